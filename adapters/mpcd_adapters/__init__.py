@@ -1,0 +1,1 @@
+"""The outside world: OPC UA, InfluxDB, Prometheus, the journal and table files."""

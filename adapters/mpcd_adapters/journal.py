@@ -1,0 +1,114 @@
+"""The SQLite journal: everything that was read, derived, planned and written."""
+
+import json
+import sqlite3
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from mpcd_models.errors import InputError
+
+FORMAT_VERSION = 1
+APPLICATION_ID = int.from_bytes(b"mpcd")
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE records (
+    id INTEGER PRIMARY KEY AUTOINCREMENT,
+    time_ms INTEGER NOT NULL,
+    kind TEXT NOT NULL,
+    name TEXT NOT NULL,
+    fields TEXT NOT NULL
+);
+CREATE INDEX records_by_kind ON records (kind, time_ms);
+CREATE TABLE cursors (reader TEXT PRIMARY KEY, record_id INTEGER NOT NULL);
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+COMMIT;
+"""
+
+
+@dataclass(frozen=True)
+class Record:
+    """`name` is the tank, pump or station that it is about, or empty for the whole site.
+
+    A record of the future has the field `offsets_s`, and lists with one value for each offset.
+    """
+
+    time: datetime
+    kind: str
+    name: str
+    fields: dict[str, Any]
+
+
+class Journal:
+    """Append-only. With no path it lives in memory."""
+
+    def __init__(self, path: Path | None = None) -> None:
+        try:
+            self._db = sqlite3.connect(path or ":memory:")
+        except sqlite3.Error as error:
+            raise InputError(
+                f"{path}: cannot be opened ({error}); does its folder exist?"
+            ) from None
+        try:
+            self._prepare()
+        except (sqlite3.Error, InputError) as error:
+            self._db.close()
+            raise InputError(f"{path}: unusable as a journal: {error}") from None
+
+    def _prepare(self) -> None:
+        if not self._value("SELECT count(*) FROM sqlite_master"):
+            self._db.executescript(_SCHEMA)
+        if self._value("PRAGMA application_id") != APPLICATION_ID:
+            raise InputError("it belongs to another program; choose another journal.path")
+        if (version := self._value("PRAGMA user_version")) > FORMAT_VERSION:
+            raise InputError(f"it has format {version}, newer than {FORMAT_VERSION}; upgrade mpcd")
+        self._db.execute("PRAGMA journal_mode = WAL")
+
+    def _value(self, query: str, *arguments: object) -> Any:
+        return self._db.execute(query, arguments).fetchone()[0]
+
+    def close(self) -> None:
+        self._db.close()
+
+    def add(self, records: Iterable[Record]) -> None:
+        """All or none."""
+        rows = [(_ms(r.time), r.kind, r.name, json.dumps(r.fields)) for r in records]
+        with self._db:
+            self._db.executemany(
+                "INSERT INTO records (time_ms, kind, name, fields) VALUES (?, ?, ?, ?)", rows
+            )
+
+    def read(self, kinds: Sequence[str], since: datetime, until: datetime) -> list[Record]:
+        """By time and then in the order added; both ends are included."""
+        rows = self._db.execute(
+            "SELECT time_ms, kind, name, fields FROM records"
+            f" WHERE kind IN ({', '.join('?' * len(kinds))}) AND time_ms BETWEEN ? AND ?"
+            " ORDER BY time_ms, id",
+            (*kinds, _ms(since), _ms(until)),
+        )
+        return [_record(*row) for row in rows]
+
+    def unsent(self, reader: str, limit: int) -> tuple[list[Record], int]:
+        """The next records that `reader` has not confirmed, and the mark to confirm them with."""
+        mark = self._value("SELECT ifnull(max(record_id), 0) FROM cursors WHERE reader = ?", reader)
+        rows = self._db.execute(
+            "SELECT id, time_ms, kind, name, fields FROM records WHERE id > ? ORDER BY id LIMIT ?",
+            (mark, limit),
+        ).fetchall()
+        return [_record(*row[1:]) for row in rows], rows[-1][0] if rows else mark
+
+    def confirm(self, reader: str, mark: int) -> None:
+        with self._db:
+            self._db.execute("INSERT OR REPLACE INTO cursors VALUES (?, ?)", (reader, mark))
+
+
+def _ms(time: datetime) -> int:
+    return round(time.timestamp() * 1000)
+
+
+def _record(time_ms: int, kind: str, name: str, fields: str) -> Record:
+    return Record(datetime.fromtimestamp(time_ms / 1000, UTC), kind, name, json.loads(fields))

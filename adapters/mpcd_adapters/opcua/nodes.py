@@ -1,0 +1,41 @@
+"""Node ids as the site file spells them, and the data types that tags may have."""
+
+from collections.abc import Sequence
+
+from asyncua import ua
+
+from mpcd_models.errors import InputError
+
+FLOAT_TYPES = (ua.VariantType.Float, ua.VariantType.Double)
+INTEGER_TYPES = tuple(
+    ua.VariantType(i) for i in range(ua.VariantType.SByte.value, ua.VariantType.UInt64.value + 1)
+)
+NUMBER_TYPES = (ua.VariantType.Boolean, *INTEGER_TYPES, *FLOAT_TYPES)
+
+
+def parse_node(text: str) -> ua.NodeId:
+    try:
+        return ua.NodeId.from_string(text)
+    except ua.UaError:
+        examples = '"ns=2;s=Tower.Level" or "nsu=urn:plant;i=1001"'
+        raise InputError(f'"{text}" is not an OPC UA node id; write it like {examples}') from None
+
+
+def namespace_uri(node: ua.NodeId) -> str | None:
+    return node.NamespaceUri if isinstance(node, ua.ExpandedNodeId) else None
+
+
+def resolve(text: str, namespaces: Sequence[str]) -> ua.NodeId | None:
+    """The id on a server with these namespaces; None if it lacks the one named by `nsu=`."""
+    node = parse_node(text)
+    if (uri := namespace_uri(node)) is None:
+        return node
+    if uri not in namespaces:
+        return None
+    return ua.NodeId(node.Identifier, ua.Int16(namespaces.index(uri)))
+
+
+def variant(value: float, data_type: ua.VariantType) -> ua.Variant:
+    if data_type == ua.VariantType.Boolean:
+        return ua.Variant(bool(value), data_type)
+    return ua.Variant(round(value) if data_type in INTEGER_TYPES else float(value), data_type)

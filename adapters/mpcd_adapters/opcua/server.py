@@ -1,0 +1,84 @@
+"""An OPC UA server that shows a simulated plant's tags."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from asyncua import Server, ua
+from asyncua.common.callback import CallbackType, ServerItemCallback
+
+from mpcd_adapters.opcua.nodes import namespace_uri, parse_node, resolve, variant
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    boolean: bool = False
+    writable: bool = False
+
+    @property
+    def data_type(self) -> ua.VariantType:
+        return ua.VariantType.Boolean if self.boolean else ua.VariantType.Double
+
+
+class OpcUaServer:
+    """`values` gives the plant's present state by node id; `on_write` hears of clients' writes."""
+
+    def __init__(
+        self,
+        endpoint: str,
+        variables: Mapping[str, Variable],
+        values: Callable[[], Mapping[str, float]],
+        on_write: Callable[[str, float], None],
+    ) -> None:
+        self._endpoint, self._variables = endpoint, variables
+        self._values, self._on_write = values, on_write
+        self._server = Server()
+        self._ids: dict[str, ua.NodeId] = {}
+        self._shown: dict[str, float] = {}
+
+    async def __aenter__(self) -> "OpcUaServer":
+        server = self._server
+        await server.init()
+        server.set_endpoint(self._endpoint)
+        server.set_server_name("mpcd simulated plant")
+        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+        parsed = [parse_node(node) for node in self._variables]
+        for index in range(2, max(node.NamespaceIndex for node in parsed) + 1):
+            await server.register_namespace(f"urn:mpcd:namespace:{index}")
+        for uri in dict.fromkeys(filter(None, map(namespace_uri, parsed))):
+            await server.register_namespace(uri)
+        namespaces = await server.get_namespace_array()
+        for node, variable in self._variables.items():
+            self._ids[node] = node_id = resolve(node, namespaces) or ua.NodeId()
+            name = ua.QualifiedName(variable.name, node_id.NamespaceIndex)
+            value = variant(0, variable.data_type)
+            added = await server.nodes.objects.add_variable(node_id, name, value)
+            await added.set_writable(variable.writable)
+        await self.refresh()
+        server.subscribe_server_callback(CallbackType.PreRead, self._before_read)
+        server.subscribe_server_callback(CallbackType.PostWrite, self._after_write)
+        await server.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._server.stop()
+
+    async def refresh(self) -> None:
+        """Reads do this themselves; subscribers need it done for them."""
+        for node, value in self._values().items():
+            if self._shown.get(node) != value:
+                self._shown[node] = value
+                data = ua.DataValue(variant(value, self._variables[node].data_type))
+                await self._server.write_attribute_value(self._ids[node], data)
+
+    async def _before_read(self, event: ServerItemCallback, _: object) -> None:
+        if event.is_external:
+            await self.refresh()
+
+    async def _after_write(self, event: ServerItemCallback, _: object) -> None:
+        nodes = {node_id: node for node, node_id in self._ids.items()}
+        for write, status in zip(
+            event.request_params.NodesToWrite, event.response_params, strict=True
+        ):
+            if event.is_external and status.is_good() and write.NodeId in nodes:
+                self._on_write(nodes[write.NodeId], float(write.Value.Value.Value))

@@ -1,0 +1,37 @@
+"""Run a command as a user would, and measure the whole process."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Run:
+    result: dict[str, Any]
+    """Empty if the command printed none."""
+    status: int
+    seconds: float
+    peak_mb: float
+    """Of the largest process."""
+
+
+def run_mpcd(*arguments: str | Path) -> Run:
+    began = time.monotonic()
+    command = [Path(sys.executable).with_name("mpcd"), *arguments, "--json"]
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+    assert process.stdout
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    seconds = time.monotonic() - began
+    return Run(json.loads(output or "{}"), process.returncode, seconds, usage.ru_maxrss / 1000)
+
+
+def referee(script: Path, *arguments: str | Path) -> Any:
+    done = subprocess.run([sys.executable, script, *arguments], stdout=subprocess.PIPE, check=False)
+    return json.loads(done.stdout)

@@ -1,0 +1,22 @@
+"""Planners by name. Each is imported only when it is asked for."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, cast
+
+from mpcd_models.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from mpcd_models.problem import Planner
+
+METHODS = {"milp": "mpcd_models.planners.milp", "level": "mpcd_models.planners.level_control"}
+DEFAULT_METHOD = "milp"
+
+
+def known_method(name: str) -> str:
+    if name not in METHODS:
+        raise InputError(f'unknown method "{name}"; {suggest(name, METHODS)}')
+    return name
+
+
+def planner(name: str) -> "Planner":
+    return cast("Planner", import_module(METHODS[known_method(name)]).plan)

@@ -1,0 +1,56 @@
+"""HiGHS behind Pyomo, set up alike for every planner."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pyomo.core as pyo
+from pyomo.contrib.solver.solvers.highs import Highs
+
+
+@dataclass(frozen=True)
+class Solution:
+    objective: float
+    bound: float | None
+
+
+class Solver:
+    """Keeps one model in HiGHS from solve to solve. Only the values of variables may change."""
+
+    def __init__(self, model: pyo.ConcreteModel) -> None:
+        self.model = model
+        self._highs = Highs()
+        self._results: Any = None
+        updates = self._highs.config.auto_updates
+        for check in list(updates):
+            updates[check] = False
+
+    def solve(
+        self, seconds: float, *, relaxed: bool = False, gap: float = 0.0, warm: bool = False
+    ) -> Solution | None:
+        """Load the best solution found into the model; None if there is none.
+
+        `gap` is absolute, because a penalty that cannot be avoided would swamp a relative one.
+        With `warm`, the values of the integer variables are the first solution.
+        """
+        if seconds <= 0:
+            return None
+        self._results = results = self._highs.solve(
+            self.model,
+            time_limit=seconds,
+            threads=1,
+            rel_gap=0.0,
+            abs_gap=gap,
+            warmstart_discrete_vars=warm,
+            solver_options={"solve_relaxation": relaxed},
+            load_solutions=False,
+            raise_exception_on_nonoptimal_result=False,
+        )
+        if results.incumbent_objective is None:
+            return None
+        results.solution_loader.load_vars()
+        return Solution(results.incumbent_objective, results.objective_bound)
+
+    def duals(self, constraint: pyo.Constraint) -> dict[Any, float]:
+        """By index, after a relaxed solve."""
+        duals = self._results.solution_loader.get_duals(list(constraint.values()))
+        return {index: duals[row] for index, row in constraint.items()}

@@ -1,0 +1,117 @@
+"""Level control as a PLC does it, blind to price: the baseline that savings are measured from."""
+
+from collections.abc import Set
+from itertools import accumulate
+
+import numpy as np
+
+from mpcd_models.plant import Plant, State, Station, Tank
+from mpcd_models.problem import Deadline, Plan, Problem
+from mpcd_models.profile import HOUR_S, Floats
+from mpcd_models.schedule import Schedule
+
+SCAN_S = 60
+DEFAULT_TRIGGERS = (0.6, 0.95)
+LAST_ASSIST = 0.2
+SUCTION_STOP, SUCTION_RESUME = 0.1, 0.25
+"""All as fractions of a tank's band."""
+
+
+class LevelControl:
+    """Each tank has a duty stage and assist stages, which start one by one as it falls.
+
+    Stages add one pump each, the most efficient first, so that the baseline is a fair one.
+    Stations stop before they empty the tank that they draw from, and keep to source limits.
+    """
+
+    def __init__(self, plant: Plant, running: Set[str] = frozenset()) -> None:
+        self._plant = plant
+        self._stages = [_stages(plant, tank) for tank in plant.tanks]
+        self._active = [
+            min(
+                len(stages), sum(pump in running for s in _feeding(plant, tank) for pump in s.pumps)
+            )
+            for tank, stages in zip(plant.tanks, self._stages, strict=True)
+        ]
+        self._starved: set[str] = set()
+
+    def decide(self, volume_m3: Floats) -> frozenset[str]:
+        """The pumps that are to run now."""
+        for k, tank in enumerate(self._plant.tanks):
+            fill = (volume_m3[k] - tank.min_m3) / tank.band_m3
+            self._active[k] = _active_stages(tank, fill, self._active[k], len(self._stages[k]))
+            if fill < SUCTION_STOP:
+                self._starved.add(tank.name)
+            elif fill > SUCTION_RESUME:
+                self._starved.discard(tank.name)
+        spare_m3h = {source.name: source.max_flow_m3h for source in self._plant.sources}
+        chosen: dict[str, State] = {}
+        for stages, active in zip(self._stages, self._active, strict=True):
+            for station, state in stages:
+                source, before = station.draws_from or "", chosen.get(station.name)
+                extra_m3h = state.flow_m3h - (before.flow_m3h if before else 0)
+                fits = extra_m3h <= spare_m3h.get(source, np.inf)
+                if active and fits and source not in self._starved:
+                    spare_m3h[source] = spare_m3h.get(source, np.inf) - extra_m3h
+                    chosen[station.name] = state
+                    active -= 1
+        return frozenset().union(*(state.pumps for state in chosen.values()))
+
+
+def _active_stages(tank: Tank, fill: float, active: int, count: int) -> int:
+    start, stop = DEFAULT_TRIGGERS
+    if tank.triggers_m3:
+        start, stop = ((volume - tank.min_m3) / tank.band_m3 for volume in tank.triggers_m3)
+    spacing = (start - min(LAST_ASSIST, start / 2)) / max(count - 1, 1)
+    while active < count and fill < start - active * spacing:
+        active += 1
+    while active > 0 and fill > stop - (active - 1) * spacing:
+        active -= 1
+    return active
+
+
+def _feeding(plant: Plant, tank: Tank) -> list[Station]:
+    return [station for station in plant.stations if station.feeds == tank.name]
+
+
+def _stages(plant: Plant, tank: Tank) -> list[tuple[Station, State]]:
+    stages = []
+    for station in _feeding(plant, tank):
+        ladder = _ladder(station)
+        # A station's stages keep their own order, even where a later one is the more efficient.
+        ranks = accumulate(map(_kwh_per_m3, ladder), max)
+        stages += [(rank, station, state) for rank, state in zip(ranks, ladder, strict=True)]
+    return [(station, state) for _, station, state in sorted(stages, key=lambda stage: stage[0])]
+
+
+def _ladder(station: Station) -> list[State]:
+    """The station's most efficient state for each number of running pumps."""
+    ladder: list[State] = []
+    below: frozenset[str] = frozenset()
+    for group in sorted(station.groups, key=lambda g: min(map(_kwh_per_m3, g.states[1:]))):
+        for count in sorted({len(state.pumps) for state in group.states[1:]}):
+            best = min((s for s in group.states if len(s.pumps) == count), key=_kwh_per_m3)
+            ladder.append(station.state_of(below | best.pumps))
+        below = ladder[-1].pumps
+    return ladder
+
+
+def _kwh_per_m3(state: State) -> float:
+    return state.power_kw / state.flow_m3h
+
+
+def plan(problem: Problem, deadline: Deadline | None = None) -> Plan:
+    plant = problem.plant
+    control = LevelControl(plant, problem.past.running if problem.past else frozenset())
+    edges_s = np.r_[np.arange(0, problem.duration_s, SCAN_S), problem.duration_s]
+    demand_m3h = problem.demand_m3h.mean_over(edges_s)
+    volume_m3 = problem.initial_m3.copy()
+    switches: dict[int, dict[str, float]] = {}
+    running, inflow_m3h = None, np.zeros(len(plant.tanks))
+    for second, length_s, drawn_m3h in zip(edges_s, np.diff(edges_s), demand_m3h, strict=False):
+        if (wanted := control.decide(volume_m3)) != running:
+            running = wanted
+            switches[int(second)] = {pump: float(pump in running) for pump in plant.pumps}
+            inflow_m3h = [s.state_of(running).flow_m3h for s in plant.stations] @ plant.into_tanks
+        volume_m3 += (inflow_m3h - drawn_m3h) * length_s / HOUR_S
+    return Plan(Schedule.from_switches(plant.pumps, switches, problem.duration_s), "level")

@@ -1,0 +1,38 @@
+"""The default planner for tables of states: a MILP that HiGHS solves from a rounded LP."""
+
+from mpcd_models.planners import level_control
+from mpcd_models.planners.highs import Solver
+from mpcd_models.planners.milp.choices import choices, to_schedule
+from mpcd_models.planners.milp.limits import limits
+from mpcd_models.planners.milp.model import build, get_states, set_states
+from mpcd_models.planners.milp.relaxation import relax
+from mpcd_models.planners.milp.rounding import round_to_states
+from mpcd_models.problem import Deadline, Plan, Problem
+
+GAP = 0.005
+CLOSED_LOOP_GAP = 0.025
+"""Only the first step of such a plan is used, and the forecast's error outweighs the rest."""
+SOLVER_SHARE, SOLVER_RESERVE_S = 0.9, 0.2
+"""HiGHS looks at the time only now and then."""
+
+
+def plan(problem: Problem, deadline: Deadline) -> Plan:
+    groups = list(choices(problem))
+    soft = limits(problem, groups)
+    solver = Solver(build(problem, groups, soft))
+    relaxation = relax(problem, groups, solver, deadline())
+    if relaxation is None:
+        return level_control.plan(problem)
+    states, objective = round_to_states(problem, groups, soft, relaxation, deadline)
+
+    scale, bound = abs(relaxation.cost) or 1.0, relaxation.bound
+    set_states(solver.model, states)
+    solution = solver.solve(
+        deadline() * SOLVER_SHARE - SOLVER_RESERVE_S,
+        gap=scale * (CLOSED_LOOP_GAP if problem.past else GAP),
+        warm=True,
+    )
+    if solution is not None:
+        states, objective = get_states(solver.model, *states.shape), solution.objective
+        bound = max(bound, solution.bound or bound)
+    return Plan(to_schedule(problem, groups, states), "milp", max(objective - bound, 0) / scale)

@@ -1,0 +1,85 @@
+"""A problem as the optimiser sees it: a choice of state for each group and step."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpcd_models.plant import Group, Plant, State, Station
+from mpcd_models.problem import Problem
+from mpcd_models.profile import Bools, Floats, Ints
+from mpcd_models.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One group's states as arrays."""
+
+    pumps: Ints
+    """Where the group's pumps stand in `Plant.pumps`."""
+    running: Bools
+    """[state, pump of the group]"""
+    cost: Floats
+    """[step, state]"""
+    tank_m3h: Floats
+    """[state, tank]"""
+    source_m3h: Floats
+    """[state, source]"""
+    start_cost: float
+    counts_starts: bool
+    state_before: int | None
+    """The state at second 0, where the past is known."""
+
+    @cached_property
+    def starts_between(self) -> Ints:
+        """[state before, state after]"""
+        return np.asarray((~self.running[:, None] & self.running[None, :]).sum(axis=2))
+
+
+def choices(problem: Problem) -> Iterator[Choice]:
+    """Downstream groups come first, so that a search knows a tank's draw before it fills it."""
+    plant = problem.plant
+    price_hours = problem.prices.mean_over(problem.edges_s) * problem.step_hours[:, None]
+    for i, station in sorted(enumerate(plant.stations), key=lambda s: -_lifts(plant, s[1])):
+        counts_starts = station.start_cost > 0 or problem.rules.max_starts is not None
+        for group in station.groups:
+            before = group.state_of(problem.past.running) if problem.past else None
+            keep_all = counts_starts or price_hours[:, i].min() < 0
+            states = list(group.states) if keep_all else _undominated(group, before)
+            flow_m3h = np.array([state.flow_m3h for state in states])
+            yield Choice(
+                pumps=np.array([plant.pumps.index(pump) for pump in group.pumps]),
+                running=np.array([[pump in s.pumps for pump in group.pumps] for s in states]),
+                cost=np.outer(price_hours[:, i], [state.power_kw for state in states]),
+                tank_m3h=np.outer(flow_m3h, plant.into_tanks[i]),
+                source_m3h=np.outer(flow_m3h, plant.from_sources[i]),
+                start_cost=station.start_cost,
+                counts_starts=counts_starts,
+                state_before=None if before is None else states.index(before),
+            )
+
+
+def _lifts(plant: Plant, station: Station) -> int:
+    """How many tanks lie upstream of a station."""
+    upstream, found = set[str | None](), {station.draws_from}
+    while found - upstream:
+        upstream |= found
+        found = {other.draws_from for other in plant.stations if other.feeds in upstream}
+    return len(upstream & set(plant.tank_names))
+
+
+def _undominated(group: Group, before: State | None) -> list[State]:
+    """Of states with equal flow only the thriftiest can be optimal; the running one stays too."""
+    best: dict[float, State] = {}
+    for state in sorted(group.states, key=lambda state: (state.power_kw, state != before)):
+        best.setdefault(state.flow_m3h, state)
+    return [state for state in group.states if state in (best[state.flow_m3h], before)]
+
+
+def to_schedule(problem: Problem, groups: list[Choice], states: Ints) -> Schedule:
+    """From `states[step, group]`."""
+    settings = np.zeros((len(states), len(problem.plant.pumps)))
+    for g, group in enumerate(groups):
+        settings[:, group.pumps] = group.running[states[:, g]]
+    return Schedule.from_steps(problem.plant.pumps, problem.edges_s, settings)

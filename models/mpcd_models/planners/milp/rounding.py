@@ -1,0 +1,161 @@
+"""From the LP relaxation to whole states, by beam search.
+
+HiGHS alone needs many seconds to find a good schedule for a week. This search runs forward in
+time and keeps the partial schedules with the least cost so far plus each tank's outlook.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from mpcd_models.planners.milp.choices import Choice
+from mpcd_models.planners.milp.limits import Limits
+from mpcd_models.planners.milp.outlook import Outlook
+from mpcd_models.planners.milp.relaxation import Relaxation
+from mpcd_models.problem import Deadline, Problem
+from mpcd_models.profile import Floats, Ints
+
+WIDTH = 200
+CELLS = 400
+"""Of schedules whose volumes agree to one part in this many of the band, one is kept."""
+DETERRENTS = (0.02, 0.08, 0.3, 1.0, 4.0)
+"""Prices put on a start to meet a limit on starts, in units of a step's mean cost."""
+
+
+@dataclass
+class _Beam:
+    """One row for each partial schedule."""
+
+    cost: Floats
+    """Penalties included."""
+    deterred: Floats
+    """The made-up price of its starts, which steers the search but is not paid."""
+    volume_m3: Floats
+    source_m3h: Floats
+    state: Ints
+    """[schedule, group]; -1 where no step precedes."""
+    starts: Ints
+
+    def take(self, rows: Ints) -> "_Beam":
+        return _Beam(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+def round_to_states(
+    problem: Problem,
+    groups: list[Choice],
+    limits: Limits,
+    relaxation: Relaxation,
+    deadline: Deadline,
+) -> tuple[Ints, float]:
+    """`states[step, group]` and their objective."""
+    step_cost = abs(relaxation.cost) / len(problem.step_hours) or 1.0
+    tried = []
+    for deterrent in (0.0,) if problem.rules.max_starts is None else DETERRENTS:
+        search = _Search(problem, groups, limits, relaxation, deterrent * step_cost)
+        tried.append(search.run(deadline, tie_break=step_cost * 1e-6))
+        if tried[-1][1] - relaxation.bound < step_cost * 3 or deadline() <= 0:
+            break
+    return min(tried, key=lambda result: result[1])
+
+
+class _Search:
+    def __init__(
+        self,
+        problem: Problem,
+        groups: list[Choice],
+        limits: Limits,
+        relaxation: Relaxation,
+        deterrent: float,
+    ) -> None:
+        self.problem, self.groups, self.limits = problem, groups, limits
+        self.deterrent = deterrent
+        plant, seconds = problem.plant, problem.edges_s[:-1]
+        start_costs = np.array([group.start_cost + deterrent for group in groups])
+        self.outlooks = [
+            Outlook(problem, groups, limits, relaxation, k, start_costs)
+            for k in range(len(plant.tanks))
+        ]
+        self.onward_m3h = np.minimum(relaxation.tank_m3h, 0)
+        self.may_switch = problem.on_grid(seconds)
+        self.allowed = np.column_stack([problem.starts_allowed(p, seconds) for p in plant.pumps])
+        # Like schedules are found by a hash; fixed weights make the search repeat exactly.
+        weights = np.random.default_rng(0).integers(1, 2**40, len(plant.tanks) + len(groups))
+        self.tank_weights = weights[: len(plant.tanks)]
+        self.group_weights = weights[len(plant.tanks) :] * (start_costs > 0)
+
+    def run(self, deadline: Deadline, tie_break: float) -> tuple[Ints, float]:
+        problem, plant = self.problem, self.problem.plant
+        before = [-1 if g.state_before is None else g.state_before for g in self.groups]
+        beam = _Beam(
+            cost=np.zeros(1),
+            deterred=np.zeros(1),
+            volume_m3=problem.initial_m3[None].copy(),
+            source_m3h=np.zeros((1, len(plant.sources))),
+            state=np.array([before]),
+            starts=np.zeros((1, len(plant.pumps)), dtype=int),
+        )
+        trail = []
+        for t in range(len(problem.step_hours)):
+            width = WIDTH if deadline() > 0 else WIDTH // 20
+            beam.volume_m3 -= [outlook.draw_m3[t] for outlook in self.outlooks]
+            beam.source_m3h[:] = 0
+            for g in range(len(self.groups)):
+                beam, parents = self._extend(beam, t, g, tie_break)
+                kept = self._best(beam, t, g)[:width]
+                beam = beam.take(kept)
+                trail.append((parents[kept], beam.state[:, g].copy()))
+            beam.cost += self._penalty(beam, t, len(self.groups))
+        row = int((beam.cost + beam.deterred * (not self.deterrent)).argmin())
+        cost, states = float(beam.cost[row]), np.zeros(len(trail), dtype=int)
+        for i, (parents, state) in reversed(list(enumerate(trail))):
+            row, states[i] = parents[row], state[row]
+        return states.reshape(-1, len(self.groups)), cost
+
+    def _extend(self, beam: _Beam, t: int, g: int, tie_break: float) -> tuple[_Beam, Ints]:
+        """Every schedule with every state of one group, and the row that each came from."""
+        group = self.groups[g]
+        count = len(group.running)
+        if self.may_switch[t]:
+            parents, state = np.divmod(np.arange(len(beam.cost) * count), count)
+        else:
+            parents, state = np.arange(len(beam.cost)), beam.state[:, g]
+        was = beam.state[parents, g]
+        starts = group.starts_between[was, state] * (was >= 0)
+        grown = beam.take(parents)
+        grown.state[:, g] = state
+        # The outlook's draw stood in for this group's until now.
+        tank_m3h = group.tank_m3h - self.onward_m3h[t, g]
+        grown.volume_m3 += tank_m3h[state] * self.problem.step_hours[t]
+        grown.source_m3h += group.source_m3h[state]
+        grown.cost += group.cost[t, state] + starts * group.start_cost
+        # Even free starts break ties, so that equal pumps do not swap for nothing.
+        grown.deterred += starts * (self.deterrent or tie_break)
+        if self.problem.rules.max_starts is not None:
+            # Where no step precedes, a pump that begins running may turn out to have started.
+            started = group.running[state] & ~(group.running[was] & (was >= 0)[:, None])
+            grown.starts[:, group.pumps] += started
+            excess = started & (grown.starts[:, group.pumps] > self.allowed[t, group.pumps])
+            grown.cost += excess.sum(axis=1) * self.limits.start_penalty
+        return grown, parents
+
+    def _penalty(self, beam: _Beam, t: int, decided: int) -> Floats:
+        """For the sources, and for the tanks whose feeders are among the first `decided` groups."""
+        overdraw_m3h = np.maximum(beam.source_m3h - self.problem.plant.max_source_m3h, 0)
+        penalty = self.limits.source_penalty * overdraw_m3h.sum(axis=1)
+        for k, outlook in enumerate(self.outlooks):
+            if max(outlook.feeders, default=-1) < decided:
+                end_m3 = self.problem.end_m3[k] if t == len(self.may_switch) - 1 else None
+                penalty += self.limits.tank_penalty(k, beam.volume_m3[:, k], end_m3)
+        return np.asarray(penalty)
+
+    def _best(self, beam: _Beam, t: int, g: int) -> Ints:
+        """Rows from the most promising down, without those that are like a better one."""
+        score = beam.cost + beam.deterred + self._penalty(beam, t, g + 1)
+        for k, outlook in enumerate(self.outlooks):
+            decided = sum(feeder <= g for feeder in outlook.feeders)
+            score += outlook.cost(t, decided, beam.volume_m3[:, k], beam.state)
+        plant = self.problem.plant
+        cell = (beam.volume_m3 * (CELLS / (plant.max_m3 - plant.min_m3))).astype(np.int64)
+        order = np.argsort(score, kind="stable")
+        likeness = (cell @ self.tank_weights + beam.state @ self.group_weights)[order]
+        return order[np.sort(np.unique(likeness, return_index=True)[1])]

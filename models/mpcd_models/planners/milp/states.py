@@ -1,0 +1,83 @@
+"""Constraints on the pumps. x[t,g,s] is 1 where group g is in state s during step t."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from mpcd_models.planners.milp.choices import Choice
+from mpcd_models.planners.milp.limits import Limits
+from mpcd_models.problem import Problem
+from mpcd_models.profile import Floats
+
+Expression = Any
+
+
+def weighted(model: pyo.ConcreteModel, t: int, g: int, per_state: Floats) -> Expression:
+    """sum_s per_state[s] x[t,g,s]"""
+    terms = enumerate(per_state.tolist())
+    return pyo.quicksum(value * model.chosen[t, g, s] for s, value in terms if value)
+
+
+def add_states(model: pyo.ConcreteModel, problem: Problem, groups: list[Choice]) -> Expression:
+    """sum_s x[t,g,s] = 1, and x[t] = x[t-1] off the switching grid. Returns the energy cost."""
+    steps = range(len(problem.step_hours))
+    index = [(t, g, s) for t in steps for g, c in enumerate(groups) for s in range(len(c.running))]
+    model.chosen = pyo.Var(index, domain=pyo.Binary)
+    model.one_state = pyo.ConstraintList()
+    model.held = pyo.ConstraintList()
+    may_switch = problem.on_grid(problem.edges_s)
+    for g, group in enumerate(groups):
+        states = range(len(group.running))
+        for t in steps:
+            model.one_state.add(pyo.quicksum(model.chosen[t, g, s] for s in states) == 1)
+            for s in () if may_switch[t] else states:
+                before = model.chosen[t - 1, g, s] if t else int(s == group.state_before)
+                model.held.add(model.chosen[t, g, s] == before)
+    return pyo.quicksum(
+        weighted(model, t, g, group.cost[t]) for g, group in enumerate(groups) for t in steps
+    )
+
+
+def add_starts(
+    model: pyo.ConcreteModel, problem: Problem, groups: list[Choice], limits: Limits
+) -> tuple[Expression, Expression]:
+    """start[t,p] >= on[t,p] - on[t-1,p], and sum_{u<=t} start[u,p] <= allowed[t,p] + excess[p].
+
+    Returns the cost of the starts and the penalty for the excess.
+    """
+    model.start = pyo.VarList(domain=pyo.NonNegativeReals)
+    model.excess_starts = pyo.VarList(domain=pyo.NonNegativeReals)
+    model.start_counted = pyo.ConstraintList()
+    model.start_limit = pyo.ConstraintList()
+    steps, cost = len(problem.step_hours), 0
+    for g, group in enumerate(groups):
+        for p, pump in enumerate(group.pumps if group.counts_starts else ()):
+            name = problem.plant.pumps[pump]
+            on = [weighted(model, t, g, group.running[:, p].astype(float)) for t in range(steps)]
+            first = int(name in problem.past.running) if problem.past else on[-1]
+            starts = [model.start.add() for _ in range(steps)]
+            for start, now, before in zip(starts, on, [first, *on], strict=False):
+                model.start_counted.add(start >= now - before)
+            cost += group.start_cost * pyo.quicksum(starts)
+            if problem.rules.max_starts is not None:
+                allowed = problem.starts_allowed(name, problem.edges_s[:-1])
+                excess = model.excess_starts.add()
+                for t in np.flatnonzero(np.diff(allowed, append=np.inf)):
+                    model.start_limit.add(pyo.quicksum(starts[: t + 1]) <= allowed[t] + excess)
+    return cost, limits.start_penalty * pyo.quicksum(model.excess_starts.values())
+
+
+def add_source_limits(
+    model: pyo.ConcreteModel, problem: Problem, groups: list[Choice], limits: Limits
+) -> Expression:
+    """sum_{g,s} draw[g,s,j] x[t,g,s] <= max_flow[j] + overdraw[t,j]"""
+    model.overdraw_m3h = pyo.VarList(domain=pyo.NonNegativeReals)
+    model.source_limit = pyo.Constraint(pyo.Any)
+    for j, source in enumerate(problem.plant.sources):
+        if sum(group.source_m3h[:, j].max() for group in groups) <= source.max_flow_m3h:
+            continue
+        for t in range(len(problem.step_hours)):
+            drawn = sum(weighted(model, t, g, c.source_m3h[:, j]) for g, c in enumerate(groups))
+            model.source_limit[t, j] = drawn - model.overdraw_m3h.add() <= source.max_flow_m3h
+    return limits.source_penalty * pyo.quicksum(model.overdraw_m3h.values())

@@ -1,0 +1,162 @@
+"""Tanks, sources and the stations that pump between them."""
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpcd_models.profile import Floats
+
+
+@dataclass(frozen=True)
+class VolumeCurve:
+    """Stored volume against water level, straight between its points and beyond its ends."""
+
+    levels_m: tuple[float, ...]
+    volumes_m3: tuple[float, ...]
+
+    @classmethod
+    def cylinder(cls, diameter_m: float) -> "VolumeCurve":
+        return cls((0.0, 1.0), (0.0, float(np.pi) * diameter_m**2 / 4))
+
+    def volume_m3(self, level_m: float) -> float:
+        return _along(level_m, self.levels_m, self.volumes_m3)
+
+    def level_m(self, volume_m3: float) -> float:
+        return _along(volume_m3, self.volumes_m3, self.levels_m)
+
+
+def _along(x: float, xs: tuple[float, ...], ys: tuple[float, ...]) -> float:
+    i = min(max(int(np.searchsorted(xs, x)), 1), len(xs) - 1)
+    return ys[i - 1] + (x - xs[i - 1]) * (ys[i] - ys[i - 1]) / (xs[i] - xs[i - 1])
+
+
+@dataclass(frozen=True)
+class Tank:
+    """A store of water and the band that it is to stay in."""
+
+    name: str
+    min_m3: float
+    max_m3: float
+    curve: VolumeCurve | None = None
+    triggers_m3: tuple[float, float] | None = None
+    """Under level control, the duty pump starts below the first and stops above the second."""
+
+    @property
+    def band_m3(self) -> float:
+        return self.max_m3 - self.min_m3
+
+
+@dataclass(frozen=True)
+class Source:
+    """A well field, treatment works or bulk supply."""
+
+    name: str
+    max_flow_m3h: float = np.inf
+
+
+@dataclass(frozen=True)
+class State:
+    """What a station delivers and draws while exactly these pumps run."""
+
+    pumps: frozenset[str]
+    flow_m3h: float
+    power_kw: float
+
+
+IDLE = State(frozenset(), 0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Group:
+    """Pumps that affect each other, with their allowed states; the first state is `IDLE`."""
+
+    states: tuple[State, ...]
+
+    @cached_property
+    def pumps(self) -> tuple[str, ...]:
+        return tuple(sorted({pump for state in self.states for pump in state.pumps}))
+
+    def state_of(self, running: Set[str]) -> State:
+        """The state with these pumps running; for an unlisted combination, its largest part."""
+        parts = (state for state in self.states if state.pumps <= running)
+        return max(parts, key=lambda state: (len(state.pumps), state.flow_m3h))
+
+
+@dataclass(frozen=True)
+class Station:
+    """Pumps on one meter that move water from a tank or source into a tank."""
+
+    name: str
+    draws_from: str | None
+    feeds: str
+    groups: tuple[Group, ...]
+    start_cost: float = 0.0
+
+    @cached_property
+    def pumps(self) -> tuple[str, ...]:
+        return tuple(pump for group in self.groups for pump in group.pumps)
+
+    def state_of(self, running: Set[str]) -> State:
+        """All groups together. Its `pumps` leave out any that run in an unlisted combination."""
+        states = [group.state_of(running) for group in self.groups]
+        return State(
+            frozenset().union(*(state.pumps for state in states)),
+            sum(state.flow_m3h for state in states),
+            sum(state.power_kw for state in states),
+        )
+
+    def allows(self, running: Set[str]) -> bool:
+        return self.state_of(running).pumps == running & set(self.pumps)
+
+    @property
+    def capacity_m3h(self) -> float:
+        return sum(max(state.flow_m3h for state in group.states) for group in self.groups)
+
+
+@dataclass(frozen=True)
+class Plant:
+    """Arrays over tanks, stations, sources or pumps follow the order given here."""
+
+    tanks: tuple[Tank, ...]
+    stations: tuple[Station, ...]
+    sources: tuple[Source, ...] = ()
+
+    @cached_property
+    def tank_names(self) -> tuple[str, ...]:
+        return tuple(tank.name for tank in self.tanks)
+
+    @cached_property
+    def pumps(self) -> tuple[str, ...]:
+        return tuple(pump for station in self.stations for pump in station.pumps)
+
+    @cached_property
+    def min_m3(self) -> Floats:
+        return np.array([tank.min_m3 for tank in self.tanks], dtype=float)
+
+    @cached_property
+    def max_m3(self) -> Floats:
+        return np.array([tank.max_m3 for tank in self.tanks], dtype=float)
+
+    @cached_property
+    def max_source_m3h(self) -> Floats:
+        return np.array([source.max_flow_m3h for source in self.sources], dtype=float)
+
+    @cached_property
+    def into_tanks(self) -> Floats:
+        """[station, tank]: 1 for the tank that a station feeds, -1 for the one it draws from."""
+        rows = [
+            [(station.feeds == name) - (station.draws_from == name) for name in self.tank_names]
+            for station in self.stations
+        ]
+        return np.array(rows, dtype=float)
+
+    @cached_property
+    def from_sources(self) -> Floats:
+        """[station, source]: 1 for the source that a station draws from."""
+        rows = [[s.draws_from == source.name for source in self.sources] for s in self.stations]
+        return np.array(rows, dtype=float)
+
+    def per_tank(self, by_name: Mapping[str, float]) -> Floats:
+        return np.array([by_name[name] for name in self.tank_names], dtype=float)

@@ -1,0 +1,103 @@
+"""The question that every planner answers, and the form of the answer."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
+
+import numpy as np
+
+from mpcd_models.plant import Plant
+from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile
+from mpcd_models.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What the operator asks of a schedule, beside the limits of the tanks."""
+
+    max_starts: int | None = None
+    """Per pump and 24 h."""
+    grid_s: int = 60
+    """Pumps switch only at multiples of this."""
+    never_full: bool = False
+    """Tanks may not touch their top."""
+
+
+@dataclass(frozen=True)
+class Past:
+    """What the pumps did before second 0."""
+
+    running: frozenset[str]
+    starts_s: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    """The (negative) seconds at which each pump started in the last 24 h."""
+    grid_lag_s: int = 0
+    """Time since the last point of the switching grid."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    plant: Plant
+    start: datetime
+    edges_s: Ints
+    """Boundaries of the steps, from 0 to the end of the horizon."""
+    demand_m3h: Profile
+    """One column per tank."""
+    prices: Profile
+    """Per kWh, one column per station."""
+    initial_m3: Floats
+    end_m3: Floats
+    """The least that each tank is to hold at the end."""
+    margin_m3: Floats
+    """Distance to keep from both limits of each tank, against forecast error."""
+    rules: Rules = Rules()
+    past: Past | None = None
+    """None for a schedule that stands alone: it repeats, so its last step precedes its first."""
+
+    @property
+    def duration_s(self) -> int:
+        return int(self.edges_s[-1])
+
+    @cached_property
+    def step_hours(self) -> Floats:
+        return np.diff(self.edges_s) / HOUR_S
+
+    @cached_property
+    def step_demand_m3(self) -> Floats:
+        """[step, tank]"""
+        return self.demand_m3h.mean_over(self.edges_s) * self.step_hours[:, None]
+
+    def on_grid(self, seconds: Ints) -> Bools:
+        lag_s = self.past.grid_lag_s if self.past else 0
+        return np.asarray((seconds + lag_s) % self.rules.grid_s == 0)
+
+    def starts_allowed(self, pump: str, seconds: Ints) -> Floats:
+        """How often a pump may have started up to and including each of `seconds`.
+
+        A schedule that stands alone is limited on average. In closed loop the limit holds for
+        the 24 h before each start, or every new plan could spend a whole day's starts at once.
+        """
+        limit = self.rules.max_starts
+        if limit is None:
+            return np.full(len(seconds), np.inf)
+        if self.past is None:
+            return np.full(len(seconds), float(limit * self.duration_s // DAY_S))
+        expire_s = np.array(self.past.starts_s.get(pump, ()), dtype=int) + DAY_S
+        spent = (expire_s[None, :] > seconds[:, None] % DAY_S).sum(axis=1)
+        return np.asarray(np.maximum(limit - spent, 0) + limit * (seconds // DAY_S), dtype=float)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A planner's answer. Its cost comes from `evaluate`, never from the planner."""
+
+    schedule: Schedule
+    planner: str
+    gap: float | None = None
+    """Proved distance from the optimum, as a fraction of the cost."""
+
+
+Deadline = Callable[[], float]
+"""Tells the seconds that are left. It may drop to zero at any moment."""
+
+Planner = Callable[[Problem, Deadline], Plan]

@@ -1,0 +1,40 @@
+"""Quantities that change in steps over time, such as demand and price."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+HOUR_S = 3600
+DAY_S = 24 * HOUR_S
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`values[i, c]` holds for column `c` from `edges_s[i]` until `edges_s[i + 1]`."""
+
+    edges_s: Ints
+    values: Floats
+
+    def at(self, seconds: Ints | Floats | float) -> Floats:
+        """The values in force; the first and last rows extend beyond the edges."""
+        row = np.searchsorted(self.edges_s, seconds, side="right") - 1
+        return np.asarray(self.values[np.clip(row, 0, len(self.values) - 1)])
+
+    def mean_over(self, edges_s: Ints) -> Floats:
+        """The time-weighted mean between each two of `edges_s`."""
+        inside = self.edges_s[(self.edges_s > edges_s[0]) & (self.edges_s < edges_s[-1])]
+        pieces = np.union1d(edges_s, inside)
+        amounts = self.at(pieces[:-1]) * np.diff(pieces)[:, None]
+        totals = np.add.reduceat(amounts, np.searchsorted(pieces, edges_s[:-1]))
+        return np.asarray(totals / np.diff(edges_s)[:, None])
+
+
+def changed_rows(values: Floats) -> Ints:
+    """Indexes of the first row and of every row that differs from the one before."""
+    return np.flatnonzero(np.r_[True, (values[1:] != values[:-1]).any(axis=1)])

@@ -1,0 +1,55 @@
+"""What each pump is to do, and when."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpcd_models.profile import Floats, Ints, Profile, changed_rows
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """One column of settings for each link (a pump or valve): 0 is off and 1 is on."""
+
+    links: tuple[str, ...]
+    settings: Profile
+
+    @classmethod
+    def from_steps(cls, links: Sequence[str], edges_s: Ints, settings: Floats) -> "Schedule":
+        """Only the edges at which something switches are kept."""
+        rows = changed_rows(settings)
+        kept = Profile(np.r_[edges_s[rows], edges_s[-1]], settings[rows].astype(float))
+        return cls(tuple(links), kept)
+
+    @classmethod
+    def from_switches(
+        cls, links: Sequence[str], switches: Mapping[int, Mapping[str, float]], duration_s: int
+    ) -> "Schedule":
+        """From new settings by second. A link is off until it is first named."""
+        seconds = sorted({0, *(second for second in switches if second < duration_s)})
+        current = dict.fromkeys(links, 0.0)
+        rows = []
+        for second in seconds:
+            current.update(switches.get(second, {}))
+            rows.append([current[link] for link in links])
+        return cls.from_steps(links, np.array([*seconds, duration_s]), np.array(rows))
+
+    @property
+    def duration_s(self) -> int:
+        return int(self.settings.edges_s[-1])
+
+    def at(self, second: float) -> dict[str, float]:
+        return dict(zip(self.links, self.settings.at(second).tolist(), strict=True))
+
+    def events(self) -> Iterator[tuple[int, str, float]]:
+        """(second, link, setting) for every link at second 0, and for every switch after it."""
+        before = np.full(len(self.links), np.nan)
+        for second, row in zip(self.settings.edges_s, self.settings.values, strict=False):
+            for i in np.flatnonzero(row != before):
+                yield int(second), self.links[i], float(row[i])
+            before = row
+
+
+def running(settings: Mapping[str, float]) -> frozenset[str]:
+    return frozenset(link for link, setting in settings.items() if setting > 0)

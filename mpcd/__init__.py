@@ -1,0 +1,1 @@
+"""The application: command line, site file, control cycle, replay and reports."""

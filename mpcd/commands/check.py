@@ -1,0 +1,116 @@
+"""`mpcd check`: try everything that the daemon needs, and change nothing."""
+
+import asyncio
+import json
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from mpcd.daemon import open_influx
+from mpcd.logs import start_logging
+from mpcd.readings import Reading
+from mpcd.scada import Scada
+from mpcd.site.load import load_site
+from mpcd.site.site import Site
+from mpcd_adapters.influx import InfluxError
+from mpcd_adapters.journal import Journal
+from mpcd_adapters.opcua.client import Bad, OpcUaError
+from mpcd_models.errors import InputError
+
+
+@dataclass(frozen=True)
+class Finding:
+    subject: str
+    ok: bool
+    detail: str
+
+
+def check(path: Path, as_json: bool) -> int:
+    start_logging(logging.ERROR)
+    site = load_site(path)
+    plant = site.plant
+    counts = (
+        f"tanks: {len(plant.tanks)}, stations: {len(plant.stations)}, pumps: {len(plant.pumps)}"
+    )
+    findings = [Finding(str(path), True, f"{counts}; {site.control.mode} mode"), _journal(site)]
+    if site.file.opcua:
+        findings += asyncio.run(_opcua(site))
+    else:
+        findings.append(Finding("opcua", True, "not set up; plan and replay work, run needs it"))
+    findings += _influx(site)
+    ok = all(finding.ok for finding in findings)
+    if as_json:
+        print(json.dumps({"ok": ok, "checks": [asdict(finding) for finding in findings]}))
+    else:
+        for finding in findings:
+            print("ok    " if finding.ok else "FAILED", f"{finding.subject}: {finding.detail}")
+    return 0 if ok else 1
+
+
+def _journal(site: Site) -> Finding:
+    path = site.journal_path
+    # Only the daemon keeps a journal, and it does not run without tags.
+    if site.file.opcua and not os.access(path.parent, os.W_OK):
+        return Finding("journal", False, f"cannot write in {path.parent}; set journal.path")
+    if not path.exists() or not path.stat().st_size:
+        return Finding("journal", True, f"{path} will be created")
+    try:
+        with closing(Journal(path)):
+            return Finding("journal", True, str(path))
+    except InputError as error:
+        return Finding("journal", False, str(error))
+
+
+def _influx(site: Site) -> Iterator[Finding]:
+    if influx := open_influx(site):
+        try:
+            influx.check()
+        except InfluxError as error:
+            yield Finding("influxdb", False, f"{influx.url}: {error}")
+        else:
+            yield Finding("influxdb", True, influx.url)
+
+
+async def _opcua(site: Site) -> list[Finding]:
+    scada, nodes = Scada(site), site.opcua.nodes()
+    commands = [pump.command.node for pump in site.opcua.pumps.values() if pump.command]
+    try:
+        values = await scada.client.read(list(dict.fromkeys(nodes.values())))
+        writable = await scada.client.writable(commands)
+    except OpcUaError as error:
+        return [Finding("opcua.endpoint", False, f"{error}; is the server running there?")]
+    finally:
+        await scada.client.close()
+    findings = {"endpoint": (True, site.opcua.endpoint)}
+    meanings = dict(_meanings(site, scada.decode(datetime.now(UTC), values)))
+    for key, node in nodes.items():
+        if isinstance(value := values[node], Bad):
+            findings[key] = False, f"{node}: {value.reason}; check the node id and its device"
+        elif key in meanings:
+            findings[key] = meanings[key]
+        elif writable[node]:
+            findings[key] = True, "writable"
+        else:
+            findings[key] = site.control.mode != "control", "read-only; control needs write access"
+    return [Finding(f"opcua.{key}", *finding) for key, finding in findings.items()]
+
+
+def _meanings(site: Site, reading: Reading) -> Iterator[tuple[str, tuple[bool, str]]]:
+    """Each value as mpcd understands it. One far out of range points to a wrong unit or scale."""
+    doubt = "; that cannot be right: check unit and scale"
+    for tank in site.plant.tanks:
+        if (volume_m3 := reading.volume_m3.get(tank.name)) is not None:
+            level = f"{tank.curve.level_m(volume_m3):.2f} m, " if tank.curve else ""
+            text = f"{level}{volume_m3:.0f} m3 (band {tank.min_m3:.0f} to {tank.max_m3:.0f} m3)"
+            ok = tank.min_m3 / 10 <= volume_m3 <= 1.5 * tank.max_m3
+            yield f"tanks.{tank.name}", (ok, text if ok else text + doubt)
+    for station in site.plant.stations:
+        if (flow_m3h := reading.flow_m3h.get(station.name)) is not None:
+            ok = -0.1 * station.capacity_m3h <= flow_m3h <= 2 * station.capacity_m3h
+            yield f"flows.{station.name}", (ok, f"{flow_m3h:.1f} m3/h" + ("" if ok else doubt))
+    for pump, setting in reading.settings.items():
+        yield f"pumps.{pump}.status", (True, "running" if setting else "stopped")

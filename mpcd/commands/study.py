@@ -1,0 +1,95 @@
+"""What `plan`, `replay` and `demo` do alike: read their flags, and hand over their results."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from mpcd.commands.options import Study
+from mpcd.cycle import Observer
+from mpcd.report.comparison import Comparison
+from mpcd.report.text import show
+from mpcd.site.load import load_site
+from mpcd.site.site import Site
+from mpcd_adapters.files import check_writable, write_text
+from mpcd_adapters.journal import Record
+from mpcd_adapters.tables import parse_time, write_events
+from mpcd_models.errors import InputError
+from mpcd_models.planners import known_method
+from mpcd_models.profile import HOUR_S
+
+
+def studied_site(options: Study) -> Site:
+    """The site file with the flags laid over it."""
+    check_writable(options.events, options.report)
+    inputs = {path.resolve() for path in (options.site, options.demand) if path}
+    for output in filter(None, (options.events, options.report)):
+        if output.resolve() in inputs:
+            raise InputError(f"{output}: is an input of this command; write to another file")
+    if options.time_limit is not None and not 0 < options.time_limit < math.inf:
+        raise InputError("--time-limit: must be a number of seconds above 0")
+    if options.grid is not None and not 1 <= options.grid <= 1440:
+        raise InputError("--grid: must be from 1 to 1440 minutes")
+    if options.max_starts is not None and options.max_starts < 0:
+        raise InputError("--max-starts: must be 0 or more")
+    changes = {
+        "method": options.method and known_method(options.method),
+        "time_limit": options.time_limit,
+        "grid": options.grid and options.grid * 60,
+        "max_starts": options.max_starts,
+        "never_full": options.never_full or None,
+    }
+    given = {key: value for key, value in changes.items() if value is not None}
+    return load_site(options.site).with_control(**given)
+
+
+def start_time(text: str | None, site: Site, default: datetime) -> datetime:
+    try:
+        start = parse_time(text, site.calendar.zone) if text else default
+    except InputError as error:
+        raise InputError(f"--start: {error}") from None
+    return start.replace(second=0, microsecond=0)
+
+
+def duration_s(hours: int | None, default_s: int, most_hours: int) -> int:
+    if hours is not None and not 1 <= hours <= most_hours:
+        raise InputError(f"--hours: must be from 1 to {most_hours}")
+    return hours * HOUR_S if hours else min(default_s, most_hours * HOUR_S)
+
+
+@contextmanager
+def cycle_progress(site: Site, span_s: int) -> Iterator[Observer]:
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    console, total = Console(stderr=True), math.ceil(span_s / site.step_s)
+    with Progress(*columns, console=console, redirect_stdout=False) as progress:
+        task = progress.add_task("Control cycles", total=total)
+
+        def observe(records: Sequence[Record]) -> None:
+            if records and records[0].kind == "cycle":
+                progress.advance(task)
+                done = int(progress.tasks[0].completed)
+                # A bar is drawn only on a terminal.
+                if not console.is_terminal and done < total and done % max(total // 4, 1) == 0:
+                    console.print(f"Control cycles: {done} of {total}", highlight=False)
+
+        yield observe
+
+
+def deliver(result: Comparison, events: Path | None, report: Path | None, as_json: bool) -> int:
+    """Returns the exit status."""
+    if events:
+        write_events(events, result.outcome.schedule)
+    if report:
+        from mpcd.report.page import render  # the plotting library is slow to import
+
+        write_text(report, render(result))
+    if as_json:
+        print(json.dumps(result.summary() | ({"report": str(report)} if report else {})))
+    else:
+        show(result, report)
+    return 1 if result.outcome.violations else 0

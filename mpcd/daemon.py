@@ -1,0 +1,69 @@
+"""The daemon: the control cycle joined to SCADA, the journal, InfluxDB and Prometheus."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, closing
+from datetime import timedelta
+
+from mpcd.clock import Clock
+from mpcd.cycle import Controller, Observer
+from mpcd.scada import Scada
+from mpcd.site.site import Site
+from mpcd.worker import Worker
+from mpcd_adapters.influx import Influx, InfluxFeed, InfluxV1, InfluxV2
+from mpcd_adapters.journal import Journal, Record
+from mpcd_adapters.metrics import Metrics
+from mpcd_models.errors import InputError
+
+log = logging.getLogger(__name__)
+
+FEED_EVERY_S = 5
+
+
+def open_influx(site: Site) -> Influx | None:
+    if not (section := site.file.influxdb):
+        return None
+    place = section.token or section.password
+    try:
+        secret = place.reveal(site.path.parent) if place else ""
+    except InputError as error:
+        key = "token" if section.token else "password"
+        raise InputError(f"{site.path}: influxdb.{key}: {error}") from None
+    if section.bucket:
+        return InfluxV2(section.url, section.bucket, section.org, secret)
+    return InfluxV1(section.url, section.database or "", section.username, secret)
+
+
+async def run_daemon(
+    site: Site,
+    clock: Clock,
+    journal: Journal,
+    stop: asyncio.Event,
+    observer: Observer | None = None,
+) -> None:
+    scada, metrics = Scada(site), Metrics(control=site.control.mode == "control")
+    metrics.watch("opcua", lambda: scada.client.connected)
+
+    def observe(records: Sequence[Record]) -> None:
+        metrics.observe(records)
+        if observer:
+            observer(records)
+
+    async with AsyncExitStack() as stack:
+        if influx := open_influx(site):
+            feed = InfluxFeed(journal, influx, site.name)
+            metrics.watch("influxdb", lambda: feed.connected)
+            clock.every(FEED_EVERY_S, clock.now() + timedelta(seconds=1), feed.send)
+        if address := site.file.metrics.listen:
+            try:
+                stack.enter_context(metrics.served(*address))
+            except OSError as error:
+                mend = "is mpcd running already? If not, choose another address"
+                raise InputError(f"{site.path}: metrics.listen: {error.strerror}; {mend}") from None
+            log.info("metrics at http://%s:%d/metrics", *address)
+        stack.push_async_callback(scada.client.close)
+        worker = stack.enter_context(closing(Worker(site.control.method)))
+        log.info("%s in %s mode", site.name, site.control.mode)
+        Controller(site, scada, clock, journal, worker, observe).schedule()
+        await clock.run(stop)

@@ -1,0 +1,88 @@
+"""Demand by mass balance over the journal's readings, and its history."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from mpcd.readings import Reading, recorded
+from mpcd.site.site import Site
+from mpcd_adapters.journal import Journal, Record
+from mpcd_models.forecast import HISTORY_S
+from mpcd_models.plant import Plant
+from mpcd_models.profile import HOUR_S, Floats, Ints
+
+LONGEST_GAP_S = 660
+"""Across a longer gap between readings, pumps may have switched unseen."""
+LEAST_COVERAGE = 0.5
+"""A step counts if readings cover this share of it."""
+
+
+def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Ints) -> Floats:
+    """Mean demand [step, tank] = inflow - outflow - rise in volume; NaN where unknown."""
+    demand_m3h = np.full((len(edges_s) - 1, len(plant.tanks)), np.nan)
+    for k, tank in enumerate(plant.tanks):
+        signs = {
+            s.name: sign
+            for s, sign in zip(plant.stations, plant.into_tanks[:, k], strict=True)
+            if sign
+        }
+        rows = [
+            (
+                (reading.time - start).total_seconds(),
+                reading.volume_m3[tank.name],
+                sum(sign * reading.flow_m3h[name] for name, sign in signs.items()),
+            )
+            for reading in readings
+            if tank.name in reading.volume_m3 and reading.flow_m3h.keys() >= signs.keys()
+        ]
+        if len(rows) < 2:
+            continue
+        seconds, volume_m3, inflow_m3h = np.array(rows).T
+        spans_s = np.diff(seconds)
+        # A switch between two readings is as likely early as late, hence the trapezoid.
+        drawn_m3 = (inflow_m3h[1:] + inflow_m3h[:-1]) / 2 * spans_s / HOUR_S - np.diff(volume_m3)
+        seen = spans_s <= LONGEST_GAP_S
+        step_m3, step_s = (
+            np.diff(np.interp(edges_s, seconds, np.r_[0, np.cumsum(amount * seen)]))
+            for amount in (drawn_m3, spans_s)
+        )
+        known = step_s >= LEAST_COVERAGE * np.diff(edges_s)
+        demand_m3h[known, k] = step_m3[known] / step_s[known] * HOUR_S
+    return demand_m3h
+
+
+def new_demand(site: Site, journal: Journal, now: datetime) -> Iterator[Record]:
+    """Demand for each finished step that has readings but no record yet, with its forecast."""
+    step = timedelta(seconds=site.step_s)
+    end = site.calendar.step_start(now, site.step_s)
+    done = journal.read(["demand"], end - timedelta(seconds=HISTORY_S), end)
+    start = max((r.time + step for r in done), default=end - timedelta(seconds=HISTORY_S))
+    start = site.calendar.step_start(start + step - timedelta(seconds=1), site.step_s)
+    if start >= end:
+        return
+    edges_s = np.arange(0, int((end - start).total_seconds()) + 1, site.step_s)
+    readings = recorded(journal, start - timedelta(seconds=LONGEST_GAP_S), now)
+    demand_m3h = balance(site.plant, readings, start, edges_s)
+    forecasts = {
+        (site.calendar.step_start(record.time, site.step_s), record.name): record.fields
+        for record in journal.read(["forecast"], start, end)
+    }
+    for t, k in np.argwhere(~np.isnan(demand_m3h)).tolist():
+        time, tank = start + t * step, site.plant.tank_names[k]
+        fields = {"demand_m3h": float(demand_m3h[t, k])}
+        if forecast := forecasts.get((time, tank)):
+            fields["forecast_m3h"] = forecast["demand_m3h"][0]
+        yield Record(time, "demand", tank, fields)
+
+
+def history(journal: Journal, now: datetime, span_s: int = HISTORY_S) -> pd.DataFrame:
+    """Columns `tank`, `demand_m3h` and `forecast_m3h`, by the time that each step began."""
+    records = journal.read(["demand"], now - timedelta(seconds=span_s), now)
+    columns = {
+        key: np.array([record.fields.get(key, np.nan) for record in records], dtype=float)
+        for key in ("demand_m3h", "forecast_m3h")
+    }
+    times = pd.DatetimeIndex([record.time for record in records], tz="UTC")
+    return pd.DataFrame({"tank": [record.name for record in records], **columns}, index=times)

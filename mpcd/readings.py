@@ -1,0 +1,62 @@
+"""What the plant shows at one moment, and how that is kept in the journal."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Protocol
+
+from mpcd_adapters.journal import Journal, Record
+from mpcd_models.plant import Plant
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A value that could not be read is left out."""
+
+    time: datetime
+    volume_m3: dict[str, float] = field(default_factory=dict)
+    flow_m3h: dict[str, float] = field(default_factory=dict)
+    """By station."""
+    settings: dict[str, float] = field(default_factory=dict)
+    """By pump."""
+
+
+class PlantError(Exception):
+    """The plant cannot be reached, or does not show enough to plan from."""
+
+
+class PlantLink(Protocol):
+    async def read(self, now: datetime) -> Reading: ...
+
+    async def write(self, settings: Mapping[str, float]) -> dict[str, str]:
+        """Returns the reason for each setting that did not arrive."""
+
+
+def to_records(reading: Reading, plant: Plant) -> Iterator[Record]:
+    for tank in plant.tanks:
+        if (volume_m3 := reading.volume_m3.get(tank.name)) is not None:
+            fields = {"volume_m3": volume_m3, "fill": (volume_m3 - tank.min_m3) / tank.band_m3}
+            if tank.curve:
+                fields["level_m"] = tank.curve.level_m(volume_m3)
+            yield Record(reading.time, "tank", tank.name, fields)
+    for station, flow_m3h in reading.flow_m3h.items():
+        yield Record(reading.time, "station", station, {"flow_m3h": flow_m3h})
+    for pump, setting in reading.settings.items():
+        yield Record(reading.time, "pump", pump, {"setting": setting})
+
+
+def recorded(journal: Journal, since: datetime, until: datetime) -> list[Reading]:
+    """The readings just before and after a write may share a time, and stay two readings."""
+    places = {
+        "tank": ("volume_m3", "volume_m3"),
+        "station": ("flow_m3h", "flow_m3h"),
+        "pump": ("settings", "setting"),
+    }
+    readings: list[Reading] = []
+    for record in journal.read(list(places), since, until):
+        part, key = places[record.kind]
+        last = readings[-1] if readings else None
+        if not last or last.time != record.time or record.name in getattr(last, part):
+            readings.append(Reading(record.time))
+        getattr(readings[-1], part)[record.name] = record.fields[key]
+    return readings

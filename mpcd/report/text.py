@@ -1,0 +1,39 @@
+"""A comparison in the terminal."""
+
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+
+from mpcd.report.comparison import Comparison
+
+CHART_COLUMNS = 48
+
+
+def show(result: Comparison, report: Path | None) -> None:
+    console = Console(markup=False, emoji=False, highlight=False)
+    console.print(f"{result.title} for {result.site.name}: {result.period}", style="bold")
+    console.print(result.note)
+    figures = (Column(heading, justify="right") for heading in ("mpcd", "Level control"))
+    table = Table(result.site.file.site.currency, *figures, box=box.SIMPLE_HEAD)
+    for row in result.rows():
+        table.add_row(*row)
+    console.print(table)
+    console.print(_pump_runs(result))
+    console.print(f"\n{result.headline}, at equal levels.", style="bold")
+    for violation in result.outcome.violations:
+        console.print(f"Limit broken: {violation.message}", style="red")
+    if report:
+        console.print(f"Report: {report}", soft_wrap=True)
+
+
+def _pump_runs(result: Comparison) -> Table:
+    """A row for each pump, shaded by how much of each slice of time it runs."""
+    schedule, problem = result.outcome.schedule, result.problem
+    steps_per_column = -(-len(problem.step_hours) // CHART_COLUMNS)
+    edges_s = problem.edges_s[[*range(0, len(problem.step_hours), steps_per_column), -1]]
+    table = Table(box=None, show_header=False, padding=(0, 0, 0, 2))
+    for link, shares in zip(schedule.links, schedule.settings.mean_over(edges_s).T, strict=True):
+        table.add_row(link, "".join(".-#"[int(share > 0) + int(share > 0.75)] for share in shares))
+    return table

@@ -1,0 +1,123 @@
+"""The section that says where SCADA is and which tag holds what."""
+
+import re
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import AfterValidator, model_validator
+
+from mpcd.site.fields import KeyProblem, Number, Section
+from mpcd_adapters.units import Kind, factor
+from mpcd_models.errors import InputError
+
+
+def _node(text: str) -> str:
+    from mpcd_adapters.opcua.nodes import parse_node  # slow to import, and many sites have no tags
+
+    parse_node(text)
+    return text
+
+
+def check_endpoint(text: str) -> str:
+    match = re.fullmatch(r"opc\.tcp://(?:[\w.-]+|\[[\da-fA-F:]+\]):(\d{1,5})(/\S*)?", text)
+    if not match or not 0 < int(match[1]) < 65536:
+        raise InputError('write it like "opc.tcp://scada.example:4840", with no login in it')
+    return text
+
+
+Node = Annotated[str, AfterValidator(_node)]
+
+
+class _Measurement(Section):
+    """The quantity, in `unit`, is the tag's value times `scale` plus `offset`."""
+
+    kinds: ClassVar[tuple[Kind, ...]]
+    node: Node
+    unit: str
+    scale: Number = 1.0
+    offset: Number = 0.0
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        try:
+            factor(self.unit, *self.kinds)
+        except InputError as error:
+            raise KeyProblem(("unit",), str(error)) from None
+        if self.scale == 0:
+            raise KeyProblem(("scale",), "must not be 0")
+        return self
+
+    @property
+    def kind(self) -> Kind:
+        return factor(self.unit, *self.kinds)[1]
+
+    def decode(self, raw: float) -> float:
+        """In m, m3 or m3/h."""
+        return (raw * self.scale + self.offset) * factor(self.unit, *self.kinds)[0]
+
+    def encode(self, value: float) -> float:
+        return (value / factor(self.unit, *self.kinds)[0] - self.offset) / self.scale
+
+
+class TankTag(_Measurement):
+    kinds = (Kind.LENGTH, Kind.VOLUME)
+
+
+class FlowTag(_Measurement):
+    kinds = (Kind.FLOW,)
+
+
+class SwitchTag(Section):
+    """Unless `on` is given, any value other than `off` means running."""
+
+    node: Node
+    on: Number = 1.0
+    off: Number = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_node(cls, data: Any) -> Any:
+        return {"node": data} if isinstance(data, str) else data
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if self.on == self.off:
+            raise KeyProblem(("on",), "must differ from off")
+        return self
+
+    def decode(self, raw: float) -> float:
+        return float(raw == self.on if "on" in self.model_fields_set else raw != self.off)
+
+    def encode(self, setting: float) -> float:
+        return self.on if setting else self.off
+
+
+class PumpTags(Section):
+    status: SwitchTag
+    command: SwitchTag | None = None
+
+
+class OpcUaSection(Section):
+    endpoint: Annotated[str, AfterValidator(check_endpoint)]
+    tanks: dict[str, TankTag] = {}
+    flows: dict[str, FlowTag] = {}
+    pumps: dict[str, PumpTags] = {}
+
+    @model_validator(mode="after")
+    def _one_use_each(self) -> Self:
+        """A copied line must not send one pump's command to another, or into a measurement."""
+        users: dict[str, str] = {}
+        for key, node in self.nodes().items():
+            other = users.setdefault(node, key)
+            if other != key and (other, key) != (key.removesuffix("command") + "status", key):
+                raise KeyProblem((key,), f'"{node}" is also {other}; give each its own tag')
+        return self
+
+    def nodes(self) -> dict[str, str]:
+        """Every node, by its key in this section."""
+        nodes = {f"tanks.{name}": tag.node for name, tag in self.tanks.items()}
+        nodes |= {f"flows.{name}": tag.node for name, tag in self.flows.items()}
+        for name, pump in self.pumps.items():
+            nodes[f"pumps.{name}.status"] = pump.status.node
+            if pump.command:
+                nodes[f"pumps.{name}.command"] = pump.command.node
+        return nodes

@@ -1,0 +1,152 @@
+"""The sections that describe the plant: tanks, sources and stations."""
+
+import math
+from itertools import pairwise
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from mpcd.site.fields import Flow, KeyProblem, Length, Name, Number, Power, Section, Volume
+from mpcd_adapters.units import Kind, quantity
+from mpcd_models.plant import IDLE, Group, Source, State, Station, Tank, VolumeCurve
+
+LevelOrVolume = Annotated[
+    tuple[float, Kind], BeforeValidator(lambda text: quantity(text, Kind.VOLUME, Kind.LENGTH))
+]
+_NEEDS_SHAPE = "a level needs the tank's diameter or volume_curve; add one, or give a volume"
+
+
+class TankSection(Section):
+    diameter: Length | None = None
+    volume_curve: list[tuple[Length, Volume]] | None = None
+    min_volume: Volume | None = None
+    min_level: Length | None = None
+    max_volume: Volume | None = None
+    max_level: Length | None = None
+    initial_volume: Volume | None = None
+    initial_level: Length | None = None
+    target_volume: Volume | None = None
+    target_level: Length | None = None
+    margin: LevelOrVolume | None = None
+    level_control: tuple[LevelOrVolume, LevelOrVolume] | None = None
+    typical_demand: Flow | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self._check_shape()
+        for mark in ("min", "max", "initial", "target"):
+            level, volume = getattr(self, f"{mark}_level"), getattr(self, f"{mark}_volume")
+            if level is not None and volume is not None:
+                raise KeyProblem((f"{mark}_level",), f"give this or {mark}_volume, not both")
+            if level is not None and not self.curve:
+                raise KeyProblem((f"{mark}_level",), _NEEDS_SHAPE)
+            if level is None and volume is None and mark in ("min", "max"):
+                raise KeyProblem((f"{mark}_volume",), f"missing; add it, or {mark}_level")
+        low, high = self.mark_m3("min"), self.mark_m3("max")
+        if low >= high:
+            raise KeyProblem((self._key("max"),), f"must be above {self._key('min')}")
+        if not low <= self.mark_m3("target") <= high:
+            raise KeyProblem((self._key("target"),), "must lie between the minimum and the maximum")
+        if not 0 <= (self.margin_m3 or 0) < (high - low) / 2:
+            raise KeyProblem(("margin",), "must be from 0 to less than half of the tank's band")
+        if (triggers := self._triggers_m3) and not low <= triggers[0] < triggers[1] <= high:
+            raise KeyProblem(("level_control",), "give start, then a higher stop, inside the band")
+        return self
+
+    def _check_shape(self) -> None:
+        if self.diameter is not None and self.volume_curve is not None:
+            raise KeyProblem(("diameter",), "give this or volume_curve, not both")
+        if self.diameter is not None and self.diameter <= 0:
+            raise KeyProblem(("diameter",), "must be more than 0")
+        if (points := self.volume_curve) is not None:
+            rising = all(a[0] < b[0] and a[1] < b[1] for a, b in pairwise(points))
+            if len(points) < 2 or not rising:
+                raise KeyProblem(("volume_curve",), "give two or more rising [level, volume] pairs")
+
+    def _key(self, mark: str) -> str:
+        return f"{mark}_volume" if getattr(self, f"{mark}_level") is None else f"{mark}_level"
+
+    @property
+    def curve(self) -> VolumeCurve | None:
+        if self.volume_curve:
+            return VolumeCurve(*zip(*self.volume_curve, strict=True))
+        return VolumeCurve.cylinder(self.diameter) if self.diameter else None
+
+    def mark_m3(self, mark: str) -> float:
+        """The "min", "max", "initial" or "target" volume; the last two default to mid-band."""
+        key = self._key(mark)
+        if (value := getattr(self, key)) is None:
+            return (self.mark_m3("min") + self.mark_m3("max")) / 2
+        return self._volume_m3(key, value, Kind.LENGTH if key.endswith("level") else Kind.VOLUME)
+
+    def _volume_m3(self, key: str, value: float, kind: Kind) -> float:
+        if kind is Kind.VOLUME:
+            return value
+        if not self.curve:
+            raise KeyProblem((key,), _NEEDS_SHAPE)
+        return self.curve.volume_m3(value)
+
+    @property
+    def margin_m3(self) -> float | None:
+        if self.margin is None:
+            return None
+        (size, kind), low = self.margin, self.mark_m3("min")
+        bottom = self.curve.level_m(low) if self.curve and kind is Kind.LENGTH else low
+        return self._volume_m3("margin", bottom + size, kind) - low
+
+    @property
+    def _triggers_m3(self) -> tuple[float, float] | None:
+        if self.level_control is None:
+            return None
+        start, stop = (self._volume_m3("level_control", *mark) for mark in self.level_control)
+        return start, stop
+
+    def build(self, name: str) -> Tank:
+        return Tank(name, self.mark_m3("min"), self.mark_m3("max"), self.curve, self._triggers_m3)
+
+
+class SourceSection(Section):
+    max_flow: Flow | None = None
+
+    def build(self, name: str) -> Source:
+        return Source(name, math.inf if self.max_flow is None else self.max_flow)
+
+
+class _Duty(Section):
+    flow: Annotated[Flow, Field(gt=0)]
+    power: Power
+
+
+class StateRow(_Duty):
+    pumps: list[Name] = Field(min_length=1)
+
+
+class PumpRow(_Duty):
+    name: Name
+
+
+class StationSection(Section):
+    draws_from: str | None = Field(None, alias="from")
+    to: str
+    tariff: str | None = None
+    start_cost: Annotated[Number, Field(ge=0)] = 0.0
+    states: list[StateRow] = Field([], max_length=255)
+    pumps: list[PumpRow] = []
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if bool(self.states) == bool(self.pumps):
+            raise KeyProblem((), "give either states (a table) or pumps (independent ones)")
+        if self.draws_from == self.to:
+            raise KeyProblem(("from",), "a station cannot draw from the tank that it feeds")
+        listed = [frozenset(row.pumps) for row in self.states]
+        for i, pumps in enumerate(listed):
+            if pumps in listed[:i] or len(pumps) < len(self.states[i].pumps):
+                raise KeyProblem(("states", i, "pumps"), "listed twice; remove one")
+        return self
+
+    def build(self, name: str) -> Station:
+        table = [State(frozenset(row.pumps), row.flow, row.power) for row in self.states]
+        alone = [State(frozenset([row.name]), row.flow, row.power) for row in self.pumps]
+        groups = [Group((IDLE, *table))] if table else [Group((IDLE, state)) for state in alone]
+        return Station(name, self.draws_from, self.to, tuple(groups), self.start_cost)

@@ -1,0 +1,79 @@
+"""The sections that say where records go: journal, InfluxDB and metrics."""
+
+import os
+import re
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, model_validator
+
+from mpcd.site.fields import KeyProblem, Section
+from mpcd_adapters.files import read_text
+from mpcd_models.errors import InputError
+
+
+class Secret(Section):
+    """Where a secret is kept. The site file never holds one."""
+
+    env: str | None = None
+    file: Path | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_place(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or len(data) != 1:
+            raise InputError(
+                'keep secrets out of this file: use { env = "NAME" } or { file = "…" }'
+            )
+        return data
+
+    def reveal(self, folder: Path) -> str:
+        if self.file:
+            return read_text(folder / self.file, limit_mb=1).strip()
+        if not (value := os.environ.get(self.env or "")):
+            raise InputError(f"the environment variable {self.env} is not set")
+        return value.strip()
+
+
+class JournalSection(Section):
+    path: Path | None = None
+
+
+def _url(text: str) -> str:
+    if not re.fullmatch(r"https?://(?:[\w.-]+|\[[\da-fA-F:]+\])(:\d{1,5})?(/[\w./-]*)?", text):
+        raise InputError('write it like "http://127.0.0.1:8086", with no login in it')
+    return text
+
+
+class InfluxSection(Section):
+    url: Annotated[str, AfterValidator(_url)]
+    bucket: str | None = None
+    org: str = "mpcd"
+    token: Secret | None = None
+    database: str | None = None
+    username: str = ""
+    password: Secret | None = None
+
+    @model_validator(mode="after")
+    def _one_version(self) -> Self:
+        if bool(self.bucket) == bool(self.database):
+            raise KeyProblem((), "give either bucket (InfluxDB 2 and 3) or database (InfluxDB 1)")
+        foreign = {"username", "password"} if self.bucket else {"org", "token"}
+        for key in sorted(foreign & self.model_fields_set):
+            raise KeyProblem(
+                (key,), f"goes with {'database' if self.bucket else 'bucket'}; remove it"
+            )
+        return self
+
+
+def _address(text: object) -> tuple[str, int] | None:
+    if text == "off":
+        return None
+    host, _, port = str(text).rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 65536:
+        raise InputError(f'cannot read "{text}"; write it like "127.0.0.1:9847", or "off"')
+    return host.strip("[]"), int(port)
+
+
+class MetricsSection(Section):
+    listen: Annotated[tuple[str, int] | None, BeforeValidator(_address)] = ("127.0.0.1", 9847)

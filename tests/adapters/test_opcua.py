@@ -1,0 +1,79 @@
+import asyncio
+
+import pytest
+
+from mpcd_adapters.opcua.client import Bad, OpcUaClient, OpcUaError
+
+TAGS = {
+    "bool": {"type": "Boolean", "value": False, "writable": True},
+    "int": {"type": "Int16", "value": 7, "writable": True},
+    "float": {"type": "Float", "value": 1.5, "writable": True},
+    "stamped": {"type": "Byte", "value": 0, "writable": True, "needsTimestamp": True},
+    "forgetful": {"type": "Int16", "value": 0, "writable": True, "forgetful": True},
+    "locked": {"type": "Int16", "value": 0},
+    "doubtful": {"type": "Float", "value": 3, "status": "UncertainLastUsableValue"},
+    "text": {"type": "String", "value": "high"},
+}
+
+
+def node(name):
+    return f"nsu=urn:test:plc;s={name}"
+
+
+def test_reads_and_writes_on_a_strict_server(node_plc, monkeypatch):
+    monkeypatch.setattr("mpcd_adapters.opcua.client.READ_BACK_PAUSES_S", (0, 0.01))
+    plc = node_plc(TAGS)
+
+    async def talk():
+        client = OpcUaClient(plc.endpoint)
+        names = ["bool", "int", "float", "doubtful", "text", "absent"]
+        values = await client.read([*map(node, names), "nsu=urn:elsewhere;s=int", "ns=3;s=int"])
+        assert list(values.values()) == [
+            *(0, 7, 1.5),
+            Bad("UncertainLastUsableValue"),
+            Bad("holds 'high', not a number"),
+            *[Bad("BadNodeIdUnknown")] * 2,
+            7,
+        ]
+        assert list((await client.writable([node("int"), node("locked")])).values()) == [
+            True,
+            False,
+        ]
+
+        wanted = {"bool": 1, "int": 2, "float": 0.7, "stamped": 1, "forgetful": 1, "locked": 1}
+        assert await client.write(
+            {node(name): v for name, v in (wanted | {"absent": 1}).items()}
+        ) == {
+            node("forgetful"): Bad("reads back as 0"),
+            node("locked"): Bad("BadNotWritable"),
+            node("absent"): Bad("BadNodeIdUnknown"),
+        }
+        assert await client.write({node("stamped"): 2}) == {}
+        await client.close()
+
+    asyncio.run(talk())
+    writes = [(w["tag"], w["type"], w["status"]) for w in plc.writes()]
+    assert {
+        ("bool", "Boolean", "Good"),
+        ("int", "Int16", "Good"),
+        ("float", "Float", "Good"),
+    } < set(writes)
+    assert [w[2] for w in writes if w[0] == "stamped"] == ["BadWriteNotSupported", "Good", "Good"]
+
+
+def test_the_client_comes_back_after_the_server_does(node_plc):
+    plc = node_plc(TAGS)
+
+    async def talk():
+        client = OpcUaClient(plc.endpoint)
+        await client.read([node("int")])
+        plc.process.kill()
+        plc.process.wait()
+        with pytest.raises(OpcUaError, match=plc.endpoint):
+            await client.read([node("int")])
+        assert not client.connected
+        node_plc({"int": {"type": "Int16", "value": 8}}, plc.port)
+        assert await client.read([node("int")]) == {node("int"): 8}
+        await client.close()
+
+    asyncio.run(talk())

@@ -1,0 +1,120 @@
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mpcd_models.evaluate import evaluate
+from mpcd_models.planners import level_control, milp
+from mpcd_models.plant import Plant, Source, Tank
+from mpcd_models.problem import Past, Rules
+from sites import ONE_PUMP, daily_demand, hourly, problem, station
+
+
+def planned(posed, seconds=60):
+    return evaluate(posed, milp.plan(posed, lambda: seconds).schedule)
+
+
+def random_problem(seed):
+    random = np.random.default_rng(seed)
+    start_cost = random.choice([0, 3])
+    well = station(
+        "well", "low", ("A", 45, 4), ("A+B", 70, 9), draws_from="s", start_cost=start_cost
+    )
+    lift = station("lift", "high", ("C", random.uniform(15, 30), 3), draws_from="low")
+    plant = Plant(
+        (Tank("low", 10, random.uniform(90, 150)), Tank("high", 5, 70)),
+        (well, lift),
+        (Source("s", random.choice([50, np.inf])),),
+    )
+    past = Past(frozenset(random.choice(["A", "C"], 1))) if random.random() < 0.5 else None
+    rules = Rules(
+        max_starts=random.choice([None, 1 if past else 6]), grid_s=random.choice([60, 60, 7200])
+    )
+    demand, prices = random.uniform(0, [25, 14], (4, 2)), random.uniform(-0.5, 3, 4)
+    return problem(plant, demand, prices, [50, 35], rules=rules, past=past)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10_000))
+def test_the_milp_equals_brute_force(seed):
+    posed = random_problem(seed)
+    best = np.inf
+    for well, lift in product(product(range(3), repeat=4), product(range(2), repeat=4)):
+        net_m3 = np.column_stack([np.choose(well, [0, 45, 70]), lift]).sum(axis=0)
+        if net_m3[0] < posed.step_demand_m3.sum() - 0.2:
+            continue  # too little water, whatever the order
+        schedule = hourly(A=np.greater(well, 0), B=np.greater(well, 1), C=lift)
+        if not (outcome := evaluate(posed, schedule)).violations:
+            best = min(best, outcome.cost)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(milp, "GAP", 0)
+        patch.setattr(milp, "CLOSED_LOOP_GAP", 0)
+        outcome = planned(posed)
+    assert bool(outcome.violations) == (best == np.inf)
+    assert outcome.violations or outcome.cost == pytest.approx(best)
+
+
+def test_the_rounding_alone_finds_the_optimum_for_one_tank(monkeypatch):
+    duties = ("A", 120, 30), ("B", 150, 40), ("A+B", 250, 69)
+    plant = Plant((Tank("t", 200, 1200),), (station("s", "t", *duties),))
+    posed = problem(plant, daily_demand(24), [0.1] * 6 + [0.3] * 16 + [0.1] * 2, 600)
+    monkeypatch.setattr(milp, "GAP", 0)
+    optimum = planned(posed)
+    monkeypatch.setattr(milp, "SOLVER_SHARE", 0)
+    rounded = planned(posed)
+    assert (rounded.cost, rounded.violations) == (pytest.approx(optimum.cost), ())
+
+
+def test_there_is_a_plan_when_demand_exceeds_the_pumps():
+    outcome = planned(problem(ONE_PUMP, [70] * 3, [9] * 3, 50))
+    assert outcome.trajectory.running.all()
+    assert {violation.kind for violation in outcome.violations} == {"tank_low", "tank_end"}
+
+
+def test_an_empty_tank_outranks_a_source_limit():
+    pump = station("s", "t", ("A", 40, 4), draws_from="well")
+    plant = Plant((Tank("t", 0, 100),), (pump,), (Source("well", 30),))
+    outcome = planned(problem(plant, [30], [1], 10))
+    assert [violation.kind for violation in outcome.violations] == ["source_flow"]
+
+
+def test_the_margin_is_kept_although_it_costs_more():
+    posed = problem(ONE_PUMP, [20] * 4, [5, 5, 1, 1], 45)
+    assert planned(posed).trajectory.volume_m3.min() == 5
+    assert planned(replace(posed, margin_m3=np.array([15]))).trajectory.volume_m3.min() == 25
+
+
+def test_a_cost_per_start_joins_runs():
+    dear = Plant(ONE_PUMP.tanks, (station("s", "t", ("A", 40, 4), start_cost=5),))
+    free, joined = (planned(problem(p, [20] * 4, [1, 2, 1, 2], 50)) for p in (ONE_PUMP, dear))
+    assert (free.starts, joined.starts) == ({"A": 2}, {"A": 1})
+
+
+@pytest.mark.parametrize(("seconds", "planner"), [([], "level"), ([60], "milp")])
+def test_the_best_schedule_so_far_is_used_when_time_runs_out(seconds, planner):
+    posed = problem(ONE_PUMP, [20] * 24, [1] * 24, 50, end_m3=np.zeros(1))
+    plan = milp.plan(posed, lambda: seconds.pop() if seconds else 0)
+    assert (plan.planner, evaluate(posed, plan.schedule).violations) == (planner, ())
+
+
+def test_level_control_swings_between_its_triggers_on_the_thriftiest_pump():
+    duties = ("A", 60, 9), ("B", 60, 6), ("A+B", 110, 15)
+    plant = Plant((Tank("t", 0, 100, triggers_m3=(40, 80)),), (station("s", "t", *duties),))
+    posed = problem(plant, [30] * 12, [1] * 12, 50)
+    outcome = evaluate(posed, level_control.plan(posed).schedule)
+    volume_m3 = outcome.trajectory.volume_m3
+    assert (volume_m3.min(), volume_m3.max()) == pytest.approx((40, 80), abs=0.6)
+    assert outcome.starts["A"] == 0 < outcome.starts["B"]
+
+
+def test_level_control_keeps_to_the_source_and_spares_the_suction_tank():
+    well = station("well", "low", ("A", 20, 2), ("A+B", 40, 5), draws_from="s")
+    lift = station("lift", "high", ("C", 60, 6), draws_from="low")
+    plant = Plant((Tank("low", 10, 100), Tank("high", 0, 900)), (well, lift), (Source("s", 25),))
+    posed = problem(plant, [[0, 10]] * 12, [1] * 12, [50, 100], end_m3=np.zeros(2))
+    outcome = evaluate(posed, level_control.plan(posed).schedule)
+    assert outcome.violations == ()
+    assert outcome.starts["C"] > 1

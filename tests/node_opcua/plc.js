@@ -1,0 +1,60 @@
+// A strict PLC: node plc.js PORT FOLDER TAGS_JSON
+// Prints one JSON line when it is ready, and one for each write that it is sent.
+const ua = require("node-opcua");
+
+const [port, folder, spec] = process.argv.slice(2);
+const say = (event) => console.log(JSON.stringify(event));
+const certificates = (name) => new ua.OPCUACertificateManager({ rootFolder: `${folder}/${name}` });
+
+function addTag(namespace, parent, name, tag) {
+  const access = tag.writable ? "CurrentRead | CurrentWrite" : "CurrentRead";
+  const node = namespace.addVariable({
+    organizedBy: parent,
+    nodeId: `s=${name}`,
+    browseName: name,
+    dataType: tag.type,
+    accessLevel: access,
+    userAccessLevel: access,
+  });
+  const longAgo = new Date("2020-01-01");
+  const status = ua.StatusCodes[tag.status ?? "Good"];
+  node.setValueFromSource({ dataType: tag.type, value: tag.value }, status, longAgo);
+  return node;
+}
+
+async function main() {
+  const server = new ua.OPCUAServer({
+    port: Number(port),
+    host: "127.0.0.1",
+    hostname: "127.0.0.1",
+    securityModes: [ua.MessageSecurityMode.None],
+    securityPolicies: [ua.SecurityPolicy.None],
+    serverCertificateManager: certificates("server"),
+    userCertificateManager: certificates("users"),
+    serverCapabilities: { operationLimits: { maxNodesPerRead: 3, maxNodesPerWrite: 3 } },
+  });
+  await server.initialize();
+  const space = server.engine.addressSpace;
+  space.registerNamespace("urn:test:other");
+  const namespace = space.registerNamespace("urn:test:plc");
+  const tags = JSON.parse(spec);
+  for (const [name, tag] of Object.entries(tags)) {
+    const node = addTag(namespace, space.rootFolder.objects, name, tag);
+    const write = node.writeAttribute.bind(node);
+    node.writeAttribute = (context, request, done) => {
+      const { value, sourceTimestamp, serverTimestamp } = request.value;
+      const stamped = Boolean(sourceTimestamp || serverTimestamp);
+      const report = (error, status) => {
+        say({ tag: name, value: value.value, type: ua.DataType[value.dataType], status: status.name });
+        done(error, status);
+      };
+      if (stamped !== Boolean(tag.needsTimestamp)) report(null, ua.StatusCodes.BadWriteNotSupported);
+      else if (tag.forgetful) report(null, ua.StatusCodes.Good);
+      else write(context, request, report);
+    };
+  }
+  await server.start();
+  say({ ready: true });
+}
+
+main();
