@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import Any
 class Run:
     result: dict[str, Any]
     """Empty if the command printed none."""
+    errors: str
     status: int
     seconds: float
     peak_mb: float
@@ -23,13 +25,15 @@ class Run:
 def run_mpcd(*arguments: str | Path) -> Run:
     began = time.monotonic()
     command = [Path(sys.executable).with_name("mpcd"), *arguments, "--json"]
-    process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
-    assert process.stdout
-    output = process.stdout.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    seconds = time.monotonic() - began
-    return Run(json.loads(output or "{}"), process.returncode, seconds, usage.ru_maxrss / 1000)
+    with tempfile.TemporaryFile("w+") as log:
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True)
+        assert process.stdout
+        result = json.loads(process.stdout.read() or "{}")
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+        seconds = time.monotonic() - began
+        log.seek(0)
+        return Run(result, log.read(), process.returncode, seconds, usage.ru_maxrss / 1000)
 
 
 def referee(script: Path, *arguments: str | Path) -> Any:

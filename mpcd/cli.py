@@ -28,6 +28,12 @@ Demand = Annotated[
     Path | None, Option(metavar="FILE", help="CSV: a time column, and m3/h for each tank.")
 ]
 Start = Annotated[str | None, Option(metavar="LOCAL_TIME", help="Such as 2026-03-01T06:00.")]
+PlantDemand = Annotated[
+    float, Option(metavar="FACTOR", help="The simulated plant's demand, against the given one.")
+]
+PlantPumps = Annotated[
+    float, Option(metavar="FACTOR", help="The simulated pumps' flow, against the site's figures.")
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -61,12 +67,15 @@ def demo(
 
 @app.command()
 def init(
+    model: Annotated[
+        Path | None, Argument(metavar="[NETWORK.inp]", help="An EPANET model.")
+    ] = None,
     out: Annotated[Path, Option(metavar="SITE", help="The file to write.")] = Path("site.toml"),
 ) -> None:
     """Write a commented site file to start from."""
     from mpcd.commands.init import init
 
-    init(out)
+    init(model, out)
 
 
 @app.command()
@@ -98,18 +107,20 @@ def simulate(
     endpoint: Annotated[
         str | None, Option(metavar="URL", help="Serve here, not at the site's endpoint.")
     ] = None,
+    plant_demand: PlantDemand = 1.0,
+    plant_pumps: PlantPumps = 1.0,
 ) -> None:
     """Serve a simulated plant over OPC UA, with the site's tags."""
     from mpcd.commands.simulate import simulate
 
-    simulate(site, demand, start, endpoint)
+    simulate(site, demand, start, endpoint, (plant_demand, plant_pumps))
 
 
 @app.command("replay", help="Run the control cycle over past demand, blind to the future.")
 @app.command("plan", help="Make one schedule. --demand is taken as the true future.")
 def study(
     context: typer.Context,
-    site: SitePath,
+    site: Annotated[Path, Argument(metavar="SITE", help="A site file, or an EPANET .inp file.")],
     demand: Demand = None,
     start: Start = None,
     hours: Annotated[int | None, Option(metavar="N", help="How long to plan or replay.")] = None,
@@ -122,6 +133,17 @@ def study(
         End,
         Option(help="End no lower than the start, or than level control ends if that is lower."),
     ] = End.START,
+    min_pressure: Annotated[
+        list[str] | None, Option(metavar="M|NODE=M", help="At every customer, or at one node.")
+    ] = None,
+    variable_speed: Annotated[
+        list[str] | None, Option(metavar="PUMP", help="This pump has a variable-speed drive.")
+    ] = None,
+    plant_demand: PlantDemand = 1.0,
+    plant_pumps: PlantPumps = 1.0,
+    export_inp: Annotated[
+        Path | None, Option(metavar="FILE.inp", help="Write the model with the plan as controls.")
+    ] = None,
     events: Annotated[
         Path | None, Option(metavar="FILE", help="Write the switches as CSV.")
     ] = None,
@@ -130,12 +152,17 @@ def study(
 ) -> None:
     options = Study(
         site, demand, start, hours, method, time_limit, grid, max_starts, never_full, end,
+        min_pressure or [], variable_speed or [], plant_demand, plant_pumps, export_inp,
         events, report, json,
     )  # fmt: skip
     if context.info_name == "plan":
+        if (plant_demand, plant_pumps) != (1, 1):
+            raise InputError("--plant-demand and --plant-pumps are for replay and simulate")
         from mpcd.commands.plan import plan
 
         raise typer.Exit(plan(options))
+    if export_inp:
+        raise InputError("--export-inp is for plan; for a replay, use --events")
     from mpcd.commands.replay import replay
 
     raise typer.Exit(replay(options))

@@ -20,6 +20,7 @@ from mpcd.readings import PlantError, PlantLink, Reading, recorded, to_records
 from mpcd.site.site import Site
 from mpcd.worker import PlannerError, Worker
 from mpcd_adapters.journal import Journal, Record
+from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import level_control
 from mpcd_models.problem import Past, Plan, Problem
@@ -47,6 +48,7 @@ class Controller:
         self._grid_origin = grid_origin
         self._turn = asyncio.Lock()
         self._plan: Plan | None = None
+        self._plan_start = clock.now()
         self._reachable = True
         self._cycle_owed = False
 
@@ -89,8 +91,9 @@ class Controller:
             self._cycle_owed = False
             try:
                 fault = await self._cycle()
-            except PlantError as error:
-                fault, self._cycle_owed = f"no plan and no write: {error}", True
+            except (PlantError, InputError) as error:
+                fault = f"no plan and no write: {error}"
+                self._cycle_owed = isinstance(error, PlantError)
             if fault:
                 log.error("cycle failed: %s", fault)
             self._record(
@@ -111,7 +114,7 @@ class Controller:
         outcome = evaluate(problem, plan.schedule)
         self._record(plan_records(self._site, problem, plan, outcome, solve_s))
         log_plan(self._site, plan, outcome, solve_s)
-        self._plan = plan
+        self._plan, self._plan_start = plan, problem.start
         if self._site.control.mode != "control":
             return fault
         for second in plan.schedule.settings.edges_s[1:].tolist():
@@ -123,7 +126,7 @@ class Controller:
     def _unread(self, reading: Reading) -> list[str]:
         plant = self._site.plant
         tanks = [f"tank {name}" for name in plant.tank_names if name not in reading.volume_m3]
-        return tanks + [f"pump {name}" for name in plant.pumps if name not in reading.settings]
+        return tanks + [name for name in plant.links if name not in reading.settings]
 
     def _pose(self, reading: Reading) -> Problem:
         site, plant = self._site, self._site.plant
@@ -134,7 +137,10 @@ class Controller:
         posed = pose(site, self._journal, start, int(site.control.horizon) - late_s)
         self._record(posed.records)
         initial_m3 = plant.per_tank(reading.volume_m3)
-        return replace(posed.problem, initial_m3=initial_m3, past=self._past(reading, start))
+        since_s = int((start - self._plan_start).total_seconds())
+        previous = self._plan.schedule.after(since_s) if self._plan else None
+        past = self._past(reading, start)
+        return replace(posed.problem, initial_m3=initial_m3, past=past, previous=previous)
 
     def _past(self, reading: Reading, start: datetime) -> Past:
         site, starts_s = self._site, dict[str, list[int]]()
@@ -155,16 +161,19 @@ class Controller:
     async def _switch(self, plan: Plan, second: int) -> None:
         """Carry out a switch inside the step, unless a newer plan has come."""
         async with self._turn:
-            if plan is self._plan and (fault := await self._write(plan.schedule.at(second))):
+            before, after = plan.schedule.at(second - 1), plan.schedule.at(second)
+            changes = {link: setting for link, setting in after.items() if setting != before[link]}
+            if plan is self._plan and (fault := await self._write(changes)):
                 log.error("switch failed: %s", fault)
 
     async def _write(self, settings: Mapping[str, float]) -> str | None:
-        """Stops go first, and no pump starts unless they all arrived."""
+        """Pumps stop, valves open, valves close, pumps start; none unless all before arrived."""
         # The mass balance needs the flows from just before and just after each switch.
         await self._sample()
         failed: dict[str, str] = {}
-        for on in (False, True):
-            batch = {pump: setting for pump, setting in settings.items() if bool(setting) == on}
+        valves = self._site.plant.valves
+        for stage in ((False, False), (True, True), (True, False), (False, True)):
+            batch = {k: s for k, s in settings.items() if (k in valves, bool(s)) == stage}
             if batch and not failed:
                 failed, now = await self._plant.write(batch), self._clock.now()
                 self._record(

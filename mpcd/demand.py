@@ -6,17 +6,13 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from mpcd.readings import Reading, recorded
+from mpcd import twin
+from mpcd.readings import LEAST_COVERAGE, LONGEST_GAP_S, Reading, recorded
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.forecast import HISTORY_S
 from mpcd_models.plant import Plant
 from mpcd_models.profile import HOUR_S, Floats, Ints
-
-LONGEST_GAP_S = 660
-"""Across a longer gap between readings, pumps may have switched unseen."""
-LEAST_COVERAGE = 0.5
-"""A step counts if readings cover this share of it."""
 
 
 def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Ints) -> Floats:
@@ -25,7 +21,7 @@ def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Int
     for k, tank in enumerate(plant.tanks):
         signs = {
             s.name: sign
-            for s, sign in zip(plant.stations, plant.into_tanks[:, k], strict=True)
+            for s, sign in zip(plant.stations, plant.into_zones[:, k], strict=True)
             if sign
         }
         rows = [
@@ -64,25 +60,34 @@ def new_demand(site: Site, journal: Journal, now: datetime) -> Iterator[Record]:
         return
     edges_s = np.arange(0, int((end - start).total_seconds()) + 1, site.step_s)
     readings = recorded(journal, start - timedelta(seconds=LONGEST_GAP_S), now)
-    demand_m3h = balance(site.plant, readings, start, edges_s)
+    if site.network:
+        demand_m3h = np.full((len(edges_s) - 1, len(site.plant.zones)), np.nan)
+        for t in sorted(
+            {int((r.time - start) / step) for r in readings} & {*range(len(demand_m3h))}
+        ):
+            if compared := twin.compare(site, journal, readings, start + t * step):
+                demand_m3h[t] = compared[0]
+                yield from compared[1]
+    else:
+        demand_m3h = balance(site.plant, readings, start, edges_s)
     forecasts = {
         (site.calendar.step_start(record.time, site.step_s), record.name): record.fields
         for record in journal.read(["forecast"], start, end)
     }
     for t, k in np.argwhere(~np.isnan(demand_m3h)).tolist():
-        time, tank = start + t * step, site.plant.tank_names[k]
+        time, zone = start + t * step, site.plant.zone_names[k]
         fields = {"demand_m3h": float(demand_m3h[t, k])}
-        if forecast := forecasts.get((time, tank)):
+        if forecast := forecasts.get((time, zone)):
             fields["forecast_m3h"] = forecast["demand_m3h"][0]
-        yield Record(time, "demand", tank, fields)
+        yield Record(time, "demand", zone, fields)
 
 
 def history(journal: Journal, now: datetime, span_s: int = HISTORY_S) -> pd.DataFrame:
-    """Columns `tank`, `demand_m3h` and `forecast_m3h`, by the time that each step began."""
+    """Columns `zone`, `demand_m3h` and `forecast_m3h`, by the time that each step began."""
     records = journal.read(["demand"], now - timedelta(seconds=span_s), now)
     columns = {
         key: np.array([record.fields.get(key, np.nan) for record in records], dtype=float)
         for key in ("demand_m3h", "forecast_m3h")
     }
     times = pd.DatetimeIndex([record.time for record in records], tz="UTC")
-    return pd.DataFrame({"tank": [record.name for record in records], **columns}, index=times)
+    return pd.DataFrame({"zone": [record.name for record in records], **columns}, index=times)

@@ -26,7 +26,7 @@ class DemandTable:
 
     @classmethod
     def read(cls, site: Site, path: Path) -> "DemandTable":
-        return cls(site, str(path), read_flows(path, site.plant.tank_names, site.calendar.zone))
+        return cls(site, str(path), read_flows(path, site.plant.zone_names, site.calendar.zone))
 
     @classmethod
     def synthetic(cls, site: Site, start: datetime, duration_s: int, seed: int) -> "DemandTable":
@@ -44,7 +44,7 @@ class DemandTable:
         weather = random.normal(1, 0.04, len(hour) // 24 + 1).repeat(24)[: len(hour)]
         noise = random.normal(1, 0.04, (len(hour), tanks))
         m3h = np.outer(shape / shape.mean() * weather, site.typical_demand_m3h) * noise
-        frame = pd.DataFrame(m3h, times.tz_convert("UTC"), list(site.plant.tank_names))
+        frame = pd.DataFrame(m3h, times.tz_convert("UTC"), list(site.plant.zone_names))
         return cls(site, "synthetic demand", frame)
 
     @cached_property
@@ -82,7 +82,7 @@ class DemandTable:
         edges_s = np.r_[0, all_s[(all_s > 0) & (all_s < duration_s)], duration_s]
         values = Profile(all_s, self._epoch.values).at(edges_s[:-1])
         for row, k in np.argwhere(np.isnan(values)):
-            time, tank = start + timedelta(seconds=int(edges_s[row])), self.site.plant.tank_names[k]
+            time, tank = start + timedelta(seconds=int(edges_s[row])), self.site.plant.zone_names[k]
             raise InputError(
                 f'{self.origin}: no demand for "{tank}" at {self._local(time)};'
                 " fill that row, or change --start or --hours"
@@ -104,7 +104,7 @@ class DemandTable:
             Record(time, "demand", tank, {"demand_m3h": float(mean)})
             for second, row in zip(edges_s.tolist(), means, strict=False)
             for time in [datetime.fromtimestamp(second, UTC)]
-            for tank, mean in zip(site.plant.tank_names, row, strict=True)
+            for tank, mean in zip(site.plant.zone_names, row, strict=True)
             if not np.isnan(mean) and (time, tank) not in held
         ]
         journal.add(records)

@@ -4,20 +4,23 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 import numpy as np
+import pandas as pd
 
 from mpcd.demand import history
 from mpcd.site.site import Site
+from mpcd.twin import pump_strength
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.forecast import Forecast, ndf
-from mpcd_models.plant import Tank
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Floats, Profile
+from mpcd_models.profile import HOUR_S, Floats, Ints, Profile
 
 MARGIN_HOURS = 0.2
 MARGIN_ERRORS = 1.5
 MARGIN_SHARES = (0.02, 0.25)
 """The default margin is so many hours of the forecast's peak, or so many times the worst error of
 a step in the last 24 h, within these shares of the tank's band. A cold start takes the most."""
+MODEL_RATIOS = (0.2, 5.0)
+"""Measured demand scales a model's within these."""
 
 
 @dataclass(frozen=True)
@@ -33,18 +36,18 @@ def pose(site: Site, journal: Journal, start: datetime, duration_s: int) -> Pose
     The end target is fixed. One tied to the present level would let every error accumulate,
     and no target would drain the tanks at the end of each horizon.
     """
-    edges_s = site.calendar.step_edges(start, site.step_s, duration_s)
+    plant, edges_s = site.plant, site.calendar.step_edges(start, site.step_s, duration_s)
     step_start = site.calendar.step_start(start, site.step_s)
     offsets_s = np.arange(len(edges_s) - 1) * site.step_s
     times = site.calendar.local(step_start, offsets_s)
     past = history(journal, start)
-    forecasts, margins, records = [], [], []
-    for tank, guess_m3h in zip(site.plant.tanks, site.typical_demand_m3h, strict=True):
-        own = past[past["tank"] == tank.name]
+    forecasts, reserves_m3, records = [], [], []
+    for z, zone in enumerate(plant.zone_names):
+        own = past[past["zone"] == zone]
         judged = own[own.index >= start - timedelta(days=1)].dropna()
         errors_m3h = (judged["forecast_m3h"] - judged["demand_m3h"]).abs().to_numpy()
         total_m3h = judged["demand_m3h"].abs().sum()
-        forecast = ndf(own["demand_m3h"], times, site.step_s, guess_m3h)
+        forecast = _forecast(site, z, own["demand_m3h"], times)
         fields = {
             "offsets_s": offsets_s.tolist(),
             "demand_m3h": forecast.demand_m3h.round(3).tolist(),
@@ -52,22 +55,51 @@ def pose(site: Site, journal: Journal, start: datetime, duration_s: int) -> Pose
             "error": float(errors_m3h.sum() / total_m3h) if total_m3h else None,
         }
         forecasts.append(forecast)
-        records.append(Record(step_start, "forecast", tank.name, fields))
-        margins.append(_margin_m3(site, tank, forecast, errors_m3h))
-    demand_m3h = Profile(edges_s, np.column_stack([f.demand_m3h for f in forecasts]))
-    margin_m3, plant = np.array(margins), site.plant
-    end_m3 = np.clip(site.marks_m3("target"), plant.min_m3, plant.max_m3 - margin_m3)
-    problem = replace(
-        site.problem(start, duration_s, demand_m3h), end_m3=end_m3, margin_m3=margin_m3
-    )
-    return Posed(problem, forecasts, records)
-
-
-def _margin_m3(site: Site, tank: Tank, forecast: Forecast, errors_m3h: Floats) -> float:
-    least, most = (share * tank.band_m3 for share in MARGIN_SHARES)
-    margin_m3 = site.file.tanks[tank.name].margin_m3
-    if margin_m3 is None:
+        records.append(Record(step_start, "forecast", zone, fields))
         worst_m3 = errors_m3h.max(initial=0) * site.step_s / HOUR_S
-        wanted_m3 = max(MARGIN_HOURS * forecast.demand_m3h.max(), MARGIN_ERRORS * worst_m3)
-        margin_m3 = float(np.clip(wanted_m3, least, most))
-    return max(margin_m3, most) if forecast.cold else margin_m3
+        reserves_m3.append(max(MARGIN_HOURS * forecast.demand_m3h.max(), MARGIN_ERRORS * worst_m3))
+    demand_m3h = _profile(site, start, edges_s, times, forecasts)
+    margin_m3 = _margins(site, forecasts, np.array(reserves_m3))
+    end_m3 = np.clip(site.marks_m3("target"), plant.min_m3, plant.max_m3 - margin_m3)
+    problem = site.problem(start, duration_s, demand_m3h, pump_strength(site, journal, start))
+    return Posed(replace(problem, end_m3=end_m3, margin_m3=margin_m3), forecasts, records)
+
+
+def _forecast(
+    site: Site, z: int, history_m3h: "pd.Series[float]", times: pd.DatetimeIndex
+) -> Forecast:
+    """With a model, what is forecast is the ratio of measured demand to the model's."""
+    if not site.network:
+        return ndf(history_m3h, times, site.step_s, site.typical_demand_m3h[z])
+    ratios = history_m3h
+    if len(history_m3h):
+        usual_m3h = site.usual_demand_m3h(pd.DatetimeIndex(history_m3h.index))[:, z]
+        ratios = (history_m3h / np.where(usual_m3h > 0, usual_m3h, np.nan)).clip(*MODEL_RATIOS)
+    ratio = ndf(ratios, times, site.step_s, 1.0)
+    basis = {"guess": "model", "hours": "scaled model"}.get(ratio.basis, ratio.basis)
+    return Forecast(ratio.demand_m3h * site.usual_demand_m3h(times)[:, z], basis)
+
+
+def _profile(
+    site: Site, start: datetime, edges_s: Ints, times: pd.DatetimeIndex, forecasts: list[Forecast]
+) -> Profile:
+    """A model's demand keeps its shape inside each step."""
+    by_step = np.column_stack([forecast.demand_m3h for forecast in forecasts])
+    if not site.network:
+        return Profile(edges_s, by_step)
+    usual_m3h, model = site.usual_demand_m3h(times), site.model_demand(start, int(edges_s[-1]))
+    ratios = Profile(
+        edges_s, np.divide(by_step, usual_m3h, out=np.ones_like(by_step), where=usual_m3h > 0)
+    )
+    return Profile(model.edges_s, model.values * ratios.mean_over(model.edges_s))
+
+
+def _margins(site: Site, forecasts: list[Forecast], reserves_m3: Floats) -> Floats:
+    """A zone's reserve is shared among its tanks by their size."""
+    plant = site.plant
+    band_m3, zones = plant.max_m3 - plant.min_m3, plant.zone_of_tanks
+    shares = np.clip(zones @ (reserves_m3 / (band_m3 @ zones)), *MARGIN_SHARES)
+    given = np.array([tank.margin_m3 for tank in site.file.tanks.values()], dtype=float)
+    margin_m3 = np.where(np.isnan(given), shares * band_m3, given)
+    cold = zones @ [forecast.cold for forecast in forecasts]
+    return np.asarray(np.maximum(margin_m3, cold * MARGIN_SHARES[1] * band_m3))

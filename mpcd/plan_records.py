@@ -43,7 +43,7 @@ def log_plan(site: Site, plan: Plan, outcome: Outcome, solve_s: float) -> None:
     log.info(
         "%s %s; planned cost %.2f %s over %.0f h (%s, %.1f s)",
         "run" if site.control.mode == "control" else "advice: run",
-        ", ".join(sorted(running(plan.schedule.at(0)))) or "no pump",
+        ", ".join(sorted(running(plan.schedule.at(0)).difference(site.plant.valves))) or "no pump",
         outcome.cost,
         site.file.site.currency,
         site.control.horizon / 3600,

@@ -1,25 +1,23 @@
 """A simulated plant behind the site's own OPC UA tags."""
 
-import json
-
 from mpcd.simulator import SimulatedPlant
 from mpcd.site.site import Site
 from mpcd_adapters.opcua.server import OpcUaServer, Variable
 from mpcd_adapters.units import Kind
-from mpcd_models.plant import Plant
-
-LOCAL_ENDPOINT = "opc.tcp://127.0.0.1:4840"
 
 
 def plant_server(site: Site, plant: SimulatedPlant, endpoint: str) -> OpcUaServer:
     tags = site.opcua
-    switches = {name: [p.status, *filter(None, [p.command])] for name, p in tags.pumps.items()}
-    commands = {p.command.node: (name, p.command) for name, p in tags.pumps.items() if p.command}
+    switches = {name: [p.status, *filter(None, [p.command])] for name, p in tags.links.items()}
+    commands = {p.command.node: (name, p.command) for name, p in tags.links.items() if p.command}
     booleans = {t.node for both in switches.values() for t in both if (t.off, t.on) == (0, 1)}
     variables = {
-        node: Variable(key, boolean=node in booleans, writable=node in commands)
+        node: Variable(key, boolean=node in booleans, writable=node in tags.setpoint_nodes())
         for key, node in tags.nodes().items()
     }
+
+    drives = {speed.node: name for name, speed in tags.speeds.items()}
+    speeds = dict.fromkeys(tags.links, 1.0)
 
     def values() -> dict[str, float]:
         reading, shown = plant.reading(), {}
@@ -31,33 +29,17 @@ def plant_server(site: Site, plant: SimulatedPlant, endpoint: str) -> OpcUaServe
             shown[meter.node] = meter.encode(reading.flow_m3h[station])
         for pump, both in switches.items():
             shown |= {switch.node: switch.encode(reading.settings[pump]) for switch in both}
-        return shown
+        return shown | {tag.node: tag.full * speeds[name] for name, tag in tags.speeds.items()}
 
     def on_write(node: str, raw: float) -> None:
-        pump, command = commands[node]
-        plant.command({pump: command.decode(raw)})
+        if node in drives:
+            link = drives[node]
+            speeds[link], on = (
+                min(max(raw / tags.speeds[link].full, 0), 1),
+                plant.reading().settings[link],
+            )
+        else:
+            link, on = commands[node][0], commands[node][1].decode(raw)
+        plant.command({link: speeds[link] * bool(on)})
 
     return OpcUaServer(endpoint, variables, values, on_write)
-
-
-def made_up_tags(plant: Plant, endpoint: str) -> str:
-    """An [opcua] section for a site that has none."""
-
-    def quoted(text: str) -> str:
-        return json.dumps(text, ensure_ascii=False)
-
-    def node(name: str, what: str) -> str:
-        return quoted(f"nsu=urn:mpcd:plant;s={name}.{what}")
-
-    lines = ["[opcua]", f"endpoint = {quoted(endpoint)}", "", "[opcua.tanks]"]
-    for tank in plant.tanks:
-        what, unit = ("Level", "m") if tank.curve else ("Volume", "m3")
-        lines.append(f'{quoted(tank.name)} = {{ node = {node(tank.name, what)}, unit = "{unit}" }}')
-    lines += ["", "[opcua.flows]"]
-    for name in (station.name for station in plant.stations):
-        lines.append(f'{quoted(name)} = {{ node = {node(name, "Flow")}, unit = "m3/h" }}')
-    lines += ["", "[opcua.pumps]"]
-    for pump in plant.pumps:
-        status, command = node(pump, "Running"), node(pump, "Run")
-        lines.append(f"{quoted(pump)} = {{ status = {status}, command = {command} }}")
-    return "\n".join(lines) + "\n"

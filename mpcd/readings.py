@@ -8,6 +8,11 @@ from typing import Protocol
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.plant import Plant
 
+LONGEST_GAP_S = 660
+"""Across a longer gap between readings, pumps may have switched unseen."""
+LEAST_COVERAGE = 0.5
+"""A step's demand counts if readings cover this share of it."""
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -18,7 +23,7 @@ class Reading:
     flow_m3h: dict[str, float] = field(default_factory=dict)
     """By station."""
     settings: dict[str, float] = field(default_factory=dict)
-    """By pump."""
+    """By pump or valve."""
 
 
 class PlantError(Exception):
@@ -41,8 +46,10 @@ def to_records(reading: Reading, plant: Plant) -> Iterator[Record]:
             yield Record(reading.time, "tank", tank.name, fields)
     for station, flow_m3h in reading.flow_m3h.items():
         yield Record(reading.time, "station", station, {"flow_m3h": flow_m3h})
-    for pump, setting in reading.settings.items():
-        yield Record(reading.time, "pump", pump, {"setting": setting})
+    for link, setting in reading.settings.items():
+        yield Record(
+            reading.time, "valve" if link in plant.valves else "pump", link, {"setting": setting}
+        )
 
 
 def recorded(journal: Journal, since: datetime, until: datetime) -> list[Reading]:
@@ -51,6 +58,7 @@ def recorded(journal: Journal, since: datetime, until: datetime) -> list[Reading
         "tank": ("volume_m3", "volume_m3"),
         "station": ("flow_m3h", "flow_m3h"),
         "pump": ("settings", "setting"),
+        "valve": ("settings", "setting"),
     }
     readings: list[Reading] = []
     for record in journal.read(list(places), since, until):

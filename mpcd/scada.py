@@ -16,13 +16,12 @@ log = logging.getLogger(__name__)
 class Scada:
     def __init__(self, site: Site) -> None:
         self._plant, self._tags = site.plant, site.opcua
+        self._tabled = not site.network
         self.client = OpcUaClient(self._tags.endpoint)
         self._bad: dict[str, Bad] = {}
 
     async def read(self, now: datetime) -> Reading:
-        tags = self._tags
-        statuses = {name: pump.status for name, pump in tags.pumps.items()}
-        nodes = [tag.node for part in (tags.tanks, tags.flows, statuses) for tag in part.values()]
+        nodes = [node for key, node in self._tags.nodes().items() if not key.endswith(".command")]
         try:
             values = await self.client.read(nodes)
         except OpcUaError as error:
@@ -39,15 +38,22 @@ class Scada:
                 value = tag.decode(good[tag.node])
                 curve = tank.curve if tag.kind is Kind.LENGTH else None
                 reading.volume_m3[tank.name] = curve.volume_m3(value) if curve else value
-        for name, pump in tags.pumps.items():
-            if pump.status.node in good:
-                reading.settings[name] = pump.status.decode(good[pump.status.node])
+        for name, link in tags.links.items():
+            if link.status.node in good:
+                reading.settings[name] = link.status.decode(good[link.status.node])
+        for name, speed in tags.speeds.items():
+            if reading.settings.get(name) and good.get(speed.node, 0) > 0:
+                reading.settings[name] = good[speed.node] / speed.full
         on = running(reading.settings)
         for station in self._plant.stations:
             meter = tags.flows.get(station.name)
             if meter and meter.node in good:
                 reading.flow_m3h[station.name] = meter.decode(good[meter.node])
-            elif reading.settings.keys() >= set(station.pumps) and station.allows(on):
+            elif (
+                self._tabled
+                and reading.settings.keys() >= set(station.pumps)
+                and station.allows(on)
+            ):
                 reading.flow_m3h[station.name] = station.state_of(on).flow_m3h
         return reading
 
@@ -59,12 +65,22 @@ class Scada:
         self._bad = bad
 
     async def write(self, settings: Mapping[str, float]) -> dict[str, str]:
-        commands = {n: tag for n in settings if (tag := self._tags.pumps[n].command)}
-        values = {tag.node: tag.encode(settings[name]) for name, tag in commands.items()}
-        try:
-            failed = await self.client.write(values)
-        except OpcUaError as error:
-            return dict.fromkeys(settings, str(error))
-        return {
-            name: failed[tag.node].reason for name, tag in commands.items() if tag.node in failed
+        """A pump is started only once its speed has arrived."""
+        links, speeds = self._tags.links, self._tags.speeds
+        wanted = {
+            n: (tag.node, tag.full * settings[n]) for n, tag in speeds.items() if settings.get(n)
         }
+        failed = await self._send(wanted)
+        commands = {name: links[name].command for name in settings if name not in failed}
+        wanted = {
+            name: (tag.node, tag.encode(settings[name])) for name, tag in commands.items() if tag
+        }
+        return failed | await self._send(wanted)
+
+    async def _send(self, wanted: Mapping[str, tuple[str, float]]) -> dict[str, str]:
+        """By link: its node and value in, the reason for a failure out."""
+        try:
+            failed = await self.client.write(dict(wanted.values())) if wanted else {}
+        except OpcUaError as error:
+            return dict.fromkeys(wanted, str(error))
+        return {name: failed[node].reason for name, (node, _) in wanted.items() if node in failed}

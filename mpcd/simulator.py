@@ -1,32 +1,74 @@
-"""A simulated plant."""
+"""A simulated plant, which moves on to the clock's time whenever it is looked at."""
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
 
 from mpcd.clock import Clock
 from mpcd.readings import Reading
-from mpcd.site.site import Site
+from mpcd_models import mass_balance
 from mpcd_models.planners.level_control import SCAN_S, LevelControl
-from mpcd_models.profile import HOUR_S, Profile
+from mpcd_models.plant import Group
+from mpcd_models.problem import Problem
+from mpcd_models.profile import HOUR_S, Floats, Profile
 from mpcd_models.schedule import Schedule, running
+from mpcd_models.trajectory import Trajectory
 
 
-class SimulatedPlant:
-    """Moves on to the clock's time whenever it is looked at.
+class SimulatedPlant(ABC):
+    def __init__(self, problem: Problem, clock: Clock) -> None:
+        self.problem, self._clock, self._start = problem, clock, clock.now()
 
-    Level control runs the pumps until the first setpoint arrives. Demand repeats at its end.
-    """
+    @property
+    def elapsed_s(self) -> int:
+        return int((self._clock.now() - self._start).total_seconds())
 
-    def __init__(self, site: Site, demand_m3h: Profile, clock: Clock) -> None:
-        self._plant, self._demand_m3h, self._clock = site.plant, demand_m3h, clock
-        self._start, self._second = clock.now(), 0
-        self._volume_m3 = site.marks_m3("initial")
-        self._level_control: LevelControl | None = LevelControl(site.plant)
-        self._settings = dict.fromkeys(site.plant.pumps, 0.0)
-        self._flow_m3h = np.zeros(len(site.plant.stations))
+    def _reading(self, volume_m3: Floats, flow_m3h: Floats, settings: Sequence[float]) -> Reading:
+        plant = self.problem.plant
+        return Reading(
+            self._clock.now(),
+            dict(zip(plant.tank_names, volume_m3.tolist(), strict=True)),
+            dict(zip((s.name for s in plant.stations), flow_m3h.tolist(), strict=True)),
+            dict(zip(plant.links, settings, strict=True)),
+        )
+
+    @abstractmethod
+    def reading(self) -> Reading: ...
+
+    @abstractmethod
+    def command(self, settings: Mapping[str, float]) -> None: ...
+
+    @abstractmethod
+    def operation(self) -> tuple[Schedule, Trajectory]:
+        """What the pumps have done by the problem's end, and what came of it."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    async def read(self, now: datetime) -> Reading:
+        return self.reading()
+
+    async def write(self, settings: Mapping[str, float]) -> dict[str, str]:
+        self.command(settings)
+        return {}
+
+
+class TablePlant(SimulatedPlant):
+    """Level control runs the pumps until the first setpoint arrives. Demand repeats at its end."""
+
+    def __init__(self, problem: Problem, clock: Clock) -> None:
+        super().__init__(problem, clock)
+        self._plant, self._second, self._volume_m3 = problem.plant, 0, problem.initial_m3
+        self._level_control: LevelControl | None = LevelControl(problem.plant)
+        self._settings = dict.fromkeys(problem.plant.pumps, 0.0)
+        self._flow_m3h = np.zeros(len(problem.plant.stations))
         self._switches: dict[int, dict[str, float]] = {}
+
+    def close(self) -> None:
+        self._switches.clear()
 
     def _set(self, settings: Mapping[str, float]) -> None:
         if changes := {p: s for p, s in settings.items() if s != self._settings[p]}:
@@ -36,41 +78,54 @@ class SimulatedPlant:
             self._flow_m3h = np.array([s.state_of(on).flow_m3h for s in self._plant.stations])
 
     def _advance(self) -> None:
-        now_s = int((self._clock.now() - self._start).total_seconds())
+        now_s = self.elapsed_s
         while self._second < now_s:
             if self._level_control and self._second % SCAN_S == 0:
                 wanted = self._level_control.decide(self._volume_m3)
                 self._set({pump: float(pump in wanted) for pump in self._settings})
             span_s = min(now_s - self._second, SCAN_S - self._second % SCAN_S)
-            since_s = self._second % self._demand_m3h.edges_s[-1]
-            demand_m3h = self._demand_m3h.mean_over(np.array([since_s, since_s + span_s]))[0]
-            net_m3h = self._flow_m3h @ self._plant.into_tanks - demand_m3h
+            since_s = self._second % self.problem.duration_s
+            demand_m3h = self.problem.demand_m3h.mean_over(np.array([since_s, since_s + span_s]))[0]
+            net_m3h = self._flow_m3h @ self._plant.into_zones - demand_m3h
             self._volume_m3 = self._volume_m3 + net_m3h * span_s / HOUR_S
             self._second += span_s
 
     def reading(self) -> Reading:
         self._advance()
-        stations = [station.name for station in self._plant.stations]
-        return Reading(
-            self._clock.now(),
-            dict(zip(self._plant.tank_names, self._volume_m3.tolist(), strict=True)),
-            dict(zip(stations, self._flow_m3h.tolist(), strict=True)),
-            dict(self._settings),
-        )
+        return self._reading(self._volume_m3, self._flow_m3h, list(self._settings.values()))
 
     def command(self, settings: Mapping[str, float]) -> None:
         self._advance()
         self._level_control = None
         self._set(settings)
 
-    async def read(self, now: datetime) -> Reading:
-        return self.reading()
-
-    async def write(self, settings: Mapping[str, float]) -> dict[str, str]:
-        self.command(settings)
-        return {}
-
-    def operation(self) -> Schedule:
-        """What the pumps have done so far."""
+    def operation(self) -> tuple[Schedule, Trajectory]:
         self._advance()
-        return Schedule.from_switches(self._plant.pumps, self._switches, self._second)
+        schedule = Schedule.from_switches(self._plant.pumps, self._switches, self._second)
+        return schedule, mass_balance.simulate(self.problem, schedule)
+
+
+def simulated_plant(problem: Problem, clock: Clock, remember: bool = True) -> SimulatedPlant:
+    """Without `remember`, for a plant that runs for weeks, `operation` is not available."""
+    if problem.hydraulics:
+        from mpcd.network_simulator import NetworkPlant  # other sites need no EPANET
+
+        return NetworkPlant(problem, clock, remember)
+    return TablePlant(problem, clock)
+
+
+def unlike_the_model(problem: Problem, demand: float, pumps: float) -> Problem:
+    """The same site with so many times the demand, and pumps that give so much of their flow."""
+    profile, plant = problem.demand_m3h, problem.plant
+    problem = replace(problem, demand_m3h=Profile(profile.edges_s, profile.values * demand))
+    if pumps == 1:
+        return problem
+    if problem.hydraulics:
+        weak = replace(problem.hydraulics, pump_strength=dict.fromkeys(plant.pumps, pumps))
+        return replace(problem, hydraulics=weak)
+
+    def weaker(group: Group) -> Group:
+        return Group(tuple(replace(s, flow_m3h=s.flow_m3h * pumps) for s in group.states))
+
+    stations = tuple(replace(s, groups=tuple(map(weaker, s.groups))) for s in plant.stations)
+    return replace(problem, plant=replace(plant, stations=stations))

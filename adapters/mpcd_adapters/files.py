@@ -8,8 +8,7 @@ from mpcd_models.errors import InputError
 MB = 1_000_000
 
 
-def read_text(path: Path, limit_mb: int) -> str:
-    """UTF-8, UTF-16 with its byte-order mark, or else the Western Windows code page."""
+def read_bytes(path: Path, limit_mb: int) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(limit_mb * MB + 1)
@@ -17,6 +16,12 @@ def read_text(path: Path, limit_mb: int) -> str:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > limit_mb * MB:
         raise InputError(f"{path}: larger than the limit of {limit_mb} MB")
+    return data
+
+
+def read_text(path: Path, limit_mb: int) -> str:
+    """UTF-8, UTF-16 with its byte-order mark, or else the Western Windows code page."""
+    data = read_bytes(path, limit_mb)
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = data.decode("utf-16" if wide else "utf-8-sig")
@@ -37,7 +42,11 @@ def check_writable(*paths: Path | None) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_bytes(path: Path, data: bytes) -> None:
     try:
-        path.write_text(text, encoding="utf-8")
+        path.write_bytes(data)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None

@@ -13,10 +13,11 @@ _GAUGES = {
     ("tank", "volume_m3"): ("tank_volume_cubic_meters", "tank", "Measured volume."),
     ("tank", "level_m"): ("tank_level_meters", "tank", "Measured level."),
     ("tank", "fill"): ("tank_fill_ratio", "tank", "0 at the tank's minimum, 1 at its maximum."),
-    ("pump", "setting"): ("pump_running", "pump", "1 while the pump runs."),
+    ("pump", "setting"): ("pump_running", "pump", "0 when stopped, else its relative speed."),
+    ("pump_fit", "strength"): ("pump_strength_ratio", "pump", "Flow as a share of the model's."),
     ("forecast", "error"): (
         "forecast_error_ratio",
-        "tank",
+        "zone",
         "Mean absolute error one step ahead over the last 24 h, as a share of demand.",
     ),
     ("plan", "solve_s"): ("solve_duration_seconds", None, "Time taken by the last plan."),

@@ -10,6 +10,7 @@ import pint
 from mpcd_models.errors import InputError
 
 # Pint's own table loads slowly, and reads "mgd" or "ml" as something that no engineer means.
+# Pressures are heads of water.
 _DEFINITIONS = """
 m = [length] = metre = meter = metres = meters
 s = [time] = sec = second = seconds
@@ -18,6 +19,9 @@ cm = m / 100
 mm = m / 1000
 ft = 0.3048 m = foot = feet
 inch = ft / 12 = in = inches
+psi = 0.70307 m
+kPa = m / 9.80665
+bar = 100 kPa
 min = 60 s = minute = minutes
 h = 60 min = hr = hour = hours
 d = 24 h = day = days

@@ -17,12 +17,13 @@ HISTORY_S = NDF_WEEKS * WEEK_S + HOUR_S
 class Forecast:
     demand_m3h: Floats
     basis: str
-    """The weakest thing that any step rests on: "weeks", "days", "hours" or "guess"."""
+    """The weakest thing that any step rests on: "weeks", "days", "hours" or "guess".
+    On a site with an EPANET model, the last two are "scaled model" and "model"."""
 
     @property
     def cold(self) -> bool:
         """Not even a daily pattern is known."""
-        return self.basis in ("hours", "guess")
+        return self.basis in ("hours", "guess", "model")
 
 
 def ndf(

@@ -3,10 +3,13 @@
 from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar, cast
 
 import numpy as np
 
 from mpcd_models.profile import Floats
+
+Amount = TypeVar("Amount", float, Floats)
 
 
 @dataclass(frozen=True)
@@ -20,16 +23,19 @@ class VolumeCurve:
     def cylinder(cls, diameter_m: float) -> "VolumeCurve":
         return cls((0.0, 1.0), (0.0, float(np.pi) * diameter_m**2 / 4))
 
-    def volume_m3(self, level_m: float) -> float:
+    def volume_m3(self, level_m: Amount) -> Amount:
         return _along(level_m, self.levels_m, self.volumes_m3)
 
-    def level_m(self, volume_m3: float) -> float:
+    def level_m(self, volume_m3: Amount) -> Amount:
         return _along(volume_m3, self.volumes_m3, self.levels_m)
 
 
-def _along(x: float, xs: tuple[float, ...], ys: tuple[float, ...]) -> float:
-    i = min(max(int(np.searchsorted(xs, x)), 1), len(xs) - 1)
-    return ys[i - 1] + (x - xs[i - 1]) * (ys[i] - ys[i - 1]) / (xs[i] - xs[i - 1])
+def _along(x: Amount, xs: tuple[float, ...], ys: tuple[float, ...]) -> Amount:
+    if len(xs) == 2:
+        return ys[0] + (x - xs[0]) * ((ys[1] - ys[0]) / (xs[1] - xs[0]))
+    first, last = _along(x, xs[:2], ys[:2]), _along(x, xs[-2:], ys[-2:])
+    y = np.where(x < xs[0], first, np.where(x > xs[-1], last, np.interp(x, xs, ys)))
+    return cast(Amount, y if y.ndim else float(y))
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,14 @@ class Tank:
     def band_m3(self) -> float:
         return self.max_m3 - self.min_m3
 
+    @property
+    def shape(self) -> VolumeCurve:
+        assert self.curve, f"tank {self.name} is known by volume alone"
+        return self.curve
+
+    def raised(self, volume_m3: float, by_m: float) -> float:
+        return self.shape.volume_m3(self.shape.level_m(volume_m3) + by_m)
+
 
 @dataclass(frozen=True)
 class Source:
@@ -54,6 +68,14 @@ class Source:
 
     name: str
     max_flow_m3h: float = np.inf
+
+
+@dataclass(frozen=True)
+class Zone:
+    """Customers who share the same tanks. It goes by the name of the first."""
+
+    name: str
+    tanks: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -74,6 +96,11 @@ class Group:
 
     states: tuple[State, ...]
 
+    @classmethod
+    def of_unknown_duty(cls, pump: str) -> "Group":
+        """For a pump whose flow and power only a hydraulic model can tell."""
+        return cls((IDLE, State(frozenset([pump]), np.nan, np.nan)))
+
     @cached_property
     def pumps(self) -> tuple[str, ...]:
         return tuple(sorted({pump for state in self.states for pump in state.pumps}))
@@ -86,13 +113,15 @@ class Group:
 
 @dataclass(frozen=True)
 class Station:
-    """Pumps on one meter that move water from a tank or source into a tank."""
+    """Pumps on one meter that move water from a zone or source into a zone."""
 
     name: str
     draws_from: str | None
     feeds: str
     groups: tuple[Group, ...]
     start_cost: float = 0.0
+    min_speed: float = 1.0
+    """Below 1 for pumps with a variable-speed drive."""
 
     @cached_property
     def pumps(self) -> tuple[str, ...]:
@@ -122,6 +151,30 @@ class Plant:
     tanks: tuple[Tank, ...]
     stations: tuple[Station, ...]
     sources: tuple[Source, ...] = ()
+    valves: tuple[str, ...] = ()
+    """Valves and pipes that a schedule opens and closes."""
+    shared_zones: tuple[Zone, ...] | None = None
+    """By default each tank has a zone of its own."""
+
+    @cached_property
+    def zones(self) -> tuple[Zone, ...]:
+        if self.shared_zones is None:
+            return tuple(Zone(tank.name, (tank.name,)) for tank in self.tanks)
+        return self.shared_zones
+
+    @cached_property
+    def zone_names(self) -> tuple[str, ...]:
+        return tuple(zone.name for zone in self.zones)
+
+    @cached_property
+    def zone_of_tanks(self) -> Floats:
+        """[tank, zone]: 1 for the zone that a tank stands in."""
+        rows = [[name in zone.tanks for zone in self.zones] for name in self.tank_names]
+        return np.array(rows, dtype=float)
+
+    @property
+    def links(self) -> tuple[str, ...]:
+        return self.pumps + self.valves
 
     @cached_property
     def tank_names(self) -> tuple[str, ...]:
@@ -144,10 +197,10 @@ class Plant:
         return np.array([source.max_flow_m3h for source in self.sources], dtype=float)
 
     @cached_property
-    def into_tanks(self) -> Floats:
-        """[station, tank]: 1 for the tank that a station feeds, -1 for the one it draws from."""
+    def into_zones(self) -> Floats:
+        """[station, zone]: 1 for the zone that a station feeds, -1 for the one it draws from."""
         rows = [
-            [(station.feeds == name) - (station.draws_from == name) for name in self.tank_names]
+            [(station.feeds == name) - (station.draws_from == name) for name in self.zone_names]
             for station in self.stations
         ]
         return np.array(rows, dtype=float)

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mpcd_models.hydraulics.network import Hydraulics
 from mpcd_models.plant import Plant
 from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile
 from mpcd_models.schedule import Schedule
@@ -42,7 +43,7 @@ class Problem:
     edges_s: Ints
     """Boundaries of the steps, from 0 to the end of the horizon."""
     demand_m3h: Profile
-    """One column per tank."""
+    """One column per zone."""
     prices: Profile
     """Per kWh, one column per station."""
     initial_m3: Floats
@@ -53,6 +54,10 @@ class Problem:
     rules: Rules = Rules()
     past: Past | None = None
     """None for a schedule that stands alone: it repeats, so its last step precedes its first."""
+    hydraulics: Hydraulics | None = None
+    """Given where an EPANET model says what the pumps do, in place of their tables of states."""
+    previous: Schedule | None = None
+    """The rest of the last plan, which a planner may start from."""
 
     @property
     def duration_s(self) -> int:
@@ -64,12 +69,19 @@ class Problem:
 
     @cached_property
     def step_demand_m3(self) -> Floats:
-        """[step, tank]"""
+        """[step, zone]"""
         return self.demand_m3h.mean_over(self.edges_s) * self.step_hours[:, None]
 
     def on_grid(self, seconds: Ints) -> Bools:
         lag_s = self.past.grid_lag_s if self.past else 0
         return np.asarray((seconds + lag_s) % self.rules.grid_s == 0)
+
+    def started(self, running: Bools) -> Bools:
+        """Both are [interval, pump]."""
+        before = np.concatenate([running[-1:], running[:-1]])
+        if self.past:
+            before[0] = [pump in self.past.running for pump in self.plant.pumps]
+        return np.asarray(running & ~before)
 
     def starts_allowed(self, pump: str, seconds: Ints) -> Floats:
         """How often a pump may have started up to and including each of `seconds`.

@@ -35,6 +35,6 @@ class Profile:
         return np.asarray(totals / np.diff(edges_s)[:, None])
 
 
-def changed_rows(values: Floats) -> Ints:
+def changed_rows(values: Floats | Ints) -> Ints:
     """Indexes of the first row and of every row that differs from the one before."""
     return np.flatnonzero(np.r_[True, (values[1:] != values[:-1]).any(axis=1)])

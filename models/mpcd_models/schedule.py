@@ -10,7 +10,7 @@ from mpcd_models.profile import Floats, Ints, Profile, changed_rows
 
 @dataclass(frozen=True)
 class Schedule:
-    """One column of settings for each link (a pump or valve): 0 is off and 1 is on."""
+    """A column of settings for each link (pump or valve): 0 is off, 1 on, else a speed."""
 
     links: tuple[str, ...]
     settings: Profile
@@ -41,6 +41,13 @@ class Schedule:
 
     def at(self, second: float) -> dict[str, float]:
         return dict(zip(self.links, self.settings.at(second).tolist(), strict=True))
+
+    def after(self, second: int) -> "Schedule | None":
+        """What remains from `second` on, counted from there."""
+        if not 0 <= second < self.duration_s:
+            return None
+        edges_s = np.r_[second, self.settings.edges_s[self.settings.edges_s > second]]
+        return Schedule(self.links, Profile(edges_s - second, self.settings.at(edges_s[:-1])))
 
     def events(self) -> Iterator[tuple[int, str, float]]:
         """(second, link, setting) for every link at second 0, and for every switch after it."""

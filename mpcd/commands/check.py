@@ -37,6 +37,8 @@ def check(path: Path, as_json: bool) -> int:
         f"tanks: {len(plant.tanks)}, stations: {len(plant.stations)}, pumps: {len(plant.pumps)}"
     )
     findings = [Finding(str(path), True, f"{counts}; {site.control.mode} mode"), _journal(site)]
+    if site.network:
+        findings.append(_model(site))
     if site.file.opcua:
         findings += asyncio.run(_opcua(site))
     else:
@@ -49,6 +51,13 @@ def check(path: Path, as_json: bool) -> int:
         for finding in findings:
             print("ok    " if finding.ok else "FAILED", f"{finding.subject}: {finding.detail}")
     return 0 if ok else 1
+
+
+def _model(site: Site) -> Finding:
+    """Posing a problem runs the model under its own controls."""
+    start, span_s = site.model_start, site.model_duration_s
+    site.problem(start, span_s, site.model_demand(start, span_s))
+    return Finding("network", True, f"runs in EPANET; zones: {', '.join(site.plant.zone_names)}")
 
 
 def _journal(site: Site) -> Finding:
@@ -77,7 +86,7 @@ def _influx(site: Site) -> Iterator[Finding]:
 
 async def _opcua(site: Site) -> list[Finding]:
     scada, nodes = Scada(site), site.opcua.nodes()
-    commands = [pump.command.node for pump in site.opcua.pumps.values() if pump.command]
+    commands = site.opcua.setpoint_nodes()
     try:
         values = await scada.client.read(list(dict.fromkeys(nodes.values())))
         writable = await scada.client.writable(commands)
@@ -106,11 +115,15 @@ def _meanings(site: Site, reading: Reading) -> Iterator[tuple[str, tuple[bool, s
         if (volume_m3 := reading.volume_m3.get(tank.name)) is not None:
             level = f"{tank.curve.level_m(volume_m3):.2f} m, " if tank.curve else ""
             text = f"{level}{volume_m3:.0f} m3 (band {tank.min_m3:.0f} to {tank.max_m3:.0f} m3)"
-            ok = tank.min_m3 / 10 <= volume_m3 <= 1.5 * tank.max_m3
+            ok = tank.min_m3 / 10 - tank.band_m3 / 100 <= volume_m3 <= 1.5 * tank.max_m3
             yield f"tanks.{tank.name}", (ok, text if ok else text + doubt)
     for station in site.plant.stations:
         if (flow_m3h := reading.flow_m3h.get(station.name)) is not None:
-            ok = -0.1 * station.capacity_m3h <= flow_m3h <= 2 * station.capacity_m3h
+            # A model's pump has no one capacity, and comparisons with its NaN are false.
+            ok = not (flow_m3h < -0.1 * station.capacity_m3h or flow_m3h > 2 * station.capacity_m3h)
             yield f"flows.{station.name}", (ok, f"{flow_m3h:.1f} m3/h" + ("" if ok else doubt))
-    for pump, setting in reading.settings.items():
-        yield f"pumps.{pump}.status", (True, "running" if setting else "stopped")
+    for link, setting in reading.settings.items():
+        if link in site.plant.valves:
+            yield f"valves.{link}.status", (True, "open" if setting else "closed")
+        else:
+            yield f"pumps.{link}.status", (True, "running" if setting else "stopped")

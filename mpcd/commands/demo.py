@@ -15,7 +15,7 @@ from mpcd.demand_table import DemandTable
 from mpcd.logs import start_logging
 from mpcd.plant_server import plant_server
 from mpcd.report.comparison import closed_loop
-from mpcd.simulator import SimulatedPlant
+from mpcd.simulator import TablePlant
 from mpcd.site.load import load_site
 from mpcd.site.records import MetricsSection
 from mpcd_adapters.files import check_writable
@@ -39,7 +39,7 @@ def demo(hours: int, report: Path, as_json: bool) -> int:
     table = DemandTable.synthetic(site, START, span_s, seed=1)
     demand_m3h = table.profile(START, span_s)
     clock = SimulatedClock(START, START + timedelta(seconds=span_s))
-    plant = SimulatedPlant(site, demand_m3h, clock)
+    plant = TablePlant(site.problem(START, span_s, demand_m3h), clock)
 
     async def run(journal: Journal) -> None:
         with cycle_progress(site, span_s) as progress:
@@ -49,8 +49,7 @@ def demo(hours: int, report: Path, as_json: bool) -> int:
     with closing(Journal()) as journal:
         table.seed(journal, START)
         asyncio.run(run(journal))
-        problem = site.problem(START, span_s, demand_m3h)
-        result = closed_loop(site, "Demo", NOTE, problem, plant.operation(), journal)
+        result = closed_loop(site, "Demo", NOTE, plant, journal)
     return deliver(result, None, report, as_json)
 
 

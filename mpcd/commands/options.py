@@ -25,6 +25,11 @@ class Study:
     max_starts: int | None
     never_full: bool
     end: End
+    min_pressure: list[str]
+    variable_speed: list[str]
+    plant_demand: float
+    plant_pumps: float
+    export_inp: Path | None
     events: Path | None
     report: Path | None
     json: bool

@@ -3,53 +3,76 @@
 import asyncio
 import logging
 import tomllib
+from contextlib import closing
+from datetime import datetime
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from mpcd.clock import WallClock
 from mpcd.commands.signals import stop_event
-from mpcd.commands.study import start_time
+from mpcd.commands.study import check_mismatch, start_time
 from mpcd.demand_table import DemandTable
 from mpcd.logs import start_logging
-from mpcd.plant_server import LOCAL_ENDPOINT, made_up_tags, plant_server
-from mpcd.simulator import SimulatedPlant
+from mpcd.made_up_tags import LOCAL_ENDPOINT, made_up_tags
+from mpcd.plant_server import plant_server
+from mpcd.simulator import simulated_plant, unlike_the_model
 from mpcd.site.load import load_site
 from mpcd.site.opcua import OpcUaSection, check_endpoint
 from mpcd.site.site import Site
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import WEEK_S
+from mpcd_models.problem import Problem
 
 log = logging.getLogger(__name__)
 
 
-def simulate(path: Path, demand: Path | None, start: str | None, endpoint: str | None) -> None:
+def simulate(
+    path: Path,
+    demand: Path | None,
+    start: str | None,
+    endpoint: str | None,
+    mismatch: tuple[float, float],
+) -> None:
     start_logging(logging.INFO)
+    check_mismatch(*mismatch)
     site, clock = load_site(path), WallClock()
     endpoint = _endpoint(site, endpoint)
     if not site.file.opcua:
         tags = made_up_tags(site.plant, endpoint)
         print(f"# {path} has no tags. Add these to it to try `mpcd run`.\n{tags}", flush=True)
         site = site.with_sections(opcua=OpcUaSection.model_validate(tomllib.loads(tags)["opcua"]))
-    first = start_time(start, site, clock.now())
-    if demand:
-        table = DemandTable.read(site, demand)
-        first = start_time(start, site, table.first)
-    else:
-        table = DemandTable.synthetic(site, first, 4 * WEEK_S, seed=1)
-    span_s = max(int((table.end - first).total_seconds()), 60)
-    plant = SimulatedPlant(site, table.profile(first, span_s), clock)
+    problem, origin = _truth(site, demand, start, clock.now())
+    plant = simulated_plant(unlike_the_model(problem, *mismatch), clock, remember=False)
 
     async def serve() -> None:
         stop = stop_event()
         async with plant_server(site, plant, endpoint) as server:
-            log.info("simulating %s at %s with %s", site.name, endpoint, table.origin)
+            log.info("simulating %s at %s with %s", site.name, endpoint, origin)
             clock.every(1, clock.now(), server.refresh)
             await clock.run(stop)
 
     try:
-        asyncio.run(serve())
+        with closing(plant):
+            asyncio.run(serve())
     except OSError as error:
         raise InputError(f"cannot serve at {endpoint}: {error.strerror}; use --endpoint") from None
+
+
+def _truth(
+    site: Site, demand: Path | None, start: str | None, now: datetime
+) -> tuple[Problem, str]:
+    """What the plant is to live through, and where its demand comes from."""
+    first = start_time(start, site, now)
+    if demand:
+        table = DemandTable.read(site, demand)
+        first = start_time(start, site, table.first)
+    elif site.network:
+        span_s = 52 * WEEK_S
+        return site.problem(first, span_s, site.model_demand(first, span_s)), "the model's demand"
+    else:
+        table = DemandTable.synthetic(site, first, 4 * WEEK_S, seed=1)
+    span_s = max(int((table.end - first).total_seconds()), 60)
+    return site.problem(first, span_s, table.profile(first, span_s)), table.origin
 
 
 def _endpoint(site: Site, given: str | None) -> str:

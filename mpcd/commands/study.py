@@ -19,6 +19,7 @@ from mpcd.site.site import Site
 from mpcd_adapters.files import check_writable, write_text
 from mpcd_adapters.journal import Record
 from mpcd_adapters.tables import parse_time, write_events
+from mpcd_adapters.units import Kind, quantity
 from mpcd_models.errors import InputError
 from mpcd_models.planners import known_method
 from mpcd_models.profile import HOUR_S
@@ -26,11 +27,8 @@ from mpcd_models.profile import HOUR_S
 
 def studied_site(options: Study) -> Site:
     """The site file with the flags laid over it."""
-    check_writable(options.events, options.report)
-    inputs = {path.resolve() for path in (options.site, options.demand) if path}
-    for output in filter(None, (options.events, options.report)):
-        if output.resolve() in inputs:
-            raise InputError(f"{output}: is an input of this command; write to another file")
+    outputs = options.events, options.report, options.export_inp
+    check_writable(*outputs)
     if options.time_limit is not None and not 0 < options.time_limit < math.inf:
         raise InputError("--time-limit: must be a number of seconds above 0")
     if options.grid is not None and not 1 <= options.grid <= 1440:
@@ -45,7 +43,40 @@ def studied_site(options: Study) -> Site:
         "never_full": options.never_full or None,
     }
     given = {key: value for key, value in changes.items() if value is not None}
-    return load_site(options.site).with_control(**given)
+    site = load_site(options.site, dict(_hydraulic_flags(options))).with_control(**given)
+    model = site.file.network and options.site.parent / site.file.network.file
+    inputs = {path.resolve() for path in (options.site, options.demand, model) if path}
+    for output in filter(None, outputs):
+        if output.resolve() in inputs:
+            raise InputError(f"{output}: is an input of this command; write to another file")
+    return site
+
+
+def _hydraulic_flags(options: Study) -> Iterator[tuple[tuple[str, ...], object]]:
+    """As changes to the site file."""
+    general = []
+    for item in options.min_pressure:
+        node, _, amount = item.rpartition("=")
+        try:
+            metres = quantity(amount if amount[-1:].isalpha() else f"{amount} m", Kind.LENGTH)[0]
+        except InputError:
+            raise InputError(
+                f'--min-pressure: cannot read "{item}"; write 14, or NODE=14'
+            ) from None
+        if node:
+            yield ("network", "min_pressure_at", node), f"{metres} m"
+        else:
+            general.append(metres)
+    if general:
+        yield ("network", "min_pressure"), f"{max(general)} m"
+    for pump in options.variable_speed:
+        yield ("pumps", pump, "variable_speed"), True
+
+
+def check_mismatch(demand: float, pumps: float) -> None:
+    for flag, factor in (("--plant-demand", demand), ("--plant-pumps", pumps)):
+        if not 0.1 <= factor <= 10:
+            raise InputError(f"{flag}: is a factor from 0.1 to 10, such as 1.1")
 
 
 def start_time(text: str | None, site: Site, default: datetime) -> datetime:

@@ -69,7 +69,7 @@ class Charts:
                 into, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Type", "Format"])
             )
 
-    def level(self, k: int, outcome: Outcome, baseline: Outcome) -> str:
+    def level(self, k: int, outcome: Outcome, baseline: Outcome, rival: str) -> str:
         tank, svg = self.problem.plant.tanks[k], io.StringIO()
         shown = np.vectorize(tank.curve.level_m if tank.curve else float)
         with self._axes(svg, tank.name, "level, m" if tank.curve else "volume, m3", 1.5) as axes:
@@ -78,38 +78,44 @@ class Charts:
             for limit in (low, high):
                 axes.axhline(limit, color=RED, linewidth=0.6)
             for label, run, colour, width in (
-                ("level control", baseline.trajectory, GREY, 1.0),
+                (rival, baseline.trajectory, GREY, 1.0),
                 ("mpcd", outcome.trajectory, BLUE, 1.8),
             ):
                 days = self._days(run.edges_s)
                 axes.plot(days, shown(run.volume_m3[:, k]), color=colour, lw=width, label=label)
         return _inline(svg)
 
-    def pumps(self, i: int, outcome: Outcome) -> str:
-        station, svg = self.problem.plant.stations[i], io.StringIO()
+    def pumps(self, stations: list[int], outcome: Outcome) -> str:
+        """For stations that have the same prices."""
+        pumps = [pump for i in stations for pump in self.problem.plant.stations[i].pumps]
+        svg = io.StringIO()
         schedule, prices = outcome.schedule, self.problem.prices
         days = self._days(schedule.settings.edges_s)
-        with self._axes(svg, station.name, "", 0.6 + 0.25 * len(station.pumps)) as axes:
+        with self._axes(svg, "", "", 0.6 + 0.25 * len(pumps)) as axes:
             behind = axes.twinx()
             behind.stairs(
-                prices.values[:, i], self._days(prices.edges_s), fill=True, color=AMBER, alpha=0.25
+                prices.values[:, stations[0]],
+                self._days(prices.edges_s),
+                fill=True,
+                color=AMBER,
+                alpha=0.25,
             )
             behind.set_ylabel("price per kWh", color=AMBER)
             axes.set_zorder(1)
             axes.patch.set_visible(False)
-            for row, pump in enumerate(station.pumps):
+            for row, pump in enumerate(pumps):
                 on = schedule.settings.values[:, schedule.links.index(pump)] > 0
                 starts, stops = days[np.diff(np.r_[0, on, 0]) != 0].reshape(-1, 2).T
                 axes.broken_barh(
                     list(zip(starts, stops - starts, strict=True)), (row - 0.25, 0.5), color=BLUE
                 )
-            axes.set_yticks(range(len(station.pumps)), station.pumps)
-            axes.set_ylim(len(station.pumps) - 0.3, -0.7)
+            axes.set_yticks(range(len(pumps)), pumps)
+            axes.set_ylim(len(pumps) - 0.3, -0.7)
         return _inline(svg)
 
     def demand(self, k: int, forecast_m3h: Profile | None) -> str:
         problem, svg = self.problem, io.StringIO()
-        with self._axes(svg, problem.plant.tank_names[k], "m3/h", 1.2) as axes:
+        with self._axes(svg, problem.plant.zone_names[k], "m3/h", 1.2) as axes:
             for label, profile, colour in (
                 ("forecast", forecast_m3h, AMBER),
                 ("demand", problem.demand_m3h, BLUE),

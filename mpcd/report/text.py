@@ -8,22 +8,26 @@ from rich.table import Column, Table
 
 from mpcd.report.comparison import Comparison
 
-CHART_COLUMNS = 48
+CHART_COLUMNS, MOST_VIOLATIONS = 48, 15
 
 
 def show(result: Comparison, report: Path | None) -> None:
     console = Console(markup=False, emoji=False, highlight=False)
     console.print(f"{result.title} for {result.site.name}: {result.period}", style="bold")
-    console.print(result.note)
-    figures = (Column(heading, justify="right") for heading in ("mpcd", "Level control"))
+    console.print(result.note, *result.remarks)
+    figures = (Column(heading, justify="right") for heading in ("mpcd", result.rival.capitalize()))
     table = Table(result.site.file.site.currency, *figures, box=box.SIMPLE_HEAD)
     for row in result.rows():
         table.add_row(*row)
     console.print(table)
     console.print(_pump_runs(result))
     console.print(f"\n{result.headline}, at equal levels.", style="bold")
-    for violation in result.outcome.violations:
+    console.print(result.explanation)
+    broken = result.outcome.violations
+    for violation in broken[:MOST_VIOLATIONS]:
         console.print(f"Limit broken: {violation.message}", style="red")
+    if len(broken) > MOST_VIOLATIONS:
+        console.print(f"and {len(broken) - MOST_VIOLATIONS} more; --json lists all", style="red")
     if report:
         console.print(f"Report: {report}", soft_wrap=True)
 

@@ -1,5 +1,6 @@
 """What every section of the site file shares: strict keys, names and quantities with units."""
 
+from collections.abc import Collection
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -29,6 +30,11 @@ class Section(BaseModel):
         return data
 
 
+def refer(path: tuple[str, ...], name: str, what: str, known: Collection[str]) -> None:
+    if name not in known:
+        raise KeyProblem(path, f'no {what} is called "{name}"; {suggest(name, known)}')
+
+
 def _printable(name: str) -> str:
     if not name or name != name.strip() or not name.isprintable() or len(name) > 100:
         raise InputError("a name has 1 to 100 printable characters and no space at either end")
@@ -42,7 +48,7 @@ def _measured_in(kind: Kind) -> BeforeValidator:
 Name = Annotated[str, AfterValidator(_printable)]
 Number = Annotated[float, Field(strict=True, ge=-1e9, le=1e9)]
 Length = Annotated[float, Field(ge=-1e4, le=1e4), _measured_in(Kind.LENGTH)]
-Volume = Annotated[float, Field(ge=0, le=1e9), _measured_in(Kind.VOLUME)]
+Volume = Annotated[float, Field(ge=0, le=1e14), _measured_in(Kind.VOLUME)]
 Flow = Annotated[float, Field(ge=0, le=1e7), _measured_in(Kind.FLOW)]
 Power = Annotated[float, Field(ge=0, le=1e7), _measured_in(Kind.POWER)]
 Seconds = Annotated[float, Field(gt=0), _measured_in(Kind.DURATION)]

@@ -1,12 +1,16 @@
 """From a TOML file to a `Site`, or to one line that says what to mend."""
 
 import tomllib
+from collections.abc import Mapping
+from functools import reduce
 from pathlib import Path
+from typing import Any
 
 from pydantic import ValidationError
 
 from mpcd.site.fields import KeyProblem
-from mpcd.site.schema import SiteFile
+from mpcd.site.network import load_network
+from mpcd.site.schema import FORMAT_VERSION, SiteFile
 from mpcd.site.site import Site
 from mpcd_adapters.files import read_text
 from mpcd_models.errors import InputError
@@ -20,16 +24,38 @@ _PLAIN = {
 }
 
 
-def load_site(path: Path) -> Site:
+def load_site(path: Path, changes: Mapping[tuple[str, ...], object] | None = None) -> Site:
+    """`path` may also be an EPANET model. `changes` are by path of keys."""
+    document = _site_for_model(path) if path.suffix.lower() == ".inp" else _parsed(path)
+    section = document.get("network")
+    file = section.get("file") if isinstance(section, dict) else None
+    model = load_network(path.parent / file) if isinstance(file, str) else None
+    if changes and not model:
+        raise InputError(f"{path}: has no EPANET model, which pressures and speeds need")
+    for (*keys, last), value in (changes or {}).items():
+        table = reduce(lambda outer, key: outer.setdefault(key, {}), keys, document)
+        table[last] = value
     try:
-        document = tomllib.loads(read_text(path, LIMIT_MB))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}; text and units go in quotes") from None
-    try:
-        return Site(path, SiteFile.model_validate(document))
+        return Site(path, SiteFile.model_validate(document, context=model))
     except ValidationError as error:
         key, message = explain(error)
         raise InputError(f"{path}: {key}: {message}") from None
+
+
+def _parsed(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path, LIMIT_MB))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}; text and units go in quotes") from None
+
+
+def _site_for_model(path: Path) -> dict[str, Any]:
+    return {
+        "version": FORMAT_VERSION,
+        "site": {"name": path.stem.strip()[:100] or path.name, "timezone": "UTC"},
+        "control": {"horizon": "24 h", "time_limit": "30 s"},
+        "network": {"file": path.name},
+    }
 
 
 def explain(invalid: ValidationError) -> tuple[str, str]:

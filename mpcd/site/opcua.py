@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from mpcd.site.fields import KeyProblem, Number, Section
 from mpcd_adapters.units import Kind, factor
@@ -91,9 +91,20 @@ class SwitchTag(Section):
         return self.on if setting else self.off
 
 
-class PumpTags(Section):
+class SpeedTag(Section):
+    """`full` is the tag's value at the speed of the pump's curve, such as 100 (%) or 50 (Hz)."""
+
+    node: Node
+    full: Annotated[Number, Field(gt=0)]
+
+
+class ValveTags(Section):
     status: SwitchTag
     command: SwitchTag | None = None
+
+
+class PumpTags(ValveTags):
+    speed: SpeedTag | None = None
 
 
 class OpcUaSection(Section):
@@ -101,6 +112,7 @@ class OpcUaSection(Section):
     tanks: dict[str, TankTag] = {}
     flows: dict[str, FlowTag] = {}
     pumps: dict[str, PumpTags] = {}
+    valves: dict[str, ValveTags] = {}
 
     @model_validator(mode="after")
     def _one_use_each(self) -> Self:
@@ -116,8 +128,19 @@ class OpcUaSection(Section):
         """Every node, by its key in this section."""
         nodes = {f"tanks.{name}": tag.node for name, tag in self.tanks.items()}
         nodes |= {f"flows.{name}": tag.node for name, tag in self.flows.items()}
-        for name, pump in self.pumps.items():
-            nodes[f"pumps.{name}.status"] = pump.status.node
-            if pump.command:
-                nodes[f"pumps.{name}.command"] = pump.command.node
+        for part, links in (("pumps", self.pumps), ("valves", self.valves)):
+            for name, link in links.items():
+                nodes |= {f"{part}.{name}.{key}": tag.node for key, tag in link if tag}
         return nodes
+
+    @property
+    def links(self) -> dict[str, ValveTags]:
+        return {**self.pumps, **self.valves}
+
+    @property
+    def speeds(self) -> dict[str, SpeedTag]:
+        return {name: pump.speed for name, pump in self.pumps.items() if pump.speed}
+
+    def setpoint_nodes(self) -> list[str]:
+        commands = [link.command.node for link in self.links.values() if link.command]
+        return commands + [speed.node for speed in self.speeds.values()]

@@ -1,15 +1,23 @@
 """The site file as a whole, and the checks that reach across its sections."""
 
 from collections import Counter
-from collections.abc import Collection
+from dataclasses import replace
 from datetime import date
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    PrivateAttr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
-from mpcd.site.fields import KeyProblem, Name, Seconds, Section
+from mpcd.site.fields import KeyProblem, Name, Seconds, Section, refer
+from mpcd.site.network import NetworkSection, PumpSection, tanks_from_model
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.plant import SourceSection, StationSection, TankSection
 from mpcd.site.records import InfluxSection, JournalSection, MetricsSection
@@ -17,6 +25,8 @@ from mpcd.site.tariffs import TariffSection
 from mpcd_adapters.units import Kind
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError, suggest
+from mpcd_models.hydraulics.network import Network
+from mpcd_models.hydraulics.problems import plant_of
 from mpcd_models.planners import DEFAULT_METHOD, known_method
 from mpcd_models.plant import Plant
 from mpcd_models.profile import DAY_S, HOUR_S
@@ -94,22 +104,49 @@ class SiteFile(Section):
     version: int
     site: AboutSection
     control: ControlSection = ControlSection()
-    tanks: dict[Name, TankSection] = Field(min_length=1)
+    tanks: dict[Name, TankSection] = {}
     sources: dict[Name, SourceSection] = {}
-    stations: dict[Name, StationSection] = Field(min_length=1)
-    tariffs: dict[Name, TariffSection] = Field(min_length=1)
+    stations: dict[Name, StationSection] = {}
+    network: NetworkSection | None = None
+    pumps: dict[str, PumpSection] = {}
+    tariffs: dict[Name, TariffSection] = {}
     opcua: OpcUaSection | None = None
     journal: JournalSection = JournalSection()
     influxdb: InfluxSection | None = None
     metrics: MetricsSection = MetricsSection()
 
+    _model: Network | None = PrivateAttr(None)
+
+    @property
+    def model(self) -> Network | None:
+        return self._model
+
     @cached_property
     def plant(self) -> Plant:
-        return Plant(
-            tuple(section.build(name) for name, section in self.tanks.items()),
-            tuple(section.build(name) for name, section in self.stations.items()),
-            tuple(section.build(name) for name, section in self.sources.items()),
-        )
+        tanks = tuple(section.build(name) for name, section in self.tanks.items())
+        sources = tuple(section.build(name) for name, section in self.sources.items())
+        if not self._model:
+            stations = tuple(section.build(name) for name, section in self.stations.items())
+            return Plant(tanks, stations, sources)
+        plant = plant_of(self._model)
+        stations = tuple(self.pumps.get(s.name, PumpSection()).applied(s) for s in plant.stations)
+        return replace(plant, tanks=tanks, stations=stations, sources=sources)
+
+    @property
+    def station_tariffs(self) -> list[str | None]:
+        """None where a pump has the model's prices."""
+        if not self.network:
+            return [s.tariff or next(iter(self.tariffs)) for s in self.stations.values()]
+        own = (self.pumps.get(pump, PumpSection()).tariff for pump in self.plant.pumps)
+        return [tariff or self.network.tariff for tariff in own]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_model_tanks(cls, data: Any, info: ValidationInfo) -> Any:
+        """The context of the validation is the site's EPANET model, if it has one."""
+        if info.context and isinstance(tanks := data.get("tanks", {}), dict):
+            return data | {"tanks": tanks_from_model(info.context, tanks)}
+        return data
 
     @field_validator("version")
     @classmethod
@@ -121,22 +158,12 @@ class SiteFile(Section):
         return version
 
     @model_validator(mode="after")
-    def _references(self) -> Self:
-        for name in self.sources.keys() & self.tanks.keys():
-            raise KeyProblem(("sources", name), "a tank has this name too; rename one")
-        for name, station in self.stations.items():
-            _refer(("stations", name, "to"), station.to, "tank", self.tanks)
-            if station.draws_from is not None:
-                known = [*self.tanks, *self.sources]
-                _refer(("stations", name, "from"), station.draws_from, "tank or source", known)
-            if station.tariff is not None:
-                _refer(("stations", name, "tariff"), station.tariff, "tariff", self.tariffs)
-            elif len(self.tariffs) > 1:
-                raise KeyProblem(("stations", name, "tariff"), "missing; say which tariff applies")
-        for pump, count in Counter(self.plant.pumps).items():
-            if count > 1:
-                owner = [s.name for s in self.plant.stations if pump in s.pumps][-1]
-                raise KeyProblem(("stations", owner), f'two pumps are called "{pump}"; rename one')
+    def _references(self, info: ValidationInfo) -> Self:
+        self._model = info.context
+        if self.network and self._model:
+            self._check_against_model(self.network, self._model)
+        else:
+            self._check_stations()
         for name, tariff in self.tariffs.items():
             has_holidays = self.site.holidays or self.site.extra_holidays
             if tariff.build().holidays_as is not None and not has_holidays:
@@ -145,14 +172,61 @@ class SiteFile(Section):
             self._check_tags(self.opcua)
         return self
 
+    def _check_against_model(self, section: NetworkSection, model: Network) -> None:
+        if self.stations:
+            raise KeyProblem(("stations",), "come from the model; use [pumps.NAME] to say more")
+        for name in self.sources:
+            refer(("sources", name), name, "reservoir of the model", model.reservoirs)
+        for name in section.min_pressure_at:
+            refer(("network", "min_pressure_at", name), name, "node of the model", model.nodes)
+        for name in self.pumps:
+            refer(("pumps", name), name, "pump of the model", [pump.name for pump in model.pumps])
+        named: dict[tuple[str, ...], str | None] = {
+            ("pumps", name, "tariff"): pump.tariff for name, pump in self.pumps.items()
+        }
+        for path, tariff in {("network", "tariff"): section.tariff, **named}.items():
+            if tariff is not None:
+                refer(path, tariff, "tariff", self.tariffs)
+        for name in self.tariffs.keys() - set(self.station_tariffs):
+            raise KeyProblem(("tariffs", name), f'no pump uses it; set network.tariff = "{name}"')
+        for tank, built in zip(self.plant.tanks, model.tanks, strict=True):
+            slack_m3 = built.band_m3 / 200  # for levels that were written to the centimetre
+            if tank.min_m3 < built.min_m3 - slack_m3 or tank.max_m3 > built.max_m3 + slack_m3:
+                raise KeyProblem(
+                    ("tanks", tank.name), "its limits lie outside the model's; narrow them"
+                )
+
+    def _check_stations(self) -> None:
+        for key in ("tanks", "stations", "tariffs"):
+            if not getattr(self, key):
+                raise KeyProblem((key,), "missing; add one, or name an EPANET model in [network]")
+        if self.pumps:
+            raise KeyProblem(("pumps",), "is for the pumps of an EPANET model; remove it")
+        for name in self.sources.keys() & self.tanks.keys():
+            raise KeyProblem(("sources", name), "a tank has this name too; rename one")
+        for name, station in self.stations.items():
+            refer(("stations", name, "to"), station.to, "tank", self.tanks)
+            if station.draws_from is not None:
+                known = [*self.tanks, *self.sources]
+                refer(("stations", name, "from"), station.draws_from, "tank or source", known)
+            if station.tariff is not None:
+                refer(("stations", name, "tariff"), station.tariff, "tariff", self.tariffs)
+            elif len(self.tariffs) > 1:
+                raise KeyProblem(("stations", name, "tariff"), "missing; say which tariff applies")
+        for pump, count in Counter(self.plant.pumps).items():
+            if count > 1:
+                owner = [s.name for s in self.plant.stations if pump in s.pumps][-1]
+                raise KeyProblem(("stations", owner), f'two pumps are called "{pump}"; rename one')
+
     def _check_tags(self, opcua: OpcUaSection) -> None:
         for key, what, tags, known in (
             ("tanks", "tank", opcua.tanks, self.tanks),
-            ("flows", "station", opcua.flows, self.stations),
+            ("flows", "station", opcua.flows, [s.name for s in self.plant.stations]),
+            ("valves", "scheduled valve", opcua.valves, self.plant.valves),
             ("pumps", "pump", opcua.pumps, self.plant.pumps),
         ):
             for name in tags:
-                _refer(("opcua", key, name), name, what, known)
+                refer(("opcua", key, name), name, what, known)
             for name in known:
                 if key != "flows" and name not in tags:
                     raise KeyProblem(("opcua", key, name), f"missing; every {what} needs its tag")
@@ -160,11 +234,13 @@ class SiteFile(Section):
             if opcua.tanks[tank.name].kind is Kind.LENGTH and not tank.curve:
                 mend = f"add diameter or volume_curve to tanks.{tank.name}"
                 raise KeyProblem(("opcua", "tanks", tank.name, "unit"), f"is a level; {mend}")
-        for name, pump in opcua.pumps.items():
-            if self.control.mode == "control" and not pump.command:
-                raise KeyProblem(("opcua", "pumps", name, "command"), "missing; control needs it")
-
-
-def _refer(path: tuple[str, ...], name: str, what: str, known: Collection[str]) -> None:
-    if name not in known:
-        raise KeyProblem(path, f'no {what} is called "{name}"; {suggest(name, known)}')
+        if self.control.mode != "control":
+            return
+        for name, link in opcua.links.items():
+            if not link.command:
+                part = "pumps" if name in opcua.pumps else "valves"
+                raise KeyProblem(("opcua", part, name, "command"), "missing; control needs it")
+        for station in self.plant.stations:
+            if station.min_speed < 1 and station.name not in opcua.speeds:
+                path = "opcua", "pumps", station.name, "speed"
+                raise KeyProblem(path, "missing; control of a variable-speed pump needs it")

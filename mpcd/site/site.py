@@ -1,25 +1,30 @@
 """A loaded site, and the problems that it poses."""
 
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.schema import ControlSection, SiteFile
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
+from mpcd_models.forecast import WEEK_S
+from mpcd_models.hydraulics.network import Hydraulics, Network
 from mpcd_models.plant import Plant
 from mpcd_models.problem import Problem, Rules
-from mpcd_models.profile import Floats, Profile
-from mpcd_models.tariff import Tariff, price_profile
+from mpcd_models.profile import DAY_S, Floats, Ints, Profile
+from mpcd_models.tariff import price_profile
 
 GUESSED_LOAD = 0.4
 """Share of a tank's spare pump capacity that is taken as its demand when nothing is known."""
+A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,15 @@ class Site:
     @property
     def plant(self) -> Plant:
         return self.file.plant
+
+    @property
+    def network(self) -> Network | None:
+        return self.file.model
+
+    @property
+    def is_bare_model(self) -> bool:
+        """An .inp file given in place of a site file."""
+        return self.path.suffix.lower() == ".inp"
 
     @property
     def calendar(self) -> Calendar:
@@ -72,27 +86,112 @@ class Site:
 
     @cached_property
     def typical_demand_m3h(self) -> Floats:
+        """For a site without a model."""
         capacity_m3h = np.array([station.capacity_m3h for station in self.plant.stations])
-        guess_m3h = GUESSED_LOAD * np.maximum(capacity_m3h @ self.plant.into_tanks, 0)
+        guess_m3h = GUESSED_LOAD * np.maximum(capacity_m3h @ self.plant.into_zones, 0)
         given = [tank.typical_demand for tank in self.file.tanks.values()]
         return np.array([a if a is not None else b for a, b in zip(given, guess_m3h, strict=True)])
 
-    @cached_property
-    def _tariffs(self) -> list[Tariff]:
-        tariffs = {name: section.build() for name, section in self.file.tariffs.items()}
-        return [tariffs[s.tariff or next(iter(tariffs))] for s in self.file.stations.values()]
+    @property
+    def _model(self) -> Network:
+        assert self.network, "the site has no EPANET model"
+        return self.network
 
-    def problem(self, start: datetime, duration_s: int, demand_m3h: Profile) -> Problem:
+    @property
+    def model_start(self) -> datetime:
+        """A moment at which the model's own time is 0. It starts again every week."""
+        assert self.file.network
+        local = A_MONDAY + timedelta(self.file.network.starts_on, self._model.clock_s)
+        return local.replace(tzinfo=self.calendar.zone).astimezone(UTC)
+
+    @property
+    def model_duration_s(self) -> int:
+        """A day for a model of a single moment."""
+        return self._model.duration_s // 60 * 60 or DAY_S
+
+    def _model_seconds(self, times: Sequence[datetime] | pd.DatetimeIndex) -> Ints:
+        zone = self.calendar.zone
+        local = pd.DatetimeIndex(pd.to_datetime(list(times), utc=True)).tz_convert(zone)
+        since = local.tz_localize(None) - self.model_start.astimezone(zone).replace(tzinfo=None)
+        return np.asarray(since.total_seconds(), dtype=int) % WEEK_S
+
+    def model_demand(self, start: datetime, duration_s: int) -> Profile:
+        return self._model.demand_m3h(int(self._model_seconds([start])[0]), duration_s)
+
+    def usual_demand_m3h(self, times: Sequence[datetime] | pd.DatetimeIndex) -> Floats:
+        """[time, zone]: the model's mean demand in the step that begins at each of `times`."""
+        week, seconds = self._model.demand_m3h(0, WEEK_S + self.step_s), self._model_seconds(times)
+        edges_s = np.union1d(seconds, seconds + self.step_s)
+        totals = np.cumsum(week.mean_over(edges_s) * np.diff(edges_s)[:, None], axis=0)
+        totals = np.vstack([totals[:1] * 0, totals])
+        begin, end = (totals[np.searchsorted(edges_s, seconds + s)] for s in (0, self.step_s))
+        return np.asarray((end - begin) / self.step_s)
+
+    @cached_property
+    def _hydraulics(self) -> Hydraulics:
+        """With pressure limits that allow for what the model's own controls do."""
+        from mpcd_models.hydraulics.problems import with_pressure_limits
+        from mpcd_models.hydraulics.run import run_own_controls
+
+        assert self.file.network
+        section, start, span_s = self.file.network, self.model_start, self.model_duration_s
+        watched = dict.fromkeys([*self._model.customers, *section.min_pressure_at], 0.0)
+        unlimited = Hydraulics(self._model, watched)
+        own = self._problem(start, span_s, self.model_demand(start, span_s), unlimited)
+        try:
+            run = run_own_controls(replace(own, initial_m3=self._model.initial_m3))[1]
+        except InputError as error:
+            cause = f"cannot be scheduled: under its own controls, {error}"
+            raise InputError(f"{self.path.parent / section.file}: {cause}") from None
+        return with_pressure_limits(unlimited, run, section.min_pressure, section.min_pressure_at)
+
+    def _prices(self, start: datetime, duration_s: int) -> Profile:
+        """From the site's tariffs; a pump of a model that is given none has the model's."""
+        names = self.file.station_tariffs
+        tariffs = {name: section.build() for name, section in self.file.tariffs.items()}
+        parts = []
+        if own := [tariffs[name] for name in names if name]:
+            parts.append(
+                ([bool(n) for n in names], price_profile(own, self.calendar, start, duration_s))
+            )
+        if any(unnamed := [not name for name in names]):
+            model = self._model.prices(int(self._model_seconds([start])[0]), duration_s)
+            parts.append((unnamed, Profile(model.edges_s, model.values[:, unnamed])))
+        edges_s = np.unique(np.concatenate([part.edges_s for _, part in parts]))
+        prices = np.zeros((len(edges_s) - 1, len(names)))
+        for columns, part in parts:
+            prices[:, columns] = part.at(edges_s[:-1])
+        return Profile(edges_s, prices)
+
+    def problem(
+        self,
+        start: datetime,
+        duration_s: int,
+        demand_m3h: Profile,
+        pump_strength: Mapping[str, float] | None = None,
+    ) -> Problem:
         """With demand taken as certain: no margin, and an end no lower than the start."""
+        hydraulics = None
+        if self.network:
+            offset_s = int(self._model_seconds([start])[0])
+            hydraulics = replace(
+                self._hydraulics, offset_s=offset_s, pump_strength=pump_strength or {}
+            )
+        return self._problem(start, duration_s, demand_m3h, hydraulics)
+
+    def _problem(
+        self, start: datetime, duration_s: int, demand_m3h: Profile, hydraulics: Hydraulics | None
+    ) -> Problem:
         initial_m3, control = self.marks_m3("initial"), self.control
         return Problem(
             plant=self.plant,
             start=start,
             edges_s=self.calendar.step_edges(start, self.step_s, duration_s),
             demand_m3h=demand_m3h,
-            prices=price_profile(self._tariffs, self.calendar, start, duration_s),
+            prices=self._prices(start, duration_s),
             initial_m3=initial_m3,
             end_m3=np.minimum(initial_m3, self.plant.max_m3),
             margin_m3=np.zeros_like(initial_m3),
             rules=Rules(control.max_starts, int(control.grid), control.never_full),
+            hydraulics=hydraulics,
         )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from datetime import date
 from typing import Annotated
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field
 
 from mpcd.site.fields import Number, Section
 from mpcd_models.errors import InputError
@@ -60,6 +60,9 @@ def _season(text: object) -> tuple[int, int]:
 
     ends = re.split(_DASH, str(text), maxsplit=1)
     return day_of_year(ends[0], 1), day_of_year(ends[-1], 31)
+
+
+Weekday = Annotated[int, Field(lt=HOLIDAY), BeforeValidator(_day)]
 
 
 class PeriodRow(Section):

@@ -13,7 +13,7 @@ from mpcd.clock import SimulatedClock, WallClock
 from mpcd.cycle import Controller
 from mpcd.demand import history
 from mpcd.demand_table import DemandTable
-from mpcd.simulator import SimulatedPlant
+from mpcd.simulator import TablePlant
 from mpcd.worker import PlannerError, Worker
 from mpcd_adapters.journal import Journal
 from mpcd_models.evaluate import evaluate
@@ -34,15 +34,15 @@ class Rig:
         self.site = site(folder, *edits).with_control(**{"mode": "control"} | control)
         self.demand = Profile(np.arange(hours + 1) * 3600, daily_demand(hours)[:, None])
         self.clock = SimulatedClock(start, start + hours * HOUR)
-        self.plant = SimulatedPlant(self.site, self.demand, self.clock)
         self.journal, self.worker, self.records = Journal(), worker, []
         self.problem = self.site.problem(start, hours * 3600, self.demand)
+        self.plant = TablePlant(self.problem, self.clock)
 
     def run(self):
         parts = self.site, self.plant, self.clock, self.journal, self.worker
         Controller(*parts, self.records.extend).schedule()
         asyncio.run(self.clock.run(asyncio.Event()))
-        return evaluate(replace(self.problem, end_m3=np.zeros(1)), self.plant.operation())
+        return evaluate(replace(self.problem, end_m3=np.zeros(1)), self.plant.operation()[0])
 
     def of(self, kind):
         return [record for record in self.records if record.kind == kind]

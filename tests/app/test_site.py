@@ -23,7 +23,7 @@ def test_the_example_has_every_kind_of_tank_and_station():
     assert (hilltop.min_m3, hilltop.max_m3) == pytest.approx((300, 1452))
     assert example.file.tanks["hilltop"].margin_m3 == pytest.approx(48)
     assert [len(station.groups) for station in example.plant.stations] == [1, 2]
-    assert example.plant.into_tanks.tolist() == [[1, 0], [-1, 1]]
+    assert example.plant.into_zones.tolist() == [[1, 0], [-1, 1]]
     assert example.control.mode == "advisory"
 
 

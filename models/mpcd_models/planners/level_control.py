@@ -101,6 +101,14 @@ def _kwh_per_m3(state: State) -> float:
 
 
 def plan(problem: Problem, deadline: Deadline | None = None) -> Plan:
+    """An EPANET model brings its own level control."""
+    if problem.hydraulics:
+        from mpcd_models.hydraulics.run import run_own_controls  # other sites need no EPANET
+
+        own = run_own_controls(problem)[0]
+        scans_s = np.r_[np.arange(0, problem.duration_s, SCAN_S), problem.duration_s]
+        settings = own.settings.at(scans_s[:-1] + SCAN_S / 2)
+        return Plan(Schedule.from_steps(own.links, scans_s, settings), "level")
     plant = problem.plant
     control = LevelControl(plant, problem.past.running if problem.past else frozenset())
     edges_s = np.r_[np.arange(0, problem.duration_s, SCAN_S), problem.duration_s]
@@ -112,6 +120,6 @@ def plan(problem: Problem, deadline: Deadline | None = None) -> Plan:
         if (wanted := control.decide(volume_m3)) != running:
             running = wanted
             switches[int(second)] = {pump: float(pump in running) for pump in plant.pumps}
-            inflow_m3h = [s.state_of(running).flow_m3h for s in plant.stations] @ plant.into_tanks
+            inflow_m3h = [s.state_of(running).flow_m3h for s in plant.stations] @ plant.into_zones
         volume_m3 += (inflow_m3h - drawn_m3h) * length_s / HOUR_S
     return Plan(Schedule.from_switches(plant.pumps, switches, problem.duration_s), "level")

@@ -1,4 +1,4 @@
-"""The default planner for tables of states: a MILP that HiGHS solves from a rounded LP."""
+"""The default planner. For tables of states it is a MILP that HiGHS solves from a rounded LP."""
 
 from mpcd_models.planners import level_control
 from mpcd_models.planners.highs import Solver
@@ -17,6 +17,10 @@ SOLVER_SHARE, SOLVER_RESERVE_S = 0.9, 0.2
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
+    if problem.hydraulics:
+        from mpcd_models.planners import network  # sites without a model need no EPANET
+
+        return network.plan(problem, deadline)
     groups = list(choices(problem))
     soft = limits(problem, groups)
     solver = Solver(build(problem, groups, soft))

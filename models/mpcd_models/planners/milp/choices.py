@@ -52,7 +52,7 @@ def choices(problem: Problem) -> Iterator[Choice]:
                 pumps=np.array([plant.pumps.index(pump) for pump in group.pumps]),
                 running=np.array([[pump in s.pumps for pump in group.pumps] for s in states]),
                 cost=np.outer(price_hours[:, i], [state.power_kw for state in states]),
-                tank_m3h=np.outer(flow_m3h, plant.into_tanks[i]),
+                tank_m3h=np.outer(flow_m3h, plant.into_zones[i]),
                 source_m3h=np.outer(flow_m3h, plant.from_sources[i]),
                 start_cost=station.start_cost,
                 counts_starts=counts_starts,

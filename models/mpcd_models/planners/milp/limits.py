@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd_models.evaluate import TOLERANCE_M3
 from mpcd_models.planners.milp.choices import Choice
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats
+from mpcd_models.violations import TOLERANCE_M3
 
 
 @dataclass(frozen=True)

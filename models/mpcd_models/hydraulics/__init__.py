@@ -1,0 +1,1 @@
+"""EPANET models, run in process."""

@@ -1,0 +1,89 @@
+"""The model's own controls and rules, and which links a schedule takes over from them."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Set
+from dataclasses import dataclass
+
+from epanet import toolkit as en
+
+from mpcd_models.hydraulics.toolkit import Handle, indexes
+
+
+@dataclass(frozen=True)
+class Action:
+    link: int
+    opens: bool | None
+    """None where it gives a valve a setting."""
+    trigger: Hashable
+    """Equal for actions that happen together."""
+    protective: bool
+    """Set off by a pressure, a flow or another link, not by a tank's level or the time."""
+    rule: int = 0
+    control: int = 0
+
+
+def actions(handle: Handle) -> Iterator[Action]:
+    for i in indexes(handle, en.CONTROLCOUNT):
+        kind, link, setting, node, level = en.getcontrol(handle, i)
+        opens = {en.SET_OPEN: True, en.SET_CLOSED: False}.get(setting)
+        if opens is None and en.getlinktype(handle, link) <= en.PUMP:
+            opens = setting > 0
+        protective = bool(node) and en.getnodetype(handle, node) == en.JUNCTION
+        yield Action(link, opens, (kind, node, level), protective, control=i)
+    for i in indexes(handle, en.RULECOUNT):
+        _, thens, elses, _ = en.getrule(handle, i)
+        conditions = tuple(premises(handle, i))
+        protective = any(
+            what == en.R_LINK or (what == en.R_NODE and en.getnodetype(handle, index) != en.TANK)
+            for _, what, index, *_ in conditions
+        )
+        for get, count in ((en.getthenaction, thens), (en.getelseaction, elses)):
+            for link, status, setting in (get(handle, i, j + 1) for j in range(count)):
+                opens = {en.R_IS_OPEN: True, en.R_IS_CLOSED: False}.get(status)
+                if opens is None and en.getlinktype(handle, link) <= en.PUMP:
+                    opens = setting > 0
+                yield Action(link, opens, (conditions, get), protective, rule=i)
+
+
+def premises(handle: Handle, rule: int) -> Iterator[tuple[int, ...]]:
+    for i in range(en.getrule(handle, rule)[0]):
+        yield tuple(en.getpremise(handle, rule, i + 1))
+
+
+def scheduled_valves(handle: Handle, pumps: Set[int]) -> dict[int, tuple[int | None, bool]]:
+    """For each, the pump that it goes with (if any) and whether it is open while that runs.
+
+    A valve goes with a pump whose controls have the very same triggers. One that levels or the
+    clock both open and close is a decision of its own. Regulating and protective valves keep
+    their controls, unless they share a rule with a pump.
+    """
+    by_link: dict[int, list[Action]] = defaultdict(list)
+    for action in actions(handle):
+        by_link[action.link].append(action)
+    moves = {link: {a.trigger: a.opens for a in own} for link, own in by_link.items()}
+    switched = [
+        link
+        for link, own in by_link.items()
+        if link not in pumps and all(action.opens is not None for action in own)
+    ]
+    valves: dict[int, tuple[int | None, bool]] = {}
+    for link in switched:
+        opposite = {trigger: not opens for trigger, opens in moves[link].items()}
+        leaders = [pump for pump in sorted(pumps) if moves.get(pump) in (moves[link], opposite)]
+        both_ways = len({action.opens for action in by_link[link]}) == 2
+        if leaders and both_ways:
+            valves[link] = leaders[0], moves[leaders[0]] == moves[link]
+        elif both_ways and not any(action.protective for action in by_link[link]):
+            valves[link] = None, True
+    while True:
+        lost = {a.rule for link in (*pumps, *valves) for a in by_link[link] if a.rule}
+        more = [k for k in switched if k not in valves and any(a.rule in lost for a in by_link[k])]
+        if not more:
+            return dict(sorted(valves.items()))
+        valves |= dict.fromkeys(more, (None, True))
+
+
+def taken_over(handle: Handle, scheduled: Set[int]) -> tuple[set[int], set[int]]:
+    """The controls and the rules that a schedule replaces."""
+    replaced = [action for action in actions(handle) if action.link in scheduled]
+    return {a.control for a in replaced} - {0}, {a.rule for a in replaced} - {0}

@@ -1,0 +1,49 @@
+"""The model's own text, with a schedule written in as time controls."""
+
+import re
+
+from mpcd_models.hydraulics import controls, toolkit
+from mpcd_models.hydraulics.project import hydraulics_of
+from mpcd_models.problem import Problem
+from mpcd_models.profile import DAY_S, HOUR_S
+from mpcd_models.schedule import Schedule
+
+
+def scheduled_inp(problem: Problem, schedule: Schedule) -> bytes:
+    """What the schedule replaces is commented out. The toolkit's own writer would round figures."""
+    hydraulics = hydraulics_of(problem)
+    network = hydraulics.network
+    with toolkit.opened(network.inp, network.encoding) as handle:
+        replaced = controls.taken_over(handle, {network.links[n] for n in network.scheduled})
+    lines, section, control, rule = [], "", 0, 0
+    for line in network.inp.decode(network.encoding).split("\n"):
+        words = line.partition(";")[0].upper().split()
+        if words and words[0].startswith("["):
+            if (section := words[0]).startswith("[END"):
+                break
+        elif words and section.startswith("[CONTROL"):
+            control += 1
+            line = f";{line}" if control in replaced[0] else line
+        elif words and section.startswith("[RULE"):
+            rule += words[0] == "RULE"
+            line = f";{line}" if rule in replaced[1] else line
+        elif words and section.startswith("[PUMP"):
+            line = re.sub(r"(?i)^(\s*(?:[^\s;]+\s+){3,}?)PATTERN\s+[^\s;]+", r"\1", line)
+        lines.append(line)
+
+    lines += ["[TIMES]", f" Duration {_hours(problem.duration_s)}"]
+    if offset_s := hydraulics.offset_s:
+        lines.append(f" Pattern Start {_hours(network.pattern_start_s + offset_s)}")
+        lines.append(f" Start ClockTime {_hours((network.clock_s + offset_s) % DAY_S)}")
+    lines += ["", "[CONTROLS]", "; The schedule from mpcd"]
+    for second, link, setting in schedule.events():
+        name = f'"{link}"' if " " in link else link
+        action = {0.0: "CLOSED", 1.0: "OPEN"}.get(setting, f"{setting:g}")
+        clock = f"{second // HOUR_S}:{second // 60 % 60:02}"
+        lines.append(f" LINK {name} {action} AT TIME {_hours(second)} ; {clock}")
+    return "\n".join([*lines, "", "[END]", ""]).encode(network.encoding, errors="replace")
+
+
+def _hours(second: int) -> str:
+    """EPANET cuts a time down to whole seconds, so a rounding error must not fall short."""
+    return str(second // HOUR_S) if second % HOUR_S == 0 else f"{(second + 0.2) / HOUR_S:.5f}"

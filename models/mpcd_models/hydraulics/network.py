@@ -1,0 +1,100 @@
+"""An EPANET model and the facts about it, as plain data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from mpcd_models.plant import Tank, Zone
+from mpcd_models.profile import Floats, Ints, Profile
+
+LEVEL_TOLERANCE_M = 0.001
+
+
+@dataclass(frozen=True)
+class Pump:
+    name: str
+    draws_from: str
+    feeds: str
+    """Zones; one without a tank has a name that no tank has."""
+    prices: tuple[float, ...]
+    """Per kWh, for each period of the patterns, repeating."""
+
+
+@dataclass(frozen=True)
+class Valve:
+    """A valve or pipe that is scheduled."""
+
+    name: str
+    follows: str | None
+    """The pump that it goes with; None if it is a decision of its own."""
+    open_with_pump: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    inp: bytes = field(repr=False)
+    encoding: str
+    tanks: tuple[Tank, ...]
+    """With the model's own floor and top."""
+    initial_m3: Floats
+    pumps: tuple[Pump, ...]
+    valves: tuple[Valve, ...]
+    automatic: tuple[str, ...]
+    """Links that stay under the model's own controls."""
+    orphans: tuple[str, ...]
+    """Links that lose a rule because it also operates a scheduled link."""
+    reservoirs: tuple[str, ...]
+    nodes: Mapping[str, int]
+    links: Mapping[str, int]
+    """EPANET's indexes."""
+    customers: tuple[str, ...]
+    zones: tuple[Zone, ...]
+    zone_junctions: tuple[tuple[int, ...], ...]
+    zone_loads: tuple[tuple[tuple[float, tuple[float, ...]], ...], ...]
+    """For each zone, pairs of a base demand in m3/h and its pattern."""
+    duration_s: int
+    clock_s: int
+    pattern_start_s: int
+    pattern_step_s: int
+    hydraulic_step_s: int
+
+    @cached_property
+    def scheduled(self) -> tuple[str, ...]:
+        return tuple(pump.name for pump in self.pumps) + tuple(v.name for v in self.valves)
+
+    def periods(self, offset_s: int, duration_s: int) -> tuple[Ints, Ints]:
+        """The edges of the patterns' periods from `offset_s` into the model, and their numbers."""
+        first, late_s = divmod(offset_s + self.pattern_start_s, self.pattern_step_s)
+        inner = range(self.pattern_step_s - late_s, duration_s, self.pattern_step_s)
+        return np.array([0, *inner, duration_s]), first + np.arange(len(inner) + 1)
+
+    def prices(self, offset_s: int, duration_s: int) -> Profile:
+        edges_s, periods = self.periods(offset_s, duration_s)
+        columns = [np.take(pump.prices, periods, mode="wrap") for pump in self.pumps]
+        return Profile(edges_s, np.column_stack(columns))
+
+    def demand_m3h(self, offset_s: int, duration_s: int) -> Profile:
+        edges_s, periods = self.periods(offset_s, duration_s)
+        values = np.zeros((len(periods), len(self.zones)))
+        for z, loads in enumerate(self.zone_loads):
+            for base_m3h, pattern in loads:
+                values[:, z] += base_m3h * np.take(pattern, periods, mode="wrap")
+        return Profile(edges_s, values)
+
+
+@dataclass(frozen=True)
+class Hydraulics:
+    """A network as one problem meets it."""
+
+    network: Network
+    min_pressure_m: Mapping[str, float]
+    """By watched node."""
+    offset_s: int | None = None
+    """The model's time at second 0, where the model is laid onto the calendar and repeats."""
+    pump_strength: Mapping[str, float] = field(default_factory=dict)
+    """Flow at any head, as a share of the model's."""
+    may_empty: frozenset[str] = frozenset()
+    dead_head_allowed_s: Mapping[str, float] = field(default_factory=dict)
+    """Both for faults that the model's own controls have already."""

@@ -1,0 +1,152 @@
+"""A problem's model, open in EPANET and ready to be solved."""
+
+from contextlib import ExitStack
+from typing import Self
+
+import numpy as np
+from epanet import toolkit as en
+
+from mpcd_models.hydraulics import conditions, toolkit
+from mpcd_models.hydraulics.network import Hydraulics
+from mpcd_models.problem import Problem
+from mpcd_models.profile import Floats, Ints
+
+NO_FLOW = 1e-3
+"""In the model's own unit of flow."""
+_PATIENCE = {en.TRIALS: 200, en.MAXCHECK: 0, en.DAMPLIMIT: 0.01}
+"""For a second try at a network that would not balance."""
+
+
+def hydraulics_of(problem: Problem) -> Hydraulics:
+    assert problem.hydraulics, "the problem has no EPANET model"
+    return problem.hydraulics
+
+
+class Project:
+    """With `own_controls` the model runs its pumps itself.
+
+    `for_search` makes tanks bottomless and carries on where EPANET would halt, so that a bad
+    schedule still shows how bad it is. Such a run proves nothing. `keeps_going` does the
+    second alone, for a simulated plant.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        own_controls: bool = False,
+        for_search: bool = False,
+        keeps_going: bool = False,
+    ):
+        self.problem, self.hydraulics = problem, hydraulics_of(problem)
+        self._persists, self._halts = for_search or keeps_going, False
+        self.network = network = self.hydraulics.network
+        with ExitStack() as stack:
+            self.handle = handle = stack.enter_context(
+                toolkit.opened(network.inp, network.encoding)
+            )
+            self._survey()
+            self._trials, self.strain = en.getoption(handle, en.TRIALS), 0.0
+            """In a search, the share of its allowed trials that the last solve took."""
+            conditions.set_time(handle, self.hydraulics, problem.duration_s)
+            conditions.set_demand(handle, self.hydraulics, problem.demand_m3h, problem.duration_s)
+            conditions.set_pump_strength(handle, self.hydraulics)
+            if not own_controls:
+                conditions.take_over(handle, network)
+            if for_search:
+                conditions.make_bottomless(handle, self.hydraulics)
+            if self._persists:
+                self._halts = en.getoption(handle, en.UNBALANCED) < 0
+                en.setoption(handle, en.UNBALANCED, max(en.getoption(handle, en.UNBALANCED), 0))
+            self._survey_tanks()
+            for k in np.flatnonzero(problem.initial_m3 != network.initial_m3).tolist():
+                self.set_volume(k, problem.initial_m3[k])
+            en.openH(handle)
+            stack.callback(en.closeH, handle)
+            self._stack = stack.pop_all()
+
+    def _survey(self) -> None:
+        handle, network = self.handle, self.network
+        self.metres, self.m3h = toolkit.metres_per_unit(handle), toolkit.m3h_per_flow_unit(handle)
+        self.links = [network.links[name] for name in network.scheduled]
+        self.pumps = self.links[: len(network.pumps)]
+        self.automatic = [network.links[name] for name in network.automatic]
+        self.tanks, self.watched, self.sources = (
+            np.array([network.nodes[name] for name in names], dtype=int)
+            for names in (
+                self.problem.plant.tank_names,
+                self.hydraulics.min_pressure_m,
+                [source.name for source in self.problem.plant.sources],
+            )
+        )
+        self._nodes = toolkit.Doubles(np.zeros(len(network.nodes)))
+        self._elevation = self.node_values(en.ELEVATION)
+
+    def _survey_tanks(self) -> None:
+        """Levels as the toolkit now counts them, from a bottom that may have been lowered."""
+        self._lowered = (self._elevation - self.node_values(en.ELEVATION))[self.tanks - 1].tolist()
+        self._floors = self.node_values(en.MINLEVEL)[self.tanks - 1].tolist()
+        self._tops = self.node_values(en.MAXLEVEL)[self.tanks - 1].tolist()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def node_values(self, what: int) -> Floats:
+        en.getnodevalues(self.handle, what, self._nodes.pointer)
+        return self._nodes.values.copy()
+
+    def set_volume(self, k: int, volume_m3: float, full: bool = False) -> None:
+        """Just inside the tank's ends, or so exactly at the top that EPANET shuts the inlet."""
+        node, top = int(self.tanks[k]), self._tops[k]
+        level = self.network.tanks[k].shape.level_m(volume_m3) / self.metres + self._lowered[k]
+        level = min(max(level, self._floors[k] + 1e-4), top - 1e-4)
+        if full:
+            en.setnodevalue(self.handle, node, en.TANKLEVEL, level)
+            en.setnodevalue(self.handle, node, en.MAXLEVEL, top)
+        en.setnodevalue(self.handle, node, en.TANKLEVEL, top if full else level)
+
+    def set_link(self, i: int, setting: float) -> None:
+        """By its place among the scheduled links."""
+        # A speed of 0 would not close a pump that EPANET has shut for want of head.
+        what = en.STATUS if setting in (0, 1) else en.SETTING
+        en.setlinkvalue(self.handle, self.links[i], what, setting)
+
+    def solve(self) -> bool:
+        """False where the model, as its file sets it up, would have halted."""
+        try:
+            en.runH(self.handle)
+            if not self._persists:
+                return True
+            self.strain = en.getstatistic(self.handle, en.ITERATIONS) / self._trials
+            if self.balanced:
+                return True
+            usual = {option: en.getoption(self.handle, option) for option in _PATIENCE}
+            try:
+                for option, value in _PATIENCE.items():
+                    en.setoption(self.handle, option, value)
+                en.runH(self.handle)
+            finally:
+                for option, value in usual.items():
+                    en.setoption(self.handle, option, value)
+        except Exception as error:  # the toolkit raises nothing narrower
+            raise toolkit.HydraulicError(f"EPANET says: {error}") from None
+        return not self._halts
+
+    @property
+    def balanced(self) -> bool:
+        error = en.getstatistic(self.handle, en.RELATIVEERROR)
+        return bool(error <= en.getoption(self.handle, en.ACCURACY))
+
+    def heights_m(self, heads: Floats, nodes: Ints) -> Floats:
+        """Levels or pressures, from rows of heads."""
+        return np.asarray((heads[..., nodes - 1] - self._elevation[nodes - 1]) * self.metres)
+
+    def volumes_m3(self, heads: Floats) -> Floats:
+        levels_m = self.heights_m(heads, self.tanks).T
+        volumes = [t.shape.volume_m3(m) for t, m in zip(self.network.tanks, levels_m, strict=True)]
+        return np.array(volumes).T

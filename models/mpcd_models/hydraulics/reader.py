@@ -1,0 +1,144 @@
+"""From the bytes of an .inp file to a `Network`."""
+
+import codecs
+from collections import defaultdict
+
+import numpy as np
+from epanet import toolkit as en
+
+from mpcd_models.errors import InputError
+from mpcd_models.hydraulics import controls, toolkit
+from mpcd_models.hydraulics.network import Network, Pump, Valve
+from mpcd_models.hydraulics.toolkit import Handle, indexes
+from mpcd_models.plant import Tank, VolumeCurve, Zone
+
+
+def read_network(data: bytes) -> Network:
+    inp, encoding = _normalised(data)
+    with toolkit.opened(inp, encoding) as handle:
+        return _describe(handle, inp, encoding)
+
+
+def _normalised(data: bytes) -> tuple[bytes, str]:
+    """A legacy code page stays as it is, because EPANET limits ids and lines by their bytes."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", errors="replace").encode()
+    data = data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\0" in data.partition(b"[END]")[0]:
+        raise InputError("not a text file; in EPANET, use File > Export > Network")
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        return data, encoding
+    return data, "latin-1"
+
+
+def _describe(handle: Handle, inp: bytes, encoding: str) -> Network:
+    def text(toolkit_id: str) -> str:
+        raw = toolkit_id.encode(errors="surrogateescape")
+        # Only a comment may be in the legacy code page.
+        return toolkit_id if raw.decode(errors="replace") == toolkit_id else raw.decode(encoding)
+
+    node = {i: text(en.getnodeid(handle, i)) for i in indexes(handle, en.NODECOUNT)}
+    link = {i: text(en.getlinkid(handle, i)) for i in indexes(handle, en.LINKCOUNT)}
+    junctions, reservoirs, stores = (
+        [i for i in node if en.getnodetype(handle, i) == kind]
+        for kind in (en.JUNCTION, en.RESERVOIR, en.TANK)
+    )
+    pumps = [i for i in link if en.getlinktype(handle, i) == en.PUMP]
+    if not pumps:
+        raise InputError("cannot be scheduled: the model has no pump")
+    tanks = {i: tank for i in stores if (tank := _tank(handle, i, node[i])).band_m3 > 0}
+    if not tanks:
+        raise InputError("cannot be scheduled: the model has no tank, so pumping cannot be moved")
+
+    valves = controls.scheduled_valves(handle, set(pumps))
+    scheduled = {*pumps, *valves}
+    lost_rules = controls.taken_over(handle, scheduled)[1]
+    others = [action for action in controls.actions(handle) if action.link not in scheduled]
+    zone_of = _zones(handle, list(tanks), set(pumps))
+    members = {k: [i for i in junctions if zone_of[i] == k] for k in tanks if zone_of[k] == k}
+    metres = toolkit.metres_per_unit(handle)
+    return Network(
+        inp=inp,
+        encoding=encoding,
+        tanks=tuple(tanks.values()),
+        initial_m3=np.array(
+            [
+                tank.shape.volume_m3(en.getnodevalue(handle, i, en.TANKLEVEL) * metres)
+                for i, tank in tanks.items()
+            ]
+        ),
+        pumps=tuple(
+            Pump(link[i], node[zone_of[suction]], node[zone_of[delivery]], _prices(handle, i))
+            for i in pumps
+            for suction, delivery in [en.getlinknodes(handle, i)]
+        ),
+        valves=tuple(Valve(link[i], link.get(p or 0), alike) for i, (p, alike) in valves.items()),
+        automatic=tuple(dict.fromkeys(link[a.link] for a in others)),
+        orphans=tuple(dict.fromkeys(link[a.link] for a in others if a.rule in lost_rules)),
+        reservoirs=tuple(node[i] for i in reservoirs),
+        nodes={name: i for i, name in node.items()},
+        links={name: i for i, name in link.items()},
+        customers=tuple(
+            node[i] for i in junctions if any(b > 0 for _, b, _ in toolkit.demands(handle, i))
+        ),
+        zones=tuple(
+            Zone(node[k], tuple(node[i] for i in tanks if zone_of[i] == k)) for k in members
+        ),
+        zone_junctions=tuple(map(tuple, members.values())),
+        zone_loads=tuple(_loads(handle, inside) for inside in members.values()),
+        duration_s=en.gettimeparam(handle, en.DURATION),
+        clock_s=en.gettimeparam(handle, en.STARTTIME),
+        pattern_start_s=en.gettimeparam(handle, en.PATTERNSTART),
+        pattern_step_s=en.gettimeparam(handle, en.PATTERNSTEP),
+        hydraulic_step_s=en.gettimeparam(handle, en.HYDSTEP),
+    )
+
+
+def _tank(handle: Handle, node: int, name: str) -> Tank:
+    metres = toolkit.metres_per_unit(handle)
+    shape = VolumeCurve.cylinder(en.getnodevalue(handle, node, en.TANKDIAM) * metres)
+    if index := en.getnodevalue(handle, node, en.VOLCURVE):
+        points = toolkit.curve(handle, index)
+        levels, volumes = points[:, np.r_[True, np.diff(points[1]) > 0]]
+        shape = VolumeCurve(
+            tuple((levels * metres).tolist()), tuple((volumes * metres**3).tolist())
+        )
+    low, high = (en.getnodevalue(handle, node, end) * metres for end in (en.MINLEVEL, en.MAXLEVEL))
+    return Tank(name, shape.volume_m3(low), shape.volume_m3(high), shape)
+
+
+def _prices(handle: Handle, pump: int) -> tuple[float, ...]:
+    price = en.getlinkvalue(handle, pump, en.PUMP_ECOST) or en.getoption(handle, en.GLOBALPRICE)
+    index = en.getlinkvalue(handle, pump, en.PUMP_EPAT) or en.getoption(handle, en.GLOBALPATTERN)
+    return tuple(price * factor for factor in toolkit.pattern(handle, index))
+
+
+def _zones(handle: Handle, tanks: list[int], pumps: set[int]) -> dict[int, int]:
+    """For each node, the first tank (or else node) that it is joined to without passing a pump."""
+    neighbours = defaultdict(list)
+    for link in set(indexes(handle, en.LINKCOUNT)) - pumps:
+        a, b = en.getlinknodes(handle, link)
+        neighbours[a].append(b)
+        neighbours[b].append(a)
+    zone_of: dict[int, int] = {}
+    for first in (*tanks, *reversed(indexes(handle, en.NODECOUNT))):
+        pending = [first]
+        while pending:
+            if (node := pending.pop()) not in zone_of:
+                zone_of[node] = first
+                pending += neighbours[node]
+    return zone_of
+
+
+def _loads(handle: Handle, junctions: list[int]) -> tuple[tuple[float, tuple[float, ...]], ...]:
+    """Negative demands are supplies, which do not scale with what customers draw."""
+    m3h = toolkit.m3h_per_flow_unit(handle) * en.getoption(handle, en.DEMANDMULT)
+    by_pattern: dict[int, float] = defaultdict(float)
+    for junction in junctions:
+        for _, base, index in toolkit.demands(handle, junction):
+            by_pattern[index] += max(base, 0) * m3h
+    return tuple((base, toolkit.pattern(handle, i)) for i, base in by_pattern.items() if base)

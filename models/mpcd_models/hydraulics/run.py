@@ -1,0 +1,155 @@
+"""One continuous EPANET run."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from epanet import toolkit as en
+
+from mpcd_models.hydraulics import conditions
+from mpcd_models.hydraulics.project import NO_FLOW, Project
+from mpcd_models.hydraulics.toolkit import HydraulicError
+from mpcd_models.problem import Problem
+from mpcd_models.profile import HOUR_S, Floats
+from mpcd_models.schedule import Schedule
+from mpcd_models.trajectory import Service, Trajectory
+
+
+class Run:
+    """Steps as EPANET does under time controls: by its own rules, and to each switch."""
+
+    def __init__(self, project: Project, own_controls: bool = False) -> None:
+        self._project, self._own = project, own_controls
+        self.second = 0
+        self.settings: Sequence[float] = [np.nan] * len(project.links)
+        self._step_s = en.gettimeparam(project.handle, en.HYDSTEP)
+        self._edges = [0]
+        self._halts_s: list[int] = []
+        self._heads: list[Floats] = []
+        self._demands: list[Floats] = []
+        self._pumping: list[list[float]] = []
+        self._automatic: list[list[float]] = []
+        self._operation: list[Sequence[float]] = []
+        en.initH(project.handle, en.INITFLOW)
+
+    def take_over(self) -> None:
+        """From the model's own controls, in the middle of the run."""
+        if self._own:
+            conditions.take_over(self._project.handle, self._project.network)
+            self._own = False
+
+    def forget(self) -> None:
+        """Drop what has been recorded; `result` is then of no use."""
+        for series in (
+            self._edges,
+            self._heads,
+            self._demands,
+            self._pumping,
+            self._automatic,
+            self._operation,
+        ):
+            series.clear()
+
+    def present(self) -> tuple[Floats, Floats, Sequence[float]]:
+        """The tanks' volumes, the pumps' flows and the settings."""
+        project = self._project
+        project.solve()
+        flow = np.array([en.getlinkvalue(project.handle, p, en.FLOW) for p in project.pumps])
+        settings = self._shown_settings() if self._own else self.settings
+        return project.volumes_m3(project.node_values(en.HEAD)), flow * project.m3h, settings
+
+    def switch(self, settings: Sequence[float]) -> None:
+        for i, (new, old) in enumerate(zip(settings, self.settings, strict=True)):
+            if new != old:
+                self._project.set_link(i, new)
+        self.settings = settings
+
+    def advance(self, until_s: int, check: Callable[[], None] | None = None) -> None:
+        """`check` is called before each step, and may raise to abandon the run."""
+        project, handle, value = self._project, self._project.handle, en.getlinkvalue
+        while self.second < until_s:
+            if check:
+                check()
+            if not project.solve():
+                self._halts_s.append(self.second)
+            self._heads.append(project.node_values(en.HEAD))
+            self._demands.append(project.node_values(en.DEMAND))
+            self._pumping.append([value(handle, p, w) for w in _PUMPING for p in project.pumps])
+            self._automatic.append([value(handle, k, w) for k in project.automatic for w in _STATE])
+            self._operation.append(self._shown_settings() if self._own else self.settings)
+            if until_s - self.second < self._step_s:
+                en.settimeparam(handle, en.HYDSTEP, until_s - self.second)
+                step_s = en.nextH(handle)
+                en.settimeparam(handle, en.HYDSTEP, self._step_s)
+            else:
+                step_s = en.nextH(handle)
+            if not step_s:
+                hours = self.second / HOUR_S
+                raise HydraulicError(
+                    f"EPANET cannot balance the network at {hours:.2f} h and halts"
+                )
+            self.second += step_s
+            self._edges.append(self.second)
+
+    def _shown_settings(self) -> list[float]:
+        project, handle, value = self._project, self._project.handle, en.getlinkvalue
+        speeds = [
+            value(handle, p, en.SETTING) * (value(handle, p, en.PUMP_STATE) != en.PUMP_CLOSED)
+            for p in project.pumps
+        ]
+        return speeds + [
+            float(value(handle, k, en.STATUS) > 0) for k in project.links[len(speeds) :]
+        ]
+
+    def result(self) -> tuple[Schedule, Trajectory]:
+        """What the links did, and what came of it."""
+        project, edges_s = self._project, np.array(self._edges)
+        heads = np.array([*self._heads, project.node_values(en.HEAD)])
+        demands_m3h = np.array(self._demands) * project.m3h
+        flow, power_kw = np.hsplit(np.array(self._pumping), 2)
+        settings, flowing = np.array(self._operation), flow > NO_FLOW
+        service = Service(
+            pressure_m=project.heights_m(heads[:-1], project.watched),
+            dead_head=(settings[:, : len(project.pumps)] > 0) & ~flowing,
+            inflow_m3h=demands_m3h[:, project.tanks - 1],
+            automatic=np.array(self._automatic).reshape(len(flow), len(project.automatic), 2),
+            halts_s=tuple(self._halts_s),
+        )
+        source_m3h = -demands_m3h[:, project.sources - 1]
+        volume_m3 = project.volumes_m3(heads)
+        return (
+            Schedule.from_steps(project.network.scheduled, edges_s, settings),
+            Trajectory(
+                edges_s, volume_m3, flowing, flow * project.m3h, power_kw, source_m3h, service
+            ),
+        )
+
+
+_PUMPING, _STATE = (en.FLOW, en.ENERGY), (en.STATUS, en.SETTING)
+
+
+def run_schedule(
+    project: Project, schedule: Schedule, check: Callable[[], None] | None = None
+) -> Trajectory:
+    run, end_s = Run(project), project.problem.duration_s
+    columns = [schedule.links.index(link) for link in project.network.scheduled]
+    untils_s = [*np.minimum(schedule.settings.edges_s[1:-1], end_s).tolist(), end_s]
+    for settings, until_s in zip(
+        schedule.settings.values[:, columns].tolist(), untils_s, strict=True
+    ):
+        run.switch(settings)
+        run.advance(until_s, check)
+    return run.result()[1]
+
+
+def simulate(problem: Problem, schedule: Schedule) -> Trajectory:
+    with Project(problem) as project:
+        return run_schedule(project, schedule)
+
+
+def run_own_controls(
+    problem: Problem, check: Callable[[], None] | None = None
+) -> tuple[Schedule, Trajectory]:
+    with Project(problem, own_controls=True) as project:
+        run = Run(project, own_controls=True)
+        run.advance(problem.duration_s, check)
+        return run.result()

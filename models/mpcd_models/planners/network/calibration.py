@@ -1,0 +1,153 @@
+"""What each combination of pumps does in each step, measured in EPANET and remembered."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from mpcd_models.hydraulics.probe import Probe, Snapshot
+from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.profile import Floats
+from mpcd_models.trajectory import Trajectory
+
+DRIFT = 0.05
+"""A step is measured again once a tank has moved by this share of its band, or demand by half
+that share."""
+NUDGE = 0.04
+"""Share of a band over which the effect of a level is measured. Between tanks that stand at the
+same head the true slope is infinite, so a smaller one misleads."""
+STRAIN = 0.6
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Change per m3 in each tank, which is the last axis."""
+
+    inflow_m3h: Floats
+    power_kw: Floats
+    headroom: Floats
+
+
+@dataclass
+class _Step:
+    volume_m3: Floats
+    demand_m3: Floats
+    automatic: Floats
+    snapshots: dict[bytes, Snapshot | None] = field(default_factory=dict)
+    slopes: dict[bytes, Slopes] = field(default_factory=dict)
+
+
+Memory = dict[tuple[int, int], _Step]
+"""By the step's start and end on the calendar, so that it can pass from cycle to cycle."""
+
+
+class Calibration:
+    def __init__(self, trials: Trials, probe: Probe, memory: Memory) -> None:
+        self._trials, self.probe, self._memory = trials, probe, memory
+        self.awkward: set[int] = set()
+        """Decisions that are best left off, since EPANET may halt when they start."""
+        problem = trials.problem
+        self.band_m3 = problem.plant.max_m3 - problem.plant.min_m3
+        assert problem.hydraulics
+        self.top_m3 = np.array([tank.max_m3 for tank in problem.hydraulics.network.tanks])
+        self._middles_s = (problem.edges_s[:-1] + problem.edges_s[1:]) // 2
+        calendar_s = (int(problem.start.timestamp()) + problem.edges_s).tolist()
+        self._keys = list(pairwise(calendar_s))
+        for key in memory.keys() - set(self._keys):
+            del memory[key]
+
+    def follow(self, run: Trajectory) -> None:
+        """From now on, measure around the levels of this run."""
+        assert run.service
+        problem = self._trials.problem
+        volumes_m3 = np.maximum(run.volume_at(self._middles_s), problem.plant.min_m3)
+        automatic = run.service.automatic[
+            np.searchsorted(run.edges_s, self._middles_s, "right") - 1
+        ]
+        for t, key in enumerate(self._keys):
+            old, demand_m3 = self._memory.get(key), problem.step_demand_m3[t]
+            if (
+                old is None
+                or (np.abs(old.volume_m3 - volumes_m3[t]) > DRIFT * self.band_m3).any()
+                or (np.abs(old.demand_m3 - demand_m3) > DRIFT / 2 * demand_m3).any()
+                or (old.automatic != automatic[t]).any()
+            ):
+                self._memory[key] = _Step(volumes_m3[t], demand_m3, automatic[t])
+
+    def blame(self, trial: Trial) -> None:
+        """Where EPANET failed to balance a run, find the pumps whose start it cannot cope with."""
+        trials, run = self._trials, trial.run
+        assert run.service
+        for second in run.service.halts_s:
+            j, slot = (
+                int(np.searchsorted(edges, second)) for edges in (run.edges_s, trials.slots_s)
+            )
+            if not slot or trials.slots_s[slot] != second:
+                continue
+            before, after = trial.timetable[slot - 1 : slot + 1]
+            for d in set(np.flatnonzero(after > before).tolist()) - self.awkward:
+                trials.check_time()
+                for decided in (before, np.where(np.arange(len(after)) == d, after, before)):
+                    settings = trials.link_settings(decided)
+                    seen = self.probe.solve(
+                        second, settings, run.volume_m3[j], run.service.automatic[j]
+                    )
+                if seen is None or seen.strain > STRAIN:
+                    self.awkward.add(d)
+
+    def volume_m3(self, t: int) -> Floats:
+        return self._memory[self._keys[t]].volume_m3
+
+    def automatic(self, t: int) -> Floats:
+        return self._memory[self._keys[t]].automatic
+
+    def _solve(self, t: int, decided: Floats, volume_m3: Floats) -> Snapshot | None:
+        self._trials.check_time()
+        settings, step = self._trials.link_settings(decided), self._memory[self._keys[t]]
+        return self.probe.solve(int(self._middles_s[t]), settings, volume_m3, step.automatic)
+
+    def snapshot(self, t: int, decided: Floats, full: tuple[int, ...] = ()) -> Snapshot | None:
+        """All tanks can take water, except those listed as full."""
+        step, key = self._memory[self._keys[t]], decided.tobytes() + repr(full).encode()
+        if key not in step.snapshots:
+            volume_m3 = step.volume_m3.copy()
+            volume_m3[list(full)] = np.inf
+            step.snapshots[key] = self._solve(t, decided, volume_m3)
+        return step.snapshots[key]
+
+    def headroom(self, snapshot: Snapshot) -> Floats:
+        return self._trials.penalties.headroom(snapshot.pressure_m, snapshot.source_m3h)
+
+    def slopes(self, t: int, decided: Floats | None, full: tuple[int, ...] = ()) -> Slopes:
+        """With `decided` None, any that are known for the step will do."""
+        step = self._memory[self._keys[t]]
+        if decided is None:
+            return next(iter(step.slopes.values()))
+        key = decided.tobytes() + repr(full).encode()
+        if key not in step.slopes:
+            step.slopes[key] = self._measure_slopes(t, decided, full)
+        return step.slopes[key]
+
+    def has_slopes(self, t: int) -> bool:
+        return bool(self._memory[self._keys[t]].slopes)
+
+    def _measure_slopes(self, t: int, decided: Floats, full: tuple[int, ...]) -> Slopes:
+        plant, tanks = self._trials.problem.plant, len(self.band_m3)
+        assert self._trials.problem.hydraulics
+        limits = len(self._trials.problem.hydraulics.min_pressure_m) + len(plant.sources)
+        slopes = Slopes(
+            *(np.zeros((n, tanks), np.float32) for n in (tanks, len(plant.pumps), limits))
+        )
+        base, level_m3 = self.snapshot(t, decided, full), self.volume_m3(t).copy()
+        level_m3[list(full)] = np.inf
+        for k in range(tanks):
+            if base is None or k in full:
+                continue
+            nudge_m3 = NUDGE * self.band_m3[k]
+            nudge_m3 *= 1 if level_m3[k] + nudge_m3 < self.top_m3[k] else -1
+            moved = self._solve(t, decided, level_m3 + nudge_m3 * (np.arange(tanks) == k))
+            if moved is not None:
+                slopes.inflow_m3h[:, k] = (moved.inflow_m3h - base.inflow_m3h) / nudge_m3
+                slopes.power_kw[:, k] = (moved.power_kw - base.power_kw) / nudge_m3
+                slopes.headroom[:, k] = (self.headroom(moved) - self.headroom(base)) / nudge_m3
+        return slopes

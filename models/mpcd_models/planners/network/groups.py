@@ -1,0 +1,145 @@
+"""Which pumps interact, which are identical, and which combinations are worth measuring.
+
+After McCormick and Powell 2004, steps 2 to 5 of their linearisation.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import combinations, product
+from math import prod
+
+import numpy as np
+
+from mpcd_models.hydraulics.probe import Snapshot
+from mpcd_models.planners.network.calibration import Calibration
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.profile import Floats
+
+INTERACTION = 0.03
+"""Two decisions interact if one changes the other's flow by this share."""
+LIKENESS = 0.02
+MOST_KINDS = 6
+"""In a group. Weaker interactions than those that fill it are left to recalibration."""
+MOST_LISTED = 16
+"""A group with more combinations has only those near its present ones measured."""
+SPEED_LEVELS, SPEED_NUDGE = 4, 0.03
+
+State = tuple[tuple[int, ...], float]
+"""How many pumps of each kind run, and the speed that those with a drive share."""
+
+
+@dataclass(frozen=True)
+class Group:
+    kinds: tuple[tuple[int, ...], ...]
+    """Each lists decisions that can stand in for each other; the thriftiest kind comes first."""
+    min_speeds: tuple[float, ...]
+
+    @property
+    def decisions(self) -> list[int]:
+        return [decision for kind in self.kinds for decision in kind]
+
+    def state_in(self, decided: Floats) -> State:
+        counts = tuple(int(np.count_nonzero(decided[list(kind)])) for kind in self.kinds)
+        driven = [
+            decided[d]
+            for kind, least in zip(self.kinds, self.min_speeds, strict=True)
+            for d in kind
+            if least < 1 and decided[d]
+        ]
+        return counts, round(float(np.mean(driven)), 3) if driven else 1.0
+
+    def applied(self, state: State, decided: Floats) -> Floats:
+        """A copy of `decided` with this group in `state`, on the first pumps of each kind."""
+        decided = decided.copy()
+        for kind, least, count in zip(self.kinds, self.min_speeds, state[0], strict=True):
+            decided[list(kind)] = [max(state[1], least)] * count + [0] * (len(kind) - count)
+        return decided
+
+    def candidates(self, present: Iterable[State]) -> list[State]:
+        states = dict.fromkeys(present)
+        ranges = [range(len(kind) + 1) for kind in self.kinds]
+        few = prod(map(len, ranges)) <= MOST_LISTED
+        near = {step for counts, _ in states for step in self._neighbours(counts)}
+        speeds = {speed + nudge for _, speed in states for nudge in (-SPEED_NUDGE, SPEED_NUDGE)}
+        for counts in product(*ranges) if few else sorted({*self._ladder(), *near}):
+            least = min((m for m, n in zip(self.min_speeds, counts, strict=True) if n), default=1.0)
+            levels = {*np.linspace(least, 1, SPEED_LEVELS).tolist(), *speeds}
+            states |= {(counts, round(s, 3)): None for s in sorted(levels) if least <= s <= 1}
+        return list(states)
+
+    def _ladder(self) -> Iterator[tuple[int, ...]]:
+        """From none to all, one more at a time."""
+        for total in range(len(self.decisions) + 1):
+            running = set(self.decisions[:total])
+            yield tuple(len(running.intersection(kind)) for kind in self.kinds)
+
+    def _neighbours(self, counts: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+        for (i, kind), change in product(enumerate(self.kinds), (-1, 1)):
+            if 0 <= counts[i] + change <= len(kind):
+                yield (*counts[:i], counts[i] + change, *counts[i + 1 :])
+
+
+def find_groups(trials: Trials, calibration: Calibration) -> list[Group]:
+    """By running each pump alone and each pair that shares a zone, in the middle of the horizon."""
+    problem, count = trials.problem, len(trials.decisions)
+    stations, t = problem.plant.stations, len(problem.step_hours) // 2
+    pumps = len(stations)
+    rest = np.r_[np.zeros(pumps), np.ones(count - pumps)]
+
+    def measure(*toggled: int) -> Snapshot | None:
+        decided = rest.copy()
+        decided[list(toggled)] = 1 - decided[list(toggled)]
+        return calibration.snapshot(t, decided)
+
+    def flows(*toggled: int) -> Floats:
+        snapshot = measure(*toggled)
+        return np.zeros(pumps) if snapshot is None else np.maximum(snapshot.flow_m3h, 0)
+
+    def identical(a: int, b: int) -> bool:
+        one, other = measure(a), measure(b)
+        if b >= pumps or one is None or other is None or one.dead_head[a]:
+            return False
+        alike = [
+            (s.draws_from, s.feeds, s.min_speed, s.start_cost) for s in (stations[a], stations[b])
+        ]
+        return (
+            alike[0] == alike[1]
+            and np.array_equal(problem.prices.values[:, a], problem.prices.values[:, b])
+            and abs(one.power_kw[a] - other.power_kw[b]) <= LIKENESS * one.power_kw[a] / 2
+            and abs(one.flow_m3h[a] - other.flow_m3h[b]) <= LIKENESS * one.flow_m3h[a] / 2
+            and np.abs(one.inflow_m3h - other.inflow_m3h).max() <= LIKENESS * one.flow_m3h[a]
+        )
+
+    def interaction(a: int, b: int) -> float:
+        zones = [{stations[d].draws_from, stations[d].feeds} for d in (a, b) if d < pumps]
+        if not zones or not zones[0] & zones[-1]:
+            return 0.0
+        pairs = [(flows(d)[d], flows(a, b)[d]) for d in (a, b) if d < pumps]
+        return float(max(abs(alone - both) / max(alone, both, 1e-3) for alone, both in pairs))
+
+    def kwh_per_m3(kind: list[int]) -> float:
+        alone = measure(kind[0])
+        if kind[0] >= pumps or alone is None:
+            return -np.inf
+        return (
+            float(alone.power_kw[kind[0]] / flows(kind[0])[kind[0]])
+            if flows(kind[0])[kind[0]]
+            else np.inf
+        )
+
+    kinds: list[list[int]] = []
+    for decision in range(count):
+        like = next((kind for kind in kinds if identical(kind[0], decision)), None)
+        kinds.append([decision]) if like is None else like.append(decision)
+    clusters = {kind[0]: [kind] for kind in kinds}
+    strengths = [(interaction(a, b), a, b) for a, b in combinations(clusters, 2)]
+    for strength, a, b in sorted(strengths, reverse=True):
+        one, other = clusters[a], clusters[b]
+        if strength > INTERACTION and one is not other and len(one) + len(other) <= MOST_KINDS:
+            one += other
+            clusters |= {kind[0]: one for kind in other}
+    ordered = [sorted(c, key=kwh_per_m3) for first, c in clusters.items() if c[0][0] == first]
+    return [
+        Group(tuple(map(tuple, group)), tuple(float(trials.min_speed[kind[0]]) for kind in group))
+        for group in ordered
+    ]

@@ -1,0 +1,221 @@
+"""A linear model of the network around one simulated timetable, step by step."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from mpcd_models.hydraulics.probe import Snapshot
+from mpcd_models.planners.network.calibration import Calibration
+from mpcd_models.planners.network.groups import Group, State
+from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.profile import Floats, changed_rows
+
+LEAST_EFFICIENCY = 0.5
+"""Of the best that the same pump reaches in the same step; further off, it would be damaged."""
+CRITICAL_LIMITS, NEAR_LIMIT = 4, 3.0
+FULL = 1e-4
+
+
+@dataclass(frozen=True)
+class Table:
+    """One group in one step. Effects are for the whole step, against the group's main state."""
+
+    states: list[State]
+    shares: Floats
+    """Of the step, in the simulated timetable."""
+    cost: Floats
+    penalty: Floats
+    """For limits that the state breaks at the simulated levels."""
+    stored_m3: Floats
+    """[state, tank]"""
+    headroom: Floats
+    """[state, critical limit]"""
+
+
+@dataclass(frozen=True)
+class Rejection:
+    """Water that a full tank turns away, and what becomes of each m3 of it."""
+
+    stored_m3: Floats
+    cost: float
+    harmless: bool
+    """False where a pump is left with nowhere to deliver."""
+    simulated_m3: float = 0.0
+
+
+@dataclass(frozen=True)
+class Swing:
+    """How far one group's states take a tank up, or down, if they come first in the step."""
+
+    group: int
+    change_m3: Floats
+    """By state, for the whole step."""
+
+
+@dataclass(frozen=True)
+class Step:
+    tables: list[Table]
+    carry: Floats
+    """[tank, tank]: how much of a surplus at the step's start is where at its end."""
+    level_cost: Floats
+    """Per m3 in each tank."""
+    headroom: Floats
+    """[(start, end), critical pressure or source limit], with every group in its main state."""
+    headroom_slopes: Floats
+    rejections: dict[int, Rejection]
+    swings: dict[int, Swing]
+    """Both by tank."""
+
+
+def linearise(
+    trials: Trials, calibration: Calibration, groups: list[Group], base: Trial
+) -> list[Step]:
+    calibration.follow(base.run)
+    calibration.blame(base)
+    problem = trials.problem
+    prices = problem.prices.mean_over(problem.edges_s)
+    edges_s = np.union1d(trials.slots_s[changed_rows(base.timetable)], problem.edges_s)
+    rows = base.timetable[np.searchsorted(trials.slots_s, edges_s[:-1], "right") - 1]
+    firsts = np.searchsorted(edges_s, problem.edges_s)
+    steps = []
+    for t, (first, last) in enumerate(pairwise(firsts)):
+        weights = np.diff(edges_s[first : last + 1]) / (edges_s[last] - edges_s[first])
+        shares: list[Counter[State]] = [Counter() for _ in groups]
+        for group, share in zip(groups, shares, strict=True):
+            for row, weight in zip(rows[first:last], weights, strict=True):
+                share[group.state_in(row)] += weight
+        steps.append(_step(trials, calibration, groups, base, t, shares, prices[t]))
+    return steps
+
+
+def _step(
+    trials: Trials,
+    calibration: Calibration,
+    groups: list[Group],
+    base: Trial,
+    t: int,
+    shares: list[Counter[State]],
+    prices: Floats,
+) -> Step:
+    problem, penalties = trials.problem, trials.penalties
+    hours, tanks = problem.step_hours[t], len(problem.plant.tanks)
+    main: Floats = np.zeros(len(trials.decisions))
+    for group, share in zip(groups, shares, strict=True):
+        main = group.applied(share.most_common(1)[0][0], main)
+    measured = [
+        {
+            state: snapshot
+            for state in group.candidates(share)
+            if (snapshot := calibration.snapshot(t, group.applied(state, main)))
+        }
+        for group, share in zip(groups, shares, strict=True)
+    ]
+    centre = calibration.snapshot(t, main) or next((s for m in measured for s in m.values()), None)
+    if centre is None:
+        raise UnsolvableStep
+    # The limits that come nearest to being broken, in any state.
+    nearest = np.min([calibration.headroom(s) for m in measured for s in m.values()], axis=0)
+    critical = np.argsort(nearest)[:CRITICAL_LIMITS]
+    critical = critical[nearest[critical] < NEAR_LIMIT]
+
+    tables, expected_m3 = [], centre.inflow_m3h * hours
+    for group, share, snapshots in zip(groups, shares, measured, strict=True):
+        snapshots = _usable(group, snapshots, share, centre) | {
+            s: snapshots.get(s, centre) for s in share
+        }
+        inflow_m3h, power_kw, dead, headroom = (
+            np.array(column)
+            for column in zip(
+                *(
+                    (s.inflow_m3h, s.power_kw, s.dead_head, calibration.headroom(s))
+                    for s in snapshots.values()
+                ),
+                strict=True,
+            )
+        )
+        awkward = list(calibration.awkward.intersection(group.decisions))
+        risky = np.array([group.applied(state, main)[awkward].any() for state in snapshots])
+        table = Table(
+            states=list(snapshots),
+            shares=np.array([share[state] for state in snapshots], dtype=float),
+            cost=(power_kw - centre.power_kw) @ prices * hours,
+            penalty=(penalties.service_rate(headroom, dead) + risky * penalties.per_service_hour)
+            * hours,
+            stored_m3=(inflow_m3h - centre.inflow_m3h) * hours,
+            headroom=(headroom - calibration.headroom(centre))[:, critical],
+        )
+        tables.append(table)
+        expected_m3 = expected_m3 + table.shares @ table.stored_m3
+
+    slopes = calibration.slopes(t, None if calibration.has_slopes(t) else main)
+    run = base.run
+    inside = (run.edges_s > problem.edges_s[t]) & (run.edges_s <= problem.edges_s[t + 1])
+    before_m3, after_m3 = run.volume_at(problem.edges_s[t : t + 2])
+    highest_m3 = np.vstack([after_m3, run.volume_m3[inside]]).max(axis=0)
+    full = highest_m3 > calibration.top_m3 - FULL * calibration.band_m3
+    rejections, swings = {}, {}
+    for k in range(tanks):
+        g = int(np.argmax([np.ptp(table.stored_m3[:, k]) for table in tables]))
+        own_m3, used = tables[g].stored_m3[:, k], tables[g].shares
+        change_m3 = expected_m3[k] - used @ own_m3 + own_m3
+        if change_m3.min() < 0 < change_m3.max():
+            swings[k] = Swing(g, change_m3)
+        if full[k]:
+            filling = groups[g].applied(
+                tables[g].states[np.argmax(np.where(used, own_m3, -np.inf))], main
+            )
+            rejections[k] = _rejection(calibration, t, filling, k, prices)
+    # What one full tank turns away, the next may turn away again.
+    passed_on = np.array([r.stored_m3[full] for r in rejections.values()]).reshape(
+        full.sum(), -1 if full.any() else 0
+    )
+    turned_m3 = np.linalg.lstsq(passed_on.T, (after_m3 - before_m3 - expected_m3)[full], 0.01)[0]
+    for k, amount_m3 in zip(rejections, np.maximum(turned_m3, 0).tolist(), strict=True):
+        rejections[k] = replace(rejections[k], simulated_m3=amount_m3)
+    return Step(
+        tables,
+        # Implicit, because tanks that stand close together even out within a step.
+        carry=np.linalg.pinv(np.eye(tanks) - slopes.inflow_m3h * hours),
+        level_cost=prices @ slopes.power_kw * hours,
+        headroom=calibration.headroom(centre)[critical]
+        + ([before_m3, after_m3] - calibration.volume_m3(t)) @ slopes.headroom[critical].T,
+        headroom_slopes=slopes.headroom[critical],
+        rejections=rejections,
+        swings=swings,
+    )
+
+
+class UnsolvableStep(Exception):
+    """EPANET finds no solution for any combination of pumps."""
+
+
+def _usable(
+    group: Group, snapshots: dict[State, Snapshot], share: Counter[State], centre: Snapshot
+) -> dict[State, Snapshot]:
+    """Without the states in which one of the group's pumps is dead-headed or far off its best."""
+    pumps = [d for d in group.decisions if d < len(centre.flow_m3h)]
+    best = np.max([s.efficiency[pumps] for s in snapshots.values()], axis=0, initial=0)
+    return {
+        state: s
+        for state, s in snapshots.items()
+        if not s.dead_head[pumps].any()
+        and not ((s.power_kw[pumps] > 0) & (s.efficiency[pumps] < LEAST_EFFICIENCY * best)).any()
+    }
+
+
+def _rejection(
+    calibration: Calibration, t: int, filling: Floats, k: int, prices: Floats
+) -> Rejection:
+    open_, shut = calibration.snapshot(t, filling), calibration.snapshot(t, filling, (k,))
+    harmless = bool(open_ and shut and shut.dead_head.sum() <= open_.dead_head.sum())
+    if (
+        open_
+        and shut
+        and (lost_m3h := open_.inflow_m3h[k] - shut.inflow_m3h[k]) > FULL * calibration.band_m3[k]
+    ):
+        cost = float((shut.power_kw - open_.power_kw) @ prices / lost_m3h)
+        return Rejection((shut.inflow_m3h - open_.inflow_m3h) / lost_m3h, cost, harmless)
+    # Nothing shows where the water would go, so it counts as lost.
+    return Rejection(-np.eye(len(calibration.band_m3))[k], 0.0, harmless)

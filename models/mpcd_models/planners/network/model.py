@@ -1,0 +1,290 @@
+"""The Pyomo model on a linearised network.
+
+u[t,g,s] is the share of step t that group g spends in state s, and d[t,k] the volume of tank k at
+the end of step t above that in the simulated run, whose shares were u0. Writing the model in
+differences cancels whatever error the linearisation has at that run.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from mpcd_models.planners.highs import Solver
+from mpcd_models.planners.network.groups import Group
+from mpcd_models.planners.network.linearise import Step
+from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.profile import HOUR_S, Bools, Floats
+
+Expression = Any
+NEGLIGIBLE = 1e-5
+"""Share of a tank's band."""
+HEADROOM_KEPT = 0.01
+SWING = 0.05
+"""A peak inside a step costs this share of the penalty, since the order may well avoid it."""
+
+
+@dataclass(frozen=True)
+class Trust:
+    """How far from the simulated run the linear model is believed."""
+
+    levels: float
+    """Share of each tank's band."""
+    reluctance: float
+    """Price of changing a group's state for a step, as a share of what a group's step costs."""
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """A solution without integers."""
+
+    shares: list[list[Floats]]
+    """[step][group][state]"""
+    volume_m3: Floats
+    """[edge of a step, tank]"""
+    water_value: Floats
+    """[step, tank]: what one more m3 at the step's end would save."""
+
+
+def build(
+    trials: Trials, groups: list[Group], steps: list[Step], base: Trial, trust: Trust, starts: bool
+) -> pyo.ConcreteModel:
+    """Shares of a step are continuous, so only counting `starts` calls for integers."""
+    model = pyo.ConcreteModel()
+    model.rows = pyo.ConstraintList()
+    model.slack = pyo.VarList(domain=pyo.NonNegativeReals)
+    objective = add_shares(model, trials, steps, trust)
+    objective += add_rejections(model, trials, steps, base, trust)
+    objective += add_tank_balance(model, trials, steps)
+    objective += add_tank_limits(model, trials, steps, base)
+    objective += add_service_limits(model, trials, steps)
+    if starts:
+        objective += add_starts(model, trials, groups, steps)
+    # In hundredths of a typical cost, which suits the solver's tolerances in any currency.
+    model.objective = pyo.Objective(expr=objective * (100 / trials.penalties.typical_cost))
+    return model
+
+
+def _dot(factors: Floats, variables: Iterable[Expression], least: float = 0.0) -> Expression:
+    terms = zip(factors.tolist(), variables, strict=True)
+    return pyo.quicksum(factor * variable for factor, variable in terms if abs(factor) > least)
+
+
+def add_shares(
+    model: pyo.ConcreteModel, trials: Trials, steps: list[Step], trust: Trust
+) -> Expression:
+    """sum_s u[t,g,s] = 1. Returns the states' costs, and a reluctance to leave those in use."""
+    model.share = pyo.VarList(domain=pyo.UnitInterval)
+    model.u = [
+        [[model.share.add() for _ in table.states] for table in step.tables] for step in steps
+    ]
+    cells = len(steps) * len(steps[0].tables)
+    reluctance = trust.reluctance * trials.penalties.typical_cost / cells
+    costs = []
+    for t, step in enumerate(steps):
+        for table, u in zip(step.tables, model.u[t], strict=True):
+            model.rows.add(pyo.quicksum(u) == 1)
+            costs.append(_dot(table.cost + table.penalty, u))
+            for s in np.flatnonzero(table.shares) if reluctance else ():
+                left = model.slack.add()
+                model.rows.add(u[s] + left >= table.shares[s])
+                costs.append(reluctance * left)
+    return pyo.quicksum(costs)
+
+
+def add_rejections(
+    model: pyo.ConcreteModel, trials: Trials, steps: list[Step], base: Trial, trust: Trust
+) -> Expression:
+    """z[t,k] is the water that a full tank turns away: d[t,k] >= -reach (1 - z[t,k] / most).
+
+    Without that row, which says that only a tank near its top does so, z would be a free throttle.
+    """
+    plant, penalties, costs = trials.problem.plant, trials.penalties, []
+    band_m3 = plant.max_m3 - plant.min_m3
+    model.surplus = pyo.VarList()
+    model.d = [[model.surplus.add() for _ in plant.tanks] for _ in steps]
+    model.z = [{k: model.slack.add() for k in step.rejections} for step in steps]
+    # A tank that has run far below its floor must be able to come all the way back.
+    reaches_m3 = trust.levels * band_m3 + np.maximum(
+        plant.min_m3 - base.run.volume_m3.min(axis=0), 0
+    )
+    for step, d, z in zip(steps, model.d, model.z, strict=True):
+        for surplus, reach_m3 in zip(d, reaches_m3.tolist(), strict=True):
+            surplus.bounds = -reach_m3, reach_m3
+        for k, rejection in step.rejections.items():
+            allowed = rejection.harmless and np.isinf(penalties.high_m3[k])
+            most_m3 = 1.3 * rejection.simulated_m3 + 0.03 * band_m3[k]
+            model.rows.add(d[k] + d[k].lb / most_m3 * z[k] >= d[k].lb)
+            z[k].setub(most_m3)
+            costs.append((rejection.cost + penalties.per_m3[k] * (1e-3 if allowed else 1)) * z[k])
+    return pyo.quicksum(costs)
+
+
+def add_tank_balance(model: pyo.ConcreteModel, trials: Trials, steps: list[Step]) -> Expression:
+    """d[t] = carry[t] (d[t-1] + sum stored (u - u0)) + sum_k rejected_effect[k] (z[t,k] - z0[t,k])
+
+    Returns the cost of pumping against higher levels.
+    """
+    plant = trials.problem.plant
+    band_m3 = plant.max_m3 - plant.min_m3
+    model.balance = pyo.Constraint(pyo.Any)
+    costs, nothing = [], [0.0] * len(band_m3)
+    for t, step in enumerate(steps):
+        before = model.d[t - 1] if t else nothing
+        halfway = (step.carry + np.eye(len(band_m3))) / 2
+        effects = np.vstack(
+            [table.stored_m3 @ halfway.T for table in step.tables]
+            + [rejection.stored_m3 for rejection in step.rejections.values()]
+        )
+        turned = list(model.z[t].values())
+        amounts = [share for u in model.u[t] for share in u] + turned
+        simulated = np.concatenate(
+            [table.shares for table in step.tables]
+            + [[rejection.simulated_m3] for rejection in step.rejections.values()]
+        )
+        sizes = np.r_[np.ones(len(amounts) - len(turned)), band_m3[list(step.rejections)]]
+        effects[np.abs(effects) * sizes[:, None] < NEGLIGIBLE * band_m3] = 0
+        for k, surplus in enumerate(model.d[t]):
+            change = _dot(step.carry[k], before, 1e-4) + _dot(effects[:, k], amounts)
+            model.balance[t, k] = surplus - change == -float(simulated @ effects[:, k])
+        costs += [_dot(step.level_cost / 2, before), _dot(step.level_cost / 2, model.d[t])]
+    return pyo.quicksum(costs)
+
+
+def add_tank_limits(
+    model: pyo.ConcreteModel, trials: Trials, steps: list[Step], base: Trial
+) -> Expression:
+    """low <= V[t] + d[t] <= high at a penalty, for the limits, the margin and the end target.
+
+    A tank peaks inside a step in which its pumps switch. The limits hold there too, in whichever
+    order the states come: V[t-1] + d[t-1] + sum_s max(change[s], 0) u[t,g,s] <= high, and so on.
+    """
+    problem, penalties, costs = trials.problem, trials.penalties, []
+    volume_m3 = base.run.volume_at(problem.edges_s)
+    bands = [
+        (penalties.low_m3, np.minimum(penalties.high_m3, problem.plant.max_m3), penalties.per_m3)
+    ]
+    if problem.margin_m3.any():
+        bands.append((penalties.careful_m3, penalties.high_careful_m3, penalties.per_margin_m3))
+    model.outside = [[] for _ in problem.plant.tanks]
+
+    def keep(k: int, change: Expression, need: float, penalty: float) -> None:
+        model.outside[k].append(outside := model.slack.add())
+        model.rows.add(change + outside >= need)
+        costs.append(penalty * outside)
+
+    for t, step in enumerate(steps):
+        for k, surplus in enumerate(model.d[t]):
+            swing = (
+                step.swings.get(k)
+                if problem.rules.grid_s < problem.step_hours[t] * HOUR_S
+                else None
+            )
+            for low_m3, high_m3, penalty in bands:
+                for sign, limit_m3 in ((1, low_m3[k]), (-1, high_m3[k])):
+                    before_m3, after_m3 = sign * (limit_m3 - volume_m3[t : t + 2, k])
+                    # A limit that the trust region cannot reach needs no row.
+                    if after_m3 > surplus.lb:
+                        keep(k, sign * surplus, after_m3, penalty[k])
+                    if (
+                        swing
+                        and before_m3 - (worst := np.minimum(sign * swing.change_m3, 0)).min()
+                        > surplus.lb
+                    ):
+                        peak = _dot(worst, model.u[t][swing.group]) + sign * (
+                            model.d[t - 1][k] if t else 0
+                        )
+                        turned = model.z[t].get(k, 0) if sign < 0 else 0
+                        keep(k, peak + turned, before_m3, SWING * penalty[k])
+    for k, short_m3 in enumerate(penalties.end_m3 - volume_m3[-1]):
+        if np.isfinite(short_m3):
+            keep(k, model.d[-1][k], short_m3, penalties.per_m3[k])
+    return pyo.quicksum(costs)
+
+
+def add_service_limits(model: pyo.ConcreteModel, trials: Trials, steps: list[Step]) -> Expression:
+    """headroom + slopes d + lack >= 0 for critical pressures and sources, in the worst state."""
+    costs = []
+    for t, step in enumerate(steps):
+        lack = model.slack.add()
+        costs.append(trials.penalties.per_service_hour * trials.problem.step_hours[t] * lack)
+        for n, slopes in enumerate(step.headroom_slopes):
+            states = sum(table.headroom[table.shares > 0, n].min() for table in step.tables)
+            for edge in (0, 1):
+                levels = _dot(slopes, model.d[t - 1 + edge], 1e-7) if t + edge else 0
+                model.rows.add(states + levels + lack >= HEADROOM_KEPT - step.headroom[edge, n])
+    return pyo.quicksum(costs)
+
+
+def add_starts(
+    model: pyo.ConcreteModel, trials: Trials, groups: list[Group], steps: list[Step]
+) -> Expression:
+    """start[t] >= running[t] - running[t-1] and sum start <= allowed + excess, for each kind.
+
+    A binary b[t,g,s] picks the state at the step's end, and
+    u[t,g,s] <= b[t-1,g,s] + b[t,g,s]: one switch a step, at any moment of it.
+    """
+    problem, penalties, costs = trials.problem, trials.penalties, []
+    model.ending = pyo.VarList(domain=pyo.Binary)
+    for g, group in enumerate(groups):
+        tables = [step.tables[g] for step in steps]
+        shares = [
+            dict(zip(tb.states, u[g], strict=True)) for tb, u in zip(tables, model.u, strict=True)
+        ]
+        marks = _boundary_states(model, shares)
+        for i, kind in enumerate(group.kinds):
+            if kind[0] >= len(problem.plant.pumps):
+                continue
+            names = [trials.decisions[d] for d in kind]
+            running = [
+                pyo.quicksum(s[0][i] * v for s, v in mark.items() if s[0][i]) for mark in marks
+            ]
+            first = len(problem.past.running.intersection(names)) if problem.past else running[-1]
+            starts = [model.slack.add() for _ in running]
+            for start, now, before in zip(starts, running, [first, *running], strict=False):
+                model.rows.add(start - now + before >= 0)
+            costs.append(penalties.start_costs[kind[0]] * pyo.quicksum(starts))
+            seconds = np.r_[0, problem.edges_s[:-1]]
+            allowed = np.sum([problem.starts_allowed(name, seconds) for name in names], axis=0)
+            if np.isfinite(allowed).all():
+                excess = model.slack.add()
+                costs.append(penalties.start_breach * excess)
+                for t in np.flatnonzero(np.diff(allowed, append=np.inf)):
+                    model.rows.add(pyo.quicksum(starts[: t + 1]) - excess <= allowed[t])
+    return pyo.quicksum(costs)
+
+
+def _boundary_states(
+    model: pyo.ConcreteModel, shares: list[dict[Any, Expression]]
+) -> list[dict[Any, Expression]]:
+    """A binary for each combination at each edge of a step. A change of speed is no switch."""
+    marks = []
+    for t in range(len(shares) + 1):
+        around = {(counts, 1.0) for share in shares[max(t - 1, 0) : t + 1] for counts, _ in share}
+        marks.append({state: model.ending.add() for state in sorted(around)})
+        model.rows.add(pyo.quicksum(marks[-1].values()) == 1)
+    for t, share in enumerate(shares):
+        for state in marks[t].keys() | marks[t + 1].keys():
+            used = [u for (counts, _), u in share.items() if counts == state[0]]
+            if used:
+                model.rows.add(pyo.quicksum(used) <= marks[t][state] + marks[t + 1][state])
+    return marks
+
+
+def breached_tanks(model: pyo.ConcreteModel) -> Bools:
+    return np.array([bool(outside) and outside[-1].value > 1e-3 for outside in model.outside])
+
+
+def solved_shares(model: pyo.ConcreteModel) -> list[list[Floats]]:
+    return [[np.array([share.value for share in u]) for u in step] for step in model.u]
+
+
+def solved_relaxation(solver: Solver, trials: Trials, base: Trial) -> Relaxed:
+    model = solver.model
+    surplus_m3 = np.array([[surplus.value for surplus in step] for step in model.d])
+    volume_m3 = base.run.volume_at(trials.problem.edges_s)
+    volume_m3[1:] += surplus_m3
+    duals = np.reshape(list(solver.duals(model.balance).values()), surplus_m3.shape)
+    return Relaxed(solved_shares(model), volume_m3, -duals * trials.penalties.typical_cost / 100)

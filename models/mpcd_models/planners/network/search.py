@@ -1,0 +1,190 @@
+"""The order of work on a network: calibrate, solve and simulate until they agree, then polish."""
+
+import logging
+from itertools import count
+
+import numpy as np
+
+from mpcd_models.planners.highs import Solver
+from mpcd_models.planners.network.anneal import Annealer
+from mpcd_models.planners.network.calibration import Calibration
+from mpcd_models.planners.network.groups import Group
+from mpcd_models.planners.network.layout import lay_out
+from mpcd_models.planners.network.linearise import Step, UnsolvableStep, linearise
+from mpcd_models.planners.network.lookahead import Lookahead
+from mpcd_models.planners.network.model import (
+    Trust,
+    breached_tanks,
+    build,
+    solved_relaxation,
+    solved_shares,
+)
+from mpcd_models.planners.network.timing import Timing
+from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.profile import Floats
+
+log = logging.getLogger(__name__)
+
+ROUNDS = (Trust(3, 0), Trust(1, 0.005), Trust(0.5, 0.01), Trust(0.3, 0.02), Trust(0.2, 0.03))
+STARTS_TRUST = Trust(0.7, 0.003)
+AGREEMENT = 0.02
+"""Model and simulator agree when no planned level is off by more than this share of its band."""
+MOST_BINARIES = 1500
+"""HiGHS finds nothing good for more within seconds; timing then squeezes out the starts."""
+MILP_GAP = 0.1
+"""In hundredths of the cost."""
+FINEST_TIMED_GRID_S = 900
+LOOKAHEAD_SHARES = (0.02, 0.05, 0.1, 0.2, 0.3)
+ANNEALING_RUNS = 1500
+"""Annealing is worth starting only with time for so many runs."""
+HEATS = (0.002, 0.002, 0.001, 0.0003)
+TILT = 0.03
+"""Later passes see costs tilted at random by this much, to reach other local optima."""
+
+
+class Search:
+    """Its result is whatever `Trials` has proved when it returns or runs out of time."""
+
+    def __init__(self, trials: Trials, calibration: Calibration, groups: list[Group]) -> None:
+        self._trials, self._calibration, self._groups = trials, calibration, groups
+        self._budget_s = trials.seconds_left()
+        affordable = trials.run_s * len(calibration.band_m3) < self._budget_s / 40
+        self._timing = Timing(trials, calibration, groups, affordable and not trials.problem.past)
+        self._random = np.random.default_rng(0)
+
+    def run(self, base: Trial) -> None:
+        trials = self._trials
+        quick = trials.run_s * ANNEALING_RUNS < self._budget_s
+        if trials.problem.rules.grid_s > FINEST_TIMED_GRID_S:
+            self._round_to_grid(base)
+        else:
+            self._make_passes(base, quick)
+        if not self._done:
+            annealer = Annealer(trials, self._groups, seed=0)
+            for i, heat in enumerate(HEATS):
+                seconds = trials.seconds_left() / (len(HEATS) - i)
+                annealer.cool(trials.rescored(trials.best or base), heat * quick, seconds)
+                self._note("annealed", trials.best or base)
+
+    @property
+    def _done(self) -> bool:
+        """A controller plans again within the hour, from levels that it cannot foresee."""
+        return bool(self._trials.problem.past and self._trials.proved)
+
+    def _note(self, stage: str, trial: Trial) -> None:
+        log.debug(
+            "%.1f s, %s: cost %.2f, with penalties %.2f, %d limits broken, %d starts too many",
+            *(self._budget_s - self._trials.seconds_left(), stage, trial.cost, trial.merit),
+            *(trial.breaches, trial.excess_starts.sum()),
+        )
+
+    def _make_passes(self, base: Trial, quick: bool) -> None:
+        trials = self._trials
+        if not quick and not trials.problem.past:
+            # A pass may not finish, so first make what there is keep its limits.
+            self._timing.mend(base, until_s=self._budget_s * 0.88)
+        latest = base
+        for i in count():
+            before_s = trials.seconds_left()
+            first = i == 0 and not trials.problem.previous
+            rounds = ROUNDS if first else ROUNDS[1:3] if trials.problem.past else ROUNDS[1:]
+            start = base if quick and i % 2 == 0 else trials.best if trials.proved and i else latest
+            latest = self._pass(
+                trials.rescored(start or base), rounds, TILT * (quick and i > 0), i % 4 < 2
+            )
+            enough_s = self._budget_s * 0.5 if quick else (before_s - trials.seconds_left()) / 2
+            if self._done or trials.seconds_left() < enough_s:
+                break
+        while not trials.proved and not quick and trials.seconds_left() > self._budget_s / 20:
+            latest = self._retime(trials.rescored(latest))
+
+    def _pass(
+        self, base: Trial, rounds: tuple[Trust, ...], tilt: float, count_starts: bool
+    ) -> Trial:
+        trials, first_s = self._trials, self._trials.seconds_left()
+        factors = self._random.normal(1, tilt, (len(trials.problem.step_hours), len(self._groups)))
+        for trust in rounds:
+            before_s = trials.seconds_left()
+            base, error = self._solve(base, trust, factors, starts=False)
+            if error < AGREEMENT or 2 * trials.seconds_left() - before_s < first_s * 0.45:
+                break
+        costly = trials.penalties.start_costs.any() and not trials.problem.past
+        if count_starts and (costly or base.excess_starts.any()):
+            base = self._solve(base, STARTS_TRUST, factors, starts=True)[0]
+        return self._retime(base)
+
+    def _retime(self, trial: Trial) -> Trial:
+        trial = self._timing.improve(trial, until_s=self._trials.seconds_left() * 0.35)
+        self._note("timed", trial)
+        trial = self._timing.mend(trial)
+        self._note("mended", trial)
+        return trial
+
+    def _modelled(
+        self, base: Trial, trust: Trust, factors: Floats, starts: bool
+    ) -> tuple[list[Step], Solver] | None:
+        """The linear model around `base`, solved."""
+        trials = self._trials
+        try:
+            steps = linearise(trials, self._calibration, self._groups, base)
+        except UnsolvableStep:
+            return None
+        if starts and sum(len(t.states) for step in steps for t in step.tables) > MOST_BINARIES:
+            return None
+        for (t, g), factor in np.ndenumerate(factors):
+            steps[t].tables[g].cost[:] *= factor
+        trials.check_time()
+        solver = Solver(build(trials, self._groups, steps, base, trust, starts))
+        trials.check_time()
+        seconds = min(trials.seconds_left() / 2, max(self._budget_s / 30, 1) if starts else np.inf)
+        solution = solver.solve(seconds, gap=MILP_GAP)
+        if solution is None or solution.bound is None:
+            return None
+        if not starts and trust.levels >= 0.5:
+            trials.reprice(trials.penalties.hardened(breached_tanks(solver.model)))
+        return steps, solver
+
+    def _solve(
+        self, base: Trial, trust: Trust, factors: Floats, starts: bool
+    ) -> tuple[Trial, float]:
+        """The next timetable, and how far the model was out about its levels."""
+        trials, edges_s = self._trials, self._trials.problem.edges_s[1:]
+        if not (modelled := self._modelled(base, trust, factors, starts)):
+            return base, np.inf
+        steps, solver = modelled
+        tried = trials.attempt(lay_out(trials, self._groups, steps, solved_shares(solver.model)))
+        if not tried:
+            return base, np.inf
+        self._note("MILP" if starts else "LP", tried)
+        planned_m3 = base.run.volume_at(edges_s) + [
+            [d.value for d in step] for step in solver.model.d
+        ]
+        error = np.abs(tried.run.volume_at(edges_s) - planned_m3) / self._calibration.band_m3
+        return tried, float(error.max())
+
+    def _round_to_grid(self, base: Trial) -> None:
+        trials = self._trials
+        caution_m3 = np.zeros(len(self._calibration.band_m3))
+        for share in LOOKAHEAD_SHARES:
+            if not (modelled := self._modelled(base, ROUNDS[0], np.ones((0, 0)), starts=False)):
+                return
+            relaxed = solved_relaxation(modelled[1], trials, base)
+            ahead = Lookahead(
+                trials, self._calibration, self._groups, modelled[0], relaxed, caution_m3
+            )
+            seconds = min(
+                self._budget_s * (0.2 if trials.problem.past else share), trials.seconds_left() / 2
+            )
+            tried: list[Trial] = []
+            stop_s = trials.seconds_left() - seconds * 1.2
+            for timetable in ahead.timetables(seconds):
+                tried += filter(None, [trials.attempt(timetable)])
+                if tried and (tried[-1].valid or trials.seconds_left() < stop_s):
+                    break
+            base = min(tried, key=lambda trial: (not trial.valid, trial.merit), default=base)
+            self._note("rounded", base)
+            if self._done:
+                return
+            # The search solves more exactly than the model's own options do, so the two drift.
+            slip_m3 = 2 * trials.penalties.breach_m3(base.run)
+            caution_m3 = caution_m3 + np.minimum(slip_m3, self._calibration.band_m3 / 50)

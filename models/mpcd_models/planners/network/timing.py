@@ -1,0 +1,193 @@
+"""Moving the switches of a timetable to their best times, by sequential linear programming."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from mpcd_models.planners.network.calibration import Calibration
+from mpcd_models.planners.network.delays import Caution, Rows, best_delays, limit_rows
+from mpcd_models.planners.network.groups import Group
+from mpcd_models.planners.network.sensitivity import Sensitivity, Switches, sensitivity, switches_of
+from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.profile import HOUR_S, Floats, Ints, changed_rows
+
+REACH_H = 0.4
+"""How far a switch may move in the first round."""
+MOST_ROUNDS, CLOSED_LOOP_ROUNDS, MENDING_ROUNDS, STAGGERS_TRIED = 60, 6, 14, 3
+ROUNDING = 0.6
+"""Kept from each limit, as a share of what moving one switch by one slot can change."""
+FRICTION, MENDING_FRICTION = 0.001, 0.3
+"""Price of moving a switch by an hour, as a share of an hour's mean cost."""
+SQUEEZE_H = 1.0
+"""Runs and rests much longer than this are not squeezed to save a start."""
+
+
+class Timing:
+    def __init__(
+        self, trials: Trials, calibration: Calibration, groups: list[Group], thorough: bool
+    ) -> None:
+        self._trials, self._calibration, self._thorough = trials, calibration, thorough
+        self._group_of = np.zeros(len(trials.decisions), dtype=int)
+        for g, group in enumerate(groups):
+            self._group_of[group.decisions] = g
+        self._random = np.random.default_rng(0)
+        problem, prices = trials.problem, trials.problem.prices
+        self._slot_h = problem.rules.grid_s / HOUR_S
+        self._price_edges_h = prices.edges_s[np.append(changed_rows(prices.values), -1)] / HOUR_S
+        self._hour_cost = trials.penalties.typical_cost / problem.step_hours.sum()
+
+    def improve(self, trial: Trial, until_s: float) -> Trial:
+        """Until it has settled, or only `until_s` are left.
+
+        A pump with too many starts has a rising price put on its short runs and rests, until some
+        shrink to nothing.
+        """
+        trials, reach_h = self._trials, max(REACH_H, 2 * self._slot_h)
+        valves = len(trials.decisions) - len(trial.excess_starts)
+        squeeze = np.r_[trials.penalties.start_costs, np.zeros(valves)]
+        caution = Caution(ROUNDING * self._slot_h, np.zeros(len(self._calibration.band_m3)))
+        anchor, overshot = trial, False
+        for i in range(MOST_ROUNDS):
+            over = np.flatnonzero(anchor.excess_starts)
+            if over.size:
+                harder = 1.6 * squeeze[over] + 0.01 * self._hour_cost
+                squeeze[over] = np.minimum(harder, trials.penalties.start_breach)
+                reach_h = max(reach_h, REACH_H / 4, 1.5 * self._slot_h)
+            elif reach_h < 1.5 * self._slot_h or (trials.problem.past and i >= CLOSED_LOOP_ROUNDS):
+                break
+            if trials.seconds_left() < until_s:
+                break
+            moved = self._step(trial, reach_h, squeeze, caution, FRICTION)
+            gain = self._merit(anchor, squeeze) - self._merit(moved, squeeze) if moved else 0
+            if moved and gain > 1e-5 * abs(anchor.cost):
+                reach_h = min(reach_h * (1.0 if overshot else 1.3), 2 * REACH_H)
+                anchor, trial, overshot = moved, moved, False
+            elif moved and not overshot:
+                # A good step can overshoot a limit by a little, which the next one mends.
+                trial, overshot, reach_h = moved, True, reach_h * 0.6
+            else:
+                trial, overshot, reach_h = anchor, False, reach_h * 0.8
+        return anchor
+
+    def mend(self, trial: Trial, until_s: float = 0.0) -> Trial:
+        """Bring a timetable inside its limits, aiming further inside after each miss."""
+        trials, misses = self._trials, 0
+        no_squeeze, extra_m3 = (
+            np.zeros(len(trials.decisions)),
+            np.zeros(trial.run.volume_m3.shape[1]),
+        )
+        for _ in range(MENDING_ROUNDS):
+            trial = self._staggered(trial)
+            if not trial.breaches or trials.seconds_left() < until_s:
+                break
+            breach_m3 = trials.penalties.breach_m3(trial.run)
+            extra_m3 += np.minimum(breach_m3 / 2, self._calibration.band_m3 / 200)
+            caution = Caution(ROUNDING * self._slot_h * (1 + misses), extra_m3, only_if_broken=True)
+            moved = self._step(
+                trial, max(REACH_H / 2, self._slot_h), no_squeeze, caution, MENDING_FRICTION
+            )
+            better = moved and (moved.merit < trial.merit or moved.breaches < trial.breaches)
+            trial, misses = (moved, 0) if moved and (better or misses >= 2) else (trial, misses + 1)
+        return trial
+
+    def _staggered(self, trial: Trial) -> Trial:
+        """EPANET may fail to balance when many pumps switch at once, so part them by a slot."""
+        trials = self._trials
+        for _ in range(STAGGERS_TRIED):
+            assert trial.run.service
+            if not (halts_s := trial.run.service.halts_s):
+                break
+            timetable, switching = trial.timetable.copy(), changed_rows(trial.timetable)
+            for slot in switching[np.searchsorted(trials.slots_s[switching], halts_s, "right") - 1]:
+                shifts = self._random.integers(-1, 2, timetable.shape[1])
+                before, after = trial.timetable[[max(slot - 1, 0), slot]]
+                timetable[slot, shifts > 0] = before[shifts > 0]
+                timetable[max(slot - 1, 0), shifts < 0] = after[shifts < 0]
+            tried = trials.attempt(timetable)
+            if tried and tried.run.service and len(tried.run.service.halts_s) < len(halts_s):
+                trial = tried
+        return trial
+
+    def _spans(self, switches: Switches) -> list[tuple[int, int, int, float]]:
+        """Each run or rest as its decision, its two switches (-1 at the horizon) and its hours."""
+        times_h = self._trials.slots_s[switches.slot] / HOUR_S
+        end_h = self._trials.problem.duration_s / HOUR_S
+        spans: list[tuple[int, int, int, float]] = []
+        for d in np.unique(switches.decision).tolist():
+            rows = np.flatnonzero(switches.decision == d)
+            on = switches.setting[rows] > 0
+            own = rows[np.r_[True, on[1:] != on[:-1]]].tolist()
+            lengths_h = np.diff(np.r_[0, times_h[own], end_h]).tolist()
+            spans += zip([d] * len(lengths_h), [-1, *own], [*own, -1], lengths_h, strict=True)
+        return spans
+
+    def _merit(self, trial: Trial, squeeze: Floats) -> float:
+        """With a smooth stand-in for the number of starts, which gives that a slope."""
+        spans = self._spans(switches_of(trial.timetable, self._random)) if squeeze.any() else []
+        return trial.merit + sum(
+            float(squeeze[d] * np.sqrt(h / (h + SQUEEZE_H))) for d, *_, h in spans
+        )
+
+    def _step(
+        self, base: Trial, reach_h: float, squeeze: Floats, caution: Caution, friction: float
+    ) -> Trial | None:
+        trials, switches = self._trials, switches_of(base.timetable, self._random)
+        if not len(switches.slot):
+            return None
+        effect = sensitivity(trials, self._calibration, base, switches, self._thorough)
+        times_h = trials.slots_s[switches.slot] / HOUR_S
+        cost = effect.cost + np.array([[-1], [1]]) * friction * self._hour_cost
+        for d, first, last, h in self._spans(switches) if squeeze.any() else ():
+            slope = squeeze[d] * SQUEEZE_H / (2 * np.sqrt(h) * (h + SQUEEZE_H) ** 1.5)
+            cost[:, first] -= slope * (first >= 0)
+            cost[:, last] += slope * (last >= 0)
+        # No switch crosses a change of price, and one that sits on a ridge picks a side.
+        edges_h = self._price_edges_h
+        earlier_h = times_h - edges_h[np.searchsorted(edges_h, times_h - 1e-9) - 1]
+        later_h = edges_h[np.searchsorted(edges_h, times_h + 1e-9)] - times_h
+        ridge, side = cost[0] > cost[1], self._random.random(len(times_h)) < 0.5
+        bounds_h = np.minimum([earlier_h * ~(ridge & side), later_h * ~(ridge & ~side)], reach_h)
+
+        rows = limit_rows(
+            trials, self._calibration.top_m3, base, effect, bounds_h.max(axis=0), caution
+        )
+        self._keep_order(rows, switches, times_h, reach_h)
+        delays_h = best_delays(
+            cost, bounds_h, rows, trials.penalties.typical_cost, trials.seconds_left()
+        )
+        if delays_h is None:
+            return None
+        slots = self._rounded(switches, times_h + delays_h, effect)
+        timetable = np.repeat(base.timetable[:1], len(base.timetable), axis=0)
+        for slot, decision, setting in zip(slots, switches.decision, switches.setting, strict=True):
+            timetable[slot:, decision] = setting
+        return trials.attempt(timetable)
+
+    def _keep_order(self, rows: Rows, switches: Switches, times_h: Floats, reach_h: float) -> None:
+        """Within a group, passing another switch would make a combination that was not measured."""
+        for g in np.unique(self._group_of):
+            own = np.flatnonzero(self._group_of[switches.decision] == g)
+            for a, b in pairwise(own):
+                if (gap_h := times_h[b] - times_h[a]) < 2 * reach_h:
+                    slopes = np.zeros(len(times_h))
+                    slopes[[a, b]] = -1, 1
+                    rows.append((slopes, -gap_h, np.inf))
+
+    def _rounded(self, switches: Switches, times_h: Floats, effect: Sensitivity) -> Ints:
+        """To the grid, each way so as to cancel the error that rounding has left in the tanks."""
+        slots_h = self._trials.slots_s / HOUR_S
+        slots = np.clip(np.searchsorted(slots_h, times_h + 1e-6, "right") - 1, 0, len(slots_h) - 1)
+        latest = np.zeros(len(self._group_of), dtype=int)
+        felt = np.argmax(effect.volume_m3.any(axis=1), axis=0)
+        errors_h = np.zeros(len(times_h))
+        for e, slot in enumerate(slots.tolist()):
+            if times_h[e] - slots_h[slot] > 1e-5 and slot + 1 < len(slots_h):
+                slopes = effect.volume_m3[felt[e]] / self._calibration.band_m3[:, None]
+                either = slopes @ errors_h + np.outer(
+                    slots_h[slot : slot + 2] - times_h[e], slopes[:, e]
+                )
+                slot += int(np.square(either).sum(axis=1).argmin())
+            g = self._group_of[switches.decision[e]]
+            slots[e] = latest[g] = max(slot, latest[g])
+            errors_h[e] = slots_h[slots[e]] - times_h[e]
+        return np.asarray(slots)

@@ -1,0 +1,66 @@
+"""The sections for a site whose plant is an EPANET model."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from mpcd.site.fields import KeyProblem, Length, Number, Section, refer
+from mpcd.site.tariffs import Weekday
+from mpcd_adapters.files import read_bytes
+from mpcd_models.errors import InputError
+from mpcd_models.hydraulics.network import Network
+from mpcd_models.plant import Station
+
+LIMIT_MB = 50
+USUAL_MIN_SPEED = 0.7
+"""Below this, motor and drive lose more than EPANET counts (Abdallah and Kapelan 2019)."""
+
+
+class NetworkSection(Section):
+    file: Path
+    starts_on: Weekday = 0
+    tariff: str | None = None
+    min_pressure: Length = 0.0
+    min_pressure_at: dict[str, Length] = {}
+
+
+class PumpSection(Section):
+    variable_speed: Annotated[bool, Field(strict=True)] = False
+    min_speed: Annotated[Number, Field(ge=0.2, lt=1)] | None = None
+    tariff: str | None = None
+    start_cost: Annotated[Number, Field(ge=0)] = 0.0
+
+    def applied(self, station: Station) -> Station:
+        min_speed = self.min_speed or (USUAL_MIN_SPEED if self.variable_speed else 1.0)
+        return replace(station, min_speed=min_speed, start_cost=self.start_cost)
+
+
+def load_network(path: Path) -> Network:
+    from mpcd_models.hydraulics.reader import read_network  # other sites need no EPANET
+
+    data = read_bytes(path, LIMIT_MB)
+    try:
+        return read_network(data)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def tanks_from_model(network: Network, given: dict[str, Any]) -> dict[str, Any]:
+    """A [tanks] section for every tank of the model, with whatever the site file says of it."""
+    for name in given:
+        refer(("tanks", name), name, "tank of the model", [tank.name for tank in network.tanks])
+    sections = {}
+    for tank, initial_m3 in zip(network.tanks, network.initial_m3.tolist(), strict=True):
+        section = sections[tank.name] = given.get(tank.name, {})
+        if not isinstance(section, dict):
+            continue
+        for key in section.keys() & {"diameter", "volume_curve", "level_control", "typical_demand"}:
+            raise KeyProblem(("tanks", tank.name, key), "comes from the model; remove it")
+        points = zip(tank.shape.levels_m, tank.shape.volumes_m3, strict=True)
+        section["volume_curve"] = [[f"{m!r} m", f"{m3!r} m3"] for m, m3 in points]
+        for mark, m3 in (("min", tank.min_m3), ("max", tank.max_m3), ("initial", initial_m3)):
+            if f"{mark}_level" not in section:
+                section.setdefault(f"{mark}_volume", f"{max(m3, 0.0)!r} m3")
+    return sections

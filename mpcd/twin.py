@@ -1,0 +1,98 @@
+"""Demand and pump wear on a site with an EPANET model, from how the plant departs from it.
+
+The last step is run again in the model, from the measured levels and with the pumps as they really
+ran. A metered pump that gave less than its twin is made weaker. Water that a zone's meters and
+levels then leave unexplained was demand. With every flow metered this is plain mass balance.
+"""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime, timedelta
+from itertools import pairwise
+
+import numpy as np
+
+from mpcd.readings import LEAST_COVERAGE, LONGEST_GAP_S, Reading
+from mpcd.site.site import Site
+from mpcd_adapters.journal import Journal, Record
+from mpcd_models.errors import InputError
+from mpcd_models.evaluate import evaluate
+from mpcd_models.forecast import HISTORY_S
+from mpcd_models.profile import HOUR_S, Floats, Profile
+from mpcd_models.schedule import Schedule
+
+log = logging.getLogger(__name__)
+
+GAIN = 0.5
+"""Share of a pump's error that one step corrects."""
+STRENGTHS = (0.5, 1.3)
+"""Beyond these the meter or the model is wrong, not the pump worn."""
+LEAST_RUN_H = 0.2
+SLACK_S = 30
+"""A cycle's reading comes a moment after the boundary."""
+
+
+def pump_strength(site: Site, journal: Journal, now: datetime) -> dict[str, float]:
+    records = journal.read(["pump_fit"], now - timedelta(seconds=HISTORY_S), now)
+    return {r.name: r.fields["strength"] for r in records if r.name in site.plant.pumps}
+
+
+def compare(
+    site: Site, journal: Journal, readings: list[Reading], start: datetime
+) -> tuple[Floats, list[Record]] | None:
+    """Each zone's mean demand in the step from `start`, and the pumps' new strengths."""
+    plant = site.plant
+    usable = [
+        reading
+        for reading in readings
+        if 0 <= (reading.time - start).total_seconds() <= site.step_s + SLACK_S
+        and reading.volume_m3.keys() >= set(plant.tank_names)
+        and reading.settings.keys() >= set(plant.links)
+    ]
+    seconds = np.array([round((r.time - usable[0].time).total_seconds()) for r in usable] or [0])
+    if seconds[-1] < LEAST_COVERAGE * site.step_s or np.diff(seconds).max() > LONGEST_GAP_S:
+        return None
+    begin, span_s = usable[0].time.replace(microsecond=0), int(seconds[-1])
+    halfway = [0, *((a + b) // 2 for a, b in pairwise(seconds.tolist()))]
+    switches = {second: r.settings for second, r in zip(halfway, usable, strict=True)}
+    strength, model = pump_strength(site, journal, begin), site.model_demand(begin, span_s)
+    assumed = Profile(model.edges_s, model.values * _last_ratio(site, journal, start))
+    problem = site.problem(begin, span_s, assumed, strength)
+    problem = replace(problem, initial_m3=plant.per_tank(usable[0].volume_m3))
+    try:
+        run = evaluate(problem, Schedule.from_switches(plant.links, switches, span_s)).trajectory
+    except InputError as error:
+        log.warning("no demand for the last step: %s", error)
+        return None
+
+    modelled_m3 = run.hours @ run.flow_m3h
+    flows_m3h = [[reading.flow_m3h.get(pump, np.nan) for pump in plant.pumps] for reading in usable]
+    metered_m3 = np.asarray(np.trapezoid(flows_m3h, seconds / HOUR_S, axis=0))
+    extra_m3 = np.nan_to_num(metered_m3 - modelled_m3) @ plant.into_zones
+    risen_m3 = plant.per_tank(usable[-1].volume_m3) - problem.initial_m3
+    kept_m3 = (risen_m3 - (run.volume_m3[-1] - run.volume_m3[0])) @ plant.zone_of_tanks
+    demand_m3h = (
+        assumed.mean_over(np.array([0, span_s]))[0] + (extra_m3 - kept_m3) / span_s * HOUR_S
+    )
+
+    def fits() -> Iterator[Record]:
+        for i in np.flatnonzero((run.hours @ run.running >= LEAST_RUN_H) & (metered_m3 > 0)):
+            fit = strength.get(plant.pumps[i], 1.0) * (metered_m3[i] / modelled_m3[i]) ** GAIN
+            yield Record(
+                start, "pump_fit", plant.pumps[i], {"strength": float(np.clip(fit, *STRENGTHS))}
+            )
+
+    return demand_m3h, list(fits())
+
+
+def _last_ratio(site: Site, journal: Journal, start: datetime) -> Floats:
+    """Of the last day's demand to the model's, so that the twin's heads are nearly right."""
+    records = journal.read(["demand"], start - timedelta(days=1), start)
+    ratios = np.ones(len(site.plant.zones))
+    for z, zone in enumerate(site.plant.zone_names):
+        if own := [record for record in records if record.name == zone]:
+            modelled_m3h = site.usual_demand_m3h([record.time for record in own])[:, z].sum()
+            if modelled_m3h > 0:
+                ratios[z] = sum(record.fields["demand_m3h"] for record in own) / modelled_m3h
+    return np.clip(ratios, 0.2, 5)
