@@ -19,6 +19,8 @@ MARGIN_ERRORS = 1.5
 MARGIN_SHARES = (0.02, 0.25)
 """The default margin is so many hours of the forecast's peak, or so many times the worst error of
 a step in the last 24 h, within these shares of the tank's band. A cold start takes the most."""
+LEAST_MODEL_SHARE = 0.08
+"""A model also errs in how the tanks of a zone share their water."""
 MODEL_RATIOS = (0.2, 5.0)
 """Measured demand scales a model's within these."""
 
@@ -99,6 +101,7 @@ def _margins(site: Site, forecasts: list[Forecast], reserves_m3: Floats) -> Floa
     plant = site.plant
     band_m3, zones = plant.max_m3 - plant.min_m3, plant.zone_of_tanks
     shares = np.clip(zones @ (reserves_m3 / (band_m3 @ zones)), *MARGIN_SHARES)
+    shares = np.maximum(shares, LEAST_MODEL_SHARE if site.network else 0)
     given = np.array([tank.margin_m3 for tank in site.file.tanks.values()], dtype=float)
     margin_m3 = np.where(np.isnan(given), shares * band_m3, given)
     cold = zones @ [forecast.cold for forecast in forecasts]

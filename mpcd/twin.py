@@ -24,8 +24,8 @@ from mpcd_models.schedule import Schedule
 
 log = logging.getLogger(__name__)
 
-GAIN = 0.5
-"""Share of a pump's error that one step corrects."""
+GAIN = 0.8
+"""Share of a pump's error in flow that goes into its strength. Friction damps the effect."""
 STRENGTHS = (0.5, 1.3)
 """Beyond these the meter or the model is wrong, not the pump worn."""
 LEAST_RUN_H = 0.2

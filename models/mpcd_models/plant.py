@@ -141,7 +141,7 @@ class Station:
 
     @property
     def capacity_m3h(self) -> float:
-        return sum(max(state.flow_m3h for state in group.states) for group in self.groups)
+        return float(sum(np.max([s.flow_m3h for s in group.states]) for group in self.groups))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """`mpcd plan`: one schedule."""
 
 import signal
+import sys
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -24,7 +25,7 @@ from mpcd_models.problem import Plan, Problem
 from mpcd_models.profile import Profile
 
 MOST_HOURS = 31 * 24 + 1
-PROCESS_S, REPORT_S, CHART_S = 0.6, 1.0, 0.12
+PROCESS_S, REPORT_S, CHART_S = 1.0, 1.0, 0.12
 """What starting and ending the process takes, a report, and each of its charts."""
 
 
@@ -50,7 +51,11 @@ def plan(options: Study) -> int:
 def _planned(site: Site, problem: Problem, options: Study) -> Plan:
     """Ctrl-C ends the search, and keeps its best schedule."""
     charts = 2 * len(problem.plant.tanks) + 2
-    reserve_s = PROCESS_S + bool(options.report) * (REPORT_S + CHART_S * charts)
+    reserve_s = (
+        PROCESS_S
+        + site.control.time_limit / 100
+        + bool(options.report) * (REPORT_S + CHART_S * charts)
+    )
     end = options.began + max(site.control.time_limit - reserve_s, site.control.time_limit / 2)
 
     def stop(*_: object) -> None:
@@ -59,6 +64,9 @@ def _planned(site: Site, problem: Problem, options: Study) -> Plan:
         signal.signal(signal.SIGINT, usual)
 
     usual = signal.signal(signal.SIGINT, stop)
+    if site.network:
+        seconds = site.control.time_limit
+        print(f"Searching for up to {seconds:g} s; Ctrl-C keeps the best so far.", file=sys.stderr)
     try:
         return planner(site.control.method)(problem, lambda: end - time.monotonic())
     except InputError as error:

@@ -80,12 +80,15 @@ class Comparison:
         ours, theirs = (sum(c.cost for c in o.bill if c.item == "starts") for o in self.outcomes)
         hours = (_mean_price(self.baseline) - _mean_price(self.outcome)) * self.outcome.kwh
         energy = self.saving - hours - (theirs - ours)
-        parts = {"cheaper hours": hours, "less energy": energy}
-        return parts | ({"fewer starts": theirs - ours} if ours or theirs else {})
+        parts = {"price": hours, "energy": energy}
+        return parts | ({"starts": theirs - ours} if ours or theirs else {})
 
     @property
     def explanation(self) -> str:
-        parts = (f"{amount:+,.2f} from {cause}" for cause, amount in self.saving_sources.items())
+        words = {"price": "the hours chosen", "energy": "the energy used", "starts": "starts"}
+        parts = (
+            f"{amount:+,.2f} from {words[cause]}" for cause, amount in self.saving_sources.items()
+        )
         return f"The saving is {' and '.join(parts)}."
 
     @property

@@ -114,7 +114,9 @@ def opened(inp: bytes, encoding: str) -> Iterator[Handle]:
                 en.openH(handle)
                 en.closeH(handle)
             except Exception as error:  # the toolkit raises nothing narrower
-                raise InputError(_explain(model, report, encoding) or str(error)) from None
+                raise InputError(
+                    _explain(model, report, encoding) or f"EPANET says: {error}"
+                ) from None
         en.setreport(handle, "MESSAGES NO")
         en.setstatusreport(handle, en.NO_REPORT)
         yield handle

@@ -1,0 +1,128 @@
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+import pytest
+
+from mpcd_models.evaluate import evaluate, judge
+from mpcd_models.hydraulics.probe import Probe
+from mpcd_models.hydraulics.project import Project
+from mpcd_models.hydraulics.run import run_own_controls
+from mpcd_models.planners import milp, network
+from mpcd_models.planners.network.calibration import Calibration
+from mpcd_models.planners.network.groups import Group, find_groups
+from mpcd_models.planners.network.penalties import Penalties
+from mpcd_models.planners.network.sensitivity import sensitivity, switches_of
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.plant import Source
+from mpcd_models.problem import Past
+from networks import BYPASS, day_problem, write_town
+from sites import hourly
+
+
+def ticks(seconds, each=3e-4):
+    """A deadline that runs down as it is asked, so the work done is the same on any machine."""
+    asked = count()
+    return lambda: seconds - next(asked) * each
+
+
+def planned(posed, seconds=6):
+    return evaluate(posed, milp.plan(posed, ticks(seconds)).schedule)
+
+
+@pytest.fixture
+def bench(tmp_path, cleanup):
+    posed = day_problem(write_town(tmp_path, ("800 300", "2500 250")))
+    search, probe, proof = (cleanup.enter_context(Project(posed, for_search=s)) for s in (1, 1, 0))
+    trials = Trials(search, proof, Penalties(posed, 100), lambda: 99)
+    schedule = hourly(A=[1] * 20 + [0] * 4, B=[0, 1, 1] + [0] * 21, C=[1, 0] * 12)
+    base, calibration = (
+        trials.attempt(trials.timetable(schedule)),
+        Calibration(trials, Probe(probe), {}),
+    )
+    calibration.follow(base.run)
+    return trials, calibration, base
+
+
+def test_like_pumps_are_merged_and_distant_ones_kept_apart(bench):
+    assert [group.kinds for group in find_groups(*bench[:2])] == [((0, 1),), ((2,),)]
+
+
+def test_a_large_group_does_not_explode():
+    group = Group(tuple((3 * i, 3 * i + 1, 3 * i + 2) for i in range(6)), (1.0,) * 6)
+    states = group.candidates([((1, 0, 2, 0, 1, 0), 1.0)])
+    assert len(states) < 32
+    assert {sum(counts) for counts, _ in states} == set(range(19))
+
+
+def test_sensitivities_match_a_second_run(bench):
+    trials, calibration, base = bench
+    switches = switches_of(base.timetable, np.random.default_rng(0))
+    effect = sensitivity(trials, calibration, base, switches, thorough=True)
+    for e in (0, 3, len(switches.slot) - 3):
+        later, slot, decision = base.timetable.copy(), switches.slot[e], switches.decision[e]
+        later[slot : slot + 3, decision] = later[slot - 1, decision]
+        moved = trials.attempt(later)
+        change_m3 = moved.run.volume_m3[-1] - base.run.volume_m3[-1]
+        assert effect.volume_m3[-1, :, e] / 20 == pytest.approx(change_m3, abs=0.25)
+        assert effect.cost[1, e] / 20 == pytest.approx(moved.cost - base.cost, abs=0.02)
+
+
+@pytest.mark.parametrize("grid_s", [60, 900, 3600])
+def test_it_beats_the_own_controls_within_every_limit(tmp_path, grid_s):
+    changes = {("network", "min_pressure_at", "heights"): "31 m"}
+    path = write_town(tmp_path, more=BYPASS)
+    posed = day_problem(path, changes, grid=grid_s, max_starts=2, never_full=True)
+    outcome = planned(posed)
+    assert outcome.violations == ()
+    assert outcome.cost < 0.8 * judge(posed, *run_own_controls(posed)).cost
+    settings = dict(zip(outcome.schedule.links, outcome.schedule.settings.values.T, strict=True))
+    assert (settings["bypass"] != settings["A"]).all()
+
+
+def test_drives_save_and_parallel_pumps_share_one_speed(tmp_path):
+    path = write_town(tmp_path, ("800 300", "2500 250"), ("big 35 40", "big 45 48"))
+    fixed = planned(day_problem(path), 4)
+    driven = planned(day_problem(path, {("pumps", p, "variable_speed"): True for p in "AB"}), 4)
+    a, b, c = driven.schedule.settings.values.T
+    assert (driven.violations, fixed.violations) == ((), ())
+    assert driven.cost < 0.97 * fixed.cost
+    assert 0.7 <= a[a > 0].min() < 1
+    assert a[a * b > 0] == pytest.approx(b[a * b > 0])
+    assert set(c) == {0, 1}
+
+
+def test_a_source_limit_rules_out_both_pumps_together(tmp_path):
+    posed = day_problem(write_town(tmp_path))
+    posed = replace(posed, plant=replace(posed.plant, sources=(Source("river", 180),)))
+    outcome = planned(posed, 3)
+    assert outcome.violations == ()
+    assert not outcome.trajectory.running[:, :2].all(axis=1).any()
+
+
+def test_a_limit_that_cannot_be_met_is_named(tmp_path):
+    outcome = planned(day_problem(write_town(tmp_path, ("heights 50 8", "heights 50 40"))), 3)
+    assert ("tank_low", "hill") in {(v.kind, v.subject) for v in outcome.violations}
+
+
+@pytest.mark.parametrize("seconds", [0, 0.05, 0.3, 1])
+def test_it_can_be_stopped_at_any_time(tmp_path, seconds):
+    posed = day_problem(write_town(tmp_path))
+    outcome = planned(posed, seconds)
+    assert {violation.kind for violation in outcome.violations} <= {"tank_end"}
+
+
+def test_calibration_is_kept_from_cycle_to_cycle(tmp_path, monkeypatch):
+    posed = replace(
+        day_problem(write_town(tmp_path, ("Made-up", "Cached"))), past=Past(frozenset("A"))
+    )
+    solves, solve = count(), Calibration._solve
+    monkeypatch.setattr(Calibration, "_solve", lambda *a: (next(solves), solve(*a))[1])
+    again = replace(posed, previous=milp.plan(posed, ticks(60)).schedule)
+    counts = [next(solves)]
+    for _ in ("remembering", "having forgotten"):
+        milp.plan(again, ticks(60))
+        counts.append(next(solves))
+        monkeypatch.setattr(network, "_learned", network._Learned())
+    warm, cold = np.diff(counts)
+    assert warm < 0.7 * cold
