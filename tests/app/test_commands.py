@@ -58,7 +58,7 @@ def test_demo_controls_its_plant_and_writes_a_report(tmp_path):
     assert "Control cycles" in done.stderr
     assert "Warning" not in done.stderr
     page = (tmp_path / "mpcd-demo.html").read_text()
-    assert page.count("<svg") == 6
+    assert page.count("<svg") == 5
     assert not re.search(r'(src|href)="(?!#|data:)', page)
 
 

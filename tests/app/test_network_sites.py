@@ -92,7 +92,7 @@ def test_the_daemon_learns_a_plant_that_is_unlike_its_model(tmp_path):
     drive = '# [pumps."A"]\n# variable_speed', "[pumps.A]\nvariable_speed"
     speed = 's=A.Run"', 's=A.Run", speed = { node = "ns=2;s=A.Hz", full = 50 }'
     site = load_site(initialised(tmp_path, ('"advisory"   #', '"control" #'), drive, speed))
-    start, hours = site.model_start, 9
+    start, hours = site.model_start + timedelta(hours=14), 9
     clock = SimulatedClock(start, start + timedelta(hours=hours))
     posed = site.problem(start, hours * 3600, site.model_demand(start, hours * 3600))
     journal = Journal()

@@ -119,6 +119,7 @@ def test_calibration_is_kept_from_cycle_to_cycle(tmp_path, monkeypatch):
     solves, solve = count(), Calibration._solve
     monkeypatch.setattr(Calibration, "_solve", lambda *a: (next(solves), solve(*a))[1])
     again = replace(posed, previous=milp.plan(posed, ticks(60)).schedule)
+    milp.plan(again, ticks(60))
     counts = [next(solves)]
     for _ in ("remembering", "having forgotten"):
         milp.plan(again, ticks(60))

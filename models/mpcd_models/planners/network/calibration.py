@@ -16,7 +16,9 @@ that share."""
 NUDGE = 0.04
 """Share of a band over which the effect of a level is measured. Between tanks that stand at the
 same head the true slope is infinite, so a smaller one misleads."""
+LEVELS_KEPT = 4
 STRAIN = 0.6
+"""A start that takes EPANET this share of its allowed trials may make it halt."""
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,17 @@ class _Step:
     snapshots: dict[bytes, Snapshot | None] = field(default_factory=dict)
     slopes: dict[bytes, Slopes] = field(default_factory=dict)
 
+    def serves_for(self, other: "_Step", band_m3: Floats) -> bool:
+        return bool(
+            (np.abs(self.volume_m3 - other.volume_m3) <= DRIFT * band_m3).all()
+            and (np.abs(self.demand_m3 - other.demand_m3) <= DRIFT / 2 * other.demand_m3).all()
+            and (self.automatic == other.automatic).all()
+        )
 
-Memory = dict[tuple[int, int], _Step]
-"""By the step's start and end on the calendar, so that it can pass from cycle to cycle."""
+
+Memory = dict[tuple[int, int], list[_Step]]
+"""By the step's start and end on the calendar, so that it can pass from cycle to cycle. Each step
+has a few sets of levels at which it was measured, the one in use first."""
 
 
 class Calibration:
@@ -65,14 +75,10 @@ class Calibration:
             np.searchsorted(run.edges_s, self._middles_s, "right") - 1
         ]
         for t, key in enumerate(self._keys):
-            old, demand_m3 = self._memory.get(key), problem.step_demand_m3[t]
-            if (
-                old is None
-                or (np.abs(old.volume_m3 - volumes_m3[t]) > DRIFT * self.band_m3).any()
-                or (np.abs(old.demand_m3 - demand_m3) > DRIFT / 2 * demand_m3).any()
-                or (old.automatic != automatic[t]).any()
-            ):
-                self._memory[key] = _Step(volumes_m3[t], demand_m3, automatic[t])
+            known = self._memory.setdefault(key, [])
+            step = _Step(volumes_m3[t], problem.step_demand_m3[t], automatic[t])
+            step = next((old for old in known if old.serves_for(step, self.band_m3)), step)
+            known[:] = [step, *(old for old in known if old is not step)][:LEVELS_KEPT]
 
     def blame(self, trial: Trial) -> None:
         """Where EPANET failed to balance a run, find the pumps whose start it cannot cope with."""
@@ -96,19 +102,19 @@ class Calibration:
                     self.awkward.add(d)
 
     def volume_m3(self, t: int) -> Floats:
-        return self._memory[self._keys[t]].volume_m3
+        return self._memory[self._keys[t]][0].volume_m3
 
     def automatic(self, t: int) -> Floats:
-        return self._memory[self._keys[t]].automatic
+        return self._memory[self._keys[t]][0].automatic
 
     def _solve(self, t: int, decided: Floats, volume_m3: Floats) -> Snapshot | None:
         self._trials.check_time()
-        settings, step = self._trials.link_settings(decided), self._memory[self._keys[t]]
+        settings, step = self._trials.link_settings(decided), self._memory[self._keys[t]][0]
         return self.probe.solve(int(self._middles_s[t]), settings, volume_m3, step.automatic)
 
     def snapshot(self, t: int, decided: Floats, full: tuple[int, ...] = ()) -> Snapshot | None:
         """All tanks can take water, except those listed as full."""
-        step, key = self._memory[self._keys[t]], decided.tobytes() + repr(full).encode()
+        step, key = self._memory[self._keys[t]][0], decided.tobytes() + repr(full).encode()
         if key not in step.snapshots:
             volume_m3 = step.volume_m3.copy()
             volume_m3[list(full)] = np.inf
@@ -120,7 +126,7 @@ class Calibration:
 
     def slopes(self, t: int, decided: Floats | None, full: tuple[int, ...] = ()) -> Slopes:
         """With `decided` None, any that are known for the step will do."""
-        step = self._memory[self._keys[t]]
+        step = self._memory[self._keys[t]][0]
         if decided is None:
             return next(iter(step.slopes.values()))
         key = decided.tobytes() + repr(full).encode()
@@ -129,7 +135,7 @@ class Calibration:
         return step.slopes[key]
 
     def has_slopes(self, t: int) -> bool:
-        return bool(self._memory[self._keys[t]].slopes)
+        return bool(self._memory[self._keys[t]][0].slopes)
 
     def _measure_slopes(self, t: int, decided: Floats, full: tuple[int, ...]) -> Slopes:
         plant, tanks = self._trials.problem.plant, len(self.band_m3)

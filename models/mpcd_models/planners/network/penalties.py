@@ -13,9 +13,9 @@ from mpcd_models.violations import TOLERANCE_M3, tank_bounds_m3
 
 WATER = 30.0
 """A m3 outside a limit, in units of the mean cost of a m3 of demand."""
-MARGIN = 0.1
+MARGIN = 0.4
 """The same for a m3 inside the margin, as a share of that."""
-HARDEST = 1000
+HARDEST = 250
 """Times the penalty for the margin; a limit that is broken even then cannot be kept."""
 SERVICE = 10.0
 """Dead-heading, or a metre of pressure lacking, in units of the mean cost of the same time."""
@@ -81,6 +81,12 @@ class Penalties:
             axis=0
         )
         return np.asarray(np.maximum(outside_m3, self.end_m3 - volume_m3[-1]).clip(0))
+
+    def dares_soon(self, run: Trajectory) -> bool:
+        """Whether a tank sinks into its margin in the part of a plan that will be carried out."""
+        soon_m3 = run.volume_m3[run.edges_s <= self._problem.edges_s[:3][-1]]
+        floor_m3 = np.minimum(self.careful_m3, soon_m3[0]) - self._problem.margin_m3 / 20
+        return bool((soon_m3 < floor_m3).any())
 
     def score(self, run: Trajectory) -> tuple[float, float, int, Floats]:
         """The cost, that with penalties, the number of limits broken, and the excess starts."""

@@ -29,6 +29,9 @@ ROUNDS = (Trust(3, 0), Trust(1, 0.005), Trust(0.5, 0.01), Trust(0.3, 0.02), Trus
 STARTS_TRUST = Trust(0.7, 0.003)
 AGREEMENT = 0.02
 """Model and simulator agree when no planned level is off by more than this share of its band."""
+HOPELESS = 5
+"""Where the linear model's schedules stay so many times worse than the one that it started from,
+as with pumps that fill small tanks within a step, only the timing of that one is improved."""
 MOST_BINARIES = 1500
 """HiGHS finds nothing good for more within seconds; timing then squeezes out the starts."""
 MILP_GAP = 0.1
@@ -82,7 +85,7 @@ class Search:
         trials = self._trials
         if not quick and not trials.problem.past:
             # A pass may not finish, so first make what there is keep its limits.
-            self._timing.mend(base, until_s=self._budget_s * 0.88)
+            self._timing.mend(base, until_s=self._budget_s * 0.8)
         latest = base
         for i in count():
             before_s = trials.seconds_left()
@@ -96,16 +99,21 @@ class Search:
             if self._done or trials.seconds_left() < enough_s:
                 break
         while not trials.proved and not quick and trials.seconds_left() > self._budget_s / 20:
-            latest = self._retime(trials.rescored(latest))
+            latest = self._retime(
+                min(map(trials.rescored, (latest, trials.best or latest)), key=lambda t: t.merit)
+            )
 
     def _pass(
         self, base: Trial, rounds: tuple[Trust, ...], tilt: float, count_starts: bool
     ) -> Trial:
         trials, first_s = self._trials, self._trials.seconds_left()
         factors = self._random.normal(1, tilt, (len(trials.problem.step_hours), len(self._groups)))
+        start = base
         for trust in rounds:
             before_s = trials.seconds_left()
             base, error = self._solve(base, trust, factors, starts=False)
+            if trust.levels < ROUNDS[0].levels and base.merit > HOPELESS * abs(start.merit):
+                return self._retime(trials.rescored(trials.best or start))
             if error < AGREEMENT or 2 * trials.seconds_left() - before_s < first_s * 0.45:
                 break
         costly = trials.penalties.start_costs.any() and not trials.problem.past

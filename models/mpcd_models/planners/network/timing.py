@@ -76,9 +76,10 @@ class Timing:
             np.zeros(len(trials.decisions)),
             np.zeros(trial.run.volume_m3.shape[1]),
         )
-        for _ in range(MENDING_ROUNDS):
+        for i in range(MENDING_ROUNDS):
             trial = self._staggered(trial)
-            if not trial.breaches or trials.seconds_left() < until_s:
+            daring = i < CLOSED_LOOP_ROUNDS and trials.penalties.dares_soon(trial.run)
+            if not (trial.breaches or daring) or trials.seconds_left() < until_s:
                 break
             breach_m3 = trials.penalties.breach_m3(trial.run)
             extra_m3 += np.minimum(breach_m3 / 2, self._calibration.band_m3 / 200)
