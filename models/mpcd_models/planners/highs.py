@@ -6,6 +6,8 @@ from typing import Any
 import pyomo.core as pyo
 from pyomo.contrib.solver.solvers.highs import Highs
 
+Expression = Any
+
 
 @dataclass(frozen=True)
 class Solution:

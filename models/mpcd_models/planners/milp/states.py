@@ -1,16 +1,13 @@
 """Constraints on the pumps. x[t,g,s] is 1 where group g is in state s during step t."""
 
-from typing import Any
-
 import numpy as np
 import pyomo.core as pyo
 
+from mpcd_models.planners.highs import Expression
 from mpcd_models.planners.milp.choices import Choice
 from mpcd_models.planners.milp.limits import Limits
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats
-
-Expression = Any
 
 
 def weighted(model: pyo.ConcreteModel, t: int, g: int, per_state: Floats) -> Expression:

@@ -2,9 +2,10 @@
 
 import pyomo.core as pyo
 
+from mpcd_models.planners.highs import Expression
 from mpcd_models.planners.milp.choices import Choice
 from mpcd_models.planners.milp.limits import Limits
-from mpcd_models.planners.milp.states import Expression, weighted
+from mpcd_models.planners.milp.states import weighted
 from mpcd_models.problem import Problem
 
 

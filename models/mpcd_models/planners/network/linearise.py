@@ -10,7 +10,8 @@ from mpcd_models.hydraulics.probe import Snapshot
 from mpcd_models.planners.network.calibration import Calibration
 from mpcd_models.planners.network.groups import Group, State
 from mpcd_models.planners.network.trials import Trial, Trials
-from mpcd_models.profile import Floats, changed_rows
+from mpcd_models.profile import Bools, Floats, changed_rows
+from mpcd_models.trajectory import Trajectory
 
 LEAST_EFFICIENCY = 0.5
 """Of the best that the same pump reaches in the same step; further off, it would be damaged."""
@@ -125,16 +126,10 @@ def _step(
         snapshots = _usable(group, snapshots, share, centre) | {
             s: snapshots.get(s, centre) for s in share
         }
-        inflow_m3h, power_kw, dead, headroom = (
-            np.array(column)
-            for column in zip(
-                *(
-                    (s.inflow_m3h, s.power_kw, s.dead_head, calibration.headroom(s))
-                    for s in snapshots.values()
-                ),
-                strict=True,
-            )
-        )
+        inflow_m3h = np.array([s.inflow_m3h for s in snapshots.values()])
+        power_kw = np.array([s.power_kw for s in snapshots.values()])
+        dead = np.array([s.dead_head for s in snapshots.values()])
+        headroom = np.array([calibration.headroom(s) for s in snapshots.values()])
         awkward = list(calibration.awkward.intersection(group.decisions))
         risky = np.array([group.applied(state, main)[awkward].any() for state in snapshots])
         table = Table(
@@ -150,30 +145,18 @@ def _step(
         expected_m3 = expected_m3 + table.shares @ table.stored_m3
 
     slopes = calibration.slopes(t, None if calibration.has_slopes(t) else main)
-    run = base.run
-    inside = (run.edges_s > problem.edges_s[t]) & (run.edges_s <= problem.edges_s[t + 1])
-    before_m3, after_m3 = run.volume_at(problem.edges_s[t : t + 2])
-    highest_m3 = np.vstack([after_m3, run.volume_m3[inside]]).max(axis=0)
-    full = highest_m3 > calibration.top_m3 - FULL * calibration.band_m3
-    rejections, swings = {}, {}
-    for k in range(tanks):
+    before_m3, after_m3 = base.run.volume_at(problem.edges_s[t : t + 2])
+    swings, fillers = {}, {}
+    for k, full in enumerate(_fills(calibration, base.run, *problem.edges_s[t : t + 2])):
         g = int(np.argmax([np.ptp(table.stored_m3[:, k]) for table in tables]))
         own_m3, used = tables[g].stored_m3[:, k], tables[g].shares
         change_m3 = expected_m3[k] - used @ own_m3 + own_m3
         if change_m3.min() < 0 < change_m3.max():
             swings[k] = Swing(g, change_m3)
-        if full[k]:
-            filling = groups[g].applied(
-                tables[g].states[np.argmax(np.where(used, own_m3, -np.inf))], main
-            )
-            rejections[k] = _rejection(calibration, t, filling, k, prices)
-    # What one full tank turns away, the next may turn away again.
-    passed_on = np.array([r.stored_m3[full] for r in rejections.values()]).reshape(
-        full.sum(), -1 if full.any() else 0
-    )
-    turned_m3 = np.linalg.lstsq(passed_on.T, (after_m3 - before_m3 - expected_m3)[full], 0.01)[0]
-    for k, amount_m3 in zip(rejections, np.maximum(turned_m3, 0).tolist(), strict=True):
-        rejections[k] = replace(rejections[k], simulated_m3=amount_m3)
+        if full:
+            state = tables[g].states[np.argmax(np.where(used, own_m3, -np.inf))]
+            fillers[k] = groups[g].applied(state, main)
+    rejections = {k: _rejection(calibration, t, on, k, prices) for k, on in fillers.items()}
     return Step(
         tables,
         # Implicit, because tanks that stand close together even out within a step.
@@ -182,13 +165,31 @@ def _step(
         headroom=calibration.headroom(centre)[critical]
         + ([before_m3, after_m3] - calibration.volume_m3(t)) @ slopes.headroom[critical].T,
         headroom_slopes=slopes.headroom[critical],
-        rejections=rejections,
+        rejections=_with_amounts(rejections, after_m3 - before_m3 - expected_m3),
         swings=swings,
     )
 
 
 class UnsolvableStep(Exception):
     """EPANET finds no solution for any combination of pumps."""
+
+
+def _fills(calibration: Calibration, run: Trajectory, begin_s: int, end_s: int) -> Bools:
+    """By tank, whether it is full at some moment of the step after its first."""
+    inside_m3 = run.volume_m3[(run.edges_s > begin_s) & (run.edges_s <= end_s)]
+    highest_m3 = np.vstack([run.volume_at(np.array([end_s])), inside_m3]).max(axis=0)
+    return np.asarray(highest_m3 > calibration.top_m3 - FULL * calibration.band_m3)
+
+
+def _with_amounts(rejections: dict[int, Rejection], unexplained_m3: Floats) -> dict[int, Rejection]:
+    """Solved together, since what one full tank turns away the next may turn away again."""
+    if not (full := list(rejections)):
+        return {}
+    passed_on = np.array([rejection.stored_m3[full] for rejection in rejections.values()])
+    turned_m3 = np.linalg.lstsq(passed_on.T, unexplained_m3[full], 0.01)[0].clip(0).tolist()
+    return {
+        k: replace(rejections[k], simulated_m3=m3) for k, m3 in zip(full, turned_m3, strict=True)
+    }
 
 
 def _usable(
