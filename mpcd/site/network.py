@@ -11,7 +11,7 @@ from mpcd.site.tariffs import Weekday
 from mpcd_adapters.files import read_bytes
 from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.network import Network
-from mpcd_models.plant import Station
+from mpcd_models.plant import Station, Tank
 
 LIMIT_MB = 50
 USUAL_MIN_SPEED = 0.7
@@ -35,6 +35,21 @@ class PumpSection(Section):
     def applied(self, station: Station) -> Station:
         min_speed = self.min_speed or (USUAL_MIN_SPEED if self.variable_speed else 1.0)
         return replace(station, min_speed=min_speed, start_cost=self.start_cost)
+
+
+def snapped(tank: Tank, built: Tank) -> Tank:
+    """A limit that is the model's own to the centimetre is taken to be exactly that."""
+
+    def limit(given_m3: float, own_m3: float) -> float:
+        return (
+            own_m3
+            if abs(built.shape.level_m(given_m3) - built.shape.level_m(own_m3)) < 0.006
+            else given_m3
+        )
+
+    return replace(
+        tank, min_m3=limit(tank.min_m3, built.min_m3), max_m3=limit(tank.max_m3, built.max_m3)
+    )
 
 
 def load_network(path: Path) -> Network:

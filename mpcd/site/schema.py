@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from mpcd.site.fields import KeyProblem, Name, Seconds, Section, refer
-from mpcd.site.network import NetworkSection, PumpSection, tanks_from_model
+from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_model
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.plant import SourceSection, StationSection, TankSection
 from mpcd.site.records import InfluxSection, JournalSection, MetricsSection
@@ -130,6 +130,7 @@ class SiteFile(Section):
             return Plant(tanks, stations, sources)
         plant = plant_of(self._model)
         stations = tuple(self.pumps.get(s.name, PumpSection()).applied(s) for s in plant.stations)
+        tanks = tuple(map(snapped, tanks, plant.tanks))
         return replace(plant, tanks=tanks, stations=stations, sources=sources)
 
     @property
@@ -190,8 +191,7 @@ class SiteFile(Section):
         for name in self.tariffs.keys() - set(self.station_tariffs):
             raise KeyProblem(("tariffs", name), f'no pump uses it; set network.tariff = "{name}"')
         for tank, built in zip(self.plant.tanks, model.tanks, strict=True):
-            slack_m3 = built.band_m3 / 200  # for levels that were written to the centimetre
-            if tank.min_m3 < built.min_m3 - slack_m3 or tank.max_m3 > built.max_m3 + slack_m3:
+            if tank.min_m3 < built.min_m3 or tank.max_m3 > built.max_m3:
                 raise KeyProblem(
                     ("tanks", tank.name), "its limits lie outside the model's; narrow them"
                 )

@@ -63,12 +63,14 @@ def test_ctrl_c_keeps_the_best_schedule(tmp_path):
 def test_a_site_file_can_change_prices_and_limits(tmp_path):
     write_town(tmp_path)
     more = '[tariffs.flat]\nprice = 7\n[pumps.C]\ntariff = "flat"\n[tanks.hill]\nmin_level = "1 m"'
+    more += '\n[tanks.low]\nmin_level = "0.496 m"\nmax_level = "5.996 m"'
     site = load_site(write_site(tmp_path, text=ON_MODEL + more))
     start = site.model_start + timedelta(weeks=30, hours=6)  # 07:00 in summer time
     posed = site.problem(start, 3600, site.model_demand(start, 3600))
     assert posed.prices.values.tolist() == [pytest.approx([0.3, 0.3, 7])]
     assert posed.demand_m3h.values[0] == pytest.approx([22 * 3.6 * 1.6, 8 * 3.6 * 1.6])
     assert site.plant.tanks[1].min_m3 == pytest.approx(80)
+    assert site.plant.tanks[0] == site.network.tanks[0]
 
 
 @pytest.mark.parametrize(

@@ -112,6 +112,24 @@ def test_it_can_be_stopped_at_any_time(tmp_path, seconds):
     assert {violation.kind for violation in outcome.violations} <= {"tank_end"}
 
 
+def test_a_controller_does_not_toil_over_an_end_target_out_of_reach(tmp_path):
+    posed = day_problem(write_town(tmp_path))
+    deadline = ticks(60)
+    plan = milp.plan(
+        replace(posed, past=Past(frozenset()), end_m3=2 * posed.plant.max_m3), deadline
+    )
+    assert deadline() > 50
+    assert evaluate(posed, plan.schedule).violations == ()
+
+
+def test_a_tank_may_be_one_that_overflows(tmp_path):
+    path = write_town(tmp_path, ("6 16 0", "6 16 0 * YES"), ("low ABOVE 5.5", "low ABOVE 9"))
+    posed = day_problem(path)
+    outcome = planned(posed, 3)
+    assert outcome.violations == ()
+    assert outcome.cost < 0.8 * judge(posed, *run_own_controls(posed)).cost
+
+
 def test_calibration_is_kept_from_cycle_to_cycle(tmp_path, monkeypatch):
     posed = replace(
         day_problem(write_town(tmp_path, ("Made-up", "Cached"))), past=Past(frozenset("A"))

@@ -72,7 +72,7 @@ class Search:
     @property
     def _done(self) -> bool:
         """A controller plans again within the hour, from levels that it cannot foresee."""
-        return bool(self._trials.problem.past and self._trials.proved)
+        return bool(self._trials.problem.past and self._trials.safe)
 
     def _note(self, stage: str, trial: Trial) -> None:
         log.debug(
@@ -98,7 +98,10 @@ class Search:
             enough_s = self._budget_s * 0.5 if quick else (before_s - trials.seconds_left()) / 2
             if self._done or trials.seconds_left() < enough_s:
                 break
-        while not trials.proved and not quick and trials.seconds_left() > self._budget_s / 20:
+        while (
+            not (trials.proved or quick or self._done)
+            and trials.seconds_left() > self._budget_s / 20
+        ):
             latest = self._retime(
                 min(map(trials.rescored, (latest, trials.best or latest)), key=lambda t: t.merit)
             )

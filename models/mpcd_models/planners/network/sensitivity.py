@@ -86,7 +86,8 @@ def sensitivity(
     for j in range(len(hours)):
         here = np.arange(firsts[j], firsts[j + 1])
         for k in np.flatnonzero(full[j] & ~full[j - 1]).tolist() if j else ():
-            shut_m3h = inflow_m3h[j - 1, k] - inflow_m3h[j, k]
+            if (shut_m3h := inflow_m3h[j - 1, k] - inflow_m3h[j, k]) <= 0:
+                continue  # it overflows instead
             stays = j + np.argmin(np.r_[full[j + 1 :, k] & (inflow_m3h[j:, k] <= 0), False])
             turned_m3 = shut_m3h * max(run.edges_s[stays] - seconds[j], hours[j] * HOUR_S) / HOUR_S
             if len(here) or (turned_m3 < TOUCH * calibration.band_m3[k] and not faults[j]):

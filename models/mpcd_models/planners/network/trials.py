@@ -61,6 +61,8 @@ class Trials:
         self.best: Trial | None = None
         self.proved = False
         """Whether the best keeps every limit in a true run."""
+        self.safe = False
+        """The same, apart from the end targets."""
 
     def seconds_left(self) -> float:
         """For searching: what it finds must still be proved, and then judged by the caller."""
@@ -104,9 +106,10 @@ class Trials:
         if not self.best or self._rank(trial, trial.valid) < self._rank(self.best, self.proved):
             with suppress(HydraulicError):
                 run = run_schedule(self._proof, schedule, self.check_time)
-                proved = not judge(problem, schedule, run).violations
+                broken = {violation.kind for violation in judge(problem, schedule, run).violations}
+                proved = not broken
                 if not self.best or self._rank(trial, proved) < self._rank(self.best, self.proved):
-                    self.best, self.proved = trial, proved
+                    self.best, self.proved, self.safe = trial, proved, broken <= {"tank_end"}
         return trial
 
     def _rank(self, trial: Trial, valid: bool) -> tuple[bool, float]:
