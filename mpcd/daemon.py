@@ -8,13 +8,16 @@ from datetime import timedelta
 
 from mpcd.clock import Clock
 from mpcd.cycle import Controller, Observer
+from mpcd.health import Health
 from mpcd.scada import Scada
 from mpcd.site.site import Site
 from mpcd.worker import Worker
 from mpcd_adapters.influx import Influx, InfluxFeed, InfluxV1, InfluxV2
 from mpcd_adapters.journal import Journal, Record
 from mpcd_adapters.metrics import Metrics
+from mpcd_adapters.systemd import notify, watchdog_s
 from mpcd_models.errors import InputError
+from mpcd_models.profile import HOUR_S
 
 log = logging.getLogger(__name__)
 
@@ -44,9 +47,19 @@ async def run_daemon(
 ) -> None:
     scada, metrics = Scada(site), Metrics(control=site.control.mode == "control")
     metrics.watch("opcua", lambda: scada.client.connected)
+    metrics.watch("journal", lambda: journal.writable)
+    health = Health(site, clock)
+    if patience_s := watchdog_s():
+        clock.every(patience_s / 4, clock.now() + timedelta(seconds=patience_s / 4), health.report)
+
+    async def trim() -> None:
+        journal.trim(clock.now() - timedelta(seconds=site.file.journal.keep))
+
+    clock.every(HOUR_S, clock.now() + timedelta(minutes=5), trim)
 
     def observe(records: Sequence[Record]) -> None:
         metrics.observe(records)
+        health.observe(records)
         if observer:
             observer(records)
 
@@ -66,4 +79,6 @@ async def run_daemon(
         worker = stack.enter_context(closing(Worker(site.control.method)))
         log.info("%s in %s mode", site.name, site.control.mode)
         Controller(site, scada, clock, journal, worker, observe).schedule()
+        notify(READY=1)
         await clock.run(stop)
+        notify(STOPPING=1)

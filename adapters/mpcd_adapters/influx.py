@@ -116,7 +116,8 @@ class InfluxFeed:
             while (batch := self._journal.unsent("influxdb", BATCH))[0]:
                 if not await asyncio.to_thread(self._delivered, batch[0]):
                     return
-                self._journal.confirm("influxdb", batch[1])
+                if not self._journal.confirm("influxdb", batch[1]):
+                    return
 
     def _delivered(self, records: list[Record]) -> bool:
         try:

@@ -1,15 +1,20 @@
 """The SQLite journal: everything that was read, derived, planned and written."""
 
 import json
+import logging
 import sqlite3
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
 from mpcd_models.errors import InputError
 
+log = logging.getLogger(__name__)
+
+LONGEST_WAIT = timedelta(days=1)
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"mpcd")
 
@@ -44,9 +49,13 @@ class Record:
 
 
 class Journal:
-    """Append-only. With no path it lives in memory."""
+    """With no path it lives in memory.
+
+    While the disk takes nothing, the last day's records wait in memory and can still be read.
+    """
 
     def __init__(self, path: Path | None = None) -> None:
+        self._waiting: list[Record] = []
         try:
             self._db = sqlite3.connect(path or ":memory:")
         except sqlite3.Error as error:
@@ -74,13 +83,34 @@ class Journal:
     def close(self) -> None:
         self._db.close()
 
+    @property
+    def writable(self) -> bool:
+        return not self._waiting
+
     def add(self, records: Iterable[Record]) -> None:
-        """All or none."""
-        rows = [(_ms(r.time), r.kind, r.name, json.dumps(r.fields)) for r in records]
-        with self._db:
-            self._db.executemany(
-                "INSERT INTO records (time_ms, kind, name, fields) VALUES (?, ?, ?, ?)", rows
-            )
+        was_writable, self._waiting = self.writable, [*self._waiting, *records]
+        rows = ((_ms(r.time), r.kind, r.name, json.dumps(r.fields)) for r in self._waiting)
+        try:
+            with self._db:
+                self._db.executemany(
+                    "INSERT INTO records (time_ms, kind, name, fields) VALUES (?, ?, ?, ?)", rows
+                )
+        except sqlite3.OperationalError as error:
+            if was_writable:
+                log.error("cannot write the journal: %s; control goes on", error)
+            oldest = max(record.time for record in self._waiting) - LONGEST_WAIT
+            self._waiting = [record for record in self._waiting if record.time >= oldest]
+        else:
+            if not was_writable:
+                log.info("the journal can be written again")
+            self._waiting = []
+
+    def trim(self, before: datetime) -> None:
+        """Remove older records. SQLite reuses their space."""
+        with suppress(sqlite3.OperationalError), self._db:
+            for (kind,) in self._db.execute("SELECT DISTINCT kind FROM records").fetchall():
+                old = "DELETE FROM records WHERE kind = ? AND time_ms < ?"
+                self._db.execute(old, (kind, _ms(before)))
 
     def read(self, kinds: Sequence[str], since: datetime, until: datetime) -> list[Record]:
         """By time and then in the order added; both ends are included."""
@@ -90,7 +120,8 @@ class Journal:
             " ORDER BY time_ms, id",
             (*kinds, _ms(since), _ms(until)),
         )
-        return [_record(*row) for row in rows]
+        waiting = [r for r in self._waiting if r.kind in kinds and since <= r.time <= until]
+        return sorted([*(_record(*row) for row in rows), *waiting], key=lambda record: record.time)
 
     def unsent(self, reader: str, limit: int) -> tuple[list[Record], int]:
         """The next records that `reader` has not confirmed, and the mark to confirm them with."""
@@ -101,9 +132,14 @@ class Journal:
         ).fetchall()
         return [_record(*row[1:]) for row in rows], rows[-1][0] if rows else mark
 
-    def confirm(self, reader: str, mark: int) -> None:
-        with self._db:
-            self._db.execute("INSERT OR REPLACE INTO cursors VALUES (?, ?)", (reader, mark))
+    def confirm(self, reader: str, mark: int) -> bool:
+        """False if the disk would not take even this."""
+        try:
+            with self._db:
+                self._db.execute("INSERT OR REPLACE INTO cursors VALUES (?, ?)", (reader, mark))
+        except sqlite3.OperationalError:
+            return False
+        return True
 
 
 def _ms(time: datetime) -> int:

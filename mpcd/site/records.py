@@ -7,9 +7,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
-from mpcd.site.fields import KeyProblem, Section
+from mpcd.site.fields import KeyProblem, Seconds, Section
 from mpcd_adapters.files import read_text
 from mpcd_models.errors import InputError
+from mpcd_models.profile import DAY_S
 
 
 class Secret(Section):
@@ -37,6 +38,15 @@ class Secret(Section):
 
 class JournalSection(Section):
     path: Path | None = None
+    keep: Seconds = 400 * DAY_S
+
+    @model_validator(mode="after")
+    def _long_enough(self) -> Self:
+        if not 30 * DAY_S <= self.keep <= 36500 * DAY_S:
+            raise KeyProblem(
+                ("keep",), 'must be from "30 d", which the forecast needs, to "36500 d"'
+            )
+        return self
 
 
 def _url(text: str) -> str:

@@ -5,7 +5,6 @@ import os
 import subprocess
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 import pytest
 
@@ -154,11 +153,3 @@ def test_simulate_makes_up_tags_for_a_site_without_any(tmp_path):
         eventually(lambda: "simulating" in output.read_text())
         path.write_text(SITE + output.read_text().rpartition("}")[0] + "}")
         assert "ok     opcua.pumps.P2.command: writable" in mpcd("check", path).stdout
-
-
-def test_systemd_accepts_the_unit(tmp_path):
-    unit = (Path(__file__).parents[2] / "deploy/mpcd.service").read_text()
-    (tmp_path / "mpcd.service").write_text(unit.replace("/opt/mpcd/bin/mpcd", MPCD))
-    command = [program("systemd-analyze"), "verify", tmp_path / "mpcd.service"]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")

@@ -1,0 +1,43 @@
+# Each alert has an entry of the same name in docs/runbook.md.
+groups:
+  - name: mpcd
+    rules:
+      - alert: MpcdDown
+        expr: up{job="mpcd"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: The daemon does not answer. }
+      - alert: MpcdNoGoodCycle
+        expr: time() - mpcd_last_good_cycle_timestamp_seconds > 75 * 60
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: No control cycle has succeeded for over an hour. }
+      - alert: MpcdScadaLost
+        expr: mpcd_connected{peer="opcua"} == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: The OPC UA server does not answer. }
+      - alert: MpcdWriteFailed
+        expr: increase(mpcd_setpoint_writes_total{result="failed"}[15m]) > 0
+        labels: { severity: critical }
+        annotations: { summary: A setpoint did not arrive. }
+      - alert: MpcdTankOutOfBand
+        expr: mpcd_tank_fill_ratio < 0 or mpcd_tank_fill_ratio > 1.01
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "Tank {{ $labels.tank }} is outside its band." }
+      - alert: MpcdPlanBreaksLimits
+        expr: mpcd_planned_violations > 0
+        for: 90m
+        labels: { severity: warning }
+        annotations: { summary: Even the best plan breaks a limit. }
+      - alert: MpcdJournalFailing
+        expr: mpcd_connected{peer="journal"} == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: The journal cannot be written. }
+      - alert: MpcdInfluxLost
+        expr: mpcd_connected{peer="influxdb"} == 0
+        for: 30m
+        labels: { severity: warning }
+        annotations: { summary: InfluxDB does not take points. }

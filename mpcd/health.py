@@ -1,0 +1,38 @@
+"""Whether the control loop is alive, for systemd's watchdog."""
+
+import logging
+from collections.abc import Sequence
+from datetime import timedelta
+
+from mpcd.clock import Clock
+from mpcd.site.site import Site
+from mpcd.worker import GRACE_S, START_S
+from mpcd_adapters.journal import Record
+from mpcd_adapters.systemd import notify
+
+log = logging.getLogger(__name__)
+
+
+class Health:
+    """The loop is alive while its cycles come to an end, even a bad one.
+
+    A restart would not bring back a lost SCADA server, so that is left to the alerts.
+    """
+
+    def __init__(self, site: Site, clock: Clock) -> None:
+        self._clock, self._last_cycle = clock, clock.now()
+        self._patience = timedelta(
+            seconds=site.step_s + site.control.time_limit + GRACE_S + START_S
+        )
+
+    def observe(self, records: Sequence[Record]) -> None:
+        for record in records:
+            if record.kind == "cycle":
+                self._last_cycle = record.time
+                notify(STATUS=f"Cycle at {record.time:%H:%M} UTC: {record.fields['error'] or 'ok'}")
+
+    async def report(self) -> None:
+        if self._clock.now() - self._last_cycle <= self._patience:
+            notify(WATCHDOG=1)
+        else:
+            log.error("no cycle has ended since %s; leaving it to the watchdog", self._last_cycle)

@@ -1,0 +1,21 @@
+# For `promtool test rules`: all is well for three hours, then everything fails at once.
+rule_files: [../deploy/prometheus/alerts.yml]
+evaluation_interval: 1m
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="mpcd"}', values: 1x180 0x120 }
+      - { series: mpcd_last_good_cycle_timestamp_seconds, values: 0x59 3600x59 7200x59 10800x120 }
+      - { series: 'mpcd_connected{peer="opcua"}', values: 1x170 0x1 1x7 0x120 }
+      - { series: 'mpcd_connected{peer="journal"}', values: 1x180 0x120 }
+      - { series: 'mpcd_connected{peer="influxdb"}', values: 1x180 0x120 }
+      - { series: 'mpcd_setpoint_writes_total{result="failed"}', values: 0x180 1+1x120 }
+      - { series: 'mpcd_tank_fill_ratio{tank="t"}', values: 1x180 -0.1x120 }
+      - { series: mpcd_planned_violations, values: 0x119 1x59 1x120 }
+    promql_expr_test:
+      - expr: count(ALERTS{alertstate="firing"}) or vector(0)
+        eval_time: 179m
+        exp_samples: [{ labels: "{}", value: 0 }]
+      - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
+        eval_time: 290m
+        exp_samples: [{ labels: "{}", value: 8 }]
