@@ -29,7 +29,7 @@ ROUNDS = (Trust(3, 0), Trust(1, 0.005), Trust(0.5, 0.01), Trust(0.3, 0.02), Trus
 STARTS_TRUST = Trust(0.7, 0.003)
 AGREEMENT = 0.02
 """Model and simulator agree when no planned level is off by more than this share of its band."""
-HOPELESS = 5
+HOPELESS = 15
 """Where the linear model's schedules stay so many times worse than the one that it started from,
 as with pumps that fill small tanks within a step, only the timing of that one is improved."""
 MOST_BINARIES = 1500
@@ -115,10 +115,10 @@ class Search:
         for trust in rounds:
             before_s = trials.seconds_left()
             base, error = self._solve(base, trust, factors, starts=False)
-            if trust.levels < ROUNDS[0].levels and base.merit > HOPELESS * abs(start.merit):
-                return self._retime(trials.rescored(trials.best or start))
             if error < AGREEMENT or 2 * trials.seconds_left() - before_s < first_s * 0.45:
                 break
+        if base.merit > HOPELESS * abs(trials.rescored(start).merit):
+            return self._retime(trials.rescored(trials.best or start))
         costly = trials.penalties.start_costs.any() and not trials.problem.past
         if count_starts and (costly or base.excess_starts.any()):
             base = self._solve(base, STARTS_TRUST, factors, starts=True)[0]
