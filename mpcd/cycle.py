@@ -12,13 +12,14 @@ from datetime import datetime, timedelta
 from functools import partial
 from itertools import pairwise
 
+from mpcd.authority import Authority
 from mpcd.clock import Clock
 from mpcd.demand import new_demand
 from mpcd.forecasting import pose
 from mpcd.plan_records import log_plan, plan_records
 from mpcd.readings import PlantError, PlantLink, Reading, recorded, to_records
 from mpcd.site.site import Site
-from mpcd.worker import PlannerError, Worker
+from mpcd.worker import GRACE_S, START_S, PlannerError, Worker
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
@@ -51,6 +52,8 @@ class Controller:
         self._plan_start = clock.now()
         self._reachable = True
         self._cycle_owed = False
+        self._enabled = False
+        self.authority = Authority(plant, clock, self._record)
 
     def schedule(self) -> None:
         """A cycle now and on every step boundary, and readings in between."""
@@ -72,10 +75,23 @@ class Controller:
         return reading
 
     async def watch(self) -> None:
-        """Take a reading, and make up for a cycle that could not."""
+        """Take a reading, keep the heartbeat going, and make up for a cycle that could not act."""
         reading = await self._sample()
-        if reading and self._cycle_owed and not self._unread(reading):
+        if not reading or (unread := self._unread(reading)):
+            self._cycle_owed |= self.authority.held
+            lacking = ", ".join(unread) if reading else "the plant"
+            await self.authority.hand_back(f"no good reading of {lacking}")
+            return
+        was_enabled, self._enabled = self._enabled, self._may_write(reading)
+        if not self._enabled:
+            await self.authority.hand_back("the enable tag is off")
+        if (self._cycle_owed or (self._enabled and not was_enabled)) and not self._turn.locked():
             await self.cycle()
+        else:
+            await self.authority.beat()
+
+    def _may_write(self, reading: Reading) -> bool:
+        return self._site.control.mode == "control" and reading.enabled
 
     async def _sample(self) -> Reading | None:
         try:
@@ -94,6 +110,7 @@ class Controller:
             except (PlantError, InputError) as error:
                 fault = f"no plan and no write: {error}"
                 self._cycle_owed = isinstance(error, PlantError)
+                await self.authority.hand_back(fault)
             if fault:
                 log.error("cycle failed: %s", fault)
             self._record(
@@ -115,13 +132,17 @@ class Controller:
         self._record(plan_records(self._site, problem, plan, outcome, solve_s))
         log_plan(self._site, plan, outcome, solve_s)
         self._plan, self._plan_start = plan, problem.start
-        if self._site.control.mode != "control":
+        self._enabled = self._may_write(reading)
+        if not self._enabled:
+            await self.authority.hand_back("the enable tag is off")
             return fault
         for second in plan.schedule.settings.edges_s[1:].tolist():
             if second < problem.edges_s[1]:
                 due = problem.start + timedelta(seconds=second)
                 self._clock.at(due, partial(self._switch, plan, second))
-        return await self._write(plan.schedule.at(0)) or fault
+        trusted_s = int(problem.edges_s[1]) + self._site.control.time_limit + GRACE_S + START_S
+        until = problem.start + timedelta(seconds=trusted_s)
+        return await self._write(plan.schedule.at(0), until) or fault
 
     def _unread(self, reading: Reading) -> list[str]:
         plant = self._site.plant
@@ -163,13 +184,30 @@ class Controller:
         async with self._turn:
             before, after = plan.schedule.at(second - 1), plan.schedule.at(second)
             changes = {link: setting for link, setting in after.items() if setting != before[link]}
-            if plan is self._plan and (fault := await self._write(changes)):
+            current = plan is self._plan and self.authority.held
+            if current and (fault := await self._write(changes)):
                 log.error("switch failed: %s", fault)
 
-    async def _write(self, settings: Mapping[str, float]) -> str | None:
-        """Pumps stop, valves open, valves close, pumps start; none unless all before arrived."""
-        # The mass balance needs the flows from just before and just after each switch.
+    async def _write(
+        self, settings: Mapping[str, float], claim_until: datetime | None = None
+    ) -> str | None:
+        """If any setpoint fails, the PLC gets the pumps back, not half a plan."""
+        # Planning takes a while, and the mass balance needs the flows on both sides of a switch.
+        before = await self._sample()
+        if not before or not self._may_write(before):
+            fault: str | None = "no write: the plant is out of reach, or no longer enabled"
+            self._cycle_owed = not before
+        else:
+            fault = await self._send(settings)
+        if fault:
+            await self.authority.hand_back(fault)
+        elif claim_until:
+            fault = await self.authority.claim(claim_until)
         await self._sample()
+        return fault
+
+    async def _send(self, settings: Mapping[str, float]) -> str | None:
+        """Pumps stop, valves open, valves close, pumps start; none unless all before arrived."""
         failed: dict[str, str] = {}
         valves = self._site.plant.valves
         for stage in ((False, False), (True, True), (True, False), (False, True)):
@@ -185,5 +223,4 @@ class Controller:
                     )
                     for p, s in batch.items()
                 )
-        await self._sample()
         return "; ".join(f"setpoint for {pump}: {why}" for pump, why in failed.items()) or None

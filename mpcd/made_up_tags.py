@@ -15,7 +15,9 @@ def made_up_tags(plant: Plant, endpoint: str) -> str:
     def node(name: str, what: str) -> str:
         return quoted(f"nsu=urn:mpcd:plant;s={name}.{what}")
 
-    lines = ["[opcua]", f"endpoint = {quoted(endpoint)}", "", "[opcua.tanks]"]
+    lines = ["[opcua]", f"endpoint = {quoted(endpoint)}"]
+    lines += [f"enable = {node('mpcd', 'Enable')}", f"heartbeat = {node('mpcd', 'Heartbeat')}"]
+    lines += ["", "[opcua.tanks]"]
     for tank in plant.tanks:
         what, unit = ("Level", "m") if tank.curve else ("Volume", "m3")
         lines.append(f'{quoted(tank.name)} = {{ node = {node(tank.name, what)}, unit = "{unit}" }}')

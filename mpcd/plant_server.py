@@ -7,39 +7,42 @@ from mpcd_adapters.units import Kind
 
 
 def plant_server(site: Site, plant: SimulatedPlant, endpoint: str) -> OpcUaServer:
+    """A client may also write the enable tag, as an operator would."""
     tags = site.opcua
-    switches = {name: [p.status, *filter(None, [p.command])] for name, p in tags.links.items()}
-    commands = {p.command.node: (name, p.command) for name, p in tags.links.items() if p.command}
-    booleans = {t.node for both in switches.values() for t in both if (t.off, t.on) == (0, 1)}
+    commands = {k.command.node: (name, k.command) for name, k in tags.links.items() if k.command}
+    drives = {speed.node: name for name, speed in tags.speeds.items()}
+    speeds = dict.fromkeys(tags.links, 1.0)
+    switches = [tags.enable, *(tag for k in tags.links.values() for tag in (k.status, k.command))]
+    booleans = {tag.node for tag in switches if tag and (tag.off, tag.on) == (0, 1)}
     variables = {
-        node: Variable(key, boolean=node in booleans, writable=node in tags.setpoint_nodes())
+        node: Variable(key, node in booleans, key == "enable" or node in tags.setpoint_nodes())
         for key, node in tags.nodes().items()
     }
 
-    drives = {speed.node: name for name, speed in tags.speeds.items()}
-    speeds = dict.fromkeys(tags.links, 1.0)
-
     def values() -> dict[str, float]:
-        reading, shown = plant.reading(), {}
+        reading, shown = plant.reading(), dict[str, float]()
         for tank in site.plant.tanks:
             tag, volume_m3 = tags.tanks[tank.name], reading.volume_m3[tank.name]
             curve = tank.curve if tag.kind is Kind.LENGTH else None
             shown[tag.node] = tag.encode(curve.level_m(volume_m3) if curve else volume_m3)
-        for station, meter in tags.flows.items():
-            shown[meter.node] = meter.encode(reading.flow_m3h[station])
-        for pump, both in switches.items():
-            shown |= {switch.node: switch.encode(reading.settings[pump]) for switch in both}
-        return shown | {tag.node: tag.full * speeds[name] for name, tag in tags.speeds.items()}
+        shown |= {tag.node: tag.encode(reading.flow_m3h[name]) for name, tag in tags.flows.items()}
+        for name, link in tags.links.items():
+            shown[link.status.node] = link.status.encode(reading.settings[name])
+        shown |= {node: tag.encode(plant.setpoints[name]) for node, (name, tag) in commands.items()}
+        shown |= {tag.node: tag.full * speeds[name] for name, tag in tags.speeds.items()}
+        shown |= {tags.enable.node: tags.enable.encode(plant.enabled)} if tags.enable else {}
+        return shown | ({tags.heartbeat: plant.heartbeat} if tags.heartbeat else {})
 
     def on_write(node: str, raw: float) -> None:
-        if node in drives:
-            link = drives[node]
-            speeds[link], on = (
-                min(max(raw / tags.speeds[link].full, 0), 1),
-                plant.reading().settings[link],
-            )
+        if node == tags.heartbeat:
+            plant.set_heartbeat(round(raw))
+        elif tags.enable and node == tags.enable.node:
+            plant.set_enabled(bool(tags.enable.decode(raw)))
+        elif link := drives.get(node):
+            speeds[link] = min(max(raw / tags.speeds[link].full, 0), 1)
+            plant.command({link: speeds[link] * bool(plant.setpoints[link])})
         else:
-            link, on = commands[node][0], commands[node][1].decode(raw)
-        plant.command({link: speeds[link] * bool(on)})
+            link, tag = commands[node]
+            plant.command({link: speeds[link] * tag.decode(raw)})
 
     return OpcUaServer(endpoint, variables, values, on_write)

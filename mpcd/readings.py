@@ -24,6 +24,8 @@ class Reading:
     """By station."""
     settings: dict[str, float] = field(default_factory=dict)
     """By pump or valve."""
+    enabled: bool = False
+    """Whether the operator lets the daemon have the pumps."""
 
 
 class PlantError(Exception):
@@ -35,6 +37,9 @@ class PlantLink(Protocol):
 
     async def write(self, settings: Mapping[str, float]) -> dict[str, str]:
         """Returns the reason for each setting that did not arrive."""
+
+    async def beat(self, count: int) -> str | None:
+        """Write the heartbeat. Returns the reason if it did not arrive."""
 
 
 def to_records(reading: Reading, plant: Plant) -> Iterator[Record]:

@@ -21,7 +21,11 @@ class Scada:
         self._bad: dict[str, Bad] = {}
 
     async def read(self, now: datetime) -> Reading:
-        nodes = [node for key, node in self._tags.nodes().items() if not key.endswith(".command")]
+        nodes = [
+            node
+            for key, node in self._tags.nodes().items()
+            if key != "heartbeat" and not key.endswith(".command")
+        ]
         try:
             values = await self.client.read(nodes)
         except OpcUaError as error:
@@ -31,8 +35,12 @@ class Scada:
 
     def decode(self, now: datetime, values: Mapping[str, float | Bad]) -> Reading:
         """A station without a flow meter gets the flow of its state."""
-        tags, reading = self._tags, Reading(now)
+        tags = self._tags
         good = {node: value for node, value in values.items() if not isinstance(value, Bad)}
+        enable = tags.enable
+        reading = Reading(
+            now, enabled=bool(enable and enable.node in good and enable.decode(good[enable.node]))
+        )
         for tank in self._plant.tanks:
             if (tag := tags.tanks[tank.name]).node in good:
                 value = tag.decode(good[tag.node])
@@ -76,6 +84,10 @@ class Scada:
             name: (tag.node, tag.encode(settings[name])) for name, tag in commands.items() if tag
         }
         return failed | await self._send(wanted)
+
+    async def beat(self, count: int) -> str | None:
+        assert self._tags.heartbeat, "control mode is refused without one"
+        return (await self._send({"": (self._tags.heartbeat, count)})).get("")
 
     async def _send(self, wanted: Mapping[str, tuple[str, float]]) -> dict[str, str]:
         """By link: its node and value in, the reason for a failure out."""

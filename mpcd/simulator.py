@@ -17,36 +17,89 @@ from mpcd_models.profile import HOUR_S, Floats, Profile
 from mpcd_models.schedule import Schedule, running
 from mpcd_models.trajectory import Trajectory
 
+Present = tuple[Floats, Floats, Sequence[float]]
+"""Volumes by tank, flows by station and settings by link."""
+
+MISSED_BEATS, SHORTEST_TIMEOUT_S = 3, 30
+
 
 class SimulatedPlant(ABC):
-    def __init__(self, problem: Problem, clock: Clock) -> None:
+    """With the PLC's side: it follows the setpoints only while it is enabled and the heartbeat
+    advances, and otherwise runs local control."""
+
+    def __init__(self, problem: Problem, clock: Clock, sample_s: float) -> None:
         self.problem, self._clock, self._start = problem, clock, clock.now()
+        self._timeout_s = int(max(MISSED_BEATS * sample_s, SHORTEST_TIMEOUT_S))
+        self._remote_until_s: int | None = None
+        self.enabled, self.heartbeat = True, 0
+        self.setpoints = dict.fromkeys(problem.plant.links, 0.0)
 
-    @property
-    def elapsed_s(self) -> int:
-        return int((self._clock.now() - self._start).total_seconds())
+    @abstractmethod
+    def _advance(self, until_s: int) -> None: ...
 
-    def _reading(self, volume_m3: Floats, flow_m3h: Floats, settings: Sequence[float]) -> Reading:
-        plant = self.problem.plant
+    @abstractmethod
+    def _present(self) -> Present: ...
+
+    @abstractmethod
+    def _follow(self, settings: Mapping[str, float]) -> None: ...
+
+    @abstractmethod
+    def _go_local(self) -> None: ...
+
+    @abstractmethod
+    def _result(self) -> tuple[Schedule, Trajectory]: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def _catch_up(self) -> int:
+        now_s = int((self._clock.now() - self._start).total_seconds())
+        if self._remote_until_s is not None and self._remote_until_s < now_s:
+            self._advance(self._remote_until_s)
+            self._drop_out()
+        self._advance(now_s)
+        return now_s
+
+    def _drop_out(self) -> None:
+        if self._remote_until_s is not None:
+            self._remote_until_s = None
+            self._go_local()
+
+    def reading(self) -> Reading:
+        self._catch_up()
+        plant, (volume_m3, flow_m3h, settings) = self.problem.plant, self._present()
         return Reading(
             self._clock.now(),
             dict(zip(plant.tank_names, volume_m3.tolist(), strict=True)),
             dict(zip((s.name for s in plant.stations), flow_m3h.tolist(), strict=True)),
             dict(zip(plant.links, settings, strict=True)),
+            self.enabled,
         )
 
-    @abstractmethod
-    def reading(self) -> Reading: ...
+    def command(self, settings: Mapping[str, float]) -> None:
+        self._catch_up()
+        self.setpoints |= settings
+        if self._remote_until_s is not None:
+            self._follow(self.setpoints)
 
-    @abstractmethod
-    def command(self, settings: Mapping[str, float]) -> None: ...
+    def set_enabled(self, enabled: bool) -> None:
+        self._catch_up()
+        self.enabled = enabled
+        if not enabled:
+            self._drop_out()
 
-    @abstractmethod
+    def set_heartbeat(self, count: int) -> None:
+        now_s, changed, self.heartbeat = self._catch_up(), count != self.heartbeat, count
+        if not count:
+            self._drop_out()
+        elif changed and self.enabled:
+            self._remote_until_s = now_s + self._timeout_s
+            self._follow(self.setpoints)
+
     def operation(self) -> tuple[Schedule, Trajectory]:
         """What the pumps have done by the problem's end, and what came of it."""
-
-    @abstractmethod
-    def close(self) -> None: ...
+        self._catch_up()
+        return self._result()
 
     async def read(self, now: datetime) -> Reading:
         return self.reading()
@@ -55,12 +108,16 @@ class SimulatedPlant(ABC):
         self.command(settings)
         return {}
 
+    async def beat(self, count: int) -> str | None:
+        self.set_heartbeat(count)
+        return None
+
 
 class TablePlant(SimulatedPlant):
-    """Level control runs the pumps until the first setpoint arrives. Demand repeats at its end."""
+    """Local control is level control. Demand repeats at its end."""
 
-    def __init__(self, problem: Problem, clock: Clock) -> None:
-        super().__init__(problem, clock)
+    def __init__(self, problem: Problem, clock: Clock, sample_s: float) -> None:
+        super().__init__(problem, clock, sample_s)
         self._plant, self._second, self._volume_m3 = problem.plant, 0, problem.initial_m3
         self._level_control: LevelControl | None = LevelControl(problem.plant)
         self._settings = dict.fromkeys(problem.plant.pumps, 0.0)
@@ -77,41 +134,42 @@ class TablePlant(SimulatedPlant):
             on = running(self._settings)
             self._flow_m3h = np.array([s.state_of(on).flow_m3h for s in self._plant.stations])
 
-    def _advance(self) -> None:
-        now_s = self.elapsed_s
-        while self._second < now_s:
+    def _advance(self, until_s: int) -> None:
+        while self._second < until_s:
             if self._level_control and self._second % SCAN_S == 0:
                 wanted = self._level_control.decide(self._volume_m3)
                 self._set({pump: float(pump in wanted) for pump in self._settings})
-            span_s = min(now_s - self._second, SCAN_S - self._second % SCAN_S)
+            span_s = min(until_s - self._second, SCAN_S - self._second % SCAN_S)
             since_s = self._second % self.problem.duration_s
             demand_m3h = self.problem.demand_m3h.mean_over(np.array([since_s, since_s + span_s]))[0]
             net_m3h = self._flow_m3h @ self._plant.into_zones - demand_m3h
             self._volume_m3 = self._volume_m3 + net_m3h * span_s / HOUR_S
             self._second += span_s
 
-    def reading(self) -> Reading:
-        self._advance()
-        return self._reading(self._volume_m3, self._flow_m3h, list(self._settings.values()))
+    def _present(self) -> Present:
+        return self._volume_m3, self._flow_m3h, list(self._settings.values())
 
-    def command(self, settings: Mapping[str, float]) -> None:
-        self._advance()
+    def _follow(self, settings: Mapping[str, float]) -> None:
         self._level_control = None
         self._set(settings)
 
-    def operation(self) -> tuple[Schedule, Trajectory]:
-        self._advance()
+    def _go_local(self) -> None:
+        self._level_control = LevelControl(self._plant, running(self._settings))
+
+    def _result(self) -> tuple[Schedule, Trajectory]:
         schedule = Schedule.from_switches(self._plant.pumps, self._switches, self._second)
         return schedule, mass_balance.simulate(self.problem, schedule)
 
 
-def simulated_plant(problem: Problem, clock: Clock, remember: bool = True) -> SimulatedPlant:
+def simulated_plant(
+    problem: Problem, clock: Clock, sample_s: float, remember: bool = True
+) -> SimulatedPlant:
     """Without `remember`, for a plant that runs for weeks, `operation` is not available."""
     if problem.hydraulics:
         from mpcd.network_simulator import NetworkPlant  # other sites need no EPANET
 
-        return NetworkPlant(problem, clock, remember)
-    return TablePlant(problem, clock)
+        return NetworkPlant(problem, clock, sample_s, remember)
+    return TablePlant(problem, clock, sample_s)
 
 
 def unlike_the_model(problem: Problem, demand: float, pumps: float) -> Problem:

@@ -11,6 +11,8 @@ tests:
       - { series: 'mpcd_connected{peer="influxdb"}', values: 1x180 0x120 }
       - { series: 'mpcd_setpoint_writes_total{result="failed"}', values: 0x180 1+1x120 }
       - { series: 'mpcd_tank_fill_ratio{tank="t"}', values: 1x180 -0.1x120 }
+      - { series: mpcd_control_mode, values: 1x300 }
+      - { series: mpcd_in_control, values: 1x180 0x120 }
       - { series: mpcd_planned_violations, values: 0x119 1x59 1x120 }
     promql_expr_test:
       - expr: count(ALERTS{alertstate="firing"}) or vector(0)
@@ -18,4 +20,4 @@ tests:
         exp_samples: [{ labels: "{}", value: 0 }]
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
         eval_time: 290m
-        exp_samples: [{ labels: "{}", value: 8 }]
+        exp_samples: [{ labels: "{}", value: 9 }]

@@ -45,6 +45,8 @@ periods = [{ hours = "22:00-06:00", price = 0.1 }]
 TAGS = """
 [opcua]
 endpoint = "opc.tcp://127.0.0.1:4840"
+enable = "nsu=urn:test:plc;s=Enable"
+heartbeat = "nsu=urn:test:plc;s=Beat"
 
 [opcua.tanks]
 tower = { node = "nsu=urn:test:plc;s=Level", unit = "cm" }

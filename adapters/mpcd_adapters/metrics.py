@@ -20,6 +20,7 @@ _GAUGES = {
         "zone",
         "Mean absolute error one step ahead over the last 24 h, as a share of demand.",
     ),
+    ("authority", "in_control"): ("in_control", None, "1 while the heartbeat advances."),
     ("plan", "solve_s"): ("solve_duration_seconds", None, "Time taken by the last plan."),
     ("plan", "gap"): ("solve_gap_ratio", None, "Proved distance of the last plan from optimal."),
     ("plan", "cost"): ("planned_cost", None, "Cost of the last plan over its horizon."),

@@ -26,6 +26,11 @@ groups:
         for: 5m
         labels: { severity: critical }
         annotations: { summary: "Tank {{ $labels.tank }} is outside its band." }
+      - alert: MpcdHandedBack
+        expr: mpcd_control_mode == 1 and mpcd_in_control == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: The PLC is running the pumps. }
       - alert: MpcdPlanBreaksLimits
         expr: mpcd_planned_violations > 0
         for: 90m

@@ -122,6 +122,7 @@ def _meanings(site: Site, reading: Reading) -> Iterator[tuple[str, tuple[bool, s
             # A model's pump has no one capacity, and comparisons with its NaN are false.
             ok = not (flow_m3h < -0.1 * station.capacity_m3h or flow_m3h > 2 * station.capacity_m3h)
             yield f"flows.{station.name}", (ok, f"{flow_m3h:.1f} m3/h" + ("" if ok else doubt))
+    yield "enable", (True, "on" if reading.enabled else "off")
     for link, setting in reading.settings.items():
         if link in site.plant.valves:
             yield f"valves.{link}.status", (True, "open" if setting else "closed")

@@ -39,7 +39,7 @@ def demo(hours: int, report: Path, as_json: bool) -> int:
     table = DemandTable.synthetic(site, START, span_s, seed=1)
     demand_m3h = table.profile(START, span_s)
     clock = SimulatedClock(START, START + timedelta(seconds=span_s))
-    plant = TablePlant(site.problem(START, span_s, demand_m3h), clock)
+    plant = TablePlant(site.problem(START, span_s, demand_m3h), clock, site.control.sample)
 
     async def run(journal: Journal) -> None:
         with cycle_progress(site, span_s) as progress:

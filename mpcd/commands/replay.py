@@ -42,7 +42,7 @@ def replay(options: Study) -> int:
 
     clock = SimulatedClock(start, start + timedelta(seconds=span_s))
     with (
-        closing(simulated_plant(truth, clock)) as plant,
+        closing(simulated_plant(truth, clock, site.control.sample)) as plant,
         closing(Journal()) as journal,
         closing(Worker(site.control.method)) as worker,
     ):

@@ -42,7 +42,9 @@ def simulate(
         print(f"# {path} has no tags. Add these to it to try `mpcd run`.\n{tags}", flush=True)
         site = site.with_sections(opcua=OpcUaSection.model_validate(tomllib.loads(tags)["opcua"]))
     problem, origin = _truth(site, demand, start, clock.now())
-    plant = simulated_plant(unlike_the_model(problem, *mismatch), clock, remember=False)
+    plant = simulated_plant(
+        unlike_the_model(problem, *mismatch), clock, site.control.sample, remember=False
+    )
 
     async def serve() -> None:
         stop = stop_event()

@@ -109,6 +109,8 @@ class PumpTags(ValveTags):
 
 class OpcUaSection(Section):
     endpoint: Annotated[str, AfterValidator(check_endpoint)]
+    enable: SwitchTag | None = None
+    heartbeat: Node | None = None
     tanks: dict[str, TankTag] = {}
     flows: dict[str, FlowTag] = {}
     pumps: dict[str, PumpTags] = {}
@@ -126,7 +128,9 @@ class OpcUaSection(Section):
 
     def nodes(self) -> dict[str, str]:
         """Every node, by its key in this section."""
-        nodes = {f"tanks.{name}": tag.node for name, tag in self.tanks.items()}
+        nodes = {"enable": self.enable.node} if self.enable else {}
+        nodes |= {"heartbeat": self.heartbeat} if self.heartbeat else {}
+        nodes |= {f"tanks.{name}": tag.node for name, tag in self.tanks.items()}
         nodes |= {f"flows.{name}": tag.node for name, tag in self.flows.items()}
         for part, links in (("pumps", self.pumps), ("valves", self.valves)):
             for name, link in links.items():
@@ -143,4 +147,5 @@ class OpcUaSection(Section):
 
     def setpoint_nodes(self) -> list[str]:
         commands = [link.command.node for link in self.links.values() if link.command]
-        return commands + [speed.node for speed in self.speeds.values()]
+        speeds = [speed.node for speed in self.speeds.values()]
+        return [*commands, *speeds, *filter(None, [self.heartbeat])]

@@ -236,6 +236,11 @@ class SiteFile(Section):
                 raise KeyProblem(("opcua", "tanks", tank.name, "unit"), f"is a level; {mend}")
         if self.control.mode != "control":
             return
+        for key in ("enable", "heartbeat"):
+            if not getattr(opcua, key):
+                raise KeyProblem(
+                    ("opcua", key), "missing; control needs this tag, and the PLC its logic"
+                )
         for name, link in opcua.links.items():
             if not link.command:
                 part = "pumps" if name in opcua.pumps else "valves"

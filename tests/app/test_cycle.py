@@ -13,11 +13,12 @@ from mpcd.clock import SimulatedClock, WallClock
 from mpcd.cycle import Controller
 from mpcd.demand import history
 from mpcd.demand_table import DemandTable
-from mpcd.simulator import TablePlant
+from mpcd.simulator import TablePlant, simulated_plant
 from mpcd.worker import PlannerError, Worker
 from mpcd_adapters.journal import Journal
 from mpcd_models.evaluate import evaluate
 from mpcd_models.profile import Profile
+from networks import day_problem, write_town
 from sites import MONDAY, ONE_PUMP, daily_demand, problem, site, write_demand
 
 HOUR = timedelta(hours=1)
@@ -36,7 +37,7 @@ class Rig:
         self.clock = SimulatedClock(start, start + hours * HOUR)
         self.journal, self.worker, self.records = Journal(), worker, []
         self.problem = self.site.problem(start, hours * 3600, self.demand)
-        self.plant = TablePlant(self.problem, self.clock)
+        self.plant = TablePlant(self.problem, self.clock, self.site.control.sample)
 
     def run(self):
         parts = self.site, self.plant, self.clock, self.journal, self.worker
@@ -85,7 +86,7 @@ def test_cycles_run_at_start_and_on_boundaries(tmp_path, worker):
 
 def test_a_restart_inside_a_step_loses_no_demand(tmp_path, worker):
     rig = Rig(tmp_path, worker, 3)
-    for begin, end in ((0, 80), (84, 180)):
+    for begin, end in ((0, 80), (83, 180)):
         rig.clock.__init__(MONDAY + timedelta(minutes=begin), MONDAY + timedelta(minutes=end + 1))
         rig.run()
     derived = [record.fields["demand_m3h"] for record in rig.of("demand")]
@@ -120,6 +121,72 @@ def test_nothing_is_written_without_a_level(tmp_path, worker):
     rig.run()
     assert rig.of("write") == rig.of("demand") == []
     assert "no good reading of tank tower" in rig.of("cycle")[0].fields["error"]
+
+
+def spells(rig):
+    return [(f"{r.time:%H:%M}", r.fields["in_control"]) for r in rig.of("authority")]
+
+
+def at(rig, minutes, action):
+    async def job():
+        action()
+
+    rig.clock.at(MONDAY + timedelta(minutes=minutes, seconds=-1), job)
+
+
+def test_the_operator_takes_and_gives_the_pumps(tmp_path, worker):
+    rig = Rig(tmp_path, worker, 3)
+    at(rig, 20, lambda: rig.plant.set_enabled(False))
+    at(rig, 130, lambda: rig.plant.set_enabled(True))
+    rig.run()
+    assert spells(rig) == [("00:00", True), ("00:20", False), ("02:10", True)]
+    assert {f"{record.time:%H:%M}" for record in rig.of("write")} == {"00:00", "02:10"}
+
+
+def test_a_lost_level_hands_back_until_it_returns(tmp_path, worker):
+    rig = Rig(tmp_path, worker, 1)
+
+    async def patchy(now):
+        reading = rig.plant.reading()
+        return replace(reading, volume_m3={}) if 10 <= now.minute < 25 else reading
+
+    rig.plant.read = patchy
+    rig.run()
+    assert spells(rig) == [("00:00", True), ("00:10", False), ("00:25", True)]
+
+
+def test_a_refused_write_hands_back_and_the_tank_is_kept(tmp_path, worker):
+    rig = Rig(tmp_path, worker, 30, sample=300, time_limit=0.3)
+    write = rig.plant.write
+
+    async def refuse_starts(settings):
+        if rig.clock.now() >= MONDAY + 2 * HOUR and any(settings.values()):
+            return dict.fromkeys(settings, "BadNotWritable")
+        return await write(settings)
+
+    rig.plant.write = refuse_starts
+    assert rig.run().violations == ()
+    refused = next(record for record in rig.of("write") if not record.fields["ok"])
+    assert spells(rig)[:2] == [("00:00", True), (f"{refused.time:%H:%M}", False)]
+
+
+@pytest.mark.parametrize("on_model", [False, True])
+def test_the_plc_takes_over_from_a_dead_daemon(tmp_path, on_model):
+    demand = Profile(np.array([0, 86400]), np.array([[100.0]]))
+    posed = (
+        day_problem(write_town(tmp_path))
+        if on_model
+        else site(tmp_path).problem(MONDAY, 86400, demand)
+    )
+    clock = SimulatedClock(posed.start, posed.start + 24 * HOUR)
+    with closing(simulated_plant(posed, clock, sample_s=60)) as plant:
+        plant.command(dict.fromkeys(posed.plant.links, 0.0))
+        plant.set_heartbeat(7)
+        asyncio.run(clock.run(asyncio.Event()))
+        schedule, run = plant.operation()
+    assert not any(schedule.at(179).values())
+    assert any(schedule.at(181).values())
+    assert (run.volume_m3 > posed.plant.min_m3).all()
 
 
 def test_level_control_stands_in_for_a_failed_planner(tmp_path):

@@ -14,6 +14,8 @@ from sites import SITE, TAGS, daily_demand, write_demand, write_site
 
 # The level is under the minimum, so that both pumps are wanted at any time of day.
 PLC = {
+    "Enable": {"type": "Boolean", "value": True},
+    "Beat": {"type": "Int16", "value": 0, "writable": True},
     "Level": {"type": "Float", "value": 30},
     "Flow": {"type": "Int16", "value": 333},
     "P1.On": {"type": "Boolean", "value": True},
@@ -68,11 +70,15 @@ def test_control_mode_writes_setpoints_and_records_them(tmp_path, node_plc, infl
         metrics = after_cycle(url)
         eventually(lambda: influxd.query("SELECT ok FROM cycle", "control"))
     assert daemon.returncode == 0
-    assert {(w["tag"], w["type"], w["value"], w["status"]) for w in plc.writes()} == {
+    assert {
+        (w["tag"], w["type"], w["value"], w["status"]) for w in plc.writes() if w["tag"] != "Beat"
+    } == {
         ("P1.Run", "Float", 1, "Good"),
         ("P2.Run", "Int16", 1, "Good"),
         ("P3.Run", "Boolean", True, "Good"),
     }
+    order = [write["value"] if write["tag"] == "Beat" else "setpoint" for write in plc.writes()]
+    assert (order[:4], order[-1]) == (["setpoint"] * 3 + [1], 0)
 
     def first(field, kind, name):
         query = f"""SELECT {field} FROM "{kind}" WHERE "name" = '{name}'"""
@@ -118,6 +124,14 @@ def test_advisory_is_the_default_and_writes_nothing(tmp_path, node_plc, victoria
     assert "<6>advice: run P1, P2" in log.read_text()
     assert all(line[:3] in ("<4>", "<6>") for line in log.read_text().splitlines())
     assert "hunter2" not in log.read_text()
+
+
+def test_control_mode_writes_nothing_until_it_is_enabled(tmp_path, node_plc):
+    plc = node_plc(PLC | {"Enable": {"type": "Boolean", "value": False}})
+    path, url = site_at(tmp_path, plc.endpoint, CONTROL)
+    with process([MPCD, "run", path], tmp_path / "log"):
+        assert "mpcd_in_control 0.0" in after_cycle(url)
+    assert plc.writes() == []
 
 
 def test_check_names_each_tag_that_is_wrong(tmp_path, node_plc):

@@ -103,7 +103,7 @@ def test_the_daemon_learns_a_plant_that_is_unlike_its_model(tmp_path):
         async with plant_server(site, plant, site.opcua.endpoint):
             await run_daemon(site.with_control(sample=180), clock, journal, asyncio.Event())
 
-    with closing(simulated_plant(unlike_the_model(posed, 1.2, 0.9), clock)) as plant:
+    with closing(simulated_plant(unlike_the_model(posed, 1.2, 0.9), clock, 180)) as plant:
         asyncio.run(run(plant))
         done, _ = plant.operation()
 

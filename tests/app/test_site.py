@@ -78,6 +78,12 @@ def test_a_fault_gets_one_line_with_file_key_and_mend(tmp_path, old, new, words)
     assert "hunter2" not in str(refusal.value)
 
 
+def test_control_needs_the_heartbeat(tmp_path):
+    edits = ("[control]", '[control]\nmode = "control"'), ("heartbeat =", "#")
+    with pytest.raises(InputError, match=r"opcua\.heartbeat: missing"):
+        site(tmp_path, *edits, text=SITE + TAGS)
+
+
 @given(
     st.integers(0, 1000),
     st.sampled_from(

@@ -1,5 +1,7 @@
 """Changing an open model to fit a problem: its time, demand, levels and pumps."""
 
+from collections.abc import Callable
+
 import numpy as np
 from epanet import toolkit as en
 
@@ -76,6 +78,24 @@ def take_over(handle: Handle, network: Network) -> None:
         en.deleterule(handle, rule)
     for pump in network.pumps:
         en.setlinkvalue(handle, network.links[pump.name], en.LINKPATTERN, 0)
+
+
+def suspend_own_controls(handle: Handle, network: Network) -> Callable[[], None]:
+    """As `take_over`, but returns the way to undo it."""
+    replaced, rules = controls.taken_over(handle, {network.links[n] for n in network.scheduled})
+    pumps = [network.links[pump.name] for pump in network.pumps]
+    patterns = [en.getlinkvalue(handle, pump, en.LINKPATTERN) for pump in pumps]
+
+    def enable(on: bool) -> None:
+        for control in replaced:
+            en.setcontrolenabled(handle, control, int(on))
+        for rule in rules:
+            en.setruleenabled(handle, rule, int(on))
+        for pump, pattern in zip(pumps, patterns, strict=True):
+            en.setlinkvalue(handle, pump, en.LINKPATTERN, pattern * on)
+
+    enable(False)
+    return lambda: enable(True)
 
 
 def make_bottomless(handle: Handle, hydraulics: Hydraulics) -> None:

@@ -19,6 +19,7 @@ class Run:
 
     def __init__(self, project: Project, own_controls: bool = False) -> None:
         self._project, self._own = project, own_controls
+        self._resume: Callable[[], None] | None = None
         self.second = 0
         self.settings: Sequence[float] = [np.nan] * len(project.links)
         self._step_s = en.gettimeparam(project.handle, en.HYDSTEP)
@@ -34,8 +35,15 @@ class Run:
     def take_over(self) -> None:
         """From the model's own controls, in the middle of the run."""
         if self._own:
-            conditions.take_over(self._project.handle, self._project.network)
-            self._own = False
+            self._resume = conditions.suspend_own_controls(
+                self._project.handle, self._project.network
+            )
+            self._own, self.settings = False, [np.nan] * len(self.settings)
+
+    def hand_back(self) -> None:
+        if self._resume:
+            self._resume()
+            self._own, self._resume = True, None
 
     def forget(self) -> None:
         """Drop what has been recorded; `result` is then of no use."""
