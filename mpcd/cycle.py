@@ -19,7 +19,7 @@ from mpcd.forecasting import pose
 from mpcd.plan_records import log_plan, plan_records
 from mpcd.readings import PlantError, PlantLink, Reading, recorded, to_records
 from mpcd.site.site import Site
-from mpcd.worker import GRACE_S, START_S, PlannerError, Worker
+from mpcd.worker import PlannerError, Worker, longest_wait_s
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
@@ -140,7 +140,7 @@ class Controller:
             if second < problem.edges_s[1]:
                 due = problem.start + timedelta(seconds=second)
                 self._clock.at(due, partial(self._switch, plan, second))
-        trusted_s = int(problem.edges_s[1]) + self._site.control.time_limit + GRACE_S + START_S
+        trusted_s = int(problem.edges_s[1]) + longest_wait_s(self._site.control.time_limit)
         until = problem.start + timedelta(seconds=trusted_s)
         return await self._write(plan.schedule.at(0), until) or fault
 

@@ -82,9 +82,9 @@ def new_demand(site: Site, journal: Journal, now: datetime) -> Iterator[Record]:
         yield Record(time, "demand", zone, fields)
 
 
-def history(journal: Journal, now: datetime, span_s: int = HISTORY_S) -> pd.DataFrame:
+def history(journal: Journal, now: datetime) -> pd.DataFrame:
     """Columns `zone`, `demand_m3h` and `forecast_m3h`, by the time that each step began."""
-    records = journal.read(["demand"], now - timedelta(seconds=span_s), now)
+    records = journal.read(["demand"], now - timedelta(seconds=HISTORY_S), now)
     columns = {
         key: np.array([record.fields.get(key, np.nan) for record in records], dtype=float)
         for key in ("demand_m3h", "forecast_m3h")

@@ -6,7 +6,7 @@ from datetime import timedelta
 
 from mpcd.clock import Clock
 from mpcd.site.site import Site
-from mpcd.worker import GRACE_S, START_S
+from mpcd.worker import longest_wait_s
 from mpcd_adapters.journal import Record
 from mpcd_adapters.systemd import notify
 
@@ -21,9 +21,7 @@ class Health:
 
     def __init__(self, site: Site, clock: Clock) -> None:
         self._clock, self._last_cycle = clock, clock.now()
-        self._patience = timedelta(
-            seconds=site.step_s + site.control.time_limit + GRACE_S + START_S
-        )
+        self._patience = timedelta(seconds=site.step_s + longest_wait_s(site.control.time_limit))
 
     def observe(self, records: Sequence[Record]) -> None:
         for record in records:

@@ -18,6 +18,11 @@ EXIT_S = 2
 """For an idle process to leave by itself, which frees Pyomo's semaphore."""
 
 
+def longest_wait_s(time_limit_s: float) -> float:
+    """For a plan, or for word that there will be none."""
+    return START_S + time_limit_s + GRACE_S
+
+
 class PlannerError(Exception):
     """The planner failed, crashed or hung."""
 

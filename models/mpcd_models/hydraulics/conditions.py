@@ -81,7 +81,11 @@ def take_over(handle: Handle, network: Network) -> None:
 
 
 def suspend_own_controls(handle: Handle, network: Network) -> Callable[[], None]:
-    """As `take_over`, but returns the way to undo it."""
+    """As `take_over`, but returns the way to undo it.
+
+    A proof cannot use this: while any rule exists, even a disabled one, EPANET moves the tanks on
+    in rule steps, which the exported model would not.
+    """
     replaced, rules = controls.taken_over(handle, {network.links[n] for n in network.scheduled})
     pumps = [network.links[pump.name] for pump in network.pumps]
     patterns = [en.getlinkvalue(handle, pump, en.LINKPATTERN) for pump in pumps]
