@@ -5,6 +5,7 @@ import heapq
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime, timedelta
 from itertools import count
+from time import monotonic
 from typing import Protocol
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
@@ -14,6 +15,9 @@ Job = Callable[[], Awaitable[object]]
 
 class Clock(Protocol):
     def now(self) -> datetime: ...
+
+    def elapsed_s(self) -> float:
+        """From any origin. Unlike `now`, it does not jump when the clock is set."""
 
     def at(self, time: datetime, job: Job) -> None: ...
 
@@ -32,6 +36,9 @@ class WallClock:
 
     def now(self) -> datetime:
         return datetime.now(UTC)
+
+    def elapsed_s(self) -> float:
+        return monotonic()
 
     def at(self, time: datetime, job: Job) -> None:
         self._scheduler.add_job(self._run_job, "date", [job], run_date=time)
@@ -66,6 +73,9 @@ class SimulatedClock:
 
     def now(self) -> datetime:
         return self._now
+
+    def elapsed_s(self) -> float:
+        return self._now.timestamp()
 
     def at(self, time: datetime, job: Job) -> None:
         self.every(0, time, job)

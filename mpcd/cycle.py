@@ -14,6 +14,7 @@ from itertools import pairwise
 
 from mpcd.authority import Authority
 from mpcd.clock import Clock
+from mpcd.course import Course
 from mpcd.demand import new_demand
 from mpcd.forecasting import pose
 from mpcd.plan_records import log_plan, plan_records
@@ -48,6 +49,7 @@ class Controller:
         self._journal, self._worker, self._observer = journal, worker, observer
         self._grid_origin = grid_origin
         self._turn = asyncio.Lock()
+        self.course: Course | None = None
         self._plan: Plan | None = None
         self._plan_start = clock.now()
         self._reachable = True
@@ -132,6 +134,7 @@ class Controller:
         self._record(plan_records(self._site, problem, plan, outcome, solve_s))
         log_plan(self._site, plan, outcome, solve_s)
         self._plan, self._plan_start = plan, problem.start
+        self.course = Course(problem, plan, outcome)
         self._enabled = self._may_write(reading)
         if not self._enabled:
             await self.authority.hand_back("the enable tag is off")

@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, closing
 from datetime import timedelta
 
 from mpcd.clock import Clock
+from mpcd.connection import open_client
 from mpcd.cycle import Controller, Observer
 from mpcd.health import Health
 from mpcd.scada import Scada
@@ -45,7 +46,8 @@ async def run_daemon(
     stop: asyncio.Event,
     observer: Observer | None = None,
 ) -> None:
-    scada, metrics = Scada(site), Metrics(control=site.control.mode == "control")
+    scada = Scada(site, open_client(site, clock.elapsed_s))
+    metrics = Metrics(control=site.control.mode == "control")
     metrics.watch("opcua", lambda: scada.client.connected)
     metrics.watch("journal", lambda: journal.writable)
     health = Health(site, clock)

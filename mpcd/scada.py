@@ -14,10 +14,10 @@ log = logging.getLogger(__name__)
 
 
 class Scada:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, client: OpcUaClient) -> None:
         self._plant, self._tags = site.plant, site.opcua
         self._tabled = not site.network
-        self.client = OpcUaClient(self._tags.endpoint)
+        self.client = client
         self._bad: dict[str, Bad] = {}
 
     async def read(self, now: datetime) -> Reading:

@@ -122,6 +122,8 @@ class Station:
     start_cost: float = 0.0
     min_speed: float = 1.0
     """Below 1 for pumps with a variable-speed drive."""
+    min_run_s: int = 0
+    min_rest_s: int = 0
 
     @cached_property
     def pumps(self) -> tuple[str, ...]:

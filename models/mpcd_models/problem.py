@@ -26,6 +26,16 @@ class Rules:
 
 
 @dataclass(frozen=True)
+class Hold:
+    """A pump or valve that no schedule may change from `from_s` until `until_s`."""
+
+    link: str
+    setting: float
+    from_s: int
+    until_s: int
+
+
+@dataclass(frozen=True)
 class Past:
     """What the pumps did before second 0."""
 
@@ -34,6 +44,8 @@ class Past:
     """The (negative) seconds at which each pump started in the last 24 h."""
     grid_lag_s: int = 0
     """Time since the last point of the switching grid."""
+    switched_s: Mapping[str, int] = field(default_factory=dict)
+    """The second (0 or less) at which each pump last started or stopped, where that is known."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +70,7 @@ class Problem:
     """Given where an EPANET model says what the pumps do, in place of their tables of states."""
     previous: Schedule | None = None
     """The rest of the last plan, which a planner may start from."""
+    holds: tuple[Hold, ...] = ()
 
     @property
     def duration_s(self) -> int:

@@ -4,12 +4,14 @@ import asyncio
 import json
 import logging
 import os
+import time
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
+from mpcd.connection import open_client
 from mpcd.daemon import open_influx
 from mpcd.logs import start_logging
 from mpcd.readings import Reading
@@ -85,7 +87,7 @@ def _influx(site: Site) -> Iterator[Finding]:
 
 
 async def _opcua(site: Site) -> list[Finding]:
-    scada, nodes = Scada(site), site.opcua.nodes()
+    scada, nodes = Scada(site, open_client(site, time.monotonic)), site.opcua.nodes()
     commands = site.opcua.setpoint_nodes()
     try:
         values = await scada.client.read(list(dict.fromkeys(nodes.values())))

@@ -16,8 +16,9 @@ from mpcd.logs import start_logging
 from mpcd.made_up_tags import LOCAL_ENDPOINT, made_up_tags
 from mpcd.plant_server import plant_server
 from mpcd.simulator import simulated_plant, unlike_the_model
+from mpcd.site.connection import check_endpoint
 from mpcd.site.load import load_site
-from mpcd.site.opcua import OpcUaSection, check_endpoint
+from mpcd.site.opcua import OpcUaSection
 from mpcd.site.site import Site
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import WEEK_S

@@ -1,10 +1,10 @@
 """The section that says where SCADA is and which tag holds what."""
 
-import re
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from mpcd.site.connection import ConnectionSection
 from mpcd.site.fields import KeyProblem, Number, Section
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.errors import InputError
@@ -14,13 +14,6 @@ def _node(text: str) -> str:
     from mpcd_adapters.opcua.nodes import parse_node  # slow to import, and many sites have no tags
 
     parse_node(text)
-    return text
-
-
-def check_endpoint(text: str) -> str:
-    match = re.fullmatch(r"opc\.tcp://(?:[\w.-]+|\[[\da-fA-F:]+\]):(\d{1,5})(/\S*)?", text)
-    if not match or not 0 < int(match[1]) < 65536:
-        raise InputError('write it like "opc.tcp://scada.example:4840", with no login in it')
     return text
 
 
@@ -107,8 +100,7 @@ class PumpTags(ValveTags):
     speed: SpeedTag | None = None
 
 
-class OpcUaSection(Section):
-    endpoint: Annotated[str, AfterValidator(check_endpoint)]
+class OpcUaSection(ConnectionSection):
     enable: SwitchTag | None = None
     heartbeat: Node | None = None
     tanks: dict[str, TankTag] = {}

@@ -1,39 +1,15 @@
 """The sections that say where records go: journal, InfluxDB and metrics."""
 
-import os
 import re
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from mpcd.site.fields import KeyProblem, Seconds, Section
-from mpcd_adapters.files import read_text
+from mpcd.site.secret import Secret
 from mpcd_models.errors import InputError
 from mpcd_models.profile import DAY_S
-
-
-class Secret(Section):
-    """Where a secret is kept. The site file never holds one."""
-
-    env: str | None = None
-    file: Path | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _a_place(cls, data: Any) -> Any:
-        if not isinstance(data, dict) or len(data) != 1:
-            raise InputError(
-                'keep secrets out of this file: use { env = "NAME" } or { file = "…" }'
-            )
-        return data
-
-    def reveal(self, folder: Path) -> str:
-        if self.file:
-            return read_text(folder / self.file, limit_mb=1).strip()
-        if not (value := os.environ.get(self.env or "")):
-            raise InputError(f"the environment variable {self.env} is not set")
-        return value.strip()
 
 
 class JournalSection(Section):
@@ -87,3 +63,7 @@ def _address(text: object) -> tuple[str, int] | None:
 
 class MetricsSection(Section):
     listen: Annotated[tuple[str, int] | None, BeforeValidator(_address)] = ("127.0.0.1", 9847)
+
+
+class StatusSection(Section):
+    listen: Annotated[tuple[str, int] | None, BeforeValidator(_address)] = ("127.0.0.1", 9848)

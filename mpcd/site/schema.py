@@ -20,7 +20,7 @@ from mpcd.site.fields import KeyProblem, Name, Seconds, Section, refer
 from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_model
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.plant import SourceSection, StationSection, TankSection
-from mpcd.site.records import InfluxSection, JournalSection, MetricsSection
+from mpcd.site.records import InfluxSection, JournalSection, MetricsSection, StatusSection
 from mpcd.site.tariffs import TariffSection
 from mpcd_adapters.units import Kind
 from mpcd_models.calendar import Calendar
@@ -114,6 +114,7 @@ class SiteFile(Section):
     journal: JournalSection = JournalSection()
     influxdb: InfluxSection | None = None
     metrics: MetricsSection = MetricsSection()
+    status: StatusSection = StatusSection()
 
     _model: Network | None = PrivateAttr(None)
 
