@@ -3,6 +3,8 @@ import asyncio
 import pytest
 
 from mpcd_adapters.opcua.client import Bad, OpcUaClient, OpcUaError
+from mpcd_adapters.opcua.server import OpcUaServer, Variable
+from servers import free_port
 
 TAGS = {
     "bool": {"type": "Boolean", "value": False, "writable": True},
@@ -75,5 +77,27 @@ def test_the_client_comes_back_after_the_server_does(node_plc):
         node_plc({"int": {"type": "Int16", "value": 8}}, plc.port)
         assert await client.read([node("int")]) == {node("int"): 8}
         await client.close()
+
+    asyncio.run(talk())
+
+
+def test_the_simulated_server_shows_failed_sensors_and_refuses_single_writes():
+    level, one, two = map(node, ["level", "one", "two"])
+    state, locked = {level: None, one: 0, two: 0}, {one}
+    variables = {name: Variable(name, writable=name != level) for name in state}
+    endpoint = f"opc.tcp://127.0.0.1:{free_port()}"
+
+    async def talk():
+        client = OpcUaClient(endpoint)
+        async with OpcUaServer(
+            endpoint, variables, lambda: state, state.__setitem__, locked.__contains__
+        ):
+            assert await client.read([level]) == {level: Bad("BadSensorFailure")}
+            state[level] = 2.5
+            assert await client.write({one: 1, two: 1}) == {one: Bad("BadUserAccessDenied")}
+            assert await client.read(list(state)) == state == {level: 2.5, one: 0, two: 1}
+            locked.clear()
+            assert await client.write({one: 1}) == {}
+            await client.close()
 
     asyncio.run(talk())

@@ -8,6 +8,8 @@ from asyncua.common.callback import CallbackType, ServerItemCallback
 
 from mpcd_adapters.opcua.nodes import namespace_uri, parse_node, resolve, variant
 
+_SENSOR_FAILURE = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadSensorFailure))
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -21,20 +23,24 @@ class Variable:
 
 
 class OpcUaServer:
-    """`values` gives the plant's present state by node id; `on_write` hears of clients' writes."""
+    """`values` gives the plant's present state by node id, with None for a failed sensor.
+
+    `on_write` hears of clients' writes, except to the nodes that `refuses` names just then.
+    """
 
     def __init__(
         self,
         endpoint: str,
         variables: Mapping[str, Variable],
-        values: Callable[[], Mapping[str, float]],
+        values: Callable[[], Mapping[str, float | None]],
         on_write: Callable[[str, float], None],
+        refuses: Callable[[str], bool] = lambda _: False,
     ) -> None:
         self._endpoint, self._variables = endpoint, variables
-        self._values, self._on_write = values, on_write
+        self._values, self._on_write, self._refuses = values, on_write, refuses
         self._server = Server()
         self._ids: dict[str, ua.NodeId] = {}
-        self._shown: dict[str, float] = {}
+        self._shown: dict[str, float | None] = {}
 
     async def __aenter__(self) -> "OpcUaServer":
         server = self._server
@@ -56,6 +62,7 @@ class OpcUaServer:
             await added.set_writable(variable.writable)
         await self.refresh()
         server.subscribe_server_callback(CallbackType.PreRead, self._before_read)
+        server.subscribe_server_callback(CallbackType.PreWrite, self._before_write)
         server.subscribe_server_callback(CallbackType.PostWrite, self._after_write)
         await server.start()
         return self
@@ -66,14 +73,24 @@ class OpcUaServer:
     async def refresh(self) -> None:
         """Reads do this themselves; subscribers need it done for them."""
         for node, value in self._values().items():
-            if self._shown.get(node) != value:
+            if node not in self._shown or self._shown[node] != value:
                 self._shown[node] = value
-                data = ua.DataValue(variant(value, self._variables[node].data_type))
+                if value is None:
+                    data = ua.DataValue(StatusCode=_SENSOR_FAILURE)
+                else:
+                    data = ua.DataValue(variant(value, self._variables[node].data_type))
                 await self._server.write_attribute_value(self._ids[node], data)
 
     async def _before_read(self, event: ServerItemCallback, _: object) -> None:
         if event.is_external:
             await self.refresh()
+
+    async def _before_write(self, event: ServerItemCallback, _: object) -> None:
+        """asyncua has no veto, but it denies a write that is turned to the null node."""
+        nodes = {node_id: node for node, node_id in self._ids.items()}
+        for write in event.request_params.NodesToWrite:
+            if event.is_external and write.NodeId in nodes and self._refuses(nodes[write.NodeId]):
+                write.NodeId = ua.NodeId()
 
     async def _after_write(self, event: ServerItemCallback, _: object) -> None:
         nodes = {node_id: node for node, node_id in self._ids.items()}
