@@ -12,6 +12,7 @@ from mpcd.cycle import Controller, Observer
 from mpcd.health import Health
 from mpcd.scada import Scada
 from mpcd.site.site import Site
+from mpcd.status.server import StatusPage
 from mpcd.worker import Worker
 from mpcd_adapters.influx import Influx, InfluxFeed, InfluxV1, InfluxV2
 from mpcd_adapters.journal import Journal, Record
@@ -51,6 +52,7 @@ async def run_daemon(
     metrics.watch("opcua", lambda: scada.client.connected)
     metrics.watch("journal", lambda: journal.writable)
     health = Health(site, clock)
+    status = StatusPage(site, clock, journal, health)
     if patience_s := watchdog_s():
         clock.every(patience_s / 4, clock.now() + timedelta(seconds=patience_s / 4), health.report)
 
@@ -62,6 +64,7 @@ async def run_daemon(
     def observe(records: Sequence[Record]) -> None:
         metrics.observe(records)
         health.observe(records)
+        status.observe(records)
         if observer:
             observer(records)
 
@@ -81,6 +84,7 @@ async def run_daemon(
         worker = stack.enter_context(closing(Worker(site.control.method)))
         log.info("%s in %s mode", site.name, site.control.mode)
         controller = Controller(site, scada, clock, journal, worker, observe)
+        await stack.enter_async_context(status.served(lambda: controller.course))
         stack.push_async_callback(controller.authority.hand_back, "shutting down")
         controller.schedule()
         notify(READY=1)

@@ -1,4 +1,4 @@
-"""Whether the control loop is alive, for systemd's watchdog."""
+"""Whether the control loop is alive, for systemd's watchdog and the status page."""
 
 import logging
 from collections.abc import Sequence
@@ -29,8 +29,12 @@ class Health:
                 self._last_cycle = record.time
                 notify(STATUS=f"Cycle at {record.time:%H:%M} UTC: {record.fields['error'] or 'ok'}")
 
+    @property
+    def alive(self) -> bool:
+        return self._clock.now() - self._last_cycle <= self._patience
+
     async def report(self) -> None:
-        if self._clock.now() - self._last_cycle <= self._patience:
+        if self.alive:
             notify(WATCHDOG=1)
         else:
             log.error("no cycle has ended since %s; leaving it to the watchdog", self._last_cycle)

@@ -17,7 +17,7 @@ from mpcd.plant_server import plant_server
 from mpcd.report.comparison import closed_loop
 from mpcd.simulator import TablePlant
 from mpcd.site.load import load_site
-from mpcd.site.records import MetricsSection
+from mpcd.site.records import MetricsSection, StatusSection
 from mpcd_adapters.files import check_writable
 from mpcd_adapters.journal import Journal
 
@@ -35,6 +35,7 @@ def demo(hours: int, report: Path, as_json: bool) -> int:
     site = site.with_sections(
         opcua=site.opcua.model_copy(update={"endpoint": endpoint}),
         metrics=MetricsSection.model_validate({"listen": "off"}),
+        status=StatusSection.model_validate({"listen": "off"}),
     )
     table = DemandTable.synthetic(site, START, span_s, seed=1)
     demand_m3h = table.profile(START, span_s)

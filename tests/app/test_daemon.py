@@ -28,7 +28,7 @@ CONTROL = "[control]", '[control]\nmode = "control"'
 
 def site_at(folder, endpoint, *edits, more=""):
     port = free_port()
-    text = f'{SITE}{TAGS}\n[metrics]\nlisten = "127.0.0.1:{port}"\n{more}'
+    text = f'{SITE}{TAGS}\n[status]\nlisten = "off"\n[metrics]\nlisten = "127.0.0.1:{port}"\n{more}'
     path = write_site(folder, ("opc.tcp://127.0.0.1:4840", endpoint), *edits, text=text)
     return path, f"http://127.0.0.1:{port}/metrics"
 

@@ -34,7 +34,9 @@ def initialised(folder, *edits):
     """The file that `mpcd init` writes, for a free port."""
     write_town(folder, ("800 300", "2500 250"), ("big 35 40", "big 45 48"), more=BYPASS)
     assert mpcd("init", "town.inp", cwd=folder).returncode == 0
-    text = (folder / "site.toml").read_text() + '\n[metrics]\nlisten = "off"\n'
+    text = (
+        folder / "site.toml"
+    ).read_text() + '\n[metrics]\nlisten = "off"\n[status]\nlisten = "off"\n'
     return write_site(folder, (":4840", f":{free_port()}"), *edits, text=text)
 
 

@@ -27,7 +27,8 @@ def systemd(tmp_path_factory, monkeypatch):
 
 
 def test_the_daemon_notifies_and_runs_alone(tmp_path, systemd):
-    text = f'{SITE}{TAGS}\n[metrics]\nlisten = "off"'.replace("4840", str(free_port()))
+    text = f'{SITE}{TAGS}\n[metrics]\nlisten = "off"\n[status]\nlisten = "off"'
+    text = text.replace("4840", str(free_port()))
     (tmp_path / "copy").mkdir()
     path, copy = (write_site(folder, text=text) for folder in (tmp_path, tmp_path / "copy"))
     environment = os.environ | {"WATCHDOG_USEC": "2000000"}
