@@ -87,6 +87,14 @@ def check(site: SitePath, json: Json = False) -> None:
 
 
 @app.command()
+def certificate(site: SitePath) -> None:
+    """Make the OPC UA client certificate, and fetch the server's to pin."""
+    from mpcd.commands.certificate import certificate
+
+    certificate(site)
+
+
+@app.command()
 def run(
     site: SitePath,
     demand: Annotated[

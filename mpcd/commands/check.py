@@ -11,7 +11,7 @@ from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from mpcd.connection import open_client
+from mpcd.connection import certificates, open_client
 from mpcd.daemon import open_influx
 from mpcd.logs import start_logging
 from mpcd.readings import Reading
@@ -20,7 +20,10 @@ from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd_adapters.influx import InfluxError
 from mpcd_adapters.journal import Journal
-from mpcd_adapters.opcua.client import Bad, OpcUaError
+from mpcd_adapters.opcua.certificates import thumbprint, validity
+from mpcd_adapters.opcua.client import Bad, OpcUaClient, OpcUaError
+from mpcd_adapters.opcua.nodes import parse_node
+from mpcd_adapters.opcua.session import Endpoint
 from mpcd_models.errors import InputError
 
 
@@ -29,6 +32,15 @@ class Finding:
     subject: str
     ok: bool
     detail: str
+
+
+@dataclass(frozen=True)
+class _Answer:
+    """What one server says of the site's nodes."""
+
+    values: dict[str, float | Bad]
+    writable: dict[str, bool]
+    namespaces: list[str]
 
 
 def check(path: Path, as_json: bool) -> int:
@@ -87,16 +99,59 @@ def _influx(site: Site) -> Iterator[Finding]:
 
 
 async def _opcua(site: Site) -> list[Finding]:
-    scada, nodes = Scada(site, open_client(site, time.monotonic)), site.opcua.nodes()
-    commands = site.opcua.setpoint_nodes()
+    """Tags are listed from the first server that answers; the other is compared with it."""
+    client = open_client(site, time.monotonic)
+    findings = list(_certificates(site))
+    first: _Answer | None = None
+    for key, endpoint in zip(site.opcua.endpoints, client.endpoints, strict=True):
+        try:
+            answer = await _ask(site, endpoint)
+        except OpcUaError as error:
+            findings.append(Finding(f"opcua.{key}", False, str(error)))
+            continue
+        faults = list(_differences(site, first, answer)) if first else []
+        how = "signed and encrypted" if endpoint.security else "no security"
+        detail = "; ".join([f"{endpoint.url} ({how})", *faults])
+        findings.append(Finding(f"opcua.{key}", not faults, detail))
+        first = first or answer
+    return findings + (_tags(site, Scada(site, client), first) if first else [])
+
+
+def _certificates(site: Site) -> Iterator[Finding]:
+    for key, certificate in certificates(site).items():
+        ok, words = validity(certificate)
+        yield Finding(f"opcua.{key}", ok, f"{thumbprint(certificate)}, {words}")
+
+
+async def _ask(site: Site, endpoint: Endpoint) -> _Answer:
+    client = OpcUaClient(endpoint)
     try:
-        values = await scada.client.read(list(dict.fromkeys(nodes.values())))
-        writable = await scada.client.writable(commands)
-    except OpcUaError as error:
-        return [Finding("opcua.endpoint", False, f"{error}; is the server running there?")]
+        values = await client.read(list(dict.fromkeys(site.opcua.nodes().values())))
+        writable = await client.writable(site.opcua.setpoint_nodes())
+        return _Answer(values, writable, client.namespaces)
     finally:
-        await scada.client.close()
-    findings = {"endpoint": (True, site.opcua.endpoint)}
+        await client.close()
+
+
+def _differences(site: Site, first: _Answer, second: _Answer) -> Iterator[str]:
+    """What would go wrong after a change to the second server."""
+    moved = {
+        index
+        for index, uri in enumerate(first.namespaces)
+        if uri in second.namespaces and second.namespaces.index(uri) != index
+    }
+    for key, node in site.opcua.nodes().items():
+        if parse_node(node).NamespaceIndex in moved:
+            yield f"{key}: its namespace has another index here, so write it with nsu="
+        elif isinstance(value := second.values[node], Bad):
+            yield f"{key}: {value.reason}"
+        elif site.control.mode == "control" and not second.writable.get(node, True):
+            yield f"{key}: read-only"
+
+
+def _tags(site: Site, scada: Scada, answer: _Answer) -> list[Finding]:
+    nodes, values, writable = site.opcua.nodes(), answer.values, answer.writable
+    findings: dict[str, tuple[bool, str]] = {}
     meanings = dict(_meanings(site, scada.decode(datetime.now(UTC), values)))
     for key, node in nodes.items():
         if isinstance(value := values[node], Bad):

@@ -6,7 +6,6 @@ import tomllib
 from contextlib import closing
 from datetime import datetime
 from pathlib import Path
-from urllib.parse import urlsplit
 
 from mpcd.clock import WallClock
 from mpcd.commands.signals import stop_event
@@ -16,7 +15,7 @@ from mpcd.logs import start_logging
 from mpcd.made_up_tags import LOCAL_ENDPOINT, made_up_tags
 from mpcd.plant_server import plant_server
 from mpcd.simulator import simulated_plant, unlike_the_model
-from mpcd.site.connection import check_endpoint
+from mpcd.site.connection import check_endpoint, is_loopback
 from mpcd.site.load import load_site
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.site import Site
@@ -80,13 +79,18 @@ def _truth(
 
 def _endpoint(site: Site, given: str | None) -> str:
     """The server has no login, so it leaves this machine only when told to."""
+    if site.file.opcua and site.opcua.server_certificate:
+        raise InputError(
+            f"{site.path}: opcua.server_certificate: the simulated plant cannot pass for the "
+            "pinned server; simulate and run a copy of the site without certificates and login"
+        )
     if given:
         try:
             return check_endpoint(given)
         except InputError as error:
             raise InputError(f"--endpoint: {error}") from None
     own = site.file.opcua.endpoint if site.file.opcua else LOCAL_ENDPOINT
-    if urlsplit(own).hostname not in ("127.0.0.1", "localhost", "::1"):
+    if not is_loopback(own):
         mend = f"add --endpoint {LOCAL_ENDPOINT}"
         raise InputError(f"{site.path}: opcua.endpoint: is not a loopback address; {mend}")
     return own

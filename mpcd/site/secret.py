@@ -1,4 +1,4 @@
-"""Where a password or token is kept."""
+"""Where a password, token or private key is kept."""
 
 import os
 from pathlib import Path
@@ -16,19 +16,34 @@ class Secret(Section):
 
     env: str | None = None
     file: Path | None = None
+    credential: str | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _a_place(cls, data: Any) -> Any:
-        if not isinstance(data, dict) or len(data) != 1:
+        if not isinstance(data, dict) or len(data) != 1 or not all(data.values()):
             raise InputError(
-                'keep secrets out of this file: use { env = "NAME" } or { file = "…" }'
+                'keep secrets out of this file: use { env = "NAME" }, { file = "…" } '
+                'or { credential = "name" }'
             )
+        if "/" in str(data.get("credential", "")):
+            raise InputError('a credential has a name, not a path; use { file = "…" } for a path')
         return data
 
     def reveal(self, folder: Path) -> str:
-        if self.file:
-            return read_text(folder / self.file, limit_mb=1).strip()
-        if not (value := os.environ.get(self.env or "")):
-            raise InputError(f"the environment variable {self.env} is not set")
-        return value.strip()
+        if self.env:
+            if not (value := os.environ.get(self.env, "").strip()):
+                raise InputError(f"the environment variable {self.env} is not set")
+            return value
+        path = folder / self.file if self.file else self._credential_path()
+        if not (value := read_text(path, limit_mb=1).strip()):
+            raise InputError(f"{path}: is empty")
+        return value
+
+    def _credential_path(self) -> Path:
+        if not (folder := os.environ.get("CREDENTIALS_DIRECTORY")):
+            raise InputError(
+                f"no credential {self.credential}; add LoadCredential= to the unit or, outside "
+                "systemd, set CREDENTIALS_DIRECTORY to the folder that holds it"
+            )
+        return Path(folder, self.credential or "")

@@ -1,10 +1,32 @@
-// A strict PLC: node plc.js PORT FOLDER TAGS_JSON
-// Prints one JSON line when it is ready, and one for each write that it is sent.
+// A strict PLC: node plc.js PORT FOLDER TAGS_JSON [OPTIONS_JSON]
+// Prints one JSON line when it is ready, and one for each write and password that it is sent.
+// With the option `password` it demands security and a login, and trusts only the certificates
+// in FOLDER/server/trusted/certs and FOLDER/users/trusted/certs.
 const ua = require("node-opcua");
 
-const [port, folder, spec] = process.argv.slice(2);
+const [port, folder, spec, more] = process.argv.slice(2);
+const options = JSON.parse(more ?? "{}");
 const say = (event) => console.log(JSON.stringify(event));
-const certificates = (name) => new ua.OPCUACertificateManager({ rootFolder: `${folder}/${name}` });
+const certificates = (name) =>
+  new ua.OPCUACertificateManager({
+    rootFolder: `${folder}/${name}`,
+    automaticallyAcceptUnknownCertificate: false,
+  });
+
+const secured = {
+  securityModes: [ua.MessageSecurityMode.SignAndEncrypt],
+  securityPolicies: ["Basic256Sha256", "Aes128_Sha256_RsaOaep", "Aes256_Sha256_RsaPss"].map(
+    (name) => ua.SecurityPolicy[name],
+  ),
+  allowAnonymous: false,
+  userManager: {
+    isValidUser(user, password) {
+      const accepted = user === "mpcd" && password === options.password;
+      say({ login: user, accepted });
+      return accepted;
+    },
+  },
+};
 
 function addTag(namespace, parent, name, tag) {
   const access = tag.writable ? "CurrentRead | CurrentWrite" : "CurrentRead";
@@ -32,6 +54,7 @@ async function main() {
     serverCertificateManager: certificates("server"),
     userCertificateManager: certificates("users"),
     serverCapabilities: { operationLimits: { maxNodesPerRead: 3, maxNodesPerWrite: 3 } },
+    ...(options.password ? secured : {}),
   });
   await server.initialize();
   const space = server.engine.addressSpace;

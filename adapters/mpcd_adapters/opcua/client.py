@@ -3,31 +3,31 @@
 import asyncio
 import logging
 import math
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+import time
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import TypeVar
 
-from asyncua import Client, ua
+from asyncua import ua
+from cryptography import x509
 
+from mpcd_adapters.opcua.certificates import Identity, thumbprint, validity
+from mpcd_adapters.opcua.link import NETWORK_ERRORS, Link, Session
 from mpcd_adapters.opcua.nodes import NUMBER_TYPES, resolve, variant
+from mpcd_adapters.opcua.session import Endpoint
+from mpcd_adapters.opcua.session import OpcUaError as OpcUaError
+from mpcd_models.profile import DAY_S
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
 
 TIMEOUT_S = 5
 READ_BACK_PAUSES_S = (0.0, 0.2, 0.8, 2.0)
 """A gateway shows a new value only after its next poll of the PLC."""
-_NETWORK_ERRORS = (OSError, TimeoutError, ua.UaError)
-_LIMITS = (
-    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
-    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
-)
 
 
-class OpcUaError(Exception):
-    """The server cannot be reached, or has refused a whole request."""
+class _Interrupted(OpcUaError):
+    """A session failed during a request, which may or may not have been carried out."""
 
 
 @dataclass(frozen=True)
@@ -38,79 +38,80 @@ class Bad:
 
 
 class OpcUaClient:
-    """Connects when first used, and again after any failure."""
+    """Connects when first used, and again after any failure, to the first endpoint that works.
 
-    def __init__(self, endpoint: str) -> None:
-        self.endpoint = endpoint
-        self._client: Client | None = None
+    While every endpoint is in its pause, a call fails at once with the last cause.
+    """
+
+    def __init__(
+        self, *endpoints: Endpoint | str, elapsed_s: Callable[[], float] = time.monotonic
+    ) -> None:
+        self.endpoints = [Endpoint(e) if isinstance(e, str) else e for e in endpoints]
+        self._link = Link(self.endpoints, elapsed_s, TIMEOUT_S)
+        self._elapsed_s, self._remind_s = elapsed_s, -math.inf
         self._turn = asyncio.Lock()
-        self._namespaces: list[str] = []
-        self._per_request = 0
         self._ids: dict[str, ua.NodeId] = {}
         self._wants_timestamp: set[str] = set()
+        self.namespaces: list[str] = []
 
     @property
     def connected(self) -> bool:
-        return self._client is not None
+        return self._link.session is not None
 
     async def close(self) -> None:
-        client, self._client = self._client, None
-        if client:
-            with suppress(*_NETWORK_ERRORS):
-                await asyncio.wait_for(client.disconnect(), TIMEOUT_S)
-            client.disconnect_socket()
+        async with self._turn:
+            await self._link.close(politely=True)
 
     @asynccontextmanager
-    async def _session(self) -> AsyncIterator[Client]:
+    async def _session(self) -> AsyncIterator[Session]:
         async with self._turn:
+            self._remind_of_expiry()
+            session = await self._link.open()
+            if session.namespaces != self.namespaces:
+                self.namespaces, self._ids = session.namespaces, {}
             try:
-                yield await self._live_client()
-            except _NETWORK_ERRORS as error:
-                await self.close()
-                raise OpcUaError(f"{self.endpoint}: {str(error) or 'no answer'}") from None
+                yield session
+            except NETWORK_ERRORS as error:
+                raise _Interrupted(await self._link.failed(error)) from None
+            self._link.worked()
 
-    async def _live_client(self) -> Client:
-        if self._client:
-            try:
-                await self._client.check_connection()
-            except _NETWORK_ERRORS:
-                await self.close()
-            else:
-                return self._client
-        # asyncua's probe of the server keeps the session alive, and times out after one interval.
-        client = Client(self.endpoint, timeout=TIMEOUT_S, watchdog_intervall=TIMEOUT_S)
-        client.name = client.description = "mpcd"
-        await client.connect()
-        self._client, self._ids = client, {}
-        self._namespaces = await client.get_namespace_array()
-        limits = [await client.get_node(limit).read_data_value(False) for limit in _LIMITS]
-        numbers = (_number(limit) for limit in limits)
-        self._per_request = min(
-            (int(n) for n in numbers if isinstance(n, float) and n), default=500
-        )
-        log.info("connected to %s", self.endpoint)
-        return client
+    def _remind_of_expiry(self) -> None:
+        """Daily. A date alone never ends a connection: that is left to the server."""
+        if self._elapsed_s() < self._remind_s:
+            return
+        self._remind_s = self._elapsed_s() + DAY_S
+        owners: dict[x509.Certificate, str] = {}
+        for endpoint in self.endpoints:
+            if security := endpoint.security:
+                owners |= {security.own.certificate: "mpcd", security.pinned: endpoint.url}
+            if isinstance(endpoint.login, Identity):
+                owners.setdefault(endpoint.login.certificate, "the user")
+        for certificate, owner in owners.items():
+            fine, words = validity(certificate)
+            if not fine:
+                log.warning("certificate %s of %s %s", thumbprint(certificate), owner, words)
 
     def _id(self, node: str) -> ua.NodeId:
         """A node in a namespace that the server lacks gets the null id, which no node has."""
         if node not in self._ids:
-            self._ids[node] = resolve(node, self._namespaces) or ua.NodeId()
+            self._ids[node] = resolve(node, self.namespaces) or ua.NodeId()
         return self._ids[node]
-
-    def _batches(self, items: Sequence[T]) -> Iterator[list[T]]:
-        for first in range(0, len(items), self._per_request):
-            yield list(items[first : first + self._per_request])
 
     async def _read(
         self, nodes: Sequence[str], attribute: ua.AttributeIds
     ) -> dict[str, ua.DataValue]:
-        values: list[ua.DataValue] = []
-        async with self._session() as client:
-            for batch in self._batches(nodes):
-                values += await client.uaclient.read_attributes(
-                    list(map(self._id, batch)), attribute
-                )
-        return dict(zip(nodes, values, strict=True))
+        async def attempt() -> dict[str, ua.DataValue]:
+            values: list[ua.DataValue] = []
+            async with self._session() as session:
+                for batch in _batches(nodes, session.per_request):
+                    ids = list(map(self._id, batch))
+                    values += await session.client.uaclient.read_attributes(ids, attribute)
+            return dict(zip(nodes, values, strict=True))
+
+        # Unlike a write, a read can safely be repeated in a new session.
+        with suppress(_Interrupted):
+            return await attempt()
+        return await attempt()
 
     async def read(self, nodes: Sequence[str]) -> dict[str, float | Bad]:
         """Each value is judged by its own status. Its age is not: a steady value is an old one."""
@@ -166,10 +167,10 @@ class OpcUaClient:
             return ua.DataValue(variants[node], StatusCode=None, SourceTimestamp=stamp)  # type: ignore[arg-type]
 
         statuses: list[ua.StatusCode] = []
-        async with self._session() as client:
-            for batch in self._batches(list(variants)):
+        async with self._session() as session:
+            for batch in _batches(list(variants), session.per_request):
                 ids, data = list(map(self._id, batch)), list(map(value, batch))
-                statuses += await client.uaclient.write_attributes(ids, data)
+                statuses += await session.client.uaclient.write_attributes(ids, data)
         return {n: Bad(s.name) for n, s in zip(variants, statuses, strict=True) if not s.is_good()}
 
     async def _read_back(self, sent: Mapping[str, float]) -> dict[str, Bad]:
@@ -184,6 +185,10 @@ class OpcUaClient:
                 if isinstance(seen, Bad) or not math.isclose(seen, sent[node], rel_tol=1e-5)
             }
         return wrong
+
+
+def _batches(nodes: Sequence[str], size: int) -> Iterator[Sequence[str]]:
+    return (nodes[first : first + size] for first in range(0, len(nodes), size))
 
 
 def _number(data: ua.DataValue) -> float | Bad:

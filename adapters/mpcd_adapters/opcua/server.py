@@ -39,6 +39,7 @@ class OpcUaServer:
         self._endpoint, self._variables = endpoint, variables
         self._values, self._on_write, self._refuses = values, on_write, refuses
         self._server = Server()
+        self._server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         self._ids: dict[str, ua.NodeId] = {}
         self._shown: dict[str, float | None] = {}
 
@@ -47,7 +48,6 @@ class OpcUaServer:
         await server.init()
         server.set_endpoint(self._endpoint)
         server.set_server_name("mpcd simulated plant")
-        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         parsed = [parse_node(node) for node in self._variables]
         for index in range(2, max(node.NamespaceIndex for node in parsed) + 1):
             await server.register_namespace(f"urn:mpcd:namespace:{index}")

@@ -1,0 +1,121 @@
+"""Keeping a session with one of a site's servers: failing over, and backing off."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from asyncua import Client, ua
+
+from mpcd_adapters.opcua.session import (
+    Endpoint,
+    OpcUaError,
+    WrongPassword,
+    cause,
+    close_session,
+    open_session,
+)
+
+log = logging.getLogger(__name__)
+
+NETWORK_ERRORS = (OSError, TimeoutError, ua.UaError)
+PAUSES_S: Sequence[float] = (0, 1, 2, 5, 10, 30, 60)
+"""After each failure in a row; the last repeats."""
+PASSWORD_PAUSES_S: Sequence[float] = (900, 1800, 3600)
+_LIMITS = (
+    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+)
+
+
+@dataclass(frozen=True)
+class Session:
+    """What a server says of itself may differ from the other's, and after a restart."""
+
+    client: Client
+    namespaces: list[str]
+    per_request: int
+
+
+@dataclass
+class _Server:
+    endpoint: Endpoint
+    failures: int = 0
+    refused_logins: int = 0
+    due_s: float = -math.inf
+    trouble: str = ""
+
+
+class Link:
+    """Stays with a server until it fails. For one caller at a time."""
+
+    def __init__(
+        self, endpoints: Sequence[Endpoint], elapsed_s: Callable[[], float], timeout_s: float
+    ) -> None:
+        self._servers = list(map(_Server, endpoints))  # the first is in use, or next to be tried
+        self._elapsed_s, self._timeout_s = elapsed_s, timeout_s
+        self.session: Session | None = None
+
+    async def open(self) -> Session:
+        if self.session:
+            try:
+                await self.session.client.check_connection()
+            except NETWORK_ERRORS as error:
+                await self.failed(error)
+            else:
+                return self.session
+        for server in list(self._servers):
+            if self._elapsed_s() < server.due_s:
+                continue
+            self._servers.sort(key=lambda other: other is not server)
+            try:
+                # Each of a dozen steps has its own timeout, which a slow server could use up.
+                async with asyncio.timeout(3 * self._timeout_s):
+                    return await self._connect(server.endpoint)
+            except (OpcUaError, *NETWORK_ERRORS) as error:
+                await self.failed(error)
+        raise OpcUaError("; ".join(sorted(server.trouble for server in self._servers)))
+
+    async def _connect(self, endpoint: Endpoint) -> Session:
+        client = await open_session(endpoint, self._timeout_s)
+        try:
+            namespaces = await client.get_namespace_array()
+            limits = [await client.get_node(limit).read_data_value(False) for limit in _LIMITS]
+        except BaseException:
+            await close_session(client, politely=False)
+            raise
+        numbers = (limit.Value.Value for limit in limits if limit.Value)
+        per_request = min((n for n in numbers if isinstance(n, int) and n > 0), default=500)
+        self.session = Session(client, namespaces or [], per_request)
+        how = f"signed and encrypted, {endpoint.security.policy}" if endpoint.security else None
+        log.info("connected to %s (%s)", endpoint.url, how or "no security")
+        return self.session
+
+    def worked(self) -> None:
+        """A login alone proves too little: a server may drop every session at its first use."""
+        self._servers[0].failures = self._servers[0].refused_logins = 0
+
+    async def failed(self, error: Exception) -> str:
+        """Put the server last in line, and say what happened to it."""
+        server = self._servers.pop(0)
+        self._servers.append(server)
+        if isinstance(error, WrongPassword):
+            pauses_s, count = PASSWORD_PAUSES_S, server.refused_logins
+            server.refused_logins += 1
+        else:
+            pauses_s, count = PAUSES_S, server.failures
+            server.failures += 1
+        server.due_s = self._elapsed_s() + pauses_s[min(count, len(pauses_s) - 1)]
+        trouble = f"{server.endpoint.url}: {cause(error)}"
+        # With one server the caller reports it; with two the caller may never notice.
+        if len(self._servers) > 1 and (trouble != server.trouble or not count):
+            log.warning("%s", trouble)
+        server.trouble = trouble
+        await self.close(politely=isinstance(error, ua.UaStatusCodeError))
+        return trouble
+
+    async def close(self, politely: bool) -> None:
+        session, self.session = self.session, None
+        if session:
+            await close_session(session.client, politely)
