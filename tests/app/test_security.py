@@ -171,18 +171,20 @@ def test_check_finds_an_index_that_means_another_namespace_on_the_spare(tmp_path
 @pytest.mark.parametrize(
     "password, outcome", [(PASSWORD, "signed and encrypted"), ("wrong-horse-8", "wrong password")]
 )
-def test_credentials_reach_no_log_metric_or_record(tmp_path, plc, keys, password, outcome):
+def test_credentials_reach_no_log_page_metric_or_record(tmp_path, plc, keys, password, outcome):
     (vault := tmp_path / "vault").mkdir()
     (tmp_path / "password").unlink()
     (vault / "password").write_text(password)
     key = (tmp_path / "client.key").rename(vault / "client.key").read_text()
-    port, log, before = free_port(), tmp_path / "run.log", len(plc.events())
-    more = f'[metrics]\nlisten = "127.0.0.1:{port}"\n[status]\nlisten = "off"'
+    port, page, log, before = free_port(), free_port(), tmp_path / "run.log", len(plc.events())
+    more = f'[metrics]\nlisten = "127.0.0.1:{port}"\n[status]\nlisten = "127.0.0.1:{page}"'
     path = site_with(tmp_path, plc.endpoint, keys.replace("{ file", "{ credential"), more=more)
     with process([MPCD, "run", path], log, env=os.environ | {"CREDENTIALS_DIRECTORY": str(vault)}):
         eventually(lambda: outcome in log.read_text())
-        metrics = get(f"http://127.0.0.1:{port}/metrics")
-    shown = b"".join([metrics.encode(), *(f.read_bytes() for f in tmp_path.glob("*.*"))])
+        served = get(f"http://127.0.0.1:{port}/metrics")
+        for route in ("", "status.json", "healthz"):
+            served += get(f"http://127.0.0.1:{page}/{route}")
+    shown = b"".join([served.encode(), *(f.read_bytes() for f in tmp_path.glob("*.*"))])
     assert b"mpcd_connected" in shown and b"SQLite" in shown
     assert not any(secret.encode() in shown for secret in [password, *key.splitlines()[1:-2]])
     assert len([event for event in plc.events()[before:] if "login" in event]) == 1
