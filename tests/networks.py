@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import count
 
 from epanet import toolkit as en
 
@@ -96,6 +97,12 @@ def day_problem(path, changes=None, **control):
     site = load_site(path, changes).with_control(**control)
     start = site.model_start
     return site.problem(start, 86400, site.model_demand(start, 86400))
+
+
+def ticks(seconds, each=3e-4):
+    """A deadline that runs down as it is asked, so the work done is the same on any machine."""
+    asked = count()
+    return lambda: seconds - next(asked) * each
 
 
 def epanet_cost(path):

@@ -1,7 +1,7 @@
 """Tanks, sources and the stations that pump between them."""
 
 from collections.abc import Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar, cast
 
@@ -109,6 +109,12 @@ class Group:
         """The state with these pumps running; for an unlisted combination, its largest part."""
         parts = (state for state in self.states if state.pumps <= running)
         return max(parts, key=lambda state: (len(state.pumps), state.flow_m3h))
+
+    def states_with(self, held: Mapping[str, float]) -> list[State]:
+        """Those that leave held pumps as they are. If none does, the ones held on run alone."""
+        on = frozenset(pump for pump in self.pumps if held.get(pump))
+        states = [state for state in self.states if state.pumps & held.keys() == on]
+        return states or [replace(self.state_of(on), pumps=on)]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpcd_models.hydraulics.network import Hydraulics
 from mpcd_models.plant import Plant
-from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile
+from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile, changed_rows
 from mpcd_models.schedule import Schedule
 
 
@@ -88,6 +88,24 @@ class Problem:
     def on_grid(self, seconds: Ints) -> Bools:
         lag_s = self.past.grid_lag_s if self.past else 0
         return np.asarray((seconds + lag_s) % self.rules.grid_s == 0)
+
+    def held(self, edges_s: Ints) -> Floats:
+        """[interval, link]: the setting of any hold that reaches into the interval, else NaN."""
+        settings = np.full((len(edges_s) - 1, len(self.plant.links)), np.nan)
+        # Where two meet in one interval, the earlier stands.
+        for hold in sorted(self.holds, key=lambda hold: -hold.from_s):
+            touched = np.maximum(edges_s[:-1], hold.from_s) < np.minimum(edges_s[1:], hold.until_s)
+            settings[touched, self.plant.links.index(hold.link)] = hold.setting
+        return settings
+
+    def held_by_minute(self) -> dict[int, dict[str, float]]:
+        """The held links' settings from second 0, and from each minute at which they change."""
+        edges_s = np.r_[np.arange(0, self.duration_s, 60), self.duration_s]
+        held, links = np.nan_to_num(self.held(edges_s), nan=-1), self.plant.links
+        return {
+            int(edges_s[i]): {k: s for k, s in zip(links, held[i].tolist(), strict=True) if s >= 0}
+            for i in changed_rows(held)
+        }
 
     def started(self, running: Bools) -> Bools:
         """Both are [interval, pump]."""

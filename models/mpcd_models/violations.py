@@ -52,6 +52,7 @@ def violations(problem: Problem, schedule: Schedule, run: Trajectory) -> Iterato
     yield from _tanks(problem, run)
     yield from _sources(problem, run)
     yield from _switching(problem, schedule, run)
+    yield from _holds(problem, schedule)
     if problem.hydraulics and run.service:
         yield from _service(problem.hydraulics, run, run.service)
     else:
@@ -103,6 +104,17 @@ def _switching(problem: Problem, schedule: Schedule, run: Trajectory) -> Iterato
     for link in np.array(schedule.links)[switched].tolist():
         text = f"{link} switches off the {problem.rules.grid_s // 60} min grid"
         yield Violation("grid", link, text)
+
+
+def _holds(problem: Problem, schedule: Schedule) -> Iterator[Violation]:
+    edges_s = schedule.settings.edges_s
+    for hold in problem.holds:
+        during = np.maximum(edges_s[:-1], hold.from_s) < np.minimum(edges_s[1:], hold.until_s)
+        settings = schedule.settings.values[during, schedule.links.index(hold.link)]
+        if not np.allclose(settings, hold.setting):
+            how = {0.0: "off", 1.0: "on"}.get(hold.setting, f"at speed {hold.setting:g}")
+            text = f"{hold.link} is held {how}, but the schedule changes it"
+            yield Violation("hold", hold.link, text)
 
 
 def _combinations(problem: Problem, run: Trajectory) -> Iterator[Violation]:

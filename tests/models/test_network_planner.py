@@ -16,14 +16,8 @@ from mpcd_models.planners.network.sensitivity import sensitivity, switches_of
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.plant import Source
 from mpcd_models.problem import Past
-from networks import BYPASS, day_problem, write_town
+from networks import BYPASS, day_problem, ticks, write_town
 from sites import hourly
-
-
-def ticks(seconds, each=3e-4):
-    """A deadline that runs down as it is asked, so the work done is the same on any machine."""
-    asked = count()
-    return lambda: seconds - next(asked) * each
 
 
 def planned(posed, seconds=6):
@@ -50,7 +44,7 @@ def test_like_pumps_are_merged_and_distant_ones_kept_apart(bench):
 
 def test_a_large_group_does_not_explode():
     group = Group(tuple((3 * i, 3 * i + 1, 3 * i + 2) for i in range(6)), (1.0,) * 6)
-    states = group.candidates([((1, 0, 2, 0, 1, 0), 1.0)])
+    states = group.candidates([((1, 0, 2, 0, 1, 0), 1.0)], {})
     assert len(states) < 32
     assert {sum(counts) for counts, _ in states} == set(range(19))
 

@@ -1,6 +1,7 @@
 """Changing an open model to fit a problem: its time, demand, levels and pumps."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from epanet import toolkit as en
@@ -100,6 +101,39 @@ def suspend_own_controls(handle: Handle, network: Network) -> Callable[[], None]
 
     enable(False)
     return lambda: enable(True)
+
+
+def pin(handle: Handle, link: int, setting: float) -> Callable[[], None]:
+    """Keep the own controls from moving one link off `setting`; returns the way to undo it.
+
+    Rules stay in force, since they may operate other links too.
+    """
+    undo: list[Callable[[], object]] = []
+    for control in controls.taken_over(handle, {link})[0]:
+        en.setcontrolenabled(handle, control, 0)
+        undo.append(partial(en.setcontrolenabled, handle, control, 1))
+    status = {0.0: en.R_IS_CLOSED, 1.0: en.R_IS_OPEN}.get(setting)
+    pinned = (status, en.MISSING) if status else (-1, setting)
+    for rule in indexes(handle, en.RULECOUNT):
+        _, thens, elses, _ = en.getrule(handle, rule)
+        for get, put, count in (
+            (en.getthenaction, en.setthenaction, thens),
+            (en.getelseaction, en.setelseaction, elses),
+        ):
+            for i in range(1, count + 1):
+                if (action := get(handle, rule, i))[0] == link:
+                    put(handle, rule, i, link, *pinned)
+                    undo.append(partial(put, handle, rule, i, *action))
+    if en.getlinktype(handle, link) == en.PUMP:
+        pattern = en.getlinkvalue(handle, link, en.LINKPATTERN)
+        en.setlinkvalue(handle, link, en.LINKPATTERN, 0)
+        undo.append(partial(en.setlinkvalue, handle, link, en.LINKPATTERN, pattern))
+
+    def unpin() -> None:
+        for step in undo:
+            step()
+
+    return unpin
 
 
 def make_bottomless(handle: Handle, hydraulics: Hydraulics) -> None:

@@ -1,6 +1,6 @@
 """One continuous EPANET run."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from epanet import toolkit as en
@@ -20,6 +20,10 @@ class Run:
     def __init__(self, project: Project, own_controls: bool = False) -> None:
         self._project, self._own = project, own_controls
         self._resume: Callable[[], None] | None = None
+        self._held: Mapping[str, float] = {}
+        self._pins: dict[int, tuple[Callable[[], None], float]] = {}
+        """By scheduled link: how to give it back to the own controls, and its setting before."""
+        self._asked: Sequence[float] = ()
         self.second = 0
         self.settings: Sequence[float] = [np.nan] * len(project.links)
         self._step_s = en.gettimeparam(project.handle, en.HYDSTEP)
@@ -35,6 +39,8 @@ class Run:
     def take_over(self) -> None:
         """From the model's own controls, in the middle of the run."""
         if self._own:
+            self._unpin()
+            self._asked = ()
             self._resume = conditions.suspend_own_controls(
                 self._project.handle, self._project.network
             )
@@ -44,6 +50,40 @@ class Run:
         if self._resume:
             self._resume()
             self._own, self._resume = True, None
+            self._pin()
+
+    def hold(self, held: Mapping[str, float]) -> None:
+        """From now on exactly these links stay at these settings, whoever is in control.
+
+        A link that is left out is released, to the setting that it had or was last asked for.
+        """
+        if held == self._held:
+            return
+        self._held = dict(held)
+        if self._own:
+            self._unpin()
+            self._pin()
+        elif self._asked:
+            self.switch(self._asked)
+
+    def _pin(self) -> None:
+        project, held = self._project, dict(self._held)
+        for valve in project.network.valves:
+            if valve.follows in held:
+                held.setdefault(
+                    valve.name, float((held[valve.follows] > 0) == valve.open_with_pump)
+                )
+        for link, setting in held.items():
+            i = project.network.scheduled.index(link)
+            before = self._shown_settings()[i]
+            self._pins[i] = conditions.pin(project.handle, project.links[i], setting), before
+            project.set_link(i, setting)
+
+    def _unpin(self) -> None:
+        while self._pins:
+            i, (unpin, before) = self._pins.popitem()
+            unpin()
+            self._project.set_link(i, before)
 
     def forget(self) -> None:
         """Drop what has been recorded; `result` is then of no use."""
@@ -66,6 +106,10 @@ class Run:
         return project.volumes_m3(project.node_values(en.HEAD)), flow * project.m3h, settings
 
     def switch(self, settings: Sequence[float]) -> None:
+        self._asked = settings
+        if self._held:
+            links = self._project.network.scheduled
+            settings = [self._held.get(k, s) for k, s in zip(links, settings, strict=True)]
         for i, (new, old) in enumerate(zip(settings, self.settings, strict=True)):
             if new != old:
                 self._project.set_link(i, new)
@@ -159,5 +203,8 @@ def run_own_controls(
 ) -> tuple[Schedule, Trajectory]:
     with Project(problem, own_controls=True) as project:
         run = Run(project, own_controls=True)
+        for second, held in problem.held_by_minute().items():
+            run.advance(second, check)
+            run.hold(held)
         run.advance(problem.duration_s, check)
         return run.result()

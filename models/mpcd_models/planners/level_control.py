@@ -1,6 +1,6 @@
 """Level control as a PLC does it, blind to price: the baseline that savings are measured from."""
 
-from collections.abc import Set
+from collections.abc import Mapping, Set
 from itertools import accumulate
 
 import numpy as np
@@ -22,11 +22,18 @@ class LevelControl:
 
     Stages add one pump each, the most efficient first, so that the baseline is a fair one.
     Stations stop before they empty the tank that they draw from, and keep to source limits.
+    Pumps that are `held` stay at their settings, and the stages are made of the others.
     """
 
-    def __init__(self, plant: Plant, running: Set[str] = frozenset()) -> None:
+    def __init__(
+        self, plant: Plant, running: Set[str] = frozenset(), held: Mapping[str, float] | None = None
+    ) -> None:
+        held = held or {}
         self._plant = plant
-        self._stages = [_stages(plant, tank) for tank in plant.tanks]
+        self._held_on = frozenset(pump for pump in plant.pumps if held.get(pump))
+        self._least = {s.name: s.state_of(self._held_on) for s in plant.stations}
+        self._stages = [_stages(plant, tank, held) for tank in plant.tanks]
+        running = running - held.keys()
         self._active = [
             min(
                 len(stages), sum(pump in running for s in _feeding(plant, tank) for pump in s.pumps)
@@ -36,7 +43,7 @@ class LevelControl:
         self._starved: set[str] = set()
 
     def decide(self, volume_m3: Floats) -> frozenset[str]:
-        """The pumps that are to run now."""
+        """The pumps that are to run now, with those that are held on."""
         for k, tank in enumerate(self._plant.tanks):
             fill = (volume_m3[k] - tank.min_m3) / tank.band_m3
             self._active[k] = _active_stages(tank, fill, self._active[k], len(self._stages[k]))
@@ -45,17 +52,20 @@ class LevelControl:
             elif fill > SUCTION_RESUME:
                 self._starved.discard(tank.name)
         spare_m3h = {source.name: source.max_flow_m3h for source in self._plant.sources}
-        chosen: dict[str, State] = {}
+        chosen = dict(self._least)
+        for station in self._plant.stations:
+            if station.draws_from in spare_m3h:
+                spare_m3h[station.draws_from] -= chosen[station.name].flow_m3h
         for stages, active in zip(self._stages, self._active, strict=True):
             for station, state in stages:
-                source, before = station.draws_from or "", chosen.get(station.name)
-                extra_m3h = state.flow_m3h - (before.flow_m3h if before else 0)
+                source = station.draws_from or ""
+                extra_m3h = state.flow_m3h - chosen[station.name].flow_m3h
                 fits = extra_m3h <= spare_m3h.get(source, np.inf)
                 if active and fits and source not in self._starved:
                     spare_m3h[source] = spare_m3h.get(source, np.inf) - extra_m3h
                     chosen[station.name] = state
                     active -= 1
-        return frozenset().union(*(state.pumps for state in chosen.values()))
+        return self._held_on.union(*(state.pumps for state in chosen.values()))
 
 
 def _active_stages(tank: Tank, fill: float, active: int, count: int) -> int:
@@ -74,25 +84,26 @@ def _feeding(plant: Plant, tank: Tank) -> list[Station]:
     return [station for station in plant.stations if station.feeds == tank.name]
 
 
-def _stages(plant: Plant, tank: Tank) -> list[tuple[Station, State]]:
+def _stages(plant: Plant, tank: Tank, held: Mapping[str, float]) -> list[tuple[Station, State]]:
     stages = []
     for station in _feeding(plant, tank):
-        ladder = _ladder(station)
+        ladder = _ladder(station, held)
         # A station's stages keep their own order, even where a later one is the more efficient.
         ranks = accumulate(map(_kwh_per_m3, ladder), max)
         stages += [(rank, station, state) for rank, state in zip(ranks, ladder, strict=True)]
     return [(station, state) for _, station, state in sorted(stages, key=lambda stage: stage[0])]
 
 
-def _ladder(station: Station) -> list[State]:
+def _ladder(station: Station, held: Mapping[str, float]) -> list[State]:
     """The station's most efficient state for each number of running pumps."""
     ladder: list[State] = []
-    below: frozenset[str] = frozenset()
-    for group in sorted(station.groups, key=lambda g: min(map(_kwh_per_m3, g.states[1:]))):
-        for count in sorted({len(state.pumps) for state in group.states[1:]}):
-            best = min((s for s in group.states if len(s.pumps) == count), key=_kwh_per_m3)
+    below = frozenset(pump for pump in station.pumps if held.get(pump))
+    offers = [[s for s in g.states_with(held) if s.pumps - below] for g in station.groups]
+    for states in sorted(filter(None, offers), key=lambda own: min(map(_kwh_per_m3, own))):
+        for count in sorted({len(state.pumps) for state in states}):
+            best = min((s for s in states if len(s.pumps) == count), key=_kwh_per_m3)
             ladder.append(station.state_of(below | best.pumps))
-        below = ladder[-1].pumps
+        below |= ladder[-1].pumps
     return ladder
 
 
@@ -110,16 +121,19 @@ def plan(problem: Problem, deadline: Deadline | None = None) -> Plan:
         settings = own.settings.at(scans_s[:-1] + SCAN_S / 2)
         return Plan(Schedule.from_steps(own.links, scans_s, settings), "level")
     plant = problem.plant
-    control = LevelControl(plant, problem.past.running if problem.past else frozenset())
+    holds, running = problem.held_by_minute(), problem.past.running if problem.past else frozenset()
     edges_s = np.r_[np.arange(0, problem.duration_s, SCAN_S), problem.duration_s]
     demand_m3h = problem.demand_m3h.mean_over(edges_s)
     volume_m3 = problem.initial_m3.copy()
     switches: dict[int, dict[str, float]] = {}
-    running, inflow_m3h = None, np.zeros(len(plant.tanks))
+    inflow_m3h = np.zeros(len(plant.tanks))
     for second, length_s, drawn_m3h in zip(edges_s, np.diff(edges_s), demand_m3h, strict=False):
-        if (wanted := control.decide(volume_m3)) != running:
+        if second in holds:
+            held = holds[second]
+            control = LevelControl(plant, running, held)
+        if (wanted := control.decide(volume_m3)) != running or second in holds:
             running = wanted
-            switches[int(second)] = {pump: float(pump in running) for pump in plant.pumps}
+            switches[int(second)] = {pump: float(pump in running) for pump in plant.pumps} | held
             inflow_m3h = [s.state_of(running).flow_m3h for s in plant.stations] @ plant.into_zones
         volume_m3 += (inflow_m3h - drawn_m3h) * length_s / HOUR_S
     return Plan(Schedule.from_switches(plant.pumps, switches, problem.duration_s), "level")

@@ -30,6 +30,8 @@ class Choice:
     counts_starts: bool
     state_before: int | None
     """The state at second 0, where the past is known."""
+    allowed: Bools
+    """[step, state]: whether it keeps the holds."""
 
     @cached_property
     def starts_between(self) -> Ints:
@@ -41,12 +43,22 @@ def choices(problem: Problem) -> Iterator[Choice]:
     """Downstream groups come first, so that a search knows a tank's draw before it fills it."""
     plant = problem.plant
     price_hours = problem.prices.mean_over(problem.edges_s) * problem.step_hours[:, None]
+    holds = [
+        {pump: s for pump, s in zip(plant.links, row, strict=True) if not np.isnan(s)}
+        for row in _held(problem).tolist()
+    ]
     for i, station in sorted(enumerate(plant.stations), key=lambda s: -_lifts(plant, s[1])):
         counts_starts = station.start_cost > 0 or problem.rules.max_starts is not None
         for group in station.groups:
+            offers = [group.states_with(held) for held in holds]
             before = group.state_of(problem.past.running) if problem.past else None
+            if problem.past and before not in offers[0]:
+                before = _nearest(offers[0], problem.past.running)
             keep_all = counts_starts or price_hours[:, i].min() < 0
-            states = list(group.states) if keep_all else _undominated(group, before)
+            if any(hold.link in group.pumps for hold in problem.holds):
+                states = list(dict.fromkeys(state for offer in offers for state in offer))
+            else:
+                states = list(group.states) if keep_all else _undominated(group, before)
             flow_m3h = np.array([state.flow_m3h for state in states])
             yield Choice(
                 pumps=np.array([plant.pumps.index(pump) for pump in group.pumps]),
@@ -57,7 +69,19 @@ def choices(problem: Problem) -> Iterator[Choice]:
                 start_cost=station.start_cost,
                 counts_starts=counts_starts,
                 state_before=None if before is None else states.index(before),
+                allowed=np.array([[s in offer for s in states] for offer in map(set, offers)]),
             )
+
+
+def _held(problem: Problem) -> Floats:
+    """[step, link], with each hold widened to the edges at which pumps may switch."""
+    may_switch = problem.on_grid(problem.edges_s)
+    may_switch[[0, -1]] = True
+    return np.asarray(problem.held(problem.edges_s[may_switch])[may_switch[:-1].cumsum() - 1])
+
+
+def _nearest(states: list[State], running: frozenset[str]) -> State:
+    return min(states, key=lambda state: len(state.pumps ^ running))
 
 
 def _lifts(plant: Plant, station: Station) -> int:
@@ -82,4 +106,6 @@ def to_schedule(problem: Problem, groups: list[Choice], states: Ints) -> Schedul
     settings = np.zeros((len(states), len(problem.plant.pumps)))
     for g, group in enumerate(groups):
         settings[:, group.pumps] = group.running[states[:, g]]
+    held = _held(problem)[:, : settings.shape[1]]
+    settings = np.where(np.isnan(held), settings, held)
     return Schedule.from_steps(problem.plant.pumps, problem.edges_s, settings)

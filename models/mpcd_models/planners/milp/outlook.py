@@ -101,7 +101,7 @@ def _priced(
     overdraw_m3h = np.maximum(group.source_m3h - problem.plant.max_source_m3h, 0).sum(axis=1)
     cost = group.cost[t] + taken_m3 @ relaxation.water_value[t]
     cost += group.source_m3h @ relaxation.source_value[t] + limits.source_penalty * overdraw_m3h
-    return np.asarray(cost, dtype=np.float32)
+    return np.where(group.allowed[t], cost, np.inf).astype(np.float32)
 
 
 def _switching(group: Choice, start_cost: float, allowed: bool) -> Floats:

@@ -114,9 +114,10 @@ class _Search:
     def _extend(self, beam: _Beam, t: int, g: int, tie_break: float) -> tuple[_Beam, Ints]:
         """Every schedule with every state of one group, and the row that each came from."""
         group = self.groups[g]
-        count = len(group.running)
+        options: Ints = np.flatnonzero(group.allowed[t])
         if self.may_switch[t]:
-            parents, state = np.divmod(np.arange(len(beam.cost) * count), count)
+            parents, option = np.divmod(np.arange(len(beam.cost) * len(options)), len(options))
+            state = options[option]
         else:
             parents, state = np.arange(len(beam.cost)), beam.state[:, g]
         was = beam.state[parents, g]

@@ -17,20 +17,25 @@ def weighted(model: pyo.ConcreteModel, t: int, g: int, per_state: Floats) -> Exp
 
 
 def add_states(model: pyo.ConcreteModel, problem: Problem, groups: list[Choice]) -> Expression:
-    """sum_s x[t,g,s] = 1, and x[t] = x[t-1] off the switching grid. Returns the energy cost."""
+    """sum_s x[t,g,s] = 1, x[t] = x[t-1] off the switching grid, and x = 0 against a hold.
+
+    Returns the energy cost.
+    """
     steps = range(len(problem.step_hours))
     index = [(t, g, s) for t in steps for g, c in enumerate(groups) for s in range(len(c.running))]
     model.chosen = pyo.Var(index, domain=pyo.Binary)
     model.one_state = pyo.ConstraintList()
-    model.held = pyo.ConstraintList()
+    model.unswitched = pyo.ConstraintList()
     may_switch = problem.on_grid(problem.edges_s)
     for g, group in enumerate(groups):
         states = range(len(group.running))
+        for t, s in np.argwhere(~group.allowed).tolist():
+            model.chosen[t, g, s].setub(0)
         for t in steps:
             model.one_state.add(pyo.quicksum(model.chosen[t, g, s] for s in states) == 1)
             for s in () if may_switch[t] else states:
                 before = model.chosen[t - 1, g, s] if t else int(s == group.state_before)
-                model.held.add(model.chosen[t, g, s] == before)
+                model.unswitched.add(model.chosen[t, g, s] == before)
     return pyo.quicksum(
         weighted(model, t, g, group.cost[t]) for g, group in enumerate(groups) for t in steps
     )

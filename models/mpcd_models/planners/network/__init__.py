@@ -31,7 +31,7 @@ class _Learned:
 
     def recall(self, problem: Problem) -> None:
         hydraulics, plant = hydraulics_of(problem), problem.plant
-        drives = [(station.min_speed, station.start_cost) for station in plant.stations]
+        drives = [(s.min_speed, s.start_cost, s.min_run_s, s.min_rest_s) for s in plant.stations]
         site = hydraulics.network.inp, dict(hydraulics.min_pressure_m), plant.sources, drives
         strengths = np.array([hydraulics.pump_strength.get(pump, 1.0) for pump in plant.pumps])
         if site != self._site or not problem.past:
@@ -55,11 +55,12 @@ def plan(problem: Problem, deadline: Deadline) -> Plan:
     ):
         trials = Trials(search, proof, Penalties(problem, typical_cost=1.0), deadline)
         with suppress(OutOfTime):
-            if base := _first_trial(trials):
+            if (base := _first_trial(trials)) and np.isnan(trials.held_decisions).any():
                 calibration = Calibration(trials, Probe(probe), _learned.memory)
                 calibration.follow(base.run)
                 _learned.groups = _learned.groups or find_groups(trials, calibration)
-                Search(trials, calibration, _learned.groups).run(base)
+                groups = [group.parted(trials.held_decisions) for group in _learned.groups]
+                Search(trials, calibration, groups).run(base)
     if not trials.best:
         raise HydraulicError("EPANET cannot balance the network under any schedule that was tried")
     return Plan(trials.schedule(trials.best.timetable), "milp")

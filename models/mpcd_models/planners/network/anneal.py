@@ -47,6 +47,7 @@ class Annealer:
             self._move(moved)
             while random.random() < 0.3:
                 self._move(moved)
+            trials.conform(moved)
             if (moved_excess := self._excess(moved)) > excess:
                 continue
             rows = changed_rows(moved)

@@ -94,7 +94,7 @@ class Calibration:
             for d in set(np.flatnonzero(after > before).tolist()) - self.awkward:
                 trials.check_time()
                 for decided in (before, np.where(np.arange(len(after)) == d, after, before)):
-                    settings = trials.link_settings(decided)
+                    settings = trials.link_settings(decided, second)
                     seen = self.probe.solve(
                         second, settings, run.volume_m3[j], run.service.automatic[j]
                     )
@@ -107,18 +107,30 @@ class Calibration:
     def automatic(self, t: int) -> Floats:
         return self._memory[self._keys[t]][0].automatic
 
-    def _solve(self, t: int, decided: Floats, volume_m3: Floats) -> Snapshot | None:
-        self._trials.check_time()
-        settings, step = self._trials.link_settings(decided), self._memory[self._keys[t]][0]
-        return self.probe.solve(int(self._middles_s[t]), settings, volume_m3, step.automatic)
+    def _key(self, t: int, decided: Floats, full: tuple[int, ...], held: bool = True) -> bytes:
+        """What was measured under one cycle's holds must not be taken for another's."""
+        if held and self._trials.problem.holds:
+            settings = self._trials.link_settings(decided, int(self._middles_s[t]))
+            return b"held" + settings.tobytes() + repr(full).encode()
+        return decided.tobytes() + repr(full).encode()
 
-    def snapshot(self, t: int, decided: Floats, full: tuple[int, ...] = ()) -> Snapshot | None:
-        """All tanks can take water, except those listed as full."""
-        step, key = self._memory[self._keys[t]][0], decided.tobytes() + repr(full).encode()
+    def _solve(
+        self, t: int, decided: Floats, volume_m3: Floats, held: bool = True
+    ) -> Snapshot | None:
+        self._trials.check_time()
+        second, step = int(self._middles_s[t]), self._memory[self._keys[t]][0]
+        settings = self._trials.link_settings(decided, second if held else None)
+        return self.probe.solve(second, settings, volume_m3, step.automatic)
+
+    def snapshot(
+        self, t: int, decided: Floats, full: tuple[int, ...] = (), held: bool = True
+    ) -> Snapshot | None:
+        """All tanks can take water, except those listed as full. Holds apply if `held`."""
+        step, key = self._memory[self._keys[t]][0], self._key(t, decided, full, held)
         if key not in step.snapshots:
             volume_m3 = step.volume_m3.copy()
             volume_m3[list(full)] = np.inf
-            step.snapshots[key] = self._solve(t, decided, volume_m3)
+            step.snapshots[key] = self._solve(t, decided, volume_m3, held)
         return step.snapshots[key]
 
     def headroom(self, snapshot: Snapshot) -> Floats:
@@ -129,7 +141,7 @@ class Calibration:
         step = self._memory[self._keys[t]][0]
         if decided is None:
             return next(iter(step.slopes.values()))
-        key = decided.tobytes() + repr(full).encode()
+        key = self._key(t, decided, full)
         if key not in step.slopes:
             step.slopes[key] = self._measure_slopes(t, decided, full)
         return step.slopes[key]

@@ -3,7 +3,7 @@
 After McCormick and Powell 2004, steps 2 to 5 of their linearisation.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations, product
 from math import prod
@@ -55,13 +55,27 @@ class Group:
             decided[list(kind)] = [max(state[1], least)] * count + [0] * (len(kind) - count)
         return decided
 
-    def candidates(self, present: Iterable[State]) -> list[State]:
+    def parted(self, held: Floats) -> "Group":
+        """A pump that is ever held, by `held[slot, decision]`, can stand in for no other."""
+        free, kinds = np.isnan(held), list[tuple[tuple[int, ...], float]]()
+        for kind, least in zip(self.kinds, self.min_speeds, strict=True):
+            if rest := tuple(d for d in kind if free[:, d].all()):
+                kinds.append((rest, least))
+            kinds += [((d,), least if free[:, d].any() else 1.0) for d in kind if d not in rest]
+        return Group(tuple(kind for kind, _ in kinds), tuple(least for _, least in kinds))
+
+    def candidates(self, present: Iterable[State], held: Mapping[int, float]) -> list[State]:
+        """Beside those `present`, only states that leave the `held` decisions as they are."""
         states = dict.fromkeys(present)
         ranges = [range(len(kind) + 1) for kind in self.kinds]
         few = prod(map(len, ranges)) <= MOST_LISTED
         near = {step for counts, _ in states for step in self._neighbours(counts)}
         speeds = {speed + nudge for _, speed in states for nudge in (-SPEED_NUDGE, SPEED_NUDGE)}
         for counts in product(*ranges) if few else sorted({*self._ladder(), *near}):
+            counts = tuple(
+                int(held[kind[0]] > 0) if kind[0] in held else n
+                for kind, n in zip(self.kinds, counts, strict=True)
+            )
             least = min((m for m, n in zip(self.min_speeds, counts, strict=True) if n), default=1.0)
             levels = {*np.linspace(least, 1, SPEED_LEVELS).tolist(), *speeds}
             states |= {(counts, round(s, 3)): None for s in sorted(levels) if least <= s <= 1}
@@ -89,7 +103,7 @@ def find_groups(trials: Trials, calibration: Calibration) -> list[Group]:
     def measure(*toggled: int) -> Snapshot | None:
         decided = rest.copy()
         decided[list(toggled)] = 1 - decided[list(toggled)]
-        return calibration.snapshot(t, decided)
+        return calibration.snapshot(t, decided, held=False)
 
     def flows(*toggled: int) -> Floats:
         snapshot = measure(*toggled)
@@ -100,7 +114,8 @@ def find_groups(trials: Trials, calibration: Calibration) -> list[Group]:
         if b >= pumps or one is None or other is None or one.dead_head[a]:
             return False
         alike = [
-            (s.draws_from, s.feeds, s.min_speed, s.start_cost) for s in (stations[a], stations[b])
+            (s.draws_from, s.feeds, s.min_speed, s.start_cost, s.min_run_s, s.min_rest_s)
+            for s in (stations[a], stations[b])
         ]
         return (
             alike[0] == alike[1]

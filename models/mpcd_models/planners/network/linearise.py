@@ -105,10 +105,16 @@ def _step(
     main: Floats = np.zeros(len(trials.decisions))
     for group, share in zip(groups, shares, strict=True):
         main = group.applied(share.most_common(1)[0][0], main)
+    settings = problem.held(problem.edges_s[t : t + 2])[0]
+    held = {
+        d: float(setting)
+        for d, name in enumerate(trials.decisions if problem.holds else ())
+        if not np.isnan(setting := settings[problem.plant.links.index(name)])
+    }
     measured = [
         {
             state: snapshot
-            for state in group.candidates(share)
+            for state in group.candidates(share, held)
             if (snapshot := calibration.snapshot(t, group.applied(state, main)))
         }
         for group, share in zip(groups, shares, strict=True)
@@ -123,7 +129,7 @@ def _step(
 
     tables, expected_m3 = [], centre.inflow_m3h * hours
     for group, share, snapshots in zip(groups, shares, measured, strict=True):
-        snapshots = _usable(group, snapshots, share, centre) | {
+        snapshots = _usable(group, snapshots, held, centre) | {
             s: snapshots.get(s, centre) for s in share
         }
         inflow_m3h = np.array([s.inflow_m3h for s in snapshots.values()])
@@ -193,10 +199,10 @@ def _with_amounts(rejections: dict[int, Rejection], unexplained_m3: Floats) -> d
 
 
 def _usable(
-    group: Group, snapshots: dict[State, Snapshot], share: Counter[State], centre: Snapshot
+    group: Group, snapshots: dict[State, Snapshot], held: dict[int, float], centre: Snapshot
 ) -> dict[State, Snapshot]:
-    """Without the states in which one of the group's pumps is dead-headed or far off its best."""
-    pumps = [d for d in group.decisions if d < len(centre.flow_m3h)]
+    """Without the states in which a pump that is free is dead-headed or far off its best."""
+    pumps = [d for d in group.decisions if d < len(centre.flow_m3h) and d not in held]
     best = np.max([s.efficiency[pumps] for s in snapshots.values()], axis=0, initial=0)
     return {
         state: s

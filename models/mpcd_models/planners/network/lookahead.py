@@ -173,8 +173,8 @@ class Lookahead:
         """Moves `volume_m3` on through the slot in EPANET's own steps, and returns the cost."""
         trials, calibration, top_m3 = self._trials, self._calibration, self._calibration.top_m3
         trials.check_time()
-        problem, settings, cost = trials.problem, trials.link_settings(decided), 0.0
         second, end_s = trials.slots_s[slot : slot + 2].tolist()
+        problem, settings, cost = trials.problem, trials.link_settings(decided, second), 0.0
         step_s = hydraulics_of(problem).network.hydraulic_step_s
         while second < end_s:
             levels = np.where(volume_m3 >= top_m3, np.inf, volume_m3)

@@ -141,7 +141,9 @@ def _path(
         if e is not None:
             state[switches.decision[e]] = switches.setting[e]
         automatic = base.run.service.automatic[j]
-        seen = calibration.probe.solve(second, trials.link_settings(state), volume_m3, automatic)
+        seen = calibration.probe.solve(
+            second, trials.link_settings(state, second), volume_m3, automatic
+        )
         if seen is None:
             path.append(path[-1] if path else sides[0])
         else:

@@ -148,6 +148,8 @@ class Timing:
         later_h = edges_h[np.searchsorted(edges_h, times_h + 1e-9)] - times_h
         ridge, side = cost[0] > cost[1], self._random.random(len(times_h)) < 0.5
         bounds_h = np.minimum([earlier_h * ~(ridge & side), later_h * ~(ridge & ~side)], reach_h)
+        if trials.problem.holds:
+            bounds_h = np.minimum(bounds_h, self._room_h(switches))
 
         rows = limit_rows(
             trials, self._calibration.top_m3, base, effect, bounds_h.max(axis=0), caution
@@ -163,6 +165,16 @@ class Timing:
         for slot, decision, setting in zip(slots, switches.decision, switches.setting, strict=True):
             timetable[slot:, decision] = setting
         return trials.attempt(timetable)
+
+    def _room_h(self, switches: Switches) -> Floats:
+        """[(earlier, later), switch]: how far each can move before it meets a hold."""
+        slots_h, room_h = self._trials.slots_s / HOUR_S, []
+        for slot, d in zip(switches.slot, switches.decision, strict=True):
+            fixed = np.flatnonzero(~np.isnan(self._trials.held_decisions[:, d]))
+            first = fixed[fixed < slot].max(initial=-1) + 1
+            last = fixed[fixed >= slot].min(initial=len(slots_h) - 1)
+            room_h.append(np.abs(slots_h[[first, last]] - slots_h[slot]))
+        return np.array(room_h).T
 
     def _keep_order(self, rows: Rows, switches: Switches, times_h: Floats, reach_h: float) -> None:
         """Within a group, passing another switch would make a combination that was not measured."""

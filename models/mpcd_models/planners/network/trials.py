@@ -15,7 +15,7 @@ from mpcd_models.hydraulics.run import run_schedule
 from mpcd_models.hydraulics.toolkit import HydraulicError
 from mpcd_models.planners.network.penalties import Penalties
 from mpcd_models.problem import Deadline
-from mpcd_models.profile import Floats, Profile, changed_rows
+from mpcd_models.profile import Floats, Ints, changed_rows
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 
@@ -40,6 +40,10 @@ class Trial:
         return not self.breaches and not self.excess_starts.any()
 
 
+def _overlaid(settings: Floats, held: Floats) -> Floats:
+    return np.where(np.isnan(held), settings, held)
+
+
 class Trials:
     def __init__(
         self, search: Project, proof: Project, penalties: Penalties, deadline: Deadline
@@ -56,6 +60,11 @@ class Trials:
         self._leaders = [self.decisions.index(leader) for leader, _ in leads.values()]
         self._alike = np.array([alike for _, alike in leads.values()], dtype=bool)
         self.min_speed = np.array([s.min_speed for s in problem.plant.stations] + [1] * len(own))
+        self.held = problem.held(self.slots_s)
+        """[slot, link]; NaN where it is free."""
+        self._columns = [problem.plant.links.index(name) for name in self.decisions]
+        self.held_decisions = self.held[:, self._columns]
+        self._hold_rows = changed_rows(np.nan_to_num(self.held, nan=-1))
         self.run_s = 0.0
         """What a run takes."""
         self.best: Trial | None = None
@@ -72,15 +81,22 @@ class Trials:
         if self.best and self.seconds_left() <= 0:
             raise OutOfTime
 
-    def link_settings(self, decided: Floats) -> Floats:
-        """From decisions to scheduled links, along the last axis."""
+    def link_settings(self, decided: Floats, seconds: Ints | int | None) -> Floats:
+        """From decisions to scheduled links, along the last axis, under the holds at `seconds`."""
+        if seconds is not None and self.problem.holds:
+            held = self.held[np.searchsorted(self.slots_s, seconds, "right") - 1]
+            decided = _overlaid(decided, held[..., self._columns])
+            return _overlaid(self.link_settings(decided, None), held)
         valves = (decided[..., self._leaders] > 0) == self._alike
         return np.concatenate([decided[..., : len(self.problem.plant.pumps)], valves], axis=-1)
 
     def schedule(self, timetable: Floats) -> Schedule:
         rows = changed_rows(timetable)
-        settings = Profile(self.slots_s[np.append(rows, -1)], self.link_settings(timetable[rows]))
-        return Schedule(self.problem.plant.links, settings)
+        if self.problem.holds:
+            rows = np.union1d(rows, self._hold_rows)
+        edges_s = self.slots_s[np.append(rows, -1)]
+        settings = self.link_settings(timetable[rows], edges_s[:-1])
+        return Schedule.from_steps(self.problem.plant.links, edges_s, settings)
 
     def timetable(self, schedule: Schedule) -> Floats:
         """The nearest thing to any schedule that the grid and the pumps' drives allow."""
@@ -88,12 +104,19 @@ class Trials:
         settings = schedule.settings.at((self.slots_s[:-1] + self.slots_s[1:]) / 2)[:, columns]
         return np.where(settings > 0, np.clip(settings, self.min_speed, 1), 0)
 
-    def attempt(self, timetable: Floats) -> Trial | None:
-        """None if EPANET cannot run it."""
+    def conform(self, timetable: Floats) -> None:
+        """Change it, in place, to keep the grid and the holds."""
         problem = self.problem
         if problem.past and problem.past.grid_lag_s:
-            held = np.array([name in problem.past.running for name in self.decisions])
-            timetable[0] = np.where(held, np.where(timetable[0] > 0, timetable[0], 1), 0)
+            on = np.array([name in problem.past.running for name in self.decisions])
+            timetable[0] = np.where(on, np.where(timetable[0] > 0, timetable[0], 1), 0)
+        if problem.holds:
+            timetable[:] = _overlaid(timetable, self.held_decisions)
+
+    def attempt(self, timetable: Floats) -> Trial | None:
+        """None if EPANET cannot run it. It is made to conform first."""
+        problem = self.problem
+        self.conform(timetable)
         schedule, before_s = self.schedule(timetable), self._deadline()
         try:
             run = run_schedule(self._search, schedule, self.check_time)
