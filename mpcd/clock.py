@@ -3,12 +3,15 @@
 import asyncio
 import heapq
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from itertools import count
 from time import monotonic
 from typing import Protocol
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
+
+JUMP_S = 5
 
 Job = Callable[[], Awaitable[object]]
 
@@ -25,6 +28,17 @@ class Clock(Protocol):
 
     async def run(self, stop: asyncio.Event) -> None:
         """Run the jobs until `stop` is set."""
+
+
+class JumpWatch:
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self._offset_s = clock, clock.now().timestamp() - clock.elapsed_s()
+
+    def jump_s(self) -> float:
+        """By how much the clock has been set since the last call; 0 if hardly at all."""
+        before_s = self._offset_s
+        self._offset_s = self._clock.now().timestamp() - self._clock.elapsed_s()
+        return round(self._offset_s - before_s, 3) if abs(self._offset_s - before_s) > JUMP_S else 0
 
 
 class WallClock:
@@ -56,11 +70,25 @@ class WallClock:
 
     async def run(self, stop: asyncio.Event) -> None:
         self._scheduler.start()
-        await stop.wait()
+        jumps = JumpWatch(self)
+        while not stop.is_set():
+            with suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), 1)
+            if jump_s := jumps.jump_s():
+                self._follow_jump(timedelta(seconds=jump_s))
         # APScheduler would cancel a job halfway through its writes.
         self._scheduler.pause()
         await asyncio.gather(*self._running, return_exceptions=True)
         self._scheduler.shutdown(wait=False)
+
+    def _follow_jump(self, jump: timedelta) -> None:
+        """APScheduler would wait for the old times to come round again, with no heartbeat."""
+        for job in self._scheduler.get_jobs():
+            if period := getattr(job.trigger, "interval", None):
+                first = self.now() + (job.trigger.start_date - self.now()) % period
+                job.reschedule("interval", seconds=period.total_seconds(), start_date=first)
+            else:
+                job.reschedule("date", run_date=job.next_run_time + min(jump, timedelta(0)))
 
 
 class SimulatedClock:

@@ -1,13 +1,69 @@
 """The plan that the daemon follows, and what it expects of it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+
+import numpy as np
 
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Plan, Problem
+from mpcd_models.profile import HOUR_S, Floats, Profile
+from mpcd_models.schedule import Schedule
+
+STRAY_MARGINS = 0.6
+STRAY_SHARES = (0.02, 0.08)
+"""A level is off its path by so much of its margin, within these shares of its band."""
+SHORTEST_SURGE_S = 300
+"""Over less time, a sensor's noise would pass for a burst."""
 
 
 @dataclass(frozen=True)
 class Course:
+    """It runs on a clock's `elapsed_s`, so that setting the clock switches no pump."""
+
     problem: Problem
     plan: Plan
     outcome: Outcome
+    origin_s: float = 0.0
+
+    @property
+    def step_end_s(self) -> float:
+        return self.origin_s + int(self.problem.edges_s[1])
+
+    def settings(self, now_s: float) -> dict[str, float]:
+        """Those of the first step only: the next step is the next plan's to decide."""
+        return self.plan.schedule.at(min(now_s, self.step_end_s - 1) - self.origin_s)
+
+    def next_switch_s(self, now_s: float) -> float:
+        due_s = (self.origin_s + second for second in self.plan.schedule.settings.edges_s.tolist())
+        return float(min((s for s in due_s if now_s < s < self.step_end_s), default=np.inf))
+
+    def rest(self, from_s: float) -> Schedule | None:
+        return self.plan.schedule.after(round(from_s - self.origin_s))
+
+    def demand_m3h(self, from_s: float, duration_s: int) -> Profile:
+        edges_s = np.array([0, duration_s])
+        mean_m3h = self.problem.demand_m3h.mean_over(edges_s + round(from_s - self.origin_s))
+        return Profile(edges_s, mean_m3h)
+
+    def _lacking_m3(self, volume_m3: Mapping[str, float], now_s: float) -> Floats:
+        planned_m3 = self.outcome.trajectory.volume_at(np.array([now_s - self.origin_s]))[0]
+        return np.asarray(planned_m3 - self.problem.plant.per_tank(volume_m3))
+
+    def strayed(self, volume_m3: Mapping[str, float], now_s: float) -> list[str]:
+        """In words, for each tank that has left its path."""
+        plant = self.problem.plant
+        least_m3, most_m3 = (share * (plant.max_m3 - plant.min_m3) for share in STRAY_SHARES)
+        allowed_m3 = np.clip(STRAY_MARGINS * self.problem.margin_m3, least_m3, most_m3)
+        return [
+            f"{name} is {abs(m3):.0f} m3 {'below' if m3 > 0 else 'above'} its plan"
+            for name, m3, limit_m3 in zip(
+                plant.tank_names, self._lacking_m3(volume_m3, now_s), allowed_m3, strict=True
+            )
+            if abs(m3) > limit_m3
+        ]
+
+    def loss_m3h(self, volume_m3: Mapping[str, float], now_s: float) -> Floats:
+        """By zone: how much faster than planned it has lost water."""
+        lacking_m3 = self._lacking_m3(volume_m3, now_s) @ self.problem.plant.zone_of_tanks
+        return np.asarray(lacking_m3 * HOUR_S / max(now_s - self.origin_s, SHORTEST_SURGE_S))

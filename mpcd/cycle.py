@@ -1,36 +1,49 @@
 """One control cycle, the same for live control, the demo and replay:
 
-read plant -> derive demand -> forecast -> plan -> evaluate -> write -> record
+read plant -> derive demand -> forecast -> plan -> evaluate -> guard -> write -> record
+
+Between cycles each reading passes the plan through the guard again, and may call for a new plan.
 """
 
 import asyncio
 import logging
+import math
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
-from itertools import pairwise
 
-from mpcd.authority import Authority
+import numpy as np
+
+from mpcd.alarms import Alarms
+from mpcd.authority import Authority, plc_timeout_s
 from mpcd.clock import Clock
 from mpcd.course import Course
 from mpcd.demand import new_demand
+from mpcd.dispatch import Dispatcher
+from mpcd.fallbacks import NoPlan, best_plan
 from mpcd.forecasting import pose
+from mpcd.lookout import Lookout
 from mpcd.plan_records import log_plan, plan_records
-from mpcd.readings import PlantError, PlantLink, Reading, recorded, to_records
+from mpcd.readings import PlantError, PlantLink, Reading
 from mpcd.site.site import Site
-from mpcd.worker import PlannerError, Worker, longest_wait_s
-from mpcd_adapters.journal import Journal, Record
+from mpcd.worker import Worker, longest_wait_s
+from mpcd_adapters.journal import Journal, Record, Recorder
 from mpcd_models.errors import InputError
-from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import level_control
-from mpcd_models.problem import Past, Plan, Problem
+from mpcd_models.problem import Hold, Past, Problem
 from mpcd_models.schedule import running
 
 log = logging.getLogger(__name__)
 
-Observer = Callable[[Sequence[Record]], None]
+ON_TIME = "step"
+"""The trigger of an ordinary cycle."""
+REPLAN_GAP_S = 300
+"""The least age of a plan that is given up because a level has strayed from it."""
+SURGE_STEPS = 2
+"""An unexplained loss of water is expected to last for this step and the next."""
+_STAND_INS = {"last_plan": "the last plan", "heuristic": "level control"}
 
 
 class Controller:
@@ -41,189 +54,200 @@ class Controller:
         clock: Clock,
         journal: Journal,
         worker: Worker,
-        observer: Observer,
+        observer: Recorder,
         grid_origin: datetime | None = None,
     ) -> None:
         """The switching grid counts from `grid_origin`, by default the site's midnight."""
-        self._site, self._plant, self._clock = site, plant, clock
+        self._site, self._clock, self._grid_origin = site, clock, grid_origin
         self._journal, self._worker, self._observer = journal, worker, observer
-        self._grid_origin = grid_origin
-        self._turn = asyncio.Lock()
+        self.alarms = Alarms(clock, self._record)
+        self._dispatcher = Dispatcher(site, plant, clock, self._record, self.alarms)
+        self._lookout = Lookout(site, plant, clock, self._record, self.alarms, self._dispatcher)
+        self.authority = Authority(plant, clock, self._record, self._dispatcher.release)
         self.course: Course | None = None
-        self._plan: Plan | None = None
-        self._plan_start = clock.now()
-        self._reachable = True
-        self._cycle_owed = False
-        self._enabled = False
-        self.authority = Authority(plant, clock, self._record)
+        # The guard and the heartbeat go on while a plan is being made.
+        self._planning, self._steering = asyncio.Lock(), asyncio.Lock()
+        self._owed: str | None = None
+        """Why a cycle is to run at the next complete reading."""
+        self._asked = False
+        self._circumstances: dict[str, object] = {}
+        self._surge = np.zeros(len(site.plant.zones)), -math.inf
+        """Extra demand by zone, and until when."""
+        self._wake_s = -math.inf
 
     def schedule(self) -> None:
         """A cycle now and on every step boundary, and readings in between."""
         site, clock, now = self._site, self._clock, self._clock.now()
+        self._lookout.recall(self._journal)
         boundary = site.calendar.step_start(now, site.step_s) + timedelta(seconds=site.step_s)
-        clock.at(now, self.cycle)
+        clock.at(now, partial(self.cycle, "start"))
         clock.every(site.step_s, boundary, self.cycle)
         clock.every(site.control.sample, now + timedelta(seconds=site.control.sample), self.watch)
 
-    def _record(self, records: Iterable[Record]) -> None:
-        batch = list(records)
-        self._journal.add(batch)
-        self._observer(batch)
-
-    async def _read(self) -> Reading:
-        reading = await self._plant.read(self._clock.now())
-        self._reachable = True
-        self._record(to_records(reading, self._site.plant))
-        return reading
+    def _record(self, records: Sequence[Record]) -> None:
+        self._journal.add(records)
+        self._observer(records)
 
     async def watch(self) -> None:
-        """Take a reading, keep the heartbeat going, and make up for a cycle that could not act."""
-        reading = await self._sample()
-        if not reading or (unread := self._unread(reading)):
-            self._cycle_owed |= self.authority.held
-            lacking = ", ".join(unread) if reading else "the plant"
-            await self.authority.hand_back(f"no good reading of {lacking}")
-            return
-        was_enabled, self._enabled = self._enabled, self._may_write(reading)
-        if not self._enabled:
-            await self.authority.hand_back("the enable tag is off")
-        if (self._cycle_owed or (self._enabled and not was_enabled)) and not self._turn.locked():
-            await self.cycle()
-        else:
-            await self.authority.beat()
+        async with self._steering:
+            try:
+                reading = await self._look()
+            except PlantError:
+                return
+            if fault := await self._steer(reading, new_plan=False):
+                log.error("%s", fault)
+        if not self._planning.locked() and not self._asked and (trigger := self._trigger(reading)):
+            self._asked = True
+            self._clock.at(self._clock.now(), partial(self.cycle, trigger))
+
+    async def _look(self) -> Reading:
+        """Hands back unless the reading allows control."""
+        if self.authority.held and self.authority.silent_s > plc_timeout_s(
+            self._site.control.sample
+        ):
+            self._owed = "the heartbeat had lapsed"
+            await self.authority.hand_back("the heartbeat has lapsed")
+        try:
+            reading = await self._lookout.look(self.course)
+        except PlantError as error:
+            self._owed = "readings are back"
+            await self.authority.hand_back(str(error))
+            raise
+        if not reading.enabled:
+            await self.authority.hand_back("the enable tag is off", fault=False)
+        elif tanks := self._lookout.running_empty:
+            await self.authority.hand_back(f"{', '.join(tanks)} is falling below its minimum")
+        return reading
 
     def _may_write(self, reading: Reading) -> bool:
         return self._site.control.mode == "control" and reading.enabled
 
-    async def _sample(self) -> Reading | None:
-        try:
-            return await self._read()
-        except PlantError as error:
-            if self._reachable:
-                log.warning("cannot read the plant: %s", error)
-            self._reachable = False
+    async def _steer(self, reading: Reading, new_plan: bool) -> str | None:
+        """Only a new plan takes control. If a setpoint fails, the PLC gets no half of a plan."""
+        if not (course := self.course):
             return None
+        dispatcher, authority = self._dispatcher, self.authority
+        wanted = course.settings(self._clock.elapsed_s())
+        await dispatcher.advise(wanted, reading)
+        takes = new_plan and self._may_write(reading) and not self._lookout.running_empty
+        if not takes and not authority.held:
+            return None
+        changes = dispatcher.changes(wanted, reading, afresh=new_plan)
+        if not (fault := await dispatcher.send(changes)):
+            if takes:
+                authority.claim(course.step_end_s + longest_wait_s(self._site.control.time_limit))
+            fault = await authority.beat()
+        if fault:
+            await authority.hand_back(fault)
+        else:
+            self._wake(min(dispatcher.next_chance_s, course.next_switch_s(self._clock.elapsed_s())))
+        if changes:
+            # The mass balance needs the flows on both sides of a switch.
+            with suppress(PlantError):
+                await self._look()
+        return fault
 
-    async def cycle(self) -> None:
-        async with self._turn:
-            self._cycle_owed = False
+    def _wake(self, due_s: float) -> None:
+        now_s = self._clock.elapsed_s()
+        # A timer may fire a moment early, and must then be set again.
+        pending = now_s + 0.5 < self._wake_s <= due_s
+        if self.course and due_s < self.course.step_end_s and not pending:
+            self._wake_s = due_s
+            self._clock.at(self._clock.now() + timedelta(seconds=due_s - now_s), self.watch)
+
+    def _now_so(self, reading: Reading) -> dict[str, object]:
+        """What a plan takes as given, by the words for a change in it."""
+        return {
+            "the enable tag has changed": self._may_write(reading),
+            "the pumps at hand have changed": {
+                link: bool(setting) for link, setting in self._dispatcher.out_of_hand.items()
+            },
+            "the clock has jumped": self._lookout.clock_jumps,
+        }
+
+    def _trigger(self, reading: Reading) -> str | None:
+        """Why a new plan is needed now, if it is."""
+        changed = (
+            k for k, v in self._now_so(reading).items() if v != self._circumstances.get(k, v)
+        )
+        if trigger := self._owed or next(changed, None):
+            return trigger
+        course, now_s = self.course, self._clock.elapsed_s()
+        if course and self.authority.held and now_s - course.origin_s >= REPLAN_GAP_S:
+            return "; ".join(course.strayed(reading.volume_m3, now_s))
+        return None
+
+    async def cycle(self, trigger: str = ON_TIME) -> None:
+        async with self._planning:
+            self._owed, self._asked = None, False
+            if trigger not in (ON_TIME, "start"):
+                log.info("planning again: %s", trigger)
             try:
                 fault = await self._cycle()
-            except (PlantError, InputError) as error:
+            except (PlantError, InputError, NoPlan) as error:
                 fault = f"no plan and no write: {error}"
-                self._cycle_owed = isinstance(error, PlantError)
-                await self.authority.hand_back(fault)
+                async with self._steering:
+                    await self.authority.hand_back(fault)
             if fault:
                 log.error("cycle failed: %s", fault)
-            self._record(
-                [Record(self._clock.now(), "cycle", "", {"ok": not fault, "error": fault})]
-            )
+            fields = {"ok": not fault, "error": fault, "trigger": trigger}
+            self._record([Record(self._clock.now(), "cycle", "", fields)])
 
     async def _cycle(self) -> str | None:
         """Returns what went wrong, if anything."""
-        reading = await self._read()
-        self._record(new_demand(self._site, self._journal, reading.time))
-        problem = self._pose(reading)
-        began, fault = time.monotonic(), None
-        try:
-            plan = await self._worker.plan(problem, self._site.control.time_limit)
-        except PlannerError as error:
-            plan, fault = level_control.plan(problem), f"{error}; level control stands in"
-        solve_s = time.monotonic() - began
-        outcome = evaluate(problem, plan.schedule)
-        self._record(plan_records(self._site, problem, plan, outcome, solve_s))
-        log_plan(self._site, plan, outcome, solve_s)
-        self._plan, self._plan_start = plan, problem.start
-        self.course = Course(problem, plan, outcome)
-        self._enabled = self._may_write(reading)
-        if not self._enabled:
-            await self.authority.hand_back("the enable tag is off")
-            return fault
-        for second in plan.schedule.settings.edges_s[1:].tolist():
-            if second < problem.edges_s[1]:
-                due = problem.start + timedelta(seconds=second)
-                self._clock.at(due, partial(self._switch, plan, second))
-        trusted_s = int(problem.edges_s[1]) + longest_wait_s(self._site.control.time_limit)
-        until = problem.start + timedelta(seconds=trusted_s)
-        return await self._write(plan.schedule.at(0), until) or fault
-
-    def _unread(self, reading: Reading) -> list[str]:
-        plant = self._site.plant
-        tanks = [f"tank {name}" for name in plant.tank_names if name not in reading.volume_m3]
-        return tanks + [name for name in plant.links if name not in reading.settings]
-
-    def _pose(self, reading: Reading) -> Problem:
-        site, plant = self._site, self._site.plant
-        if unread := self._unread(reading):
-            raise PlantError(f"no good reading of {', '.join(unread)}")
+        site = self._site
+        async with self._steering:
+            reading = await self._look()
+        self._circumstances = self._now_so(reading)
+        self._record(list(new_demand(site, self._journal, reading.time)))
         start = reading.time.replace(second=0, microsecond=0)
-        late_s = int((start - site.calendar.step_start(start, site.step_s)).total_seconds())
-        posed = pose(site, self._journal, start, int(site.control.horizon) - late_s)
-        self._record(posed.records)
-        initial_m3 = plant.per_tank(reading.volume_m3)
-        since_s = int((start - self._plan_start).total_seconds())
-        previous = self._plan.schedule.after(since_s) if self._plan else None
-        past = self._past(reading, start)
-        return replace(posed.problem, initial_m3=initial_m3, past=past, previous=previous)
+        origin_s = self._clock.elapsed_s() - (self._clock.now() - start).total_seconds()
+        problem, began = self._pose(reading, start, origin_s), time.monotonic()
+        found = await best_plan(problem, self._worker, site.control.time_limit)
+        solve_s, fault = time.monotonic() - began, None
+        if found.fallback:
+            fault = f"{found.fault}; {_STAND_INS[found.fallback]} stands in"
+            self._record([Record(self._clock.now(), "fallback", found.fallback, {"reason": fault})])
+        self.alarms.set("fallback", {"": fault} if fault else {})
+        self._record(list(plan_records(site, problem, found.plan, found.outcome, solve_s)))
+        log_plan(site, found.plan, found.outcome, solve_s)
+        async with self._steering:
+            self.course = Course(problem, found.plan, found.outcome, origin_s)
+            self._dispatcher.repeat_advice()
+            # Planning takes a while, and the guard needs the plant as it is now.
+            return await self._steer(await self._look(), new_plan=True) or fault
 
-    def _past(self, reading: Reading, start: datetime) -> Past:
-        site, starts_s = self._site, dict[str, list[int]]()
-        if site.control.max_starts is not None:
-            # Starts are seen up to one sample late, so they expire late too, never early.
-            day = recorded(self._journal, start - timedelta(days=1, minutes=5), reading.time)
-            for before, after in pairwise(day):
-                for pump in running(after.settings) & before.settings.keys() - running(
-                    before.settings
-                ):
-                    starts_s.setdefault(pump, []).append(int((after.time - start).total_seconds()))
-        grid_s = int(site.control.grid)
-        origin = self._grid_origin or site.calendar.step_start(start, grid_s)
-        return Past(
-            running(reading.settings), starts_s, int((start - origin).total_seconds()) % grid_s
+    def _pose(self, reading: Reading, start: datetime, origin_s: float) -> Problem:
+        site, plant, course = self._site, self._site.plant, self.course
+        late_s = int((start - site.calendar.step_start(start, site.step_s)).total_seconds())
+        duration_s, now_s = int(site.control.horizon) - late_s, self._clock.elapsed_s()
+        surge_m3h, surge_until_s = self._surge
+        surge_m3h = surge_m3h * (origin_s + 1 < surge_until_s)
+        if course and self.authority.held and course.strayed(reading.volume_m3, now_s):
+            surge_m3h = np.maximum(surge_m3h + course.loss_m3h(reading.volume_m3, now_s), 0)
+            self._surge = surge_m3h, origin_s - late_s + SURGE_STEPS * site.step_s
+        surge_steps = round(max(self._surge[1] - origin_s + late_s, 0) / site.step_s)
+        posed = pose(site, self._journal, start, duration_s, np.tile(surge_m3h, (surge_steps, 1)))
+        self._record(posed.records)
+        return replace(
+            posed.problem,
+            initial_m3=plant.per_tank(reading.volume_m3),
+            past=self._past(reading, start, origin_s),
+            previous=course.rest(origin_s) if course else None,
+            holds=tuple(Hold(k, s, 0, duration_s) for k, s in self._dispatcher.out_of_hand.items()),
         )
 
-    async def _switch(self, plan: Plan, second: int) -> None:
-        """Carry out a switch inside the step, unless a newer plan has come."""
-        async with self._turn:
-            before, after = plan.schedule.at(second - 1), plan.schedule.at(second)
-            changes = {link: setting for link, setting in after.items() if setting != before[link]}
-            current = plan is self._plan and self.authority.held
-            if current and (fault := await self._write(changes)):
-                log.error("switch failed: %s", fault)
+    def _past(self, reading: Reading, start: datetime, origin_s: float) -> Past:
+        site, runs, now_s = self._site, self._dispatcher.runs, self._clock.elapsed_s()
+        grid_s = int(site.control.grid)
+        grid_origin = self._grid_origin or site.calendar.step_start(start, grid_s)
 
-    async def _write(
-        self, settings: Mapping[str, float], claim_until: datetime | None = None
-    ) -> str | None:
-        """If any setpoint fails, the PLC gets the pumps back, not half a plan."""
-        # Planning takes a while, and the mass balance needs the flows on both sides of a switch.
-        before = await self._sample()
-        if not before or not self._may_write(before):
-            fault: str | None = "no write: the plant is out of reach, or no longer enabled"
-            self._cycle_owed = not before
-        else:
-            fault = await self._send(settings)
-        if fault:
-            await self.authority.hand_back(fault)
-        elif claim_until:
-            fault = await self.authority.claim(claim_until)
-        await self._sample()
-        return fault
+        def second(time_s: float) -> int:
+            return min(math.ceil(round(time_s - origin_s, 3)), 0)
 
-    async def _send(self, settings: Mapping[str, float]) -> str | None:
-        """Pumps stop, valves open, valves close, pumps start; none unless all before arrived."""
-        failed: dict[str, str] = {}
-        valves = self._site.plant.valves
-        for stage in ((False, False), (True, True), (True, False), (False, True)):
-            batch = {k: s for k, s in settings.items() if (k in valves, bool(s)) == stage}
-            if batch and not failed:
-                failed, now = await self._plant.write(batch), self._clock.now()
-                self._record(
-                    Record(
-                        now,
-                        "write",
-                        p,
-                        {"setting": s, "ok": p not in failed, "error": failed.get(p)},
-                    )
-                    for p, s in batch.items()
-                )
-        return "; ".join(f"setpoint for {pump}: {why}" for pump, why in failed.items()) or None
+        return Past(
+            running(self._dispatcher.present(reading)),
+            {pump: list(map(second, runs.starts_s(pump, now_s))) for pump in site.plant.pumps},
+            int((start - grid_origin).total_seconds()) % grid_s,
+            {link: second(time_s) for link, time_s in runs.switched_s.items()},
+        )

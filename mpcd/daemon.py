@@ -2,20 +2,22 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from contextlib import AsyncExitStack, closing
 from datetime import timedelta
 
 from mpcd.clock import Clock
 from mpcd.connection import open_client
-from mpcd.cycle import Controller, Observer
+from mpcd.cycle import Controller
+from mpcd.databases import open_influx
 from mpcd.health import Health
+from mpcd.reloading import next_site
 from mpcd.scada import Scada
 from mpcd.site.site import Site
 from mpcd.status.server import StatusPage
 from mpcd.worker import Worker
-from mpcd_adapters.influx import Influx, InfluxFeed, InfluxV1, InfluxV2
-from mpcd_adapters.journal import Journal, Record
+from mpcd_adapters.influx import InfluxFeed
+from mpcd_adapters.journal import Journal, Record, Recorder
 from mpcd_adapters.metrics import Metrics
 from mpcd_adapters.systemd import notify, watchdog_s
 from mpcd_models.errors import InputError
@@ -26,27 +28,15 @@ log = logging.getLogger(__name__)
 FEED_EVERY_S = 5
 
 
-def open_influx(site: Site) -> Influx | None:
-    if not (section := site.file.influxdb):
-        return None
-    place = section.token or section.password
-    try:
-        secret = place.reveal(site.path.parent) if place else ""
-    except InputError as error:
-        key = "token" if section.token else "password"
-        raise InputError(f"{site.path}: influxdb.{key}: {error}") from None
-    if section.bucket:
-        return InfluxV2(section.url, section.bucket, section.org, secret)
-    return InfluxV1(section.url, section.database or "", section.username, secret)
-
-
 async def run_daemon(
     site: Site,
     clock: Clock,
     journal: Journal,
     stop: asyncio.Event,
-    observer: Observer | None = None,
-) -> None:
+    observer: Recorder | None = None,
+    hangup: asyncio.Event | None = None,
+) -> Site | None:
+    """Runs until `stop`, or until `hangup` brings a usable site file, which it returns."""
     scada = Scada(site, open_client(site, clock.elapsed_s))
     metrics = Metrics(control=site.control.mode == "control")
     metrics.watch("opcua", lambda: scada.client.connected)
@@ -85,8 +75,32 @@ async def run_daemon(
         log.info("%s in %s mode", site.name, site.control.mode)
         controller = Controller(site, scada, clock, journal, worker, observe)
         await stack.enter_async_context(status.served(lambda: controller.course))
-        stack.push_async_callback(controller.authority.hand_back, "shutting down")
         controller.schedule()
         notify(READY=1)
-        await clock.run(stop)
-        notify(STOPPING=1)
+        successor = None
+        try:
+            successor = await _run(
+                clock, stop, next_site(site, hangup or asyncio.Event(), controller.alarms)
+            )
+        finally:
+            if not successor:
+                notify(STOPPING=1)
+                await controller.authority.hand_back("shutting down", fault=False)
+            elif (successor.opcua, successor.control.mode) != (site.opcua, site.control.mode):
+                await controller.authority.hand_back(
+                    "the tags or the mode have changed", fault=False
+                )
+        return successor
+
+
+async def _run(clock: Clock, stop: asyncio.Event, reload: Awaitable[Site]) -> Site | None:
+    ending = asyncio.Event()
+    reloaded, stopped = asyncio.ensure_future(reload), asyncio.ensure_future(stop.wait())
+    for cause in (reloaded, stopped):
+        cause.add_done_callback(lambda _: ending.set())
+    try:
+        await clock.run(ending)
+        return reloaded.result() if reloaded.done() and not stop.is_set() else None
+    finally:
+        reloaded.cancel()
+        stopped.cancel()

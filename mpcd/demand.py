@@ -14,6 +14,8 @@ from mpcd_models.forecast import HISTORY_S
 from mpcd_models.plant import Plant
 from mpcd_models.profile import HOUR_S, Floats, Ints
 
+LONGEST_STILL = timedelta(hours=6)
+
 
 def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Ints) -> Floats:
     """Mean demand [step, tank] = inflow - outflow - rise in volume; NaN where unknown."""
@@ -38,11 +40,15 @@ def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Int
         seconds, volume_m3, inflow_m3h = np.array(rows).T
         spans_s = np.diff(seconds)
         # A switch between two readings is as likely early as late, hence the trapezoid.
-        drawn_m3 = (inflow_m3h[1:] + inflow_m3h[:-1]) / 2 * spans_s / HOUR_S - np.diff(volume_m3)
-        seen = spans_s <= LONGEST_GAP_S
+        pumped_m3 = np.r_[0, np.cumsum((inflow_m3h[1:] + inflow_m3h[:-1]) / 2 * spans_s / HOUR_S)]
+        gaps = np.r_[0, np.cumsum(spans_s > LONGEST_GAP_S)]
+        # A level that has not changed may be frozen, so the balance runs from change to change.
+        if len(fresh := np.flatnonzero(np.diff(volume_m3)) + 1) < 2:
+            continue
+        seen = np.diff(gaps[fresh]) == 0
         step_m3, step_s = (
-            np.diff(np.interp(edges_s, seconds, np.r_[0, np.cumsum(amount * seen)]))
-            for amount in (drawn_m3, spans_s)
+            np.diff(np.interp(edges_s, seconds[fresh], np.r_[0, np.cumsum(np.diff(total) * seen)]))
+            for total in ((pumped_m3 - volume_m3)[fresh], seconds[fresh])
         )
         known = step_s >= LEAST_COVERAGE * np.diff(edges_s)
         demand_m3h[known, k] = step_m3[known] / step_s[known] * HOUR_S
@@ -54,7 +60,11 @@ def new_demand(site: Site, journal: Journal, now: datetime) -> Iterator[Record]:
     step = timedelta(seconds=site.step_s)
     end = site.calendar.step_start(now, site.step_s)
     done = journal.read(["demand"], end - timedelta(seconds=HISTORY_S), end)
-    start = max((r.time + step for r in done), default=end - timedelta(seconds=HISTORY_S))
+    next_steps = dict.fromkeys(site.plant.zone_names, end - timedelta(seconds=HISTORY_S))
+    next_steps |= {record.name: record.time + step for record in done if record.name in next_steps}
+    # A zone may lag behind the others until its level moves. The twin judges all zones at once.
+    latest = max(next_steps.values())
+    start = latest if site.network else max(min(next_steps.values()), latest - LONGEST_STILL)
     start = site.calendar.step_start(start + step - timedelta(seconds=1), site.step_s)
     if start >= end:
         return
@@ -70,12 +80,18 @@ def new_demand(site: Site, journal: Journal, now: datetime) -> Iterator[Record]:
                 yield from compared[1]
     else:
         demand_m3h = balance(site.plant, readings, start, edges_s)
+    for jump in journal.read(["clock"], end - timedelta(seconds=HISTORY_S), now):
+        for moment in (jump.time, jump.time - timedelta(seconds=jump.fields["jump_s"])):
+            if 0 <= (t := (moment - start) // step) < len(demand_m3h):
+                demand_m3h[t] = np.nan
     forecasts = {
         (site.calendar.step_start(record.time, site.step_s), record.name): record.fields
         for record in journal.read(["forecast"], start, end)
     }
     for t, k in np.argwhere(~np.isnan(demand_m3h)).tolist():
         time, zone = start + t * step, site.plant.zone_names[k]
+        if time < next_steps[zone]:
+            continue
         fields = {"demand_m3h": float(demand_m3h[t, k])}
         if forecast := forecasts.get((time, zone)):
             fields["forecast_m3h"] = forecast["demand_m3h"][0]

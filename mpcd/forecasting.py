@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mpcd.demand import history
+from mpcd.guard import reach_m3
 from mpcd.site.site import Site
 from mpcd.twin import pump_strength
 from mpcd_adapters.journal import Journal, Record
@@ -19,6 +20,7 @@ MARGIN_ERRORS = 1.5
 MARGIN_SHARES = (0.02, 0.25)
 """The default margin is so many hours of the forecast's peak, or so many times the worst error of
 a step in the last 24 h, within these shares of the tank's band. A cold start takes the most."""
+CLEAR_OF_GUARD = 2
 LEAST_MODEL_SHARE = 0.08
 """A model also errs in how the tanks of a zone share their water."""
 MODEL_RATIOS = (0.2, 5.0)
@@ -32,8 +34,12 @@ class Posed:
     records: list[Record]
 
 
-def pose(site: Site, journal: Journal, start: datetime, duration_s: int) -> Posed:
+def pose(
+    site: Site, journal: Journal, start: datetime, duration_s: int, surge_m3h: Floats | None = None
+) -> Posed:
     """From the site's initial volumes, which the caller replaces with measured ones.
+
+    `surge_m3h[step, zone]` is added to the first steps of the forecast.
 
     The end target is fixed. One tied to the present level would let every error accumulate,
     and no target would drain the tanks at the end of each horizon.
@@ -60,7 +66,13 @@ def pose(site: Site, journal: Journal, start: datetime, duration_s: int) -> Pose
         records.append(Record(step_start, "forecast", zone, fields))
         worst_m3 = errors_m3h.max(initial=0) * site.step_s / HOUR_S
         reserves_m3.append(max(MARGIN_HOURS * forecast.demand_m3h.max(), MARGIN_ERRORS * worst_m3))
-    demand_m3h = _profile(site, start, edges_s, times, forecasts)
+    by_step = np.column_stack([forecast.demand_m3h for forecast in forecasts])
+    if surge_m3h is not None:
+        by_step[: len(surge_m3h)] += surge_m3h
+    demand_m3h = _profile(site, start, edges_s, times, by_step)
+    # A step's forecast is judged as it was first made.
+    if journal.read(["forecast"], step_start, step_start):
+        records = []
     margin_m3 = _margins(site, forecasts, np.array(reserves_m3))
     end_m3 = np.clip(site.marks_m3("target"), plant.min_m3, plant.max_m3 - margin_m3)
     problem = site.problem(start, duration_s, demand_m3h, pump_strength(site, journal, start))
@@ -83,10 +95,9 @@ def _forecast(
 
 
 def _profile(
-    site: Site, start: datetime, edges_s: Ints, times: pd.DatetimeIndex, forecasts: list[Forecast]
+    site: Site, start: datetime, edges_s: Ints, times: pd.DatetimeIndex, by_step: Floats
 ) -> Profile:
     """A model's demand keeps its shape inside each step."""
-    by_step = np.column_stack([forecast.demand_m3h for forecast in forecasts])
     if not site.network:
         return Profile(edges_s, by_step)
     usual_m3h, model = site.usual_demand_m3h(times), site.model_demand(start, int(edges_s[-1]))
@@ -103,6 +114,8 @@ def _margins(site: Site, forecasts: list[Forecast], reserves_m3: Floats) -> Floa
     shares = np.clip(zones @ (reserves_m3 / (band_m3 @ zones)), *MARGIN_SHARES)
     shares = np.maximum(shares, LEAST_MODEL_SHARE if site.network else 0)
     given = np.array([tank.margin_m3 for tank in site.file.tanks.values()], dtype=float)
-    margin_m3 = np.where(np.isnan(given), shares * band_m3, given)
+    # A plan that came within the guard's reach of a limit would be cut short.
+    automatic_m3 = np.maximum(shares * band_m3, CLEAR_OF_GUARD * np.maximum(*reach_m3(site)))
+    margin_m3 = np.where(np.isnan(given), automatic_m3, given)
     cold = zones @ [forecast.cold for forecast in forecasts]
     return np.asarray(np.maximum(margin_m3, cold * MARGIN_SHARES[1] * band_m3))

@@ -36,4 +36,5 @@ def start_logging(level: int) -> None:
     for package in ("mpcd", "mpcd_adapters"):
         logging.getLogger(package).setLevel(level)
     # It prints a traceback for each lost connection, which mpcd reports in one line itself.
-    logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+    # At lower levels it would log whole requests, the login among them.
+    logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)

@@ -32,10 +32,12 @@ class NetworkPlant(SimulatedPlant):
 
     def _follow(self, settings: Mapping[str, float]) -> None:
         self._run.take_over()
+        self._run.hold(self._held)
         self._run.switch([settings[link] for link in self.problem.plant.links])
 
     def _go_local(self) -> None:
         self._run.hand_back()
+        self._run.hold(self._held)
 
     def _result(self) -> tuple[Schedule, Trajectory]:
         return self._run.result()

@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Protocol
 
 from mpcd_adapters.journal import Journal, Record
-from mpcd_models.plant import Plant
+from mpcd_models.plant import Plant, Station, Tank
 
 LONGEST_GAP_S = 660
 """Across a longer gap between readings, pumps may have switched unseen."""
@@ -26,6 +26,21 @@ class Reading:
     """By pump or valve."""
     enabled: bool = False
     """Whether the operator lets the daemon have the pumps."""
+    unavailable: dict[str, str] = field(default_factory=dict)
+    """Why a pump or valve must not be commanded, such as "is tripped"."""
+
+    def lacking(self, plant: Plant) -> list[str]:
+        tanks = [f"tank {name}" for name in plant.tank_names if name not in self.volume_m3]
+        return tanks + [name for name in plant.links if name not in self.settings]
+
+
+def possible_volume(tank: Tank, volume_m3: float) -> bool:
+    return min(tank.min_m3, 0) - tank.band_m3 / 50 <= volume_m3 <= 1.5 * tank.max_m3
+
+
+def possible_flow(station: Station, flow_m3h: float) -> bool:
+    # A model's pump has no one capacity, and comparisons with its NaN are false.
+    return not (flow_m3h < -0.1 * station.capacity_m3h or flow_m3h > 2 * station.capacity_m3h)
 
 
 class PlantError(Exception):
@@ -38,17 +53,22 @@ class PlantLink(Protocol):
     async def write(self, settings: Mapping[str, float]) -> dict[str, str]:
         """Returns the reason for each setting that did not arrive."""
 
+    async def advise(self, settings: Mapping[str, float]) -> dict[str, str]:
+        """The same for the advice tags, which nothing follows."""
+
     async def beat(self, count: int) -> str | None:
         """Write the heartbeat. Returns the reason if it did not arrive."""
+
+
+def tank_fields(tank: Tank, volume_m3: float) -> dict[str, float]:
+    fields = {"volume_m3": volume_m3, "fill": (volume_m3 - tank.min_m3) / tank.band_m3}
+    return fields | ({"level_m": tank.curve.level_m(volume_m3)} if tank.curve else {})
 
 
 def to_records(reading: Reading, plant: Plant) -> Iterator[Record]:
     for tank in plant.tanks:
         if (volume_m3 := reading.volume_m3.get(tank.name)) is not None:
-            fields = {"volume_m3": volume_m3, "fill": (volume_m3 - tank.min_m3) / tank.band_m3}
-            if tank.curve:
-                fields["level_m"] = tank.curve.level_m(volume_m3)
-            yield Record(reading.time, "tank", tank.name, fields)
+            yield Record(reading.time, "tank", tank.name, tank_fields(tank, volume_m3))
     for station, flow_m3h in reading.flow_m3h.items():
         yield Record(reading.time, "station", station, {"flow_m3h": flow_m3h})
     for link, setting in reading.settings.items():

@@ -21,11 +21,7 @@ class Scada:
         self._bad: dict[str, Bad] = {}
 
     async def read(self, now: datetime) -> Reading:
-        nodes = [
-            node
-            for key, node in self._tags.nodes().items()
-            if key != "heartbeat" and not key.endswith(".command")
-        ]
+        nodes = self._tags.input_nodes()
         try:
             values = await self.client.read(nodes)
         except OpcUaError as error:
@@ -49,6 +45,11 @@ class Scada:
         for name, link in tags.links.items():
             if link.status.node in good:
                 reading.settings[name] = link.status.decode(good[link.status.node])
+            for switch, when, words in link.conditions():
+                if switch.node not in good:
+                    reading.unavailable.setdefault(name, "may not be available: a tag is not good")
+                elif bool(switch.decode(good[switch.node])) == when:
+                    reading.unavailable[name] = words
         for name, speed in tags.speeds.items():
             if reading.settings.get(name) and good.get(speed.node, 0) > 0:
                 reading.settings[name] = good[speed.node] / speed.full
@@ -84,6 +85,12 @@ class Scada:
             name: (tag.node, tag.encode(settings[name])) for name, tag in commands.items() if tag
         }
         return failed | await self._send(wanted)
+
+    async def advise(self, settings: Mapping[str, float]) -> dict[str, str]:
+        tags = {name: self._tags.links[name].advice for name in settings}
+        return await self._send(
+            {name: (tag.node, tag.encode(settings[name])) for name, tag in tags.items() if tag}
+        )
 
     async def beat(self, count: int) -> str | None:
         assert self._tags.heartbeat, "control mode is refused without one"

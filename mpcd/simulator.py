@@ -7,6 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
+from mpcd.authority import plc_timeout_s
 from mpcd.clock import Clock
 from mpcd.readings import Reading
 from mpcd_models import mass_balance
@@ -20,19 +21,20 @@ from mpcd_models.trajectory import Trajectory
 Present = tuple[Floats, Floats, Sequence[float]]
 """Volumes by tank, flows by station and settings by link."""
 
-MISSED_BEATS, SHORTEST_TIMEOUT_S = 3, 30
-
 
 class SimulatedPlant(ABC):
     """With the PLC's side: it follows the setpoints only while it is enabled and the heartbeat
     advances, and otherwise runs local control."""
 
     def __init__(self, problem: Problem, clock: Clock, sample_s: float) -> None:
-        self.problem, self._clock, self._start = problem, clock, clock.now()
-        self._timeout_s = int(max(MISSED_BEATS * sample_s, SHORTEST_TIMEOUT_S))
+        self.problem, self._clock, self._start_s = problem, clock, clock.elapsed_s()
+        self._timeout_s = plc_timeout_s(sample_s)
         self._remote_until_s: int | None = None
         self.enabled, self.heartbeat = True, 0
         self.setpoints = dict.fromkeys(problem.plant.links, 0.0)
+        self.advice = dict(self.setpoints)
+        self.unavailable: dict[str, str] = {}
+        self._held: dict[str, float] = {}
 
     @abstractmethod
     def _advance(self, until_s: int) -> None: ...
@@ -53,7 +55,7 @@ class SimulatedPlant(ABC):
     def close(self) -> None: ...
 
     def _catch_up(self) -> int:
-        now_s = int((self._clock.now() - self._start).total_seconds())
+        now_s = int(self._clock.elapsed_s() - self._start_s)
         if self._remote_until_s is not None and self._remote_until_s < now_s:
             self._advance(self._remote_until_s)
             self._drop_out()
@@ -74,13 +76,35 @@ class SimulatedPlant(ABC):
             dict(zip((s.name for s in plant.stations), flow_m3h.tolist(), strict=True)),
             dict(zip(plant.links, settings, strict=True)),
             self.enabled,
+            dict(self.unavailable),
         )
 
     def command(self, settings: Mapping[str, float]) -> None:
         self._catch_up()
         self.setpoints |= settings
         if self._remote_until_s is not None:
-            self._follow(self.setpoints)
+            self._follow(self.setpoints | self._held)
+
+    def hold(self, link: str, setting: float, why: str | None) -> None:
+        """It obeys neither the daemon nor the PLC. Without `why`, no tag says so."""
+        self._catch_up()
+        self._held[link] = setting
+        self.unavailable |= {link: why} if why else {}
+        self._holds_changed()
+
+    def release(self, link: str) -> None:
+        """Back in auto, it carries on as it is until it is told otherwise."""
+        self._catch_up()
+        setting = self._held.pop(link)
+        if self.unavailable.pop(link, None):
+            self.setpoints[link] = setting
+        self._holds_changed()
+
+    def _holds_changed(self) -> None:
+        if self._remote_until_s is None:
+            self._go_local()
+        else:
+            self._follow(self.setpoints | self._held)
 
     def set_enabled(self, enabled: bool) -> None:
         self._catch_up()
@@ -94,7 +118,7 @@ class SimulatedPlant(ABC):
             self._drop_out()
         elif changed and self.enabled:
             self._remote_until_s = now_s + self._timeout_s
-            self._follow(self.setpoints)
+            self._follow(self.setpoints | self._held)
 
     def operation(self) -> tuple[Schedule, Trajectory]:
         """What the pumps have done by the problem's end, and what came of it."""
@@ -106,6 +130,10 @@ class SimulatedPlant(ABC):
 
     async def write(self, settings: Mapping[str, float]) -> dict[str, str]:
         self.command(settings)
+        return {}
+
+    async def advise(self, settings: Mapping[str, float]) -> dict[str, str]:
+        self.advice |= settings
         return {}
 
     async def beat(self, count: int) -> str | None:
@@ -154,7 +182,8 @@ class TablePlant(SimulatedPlant):
         self._set(settings)
 
     def _go_local(self) -> None:
-        self._level_control = LevelControl(self._plant, running(self._settings))
+        self._set(self._held)
+        self._level_control = LevelControl(self._plant, running(self._settings), self._held)
 
     def _result(self) -> tuple[Schedule, Trajectory]:
         schedule = Schedule.from_switches(self._plant.pumps, self._switches, self._second)

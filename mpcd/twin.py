@@ -6,7 +6,7 @@ levels then leave unexplained was demand. With every flow metered this is plain 
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import pairwise
@@ -19,8 +19,9 @@ from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.forecast import HISTORY_S
-from mpcd_models.profile import HOUR_S, Floats, Profile
+from mpcd_models.profile import HOUR_S, Bools, Floats, Profile
 from mpcd_models.schedule import Schedule
+from mpcd_models.trajectory import Trajectory
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,8 @@ GAIN = 0.8
 STRENGTHS = (0.5, 1.3)
 """Beyond these the meter or the model is wrong, not the pump worn."""
 LEAST_RUN_H = 0.2
+UNSEEN = 0.01
+"""Of the band: the most that a tank may move without its sensor showing it."""
 SLACK_S = 30
 """A cycle's reading comes a moment after the boundary."""
 
@@ -36,6 +39,20 @@ SLACK_S = 30
 def pump_strength(site: Site, journal: Journal, now: datetime) -> dict[str, float]:
     records = journal.read(["pump_fit"], now - timedelta(seconds=HISTORY_S), now)
     return {r.name: r.fields["strength"] for r in records if r.name in site.plant.pumps}
+
+
+def rerun(
+    site: Site,
+    first: Reading,
+    switches: Mapping[int, Mapping[str, float]],
+    demand_m3h: Profile,
+    strength: Mapping[str, float],
+) -> Trajectory:
+    """The model from a reading on, for as long as the demand is given. Tables of states will do."""
+    plant, span_s = site.plant, int(demand_m3h.edges_s[-1])
+    problem = site.problem(first.time.replace(microsecond=0), span_s, demand_m3h, strength)
+    problem = replace(problem, initial_m3=plant.per_tank(first.volume_m3))
+    return evaluate(problem, Schedule.from_switches(plant.links, switches, span_s)).trajectory
 
 
 def compare(
@@ -58,10 +75,8 @@ def compare(
     switches = {second: r.settings for second, r in zip(halfway, usable, strict=True)}
     strength, model = pump_strength(site, journal, begin), site.model_demand(begin, span_s)
     assumed = Profile(model.edges_s, model.values * _last_ratio(site, journal, start))
-    problem = site.problem(begin, span_s, assumed, strength)
-    problem = replace(problem, initial_m3=plant.per_tank(usable[0].volume_m3))
     try:
-        run = evaluate(problem, Schedule.from_switches(plant.links, switches, span_s)).trajectory
+        run = rerun(site, usable[0], switches, assumed, strength)
     except InputError as error:
         log.warning("no demand for the last step: %s", error)
         return None
@@ -70,10 +85,15 @@ def compare(
     flows_m3h = [[reading.flow_m3h.get(pump, np.nan) for pump in plant.pumps] for reading in usable]
     metered_m3 = np.asarray(np.trapezoid(flows_m3h, seconds / HOUR_S, axis=0))
     extra_m3 = np.nan_to_num(metered_m3 - modelled_m3) @ plant.into_zones
-    risen_m3 = plant.per_tank(usable[-1].volume_m3) - problem.initial_m3
+    shown_m3 = np.array([plant.per_tank(reading.volume_m3) for reading in usable])
+    risen_m3 = shown_m3[-1] - shown_m3[0]
     kept_m3 = (risen_m3 - (run.volume_m3[-1] - run.volume_m3[0])) @ plant.zone_of_tanks
     demand_m3h = (
         assumed.mean_over(np.array([0, span_s]))[0] + (extra_m3 - kept_m3) / span_s * HOUR_S
+    )
+
+    demand_m3h[_maybe_frozen(site, shown_m3, run.volume_at(seconds)) @ plant.zone_of_tanks > 0] = (
+        np.nan
     )
 
     def fits() -> Iterator[Record]:
@@ -84,6 +104,15 @@ def compare(
             )
 
     return demand_m3h, list(fits())
+
+
+def _maybe_frozen(site: Site, shown_m3: Floats, modelled_m3: Floats) -> Bools:
+    """By tank, from volumes [reading, tank]: it stood still at either end, and its twin did not."""
+    band_m3, doubts = site.plant.max_m3 - site.plant.min_m3, []
+    for shown, modelled in ((shown_m3, modelled_m3), (shown_m3[::-1], modelled_m3[::-1])):
+        still = np.logical_and.accumulate(shown == shown[0])
+        doubts.append((np.abs(modelled - modelled[0]) * still).max(axis=0) > UNSEEN * band_m3)
+    return np.asarray(doubts[0] | doubts[1])
 
 
 def _last_ratio(site: Site, journal: Journal, start: datetime) -> Floats:

@@ -29,14 +29,14 @@ class PlannerError(Exception):
 
 class Worker:
     def __init__(self, method: str) -> None:
-        self._method = method
+        self.method = method
         self._process: BaseProcess | None = None
         self._spawn()
 
     def _spawn(self) -> None:
         context = multiprocessing.get_context("spawn")
         self._pipe, far_end = context.Pipe()
-        self._process = context.Process(target=_serve, args=(far_end, self._method), daemon=True)
+        self._process = context.Process(target=_serve, args=(far_end, self.method), daemon=True)
         self._process.start()
         self._ready = False
         far_end.close()

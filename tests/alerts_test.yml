@@ -14,10 +14,17 @@ tests:
       - { series: mpcd_control_mode, values: 1x300 }
       - { series: mpcd_in_control, values: 1x180 0x120 }
       - { series: mpcd_planned_violations, values: 0x119 1x59 1x120 }
+      - { series: 'mpcd_fallbacks_total{to="plc"}', values: 2x180 3+1x120 }
+      - { series: 'mpcd_guard_holds_total{rule="starts"}', values: 0x90 3x89 4+1x120 }
+      - { series: 'mpcd_alarms{cause="bad_reading"}', values: 0x180 1x120 }
+      - { series: 'mpcd_alarms{cause="not_following"}', values: 0x180 1x120 }
+      - { series: 'mpcd_alarms{cause="running_empty"}', values: 0x180 1x120 }
+      - { series: 'mpcd_alarms{cause="advice"}', values: 0x180 1x120 }
+      - { series: 'mpcd_alarms{cause="site_file"}', values: 0x180 1x120 }
     promql_expr_test:
       - expr: count(ALERTS{alertstate="firing"}) or vector(0)
         eval_time: 179m
         exp_samples: [{ labels: "{}", value: 0 }]
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
         eval_time: 290m
-        exp_samples: [{ labels: "{}", value: 9 }]
+        exp_samples: [{ labels: "{}", value: 16 }]

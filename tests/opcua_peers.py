@@ -72,12 +72,12 @@ def secure_node_plc(folder, tags, clients, users):
 class Wire:
     """A relay to a server on loopback. While `silent`, it accepts all and passes nothing on."""
 
-    def __init__(self, endpoint):
-        self._port = urlsplit(endpoint).port
+    def __init__(self, endpoint, own_port=0):
+        self._port, self._own_port = urlsplit(endpoint).port, own_port
         self.silent, self.accepted, self.open, self.heard = False, 0, 0, b""
 
     async def __aenter__(self):
-        self._listener = await asyncio.start_server(self._relay, "127.0.0.1", 0)
+        self._listener = await asyncio.start_server(self._relay, "127.0.0.1", self._own_port)
         self.endpoint = f"opc.tcp://127.0.0.1:{self._listener.sockets[0].getsockname()[1]}"
         return self
 

@@ -3,7 +3,7 @@
 import json
 import logging
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -33,6 +33,15 @@ PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
+# SELECT DISTINCT would read the whole index; this hops from kind to kind.
+_KINDS = """
+WITH RECURSIVE kinds(kind) AS (
+    SELECT min(kind) FROM records
+    UNION ALL
+    SELECT (SELECT min(kind) FROM records WHERE kind > kinds.kind) FROM kinds WHERE kind NOT NULL
+)
+SELECT kind FROM kinds WHERE kind NOT NULL
+"""
 
 
 @dataclass(frozen=True)
@@ -46,6 +55,9 @@ class Record:
     kind: str
     name: str
     fields: dict[str, Any]
+
+
+Recorder = Callable[[Sequence[Record]], None]
 
 
 class Journal:
@@ -106,11 +118,19 @@ class Journal:
             self._waiting = []
 
     def trim(self, before: datetime) -> None:
-        """Remove older records. SQLite reuses their space."""
+        """Remove older records, whose space SQLite reuses.
+
+        Only the oldest day goes in one call, or a clock set years ahead would wipe the journal.
+        """
         with suppress(sqlite3.OperationalError), self._db:
-            for (kind,) in self._db.execute("SELECT DISTINCT kind FROM records").fetchall():
-                old = "DELETE FROM records WHERE kind = ? AND time_ms < ?"
-                self._db.execute(old, (kind, _ms(before)))
+            kinds = [kind for (kind,) in self._db.execute(_KINDS)]
+            oldest = "SELECT min(time_ms) FROM records WHERE kind = ?"
+            first_ms = min((self._value(oldest, kind) for kind in kinds), default=0)
+            limit_ms = min(_ms(before), first_ms + 86_400_000)
+            for kind in kinds:
+                self._db.execute(
+                    "DELETE FROM records WHERE kind = ? AND time_ms < ?", (kind, limit_ms)
+                )
 
     def read(self, kinds: Sequence[str], since: datetime, until: datetime) -> list[Record]:
         """By time and then in the order added; both ends are included."""

@@ -26,6 +26,18 @@ _GAUGES = {
     ("plan", "cost"): ("planned_cost", None, "Cost of the last plan over its horizon."),
     ("plan", "violations"): ("planned_violations", None, "Limits that the last plan breaks."),
 }
+_RESULTS = ("ok", "failed")
+_FALLBACKS = ("last_plan", "heuristic", "plc")
+_GUARD_RULES = ("combination", "min_run", "min_rest", "starts", "full_tank", "empty_tank")
+_ALARM_CAUSES = (
+    "bad_reading",
+    "unavailable",
+    "not_following",
+    "fallback",
+    "running_empty",
+    "advice",
+    "site_file",
+)
 
 
 class Metrics:
@@ -39,16 +51,35 @@ class Metrics:
         )
         self._planner = self._gauge("planner_used", "planner", "1 for the last plan's planner.")
         self._connected = self._gauge("connected", "peer", "1 while the peer answers.")
-        self._cycles = self._counter("cycles", "Control cycles.")
-        self._writes = self._counter("setpoint_writes", "Setpoints written and read back.")
+        self._cycles = self._counter("cycles", "result", _RESULTS, "Control cycles.")
+        self._writes = self._counter(
+            "setpoint_writes", "result", _RESULTS, "Setpoints written and read back."
+        )
+        self._fallbacks = self._counter(
+            "fallbacks", "to", _FALLBACKS, "Steps down from the solver."
+        )
+        self._holds = self._counter(
+            "guard_holds",
+            "rule",
+            _GUARD_RULES,
+            "Times that the guard held a pump against the plan.",
+        )
+        self._replans = Counter(
+            "replans", "Cycles inside a step.", (), "mpcd", registry=self.registry
+        )
+        self._alarms = self._gauge("alarms", "cause", "Active alarms.")
+        for cause in _ALARM_CAUSES:
+            self._alarms.labels(cause)
+        self._active: dict[str, set[str]] = {}
 
     def _gauge(self, name: str, label: str | None, text: str) -> Gauge:
         return Gauge(name, text, [label] if label else [], "mpcd", registry=self.registry)
 
-    def _counter(self, name: str, text: str) -> Counter:
-        counter = Counter(name, text, ["result"], "mpcd", registry=self.registry)
-        for result in ("ok", "failed"):
-            counter.labels(result)
+    def _counter(self, name: str, label: str, values: Iterable[str], text: str) -> Counter:
+        """A series that began at 1 would show no increase, so each begins at 0."""
+        counter = Counter(name, text, [label], "mpcd", registry=self.registry)
+        for value in values:
+            counter.labels(value)
         return counter
 
     def watch(self, peer: str, connected: Callable[[], bool | None]) -> None:
@@ -66,7 +97,16 @@ class Metrics:
                 self._planner.labels(record.fields["planner"]).set(1)
             elif record.kind == "write":
                 self._writes.labels(result).inc()
+            elif record.kind == "fallback":
+                self._fallbacks.labels(record.name).inc()
+            elif record.kind == "guard" and record.fields["rule"] in _GUARD_RULES:
+                self._holds.labels(record.fields["rule"]).inc()
+            elif record.kind == "alarm":
+                active = self._active.setdefault(record.fields["cause"], set())
+                (active.add if record.fields["active"] else active.discard)(record.name)
+                self._alarms.labels(record.fields["cause"]).set(len(active))
             elif record.kind == "cycle":
+                self._replans.inc(record.fields["trigger"] not in ("start", "step"))
                 self._cycles.labels(result).inc()
                 if result == "ok":
                     self._last_good.set(record.time.timestamp())

@@ -31,6 +31,36 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: The PLC is running the pumps. }
+      - alert: MpcdFallingBack
+        expr: increase(mpcd_fallbacks_total[15m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "Control has stepped down to {{ $labels.to }}." }
+      - alert: MpcdBadReading
+        expr: mpcd_alarms{cause="bad_reading"} > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: A sensor is not believed. }
+      - alert: MpcdPumpNotFollowing
+        expr: mpcd_alarms{cause="not_following"} > 0
+        labels: { severity: critical }
+        annotations: { summary: A pump or valve does not do as it is told. }
+      - alert: MpcdTankRunningEmpty
+        expr: mpcd_alarms{cause="running_empty"} > 0
+        labels: { severity: critical }
+        annotations: { summary: A tank is falling below its minimum. }
+      - alert: MpcdGuardBusy
+        expr: sum without (rule) (increase(mpcd_guard_holds_total[6h])) > 12
+        labels: { severity: warning }
+        annotations: { summary: The guard keeps altering the plan. }
+      - alert: MpcdAdviceFailing
+        expr: mpcd_alarms{cause="advice"} > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: Advice does not reach SCADA. }
+      - alert: MpcdSiteFileRefused
+        expr: mpcd_alarms{cause="site_file"} > 0
+        labels: { severity: warning }
+        annotations: { summary: The site file could not be reloaded. }
       - alert: MpcdPlanBreaksLimits
         expr: mpcd_planned_violations > 0
         for: 90m

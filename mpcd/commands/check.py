@@ -12,11 +12,12 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from mpcd.connection import certificates, open_client
-from mpcd.daemon import open_influx
+from mpcd.databases import open_influx
 from mpcd.logs import start_logging
-from mpcd.readings import Reading
+from mpcd.readings import Reading, possible_flow, possible_volume
 from mpcd.scada import Scada
 from mpcd.site.load import load_site
+from mpcd.site.opcua import CONDITIONS
 from mpcd.site.site import Site
 from mpcd_adapters.influx import InfluxError
 from mpcd_adapters.journal import Journal
@@ -68,9 +69,7 @@ def check(path: Path, as_json: bool) -> int:
 
 
 def _model(site: Site) -> Finding:
-    """Posing a problem runs the model under its own controls."""
-    start, span_s = site.model_start, site.model_duration_s
-    site.problem(start, span_s, site.model_demand(start, span_s))
+    site.try_model()
     return Finding("network", True, f"runs in EPANET; zones: {', '.join(site.plant.zone_names)}")
 
 
@@ -161,7 +160,8 @@ def _tags(site: Site, scada: Scada, answer: _Answer) -> list[Finding]:
         elif writable[node]:
             findings[key] = True, "writable"
         else:
-            findings[key] = site.control.mode != "control", "read-only; control needs write access"
+            needed = site.control.mode == "control" or key.endswith(".advice")
+            findings[key] = not needed, "read-only; control and advice need write access"
     return [Finding(f"opcua.{key}", *finding) for key, finding in findings.items()]
 
 
@@ -172,16 +172,24 @@ def _meanings(site: Site, reading: Reading) -> Iterator[tuple[str, tuple[bool, s
         if (volume_m3 := reading.volume_m3.get(tank.name)) is not None:
             level = f"{tank.curve.level_m(volume_m3):.2f} m, " if tank.curve else ""
             text = f"{level}{volume_m3:.0f} m3 (band {tank.min_m3:.0f} to {tank.max_m3:.0f} m3)"
-            ok = tank.min_m3 / 10 - tank.band_m3 / 100 <= volume_m3 <= 1.5 * tank.max_m3
+            # An empty tank is possible, but less likely than a wrong scale.
+            ok = (
+                possible_volume(tank, volume_m3)
+                and volume_m3 >= tank.min_m3 / 10 - tank.band_m3 / 100
+            )
             yield f"tanks.{tank.name}", (ok, text if ok else text + doubt)
     for station in site.plant.stations:
         if (flow_m3h := reading.flow_m3h.get(station.name)) is not None:
-            # A model's pump has no one capacity, and comparisons with its NaN are false.
-            ok = not (flow_m3h < -0.1 * station.capacity_m3h or flow_m3h > 2 * station.capacity_m3h)
+            ok = possible_flow(station, flow_m3h)
             yield f"flows.{station.name}", (ok, f"{flow_m3h:.1f} m3/h" + ("" if ok else doubt))
     yield "enable", (True, "on" if reading.enabled else "off")
-    for link, setting in reading.settings.items():
-        if link in site.plant.valves:
-            yield f"valves.{link}.status", (True, "open" if setting else "closed")
-        else:
-            yield f"pumps.{link}.status", (True, "running" if setting else "stopped")
+    for name, link in site.opcua.links.items():
+        is_valve = name in site.plant.valves
+        key = f"{'valves' if is_valve else 'pumps'}.{name}"
+        words = ("closed", "open") if is_valve else ("stopped", "running")
+        yield f"{key}.status", (True, words[bool(reading.settings.get(name))])
+        for condition in (c for c in CONDITIONS if getattr(link, c)):
+            yield (
+                f"{key}.{condition}",
+                (True, f"{name} {reading.unavailable.get(name, 'is available')}"),
+            )

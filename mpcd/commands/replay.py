@@ -31,7 +31,8 @@ MOST_HOURS = 2 * 366 * 24
 
 def replay(options: Study) -> int:
     start_logging(logging.ERROR)
-    site = studied_site(options).with_control(mode="control")
+    # Seconds between starts change no cost, but would put the switches off their grid.
+    site = studied_site(options).with_control(mode="control", stagger=0)
     check_mismatch(options.plant_demand, options.plant_pumps)
     table = DemandTable.read(site, options.demand) if options.demand else None
     start, span_s = _span(site, options, table)

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from contextlib import closing
+import signal
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from mpcd.clock import WallClock
@@ -11,6 +12,7 @@ from mpcd.daemon import run_daemon
 from mpcd.demand_table import DemandTable
 from mpcd.logs import start_logging
 from mpcd.site.load import load_site
+from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal
 from mpcd_adapters.lock import sole_daemon
 
@@ -19,17 +21,21 @@ log = logging.getLogger(__name__)
 
 def run(path: Path, demand: Path | None) -> None:
     start_logging(logging.INFO)
-    site, clock = load_site(path), WallClock()
+    site = load_site(path)
     table = DemandTable.read(site, demand) if demand else None
 
     async def serve(journal: Journal) -> None:
-        await run_daemon(site, clock, journal, stop_event())
+        stop, hangup = stop_event(), asyncio.Event()
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hangup.set)
+        current: Site | None = site
+        while current:
+            current = await run_daemon(current, WallClock(), journal, stop, hangup=hangup)
+            log.info("reloaded %s", path) if current else log.info("stopped")
 
-    with (
-        sole_daemon(site.name, site.opcua.endpoint),
-        closing(Journal(site.journal_path)) as journal,
-    ):
+    with ExitStack() as stack:
+        for endpoint in set(site.opcua.endpoints.values()):
+            stack.enter_context(sole_daemon(site.name, endpoint))
+        journal = stack.enter_context(closing(Journal(site.journal_path)))
         if table:
-            log.info("took %d values from %s", table.seed(journal, clock.now()), demand)
+            log.info("took %d values from %s", table.seed(journal, WallClock().now()), demand)
         asyncio.run(serve(journal))
-    log.info("stopped")

@@ -11,13 +11,12 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from mpcd.commands.options import Study
-from mpcd.cycle import Observer
 from mpcd.report.comparison import Comparison
 from mpcd.report.text import show
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd_adapters.files import check_writable, write_text
-from mpcd_adapters.journal import Record
+from mpcd_adapters.journal import Record, Recorder
 from mpcd_adapters.tables import parse_time, write_events
 from mpcd_adapters.units import Kind, quantity
 from mpcd_models.errors import InputError
@@ -94,14 +93,14 @@ def duration_s(hours: int | None, default_s: int, most_hours: int) -> int:
 
 
 @contextmanager
-def cycle_progress(site: Site, span_s: int) -> Iterator[Observer]:
+def cycle_progress(site: Site, span_s: int) -> Iterator[Recorder]:
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     console, total = Console(stderr=True), math.ceil(span_s / site.step_s)
     with Progress(*columns, console=console, redirect_stdout=False) as progress:
         task = progress.add_task("Control cycles", total=total)
 
         def observe(records: Sequence[Record]) -> None:
-            if records and records[0].kind == "cycle":
+            if records and records[0].fields.get("trigger") in ("start", "step"):
                 progress.advance(task)
                 done = int(progress.tasks[0].completed)
                 # A bar is drawn only on a terminal.

@@ -52,3 +52,5 @@ Volume = Annotated[float, Field(ge=0, le=1e14), _measured_in(Kind.VOLUME)]
 Flow = Annotated[float, Field(ge=0, le=1e7), _measured_in(Kind.FLOW)]
 Power = Annotated[float, Field(ge=0, le=1e7), _measured_in(Kind.POWER)]
 Seconds = Annotated[float, Field(gt=0), _measured_in(Kind.DURATION)]
+Pause = Annotated[float, Field(ge=0, le=86400), _measured_in(Kind.DURATION)]
+"""Seconds, from none to a day."""

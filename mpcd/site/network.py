@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from mpcd.site.fields import KeyProblem, Length, Number, Section, refer
+from mpcd.site.fields import KeyProblem, Length, Number, Pause, Section, refer
 from mpcd.site.tariffs import Weekday
 from mpcd_adapters.files import read_bytes
 from mpcd_models.errors import InputError
@@ -31,6 +31,8 @@ class PumpSection(Section):
     min_speed: Annotated[Number, Field(ge=0.2, lt=1)] | None = None
     tariff: str | None = None
     start_cost: Annotated[Number, Field(ge=0)] = 0.0
+    min_run: Pause | None = None
+    min_rest: Pause | None = None
 
     def applied(self, station: Station) -> Station:
         min_speed = self.min_speed or (USUAL_MIN_SPEED if self.variable_speed else 1.0)

@@ -91,9 +91,25 @@ class SpeedTag(Section):
     full: Annotated[Number, Field(gt=0)]
 
 
+CONDITIONS = {
+    "auto": (False, "is in manual"),
+    "tripped": (True, "is tripped"),
+    "locked_out": (True, "is locked out"),
+}
+
+
 class ValveTags(Section):
     status: SwitchTag
     command: SwitchTag | None = None
+    advice: SwitchTag | None = None
+    auto: SwitchTag | None = None
+    tripped: SwitchTag | None = None
+    locked_out: SwitchTag | None = None
+
+    def conditions(self) -> list[tuple[SwitchTag, bool, str]]:
+        """Each tag that can rule out commands, the value at which it does, and the words for it."""
+        tags = ((getattr(self, key), *meaning) for key, meaning in CONDITIONS.items())
+        return [(tag, when, words) for tag, when, words in tags if tag]
 
 
 class PumpTags(ValveTags):
@@ -114,7 +130,13 @@ class OpcUaSection(ConnectionSection):
         users: dict[str, str] = {}
         for key, node in self.nodes().items():
             other = users.setdefault(node, key)
-            if other != key and (other, key) != (key.removesuffix("command") + "status", key):
+            # One switch or relay may serve a whole station.
+            shared = other.rpartition(".")[2] == key.rpartition(".")[2] in CONDITIONS
+            if (
+                other != key
+                and not shared
+                and (other, key) != (key.removesuffix("command") + "status", key)
+            ):
                 raise KeyProblem((key,), f'"{node}" is also {other}; give each its own tag')
         return self
 
@@ -137,7 +159,15 @@ class OpcUaSection(ConnectionSection):
     def speeds(self) -> dict[str, SpeedTag]:
         return {name: pump.speed for name, pump in self.pumps.items() if pump.speed}
 
+    def input_nodes(self) -> list[str]:
+        switches = [self.enable, *(link.status for link in self.links.values())]
+        switches += [tag for link in self.links.values() for tag, *_ in link.conditions()]
+        nodes = [tag.node for tag in (*self.tanks.values(), *self.flows.values())]
+        nodes += [tag.node for tag in self.speeds.values()]
+        return list(dict.fromkeys([*nodes, *(tag.node for tag in switches if tag)]))
+
     def setpoint_nodes(self) -> list[str]:
-        commands = [link.command.node for link in self.links.values() if link.command]
+        """Every node that the daemon may write."""
+        commands = [t.node for k in self.links.values() for t in (k.command, k.advice) if t]
         speeds = [speed.node for speed in self.speeds.values()]
         return [*commands, *speeds, *filter(None, [self.heartbeat])]

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from mpcd.site.fields import Flow, KeyProblem, Length, Name, Number, Power, Section, Volume
+from mpcd.site.fields import Flow, KeyProblem, Length, Name, Number, Pause, Power, Section, Volume
 from mpcd_adapters.units import Kind, quantity
 from mpcd_models.plant import IDLE, Group, Source, State, Station, Tank, VolumeCurve
 
@@ -130,6 +130,8 @@ class StationSection(Section):
     to: str
     tariff: str | None = None
     start_cost: Annotated[Number, Field(ge=0)] = 0.0
+    min_run: Pause | None = None
+    min_rest: Pause | None = None
     states: list[StateRow] = Field([], max_length=255)
     pumps: list[PumpRow] = []
 

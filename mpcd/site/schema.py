@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from mpcd.site.fields import KeyProblem, Name, Seconds, Section, refer
+from mpcd.site.fields import KeyProblem, Name, Pause, Seconds, Section, refer
 from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_model
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.plant import SourceSection, StationSection, TankSection
@@ -28,7 +28,7 @@ from mpcd_models.errors import InputError, suggest
 from mpcd_models.hydraulics.network import Network
 from mpcd_models.hydraulics.problems import plant_of
 from mpcd_models.planners import DEFAULT_METHOD, known_method
-from mpcd_models.plant import Plant
+from mpcd_models.plant import Plant, Station
 from mpcd_models.profile import DAY_S, HOUR_S
 
 FORMAT_VERSION = 1
@@ -84,6 +84,11 @@ class ControlSection(Section):
     grid: Seconds = 60
     max_starts: Annotated[int, Field(strict=True, ge=0)] | None = None
     never_full: Annotated[bool, Field(strict=True)] = False
+    min_run: Pause = 0
+    min_rest: Pause = 0
+    stagger: Pause = 10
+    answer_within: Seconds = 120
+    estimate_for: Pause = 1800
 
     @model_validator(mode="after")
     def _in_range(self) -> Self:
@@ -97,6 +102,9 @@ class ControlSection(Section):
             raise KeyProblem(("sample",), 'must be from "1 s" to "5 min"')
         if self.grid % 60 or DAY_S % self.grid:
             raise KeyProblem(("grid",), 'must be whole minutes that divide a day, such as "15 min"')
+        for key, most_s, most in (("stagger", 300, "5 min"), ("estimate_for", 4 * HOUR_S, "4 h")):
+            if getattr(self, key) > most_s:
+                raise KeyProblem((key,), f'must be at most "{most}"')
         return self
 
 
@@ -127,12 +135,18 @@ class SiteFile(Section):
         tanks = tuple(section.build(name) for name, section in self.tanks.items())
         sources = tuple(section.build(name) for name, section in self.sources.items())
         if not self._model:
-            stations = tuple(section.build(name) for name, section in self.stations.items())
+            stations = tuple(self._timed(s.build(name), s) for name, s in self.stations.items())
             return Plant(tanks, stations, sources)
         plant = plant_of(self._model)
-        stations = tuple(self.pumps.get(s.name, PumpSection()).applied(s) for s in plant.stations)
+        own = [(s, self.pumps.get(s.name, PumpSection())) for s in plant.stations]
+        stations = tuple(self._timed(section.applied(s), section) for s, section in own)
         tanks = tuple(map(snapped, tanks, plant.tanks))
         return replace(plant, tanks=tanks, stations=stations, sources=sources)
+
+    def _timed(self, station: Station, own: StationSection | PumpSection) -> Station:
+        run_s = self.control.min_run if own.min_run is None else own.min_run
+        rest_s = self.control.min_rest if own.min_rest is None else own.min_rest
+        return replace(station, min_run_s=round(run_s), min_rest_s=round(rest_s))
 
     @property
     def station_tariffs(self) -> list[str | None]:

@@ -68,6 +68,11 @@ class Site:
             raise InputError(f"{self.path}: opcua: missing; {mend}")
         return self.file.opcua
 
+    @cached_property
+    def advised_links(self) -> list[str]:
+        links = self.file.opcua.links if self.file.opcua else {}
+        return [name for name, link in links.items() if link.advice]
+
     @property
     def journal_path(self) -> Path:
         """A relative path starts in systemd's state directory if there is one."""
@@ -144,6 +149,11 @@ class Site:
             cause = f"cannot be scheduled: under its own controls, {error}"
             raise InputError(f"{self.path.parent / section.file}: {cause}") from None
         return with_pressure_limits(unlimited, run, section.min_pressure, section.min_pressure_at)
+
+    def try_model(self) -> None:
+        """Raises `InputError` if the site has a model that its own controls cannot run."""
+        if self.network:
+            _ = self._hydraulics
 
     def _prices(self, start: datetime, duration_s: int) -> Profile:
         """From the site's tariffs; a pump of a model that is given none has the model's."""

@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
+from audited_plant import AuditedPlant
 from mpcd import worker as worker_module
 from mpcd.clock import SimulatedClock, WallClock
 from mpcd.cycle import Controller
@@ -17,9 +18,12 @@ from mpcd.simulator import TablePlant, simulated_plant
 from mpcd.worker import PlannerError, Worker
 from mpcd_adapters.journal import Journal
 from mpcd_models.evaluate import evaluate
+from mpcd_models.planners import level_control
+from mpcd_models.problem import Plan
 from mpcd_models.profile import Profile
+from mpcd_models.schedule import Schedule
 from networks import day_problem, write_town
-from sites import MONDAY, ONE_PUMP, daily_demand, problem, site, write_demand
+from sites import MONDAY, ONE_PUMP, SITE, TAGS, daily_demand, problem, site, write_demand
 
 HOUR = timedelta(hours=1)
 
@@ -31,8 +35,9 @@ def worker():
 
 
 class Rig:
-    def __init__(self, folder, worker, hours, *edits, start=MONDAY, **control):
-        self.site = site(folder, *edits).with_control(**{"mode": "control"} | control)
+    def __init__(self, folder, worker, hours, *edits, start=MONDAY, text=SITE, **control):
+        control = {"mode": "control", "stagger": 0} | control
+        self.site = site(folder, *edits, text=text).with_control(**control)
         self.demand = Profile(np.arange(hours + 1) * 3600, daily_demand(hours)[:, None])
         self.clock = SimulatedClock(start, start + hours * HOUR)
         self.journal, self.worker, self.records = Journal(), worker, []
@@ -127,11 +132,15 @@ def spells(rig):
     return [(f"{r.time:%H:%M}", r.fields["in_control"]) for r in rig.of("authority")]
 
 
+def minute(record):
+    return (record.time - MONDAY).total_seconds() / 60
+
+
 def at(rig, minutes, action):
     async def job():
         action()
 
-    rig.clock.at(MONDAY + timedelta(minutes=minutes, seconds=-1), job)
+    rig.clock.at(MONDAY + timedelta(minutes=minutes), job)
 
 
 def test_the_operator_takes_and_gives_the_pumps(tmp_path, worker):
@@ -143,31 +152,77 @@ def test_the_operator_takes_and_gives_the_pumps(tmp_path, worker):
     assert {f"{record.time:%H:%M}" for record in rig.of("write")} == {"00:00", "02:10"}
 
 
-def test_a_lost_level_hands_back_until_it_returns(tmp_path, worker):
-    rig = Rig(tmp_path, worker, 1)
+@pytest.mark.parametrize("lost", ["volume_m3", "settings"])
+def test_a_lost_reading_is_estimated_and_then_hands_back_until_it_returns(tmp_path, worker, lost):
+    rig = Rig(tmp_path, worker, 1, estimate_for=300)
 
     async def patchy(now):
         reading = rig.plant.reading()
-        return replace(reading, volume_m3={}) if 10 <= now.minute < 25 else reading
+        return replace(reading, **{lost: {}}) if 10 <= now.minute < 25 else reading
 
     rig.plant.read = patchy
     rig.run()
-    assert spells(rig) == [("00:00", True), ("00:10", False), ("00:25", True)]
+    assert spells(rig) == [("00:00", True), ("00:15", False), ("00:25", True)]
 
 
-def test_a_refused_write_hands_back_and_the_tank_is_kept(tmp_path, worker):
-    rig = Rig(tmp_path, worker, 30, sample=300, time_limit=0.3)
-    write = rig.plant.write
-
-    async def refuse_starts(settings):
-        if rig.clock.now() >= MONDAY + 2 * HOUR and any(settings.values()):
-            return dict.fromkeys(settings, "BadNotWritable")
-        return await write(settings)
-
-    rig.plant.write = refuse_starts
+def test_a_pump_in_manual_is_planned_around_and_never_commanded(tmp_path, worker):
+    rig = Rig(tmp_path, worker, 8, ('"20 m"', '"20 m"\ninitial_volume = "600 m3"'))
+    at(rig, 70, lambda: rig.plant.hold("P1", 1.0, "is in manual"))
+    at(rig, 400, lambda: rig.plant.release("P1"))
     assert rig.run().violations == ()
-    refused = next(record for record in rig.of("write") if not record.fields["ok"])
-    assert spells(rig)[:2] == [("00:00", True), (f"{refused.time:%H:%M}", False)]
+    held = [r for r in rig.records if r.name == "P1" and 70 <= minute(r) < 400]
+    assert {r.kind for r in held} == {"pump", "planned_pump"}
+    assert all(set(r.fields["setting"]) == {1} for r in held if r.kind == "planned_pump")
+    assert [minute(r) for r in rig.of("cycle") if r.fields["trigger"] != "step"] == [0, 70, 400]
+
+
+def test_advice_goes_to_its_own_tags_and_commands_nothing(tmp_path, worker):
+    tags = TAGS.replace('P2.Run"', 'P2.Run", advice = "ns=2;s=P2.Advice"')
+    low = '"20 m"', '"20 m"\ninitial_volume = "210 m3"'
+    rig = Rig(tmp_path, worker, 1, low, text=SITE + tags, mode="advisory")
+    rig.run()
+    assert rig.plant.advice == {"P1": 0, "P2": 1}
+    assert (rig.of("write"), rig.plant.heartbeat) == ([], 0)
+
+
+class Reckless:
+    """A planner that sets every pump by the minute of the day."""
+
+    method = "milp"
+
+    def __init__(self, setting_at):
+        self._setting_at = setting_at
+
+    async def plan(self, posed, _):
+        edges_s = np.arange(0, posed.duration_s + 1, 60)
+        minutes = edges_s[:-1] // 60 + posed.start.hour * 60 + posed.start.minute
+        values = np.outer(self._setting_at(minutes), [1, 1])
+        return Plan(Schedule.from_steps(posed.plant.pumps, edges_s, values), "milp")
+
+
+@pytest.mark.parametrize(
+    "setting_at",
+    [np.ones_like, np.zeros_like, lambda minutes: minutes % 2, lambda minutes: minutes * np.nan],
+    ids=["always on", "never on", "chattering", "not a number"],
+)
+def test_a_reckless_planner_cannot_harm_the_plant(tmp_path, setting_at):
+    rules = "[control]", '[control]\nmin_run = "10 min"\nmin_rest = "15 min"'
+    rig = Rig(tmp_path, Reckless(setting_at), 16, rules, stagger=10, max_starts=3)
+    rig.plant = AuditedPlant(rig.site, rig.problem, rig.clock)
+    volume_m3 = rig.run().trajectory.volume_m3
+    assert 200 <= volume_m3.min() <= volume_m3.max() <= 1800
+    assert rig.plant.forbidden == []
+    assert rig.of("guard") or rig.of("fallback")
+
+
+def test_starts_and_rests_outlast_a_restart(tmp_path):
+    rules = "[control]", '[control]\nmin_rest = "40 min"'
+    full = '"20 m"', '"20 m"\ninitial_volume = "1400 m3"'
+    rig = Rig(tmp_path, Reckless(lambda m: (m < 20) | (m >= 30)), 2, rules, full)
+    for begin, end in ((0, 25), (31, 90)):
+        rig.clock.__init__(MONDAY + timedelta(minutes=begin), MONDAY + timedelta(minutes=end))
+        rig.run()
+    assert [minute(r) for r in rig.of("write") if r.fields["setting"]] == [0, 0, 60, 60]
 
 
 @pytest.mark.parametrize("on_model", [False, True])
@@ -189,17 +244,27 @@ def test_the_plc_takes_over_from_a_dead_daemon(tmp_path, on_model):
     assert (run.volume_m3 > posed.plant.min_m3).all()
 
 
-def test_level_control_stands_in_for_a_failed_planner(tmp_path):
-    class Broken:
-        async def plan(self, *_):
-            raise PlannerError("the planner crashed")
+def test_each_fallback_stands_in_for_the_one_before(tmp_path, worker, monkeypatch):
+    class FailsAfterOnePlan:
+        method, plans = "milp", 0
 
-    rig = Rig(tmp_path, Broken(), 24, ('"120 m3/h"', '"200 m3/h"'))
-    outcome = rig.run()
-    assert {record.fields["planner"] for record in rig.of("plan")} == {"level"}
-    assert not any(record.fields["ok"] for record in rig.of("cycle"))
-    assert outcome.violations == ()
-    assert (outcome.schedule.settings.edges_s % 3600).any()
+        async def plan(self, *arguments):
+            self.plans += 1
+            if self.plans > 1:
+                raise PlannerError("the planner crashed")
+            return await worker.plan(*arguments)
+
+    def broken(_):
+        raise ValueError("broken too")
+
+    rig = Rig(tmp_path, FailsAfterOnePlan(), 30, sample=300)
+    at(rig, 27 * 60, lambda: monkeypatch.setattr(level_control, "plan", broken))
+    at(rig, 27 * 60, lambda: rig.plant.hold("P2", 1 - rig.plant.setpoints["P2"], "is in manual"))
+    assert rig.run().violations == ()
+    steps = [record.name for record in rig.of("fallback")]
+    assert (steps[0], steps[-1], set(steps[1:-1]) >= {"heuristic"}) == ("last_plan", "plc", True)
+    assert [record.fields["ok"] for record in rig.of("cycle")].count(True) == 1
+    assert spells(rig) == [("00:00", True), ("03:00", False)]
 
 
 def test_a_hung_or_dead_worker_is_replaced(monkeypatch):

@@ -5,11 +5,12 @@ import os
 import subprocess
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pytest
 
 from mpcd_adapters.journal import Journal
-from servers import MPCD, eventually, free_port, get, mpcd, process, program
+from servers import MPCD, eventually, free_port, get, mpcd, process, program, require
 from sites import SITE, TAGS, daily_demand, write_demand, write_site
 
 # The level is under the minimum, so that both pumps are wanted at any time of day.
@@ -167,3 +168,25 @@ def test_simulate_makes_up_tags_for_a_site_without_any(tmp_path):
         eventually(lambda: "simulating" in output.read_text())
         path.write_text(SITE + output.read_text().rpartition("}")[0] + "}")
         assert "ok     opcua.pumps.P2.command: writable" in mpcd("check", path).stdout
+
+
+def test_the_heartbeat_goes_on_when_the_system_clock_is_set_back(tmp_path, node_plc):
+    plc, offset = node_plc(PLC), tmp_path / "offset"
+    offset.write_text("+0")
+    path, _ = site_at(tmp_path, plc.endpoint, CONTROL, ("[control]", '[control]\nsample = "1 s"'))
+    library = require(
+        next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None), "faketime"
+    )
+    faked = {"LD_PRELOAD": str(library), "FAKETIME_TIMESTAMP_FILE": str(offset)}
+    faked |= {"FAKETIME_CACHE_DURATION": "1", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
+
+    def beats():
+        return [write["value"] for write in plc.writes() if write["tag"] == "Beat"]
+
+    with process([MPCD, "run", path], log := tmp_path / "log", env=os.environ | faked):
+        eventually(beats)
+        offset.write_text("-3h")
+        eventually(lambda: "planning again: the clock has jumped" in log.read_text())
+        before = len(beats())
+        eventually(lambda: len(beats()) > before + 2)
+        assert 0 not in beats()

@@ -69,11 +69,13 @@ def readings(hours):
     return [Record(MONDAY + timedelta(hours=h), "tank", "t" * 900, {"volume_m3": h}) for h in hours]
 
 
-def test_old_records_are_trimmed():
+def test_old_records_are_trimmed_a_day_at_a_time():
     journal = Journal()
     journal.add(readings(range(48)))
-    journal.trim(MONDAY + timedelta(hours=40))
-    assert journal.read(["tank"], MONDAY, MONDAY + timedelta(days=9)) == readings(range(40, 48))
+    for first_kept in (24, 40):
+        journal.trim(MONDAY + timedelta(hours=40))
+        kept = journal.read(["tank"], MONDAY, MONDAY + timedelta(days=9))
+        assert kept == readings(range(first_kept, 48))
 
 
 def test_a_full_disk_loses_nothing_of_its_last_day(tmp_path):

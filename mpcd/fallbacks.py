@@ -1,0 +1,79 @@
+"""Always a plan: the solver's best, else the rest of the last one, else a fast heuristic's.
+
+The last step down, to the PLC, is the caller's.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpcd.worker import PlannerError, Worker
+from mpcd_models.evaluate import Outcome, evaluate
+from mpcd_models.planners import level_control
+from mpcd_models.problem import Plan, Problem
+from mpcd_models.profile import HOUR_S
+
+log = logging.getLogger(__name__)
+
+SAFE_FOR_S = 3 * HOUR_S
+"""The rest of a plan must keep every tank in its band this long, from the levels of now."""
+
+
+class NoPlan(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Found:
+    plan: Plan
+    outcome: Outcome
+    fallback: str | None = None
+    """"last_plan" or "heuristic"."""
+    fault: str | None = None
+
+
+async def best_plan(problem: Problem, worker: Worker, time_limit_s: float) -> Found:
+    try:
+        plan = await worker.plan(problem, time_limit_s)
+        outcome = _judged(problem, lambda: plan)[1]
+    except (PlannerError, NoPlan) as error:
+        fault = str(error)
+    else:
+        if plan.planner == "level" != worker.method:
+            return Found(plan, outcome, "heuristic", "the solver found nothing in its time")
+        return Found(plan, outcome)
+    try:
+        return Found(*_rest_of_last_plan(problem), "last_plan", fault)
+    except NoPlan as error:
+        log.info("the last plan cannot stand in: %s", error)
+    try:
+        return Found(*_judged(problem, lambda: level_control.plan(problem)), "heuristic", fault)
+    except NoPlan as error:
+        raise NoPlan(f"{fault}, and so did the heuristic: {error}") from None
+
+
+def _judged(problem: Problem, make: Callable[[], Plan]) -> tuple[Plan, Outcome]:
+    try:
+        plan = make()
+        if not np.isfinite(plan.schedule.settings.values).all():
+            raise ValueError("a setting is not a number")
+        return plan, evaluate(problem, plan.schedule)
+    except Exception as error:  # whatever is wrong with one plan, the next may do
+        raise NoPlan(f"the plan is unusable ({type(error).__name__}: {error})") from None
+
+
+def _rest_of_last_plan(problem: Problem) -> tuple[Plan, Outcome]:
+    rest = problem.previous
+    if not rest or rest.duration_s < SAFE_FOR_S:
+        raise NoPlan("too little is left of it")
+    for hold in problem.holds:
+        if (rest.settings.values[:, rest.links.index(hold.link)] != hold.setting).any():
+            raise NoPlan(f"it would switch {hold.link}")
+    plan, outcome = _judged(problem, lambda: Plan(rest, "last plan"))
+    run, plant = outcome.trajectory, problem.plant
+    soon_m3 = run.volume_m3[run.edges_s <= SAFE_FOR_S]
+    if (soon_m3 < plant.min_m3 + problem.margin_m3 / 4).any() or (soon_m3 > plant.max_m3).any():
+        raise NoPlan("it would take a tank to its limit")
+    return plan, outcome

@@ -1,0 +1,165 @@
+"""A fault drill: the daemon in a process of its own, controlling an audited plant over OPC UA."""
+
+import asyncio
+import inspect
+import sys
+from collections import Counter
+from contextlib import AsyncExitStack, closing
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from audited_plant import AuditedPlant
+from mpcd.demand_table import DemandTable
+from mpcd.plant_server import plant_server
+from mpcd_adapters.journal import Journal
+from mpcd_models.profile import Profile
+from opcua_peers import Wire, secure
+from servers import free_port
+from sites import MONDAY, SITE, TAGS, site, write_demand
+
+HOUR = timedelta(hours=1)
+EVENING = MONDAY + 17 * HOUR
+"""Power is dear until 22:00, so the daemon keeps the tank low: the worst time for a fault."""
+CONTROL = """[control]
+mode = "control"
+sample = "2 min"
+time_limit = "2 s"
+min_run = "10 min"
+min_rest = "10 min"
+max_starts = 8
+"""
+QUIET = '\n[metrics]\nlisten = "off"\n[status]\nlisten = "off"\n'
+TRIP_TAGS = [(f's={p}.Run"', f's={p}.Run", tripped = "ns=2;s={p}.Trip"') for p in ("P1", "P2")]
+
+
+def usual_demand(local_hours):
+    return 100 + 43 * np.sin((np.asarray(local_hours) - 9) * np.pi / 12)
+
+
+class Drill:
+    def __init__(self, folder, hours, *edits, start=EVENING, more="", demand_factor=1):
+        self.folder, self.start, self.hours = folder, start, hours
+        self.true_s, self.error_s = start.timestamp(), 0
+        self.port, self.endpoint = free_port(), f"opc.tcp://127.0.0.1:{free_port()}"
+        self.wire = Wire(self.endpoint, self.port)
+        low = 'diameter = "20 m"', 'diameter = "20 m"\ninitial_volume = "380 m3"'
+        edits = ("[control]", CONTROL), ("4840", str(self.port)), low, *TRIP_TAGS, *edits
+        self.site = site(folder, *edits, text=SITE + TAGS + QUIET + more)
+        local = self.site.calendar.local(start, np.arange(-168, hours) * 3600)
+        past_m3h, self.demand_m3h = np.split(usual_demand(local.hour), [168])
+        self.demand_m3h = self.demand_m3h * demand_factor
+        with closing(Journal(self.site.journal_path)) as journal:
+            past = write_demand(folder, past_m3h, start - 168 * HOUR)
+            DemandTable.read(self.site, past).seed(journal, start)
+        demand = Profile(np.arange(hours + 1) * 3600, self.demand_m3h[:, None])
+        self.plant = AuditedPlant(self.site, self.site.problem(start, hours * 3600, demand), self)
+        self.refused, self.security = set(), None
+        self._serving, self.daemon, self.down_s = AsyncExitStack(), None, 0
+
+    def now(self):
+        return datetime.fromtimestamp(self.true_s, UTC)
+
+    def elapsed_s(self):
+        return self.true_s
+
+    async def start_server(self):
+        server = plant_server(self.site, self.plant, self.endpoint, self._refuses)
+        if self.security:
+            self.account = secure(server, **self.security)
+        await self._serving.enter_async_context(server)
+        await self._serving.enter_async_context(self.wire)
+
+    def _refuses(self, node):
+        return node.rpartition("=")[2] in self.refused
+
+    async def stop_server(self):
+        await self._serving.aclose()
+
+    def worker_pid(self):
+        tasks = Path(f"/proc/{self.daemon.pid}/task").glob("*/children")
+        children = [pid for task in tasks for pid in task.read_text().split()]
+        (pid,) = [p for p in children if "spawn_main" in Path(f"/proc/{p}/cmdline").read_text()]
+        return int(pid)
+
+    def run(self, events=None):
+        """`events` are functions by the minute at which they happen."""
+        asyncio.run(self._run(sorted((events or {}).items())))
+        assert "Traceback" not in self.log, self.log
+        return self
+
+    async def _run(self, events):
+        await self.start_server()
+        try:
+            while not await self._one_life(events):
+                self.true_s += self.down_s
+        finally:
+            if self.daemon.returncode is None:
+                self.daemon.kill()
+                await self.daemon.wait()
+            await self.stop_server()
+
+    async def _one_life(self, events):
+        """Of a daemon. True if it lasted to the end."""
+        script, pipe = Path(__file__).with_name("fast_daemon.py"), asyncio.subprocess.PIPE
+        command = sys.executable, script, self.site.path, self.true_s, self.error_s
+        with (self.folder / "log").open("a") as log:
+            self.daemon = await asyncio.create_subprocess_exec(
+                *map(str, command), stdin=pipe, stdout=pipe, stderr=log
+            )
+        end_s = self.start.timestamp() + self.hours * 3600
+        while line := await asyncio.wait_for(self.daemon.stdout.readline(), 150):
+            if float(line) > end_s:
+                self.daemon.terminate()
+            while events and (at_s := self.start.timestamp() + events[0][0] * 60) <= float(line):
+                self.true_s = max(at_s, self.true_s)
+                if inspect.isawaitable(done := events.pop(0)[1]()):
+                    await done
+            self.true_s = float(line)
+            self.daemon.stdin.write(f"{self.error_s}\n".encode())
+        status = await self.daemon.wait()
+        assert status == 0 or self.down_s, self.log
+        return status == 0
+
+    @property
+    def log(self):
+        return (self.folder / "log").read_text()
+
+    def of(self, kind):
+        with closing(Journal(self.site.journal_path)) as journal:
+            return journal.read([kind], self.start, self.start + self.hours * HOUR)
+
+    def minute(self, record):
+        return round((record.time - self.start).total_seconds() / 60)
+
+    def spells(self):
+        """When control was taken and handed back."""
+        return [(self.minute(r), r.fields["in_control"]) for r in self.of("authority")]
+
+    def alarms(self, cause):
+        records = [r for r in self.of("alarm") if r.fields["cause"] == cause]
+        return [(self.minute(r), r.fields["active"]) for r in records]
+
+    def assert_plant_was_kept(self):
+        volume_m3 = self.plant.operation()[1].volume_m3
+        assert 200 <= volume_m3.min() <= volume_m3.max() <= 1800
+        assert self.plant.forbidden == []
+
+    def assert_records_are_whole(self, blind=(0, 0), no_demand=()):
+        """`blind`: the minutes between which no level can be had. `no_demand`: hours."""
+        seen = {self.minute(record) for record in self.of("tank")}
+        lacking = set(range(0, self.hours * 60, 2)) - seen
+        assert all(blind[0] <= minute < blind[1] for minute in lacking), lacking
+        hourly = Counter(self.minute(r) for r in self.of("cycle") if r.fields["trigger"] == "step")
+        assert hourly == Counter(range(60, self.hours * 60 + 1, 60))
+        self.assert_demand_is_true(no_demand)
+
+    def assert_demand_is_true(self, no_demand=()):
+        hours = [hour for hour in range(self.hours) if hour not in no_demand]
+        derived = [r for r in self.of("demand") if self.minute(r) < self.hours * 60]
+        assert [self.minute(record) / 60 for record in derived] == hours
+        # A switch by the PLC is seen up to a sample late.
+        values = [record.fields["demand_m3h"] for record in derived]
+        assert values == pytest.approx(self.demand_m3h[hours], abs=8)
