@@ -1,5 +1,6 @@
 """Small made-up sites and problems."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -109,6 +110,11 @@ def problem(plant, demand_m3h, prices, initial_m3, **more):
         initial,
         **{"end_m3": initial, "margin_m3": initial * 0} | more,
     )
+
+
+def with_times(posed, run_s, rest_s):
+    stations = tuple(replace(s, min_run_s=run_s, min_rest_s=rest_s) for s in posed.plant.stations)
+    return replace(posed, plant=replace(posed.plant, stations=stations))
 
 
 def hourly(**settings):

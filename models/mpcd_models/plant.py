@@ -7,7 +7,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from mpcd_models.profile import Floats
+from mpcd_models.profile import Floats, Ints
 
 Amount = TypeVar("Amount", float, Floats)
 
@@ -191,6 +191,11 @@ class Plant:
     @cached_property
     def pumps(self) -> tuple[str, ...]:
         return tuple(pump for station in self.stations for pump in station.pumps)
+
+    @cached_property
+    def least_s(self) -> Ints:
+        """[(rest, run), pump]: the least time for each."""
+        return np.array([(s.min_rest_s, s.min_run_s) for s in self.stations for _ in s.pumps]).T
 
     @cached_property
     def min_m3(self) -> Floats:

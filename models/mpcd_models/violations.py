@@ -9,6 +9,7 @@ from mpcd_models.hydraulics.network import LEVEL_TOLERANCE_M, Hydraulics
 from mpcd_models.plant import Tank
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats
+from mpcd_models.run_times import owed_s, spells, switch_edges
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Service, Trajectory
 
@@ -53,6 +54,8 @@ def violations(problem: Problem, schedule: Schedule, run: Trajectory) -> Iterato
     yield from _sources(problem, run)
     yield from _switching(problem, schedule, run)
     yield from _holds(problem, schedule)
+    if problem.plant.least_s.any():
+        yield from _run_times(problem, schedule)
     if problem.hydraulics and run.service:
         yield from _service(problem.hydraulics, run, run.service)
     else:
@@ -115,6 +118,20 @@ def _holds(problem: Problem, schedule: Schedule) -> Iterator[Violation]:
             how = {0.0: "off", 1.0: "on"}.get(hold.setting, f"at speed {hold.setting:g}")
             text = f"{hold.link} is held {how}, but the schedule changes it"
             yield Violation("hold", hold.link, text)
+
+
+def _run_times(problem: Problem, schedule: Schedule) -> Iterator[Violation]:
+    plant, past, edges_s = problem.plant, problem.past, schedule.settings.edges_s
+    for p, (pump, until_s) in enumerate(zip(plant.pumps, owed_s(problem), strict=True)):
+        on = schedule.settings.values[:, schedule.links.index(pump)] > 0
+        short = [(s.running, s.length_s) for s in spells(problem, p, edges_s, on) if s.short]
+        switches_s = edges_s[switch_edges(problem, p, on)]
+        if past and (switches_s < until_s).any():
+            short.append((pump in past.running, switches_s[0] - past.switched_s[pump]))
+        for running, length_s in dict(sorted(short, reverse=True)).items():
+            what, least_s = "run" if running else "rest", plant.least_s[int(running), p]
+            text = f"{what}s for {length_s / 60:.4g} min, below its minimum of {least_s / 60:g} min"
+            yield Violation(f"min_{what}", pump, f"pump {pump} {text}")
 
 
 def _combinations(problem: Problem, run: Trajectory) -> Iterator[Violation]:

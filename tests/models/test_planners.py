@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import level_control, milp
 from mpcd_models.plant import Plant, Source, Tank
-from mpcd_models.problem import Past, Rules
-from sites import ONE_PUMP, daily_demand, hourly, problem, station
+from mpcd_models.problem import Hold, Past, Rules
+from sites import ONE_PUMP, daily_demand, hourly, problem, station, with_times
 
 
 def planned(posed, seconds=60):
@@ -37,14 +37,38 @@ def random_problem(seed):
     return problem(plant, demand, prices, [50, 35], rules=rules, past=past)
 
 
+def restricted(posed, seed):
+    """With least times, a hold, or both."""
+    random = np.random.default_rng(seed)
+    posed = replace(posed, rules=Rules(), end_m3=posed.end_m3 - 25)
+    if seed % 3:
+        posed = with_times(posed, *random.choice([0, 4000, 7200, 9000], 2).tolist())
+        if posed.past:
+            switched_s = {pump: -int(random.integers(8000)) for pump in "AC"}
+            posed = replace(posed, past=replace(posed.past, switched_s=switched_s))
+    if seed % 3 != 1:
+        from_s = int(random.choice([0, 3600, 8000]))
+        hold = Hold("ABC"[random.integers(3)], int(random.integers(2)), from_s, from_s + 5000)
+        posed = replace(posed, holds=(hold,))
+    return posed
+
+
 @settings(max_examples=15)
 @given(st.integers(0, 10_000))
 def test_the_milp_equals_brute_force(seed):
-    posed = random_problem(seed)
-    best = np.inf
+    assert_equals_brute_force(random_problem(seed))
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_the_milp_equals_brute_force_with_holds_and_least_times(seed):
+    assert_equals_brute_force(restricted(random_problem(seed), seed))
+
+
+def assert_equals_brute_force(posed):
+    best, needed_m3 = np.inf, posed.step_demand_m3.sum() + (posed.end_m3 - posed.initial_m3).sum()
     for well, lift in product(product(range(3), repeat=4), product(range(2), repeat=4)):
         net_m3 = np.column_stack([np.choose(well, [0, 45, 70]), lift]).sum(axis=0)
-        if net_m3[0] < posed.step_demand_m3.sum() - 0.2:
+        if net_m3[0] < needed_m3 - 0.2:
             continue  # too little water, whatever the order
         schedule = hourly(A=np.greater(well, 0), B=np.greater(well, 1), C=lift)
         if not (outcome := evaluate(posed, schedule)).violations:

@@ -9,6 +9,7 @@ import numpy as np
 from mpcd_models.plant import Group, Plant, State, Station
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Bools, Floats, Ints
+from mpcd_models.run_times import owed_s
 from mpcd_models.schedule import Schedule
 
 
@@ -32,6 +33,8 @@ class Choice:
     """The state at second 0, where the past is known."""
     allowed: Bools
     """[step, state]: whether it keeps the holds."""
+    timed: bool
+    """Whether least times for runs and rests can bind, given the lengths of the steps."""
 
     @cached_property
     def starts_between(self) -> Ints:
@@ -43,6 +46,9 @@ def choices(problem: Problem) -> Iterator[Choice]:
     """Downstream groups come first, so that a search knows a tank's draw before it fills it."""
     plant = problem.plant
     price_hours = problem.prices.mean_over(problem.edges_s) * problem.step_hours[:, None]
+    # The end of the last step is no switch, unless the schedule repeats.
+    lengths_s = np.diff(problem.edges_s[:-1] if problem.past else problem.edges_s)
+    owed, shortest_s = owed_s(problem), lengths_s.min(initial=problem.duration_s)
     holds = [
         {pump: s for pump, s in zip(plant.links, row, strict=True) if not np.isnan(s)}
         for row in _held(problem).tolist()
@@ -54,14 +60,17 @@ def choices(problem: Problem) -> Iterator[Choice]:
             before = group.state_of(problem.past.running) if problem.past else None
             if problem.past and before not in offers[0]:
                 before = _nearest(offers[0], problem.past.running)
-            keep_all = counts_starts or price_hours[:, i].min() < 0
+            pumps = np.array([plant.pumps.index(pump) for pump in group.pumps])
+            timed = bool(owed[pumps].any() or plant.least_s[:, pumps].max() > shortest_s)
+            keep_all = timed or counts_starts or price_hours[:, i].min() < 0
             if any(hold.link in group.pumps for hold in problem.holds):
                 states = list(dict.fromkeys(state for offer in offers for state in offer))
             else:
                 states = list(group.states) if keep_all else _undominated(group, before)
             flow_m3h = np.array([state.flow_m3h for state in states])
             yield Choice(
-                pumps=np.array([plant.pumps.index(pump) for pump in group.pumps]),
+                pumps=pumps,
+                timed=timed,
                 running=np.array([[pump in s.pumps for pump in group.pumps] for s in states]),
                 cost=np.outer(price_hours[:, i], [state.power_kw for state in states]),
                 tank_m3h=np.outer(flow_m3h, plant.into_zones[i]),

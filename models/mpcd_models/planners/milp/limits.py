@@ -22,11 +22,13 @@ class Band:
 
 @dataclass(frozen=True)
 class Limits:
-    """Ranked from dearest: empty tank, overflow, source, starts and end target, margin."""
+    """From dearest: empty tank, overflow, source, run times, starts and end, margin."""
 
     bands: tuple[Band, ...]
     source_penalty: float
     """Per m3/h and step."""
+    time_penalty: float
+    """Per step that a run or rest lacks."""
     start_penalty: float
     end_penalty: float
     """Per m3."""
@@ -48,14 +50,17 @@ def limits(problem: Problem, groups: list[Choice]) -> Limits:
     dearest_step = sum(np.abs(g.cost).max() + g.start_cost * len(g.pumps) for g in groups) or 1.0
     breach = float(dearest_step / TOLERANCE_M3)
     top_m3 = plant.max_m3 - 2 * TOLERANCE_M3 * problem.rules.never_full
-    bands = [Band(plant.min_m3, top_m3, 30 * breach, 10 * breach)]
+    # No end target is worth a short run or rest, so what does outrank those must be dearer still.
+    grave = breach * (100 if any(group.timed for group in groups) else 1)
+    bands = [Band(plant.min_m3, top_m3, 30 * grave, 10 * grave)]
     if (margin_m3 := problem.margin_m3).any():
         # Dipping a tenth of the way into the smallest margin is worth one such step.
         caution = min(float(10 * dearest_step / margin_m3[margin_m3 > 0].min()), breach / 10)
         bands.append(Band(plant.min_m3 + margin_m3, top_m3 - margin_m3, caution, caution))
     return Limits(
         tuple(bands),
-        source_penalty=3 * breach,
+        source_penalty=3 * grave,
+        time_penalty=float(breach * (plant.max_m3 - plant.min_m3).max()),
         start_penalty=float(breach * (plant.max_m3 - plant.min_m3).min() / 100),
         end_penalty=breach,
     )

@@ -5,7 +5,12 @@ import pyomo.core as pyo
 
 from mpcd_models.planners.milp.choices import Choice
 from mpcd_models.planners.milp.limits import Limits
-from mpcd_models.planners.milp.states import add_source_limits, add_starts, add_states
+from mpcd_models.planners.milp.states import (
+    add_run_times,
+    add_source_limits,
+    add_starts,
+    add_states,
+)
 from mpcd_models.planners.milp.tanks import add_end_targets, add_tank_balance, add_tank_limits
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Ints
@@ -22,6 +27,7 @@ def build(problem: Problem, groups: list[Choice], limits: Limits) -> pyo.Concret
         add_tank_limits(model, problem, limits)
         + add_end_targets(model, problem, limits)
         + add_source_limits(model, problem, groups, limits)
+        + add_run_times(model, problem, groups, limits)
         + excess_starts
     )
     model.objective = pyo.Objective(expr=model.cost + penalties)

@@ -13,7 +13,8 @@ from mpcd_models.planners.milp.limits import Limits
 from mpcd_models.planners.milp.outlook import Outlook
 from mpcd_models.planners.milp.relaxation import Relaxation
 from mpcd_models.problem import Deadline, Problem
-from mpcd_models.profile import Floats, Ints
+from mpcd_models.profile import Bools, Floats, Ints
+from mpcd_models.run_times import owed_s
 
 WIDTH = 200
 CELLS = 400
@@ -35,6 +36,10 @@ class _Beam:
     state: Ints
     """[schedule, group]; -1 where no step precedes."""
     starts: Ints
+    on: Bools
+    first_on: Bools
+    free_s: Ints
+    """When it may next switch. These three are by pump, and empty where no group is timed."""
 
     def take(self, rows: Ints) -> "_Beam":
         return _Beam(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -78,14 +83,19 @@ class _Search:
         self.onward_m3h = np.minimum(relaxation.tank_m3h, 0)
         self.may_switch = problem.on_grid(seconds)
         self.allowed = np.column_stack([problem.starts_allowed(p, seconds) for p in plant.pumps])
+        timed = [group.timed for group in groups]
         # Like schedules are found by a hash; fixed weights make the search repeat exactly.
         weights = np.random.default_rng(0).integers(1, 2**40, len(plant.tanks) + len(groups))
         self.tank_weights = weights[: len(plant.tanks)]
-        self.group_weights = weights[len(plant.tanks) :] * (start_costs > 0)
+        self.group_weights = weights[len(plant.tanks) :] * ((start_costs > 0) | timed)
+        self.timed_pumps = len(plant.pumps) * any(timed)
+        self.pump_weights = np.random.default_rng(1).integers(1, 2**40, self.timed_pumps)
 
     def run(self, deadline: Deadline, tie_break: float) -> tuple[Ints, float]:
         problem, plant = self.problem, self.problem.plant
         before = [-1 if g.state_before is None else g.state_before for g in self.groups]
+        was = problem.past.running if problem.past else ()
+        on = np.array([[pump in was for pump in plant.pumps]])[:, : self.timed_pumps]
         beam = _Beam(
             cost=np.zeros(1),
             deterred=np.zeros(1),
@@ -93,6 +103,9 @@ class _Search:
             source_m3h=np.zeros((1, len(plant.sources))),
             state=np.array([before]),
             starts=np.zeros((1, len(plant.pumps)), dtype=int),
+            on=on,
+            first_on=on,
+            free_s=owed_s(problem)[None, : self.timed_pumps],
         )
         trail = []
         for t in range(len(problem.step_hours)):
@@ -137,7 +150,24 @@ class _Search:
             grown.starts[:, group.pumps] += started
             excess = started & (grown.starts[:, group.pumps] > self.allowed[t, group.pumps])
             grown.cost += excess.sum(axis=1) * self.limits.start_penalty
+        if group.timed:
+            self._keep_times(grown, t, group.pumps, group.running[state])
         return grown, parents
+
+    def _keep_times(self, beam: _Beam, t: int, pumps: Ints, on: Bools) -> None:
+        """Charge for the steps that a run or rest lacks."""
+        problem, second = self.problem, self.problem.edges_s[t]
+        switched = on != beam.on[:, pumps]
+        if not (t or problem.past):
+            # It may turn out to be a switch, once the last step is known.
+            switched[:], beam.first_on[:, pumps] = True, on
+        free_s = second + problem.plant.least_s[on.astype(int), pumps]
+        lacking = (np.searchsorted(problem.edges_s[:-1], beam.free_s[:, pumps]) - t).clip(0)
+        if not problem.past:
+            lacking += (free_s > problem.duration_s) & (on != beam.first_on[:, pumps])
+        beam.cost += (lacking * switched).sum(axis=1) * self.limits.time_penalty
+        beam.free_s[:, pumps] = np.where(switched, free_s, beam.free_s[:, pumps])
+        beam.on[:, pumps] = on
 
     def _penalty(self, beam: _Beam, t: int, decided: int) -> Floats:
         """For the sources, and for the tanks whose feeders are among the first `decided` groups."""
@@ -159,4 +189,8 @@ class _Search:
         cell = (beam.volume_m3 * (CELLS / (plant.max_m3 - plant.min_m3))).astype(np.int64)
         order = np.argsort(score, kind="stable")
         likeness = (cell @ self.tank_weights + beam.state @ self.group_weights)[order]
+        if self.timed_pumps:
+            bound_s = np.maximum(beam.free_s - self.problem.edges_s[t + 1], 0)
+            history = 2 * bound_s + beam.first_on
+            likeness += (history @ self.pump_weights)[order]
         return order[np.sort(np.unique(likeness, return_index=True)[1])]

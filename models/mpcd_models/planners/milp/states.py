@@ -8,6 +8,7 @@ from mpcd_models.planners.milp.choices import Choice
 from mpcd_models.planners.milp.limits import Limits
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats
+from mpcd_models.run_times import owed_s
 
 
 def weighted(model: pyo.ConcreteModel, t: int, g: int, per_state: Floats) -> Expression:
@@ -68,6 +69,39 @@ def add_starts(
                 for t in np.flatnonzero(np.diff(allowed, append=np.inf)):
                     model.start_limit.add(pyo.quicksum(starts[: t + 1]) <= allowed[t] + excess)
     return cost, limits.start_penalty * pyo.quicksum(model.excess_starts.values())
+
+
+def add_run_times(
+    model: pyo.ConcreteModel, problem: Problem, groups: list[Choice], limits: Limits
+) -> Expression:
+    """up[t,p] - down[t,p] = on[t,p] - on[t-1,p], and sum_u up[u,p] <= on[t,p] + early[t,p].
+
+    The sum is over the steps u that begin less than the least run before t. Rests are alike.
+    """
+    model.switch = pyo.VarList(domain=pyo.NonNegativeReals)
+    model.early = pyo.VarList(domain=pyo.NonNegativeReals)
+    model.run_time = pyo.ConstraintList()
+    plant, past, owed, seconds = problem.plant, problem.past, owed_s(problem), problem.edges_s[:-1]
+    steps = range(len(seconds))
+    for g, group in enumerate(groups):
+        for p, pump in enumerate(group.pumps if group.timed else ()):
+            on = [weighted(model, t, g, group.running[:, p].astype(float)) for t in steps]
+            first = int(plant.pumps[pump] in past.running) if past else on[-1]
+            ups, downs = ([model.switch.add() for _ in steps] for _ in range(2))
+            for up, down, now, before in zip(ups, downs, on, [first, *on], strict=False):
+                model.run_time.add(up - down - now + before == 0)
+            for running, switches in enumerate((downs, ups)):
+                for t in steps:
+                    ago_s = seconds[t] - seconds[: t + 1] if past else seconds[t] - seconds
+                    recent = np.flatnonzero(
+                        ago_s % problem.duration_s < plant.least_s[running, pump]
+                    )
+                    owing = int(seconds[t] < owed[pump] and first == running)
+                    if owing or len(recent) > 1:
+                        begun = owing + pyo.quicksum(switches[u] for u in recent)
+                        kept = on[t] if running else 1 - on[t]
+                        model.run_time.add(begun - kept - model.early.add() <= 0)
+    return limits.time_penalty * pyo.quicksum(model.early.values())
 
 
 def add_source_limits(

@@ -9,6 +9,7 @@ from mpcd_models.planners.network.groups import Group, State
 from mpcd_models.planners.network.linearise import Step
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import Bools, Floats, Ints, changed_rows
+from mpcd_models.run_times import owed_s
 
 Counts = tuple[int, ...]
 MOST_STATES_A_STEP = 4
@@ -93,17 +94,22 @@ def _rota(trials: Trials, kind: tuple[int, ...], counts: Ints) -> Bools:
     random, seconds = np.random.default_rng(0), trials.slots_s[rows]
     names = [trials.decisions[d] for d in kind]
     allowed = np.column_stack([problem.starts_allowed(name, seconds) for name in names])
+    owed, least_s = owed_s(problem)[list(kind)], problem.plant.least_s[:, kind[0]]
     best, least_excess = np.zeros((len(rows), len(kind)), dtype=bool), np.inf
     for attempt in range(ROTAS_TRIED):
         on = np.array([bool(problem.past and name in problem.past.running) for name in names])
         rota, starts = np.zeros_like(best), np.zeros(len(kind))
+        free_s = owed
         for i, wanted in enumerate(counts[rows]):
             spent = (
                 starts - np.minimum(allowed[i], len(rows)) + attempt * random.random(len(kind)) / 10
             )
             # Running pumps stay on; the one with the most starts to spare starts, or stops.
-            order = np.lexsort((np.where(on, -spent, spent), ~on))
+            # Before that comes whether its run or rest has lasted long enough.
+            wait_s = np.maximum(free_s - seconds[i], 0)
+            order = np.lexsort((np.where(on, -spent, spent), np.where(on, -wait_s, wait_s), ~on))
             rota[i, order[:wanted]] = True
+            free_s = np.where(rota[i] != on, seconds[i] + least_s[rota[i].astype(int)], free_s)
             starts, on = starts + (rota[i] & ~on), rota[i]
         everyone = np.zeros((len(rows), len(problem.plant.pumps)), dtype=bool)
         everyone[:, list(kind)] = rota

@@ -10,6 +10,7 @@ from mpcd_models.planners.network.groups import Group
 from mpcd_models.planners.network.sensitivity import Sensitivity, Switches, sensitivity, switches_of
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.profile import HOUR_S, Floats, Ints, changed_rows
+from mpcd_models.run_times import spells
 
 REACH_H = 0.4
 """How far a switch may move in the first round."""
@@ -148,13 +149,14 @@ class Timing:
         later_h = edges_h[np.searchsorted(edges_h, times_h + 1e-9)] - times_h
         ridge, side = cost[0] > cost[1], self._random.random(len(times_h)) < 0.5
         bounds_h = np.minimum([earlier_h * ~(ridge & side), later_h * ~(ridge & ~side)], reach_h)
-        if trials.problem.holds:
+        if trials.fixed.any():
             bounds_h = np.minimum(bounds_h, self._room_h(switches))
 
         rows = limit_rows(
             trials, self._calibration.top_m3, base, effect, bounds_h.max(axis=0), caution
         )
         self._keep_order(rows, switches, times_h, reach_h)
+        self._keep_times(rows, base, switches, squeeze)
         delays_h = best_delays(
             cost, bounds_h, rows, trials.penalties.typical_cost, trials.seconds_left()
         )
@@ -167,14 +169,25 @@ class Timing:
         return trials.attempt(timetable)
 
     def _room_h(self, switches: Switches) -> Floats:
-        """[(earlier, later), switch]: how far each can move before it meets a hold."""
+        """[(earlier, later), switch]: how far each can move before it meets a fixed slot."""
         slots_h, room_h = self._trials.slots_s / HOUR_S, []
         for slot, d in zip(switches.slot, switches.decision, strict=True):
-            fixed = np.flatnonzero(~np.isnan(self._trials.held_decisions[:, d]))
+            fixed = np.flatnonzero(self._trials.fixed[:, d])
             first = fixed[fixed < slot].max(initial=-1) + 1
             last = fixed[fixed >= slot].min(initial=len(slots_h) - 1)
             room_h.append(np.abs(slots_h[[first, last]] - slots_h[slot]))
         return np.array(room_h).T
+
+    def _keep_times(self, rows: Rows, base: Trial, switches: Switches, squeeze: Floats) -> None:
+        """No run or rest shrinks below its least time, unless it is being squeezed out."""
+        trials = self._trials
+        for p in trials.timed:
+            if base.excess_starts[p] and squeeze[p]:
+                continue
+            own = np.where(switches.decision == p, switches.slot, -1)
+            for spell in spells(trials.problem, p, trials.slots_s, base.timetable[:, p] > 0):
+                slopes = 1.0 * (own == spell.last) - (own == spell.first)
+                rows.append((slopes, min(spell.least_s - spell.length_s, 0) / HOUR_S, np.inf))
 
     def _keep_order(self, rows: Rows, switches: Switches, times_h: Floats, reach_h: float) -> None:
         """Within a group, passing another switch would make a combination that was not measured."""

@@ -14,8 +14,10 @@ from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.run import run_schedule
 from mpcd_models.hydraulics.toolkit import HydraulicError
 from mpcd_models.planners.network.penalties import Penalties
+from mpcd_models.planners.network.spells import keep_times
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, Ints, changed_rows
+from mpcd_models.run_times import owed_s
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 
@@ -65,6 +67,13 @@ class Trials:
         self._columns = [problem.plant.links.index(name) for name in self.decisions]
         self.held_decisions = self.held[:, self._columns]
         self._hold_rows = changed_rows(np.nan_to_num(self.held, nan=-1))
+        self._owed = np.zeros(self.held_decisions.shape, dtype=bool)
+        self._owed[:, : len(problem.plant.pumps)] = self.slots_s[:-1, None] < owed_s(problem)
+        self.fixed = self._owed | ~np.isnan(self.held_decisions)
+        """[slot, decision]: by a hold, or by the run or rest that is under way."""
+        self._owed[0] |= bool(problem.past and problem.past.grid_lag_s)
+        self.timed: list[int] = np.flatnonzero(problem.plant.least_s.any(axis=0)).tolist()
+        """The pumps that have a least time to run or rest."""
         self.run_s = 0.0
         """What a run takes."""
         self.best: Trial | None = None
@@ -105,13 +114,17 @@ class Trials:
         return np.where(settings > 0, np.clip(settings, self.min_speed, 1), 0)
 
     def conform(self, timetable: Floats) -> None:
-        """Change it, in place, to keep the grid and the holds."""
+        """Change it, in place, to keep the grid, the holds and the least times."""
         problem = self.problem
-        if problem.past and problem.past.grid_lag_s:
+        if problem.past:
             on = np.array([name in problem.past.running for name in self.decisions])
-            timetable[0] = np.where(on, np.where(timetable[0] > 0, timetable[0], 1), 0)
+            slot, d = np.nonzero(self._owed)
+            timetable[slot, d] = on[d] * np.where(timetable[slot, d] > 0, timetable[slot, d], 1)
         if problem.holds:
             timetable[:] = _overlaid(timetable, self.held_decisions)
+        for p in self.timed:
+            fixed = self.fixed[:, p] | self._owed[:, p]
+            keep_times(problem, p, self.slots_s, timetable[:, p], fixed)
 
     def attempt(self, timetable: Floats) -> Trial | None:
         """None if EPANET cannot run it. It is made to conform first."""
