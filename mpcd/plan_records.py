@@ -4,10 +4,13 @@ import json
 import logging
 from collections.abc import Iterator
 
+import numpy as np
+
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Record
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Plan, Problem
+from mpcd_models.profile import Floats, Profile
 from mpcd_models.schedule import running
 
 log = logging.getLogger(__name__)
@@ -28,15 +31,27 @@ def plan_records(
         "events": json.dumps(list(plan.schedule.events())),
     }
     yield Record(start, "plan", "", fields)
-    volume_m3 = outcome.trajectory.volume_at(edges_s)
-    for kind, key, names, values in (
-        ("planned_tank", "volume_m3", plant.tank_names, volume_m3),
-        ("planned_pump", "setting", plan.schedule.links, plan.schedule.settings.mean_over(edges_s)),
-        ("price", "per_kwh", [s.name for s in plant.stations], problem.prices.mean_over(edges_s)),
+
+    def ahead(kind: str, name: str, fixed: dict[str, float], **series: Floats) -> Record:
+        lists = {key: values.round(6).tolist() for key, values in series.items()}
+        offsets_s = edges_s[: max(map(len, lists.values()))].tolist()
+        return Record(start, kind, name, {"offsets_s": offsets_s, **lists, **fixed})
+
+    run = outcome.trajectory
+    for tank, volume_m3, margin_m3 in zip(
+        plant.tanks, run.volume_at(edges_s).T, problem.margin_m3.tolist(), strict=True
     ):
-        for name, column in zip(names, values.T, strict=True):
-            series = {"offsets_s": edges_s[: len(column)].tolist(), key: column.round(6).tolist()}
-            yield Record(start, kind, name, series)
+        fill, margin = (volume_m3 - tank.min_m3) / tank.band_m3, margin_m3 / tank.band_m3
+        yield ahead("planned_tank", tank.name, {"margin": margin}, volume_m3=volume_m3, fill=fill)
+    settings = plan.schedule.settings.mean_over(edges_s)
+    for link, setting in zip(plan.schedule.links, settings.T, strict=True):
+        yield ahead("planned_pump", link, {}, setting=setting)
+    for station, per_kwh in zip(plant.stations, problem.prices.mean_over(edges_s).T, strict=True):
+        yield ahead("price", station.name, {}, per_kwh=per_kwh)
+    spent = run.power_kw * problem.prices.mean_over(run.edges_s)
+    totals = np.column_stack([run.power_kw.sum(axis=1), spent.sum(axis=1)])
+    power_kw, cost_per_h = Profile(run.edges_s, totals).mean_over(edges_s).T
+    yield ahead("planned_energy", "", {}, power_kw=power_kw, cost_per_h=cost_per_h)
 
 
 def log_plan(site: Site, plan: Plan, outcome: Outcome, solve_s: float) -> None:

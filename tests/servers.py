@@ -157,3 +157,14 @@ def browser(url, folder, *flags):
     command += ["--no-sandbox"] * (os.geteuid() == 0)
     done = subprocess.run([*command, *flags, "--dump-dom", url], capture_output=True, timeout=120)
     return done.stdout.decode()
+
+
+@contextmanager
+def prometheus(folder, config):
+    (folder / "prometheus.yml").write_text(config)
+    address = f"127.0.0.1:{free_port()}"
+    flags = [f"--config.file={folder}/prometheus.yml", f"--storage.tsdb.path={folder}/tsdb"]
+    command = [program("prometheus"), f"--web.listen-address={address}", *flags]
+    with process(command, folder / "prometheus.log"):
+        eventually(lambda: "is Ready" in get(f"http://{address}/-/ready"))
+        yield f"http://{address}"

@@ -1,9 +1,10 @@
-"""Charts as inline SVG."""
+"""Charts as inline SVG, for the report and the status page."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import datetime
 
 import matplotlib as mpl
 import numpy as np
@@ -12,11 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mpcd_models.calendar import Calendar
-from mpcd_models.evaluate import Outcome
+from mpcd_models.plant import Tank
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, Floats, Ints, Profile
 
 BLUE, GREY, AMBER, RED, PALE = "#0b63a8", "#8a949e", "#d98a00", "#c0392b", "#e8f1f8"
+SKY, INK = "#7db8e8", "#1c2730"
 _STYLE = {
     # Names stay text, and a dollar sign in one is not mathematics.
     "svg.fonttype": "none",
@@ -31,29 +33,48 @@ _STYLE = {
     "legend.frameon": False,
 }
 WIDTH_IN, LEFT_IN, RIGHT_IN, ABOVE_IN, BELOW_IN = 10, 0.9, 0.7, 0.32, 0.42
+LONGEST_TICK_LABEL = 11
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Points of a line; or steps, with one more second than values. NaN leaves a gap."""
+
+    label: str
+    colour: str
+    seconds: Ints | Floats
+    values: Floats
+
+    @classmethod
+    def of(cls, label: str, colour: str, profile: Profile, column: int) -> "Trace":
+        return cls(label, colour, profile.edges_s, profile.values[:, column])
 
 
 @dataclass(frozen=True)
 class Charts:
-    """All share one time axis, in the site's zone."""
+    """All share one time axis, in the site's zone. Seconds count from `origin`."""
 
-    problem: Problem
+    origin: datetime
     calendar: Calendar
+    span_s: tuple[float, float]
+    now_s: float | None = None
+    width_in: float = WIDTH_IN
 
-    def _days(self, seconds: Ints) -> Floats:
-        return np.asarray((self.problem.start.timestamp() + seconds) / DAY_S)
+    def _days(self, seconds: Ints | Floats) -> Floats:
+        return np.asarray((self.origin.timestamp() + seconds) / DAY_S)
 
     @contextmanager
     def _axes(self, into: io.StringIO, title: str, unit: str, height_in: float) -> Iterator[Axes]:
         with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
             total_in = height_in + ABOVE_IN + BELOW_IN
-            figure = Figure(figsize=(WIDTH_IN, total_in))
-            width = 1 - (LEFT_IN + RIGHT_IN) / WIDTH_IN
+            figure = Figure(figsize=(self.width_in, total_in))
+            width = 1 - (LEFT_IN + RIGHT_IN) / self.width_in
             axes = figure.add_axes(
-                (LEFT_IN / WIDTH_IN, BELOW_IN / total_in, width, height_in / total_in)
+                (LEFT_IN / self.width_in, BELOW_IN / total_in, width, height_in / total_in)
             )
-            axes.set(title=title, ylabel=unit, xlim=self._days(self.problem.edges_s[[0, -1]]))
-            locator = dates.AutoDateLocator(self.calendar.zone)  # type: ignore[no-untyped-call]
+            axes.set(title=title, ylabel=unit, xlim=self._days(np.array(self.span_s)))
+            ticks = {"minticks": 3, "maxticks": round(1.2 * self.width_in)}
+            locator = dates.AutoDateLocator(self.calendar.zone, **ticks)  # type: ignore[no-untyped-call]
             formats = ["%Y", "%b", "%a %d", "%H:%M", "%H:%M", "%S"]
             zero_formats = ["", "%Y", "%b %d", "%a %d", "%H:%M", "%H:%M"]
             axes.xaxis.set_major_locator(locator)
@@ -63,70 +84,80 @@ class Charts:
                 )
             )
             yield axes
+            if self.now_s is not None:
+                now = float(self._days(np.array(self.now_s)))
+                axes.axvline(now, color=INK, linewidth=1)
+                axes.text(now, 0.02, " now", transform=axes.get_xaxis_transform(), va="bottom")
             if axes.get_legend_handles_labels()[0]:
-                axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, borderpad=0)
+                tight = {"borderpad": 0, "handlelength": 1.2, "columnspacing": 1}
+                axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=5, **tight)
             figure.savefig(
                 into, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Type", "Format"])
             )
 
-    def level(self, k: int, outcome: Outcome, baseline: Outcome, rival: str) -> str:
-        tank, svg = self.problem.plant.tanks[k], io.StringIO()
-        shown = np.vectorize(tank.curve.level_m if tank.curve else float)
-        with self._axes(svg, tank.name, "level, m" if tank.curve else "volume, m3", 1.5) as axes:
+    def level(self, tank: Tank, volumes_m3: Sequence[Trace], margin_m3: float = 0) -> str:
+        svg, unit = io.StringIO(), "level, m" if tank.curve else "volume, m3"
+        shown = np.vectorize(tank.curve.level_m if tank.curve else float, otypes=[float])
+        with self._axes(svg, tank.name, unit, 1.5) as axes:
             low, high = shown([tank.min_m3, tank.max_m3])
             axes.axhspan(low, high, color=PALE, label="allowed band")
             for limit in (low, high):
                 axes.axhline(limit, color=RED, linewidth=0.6)
-            for label, run, colour, width in (
-                (rival, baseline.trajectory, GREY, 1.0),
-                ("mpcd", outcome.trajectory, BLUE, 1.8),
-            ):
-                days = self._days(run.edges_s)
-                axes.plot(days, shown(run.volume_m3[:, k]), color=colour, lw=width, label=label)
+            if margin_m3:
+                inner = shown([tank.min_m3 + margin_m3, tank.max_m3 - margin_m3])
+                axes.hlines(inner, *axes.get_xlim(), GREY, "dotted", label="margins", lw=0.9)
+            for trace in volumes_m3:
+                width = 1.0 if trace.colour == GREY else 1.8
+                days, levels = self._days(trace.seconds), shown(trace.values)
+                axes.plot(days, levels, color=trace.colour, lw=width, label=trace.label)
         return _inline(svg)
 
-    def pumps(self, stations: list[int], outcome: Outcome) -> str:
-        """For stations that have the same prices."""
-        pumps = [pump for i in stations for pump in self.problem.plant.stations[i].pumps]
+    def pumps(self, settings: Mapping[str, Sequence[Trace]], prices: Trace) -> str:
+        """For pumps that have the same prices."""
         svg = io.StringIO()
-        schedule, prices = outcome.schedule, self.problem.prices
-        days = self._days(schedule.settings.edges_s)
-        with self._axes(svg, "", "", 0.6 + 0.25 * len(pumps)) as axes:
+        with self._axes(svg, "", "", 0.6 + 0.25 * len(settings)) as axes:
             behind = axes.twinx()
-            behind.stairs(
-                prices.values[:, stations[0]],
-                self._days(prices.edges_s),
-                fill=True,
-                color=AMBER,
-                alpha=0.25,
-            )
-            behind.set_ylabel("price per kWh", color=AMBER)
+            days = self._days(prices.seconds)
+            behind.stairs(prices.values, days, fill=True, color=prices.colour, alpha=0.25)
+            behind.set_ylabel(prices.label, color=prices.colour)
             axes.set_zorder(1)
             axes.patch.set_visible(False)
-            for row, pump in enumerate(pumps):
-                on = schedule.settings.values[:, schedule.links.index(pump)] > 0
-                starts, stops = days[np.diff(np.r_[0, on, 0]) != 0].reshape(-1, 2).T
-                axes.broken_barh(
-                    list(zip(starts, stops - starts, strict=True)), (row - 0.25, 0.5), color=BLUE
-                )
-            axes.set_yticks(range(len(pumps)), pumps)
-            axes.set_ylim(len(pumps) - 0.3, -0.7)
+            for row, traces in enumerate(settings.values()):
+                for trace in traces:
+                    switches = np.diff(np.r_[0, trace.values > 0, 0]) != 0
+                    starts, stops = self._days(trace.seconds)[switches].reshape(-1, 2).T
+                    runs = list(zip(starts, stops - starts, strict=True))
+                    label = "" if row else trace.label
+                    axes.broken_barh(runs, (row - 0.25, 0.5), color=trace.colour, label=label)
+            axes.set_yticks(range(len(settings)), list(settings))
+            # A long name would run off the left edge, so it goes inside.
+            if max(map(len, settings)) > LONGEST_TICK_LABEL:
+                axes.tick_params("y", length=0, pad=-3)
+                for name in axes.get_yticklabels():
+                    name.set(ha="left", bbox={"fc": "white", "ec": "none", "alpha": 0.8, "pad": 1})
+            axes.set_ylim(len(settings) - 0.3, -0.7)
         return _inline(svg)
 
-    def demand(self, k: int, forecast_m3h: Profile | None) -> str:
-        problem, svg = self.problem, io.StringIO()
-        with self._axes(svg, problem.plant.zone_names[k], "m3/h", 1.2) as axes:
-            for label, profile, colour in (
-                ("forecast", forecast_m3h, AMBER),
-                ("demand", problem.demand_m3h, BLUE),
-            ):
-                if profile:
-                    days = self._days(profile.edges_s)
-                    axes.stairs(
-                        profile.values[:, k], days, baseline=None, color=colour, label=label
-                    )
+    def demand(self, zone: str, flows_m3h: Sequence[Trace]) -> str:
+        svg = io.StringIO()
+        with self._axes(svg, zone, "m3/h", 1.2) as axes:
+            for trace in flows_m3h:
+                days = self._days(trace.seconds)
+                axes.stairs(
+                    trace.values, days, baseline=None, color=trace.colour, label=trace.label
+                )
             axes.set_ylim(bottom=min(0, axes.get_ylim()[0]))
         return _inline(svg)
+
+
+def by_tariff(problem: Problem) -> dict[int, list[str]]:
+    """Pumps that have the same prices, by a column of `problem.prices` that holds these."""
+    columns: dict[bytes, int] = {}
+    pumps: dict[int, list[str]] = {}
+    for i, station in enumerate(problem.plant.stations):
+        column = columns.setdefault(problem.prices.values[:, i].tobytes(), i)
+        pumps.setdefault(column, []).extend(station.pumps)
+    return pumps
 
 
 def _inline(svg: io.StringIO) -> str:

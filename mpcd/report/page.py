@@ -1,28 +1,38 @@
 """A comparison as one self-contained HTML page."""
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
-from mpcd.report.charts import Charts
+from mpcd.pages import TEMPLATES
+from mpcd.report.charts import AMBER, BLUE, GREY, Charts, Trace, by_tariff
 from mpcd.report.comparison import Comparison
-
-_TEMPLATES = Environment(loader=PackageLoader("mpcd"), autoescape=True, undefined=StrictUndefined)
 
 
 def render(result: Comparison) -> str:
-    charts, plant = Charts(result.problem, result.site.calendar), result.problem.plant
-    by_tariff: dict[bytes, list[int]] = {}
-    for i, prices in enumerate(result.problem.prices.values.T):
-        by_tariff.setdefault(prices.tobytes(), []).append(i)
+    problem, plant, schedule = result.problem, result.problem.plant, result.outcome.schedule
+    charts = Charts(problem.start, result.site.calendar, (0, problem.duration_s))
+    runs = (
+        (result.rival, GREY, result.baseline.trajectory),
+        ("mpcd", BLUE, result.outcome.trajectory),
+    )
+    flows = ("forecast", AMBER, result.forecast_m3h), ("demand", BLUE, problem.demand_m3h)
+    settings = {
+        link: [Trace.of("", BLUE, schedule.settings, i)] for i, link in enumerate(schedule.links)
+    }
     sections = {
         "Levels": [
-            charts.level(k, result.outcome, result.baseline, result.rival)
-            for k in range(len(plant.tanks))
+            charts.level(
+                tank, [Trace(who, hue, run.edges_s, run.volume_m3[:, k]) for who, hue, run in runs]
+            )
+            for k, tank in enumerate(plant.tanks)
         ],
         "Pumps and price": [
-            charts.pumps(stations, result.outcome) for stations in by_tariff.values()
+            charts.pumps(
+                {pump: settings[pump] for pump in pumps},
+                Trace.of("price per kWh", AMBER, problem.prices, column),
+            )
+            for column, pumps in by_tariff(problem).items()
         ],
         "Forecast and demand" if result.forecast_m3h else "Demand": [
-            charts.demand(k, result.forecast_m3h) for k in range(len(plant.zones))
+            charts.demand(zone, [Trace.of(label, hue, m3h, z) for label, hue, m3h in flows if m3h])
+            for z, zone in enumerate(plant.zone_names)
         ],
     }
-    return _TEMPLATES.get_template("report.html").render(result=result, sections=sections)
+    return TEMPLATES.get_template("report.html").render(result=result, sections=sections)

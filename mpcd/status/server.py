@@ -1,37 +1,60 @@
-"""The status page's web server. It runs on the control loop, and takes nothing but GET."""
+"""The status page's web server. It runs on the control loop, and draws in a thread."""
 
+import asyncio
 import logging
+import secrets
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from datetime import datetime
+from typing import Any
 
 from aiohttp import web
+from aiohttp.http_exceptions import HttpProcessingError
 
 from mpcd.clock import Clock
 from mpcd.course import Course
 from mpcd.health import Health
+from mpcd.pages import TEMPLATES
 from mpcd.site.site import Site
+from mpcd.status.history import History
+from mpcd.status.latest import Latest
+from mpcd.status.view import View
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
 
 log = logging.getLogger(__name__)
+# A malformed request is the client's trouble, and should not fill the daemon's log.
+_HTTP_LOG = logging.getLogger("mpcd.status.http")
+_HTTP_LOG.addFilter(lambda r: not (r.exc_info and isinstance(r.exc_info[1], HttpProcessingError)))
+
+REDRAW_S = 60
+_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+_POLICY = "default-src 'none'; connect-src 'self'; img-src data:; style-src 'unsafe-inline'"
+
+Sections = list[tuple[str, bool, list[str]]]
 
 
 class StatusPage:
     def __init__(self, site: Site, clock: Clock, journal: Journal, health: Health) -> None:
-        self._site, self._clock, self._journal, self._health = site, clock, journal, health
-        self._latest: dict[tuple[str, str], Record] = {}
+        self._site, self._clock, self._health = site, clock, health
+        self._latest, self._history = Latest(), History(journal, site.control.sample)
+        self._course: Callable[[], Course | None] = lambda: None
+        self._drawing = asyncio.Lock()
+        self._drawn: tuple[Course | None, float, Sections] | None = None
 
     def observe(self, records: Sequence[Record]) -> None:
-        self._latest |= {(record.kind, record.name): record for record in records}
+        self._latest.observe(records)
 
     @asynccontextmanager
     async def served(self, course: Callable[[], Course | None]) -> AsyncIterator[None]:
         if not (address := self._site.file.status.listen):
             yield
             return
-        app = web.Application()
+        self._course, app = course, web.Application()
+        app.router.add_get("/", self._page)
+        app.router.add_get("/status.json", self._json)
         app.router.add_get("/healthz", self._healthz)
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
+        runner = web.AppRunner(app, access_log=None, logger=_HTTP_LOG, shutdown_timeout=1)
         await runner.setup()
         try:
             try:
@@ -45,7 +68,40 @@ class StatusPage:
         finally:
             await runner.cleanup()
 
+    def _view(self) -> dict[str, Any]:
+        now, elapsed_s = self._clock.now(), self._clock.elapsed_s()
+        view = View(self._site, self._latest, self._course(), now, elapsed_s, self._health.alive)
+        return view.as_json()
+
     async def _healthz(self, _: web.Request) -> web.Response:
         if self._health.alive:
-            return web.Response(text="ok\n")
-        return web.Response(text="control cycles have stopped\n", status=503)
+            return web.Response(text="ok\n", headers=_HEADERS)
+        return web.Response(text="control cycles have stopped\n", status=503, headers=_HEADERS)
+
+    async def _json(self, _: web.Request) -> web.Response:
+        return web.json_response(self._view(), headers=_HEADERS)
+
+    async def _page(self, _: web.Request) -> web.Response:
+        sections, nonce = await self._charts(), secrets.token_urlsafe()
+        page = TEMPLATES.get_template("status.html").render(
+            view=self._view(), sections=sections, nonce=nonce, time=datetime.fromisoformat
+        )
+        policy = {"Content-Security-Policy": f"{_POLICY}; script-src 'nonce-{nonce}'"}
+        return web.Response(text=page, content_type="text/html", headers=_HEADERS | policy)
+
+    async def _charts(self) -> Sections:
+        """However many pages are open, they are drawn once for each plan and each minute."""
+        async with self._drawing:
+            course, now, now_s = self._course(), self._clock.now(), self._clock.elapsed_s()
+            if self._drawn and self._drawn[0] is course and now_s - self._drawn[1] < REDRAW_S:
+                return self._drawn[2]
+            series = await self._history.until(now)
+
+            def draw() -> Sections:
+                from mpcd.status.drawing import Drawing  # matplotlib is slow to import, and large
+
+                age_s = now_s - course.origin_s if course else 0
+                return Drawing(self._site, course, series, now, age_s).sections()
+
+            self._drawn = course, now_s, await asyncio.to_thread(draw)
+            return self._drawn[2]
