@@ -1,0 +1,220 @@
+"""The status page, served beside the real controller and a simulated plant."""
+
+import asyncio
+import html
+import re
+import socket
+import subprocess
+import sys
+from contextlib import closing
+from dataclasses import dataclass, replace
+from datetime import UTC, timedelta
+
+import numpy as np
+import pytest
+import urllib3
+
+from mpcd.clock import SimulatedClock
+from mpcd.course import Course
+from mpcd.cycle import Controller
+from mpcd.health import Health
+from mpcd.simulator import TablePlant
+from mpcd.status.latest import Latest
+from mpcd.status.reasons import Reasons
+from mpcd.status.server import StatusPage
+from mpcd.status.view import View
+from mpcd.worker import Worker
+from mpcd_adapters.influx import InfluxFeed, InfluxV1
+from mpcd_adapters.journal import Journal, Record
+from mpcd_models.errors import InputError
+from mpcd_models.evaluate import evaluate
+from mpcd_models.plant import Plant, Tank
+from mpcd_models.problem import Plan
+from mpcd_models.profile import Profile
+from servers import browser, free_port, get
+from sites import MONDAY, SITE, hourly, problem, site, station
+
+NAME = """</text><img src=x onerror="document.title='run'"> O'Neil, $a_$=1"""
+
+
+@dataclass
+class Running:
+    url: str
+    clock: SimulatedClock
+    plant: TablePlant
+    controller: Controller
+    journal: Journal
+
+    async def ask(self, path="", method="GET"):
+        return await asyncio.to_thread(urllib3.request, method, self.url + path, retries=False)
+
+    async def status(self):
+        return (await self.ask("status.json")).json()
+
+    async def wait(self, **span):
+        """Time passes, and no job runs."""
+        self.clock._end += timedelta(**span)
+        await self.clock.run(asyncio.Event())
+
+
+def serve(folder, visit, *edits, port=None):
+    port = port or free_port()
+    own = site(folder, *edits, text=f'{SITE}\n[status]\nlisten = "127.0.0.1:{port}"')
+    own = own.with_control(mode="control", method="level", stagger=0)
+    clock, journal = SimulatedClock(MONDAY, MONDAY), Journal()
+    demand = Profile(np.array([0, 86400]), np.array([[100.0]]))
+    plant = TablePlant(own.problem(MONDAY, 86400, demand), clock, own.control.sample)
+    health = Health(own, clock)
+    page = StatusPage(own, clock, journal, health)
+
+    def observe(records):
+        health.observe(records)
+        page.observe(records)
+
+    async def run(worker):
+        controller = Controller(own, plant, clock, journal, worker, observe)
+        async with page.served(lambda: controller.course):
+            await visit(Running(f"http://127.0.0.1:{port}/", clock, plant, controller, journal))
+
+    with closing(Worker("level")) as worker:
+        asyncio.run(run(worker))
+
+
+def test_the_page_follows_the_daemon(tmp_path):
+    async def visit(daemon):
+        assert b"No reading from the plant yet" in (await daemon.ask()).data
+        daemon.plant.set_enabled(False)
+        await daemon.controller.cycle()
+        status = await daemon.status()
+        assert (status["mode"], status["mode_reason"]) == ("plc", "the enable tag is off")
+        assert (status["alarms"], status["stale"]) == ([], False)
+        assert status["tanks"][0]["volume_m3"] == pytest.approx(1000, abs=1)
+
+        daemon.plant.set_enabled(True)
+        daemon.plant.hold("P2", 0.0, "is tripped")
+        await daemon.controller.cycle()
+        status = await daemon.status()
+        assert (status["mode"], status["alarms"][0]["text"]) == ("control", "P2 is tripped")
+        assert status["pumps"][1]["reason"] == "It is tripped; mpcd leaves it alone."
+        assert (await daemon.ask("healthz")).status == 200
+
+        await daemon.wait(hours=2)
+        status, page = await daemon.status(), (await daemon.ask()).data.decode()
+        assert (status["stale"], status["plan"]["current"]) == (True, False)
+        assert (status["pumps"][0]["setting"], status["pumps"][0]["next"]) == (None, None)
+        assert "No reading from the plant since 00:00" in page
+        assert "Control cycles have stopped" in page
+        assert not re.search(r'(src|href)="(?!#|data:)', page)
+        assert (await daemon.ask("healthz")).status == 503
+        for path in ("", "status.json", "healthz"):
+            assert (await daemon.ask(path, "POST")).status == 405
+
+    serve(tmp_path, visit)
+
+
+def test_in_chromium_it_refreshes_and_names_stay_text(tmp_path, influxd):
+    async def visit(daemon):
+        daemon.plant.hold(NAME, 0.0, "is tripped")
+        await daemon.controller.cycle()
+        await InfluxFeed(daemon.journal, InfluxV1(influxd.url, "markup"), "Test").send()
+        (tmp_path / "saved.html").write_bytes((await daemon.ask()).data)
+
+        # Each look at the clock moves it on, so a page that has refreshed shows a later time.
+        seconds = []
+        daemon.clock.now = lambda: seconds.append(1) or MONDAY + timedelta(seconds=len(seconds))
+        flags = tmp_path / "profile", "--virtual-time-budget=12000"
+        page = await asyncio.to_thread(browser, daemon.url, *flags)
+        assert len(seconds) > 5
+        assert f"<b>00:00:{len(seconds) - 1:02}</b>" in page or f":{len(seconds):02}</b>" in page
+        assert re.search(r'<p id="lost"[^>]* hidden', page)
+        assert "<img" not in page
+        text = html.escape(NAME, quote=False)
+        for place in (f">{text}</th>", f">{text}</text>", f" {text} is tripped</p>"):
+            assert place in page
+
+    influxd.query("CREATE DATABASE markup")
+    serve(tmp_path, visit, ('"P1"', '"' + NAME.replace('"', '\\"') + '"'))
+    for kind in ("pump", "planned_pump"):
+        tags = influxd.query(f'SHOW TAG VALUES FROM {kind} WITH KEY = "name"', "markup")
+        assert {row["value"] for row in tags} == {NAME, "P2"}
+
+    # A saved page has no daemon behind it.
+    saved = (tmp_path / "saved.html").as_uri()
+    page = browser(saved, tmp_path / "profile", "--virtual-time-budget=6000")
+    assert 'role="alert">No answer from mpcd since Mon 05 Jan 00:00:00.' in page
+
+
+def test_the_port_is_let_go_and_a_taken_one_is_named(tmp_path):
+    async def visit(daemon):
+        assert await asyncio.to_thread(get, f"{daemon.url}healthz") == "ok\n"
+
+    port = free_port()
+    for _ in range(2):
+        serve(tmp_path, visit, port=port)
+    with (
+        socket.create_server(("127.0.0.1", port)),
+        pytest.raises(InputError, match=r"status\.listen"),
+    ):
+        serve(tmp_path, visit, port=port)
+
+
+def test_the_daemon_does_not_import_matplotlib():
+    script = "import sys, mpcd.daemon; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+PAIR = Plant((Tank("t", 0, 1000),), (station("s", "t", ("A", 100, 10), ("B", 100, 20)),))
+
+
+@pytest.mark.parametrize(
+    ("prices", "m3", "a", "b", "words"),
+    [
+        ([1, 1, 3, 3], 500, [1, 1, 0, 0], [0] * 4, "lowest price of the next 24 h (1 per kWh)"),
+        ([2, 3, 1, 1], 500, [1, 0, 0, 0], [0] * 4, "before the price rises from 2 to 3 at 01:00"),
+        ([3, 3, 3, 1], 200, [1, 0, 0, 1], [0] * 4, "low margin before the price drops at 03:00"),
+        ([3, 3, 3, 1], 500, [1, 0, 0, 1], [0] * 4, "The plan runs it to supply t."),
+        ([2, 2, 2, 2], 500, [1, 0, 0, 1], [0] * 4, "The plan runs it to supply t."),
+        ([3, 3, 3, 1], 120, [1, 1, 1, 1], [0] * 4, "Tank t is near or under the low margin"),
+        ([1, 3, 3, 3], 880, [0, 0, 0, 0], [0] * 4, "Tank t is near or over the high margin"),
+        ([3, 3, 1, 1], 500, [0, 0, 1, 1], [0] * 4, "lower price: 1 per kWh when it starts, 3 now"),
+        ([3, 3, 3, 1], 500, [0, 1, 0, 0], [0] * 4, "Not needed now"),
+        ([3, 3, 3, 3], 160, [0, 0, 0, 0], [0] * 4, "The plan has it off."),
+        ([3, 3, 3, 3], 500, [0, 0, 0, 0], [1] * 4, "The plan supplies t with B."),
+    ],
+)
+def test_a_reason_is_given_only_where_it_is_true(prices, m3, a, b, words):
+    assert words in reasons(prices, m3, a, b).why("A")
+
+
+def reasons(prices, m3, a, b):
+    posed, plan = problem(PAIR, [50] * 4, prices, m3, margin_m3=np.array([100])), hourly(A=a, B=b)
+    return Reasons(Course(posed, Plan(plan, "milp"), evaluate(posed, plan)), 0, {"t": m3}, UTC)
+
+
+def test_the_more_efficient_pump_is_named():
+    why = reasons([1] * 4, 500, [1] * 4, [0] * 4).why("B")
+    assert why == "The plan prefers A: 0.100 kWh per m3, against 0.200."
+
+
+def test_what_runs_is_told_apart_from_the_plan(tmp_path):
+    own, latest = site(tmp_path), Latest()
+    posed = own.problem(MONDAY, 7200, Profile(np.array([0, 7200]), np.array([[100.0]])))
+    plan = hourly(P1=[1, 0], P2=[0, 0])
+    course = Course(posed, Plan(plan, "milp"), evaluate(posed, plan))
+    view = View(own, latest, course, MONDAY, 0, True)
+
+    def after(kind, name, **fields):
+        latest.observe([Record(MONDAY, kind, name, fields)])
+        return view.as_json()
+
+    pump = after("pump", "P1", setting=0)["pumps"][0]
+    assert pump["reason"].startswith("The PLC is in charge; mpcd would start it.")
+    assert pump["next"] == "stop at 01:00"
+    view = replace(view, site=own.with_control(mode="control"))
+    pump = after("authority", "", in_control=True, reason="")["pumps"][0]
+    assert pump["reason"].startswith("Due to start.")
+    pump = after("guard", "P1", rule="min_rest", text="resting until 00:20")["pumps"][0]
+    assert pump["reason"] == "The guard holds it against the plan: resting until 00:20."
+    assert after("estimate", "tower", volume_m3=900, fill=0.4)["tanks"][0]["estimated"]
+    after("authority", "", in_control=False, reason="heartbeat: refused")
+    assert after("cycle", "", error=None)["mode_reason"] == "heartbeat: refused"
