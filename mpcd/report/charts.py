@@ -87,7 +87,9 @@ class Charts:
             if self.now_s is not None:
                 now = float(self._days(np.array(self.now_s)))
                 axes.axvline(now, color=INK, linewidth=1)
-                axes.text(now, 0.02, " now", transform=axes.get_xaxis_transform(), va="bottom")
+                axes.text(
+                    now, 1, "now", transform=axes.get_xaxis_transform(), ha="center", va="bottom"
+                )
             if axes.get_legend_handles_labels()[0]:
                 tight = {"borderpad": 0, "handlelength": 1.2, "columnspacing": 1}
                 axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=5, **tight)

@@ -13,8 +13,8 @@ from mpcd.status.history import PAST, Series
 from mpcd_models.profile import DAY_S, Floats, Profile
 
 MOST_WIDE = 3
-"""More charts of one kind than this go two to a row."""
-NARROW_IN = 5.8
+"""The charts of more tanks than this go two to a row."""
+NARROW_IN = 6.4
 
 
 @dataclass(frozen=True)
@@ -27,19 +27,15 @@ class Drawing:
     now: datetime
     plan_age_s: float
 
-    def sections(self) -> list[tuple[str, bool, list[str]]]:
-        """A heading, whether its charts are narrow, and the charts."""
+    def charts(self) -> dict[str, list[str]]:
         wide = Charts(self.now, self.site.calendar, (-PAST.total_seconds(), DAY_S), now_s=0)
-        plant, sections = self.site.plant, []
-        for heading, draw, count in (
-            ("Levels", self._levels, len(plant.tanks)),
-            ("Pumps and price", self._pumps, 1),
-            ("Demand", self._demand, len(plant.zones)),
-        ):
-            narrow = count > MOST_WIDE
-            if charts := draw(replace(wide, width_in=NARROW_IN) if narrow else wide):
-                sections.append((heading, narrow, charts))
-        return sections
+        narrow = replace(wide, width_in=NARROW_IN)
+        many = len(self.site.plant.tanks) > MOST_WIDE
+        return {
+            "narrow_levels" if many else "levels": self._levels(narrow if many else wide),
+            "pumps": self._pumps(wide),
+            "demand": self._demand(narrow),
+        }
 
     def _points(self, kind: str, name: str, longest_s: float) -> tuple[Floats, Floats]:
         """With NaN where the next point is more than `longest_s` away, or none has come since."""
@@ -54,8 +50,9 @@ class Drawing:
         return Trace(label, colour, np.r_[seconds, 0], values)
 
     def _ahead(self, label: str, colour: str, profile: Profile, column: int) -> Trace:
-        seconds = np.clip(profile.edges_s - self.plan_age_s, 0, DAY_S)
-        return Trace(label, colour, seconds, profile.values[:, column])
+        seconds = np.maximum(profile.edges_s - self.plan_age_s, 0)
+        over = np.count_nonzero(seconds[1:] == 0)
+        return Trace(label, colour, seconds[over:], profile.values[over:, column])
 
     def _levels(self, charts: Charts) -> list[str]:
         drawn = []

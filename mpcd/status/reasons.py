@@ -65,13 +65,13 @@ class Reasons:
         changes = self._price_changes(i)
         cheaper = next(((t, p) for t, p in changes if p < price), None)
         if changes and not cheaper:
-            return f"Filling {tanks} at the lowest price of the next 24 h ({price:.4g} per kWh)."
+            return f"Supplying {tanks} at the coming day's lowest price, {price:.4g}."
         if cheaper and self._needed_before(i, station, cheaper[0]):
             lack = f"Without pumping, {tanks} would fall to the low margin"
             return f"{lack} before the price drops at {self.when(cheaper[0])}."
         if changes and changes[0][1] > price:
             rise = f"from {price:.4g} to {changes[0][1]:.4g} at {self.when(changes[0][0])}"
-            return f"Filling {tanks} before the price rises {rise}."
+            return f"Supplying {tanks} before the price rises {rise}."
         return f"The plan runs it to supply {tanks}."
 
     def _why_off(self, i: int, station: Station, pump: str) -> str:

@@ -31,7 +31,7 @@ REDRAW_S = 60
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 _POLICY = "default-src 'none'; connect-src 'self'; img-src data:; style-src 'unsafe-inline'"
 
-Sections = list[tuple[str, bool, list[str]]]
+Drawn = dict[str, list[str]]
 
 
 class StatusPage:
@@ -40,7 +40,7 @@ class StatusPage:
         self._latest, self._history = Latest(), History(journal, site.control.sample)
         self._course: Callable[[], Course | None] = lambda: None
         self._drawing = asyncio.Lock()
-        self._drawn: tuple[Course | None, float, Sections] | None = None
+        self._drawn: tuple[Course | None, float, Drawn] | None = None
 
     def observe(self, records: Sequence[Record]) -> None:
         self._latest.observe(records)
@@ -82,14 +82,14 @@ class StatusPage:
         return web.json_response(self._view(), headers=_HEADERS)
 
     async def _page(self, _: web.Request) -> web.Response:
-        sections, nonce = await self._charts(), secrets.token_urlsafe()
+        charts, nonce = await self._charts(), secrets.token_urlsafe()
         page = TEMPLATES.get_template("status.html").render(
-            view=self._view(), sections=sections, nonce=nonce, time=datetime.fromisoformat
+            view=self._view(), charts=charts, nonce=nonce, time=datetime.fromisoformat
         )
         policy = {"Content-Security-Policy": f"{_POLICY}; script-src 'nonce-{nonce}'"}
         return web.Response(text=page, content_type="text/html", headers=_HEADERS | policy)
 
-    async def _charts(self) -> Sections:
+    async def _charts(self) -> Drawn:
         """However many pages are open, they are drawn once for each plan and each minute."""
         async with self._drawing:
             course, now, now_s = self._course(), self._clock.now(), self._clock.elapsed_s()
@@ -97,11 +97,11 @@ class StatusPage:
                 return self._drawn[2]
             series = await self._history.until(now)
 
-            def draw() -> Sections:
+            def draw() -> Drawn:
                 from mpcd.status.drawing import Drawing  # matplotlib is slow to import, and large
 
                 age_s = now_s - course.origin_s if course else 0
-                return Drawing(self._site, course, series, now, age_s).sections()
+                return Drawing(self._site, course, series, now, age_s).charts()
 
             self._drawn = course, now_s, await asyncio.to_thread(draw)
             return self._drawn[2]

@@ -169,7 +169,7 @@ PAIR = Plant((Tank("t", 0, 1000),), (station("s", "t", ("A", 100, 10), ("B", 100
 @pytest.mark.parametrize(
     ("prices", "m3", "a", "b", "words"),
     [
-        ([1, 1, 3, 3], 500, [1, 1, 0, 0], [0] * 4, "lowest price of the next 24 h (1 per kWh)"),
+        ([1, 1, 3, 3], 500, [1, 1, 0, 0], [0] * 4, "the coming day's lowest price, 1."),
         ([2, 3, 1, 1], 500, [1, 0, 0, 0], [0] * 4, "before the price rises from 2 to 3 at 01:00"),
         ([3, 3, 3, 1], 200, [1, 0, 0, 1], [0] * 4, "low margin before the price drops at 03:00"),
         ([3, 3, 3, 1], 500, [1, 0, 0, 1], [0] * 4, "The plan runs it to supply t."),
