@@ -1,7 +1,7 @@
 """Charts as inline SVG, for the report and the status page."""
 
 import io
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
@@ -33,6 +33,7 @@ _STYLE = {
     "legend.frameon": False,
 }
 WIDTH_IN, LEFT_IN, RIGHT_IN, ABOVE_IN, BELOW_IN = 10, 0.9, 0.7, 0.32, 0.42
+NARROW_IN, NARROW_RIGHT_IN = 5.6, 0.25
 LONGEST_TICK_LABEL = 11
 
 
@@ -58,7 +59,8 @@ class Charts:
     calendar: Calendar
     span_s: tuple[float, float]
     now_s: float | None = None
-    width_in: float = WIDTH_IN
+    narrow: bool = False
+    """For two to a row."""
 
     def _days(self, seconds: Ints | Floats) -> Floats:
         return np.asarray((self.origin.timestamp() + seconds) / DAY_S)
@@ -66,14 +68,17 @@ class Charts:
     @contextmanager
     def _axes(self, into: io.StringIO, title: str, unit: str, height_in: float) -> Iterator[Axes]:
         with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+            width_in, right_in = (
+                (NARROW_IN, NARROW_RIGHT_IN) if self.narrow else (WIDTH_IN, RIGHT_IN)
+            )
             total_in = height_in + ABOVE_IN + BELOW_IN
-            figure = Figure(figsize=(self.width_in, total_in))
-            width = 1 - (LEFT_IN + RIGHT_IN) / self.width_in
+            figure = Figure(figsize=(width_in, total_in))
+            width = 1 - (LEFT_IN + right_in) / width_in
             axes = figure.add_axes(
-                (LEFT_IN / self.width_in, BELOW_IN / total_in, width, height_in / total_in)
+                (LEFT_IN / width_in, BELOW_IN / total_in, width, height_in / total_in)
             )
             axes.set(title=title, ylabel=unit, xlim=self._days(np.array(self.span_s)))
-            ticks = {"minticks": 3, "maxticks": round(1.2 * self.width_in)}
+            ticks = {"minticks": 3, "maxticks": round(1.2 * width_in)}
             locator = dates.AutoDateLocator(self.calendar.zone, **ticks)  # type: ignore[no-untyped-call]
             formats = ["%Y", "%b", "%a %d", "%H:%M", "%H:%M", "%S"]
             zero_formats = ["", "%Y", "%b %d", "%a %d", "%H:%M", "%H:%M"]
@@ -99,15 +104,17 @@ class Charts:
 
     def level(self, tank: Tank, volumes_m3: Sequence[Trace], margin_m3: float = 0) -> str:
         svg, unit = io.StringIO(), "level, m" if tank.curve else "volume, m3"
-        shown = np.vectorize(tank.curve.level_m if tank.curve else float, otypes=[float])
+        shown: Callable[[Floats], Floats] = tank.curve.level_m if tank.curve else np.asarray
+        limits_m3 = np.array([tank.min_m3, tank.max_m3])
+        band, margins = ("", "") if self.narrow else ("allowed band", "margins")
         with self._axes(svg, tank.name, unit, 1.5) as axes:
-            low, high = shown([tank.min_m3, tank.max_m3])
-            axes.axhspan(low, high, color=PALE, label="allowed band")
+            low, high = shown(limits_m3)
+            axes.axhspan(low, high, color=PALE, label=band)
             for limit in (low, high):
                 axes.axhline(limit, color=RED, linewidth=0.6)
             if margin_m3:
-                inner = shown([tank.min_m3 + margin_m3, tank.max_m3 - margin_m3])
-                axes.hlines(inner, *axes.get_xlim(), GREY, "dotted", label="margins", lw=0.9)
+                inner = shown(limits_m3 + np.array([margin_m3, -margin_m3]))
+                axes.hlines(inner, *axes.get_xlim(), GREY, "dotted", label=margins, lw=0.9)
             for trace in volumes_m3:
                 width = 1.0 if trace.colour == GREY else 1.8
                 days, levels = self._days(trace.seconds), shown(trace.values)

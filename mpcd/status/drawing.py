@@ -14,7 +14,6 @@ from mpcd_models.profile import DAY_S, Floats, Profile
 
 MOST_WIDE = 3
 """The charts of more tanks than this go two to a row."""
-NARROW_IN = 6.4
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Drawing:
 
     def charts(self) -> dict[str, list[str]]:
         wide = Charts(self.now, self.site.calendar, (-PAST.total_seconds(), DAY_S), now_s=0)
-        narrow = replace(wide, width_in=NARROW_IN)
+        narrow = replace(wide, narrow=True)
         many = len(self.site.plant.tanks) > MOST_WIDE
         return {
             "narrow_levels" if many else "levels": self._levels(narrow if many else wide),

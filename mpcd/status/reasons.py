@@ -35,8 +35,11 @@ class Reasons:
         return self.course.problem.plant
 
     def when(self, second: float) -> str:
-        time = (self.course.problem.start + timedelta(seconds=second)).astimezone(self.zone)
-        return f"{time:%H:%M}" if second - self.now_s < DAY_S / 2 else f"{time:%a %H:%M}"
+        start = self.course.problem.start
+        now, time = (
+            (start + timedelta(seconds=s)).astimezone(self.zone) for s in (self.now_s, second)
+        )
+        return f"{time:%H:%M}" if time.date() == now.date() else f"{time:%a %H:%M}"
 
     def wanted(self, link: str) -> bool:
         return self.course.plan.schedule.at(self.now_s)[link] > 0
@@ -91,7 +94,7 @@ class Reasons:
         ours, theirs = _kwh_per_m3(station, frozenset([pump])), _kwh_per_m3(station, on)
         if round(theirs, 3) < round(ours, 3):
             names = ", ".join(sorted(station.state_of(on).pumps))
-            return f"The plan prefers {names}: {theirs:.3f} kWh per m3, against {ours:.3f}."
+            return f"The plan prefers {names}: {theirs:.3f} kWh per m³, against {ours:.3f}."
         price, start_s = self._price(i, self.now_s), self.switch_s(pump)
         if start_s is not None and (then := self._price(i, start_s)) < price:
             return f"Waiting for a lower price: {then:.4g} per kWh when it starts, {price:.4g} now."

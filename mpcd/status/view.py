@@ -143,7 +143,7 @@ class View:
         wanted = reasons.wanted(name)
         agrees, verb = wanted == bool(setting), self._verbs(name)[wanted]
         if self._mode != "control":
-            advice = "mpcd would do the same" if agrees else f"mpcd would {verb} it"
+            advice = "mpcd agrees" if agrees else f"mpcd would {verb} it"
             return f"The PLC is in charge; {advice}. {reasons.why(name)}"
         if (guard := self.latest.of(name, "guard")) and guard.fields["rule"]:
             return f"The guard holds it against the plan: {guard.fields['text']}."

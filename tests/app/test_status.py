@@ -193,7 +193,7 @@ def reasons(prices, m3, a, b):
 
 def test_the_more_efficient_pump_is_named():
     why = reasons([1] * 4, 500, [1] * 4, [0] * 4).why("B")
-    assert why == "The plan prefers A: 0.100 kWh per m3, against 0.200."
+    assert why == "The plan prefers A: 0.100 kWh per m³, against 0.200."
 
 
 def test_what_runs_is_told_apart_from_the_plan(tmp_path):
