@@ -57,12 +57,22 @@ def demo(
     report: Annotated[Path, Option(metavar="FILE.html", help="Where the report goes.")] = Path(
         "mpcd-demo.html"
     ),
+    live: Annotated[
+        bool, Option("--live", help="Go on in real time, with the status page and no report.")
+    ] = False,
+    influxdb: Annotated[
+        str | None, Option(metavar="URL", help="Feed this InfluxDB 1. Implies --live.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Run the daemon against a simulated plant, on a fast clock."""
-    from mpcd.commands.demo import demo
+    from mpcd.commands.demo import demo, live_demo
 
-    raise typer.Exit(demo(hours, report, json))
+    if not live and influxdb is None:
+        raise typer.Exit(demo(hours, report, json))
+    if json:
+        raise InputError("--json: a live demo has no result; its page serves /status.json")
+    live_demo(hours, influxdb)
 
 
 @app.command()
