@@ -15,7 +15,8 @@ from mpcd.clock import Job, SimulatedClock
 from mpcd.commands.init import EXAMPLE
 from mpcd.commands.signals import stop_event
 from mpcd.commands.study import cycle_progress, deliver, duration_s
-from mpcd.daemon import open_influx, run_daemon
+from mpcd.daemon import run_daemon
+from mpcd.databases import open_influx
 from mpcd.demand_table import DemandTable
 from mpcd.logs import start_logging
 from mpcd.plant_server import plant_server

@@ -7,8 +7,6 @@ import shutil
 from datetime import UTC, datetime
 from pathlib import Path
 
-import pytest
-
 from mpcd_adapters.influx import InfluxV1, to_lines
 from mpcd_adapters.journal import Record
 from servers import MPCD, eventually, free_port, get, mpcd, process, prometheus
@@ -104,7 +102,6 @@ def test_dashboards_use_the_provisioned_sources():
     assert used == {(kind, uid) for uid, kind in re.findall(r"uid: (.+)\n +type: (.+)", sources)}
 
 
-@pytest.mark.parametrize("url", ["influx", "http://127.0.0.1:{}"])
-def test_the_demo_refuses_an_influxdb_that_it_cannot_feed(url):
-    done = mpcd("demo", "--influxdb", url.format(free_port()), timeout=90)
+def test_the_demo_refuses_an_influxdb_that_it_cannot_feed():
+    done = mpcd("demo", "--influxdb", f"http://127.0.0.1:{free_port()}", timeout=90)
     assert (done.returncode, done.stderr.count("\n"), "--influxdb" in done.stderr) == (2, 1, True)

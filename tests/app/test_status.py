@@ -122,10 +122,11 @@ def test_in_chromium_it_refreshes_and_names_stay_text(tmp_path, influxd):
         # Each look at the clock moves it on, so a page that has refreshed shows a later time.
         seconds = []
         daemon.clock.now = lambda: seconds.append(1) or MONDAY + timedelta(seconds=len(seconds))
+        await daemon.ask()
+        first_s = 2 * len(seconds)  # the latest that the browser's first page can show
         flags = tmp_path / "profile", "--virtual-time-budget=12000"
         page = await asyncio.to_thread(browser, daemon.url, *flags)
-        assert len(seconds) > 5
-        assert f"<b>00:00:{len(seconds) - 1:02}</b>" in page or f":{len(seconds):02}</b>" in page
+        assert int(re.search(r"<b>00:00:(\d+)</b>", page)[1]) > first_s
         assert re.search(r'<p id="lost"[^>]* hidden', page)
         assert "<img" not in page
         text = html.escape(NAME, quote=False)
