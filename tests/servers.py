@@ -47,7 +47,7 @@ def eventually(condition, timeout_s=90):
 
 
 def get(url, **fields):
-    return urllib3.request("GET", url, fields=fields, retries=False).data.decode()
+    return urllib3.request("GET", url, fields=fields, retries=False, timeout=60).data.decode()
 
 
 def mpcd(*arguments, **options):

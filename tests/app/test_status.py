@@ -46,7 +46,9 @@ class Running:
     journal: Journal
 
     async def ask(self, path="", method="GET"):
-        return await asyncio.to_thread(urllib3.request, method, self.url + path, retries=False)
+        return await asyncio.to_thread(
+            urllib3.request, method, self.url + path, retries=False, timeout=60
+        )
 
     async def status(self):
         return (await self.ask("status.json")).json()
