@@ -30,15 +30,13 @@ from mpcd.plan_records import log_plan, plan_records
 from mpcd.readings import PlantError, PlantLink, Reading
 from mpcd.site.site import Site
 from mpcd.worker import Worker, longest_wait_s
-from mpcd_adapters.journal import Journal, Record, Recorder
+from mpcd_adapters.journal import AT_START, AT_STEP, ON_SCHEDULE, Journal, Record, Recorder
 from mpcd_models.errors import InputError
 from mpcd_models.problem import Hold, Past, Problem
 from mpcd_models.schedule import running
 
 log = logging.getLogger(__name__)
 
-ON_TIME = "step"
-"""The trigger of an ordinary cycle."""
 REPLAN_GAP_S = 300
 """The least age of a plan that is given up because a level has strayed from it."""
 SURGE_STEPS = 2
@@ -80,7 +78,7 @@ class Controller:
         site, clock, now = self._site, self._clock, self._clock.now()
         self._lookout.recall(self._journal)
         boundary = site.calendar.step_start(now, site.step_s) + timedelta(seconds=site.step_s)
-        clock.at(now, partial(self.cycle, "start"))
+        clock.at(now, partial(self.cycle, AT_START))
         clock.every(site.step_s, boundary, self.cycle)
         clock.every(site.control.sample, now + timedelta(seconds=site.control.sample), self.watch)
 
@@ -177,10 +175,10 @@ class Controller:
             return "; ".join(course.strayed(reading.volume_m3, now_s))
         return None
 
-    async def cycle(self, trigger: str = ON_TIME) -> None:
+    async def cycle(self, trigger: str = AT_STEP) -> None:
         async with self._planning:
             self._owed, self._asked = None, False
-            if trigger not in (ON_TIME, "start"):
+            if trigger not in ON_SCHEDULE:
                 log.info("planning again: %s", trigger)
             try:
                 fault = await self._cycle()

@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 
 LONGEST_WAIT = timedelta(days=1)
 FORMAT_VERSION = 1
+ON_SCHEDULE = AT_START, AT_STEP = "start", "step"
+"""The triggers of a cycle that nothing in the plant has called for."""
 APPLICATION_ID = int.from_bytes(b"mpcd")
 
 _SCHEMA = f"""

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector, start_http_server
 
-from mpcd_adapters.journal import Record
+from mpcd_adapters.journal import ON_SCHEDULE, Record
 
 # kind of record, its field: metric, label for the record's name, help
 _GAUGES = {
@@ -106,7 +106,7 @@ class Metrics:
                 (active.add if record.fields["active"] else active.discard)(record.name)
                 self._alarms.labels(record.fields["cause"]).set(len(active))
             elif record.kind == "cycle":
-                self._replans.inc(record.fields["trigger"] not in ("start", "step"))
+                self._replans.inc(record.fields["trigger"] not in ON_SCHEDULE)
                 self._cycles.labels(result).inc()
                 if result == "ok":
                     self._last_good.set(record.time.timestamp())

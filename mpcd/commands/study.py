@@ -16,7 +16,7 @@ from mpcd.report.text import show
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd_adapters.files import check_writable, write_text
-from mpcd_adapters.journal import Record, Recorder
+from mpcd_adapters.journal import ON_SCHEDULE, Record, Recorder
 from mpcd_adapters.tables import parse_time, write_events
 from mpcd_adapters.units import Kind, quantity
 from mpcd_models.errors import InputError
@@ -100,7 +100,7 @@ def cycle_progress(site: Site, span_s: int) -> Iterator[Recorder]:
         task = progress.add_task("Control cycles", total=total)
 
         def observe(records: Sequence[Record]) -> None:
-            if records and records[0].fields.get("trigger") in ("start", "step"):
+            if records and records[0].fields.get("trigger") in ON_SCHEDULE:
                 progress.advance(task)
                 done = int(progress.tasks[0].completed)
                 # A bar is drawn only on a terminal.

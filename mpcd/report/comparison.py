@@ -9,7 +9,7 @@ import numpy as np
 
 from mpcd.simulator import SimulatedPlant
 from mpcd.site.site import Site
-from mpcd_adapters.journal import Journal
+from mpcd_adapters.journal import ON_SCHEDULE, Journal
 from mpcd_models.evaluate import Outcome, evaluate, judge, refill_cost
 from mpcd_models.planners import level_control
 from mpcd_models.problem import Past, Problem, Rules
@@ -164,8 +164,10 @@ def _free_end(problem: Problem) -> Problem:
 
 
 def under_level_control(problem: Problem) -> Outcome:
-    """Level control is held to the tanks' limits alone: it knows no grid and no end target."""
-    free = replace(_free_end(problem), rules=Rules(grid_s=1))
+    """Level control is held to the tanks' limits alone: it knows no other rule."""
+    stations = tuple(replace(s, min_run_s=0, min_rest_s=0) for s in problem.plant.stations)
+    plant = replace(problem.plant, stations=stations)
+    free = replace(_free_end(problem), plant=plant, rules=Rules(grid_s=1))
     if problem.hydraulics:
         from mpcd_models.hydraulics.run import run_own_controls  # other sites need no EPANET
 
@@ -180,8 +182,10 @@ def closed_loop(
     problem = replace(plant.problem, past=Past(running=frozenset()))
     start, end = problem.start, problem.start + timedelta(seconds=problem.duration_s)
     cycles, writes = (journal.read([kind], start, end) for kind in ("cycle", "write"))
+    replans = sum(record.fields["trigger"] not in ON_SCHEDULE for record in cycles)
     facts = {
-        "cycles": len(cycles),
+        "cycles": len(cycles) - replans,
+        "replans": replans,
         "failed_cycles": sum(not record.fields["ok"] for record in cycles),
         "setpoints_written": sum(record.fields["ok"] for record in writes),
     }

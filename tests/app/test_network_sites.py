@@ -103,7 +103,9 @@ def test_the_daemon_learns_a_plant_that_is_unlike_its_model(tmp_path):
 
     async def run(plant):
         async with plant_server(site, plant, site.opcua.endpoint):
-            await run_daemon(site.with_control(sample=180), clock, journal, asyncio.Event())
+            await run_daemon(
+                site.with_control(sample=180, stagger=0), clock, journal, asyncio.Event()
+            )
 
     with closing(simulated_plant(unlike_the_model(posed, 1.2, 0.9), clock, 180)) as plant:
         asyncio.run(run(plant))
@@ -122,13 +124,16 @@ def test_the_daemon_learns_a_plant_that_is_unlike_its_model(tmp_path):
         demand[-1].fields["demand_m3h"], rel=0.03
     )
 
-    # What the plant did in each step is that cycle's plan, to the second and with its speeds.
+    # What the plant did from cycle to cycle is the plan, to the second and with its speeds.
     inside = 0
-    for hour, plan in enumerate(records("plan")):
+    made_s = [(plan.time - start).total_seconds() for plan in records("plan")]
+    for plan, from_s, until_s in zip(
+        records("plan"), made_s, [*made_s[1:], hours * 3600], strict=True
+    ):
         for second, link, setting in json.loads(plan.fields["events"]):
-            if second < 3600:
-                assert done.at(hour * 3600 + second)[link] == pytest.approx(setting)
-                assert not second or done.at(hour * 3600 + second - 1)[link] != setting
+            if from_s + second < until_s:
+                assert done.at(from_s + second)[link] == pytest.approx(setting)
+                assert not second or done.at(from_s + second - 1)[link] != setting
                 inside += second > 0
     assert inside
     assert ((done.settings.values > 0) & (done.settings.values < 1)).any()
