@@ -10,7 +10,8 @@ import pandas as pd
 
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
-from mpcd_adapters.tables import read_flows
+from mpcd_adapters.tables.flows import read_flows
+from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import HISTORY_S
 from mpcd_models.profile import HOUR_S, Profile
@@ -25,7 +26,7 @@ class DemandTable:
     m3h: pd.DataFrame
 
     @classmethod
-    def read(cls, site: Site, path: Path) -> "DemandTable":
+    def read(cls, site: Site, path: Path, hints: Hints | None = None) -> "DemandTable":
         return cls(site, str(path), read_flows(path, site.plant.zone_names, site.calendar.zone))
 
     @classmethod

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
 
+from mpcd_adapters.tables.hints import Hints
+
 
 class End(StrEnum):
     START = "start"
@@ -33,4 +35,5 @@ class Study:
     events: Path | None
     report: Path | None
     json: bool
+    hints: Hints
     began: float = field(default_factory=time.monotonic)

@@ -100,7 +100,7 @@ def _problem(site: Site, options: Study) -> tuple[Problem, str]:
     default_s = site.model_duration_s if site.is_bare_model else int(site.control.horizon)
     span_s = duration_s(options.hours, default_s, MOST_HOURS)
     if options.demand:
-        table = DemandTable.read(site, options.demand)
+        table = DemandTable.read(site, options.demand, options.hints)
         start = start_time(options.start, site, table.first)
         if not options.hours and table.end > start:
             span_s = min(span_s, int((table.end - start).total_seconds()))

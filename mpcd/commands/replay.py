@@ -34,7 +34,7 @@ def replay(options: Study) -> int:
     # Seconds between starts change no cost, but would put the switches off their grid.
     site = studied_site(options).with_control(mode="control", stagger=0)
     check_mismatch(options.plant_demand, options.plant_pumps)
-    table = DemandTable.read(site, options.demand) if options.demand else None
+    table = DemandTable.read(site, options.demand, options.hints) if options.demand else None
     start, span_s = _span(site, options, table)
     demand_m3h = table.profile(start, span_s) if table else site.model_demand(start, span_s)
     truth = unlike_the_model(

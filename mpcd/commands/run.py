@@ -15,14 +15,15 @@ from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal
 from mpcd_adapters.lock import sole_daemon
+from mpcd_adapters.tables.hints import Hints
 
 log = logging.getLogger(__name__)
 
 
-def run(path: Path, demand: Path | None) -> None:
+def run(path: Path, demand: Path | None, hints: Hints) -> None:
     start_logging(logging.INFO)
     site = load_site(path)
-    table = DemandTable.read(site, demand) if demand else None
+    table = DemandTable.read(site, demand, hints) if demand else None
 
     async def serve(journal: Journal) -> None:
         stop, hangup = stop_event(), asyncio.Event()

@@ -19,6 +19,7 @@ from mpcd.site.connection import check_endpoint, is_loopback
 from mpcd.site.load import load_site
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.site import Site
+from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import WEEK_S
 from mpcd_models.problem import Problem
@@ -32,6 +33,7 @@ def simulate(
     start: str | None,
     endpoint: str | None,
     mismatch: tuple[float, float],
+    hints: Hints,
 ) -> None:
     start_logging(logging.INFO)
     check_mismatch(*mismatch)
@@ -41,7 +43,7 @@ def simulate(
         tags = made_up_tags(site.plant, endpoint)
         print(f"# {path} has no tags. Add these to it to try `mpcd run`.\n{tags}", flush=True)
         site = site.with_sections(opcua=OpcUaSection.model_validate(tomllib.loads(tags)["opcua"]))
-    problem, origin = _truth(site, demand, start, clock.now())
+    problem, origin = _truth(site, demand, start, clock.now(), hints)
     plant = simulated_plant(
         unlike_the_model(problem, *mismatch), clock, site.control.sample, remember=False
     )
@@ -61,12 +63,12 @@ def simulate(
 
 
 def _truth(
-    site: Site, demand: Path | None, start: str | None, now: datetime
+    site: Site, demand: Path | None, start: str | None, now: datetime, hints: Hints
 ) -> tuple[Problem, str]:
     """What the plant is to live through, and where its demand comes from."""
     first = start_time(start, site, now)
     if demand:
-        table = DemandTable.read(site, demand)
+        table = DemandTable.read(site, demand, hints)
         first = start_time(start, site, table.first)
     elif site.network:
         span_s = 52 * WEEK_S

@@ -17,7 +17,8 @@ from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd_adapters.files import check_writable, write_text
 from mpcd_adapters.journal import ON_SCHEDULE, Record, Recorder
-from mpcd_adapters.tables import parse_time, write_events
+from mpcd_adapters.tables.flows import parse_time
+from mpcd_adapters.tables.writing import write_events
 from mpcd_adapters.units import Kind, quantity
 from mpcd_models.errors import InputError
 from mpcd_models.planners import known_method

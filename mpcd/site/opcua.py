@@ -8,6 +8,7 @@ from mpcd.site.connection import ConnectionSection
 from mpcd.site.fields import KeyProblem, Number, Section
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.errors import InputError
+from mpcd_models.plant import Amount
 
 
 def _node(text: str) -> str:
@@ -20,11 +21,10 @@ def _node(text: str) -> str:
 Node = Annotated[str, AfterValidator(_node)]
 
 
-class _Measurement(Section):
+class Scaled(Section):
     """The quantity, in `unit`, is the tag's value times `scale` plus `offset`."""
 
     kinds: ClassVar[tuple[Kind, ...]]
-    node: Node
     unit: str
     scale: Number = 1.0
     offset: Number = 0.0
@@ -43,12 +43,16 @@ class _Measurement(Section):
     def kind(self) -> Kind:
         return factor(self.unit, *self.kinds)[1]
 
-    def decode(self, raw: float) -> float:
-        """In m, m3 or m3/h."""
+    def decode(self, raw: Amount) -> Amount:
+        """In m, m3, m3/h or kW."""
         return (raw * self.scale + self.offset) * factor(self.unit, *self.kinds)[0]
 
     def encode(self, value: float) -> float:
         return (value / factor(self.unit, *self.kinds)[0] - self.offset) / self.scale
+
+
+class _Measurement(Scaled):
+    node: Node
 
 
 class TankTag(_Measurement):

@@ -22,6 +22,7 @@ from mpcd.site.opcua import OpcUaSection
 from mpcd.site.plant import SourceSection, StationSection, TankSection
 from mpcd.site.records import InfluxSection, JournalSection, MetricsSection, StatusSection
 from mpcd.site.tariffs import TariffSection
+from mpcd.site.telemetry import TelemetrySection
 from mpcd_adapters.units import Kind
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError, suggest
@@ -119,6 +120,7 @@ class SiteFile(Section):
     pumps: dict[str, PumpSection] = {}
     tariffs: dict[Name, TariffSection] = {}
     opcua: OpcUaSection | None = None
+    telemetry: TelemetrySection = TelemetrySection()
     journal: JournalSection = JournalSection()
     influxdb: InfluxSection | None = None
     metrics: MetricsSection = MetricsSection()

@@ -2,7 +2,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from mpcd_adapters import tables
+from mpcd_adapters.tables import flows as tables
+from mpcd_adapters.tables.writing import write_events
 from mpcd_adapters.units import Kind, quantity
 from mpcd_models.errors import InputError
 from sites import hourly
@@ -66,7 +67,7 @@ def test_a_file_past_the_limit_is_refused(tmp_path, monkeypatch):
 
 
 def test_events_list_switches_and_names_stay_text(tmp_path):
-    tables.write_events(tmp_path / "e.csv", hourly(**{"A": [1, 1, 0], "=1,2": [0, 0, 0]}))
+    write_events(tmp_path / "e.csv", hourly(**{"A": [1, 1, 0], "=1,2": [0, 0, 0]}))
     assert (
         tmp_path / "e.csv"
     ).read_text() == 'seconds,link,setting\n0,A,1\n0,"\'=1,2",0\n7200,A,0\n'

@@ -11,10 +11,9 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
-from mpcd_adapters.files import read_text, write_text
+from mpcd_adapters.files import read_text
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.errors import InputError
-from mpcd_models.schedule import Schedule
 
 LIMIT_MB = 100
 
@@ -89,17 +88,3 @@ def _number(cell: str) -> float:
     if abs(value) > 1e9:
         raise InputError(f'"{cell}" is not a flow; write it like 312.5, or leave the cell empty')
     return value
-
-
-def as_text(cell: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{cell}" if re.match(r"\s*[=+\-@]", cell) else cell
-
-
-def write_events(path: Path, schedule: Schedule) -> None:
-    """One row for each link at second 0, and one for each switch."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["seconds", "link", "setting"])
-    writer.writerows((at, as_text(link), f"{setting:g}") for at, link, setting in schedule.events())
-    write_text(path, text.getvalue())

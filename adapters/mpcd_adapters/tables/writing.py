@@ -1,0 +1,33 @@
+"""Tables out, as CSV."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from mpcd_adapters.files import write_text
+from mpcd_models.schedule import Schedule
+
+
+def as_text(cell: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{cell}" if re.match(r"\s*[=+\-@]", cell) else cell
+
+
+def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    """Text stays text. A number that is not known leaves its cell empty."""
+
+    def cell(value: object) -> object:
+        if isinstance(value, float):
+            return f"{value:.10g}" if value == value else ""
+        return as_text(value) if isinstance(value, str) else value
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    write_text(path, text.getvalue())
+
+
+def write_events(path: Path, schedule: Schedule) -> None:
+    """One row for each link at second 0, and one for each switch."""
+    write_csv(path, [("seconds", "link", "setting"), *schedule.events()])

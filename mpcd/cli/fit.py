@@ -1,0 +1,6 @@
+"""The flags of `mpcd fit`."""
+
+
+def fit() -> None:
+    """Derive pump states from records."""
+    raise NotImplementedError

@@ -1,0 +1,76 @@
+"""The commands that work out schedules and savings."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from mpcd.cli.flags import (
+    DateOrderFlag,
+    DecimalFlag,
+    Demand,
+    Json,
+    PlantDemand,
+    PlantPumps,
+    Report,
+    Sheet,
+    Start,
+)
+from mpcd.commands.options import End, Study
+from mpcd_adapters.tables.hints import Hints
+from mpcd_models.errors import InputError
+from mpcd_models.planners import METHODS
+
+
+def study(
+    context: typer.Context,
+    site: Annotated[Path, Argument(metavar="SITE", help="A site file, or an EPANET .inp file.")],
+    demand: Demand = None,
+    start: Start = None,
+    hours: Annotated[int | None, Option(metavar="N", help="How long to plan or replay.")] = None,
+    method: Annotated[str | None, Option(metavar="NAME", help=", ".join(METHODS) + ".")] = None,
+    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="For each plan.")] = None,
+    grid: Annotated[int | None, Option(metavar="MIN", help="Switch only on this grid.")] = None,
+    max_starts: Annotated[int | None, Option(metavar="N", help="Per pump and 24 h.")] = None,
+    never_full: Annotated[bool, Option("--never-full", help="No tank may reach its top.")] = False,
+    end: Annotated[
+        End,
+        Option(help="End no lower than the start, or than level control ends if that is lower."),
+    ] = End.START,
+    min_pressure: Annotated[
+        list[str] | None, Option(metavar="M|NODE=M", help="At every customer, or at one node.")
+    ] = None,
+    variable_speed: Annotated[
+        list[str] | None, Option(metavar="PUMP", help="This pump has a variable-speed drive.")
+    ] = None,
+    plant_demand: PlantDemand = 1.0,
+    plant_pumps: PlantPumps = 1.0,
+    export_inp: Annotated[
+        Path | None, Option(metavar="FILE.inp", help="Write the model with the plan as controls.")
+    ] = None,
+    events: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the switches as CSV.")
+    ] = None,
+    report: Report = None,
+    date_order: DateOrderFlag = None,
+    decimal: DecimalFlag = None,
+    sheet: Sheet = None,
+    json: Json = False,
+) -> None:
+    options = Study(
+        site, demand, start, hours, method, time_limit, grid, max_starts, never_full, end,
+        min_pressure or [], variable_speed or [], plant_demand, plant_pumps, export_inp,
+        events, report, json, Hints(date_order, decimal, sheet),
+    )  # fmt: skip
+    if context.info_name == "plan":
+        if (plant_demand, plant_pumps) != (1, 1):
+            raise InputError("--plant-demand and --plant-pumps are for replay and simulate")
+        from mpcd.commands.plan import plan
+
+        raise typer.Exit(plan(options))
+    if export_inp:
+        raise InputError("--export-inp is for plan; for a replay, use --events")
+    from mpcd.commands.replay import replay
+
+    raise typer.Exit(replay(options))
