@@ -69,12 +69,12 @@ def _bill(problem: Problem, run: Trajectory, starts: dict[str, int]) -> Iterator
             yield Charge(station.name, "starts", count, "starts", count * station.start_cost)
 
 
-def refill_cost(problem: Problem, outcome: Outcome, reference: Outcome) -> float:
-    """What it would cost to restore the water that `outcome` took from store; negative for a gain.
+def refill_cost(problem: Problem, end_m3: Floats, reference: Outcome) -> float:
+    """What it would cost to restore the starting volumes from `end_m3`; negative for a gain.
 
     Water is valued at what `reference` paid, on average, to bring it into each zone.
     """
-    drawn_m3 = problem.initial_m3 - outcome.trajectory.volume_m3[-1]
+    drawn_m3 = problem.initial_m3 - end_m3
     return float(drawn_m3 @ problem.plant.zone_of_tanks @ _water_value(problem, reference))
 
 

@@ -2,15 +2,13 @@
 
 import sys
 from importlib.metadata import version
-from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from mpcd.cli import fit, forecast, service, study
 from mpcd_models.errors import InputError
-from mpcd_models.planners import METHODS
 
 app = typer.Typer(
     help="Model-predictive control for drinking-water pumps. Start with `mpcd demo`.",

@@ -16,6 +16,7 @@ from mpcd.cli.flags import (
     Report,
     Sheet,
     Start,
+    TelemetryFlag,
 )
 from mpcd.commands.options import End, Study
 from mpcd_adapters.tables.hints import Hints
@@ -27,6 +28,7 @@ def study(
     context: typer.Context,
     site: Annotated[Path, Argument(metavar="SITE", help="A site file, or an EPANET .inp file.")],
     demand: Demand = None,
+    telemetry: TelemetryFlag = None,
     start: Start = None,
     hours: Annotated[int | None, Option(metavar="N", help="How long to plan or replay.")] = None,
     method: Annotated[str | None, Option(metavar="NAME", help=", ".join(METHODS) + ".")] = None,
@@ -53,19 +55,26 @@ def study(
         Path | None, Option(metavar="FILE", help="Write the switches as CSV.")
     ] = None,
     report: Report = None,
+    csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each step.")] = None,
+    influxdb: Annotated[
+        str | None,
+        Option(metavar="DATABASE", help="Send a replay's records there, apart from live ones."),
+    ] = None,
     date_order: DateOrderFlag = None,
     decimal: DecimalFlag = None,
     sheet: Sheet = None,
     json: Json = False,
 ) -> None:
     options = Study(
-        site, demand, start, hours, method, time_limit, grid, max_starts, never_full, end,
-        min_pressure or [], variable_speed or [], plant_demand, plant_pumps, export_inp,
-        events, report, json, Hints(date_order, decimal, sheet),
+        site, demand, telemetry, start, hours, method, time_limit, grid, max_starts, never_full,
+        end, min_pressure, variable_speed, plant_demand, plant_pumps, export_inp, events, report,
+        csv, influxdb, json, Hints(date_order, decimal, sheet),
     )  # fmt: skip
     if context.info_name == "plan":
         if (plant_demand, plant_pumps) != (1, 1):
             raise InputError("--plant-demand and --plant-pumps are for replay and simulate")
+        if telemetry or influxdb is not None:
+            raise InputError("--telemetry and --influxdb are for replay")
         from mpcd.commands.plan import plan
 
         raise typer.Exit(plan(options))

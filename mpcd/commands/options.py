@@ -18,22 +18,25 @@ class Study:
     """None leaves a setting to the site file."""
 
     site: Path
-    demand: Path | None
-    start: str | None
-    hours: int | None
-    method: str | None
-    time_limit: float | None
-    grid: int | None
-    max_starts: int | None
-    never_full: bool
-    end: End
-    min_pressure: list[str]
-    variable_speed: list[str]
-    plant_demand: float
-    plant_pumps: float
-    export_inp: Path | None
-    events: Path | None
-    report: Path | None
-    json: bool
-    hints: Hints
+    demand: Path | None = None
+    telemetry: str | None = None
+    start: str | None = None
+    hours: int | None = None
+    method: str | None = None
+    time_limit: float | None = None
+    grid: int | None = None
+    max_starts: int | None = None
+    never_full: bool = False
+    end: End = End.START
+    min_pressure: list[str] | None = None
+    variable_speed: list[str] | None = None
+    plant_demand: float = 1.0
+    plant_pumps: float = 1.0
+    export_inp: Path | None = None
+    events: Path | None = None
+    report: Path | None = None
+    csv: Path | None = None
+    influxdb: str | None = None
+    json: bool = False
+    hints: Hints = field(default_factory=Hints)
     began: float = field(default_factory=time.monotonic)

@@ -14,6 +14,7 @@ from mpcd.commands.study import deliver, duration_s, start_time, studied_site
 from mpcd.demand_table import DemandTable
 from mpcd.forecasting import pose
 from mpcd.report.comparison import Comparison, under_level_control
+from mpcd.report.steps import write_steps
 from mpcd.site.site import Site
 from mpcd_adapters.files import write_bytes
 from mpcd_adapters.journal import Journal
@@ -45,6 +46,8 @@ def plan(options: Study) -> int:
         write_bytes(options.export_inp, scheduled_inp(problem, made.schedule))
     facts = {"planner": made.planner, "gap": made.gap, "seconds": time.monotonic() - options.began}
     result = Comparison(site, "Plan", note, problem, outcome, baseline, facts)
+    if options.csv:
+        write_steps(options.csv, result)
     return deliver(result, options.events, options.report, options.json)
 
 

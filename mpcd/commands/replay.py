@@ -1,11 +1,11 @@
-"""`mpcd replay`: the daemon's own cycle over past demand."""
+"""`mpcd replay`: the daemon's own cycle over history."""
 
-import asyncio
 import logging
+import sys
 from contextlib import closing
 from datetime import datetime, timedelta
+from pathlib import Path
 
-from mpcd.clock import SimulatedClock
 from mpcd.commands.options import Study
 from mpcd.commands.study import (
     check_mismatch,
@@ -15,64 +15,88 @@ from mpcd.commands.study import (
     start_time,
     studied_site,
 )
-from mpcd.cycle import Controller
 from mpcd.demand_table import DemandTable
 from mpcd.logs import start_logging
-from mpcd.report.comparison import closed_loop
-from mpcd.simulator import simulated_plant, unlike_the_model
+from mpcd.replay.export import open_other_database, send_journal
+from mpcd.replay.loop import Replay, beside_foresight
+from mpcd.replay.recorded import recorded_operation
+from mpcd.replay.saved_plans import SavedPlans
+from mpcd.report.steps import write_steps
 from mpcd.site.site import Site
-from mpcd.worker import Worker
+from mpcd.telemetry import load_telemetry
 from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import NDF_WEEKS
 
 MOST_HOURS = 2 * 366 * 24
+INTERRUPTED = 130
 
 
 def replay(options: Study) -> int:
     start_logging(logging.ERROR)
-    # Seconds between starts change no cost, but would put the switches off their grid.
-    site = studied_site(options).with_control(mode="control", stagger=0)
-    check_mismatch(options.plant_demand, options.plant_pumps)
-    table = DemandTable.read(site, options.demand, options.hints) if options.demand else None
-    start, span_s = _span(site, options, table)
-    demand_m3h = table.profile(start, span_s) if table else site.model_demand(start, span_s)
-    truth = unlike_the_model(
-        site.problem(start, span_s, demand_m3h), options.plant_demand, options.plant_pumps
-    )
-
-    clock = SimulatedClock(start, start + timedelta(seconds=span_s))
+    site = studied_site(options)
+    influx = open_other_database(site, options.influxdb) if options.influxdb is not None else None
+    prepared = prepare(site, options)
     with (
-        closing(simulated_plant(truth, clock, site.control.sample)) as plant,
         closing(Journal()) as journal,
-        closing(Worker(site.control.method)) as worker,
+        closing(SavedPlans(prepared.site, prepared.truth())) as plans,
     ):
-        if table:
-            table.seed(journal, start)
-        with cycle_progress(site, span_s) as progress:
-            Controller(site, plant, clock, journal, worker, progress, grid_origin=start).schedule()
-            asyncio.run(clock.run(asyncio.Event()))
-        origin = options.demand.name if options.demand else "the model's demand"
-        note = f"Simulated in closed loop on {origin}, with no sight of the future."
-        if (options.plant_demand, options.plant_pumps) != (1, 1):
-            note += (
-                f" The plant has {options.plant_demand:.0%} of that demand,"
-                f" and its pumps give {options.plant_pumps:.0%} of their flow."
+        if plans.saved:
+            print(f"Resuming, with the {len(plans.saved)} plans made before.", file=sys.stderr)
+        try:
+            with cycle_progress(site, prepared.span_s) as progress:
+                result = prepared.run(plans, journal, progress)
+            print("Planning with perfect foresight, to compare.", file=sys.stderr)
+            result = beside_foresight(result)
+        except KeyboardInterrupt:
+            print("Interrupted. The same command will resume.", file=sys.stderr)
+            return INTERRUPTED
+        if options.csv:
+            write_steps(options.csv, result)
+        status = deliver(result, options.events, options.report, options.json)
+        if influx:
+            send_journal(journal, influx, site)
+        plans.discard()
+    return status
+
+
+def prepare(site: Site, options: Study) -> Replay:
+    # Seconds between starts change no cost, but would put the switches off their grid.
+    site = site.with_control(mode="control", stagger=0)
+    mismatch = options.plant_demand, options.plant_pumps
+    check_mismatch(*mismatch)
+    table, recorded, notes = None, None, []
+    if options.telemetry:
+        if options.demand or mismatch != (1, 1):
+            raise InputError(
+                "--telemetry: gives the demand and the plant; drop the flags for those"
             )
-        result = closed_loop(site, "Replay", note, plant, journal)
-    return deliver(result, options.events, options.report, options.json)
-
-
-def _span(site: Site, options: Study, table: DemandTable | None) -> tuple[datetime, int]:
-    if table:
-        # A file that is long enough gives its first weeks to the forecast.
-        warm = table.first + timedelta(weeks=NDF_WEEKS)
-        start = start_time(
-            options.start, site, warm if table.end - warm >= timedelta(weeks=1) else table.first
-        )
-        default_s = max(int((table.end - start).total_seconds()), 60)
+        telemetry = load_telemetry(site, options.telemetry, options.hints)
+        first, last = (time.to_pydatetime() for time in telemetry.volume_m3.index[[0, -1]])
+        first = site.calendar.step_start(first + timedelta(seconds=site.step_s - 1), site.step_s)
+        start, span_s = _span(site, options, first, site.calendar.step_start(last, site.step_s))
+        recorded = recorded_operation(site, telemetry, start, span_s)
+        table, notes = recorded.demand, recorded.notes
+        origin = f"the demand behind the records in {Path(options.telemetry).name}"
+    elif options.demand:
+        table, origin = DemandTable.read(site, options.demand, options.hints), options.demand.name
+        start, span_s = _span(site, options, table.first, table.end)
     elif site.network:
-        start, default_s = start_time(options.start, site, site.model_start), site.model_duration_s
+        start, origin = start_time(options.start, site, site.model_start), "the model's demand"
+        span_s = duration_s(options.hours, site.model_duration_s, MOST_HOURS)
     else:
-        raise InputError("replay needs past demand; add --demand FILE")
-    return start, duration_s(options.hours, default_s, MOST_HOURS)
+        raise InputError("replay needs history; add --demand FILE or --telemetry FILE")
+    note = f"Simulated in closed loop on {origin}, with no sight of the future."
+    if mismatch != (1, 1):
+        note += (
+            f" The plant has {options.plant_demand:.0%} of that demand,"
+            f" and its pumps give {options.plant_pumps:.0%} of their flow."
+        )
+    return Replay(site, start, span_s, table, recorded, mismatch, " ".join([note, *notes]))
+
+
+def _span(site: Site, options: Study, first: datetime, end: datetime) -> tuple[datetime, int]:
+    """History that is long enough gives its first weeks to the forecast."""
+    warm = first + timedelta(weeks=NDF_WEEKS)
+    start = start_time(options.start, site, warm if end - warm >= timedelta(weeks=1) else first)
+    return start, duration_s(options.hours, max(int((end - start).total_seconds()), 60), MOST_HOURS)

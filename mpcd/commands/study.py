@@ -27,7 +27,7 @@ from mpcd_models.profile import HOUR_S
 
 def studied_site(options: Study) -> Site:
     """The site file with the flags laid over it."""
-    outputs = options.events, options.report, options.export_inp
+    outputs = options.events, options.report, options.export_inp, options.csv
     check_writable(*outputs)
     if options.time_limit is not None and not 0 < options.time_limit < math.inf:
         raise InputError("--time-limit: must be a number of seconds above 0")
@@ -45,7 +45,9 @@ def studied_site(options: Study) -> Site:
     given = {key: value for key, value in changes.items() if value is not None}
     site = load_site(options.site, dict(_hydraulic_flags(options))).with_control(**given)
     model = site.file.network and options.site.parent / site.file.network.file
-    inputs = {path.resolve() for path in (options.site, options.demand, model) if path}
+    inputs = {
+        Path(p).resolve() for p in (options.site, options.demand, options.telemetry, model) if p
+    }
     for output in filter(None, outputs):
         if output.resolve() in inputs:
             raise InputError(f"{output}: is an input of this command; write to another file")
@@ -55,7 +57,7 @@ def studied_site(options: Study) -> Site:
 def _hydraulic_flags(options: Study) -> Iterator[tuple[tuple[str, ...], object]]:
     """As changes to the site file."""
     general = []
-    for item in options.min_pressure:
+    for item in options.min_pressure or ():
         node, _, amount = item.rpartition("=")
         try:
             metres = quantity(amount if amount[-1:].isalpha() else f"{amount} m", Kind.LENGTH)[0]
@@ -69,7 +71,7 @@ def _hydraulic_flags(options: Study) -> Iterator[tuple[tuple[str, ...], object]]
             general.append(metres)
     if general:
         yield ("network", "min_pressure"), f"{max(general)} m"
-    for pump in options.variable_speed:
+    for pump in options.variable_speed or ():
         yield ("pumps", pump, "variable_speed"), True
 
 

@@ -1,19 +1,21 @@
-"""A schedule beside level control, on the same plant and demand."""
+"""A schedule beside other ways of running the same plant through the same demand."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from mpcd.report.operation import Operation
+from mpcd.report.trust import Trust
 from mpcd.simulator import SimulatedPlant
 from mpcd.site.site import Site
 from mpcd_adapters.journal import ON_SCHEDULE, Journal
 from mpcd_models.evaluate import Outcome, evaluate, judge, refill_cost
 from mpcd_models.planners import level_control
 from mpcd_models.problem import Past, Problem, Rules
-from mpcd_models.profile import DAY_S, HOUR_S, Profile
+from mpcd_models.profile import HOUR_S, Profile
 
 
 @dataclass(frozen=True)
@@ -28,36 +30,44 @@ class Comparison:
     facts: dict[str, Any]
     forecast_m3h: Profile | None = None
     """Each step as forecast at its start."""
+    recorded: Operation | None = None
+    foresight: Operation | None = None
+    trust: Trust | None = None
 
     @cached_property
-    def refill(self) -> tuple[float, float]:
-        """For mpcd and for level control. Without it, a drained tank would count as a saving."""
+    def ours(self) -> Operation:
+        return Operation("mpcd", "mpcd", self.outcome)
+
+    @cached_property
+    def local(self) -> Operation:
+        label = "own controls" if self.site.network else "level control"
+        return Operation("baseline", label, self.baseline)
+
+    @property
+    def rival(self) -> Operation:
+        """What the saving is measured from."""
+        return self.recorded or self.local
+
+    @property
+    def operations(self) -> list[Operation]:
+        return [o for o in (self.ours, self.recorded, self.local, self.foresight) if o]
+
+    def refill(self, operation: Operation) -> float:
+        """Without it, a drained tank would count as a saving."""
         reference = self.baseline if self.baseline.kwh else self.outcome
-        ours, theirs = (refill_cost(self.problem, o, reference) for o in self.outcomes)
-        return ours, theirs
+        end_m3 = operation.outcome.trajectory.volume_m3[-1] + operation.surplus_m3
+        return refill_cost(self.problem, end_m3, reference)
 
-    @property
-    def outcomes(self) -> tuple[Outcome, Outcome]:
-        return self.outcome, self.baseline
-
-    @property
-    def saving(self) -> float:
-        return self.baseline.cost + self.refill[1] - self.outcome.cost - self.refill[0]
-
-    @property
-    def saving_percent(self) -> float:
-        whole = abs(self.baseline.cost + self.refill[1])
-        return 100 * self.saving / whole if whole else 0.0
+    def saving_on(self, other: Operation) -> tuple[float, float]:
+        """At equal levels, as money and as a percentage."""
+        ours, theirs = (o.outcome.cost + self.refill(o) for o in (self.ours, other))
+        return theirs - ours, 100 * (theirs - ours) / abs(theirs) if theirs else 0.0
 
     @property
     def period(self) -> str:
         start = self.problem.start.astimezone(self.site.calendar.zone)
         since = f"{start:%H:%M}" if self.site.is_bare_model else f"{start:%a %Y-%m-%d %H:%M}"
         return f"{self.problem.duration_s / HOUR_S:g} h from {since}"
-
-    @property
-    def rival(self) -> str:
-        return "own controls" if self.site.network else "level control"
 
     @property
     def remarks(self) -> list[str]:
@@ -70,17 +80,18 @@ class Comparison:
             remarks.append(
                 f"Rules that operate {links} also operate pumps, and are replaced whole."
             )
-        if not self.baseline.kwh:
-            remarks.append(f"No pump runs under {self.rival}, so there is no saving to measure.")
+        if not self.rival.outcome.kwh:
+            remarks.append(
+                f"No pump runs under {self.rival.label}, so there is no saving to measure."
+            )
         return remarks
 
     @property
     def saving_sources(self) -> dict[str, float]:
         """Parts that add up to the saving."""
-        ours, theirs = (sum(c.cost for c in o.bill if c.item == "starts") for o in self.outcomes)
-        hours = (_mean_price(self.baseline) - _mean_price(self.outcome)) * self.outcome.kwh
-        energy = self.saving - hours - (theirs - ours)
-        parts = {"price": hours, "energy": energy}
+        ours, theirs = self.ours.cost_of("starts"), self.rival.cost_of("starts")
+        hours = (self.rival.mean_price - self.ours.mean_price) * self.outcome.kwh
+        parts = {"price": hours, "energy": self.saving_on(self.rival)[0] - hours - (theirs - ours)}
         return parts | ({"starts": theirs - ours} if ours or theirs else {})
 
     @property
@@ -91,83 +102,61 @@ class Comparison:
         )
         return f"The saving is {' and '.join(parts)}."
 
+    def verdict(self, other: Operation) -> str:
+        saving, percent = self.saving_on(other)
+        amount = f"{abs(saving):,.2f} {self.site.file.site.currency}".strip()
+        than = f"{'less' if saving >= 0 else 'more'} than {'the ' * (other is self.recorded)}"
+        return f"{amount} ({abs(percent):.1f}%) {than}{other.label}"
+
     @property
     def headline(self) -> str:
-        amount = f"{abs(self.saving):,.2f} {self.site.file.site.currency}".strip()
-        than = "less" if self.saving >= 0 else "more"
-        return f"{amount} ({abs(self.saving_percent):.1f}%) {than} than {self.rival}"
+        return self.verdict(self.rival)
 
-    def rows(self) -> list[tuple[str, str, str]]:
-        """A label, mpcd's figure and level control's."""
+    @property
+    def other_verdicts(self) -> str:
+        others = [self.verdict(o) for o in self.operations[1:] if o is not self.rival]
+        return f"mpcd costs {' and '.join(others)}." if others else ""
 
-        def column(outcome: Outcome, refill: float) -> dict[str, str]:
-            volume_m3 = outcome.trajectory.volume_m3
-            return {
-                "Cost": f"{outcome.cost:,.2f}",
-                "Cost to restore the starting levels": f"{refill:+,.2f}",
-                "Cost at equal levels": f"{outcome.cost + refill:,.2f}",
-                "Energy, kWh": f"{outcome.kwh:,.0f}",
-                "Mean price per kWh": f"{_mean_price(outcome):,.4f}",
-                "Peak, kW": f"{outcome.peak_kw:,.0f}",
-                "Starts": str(sum(outcome.starts.values())),
-                **{
-                    f"Range of {name}, m3": f"{volume.min():,.0f} to {volume.max():,.0f}"
-                    for name, volume in zip(self.problem.plant.tank_names, volume_m3.T, strict=True)
-                },
-                "Limits broken": str(len(outcome.violations)),
-            }
+    def rows(self) -> list[list[str]]:
+        """A label, and a figure for each of `operations`."""
+        columns = [o.column(self.problem, self.refill(o)) for o in self.operations]
+        return [[label, *(column[label] for column in columns)] for label in columns[0]]
 
-        ours, theirs = map(column, self.outcomes, self.refill)
-        return [(label, ours[label], theirs[label]) for label in ours]
+    def _savings(self, other: Operation) -> dict[str, float]:
+        saving, percent = self.saving_on(other)
+        return {"saving": round(saving, 2), "saving_percent": round(percent, 2)}
 
     def summary(self) -> dict[str, Any]:
-        ours, theirs = map(self._figures, self.outcomes, self.refill)
+        figures = {o.key: o.figures(self.problem, self.refill(o)) for o in self.operations}
         return {
             "site": self.site.name,
             "start": self.problem.start.astimezone(self.site.calendar.zone).isoformat(),
             "hours": self.problem.duration_s / HOUR_S,
             "currency": self.site.file.site.currency,
             "note": " ".join([self.note, *self.remarks]),
-            **ours,
+            **figures["mpcd"],
             **self.facts,
-            "baseline": theirs,
-            "saving": round(self.saving, 2),
-            "saving_percent": round(self.saving_percent, 2),
+            **{o.key: figures[o.key] | self._savings(o) for o in self.operations[1:]},
+            **self._savings(self.rival),
+            "saving_against": self.rival.key,
             "saving_from": {cause: round(part, 2) for cause, part in self.saving_sources.items()},
+            **({"model_error": self.trust.figures()} if self.trust else {}),
         }
-
-    def _figures(self, outcome: Outcome, refill: float) -> dict[str, Any]:
-        volumes = zip(self.problem.plant.tank_names, outcome.trajectory.volume_m3.T, strict=True)
-        return {
-            "cost": round(outcome.cost, 2),
-            "cost_per_day": round(outcome.cost * DAY_S / self.problem.duration_s, 2),
-            "violations": [violation.message for violation in outcome.violations],
-            "refill_cost": round(refill, 2),
-            "kwh": round(outcome.kwh, 1),
-            "peak_kw": round(outcome.peak_kw, 1),
-            "starts": outcome.starts,
-            "bill": [asdict(charge) for charge in outcome.bill],
-            "tanks": {
-                name: {"start_m3": v[0], "end_m3": v[-1], "lowest_m3": min(v), "highest_m3": max(v)}
-                for name, volume_m3 in volumes
-                for v in [volume_m3.round(1).tolist()]
-            },
-        }
-
-
-def _mean_price(outcome: Outcome) -> float:
-    return sum(c.cost for c in outcome.bill if c.item == "energy") / (outcome.kwh or np.inf)
 
 
 def _free_end(problem: Problem) -> Problem:
     return replace(problem, end_m3=np.full_like(problem.end_m3, -np.inf))
 
 
-def under_level_control(problem: Problem) -> Outcome:
-    """Level control is held to the tanks' limits alone: it knows no other rule."""
+def without_rules(problem: Problem) -> Problem:
+    """For an operation that is held to the tanks' limits alone, since it knew no other rule."""
     stations = tuple(replace(s, min_run_s=0, min_rest_s=0) for s in problem.plant.stations)
     plant = replace(problem.plant, stations=stations)
-    free = replace(_free_end(problem), plant=plant, rules=Rules(grid_s=1))
+    return replace(_free_end(problem), plant=plant, rules=Rules(grid_s=1))
+
+
+def under_level_control(problem: Problem) -> Outcome:
+    free = without_rules(problem)
     if problem.hydraulics:
         from mpcd_models.hydraulics.run import run_own_controls  # other sites need no EPANET
 

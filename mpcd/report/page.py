@@ -9,7 +9,7 @@ def render(result: Comparison) -> str:
     problem, plant, schedule = result.problem, result.problem.plant, result.outcome.schedule
     charts = Charts(problem.start, result.site.calendar, (0, problem.duration_s))
     runs = (
-        (result.rival, GREY, result.baseline.trajectory),
+        (result.rival.label, GREY, result.rival.outcome.trajectory),
         ("mpcd", BLUE, result.outcome.trajectory),
     )
     flows = ("forecast", AMBER, result.forecast_m3h), ("demand", BLUE, problem.demand_m3h)
@@ -35,4 +35,11 @@ def render(result: Comparison) -> str:
             for z, zone in enumerate(plant.zone_names)
         ],
     }
+    if trust := result.trust:
+        run = trust.recorded.trajectory
+        both = ("recorded", GREY, run.volume_m3), ("model", AMBER, trust.modelled_m3)
+        sections["The model under the recorded pump runs, restarted each day"] = [
+            charts.level(tank, [Trace(who, hue, run.edges_s, m3[:, k]) for who, hue, m3 in both])
+            for k, tank in enumerate(plant.tanks)
+        ]
     return TEMPLATES.get_template("report.html").render(result=result, sections=sections)

@@ -13,16 +13,20 @@ CHART_COLUMNS, MOST_VIOLATIONS = 48, 15
 
 def show(result: Comparison, report: Path | None) -> None:
     console = Console(markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 40 + 20 * len(result.operations)
     console.print(f"{result.title} for {result.site.name}: {result.period}", style="bold")
     console.print(result.note, *result.remarks)
-    figures = (Column(heading, justify="right") for heading in ("mpcd", result.rival.capitalize()))
+    figures = (Column(o.heading, justify="right") for o in result.operations)
     table = Table(result.site.file.site.currency, *figures, box=box.SIMPLE_HEAD)
     for row in result.rows():
         table.add_row(*row)
     console.print(table)
     console.print(_pump_runs(result))
     console.print(f"\n{result.headline}, at equal levels.", style="bold")
-    console.print(result.explanation)
+    console.print(result.explanation, result.other_verdicts)
+    if result.trust:
+        console.print(result.trust.words)
     broken = result.outcome.violations
     for violation in broken[:MOST_VIOLATIONS]:
         console.print(f"Limit broken: {violation.message}", style="red")

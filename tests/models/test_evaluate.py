@@ -90,7 +90,9 @@ def test_water_in_an_upper_tank_carries_the_cost_of_both_lifts():
     posed = problem(CASCADE, [[0, 10]], [1], [100, 100])
     reference = evaluate(posed, hourly(W=[1], L=[1]))
     idle = evaluate(posed, hourly(W=[0], L=[0]))
-    assert refill_cost(posed, idle, reference) == pytest.approx(10 * (10 / 100 + 10 / 50))
+    assert refill_cost(posed, idle.trajectory.volume_m3[-1], reference) == pytest.approx(
+        10 * (10 / 100 + 10 / 50)
+    )
 
 
 @given(st.sets(st.integers(0, 500), min_size=2), st.sets(st.integers(-50, 550), min_size=2))

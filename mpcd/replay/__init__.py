@@ -1,0 +1,1 @@
+"""The daemon's cycle over history, and what it is compared with."""

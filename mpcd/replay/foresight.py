@@ -1,0 +1,58 @@
+"""What the planner would have done, had it known the demand."""
+
+import time
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+
+from mpcd.run_log import RunLog
+from mpcd.site.site import Site
+from mpcd_models.evaluate import evaluate
+from mpcd_models.planners import DEFAULT_METHOD, planner
+from mpcd_models.problem import Past, Problem
+from mpcd_models.profile import DAY_S, Floats, Profile
+from mpcd_models.schedule import Schedule, running
+
+KEPT_S, BEYOND_S = 7 * DAY_S, DAY_S
+"""A week is planned at a time, with a day beyond it so that its end is no special moment."""
+
+
+def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
+    """It keeps no margin, and ends no lower than `end_m3`."""
+    switches: dict[int, dict[str, float]] = {}
+    runs, on, volume_m3, from_s = RunLog(), frozenset[str](), truth.initial_m3, 0
+    runs.see(dict.fromkeys(truth.plant.links, 0.0), 0)
+    while from_s < truth.duration_s:
+        last = truth.duration_s - from_s <= KEPT_S + BEYOND_S
+        span_s = truth.duration_s - from_s if last else KEPT_S + BEYOND_S
+        kept_s = span_s if last else KEPT_S
+        starts_s = {
+            p: [round(s) - from_s for s in runs.starts_s(p, from_s)] for p in truth.plant.pumps
+        }
+        past = Past(on, starts_s, 0, {k: round(s) - from_s for k, s in runs.switched_s.items()})
+        problem = replace(
+            _window(site, truth, from_s, span_s),
+            initial_m3=volume_m3,
+            end_m3=end_m3 if last else site.marks_m3("target"),
+            past=past,
+        )
+        end = time.monotonic() + 2 * site.control.time_limit
+        schedule = planner(DEFAULT_METHOD)(problem, lambda end=end: end - time.monotonic()).schedule  # type: ignore[misc]
+        for second, link, setting in schedule.events():
+            if second < kept_s:
+                switches.setdefault(from_s + second, {})[link] = setting
+                runs.see({link: setting}, from_s + second)
+        volume_m3 = evaluate(problem, schedule).trajectory.volume_at(np.array([kept_s]))[0]
+        on, from_s = running(schedule.at(kept_s - 1)), from_s + kept_s
+    return Schedule.from_switches(truth.plant.links, switches, truth.duration_s)
+
+
+def _window(site: Site, truth: Problem, from_s: int, span_s: int) -> Problem:
+    """With the true plant, which may be unlike the site's."""
+    all_s = truth.demand_m3h.edges_s - from_s
+    edges_s = np.r_[0, all_s[(all_s > 0) & (all_s < span_s)], span_s]
+    demand_m3h = Profile(edges_s, truth.demand_m3h.at(edges_s[:-1] + from_s))
+    strength = truth.hydraulics.pump_strength if truth.hydraulics else None
+    start = truth.start + timedelta(seconds=from_s)
+    return replace(site.problem(start, span_s, demand_m3h, strength), plant=truth.plant)

@@ -1,0 +1,82 @@
+"""A replay from its inputs to its comparison."""
+
+import asyncio
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from mpcd.clock import SimulatedClock
+from mpcd.cycle import Controller
+from mpcd.demand_table import DemandTable
+from mpcd.replay.foresight import with_foresight
+from mpcd.replay.recorded import Recorded
+from mpcd.report.comparison import Comparison, closed_loop, without_rules
+from mpcd.report.operation import Operation
+from mpcd.report.trust import Trust
+from mpcd.simulator import simulated_plant, unlike_the_model
+from mpcd.site.site import Site
+from mpcd.worker import Worker
+from mpcd_adapters.journal import Journal, Recorder
+from mpcd_models.errors import InputError
+from mpcd_models.evaluate import evaluate, judge
+from mpcd_models.problem import Problem
+
+
+@dataclass(frozen=True)
+class Replay:
+    """All that a replay needs, so that it can be sent to another process or machine."""
+
+    site: Site
+    start: datetime
+    span_s: int
+    demand: DemandTable | None
+    """None for the model's."""
+    recorded: Recorded | None
+    mismatch: tuple[float, float]
+    """The simulated plant's demand and pump flow, as factors."""
+    note: str
+
+    def truth(self) -> Problem:
+        site, start, span_s = self.site, self.start, self.span_s
+        demand_m3h = (
+            self.demand.profile(start, span_s) if self.demand else site.model_demand(start, span_s)
+        )
+        problem = unlike_the_model(site.problem(start, span_s, demand_m3h), *self.mismatch)
+        return (
+            replace(problem, initial_m3=self.recorded.run.volume_m3[0])
+            if self.recorded
+            else problem
+        )
+
+    def run(self, worker: Worker, journal: Journal, observer: Recorder) -> Comparison:
+        site, start = self.site, self.start
+        clock = SimulatedClock(start, start + timedelta(seconds=self.span_s))
+        with closing(simulated_plant(self.truth(), clock, site.control.sample)) as plant:
+            if self.demand:
+                self.demand.seed(journal, start)
+            Controller(site, plant, clock, journal, worker, observer, grid_origin=start).schedule()
+            asyncio.run(clock.run(asyncio.Event()))
+            result = closed_loop(site, "Replay", self.note, plant, journal)
+        if not (recorded := self.recorded):
+            return result
+        outcome = judge(without_rules(result.problem), recorded.schedule, recorded.run)
+        as_run = Operation("recorded", "recorded operation", outcome, recorded.surplus_m3)
+        trust = Trust(
+            site, outcome, recorded.modelled_m3, recorded.flow_ratios, recorded.metered_kwh
+        )
+        return replace(result, recorded=as_run, trust=trust)
+
+
+def beside_foresight(result: Comparison) -> Comparison:
+    """As it is, where EPANET cannot run such a schedule through."""
+    problem = result.problem
+    end_m3 = np.minimum(result.outcome.trajectory.volume_m3[-1], problem.plant.max_m3)
+    with suppress(InputError):
+        schedule = with_foresight(result.site, problem, end_m3)
+        outcome = evaluate(replace(problem, end_m3=np.full_like(end_m3, -np.inf)), schedule)
+        return replace(
+            result, foresight=Operation("perfect_foresight", "perfect foresight", outcome)
+        )
+    return result

@@ -1,0 +1,67 @@
+"""One way of running the pumps, as a column of a comparison."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from mpcd_models.evaluate import Outcome
+from mpcd_models.problem import Problem
+from mpcd_models.profile import DAY_S, Floats
+
+
+@dataclass(frozen=True)
+class Operation:
+    key: str
+    """In JSON and CSV."""
+    label: str
+    outcome: Outcome
+    surplus_m3: Floats | float = 0.0
+    """Water that its bill paid for, but that its levels do not show."""
+
+    @property
+    def heading(self) -> str:
+        return self.label if self.key == "mpcd" else self.label.capitalize()
+
+    @property
+    def mean_price(self) -> float:
+        return self.cost_of("energy") / (self.outcome.kwh or np.inf)
+
+    def cost_of(self, item: str) -> float:
+        return sum(charge.cost for charge in self.outcome.bill if charge.item == item)
+
+    def column(self, problem: Problem, refill: float) -> dict[str, str]:
+        outcome, volumes_m3 = self.outcome, self.outcome.trajectory.volume_m3.T
+        return {
+            "Cost": f"{outcome.cost:,.2f}",
+            "Cost to restore the starting levels": f"{refill:+,.2f}",
+            "Cost at equal levels": f"{outcome.cost + refill:,.2f}",
+            "Energy, kWh": f"{outcome.kwh:,.0f}",
+            "Mean price per kWh": f"{self.mean_price:,.4f}",
+            "Peak, kW": f"{outcome.peak_kw:,.0f}",
+            "Starts": str(sum(outcome.starts.values())),
+            **{
+                f"Range of {name}, m3": f"{volume.min():,.0f} to {volume.max():,.0f}"
+                for name, volume in zip(problem.plant.tank_names, volumes_m3, strict=True)
+            },
+            "Limits broken": str(len(outcome.violations)),
+        }
+
+    def figures(self, problem: Problem, refill: float) -> dict[str, Any]:
+        outcome = self.outcome
+        volumes = zip(problem.plant.tank_names, outcome.trajectory.volume_m3.T, strict=True)
+        return {
+            "cost": round(outcome.cost, 2),
+            "cost_per_day": round(outcome.cost * DAY_S / problem.duration_s, 2),
+            "violations": [violation.message for violation in outcome.violations],
+            "refill_cost": round(refill, 2),
+            "kwh": round(outcome.kwh, 1),
+            "peak_kw": round(outcome.peak_kw, 1),
+            "starts": outcome.starts,
+            "bill": [asdict(charge) for charge in outcome.bill],
+            "tanks": {
+                name: {"start_m3": v[0], "end_m3": v[-1], "lowest_m3": min(v), "highest_m3": max(v)}
+                for name, volume_m3 in volumes
+                for v in [volume_m3.round(1).tolist()]
+            },
+        }

@@ -1,0 +1,83 @@
+"""How well the model reproduces the records, and so how far a saving can be believed."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mpcd.site.site import Site
+from mpcd_models.evaluate import Outcome
+from mpcd_models.profile import Floats
+
+DOUBTFUL_SHARE, DOUBTFUL_FLOW = 0.1, 0.05
+"""A mean error of this share of a band, or of a station's volume, calls for a better model."""
+
+
+@dataclass(frozen=True)
+class Trust:
+    site: Site
+    recorded: Outcome
+    modelled_m3: Floats
+    """At the edges of the recorded trajectory."""
+    flow_ratios: dict[str, float]
+    metered_kwh: float | None
+
+    @cached_property
+    def tanks(self) -> dict[str, dict[str, float]]:
+        run, errors = self.recorded.trajectory, {}
+        for k, tank in enumerate(self.site.plant.tanks):
+            both_m3 = np.array([self.modelled_m3[1:, k], run.volume_m3[1:, k]])
+            series = {"m3": both_m3, "share": both_m3 / tank.band_m3}
+            series |= {"m": tank.curve.level_m(both_m3)} if tank.curve else {}
+            errors[tank.name] = {
+                f"{word}_{unit}": round(float(figure), 4)
+                for unit, (ours, theirs) in series.items()
+                for off in [np.abs(ours - theirs)]
+                for word, figure in (
+                    ("mean", np.average(off, weights=run.hours)),
+                    ("worst", off.max()),
+                )
+            }
+        return errors
+
+    @property
+    def words(self) -> str:
+        shares = {name: error["mean_share"] for name, error in self.tanks.items()}
+        worst = max(shares, key=shares.__getitem__)
+        text = (
+            "Run for a day at a time with the recorded pump runs, the model is off the recorded"
+            f" levels by {np.mean(list(shares.values())):.1%} of a tank's band on average"
+        )
+        text += f", and most for {worst}, by {shares[worst]:.1%}." if len(shares) > 1 else "."
+        off = {name: ratio - 1 for name, ratio in self.flow_ratios.items()}
+        if furthest := max(off, key=lambda name: abs(off[name]), default=None):
+            text += (
+                f" Its flows are furthest from the meters for {furthest}, by {off[furthest]:+.1%}."
+            )
+        ran = np.abs(self.recorded.trajectory.flow_m3h).sum(axis=0) > 0
+        stations = zip(self.site.plant.stations, ran, strict=True)
+        if blind := [s.name for s, has_run in stations if has_run and s.name not in off]:
+            text += (
+                f" No flow is recorded for {', '.join(blind)}: an error in the site's figures there"
+                " passes for demand, and this test cannot show it."
+            )
+        if self.metered_kwh:
+            text += (
+                f" Its energy is {self.recorded.kwh / self.metered_kwh - 1:+.1%} off the meters."
+            )
+        else:
+            text += " Power is not recorded throughout, so the cost rests on the site's figures."
+        if shares[worst] > DOUBTFUL_SHARE or max(map(abs, off.values()), default=0) > DOUBTFUL_FLOW:
+            text += (
+                " Treat the saving as rough; `mpcd fit` shows which pumps are unlike the site file."
+            )
+        return text
+
+    def figures(self) -> dict[str, Any]:
+        return {
+            "tanks": self.tanks,
+            "flow_ratio": {name: round(ratio, 4) for name, ratio in self.flow_ratios.items()},
+            "metered_kwh": self.metered_kwh and round(self.metered_kwh, 1),
+            "summary": self.words,
+        }
