@@ -1,6 +1,6 @@
 """Demand from a file or a generator, as the true future or as history to forecast from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
@@ -12,9 +12,12 @@ from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_adapters.tables.flows import read_flows
 from mpcd_adapters.tables.hints import Hints
+from mpcd_adapters.tables.series import as_index, counted
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import HISTORY_S
 from mpcd_models.profile import HOUR_S, Profile
+
+LONGEST_BRIDGE_S = 3 * HOUR_S
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,14 @@ class DemandTable:
     site: Site
     origin: str
     m3h: pd.DataFrame
+    notes: list[str] = field(default_factory=list)
+    """What was dropped or filled."""
 
     @classmethod
     def read(cls, site: Site, path: Path, hints: Hints | None = None) -> "DemandTable":
-        return cls(site, str(path), read_flows(path, site.plant.zone_names, site.calendar.zone))
+        table = read_flows(path, site.plant.zone_names, site.calendar.zone, hints or Hints())
+        m3h, notes = _bridged(table.values)
+        return cls(site, table.origin, m3h, table.notes + notes)
 
     @classmethod
     def synthetic(cls, site: Site, start: datetime, duration_s: int, seed: int) -> "DemandTable":
@@ -110,3 +117,25 @@ class DemandTable:
         ]
         journal.add(records)
         return len(records)
+
+
+def _bridged(m3h: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Short gaps take the value before them: a line to the next would let replay see ahead."""
+    ms = pd.DatetimeIndex(m3h.index).to_numpy("datetime64[ms]").astype(int)
+    steps_ms, longest_ms = np.diff(ms), LONGEST_BRIDGE_S * 1000
+    usual_ms = max(int(np.median(steps_ms)), 1000)
+    short = (steps_ms > max(usual_ms, HOUR_S * 1000)) & (steps_ms <= longest_ms + usual_ms)
+    every_ms = max(usual_ms, HOUR_S * 1000)
+    absent = [np.arange(ms[i] + every_ms, ms[i + 1], every_ms) for i in np.flatnonzero(short)]
+    ms = np.sort(np.concatenate([ms, *absent]))
+    m3h, notes = m3h.reindex(as_index(ms)), []
+    for name, values in m3h.items():
+        known_ms = pd.Series(ms, m3h.index).where(values.notna())
+        gap_ms = known_ms.bfill().fillna(ms[-1] + usual_ms) - known_ms.ffill() - usual_ms
+        if (fill := values.isna() & (gap_ms <= longest_ms)).any():
+            m3h[name] = values.mask(fill, values.ffill())
+            notes.append(
+                f'"{name}": filled {counted(int(fill.sum()), "value")} with the one before,'
+                f" in gaps of up to {LONGEST_BRIDGE_S // HOUR_S} h"
+            )
+    return m3h, notes

@@ -1,11 +1,20 @@
 """Reading and writing users' files, with errors that name the file."""
 
 import codecs
+import io
+import re
 from pathlib import Path
+from typing import BinaryIO, TextIO
 
 from mpcd_models.errors import InputError
 
 MB = 1_000_000
+_WIDE_ENCODINGS = {
+    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
+    rb"\xff\xfe|\xfe\xff": "utf-16",
+    rb"([^\0]\0){2}": "utf-16-le",
+    rb"(\0[^\0]){2}": "utf-16-be",
+}
 
 
 def read_bytes(path: Path, limit_mb: int) -> bytes:
@@ -20,16 +29,29 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
 
 
 def read_text(path: Path, limit_mb: int) -> str:
-    """UTF-8, UTF-16 with its byte-order mark, or else the Western Windows code page."""
-    data = read_bytes(path, limit_mb)
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+    text = as_text(io.BytesIO(read_bytes(path, limit_mb))).read()
     if "\0" in text:
         raise InputError(f"{path}: not a text file; save it as UTF-8 text")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text
+
+
+def as_text(file: BinaryIO) -> TextIO:
+    """UTF-8, -16 or -32. Bytes that are none of these are in the Western Windows code page."""
+    file.seek(0)
+    start = file.read(4)
+    file.seek(0)
+    for mark, encoding in _WIDE_ENCODINGS.items():
+        if re.match(mark, start):
+            return io.TextIOWrapper(file, encoding, errors="replace")
+    return io.TextIOWrapper(file, "utf-8-sig", errors="mpcd-western")
+
+
+def _western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("mpcd-western", _western)
 
 
 def check_writable(*paths: Path | None) -> None:

@@ -2,7 +2,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from mpcd_adapters.tables import flows as tables
+from mpcd_adapters.tables import source
+from mpcd_adapters.tables.flows import read_flows
+from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.writing import write_events
 from mpcd_adapters.units import Kind, quantity
 from mpcd_models.errors import InputError
@@ -15,7 +17,7 @@ CLEAN = "time,tower\n2026-01-05T00:00,36\n2026-01-05T01:00,72\n"
 def read(folder, data):
     path = folder / "demand.csv"
     path.write_bytes(data if isinstance(data, bytes) else data.encode())
-    return tables.read_flows(path, ["tower"], ROME)
+    return read_flows(path, ["tower"], ROME, Hints()).values
 
 
 @pytest.mark.parametrize(
@@ -43,16 +45,22 @@ def test_the_repeated_autumn_hour_is_two_hours(tmp_path):
 @pytest.mark.parametrize(
     ("data", "words"),
     [
-        ("", 'needs the heading "time,tower"'),
-        (CLEAN.replace("tower", "towr"), 'row 1: no column "tower"; it has towr'),
-        (CLEAN.replace("72", "lots"), 'row 3: "lots" is not a flow'),
-        (CLEAN.replace("72", "inf"), 'row 3: "inf" is not a flow'),
+        ("", 'headings such as "time,tower"'),
+        (CLEAN.replace("tower", "towr"), 'no column or tag "tower"; did you mean "towr"'),
+        (CLEAN.replace("72", "7..2"), 'row 3: "7..2" is not a number'),
+        (CLEAN.replace("72", "On"), "words for on and off"),
         (CLEAN.replace("72", "72,5"), "row 3: more cells"),
-        (CLEAN.replace("2026-01-05T01:00", "05/01/2026"), 'row 3: "05/01/2026" is not a time'),
-        (CLEAN.replace("01:00", "00:00"), "row 3: .* appears twice"),
-        (CLEAN.replace("01-05T01:00", "03-29T02:30"), "row 3: .* the clocks skip"),
+        (CLEAN.replace("72", '"72'), "row 3: a quote is never closed"),
+        (CLEAN.replace("2026-01-05T01:00", "2026-01-T01"), 'row 3: "2026-01-T01" is not a time'),
+        (CLEAN.replace("01-05T01", "02-30T01"), "row 3: .* is not a date"),
+        (CLEAN.replace("T01", "T25"), "row 3: .* is not a time of day"),
+        (CLEAN.replace("2026-01-05T", "05/01/2026 "), "row 2: .* --date-order dmy or mdy"),
+        (CLEAN.replace("72", '"1,234"'), 'row 3: the number "1,234" .* --decimal'),
+        (CLEAN.replace("01:00", "00:00"), "2026-01-05T00:00:00 appears twice"),
         (CLEAN.replace("tower", "tower [kW]"), '"kW" is not a unit of flow'),
-        (b"PK\x03\x04\x00\x00", "not a text file"),
+        (CLEAN + "time,well\n2026-01-05T02:00,1\n", "row 4: a second table"),
+        (b"PK\x03\x04\x00\x00", "not an .xlsx workbook"),
+        (b"\x7fELF\x00\x00\x01", "not a text file"),
     ],
 )
 def test_a_fault_is_named_with_its_row(tmp_path, data, words):
@@ -61,7 +69,7 @@ def test_a_fault_is_named_with_its_row(tmp_path, data, words):
 
 
 def test_a_file_past_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "LIMIT_MB", 1)
+    monkeypatch.setattr(source, "LIMIT_MB", 1)
     with pytest.raises(InputError, match="limit of 1 MB"):
         read(tmp_path, CLEAN * 30_000)
 

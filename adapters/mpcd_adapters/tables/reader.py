@@ -3,11 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TextIO
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pandas as pd
 
-from mpcd_adapters.tables.hints import DateOrder, Hints
+from mpcd_adapters.tables.hints import Hints
+from mpcd_adapters.tables.layout import Layout, find_layouts
+from mpcd_adapters.tables.names import find, split_unit
+from mpcd_adapters.tables.samples import VALUE_LIMIT, Collector, Request, Samples
+from mpcd_adapters.tables.source import open_sheets
+from mpcd_models.errors import InputError, suggest
 
 
 @dataclass(frozen=True)
@@ -19,14 +26,73 @@ class Table:
     """For the columns whose unit the file gives."""
     notes: list[str]
     """What was dropped or filled."""
+    switched: frozenset[str] = frozenset()
+    """The columns with a word such as "Running", which reads as 1."""
 
 
 def read_table(
     path: Path, zone: ZoneInfo, hints: Hints, columns: Sequence[str] | None = None
 ) -> Table:
     """Times without an offset are in `zone`. Without `columns`, every one that holds numbers."""
-    frame = pd.read_csv(path, index_col=0)
-    spelling = "%d/%m/%y %H" if hints.date_order is DateOrder.DMY else "ISO8601"
-    times = pd.to_datetime(frame.index, format=spelling, utc=True)
-    values = frame.set_index(times)[list(columns or frame.columns)].astype(float)
-    return Table(str(path), values.sort_index(), {}, [])
+    found = read_samples(path, zone, hints, Request(columns))
+    for name in columns or ():
+        if name not in found.series:
+            raise InputError(f"{path}: {lacking(name, found)}")
+    if not any(series.notna().any() for series in found.series.values()):
+        raise InputError("; ".join([f"{path}: holds no usable number", *found.notes[:2]]))
+    names = list(dict.fromkeys(columns or found.series))
+    times = found.series[names[0]].index
+    for name in names:
+        times = times.union(found.series[name].index)
+        if len(times) * len(names) > VALUE_LIMIT:
+            raise InputError(
+                f"{path}: its series have so many different times that they pass the limit of"
+                f" {VALUE_LIMIT:,} values; export them at common times"
+            )
+    values = np.empty((len(times), len(names)), order="F")
+    for k, name in enumerate(names):
+        values[:, k] = found.series.pop(name).reindex(times)
+    frame = pd.DataFrame(values, times, names, copy=False)
+    return Table(str(path), frame, found.units, found.notes, frozenset(found.switched))
+
+
+def read_samples(path: Path, zone: ZoneInfo, hints: Hints, request: Request) -> Samples:
+    """Each series at its own times. One that the file lacks is left out."""
+    found = Samples()
+    try:
+        with open_sheets(path, hints.sheet) as sheets:
+            text, layouts = _the_table(sheets, request.names or ())
+            for layout in layouts:
+                Collector(layout, zone, hints, request, found).read(text)
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    return found
+
+
+def lacking(name: str, found: Samples) -> str:
+    offered = [split_unit(label)[0] for label in found.offered]
+    return f'no column or tag "{name}"; {suggest(name, offered)}'
+
+
+def _the_table(sheets: dict[str, TextIO], names: Sequence[str]) -> tuple[TextIO, list[Layout]]:
+    tables = {
+        title: found for title, text in sheets.items() if (found := find_layouts(text, names))
+    }
+    if not tables:
+        example = ",".join(["time", *(names[:3] or ["value"])])
+        raise InputError(
+            f'no table found; it needs a row of headings such as "{example}", and under it rows'
+            " with a time such as 2026-03-01T06:00"
+        )
+    fitting = [
+        title
+        for title, layouts in tables.items()
+        if layouts[0].tag is not None or any(find(name, layouts[0].headings) for name in names)
+    ]
+    first, *others = (fitting if names else []) or tables
+    if others:
+        titles = ", ".join(f'"{title}"' for title in [first, *others])
+        raise InputError(f"the sheets {titles} each hold a table; choose one with --sheet")
+    return sheets[first], tables[first]

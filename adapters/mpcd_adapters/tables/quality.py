@@ -1,0 +1,27 @@
+"""Which of the marks in a column of quality mean that the value can be used."""
+
+import re
+from collections.abc import Mapping
+
+_GOOD = re.compile(r"$|good|ok|valid|normal|true|yes|g$|gut|gültig|bon|buen|buon|goed|approved")
+_UA_UNCERTAIN = 0x4000_0000
+
+
+def good_marks(counts: Mapping[str, int]) -> set[str]:
+    """0 is bad in classic OPC, where 192 is good, but good in OPC UA. Others have 1 or 100 for
+    good. So the scheme is told from the codes in the file, and from which is the most common."""
+    codes = {mark: code for mark in counts if (code := _code(mark)) is not None}
+    good = {mark for mark in counts if mark not in codes and _GOOD.match(mark.casefold())}
+    if classic := {mark for mark, code in codes.items() if code < 0x10000 and code & 192 == 192}:
+        return good | classic
+    plain = [mark for mark, code in codes.items() if code in (0, 1, 100)]
+    good |= {mark for mark, code in codes.items() if 0x10000 <= code < _UA_UNCERTAIN}
+    usual = codes[max(plain, key=counts.__getitem__)] if plain else None
+    return good | {mark for mark in plain if codes[mark] == usual}
+
+
+def _code(mark: str) -> int | None:
+    if re.fullmatch(r"0[xX][\da-fA-F]{1,8}", mark):
+        return int(mark, 16)
+    match = re.fullmatch(r"(-?\d{1,10})([.,]0*)?", mark)
+    return int(match[1]) % 2**32 if match else None

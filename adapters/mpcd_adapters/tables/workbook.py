@@ -1,0 +1,71 @@
+"""The sheets of an .xlsx workbook as tab-separated text."""
+
+import csv
+import io
+import warnings
+from datetime import datetime, time, timedelta
+from typing import Any, BinaryIO, TextIO
+from zipfile import ZipFile
+
+from openpyxl import load_workbook
+
+from mpcd_adapters.files import MB
+from mpcd_adapters.tables.names import find
+from mpcd_models.errors import InputError, suggest
+
+UNPACKED_LIMIT_MB = 100
+CELL_LIMIT = 5_000_000
+
+
+def sheets_as_text(file: BinaryIO, sheet: str | None) -> dict[str, TextIO]:
+    """The named sheet, or else every one that is not hidden."""
+    try:
+        with ZipFile(file) as archive:
+            # zipfile never unpacks more than a part declares.
+            if sum(part.file_size for part in archive.infolist()) > UNPACKED_LIMIT_MB * MB:
+                raise InputError(
+                    f"unpacks to more than the limit of {UNPACKED_LIMIT_MB} MB; save it as CSV"
+                )
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+            sheets = load_workbook(file, read_only=True, data_only=True).worksheets
+            if sheet is None:
+                return {s.title: _text(s) for s in sheets if s.sheet_state == "visible"}
+            titles = [s.title for s in sheets]
+            for i in find(sheet, titles):
+                return {titles[i]: _text(sheets[i])}
+            raise InputError(f'--sheet: no sheet is called "{sheet}"; {suggest(sheet, titles)}')
+    except InputError:
+        raise
+    except Exception:  # openpyxl has no error of its own for a damaged file
+        raise InputError("not an .xlsx workbook, or a damaged one; save it again as CSV") from None
+
+
+def _text(sheet: Any) -> TextIO:
+    sheet.reset_dimensions()  # some programs declare a wrong size
+    text, cells = io.StringIO(), 0
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    for row in sheet.iter_rows(values_only=True):
+        if (cells := cells + len(row) + 1) > CELL_LIMIT:
+            raise InputError(f"has more than the limit of {CELL_LIMIT:,} cells; save it as CSV")
+        writer.writerow(map(_cell, row))
+    return text
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float):
+        # With no decimal mark, it reads the same whichever one the sheet's text cells use.
+        digits, _, exponent = repr(value).partition("e")
+        whole, _, fraction = digits.removesuffix(".0").partition(".")
+        shift = int(exponent or 0) - len(fraction)
+        return f"{(whole + fraction).lstrip('0') or 0}e{shift}" if shift else whole + fraction
+    if isinstance(value, time):
+        value = datetime.combine(datetime.min, value) - datetime.min  # noqa: DTZ901
+    if isinstance(value, datetime) and value.year == 1900:  # 24:00 in a column of clock times
+        value = value - value.replace(month=1, day=1, hour=0, minute=0, second=0) + timedelta(1)
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(value, datetime):
+        # A column filled by adding 1/24 drifts by milliseconds.
+        return (value + timedelta(seconds=0.5)).isoformat(timespec="seconds")
+    return value
