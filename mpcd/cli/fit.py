@@ -1,6 +1,36 @@
 """The flags of `mpcd fit`."""
 
+from pathlib import Path
+from typing import Annotated
 
-def fit() -> None:
-    """Derive pump states from records."""
-    raise NotImplementedError
+import typer
+from typer import Option
+
+from mpcd.cli.flags import DateOrderFlag, DecimalFlag, Json, Sheet, SitePath, Start, TelemetryFlag
+from mpcd_adapters.tables.hints import Hints
+from mpcd_models.errors import InputError
+
+
+def fit(
+    site: SitePath,
+    telemetry: TelemetryFlag = None,
+    start: Start = None,
+    until: Annotated[
+        str | None, Option(metavar="LOCAL_TIME", help="Use only the records before this.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="NEW_SITE", help="Write the site file with the fitted figures.")
+    ] = None,
+    date_order: DateOrderFlag = None,
+    decimal: DecimalFlag = None,
+    sheet: Sheet = None,
+    json: Json = False,
+) -> None:
+    """Derive pump states from records, and report pumps that have drifted."""
+    if not telemetry:
+        raise InputError("fit needs records; name them with --telemetry FILE")
+    from mpcd.commands.fit import fit
+
+    raise typer.Exit(
+        fit(site, telemetry, Hints(date_order, decimal, sheet), start, until, out, json)
+    )

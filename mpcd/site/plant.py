@@ -2,7 +2,7 @@
 
 import math
 from itertools import pairwise
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -14,6 +14,7 @@ LevelOrVolume = Annotated[
     tuple[float, Kind], BeforeValidator(lambda text: quantity(text, Kind.VOLUME, Kind.LENGTH))
 ]
 _NEEDS_SHAPE = "a level needs the tank's diameter or volume_curve; add one, or give a volume"
+_RUN_FIT = "run `mpcd fit SITE --telemetry FILE --out NEW_SITE`"
 
 
 class TankSection(Section):
@@ -116,6 +117,17 @@ class _Duty(Section):
     flow: Annotated[Flow, Field(gt=0)]
     power: Power
 
+    @model_validator(mode="before")
+    @classmethod
+    def _has_figures(cls, data: Any) -> Any:
+        if isinstance(data, str) and cls is PumpRow:
+            raise KeyProblem((), f'"{data}" has no flow or power yet; {_RUN_FIT}')
+        if isinstance(data, dict) and data.keys() <= cls.model_fields.keys():
+            for key in ("flow", "power"):
+                if key not in data:
+                    raise KeyProblem((key,), f"missing; add it, or {_RUN_FIT}")
+        return data
+
 
 class StateRow(_Duty):
     pumps: list[Name] = Field(min_length=1)
@@ -132,6 +144,8 @@ class StationSection(Section):
     start_cost: Annotated[Number, Field(ge=0)] = 0.0
     min_run: Pause | None = None
     min_rest: Pause | None = None
+    efficiency: Number | None = None
+    """From wire to water, for `mpcd fit` where power is not metered."""
     states: list[StateRow] = Field([], max_length=255)
     pumps: list[PumpRow] = []
 
@@ -139,6 +153,8 @@ class StationSection(Section):
     def _consistent(self) -> Self:
         if bool(self.states) == bool(self.pumps):
             raise KeyProblem((), "give either states (a table) or pumps (independent ones)")
+        if self.efficiency is not None and not 0.1 <= self.efficiency <= 1:
+            raise KeyProblem(("efficiency",), "must be from 0.1 to 1, such as 0.72 for 72%")
         if self.draws_from == self.to:
             raise KeyProblem(("from",), "a station cannot draw from the tank that it feeds")
         listed = [frozenset(row.pumps) for row in self.states]

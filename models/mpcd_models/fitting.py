@@ -1,0 +1,145 @@
+"""What pumps deliver and draw in each combination, from records that are not all to be trusted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
+
+KW_PER_M3H_M = 9.80665 / 3600
+LEAST_HOURS, LEAST_ROWS = 6.0, 5
+SETTLE_S = 120
+"""For a soft start, a check valve and a meter's damping."""
+SPEED_BAND = 0.05
+MOST_SCATTER, MOST_SCATTER_IN_SHORT_RUNS = 0.6, 0.25
+"""Between the 5th and 95th percentile at one speed, as a share of the median."""
+
+
+@dataclass(frozen=True)
+class Figure:
+    value: float
+    low: float
+    high: float
+    """The 5th and 95th percentile."""
+    hours: float
+    outlier_hours: float
+    latest: float
+    """Over the last quarter of its rows."""
+
+
+@dataclass(frozen=True)
+class Spell:
+    """The rows in which exactly these pumps run, less those in transition."""
+
+    pumps: tuple[str, ...]
+    run_hours: float
+    """With the rows in transition."""
+    rows: Ints
+    hours: Floats
+    speed: Floats
+    """These two for each of `rows`. The speed is the running pumps' mean, rounded to a band."""
+    short_runs: bool = False
+    """No run is long enough to have rows away from a switch, so these are next to one."""
+
+    @property
+    def is_rare(self) -> bool:
+        return not _enough(self.hours)
+
+    def at_speed(self, speed: float) -> "Spell":
+        at = self.speed == speed
+        hours = self.hours[at]
+        return Spell(self.pumps, hours.sum(), self.rows[at], hours, self.speed[at], self.short_runs)
+
+    def median(self, series: Floats) -> float:
+        values = series[self.rows]
+        known = np.isfinite(values)
+        return _quantile(values[known], self.hours[known], 0.5) if known.any() else np.nan
+
+    def figure(self, series: Floats) -> Figure | None:
+        """The mean over time, without outliers. None if too little is left, or it scatters."""
+        values = series[self.rows]
+        known = np.isfinite(values)
+        live = known & (values > 0)
+        if not _enough(self.hours[live]):
+            return None
+        # A meter that has dropped out reads about nothing.
+        live &= values > 0.05 * _quantile(values[live], self.hours[live], 0.75)
+        share = np.full(len(values), np.nan)
+        for speed in np.unique(self.speed[live]):
+            band = live & (self.speed == speed)
+            if band.sum() >= LEAST_ROWS:
+                share[band] = _inliers(values[band], self.hours[band])
+        kept = np.isfinite(share)
+        values, hours = values[kept], self.hours[kept]
+        if not _enough(hours):
+            return None
+        scatter = _quantile(share[kept], hours, 0.95) - _quantile(share[kept], hours, 0.05)
+        if scatter > (MOST_SCATTER_IN_SHORT_RUNS if self.short_runs else MOST_SCATTER):
+            return None
+        late = slice(len(values) * 3 // 4, None)
+        return Figure(
+            value=float(np.average(values, weights=hours)),
+            low=_quantile(values, hours, 0.05),
+            high=_quantile(values, hours, 0.95),
+            hours=float(hours.sum()),
+            outlier_hours=float(self.hours[known & ~kept].sum()),
+            latest=float(np.average(values[late], weights=hours[late])),
+        )
+
+
+def spells(pumps: Sequence[str], seconds: Floats, speeds: Floats) -> list[Spell]:
+    """One for each combination seen, idle too. `speeds` is [row, pump], NaN where not known."""
+    rows = np.flatnonzero(np.isfinite(speeds).all(axis=1))
+    if len(rows) < 2:
+        return []
+    hours, on = _row_hours(seconds)[rows], speeds[rows] > 0
+    speed = (speeds[rows] * on).sum(axis=1) / np.maximum(on.sum(axis=1), 1)
+    speed = np.round(np.round(speed / SPEED_BAND) * SPEED_BAND, 2)
+    switched = np.r_[True, (on[1:] != on[:-1]).any(axis=1)]
+    run, first = np.cumsum(switched) - 1, np.flatnonzero(switched)
+    times, last = seconds[rows], np.r_[first[1:], len(rows)] - 1
+    steady = (times - times[first][run] >= SETTLE_S) & (times < times[last][run])
+    # A sparse row is seldom taken during a start, though it may be a mean across one.
+    sparse = hours * HOUR_S >= 5 * SETTLE_S
+    combinations, of_run = np.unique(on[first], axis=0, return_inverse=True)
+    of_row, found = of_run.ravel()[run], []
+    for k, combination in enumerate(combinations):
+        running = tuple(pump for pump, runs in zip(pumps, combination, strict=True) if runs)
+        inside: Bools = of_row == k
+        short = not _enough(hours[inside & steady]) and bool((inside & sparse).any())
+        used = inside & (steady | (sparse & short))
+        total = float(hours[inside].sum())
+        found.append(Spell(running, total, rows[used], hours[used], speed[used], short))
+    return sorted(found, key=lambda s: (len(s.pumps), [pumps.index(p) for p in s.pumps]))
+
+
+def difference(both: Figure, rest: Figure) -> Figure | None:
+    """What one more pump adds."""
+    value = both.value - rest.value
+    if value <= 0:
+        return None
+    low, high = both.low - rest.high, both.high - rest.low
+    return Figure(value, low, high, min(both.hours, rest.hours), 0.0, value)
+
+
+def _row_hours(seconds: Floats) -> Floats:
+    """A row stands for the time to the next, but not for a gap in the records."""
+    steps_s = np.diff(seconds)
+    usual_s = float(np.median(steps_s))
+    return np.asarray(np.minimum(np.r_[steps_s, usual_s], max(usual_s, HOUR_S)) / HOUR_S)
+
+
+def _enough(hours: Floats) -> bool:
+    return len(hours) >= LEAST_ROWS and bool(hours.sum() >= LEAST_HOURS - 1e-6)
+
+
+def _quantile(values: Floats, hours: Floats, share: float) -> float:
+    return float(np.quantile(values, share, weights=hours, method="inverted_cdf"))
+
+
+def _inliers(values: Floats, hours: Floats) -> Floats:
+    """As shares of the median; NaN if off by over 15% and four robust standard deviations."""
+    share = values / _quantile(values, hours, 0.5)
+    off = np.abs(share - 1)
+    return np.where(off <= max(0.15, 4 * 1.4826 * _quantile(off, hours, 0.5)), share, np.nan)

@@ -1,0 +1,1 @@
+"""Pump states from records."""

@@ -1,0 +1,166 @@
+"""A site file that may still lack flows and powers, and the same text with them filled in."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import tomlkit
+from pydantic import ValidationError
+
+from mpcd.site.load import LIMIT_MB, explain, load_site
+from mpcd.site.schema import SiteFile
+from mpcd.site.site import Site
+from mpcd_adapters.files import read_text
+from mpcd_adapters.units import Kind, factor
+from mpcd_models.errors import InputError
+
+_STAND_INS = {"flow": "1 m3/h", "power": "0 kW"}
+"""They get a draft through validation, and `Draft.rows` hides them again."""
+_KINDS = {"flow": Kind.FLOW, "power": Kind.POWER}
+_BY_PUMP = ("pumps", "flows", "power", "suction", "delivery")
+_TEXT_OR_COMMENT = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|(#.*)""")
+
+
+@dataclass(frozen=True)
+class Row:
+    pumps: tuple[str, ...]
+    flow: float | None
+    power: float | None
+    """In m3/h and kW; None where there is no figure."""
+
+
+class Draft:
+    def __init__(self, path: Path) -> None:
+        self._text = "" if path.suffix.lower() == ".inp" else read_text(path, LIMIT_MB)
+        try:
+            self._given, filled = tomllib.loads(self._text), tomllib.loads(self._text)
+        except tomllib.TOMLDecodeError:
+            self._given = filled = {}  # load_site explains
+        for rows in _lists_of_rows(filled):
+            named = [{"name": row} if isinstance(row, str) else row for row in rows]
+            rows[:] = [_STAND_INS | row if isinstance(row, dict) else row for row in named]
+        whole = filled == self._given or "network" in filled
+        self.site = load_site(path) if whole else _validated(path, filled)
+
+    def only_names(self, station: str) -> bool:
+        rows = self._given["stations"][station].get("pumps")
+        return bool(rows) and all(isinstance(row, str) for row in rows)
+
+    def _key(self, station: str) -> str:
+        return "states" if self.site.file.stations[station].states else "pumps"
+
+    def rows(self, station: str) -> list[Row]:
+        """As the file gives them."""
+        section, key = self.site.file.stations[station], self._key(station)
+        names = [tuple(r.pumps) for r in section.states] or [(r.name,) for r in section.pumps]
+        given = [r if isinstance(r, dict) else {} for r in self._given["stations"][station][key]]
+        return [
+            Row(pumps, row.flow if "flow" in keys else None, row.power if "power" in keys else None)
+            for pumps, row, keys in zip(names, getattr(section, key), given, strict=True)
+        ]
+
+    def unit(self, station: str, quantity: str) -> str:
+        """The one in which the user writes this station's "flow" or "power"."""
+        for row in self._given.get("stations", {}).get(station, {}).get("states", []):
+            if quantity in row:
+                return _unit_of(row[quantity])
+        mapped = self.site.file.telemetry
+        columns = mapped.flows if quantity == "flow" else mapped.power
+        pumps = next(s.pumps for s in self.site.plant.stations if s.name == station)
+        units = (columns[name].unit for name in (station, *pumps) if name in columns)
+        return next(units, _KINDS[quantity].value[0])
+
+    def written(self, station: str, quantity: str, value: float, like: str | None = None) -> str:
+        unit = _unit_of(like) if like else self.unit(station, quantity)
+        return f"{rounded(value / factor(unit, _KINDS[quantity])[0])} {unit}"
+
+    def filled(self, tables: Mapping[str, Sequence[Row]]) -> str:
+        """A table has the file's rows in their order, unless the station only names its pumps."""
+        document: Any = tomlkit.parse(self._text)
+        new_tables, removed = {}, []
+        for name, rows in tables.items():
+            station = document["stations"][name]
+            if not self.only_names(name):
+                self._update(name, station[self._key(name)], rows)
+            elif rows:
+                mark = uuid4().hex
+                new_tables[mark] = self._table(name, rows, station["pumps"].as_string())
+                station["pumps"] = mark
+                used = {pump for row in rows for pump in row.pumps}
+                for pump in (row.pumps[0] for row in self.rows(name) if row.pumps[0] not in used):
+                    removed += [f"{pump} of {name} is in no fitted state, so it is left out."]
+                    removed += _without_tags(document, pump)
+        text = tomlkit.dumps(document)
+        for mark, table in new_tables.items():  # tomlkit cannot rename a key where it stands
+            head, tail = re.split(rf"""["']?pumps["']?\s*=\s*"{mark}\"""", text)
+            text = f"{head}states = {table}{tail}"
+        if removed:
+            text = text.rstrip("\n") + "\n\n" + "".join(f"# {line}\n" for line in removed)
+        if all(
+            rows and all(r.flow and r.power is not None for r in rows) for rows in tables.values()
+        ):
+            _validated(self.site.path, tomllib.loads(text))
+        return text
+
+    def _update(self, station: str, items: Any, rows: Sequence[Row]) -> None:
+        for i, (old, new) in enumerate(zip(self.rows(station), rows, strict=True)):
+            if isinstance(items[i], str):
+                items[i] = tomlkit.value(f"{{ name = {_quoted(old.pumps[0])} }}")
+            for key in _KINDS:
+                if (value := getattr(new, key)) != getattr(old, key):
+                    items[i][key] = self.written(station, key, value, items[i].get(key))
+
+    def _table(self, station: str, rows: Sequence[Row], old: str) -> str:
+        lines = [comment for comment in _TEXT_OR_COMMENT.findall(old) if comment]
+        for row in rows:
+            parts = [f"pumps = [{', '.join(map(_quoted, row.pumps))}]"]
+            for key in _KINDS:
+                if (value := getattr(row, key)) is not None:
+                    parts.append(f"{key} = {_quoted(self.written(station, key, value))}")
+            lines.append(f"{{ {', '.join(parts)} }},")
+        return "[\n" + "".join(f"  {line}\n" for line in lines) + "]"
+
+
+def rounded(value: float) -> str:
+    """To four digits, which is finer than any meter."""
+    return f"{float(f'{value:.4g}'):.12g}"
+
+
+def _quoted(text: str) -> str:
+    return tomlkit.string(text).as_string()
+
+
+def _unit_of(quantity: str) -> str:
+    return re.sub(r"^\s*[-+]?[\d.]+([eE][-+]?\d+)?", "", quantity).strip()
+
+
+def _lists_of_rows(document: dict[str, Any]) -> Iterator[list[Any]]:
+    stations = document.get("stations")
+    for station in stations.values() if isinstance(stations, dict) else ():
+        for key in ("states", "pumps") if isinstance(station, dict) else ():
+            if isinstance(rows := station.get(key), list):
+                yield rows
+
+
+def _validated(path: Path, document: dict[str, Any]) -> Site:
+    try:
+        return Site(path, SiteFile.model_validate(document))
+    except ValidationError as error:
+        key, message = explain(error)
+        raise InputError(f"{path}: {key}: {message}") from None
+
+
+def _without_tags(document: Any, pump: str) -> list[str]:
+    """A site file may not map a pump that it lacks. Returns the lines that were taken out."""
+    keys = ("pumps",) if pump in document["stations"] else _BY_PUMP
+    lines = []
+    for section, key in (("opcua", "pumps"), *(("telemetry", key) for key in keys)):
+        if pump in (table := document.get(section, {}).get(key, {})):
+            lines += tomlkit.dumps({pump: table[pump]}).strip().splitlines()
+            lines[-1] += f"  (from {section}.{key})"
+            del table[pump]
+    return lines
