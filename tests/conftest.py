@@ -1,13 +1,10 @@
-import sys
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 import servers
 
-sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 pytest.register_assert_rewrite("drills")
 
 settings.register_profile(

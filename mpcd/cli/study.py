@@ -15,6 +15,7 @@ from mpcd.cli.flags import (
     PlantPumps,
     Report,
     Sheet,
+    SitePath,
     Start,
     TelemetryFlag,
 )
@@ -83,3 +84,28 @@ def study(
     from mpcd.commands.replay import replay
 
     raise typer.Exit(replay(options))
+
+
+def sweep(
+    site: SitePath,
+    vary: Annotated[
+        list[str], Option(metavar="KEY=A,B", help="A key of the site file, and the values to try.")
+    ],
+    demand: Demand = None,
+    telemetry: TelemetryFlag = None,
+    start: Start = None,
+    hours: Annotated[int | None, Option(metavar="N", help="How long to replay.")] = None,
+    jobs: Annotated[int | None, Option(metavar="N", help="By default, one for each core.")] = None,
+    dask: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to use.")] = None,
+    csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each case.")] = None,
+    date_order: DateOrderFlag = None,
+    decimal: DecimalFlag = None,
+    sheet: Sheet = None,
+    json: Json = False,
+) -> None:
+    """Replay every combination of some settings, in parallel."""
+    from mpcd.commands.sweep import sweep
+
+    hints = Hints(date_order, decimal, sheet)
+    options = Study(site, demand, telemetry, start, hours, csv=csv, json=json, hints=hints)
+    raise typer.Exit(sweep(options, vary, jobs, dask))

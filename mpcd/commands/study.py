@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
@@ -25,7 +25,7 @@ from mpcd_models.planners import known_method
 from mpcd_models.profile import HOUR_S
 
 
-def studied_site(options: Study) -> Site:
+def studied_site(options: Study, varied: Mapping[tuple[str, ...], object] | None = None) -> Site:
     """The site file with the flags laid over it."""
     outputs = options.events, options.report, options.export_inp, options.csv
     check_writable(*outputs)
@@ -43,7 +43,9 @@ def studied_site(options: Study) -> Site:
         "never_full": options.never_full or None,
     }
     given = {key: value for key, value in changes.items() if value is not None}
-    site = load_site(options.site, dict(_hydraulic_flags(options))).with_control(**given)
+    site = load_site(
+        options.site, {**dict(_hydraulic_flags(options)), **(varied or {})}
+    ).with_control(**given)
     model = site.file.network and options.site.parent / site.file.network.file
     inputs = {
         Path(p).resolve() for p in (options.site, options.demand, options.telemetry, model) if p

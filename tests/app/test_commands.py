@@ -33,24 +33,6 @@ def test_a_broken_limit_is_named_and_gives_status_1(tmp_path):
     assert "Limit broken: tank tower falls to" in done.stdout
 
 
-def test_replay_does_not_see_the_future(tmp_path):
-    def replayed(demand):
-        files = write_site(tmp_path), "--demand", write_demand(tmp_path, demand)
-        done = mpcd(
-            "replay", *files, "--start=2026-01-12", "--events", tmp_path / "e.csv", "--json"
-        )
-        result = json.loads(done.stdout)
-        assert (done.returncode, result["cycles"], result["violations"]) == (0, 24, [])
-        return pd.read_csv(tmp_path / "e.csv")
-
-    demand = daily_demand(8 * 24)
-    usual = replayed(demand)
-    demand[-12:] *= 1.5
-    thirsty = replayed(demand)
-    assert not usual.equals(thirsty)
-    assert usual.query("seconds <= 12 * 3600").equals(thirsty.query("seconds <= 12 * 3600"))
-
-
 def test_demo_controls_its_plant_and_writes_a_report(tmp_path):
     done = mpcd("demo", "--hours", 6, "--json", cwd=tmp_path)
     result = json.loads(done.stdout)

@@ -1,0 +1,218 @@
+"""Replay of recorded operation, on synthetic records of a plant whose truth is known."""
+
+import json
+import os
+import signal
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mpcd.replay.recorded import recorded_operation
+from mpcd.report.comparison import under_level_control
+from mpcd.simulator import unlike_the_model
+from mpcd.site.load import load_site
+from mpcd.telemetry import load_telemetry
+from mpcd_adapters.tables.hints import Hints
+from mpcd_models.profile import Profile
+from networks import write_town
+from servers import MPCD, eventually, free_port, mpcd, process
+from sites import MONDAY, SITE, daily_demand, site, write_demand, write_site
+
+START = MONDAY + timedelta(days=7)
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    return tmp_path / "cache/mpcd"
+
+
+def record(folder, problem, every_s, metered=True):
+    """The plant under its local control. Returns that outcome, the file and its mapping."""
+    done, plant = under_level_control(problem), problem.plant
+    run, seconds = done.trajectory, np.arange(0, problem.duration_s + 1, every_s)
+    stations = [s.name for s in plant.stations] * metered
+    columns = {
+        f"V {name}": v for name, v in zip(plant.tank_names, run.volume_at(seconds).T, strict=True)
+    }
+    columns |= {
+        f"S {k}": s for k, s in zip(plant.links, done.schedule.settings.at(seconds).T, strict=True)
+    }
+    flows = Profile(run.edges_s, run.flow_m3h).at(seconds).T
+    columns |= {f"F {name}": flow for name, flow in zip(stations, flows, strict=False)}
+    times = pd.Index(problem.start + pd.to_timedelta(seconds, "s"), name="time")
+    pd.DataFrame(columns, times).to_csv(folder / "scada.csv")
+    lines = [f'tanks.{k} = {{ column = "V {k}", unit = "m3" }}' for k in plant.tank_names]
+    lines += [f'flows.{k} = {{ column = "F {k}", unit = "m3/h" }}' for k in stations]
+    lines += [f'{"valves" if k in plant.valves else "pumps"}.{k} = "S {k}"' for k in plant.links]
+    return done, folder / "scada.csv", "\n".join(["\n[telemetry]", *lines])
+
+
+def tabled(folder, every_s, pumps=1.0, metered=True, demand_m3h=None):
+    demand_m3h = daily_demand(8 * 24) if demand_m3h is None else demand_m3h
+    demand = Profile(np.arange(8 * 24 + 1) * 3600, demand_m3h[:, None])
+    truth = unlike_the_model(site(folder).problem(MONDAY, 8 * 86400, demand), 1, pumps)
+    done, file, mapping = record(folder, truth, every_s, metered)
+    return done, file, write_site(folder, text=SITE + mapping)
+
+
+def derived(path, file, start=START, hours=24):
+    loaded = load_site(path)
+    return recorded_operation(
+        loaded, load_telemetry(loaded, str(file), Hints()), start, hours * 3600
+    )
+
+
+@pytest.mark.parametrize(("every_s", "within_m3h"), [(60, 1.5), (3600, 12)])
+def test_demand_and_energy_come_back_from_the_samples(tmp_path, every_s, within_m3h):
+    """Between hourly samples a switch put halfway could be out by 60 m3."""
+    done, file, path = tabled(tmp_path, every_s)
+    recorded = derived(path, file)
+    demand_m3h = recorded.demand.profile(START, 86400).values[:, 0]
+    assert demand_m3h == pytest.approx(daily_demand(24), abs=within_m3h)
+    last_day = np.array([7, 8]) * 86400
+    true_kw = Profile(done.trajectory.edges_s, done.trajectory.power_kw).mean_over(last_day).sum()
+    assert recorded.run.hours @ recorded.run.power_kw.sum(axis=1) == pytest.approx(
+        24 * true_kw, rel=0.01
+    )
+
+
+def test_a_model_that_fits_follows_its_own_records(tmp_path):
+    mpcd("init", write_town(tmp_path), "--out", path := tmp_path / "site.toml")
+    plain = load_site(path)
+    start, span_s = plain.model_start, 2 * 86400
+    truth = unlike_the_model(
+        plain.problem(start, span_s, plain.model_demand(start, span_s)), 1.2, 1
+    )
+    _, file, mapping = record(tmp_path, truth, 120)
+    path.write_text(path.read_text() + mapping)
+    recorded = derived(path, file, start, 48)
+    found_m3h = recorded.demand.profile(start, span_s).values
+    assert found_m3h.sum(axis=0) == pytest.approx(truth.step_demand_m3.sum(axis=0), rel=0.01)
+    band_m3 = plain.plant.max_m3 - plain.plant.min_m3
+    assert (np.abs(recorded.modelled_m3 - recorded.run.volume_m3) < 0.03 * band_m3).all()
+
+
+def test_worn_pumps_show_as_model_error_and_not_as_a_saving(tmp_path):
+    _, file, path = tabled(tmp_path, 300, pumps=0.85)
+    outputs = "--report", tmp_path / "r.html", "--csv", tmp_path / "steps.csv"
+    done = mpcd("replay", path, "--telemetry", file, "--start=2026-01-12", "--json", *outputs)
+    result = json.loads(done.stdout)
+    recorded, error = result["recorded"], result["model_error"]
+    assert (done.returncode, result["saving_against"]) == (0, "recorded")
+    assert error["flow_ratio"]["works"] == pytest.approx(1 / 0.85, rel=0.02)
+    assert "Treat the saving as rough" in error["summary"]
+    # The records are of level control, so at equal levels the two must cost about the same,
+    # although the worn pumps ran 18% longer.
+    assert recorded["saving_percent"] == pytest.approx(result["baseline"]["saving_percent"], abs=5)
+    assert -3 < result["perfect_foresight"]["saving_percent"] <= 0.01
+    steps = pd.read_csv(tmp_path / "steps.csv")
+    for who, figures in (("mpcd", result), ("recorded", recorded)):
+        assert steps[f"{who} energy cost"].sum() == pytest.approx(figures["cost"], abs=0.01)
+    assert "How far to trust it" in (tmp_path / "r.html").read_text()
+
+
+def test_records_that_do_not_cover_the_replay_are_refused(tmp_path):
+    _, file, path = tabled(tmp_path, 3600, metered=False)
+    done = mpcd("replay", path, "--telemetry", file, "--start=2026-01-12", "--hours=48")
+    assert (done.returncode, "to 2026-01-13T00:00; change --start" in done.stderr) == (2, True)
+
+
+def test_a_gap_in_the_records_is_filled_from_before_it_and_reported(tmp_path):
+    _, file, path = tabled(tmp_path, 300)
+    rows = file.read_text().splitlines()
+    lost = tuple(f"2026-01-12 {hour}" for hour in (13, 14, 15))
+    file.write_text("\n".join(row for row in rows if not row.startswith(lost)))
+    recorded = derived(path, file)
+    assert "gaps in 4 steps" in recorded.notes[-1]
+    assert recorded.demand.profile(START, 86400).values[:, 0] == pytest.approx(
+        daily_demand(24), abs=6
+    )
+
+
+@pytest.mark.parametrize("source", ["--demand", "--telemetry"])
+def test_history_after_an_hour_changes_no_decision_before_it(tmp_path, source):
+    def decisions(demand_m3h):
+        _, file, path = tabled(tmp_path, 3600, demand_m3h=demand_m3h)
+        file = file if source == "--telemetry" else write_demand(tmp_path, demand_m3h)
+        flags = "--start=2026-01-12", "--hours=16", "--events", tmp_path / "e.csv"
+        assert mpcd("replay", path, source, file, *flags).returncode == 0
+        return pd.read_csv(tmp_path / "e.csv")
+
+    demand_m3h = daily_demand(8 * 24) * np.random.default_rng(1).normal(1, 0.05, 8 * 24)
+    usual = decisions(demand_m3h)
+    demand_m3h[7 * 24 + 8 :] *= 1.5
+    thirsty = decisions(demand_m3h)
+    assert not usual.equals(thirsty)
+    assert usual.query("seconds <= 8 * 3600").equals(thirsty.query("seconds <= 8 * 3600"))
+
+
+def test_an_interrupted_replay_resumes_and_ends_the_same(tmp_path, cache, influxd):
+    for name in ("live", "trial"):
+        influxd.query(f"CREATE DATABASE {name}")
+    path = write_site(tmp_path, text=f'{SITE}[influxdb]\nurl = "{influxd.url}"\ndatabase = "live"')
+    command = "replay", path, "--demand", write_demand(tmp_path, daily_demand(30)), "--json"
+    unbroken = mpcd(*command)
+    with process([MPCD, *command], tmp_path / "log") as first:
+        eventually(lambda: any(len(file.read_text().splitlines()) > 5 for file in cache.iterdir()))
+        first.send_signal(signal.SIGINT)
+        assert first.wait() == 130
+    assert "Traceback" not in (tmp_path / "log").read_text()
+    assert "another database" in mpcd(*command, "--influxdb=live").stderr
+    resumed = mpcd(*command, "--influxdb=trial")
+    assert "Resuming" in resumed.stderr
+    assert json.loads(resumed.stdout) == json.loads(unbroken.stdout)
+    assert not any(cache.iterdir())
+    assert influxd.query("SHOW MEASUREMENTS", "live") == []
+    assert {point["site"] for point in influxd.query("SELECT * FROM cycle", "trial")} == {
+        "Test (replay)"
+    }
+
+
+def test_a_sweep_gives_the_same_on_local_cores_and_on_dask(tmp_path):
+    files = write_site(tmp_path), "--demand", write_demand(tmp_path, daily_demand(6))
+    vary = "--vary", "tariffs.grid.price=0.05,0.3", "--vary", "control.method=milp,level"
+    local = json.loads(mpcd("sweep", *files, *vary, "--json", "--csv", tmp_path / "c.csv").stdout)[
+        "cases"
+    ]
+    assert [tuple(case["settings"].values()) for case in local] == [
+        (price, method) for price in (0.05, 0.3) for method in ("milp", "level")
+    ]
+    assert local[0]["cost"] != local[2]["cost"] != local[3]["cost"]
+    assert pd.read_csv(tmp_path / "c.csv")["cost"].tolist() == [case["cost"] for case in local]
+
+    dask, address = Path(sys.executable).with_name("dask"), f"tcp://127.0.0.1:{free_port()}"
+    scheduler = [dask, "scheduler", "--host", address, "--dashboard-address", "127.0.0.1:0"]
+    worker = [
+        dask,
+        "worker",
+        address,
+        "--nthreads=1",
+        "--host=127.0.0.1",
+        "--dashboard-address=127.0.0.1:0",
+    ]
+    log, scratch = tmp_path / "log", os.environ | {"DASK_TEMPORARY_DIRECTORY": str(tmp_path)}
+    with process(scheduler, log, env=scratch), process(worker, log, env=scratch):
+        eventually(lambda: "Registered to" in log.read_text())
+        assert (
+            json.loads(mpcd("sweep", *files, *vary, "--json", "--dask", address).stdout)["cases"]
+            == local
+        )
+
+
+@pytest.mark.parametrize(
+    ("vary", "cause"),
+    [
+        ("tanks.tower.margn=1 m3", 'did you mean "margin"'),
+        ("control.horizon", "cannot read"),
+        ("version.x=1", "version"),
+        (f"control.max_starts={','.join(map(str, range(300)))}", "the limit is 256"),
+    ],
+)
+def test_a_bad_sweep_is_refused_before_it_runs(tmp_path, vary, cause):
+    done = mpcd("sweep", write_site(tmp_path), "--vary", vary, "--demand=none.csv")
+    assert (done.returncode, cause in done.stderr) == (2, True), done.stderr
