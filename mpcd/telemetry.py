@@ -1,16 +1,21 @@
 """A site's recorded history, in the site's own names and mpcd's units."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
+from mpcd.history.columns import check_names, measured, settings, with_own_names
+from mpcd.history.frames import SeriesByKey, common_frames
+from mpcd.history.sources import from_influx, from_journal, from_table, own_columns
 from mpcd.site.site import Site
-from mpcd.site.telemetry import FlowColumn, HeadColumn, PowerColumn, TankColumn
+from mpcd.site.telemetry import StatusColumn, TelemetrySection
+from mpcd_adapters.journal import is_journal
 from mpcd_adapters.tables.hints import Hints
-from mpcd_adapters.tables.reader import read_table
+from mpcd_adapters.tables.reader import lacking
+from mpcd_adapters.tables.samples import Samples
 from mpcd_adapters.units import Kind
+from mpcd_models.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -33,26 +38,54 @@ class Telemetry:
 
 def load_telemetry(site: Site, source: str, hints: Hints) -> Telemetry:
     """`source` is a table's path, a journal's path, or "influxdb" for the site's own."""
-    mapped = site.file.telemetry
-    table = read_table(Path(source), site.calendar.zone, hints)
-    values = table.values
-
-    def decoded(
-        columns: Mapping[str, TankColumn | FlowColumn | PowerColumn | HeadColumn],
-    ) -> pd.DataFrame:
-        return pd.DataFrame(
-            {k: c.decode(values[c.column].to_numpy()) for k, c in columns.items()}, values.index
-        )
-
-    volume_m3 = decoded(mapped.tanks)
-    for tank in site.plant.tanks:
-        if tank.name in volume_m3 and mapped.tanks[tank.name].kind is Kind.LENGTH:
-            volume_m3[tank.name] = tank.shape.volume_m3(volume_m3[tank.name].to_numpy())
-    settings = pd.DataFrame({k: values[c] for k, c in (mapped.pumps | mapped.valves).items()})
-    flow, power, suction, delivery = (
-        decoded(mapped.flows),
-        decoded(mapped.power),
-        decoded(mapped.suction),
-        decoded(mapped.delivery),
+    check_names(site)
+    if source == "influxdb":
+        origin, found, own = "InfluxDB", from_influx(site), not site.file.telemetry.influxdb
+    elif is_journal(Path(source)):
+        origin, found, own = source, from_journal(site, Path(source)), True
+    else:
+        origin, found, own = source, from_table(site, Path(source), hints), False
+    try:
+        mapped = own_columns(site) if own else with_own_names(site, found)
+        series = _decoded(site, mapped, found, own)
+        frames = common_frames(site, series, own, found.notes)
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None
+    return Telemetry(
+        origin,
+        frames["tanks"],
+        frames["pumps"].join(frames["valves"]),
+        frames["flows"],
+        frames["power"],
+        frames["suction"],
+        frames["delivery"],
+        found.notes,
     )
-    return Telemetry(table.origin, volume_m3, settings, flow, power, suction, delivery, table.notes)
+
+
+def _decoded(site: Site, mapped: TelemetrySection, found: Samples, own: bool) -> SeriesByKey:
+    series: SeriesByKey = {}
+    for part, name, column in mapped.entries:
+        key = f"telemetry.{part}.{name}"
+        if column.column not in found.series:
+            if own:
+                continue
+            raise InputError(f"{key}: {lacking(column.column, found)}")
+        if found.series[column.column].empty:
+            found.notes.append(f'"{column.column}" is empty')
+        elif isinstance(column, StatusColumn):
+            series[part, name] = settings(key, column, mapped.words, found)
+        else:
+            series[part, name] = values = measured(key, column, found)
+            if part == "tanks" and column.kind is Kind.LENGTH:
+                tank = site.plant.tanks[site.plant.tank_names.index(name)]
+                series[part, name] = pd.Series(
+                    tank.shape.volume_m3(values.to_numpy()), values.index
+                )
+    if any(values.notna().any() for values in series.values()):
+        return series
+    if own:
+        mend = "is this its site file? For a historian's InfluxDB, add [telemetry.influxdb]"
+        raise InputError(f'holds no readings of the site "{site.name}"; {mend}')
+    cause = "; ".join(["holds no records of the site's tanks or pumps", *found.notes[:2]])
+    raise InputError(f"{cause}; name their columns under [telemetry] in the site file")

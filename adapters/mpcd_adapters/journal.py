@@ -2,9 +2,10 @@
 
 import json
 import logging
+import os
 import sqlite3
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -162,6 +163,37 @@ class Journal:
         except sqlite3.OperationalError:
             return False
         return True
+
+
+def is_journal(path: Path) -> bool:
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(16) == b"SQLite format 3\0"
+    return False
+
+
+def recorded_values(path: Path, kind: str, name: str, field: str) -> Iterator[list[Any]]:
+    """Pages of (ms since 1970, value), oldest first. Nothing is written, and a daemon may run on."""
+    path = path.resolve()
+    # To read a journal at rest, SQLite would make files beside it, which an archive forbids.
+    archived = not os.access(path.parent, os.W_OK) and not Path(f"{path}-wal").exists()
+    uri = f"{path.as_uri()}?mode=ro&immutable={archived:d}"
+    try:
+        with closing(sqlite3.connect(uri, uri=True)) as db:
+            if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+                raise InputError(f"{path}: another program's database; export it as CSV")
+            if db.execute("PRAGMA user_version").fetchone()[0] > FORMAT_VERSION:
+                raise InputError(f"{path}: has a newer format; upgrade mpcd")
+            rows = db.execute(
+                "SELECT time_ms, json_extract(fields, ?) FROM records"
+                " WHERE kind = ? AND name = ? ORDER BY time_ms, id",
+                (f"$.{field}", kind, name),
+            )
+            while page := rows.fetchmany(100_000):
+                yield page
+    except sqlite3.Error as error:
+        raise InputError(f"{path}: unusable as a journal: {error}") from None
 
 
 def _ms(time: datetime) -> int:

@@ -1,37 +1,129 @@
 """The section that says which column of the site's records holds what."""
 
-from mpcd.site.fields import Section
+from typing import Annotated, Any, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from mpcd.site.fields import KeyProblem, Name, Number, Seconds, Section
 from mpcd.site.opcua import Scaled
+from mpcd_adapters.tables.hints import DateOrder, Decimal
+from mpcd_adapters.tables.numbers import SWITCH_WORDS
 from mpcd_adapters.units import Kind
+from mpcd_models.errors import InputError
+from mpcd_models.profile import HOUR_S
+
+PARTS = "tanks", "pumps", "valves", "flows", "power", "suction", "delivery"
+_FIRST_WORD_CODE = 1e12
 
 
-class _Column(Scaled):
+class Column(Scaled):
     column: str
 
 
-class TankColumn(_Column):
+class TankColumn(Column):
     kinds = (Kind.LENGTH, Kind.VOLUME)
 
 
-class FlowColumn(_Column):
+class FlowColumn(Column):
     kinds = (Kind.FLOW,)
 
 
-class PowerColumn(_Column):
+class PowerColumn(Column):
     kinds = (Kind.POWER,)
 
 
-class HeadColumn(_Column):
+class HeadColumn(Column):
     kinds = (Kind.LENGTH,)
+
+
+def _code(value: object) -> object:
+    if isinstance(value, int | float):
+        return float(value)
+    if not isinstance(value, str) or not value.strip():
+        raise InputError('must be a number or a word, such as 2 or "Running"')
+    return float(value) if value.strip().removeprefix("-").isdecimal() else value.strip()
+
+
+Code = Annotated[float | str, BeforeValidator(_code)]
+
+
+class StatusColumn(Section):
+    """With only one of `on` and `off`, every other value means the opposite."""
+
+    column: str
+    on: Code | None = None
+    off: Code | None = None
+    full: Annotated[Number, Field(gt=0)] | None = None
+    """For a speed: the value at the speed of the pump's curve, such as 100 (%) or 50 (Hz)."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_column(cls, data: Any) -> Any:
+        return {"column": data} if isinstance(data, str) else data
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        if self.on is not None and self.on == self.off:
+            raise KeyProblem(("on",), "must differ from off")
+        if self.full and (self.on, self.off) != (None, None):
+            raise KeyProblem(("full",), "give this or on and off, not both")
+        return self
+
+
+class HistorianSection(Section):
+    """A column's name is the value of `tag` in `measurement`; with no `tag`, a field of
+    `measurement`; with neither, a measurement."""
+
+    database: Name | None = None
+    measurement: Name | None = None
+    tag: Name | None = None
+    field: Name = "value"
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.tag and not self.measurement:
+            raise KeyProblem(("measurement",), "missing; add the one that has this tag")
+        return self
+
+
+def _zone(name: str) -> str:
+    try:
+        return ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):
+        mend = 'use a name such as "UTC", "Europe/Rome", or "Etc/GMT-1" for UTC+1 all year'
+        raise InputError(f'unknown time zone "{name}"; {mend}') from None
 
 
 class TelemetrySection(Section):
     """Flows, power and heads are by station or by pump."""
 
+    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    date_order: DateOrder | None = None
+    decimal: Decimal | None = None
+    sheet: str | None = None
+    max_gap: Seconds = 2 * HOUR_S
+    influxdb: HistorianSection | None = None
     tanks: dict[str, TankColumn] = {}
     flows: dict[str, FlowColumn] = {}
     power: dict[str, PowerColumn] = {}
     suction: dict[str, HeadColumn] = {}
     delivery: dict[str, HeadColumn] = {}
-    pumps: dict[str, str] = {}
-    valves: dict[str, str] = {}
+    pumps: dict[str, StatusColumn] = {}
+    valves: dict[str, StatusColumn] = {}
+
+    @property
+    def entries(self) -> list[tuple[str, str, Column | StatusColumn]]:
+        """The part, the name in it, and the column."""
+        return [(part, *entry) for part in PARTS for entry in getattr(self, part).items()]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(column.column for _, _, column in self.entries))
+
+    @property
+    def words(self) -> dict[str, float]:
+        """What words read as. The site's own get codes, as one may be on here and off there."""
+        statuses = [*self.pumps.values(), *self.valves.values()]
+        own = sorted({v.casefold() for s in statuses for v in (s.on, s.off) if isinstance(v, str)})
+        return {word: _FIRST_WORD_CODE + i for i, word in enumerate(own)} | SWITCH_WORDS

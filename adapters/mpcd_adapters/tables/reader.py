@@ -61,7 +61,7 @@ def read_samples(path: Path, zone: ZoneInfo, hints: Hints, request: Request) -> 
     found = Samples()
     try:
         with open_sheets(path, hints.sheet) as sheets:
-            text, layouts = _the_table(sheets, request.names or ())
+            text, layouts = _the_table(sheets, [*(request.names or ()), *request.also])
             for layout in layouts:
                 Collector(layout, zone, hints, request, found).read(text)
     except InputError as error:

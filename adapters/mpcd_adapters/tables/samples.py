@@ -29,6 +29,8 @@ TAG_LIMIT = 20_000
 class Request:
     names: Sequence[str] | None = None
     """None asks for every series."""
+    also: Sequence[str] = ()
+    """Names that may have no column or several, which then go by their whole headings."""
     words: Mapping[str, float] = field(default_factory=dict)
     """More words for on and off, in lower case."""
     sparse: bool = False
@@ -101,7 +103,7 @@ class Collector:
 
     def _is_wanted(self, label: str) -> bool:
         names = self._request.names
-        return names is None or any(find(name, [label]) for name in names)
+        return names is None or any(find(name, [label]) for name in (*names, *self._request.also))
 
     def _time_cells(self, chunk: pd.DataFrame) -> "pd.Series[str]":
         first, *rest = self._layout.time
@@ -202,7 +204,9 @@ class Collector:
         for name, at in named.items():
             if len(at) > 1 or (at and name in self._found.series):
                 raise InputError(f'two columns or tags are called "{name}"; remove one')
-        return {name: labels[at[0]] for name, at in named.items() if at}
+        asked = {name: labels[at[0]] for name, at in named.items() if at}
+        others = (label for label in labels if label not in asked.values())
+        return {k: k for k in others if any(find(n, [k]) for n in self._request.also)} | asked
 
     def _finish(self) -> None:
         found, sorter = self._found, Sorter(self._zone, self._request.sparse)

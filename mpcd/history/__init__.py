@@ -1,0 +1,1 @@
+"""The steps from recorded samples to `Telemetry`."""
