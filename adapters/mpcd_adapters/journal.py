@@ -174,7 +174,7 @@ def is_journal(path: Path) -> bool:
 
 
 def recorded_values(path: Path, kind: str, name: str, field: str) -> Iterator[list[Any]]:
-    """Pages of (ms since 1970, value), oldest first. Nothing is written, and a daemon may run on."""
+    """Pages of (ms since 1970, value), oldest first. It only reads, so a daemon may run on."""
     path = path.resolve()
     # To read a journal at rest, SQLite would make files beside it, which an archive forbids.
     archived = not os.access(path.parent, os.W_OK) and not Path(f"{path}-wal").exists()

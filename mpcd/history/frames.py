@@ -50,7 +50,7 @@ def common_frames(
                 on = statuses(pumps, ms_of(samples))
                 figures = tabled(station, pumps, on, _FIGURES[part])
                 figures[np.isnan(on).any(axis=1)] = np.nan
-                samples = sieve.duties(key, samples, (on > 0).any(axis=1), figures)
+                samples = sieve.duties(key, samples, np.asarray((on > 0).any(axis=1)), figures)
             else:
                 samples = sieve.heads(key, samples)
             values, age_ms, stale = line.held(samples, polled)

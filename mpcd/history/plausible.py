@@ -60,8 +60,9 @@ def tabled(station: Station, pumps: tuple[str, ...], on: Floats, figure: str) ->
     patterns, which = np.unique(on > 0, axis=0, return_inverse=True)
     states = (station.state_of(set(np.array(pumps)[pattern])) for pattern in patterns)
     figures = np.array([getattr(state, figure) for state in states])[which]
-    # No real pump has figures this small. They stand in for those that are yet to be fitted.
-    return np.where(figures > 1, figures, np.nan)
+    # No real pump has a figure as small as 1. It stands in for one that is yet to be fitted.
+    known = all(getattr(state, figure) > 1 for g in station.groups for state in g.states[1:])
+    return np.where(known & (figures > 0), figures, np.nan)
 
 
 def _wrong_unit(key: str, cause: str) -> InputError:

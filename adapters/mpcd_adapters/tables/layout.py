@@ -65,16 +65,20 @@ def find_layouts(text: TextIO, wanted: Sequence[str]) -> list[Layout]:
     """One for each group of columns with times of its own; none if this is no table over time."""
     text.seek(0)
     head = text.read(HEAD_CHARACTERS)
-    if "\0" in head.rstrip("\0"):
+    if "\0" in head[:16]:
         raise InputError("not a text file or an .xlsx workbook; save it as CSV")
     if len(head) == HEAD_CHARACTERS:
         head = head.rpartition("\n")[0]
-    grids = {separator: _rows(head, separator) for separator in "\t;|, "}
+    grids = {separator: _rows(head.replace("\0", ""), separator) for separator in "\t;|, "}
+    best: list[Layout] = []
     for is_time in (is_date, is_count, _is_year):
         for separator, rows in grids.items():
-            if layouts := _layouts(rows, separator, is_time, wanted):
+            layouts = _layouts(rows, separator, is_time, wanted)
+            if layouts and len(layouts[0].sample) > sum(map(any, rows)) / 2:
                 return layouts
-    return []
+            # These times may be no more than a date in the title.
+            best = max(best, layouts, key=lambda found: len(found[0].sample) if found else 0)
+    return best
 
 
 def _is_year(cell: str) -> bool:

@@ -7,7 +7,18 @@ from collections.abc import Sequence
 
 from mpcd_adapters.files import as_text
 
-_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk")
+_CODE_PAGES = (
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp850",
+    "mac_roman",
+    "cp932",
+    "gbk",
+    "cp949",
+)
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _UNIT = re.compile(
     r"\S{1,6} ?/ ?\w{1,4}|[cm]?m|ft|feet|met(er|re)s?|(m|ft)\^?[3³]|[km]?l|[km]?gal|mg|%|hz|rpm"
     r"|[km]?wh?|hp|kva|m?bar|psi|kpa|mgd|mld|gpm|lps|cfs|cmh|m3h|°[cf]|deg ?[cf]",
@@ -17,6 +28,8 @@ _UNIT = re.compile(
 
 def tidy(cell: str) -> str:
     """Without what a spreadsheet adds to keep a cell as text, and what cannot be seen."""
+    if not cell.isascii():
+        cell = cell.translate(_FULL_WIDTH)
     cell = re.sub("[\u200b-\u200f\u2060\ufeff\x1a]", "", cell).strip()
     return re.sub(r'^=?"(.*)"$|^\'(.*?)\'?$', r"\1\2", cell).strip()
 

@@ -12,6 +12,7 @@ import pandas as pd
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.layout import Layout, find_layouts
 from mpcd_adapters.tables.names import find, split_unit
+from mpcd_adapters.tables.numbers import is_number
 from mpcd_adapters.tables.samples import VALUE_LIMIT, Collector, Request, Samples
 from mpcd_adapters.tables.source import open_sheets
 from mpcd_models.errors import InputError, suggest
@@ -91,7 +92,12 @@ def _the_table(sheets: dict[str, TextIO], names: Sequence[str]) -> tuple[TextIO,
         for title, layouts in tables.items()
         if layouts[0].tag is not None or any(find(name, layouts[0].headings) for name in names)
     ]
-    first, *others = (fitting if names else []) or tables
+    with_numbers = [
+        title
+        for title, layouts in tables.items()
+        if any(is_number(row[i]) for row in layouts[0].sample for i in layouts[0].values)
+    ]
+    first, *others = (fitting if names else []) or with_numbers or tables
     if others:
         titles = ", ".join(f'"{title}"' for title in [first, *others])
         raise InputError(f"the sheets {titles} each hold a table; choose one with --sheet")

@@ -123,7 +123,7 @@ class Collector:
         """Totals, remarks and repeated headings have no time. A row of data must have one."""
         layout, rows = self._layout, rows.dropna(how="all")
         for row, cells in zip(
-            rows.index, rows.fillna("").astype(str).to_dict("records"), strict=True
+            rows.index, rows.astype(object).fillna("").astype(str).to_dict("records"), strict=True
         ):
             time = " ".join(tidy(cells[i]) for i in layout.time).strip()
             values = [tidy(cells[i]) for i in columns]
