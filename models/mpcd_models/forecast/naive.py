@@ -1,23 +1,22 @@
-"""Demand forecasts from a tank's own history."""
+"""The naive demand forecast, which also stands in where there is too little to learn from."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints
+from mpcd_models.forecast.grid import clock_steps
+from mpcd_models.profile import DAY_S, Floats
 
 NDF_WEEKS = 4
 WEEK_S = 7 * DAY_S
-HISTORY_S = NDF_WEEKS * WEEK_S + HOUR_S
-"""How far back a forecast looks; the extra hour spans a clock change."""
 
 
 @dataclass(frozen=True)
 class Forecast:
     demand_m3h: Floats
     basis: str
-    """The weakest thing that any step rests on: "weeks", "days", "hours" or "guess".
+    """The weakest thing that any step rests on: "learned", "weeks", "days", "hours" or "guess".
     On a site with an EPANET model, the last two are "scaled model" and "model"."""
 
     @property
@@ -33,7 +32,7 @@ def ndf(
 
         d(t) = 1/w * sum(d(t - i weeks) for i in 1..w)      Salomons and Housh 2020, equation 2
 
-    A week is counted on the clock of `times`, since people keep to it through a clock change.
+    A week is counted on the clock of `times`: in UTC it is the paper's 168 hours.
     Where no week has the step, the same step of the last seven days stands in, then the mean of
     the last 24 h recorded, then `guess_m3h`. History from `times[0]` on is ignored.
     """
@@ -41,8 +40,8 @@ def ndf(
     if known.empty:
         return Forecast(np.full(len(times), guess_m3h), "guess")
     values = known.to_numpy()
-    then = _clock_steps(pd.DatetimeIndex(known.index).tz_convert(times.tz), step_s)
-    ahead = _clock_steps(times, step_s)
+    then = clock_steps(pd.DatetimeIndex(known.index).tz_convert(times.tz), step_s)
+    ahead = clock_steps(times, step_s)
     week, day = WEEK_S // step_s, DAY_S // step_s
 
     def mean_of_like_steps(period: int, since: int) -> Floats:
@@ -62,6 +61,17 @@ def ndf(
     return Forecast(demand_m3h, basis)
 
 
-def _clock_steps(times: pd.DatetimeIndex, step_s: int) -> Ints:
-    """Steps since 1970 on the local clock."""
-    return np.asarray(times.tz_localize(None).as_unit("s").to_numpy().astype(np.int64) // step_s)
+def ndf_quantiles(
+    history_m3h: "pd.Series[float]", times: pd.DatetimeIndex, step_s: int, levels: Floats
+) -> Floats:
+    """[time, level]: what to add to `ndf`, from its errors on each of the last weeks' days."""
+    known = history_m3h[history_m3h.index < times[0]].dropna().tz_convert(times.tz)
+    errors = []
+    for days in range(1, 7 * NDF_WEEKS + 1):
+        origin = times[0] - pd.Timedelta(days=days)
+        truth = known.loc[origin : origin + (times[-1] - times[0])]
+        if len(truth) and known.index[0] <= origin - pd.Timedelta(days=1):
+            errors.append(truth - ndf(known, pd.DatetimeIndex(truth.index), step_s, 0).demand_m3h)
+    sample = np.concatenate(errors or [known - known.mean()])
+    # A few weeks do not tell which way the next will err.
+    return np.tile(np.quantile(np.r_[sample, -sample], levels), (len(times), 1))
