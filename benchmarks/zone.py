@@ -31,15 +31,17 @@ def score(data: Path, command: str, start: date, hours: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--replay-hours", type=int, default=168)
+    parser.add_argument("--weeks", type=int, default=29, help="to plan")
+    parser.add_argument("--replay-start", type=date.fromisoformat, default=date(2022, 9, 5))
+    parser.add_argument("--replay-hours", type=int, default=720)
     options = parser.parse_args()
     print("| Command | From | Hours | Over the optimum | Violations | Saving | Time | Memory |")
     print("| --- " * 8 + "|")
-    for week in range(29):
+    for week in range(options.weeks):
         print(
             score(options.data, "plan", date(2022, 5, 2) + timedelta(weeks=week), 168), flush=True
         )
-    print(score(options.data, "replay", date(2022, 9, 5), options.replay_hours))
+    print(score(options.data, "replay", options.replay_start, options.replay_hours))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import logging
 import math
 import time
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -24,6 +25,7 @@ from mpcd.course import Course
 from mpcd.demand import new_demand
 from mpcd.dispatch import Dispatcher
 from mpcd.fallbacks import NoPlan, best_plan
+from mpcd.forecaster import Forecaster
 from mpcd.forecasting import pose
 from mpcd.lookout import Lookout
 from mpcd.plan_records import log_plan, plan_records
@@ -54,10 +56,15 @@ class Controller:
         worker: Worker,
         observer: Recorder,
         grid_origin: datetime | None = None,
+        background: Executor | None = None,
     ) -> None:
-        """The switching grid counts from `grid_origin`, by default the site's midnight."""
+        """The switching grid counts from `grid_origin`, by default the site's midnight.
+
+        `background` is for real time only; see `Forecaster`.
+        """
         self._site, self._clock, self._grid_origin = site, clock, grid_origin
         self._journal, self._worker, self._observer = journal, worker, observer
+        self._forecaster = Forecaster(site, journal, background)
         self.alarms = Alarms(clock, self._record)
         self._dispatcher = Dispatcher(site, plant, clock, self._record, self.alarms)
         self._lookout = Lookout(site, plant, clock, self._record, self.alarms, self._dispatcher)
@@ -225,7 +232,8 @@ class Controller:
             surge_m3h = np.maximum(surge_m3h + course.loss_m3h(reading.volume_m3, now_s), 0)
             self._surge = surge_m3h, origin_s - late_s + SURGE_STEPS * site.step_s
         surge_steps = round(max(self._surge[1] - origin_s + late_s, 0) / site.step_s)
-        posed = pose(site, self._journal, start, duration_s, np.tile(surge_m3h, (surge_steps, 1)))
+        surge_m3h = np.tile(surge_m3h, (surge_steps, 1))
+        posed = pose(site, self._journal, start, duration_s, surge_m3h, self._forecaster)
         self._record(posed.records)
         return replace(
             posed.problem,

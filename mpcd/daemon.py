@@ -3,10 +3,11 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing
 from datetime import timedelta
 
-from mpcd.clock import Clock
+from mpcd.clock import Clock, WallClock
 from mpcd.connection import open_client
 from mpcd.cycle import Controller
 from mpcd.databases import open_influx
@@ -73,7 +74,10 @@ async def run_daemon(
         stack.push_async_callback(scada.client.close)
         worker = stack.enter_context(closing(Worker(site.control.method)))
         log.info("%s in %s mode", site.name, site.control.mode)
-        controller = Controller(site, scada, clock, journal, worker, observe)
+        # Any other clock waits for the forecast's models, so that a run repeats.
+        if background := ThreadPoolExecutor(1) if isinstance(clock, WallClock) else None:
+            stack.callback(background.shutdown, wait=False, cancel_futures=True)
+        controller = Controller(site, scada, clock, journal, worker, observe, background=background)
         await stack.enter_async_context(status.served(lambda: controller.course))
         controller.schedule()
         notify(READY=1)

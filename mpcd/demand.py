@@ -10,11 +10,12 @@ from mpcd import twin
 from mpcd.readings import LEAST_COVERAGE, LONGEST_GAP_S, Reading, recorded
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
-from mpcd_models.forecast import HISTORY_S
 from mpcd_models.plant import Plant
 from mpcd_models.profile import HOUR_S, Floats, Ints
 
 LONGEST_STILL = timedelta(hours=6)
+LOOK_BACK = timedelta(weeks=4)
+"""Older readings yield no demand."""
 
 
 def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Ints) -> Floats:
@@ -59,8 +60,8 @@ def new_demand(site: Site, journal: Journal, now: datetime) -> Iterator[Record]:
     """Demand for each finished step that has readings but no record yet, with its forecast."""
     step = timedelta(seconds=site.step_s)
     end = site.calendar.step_start(now, site.step_s)
-    done = journal.read(["demand"], end - timedelta(seconds=HISTORY_S), end)
-    next_steps = dict.fromkeys(site.plant.zone_names, end - timedelta(seconds=HISTORY_S))
+    done = journal.read(["demand"], end - LOOK_BACK, end)
+    next_steps = dict.fromkeys(site.plant.zone_names, end - LOOK_BACK)
     next_steps |= {record.name: record.time + step for record in done if record.name in next_steps}
     # A zone may lag behind the others until its level moves. The twin judges all zones at once.
     latest = max(next_steps.values())
@@ -80,7 +81,7 @@ def new_demand(site: Site, journal: Journal, now: datetime) -> Iterator[Record]:
                 yield from compared[1]
     else:
         demand_m3h = balance(site.plant, readings, start, edges_s)
-    for jump in journal.read(["clock"], end - timedelta(seconds=HISTORY_S), now):
+    for jump in journal.read(["clock"], end - LOOK_BACK, now):
         for moment in (jump.time, jump.time - timedelta(seconds=jump.fields["jump_s"])):
             if 0 <= (t := (moment - start) // step) < len(demand_m3h):
                 demand_m3h[t] = np.nan
@@ -98,9 +99,9 @@ def new_demand(site: Site, journal: Journal, now: datetime) -> Iterator[Record]:
         yield Record(time, "demand", zone, fields)
 
 
-def history(journal: Journal, now: datetime) -> pd.DataFrame:
+def history(journal: Journal, now: datetime, since: datetime | None = None) -> pd.DataFrame:
     """Columns `zone`, `demand_m3h` and `forecast_m3h`, by the time that each step began."""
-    records = journal.read(["demand"], now - timedelta(seconds=HISTORY_S), now)
+    records = journal.read(["demand"], since or now - LOOK_BACK, now)
     columns = {
         key: np.array([record.fields.get(key, np.nan) for record in records], dtype=float)
         for key in ("demand_m3h", "forecast_m3h")

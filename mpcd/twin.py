@@ -18,7 +18,6 @@ from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
-from mpcd_models.forecast import HISTORY_S
 from mpcd_models.profile import HOUR_S, Bools, Floats, Profile
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
@@ -30,6 +29,7 @@ GAIN = 0.8
 STRENGTHS = (0.5, 1.3)
 """Beyond these the meter or the model is wrong, not the pump worn."""
 LEAST_RUN_H = 0.2
+FIT_LASTS = timedelta(weeks=4)
 UNSEEN = 0.01
 """Of the band: the most that a tank may move without its sensor showing it."""
 SLACK_S = 30
@@ -37,7 +37,7 @@ SLACK_S = 30
 
 
 def pump_strength(site: Site, journal: Journal, now: datetime) -> dict[str, float]:
-    records = journal.read(["pump_fit"], now - timedelta(seconds=HISTORY_S), now)
+    records = journal.read(["pump_fit"], now - FIT_LASTS, now)
     return {r.name: r.fields["strength"] for r in records if r.name in site.plant.pumps}
 
 

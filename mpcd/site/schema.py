@@ -4,8 +4,8 @@ from collections import Counter
 from dataclasses import replace
 from datetime import date
 from functools import cached_property
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
-from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import (
     AfterValidator,
@@ -16,6 +16,7 @@ from pydantic import (
     model_validator,
 )
 
+from mpcd.calendars import calendar_of, known_zone
 from mpcd.site.fields import KeyProblem, Name, Pause, Seconds, Section, refer
 from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_model
 from mpcd.site.opcua import OpcUaSection
@@ -25,7 +26,7 @@ from mpcd.site.tariffs import TariffSection
 from mpcd.site.telemetry import TelemetrySection
 from mpcd_adapters.units import Kind
 from mpcd_models.calendar import Calendar
-from mpcd_models.errors import InputError, suggest
+from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.network import Network
 from mpcd_models.hydraulics.problems import plant_of
 from mpcd_models.planners import DEFAULT_METHOD, known_method
@@ -35,21 +36,9 @@ from mpcd_models.profile import DAY_S, HOUR_S
 FORMAT_VERSION = 1
 
 
-def _zone(name: str) -> str:
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        zones = available_timezones()
-        cities = [zone for zone in zones if zone.lower().endswith(f"/{name.lower()}")]
-        mend = suggest(cities[0] if cities else name, zones)
-        mend = mend if mend.startswith("did") else 'use a name such as "Europe/Rome"'
-        raise InputError(f'unknown time zone "{name}"; {mend}') from None
-    return name
-
-
 class AboutSection(Section):
     name: Name
-    timezone: Annotated[str, AfterValidator(_zone)]
+    timezone: Annotated[str, AfterValidator(known_zone)]
     currency: str = ""
     holidays: str | None = None
     extra_holidays: list[date] = []
@@ -58,21 +47,13 @@ class AboutSection(Section):
     def _known_country(self) -> Self:
         try:
             _ = self.calendar
-        except NotImplementedError:
-            mend = 'use an ISO country code such as "IT", or one with a region such as "US-CA"'
-            raise KeyProblem(("holidays",), f'"{self.holidays}" is not known; {mend}') from None
+        except InputError as error:
+            raise KeyProblem(("holidays",), str(error)) from None
         return self
 
     @cached_property
     def calendar(self) -> Calendar:
-        if not self.holidays:
-            return Calendar(ZoneInfo(self.timezone), frozenset(self.extra_holidays))
-        import holidays  # slow to import, and many sites name none
-
-        country, _, region = self.holidays.upper().partition("-")
-        days = holidays.country_holidays(country, subdiv=region or None)
-        days.update(dict.fromkeys(self.extra_holidays, "site holiday"))
-        return Calendar(ZoneInfo(self.timezone), days)
+        return calendar_of(self.timezone, self.holidays, self.extra_holidays)
 
 
 class ControlSection(Section):
@@ -90,6 +71,9 @@ class ControlSection(Section):
     stagger: Pause = 10
     answer_within: Seconds = 120
     estimate_for: Pause = 1800
+    forecast: Literal["learned", "ndf"] = "learned"
+    weather: Path | None = None
+    risk: Annotated[float, Field(strict=True)] = 0.01
 
     @model_validator(mode="after")
     def _in_range(self) -> Self:
@@ -103,6 +87,8 @@ class ControlSection(Section):
             raise KeyProblem(("sample",), 'must be from "1 s" to "5 min"')
         if self.grid % 60 or DAY_S % self.grid:
             raise KeyProblem(("grid",), 'must be whole minutes that divide a day, such as "15 min"')
+        if not 1e-6 <= self.risk <= 0.1:
+            raise KeyProblem(("risk",), "must be from 0.000001 to 0.1, such as 0.01")
         for key, most_s, most in (("stagger", 300, "5 min"), ("estimate_for", 4 * HOUR_S, "4 h")):
             if getattr(self, key) > most_s:
                 raise KeyProblem((key,), f'must be at most "{most}"')

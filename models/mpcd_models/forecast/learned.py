@@ -5,19 +5,21 @@ regression, fitted for each range of leads, and boosted trees learn the baseline
 The forecast takes the mean of the two.
 """
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from mpcd_models.calendar import Calendar
 from mpcd_models.forecast import HISTORY_S
 from mpcd_models.forecast.features import WINDOW_DAYS, Features, features
 from mpcd_models.forecast.grid import Grid, clock_steps
 from mpcd_models.forecast.naive import WEEK_S, Forecast, ndf
-from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints
+from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from xgboost import Booster
@@ -75,6 +77,7 @@ class Model:
     """[range of leads, sign of unrest]"""
     errors: Floats
     """On weeks that were left out of the fit, in units of the spread."""
+    quantities: list[str]
     weather_units: Floats
 
     def predict(self, inputs: Inputs, times: pd.DatetimeIndex, levels: Floats) -> Floats | None:
@@ -84,17 +87,21 @@ class Model:
         origins = places.min(keepdims=True)
         if not _well_known(grid, flow, origins).all():
             return None
-        leads, weather = places - origins, _weather(grid, inputs.weather) / self.weather_units
+        lately = inputs.weather[inputs.weather.index >= times[0] - timedelta(WINDOW_DAYS)]
+        weather = _weather(grid, lately.reindex(columns=self.quantities)) / self.weather_units
+        leads = places - origins
         seen, ranges = features(grid, flow, weather, origins, leads[None]), _ranges(grid, leads)
         linear = (seen.departures[0] * self.weights[ranges]).sum(axis=1)
         correction = (linear + self.trees.inplace_predict(_for_trees(seen)[0])) / 2
         spread = _spread(seen.unrest[0], self.spread_weights[ranges])
         offsets = np.outer(spread, np.r_[0, np.quantile(self.errors, levels)])
         values = seen.baseline.T + seen.unit.T * (correction[:, None] + offsets)
-        return np.asarray(np.maximum(values, min(np.nanmin(flow), 0)))
+        return np.asarray(np.maximum(values, np.nanmin(flow).clip(max=0)))
 
 
-def forecast(model: Model | None, inputs: Inputs, times: pd.DatetimeIndex, guess: float) -> Forecast:
+def forecast(
+    model: Model | None, inputs: Inputs, times: pd.DatetimeIndex, guess: float
+) -> Forecast:
     """By the model if it can tell, else by NDF on the clock of `times`."""
     if model and (values := model.predict(inputs, times, np.empty(0))) is not None:
         return Forecast(values[:, 0], "learned")
@@ -114,7 +121,8 @@ def fit(inputs: Inputs, until: datetime) -> Model | None:
     edges = LEAD_HOURS * HOUR_S // grid.step_s
     low, high = (np.repeat(ends, LEAD_SAMPLES) for ends in (edges[:-1], edges[1:]))
     leads = random.integers(low, np.maximum(high, low + 1), (len(origins), len(low)))
-    weather = _weather(grid, inputs.weather[inputs.weather.index < until])
+    then = (inputs.weather.index >= since) & (inputs.weather.index < until)
+    weather = _weather(grid, inputs.weather[then])
     units = np.array([np.nanstd(w) if np.isfinite(w).any() else 0 for w in weather])[:, None]
     units[units < 1e-9] = np.inf
     seen = features(grid, flow, weather / units, origins, leads)
@@ -132,12 +140,24 @@ def fit(inputs: Inputs, until: datetime) -> Model | None:
         spread_weights.append(_robust_ridge(unrest, np.abs(error)))
         errors.append(error / _spread(unrest, spread_weights[-1]))
     trees = _grow_trees(_for_trees(seen)[usable], missed[usable])
-    return Model(np.array(weights), trees, np.array(spread_weights), np.concatenate(errors), units)
+    return Model(
+        np.array(weights),
+        trees,
+        np.array(spread_weights),
+        np.concatenate(errors),
+        list(inputs.weather.columns),
+        units,
+    )
+
+
+def on_one_core() -> AbstractContextManager[object]:
+    """For a whole process's fits. NumPy's own threads only slow such small products down."""
+    return cast(AbstractContextManager[object], threadpool_limits(1, user_api="blas"))
 
 
 def _robust_ridge(x: Floats, y: Floats) -> Floats:
     """Least absolute error, near enough, by reweighting."""
-    weights = np.zeros(x.shape[1])
+    weights: Floats = np.zeros(x.shape[1])
     for _ in range(4):
         weighted = x.T / np.maximum(np.abs(y - x @ weights), 0.5)
         weights = np.linalg.solve(weighted @ x + RIDGE * np.eye(len(weights)), weighted @ y)
@@ -167,7 +187,7 @@ def _ranges(grid: Grid, leads: Ints) -> Ints:
     return np.searchsorted(LEAD_HOURS[1:-1] * HOUR_S, leads * grid.step_s, side="right")
 
 
-def _well_known(grid: Grid, flow: Floats, origins: Ints) -> "np.ndarray":
+def _well_known(grid: Grid, flow: Floats, origins: Ints) -> Bools:
     counts = np.r_[0, np.cumsum(np.isfinite(flow))]
     known = counts[origins] - counts[origins - WINDOW_DAYS * grid.day]
     return np.asarray(known >= LEAST_WINDOW_DAYS * grid.day)
@@ -184,7 +204,9 @@ def _weather(grid: Grid, table: pd.DataFrame) -> Floats:
     """[quantity, step]. A row holds for the table's usual spacing."""
     if len(table) < 2:
         return np.full((table.shape[1], grid.size), np.nan)
-    spacing_s = np.median(np.diff(pd.DatetimeIndex(table.index).as_unit("s").asi8))
+    spacing_s = np.median(
+        np.diff(pd.DatetimeIndex(table.index).to_numpy("datetime64[s]").astype(int))
+    )
     laid = pd.DataFrame(grid.lay(table).T)
     if (steps := int(spacing_s // grid.step_s)) > 1:
         laid = laid.ffill(limit=steps - 1)

@@ -10,6 +10,7 @@ from mpcd_models.profile import DAY_S, Floats
 
 NDF_WEEKS = 4
 WEEK_S = 7 * DAY_S
+COLD = ("hours", "guess", "model")
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Forecast:
     @property
     def cold(self) -> bool:
         """Not even a daily pattern is known."""
-        return self.basis in ("hours", "guess", "model")
+        return self.basis in COLD
 
 
 def ndf(

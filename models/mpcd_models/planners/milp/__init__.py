@@ -30,13 +30,12 @@ def plan(problem: Problem, deadline: Deadline) -> Plan:
     states, objective = round_to_states(problem, groups, soft, relaxation, deadline)
 
     scale, bound = abs(relaxation.cost) or 1.0, relaxation.bound
-    set_states(solver.model, states)
-    solution = solver.solve(
-        deadline() * SOLVER_SHARE - SOLVER_RESERVE_S,
-        gap=scale * (CLOSED_LOOP_GAP if problem.past else GAP),
-        warm=True,
-    )
-    if solution is not None:
-        states, objective = get_states(solver.model, *states.shape), solution.objective
-        bound = max(bound, solution.bound or bound)
+    gap = scale * (CLOSED_LOOP_GAP if problem.past else GAP)
+    # In closed loop the relaxation has mostly proved enough already.
+    if not problem.past or objective - bound > gap:
+        set_states(solver.model, states)
+        solution = solver.solve(deadline() * SOLVER_SHARE - SOLVER_RESERVE_S, gap=gap, warm=True)
+        if solution is not None:
+            states, objective = get_states(solver.model, *states.shape), solution.objective
+            bound = max(bound, solution.bound or bound)
     return Plan(to_schedule(problem, groups, states), "milp", max(objective - bound, 0) / scale)

@@ -1,0 +1,167 @@
+"""`mpcd forecast`: each series of a table, carried on past its last row."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from datetime import UTC, timedelta
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mpcd_adapters.files import check_writable
+from mpcd_adapters.tables.hints import Hints
+from mpcd_adapters.tables.reader import Table, read_table
+from mpcd_adapters.tables.weather import NO_WEATHER, read_weather
+from mpcd_adapters.tables.writing import write_csv
+from mpcd_models.calendar import Calendar
+from mpcd_models.errors import InputError
+from mpcd_models.forecast.learned import Inputs, fit, on_one_core
+from mpcd_models.forecast.naive import ndf, ndf_quantiles
+from mpcd_models.profile import DAY_S, HOUR_S, Floats
+
+MOST_HOURS = 31 * 24
+MOST_SERIES = 200
+MOST_THREADS = 4
+FINEST_STEP_S = 900
+"""Closer rows share the forecast of their quarter of an hour."""
+SPACINGS_S = 60 * np.array([1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440])
+PERCENTS = (5, 25, 50, 75, 95)
+_STAND_INS = {
+    "weeks": "too little recent history to learn from, so NDF stands in",
+    "days": "some steps have no earlier week, and take the daily pattern",
+    "hours": "some steps have no earlier day, and take the last day's mean",
+    "none": "has no values, so its column is empty",
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    history: Path
+    weather: Path | None
+    hints: Hints
+    calendar: Calendar
+    hours: int
+    method: str
+    out: Path
+    quantiles: Path | None
+
+
+def forecast(request: Request, as_json: bool) -> None:
+    _check(request)
+    calendar = request.calendar
+    table = read_table(request.history, calendar.zone, request.hints)
+    if (count := table.values.shape[1]) > MOST_SERIES:
+        raise InputError(
+            f"{table.origin}: has {count} series; split it into {MOST_SERIES} or fewer"
+        )
+    spacing_s = _spacing_s(table)
+    times = _times_ahead(table, calendar, spacing_s, request.hours)
+    notes, weather = [f"{table.origin}: {note}" for note in table.notes], NO_WEATHER
+    if request.weather:
+        given = read_weather(request.weather, calendar.zone, replace(request.hints, sheet=None))
+        weather = given.values
+        notes += [f"{given.origin}: {note}" for note in (*given.notes, *_shortfall(given, times))]
+
+    def one(name: str) -> tuple[str, Floats]:
+        inputs = Inputs(table.values[name], calendar, spacing_s, weather)
+        return _carry_on(inputs, times, request.method)
+
+    names = list(table.values.columns)
+    with on_one_core(), ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
+        made = dict(zip(names, pool.map(one, names), strict=True))
+    expected = "weeks" if request.method == "ndf" else "learned"
+    notes += [f"{name}: {_STAND_INS[b]}" for name, (b, _) in made.items() if b != expected]
+
+    units = {name: f" [{unit}]" for name, unit in table.units.items()}
+    _write(request.out, times, {f"{n}{units.get(n, '')}": v[:, 0] for n, (_, v) in made.items()})
+    if request.quantiles:
+        columns = {
+            f"{name} q{percent:02}{units.get(name, '')}": values[:, i]
+            for name, (_, values) in made.items()
+            for i, percent in enumerate(PERCENTS, start=1)
+        }
+        _write(request.quantiles, times, columns)
+    for note in notes:
+        print(note, file=sys.stderr)
+    first, last = times[0].isoformat(), times[-1].isoformat()
+    if as_json:
+        bases = {name: basis for name, (basis, _) in made.items()}
+        span = {"first": first, "last": last, "rows": len(times), "spacing_s": spacing_s}
+        print(json.dumps({"method": request.method, **span, "basis": bases, "notes": notes}))
+    else:
+        print(f"Wrote {len(times)} rows of {count} series to {request.out}: {first} to {last}.")
+
+
+def _check(request: Request) -> None:
+    if not 1 <= request.hours <= MOST_HOURS:
+        raise InputError(f"--hours must be from 1 to {MOST_HOURS}")
+    check_writable(request.out, request.quantiles)
+    taken = {path.resolve() for path in (request.history, request.weather) if path}
+    for path in filter(None, (request.out, request.quantiles)):
+        if path.resolve() in taken:
+            raise InputError(
+                f"{path}: is named twice and would be overwritten; choose another name"
+            )
+        taken.add(path.resolve())
+
+
+def _spacing_s(table: Table) -> int:
+    """The usual one; of irregular rows, the nearest round one."""
+    seconds = pd.DatetimeIndex(table.values.index).to_numpy("datetime64[s]").astype(int)
+    if not len(gaps_s := np.diff(np.unique(seconds))) or not table.values.notna().any(axis=None):
+        raise InputError(f"{table.origin}: needs at least two rows of values")
+    if (usual_s := np.median(gaps_s)) > 1.5 * DAY_S:
+        raise InputError(
+            f"{table.origin}: its rows are over a day apart; give daily or closer ones"
+        )
+    if usual_s >= 60 and DAY_S % usual_s == 0 and (gaps_s == usual_s).mean() > 0.5:
+        return int(usual_s)
+    return int(SPACINGS_S[np.abs(np.log(SPACINGS_S / usual_s)).argmin()])
+
+
+def _times_ahead(table: Table, calendar: Calendar, spacing_s: int, hours: int) -> pd.DatetimeIndex:
+    past = pd.DatetimeIndex(table.values.index).tz_convert(calendar.zone)
+    last, spacing = past[-1], pd.Timedelta(seconds=spacing_s)
+    if (last - past[-2]) % min(spacing, pd.Timedelta(hours=1)):
+        last = pd.Timestamp(calendar.step_start(last, spacing_s)).tz_convert(calendar.zone)
+    count = -(-hours * HOUR_S // spacing_s)
+    if spacing_s <= HOUR_S:
+        return pd.date_range(last + spacing, periods=count, freq=spacing)
+    # Wider rows keep their time of day through a clock change.
+    on_clock = pd.date_range(last.tz_localize(None) + spacing, periods=count, freq=spacing)
+    return on_clock.tz_localize(calendar.zone, np.ones(count, dtype=bool), "shift_forward")
+
+
+def _shortfall(weather: Table, times: pd.DatetimeIndex) -> Iterator[str]:
+    known = weather.values.dropna(how="all").index
+    if not (known < times[0] - timedelta(weeks=2)).any():
+        yield "has under two weeks of the past, too little to learn the weather's effect from"
+    elif known[-1] < times[-1] - timedelta(days=1):
+        end = known[-1].tz_convert(times.tz)
+        yield f"ends at {end:%Y-%m-%dT%H:%M}; from then on the weather is taken as unchanged"
+
+
+def _carry_on(inputs: Inputs, times: pd.DatetimeIndex, method: str) -> tuple[str, Floats]:
+    """The basis, and [time, the forecast and then each quantile]."""
+    history, spacing_s, levels = inputs.history, inputs.step_s, np.array(PERCENTS) / 100
+    if history.isna().all():
+        return "none", np.full((len(times), 1 + len(levels)), np.nan)
+    if method == "ndf":
+        times = times.tz_convert(UTC) if spacing_s <= HOUR_S else times
+    else:
+        inputs = replace(inputs, step_s=max(spacing_s, FINEST_STEP_S))
+        model = fit(inputs, times[0])
+        if model and (values := model.predict(inputs, times, levels)) is not None:
+            return "learned", values
+    naive = ndf(history, times, spacing_s, np.nan)
+    offsets = np.c_[np.zeros(len(times)), ndf_quantiles(history, times, spacing_s, levels)]
+    return naive.basis, np.maximum(naive.demand_m3h[:, None] + offsets, min(history.min(), 0))
+
+
+def _write(path: Path, times: pd.DatetimeIndex, columns: dict[str, Floats]) -> None:
+    rows = zip(times, np.column_stack(list(columns.values())).tolist(), strict=True)
+    write_csv(path, [("time", *columns), *((time.isoformat(), *row) for time, row in rows)])
