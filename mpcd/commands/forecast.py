@@ -19,7 +19,7 @@ from mpcd_adapters.tables.weather import NO_WEATHER, read_weather
 from mpcd_adapters.tables.writing import write_csv
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
-from mpcd_models.forecast.learned import Inputs, fit, on_one_core
+from mpcd_models.forecast.learned import Inputs, fit, on_one_core, without_spikes
 from mpcd_models.forecast.naive import ndf, ndf_quantiles
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
 
@@ -157,6 +157,7 @@ def _carry_on(inputs: Inputs, times: pd.DatetimeIndex, method: str) -> tuple[str
         model = fit(inputs, times[0])
         if model and (values := model.predict(inputs, times, levels)) is not None:
             return "learned", values
+        history = without_spikes(history)
     naive = ndf(history, times, spacing_s, np.nan)
     offsets = np.c_[np.zeros(len(times)), ndf_quantiles(history, times, spacing_s, levels)]
     return naive.basis, np.maximum(naive.demand_m3h[:, None] + offsets, min(history.min(), 0))

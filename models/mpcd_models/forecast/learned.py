@@ -34,6 +34,8 @@ LEAD_SAMPLES = (1, 2, 4, 10, 10, 13)
 """From each range of leads, for each origin."""
 RIDGE = 150
 FOLDS = 4
+SPIKE = 10
+"""Times the usual range of a series, from its median."""
 STUCK_S = 12 * HOUR_S
 TREES = 150
 TREE_SETTINGS = {
@@ -65,7 +67,9 @@ class Inputs:
         first -= (WINDOW_DAYS + 1) * day
         grid = Grid(self.calendar, self.step_s, first, last + 2 * day - first)
         past = self.history[(self.history.index >= since) & (self.history.index < until)]
-        return grid, _unstuck(grid.lay(past.to_frame())[0], max(STUCK_S // self.step_s, 3))
+        return grid, _unstuck(
+            grid.lay(without_spikes(past).to_frame())[0], max(STUCK_S // self.step_s, 3)
+        )
 
 
 @dataclass(frozen=True)
@@ -105,7 +109,9 @@ def forecast(
     """By the model if it can tell, else by NDF on the clock of `times`."""
     if model and (values := model.predict(inputs, times, np.empty(0))) is not None:
         return Forecast(values[:, 0], "learned")
-    return ndf(inputs.history, times, inputs.step_s, guess)
+    return ndf(
+        without_spikes(inputs.history[inputs.history.index < times[0]]), times, inputs.step_s, guess
+    )
 
 
 def fit(inputs: Inputs, until: datetime) -> Model | None:
@@ -191,6 +197,17 @@ def _well_known(grid: Grid, flow: Floats, origins: Ints) -> Bools:
     counts = np.r_[0, np.cumsum(np.isfinite(flow))]
     known = counts[origins] - counts[origins - WINDOW_DAYS * grid.day]
     return np.asarray(known >= LEAST_WINDOW_DAYS * grid.day)
+
+
+def without_spikes(history: "pd.Series[float]") -> "pd.Series[float]":
+    """A wild value counts only if there is another a day or a week from it."""
+    if (known := history.dropna()).empty:
+        return known
+    low, middle, high = np.quantile(known, [0.05, 0.5, 0.95])
+    wild = known.index[np.abs(known - middle) > SPIKE * max(high - low, abs(middle) / 4)]
+    recurs = np.any([wild.isin(wild + timedelta(days)) for days in (-7, -1, 1, 7)], axis=0)
+    kept = known.drop(wild[~recurs])
+    return kept if len(kept) else known
 
 
 def _unstuck(flow: Floats, steps: int) -> Floats:
