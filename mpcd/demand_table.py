@@ -138,4 +138,5 @@ def _bridged(m3h: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
                 f'"{name}": filled {counted(int(fill.sum()), "value")} with the one before,'
                 f" in gaps of up to {LONGEST_BRIDGE_S // HOUR_S} h"
             )
-    return m3h, notes
+    known = np.flatnonzero(m3h.notna().any(axis=1))
+    return m3h.iloc[known[0] : known[-1] + 1] if len(known) > 1 else m3h, notes

@@ -4,6 +4,7 @@ import math
 import re
 from enum import Enum
 from functools import cache
+from itertools import product
 
 import pint
 
@@ -34,6 +35,7 @@ gal = 231 inch ** 3 = gallon = gallons
 kgal = 1000 gal
 MG = 1e6 gal = Mgal
 acre_ft = 43560 ft3 = AF
+cmh = m3 / h
 lps = L / s = LPS
 MLD = ML / d = mld
 gpm = gal / min = GPM
@@ -65,9 +67,10 @@ def factor(unit: str, *kinds: Kind) -> tuple[float, Kind]:
     """What to multiply by for the inside unit, and which of `kinds` the unit measures."""
     spelled = re.sub(r"\^3|³", "3", unit.replace(" ", ""))
     if re.fullmatch(r"[A-Za-z_]+3?(/[A-Za-z]+)?", spelled):
-        for kind in kinds:
+        # Historians write "L/S" and "FT". Lower case makes no new unit of "ML" or "MW".
+        for word, kind in product((spelled, spelled.lower()), kinds):
             try:
-                return float(_registry().convert(1.0, spelled, kind.value[0])), kind
+                return float(_registry().convert(1.0, word, kind.value[0])), kind
             except (pint.PintError, ValueError):
                 continue
     names = " or ".join(kind.name.lower() for kind in kinds)

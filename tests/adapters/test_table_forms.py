@@ -137,6 +137,7 @@ def test_a_damaged_file_is_read_or_refused_in_one_line(tmp_path, data):
         "Time zone,America/New_York\ntime,v\n2026-01-25 17:00,1\n2026-01-25 18:00,2\n",
         "sep=;\n;v\n2026-01-25T17:00-05:00;1\n2026-01-26T04:30+0530;2\nTotal;3\n",
         "time,v\n2026-01-25 23:00,1\ntime,v\n2026-01-26,2\n",
+        "date,time,v\n25 Jan 26,23:00,1\n26 Jan 26,00:00,2\n",
         "date time v\n2026-01-25  23:00  1\n2026-01-26  00:00  2\n",
     ],
 )
@@ -197,6 +198,19 @@ def test_columns_with_times_and_qualities_of_their_own(tmp_path):
     text = "time,a,a quality,time,b\n2026-01-05 00:00,1,Good,2026-01-05 01:00,5\n"
     table = read(tmp_path, text + "2026-01-05 01:00,2,Bad,2026-01-05 02:00,6\n")
     same(table.values[["a", "b"]], [[1, NAN], [NAN, 5], [NAN, 6]])
+
+
+def test_a_row_number_or_a_remark_is_no_tag(tmp_path):
+    table = read(
+        tmp_path, "id,time,value,remark\n1,2026-01-05,-12345678,\n2,2026-01-06,8,flushed\n"
+    )
+    assert table.values["value"].tolist() == [-12345678, 8]
+
+
+def test_tags_that_are_numbers_and_rows_without_one(tmp_path):
+    text = "time,id,value\n2026-01-05,007,1\n2026-01-05,7,2\n2026-01-06,,3\n"
+    table = read(tmp_path, text, ["007"])
+    assert (table.values["007"].tolist(), table.notes) == ([1], ["dropped 1 row with no tag: 4"])
 
 
 def test_a_name_is_found_in_another_code_page(tmp_path):

@@ -85,6 +85,7 @@ def test_events_list_switches_and_names_stay_text(tmp_path):
     ("text", "kind", "value"),
     [
         ("10 L/s", Kind.FLOW, 36),
+        ("10 L/S", Kind.FLOW, 36),
         ("2.4 Ml/d", Kind.FLOW, 100),
         ("100 gpm", Kind.FLOW, 22.7125),
         ("1 mgd", Kind.FLOW, 157.725),

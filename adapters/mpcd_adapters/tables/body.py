@@ -14,7 +14,7 @@ from mpcd_adapters.tables.layout import Layout
 from mpcd_adapters.tables.numbers import MARKS, decimal_of
 from mpcd_models.errors import InputError
 
-CHUNK_CELLS, CHUNK_ROWS = 2_000_000, 250_000
+CHUNK_CELLS, CHUNK_ROWS = 2_000_000, 50_000
 
 
 class _Body(io.TextIOBase):
@@ -42,12 +42,13 @@ def chunks(
     width = len(layout.headings)
     last = max(i for i, heading in enumerate(layout.headings) if heading or i in layout.time)
     spare = last + 1 if layout.separator == "," else width
+    labels = {*layout.quality.values(), spare}  # not tags: as a category, 007 would be 7
     try:
         with pd.read_csv(
             _Body(text, layout),
             sep=layout.separator,
             usecols=sorted({*texts, *numbers, spare}),
-            dtype=dict.fromkeys(map(str, [*texts, spare]), object),
+            dtype={str(i): "category" if i in labels else object for i in [*texts, spare]},
             decimal=MARKS[decimal],
             index_col=False,
             keep_default_na=False,
@@ -62,7 +63,7 @@ def chunks(
                 beyond = chunk.pop(str(spare)).dropna()
                 chunk.columns = chunk.columns.astype(int)
                 for row, cell in beyond.items():
-                    if re.match(r"[-+]?\d", cell):
+                    if re.match(r"[-+]?\d", str(cell)):
                         raise InputError(
                             f"row {row}: more cells than the {last + 1} headings; add a heading,"
                             " or put numbers with a comma in quotes"

@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from mpcd_adapters.tables.names import find, is_unit, split_unit, tidy
 from mpcd_adapters.tables.numbers import is_number
-from mpcd_adapters.tables.spelling import is_clock, is_count, is_date
+from mpcd_adapters.tables.spelling import is_clock, is_count, is_date, is_past_midnight
 from mpcd_models.errors import InputError
 
 HEAD_ROWS, HEAD_CHARACTERS = 300, 500_000
@@ -25,7 +25,7 @@ def _words(pattern: str) -> Callable[[str], object]:
 
 
 _TIME = _words(r".*(time|date|datum|zeit|stamp|fecha|hora|heure|tijd|epoch|utc).*|data|ts?|day|")
-_HOUR = _words(r"time(ofday)?|h|hr|hour|hhmm|(uhr)?zeit|stunde|heure|h?ora|uur|tijd")
+_HOUR = _words(r"time(ofday)?|hr|hour|hhmm|(uhr)?zeit|stunde|heure|h?ora|uur|tijd")
 _AFTER_CLOCK = _words(r"ampm|(utc|tz)?offset|tz|timezone")
 _DATE_PARTS = [_words(p) for p in ("year|jahr|yyyy", "month|monat", "day|tag", "hour", "min(ute)?")]
 _TAG = _words(
@@ -128,7 +128,8 @@ def _layouts(
     for r in range(top + 1, start):
         if _is_unit_row(rows[r], at):
             units, skip = [cell.strip("[]() ") for cell in rows[r]], r + 1
-    dates = [i for i in sorted(counts) if i >= at and any(is_time(row[i]) for row in sample)]
+    filled = {i: [row[i] for row in sample if row[i]] for i in sorted(counts) if i >= at}
+    dates = [i for i, cells in filled.items() if sum(map(is_time, cells)) > len(cells) / 2]
     if is_time is _is_year:
         parts = [next((i for i, h in enumerate(headings) if fits(h)), -1) for fits in _DATE_PARTS]
         if min(parts[:3]) < 0:
@@ -164,7 +165,7 @@ def _heading_row(above: list[Row], at: int, wanted: Sequence[str]) -> int | None
         others = [cell for cell in row[:at] + row[at + 1 :] if cell]
         named = sum(bool(find(name, others)) for name in wanted)
         timely = bool(row[at] and _TIME(row[at]))
-        return not _is_unit_row(row, at), named, len(others) > widest / 2, timely, len(others), r
+        return len(others) > widest / 2, named, not _is_unit_row(row, at), timely, len(others), r
 
     filled = {r: sum(map(bool, row[:at] + row[at + 1 :])) for r, row in enumerate(above)}
     candidates = [r for r, count in filled.items() if count and not above[r][at][:1].isdigit()]
@@ -188,7 +189,7 @@ def _clock_columns(layout: Layout, date: int, columns: list[int]) -> list[int]:
         if holds(i, lambda cell: cell.upper() in ("AM", "PM"))
         or (_AFTER_CLOCK(layout.headings[i]) and holds(i, re.compile(r"[-+A-Z][^/]*$").match))
     ][:2]
-    if holds(date, lambda cell: re.search(r":(?!00)|[ T](?!00?\b)\d\d?(:|$)", cell[6:])):
+    if any(is_past_midnight(row[date]) for row in layout.sample):
         return after
     for i in sorted(columns, key=lambda i: (abs(i - date), -i)):
         if holds(i, lambda cell: is_clock(cell.split(" - ")[0])) or (
@@ -232,9 +233,14 @@ def _long(layout: Layout, wanted: Sequence[str]) -> Layout | None:
         if i not in quality + units
     }
     numeric = [i for i in cells if any(map(is_number, cells[i]))]
-    tags = [i for i in cells if any(find(name, cells[i]) for name in wanted) and i not in numeric]
-    tags += sorted(headed(_TAG), key=numeric.__contains__)
-    tags += [i for i in cells if cells[i] and i not in numeric] if headed(_VALUE) else []
+    named = [i for i in cells if any(find(name, cells[i]) for name in wanted)]
+    tags = [i for i in named if i not in numeric or i in headed(_TAG)]
+    tags += [i for i in headed(_TAG) if i not in numeric]
+    if headed(_VALUE):
+        # Neither a row's own number nor a remark is a tag.
+        full = [i for i in cells if all(row[i] for row in layout.sample)]
+        repeating = [i for i in full if len(cells[i]) < len(layout.sample)]
+        tags += [i for i in repeating if i in headed(_TAG) or i not in numeric]
     values = headed(_VALUE) or [i for i in numeric if i not in tags]
     if not tags or len(values) != 1 or tags[0] == values[0]:
         return None

@@ -19,19 +19,22 @@ _CODE_PAGES = (
     "cp949",
 )
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_UNSEEN = dict.fromkeys([*range(0x200B, 0x2010), 0x2060, 0xFEFF, 0x1A])
 _UNIT = re.compile(
     r"\S{1,6} ?/ ?\w{1,4}|[cm]?m|ft|feet|met(er|re)s?|(m|ft)\^?[3³]|[km]?l|[km]?gal|mg|%|hz|rpm"
-    r"|[km]?wh?|hp|kva|m?bar|psi|kpa|mgd|mld|gpm|lps|cfs|cmh|m3h|°[cf]|deg ?[cf]",
+    r"|[km]?wh?|hp|kva|m?bar|psi|kpa|mgd|mld|gpm|lps|cfs|cmh|°[cf]|deg ?[cf]",
     re.IGNORECASE,
 )
 
 
 def tidy(cell: str) -> str:
     """Without what a spreadsheet adds to keep a cell as text, and what cannot be seen."""
-    if not cell.isascii():
-        cell = cell.translate(_FULL_WIDTH)
-    cell = re.sub("[\u200b-\u200f\u2060\ufeff\x1a]", "", cell).strip()
-    return re.sub(r'^=?"(.*)"$|^\'(.*?)\'?$', r"\1\2", cell).strip()
+    if not (cell.isascii() and cell.isprintable()):
+        cell = cell.translate(_FULL_WIDTH | _UNSEEN)
+    cell = cell.strip()
+    if cell.startswith(("=", '"', "'")):
+        cell = re.sub(r'^=?"(.*)"$|^\'(.*?)\'?$', r"\1\2", cell).strip()
+    return cell
 
 
 def is_unit(cell: str) -> bool:

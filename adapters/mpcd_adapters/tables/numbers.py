@@ -97,5 +97,5 @@ def read_numbers(
 def _quick(texts: list[str], decimal: Decimal) -> Floats:
     """The plainly written numbers, and NaN for the rest."""
     if decimal is Decimal.COMMA:
-        texts = [text.replace(".", "!").replace(",", ".") for text in texts]
+        texts = "\0".join(texts).replace(".", "!").replace(",", ".").split("\0")
     return np.array(pd.to_numeric(np.array(texts, object), errors="coerce"), float)

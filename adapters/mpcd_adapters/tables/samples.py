@@ -67,6 +67,7 @@ class Collector:
         self._mark_counts: Counter[str] = Counter()
         self._tags: dict[str, bool] = {}
         self._timeless: list[int] = []
+        self._tagless: list[int] = []
         self._last_date: object = None
         self._size = 0
 
@@ -149,7 +150,9 @@ class Collector:
         for tag, at in zip(tags, positions(merged[codes]), strict=False):
             if tag and tag not in self._tags:
                 self._tags[tag] = self._is_wanted(tag)
-            if tag and self._tags[tag]:
+            if not tag:
+                self._tagless += chunk.index[at].tolist()
+            elif self._tags[tag]:
                 yield tag, at
 
     def _add(
@@ -184,8 +187,8 @@ class Collector:
     def _quality(self, chunk: pd.DataFrame, column: int) -> np.ndarray:
         if column not in self._layout.quality:
             return np.zeros(len(chunk), np.uint8)
-        codes, cells = pd.factorize(chunk[self._layout.quality[column]].to_numpy(object))
-        marks = [tidy(cell) for cell in cells]
+        codes, cells = pd.factorize(chunk[self._layout.quality[column]])
+        marks = [tidy(str(cell)) for cell in cells]
         numbers = [self._marks.setdefault(mark, len(self._marks)) for mark in marks]
         if len(self._marks) > 256:
             heading = self._layout.headings[self._layout.quality[column]]
@@ -215,8 +218,11 @@ class Collector:
         found.notes += self._stamps.settle()
         if self._layout.zone:
             found.notes.append(f"times are in {self._zone.key}, as the file says")
-        if rows := self._timeless:
-            found.notes.append(f"dropped {counted(len(rows), 'row')} with no time: {_some(rows)}")
+        for what, rows in (("time", self._timeless), ("tag", self._tagless)):
+            if rows:
+                found.notes.append(
+                    f"dropped {counted(len(rows), 'row')} with no {what}: {_some(rows)}"
+                )
         good, marks = good_marks(self._mark_counts) | {""}, list(self._marks)
         is_bad = np.array([mark not in good for mark in marks])
         names = self._names()

@@ -96,6 +96,14 @@ def is_date(cell: str) -> bool:
     return not cell.isdigit() and spelling(cell.translate(SHAPE)) is not None
 
 
+def is_past_midnight(cell: str) -> bool:
+    spelt = spelling(cell.translate(SHAPE))
+    if not spelt:
+        return bool((count := count_ms(cell)) and count[0] % 86_400_000)
+    parts = [int(cell[slice(*spelt.clock.get(part, (0, 0)))] or 0) for part in "hms"]
+    return parts != [12 if spelt.half == "a" else 0, 0, 0]
+
+
 def is_clock(cell: str) -> bool:
     return bool(_CLOCKS[0].fullmatch(cell.translate(SHAPE).lower()))
 

@@ -44,7 +44,11 @@ class Stamps:
 
     def read(self, cells: "pd.Series[str]") -> Ints:
         """`NO_TIME` for a cell that holds none. The index of `cells` is the row."""
-        codes, texts = pd.factorize(cells.to_numpy(object))
+        texts = cells.to_numpy(object)
+        if len(set(texts[:100])) == 100 and not cells.hasnans:
+            codes = np.arange(len(texts))  # a search for repeats would take longer than it saves
+        else:
+            codes, texts = pd.factorize(texts)
         rows = np.zeros(len(texts) + 1, int)
         rows[codes[::-1]] = cells.index[::-1]
         stamps = self._read(texts, rows)
@@ -58,8 +62,10 @@ class Stamps:
         stamps = np.full(len(texts), NO_TIME)
         if not len(texts):
             return stamps
-        shapes = "\0".join(texts).translate(SHAPE).split("\0")
-        codes, distinct = pd.factorize(np.array(shapes, object))
+        shapes, first = "\0".join(texts).translate(SHAPE), texts[0].translate(SHAPE)
+        if shapes + "\0" == (first + "\0") * len(texts) and (spelt := spelling(first)):
+            return self._of_one_shape(spelt, texts, rows)
+        codes, distinct = pd.factorize(np.array(shapes.split("\0"), object))
         for shape, at in zip(distinct, positions(codes), strict=True):
             if spelt := spelling(shape):
                 stamps[at] = self._of_one_shape(spelt, texts[at], rows[at])
