@@ -48,15 +48,14 @@ class Hindsight:
             self._latest = new.index[-1].to_pydatetime()
         times = pd.DatetimeIndex(new.index)
         usual_m3h = site.usual_demand_m3h(times) if site.network and len(new) else None
-        zones = []
+        columns = ["demand_m3h", "forecast_m3h"]
+        values, zones = new[columns].to_numpy(), []
         for z, zone in enumerate(site.plant.zone_names):
-            values, own = new.to_numpy()[:, 1:].astype(float), (new["zone"] == zone).to_numpy()
-            series = values[:, 0]
+            series, own = values[:, 0], (new["zone"] == zone).to_numpy()
             if usual_m3h is not None:
                 ratios = series / np.where(usual_m3h[:, z] > 0, usual_m3h[:, z], np.nan)
                 series = ratios.clip(*MODEL_RATIOS)
-            columns = ["demand_m3h", "forecast_m3h", "series"]
-            frame = pd.DataFrame(np.c_[values, series][own], times[own], columns)
+            frame = pd.DataFrame(np.c_[values, series][own], times[own], [*columns, "series"])
             if self.zones:
                 kept = self.zones[z]
                 frame = pd.concat([kept[(kept.index >= oldest) & (kept.index < since)], frame])

@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 from mpcd_adapters.files import check_writable
+from mpcd_adapters.tables import samples
 from mpcd_adapters.tables.hints import Hints
-from mpcd_adapters.tables.reader import Table, read_table
+from mpcd_adapters.tables.names import split_unit
+from mpcd_adapters.tables.reader import Table, read_samples, read_table
 from mpcd_adapters.tables.weather import NO_WEATHER, read_weather
 from mpcd_adapters.tables.writing import write_csv
 from mpcd_models.calendar import Calendar
@@ -77,7 +79,8 @@ def forecast(request: Request, as_json: bool) -> None:
     notes += [f"{name}: {_STAND_INS[b]}" for name, (b, _) in made.items() if b != expected]
 
     units = {name: f" [{unit}]" for name, unit in table.units.items()}
-    _write(request.out, times, {f"{n}{units.get(n, '')}": v[:, 0] for n, (_, v) in made.items()})
+    headings = {name: name + units.get(name, "") for name in names} | _as_spelt(request, table)
+    _write(request.out, times, {headings[name]: values[:, 0] for name, (_, values) in made.items()})
     if request.quantiles:
         columns = {
             f"{name} q{percent:02}{units.get(name, '')}": values[:, i]
@@ -107,6 +110,16 @@ def _check(request: Request) -> None:
                 f"{path}: is named twice and would be overwritten; choose another name"
             )
         taken.add(path.resolve())
+
+
+def _as_spelt(request: Request, table: Table) -> dict[str, str]:
+    """The file's own headings for the series whose units the reader took from them."""
+    if not table.units:
+        return {}
+    none = samples.Request(names=())
+    headings = read_samples(request.history, request.calendar.zone, request.hints, none).offered
+    spelt = {split_unit(heading)[0]: heading for heading in headings if split_unit(heading)[1]}
+    return spelt | {heading: heading for heading in spelt.values()}
 
 
 def _spacing_s(table: Table) -> int:

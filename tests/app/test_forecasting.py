@@ -39,7 +39,7 @@ def run(folder, history, *flags, hours=24):
 def table(days, freq, end="2026-10-25"):
     end = pd.Timestamp(end, tz="Europe/Rome")
     times = pd.date_range(end - pd.DateOffset(days=days), end, freq=freq, inclusive="left")
-    return pd.DataFrame({"north": 10.0 + times.hour, "south [L/s]": 3.0}, times.rename("time"))
+    return pd.DataFrame({"north": 10.0 + times.hour, "south (L/s)": 3.0}, times.rename("time"))
 
 
 @pytest.mark.parametrize(
@@ -56,7 +56,7 @@ def test_the_command_carries_each_series_on_at_its_spacing(tmp_path, days, freq,
     result, made = run(tmp_path, table(days, freq), "--quantiles", tmp_path / "q.csv", hours=48)
     times = pd.date_range("2026-10-25", periods=rows, freq=freq, tz="Europe/Rome")
     assert made.index.tolist() == [time.isoformat() for time in times]
-    assert made.columns.tolist() == ["north", "south [L/s]"]
+    assert made.columns.tolist() == ["north", "south (L/s)"]
     assert made.to_numpy() == pytest.approx(np.c_[10 + times.hour, [3] * rows], abs=0.01)
     assert set(result["basis"].values()) == {basis}
     quantiles = pd.read_csv(tmp_path / "q.csv", index_col=0).filter(like="north")
