@@ -81,6 +81,7 @@ def prepare(site: Site, options: Study) -> Replay:
     elif options.demand:
         table, origin = DemandTable.read(site, options.demand, options.hints), options.demand.name
         start, span_s = _span(site, options, table.first, table.end)
+        notes = table.notes
     elif site.network:
         start, origin = start_time(options.start, site, site.model_start), "the model's demand"
         span_s = duration_s(options.hours, site.model_duration_s, MOST_HOURS)
