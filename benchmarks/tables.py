@@ -1,6 +1,6 @@
 """How long a synthetic year of one-minute records for 50 tags takes to read, and in what memory.
 
-The files, 3 GB in all, are written to a temporary folder and each is removed after its turn.
+Each file, of up to 1 GB, is written to a temporary folder and removed after its turn.
 """
 
 import argparse
@@ -18,6 +18,8 @@ import numpy as np
 import pandas as pd
 from openpyxl import Workbook
 
+from mpcd.site.load import load_site
+from mpcd.telemetry import load_telemetry
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.reader import read_table
 
@@ -71,11 +73,35 @@ def workbook(path: Path, days: int) -> None:
     book.save(path)
 
 
+def as_telemetry(path: Path, days: int) -> None:
+    """The tags as ten each of levels, statuses, flows, power and heads, with a site file."""
+    (times, hundredths), site = records(days), ["version = 1"]
+    site += ['site = { name = "Year", timezone = "Europe/Rome" }', "tariffs.flat.price = 0.1"]
+    running = np.arange(len(times))[:, None] // np.arange(60, 70) % 2
+    near_one = 1 + hundredths / 1e6
+    sizes = np.hstack([running * 0 + 3, running, 100 * running, 30 * running, running * 0 + 50])
+    values = np.where(np.arange(50) // 10 == 1, sizes, sizes * near_one).round(2)
+    pd.DataFrame(values, times.tz_localize(None), TAGS).to_csv(path, index_label="time")
+    for k in range(10):
+        pump = f'{{ name = "P{k}", flow = "100 m3/h", power = "30 kW" }}'
+        site += [
+            f'tanks.T{k} = {{ diameter = "20 m", min_level = "1 m", max_level = "5 m" }}',
+            f'stations.S{k} = {{ to = "T{k}", pumps = [{pump}] }}',
+            f'telemetry.tanks.T{k} = {{ column = "tag0{k}", unit = "m" }}',
+            f'telemetry.pumps.P{k} = "tag1{k}"',
+            f'telemetry.flows.P{k} = {{ column = "tag2{k}", unit = "m3/h" }}',
+            f'telemetry.power.P{k} = {{ column = "tag3{k}", unit = "kW" }}',
+            f'telemetry.delivery.P{k} = {{ column = "tag4{k}", unit = "m" }}',
+        ]
+    path.with_suffix(".toml").write_text("\n".join(site))
+
+
 FORMS: dict[str, Callable[[Path, int], None]] = {
     "wide": partial(wide, european=False),
     "wide-commas-and-words": partial(wide, european=True),
     "long-by-time": partial(long, by_tag=False),
     "long-by-tag": partial(long, by_tag=True),
+    "wide-as-telemetry": as_telemetry,
     "xlsx": workbook,
 }
 
@@ -83,12 +109,18 @@ FORMS: dict[str, Callable[[Path, int], None]] = {
 def measure(path: Path, days: int) -> tuple[float, float, float]:
     """Seconds on the clock and on the processor, and the peak of memory in MB."""
     began, used = time.monotonic(), time.process_time()
-    table = read_table(path, ZONE, Hints())
+    if mapped := path.with_suffix(".toml").exists():
+        frame = load_telemetry(load_site(path.with_suffix(".toml")), str(path), Hints()).flow_m3h
+    else:
+        frame = read_table(path, ZONE, Hints()).values
     seconds = time.monotonic() - began, time.process_time() - used
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
-    (times, hundredths), values = records(days), table.values.to_numpy()
-    right = np.isclose(values * 100, hundredths) | (np.isnan(values) & (hundredths < 50))
-    assert (table.values.index == times).all() and right.all(), "misread"
+    (times, hundredths), values = records(days), frame.to_numpy()
+    if mapped:
+        right = (values == 0) | np.isclose(values, 100 + hundredths[:, 20:30] / 1e4, atol=0.01)
+    else:
+        right = np.isclose(values * 100, hundredths) | (np.isnan(values) & (hundredths < 50))
+    assert (frame.index == times).all() and right.all(), "misread"
     return *seconds, peak_mb
 
 

@@ -111,6 +111,10 @@ def settings(
 ) -> "pd.Series[float]":
     raw = found.series[column.column]
     on, off = (words[v.casefold()] if isinstance(v, str) else v for v in (column.on, column.off))
+    numbers = {v for v in (column.on, column.full) if not isinstance(v, str)} - {None, 1}
+    if column.column in found.switched and (numbers or column.off == 1):
+        mend = "give just the column's name"
+        raise InputError(f'"{column.column}" holds words, but {key} expects numbers; {mend}')
     if column.full:
         speed = raw / column.full
         values = speed.clip(lower=0).where(speed.between(-0.05, FASTEST))

@@ -21,7 +21,8 @@ class Sieve:
         self._notes = notes
 
     def volumes(self, key: str, tank: Tank, m3: "pd.Series[float]") -> "pd.Series[float]":
-        kept = self._kept(key, m3, m3.map(lambda v: possible_volume(tank, v)).to_numpy(bool))
+        codes, distinct = pd.factorize(m3, use_na_sentinel=False)
+        kept = self._kept(key, m3, np.array([possible_volume(tank, v) for v in distinct])[codes])
         if (fullest := kept.max() / tank.max_m3) < 0.02:
             raise _wrong_unit(key, f"the tank is never more than {fullest:.1%} full")
         if fullest < 1 / WRONG_UNIT and np.ptp(m3.index.to_numpy("datetime64[D]")).astype(int) > 1:
@@ -57,7 +58,9 @@ class Sieve:
 
 def tabled(station: Station, pumps: tuple[str, ...], on: Floats, figure: str) -> Floats:
     """The site file's "flow_m3h" or "power_kw" for each row of `on`, which is [sample, pump]."""
-    patterns, which = np.unique(on > 0, axis=0, return_inverse=True)
+    changes = np.r_[True, np.diff(on > 0, axis=0).any(axis=1)]  # far fewer to sort
+    patterns, which = np.unique(on[changes] > 0, axis=0, return_inverse=True)
+    which = which[np.cumsum(changes) - 1]
     states = (station.state_of(set(np.array(pumps)[pattern])) for pattern in patterns)
     figures = np.array([getattr(state, figure) for state in states])[which]
     # No real pump has a figure as small as 1. It stands in for one that is yet to be fitted.

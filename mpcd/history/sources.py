@@ -1,7 +1,6 @@
 """Samples from a table, a journal or InfluxDB."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -78,7 +77,10 @@ def from_influx(site: Site) -> Samples:
         else:
             pages = history.pages(theirs.measurement, column, {})
         _add(found, column, pages, 1_000_000, keys.words)
-    return replace(found, offered=list(found.series))
+        if theirs and column not in found.series:
+            mend = "check that name and [telemetry.influxdb]"
+            raise InputError(f'InfluxDB: "{database}" has no points for "{column}"; {mend}')
+    return found
 
 
 def _add(

@@ -115,6 +115,11 @@ def test_a_wrong_mapping_is_named(tmp_path, old, new, words):
         load(tmp_path, WIDE.replace(old, new), MAP.replace(old, new))
 
 
+def test_codes_are_not_applied_to_words(tmp_path):
+    with pytest.raises(InputError, match="holds words, but"):
+        load(tmp_path, WIDE.replace(",1,", ",On,"), MAP.replace('"run1"', '{column="run1", on=2}'))
+
+
 def test_values_that_cannot_be_right_are_dropped(tmp_path):
     records = load(tmp_path, WIDE.replace("2.5,1,34", "-9999,1,32767"))
     same(records.volume_m3["tower"] / AREA, [2, 2.5, 3, 3.5, 3])
@@ -242,9 +247,11 @@ def test_a_historian_in_influxdb_whose_names_stay_text(tmp_path, influxd, keys, 
 
 
 def test_influxdb_that_fails_is_named(tmp_path, influxd):
+    influxd.query("CREATE DATABASE empty")
     for more, words in [
         ("", "influxdb: missing"),
         (influx_keys(influxd.url, "absent"), "database not found"),
+        (influx_keys(influxd.url, "empty") + MAP + "influxdb = {}", 'no points for "LT1"'),
         (influx_keys(f"http://127.0.0.1:{free_port()}", "x"), "no answer"),
     ]:
         with pytest.raises(InputError, match=words):
