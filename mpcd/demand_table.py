@@ -139,4 +139,7 @@ def _bridged(m3h: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
                 f" in gaps of up to {LONGEST_BRIDGE_S // HOUR_S} h"
             )
     known = np.flatnonzero(m3h.notna().any(axis=1))
-    return m3h.iloc[known[0] : known[-1] + 1] if len(known) > 1 else m3h, notes
+    if len(known) > 1 and (empty := len(m3h) - 1 - int(np.ptp(known))):
+        m3h = m3h.iloc[known[0] : known[-1] + 1]
+        notes.append(f"dropped {counted(empty, 'row')} with no value at the start or end")
+    return m3h, notes

@@ -1,5 +1,6 @@
 """From a TOML file to a `Site`, or to one line that says what to mend."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from functools import reduce
@@ -22,6 +23,12 @@ _PLAIN = {
     "dict_type": "must be a table, such as { key = value }",
     "too_short": "has too few entries",
 }
+_PASTED = {
+    "[\xa0\u202f]": "that line has a no-break space; type a plain one",
+    "[\u2018-\u201e]": 'that line has curly quotes; type plain ones (")',
+    "^```": "remove that line",
+    r"\\": "put text with a backslash in single quotes, and save the file as UTF-8",
+}
 
 
 def load_site(path: Path, changes: Mapping[tuple[str, ...], object] | None = None) -> Site:
@@ -43,10 +50,15 @@ def load_site(path: Path, changes: Mapping[tuple[str, ...], object] | None = Non
 
 
 def _parsed(path: Path) -> dict[str, Any]:
+    text = read_text(path, LIMIT_MB)
     try:
-        return tomllib.loads(read_text(path, LIMIT_MB))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}; text and units go in quotes") from None
+        at = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1] if at else ""
+        mends = (mend for pattern, mend in _PASTED.items() if re.search(pattern, line))
+        mend = next(mends, "text and units go in quotes")
+        raise InputError(f"{path}: not valid TOML: {error}; {mend}") from None
 
 
 def _site_for_model(path: Path) -> dict[str, Any]:

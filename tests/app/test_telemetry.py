@@ -258,6 +258,11 @@ def test_influxdb_that_fails_is_named(tmp_path, influxd):
             load_telemetry(site_with(tmp_path, more), "influxdb", Hints())
 
 
+def test_what_a_word_processor_leaves_in_a_site_file_is_named(tmp_path):
+    with pytest.raises(InputError, match="no-break space"):
+        site_with(tmp_path, "[telemetry]\nsheet\xa0= 'a'\n")
+
+
 def test_demand_bridges_short_gaps_only(tmp_path):
     path = write_demand(tmp_path, [1, NAN, 3, 4, 5, 6, *[NAN] * 4, 7, 8])
     lines = path.read_text().replace("nan", "Bad").splitlines()
