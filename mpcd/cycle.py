@@ -27,6 +27,7 @@ from mpcd.dispatch import Dispatcher
 from mpcd.fallbacks import NoPlan, best_plan
 from mpcd.forecaster import Forecaster
 from mpcd.forecasting import pose
+from mpcd.ledger import Ledger
 from mpcd.lookout import Lookout
 from mpcd.plan_records import log_plan, plan_records
 from mpcd.readings import PlantError, PlantLink, Reading
@@ -64,6 +65,7 @@ class Controller:
         """
         self._site, self._clock, self._grid_origin = site, clock, grid_origin
         self._journal, self._worker, self._observer = journal, worker, observer
+        self._ledger = Ledger(site, journal, clock.now())
         self._forecaster = Forecaster(site, journal, background)
         self.alarms = Alarms(clock, self._record)
         self._dispatcher = Dispatcher(site, plant, clock, self._record, self.alarms)
@@ -205,6 +207,7 @@ class Controller:
             reading = await self._look()
         self._circumstances = self._now_so(reading)
         self._record(list(new_demand(site, self._journal, reading.time)))
+        self._record(self._ledger.settle(reading.time))
         start = reading.time.replace(second=0, microsecond=0)
         origin_s = self._clock.elapsed_s() - (self._clock.now() - start).total_seconds()
         problem, began = self._pose(reading, start, origin_s), time.monotonic()
@@ -235,13 +238,16 @@ class Controller:
         surge_m3h = np.tile(surge_m3h, (surge_steps, 1))
         posed = pose(site, self._journal, start, duration_s, surge_m3h, self._forecaster)
         self._record(posed.records)
-        return replace(
+        held = self._dispatcher.out_of_hand
+        planned = (hold for hold in posed.problem.holds if hold.link not in held)
+        problem = replace(
             posed.problem,
             initial_m3=plant.per_tank(reading.volume_m3),
             past=self._past(reading, start, origin_s),
             previous=course.rest(origin_s) if course else None,
-            holds=tuple(Hold(k, s, 0, duration_s) for k, s in self._dispatcher.out_of_hand.items()),
+            holds=(*planned, *(Hold(link, s, 0, duration_s) for link, s in held.items())),
         )
+        return self._ledger.carried_into(problem)
 
     def _past(self, reading: Reading, start: datetime, origin_s: float) -> Past:
         site, runs, now_s = self._site, self._dispatcher.runs, self._clock.elapsed_s()

@@ -84,8 +84,14 @@ class Dispatcher:
         return f"does not {verbs[bool(self._disobeyed[link][0])]} when told to"
 
     def _moment(self, reading: Reading) -> Moment:
-        now_s = self._clock.elapsed_s()
-        return Moment(now_s, self.present(reading), reading.volume_m3, self.out_of_hand.keys())
+        site, now_s = self._site, self._clock.elapsed_s()
+        due = (
+            row for row in site.file.maintenance if row.seconds(site.calendar.zone, reading.time, 1)
+        )
+        pumps = {pump for row in due for pump in row.pumps}
+        return Moment(
+            now_s, self.present(reading), reading.volume_m3, self.out_of_hand.keys(), pumps
+        )
 
     def changes(
         self, wanted: Mapping[str, float], reading: Reading, afresh: bool

@@ -69,7 +69,9 @@ def _rest_of_last_plan(problem: Problem) -> tuple[Plan, Outcome]:
     if not rest or rest.duration_s < SAFE_FOR_S:
         raise NoPlan("too little is left of it")
     for hold in problem.holds:
-        if (rest.settings.values[:, rest.links.index(hold.link)] != hold.setting).any():
+        edges_s = rest.settings.edges_s
+        during = (edges_s[:-1] < hold.until_s) & (edges_s[1:] > hold.from_s)
+        if (rest.settings.values[during, rest.links.index(hold.link)] != hold.setting).any():
             raise NoPlan(f"it would switch {hold.link}")
     plan, outcome = _judged(problem, lambda: Plan(rest, "last plan"))
     run, plant = outcome.trajectory, problem.plant

@@ -12,8 +12,12 @@ from mpcd.site.site import Site
 from mpcd.twin import pump_strength
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.forecast import Forecast
+from mpcd_models.meter import Basis
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, Ints, Profile
+
+DIRECT_HEADROOM = 1.3
+"""A zone without storage has no margin but in its pumps, and demand swings within a step."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,11 @@ def pose(
         records = []
     margin_m3 = margins_m3(site, forecaster.hindsight, forecasts)
     end_m3 = np.clip(site.marks_m3("target"), plant.min_m3, plant.max_m3 - margin_m3)
-    problem = site.problem(start, duration_s, demand_m3h, pump_strength(site, journal, start))
+    strength = pump_strength(site, journal, start)
+    problem = site.problem(start, duration_s, demand_m3h, strength, Basis.REMAINING)
+    if plant.direct_zones:
+        zones = (replace(zone, share=zone.share * DIRECT_HEADROOM) for zone in plant.direct_zones)
+        problem = replace(problem, plant=replace(plant, direct_zones=tuple(zones)))
     return Posed(replace(problem, end_m3=end_m3, margin_m3=margin_m3), forecasts, records)
 
 

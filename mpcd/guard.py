@@ -42,6 +42,7 @@ class Moment:
     volume_m3: Mapping[str, float]
     out_of_hand: Set[str]
     """Links that must not be commanded."""
+    in_maintenance: Set[str] = frozenset()
 
 
 _COMBINATION = Objection("combination", "the station has no such combination of pumps")
@@ -119,13 +120,19 @@ class Guard:
             is_on = moment.settings[pump] > 0
             switched_s = self._runs.switched_s.get(pump, -math.inf)
             starts_s = self._runs.starts_s(pump, moment.now_s)
+            if pump in moment.in_maintenance:
+                yield (pump, True), Objection("maintenance", "due for maintenance")
             # A start needs twice the room, or the pump would chatter at the limit.
-            if tank := self._tank_objection(station, moment.volume_m3, 1 if is_on else 2):
+            elif tank := self._tank_objection(station, moment.volume_m3, 1 if is_on else 2):
                 yield (pump, True), tank
             elif is_on:
                 if moment.now_s < (end_s := switched_s + station.min_run_s):
                     yield (pump, False), Objection("min_run", "in its minimum run time", end_s)
-            elif self._max_starts is not None and len(starts_s) >= self._max_starts:
+            elif (
+                self._max_starts is not None
+                and not station.of_valves
+                and len(starts_s) >= self._max_starts
+            ):
                 end_s = starts_s[-self._max_starts] + DAY_S if self._max_starts else math.inf
                 yield (pump, True), Objection("starts", "has used its starts for 24 h", end_s)
             elif moment.now_s < (end_s := switched_s + station.min_rest_s):

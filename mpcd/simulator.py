@@ -165,7 +165,9 @@ class TablePlant(SimulatedPlant):
     def _advance(self, until_s: int) -> None:
         while self._second < until_s:
             if self._level_control and self._second % SCAN_S == 0:
-                wanted = self._level_control.decide(self._volume_m3)
+                now_s = np.array([self._second % self.problem.duration_s])
+                direct_m3h = self.problem.direct_m3h(now_s)[0]
+                wanted = self._level_control.decide(self._volume_m3, direct_m3h)
                 self._set({pump: float(pump in wanted) for pump in self._settings})
             span_s = min(until_s - self._second, SCAN_S - self._second % SCAN_S)
             since_s = self._second % self.problem.duration_s

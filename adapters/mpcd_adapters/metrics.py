@@ -28,7 +28,15 @@ _GAUGES = {
 }
 _RESULTS = ("ok", "failed")
 _FALLBACKS = ("last_plan", "heuristic", "plc")
-_GUARD_RULES = ("combination", "min_run", "min_rest", "starts", "full_tank", "empty_tank")
+_GUARD_RULES = (
+    "combination",
+    "min_run",
+    "min_rest",
+    "starts",
+    "full_tank",
+    "empty_tank",
+    "maintenance",
+)
 _ALARM_CAUSES = (
     "bad_reading",
     "unavailable",

@@ -6,20 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd_models import mass_balance
+from mpcd_models.bill import Charge, electricity
 from mpcd_models.problem import Problem
-from mpcd_models.profile import Floats
+from mpcd_models.profile import Floats, Profile
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 from mpcd_models.violations import Violation, violations
-
-
-@dataclass(frozen=True)
-class Charge:
-    station: str
-    item: str
-    quantity: float
-    unit: str
-    cost: float
 
 
 @dataclass(frozen=True)
@@ -60,13 +52,23 @@ def judge(problem: Problem, schedule: Schedule, run: Trajectory) -> Outcome:
 
 
 def _bill(problem: Problem, run: Trajectory, starts: dict[str, int]) -> Iterator[Charge]:
-    kwh = run.power_kw * run.hours[:, None]
-    costs = (kwh * problem.prices.mean_over(run.edges_s)).sum(axis=0)
-    for i, station in enumerate(problem.plant.stations):
-        yield Charge(station.name, "energy", float(kwh[:, i].sum()), "kWh", float(costs[i]))
+    plant = problem.plant
+    names, power_kw = (
+        [station.name for station in plant.stations],
+        Profile(run.edges_s, run.power_kw),
+    )
+    yield from electricity(names, problem.meters, power_kw, problem.prices)
+    for station in plant.stations:
         if station.start_cost:
             count = sum(starts[pump] for pump in station.pumps)
-            yield Charge(station.name, "starts", count, "starts", count * station.start_cost)
+            yield Charge(
+                station.name, "starts", "starts", count, "starts", count * station.start_cost
+            )
+    for source, m3 in zip(
+        plant.sources, (run.hours @ np.maximum(run.source_m3h, 0)).tolist(), strict=True
+    ):
+        if source.cost_per_m3:
+            yield Charge(source.name, "water", "water", m3, "m3", m3 * source.cost_per_m3)
 
 
 def refill_cost(problem: Problem, end_m3: Floats, reference: Outcome) -> float:
@@ -82,11 +84,22 @@ def _water_value(problem: Problem, reference: Outcome) -> Floats:
     """A zone's water carries its stations' bills and the value of the water that they drew."""
     plant, run = problem.plant, reference.trajectory
     pumped_m3 = run.hours @ run.flow_m3h
-    bills = [sum(c.cost for c in reference.bill if c.station == s.name) for s in plant.stations]
+    kwh = run.hours @ run.power_kw
+    bills = np.zeros(len(kwh))
+    payers = {s.name: [i] for i, s in enumerate(plant.stations)}
+    meters = {meter.name: list(meter.stations) for meter in problem.meters}
+    # Peaks and fixed charges would not change for a little more water.
+    for charge in reference.bill:
+        if charge.kind == "water":
+            own = [i for i, s in enumerate(plant.stations) if s.draws_from == charge.subject]
+            bills[own] += charge.cost * pumped_m3[own] / (charge.quantity or np.inf)
+        elif charge.kind in ("energy", "starts"):
+            own = (payers if charge.item == charge.kind else meters)[charge.subject]
+            bills[own] += charge.cost * kwh[own] / (kwh[own].sum() or np.inf)
     feeds = np.array([[s.feeds == zone for s in plant.stations] for zone in plant.zone_names])
     balance = feeds @ (pumped_m3[:, None] * plant.into_zones)
     # Water that came by gravity is free, and dilutes the rest.
     stored_m3 = (run.volume_m3[-1] - run.volume_m3[0]) @ plant.zone_of_tanks
     free_m3 = problem.step_demand_m3.sum(axis=0) + stored_m3 - pumped_m3 @ plant.into_zones
     balance += np.diag(np.maximum(free_m3, 0))
-    return np.asarray(np.linalg.lstsq(balance, feeds @ np.array(bills))[0])
+    return np.asarray(np.linalg.lstsq(balance, feeds @ bills)[0])

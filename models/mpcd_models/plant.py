@@ -1,6 +1,6 @@
 """Tanks, sources and the stations that pump between them."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar, cast
@@ -68,6 +68,11 @@ class Source:
 
     name: str
     max_flow_m3h: float = np.inf
+    min_flow_m3h: float = 0.0
+    """This and the next are of the mean flow in a step."""
+    max_change_m3h: float = np.inf
+    """From one step to the next."""
+    cost_per_m3: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,19 @@ class Zone:
 
     name: str
     tanks: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class DirectZone:
+    """Customers with no storage: pumps must at all times bring what they and onward pumps draw.
+
+    What is left over goes to `tank`, so the zone's water and demand are counted as that tank's.
+    """
+
+    name: str
+    tank: str
+    share: float
+    """Of the demand that is counted as the tank's."""
 
 
 @dataclass(frozen=True)
@@ -130,6 +148,8 @@ class Station:
     """Below 1 for pumps with a variable-speed drive."""
     min_run_s: int = 0
     min_rest_s: int = 0
+    of_valves: bool = False
+    """Its "pumps" are transfer valves, which use no power and do not wear."""
 
     @cached_property
     def pumps(self) -> tuple[str, ...]:
@@ -163,6 +183,7 @@ class Plant:
     """Valves and pipes that a schedule opens and closes."""
     shared_zones: tuple[Zone, ...] | None = None
     """By default each tank has a zone of its own."""
+    direct_zones: tuple[DirectZone, ...] = ()
 
     @cached_property
     def zones(self) -> tuple[Zone, ...]:
@@ -212,11 +233,24 @@ class Plant:
     @cached_property
     def into_zones(self) -> Floats:
         """[station, zone]: 1 for the zone that a station feeds, -1 for the one it draws from."""
+        passed_on = [[z.tank == name for name in self.zone_names] for z in self.direct_zones]
+        onward = np.reshape(passed_on, (-1, len(self.zones)))
+        return np.asarray(self._into(self.zone_names) + self.into_direct @ onward)
+
+    @cached_property
+    def into_direct(self) -> Floats:
+        """[station, direct zone], likewise."""
+        return self._into([zone.name for zone in self.direct_zones])
+
+    def _into(self, names: Sequence[str]) -> Floats:
         rows = [
-            [(station.feeds == name) - (station.draws_from == name) for name in self.zone_names]
-            for station in self.stations
+            [(s.feeds == name) - (s.draws_from == name) for name in names] for s in self.stations
         ]
         return np.array(rows, dtype=float)
+
+    @cached_property
+    def transfer_valves(self) -> frozenset[str]:
+        return frozenset(valve for s in self.stations if s.of_valves for valve in s.pumps)
 
     @cached_property
     def from_sources(self) -> Floats:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mpcd_models.hydraulics.network import Hydraulics
+from mpcd_models.meter import Meter
 from mpcd_models.plant import Plant
 from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile, changed_rows
 from mpcd_models.schedule import Schedule
@@ -23,6 +24,7 @@ class Rules:
     """Pumps switch only at multiples of this."""
     never_full: bool = False
     """Tanks may not touch their top."""
+    even_wear: bool = False
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,38 @@ class Hold:
 
 
 @dataclass(frozen=True)
+class TankLimit:
+    """Narrower than the tank's band, from `from_s` to `until_s` inclusive. They may be equal."""
+
+    tank: int
+    from_s: int
+    until_s: int
+    min_m3: float = -np.inf
+    max_m3: float = np.inf
+
+
+@dataclass(frozen=True)
+class PowerCap:
+    """On these stations together, at every moment from `from_s` until `until_s`."""
+
+    name: str
+    stations: tuple[int, ...]
+    from_s: int
+    until_s: int
+    max_kw: float
+
+
+@dataclass(frozen=True)
+class SourceCap:
+    """On the volume that a source gives from `from_s` until `until_s`."""
+
+    source: int
+    from_s: int
+    until_s: int
+    max_m3: float
+
+
+@dataclass(frozen=True)
 class Past:
     """What the pumps did before second 0."""
 
@@ -46,6 +80,10 @@ class Past:
     """Time since the last point of the switching grid."""
     switched_s: Mapping[str, int] = field(default_factory=dict)
     """The second (0 or less) at which each pump last started or stopped, where that is known."""
+    source_m3h: Mapping[str, float] = field(default_factory=dict)
+    """Each source's mean flow in the step before, where that is known."""
+    run_h: Mapping[str, float] = field(default_factory=dict)
+    """The hours that each pump has run."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +109,11 @@ class Problem:
     previous: Schedule | None = None
     """The rest of the last plan, which a planner may start from."""
     holds: tuple[Hold, ...] = ()
+    meters: tuple[Meter, ...] = ()
+    """Those that charge for more than `prices` says."""
+    tank_limits: tuple[TankLimit, ...] = ()
+    power_caps: tuple[PowerCap, ...] = ()
+    source_caps: tuple[SourceCap, ...] = ()
 
     @property
     def duration_s(self) -> int:
@@ -84,6 +127,14 @@ class Problem:
     def step_demand_m3(self) -> Floats:
         """[step, zone]"""
         return self.demand_m3h.mean_over(self.edges_s) * self.step_hours[:, None]
+
+    def direct_m3h(self, seconds: Ints) -> Floats:
+        """[second, direct zone]: what the customers of each zone without storage draw."""
+        plant = self.plant
+        columns = [plant.zone_names.index(zone.tank) for zone in plant.direct_zones]
+        return np.asarray(
+            self.demand_m3h.at(seconds)[:, columns] * [z.share for z in plant.direct_zones]
+        )
 
     def on_grid(self, seconds: Ints) -> Bools:
         lag_s = self.past.grid_lag_s if self.past else 0
@@ -121,7 +172,7 @@ class Problem:
         the 24 h before each start, or every new plan could spend a whole day's starts at once.
         """
         limit = self.rules.max_starts
-        if limit is None:
+        if limit is None or pump in self.plant.transfer_valves:
             return np.full(len(seconds), np.inf)
         if self.past is None:
             return np.full(len(seconds), float(limit * self.duration_s // DAY_S))
@@ -138,6 +189,8 @@ class Plan:
     planner: str
     gap: float | None = None
     """Proved distance from the optimum, as a fraction of the cost."""
+    bound: float | None = None
+    """No schedule that keeps every limit costs less. Given only where that is proved."""
 
 
 Deadline = Callable[[], float]

@@ -21,6 +21,12 @@ class Profile:
     edges_s: Ints
     values: Floats
 
+    @classmethod
+    def of_changes(cls, edges_s: Ints, values: Floats) -> "Profile":
+        """Only the edges at which something changes are kept."""
+        rows = changed_rows(values)
+        return cls(np.r_[edges_s[rows], edges_s[-1]], values[rows].astype(float))
+
     def at(self, seconds: Ints | Floats | float) -> Floats:
         """The values in force; the first and last rows extend beyond the edges."""
         row = np.searchsorted(self.edges_s, seconds, side="right") - 1

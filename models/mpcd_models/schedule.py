@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd_models.profile import Floats, Ints, Profile, changed_rows
+from mpcd_models.profile import Floats, Ints, Profile
 
 
 @dataclass(frozen=True)
@@ -17,10 +17,7 @@ class Schedule:
 
     @classmethod
     def from_steps(cls, links: Sequence[str], edges_s: Ints, settings: Floats) -> "Schedule":
-        """Only the edges at which something switches are kept."""
-        rows = changed_rows(settings)
-        kept = Profile(np.r_[edges_s[rows], edges_s[-1]], settings[rows].astype(float))
-        return cls(tuple(links), kept)
+        return cls(tuple(links), Profile.of_changes(edges_s, settings))
 
     @classmethod
     def from_switches(

@@ -1,4 +1,4 @@
-"""What a kWh costs, and when."""
+"""What the electricity supplier charges for, and when."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,67 +7,90 @@ from datetime import datetime
 import numpy as np
 
 from mpcd_models.calendar import Calendar
-from mpcd_models.profile import Bools, Floats, Ints, Profile, changed_rows
+from mpcd_models.profile import Floats, Profile
+from mpcd_models.windows import ALWAYS, BillingPeriod, Moments, Window, minute_edges_s
 
-HOLIDAY = 7
-"""A kind of day beside Monday (0) to Sunday (6)."""
-
-EVERY_DAY = frozenset(range(8))
-ALL_DAY = (0, 24 * 60)
-ALL_YEAR = (101, 1231)
+MONTHLY = BillingPeriod()
 
 
 @dataclass(frozen=True)
 class Period:
-    """A price and when it applies. Hours may run over midnight, a season over New Year."""
-
     price: float
-    days: frozenset[int] = EVERY_DAY
-    minutes: tuple[int, int] = ALL_DAY
-    """From the first minute of the day until, but not including, the second."""
-    season: tuple[int, int] = ALL_YEAR
-    """First and last day, each as 100 * month + day."""
+    window: Window
+
+
+@dataclass(frozen=True)
+class EnergyRate:
+    """Per kWh, on top of the time-of-use price: on all energy, or on that past one threshold.
+
+    Rates with `above_kw` make the increasing blocks of Błaszczyk et al. 2012, equations 17 to 20:
+    each is the step up in price, R[b+1] - R[b], on the power above p[1] + ... + p[b].
+    """
+
+    name: str
+    price: float
+    windows: tuple[Window, ...] = ALWAYS
+    above_kw: float = 0.0
+    above_kwh: float = 0.0
+    """Counted within the windows, from the start of each billing period."""
+    period: BillingPeriod = MONTHLY
+
+
+@dataclass(frozen=True)
+class PeakRate:
+    """On the highest mean power of any interval that begins in the windows, each billing period."""
+
+    name: str
+    price: float
+    windows: tuple[Window, ...] = ALWAYS
+    interval_s: int = 900
+    period: BillingPeriod = MONTHLY
+    kva: bool = False
+    above: float = 0.0
+    """The kW or kVA that are free of this rate."""
+
+
+@dataclass(frozen=True)
+class FixedRate:
+    name: str
+    amount: float
+    period: BillingPeriod = MONTHLY
 
 
 @dataclass(frozen=True)
 class Tariff:
-    """Time-of-use prices per kWh: that of the first period which applies, or else `price`."""
+    """The price per kWh is that of the first period which applies, or else `price`.
+
+    No two of its rates have the same name.
+    """
 
     price: float
     periods: tuple[Period, ...] = ()
     holidays_as: int | None = None
     """The kind of day that a holiday is billed as; None bills it as the weekday it falls on."""
+    energy_rates: tuple[EnergyRate, ...] = ()
+    peak_rates: tuple[PeakRate, ...] = ()
+    fixed_rates: tuple[FixedRate, ...] = ()
 
-    def prices(self, calendar: Calendar, start: datetime, seconds: Ints) -> Floats:
-        times = calendar.local(start, seconds)
-        day = times.day_of_week.to_numpy()
-        if self.holidays_as is not None:
-            day = np.where(calendar.is_holiday(times), self.holidays_as, day)
-        minute = times.hour.to_numpy() * 60 + times.minute.to_numpy()
-        day_of_year = times.month.to_numpy() * 100 + times.day.to_numpy()
-        prices = np.full(len(times), float(self.price))
+    @property
+    def adders(self) -> list[EnergyRate]:
+        return [rate for rate in self.energy_rates if not rate.above_kw and not rate.above_kwh]
+
+    def prices(self, moments: Moments) -> Floats:
+        """Of the first kWh, so with the adders."""
+        prices = moments.within(ALWAYS) * float(self.price)
         for period in reversed(self.periods):
-            applies = (
-                np.isin(day, list(period.days))
-                & _between(minute, period.minutes[0], period.minutes[1] - 1)
-                & _between(day_of_year, *period.season)
-            )
-            prices[applies] = period.price
-        return prices
-
-
-def _between(values: Ints, first: int, last: int) -> Bools:
-    if first <= last:
-        return (values >= first) & (values <= last)
-    return (values >= first) | (values <= last)
+            prices[moments.within([period.window])] = period.price
+        return prices + sum(rate.price * moments.within(rate.windows) for rate in self.adders)
 
 
 def price_profile(
     tariffs: Sequence[Tariff], calendar: Calendar, start: datetime, duration_s: int
 ) -> Profile:
     """One column of prices for each tariff, exact to the minute."""
-    minutes = np.r_[0, np.arange(60 - start.second, duration_s, 60)]
-    columns = {tariff: tariff.prices(calendar, start, minutes) for tariff in set(tariffs)}
-    prices = np.column_stack([columns[tariff] for tariff in tariffs])
-    rows = changed_rows(prices)
-    return Profile(np.r_[minutes[rows], duration_s], prices[rows])
+    edges_s = minute_edges_s(start, duration_s)
+    columns = {
+        tariff: tariff.prices(Moments(calendar, start, edges_s[:-1], tariff.holidays_as))
+        for tariff in set(tariffs)
+    }
+    return Profile.of_changes(edges_s, np.column_stack([columns[tariff] for tariff in tariffs]))

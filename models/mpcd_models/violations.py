@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd_models.hydraulics.network import LEVEL_TOLERANCE_M, Hydraulics
+from mpcd_models.operating_rules import excesses
 from mpcd_models.plant import Tank
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats
@@ -52,6 +53,7 @@ def tank_bounds_m3(problem: Problem) -> tuple[Floats, Floats, Floats]:
 def violations(problem: Problem, schedule: Schedule, run: Trajectory) -> Iterator[Violation]:
     yield from _tanks(problem, run)
     yield from _sources(problem, run)
+    yield from operating_rules(problem, run)
     yield from _switching(problem, schedule, run)
     yield from _holds(problem, schedule)
     if problem.plant.least_s.any():
@@ -94,6 +96,16 @@ def _sources(problem: Problem, run: Trajectory) -> Iterator[Violation]:
         if flow > source.max_flow_m3h + TOLERANCE_M3:
             text = f"gives {flow:.1f} m3/h, above its limit of {source.max_flow_m3h:.1f} m3/h"
             yield Violation("source_flow", source.name, f"source {source.name} {text}")
+
+
+def operating_rules(problem: Problem, run: Trajectory) -> Iterator[Violation]:
+    """Each tank, source or cap is named once for each kind of rule, at its worst."""
+    worst: dict[tuple[str, str], tuple[float, str]] = {}
+    for kind, subject, excess, text in excesses(problem, run):
+        worst[kind, subject] = max(worst.get((kind, subject), (0, "")), (excess, text))
+    for (kind, subject), (excess, text) in worst.items():
+        if excess > TOLERANCE_M3:
+            yield Violation(kind, subject, text)
 
 
 def _switching(problem: Problem, schedule: Schedule, run: Trajectory) -> Iterator[Violation]:

@@ -110,6 +110,7 @@ def _problem(site: Site, options: Study) -> tuple[Problem, str]:
         edges_s = site.calendar.step_edges(start, site.step_s, span_s)
         demand_m3h = Profile(edges_s, table.profile(start, span_s).mean_over(edges_s))
         note = f"Demand from {options.demand.name}, taken as known in advance."
+        note = " ".join([note, *table.notes])
         return site.problem(start, span_s, demand_m3h), note
     if site.is_bare_model:
         return _as_modelled(

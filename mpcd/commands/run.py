@@ -38,5 +38,7 @@ def run(path: Path, demand: Path | None, hints: Hints) -> None:
             stack.enter_context(sole_daemon(site.name, endpoint))
         journal = stack.enter_context(closing(Journal(site.journal_path)))
         if table:
+            for note in table.notes:
+                log.warning("%s: %s", demand, note)
             log.info("took %d values from %s", table.seed(journal, WallClock().now()), demand)
         asyncio.run(serve(journal))

@@ -69,6 +69,8 @@ def _truth(
     first = start_time(start, site, now)
     if demand:
         table = DemandTable.read(site, demand, hints)
+        for note in table.notes:
+            log.warning("%s: %s", demand, note)
         first = start_time(start, site, table.first)
     elif site.network:
         span_s = 52 * WEEK_S

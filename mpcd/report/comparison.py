@@ -89,14 +89,19 @@ class Comparison:
     @property
     def saving_sources(self) -> dict[str, float]:
         """Parts that add up to the saving."""
-        ours, theirs = self.ours.cost_of("starts"), self.rival.cost_of("starts")
+        others = {
+            kind: self.rival.cost_of(kind) - self.ours.cost_of(kind)
+            for kind in ("peak", "starts", "water")
+            if self.rival.cost_of(kind) or self.ours.cost_of(kind)
+        }
         hours = (self.rival.mean_price - self.ours.mean_price) * self.outcome.kwh
-        parts = {"price": hours, "energy": self.saving_on(self.rival)[0] - hours - (theirs - ours)}
-        return parts | ({"starts": theirs - ours} if ours or theirs else {})
+        rest = self.saving_on(self.rival)[0] - hours - sum(others.values())
+        return {"price": hours, "energy": rest, **others}
 
     @property
     def explanation(self) -> str:
         words = {"price": "the hours chosen", "energy": "the energy used", "starts": "starts"}
+        words |= {"peak": "peak charges", "water": "the sources used"}
         parts = (
             f"{amount:+,.2f} from {words[cause]}" for cause, amount in self.saving_sources.items()
         )
@@ -149,7 +154,7 @@ def _free_end(problem: Problem) -> Problem:
 
 
 def without_rules(problem: Problem) -> Problem:
-    """For an operation that is held to the tanks' limits alone, since it knew no other rule."""
+    """For an operation that is not held to the rules for switching, since it knew none of them."""
     stations = tuple(replace(s, min_run_s=0, min_rest_s=0) for s in problem.plant.stations)
     plant = replace(problem.plant, stations=stations)
     return replace(_free_end(problem), plant=plant, rules=Rules(grid_s=1))

@@ -27,8 +27,8 @@ class Operation:
     def mean_price(self) -> float:
         return self.cost_of("energy") / (self.outcome.kwh or np.inf)
 
-    def cost_of(self, item: str) -> float:
-        return sum(charge.cost for charge in self.outcome.bill if charge.item == item)
+    def cost_of(self, kind: str) -> float:
+        return sum(charge.cost for charge in self.outcome.bill if charge.kind == kind)
 
     def column(self, problem: Problem, refill: float) -> dict[str, str]:
         outcome, volumes_m3 = self.outcome, self.outcome.trajectory.volume_m3.T

@@ -1,5 +1,6 @@
 """What every section of the site file shares: strict keys, names and quantities with units."""
 
+import unicodedata
 from collections.abc import Collection
 from typing import Annotated, Any
 
@@ -30,13 +31,16 @@ class Section(BaseModel):
         return data
 
 
-def refer(path: tuple[str, ...], name: str, what: str, known: Collection[str]) -> None:
+def refer(path: tuple[str | int, ...], name: str, what: str, known: Collection[str]) -> None:
     if name not in known:
         raise KeyProblem(path, f'no {what} is called "{name}"; {suggest(name, known)}')
 
 
 def _printable(name: str) -> str:
-    if not name or name != name.strip() or not name.isprintable() or len(name) > 100:
+    for character in (c for c in name if not c.isprintable()):
+        what = unicodedata.name(character, f"U+{ord(character):04X}").lower()
+        raise InputError(f"a name has only printable characters; remove the {what}")
+    if not name or name != name.strip() or len(name) > 100:
         raise InputError("a name has 1 to 100 printable characters and no space at either end")
     return name
 

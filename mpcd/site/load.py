@@ -3,7 +3,6 @@
 import re
 import tomllib
 from collections.abc import Mapping
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -37,10 +36,13 @@ def load_site(path: Path, changes: Mapping[tuple[str, ...], object] | None = Non
     section = document.get("network")
     file = section.get("file") if isinstance(section, dict) else None
     model = load_network(path.parent / file) if isinstance(file, str) else None
-    if changes and not model:
+    if not model and any(keys[0] in ("network", "pumps") for keys in changes or {}):
         raise InputError(f"{path}: has no EPANET model, which pressures and speeds need")
     for (*keys, last), value in (changes or {}).items():
-        table = reduce(lambda outer, key: outer.setdefault(key, {}), keys, document)
+        table = document
+        for key in keys:
+            if not isinstance(table := table.setdefault(key, {}), dict):
+                raise InputError(f"{path}: {key}: has no keys of its own to set")
         table[last] = value
     try:
         return Site(path, SiteFile.model_validate(document, context=model))

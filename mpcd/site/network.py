@@ -7,7 +7,8 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from mpcd.site.fields import KeyProblem, Length, Number, Pause, Section, refer
-from mpcd.site.tariffs import Weekday
+from mpcd.site.rules import PowerFactor
+from mpcd.site.when import Weekday
 from mpcd_adapters.files import read_bytes
 from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.network import Network
@@ -31,6 +32,7 @@ class PumpSection(Section):
     min_speed: Annotated[Number, Field(ge=0.2, lt=1)] | None = None
     tariff: str | None = None
     start_cost: Annotated[Number, Field(ge=0)] = 0.0
+    power_factor: PowerFactor | None = None
     min_run: Pause | None = None
     min_rest: Pause | None = None
 

@@ -7,14 +7,38 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mpcd.site.fields import Flow, KeyProblem, Length, Name, Number, Pause, Power, Section, Volume
+from mpcd.site.rules import PowerFactor
+from mpcd.site.when import TimeOfDay, When
 from mpcd_adapters.units import Kind, quantity
-from mpcd_models.plant import IDLE, Group, Source, State, Station, Tank, VolumeCurve
+from mpcd_models.plant import IDLE, DirectZone, Group, Source, State, Station, Tank, VolumeCurve
+from mpcd_models.windows import Window
 
 LevelOrVolume = Annotated[
     tuple[float, Kind], BeforeValidator(lambda text: quantity(text, Kind.VOLUME, Kind.LENGTH))
 ]
 _NEEDS_SHAPE = "a level needs the tank's diameter or volume_curve; add one, or give a volume"
 _RUN_FIT = "run `mpcd fit SITE --telemetry FILE --out NEW_SITE`"
+
+
+class LimitRow(When):
+    """Narrows a tank's band in a window, or `at` one time of day."""
+
+    at: TimeOfDay | None = None
+    min: LevelOrVolume | None = None
+    max: LevelOrVolume | None = None
+
+    @model_validator(mode="after")
+    def _says_something(self) -> Self:
+        if self.min is None and self.max is None:
+            raise KeyProblem((), "give min, max or both")
+        if self.at is not None and "hours" in self.model_fields_set:
+            raise KeyProblem(("at",), "give this or hours, not both")
+        return self
+
+    @property
+    def window(self) -> Window:
+        minutes = self.hours if self.at is None else (self.at, self.at + 1)
+        return Window(self.days, minutes, self.season)
 
 
 class TankSection(Section):
@@ -31,6 +55,7 @@ class TankSection(Section):
     margin: LevelOrVolume | None = None
     level_control: tuple[LevelOrVolume, LevelOrVolume] | None = None
     typical_demand: Flow | None = None
+    limits: list[LimitRow] = []
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -52,6 +77,9 @@ class TankSection(Section):
             raise KeyProblem(("margin",), "must be from 0 to less than half of the tank's band")
         if (triggers := self._triggers_m3) and not low <= triggers[0] < triggers[1] <= high:
             raise KeyProblem(("level_control",), "give start, then a higher stop, inside the band")
+        for i, (least_m3, most_m3) in enumerate(self.limits_m3):
+            if not max(least_m3, low) <= min(most_m3, high):
+                raise KeyProblem(("limits", i), "leaves no room inside the tank's band")
         return self
 
     def _check_shape(self) -> None:
@@ -102,15 +130,53 @@ class TankSection(Section):
         start, stop = (self._volume_m3("level_control", *mark) for mark in self.level_control)
         return start, stop
 
+    @property
+    def limits_m3(self) -> list[tuple[float, float]]:
+        return [
+            (
+                self._volume_m3("limits", *row.min) if row.min else -math.inf,
+                self._volume_m3("limits", *row.max) if row.max else math.inf,
+            )
+            for row in self.limits
+        ]
+
     def build(self, name: str) -> Tank:
         return Tank(name, self.mark_m3("min"), self.mark_m3("max"), self.curve, self._triggers_m3)
 
 
 class SourceSection(Section):
     max_flow: Flow | None = None
+    min_flow: Flow = 0.0
+    max_change: Flow | None = None
+    max_daily: Volume | None = None
+    cost_per_m3: Annotated[Number, Field(ge=0)] = 0.0
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.max_flow is not None and self.min_flow > self.max_flow:
+            raise KeyProblem(("min_flow",), "must not be above max_flow")
+        if self.max_daily is not None and 24 * self.min_flow > self.max_daily:
+            raise KeyProblem(("max_daily",), "is less than a day at min_flow")
+        return self
 
     def build(self, name: str) -> Source:
-        return Source(name, math.inf if self.max_flow is None else self.max_flow)
+        most, change = (
+            math.inf if m3h is None else m3h for m3h in (self.max_flow, self.max_change)
+        )
+        return Source(name, most, self.min_flow, change, self.cost_per_m3)
+
+
+class ZoneSection(Section):
+    surplus_to: str
+    share: Annotated[Number, Field(ge=0, le=1)]
+
+    def build(self, name: str) -> DirectZone:
+        return DirectZone(name, self.surplus_to, self.share)
+
+
+class ValveRow(Section):
+    name: Name
+    flow: Annotated[Flow, Field(gt=0)]
 
 
 class _Duty(Section):
@@ -148,11 +214,14 @@ class StationSection(Section):
     """From wire to water, for `mpcd fit` where power is not metered."""
     states: list[StateRow] = Field([], max_length=255)
     pumps: list[PumpRow] = []
+    valves: list[ValveRow] = []
+    power_factor: PowerFactor | None = None
+    max_power: Power | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if bool(self.states) == bool(self.pumps):
-            raise KeyProblem((), "give either states (a table) or pumps (independent ones)")
+        if sum(map(bool, (self.states, self.pumps, self.valves))) != 1:
+            raise KeyProblem((), "give either states (a table), pumps (independent ones) or valves")
         if self.efficiency is not None and not 0.1 <= self.efficiency <= 1:
             raise KeyProblem(("efficiency",), "must be from 0.1 to 1, such as 0.72 for 72%")
         if self.draws_from == self.to:
@@ -166,5 +235,13 @@ class StationSection(Section):
     def build(self, name: str) -> Station:
         table = [State(frozenset(row.pumps), row.flow, row.power) for row in self.states]
         alone = [State(frozenset([row.name]), row.flow, row.power) for row in self.pumps]
+        alone += [State(frozenset([row.name]), row.flow, 0.0) for row in self.valves]
         groups = [Group((IDLE, *table))] if table else [Group((IDLE, state)) for state in alone]
-        return Station(name, self.draws_from, self.to, tuple(groups), self.start_cost)
+        return Station(
+            name,
+            self.draws_from,
+            self.to,
+            tuple(groups),
+            self.start_cost,
+            of_valves=bool(self.valves),
+        )

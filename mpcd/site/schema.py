@@ -20,8 +20,10 @@ from mpcd.calendars import calendar_of, known_zone
 from mpcd.site.fields import KeyProblem, Name, Pause, Seconds, Section, refer
 from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_model
 from mpcd.site.opcua import OpcUaSection
-from mpcd.site.plant import SourceSection, StationSection, TankSection
+from mpcd.site.plant import SourceSection, StationSection, TankSection, ZoneSection
 from mpcd.site.records import InfluxSection, JournalSection, MetricsSection, StatusSection
+from mpcd.site.rule_checks import check_dated_rules, check_meters, check_zones
+from mpcd.site.rules import DemandResponseRow, MaintenanceRow, MeterSection
 from mpcd.site.tariffs import TariffSection
 from mpcd.site.telemetry import TelemetrySection
 from mpcd_adapters.units import Kind
@@ -32,6 +34,7 @@ from mpcd_models.hydraulics.problems import plant_of
 from mpcd_models.planners import DEFAULT_METHOD, known_method
 from mpcd_models.plant import Plant, Station
 from mpcd_models.profile import DAY_S, HOUR_S
+from mpcd_models.tariff import Tariff
 
 FORMAT_VERSION = 1
 
@@ -66,6 +69,7 @@ class ControlSection(Section):
     grid: Seconds = 60
     max_starts: Annotated[int, Field(strict=True, ge=0)] | None = None
     never_full: Annotated[bool, Field(strict=True)] = False
+    even_wear: Annotated[bool, Field(strict=True)] = False
     min_run: Pause = 0
     min_rest: Pause = 0
     stagger: Pause = 10
@@ -101,10 +105,14 @@ class SiteFile(Section):
     control: ControlSection = ControlSection()
     tanks: dict[Name, TankSection] = {}
     sources: dict[Name, SourceSection] = {}
+    zones: dict[Name, ZoneSection] = {}
     stations: dict[Name, StationSection] = {}
     network: NetworkSection | None = None
     pumps: dict[str, PumpSection] = {}
     tariffs: dict[Name, TariffSection] = {}
+    meters: dict[Name, MeterSection] = {}
+    maintenance: list[MaintenanceRow] = []
+    demand_response: list[DemandResponseRow] = []
     opcua: OpcUaSection | None = None
     telemetry: TelemetrySection = TelemetrySection()
     journal: JournalSection = JournalSection()
@@ -124,7 +132,8 @@ class SiteFile(Section):
         sources = tuple(section.build(name) for name, section in self.sources.items())
         if not self._model:
             stations = tuple(self._timed(s.build(name), s) for name, s in self.stations.items())
-            return Plant(tanks, stations, sources)
+            direct = tuple(section.build(name) for name, section in self.zones.items())
+            return Plant(tanks, stations, sources, direct_zones=direct)
         plant = plant_of(self._model)
         own = [(s, self.pumps.get(s.name, PumpSection())) for s in plant.stations]
         stations = tuple(self._timed(section.applied(s), section) for s, section in own)
@@ -132,17 +141,38 @@ class SiteFile(Section):
         return replace(plant, tanks=tanks, stations=stations, sources=sources)
 
     def _timed(self, station: Station, own: StationSection | PumpSection) -> Station:
+        if station.of_valves and own.min_run is None and own.min_rest is None:
+            return station
         run_s = self.control.min_run if own.min_run is None else own.min_run
         rest_s = self.control.min_rest if own.min_rest is None else own.min_rest
         return replace(station, min_run_s=round(run_s), min_rest_s=round(rest_s))
 
+    def own_section(self, station: str) -> StationSection | PumpSection:
+        return self.stations.get(station) or self.pumps.get(station) or PumpSection()
+
+    @cached_property
+    def built_tariffs(self) -> dict[str, Tariff]:
+        return {name: section.build() for name, section in self.tariffs.items()}
+
+    @cached_property
+    def all_meters(self) -> dict[str, MeterSection]:
+        """A station that is on none has its own. No tariff means the model's prices."""
+        only = next(iter(self.tariffs)) if len(self.tariffs) == 1 else None
+        usual = self.network.tariff if self.network else only
+        meters = dict(self.meters)
+        shared = {station for meter in meters.values() for station in meter.stations}
+        for station in (s for s in self.plant.stations if s.name not in shared and not s.of_valves):
+            own = self.own_section(station.name)
+            meters[station.name] = MeterSection(
+                stations=[station.name], tariff=own.tariff, power_factor=own.power_factor
+            )
+        return {k: m.model_copy(update={"tariff": m.tariff or usual}) for k, m in meters.items()}
+
     @property
     def station_tariffs(self) -> list[str | None]:
-        """None where a pump has the model's prices."""
-        if not self.network:
-            return [s.tariff or next(iter(self.tariffs)) for s in self.stations.values()]
-        own = (self.pumps.get(pump, PumpSection()).tariff for pump in self.plant.pumps)
-        return [tariff or self.network.tariff for tariff in own]
+        """None where a pump has the model's prices. Valves use no power, so any will do."""
+        tariffs = {name: m.tariff for m in self.all_meters.values() for name in m.stations}
+        return [tariffs.get(s.name, next(iter(self.tariffs), None)) for s in self.plant.stations]
 
     @model_validator(mode="before")
     @classmethod
@@ -168,9 +198,13 @@ class SiteFile(Section):
             self._check_against_model(self.network, self._model)
         else:
             self._check_stations()
-        for name, tariff in self.tariffs.items():
+        for check in (check_meters, check_zones, check_dated_rules):
+            check(self)
+        for name in self.tariffs.keys() - set(self.station_tariffs) if self.network else ():
+            raise KeyProblem(("tariffs", name), f'no pump uses it; set network.tariff = "{name}"')
+        for name, tariff in self.built_tariffs.items():
             has_holidays = self.site.holidays or self.site.extra_holidays
-            if tariff.build().holidays_as is not None and not has_holidays:
+            if tariff.holidays_as is not None and not has_holidays:
                 raise KeyProblem(("tariffs", name), "prices holidays; name them in site.holidays")
         if self.opcua:
             self._check_tags(self.opcua)
@@ -191,8 +225,6 @@ class SiteFile(Section):
         for path, tariff in {("network", "tariff"): section.tariff, **named}.items():
             if tariff is not None:
                 refer(path, tariff, "tariff", self.tariffs)
-        for name in self.tariffs.keys() - set(self.station_tariffs):
-            raise KeyProblem(("tariffs", name), f'no pump uses it; set network.tariff = "{name}"')
         for tank, built in zip(self.plant.tanks, model.tanks, strict=True):
             if tank.min_m3 < built.min_m3 or tank.max_m3 > built.max_m3:
                 raise KeyProblem(
@@ -208,14 +240,12 @@ class SiteFile(Section):
         for name in self.sources.keys() & self.tanks.keys():
             raise KeyProblem(("sources", name), "a tank has this name too; rename one")
         for name, station in self.stations.items():
-            refer(("stations", name, "to"), station.to, "tank", self.tanks)
+            refer(("stations", name, "to"), station.to, "tank", [*self.tanks, *self.zones])
             if station.draws_from is not None:
-                known = [*self.tanks, *self.sources]
+                known = [*self.tanks, *self.zones, *self.sources]
                 refer(("stations", name, "from"), station.draws_from, "tank or source", known)
             if station.tariff is not None:
                 refer(("stations", name, "tariff"), station.tariff, "tariff", self.tariffs)
-            elif len(self.tariffs) > 1:
-                raise KeyProblem(("stations", name, "tariff"), "missing; say which tariff applies")
         for pump, count in Counter(self.plant.pumps).items():
             if count > 1:
                 owner = [s.name for s in self.plant.stations if pump in s.pumps][-1]

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpcd.site import laid_out
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.schema import ControlSection, SiteFile
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import WEEK_S
 from mpcd_models.hydraulics.network import Hydraulics, Network
+from mpcd_models.meter import Basis, Span
 from mpcd_models.plant import Plant
 from mpcd_models.problem import Problem, Rules
 from mpcd_models.profile import DAY_S, Floats, Ints, Profile
@@ -158,7 +160,7 @@ class Site:
     def _prices(self, start: datetime, duration_s: int) -> Profile:
         """From the site's tariffs; a pump of a model that is given none has the model's."""
         names = self.file.station_tariffs
-        tariffs = {name: section.build() for name, section in self.file.tariffs.items()}
+        tariffs = self.file.built_tariffs
         parts = []
         if own := [tariffs[name] for name in names if name]:
             parts.append(
@@ -179,6 +181,7 @@ class Site:
         duration_s: int,
         demand_m3h: Profile,
         pump_strength: Mapping[str, float] | None = None,
+        basis: Basis = Basis.COVERED,
     ) -> Problem:
         """With demand taken as certain: no margin, and an end no lower than the start."""
         hydraulics = None
@@ -187,7 +190,16 @@ class Site:
             hydraulics = replace(
                 self._hydraulics, offset_s=offset_s, pump_strength=pump_strength or {}
             )
-        return self._problem(start, duration_s, demand_m3h, hydraulics)
+        problem = self._problem(start, duration_s, demand_m3h, hydraulics)
+        file, span = self.file, Span(self.calendar, start, duration_s, basis)
+        return replace(
+            problem,
+            holds=tuple(laid_out.maintenance(file, span)),
+            meters=tuple(laid_out.meters(file, span)),
+            tank_limits=tuple(laid_out.tank_limits(file, span)),
+            power_caps=tuple(laid_out.power_caps(file, span)),
+            source_caps=tuple(laid_out.source_caps(file, span)),
+        )
 
     def _problem(
         self, start: datetime, duration_s: int, demand_m3h: Profile, hydraulics: Hydraulics | None
@@ -202,6 +214,8 @@ class Site:
             initial_m3=initial_m3,
             end_m3=np.minimum(initial_m3, self.plant.max_m3),
             margin_m3=np.zeros_like(initial_m3),
-            rules=Rules(control.max_starts, int(control.grid), control.never_full),
+            rules=Rules(
+                control.max_starts, int(control.grid), control.never_full, control.even_wear
+            ),
             hydraulics=hydraulics,
         )

@@ -1,84 +1,121 @@
-"""The tariff sections, with days, hours and seasons as a tariff sheet spells them."""
+"""The tariff sections."""
 
-import re
-from collections.abc import Iterator
-from datetime import date
-from typing import Annotated
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
-from mpcd.site.fields import Number, Section
-from mpcd_models.errors import InputError
-from mpcd_models.tariff import ALL_DAY, ALL_YEAR, EVERY_DAY, HOLIDAY, Period, Tariff
-
-_DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday", "holidays")
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-)
-_DASH = r"\s*[-\N{EN DASH}]\s*"
+from mpcd.site.fields import KeyProblem, Name, Number, Seconds, Section
+from mpcd.site.when import KindOfDay, When
+from mpcd_adapters.units import Kind, quantity
+from mpcd_models.tariff import EnergyRate, FixedRate, PeakRate, Period, Tariff
+from mpcd_models.windows import HOLIDAY, BillingPeriod, Window
 
 
-def _named(word: str, names: tuple[str, ...], example: str) -> int:
-    for i, name in enumerate(names):
-        if len(word) >= 3 and name.startswith(word.lower()):
-            return i
-    raise InputError(f'cannot read "{word}"; write it like {example}')
-
-
-def _day(word: object) -> int:
-    return _named(str(word).strip(), _DAYS, '"Mon-Fri" or "Sat,Sun,Hol"')
-
-
-def _days(text: object) -> Iterator[int]:
-    for part in text if isinstance(text, list) else str(text).split(","):
-        first, *rest = map(_day, re.split(_DASH, str(part), maxsplit=1))
-        if rest and HOLIDAY in (first, *rest):
-            raise InputError('"Hol" cannot be part of a range; write it like "Sat-Sun,Hol"')
-        yield from ((first + i) % 7 for i in range((rest[0] - first) % 7 + 1)) if rest else [first]
-
-
-def _hours(text: object) -> tuple[int, int]:
-    clock = r"(\d{1,2}):([0-5]\d)"
-    if match := re.fullmatch(clock + _DASH + clock, str(text).strip()):
-        begin, end = (int(match[i]) * 60 + int(match[i + 1]) for i in (1, 3))
-        if begin < ALL_DAY[1] and end <= ALL_DAY[1] and begin != end:
-            return begin, end or ALL_DAY[1]
-    raise InputError(f'cannot read "{text}"; write it like "06:00-22:00" or "22:00-06:00"')
-
-
-def _season(text: object) -> tuple[int, int]:
-    example = '"Jun-Sep" or "Nov 15-Mar 31"'
-
-    def day_of_year(end: str, default: int) -> int:
-        word, _, day = end.strip().partition(" ")
-        month = _named(word, _MONTHS, example) + 1
-        try:
-            return month * 100 + (date(2000, month, int(day)).day if day else default)
-        except ValueError:
-            raise InputError(f'"{end}" is not a date; write it like {example}') from None
-
-    ends = re.split(_DASH, str(text), maxsplit=1)
-    return day_of_year(ends[0], 1), day_of_year(ends[-1], 31)
-
-
-Weekday = Annotated[int, Field(lt=HOLIDAY), BeforeValidator(_day)]
-
-
-class PeriodRow(Section):
+class PeriodRow(When):
     price: Number
-    days: Annotated[frozenset[int], BeforeValidator(lambda text: set(_days(text)))] = EVERY_DAY
-    hours: Annotated[tuple[int, int], BeforeValidator(_hours)] = ALL_DAY
-    season: Annotated[tuple[int, int], BeforeValidator(_season)] = ALL_YEAR
+
+
+_Per = Literal["day", "week", "month", "year"]
+
+
+class _RateRow(When):
+    name: Name
+    also: list[When] = []
+    """Further windows of the same charge."""
+
+    @property
+    def windows(self) -> tuple[Window, ...]:
+        return tuple(when.window for when in (self, *self.also))
+
+
+class AdderRow(_RateRow):
+    price: Number
+    loss_factor: Annotated[Number, Field(ge=1, le=2)] = 1.0
+
+
+class BlockRow(_RateRow):
+    above: Annotated[
+        tuple[float, Kind], BeforeValidator(lambda text: quantity(text, Kind.POWER, Kind.ENERGY))
+    ]
+    extra: Annotated[Number, Field(gt=0)]
+    per: _Per = "month"
+
+    @model_validator(mode="after")
+    def _positive(self) -> Self:
+        if self.above[0] <= 0:
+            raise KeyProblem(("above",), "must be more than 0; a price on all energy is an adder")
+        return self
+
+
+class PeakRow(_RateRow):
+    price: Annotated[Number, Field(gt=0)]
+    unit: Literal["kW", "kVA"] = "kW"
+    interval: Seconds = 900
+    per: _Per = "month"
+    above: Annotated[Number, Field(ge=0)] = 0.0
+
+    @model_validator(mode="after")
+    def _on_the_clock(self) -> Self:
+        if self.interval % 60 or 3600 % self.interval:
+            raise KeyProblem(
+                ("interval",), 'must be whole minutes that divide an hour, like "15 min"'
+            )
+        return self
+
+
+class FixedRow(Section):
+    name: Name
+    amount: Number
+    per: _Per = "month"
 
 
 class TariffSection(Section):
     price: Number
     periods: list[PeriodRow] = []
-    holidays_as: Annotated[int, BeforeValidator(_day)] | None = None
+    holidays_as: KindOfDay | None = None
+    billing_day: Annotated[int, Field(strict=True, ge=1, le=28)] = 1
+    adders: list[AdderRow] = []
+    blocks: list[BlockRow] = []
+    peaks: list[PeakRow] = []
+    fixed: list[FixedRow] = []
+
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        names = {"energy"}
+        for key in ("adders", "blocks", "peaks", "fixed"):
+            for i, row in enumerate(getattr(self, key)):
+                if row.name in names:
+                    raise KeyProblem(
+                        (key, i, "name"), "another line of the bill has it; rename one"
+                    )
+                names.add(row.name)
+        return self
 
     def build(self) -> Tariff:
-        named = any("days" in p.model_fields_set and HOLIDAY in p.days for p in self.periods)
-        holidays_as = HOLIDAY if named and self.holidays_as is None else self.holidays_as
-        periods = tuple(Period(p.price, p.days, p.hours, p.season) for p in self.periods)
-        return Tariff(self.price, periods, holidays_as)
+        rates = [*self.adders, *self.blocks, *self.peaks]
+        named = any(
+            w.names_holidays for w in (*self.periods, *rates, *(w for r in rates for w in r.also))
+        )
+
+        def period(per: _Per) -> BillingPeriod:
+            return BillingPeriod(per, self.billing_day)
+
+        def block(row: BlockRow) -> EnergyRate:
+            kw, kwh = (row.above[0] * (row.above[1] is kind) for kind in (Kind.POWER, Kind.ENERGY))
+            return EnergyRate(row.name, row.extra, row.windows, kw, kwh, period(row.per))
+
+        adders = (EnergyRate(a.name, a.price * a.loss_factor, a.windows) for a in self.adders)
+        peaks = (
+            PeakRate(
+                p.name, p.price, p.windows, int(p.interval), period(p.per), p.unit == "kVA", p.above
+            )
+            for p in self.peaks
+        )
+        return Tariff(
+            self.price,
+            tuple(Period(row.price, row.window) for row in self.periods),
+            HOLIDAY if named and self.holidays_as is None else self.holidays_as,
+            (*adders, *map(block, self.blocks)),
+            tuple(peaks),
+            tuple(FixedRate(row.name, row.amount, period(row.per)) for row in self.fixed),
+        )

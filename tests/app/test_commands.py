@@ -78,7 +78,7 @@ def test_init_writes_a_site_that_plans_and_never_overwrites(tmp_path):
 )
 def test_bad_input_gets_one_line_and_status_2(tmp_path, arguments, words):
     write_site(tmp_path)
-    write_demand(tmp_path, [1, 2, float("nan"), 4])
+    write_demand(tmp_path, [1, 2, *[float("nan")] * 4, 4])
     done = mpcd(*arguments.split(), cwd=tmp_path)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
     assert words in done.stderr

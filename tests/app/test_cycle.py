@@ -298,3 +298,35 @@ def test_the_wall_clock_repeats_jobs_and_lets_the_last_one_finish():
         return done
 
     assert len(asyncio.run(run())) == 3
+
+
+def test_what_is_paid_and_drawn_outlasts_a_restart_and_ends_with_its_period(tmp_path):
+    """Both pumps run for the hour from 21:00. The billing month ends at midnight."""
+    more = """
+        billing_day = 6
+        peaks = [{ name = "peak", price = 10 }]
+        blocks = [{ name = "quota", above = "100 kWh", extra = 0.1 }]
+        [sources.wells]
+        max_daily = "3000 m3"
+    """
+    edits = (
+        ('"20 m"', '"20 m"\ninitial_volume = "1500 m3"'),
+        ('to = "tower"', 'to = "tower"\nfrom = "wells"'),
+    )
+    planner, problems = Reckless(lambda minutes: minutes // 60 == 21), []
+    plan = planner.plan
+    planner.plan = lambda posed, limit_s: problems.append(posed) or plan(posed, limit_s)
+    rig = Rig(tmp_path, planner, 5, *edits, start=MONDAY + 20 * HOUR, text=SITE + more)
+    for begin, end in ((20, 21.9), (21.92, 24.5)):
+        rig.clock.__init__(MONDAY + begin * HOUR, MONDAY + end * HOUR)
+        rig.run()
+    by_hour = {posed.start.hour: posed for posed in problems}
+    assert [[round(p.free_kw, 6) for p in by_hour[h].meters[0].peaks] for h in (20, 23, 0)] == [
+        [0, 0],
+        [69, 0],
+        [0],
+    ]
+    assert by_hour[23].meters[0].tiers[0].left_kwh == pytest.approx(100 - 69, abs=0.1)
+    assert by_hour[23].source_caps[0].max_m3 == pytest.approx(3000 - 250, abs=1)
+    assert by_hour[22].past.source_m3h == pytest.approx({"wells": 250}, abs=1)
+    assert by_hour[22].past.run_h == pytest.approx({"P1": 1, "P2": 1}, abs=0.01)

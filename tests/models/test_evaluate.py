@@ -31,7 +31,7 @@ def test_levels_and_bill_of_a_cascade():
     posed = problem(CASCADE, [[10, 20]] * 3, [1, 2, 3], [100, 100])
     outcome = evaluate(posed, hourly(W=[1, 1, 0], L=[0, 1, 1]))
     assert outcome.trajectory.volume_m3.T.tolist() == [[100, 190, 230, 170], [100, 80, 110, 140]]
-    assert [(c.station, c.item, c.cost) for c in outcome.bill] == [
+    assert [(c.subject, c.item, c.cost) for c in outcome.bill] == [
         ("well", "energy", 30),
         ("lift", "energy", 50),
         ("lift", "starts", 2),

@@ -1,12 +1,13 @@
 """Planners by name. Each is imported only when it is asked for."""
 
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, cast
 
 from mpcd_models.errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from mpcd_models.problem import Planner
+    from mpcd_models.problem import Deadline, Plan, Planner, Problem
 
 METHODS = {"milp": "mpcd_models.planners.milp", "level": "mpcd_models.planners.level_control"}
 DEFAULT_METHOD = "milp"
@@ -19,4 +20,16 @@ def known_method(name: str) -> str:
 
 
 def planner(name: str) -> "Planner":
-    return cast("Planner", import_module(METHODS[known_method(name)]).plan)
+    from mpcd_models.wear import evened
+
+    method = cast("Planner", import_module(METHODS[known_method(name)]).plan)
+
+    def plan(problem: "Problem", deadline: "Deadline") -> "Plan":
+        made = method(problem, deadline)
+        return (
+            replace(made, schedule=evened(problem, made.schedule))
+            if problem.rules.even_wear
+            else made
+        )
+
+    return plan

@@ -1,6 +1,6 @@
 """Level control as a PLC does it, blind to price: the baseline that savings are measured from."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from itertools import accumulate
 
 import numpy as np
@@ -32,18 +32,25 @@ class LevelControl:
         self._plant = plant
         self._held_on = frozenset(pump for pump in plant.pumps if held.get(pump))
         self._least = {s.name: s.state_of(self._held_on) for s in plant.stations}
-        self._stages = [_stages(plant, tank, held) for tank in plant.tanks]
+        self._stages = [_stages(plant, tank.name, held) for tank in plant.tanks]
+        self._boosts = [_stages(plant, zone.name, held) for zone in plant.direct_zones]
         running = running - held.keys()
         self._active = [
             min(
-                len(stages), sum(pump in running for s in _feeding(plant, tank) for pump in s.pumps)
+                len(stages),
+                sum(pump in running for s in _feeding(plant, tank.name) for pump in s.pumps),
             )
             for tank, stages in zip(plant.tanks, self._stages, strict=True)
         ]
         self._starved: set[str] = set()
 
-    def decide(self, volume_m3: Floats) -> frozenset[str]:
-        """The pumps that are to run now, with those that are held on."""
+    def decide(
+        self, volume_m3: Floats, direct_m3h: Floats | Sequence[float] = ()
+    ) -> frozenset[str]:
+        """The pumps that are to run now, with those that are held on.
+
+        Zones without storage, which draw `direct_m3h`, get as many stages as meet their need.
+        """
         for k, tank in enumerate(self._plant.tanks):
             fill = (volume_m3[k] - tank.min_m3) / tank.band_m3
             self._active[k] = _active_stages(tank, fill, self._active[k], len(self._stages[k]))
@@ -65,6 +72,13 @@ class LevelControl:
                     spare_m3h[source] = spare_m3h.get(source, np.inf) - extra_m3h
                     chosen[station.name] = state
                     active -= 1
+        # One zone may draw from another, whose need is known only after that.
+        for z in list(range(len(direct_m3h))) * len(direct_m3h):
+            for station, state in self._boosts[z]:
+                flow_m3h = [chosen[s.name].flow_m3h for s in self._plant.stations]
+                short = flow_m3h @ self._plant.into_direct[:, z] < direct_m3h[z]
+                if short and state.flow_m3h > chosen[station.name].flow_m3h:
+                    chosen[station.name] = state
         return self._held_on.union(*(state.pumps for state in chosen.values()))
 
 
@@ -80,16 +94,20 @@ def _active_stages(tank: Tank, fill: float, active: int, count: int) -> int:
     return active
 
 
-def _feeding(plant: Plant, tank: Tank) -> list[Station]:
-    return [station for station in plant.stations if station.feeds == tank.name]
+def _feeding(plant: Plant, zone: str) -> list[Station]:
+    """Into the zone itself, or through a zone without storage from beyond it."""
+    places = [zone, *(direct.name for direct in plant.direct_zones if direct.tank == zone)]
+    return [s for s in plant.stations if s.feeds in places and s.draws_from not in places]
 
 
-def _stages(plant: Plant, tank: Tank, held: Mapping[str, float]) -> list[tuple[Station, State]]:
+def _stages(plant: Plant, zone: str, held: Mapping[str, float]) -> list[tuple[Station, State]]:
     stages = []
-    for station in _feeding(plant, tank):
+    for station in _feeding(plant, zone):
         ladder = _ladder(station, held)
         # A station's stages keep their own order, even where a later one is the more efficient.
         ranks = accumulate(map(_kwh_per_m3, ladder), max)
+        # Water let down from above has been pumped further, so it comes last.
+        ranks = accumulate([np.inf] * len(ladder)) if station.of_valves else ranks
         stages += [(rank, station, state) for rank, state in zip(ranks, ladder, strict=True)]
     return [(station, state) for _, station, state in sorted(stages, key=lambda stage: stage[0])]
 
@@ -127,11 +145,12 @@ def plan(problem: Problem, deadline: Deadline | None = None) -> Plan:
     volume_m3 = problem.initial_m3.copy()
     switches: dict[int, dict[str, float]] = {}
     inflow_m3h = np.zeros(len(plant.tanks))
-    for second, length_s, drawn_m3h in zip(edges_s, np.diff(edges_s), demand_m3h, strict=False):
+    scans = edges_s, np.diff(edges_s), demand_m3h, problem.direct_m3h(edges_s)
+    for second, length_s, drawn_m3h, direct_m3h in zip(*scans, strict=False):
         if second in holds:
             held = holds[second]
             control = LevelControl(plant, running, held)
-        if (wanted := control.decide(volume_m3)) != running or second in holds:
+        if (wanted := control.decide(volume_m3, direct_m3h)) != running or second in holds:
             running = wanted
             switches[int(second)] = {pump: float(pump in running) for pump in plant.pumps} | held
             inflow_m3h = [s.state_of(running).flow_m3h for s in plant.stations] @ plant.into_zones

@@ -1,0 +1,77 @@
+"""The site file's meters and rules, laid onto the seconds of one problem."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from mpcd.site.schema import SiteFile
+from mpcd_models.meter import Basis, Meter, Span, meter_under
+from mpcd_models.problem import Hold, PowerCap, SourceCap, TankLimit
+from mpcd_models.windows import HOLIDAY, BillingPeriod, Moments, minute_edges_s, spans_s
+
+
+def _places(file: SiteFile, names: list[str]) -> tuple[int, ...]:
+    return tuple(i for i, station in enumerate(file.plant.stations) if station.name in names)
+
+
+def meters(file: SiteFile, span: Span) -> Iterator[Meter]:
+    for name, section in file.all_meters.items():
+        tariff = file.built_tariffs.get(section.tariff or "")
+        if tariff and (tariff.energy_rates or tariff.peak_rates or tariff.fixed_rates):
+            stations = _places(file, section.stations)
+            yield meter_under(tariff, name, stations, span, section.power_factor or 1.0)
+
+
+def maintenance(file: SiteFile, span: Span) -> Iterator[Hold]:
+    for row in file.maintenance:
+        if seconds := row.seconds(span.calendar.zone, span.start, span.duration_s):
+            yield from (Hold(pump, 0.0, *seconds) for pump in row.pumps)
+
+
+def power_caps(file: SiteFile, span: Span) -> Iterator[PowerCap]:
+    for name, station in file.stations.items():
+        if station.max_power is not None:
+            yield PowerCap(
+                f"station {name}", _places(file, [name]), 0, span.duration_s, station.max_power
+            )
+    for name, meter in file.meters.items():
+        if meter.max_power is not None:
+            yield PowerCap(
+                f"meter {name}", _places(file, meter.stations), 0, span.duration_s, meter.max_power
+            )
+    for row in file.demand_response:
+        if seconds := row.seconds(span.calendar.zone, span.start, span.duration_s):
+            stations = _places(file, row.stations or [s.name for s in file.plant.stations])
+            yield PowerCap(f"the site in {row.name}", stations, *seconds, row.max_power)
+
+
+def source_caps(file: SiteFile, span: Span) -> Iterator[SourceCap]:
+    """A day that the span does not reach the end of gets its share of the volume.
+
+    In closed loop, the caller takes off what the first day has given already.
+    """
+    for j, source in enumerate(file.sources.values()):
+        if source.max_daily is None:
+            continue
+        days_s = BillingPeriod("day").edges_s(span.calendar, span.start, span.duration_s)
+        for begin_s, end_s in pairwise(days_s.tolist()):
+            from_s, until_s = max(begin_s, 0), min(end_s, span.duration_s)
+            counted_s = until_s - (begin_s if span.basis is Basis.REMAINING else from_s)
+            yield SourceCap(j, from_s, until_s, source.max_daily * counted_s / (end_s - begin_s))
+
+
+def tank_limits(file: SiteFile, span: Span) -> Iterator[TankLimit]:
+    if not any(tank.limits for tank in file.tanks.values()):
+        return
+    edges_s = minute_edges_s(span.start, span.duration_s)
+    # One more minute, so that a target at the very end counts.
+    named = any(row.names_holidays for tank in file.tanks.values() for row in tank.limits)
+    moments = Moments(span.calendar, span.start, edges_s, HOLIDAY if named else None)
+    for k, tank in enumerate(file.tanks.values()):
+        for row, bounds_m3 in zip(tank.limits, tank.limits_m3, strict=True):
+            inside = moments.within([row.window])
+            for from_s, until_s in spans_s(np.r_[edges_s, edges_s[-1]], inside):
+                # What a tank holds at second 0 is not the schedule's doing.
+                if (until_s := from_s if row.at is not None else until_s) > 0:
+                    yield TankLimit(k, from_s, until_s, *bounds_m3)
