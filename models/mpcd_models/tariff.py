@@ -1,7 +1,7 @@
 """What the electricity supplier charges for, and when."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
@@ -75,6 +75,19 @@ class Tariff:
     @property
     def adders(self) -> list[EnergyRate]:
         return [rate for rate in self.energy_rates if not rate.above_kw and not rate.above_kwh]
+
+    def billed_from(self, first_day: int) -> "Tariff":
+        """With billing months that begin on that day."""
+
+        def moved(period: BillingPeriod) -> BillingPeriod:
+            return replace(period, first_day=first_day)
+
+        return replace(
+            self,
+            energy_rates=tuple(replace(r, period=moved(r.period)) for r in self.energy_rates),
+            peak_rates=tuple(replace(r, period=moved(r.period)) for r in self.peak_rates),
+            fixed_rates=tuple(replace(r, period=moved(r.period)) for r in self.fixed_rates),
+        )
 
     def prices(self, moments: Moments) -> Floats:
         """Of the first kWh, so with the adders."""

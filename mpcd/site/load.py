@@ -13,6 +13,7 @@ from mpcd.site.network import load_network
 from mpcd.site.schema import FORMAT_VERSION, SiteFile
 from mpcd.site.site import Site
 from mpcd_adapters.files import read_text
+from mpcd_adapters.sheets.reader import read_sheet
 from mpcd_models.errors import InputError
 
 LIMIT_MB = 5
@@ -44,11 +45,22 @@ def load_site(path: Path, changes: Mapping[tuple[str, ...], object] | None = Non
             if not isinstance(table := table.setdefault(key, {}), dict):
                 raise InputError(f"{path}: {key}: has no keys of its own to set")
         table[last] = value
+    _read_sheets(path, document.get("tariffs"))
     try:
         return Site(path, SiteFile.model_validate(document, context=model))
     except ValidationError as error:
         key, message = explain(error)
         raise InputError(f"{path}: {key}: {message}") from None
+
+
+def _read_sheets(path: Path, tariffs: object) -> None:
+    """Once, so that a site holds its tariffs whatever becomes of their files."""
+    for name, section in tariffs.items() if isinstance(tariffs, dict) else ():
+        if isinstance(section, dict) and isinstance(file := section.get("file"), str):
+            try:
+                section["file"] = read_sheet(path.parent / file)
+            except InputError as error:
+                raise InputError(f"{path}: tariffs.{name}.file: {error}") from None
 
 
 def _parsed(path: Path) -> dict[str, Any]:

@@ -1,12 +1,15 @@
 """The tariff sections."""
 
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from mpcd.site.fields import KeyProblem, Name, Number, Seconds, Section
 from mpcd.site.when import KindOfDay, When
+from mpcd_adapters.sheets.sheet import Sheet
 from mpcd_adapters.units import Kind, quantity
+from mpcd_models.errors import InputError
 from mpcd_models.tariff import EnergyRate, FixedRate, PeakRate, Period, Tariff
 from mpcd_models.windows import HOLIDAY, BillingPeriod, Window
 
@@ -69,8 +72,16 @@ class FixedRow(Section):
     per: _Per = "month"
 
 
+def _read_already(file: object) -> Sheet:
+    if not isinstance(file, Sheet):
+        raise InputError('must be the name of a tariff sheet, like "tariff.csv"')
+    return file
+
+
 class TariffSection(Section):
-    price: Number
+    file: Annotated[Sheet, PlainValidator(_read_already)] | None = None
+    """`load_site` puts the sheet in the place of its name."""
+    price: Number | None = None
     periods: list[PeriodRow] = []
     holidays_as: KindOfDay | None = None
     billing_day: Annotated[int, Field(strict=True, ge=1, le=28)] = 1
@@ -80,8 +91,23 @@ class TariffSection(Section):
     fixed: list[FixedRow] = []
 
     @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if not self.file and self.price is None:
+            raise KeyProblem(("price",), "missing; add it, or name a tariff sheet in file")
+        for key in sorted({"price", "periods"} & self.model_fields_set) if self.file else ():
+            raise KeyProblem((key,), "the sheet sets the prices; remove it, or make it an adder")
+        if self.file and self.build().holidays_as == HOLIDAY:
+            raise KeyProblem(
+                ("holidays_as",), 'a sheet has no prices for "Hol"; name a weekday, like "Sun"'
+            )
+        return self
+
+    @model_validator(mode="after")
     def _distinct(self) -> Self:
+        base = self._base()
         names = {"energy"}
+        for rates in (base.energy_rates, base.peak_rates, base.fixed_rates):
+            names |= {rate.name for rate in rates}
         for key in ("adders", "blocks", "peaks", "fixed"):
             for i, row in enumerate(getattr(self, key)):
                 if row.name in names:
@@ -90,6 +116,12 @@ class TariffSection(Section):
                     )
                 names.add(row.name)
         return self
+
+    def _base(self) -> Tariff:
+        """Before the rows that add to it."""
+        if self.file:
+            return self.file.tariff.billed_from(self.billing_day)
+        return Tariff(self.price or 0.0, tuple(Period(p.price, p.window) for p in self.periods))
 
     def build(self) -> Tariff:
         rates = [*self.adders, *self.blocks, *self.peaks]
@@ -111,11 +143,12 @@ class TariffSection(Section):
             )
             for p in self.peaks
         )
-        return Tariff(
-            self.price,
-            tuple(Period(row.price, row.window) for row in self.periods),
-            HOLIDAY if named and self.holidays_as is None else self.holidays_as,
-            (*adders, *map(block, self.blocks)),
-            tuple(peaks),
-            tuple(FixedRate(row.name, row.amount, period(row.per)) for row in self.fixed),
+        fixed = (FixedRate(row.name, row.amount, period(row.per)) for row in self.fixed)
+        base = self._base()
+        return replace(
+            base,
+            holidays_as=HOLIDAY if named and self.holidays_as is None else self.holidays_as,
+            energy_rates=(*base.energy_rates, *adders, *map(block, self.blocks)),
+            peak_rates=(*base.peak_rates, *peaks),
+            fixed_rates=(*base.fixed_rates, *fixed),
         )

@@ -1,0 +1,1 @@
+"""Tariffs as others publish them."""
