@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from mpcd.cli import fit, forecast, service, study
+from mpcd.cli import bill, fit, forecast, service, study
 from mpcd_models.errors import InputError
 
 app = typer.Typer(
@@ -49,6 +49,7 @@ app.command("replay", help="Run the control cycle over history, blind to the fut
 app.command()(study.sweep)
 app.command()(forecast.forecast)
 app.command()(fit.fit)
+app.command()(bill.bill)
 
 
 def main() -> None:

@@ -6,13 +6,24 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from mpcd_adapters.sheets.sheet import DIGITS, GRID, Sheet, above, assemble, by_price, windows_of
+from mpcd_adapters.sheets.sheet import (
+    DIGITS,
+    GRID,
+    Sheet,
+    above,
+    assemble,
+    by_price,
+    energy_tiers,
+    one_a_month,
+    windows_of,
+)
 from mpcd_models.errors import InputError, suggest
 from mpcd_models.profile import Floats
-from mpcd_models.tariff import EnergyRate, FixedRate, PeakRate
+from mpcd_models.tariff import FixedRate, PeakRate
 from mpcd_models.windows import BillingPeriod, Window
 
 LIMIT_ROWS = 1000
@@ -62,7 +73,7 @@ def read_eeco(text: str) -> Sheet:
     bands = [band for charge in _charges(energy) for band in charge]
     return assemble(
         _price_at(bands, 0),
-        list(_tiers(bands)),
+        list(energy_tiers({band.low for band in bands}, partial(_price_at, bands))),
         [rate for charge in _charges(demand) for rate in _peaks(charge)],
         [FixedRate(row.name or "customer", row.charge) for row in customer],
         [f"{kind} rows are left out ({count})" for kind, count in left_out.items()],
@@ -160,32 +171,12 @@ def _price_at(bands: list[_Band], amount: float) -> Floats:
     return prices
 
 
-def _one_a_month(prices: Floats) -> bool:
-    return bool((np.nanmax(prices, (1, 2)) - np.nanmin(prices, (1, 2)) < 10**-DIGITS).all())
-
-
-def _tiers(bands: list[_Band]) -> Iterator[EnergyRate]:
-    """A limit counts all of the month's energy, whatever the hours of its row."""
-    below = _price_at(bands, 0)
-    for limit in sorted({band.low for band in bands} - {0}):
-        prices = _price_at(bands, limit)
-        if not _one_a_month(prices - below):
-            raise InputError(
-                f"energy tiers whose step in price changes with the hour or the day are not"
-                f" supported; see the rows with basic_charge_limit {limit:.10g}"
-            )
-        for step, inside in by_price(prices - below):
-            name = above("energy", limit, "kWh")
-            yield EnergyRate(name, step, windows_of(inside), above_kwh=limit)
-        below = prices
-
-
 def _peaks(bands: list[_Band]) -> Iterator[PeakRate]:
     first = bands[0].rows[0]
     steps: dict[tuple[float, tuple[Window, ...]], float] = defaultdict(float)
     for band in bands:
         prices = _price_at([band], band.low)
-        if not _one_a_month(np.where(prices > 0, prices, prices.max((1, 2), keepdims=True))):
+        if not one_a_month(np.where(prices > 0, prices, prices.max((1, 2), keepdims=True))):
             raise InputError(
                 f'line {band.rows[0].line}: demand rows named "{first.name}" with two prices in one'
                 " month, or that overlap, are not supported; give each price a name of its own"

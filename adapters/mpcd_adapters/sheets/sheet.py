@@ -1,11 +1,12 @@
 """What every format comes down to: prices for each minute of the week, month by month."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpcd_models.errors import InputError
 from mpcd_models.profile import Bools, Floats
 from mpcd_models.tariff import EnergyRate, FixedRate, PeakRate, Period, Tariff
 from mpcd_models.windows import Window, spans_s
@@ -50,6 +51,26 @@ def by_price(prices: Floats) -> Iterator[tuple[float, Bools]]:
 
 def above(name: str, limit: float, unit: str) -> str:
     return f"{name} above {limit:.10g} {unit}" if limit else name
+
+
+def one_a_month(prices: Floats) -> bool:
+    return bool((np.ptp(prices, axis=(1, 2)) < 10**-DIGITS).all())
+
+
+def energy_tiers(limits: set[float], price_at: Callable[[float], Floats]) -> Iterator[EnergyRate]:
+    """`price_at` gives the prices once the month has used so many kWh, at whatever hours."""
+    below = price_at(0)
+    for limit in sorted(limits - {0}):
+        prices = price_at(limit)
+        if not one_a_month(prices - below):
+            raise InputError(
+                "energy tiers whose step in price changes with the hour or the day are not"
+                f" supported; give the one at {limit:.10g} kWh the same step all month"
+            )
+        for step, inside in by_price(prices - below):
+            name = above("energy", limit, "kWh")
+            yield EnergyRate(name, step, windows_of(inside), above_kwh=limit)
+        below = prices
 
 
 def assemble(
