@@ -30,6 +30,7 @@ from mpcd.forecasting import pose
 from mpcd.ledger import Ledger
 from mpcd.lookout import Lookout
 from mpcd.plan_records import log_plan, plan_records
+from mpcd.prices.known import KnownPrices
 from mpcd.readings import PlantError, PlantLink, Reading
 from mpcd.site.site import Site
 from mpcd.worker import Worker, longest_wait_s
@@ -63,11 +64,14 @@ class Controller:
 
         `background` is for real time only; see `Forecaster`.
         """
+        # A replay's site holds the future, and a daemon's would wait for its files and feeds.
+        site = site.knowing({})
         self._site, self._clock, self._grid_origin = site, clock, grid_origin
         self._journal, self._worker, self._observer = journal, worker, observer
         self._ledger = Ledger(site, journal, clock.now())
         self._forecaster = Forecaster(site, journal, background)
         self.alarms = Alarms(clock, self._record)
+        self.prices = KnownPrices(site, journal, clock, self._record, self.alarms)
         self._dispatcher = Dispatcher(site, plant, clock, self._record, self.alarms)
         self._lookout = Lookout(site, plant, clock, self._record, self.alarms, self._dispatcher)
         self.authority = Authority(plant, clock, self._record, self._dispatcher.release)
@@ -120,6 +124,7 @@ class Controller:
             self._owed = "readings are back"
             await self.authority.hand_back(str(error))
             raise
+        self.prices.see(reading.prices)
         if not reading.enabled:
             await self.authority.hand_back("the enable tag is off", fault=False)
         elif tanks := self._lookout.running_empty:
@@ -169,6 +174,7 @@ class Controller:
             "the pumps at hand have changed": {
                 link: bool(setting) for link, setting in self._dispatcher.out_of_hand.items()
             },
+            "there are new prices": self.prices.revision,
             "the clock has jumped": self._lookout.clock_jumps,
         }
 
@@ -236,7 +242,15 @@ class Controller:
             self._surge = surge_m3h, origin_s - late_s + SURGE_STEPS * site.step_s
         surge_steps = round(max(self._surge[1] - origin_s + late_s, 0) / site.step_s)
         surge_m3h = np.tile(surge_m3h, (surge_steps, 1))
-        posed = pose(site, self._journal, start, duration_s, surge_m3h, self._forecaster)
+        posed = pose(
+            site,
+            self._journal,
+            start,
+            duration_s,
+            surge_m3h,
+            self._forecaster,
+            self.prices.published,
+        )
         self._record(posed.records)
         held = self._dispatcher.out_of_hand
         planned = (hold for hold in posed.problem.holds if hold.link not in held)

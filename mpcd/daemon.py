@@ -12,6 +12,7 @@ from mpcd.connection import open_client
 from mpcd.cycle import Controller
 from mpcd.databases import open_influx
 from mpcd.health import Health
+from mpcd.prices.watch import watch_prices
 from mpcd.reloading import next_site
 from mpcd.scada import Scada
 from mpcd.site.site import Site
@@ -79,6 +80,7 @@ async def run_daemon(
             stack.callback(background.shutdown, wait=False, cancel_futures=True)
         controller = Controller(site, scada, clock, journal, worker, observe, background=background)
         await stack.enter_async_context(status.served(lambda: controller.course))
+        watch_prices(site, clock, controller.prices)
         controller.schedule()
         notify(READY=1)
         successor = None

@@ -1,5 +1,6 @@
 """The problem that a cycle poses: forecast demand, with margins for being wrong."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from mpcd.forecaster import Forecaster
 from mpcd.margins import margins_m3
+from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
 from mpcd.twin import pump_strength
 from mpcd_adapters.journal import Journal, Record
@@ -15,6 +17,7 @@ from mpcd_models.forecast import Forecast
 from mpcd_models.meter import Basis
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, Ints, Profile
+from mpcd_models.published import Published
 
 DIRECT_HEADROOM = 1.3
 """A zone without storage has no margin but in its pumps, and demand swings within a step."""
@@ -34,6 +37,7 @@ def pose(
     duration_s: int,
     surge_m3h: Floats | None = None,
     forecaster: Forecaster | None = None,
+    published: Mapping[SeriesKey, Published] | None = None,
 ) -> Posed:
     """From the site's initial volumes, which the caller replaces with measured ones.
 
@@ -72,7 +76,7 @@ def pose(
     margin_m3 = margins_m3(site, forecaster.hindsight, forecasts)
     end_m3 = np.clip(site.marks_m3("target"), plant.min_m3, plant.max_m3 - margin_m3)
     strength = pump_strength(site, journal, start)
-    problem = site.problem(start, duration_s, demand_m3h, strength, Basis.REMAINING)
+    problem = site.problem(start, duration_s, demand_m3h, strength, Basis.REMAINING, published)
     if plant.direct_zones:
         zones = (replace(zone, share=zone.share * DIRECT_HEADROOM) for zone in plant.direct_zones)
         problem = replace(problem, plant=replace(plant, direct_zones=tuple(zones)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Protocol
 
+from mpcd.site.series import SeriesKey
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.plant import Plant, Station, Tank
 
@@ -28,6 +29,8 @@ class Reading:
     """Whether the operator lets the daemon have the pumps."""
     unavailable: dict[str, str] = field(default_factory=dict)
     """Why a pump or valve must not be commanded, such as "is tripped"."""
+    prices: dict[SeriesKey, float | str] = field(default_factory=dict)
+    """What each tag for a spot price or carbon intensity holds, or else why it holds nothing."""
 
     def lacking(self, plant: Plant) -> list[str]:
         tanks = [f"tank {name}" for name in plant.tank_names if name not in self.volume_m3]

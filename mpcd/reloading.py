@@ -6,6 +6,7 @@ import time
 from mpcd.alarms import Alarms
 from mpcd.connection import open_client
 from mpcd.databases import open_influx
+from mpcd.prices.sources import open_feeds
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd_models.errors import InputError
@@ -31,6 +32,7 @@ def _reloaded(old: Site) -> Site:
             raise InputError(f"{site.path}: {key}: changes only with a restart")
     open_client(site, time.monotonic)
     open_influx(site)
+    open_feeds(site)
     site.try_model()
     return site
 

@@ -6,6 +6,7 @@ from datetime import datetime
 
 from mpcd.readings import PlantError, Reading
 from mpcd.site.site import Site
+from mpcd_adapters.feeds import LARGEST
 from mpcd_adapters.opcua.client import Bad, OpcUaClient, OpcUaError
 from mpcd_adapters.units import Kind
 from mpcd_models.schedule import running
@@ -17,11 +18,12 @@ class Scada:
     def __init__(self, site: Site, client: OpcUaClient) -> None:
         self._plant, self._tags = site.plant, site.opcua
         self._tabled = not site.network
+        self._prices = {key: part.node for key, part in site.series.items() if part.node}
         self.client = client
         self._bad: dict[str, Bad] = {}
 
     async def read(self, now: datetime) -> Reading:
-        nodes = self._tags.input_nodes()
+        nodes = list(dict.fromkeys([*self._tags.input_nodes(), *self._prices.values()]))
         try:
             values = await self.client.read(nodes)
         except OpcUaError as error:
@@ -53,6 +55,13 @@ class Scada:
         for name, speed in tags.speeds.items():
             if reading.settings.get(name) and good.get(speed.node, 0) > 0:
                 reading.settings[name] = good[speed.node] / speed.full
+        for key, node in self._prices.items():
+            price = values[node]
+            if isinstance(price, Bad) or abs(price) > LARGEST:
+                why = price.reason if isinstance(price, Bad) else f"holds {price:g}"
+                reading.prices[key] = f"{node}: {why}"
+            else:
+                reading.prices[key] = price
         on = running(reading.settings)
         for station in self._plant.stations:
             meter = tags.flows.get(station.name)

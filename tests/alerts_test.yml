@@ -21,10 +21,11 @@ tests:
       - { series: 'mpcd_alarms{cause="running_empty"}', values: 0x180 1x120 }
       - { series: 'mpcd_alarms{cause="advice"}', values: 0x180 1x120 }
       - { series: 'mpcd_alarms{cause="site_file"}', values: 0x180 1x120 }
+      - { series: 'mpcd_alarms{cause="prices"}', values: 0x158 1x20 1x120 }
     promql_expr_test:
       - expr: count(ALERTS{alertstate="firing"}) or vector(0)
         eval_time: 179m
         exp_samples: [{ labels: "{}", value: 0 }]
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
         eval_time: 290m
-        exp_samples: [{ labels: "{}", value: 16 }]
+        exp_samples: [{ labels: "{}", value: 17 }]

@@ -45,6 +45,7 @@ _ALARM_CAUSES = (
     "running_empty",
     "advice",
     "site_file",
+    "prices",
 )
 
 

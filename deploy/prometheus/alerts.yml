@@ -61,6 +61,11 @@ groups:
         expr: mpcd_alarms{cause="site_file"} > 0
         labels: { severity: warning }
         annotations: { summary: The site file could not be reloaded. }
+      - alert: MpcdPricesFailing
+        expr: mpcd_alarms{cause="prices"} > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations: { summary: Spot prices or carbon intensity are late or cannot be read. }
       - alert: MpcdPlanBreaksLimits
         expr: mpcd_planned_violations > 0
         for: 90m

@@ -14,10 +14,13 @@ from pathlib import Path
 from mpcd.connection import certificates, open_client
 from mpcd.databases import open_influx
 from mpcd.logs import start_logging
+from mpcd.prices.known import lateness
+from mpcd.prices.sources import open_feed, read_file
 from mpcd.readings import Reading, possible_flow, possible_volume
 from mpcd.scada import Scada
 from mpcd.site.load import load_site
 from mpcd.site.opcua import CONDITIONS
+from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
 from mpcd_adapters.influx import InfluxError
 from mpcd_adapters.journal import Journal
@@ -58,6 +61,7 @@ def check(path: Path, as_json: bool) -> int:
         findings += asyncio.run(_opcua(site))
     else:
         findings.append(Finding("opcua", True, "not set up; plan and replay work, run needs it"))
+    findings += (_series(site, key) for key, part in site.series.items() if not part.node)
     findings += _influx(site)
     ok = all(finding.ok for finding in findings)
     if as_json:
@@ -85,6 +89,25 @@ def _journal(site: Site) -> Finding:
             return Finding("journal", True, str(path))
     except InputError as error:
         return Finding("journal", False, str(error))
+
+
+def _series(site: Site, key: SeriesKey) -> Finding:
+    section, zone = site.series[key], site.calendar.zone
+    try:
+        found = read_file(site, key) if section.file else asyncio.run(open_feed(site, key).fetch())
+    except InputError as error:
+        return Finding(str(key), False, str(error))
+    first, last = (datetime.fromtimestamp(s, zone) for s in found.edges_s[[0, -1]].tolist())
+    low, high = (_amount(site, key, value) for value in (found.values.min(), found.values.max()))
+    detail = f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}, from {low} to {high}"
+    # Past prices are all that a site without tags needs.
+    late = site.file.opcua and lateness(section, found, site, datetime.now(UTC))
+    return Finding(str(key), not late, f"{detail}; it {late}" if late else detail)
+
+
+def _amount(site: Site, key: SeriesKey, value: float) -> str:
+    unit = site.file.site.currency if key.kind == "spot" else "g"
+    return f"{value * site.series[key].scale:.4g} {unit}".strip() + " per kWh"
 
 
 def _influx(site: Site) -> Iterator[Finding]:
@@ -125,7 +148,8 @@ def _certificates(site: Site) -> Iterator[Finding]:
 async def _ask(site: Site, endpoint: Endpoint) -> _Answer:
     client = OpcUaClient(endpoint)
     try:
-        values = await client.read(list(dict.fromkeys(site.opcua.nodes().values())))
+        prices = (part.node for part in site.series.values() if part.node)
+        values = await client.read(list(dict.fromkeys([*site.opcua.nodes().values(), *prices])))
         writable = await client.writable(site.opcua.setpoint_nodes())
         return _Answer(values, writable, client.namespaces)
     finally:
@@ -151,7 +175,8 @@ def _differences(site: Site, first: _Answer, second: _Answer) -> Iterator[str]:
 def _tags(site: Site, scada: Scada, answer: _Answer) -> list[Finding]:
     nodes, values, writable = site.opcua.nodes(), answer.values, answer.writable
     findings: dict[str, tuple[bool, str]] = {}
-    meanings = dict(_meanings(site, scada.decode(datetime.now(UTC), values)))
+    reading = scada.decode(datetime.now(UTC), values)
+    meanings = dict(_meanings(site, reading))
     for key, node in nodes.items():
         if isinstance(value := values[node], Bad):
             findings[key] = False, f"{node}: {value.reason}; check the node id and its device"
@@ -162,7 +187,13 @@ def _tags(site: Site, scada: Scada, answer: _Answer) -> list[Finding]:
         else:
             needed = site.control.mode == "control" or key.endswith(".advice")
             findings[key] = not needed, "read-only; control and advice need write access"
-    return [Finding(f"opcua.{key}", *finding) for key, finding in findings.items()]
+    prices = (
+        Finding(str(key), False, f"{price}; check the node id and its device")
+        if isinstance(price, str)
+        else Finding(str(key), True, _amount(site, key, price))
+        for key, price in reading.prices.items()
+    )
+    return [*(Finding(f"opcua.{key}", *finding) for key, finding in findings.items()), *prices]
 
 
 def _meanings(site: Site, reading: Reading) -> Iterator[tuple[str, tuple[bool, str]]]:

@@ -17,8 +17,10 @@ from mpcd.commands.study import (
 )
 from mpcd.demand_table import DemandTable
 from mpcd.logs import start_logging
+from mpcd.prices.sources import on_record
 from mpcd.replay.export import open_other_database, send_journal
 from mpcd.replay.loop import Replay, beside_foresight
+from mpcd.replay.publishing import check_covered
 from mpcd.replay.recorded import recorded_operation
 from mpcd.replay.saved_plans import SavedPlans
 from mpcd.report.steps import write_steps
@@ -62,7 +64,7 @@ def replay(options: Study) -> int:
 
 def prepare(site: Site, options: Study) -> Replay:
     # Seconds between starts change no cost, but would put the switches off their grid.
-    site = site.with_control(mode="control", stagger=0)
+    site = site.with_control(mode="control", stagger=0).knowing(on_record(site))
     mismatch = options.plant_demand, options.plant_pumps
     check_mismatch(*mismatch)
     table, recorded, notes = None, None, []
@@ -87,6 +89,7 @@ def prepare(site: Site, options: Study) -> Replay:
         span_s = duration_s(options.hours, site.model_duration_s, MOST_HOURS)
     else:
         raise InputError("replay needs history; add --demand FILE or --telemetry FILE")
+    check_covered(site, start, span_s)
     note = f"Simulated in closed loop on {origin}, with no sight of the future."
     if mismatch != (1, 1):
         note += (

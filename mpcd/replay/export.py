@@ -37,5 +37,7 @@ def send_journal(journal: Journal, influx: Influx, site: Site) -> None:
 
 def _first_step(record: Record) -> Record:
     """The rest of a plan would only be overwritten by the next."""
+    if record.kind in ("spot", "carbon"):
+        return record
     fields = {k: v[:1] if isinstance(v, list) else v for k, v in record.fields.items()}
     return replace(record, fields=fields)

@@ -11,6 +11,7 @@ from mpcd.clock import SimulatedClock
 from mpcd.cycle import Controller
 from mpcd.demand_table import DemandTable
 from mpcd.replay.foresight import with_foresight
+from mpcd.replay.publishing import publish
 from mpcd.replay.recorded import Recorded
 from mpcd.report.comparison import Comparison, closed_loop, without_rules
 from mpcd.report.operation import Operation
@@ -56,7 +57,9 @@ class Replay:
         with closing(simulated_plant(self.truth(), clock, site.control.sample)) as plant:
             if self.demand:
                 self.demand.seed(journal, start)
-            Controller(site, plant, clock, journal, worker, observer, grid_origin=start).schedule()
+            controller = Controller(site, plant, clock, journal, worker, observer, start)
+            publish(site, clock, controller.prices)
+            controller.schedule()
             asyncio.run(clock.run(asyncio.Event()))
             result = closed_loop(site, "Replay", self.note, plant, journal)
         if not (recorded := self.recorded):

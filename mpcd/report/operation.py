@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mpcd_models.carbon import emissions_kg
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, Floats
@@ -32,12 +33,14 @@ class Operation:
 
     def column(self, problem: Problem, refill: float) -> dict[str, str]:
         outcome, volumes_m3 = self.outcome, self.outcome.trajectory.volume_m3.T
+        kg = emissions_kg(problem.meters, outcome.trajectory)
         return {
             "Cost": f"{outcome.cost:,.2f}",
             "Cost to restore the starting levels": f"{refill:+,.2f}",
             "Cost at equal levels": f"{outcome.cost + refill:,.2f}",
             "Energy, kWh": f"{outcome.kwh:,.0f}",
             "Mean price per kWh": f"{self.mean_price:,.4f}",
+            **({} if kg is None else {"Emissions, kg CO2": f"{kg:,.0f}"}),
             "Peak, kW": f"{outcome.peak_kw:,.0f}",
             "Starts": str(sum(outcome.starts.values())),
             **{
@@ -50,12 +53,14 @@ class Operation:
     def figures(self, problem: Problem, refill: float) -> dict[str, Any]:
         outcome = self.outcome
         volumes = zip(problem.plant.tank_names, outcome.trajectory.volume_m3.T, strict=True)
+        kg = emissions_kg(problem.meters, outcome.trajectory)
         return {
             "cost": round(outcome.cost, 2),
             "cost_per_day": round(outcome.cost * DAY_S / problem.duration_s, 2),
             "violations": [violation.message for violation in outcome.violations],
             "refill_cost": round(refill, 2),
             "kwh": round(outcome.kwh, 1),
+            **({} if kg is None else {"emissions_kg": round(kg, 1)}),
             "peak_kw": round(outcome.peak_kw, 1),
             "starts": outcome.starts,
             "bill": [asdict(charge) for charge in outcome.bill],

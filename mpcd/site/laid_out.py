@@ -1,13 +1,19 @@
 """The site file's meters and rules, laid onto the seconds of one problem."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from mpcd.site.schema import SiteFile
-from mpcd_models.meter import Basis, Meter, Span, meter_under
+from mpcd.site.series import SeriesKey, SeriesSection
+from mpcd_models.carbon import carbon_adder
+from mpcd_models.meter import Basis, Block, Meter, Span, meter_under
+from mpcd_models.price_forecast import completed
 from mpcd_models.problem import Hold, PowerCap, SourceCap, TankLimit
+from mpcd_models.profile import Profile
+from mpcd_models.published import NOTHING, Published
 from mpcd_models.windows import HOLIDAY, BillingPeriod, Moments, minute_edges_s, spans_s
 
 
@@ -15,12 +21,58 @@ def _places(file: SiteFile, names: list[str]) -> tuple[int, ...]:
     return tuple(i for i, station in enumerate(file.plant.stations) if station.name in names)
 
 
-def meters(file: SiteFile, span: Span) -> Iterator[Meter]:
+def _completed(section: SeriesSection, known: Published, span: Span, plain: float) -> Profile:
+    known = replace(known, values=known.values * section.scale)
+    return completed(known, span.calendar, span.start, span.duration_s, plain)
+
+
+def spot_prices(
+    file: SiteFile, span: Span, published: Mapping[SeriesKey, Published]
+) -> dict[str, Profile]:
+    """By tariff."""
+    return {
+        name: _completed(
+            t.spot, published.get(SeriesKey(name, "spot"), NOTHING), span, t.price or 0
+        )
+        for name, t in file.tariffs.items()
+        if t.spot
+    }
+
+
+def carbon_adders(
+    file: SiteFile, span: Span, published: Mapping[SeriesKey, Published]
+) -> dict[str, Block]:
+    """By tariff."""
+    adders: dict[str, Block] = {}
+    for name, tariff in file.tariffs.items():
+        if carbon := tariff.carbon:
+            known = published.get(SeriesKey(name, "carbon"), NOTHING)
+            g_per_kwh = _completed(carbon, known, span, carbon.intensity)
+            adders[name] = carbon_adder(g_per_kwh, carbon.price)
+    return adders
+
+
+def added(file: SiteFile, prices: Profile, more: Sequence[tuple[str, Profile]]) -> Profile:
+    """Each of `more` goes to the stations under the tariff that it names."""
+    for tariff, price in more:
+        edges_s = np.union1d(prices.edges_s, price.edges_s)
+        under = np.array([name == tariff for name in file.station_tariffs])
+        prices = Profile(edges_s, prices.at(edges_s[:-1]) + price.at(edges_s[:-1]) * under)
+    return prices
+
+
+def meters(
+    file: SiteFile, span: Span, carbon: Mapping[str, Block] | None = None
+) -> Iterator[Meter]:
     for name, section in file.all_meters.items():
-        tariff = file.built_tariffs.get(section.tariff or "")
-        if tariff and (tariff.energy_rates or tariff.peak_rates or tariff.fixed_rates):
+        if not section.tariff:
+            continue
+        tariff, emits = file.built_tariffs[section.tariff], file.tariffs[section.tariff].carbon
+        if tariff.energy_rates or tariff.peak_rates or tariff.fixed_rates or emits:
             stations = _places(file, section.stations)
-            yield meter_under(tariff, name, stations, span, section.power_factor or 1.0)
+            meter = meter_under(tariff, name, stations, span, section.power_factor or 1.0)
+            more = [carbon[section.tariff]] if carbon and emits else []
+            yield replace(meter, adders=(*meter.adders, *more))
 
 
 def maintenance(file: SiteFile, span: Span) -> Iterator[Hold]:

@@ -24,6 +24,7 @@ from mpcd.site.plant import SourceSection, StationSection, TankSection, ZoneSect
 from mpcd.site.records import InfluxSection, JournalSection, MetricsSection, StatusSection
 from mpcd.site.rule_checks import check_dated_rules, check_meters, check_zones
 from mpcd.site.rules import DemandResponseRow, MaintenanceRow, MeterSection
+from mpcd.site.series import SeriesKey, SeriesSection
 from mpcd.site.tariffs import TariffSection
 from mpcd.site.telemetry import TelemetrySection
 from mpcd_adapters.units import Kind
@@ -154,6 +155,16 @@ class SiteFile(Section):
     def built_tariffs(self) -> dict[str, Tariff]:
         return {name: section.build() for name, section in self.tariffs.items()}
 
+    @property
+    def series(self) -> dict[SeriesKey, SeriesSection]:
+        """What has a file, a feed or a tag as its source."""
+        return {
+            SeriesKey(name, kind): section
+            for name, tariff in self.tariffs.items()
+            for kind, section in (("spot", tariff.spot), ("carbon", tariff.carbon))
+            if section and section.source
+        }
+
     @cached_property
     def all_meters(self) -> dict[str, MeterSection]:
         """A station that is on none has its own. No tariff means the model's prices."""
@@ -206,6 +217,13 @@ class SiteFile(Section):
             has_holidays = self.site.holidays or self.site.extra_holidays
             if tariff.holidays_as is not None and not has_holidays:
                 raise KeyProblem(("tariffs", name), "prices holidays; name them in site.holidays")
+        uses = {node: key for key, node in self.opcua.nodes().items()} if self.opcua else {}
+        for key, section in self.series.items():
+            if section.node and not self.opcua:
+                raise KeyProblem(("tariffs", *key, "node"), "needs a server; add [opcua]")
+            if section.node in uses:
+                mend = f"is also opcua.{uses[section.node]}; give each its own tag"
+                raise KeyProblem(("tariffs", *key, "node"), mend)
         if self.opcua:
             self._check_tags(self.opcua)
         return self

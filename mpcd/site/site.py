@@ -14,6 +14,7 @@ import pandas as pd
 from mpcd.site import laid_out
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.schema import ControlSection, SiteFile
+from mpcd.site.series import SeriesKey, SeriesSection
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import WEEK_S
@@ -22,6 +23,7 @@ from mpcd_models.meter import Basis, Span
 from mpcd_models.plant import Plant
 from mpcd_models.problem import Problem, Rules
 from mpcd_models.profile import DAY_S, Floats, Ints, Profile
+from mpcd_models.published import Published
 from mpcd_models.tariff import price_profile
 
 GUESSED_LOAD = 0.4
@@ -33,6 +35,8 @@ A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 class Site:
     path: Path
     file: SiteFile
+    known: Mapping[SeriesKey, Published] | None = None
+    """Spot prices and carbon intensity. None leaves them to be read when first needed."""
 
     @property
     def name(self) -> str:
@@ -86,6 +90,22 @@ class Site:
 
     def with_control(self, **changes: Any) -> "Site":
         return self.with_sections(control=self.control.model_copy(update=changes))
+
+    @property
+    def series(self) -> dict[SeriesKey, SeriesSection]:
+        return self.file.series
+
+    @cached_property
+    def published(self) -> Mapping[SeriesKey, Published]:
+        if self.known is not None or not self.series:
+            return self.known or {}
+        from mpcd.prices.sources import at_hand  # which needs this class
+
+        return at_hand(self)
+
+    def knowing(self, published: Mapping[SeriesKey, Published]) -> "Site":
+        """A site that reads no price file or feed by itself."""
+        return replace(self, known=published) if self.series else self
 
     def marks_m3(self, mark: str) -> Floats:
         """Each tank's "initial" or "target" volume."""
@@ -158,9 +178,12 @@ class Site:
             _ = self._hydraulics
 
     def _prices(self, start: datetime, duration_s: int) -> Profile:
-        """From the site's tariffs; a pump of a model that is given none has the model's."""
+        """From the site's tariffs, but for spot prices and carbon; else from the model."""
         names = self.file.station_tariffs
-        tariffs = self.file.built_tariffs
+        tariffs = {
+            name: replace(tariff, price=0.0) if self.file.tariffs[name].spot else tariff
+            for name, tariff in self.file.built_tariffs.items()
+        }
         parts = []
         if own := [tariffs[name] for name in names if name]:
             parts.append(
@@ -182,6 +205,7 @@ class Site:
         demand_m3h: Profile,
         pump_strength: Mapping[str, float] | None = None,
         basis: Basis = Basis.COVERED,
+        published: Mapping[SeriesKey, Published] | None = None,
     ) -> Problem:
         """With demand taken as certain: no margin, and an end no lower than the start."""
         hydraulics = None
@@ -192,10 +216,15 @@ class Site:
             )
         problem = self._problem(start, duration_s, demand_m3h, hydraulics)
         file, span = self.file, Span(self.calendar, start, duration_s, basis)
+        published = self.published if published is None else published
+        spot = laid_out.spot_prices(file, span, published)
+        carbon = laid_out.carbon_adders(file, span, published)
+        more = [*spot.items(), *((tariff, adder.price) for tariff, adder in carbon.items())]
         return replace(
             problem,
+            prices=laid_out.added(file, problem.prices, more),
             holds=tuple(laid_out.maintenance(file, span)),
-            meters=tuple(laid_out.meters(file, span)),
+            meters=tuple(laid_out.meters(file, span, carbon)),
             tank_limits=tuple(laid_out.tank_limits(file, span)),
             power_caps=tuple(laid_out.power_caps(file, span)),
             source_caps=tuple(laid_out.source_caps(file, span)),

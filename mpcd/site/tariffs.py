@@ -6,9 +6,11 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from mpcd.site.fields import KeyProblem, Name, Number, Seconds, Section
+from mpcd.site.series import CarbonSection, SpotSection
 from mpcd.site.when import KindOfDay, When
 from mpcd_adapters.sheets.sheet import Sheet
 from mpcd_adapters.units import Kind, quantity
+from mpcd_models.carbon import BILL_LINE
 from mpcd_models.errors import InputError
 from mpcd_models.tariff import EnergyRate, FixedRate, PeakRate, Period, Tariff
 from mpcd_models.windows import HOLIDAY, BillingPeriod, Window
@@ -89,11 +91,16 @@ class TariffSection(Section):
     blocks: list[BlockRow] = []
     peaks: list[PeakRow] = []
     fixed: list[FixedRow] = []
+    spot: SpotSection | None = None
+    """It takes the place of `price`, which is then the last fallback. Periods add to it."""
+    carbon: CarbonSection | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if not self.file and self.price is None:
             raise KeyProblem(("price",), "missing; add it, or name a tariff sheet in file")
+        if self.file and self.spot:
+            raise KeyProblem(("spot",), "the sheet sets the prices; type its other charges in here")
         for key in sorted({"price", "periods"} & self.model_fields_set) if self.file else ():
             raise KeyProblem((key,), "the sheet sets the prices; remove it, or make it an adder")
         if self.file and self.build().holidays_as == HOLIDAY:
@@ -105,7 +112,7 @@ class TariffSection(Section):
     @model_validator(mode="after")
     def _distinct(self) -> Self:
         base = self._base()
-        names = {"energy"}
+        names = {"energy", *([BILL_LINE] if self.carbon else [])}
         for rates in (base.energy_rates, base.peak_rates, base.fixed_rates):
             names |= {rate.name for rate in rates}
         for key in ("adders", "blocks", "peaks", "fixed"):

@@ -1,0 +1,1 @@
+"""Spot prices and carbon intensity, from their sources to the controller."""

@@ -1,0 +1,35 @@
+"""Published values in the journal. They are kept as the source gave them, so that mending a unit
+or a factor in the site file also mends the past."""
+
+from datetime import datetime
+
+import numpy as np
+
+from mpcd.site.series import SeriesKey
+from mpcd_adapters.journal import Journal, Record
+from mpcd_models.published import NOTHING, Published
+
+
+def to_record(key: SeriesKey, news: Published, now: datetime) -> Record:
+    now = now.replace(microsecond=0)
+    fields = {
+        "offsets_s": (news.from_s - int(now.timestamp())).tolist(),
+        "lasts_s": (news.until_s - news.from_s).tolist(),
+        "value": news.values.tolist(),
+    }
+    return Record(now, key.kind, key.tariff, fields)
+
+
+def recorded(journal: Journal, key: SeriesKey, since: datetime, until: datetime) -> Published:
+    """What was learnt between the two. A later record corrects an earlier one."""
+    parts = [NOTHING]
+    for record in journal.read([key.kind], since, until):
+        if record.name == key.tariff:
+            fields = record.fields
+            from_s = int(record.time.timestamp()) + np.array(fields["offsets_s"])
+            parts.append(Published(from_s, from_s + fields["lasts_s"], np.array(fields["value"])))
+    # In pairs, because a tag may have left a record for every minute of a year.
+    while len(parts) > 1:
+        pairs = zip(parts[::2], [*parts[1::2], NOTHING], strict=False)
+        parts = [older.updated(newer) for older, newer in pairs]
+    return parts[0]
