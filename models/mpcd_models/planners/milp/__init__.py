@@ -1,10 +1,14 @@
 """The default planner. For tables of states it is a MILP that HiGHS solves from a rounded LP."""
 
+from functools import partial
+
 from mpcd_models.planners import level_control
 from mpcd_models.planners.highs import Solver
 from mpcd_models.planners.milp.choices import choices, to_schedule
+from mpcd_models.planners.milp.hinges import hinges
 from mpcd_models.planners.milp.limits import limits
 from mpcd_models.planners.milp.model import build, get_states, set_states
+from mpcd_models.planners.milp.peaks import best_levels
 from mpcd_models.planners.milp.relaxation import relax
 from mpcd_models.planners.milp.rounding import round_to_states
 from mpcd_models.problem import Deadline, Plan, Problem
@@ -21,18 +25,23 @@ def plan(problem: Problem, deadline: Deadline) -> Plan:
         from mpcd_models.planners import network  # sites without a model need no EPANET
 
         return network.plan(problem, deadline)
-    groups = list(choices(problem))
+    groups = choices(problem)
     soft = limits(problem, groups)
-    solver = Solver(build(problem, groups, soft))
+    bends = hinges(problem, groups, soft)
+    solver = Solver(build(problem, groups, soft, bends))
     relaxation = relax(problem, groups, solver, deadline())
     if relaxation is None:
         return level_control.plan(problem)
-    states, objective = round_to_states(problem, groups, soft, relaxation, deadline)
+    at_levels = partial(round_to_states, problem, groups, soft, bends, relaxation, deadline)
+    rounded = best_levels(problem, bends, relaxation, at_levels, deadline)
+    states, objective = rounded.states, rounded.objective
 
     scale, bound = abs(relaxation.cost) or 1.0, relaxation.bound
     gap = scale * (CLOSED_LOOP_GAP if problem.past else GAP)
-    # In closed loop the relaxation has mostly proved enough already.
-    if not problem.past or objective - bound > gap:
+    # In closed loop the relaxation has mostly proved enough already. HiGHS would spend the whole
+    # time limit on the part of the gap that comes of whole pumps under a peak.
+    whole_pumps = max(float((rounded.peaks_kw - relaxation.peak_kw) @ bends.peak_prices), 0)
+    if not problem.past or objective - whole_pumps - bound > gap or not gap:
         set_states(solver.model, states)
         solution = solver.solve(deadline() * SOLVER_SHARE - SOLVER_RESERVE_S, gap=gap, warm=True)
         if solution is not None:

@@ -12,6 +12,8 @@ from mpcd_models.profile import Bools, Floats, Ints
 from mpcd_models.run_times import owed_s
 from mpcd_models.schedule import Schedule
 
+MOST_JOINED = 64
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -25,8 +27,9 @@ class Choice:
     """[step, state]"""
     tank_m3h: Floats
     """[state, tank]"""
-    source_m3h: Floats
-    """[state, source]"""
+    flow_m3h: Floats
+    power_kw: Floats
+    """Both are [state, station]."""
     start_cost: float
     counts_starts: bool
     state_before: int | None
@@ -41,11 +44,51 @@ class Choice:
         """[state before, state after]"""
         return np.asarray((~self.running[:, None] & self.running[None, :]).sum(axis=2))
 
+    def joined(self, other: "Choice") -> "Choice":
+        """Both as one group, with a state for each pair."""
+        a, b = np.divmod(np.arange(len(self.running) * len(other.running)), len(other.running))
+        before = None
+        if self.state_before is not None and other.state_before is not None:
+            before = self.state_before * len(other.running) + other.state_before
+        return Choice(
+            np.r_[self.pumps, other.pumps],
+            np.hstack([self.running[a], other.running[b]]),
+            self.cost[:, a] + other.cost[:, b],
+            self.tank_m3h[a] + other.tank_m3h[b],
+            self.flow_m3h[a] + other.flow_m3h[b],
+            self.power_kw[a] + other.power_kw[b],
+            self.start_cost,
+            self.counts_starts,
+            before,
+            self.allowed[:, a] & other.allowed[:, b],
+            self.timed or other.timed,
+        )
 
-def choices(problem: Problem) -> Iterator[Choice]:
+
+def choices(problem: Problem) -> list[Choice]:
+    """Groups that fill one tank under one peak or cap are joined, so the search sees their sum."""
+    shared = [m.stations for m in problem.meters if m.peaks or m.blocks]
+    shared += [cap.stations for cap in problem.power_caps]
+    groups: list[Choice] = []
+    last_like: dict[object, int] = {}
+    for group in _groups(problem):
+        under = tuple(bool(group.flow_m3h[:, stations].any()) for stations in shared)
+        kind = under, np.sign(group.tank_m3h.sum(axis=0)).tobytes(), group.start_cost
+        i = last_like.get(kind) if any(under) else None
+        if i is not None and len(groups[i].running) * len(group.running) <= MOST_JOINED:
+            groups[i] = groups[i].joined(group)
+        else:
+            last_like[kind] = len(groups)
+            groups.append(group)
+    return groups
+
+
+def _groups(problem: Problem) -> Iterator[Choice]:
     """Downstream groups come first, so that a search knows a tank's draw before it fills it."""
     plant = problem.plant
     price_hours = problem.prices.mean_over(problem.edges_s) * problem.step_hours[:, None]
+    per_m3 = plant.from_sources @ np.array([source.cost_per_m3 for source in plant.sources])
+    water_hours = np.outer(problem.step_hours, per_m3)
     # The end of the last step is no switch, unless the schedule repeats.
     lengths_s = np.diff(problem.edges_s[:-1] if problem.past else problem.edges_s)
     owed, shortest_s = owed_s(problem), lengths_s.min(initial=problem.duration_s)
@@ -68,13 +111,15 @@ def choices(problem: Problem) -> Iterator[Choice]:
             else:
                 states = list(group.states) if keep_all else _undominated(group, before)
             flow_m3h = np.array([state.flow_m3h for state in states])
+            power_kw, own = np.array([s.power_kw for s in states]), np.eye(len(plant.stations))[i]
             yield Choice(
                 pumps=pumps,
                 timed=timed,
                 running=np.array([[pump in s.pumps for pump in group.pumps] for s in states]),
-                cost=np.outer(price_hours[:, i], [state.power_kw for state in states]),
+                cost=np.outer(price_hours[:, i], power_kw) + np.outer(water_hours[:, i], flow_m3h),
                 tank_m3h=np.outer(flow_m3h, plant.into_zones[i]),
-                source_m3h=np.outer(flow_m3h, plant.from_sources[i]),
+                flow_m3h=np.outer(flow_m3h, own),
+                power_kw=np.outer(power_kw, own),
                 start_cost=station.start_cost,
                 counts_starts=counts_starts,
                 state_before=None if before is None else states.index(before),
@@ -99,7 +144,7 @@ def _lifts(plant: Plant, station: Station) -> int:
     while found - upstream:
         upstream |= found
         found = {other.draws_from for other in plant.stations if other.feeds in upstream}
-    return len(upstream & set(plant.tank_names))
+    return len(upstream - {None, *(source.name for source in plant.sources)})
 
 
 def _undominated(group: Group, before: State | None) -> list[State]:

@@ -3,30 +3,40 @@
 import numpy as np
 import pyomo.core as pyo
 
+from mpcd_models.planners.milp.charges import add_hinges
 from mpcd_models.planners.milp.choices import Choice
+from mpcd_models.planners.milp.hinges import Hinges
 from mpcd_models.planners.milp.limits import Limits
 from mpcd_models.planners.milp.states import (
     add_run_times,
-    add_source_limits,
     add_starts,
     add_states,
 )
-from mpcd_models.planners.milp.tanks import add_end_targets, add_tank_balance, add_tank_limits
+from mpcd_models.planners.milp.tanks import (
+    add_end_targets,
+    add_tank_balance,
+    add_tank_limits,
+    add_tank_marks,
+)
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Ints
 
 
-def build(problem: Problem, groups: list[Choice], limits: Limits) -> pyo.ConcreteModel:
+def build(
+    problem: Problem, groups: list[Choice], limits: Limits, hinges: Hinges
+) -> pyo.ConcreteModel:
     """Each family adds its variables and constraints, and returns its part of the objective."""
     model = pyo.ConcreteModel()
     energy = add_states(model, problem, groups)
     add_tank_balance(model, problem, groups)
     start_costs, excess_starts = add_starts(model, problem, groups, limits)
-    model.cost = pyo.Expression(expr=energy + start_costs)
+    charges, broken_rules = add_hinges(model, hinges)
+    model.cost = pyo.Expression(expr=energy + start_costs + charges)
     penalties = (
         add_tank_limits(model, problem, limits)
         + add_end_targets(model, problem, limits)
-        + add_source_limits(model, problem, groups, limits)
+        + add_tank_marks(model, problem, limits)
+        + broken_rules
         + add_run_times(model, problem, groups, limits)
         + excess_starts
     )

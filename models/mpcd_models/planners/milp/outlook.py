@@ -2,7 +2,7 @@
 
 Other tanks enter through the relaxation: stations that draw from this tank do so as they did
 there, and water from upstream has the price that it had there. For a site with one tank and no
-binding source limit, nothing is left out.
+charge or rule that spans several groups or steps, nothing is left out.
 """
 
 from math import prod
@@ -12,6 +12,7 @@ import numpy as np
 from mpcd_models.planners.milp.choices import Choice
 from mpcd_models.planners.milp.limits import Limits
 from mpcd_models.planners.milp.relaxation import Relaxation
+from mpcd_models.planners.milp.tally import Tally
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, Ints
 
@@ -31,6 +32,7 @@ class Outlook:
         groups: list[Choice],
         limits: Limits,
         relaxation: Relaxation,
+        tally: Tally,
         k: int,
         start_costs: Floats,
     ) -> None:
@@ -50,9 +52,9 @@ class Outlook:
             stages = [table]
             volume_m3 = self._floor_m3[t] + np.arange(cells) * self._cell_m3
             end_m3 = problem.end_m3[k] if t == len(hours) - 1 else None
-            table = table + limits.tank_penalty(k, volume_m3, end_m3).astype(np.float32)
+            table = table + limits.tank_penalty(k, t, volume_m3, end_m3).astype(np.float32)
             for axis, g in reversed(list(enumerate(self.feeders))):
-                cost = _priced(problem, groups[g], limits, relaxation, t)
+                cost = _priced(problem, groups[g], relaxation, t, tally.state_costs(t, g))
                 shifts = np.rint(flows_m3h[axis] * hours[t] / self._cell_m3).astype(int)
                 switching = _switching(groups[g], start_costs[g], bool(may_switch[t]))
                 table = _decide(table, axis, cost, shifts, switching)
@@ -94,13 +96,11 @@ class Outlook:
 
 
 def _priced(
-    problem: Problem, group: Choice, limits: Limits, relaxation: Relaxation, t: int
+    problem: Problem, group: Choice, relaxation: Relaxation, t: int, hinges: Floats | float
 ) -> Floats:
     """Each state's cost, with that of the water which it takes."""
     taken_m3 = np.maximum(-group.tank_m3h, 0) * problem.step_hours[t]
-    overdraw_m3h = np.maximum(group.source_m3h - problem.plant.max_source_m3h, 0).sum(axis=1)
-    cost = group.cost[t] + taken_m3 @ relaxation.water_value[t]
-    cost += group.source_m3h @ relaxation.source_value[t] + limits.source_penalty * overdraw_m3h
+    cost = group.cost[t] + taken_m3 @ relaxation.water_value[t] + hinges
     return np.where(group.allowed[t], cost, np.inf).astype(np.float32)
 
 

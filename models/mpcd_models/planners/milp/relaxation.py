@@ -22,8 +22,10 @@ class Relaxation:
     """[step, group, tank]"""
     water_value: Floats
     """[step, tank]: what one more m3 would save."""
-    source_value: Floats
-    """[step, source]: what one more m3/h of its limit would save."""
+    hinge_value: Floats
+    """By hinge: what one more unit of its bound would save."""
+    peak_kw: Floats
+    """By peak, above what is free."""
 
 
 def relax(
@@ -39,17 +41,19 @@ def relax(
         if chosen.value:
             tank_m3h[t, g] += chosen.value * groups[g].tank_m3h[s]
 
-    def savings(constraint: pyo.Constraint, columns: int) -> Floats:
-        values = np.zeros((steps, columns))
+    water_value, hinge_value = (
+        np.zeros((steps, len(problem.plant.tanks))),
+        np.zeros(len(model.hinge)),
+    )
+    for values, constraint in ((water_value, model.balance), (hinge_value, model.hinge)):
         for index, dual in solver.duals(constraint).items():
             values[index] = -dual
-        return values
-
     return Relaxation(
         bound=solution.bound,
         cost=pyo.value(model.cost),
         volume_m3=np.array([v.value for v in model.volume_m3.values()]).reshape(steps, -1),
         tank_m3h=tank_m3h,
-        water_value=savings(model.balance, len(problem.plant.tanks)),
-        source_value=savings(model.source_limit, len(problem.plant.sources)),
+        water_value=water_value,
+        hinge_value=hinge_value,
+        peak_kw=np.array([peak.value for peak in model.peak_kw.values()]),
     )

@@ -9,9 +9,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from mpcd_models.planners.milp.choices import Choice
+from mpcd_models.planners.milp.hinges import Hinges
 from mpcd_models.planners.milp.limits import Limits
 from mpcd_models.planners.milp.outlook import Outlook
 from mpcd_models.planners.milp.relaxation import Relaxation
+from mpcd_models.planners.milp.tally import Tally
 from mpcd_models.problem import Deadline, Problem
 from mpcd_models.profile import Bools, Floats, Ints
 from mpcd_models.run_times import owed_s
@@ -30,9 +32,12 @@ class _Beam:
     cost: Floats
     """Penalties included."""
     deterred: Floats
-    """The made-up price of its starts, which steers the search but is not paid."""
+    """The made-up price of its starts and peaks, which steers the search but is not paid."""
     volume_m3: Floats
-    source_m3h: Floats
+    totals: Floats
+    sums: Floats
+    peaks_kw: Floats
+    """These three are the `Tally`'s."""
     state: Ints
     """[schedule, group]; -1 where no step precedes."""
     starts: Ints
@@ -45,22 +50,37 @@ class _Beam:
         return _Beam(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
+@dataclass(frozen=True)
+class Rounded:
+    states: Ints
+    """[step, group]"""
+    objective: float
+    peaks_kw: Floats
+
+
 def round_to_states(
     problem: Problem,
     groups: list[Choice],
     limits: Limits,
+    hinges: Hinges,
     relaxation: Relaxation,
     deadline: Deadline,
-) -> tuple[Ints, float]:
-    """`states[step, group]` and their objective."""
-    step_cost = abs(relaxation.cost) / len(problem.step_hours) or 1.0
+    levels_kw: Floats,
+) -> Rounded:
+    """`levels_kw` are those that the peaks are to keep to, above what is free."""
+    steps = len(problem.step_hours)
+    tally, step_cost = (
+        Tally(hinges, relaxation.hinge_value, levels_kw, steps),
+        abs(relaxation.cost) / steps or 1.0,
+    )
     tried = []
     for deterrent in (0.0,) if problem.rules.max_starts is None else DETERRENTS:
-        search = _Search(problem, groups, limits, relaxation, deterrent * step_cost)
+        search = _Search(problem, groups, limits, hinges, relaxation, tally, deterrent * step_cost)
         tried.append(search.run(deadline, tie_break=step_cost * 1e-6))
-        if tried[-1][1] - relaxation.bound < step_cost * 3 or deadline() <= 0:
+        peaks = (tried[-1].peaks_kw - relaxation.peak_kw) @ hinges.peak_prices
+        if tried[-1].objective - peaks - relaxation.bound < step_cost * 3 or deadline() <= 0:
             break
-    return min(tried, key=lambda result: result[1])
+    return min(tried, key=lambda result: result.objective)
 
 
 class _Search:
@@ -69,15 +89,17 @@ class _Search:
         problem: Problem,
         groups: list[Choice],
         limits: Limits,
+        hinges: Hinges,
         relaxation: Relaxation,
+        tally: Tally,
         deterrent: float,
     ) -> None:
         self.problem, self.groups, self.limits = problem, groups, limits
-        self.deterrent = deterrent
+        self.hinges, self.tally, self.deterrent = hinges, tally, deterrent
         plant, seconds = problem.plant, problem.edges_s[:-1]
         start_costs = np.array([group.start_cost + deterrent for group in groups])
         self.outlooks = [
-            Outlook(problem, groups, limits, relaxation, k, start_costs)
+            Outlook(problem, groups, limits, relaxation, tally, k, start_costs)
             for k in range(len(plant.tanks))
         ]
         self.onward_m3h = np.minimum(relaxation.tank_m3h, 0)
@@ -87,11 +109,13 @@ class _Search:
         # Like schedules are found by a hash; fixed weights make the search repeat exactly.
         weights = np.random.default_rng(0).integers(1, 2**40, len(plant.tanks) + len(groups))
         self.tank_weights = weights[: len(plant.tanks)]
-        self.group_weights = weights[len(plant.tanks) :] * ((start_costs > 0) | timed)
+        self.group_weights = weights[len(plant.tanks) :] * (
+            (start_costs > 0) | timed | (tally.slots > 1)
+        )
         self.timed_pumps = len(plant.pumps) * any(timed)
         self.pump_weights = np.random.default_rng(1).integers(1, 2**40, self.timed_pumps)
 
-    def run(self, deadline: Deadline, tie_break: float) -> tuple[Ints, float]:
+    def run(self, deadline: Deadline, tie_break: float) -> Rounded:
         problem, plant = self.problem, self.problem.plant
         before = [-1 if g.state_before is None else g.state_before for g in self.groups]
         was = problem.past.running if problem.past else ()
@@ -100,7 +124,9 @@ class _Search:
             cost=np.zeros(1),
             deterred=np.zeros(1),
             volume_m3=problem.initial_m3[None].copy(),
-            source_m3h=np.zeros((1, len(plant.sources))),
+            totals=np.zeros((1, len(self.hinges.adders))),
+            sums=np.zeros((1, self.tally.slots)),
+            peaks_kw=np.zeros((1, self.hinges.peaks)),
             state=np.array([before]),
             starts=np.zeros((1, len(plant.pumps)), dtype=int),
             on=on,
@@ -111,18 +137,26 @@ class _Search:
         for t in range(len(problem.step_hours)):
             width = WIDTH if deadline() > 0 else WIDTH // 20
             beam.volume_m3 -= [outlook.draw_m3[t] for outlook in self.outlooks]
-            beam.source_m3h[:] = 0
+            beam.totals[:] = 0
             for g in range(len(self.groups)):
                 beam, parents = self._extend(beam, t, g, tie_break)
                 kept = self._best(beam, t, g)[:width]
                 beam = beam.take(kept)
                 trail.append((parents[kept], beam.state[:, g].copy()))
             beam.cost += self._penalty(beam, t, len(self.groups))
-        row = int((beam.cost + beam.deterred * (not self.deterrent)).argmin())
-        cost, states = float(beam.cost[row]), np.zeros(len(trail), dtype=int)
+            if self.hinges.rows:
+                paid, made_up = self.tally.close(t, beam.totals, beam.sums, beam.peaks_kw)
+                beam.cost, beam.deterred = beam.cost + paid, beam.deterred + made_up
+        ties_only = not self.deterrent and not self.hinges.peaks
+        row = int((beam.cost + beam.deterred * ties_only).argmin())
+        cost, peaks_kw, states = (
+            float(beam.cost[row]),
+            beam.peaks_kw[row],
+            np.zeros(len(trail), dtype=int),
+        )
         for i, (parents, state) in reversed(list(enumerate(trail))):
             row, states[i] = parents[row], state[row]
-        return states.reshape(-1, len(self.groups)), cost
+        return Rounded(states.reshape(-1, len(self.groups)), cost, peaks_kw)
 
     def _extend(self, beam: _Beam, t: int, g: int, tie_break: float) -> tuple[_Beam, Ints]:
         """Every schedule with every state of one group, and the row that each came from."""
@@ -140,7 +174,7 @@ class _Search:
         # The outlook's draw stood in for this group's until now.
         tank_m3h = group.tank_m3h - self.onward_m3h[t, g]
         grown.volume_m3 += tank_m3h[state] * self.problem.step_hours[t]
-        grown.source_m3h += group.source_m3h[state]
+        grown.totals += self.hinges.totals[g][state]
         grown.cost += group.cost[t, state] + starts * group.start_cost
         # Even free starts break ties, so that equal pumps do not swap for nothing.
         grown.deterred += starts * (self.deterrent or tie_break)
@@ -170,18 +204,18 @@ class _Search:
         beam.on[:, pumps] = on
 
     def _penalty(self, beam: _Beam, t: int, decided: int) -> Floats:
-        """For the sources, and for the tanks whose feeders are among the first `decided` groups."""
-        overdraw_m3h = np.maximum(beam.source_m3h - self.problem.plant.max_source_m3h, 0)
-        penalty = self.limits.source_penalty * overdraw_m3h.sum(axis=1)
+        """For the tanks whose feeders are among the first `decided` groups."""
+        penalty = np.zeros(len(beam.cost))
         for k, outlook in enumerate(self.outlooks):
             if max(outlook.feeders, default=-1) < decided:
                 end_m3 = self.problem.end_m3[k] if t == len(self.may_switch) - 1 else None
-                penalty += self.limits.tank_penalty(k, beam.volume_m3[:, k], end_m3)
+                penalty += self.limits.tank_penalty(k, t, beam.volume_m3[:, k], end_m3)
         return np.asarray(penalty)
 
     def _best(self, beam: _Beam, t: int, g: int) -> Ints:
         """Rows from the most promising down, without those that are like a better one."""
         score = beam.cost + beam.deterred + self._penalty(beam, t, g + 1)
+        score += self.tally.so_far(t, g, beam.totals, beam.sums)
         for k, outlook in enumerate(self.outlooks):
             decided = sum(feeder <= g for feeder in outlook.feeders)
             score += outlook.cost(t, decided, beam.volume_m3[:, k], beam.state)

@@ -102,18 +102,3 @@ def add_run_times(
                         kept = on[t] if running else 1 - on[t]
                         model.run_time.add(begun - kept - model.early.add() <= 0)
     return limits.time_penalty * pyo.quicksum(model.early.values())
-
-
-def add_source_limits(
-    model: pyo.ConcreteModel, problem: Problem, groups: list[Choice], limits: Limits
-) -> Expression:
-    """sum_{g,s} draw[g,s,j] x[t,g,s] <= max_flow[j] + overdraw[t,j]"""
-    model.overdraw_m3h = pyo.VarList(domain=pyo.NonNegativeReals)
-    model.source_limit = pyo.Constraint(pyo.Any)
-    for j, source in enumerate(problem.plant.sources):
-        if sum(group.source_m3h[:, j].max() for group in groups) <= source.max_flow_m3h:
-            continue
-        for t in range(len(problem.step_hours)):
-            drawn = sum(weighted(model, t, g, c.source_m3h[:, j]) for g, c in enumerate(groups))
-            model.source_limit[t, j] = drawn - model.overdraw_m3h.add() <= source.max_flow_m3h
-    return limits.source_penalty * pyo.quicksum(model.overdraw_m3h.values())

@@ -38,6 +38,20 @@ def add_tank_limits(model: pyo.ConcreteModel, problem: Problem, limits: Limits) 
     return pyo.quicksum(penalties)
 
 
+def add_tank_marks(model: pyo.ConcreteModel, problem: Problem, limits: Limits) -> Expression:
+    """sign ((1 - share) V[t-1,k] + share V[t,k] - volume) + missed >= 0, for limits that vary"""
+    model.missed_m3 = pyo.VarList(domain=pyo.NonNegativeReals)
+    model.marked = pyo.ConstraintList()
+    penalties = []
+    for mark in limits.marks:
+        t, k, missed = mark.step, mark.tank, model.missed_m3.add()
+        before = model.volume_m3[t - 1, k] if t else float(problem.initial_m3[k])
+        volume = (1 - mark.share) * before + mark.share * model.volume_m3[t, k]
+        model.marked.add(mark.sign * (volume - mark.volume_m3) + missed >= 0)
+        penalties.append(mark.penalty * missed)
+    return pyo.quicksum(penalties)
+
+
 def add_end_targets(model: pyo.ConcreteModel, problem: Problem, limits: Limits) -> Expression:
     """V[last,k] + shortfall[k] >= target[k]"""
     model.shortfall_m3 = pyo.VarList(domain=pyo.NonNegativeReals)
