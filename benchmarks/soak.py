@@ -104,13 +104,15 @@ class Soak:
         self.clock = SimulatedClock(START, START + timedelta(seconds=problem.duration_s))
         self.plant, self.rival = (AuditedPlant(site, problem, self.clock) for _ in range(2))
         self._serving, self._refused = AsyncExitStack(), set[str]()
+        # One server throughout: it lives in this process, whose memory is being measured.
+        self._server = plant_server(
+            site, self.plant, site.opcua.endpoint, self._refused.__contains__
+        )
         self.counts: Counter[str] = Counter()
         self.memory_mb: list[list[float]] = []
 
     async def _serve(self) -> None:
-        refuses = self._refused.__contains__
-        server = plant_server(self.site, self.plant, self.site.opcua.endpoint, refuses=refuses)
-        await self._serving.enter_async_context(server)
+        await self._serving.enter_async_context(self._server)
 
     async def _strike(self, fault: Fault, begins: bool) -> None:
         kind, plant = fault.kind, self.plant
@@ -204,6 +206,10 @@ def main(days: int = 90, seed: int = 1) -> int:
     # The worker's memory varies from plan to plan, so whole weeks are compared.
     memory_mb = np.array(soak.memory_mb)
     early, late = memory_mb[:7].max(axis=0), memory_mb[-7:].max(axis=0)
+    print(
+        "MB in all, by week:",
+        [round(week.max()) for week in np.array_split(memory_mb.sum(axis=1), -(-days // 7))],
+    )
     print(f"MB of daemon and worker: first week {early.round()}, last week {late.round()}")
     return int(bool(soak.plant.forbidden or emptied or late.sum() > FLAT * early.sum()))
 

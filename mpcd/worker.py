@@ -14,6 +14,8 @@ GRACE_S = 10
 """Past the time limit, before the process is killed."""
 START_S = 120
 """For the process to load its solver."""
+MOST_PLANS = 100
+"""Then the process is replaced, since its memory grows with the plans that it has made."""
 EXIT_S = 2
 """For an idle process to leave by itself, which frees Pyomo's semaphore."""
 
@@ -38,7 +40,7 @@ class Worker:
         self._pipe, far_end = context.Pipe()
         self._process = context.Process(target=_serve, args=(far_end, self.method), daemon=True)
         self._process.start()
-        self._ready = False
+        self._ready, self._plans = False, 0
         far_end.close()
 
     @property
@@ -46,9 +48,10 @@ class Worker:
         return self._process.pid if self._process else None
 
     async def plan(self, problem: Problem, time_limit_s: float) -> Plan:
-        if not self._process or not self._process.is_alive():
+        if not self._process or not self._process.is_alive() or self._plans >= MOST_PLANS:
             self.close()
             self._spawn()
+        self._plans += 1
         try:
             answer = await asyncio.to_thread(self._exchange, problem, time_limit_s)
         except (EOFError, OSError) as error:

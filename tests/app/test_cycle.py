@@ -283,6 +283,16 @@ def test_a_hung_or_dead_worker_is_replaced(monkeypatch):
             asyncio.run(own.plan(replace(posed, demand_m3h=too_wide), 60))
 
 
+def test_a_worker_is_replaced_after_many_plans(monkeypatch):
+    monkeypatch.setattr(worker_module, "MOST_PLANS", 2)
+    with closing(Worker("level")) as own:
+        pids = [
+            asyncio.run(own.plan(problem(ONE_PUMP, [20], [1], 50), 60)) and own.pid
+            for _ in range(3)
+        ]
+    assert pids[0] == pids[1] != pids[2]
+
+
 def test_the_wall_clock_repeats_jobs_and_lets_the_last_one_finish():
     async def run():
         clock, stop, done = WallClock(), asyncio.Event(), []

@@ -44,6 +44,13 @@ class OpcUaServer:
         self._shown: dict[str, float | None] = {}
 
     async def __aenter__(self) -> "OpcUaServer":
+        """It may be entered again, as a server that restarts."""
+        if not self._ids:
+            await self._build()
+        await self._server.start()
+        return self
+
+    async def _build(self) -> None:
         server = self._server
         await server.init()
         server.set_endpoint(self._endpoint)
@@ -64,8 +71,6 @@ class OpcUaServer:
         server.subscribe_server_callback(CallbackType.PreRead, self._before_read)
         server.subscribe_server_callback(CallbackType.PreWrite, self._before_write)
         server.subscribe_server_callback(CallbackType.PostWrite, self._after_write)
-        await server.start()
-        return self
 
     async def __aexit__(self, *_: object) -> None:
         await self._server.stop()
