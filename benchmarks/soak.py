@@ -62,7 +62,7 @@ def soak_site(folder: Path) -> Site:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    rules = 'mode = "control"\nsample = "2 min"\nmin_run = "10 min"\nmin_rest = "10 min"'
+    rules = 'mode = "control"\nsample = "4 min"\nmin_run = "10 min"\nmin_rest = "10 min"'
     text = EXAMPLE.read_text().replace('mode = "advisory"', f"{rules}\nmax_starts = 8")
     text = text.replace(":4840", f":{port}").replace('"5 s"', '"1 s"')
     for pump in load_site(EXAMPLE).plant.pumps:
