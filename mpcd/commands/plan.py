@@ -45,6 +45,9 @@ def plan(options: Study) -> int:
 
         write_bytes(options.export_inp, scheduled_inp(problem, made.schedule))
     facts = {"planner": made.planner, "gap": made.gap, "seconds": time.monotonic() - options.began}
+    if made.bound is not None:
+        facts["bound"] = round(made.bound, 2)
+        note += f" No schedule that keeps every limit costs less than {made.bound:,.2f}."
     result = Comparison(site, "Plan", note, problem, outcome, baseline, facts)
     if options.csv:
         write_steps(options.csv, result)
