@@ -54,7 +54,10 @@ class Course:
         """In words, for each tank that has left its path."""
         plant = self.problem.plant
         least_m3, most_m3 = (share * (plant.max_m3 - plant.min_m3) for share in STRAY_SHARES)
-        allowed_m3 = np.clip(STRAY_MARGINS * self.problem.margin_m3, least_m3, most_m3)
+        margin_m3 = self.problem.margin_m3
+        # A small margin must not be spent unnoticed; none at all must not cause a plan each time.
+        least_m3 = np.clip(margin_m3, least_m3 / 2, least_m3)
+        allowed_m3 = np.clip(STRAY_MARGINS * margin_m3, least_m3, most_m3)
         return [
             f"{name} is {abs(m3):.0f} m3 {'below' if m3 > 0 else 'above'} its plan"
             for name, m3, limit_m3 in zip(

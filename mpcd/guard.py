@@ -14,8 +14,8 @@ from mpcd_models.schedule import running
 
 LATE_LOOK = 1.2
 """The next reading may take this many samples to come."""
-REACH_SHARES = (0.01, 0.1)
-"""Of the band. A model's pumps have no one capacity, and get the least."""
+REACH_SHARES, MODEL_REACH = (0.005, 0.1), 0.01
+"""Of the band. The least is for a sensor's noise. A model's pumps have no one capacity."""
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,10 @@ _COMBINATION = Objection("combination", "the station has no such combination of 
 def reach_m3(site: Site) -> tuple[Floats, Floats]:
     """By tank: what pumps can put in, and take out, before the next reading."""
     plant = site.plant
-    capacity_m3h = np.nan_to_num([station.capacity_m3h for station in plant.stations])
+    capacity_m3h = np.array([station.capacity_m3h for station in plant.stations])
     hours, band_m3 = LATE_LOOK * site.control.sample / HOUR_S, plant.max_m3 - plant.min_m3
+    if np.isnan(capacity_m3h).any():
+        return MODEL_REACH * band_m3, MODEL_REACH * band_m3
     least_m3, most_m3 = (share * band_m3 for share in REACH_SHARES)
     into, out_of = (
         plant.zone_of_tanks @ (capacity_m3h @ (plant.into_zones == sign)) * hours

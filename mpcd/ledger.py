@@ -169,19 +169,12 @@ class Ledger:
         """`before` is the same meter over the `span` that ends now."""
         names = [self._site.plant.stations[i].name for i in meter.stations]
         power_kw = self._series("power", names, span.start, span.duration_s)
-        paid_kw = {(p.name, p.counted.period): p.counted.peak_kw(power_kw) for p in before.peaks}
         used_kwh = {(t.name, t.counted.period): t.counted.kwh(power_kw).sum() for t in before.tiers}
-        peaks = (
-            replace(
-                peak, free_kw=max(peak.free_kw, paid_kw.get((peak.name, peak.counted.period), 0))
-            )
-            for peak in meter.peaks
-        )
         tiers = (
             replace(t, left_kwh=max(t.left_kwh - used_kwh.get((t.name, t.counted.period), 0), 0))
             for t in meter.tiers
         )
-        return replace(meter, peaks=tuple(peaks), tiers=tuple(tiers))
+        return replace(meter.having_paid(before.paid_kw(power_kw)), tiers=tuple(tiers))
 
 
 def _apart_s(earlier: Reading, later: Reading) -> int:

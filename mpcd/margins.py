@@ -11,7 +11,7 @@ from mpcd_models.forecast import Forecast
 from mpcd_models.forecast.reserve import reserve_m3
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
 
-MARGIN_SHARES = (0.02, 0.25)
+MARGIN_SHARES = (0.01, 0.25)
 """Of the tank's band. A cold start takes the most."""
 CLEAR_OF_GUARD = 2
 LEAST_MODEL_SHARE = 0.08

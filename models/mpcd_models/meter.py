@@ -1,7 +1,7 @@
 """A meter's charges as one problem meets them: a tariff laid onto its seconds."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from datetime import datetime
 from enum import Enum, auto
 from itertools import pairwise
@@ -106,6 +106,24 @@ class Meter:
     peaks: tuple[Peak, ...] = ()
     fixed: tuple[tuple[str, str, float, float], ...] = ()
     """Name, period, share of it, and the amount for a whole one."""
+
+    def paid_kw(self, power_kw: Profile) -> dict[tuple[str, str, str], float]:
+        """By meter, peak and period: what is free to use again after this power has been drawn."""
+        return {
+            (self.name, peak.name, peak.counted.period): max(
+                peak.counted.peak_kw(power_kw), peak.free_kw
+            )
+            for peak in self.peaks
+        }
+
+    def having_paid(self, paid_kw: Mapping[tuple[str, str, str], float]) -> "Meter":
+        peaks = (
+            replace(
+                peak, free_kw=paid_kw.get((self.name, peak.name, peak.counted.period), peak.free_kw)
+            )
+            for peak in self.peaks
+        )
+        return replace(self, peaks=tuple(peaks))
 
 
 @dataclass(frozen=True)

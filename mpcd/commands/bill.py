@@ -111,10 +111,14 @@ def _of_site(path: Path, name: str | None) -> _Terms:
         cause = f'has no tariff "{name}"' if name else f"has {len(sections)} tariffs"
         raise InputError(f"{path}: {cause} for --tariff; {suggest(name or '', sections)}")
     section = sections[name]
+    if section.spot:
+        mend = "`mpcd replay` bills at spot prices"
+        raise InputError(f"{path}: tariffs.{name}.spot: is not supported by `mpcd bill`; {mend}")
+    carbon = ("The price of carbon is left out: no supplier bills it.",) * bool(section.carbon)
     factors = {m.power_factor for m in site.file.all_meters.values() if m.tariff == name}
     return _Terms(
         site.file.built_tariffs[name],
-        section.file.notes if section.file else (),
+        (*(section.file.notes if section.file else ()), *carbon),
         site.calendar,
         BillingPeriod("month", section.billing_day),
         factors.pop() if len(factors) == 1 else None,

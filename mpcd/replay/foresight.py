@@ -16,6 +16,8 @@ from mpcd_models.schedule import Schedule, running
 
 KEPT_S, BEYOND_S = 7 * DAY_S, DAY_S
 """A week is planned at a time, with a day beyond it so that its end is no special moment."""
+UNDER_PEAKS_S = 31 * DAY_S
+"""A peak is set by the worst of its month, which tables of states can plan at once."""
 
 
 def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
@@ -23,10 +25,13 @@ def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
     switches: dict[int, dict[str, float]] = {}
     runs, on, volume_m3, from_s = RunLog(), frozenset[str](), truth.initial_m3, 0
     runs.see(dict.fromkeys(truth.plant.links, 0.0), 0)
+    peaks = any(meter.peaks for meter in truth.meters)
+    part_s = UNDER_PEAKS_S if peaks and not truth.hydraulics else KEPT_S
+    paid_kw: dict[tuple[str, str, str], float] = {}
     while from_s < truth.duration_s:
-        last = truth.duration_s - from_s <= KEPT_S + BEYOND_S
-        span_s = truth.duration_s - from_s if last else KEPT_S + BEYOND_S
-        kept_s = span_s if last else KEPT_S
+        last = truth.duration_s - from_s <= part_s + BEYOND_S
+        span_s = truth.duration_s - from_s if last else part_s + BEYOND_S
+        kept_s = span_s if last else part_s
         starts_s = {
             p: [round(s) - from_s for s in runs.starts_s(p, from_s)] for p in truth.plant.pumps
         }
@@ -37,13 +42,19 @@ def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
             end_m3=end_m3 if last else site.marks_m3("target"),
             past=past,
         )
-        end = time.monotonic() + 2 * site.control.time_limit
+        problem = replace(problem, meters=tuple(m.having_paid(paid_kw) for m in problem.meters))
+        end = time.monotonic() + 2 * site.control.time_limit * max(span_s / KEPT_S, 1)
         schedule = planner(DEFAULT_METHOD)(problem, lambda end=end: end - time.monotonic()).schedule  # type: ignore[misc]
         for second, link, setting in schedule.events():
             if second < kept_s:
                 switches.setdefault(from_s + second, {})[link] = setting
                 runs.see({link: setting}, from_s + second)
-        volume_m3 = evaluate(problem, schedule).trajectory.volume_at(np.array([kept_s]))[0]
+        run = evaluate(problem, schedule).trajectory
+        volume_m3 = run.volume_at(np.array([kept_s]))[0]
+        kept_kw = run.power_kw * (run.edges_s[:-1, None] < kept_s)
+        for meter in problem.meters:
+            own_kw = kept_kw[:, meter.stations].sum(axis=1, keepdims=True)
+            paid_kw |= meter.paid_kw(Profile(run.edges_s, own_kw))
         on, from_s = running(schedule.at(kept_s - 1)), from_s + kept_s
     return Schedule.from_switches(truth.plant.links, switches, truth.duration_s)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mpcd.prices.remarks import unpublished
 from mpcd.report.operation import Operation
 from mpcd.report.trust import Trust
 from mpcd.simulator import SimulatedPlant
@@ -84,7 +85,9 @@ class Comparison:
             remarks.append(
                 f"No pump runs under {self.rival.label}, so there is no saving to measure."
             )
-        return remarks
+        sheets = (section.file for section in self.site.file.tariffs.values() if section.file)
+        remarks += [note for sheet in sheets for note in sheet.notes]
+        return [*remarks, *unpublished(self.site, self.problem)]
 
     @property
     def saving_sources(self) -> dict[str, float]:

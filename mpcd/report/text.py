@@ -6,7 +6,6 @@ from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
-from mpcd.prices.remarks import unpublished
 from mpcd.report.comparison import Comparison
 
 CHART_COLUMNS, MOST_VIOLATIONS = 48, 15
@@ -17,7 +16,7 @@ def show(result: Comparison, report: Path | None) -> None:
     if not console.is_terminal:
         console.width = 40 + 20 * len(result.operations)
     console.print(f"{result.title} for {result.site.name}: {result.period}", style="bold")
-    console.print(result.note, *result.remarks, *unpublished(result.site, result.problem))
+    console.print(result.note, *result.remarks)
     figures = (Column(o.heading, justify="right") for o in result.operations)
     table = Table(result.site.file.site.currency, *figures, box=box.SIMPLE_HEAD)
     for row in result.rows():
