@@ -13,11 +13,14 @@ from mpcd_models.planners.network.calibration import Calibration, Memory
 from mpcd_models.planners.network.groups import Group, find_groups
 from mpcd_models.planners.network.penalties import Penalties
 from mpcd_models.planners.network.search import Search
+from mpcd_models.planners.network.terms import Terms
 from mpcd_models.planners.network.trials import OutOfTime, Trial, Trials
 from mpcd_models.problem import Deadline, Plan, Problem
 from mpcd_models.profile import Floats, Profile
 
 STRENGTH_DRIFT = 0.01
+TOKEN_PRICE = 1e-4
+"""Per kWh of free energy, too little to outweigh a real charge."""
 
 
 class _Learned:
@@ -29,10 +32,11 @@ class _Learned:
         self.groups: list[Group] | None = None
         self.memory: Memory = {}
 
-    def recall(self, problem: Problem) -> None:
+    def recall(self, problem: Problem, terms: Terms) -> None:
         hydraulics, plant = hydraulics_of(problem), problem.plant
         drives = [(s.min_speed, s.start_cost, s.min_run_s, s.min_rest_s) for s in plant.stations]
-        site = hydraulics.network.inp, dict(hydraulics.min_pressure_m), plant.sources, drives
+        limits = dict(hydraulics.min_pressure_m), plant.sources
+        site = hydraulics.network.inp, limits, drives, terms.wiring
         strengths = np.array([hydraulics.pump_strength.get(pump, 1.0) for pump in plant.pumps])
         if site != self._site or not problem.past:
             self._site, self._strengths, self.groups, self.memory = site, strengths, None, {}
@@ -44,10 +48,11 @@ _learned = _Learned()
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
-    _learned.recall(problem)
+    _learned.recall(problem, terms := Terms(problem))
     if not (prices := problem.prices).values.any():
         # Where power is free, use as little of it as can be.
-        problem = replace(problem, prices=Profile(prices.edges_s, np.ones_like(prices.values)))
+        token = np.full_like(prices.values, TOKEN_PRICE if terms.charged else 1)
+        problem = replace(problem, prices=Profile(prices.edges_s, token))
     with (
         Project(problem, for_search=True) as search,
         Project(problem, for_search=True) as probe,
@@ -84,5 +89,10 @@ def _first_trial(trials: Trials) -> Trial | None:
     power_kw = [Profile(t.run.edges_s, t.run.power_kw).at(middles_s).sum(axis=1) for t in tried]
     typical_kw = max((np.median(kw[kw > 0]) for kw in power_kw if kw.any()), default=1.0)
     price = np.abs(problem.prices.mean_over(problem.edges_s)).mean()
-    trials.reprice(Penalties(problem, float(typical_kw * price * problem.step_hours.sum())))
+    terms, cost = trials.penalties.terms, float(typical_kw * price * problem.step_hours.sum())
+    if terms.charged:
+        # A peak that is paid for already is still dear to exceed.
+        peaks = typical_kw * max((peak.peak.weight for peak in terms.peaks), default=0)
+        cost += max([peaks, *(abs(terms.cost(trial.run)) for trial in tried)])
+    trials.reprice(Penalties(problem, cost, float(typical_kw)))
     return min(map(trials.rescored, tried), key=lambda trial: trial.merit, default=None)

@@ -28,9 +28,8 @@ class Annealer:
         if not trial:
             return np.inf, 0.0
         excess = trial.excess_starts.sum() * self._trials.penalties.start_breach
-        return trial.cost, trial.merit - trial.cost + excess + BREACH * abs(
-            trial.cost
-        ) * trial.breaches
+        breaches = BREACH * self._trials.penalties.size(trial.cost) * trial.breaches
+        return trial.cost, trial.merit - trial.cost + excess + breaches
 
     def cool(self, trial: Trial, heat: float, seconds: float) -> None:
         """From a temperature of `heat` times the cost to a small part of that.
@@ -54,7 +53,7 @@ class Annealer:
             if (key := hash((rows.tobytes(), moved[rows].tobytes()))) not in self._seen:
                 self._seen[key] = self._costs(trials.attempt(moved))
             new_cost, new_penalty = self._seen[key]
-            temperature = heat * abs(trial.cost) * COOLING**spent
+            temperature = heat * trials.penalties.size(trial.cost) * COOLING**spent
             worse = new_cost - cost + stiffness * (new_penalty - penalty)
             if worse <= -temperature * math.log(1 - random.random()):
                 table, cost, penalty, excess = moved, new_cost, new_penalty, moved_excess

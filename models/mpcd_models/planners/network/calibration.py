@@ -27,6 +27,7 @@ class Slopes:
 
     inflow_m3h: Floats
     power_kw: Floats
+    source_m3h: Floats
     headroom: Floats
 
 
@@ -153,9 +154,8 @@ class Calibration:
         plant, tanks = self._trials.problem.plant, len(self.band_m3)
         assert self._trials.problem.hydraulics
         limits = len(self._trials.problem.hydraulics.min_pressure_m) + len(plant.sources)
-        slopes = Slopes(
-            *(np.zeros((n, tanks), np.float32) for n in (tanks, len(plant.pumps), limits))
-        )
+        rows = tanks, len(plant.pumps), len(plant.sources), limits
+        slopes = Slopes(*(np.zeros((n, tanks), np.float32) for n in rows))
         base, level_m3 = self.snapshot(t, decided, full), self.volume_m3(t).copy()
         level_m3[list(full)] = np.inf
         for k in range(tanks):
@@ -167,5 +167,6 @@ class Calibration:
             if moved is not None:
                 slopes.inflow_m3h[:, k] = (moved.inflow_m3h - base.inflow_m3h) / nudge_m3
                 slopes.power_kw[:, k] = (moved.power_kw - base.power_kw) / nudge_m3
+                slopes.source_m3h[:, k] = (moved.source_m3h - base.source_m3h) / nudge_m3
                 slopes.headroom[:, k] = (self.headroom(moved) - self.headroom(base)) / nudge_m3
         return slopes

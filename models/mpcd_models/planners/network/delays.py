@@ -62,7 +62,7 @@ def limit_rows(
             keep(-slopes[j], need, HARMLESS_TOP * dear)
         if np.isfinite(room_m3 := volume_m3[-1] - penalties.end_m3[k]):
             need = min(caution.need(slopes[-1], room_m3, extra_m3), top_m3[k] - volume_m3[-1])
-            keep(slopes[-1], need, dear)
+            keep(slopes[-1], need, penalties.per_end_m3[k])
     for k, turned_m3, slopes, harmful in effect.fillings:
         if harmful or np.isfinite(penalties.high_m3[k]):
             keep(-slopes, caution.need(slopes, -turned_m3), penalties.per_m3[k])
@@ -76,6 +76,39 @@ def limit_rows(
             penalties.per_service_hour * max(run.hours[j], 0.2),
         )
     return rows
+
+
+def rule_rows(
+    trials: Trials, base: Trial, effect: Sensitivity, moments_s: Floats, caution: Caution
+) -> Rows:
+    """For tiers, sources and timed tank limits. `moments_s` lie just to the side on which each
+    switch may move, where that decides whether it counts."""
+    penalties, terms, run, rows = trials.penalties, trials.penalties.terms, base.run, Rows()
+    assert run.service
+    if tallies := terms.tallies:
+        readings = terms.readings(run.power_kw, run.source_m3h)
+        rooms = tallies.most - tallies.of(run.edges_s, readings)
+        weights, change = (
+            tallies.weights.mean_over(run.edges_s),
+            -np.diff(effect.readings, axis=0)[0],
+        )
+        direct = tallies.weights.at(moments_s) * change[:, tallies.gauge]
+        for n, price in enumerate(penalties.tally_prices.tolist()):
+            slopes = direct[:, n] + weights[:, n] @ effect.drift[:, tallies.gauge[n]]
+            need = caution.need(slopes, rooms[n]) if np.isnan(tallies.price[n]) else -rooms[n]
+            rows.append((-slopes, need, price))
+    for level in terms.levels:
+        seconds = level.seconds(run.edges_s)
+        room_m3, last = level.room_m3(run, seconds), len(seconds) - 1
+        for i in {0, last, *_tight_edges(room_m3, seconds, np.zeros(last + 1, dtype=bool))}:
+            j = min(int(np.searchsorted(run.edges_s, seconds[i], "right")), len(run.edges_s) - 1)
+            slopes = effect.volume_m3[j, level.tank] * (moments_s < seconds[i])
+            if 0 < i < last and (own := np.abs(moments_s - seconds[i]) < 1).any():
+                # The turning point moves with its switch.
+                slopes[own] = run.service.inflow_m3h[j - 2, level.tank] / own.sum()
+            need = caution.need(slopes, room_m3[i])
+            rows.append((level.sign * slopes, need, penalties.per_level_m3(level)))
+    return [row for row in rows if row[0].any()]
 
 
 def _tight_edges(room: Floats, edges_s: Ints, exempt: Bools) -> list[int]:

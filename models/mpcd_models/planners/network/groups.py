@@ -119,6 +119,7 @@ def find_groups(trials: Trials, calibration: Calibration) -> list[Group]:
         ]
         return (
             alike[0] == alike[1]
+            and trials.penalties.terms.wiring[a] == trials.penalties.terms.wiring[b]
             and np.array_equal(problem.prices.values[:, a], problem.prices.values[:, b])
             and abs(one.power_kw[a] - other.power_kw[b]) <= LIKENESS * one.power_kw[a] / 2
             and abs(one.flow_m3h[a] - other.flow_m3h[b]) <= LIKENESS * one.flow_m3h[a] / 2

@@ -6,7 +6,8 @@ from itertools import pairwise, permutations
 import numpy as np
 
 from mpcd_models.planners.network.groups import Group, State
-from mpcd_models.planners.network.linearise import Step
+from mpcd_models.planners.network.linearise import Step, Table
+from mpcd_models.planners.network.stagger import Mix, staggered
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import Bools, Floats, Ints, changed_rows
 from mpcd_models.run_times import owed_s
@@ -17,8 +18,14 @@ ROTAS_TRIED = 60
 
 
 def lay_out(
-    trials: Trials, groups: list[Group], steps: list[Step], shares: list[list[Floats]]
+    trials: Trials,
+    groups: list[Group],
+    steps: list[Step],
+    shares: list[list[Floats]],
+    peaks_kw: list[float],
 ) -> Floats:
+    if trials.penalties.terms.order_matters:
+        return _placed(trials, groups, steps, shares, peaks_kw)
     middles_s = (trials.slots_s[:-1] + trials.slots_s[1:]) / 2
     edges_s = trials.problem.edges_s
     timetable = np.zeros((len(middles_s), len(trials.decisions)))
@@ -40,6 +47,43 @@ def lay_out(
                 group.decisions
             ]
     return staffed(trials, groups, timetable)
+
+
+def _placed(
+    trials: Trials,
+    groups: list[Group],
+    steps: list[Step],
+    shares: list[list[Floats]],
+    peaks_kw: list[float],
+) -> Floats:
+    """With each run where it costs least, and not only where it saves a switch."""
+    mixes = [
+        [_mix(step.tables[g], u[g]) for step, u in zip(steps, shares, strict=True)]
+        for g in range(len(groups))
+    ]
+    centres = np.array([step.readings for step in steps])
+    befores = [_running_before(trials, group) for group in groups]
+    timetable = np.zeros((len(trials.slots_s) - 1, len(trials.decisions)))
+    for group, states in zip(
+        groups, staggered(trials, mixes, centres, befores, peaks_kw), strict=True
+    ):
+        rows = {state: group.applied(state, np.zeros(timetable.shape[1])) for state in set(states)}
+        timetable += [rows[state] for state in states]
+    return staffed(trials, groups, timetable)
+
+
+def _mix(table: Table, shares: Floats) -> Mix:
+    merged = _merged(table.states, shares)
+    weights = (
+        np.array([[state[0] == counts for state in table.states] for counts in merged]) * shares
+    )
+    weights /= weights.sum(axis=1, keepdims=True)
+    return Mix(
+        [(counts, speed) for counts, (_, speed) in merged.items()],
+        np.array([share for share, _ in merged.values()]),
+        weights @ table.readings,
+        weights @ table.power_kw,
+    )
 
 
 def staffed(trials: Trials, groups: list[Group], timetable: Floats) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from mpcd_models.hydraulics.probe import Snapshot
 from mpcd_models.planners.network.calibration import Calibration
 from mpcd_models.planners.network.groups import Group, State
+from mpcd_models.planners.network.terms import Terms
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.profile import Bools, Floats, changed_rows
 from mpcd_models.trajectory import Trajectory
@@ -33,6 +34,10 @@ class Table:
     """[state, tank]"""
     headroom: Floats
     """[state, critical limit]"""
+    power_kw: Floats
+    """[state, pump]"""
+    readings: Floats
+    """[state, gauge]"""
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,10 @@ class Step:
     rejections: dict[int, Rejection]
     swings: dict[int, Swing]
     """Both by tank."""
+    readings: Floats
+    """By gauge, with every group in its main state."""
+    reading_slopes: Floats
+    """[gauge, tank]"""
 
 
 def linearise(
@@ -127,13 +136,16 @@ def _step(
     critical = np.argsort(nearest)[:CRITICAL_LIMITS]
     critical = critical[nearest[critical] < NEAR_LIMIT]
 
-    tables, expected_m3 = [], centre.inflow_m3h * hours
+    tables, expected_m3, terms = [], centre.inflow_m3h * hours, penalties.terms
+    readings = terms.readings(centre.power_kw, centre.source_m3h)
     for group, share, snapshots in zip(groups, shares, measured, strict=True):
         snapshots = _usable(group, snapshots, held, centre) | {
             s: snapshots.get(s, centre) for s in share
         }
         inflow_m3h = np.array([s.inflow_m3h for s in snapshots.values()])
         power_kw = np.array([s.power_kw for s in snapshots.values()])
+        source_m3h = np.array([s.source_m3h for s in snapshots.values()])
+        water = terms.water_rate(source_m3h) - terms.water_rate(centre.source_m3h)
         dead = np.array([s.dead_head for s in snapshots.values()])
         headroom = np.array([calibration.headroom(s) for s in snapshots.values()])
         awkward = list(calibration.awkward.intersection(group.decisions))
@@ -141,11 +153,13 @@ def _step(
         table = Table(
             states=list(snapshots),
             shares=np.array([share[state] for state in snapshots], dtype=float),
-            cost=(power_kw - centre.power_kw) @ prices * hours,
+            cost=((power_kw - centre.power_kw) @ prices + water) * hours,
             penalty=(penalties.service_rate(headroom, dead) + risky * penalties.per_service_hour)
             * hours,
             stored_m3=(inflow_m3h - centre.inflow_m3h) * hours,
             headroom=(headroom - calibration.headroom(centre))[:, critical],
+            power_kw=power_kw - centre.power_kw,
+            readings=terms.readings(power_kw, source_m3h) - readings,
         )
         tables.append(table)
         expected_m3 = expected_m3 + table.shares @ table.stored_m3
@@ -162,17 +176,19 @@ def _step(
         if full:
             state = tables[g].states[np.argmax(np.where(used, own_m3, -np.inf))]
             fillers[k] = groups[g].applied(state, main)
-    rejections = {k: _rejection(calibration, t, on, k, prices) for k, on in fillers.items()}
+    rejections = {k: _rejection(calibration, terms, t, on, k, prices) for k, on in fillers.items()}
     return Step(
         tables,
         # Implicit, because tanks that stand close together even out within a step.
         carry=np.linalg.pinv(np.eye(tanks) - slopes.inflow_m3h * hours),
-        level_cost=prices @ slopes.power_kw * hours,
+        level_cost=(prices @ slopes.power_kw + terms.water_prices @ slopes.source_m3h) * hours,
         headroom=calibration.headroom(centre)[critical]
         + ([before_m3, after_m3] - calibration.volume_m3(t)) @ slopes.headroom[critical].T,
         headroom_slopes=slopes.headroom[critical],
         rejections=_with_amounts(rejections, after_m3 - before_m3 - expected_m3),
         swings=swings,
+        readings=readings,
+        reading_slopes=terms.readings(slopes.power_kw.T, slopes.source_m3h.T).T,
     )
 
 
@@ -213,7 +229,7 @@ def _usable(
 
 
 def _rejection(
-    calibration: Calibration, t: int, filling: Floats, k: int, prices: Floats
+    calibration: Calibration, terms: Terms, t: int, filling: Floats, k: int, prices: Floats
 ) -> Rejection:
     open_, shut = calibration.snapshot(t, filling), calibration.snapshot(t, filling, (k,))
     harmless = bool(open_ and shut and shut.dead_head.sum() <= open_.dead_head.sum())
@@ -222,7 +238,8 @@ def _rejection(
         and shut
         and (lost_m3h := open_.inflow_m3h[k] - shut.inflow_m3h[k]) > FULL * calibration.band_m3[k]
     ):
-        cost = float((shut.power_kw - open_.power_kw) @ prices / lost_m3h)
+        water = terms.water_rate(shut.source_m3h) - terms.water_rate(open_.source_m3h)
+        cost = float(((shut.power_kw - open_.power_kw) @ prices + water) / lost_m3h)
         return Rejection((shut.inflow_m3h - open_.inflow_m3h) / lost_m3h, cost, harmless)
     # Nothing shows where the water would go, so it counts as lost.
     return Rejection(-np.eye(len(calibration.band_m3))[k], 0.0, harmless)

@@ -11,6 +11,7 @@ from math import ceil, prod
 
 import numpy as np
 
+from mpcd_models.hydraulics.probe import Snapshot
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.planners.network.calibration import Calibration
 from mpcd_models.planners.network.groups import Group, State
@@ -40,6 +41,8 @@ class _Beam:
     running: Ints
     first: Ints
     starts: Ints
+    peaks_kw: Floats
+    tallied: Floats
 
     def take(self, rows: Ints) -> "_Beam":
         return _Beam(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -73,6 +76,11 @@ class Lookahead:
                 for own in pumps
             ]
         )
+        self._terms = terms = trials.penalties.terms
+        self._weights: Floats = np.zeros((len(seconds), 0))
+        """[slot, tally]"""
+        if terms.tallies:
+            self._weights = terms.tallies.weights.mean_over(trials.slots_s)
         start_costs = np.append(trials.penalties.start_costs, np.zeros(len(trials.decisions)))
         self._start_costs = start_costs[[kind[0] for kind in self._kinds]]
         self._counted = np.isfinite(self._allowed[0]) | (self._start_costs > 0)
@@ -84,7 +92,9 @@ class Lookahead:
         running = np.array(
             [[sum(trials.decisions[d] in was for d in kind) for kind in self._kinds]]
         )
-        beam = _Beam(np.zeros(1), problem.initial_m3[None], running, running, running * 0)
+        # The peaks that the relaxation pays for are taken as paid.
+        sums = np.array([self._relaxed.peaks_kw]), np.zeros_like(self._weights[:1])
+        beam = _Beam(np.zeros(1), problem.initial_m3[None], running, running, running * 0, *sums)
         end_s, solves, trail = trials.seconds_left() - seconds, FOLLOWED, []
         slots = len(trials.slots_s) - 1
         for slot in range(slots):
@@ -154,7 +164,10 @@ class Lookahead:
         if len(rows) > solves:
             # Too many to simulate, so judge them by what each combination did in calibration.
             hours = np.diff(trials.slots_s[slot : slot + 2])[0] / HOUR_S
-            guess, prices = grown.take(rows), problem.prices.at(trials.slots_s[slot])
+            guess, prices = (
+                grown.take(rows),
+                self._terms.prices_over(trials.slots_s[slot : slot + 2])[0],
+            )
             seen = [self._calibration.snapshot(t, settings) for settings in options]
             inflow_m3h = np.array([s.inflow_m3h if s else 0 * beam.volume_m3[0] for s in seen])
             guess.volume_m3 = np.minimum(
@@ -163,19 +176,59 @@ class Lookahead:
             guess.cost += (
                 hours * np.array([s.power_kw @ prices if s else np.inf for s in seen])[option[rows]]
             )
+            if self._terms.charged or self._terms.ruled:
+                readings = np.array([self._readings(s) for s in seen])[option[rows]]
+                guess.cost += self._charge(guess, slot, readings, readings)
             rows = rows[self._spread(guess, self._score(guess, slot))[:solves]]
         grown = grown.take(rows)
+        readings = np.zeros((len(rows), 2, self._terms.gauges))
         for i, settings in enumerate(options[option[rows]]):
-            grown.cost[i] += self._simulate(slot, t, settings, grown.volume_m3[i])
+            grown.cost[i] += self._simulate(slot, t, settings, grown.volume_m3[i], readings[i])
+        if self._terms.charged or self._terms.ruled:
+            grown.cost += self._charge(grown, slot, readings[:, 0], readings[:, 1])
         return grown, parents[rows], options[option[rows]]
 
-    def _simulate(self, slot: int, t: int, decided: Floats, volume_m3: Floats) -> float:
-        """Moves `volume_m3` on through the slot in EPANET's own steps, and returns the cost."""
+    def _readings(self, seen: Snapshot | None) -> Floats:
+        terms = self._terms
+        return terms.readings(seen.power_kw, seen.source_m3h) if seen else np.zeros(terms.gauges)
+
+    def _charge(self, beam: _Beam, slot: int, mean: Floats, most: Floats) -> Floats:
+        """What a slot's readings, [row, gauge], add to the cost. Moves peaks and tallies on."""
+        penalties, terms, edges_s = self._trials.penalties, self._terms, self._trials.slots_s
+        edges_s = edges_s[slot : slot + 2]
+        hours = np.diff(edges_s)[0] / HOUR_S
+        cost = hours * terms.water_rate(mean[:, terms.gauges - len(terms.water_prices) :])
+        for threshold in terms.thresholds:
+            kw = (most if threshold.is_cap else mean)[:, threshold.gauge]
+            cost += hours * threshold.price.mean_over(edges_s)[0] * penalties.over(threshold, kw)
+        for n, peak in enumerate(terms.peaks):
+            if peak.during.mean_over(edges_s).any():
+                rise_kw = np.maximum(most[:, peak.gauge] - beam.peaks_kw[:, n], 0)
+                beam.peaks_kw[:, n] += rise_kw
+                cost += peak.peak.weight * rise_kw
+        if tallies := terms.tallies:
+            # An excess is certain once nothing to come can take from the sum.
+            for sign, rest in ((-1, slot), (1, slot + 1)):
+                if sign > 0:
+                    beam.tallied += hours * self._weights[slot] * mean[:, tallies.gauge]
+                certain = (self._weights[rest:] >= 0).all(axis=0)
+                excess = np.maximum(beam.tallied - tallies.most, 0) * certain
+                cost += sign * excess @ penalties.tally_prices
+        return np.asarray(cost)
+
+    def _simulate(
+        self, slot: int, t: int, decided: Floats, volume_m3: Floats, readings: Floats
+    ) -> float:
+        """Moves `volume_m3` on through the slot in EPANET's own steps, and returns the cost.
+
+        Fills in `readings`, [(mean, most), gauge].
+        """
         trials, calibration, top_m3 = self._trials, self._calibration, self._calibration.top_m3
         trials.check_time()
         second, end_s = trials.slots_s[slot : slot + 2].tolist()
         problem, settings, cost = trials.problem, trials.link_settings(decided, second), 0.0
         step_s = hydraulics_of(problem).network.hydraulic_step_s
+        slot_s = end_s - second
         while second < end_s:
             levels = np.where(volume_m3 >= top_m3, np.inf, volume_m3)
             seen = calibration.probe.solve(second, settings, levels, calibration.automatic(t))
@@ -185,7 +238,11 @@ class Lookahead:
             to_fill_h = ((top_m3 - volume_m3)[filling] / seen.inflow_m3h[filling]).min(initial=1e6)
             span_s = min(step_s - second % step_s, end_s - second, max(ceil(to_fill_h * HOUR_S), 1))
             faults = trials.penalties.service_rate(calibration.headroom(seen), seen.dead_head)
-            cost += (seen.power_kw @ problem.prices.at(second) + 10 * faults) * span_s / HOUR_S
+            prices = self._terms.prices_over(np.array([second, second + span_s]))[0]
+            cost += (seen.power_kw @ prices + 10 * faults) * span_s / HOUR_S
+            if readings.size:
+                readings[0] += (now := self._readings(seen)) * span_s / slot_s
+                np.maximum(readings[1], now, out=readings[1])
             np.minimum(volume_m3 + seen.inflow_m3h * span_s / HOUR_S, top_m3, out=volume_m3)
             second += span_s
             if ((volume_m3 > self._high_m3) | (volume_m3 < self._low_m3)).any():
@@ -199,9 +256,19 @@ class Lookahead:
             np.maximum(penalties.careful_m3 - volume_m3, volume_m3 - penalties.high_careful_m3), 0
         )
         penalty = outside_m3 @ penalties.per_m3 + daring_m3 @ penalties.per_margin_m3
+        begin_s, end_s = self._trials.slots_s[slot : slot + 2]
+        next_s = end_s + (end_s - begin_s)
+        for level in self._terms.levels:
+            # One that lies between two edges holds at both.
+            if level.from_s < next_s and level.until_s > begin_s:
+                past_m3 = np.maximum(level.sign * (level.m3 - volume_m3[:, level.tank]), 0)
+                penalty += penalties.per_level_m3(level) * past_m3
+                penalty += (past_m3 > 0) * (not level.is_margin) * penalties.start_breach
         if slot == len(self._trials.slots_s) - 2:
             short_m3 = np.maximum(self._end_m3 - volume_m3, 0)
-            penalty += short_m3 @ penalties.per_m3 + short_m3.any(axis=1) * penalties.start_breach
+            penalty += (
+                short_m3 @ penalties.per_end_m3 + short_m3.any(axis=1) * penalties.start_breach
+            )
         return np.asarray(penalty)
 
     def _score(self, beam: _Beam, slot: int) -> Floats:

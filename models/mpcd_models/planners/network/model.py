@@ -12,10 +12,11 @@ import numpy as np
 import pyomo.core as pyo
 
 from mpcd_models.planners.highs import Expression, Solver
+from mpcd_models.planners.network.charges import add_levels, add_power, add_tallies
 from mpcd_models.planners.network.groups import Group
 from mpcd_models.planners.network.linearise import Step
 from mpcd_models.planners.network.starts import add_starts
-from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.planners.network.trials import OutOfTime, Trial, Trials
 from mpcd_models.profile import HOUR_S, Bools, Floats
 
 NEGLIGIBLE = 1e-5
@@ -45,20 +46,26 @@ class Relaxed:
     """[edge of a step, tank]"""
     water_value: Floats
     """[step, tank]: what one more m3 at the step's end would save."""
+    peaks_kw: list[float]
 
 
 def build(
     trials: Trials, groups: list[Group], steps: list[Step], base: Trial, trust: Trust, starts: bool
 ) -> pyo.ConcreteModel:
-    """Shares of a step are continuous, so only counting `starts` calls for integers."""
+    """Shares of a step are continuous, so only peaks and counting `starts` call for integers."""
     model = pyo.ConcreteModel()
     model.rows = pyo.ConstraintList()
     model.slack = pyo.VarList(domain=pyo.NonNegativeReals)
+    model.rung = pyo.VarList(domain=pyo.Binary)
+    model.broken = []
     objective = add_shares(model, trials, steps, trust)
     objective += add_rejections(model, trials, steps, base, trust)
     objective += add_tank_balance(model, trials, steps)
     objective += add_tank_limits(model, trials, steps, base)
     objective += add_service_limits(model, trials, steps)
+    objective += add_power(model, trials, steps)
+    objective += add_tallies(model, trials, steps, base)
+    objective += add_levels(model, trials, base)
     if starts:
         objective += add_starts(model, trials, groups, steps)
     # In hundredths of a typical cost, which suits the solver's tolerances in any currency.
@@ -199,7 +206,7 @@ def add_tank_limits(
                         keep(k, peak + turned, before_m3, SWING * penalty[k])
     for k, short_m3 in enumerate(penalties.end_m3 - volume_m3[-1]):
         if np.isfinite(short_m3):
-            keep(k, model.d[-1][k], short_m3, penalties.per_m3[k])
+            keep(k, model.d[-1][k], short_m3, penalties.per_end_m3[k])
     return pyo.quicksum(costs)
 
 
@@ -221,6 +228,14 @@ def breached_tanks(model: pyo.ConcreteModel) -> Bools:
     return np.array([bool(outside) and outside[-1].value > 1e-3 for outside in model.outside])
 
 
+def breaks_rules(model: pyo.ConcreteModel) -> bool:
+    return any(excess.value > 1e-3 for excess in model.broken)
+
+
+def solved_peaks_kw(model: pyo.ConcreteModel) -> list[float]:
+    return [peak_kw.value for peak_kw in model.peak_kw]
+
+
 def solved_shares(model: pyo.ConcreteModel) -> list[list[Floats]]:
     return [[np.array([share.value for share in u]) for u in step] for step in model.u]
 
@@ -230,5 +245,9 @@ def solved_relaxation(solver: Solver, trials: Trials, base: Trial) -> Relaxed:
     surplus_m3 = np.array([[surplus.value for surplus in step] for step in model.d])
     volume_m3 = base.run.volume_at(trials.problem.edges_s)
     volume_m3[1:] += surplus_m3
+    shares, peaks_kw = solved_shares(model), solved_peaks_kw(model)
+    # Only a model without integers has duals.
+    if len(model.rung) and not solver.solve(trials.seconds_left(), relaxed=True):
+        raise OutOfTime
     duals = np.reshape(list(solver.duals(model.balance).values()), surplus_m3.shape)
-    return Relaxed(solved_shares(model), volume_m3, -duals * trials.penalties.typical_cost / 100)
+    return Relaxed(shares, volume_m3, -duals * trials.penalties.typical_cost / 100, peaks_kw)

@@ -6,6 +6,7 @@ import numpy as np
 
 from mpcd_models.hydraulics.network import LEVEL_TOLERANCE_M
 from mpcd_models.hydraulics.project import hydraulics_of
+from mpcd_models.planners.network.terms import Level, Terms, Threshold
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
 from mpcd_models.trajectory import Trajectory
@@ -15,6 +16,10 @@ WATER = 30.0
 """A m3 outside a limit, in units of the mean cost of a m3 of demand."""
 MARGIN = 0.4
 """The same for a m3 inside the margin, as a share of that."""
+RULE, RULED_END = 0.5, 0.25
+"""Likewise for a m3 beyond an operating rule, and for one short at the end where there are any."""
+CAP_TOUCHED = 0.1
+"""Any power over a cap counts as so much more, as a share of the typical power."""
 HARDEST = 250
 """Times the penalty for the margin; a limit that is broken even then cannot be kept."""
 SERVICE = 10.0
@@ -26,14 +31,16 @@ WORST_LACK_M = 10.0
 
 
 class Penalties:
-    def __init__(self, problem: Problem, typical_cost: float) -> None:
+    def __init__(self, problem: Problem, typical_cost: float, typical_kw: float = 1.0) -> None:
         self._problem, hydraulics, plant = problem, hydraulics_of(problem), problem.plant
-        self.typical_cost = typical_cost
+        self.typical_cost, self._typical_kw, self.terms = typical_cost, typical_kw, Terms(problem)
+        self._least_size = typical_cost / 2 if problem.prices.values.min() < 0 else 0.0
         self.low_m3, self.high_m3, self.end_m3 = tank_bounds_m3(problem)
         self.careful_m3 = np.where(problem.margin_m3 > 0, plant.min_m3 + problem.margin_m3, -np.inf)
         self.high_careful_m3 = self.high_m3 - problem.margin_m3
         drawn_m3 = max(problem.step_demand_m3.sum(), (plant.max_m3 - plant.min_m3).sum() / 10)
         self.per_m3 = np.full(len(plant.tanks), WATER * typical_cost / drawn_m3)
+        self._m3_per_kwh = drawn_m3 / (typical_kw * problem.step_hours.sum())
         self.per_margin_m3 = MARGIN * self.per_m3
         self.per_service_hour = SERVICE * typical_cost / problem.step_hours.sum()
         self.start_breach = 0.05 * typical_cost
@@ -48,9 +55,54 @@ class Penalties:
             [problem.starts_allowed(p, self._minutes_s) for p in plant.pumps]
         )
 
-    def hardened(self, tanks: Bools) -> "Penalties":
-        """For tanks whose limits were cheaper to break than to keep."""
+    def size(self, cost: float) -> float:
+        """What to take shares of. Negative prices can leave a cost near nothing."""
+        return max(abs(cost), self._least_size)
+
+    @property
+    def per_end_m3(self) -> Floats:
+        return RULED_END * self.per_m3 if self.terms.ruled else self.per_m3
+
+    @property
+    def per_rule_m3(self) -> float:
+        return RULE * float(self.per_m3[0])
+
+    @property
+    def per_capped_kwh(self) -> float:
+        return float(self.per_rule_m3 * self._m3_per_kwh)
+
+    @property
+    def tally_prices(self) -> Floats:
+        assert self.terms.tallies
+        return np.nan_to_num(self.terms.tallies.price, nan=self.per_rule_m3)
+
+    def per_level_m3(self, level: Level) -> float:
+        return float(self.per_margin_m3[level.tank]) if level.is_margin else self.per_rule_m3
+
+    def over(self, threshold: Threshold, kw: Floats) -> Floats:
+        """Per hour, and per unit of the threshold's price."""
+        over_kw: Floats = np.maximum(kw - threshold.kw, 0)
+        if not threshold.is_cap:
+            return over_kw
+        touched_kw = np.where(over_kw > 0, CAP_TOUCHED * self._typical_kw, 0)
+        return np.asarray(self.per_capped_kwh * (over_kw + touched_kw))
+
+    def power_rate(
+        self, thresholds: list[Threshold], seconds: Ints | Floats | float, readings: Floats
+    ) -> Floats:
+        """Per hour, from [..., second, gauge]."""
+        rate = np.zeros(readings.shape[:-1])
+        for threshold in thresholds:
+            price = threshold.price.at(seconds)[..., 0]
+            rate += price * self.over(threshold, readings[..., threshold.gauge])
+        return rate
+
+    def hardened(self, tanks: Bools, rules: bool = False) -> "Penalties":
+        """For tanks, or rules, that were cheaper to break than to keep."""
         harder = copy(self)
+        if self.terms.ruled:
+            # All together, so that they keep their ranks.
+            tanks = np.full_like(tanks, rules or tanks.any())
         harder.per_m3 = np.minimum(
             self.per_m3 * np.where(tanks, 4, 1), HARDEST * self.per_margin_m3
         )
@@ -86,15 +138,49 @@ class Penalties:
         """Whether a tank sinks into its margin in the part of a plan that will be carried out."""
         soon_m3 = run.volume_m3[run.edges_s <= self._problem.edges_s[:3][-1]]
         floor_m3 = np.minimum(self.careful_m3, soon_m3[0]) - self._problem.margin_m3 / 20
+        for level in self.terms.levels:
+            if level.is_margin and level.from_s <= (soon_s := self._problem.edges_s[:3][-1]):
+                seconds = level.seconds(run.edges_s)
+                room_m3 = level.room_m3(run, seconds[seconds <= soon_s])
+                floor = min(room_m3[0], 0) if level.from_s == 0 else 0
+                if room_m3.min() < floor - self._problem.margin_m3[level.tank] / 20:
+                    return True
         return bool((soon_m3 < floor_m3).any())
+
+    def endangers(self, run: Trajectory) -> bool:
+        """Whether a tank runs empty or too full, or EPANET halts."""
+        assert run.service
+        outside = (run.volume_m3[1:] < self.low_m3) | (run.volume_m3[1:] > self.high_m3)
+        return bool(outside.any() or run.service.halts_s)
+
+    def _rules(self, run: Trajectory) -> tuple[float, int]:
+        """The penalty, which grows with the time too, and the number broken."""
+        terms, penalty, broken = self.terms, 0.0, 0
+        readings = terms.readings(run.power_kw, run.source_m3h)
+        for cap in (threshold for threshold in terms.thresholds if threshold.is_cap):
+            if (rates := self.over(cap, readings[:, cap.gauge])).any():
+                amount = float(run.hours @ (rates * cap.price.mean_over(run.edges_s)[:, 0]))
+                penalty, broken = penalty + amount, broken + (amount > 0)
+        if (tallies := terms.tallies) and (ruled := np.isnan(tallies.price)).any():
+            excess = (tallies.of(run.edges_s, readings) - tallies.most)[ruled].clip(0)
+            penalty, broken = penalty + self.per_rule_m3 * excess.sum(), broken + bool(excess.any())
+        for level in terms.levels:
+            seconds = level.seconds(run.edges_s)
+            if (past_m3 := np.maximum(-level.room_m3(run, seconds), 0)).any():
+                lasting = (past_m3[1:] + past_m3[:-1]) @ np.diff(seconds) / (2 * HOUR_S)
+                penalty += self.per_level_m3(level) * (past_m3.max() + lasting)
+                broken += not level.is_margin
+        return float(penalty), int(broken)
 
     def score(self, run: Trajectory) -> tuple[float, float, int, Floats]:
         """The cost, that with penalties, the number of limits broken, and the excess starts."""
         assert run.service
         problem, hours, seconds = self._problem, run.hours, run.edges_s[:-1]
         started = problem.started(run.running)
-        cost = hours @ (run.power_kw * problem.prices.at(seconds)).sum(axis=1)
+        cost = hours @ (run.power_kw * self.terms.prices_over(run.edges_s)).sum(axis=1)
         cost += started.sum(axis=0) @ self.start_costs
+        if self.terms.charged:
+            cost += self.terms.cost(run)
 
         firsts = np.minimum(
             np.searchsorted(run.edges_s[1:], problem.edges_s[:-1], "right"), len(hours) - 1
@@ -111,7 +197,9 @@ class Penalties:
         headroom = self.headroom(run.service.pressure_m, run.source_m3h)
         dead = hours @ run.service.dead_head > self._dead_allowed_h + 1e-9
         service = hours @ self.service_rate(headroom, run.service.dead_head & dead)
-        merit = cost + service + self.per_m3 @ (outside_m3.sum(axis=0) + short_m3)
+        rules, broken = self._rules(run) if self.terms.ruled else (0.0, 0)
+        short_m3 *= RULED_END if self.terms.ruled else 1
+        merit = cost + rules + service + self.per_m3 @ (outside_m3.sum(axis=0) + short_m3)
         merit += self.per_margin_m3 @ daring_m3.sum(axis=0)
         merit += HALT * self.typical_cost * len(run.service.halts_s)
         breaches = (
@@ -119,5 +207,6 @@ class Penalties:
             + outside_m3.any(axis=0).sum()
             + (short_m3 > 0).sum()
             + (service > 0)
+            + broken
         )
         return float(cost), float(merit), int(breaches), self.excess_starts(started, seconds)

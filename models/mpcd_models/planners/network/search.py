@@ -15,7 +15,9 @@ from mpcd_models.planners.network.lookahead import Lookahead
 from mpcd_models.planners.network.model import (
     Trust,
     breached_tanks,
+    breaks_rules,
     build,
+    solved_peaks_kw,
     solved_relaxation,
     solved_shares,
 )
@@ -41,6 +43,8 @@ LOOKAHEAD_SHARES = (0.02, 0.05, 0.1, 0.2, 0.3)
 ANNEALING_RUNS = 1500
 """Annealing is worth starting only with time for so many runs."""
 HEATS = (0.002, 0.002, 0.001, 0.0003)
+PASSES_FOR_RULES = 3
+"""A controller then accepts a broken operating rule, which may well be past keeping."""
 TILT = 0.03
 """Later passes see costs tilted at random by this much, to reach other local optima."""
 
@@ -54,6 +58,7 @@ class Search:
         affordable = trials.run_s * len(calibration.band_m3) < self._budget_s / 40
         self._timing = Timing(trials, calibration, groups, affordable and not trials.problem.past)
         self._random = np.random.default_rng(0)
+        self._passes = 0
 
     def run(self, base: Trial) -> None:
         trials = self._trials
@@ -72,7 +77,9 @@ class Search:
     @property
     def _done(self) -> bool:
         """A controller plans again within the hour, from levels that it cannot foresee."""
-        return bool(self._trials.problem.past and self._trials.safe)
+        trials = self._trials
+        given_up = trials.sound and self._passes >= PASSES_FOR_RULES
+        return bool(trials.problem.past and (trials.safe or given_up))
 
     def _note(self, stage: str, trial: Trial) -> None:
         log.debug(
@@ -95,6 +102,7 @@ class Search:
             latest = self._pass(
                 trials.rescored(start or base), rounds, TILT * (quick and i > 0), i % 4 < 2
             )
+            self._passes += 1
             enough_s = self._budget_s * 0.5 if quick else (before_s - trials.seconds_left()) / 2
             if self._done or trials.seconds_left() < enough_s:
                 break
@@ -117,7 +125,7 @@ class Search:
             base, error = self._solve(base, trust, factors, starts=False)
             if error < AGREEMENT or 2 * trials.seconds_left() - before_s < first_s * 0.45:
                 break
-        if base.merit > HOPELESS * abs(trials.rescored(start).merit):
+        if base.merit > HOPELESS * trials.penalties.size(trials.rescored(start).merit):
             return self._retime(trials.rescored(trials.best or start))
         costly = trials.penalties.start_costs.any() and not trials.problem.past
         if count_starts and (costly or base.excess_starts.any()):
@@ -152,7 +160,8 @@ class Search:
         if solution is None or solution.bound is None:
             return None
         if not starts and trust.levels >= 0.5:
-            trials.reprice(trials.penalties.hardened(breached_tanks(solver.model)))
+            model = solver.model
+            trials.reprice(trials.penalties.hardened(breached_tanks(model), breaks_rules(model)))
         return steps, solver
 
     def _solve(
@@ -163,7 +172,8 @@ class Search:
         if not (modelled := self._modelled(base, trust, factors, starts)):
             return base, np.inf
         steps, solver = modelled
-        tried = trials.attempt(lay_out(trials, self._groups, steps, solved_shares(solver.model)))
+        shares, peaks_kw = solved_shares(solver.model), solved_peaks_kw(solver.model)
+        tried = trials.attempt(lay_out(trials, self._groups, steps, shares, peaks_kw))
         if not tried:
             return base, np.inf
         self._note("MILP" if starts else "LP", tried)
@@ -194,6 +204,7 @@ class Search:
                     break
             base = min(tried, key=lambda trial: (not trial.valid, trial.merit), default=base)
             self._note("rounded", base)
+            self._passes += 1
             if self._done:
                 return
             # The search solves more exactly than the model's own options do, so the two drift.

@@ -11,6 +11,7 @@ import numpy as np
 
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.planners.network.calibration import Calibration, Slopes
+from mpcd_models.planners.network.terms import Threshold
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, changed_rows
 
@@ -45,6 +46,10 @@ class Sensitivity:
     whether harm comes of it."""
     resting: Bools
     """[edge of the run, tank]"""
+    readings: Floats
+    """[(before, after), switch, gauge]; these are not changes."""
+    drift: Floats
+    """[interval, gauge, switch]: what the levels add to each gauge's sum, where any is limited."""
 
 
 def switches_of(timetable: Floats, random: np.random.Generator) -> Switches:
@@ -57,7 +62,12 @@ def switches_of(timetable: Floats, random: np.random.Generator) -> Switches:
 
 
 def sensitivity(
-    trials: Trials, calibration: Calibration, base: Trial, switches: Switches, thorough: bool
+    trials: Trials,
+    calibration: Calibration,
+    base: Trial,
+    switches: Switches,
+    thorough: bool,
+    thresholds: list[Threshold] | None = None,
 ) -> Sensitivity:
     """With `thorough` the effect of levels is measured for each combination, not once a step."""
     problem, penalties, run = trials.problem, trials.penalties, base.run
@@ -67,7 +77,9 @@ def sensitivity(
     full = run.volume_m3 > calibration.top_m3 - FULL * calibration.band_m3
     decided = base.timetable[np.searchsorted(trials.slots_s, seconds, "right") - 1]
     steps = np.searchsorted(problem.edges_s, seconds + hours * HOUR_S / 2, "right") - 1
-    prices = problem.prices.at(seconds)
+    terms, prices = penalties.terms, penalties.terms.prices_over(run.edges_s)
+    either_side = np.stack([problem.prices.at(seconds - 1), problem.prices.at(seconds)], axis=1)
+    readings, water = terms.readings(run.power_kw, run.source_m3h), terms.water_rate(run.source_m3h)
     headroom = penalties.headroom(run.service.pressure_m, run.source_m3h)
     faults = penalties.service_rate(headroom, run.service.dead_head)
 
@@ -82,6 +94,8 @@ def sensitivity(
     volume_m3 = np.zeros((len(run.edges_s), tanks, count), dtype=np.float32)
     cost, near, surplus_m3 = np.zeros((2, count)), [], np.zeros((tanks, count))
     resting, fillings = np.zeros_like(full), []
+    passed = np.zeros((2, count, terms.gauges))
+    summed = np.zeros((len(hours), terms.gauges if terms.tallies else 0, count), dtype=np.float32)
     firsts = np.searchsorted(trials.slots_s[switches.slot], run.edges_s)
     for j in range(len(hours)):
         here = np.arange(firsts[j], firsts[j + 1])
@@ -97,24 +111,42 @@ def sensitivity(
             fillings.append((k, turned_m3, surplus_m3[k].copy(), faults[j] > faults[j - 1]))
             delay_h = -surplus_m3[k] / shut_m3h
             surplus_m3 += np.outer(inflow_m3h[j - 1] - inflow_m3h[j], delay_h)
-            cost += (run.power_kw[j - 1] - run.power_kw[j]) @ prices[j] * delay_h
+            saved = (run.power_kw[j - 1] - run.power_kw[j]) @ prices[j] + (water[j - 1] - water[j])
+            cost += saved * delay_h
+            if terms.tallies:
+                summed[j] += np.outer(readings[j - 1] - readings[j], delay_h)
         if len(here):
-            sides = [(inflow_m3h[i], run.power_kw[i], faults[i]) for i in (j - 1, j)]
+            sides = [
+                (inflow_m3h[i], run.power_kw[i], faults[i] + water[i], readings[i])
+                for i in (j - 1, j)
+            ]
             path = _path(trials, calibration, base, j, decided, switches, here, full[j], sides)
             for e, before, after in zip(here, path, path[1:], strict=False):
                 surplus_m3[:, e] += before[0] - after[0]
-                cost[:, e] += prices[[j - 1, j]] @ (before[1] - after[1]) + before[2] - after[2]
+                cost[:, e] += either_side[j] @ (before[1] - after[1]) + before[2] - after[2]
+                passed[:, e] = before[3], after[3]
         slope, shut = slopes(j), full[j] & (inflow_m3h[j] == 0)
         cost += hours[j] * (prices[j] @ slope.power_kw) @ surplus_m3
+        if terms.charged:
+            cost += hours[j] * (terms.water_prices @ slope.source_m3h) @ surplus_m3
+        if terms.tallies:
+            summed[j] += (
+                hours[j] * terms.readings(slope.power_kw.T, slope.source_m3h.T).T @ surplus_m3
+            )
         if headroom.size and (least := headroom[j].min()) < NEAR_LIMIT:
             near.append((j, float(least), slope.headroom[headroom[j].argmin()] @ surplus_m3))
         drift = np.eye(tanks) - slope.inflow_m3h * hours[j] * ~shut[:, None]
         volume_m3[j + 1] = surplus_m3 = np.linalg.inv(drift + 1e-12 * np.eye(tanks)) @ surplus_m3
-    return Sensitivity(volume_m3, cost, near, fillings, resting)
+    for side, lag_s in enumerate((1, 0) if thresholds else ()):
+        rates = penalties.power_rate(
+            thresholds or [], trials.slots_s[switches.slot] - lag_s, passed
+        )
+        cost[side] += rates[0] - rates[1]
+    return Sensitivity(volume_m3, cost, near, fillings, resting, passed, summed)
 
 
-Side = tuple[Floats, Floats, float]
-"""Inflows, power and the penalty rate of one combination."""
+Side = tuple[Floats, Floats, float, Floats]
+"""Of one combination: inflows, power, the rate of penalties and water's cost, and the readings."""
 
 
 def _path(
@@ -148,5 +180,8 @@ def _path(
             path.append(path[-1] if path else sides[0])
         else:
             rate = trials.penalties.service_rate(calibration.headroom(seen), seen.dead_head)
-            path.append((seen.inflow_m3h, seen.power_kw, float(rate)))
+            terms = trials.penalties.terms
+            rate = rate + terms.water_rate(seen.source_m3h)
+            readings = terms.readings(seen.power_kw, seen.source_m3h)
+            path.append((seen.inflow_m3h, seen.power_kw, float(rate), readings))
     return path

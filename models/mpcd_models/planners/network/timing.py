@@ -5,8 +5,9 @@ from itertools import pairwise
 import numpy as np
 
 from mpcd_models.planners.network.calibration import Calibration
-from mpcd_models.planners.network.delays import Caution, Rows, best_delays, limit_rows
+from mpcd_models.planners.network.delays import Caution, Rows, best_delays, limit_rows, rule_rows
 from mpcd_models.planners.network.groups import Group
+from mpcd_models.planners.network.overlaps import crossings, easing, thresholds_around
 from mpcd_models.planners.network.sensitivity import Sensitivity, Switches, sensitivity, switches_of
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.profile import HOUR_S, Floats, Ints, changed_rows
@@ -35,6 +36,10 @@ class Timing:
         problem, prices = trials.problem, trials.problem.prices
         self._slot_h = problem.rules.grid_s / HOUR_S
         self._price_edges_h = prices.edges_s[np.append(changed_rows(prices.values), -1)] / HOUR_S
+        terms = trials.penalties.terms
+        self._sum_edges_s = np.concatenate([[], *terms.sum_edges_s()])
+        other_edges_s = np.concatenate([self._sum_edges_s, *terms.window_edges_s()])
+        self._price_edges_h = np.union1d(self._price_edges_h, other_edges_s / HOUR_S)
         self._hour_cost = trials.penalties.typical_cost / problem.step_hours.sum()
 
     def improve(self, trial: Trial, until_s: float) -> Trial:
@@ -60,7 +65,7 @@ class Timing:
                 break
             moved = self._step(trial, reach_h, squeeze, caution, FRICTION)
             gain = self._merit(anchor, squeeze) - self._merit(moved, squeeze) if moved else 0
-            if moved and gain > 1e-5 * abs(anchor.cost):
+            if moved and gain > 1e-5 * trials.penalties.size(anchor.cost):
                 reach_h = min(reach_h * (1.0 if overshot else 1.3), 2 * REACH_H)
                 anchor, trial, overshot = moved, moved, False
             elif moved and not overshot:
@@ -126,8 +131,10 @@ class Timing:
     def _merit(self, trial: Trial, squeeze: Floats) -> float:
         """With a smooth stand-in for the number of starts, which gives that a slope."""
         spans = self._spans(switches_of(trial.timetable, self._random)) if squeeze.any() else []
-        return trial.merit + sum(
-            float(squeeze[d] * np.sqrt(h / (h + SQUEEZE_H))) for d, *_, h in spans
+        return (
+            trial.merit
+            + easing(self._trials.penalties.terms, trial.run)
+            + sum(float(squeeze[d] * np.sqrt(h / (h + SQUEEZE_H))) for d, *_, h in spans)
         )
 
     def _step(
@@ -136,7 +143,8 @@ class Timing:
         trials, switches = self._trials, switches_of(base.timetable, self._random)
         if not len(switches.slot):
             return None
-        effect = sensitivity(trials, self._calibration, base, switches, self._thorough)
+        thresholds = thresholds_around(trials.penalties.terms, base.run)
+        effect = sensitivity(trials, self._calibration, base, switches, self._thorough, thresholds)
         times_h = trials.slots_s[switches.slot] / HOUR_S
         cost = effect.cost + np.array([[-1], [1]]) * friction * self._hour_cost
         for d, first, last, h in self._spans(switches) if squeeze.any() else ():
@@ -148,6 +156,10 @@ class Timing:
         earlier_h = times_h - edges_h[np.searchsorted(edges_h, times_h - 1e-9) - 1]
         later_h = edges_h[np.searchsorted(edges_h, times_h + 1e-9)] - times_h
         ridge, side = cost[0] > cost[1], self._random.random(len(times_h)) < 0.5
+        seconds = trials.slots_s[switches.slot]
+        if (kinked := np.isin(seconds, self._sum_edges_s)).any() or thresholds:
+            # Switches that coincide may have to move together.
+            ridge, side = ridge | kinked, side[np.searchsorted(seconds, seconds)]
         bounds_h = np.minimum([earlier_h * ~(ridge & side), later_h * ~(ridge & ~side)], reach_h)
         if trials.fixed.any():
             bounds_h = np.minimum(bounds_h, self._room_h(switches))
@@ -155,6 +167,12 @@ class Timing:
         rows = limit_rows(
             trials, self._calibration.top_m3, base, effect, bounds_h.max(axis=0), caution
         )
+        rows += rule_rows(trials, base, effect, seconds + np.where(side, 0.5, -0.5), caution)
+        pairs = crossings(trials.penalties, thresholds, effect, seconds, bounds_h)
+        for a, b, price in pairs:
+            slopes = np.zeros(len(times_h))
+            slopes[[a, b]] = -1, 1
+            rows.append((slopes, times_h[a] - times_h[b], price))
         self._keep_order(rows, switches, times_h, reach_h)
         self._keep_times(rows, base, switches, squeeze)
         delays_h = best_delays(
@@ -162,7 +180,7 @@ class Timing:
         )
         if delays_h is None:
             return None
-        slots = self._rounded(switches, times_h + delays_h, effect)
+        slots = self._rounded(switches, times_h + delays_h, effect, pairs)
         timetable = np.repeat(base.timetable[:1], len(base.timetable), axis=0)
         for slot, decision, setting in zip(slots, switches.decision, switches.setting, strict=True):
             timetable[slot:, decision] = setting
@@ -199,7 +217,13 @@ class Timing:
                     slopes[[a, b]] = -1, 1
                     rows.append((slopes, -gap_h, np.inf))
 
-    def _rounded(self, switches: Switches, times_h: Floats, effect: Sensitivity) -> Ints:
+    def _rounded(
+        self,
+        switches: Switches,
+        times_h: Floats,
+        effect: Sensitivity,
+        pairs: list[tuple[int, int, float]],
+    ) -> Ints:
         """To the grid, each way so as to cancel the error that rounding has left in the tanks."""
         slots_h = self._trials.slots_s / HOUR_S
         slots = np.clip(np.searchsorted(slots_h, times_h + 1e-6, "right") - 1, 0, len(slots_h) - 1)
@@ -213,6 +237,12 @@ class Timing:
                     slots_h[slot : slot + 2] - times_h[e], slopes[:, e]
                 )
                 slot += int(np.square(either).sum(axis=1).argmin())
+            # Rounding must not make an overlap.
+            for a in (a for a, b, _ in pairs if b == e):
+                if times_h[e] > times_h[a] - 1e-5:
+                    slot = max(slot, slots[a])
+                if times_h[e] < times_h[a] + 1e-5:
+                    slot = min(slot, slots[a])
             g = self._group_of[switches.decision[e]]
             slots[e] = latest[g] = max(slot, latest[g])
             errors_h[e] = slots_h[slots[e]] - times_h[e]

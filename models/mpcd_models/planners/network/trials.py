@@ -20,6 +20,7 @@ from mpcd_models.profile import Floats, Ints, changed_rows
 from mpcd_models.run_times import owed_s
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
+from mpcd_models.violations import operating_rules
 
 
 class OutOfTime(Exception):
@@ -81,6 +82,8 @@ class Trials:
         """Whether the best keeps every limit in a true run."""
         self.safe = False
         """The same, apart from the end targets."""
+        self.sound = False
+        """The same, apart from the operating rules too."""
 
     def seconds_left(self) -> float:
         """For searching: what it finds must still be proved, and then judged by the caller."""
@@ -146,10 +149,15 @@ class Trials:
                 proved = not broken
                 if not self.best or self._rank(trial, proved) < self._rank(self.best, self.proved):
                     self.best, self.proved, self.safe = trial, proved, broken <= {"tank_end"}
+                    rules = {violation.kind for violation in operating_rules(problem, run)}
+                    self.sound = broken <= {"tank_end", *rules}
         return trial
 
-    def _rank(self, trial: Trial, valid: bool) -> tuple[bool, float]:
-        return not valid, trial.merit + self.penalties.start_breach * trial.excess_starts.sum()
+    def _rank(self, trial: Trial, valid: bool) -> tuple[bool, bool, float]:
+        penalties = self.penalties
+        # No rule is kept at the price of an empty tank, however little it lacks.
+        dire = not valid and penalties.terms.ruled and penalties.endangers(trial.run)
+        return not valid, dire, trial.merit + penalties.start_breach * trial.excess_starts.sum()
 
     def rescored(self, trial: Trial) -> Trial:
         return Trial(trial.timetable, trial.run, *self.penalties.score(trial.run))
