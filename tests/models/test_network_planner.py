@@ -16,12 +16,13 @@ from mpcd_models.planners.network.sensitivity import sensitivity, switches_of
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.plant import Source
 from mpcd_models.problem import Past
-from networks import BYPASS, day_problem, ticks, write_town
+from networks import BYPASS, day_problem, ticks, unhurried, write_town
 from sites import hourly
 
 
 def planned(posed, seconds=6):
-    return evaluate(posed, milp.plan(posed, ticks(seconds)).schedule)
+    with unhurried():
+        return evaluate(posed, milp.plan(posed, ticks(seconds)).schedule)
 
 
 @pytest.fixture

@@ -19,6 +19,8 @@ from mpcd_models.profile import Floats
 
 MOST_JOINT_STATES = 3000
 """Over all steps. The smallest groups that do not fit count by their mean power."""
+FELT = 0.04
+"""A group that changes the power by less than this share of the most is left out of them."""
 RUNGS = 24
 """A peak is chosen among so many powers at most."""
 KEPT_INSIDE = 0.01
@@ -32,7 +34,7 @@ class _Joint:
         self._model, self._t, step = model, t, steps[t]
         own_kw = [table.readings[:, gauge] for table in step.tables]
         spans_kw = np.array([np.ptp(kw) for kw in own_kw])
-        felt = [g for g in np.argsort(-spans_kw).tolist() if spans_kw[g] > 0.01 * spans_kw.max()]
+        felt = [g for g in np.argsort(-spans_kw).tolist() if spans_kw[g] > FELT * spans_kw.max()]
         self._groups = felt.copy()
         while len(self._groups) > 1 and (
             prod(len(own_kw[g]) for g in self._groups) * len(steps) > MOST_JOINT_STATES
@@ -45,7 +47,10 @@ class _Joint:
             [sum(own_kw[g][s] for g, s in zip(self._groups, j, strict=True)) for j in self._states]
         )
         self.mean_kw = step.readings[gauge] + pyo.quicksum(
-            kw * u for g in felt for kw, u in zip(own_kw[g].tolist(), model.u[t][g], strict=True)
+            kw * u
+            for powers, shares in zip(own_kw, model.u[t], strict=True)
+            for kw, u in zip(powers.tolist(), shares, strict=True)
+            if abs(kw) > 1e-3
         )
         self._shares: list[Expression] = []
 

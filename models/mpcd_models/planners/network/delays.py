@@ -26,6 +26,8 @@ class Caution:
     """...and this, by tank."""
     only_if_broken: bool = False
     """A limit that is kept, however narrowly, is then no reason to move anything."""
+    at_stops: bool = False
+    """A top that is reached as a pump stops holds that switch back too, not only earlier ones."""
 
     def need(self, slopes: Floats, room: float, extra: float = 0.0) -> float:
         need = float(self.hours * np.abs(slopes).max() + extra - room)
@@ -56,14 +58,17 @@ def limit_rows(
         for sign, limit_m3, penalty in limits:
             room_m3 = sign * (volume_m3 - limit_m3)
             for j in _tight_edges(room_m3, run.edges_s, effect.resting[:, k] & (sign < 0)):
-                keep(sign * slopes[j], caution.need(slopes[j], room_m3[j], extra_m3), penalty)
+                own = slopes[min(j + (caution.at_stops and sign < 0), len(slopes) - 1)]
+                keep(sign * own, caution.need(own, room_m3[j], extra_m3), penalty)
         for j in _tight_edges(top_m3[k] - volume_m3, run.edges_s, effect.resting[:, k]):
             need = caution.need(slopes[j], max(top_m3[k] - volume_m3[j], 0))
             keep(-slopes[j], need, HARMLESS_TOP * dear)
         if np.isfinite(room_m3 := volume_m3[-1] - penalties.end_m3[k]):
             need = min(caution.need(slopes[-1], room_m3, extra_m3), top_m3[k] - volume_m3[-1])
             keep(slopes[-1], need, penalties.per_end_m3[k])
-    for k, turned_m3, slopes, harmful in effect.fillings:
+    for k, turned_m3, slopes, harmful, last in effect.fillings:
+        if caution.at_stops and np.isfinite(penalties.high_m3[k]):
+            slopes = slopes + effect.volume_m3[min(last + 1, len(run.hours)), k]
         if harmful or np.isfinite(penalties.high_m3[k]):
             keep(-slopes, caution.need(slopes, -turned_m3), penalties.per_m3[k])
         else:

@@ -41,9 +41,9 @@ class Sensitivity:
     """[(brought forward, put back), switch]; the two differ where the price changes."""
     headroom: list[tuple[int, float, Floats]]
     """For intervals that are near a limit: the interval, its headroom and how that changes."""
-    fillings: list[tuple[int, float, Floats, bool]]
-    """Each time a tank fills: the tank, the water that it turns away, how that changes, and
-    whether harm comes of it."""
+    fillings: list[tuple[int, float, Floats, bool, int]]
+    """Each time a tank fills: the tank, the water that it turns away, how that changes, whether
+    harm comes of it, and the last edge at which it is full."""
     resting: Bools
     """[edge of the run, tank]"""
     readings: Floats
@@ -108,7 +108,9 @@ def sensitivity(
                 continue
             # A surplus makes the tank fill sooner, which is a switch of its own.
             resting[j : stays + 1, k] = True
-            fillings.append((k, turned_m3, surplus_m3[k].copy(), faults[j] > faults[j - 1]))
+            fillings.append(
+                (k, turned_m3, surplus_m3[k].copy(), faults[j] > faults[j - 1], int(stays))
+            )
             delay_h = -surplus_m3[k] / shut_m3h
             surplus_m3 += np.outer(inflow_m3h[j - 1] - inflow_m3h[j], delay_h)
             saved = (run.power_kw[j - 1] - run.power_kw[j]) @ prices[j] + (water[j - 1] - water[j])

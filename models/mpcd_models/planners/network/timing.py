@@ -33,6 +33,8 @@ class Timing:
         for g, group in enumerate(groups):
             self._group_of[group.decisions] = g
         self._random = np.random.default_rng(0)
+        self._at_stops = False
+        """Set once mending has failed to get a tank off its top."""
         problem, prices = trials.problem, trials.problem.prices
         self._slot_h = problem.rules.grid_s / HOUR_S
         self._price_edges_h = prices.edges_s[np.append(changed_rows(prices.values), -1)] / HOUR_S
@@ -51,7 +53,11 @@ class Timing:
         trials, reach_h = self._trials, max(REACH_H, 2 * self._slot_h)
         valves = len(trials.decisions) - len(trial.excess_starts)
         squeeze = np.r_[trials.penalties.start_costs, np.zeros(valves)]
-        caution = Caution(ROUNDING * self._slot_h, np.zeros(len(self._calibration.band_m3)))
+        caution = Caution(
+            ROUNDING * self._slot_h,
+            np.zeros(len(self._calibration.band_m3)),
+            at_stops=self._at_stops,
+        )
         anchor, overshot = trial, False
         for i in range(MOST_ROUNDS):
             over = np.flatnonzero(anchor.excess_starts)
@@ -89,12 +95,16 @@ class Timing:
                 break
             breach_m3 = trials.penalties.breach_m3(trial.run)
             extra_m3 += np.minimum(breach_m3 / 2, self._calibration.band_m3 / 200)
-            caution = Caution(ROUNDING * self._slot_h * (1 + misses), extra_m3, only_if_broken=True)
+            caution = Caution(
+                ROUNDING * self._slot_h * (1 + misses), extra_m3, True, self._at_stops
+            )
             moved = self._step(
                 trial, max(REACH_H / 2, self._slot_h), no_squeeze, caution, MENDING_FRICTION
             )
             better = moved and (moved.merit < trial.merit or moved.breaches < trial.breaches)
             trial, misses = (moved, 0) if moved and (better or misses >= 2) else (trial, misses + 1)
+        else:
+            self._at_stops |= bool((trial.run.volume_m3[1:] > trials.penalties.high_m3).any())
         return trial
 
     def _staggered(self, trial: Trial) -> Trial:

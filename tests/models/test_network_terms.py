@@ -1,0 +1,171 @@
+"""The planner for EPANET models under the whole bill and the operator's rules."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from mpcd_models.evaluate import evaluate
+from mpcd_models.hydraulics.project import Project
+from mpcd_models.meter import Block, Counted, Meter, Peak, Tier
+from mpcd_models.planners import network
+from mpcd_models.planners.network.penalties import Penalties
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.plant import Source
+from mpcd_models.problem import Past, PowerCap, SourceCap, TankLimit
+from mpcd_models.profile import Profile
+from mpcd_models.wear import evened
+from networks import day_problem, ticks, unhurried, write_town
+from sites import hourly
+
+H, DAY, PUMPS = 3600, 86400, (0, 1, 2)
+QUARTERS_S = np.arange(0, DAY, 900)
+ALL_DAY = Counted(QUARTERS_S, QUARTERS_S + 900, "day", 1.0)
+NIGHT = Counted(QUARTERS_S[:28], QUARTERS_S[:28] + 900, "day", 1.0)
+SPOT = np.random.default_rng(1).normal(0.05, 0.1, (96, 1)).repeat(3, axis=1)
+
+
+def metered(stations=PUMPS, **charges):
+    return {"meters": (Meter("main", stations, **charges),)}
+
+
+# A and B draw 18 kW each, and C 10 kW.
+CHARGES = {
+    "peak": metered(peaks=(Peak("peak", ALL_DAY, 2.0),)),
+    "block": metered(blocks=(Block("block", Profile(np.array([0, DAY]), np.ones((1, 1))), 25),)),
+    "tier": metered(tiers=(Tier("tier", NIGHT, 0.5, 100),)),
+    "spot": {"prices": Profile(np.r_[QUARTERS_S, DAY], SPOT)},
+}
+RULES = {
+    "power": {"power_caps": (PowerCap("main", PUMPS, 0, DAY, 30),)},
+    "response": {"power_caps": (PowerCap("main", PUMPS, 2 * H + 1200, 5 * H, 0),)},
+    "least": {"river": {"min_flow_m3h": 40}},
+    "change": {"river": {"max_change_m3h": 60}},
+    "daily": {"river": {}, "source_caps": (SourceCap(0, 0, 12 * H, 1100),)},
+    "reserve": {"tank_limits": (TankLimit(0, 18 * H, 21 * H, min_m3=700),)},
+    "ceiling": {"tank_limits": (TankLimit(1, 6 * H, 6 * H, max_m3=220),)},
+}
+
+
+def under(problem, river=None, **fields):
+    if river is not None:
+        fields["plant"] = replace(problem.plant, sources=(Source("river", **river),))
+    return replace(problem, **fields)
+
+
+def planned(problem, seconds=0.8):
+    with unhurried():
+        return evaluate(problem, network.plan(problem, ticks(seconds)).schedule)
+
+
+@pytest.fixture(scope="module")
+def town(tmp_path_factory):
+    """By grid: the problem, and its plan without any charge or rule."""
+    path = write_town(tmp_path_factory.mktemp("town"))
+
+    @cache
+    def on(grid_s=60):
+        problem = day_problem(path, grid=grid_s)
+        return problem, planned(problem).schedule
+
+    return on
+
+
+@pytest.mark.parametrize(("name", "grid_s"), [*((name, 60) for name in CHARGES), ("peak", H)])
+def test_each_charge_is_planned_for(town, name, grid_s):
+    plain, blind = town(grid_s)
+    problem = under(plain, **CHARGES[name])
+    outcome = planned(problem)
+    assert outcome.violations == ()
+    assert outcome.cost < evaluate(problem, blind).cost - 10
+
+
+@pytest.mark.parametrize(
+    ("name", "grid_s"),
+    [*((name, 60) for name in RULES), ("power", H), ("least", H), ("reserve", H)],
+)
+def test_each_rule_that_a_blind_plan_breaks_is_kept(town, name, grid_s):
+    plain, blind = town(grid_s)
+    problem = under(plain, **RULES[name])
+    assert evaluate(problem, blind).violations
+    assert planned(problem).violations == ()
+
+
+def test_the_search_counts_as_the_evaluator_does(town, cleanup):
+    plain, random, verdicts = town()[0], np.random.default_rng(0), set()
+    search, proof = (cleanup.enter_context(Project(under(plain, {}))) for _ in range(2))
+    trials = Trials(search, proof, Penalties(under(plain, {}), 100), lambda: 99)
+    for shares in random.random((12, 3)):
+        timetable = 1.0 * (random.random((72, 3)) < shares).repeat(20, axis=0)
+        schedule = trials.schedule(timetable)
+        for fields in (*CHARGES.values(), *RULES.values(), {"river": {"cost_per_m3": 0.1}}):
+            problem = under(plain, **{"river": {}} | fields)
+            outcome = evaluate(problem, schedule)
+            cost, _, breaches, _ = Penalties(problem, 100).score(outcome.trajectory)
+            breaches -= trials.penalties.score(outcome.trajectory)[2]
+            plain_kinds = {"tank_low", "tank_end", "dead_head", "pressure"}
+            broken = bool({violation.kind for violation in outcome.violations} - plain_kinds)
+            assert (cost, bool(breaches)) == (pytest.approx(outcome.cost), broken)
+            verdicts.add(broken)
+    assert verdicts == {True, False}
+
+
+def test_a_peak_that_is_paid_for_is_used(town):
+    plain, blind = town()
+    paid = under(plain, **metered(peaks=(Peak("peak", ALL_DAY, 2.0, free_kw=46),)))
+    assert planned(paid).cost == pytest.approx(evaluate(plain, blind).cost, rel=0.01)
+
+
+def test_pumps_that_can_take_turns_do(tmp_path):
+    """A needs 11 h and C 6 h, and both would rather have the nine cheap ones."""
+    path = write_town(tmp_path, ("15 22 day", "15 12 day"), ("50 8 day", "50 5 day"))
+    outcome = planned(under(day_problem(path, max_starts=3), **CHARGES["peak"]), 1.5)
+    assert outcome.violations == ()
+    assert outcome.trajectory.running.sum(axis=1).max() == 1
+
+
+def test_twins_on_different_meters_are_told_apart(town):
+    outcome = planned(under(town()[0], **metered((0,), peaks=(Peak("peak", ALL_DAY, 2.0),))))
+    assert outcome.violations == ()
+    assert not outcome.trajectory.running[:, 0].any()
+
+
+def test_the_cheaper_water_is_taken(tmp_path):
+    edits = ("river 10", "river 10\nlake 10"), ("B river", "B lake")
+    plain = day_problem(write_town(tmp_path, *edits))
+    sources = Source("river", cost_per_m3=0.2), Source("lake", cost_per_m3=0.05)
+    problem = replace(plain, plant=replace(plain.plant, sources=sources))
+    outcome = planned(problem)
+    assert outcome.violations == ()
+    assert not outcome.trajectory.running[:, 0].any()
+    assert outcome.cost < evaluate(problem, planned(plain).schedule).cost - 10
+
+
+def test_a_rule_gives_way_before_a_tank_runs_empty(town):
+    problem = under(town()[0], {}, source_caps=(SourceCap(0, 0, DAY, 500),))
+    assert {v.kind for v in planned(problem).violations} == {"source_daily", "tank_end"}
+
+
+def test_a_controller_keeps_its_margin_from_a_reserve(town):
+    problem = under(town()[0], past=Past(frozenset()), margin_m3=np.array([60.0, 20.0]))
+    outcome = planned(under(problem, **RULES["reserve"]), 60)
+    assert outcome.violations == ()
+    assert outcome.trajectory.volume_at(np.arange(18 * H, 21 * H, 60))[:, 0].min() > 755
+
+
+def test_a_controller_does_not_toil_over_a_rule_past_keeping(town):
+    limit = TankLimit(0, 0, 6 * H, min_m3=800)
+    problem, deadline = under(town()[0], past=Past(frozenset()), tank_limits=(limit,)), ticks(60)
+    with unhurried():
+        outcome = evaluate(problem, network.plan(problem, deadline).schedule)
+    assert deadline() > 50
+    assert [v.kind for v in outcome.violations] == ["tank_reserve"]
+    assert outcome.trajectory.volume_at(np.arange(2 * H, 6 * H, 60))[:, 0].min() > 799.9
+
+
+def test_twins_in_a_model_take_turns(town):
+    one_sided = hourly(A=[1, 1, 1, 1, 1, 0] * 4, B=[0] * 24, C=[1, 0] * 12)
+    problem = town()[0]
+    run = evaluate(problem, evened(problem, one_sided)).trajectory
+    assert run.hours @ run.running == pytest.approx([10, 10, 12])
