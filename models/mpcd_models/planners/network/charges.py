@@ -5,7 +5,7 @@ groups run together: w[t,j] is the share of step t in joint state j, and adds up
 """
 
 from collections import defaultdict
-from itertools import pairwise, product
+from itertools import pairwise, product, zip_longest
 from math import prod
 
 import numpy as np
@@ -17,10 +17,14 @@ from mpcd_models.planners.network.terms import MeterPeak
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.profile import Floats
 
-MOST_JOINT_STATES = 3000
+MOST_JOINT_STATES = 8000
 """Over all steps. The smallest groups that do not fit count by their mean power."""
 FELT = 0.04
 """A group that changes the power by less than this share of the most is left out of them."""
+MOST_FOR_RUNGS = 32
+"""Joint states in a step."""
+ABOVE_MEAN, OVERLAP_H = 1.02, 2.0
+"""With more, the hours over this multiple of the highest mean that cost as much as a higher peak."""
 RUNGS = 24
 """A peak is chosen among so many powers at most."""
 KEPT_INSIDE = 0.01
@@ -67,8 +71,14 @@ class _Joint:
         return self._shares
 
 
-def add_power(model: pyo.ConcreteModel, trials: Trials, steps: list[Step]) -> Expression:
-    """Blocks, power caps and peaks. A cap or peak that touches a step holds for all of it."""
+def add_power(
+    model: pyo.ConcreteModel, trials: Trials, steps: list[Step], peaks_kw: list[float]
+) -> Expression:
+    """Blocks, power caps and peaks. A cap or peak that touches a step holds for all of it.
+
+    Among many joint states, choosing a peak takes HiGHS too long. A first solve then gives the
+    highest means, `peaks_kw`, and in later ones the states above those are made dear.
+    """
     problem, penalties, terms = trials.problem, trials.penalties, trials.penalties.terms
     joints: dict[tuple[int, int], _Joint] = {}
 
@@ -77,8 +87,20 @@ def add_power(model: pyo.ConcreteModel, trials: Trials, steps: list[Step]) -> Ex
             joints[t, gauge] = _Joint(model, steps, t, gauge)
         return joints[t, gauge]
 
-    costs = []
-    for threshold in terms.thresholds:
+    costs, thresholds = [], terms.thresholds.copy()
+    model.peak_kw, model.by_means = [], False
+    for peak, last_kw in zip_longest(terms.peaks, peaks_kw):
+        counted = np.flatnonzero(peak.during.mean_over(problem.edges_s)).tolist()
+        own = [joint(t, peak.gauge) for t in counted]
+        model.peak_kw.append(peak_kw := _add_peak(model, peak, own))
+        costs.append(peak.peak.weight * peak_kw)
+        if all(here.whole and len(here.kw) <= MOST_FOR_RUNGS for here in own):
+            _add_rungs(model, peak_kw, own)
+        elif last_kw is not None:
+            thresholds.append(peak.above(last_kw * ABOVE_MEAN, OVERLAP_H))
+        else:
+            model.by_means = True
+    for threshold in thresholds:
         prices = threshold.price.mean_over(problem.edges_s)[:, 0]
         weights = (prices > 0 if threshold.is_cap else prices) * problem.step_hours
         for t in np.flatnonzero(weights).tolist():
@@ -95,24 +117,25 @@ def add_power(model: pyo.ConcreteModel, trials: Trials, steps: list[Step]) -> Ex
             costs.append(weights[t] * rate)
             if threshold.is_cap:
                 model.broken.append(rate)
-    model.peak_kw = []
-    for peak in terms.peaks:
-        counted = np.flatnonzero(peak.during.mean_over(problem.edges_s)).tolist()
-        model.peak_kw.append(_add_peak(model, peak, [joint(t, peak.gauge) for t in counted]))
-        costs.append(peak.peak.weight * model.peak_kw[-1])
     return pyo.quicksum(costs)
 
 
 def _add_peak(model: pyo.ConcreteModel, peak: MeterPeak, joints: list[_Joint]) -> Expression:
-    """peak >= free + sum_r rise[r] x[r], where a binary x[r] <= x[r-1] allows the joint states of
-    rung r for any share of any step."""
-    free_kw, peak_kw = peak.peak.free_kw, model.slack.add()
-    peak_kw.setlb(free_kw)
+    """It is no less than what is free, or than the mean power of any step."""
+    peak_kw = model.slack.add()
+    peak_kw.setlb(peak.peak.free_kw)
     for joint in joints:
         model.rows.add(peak_kw >= joint.mean_kw)
+    return peak_kw
+
+
+def _add_rungs(model: pyo.ConcreteModel, peak_kw: Expression, joints: list[_Joint]) -> None:
+    """peak >= free + sum_r rise[r] x[r], where a binary x[r] <= x[r-1] allows the joint states of
+    rung r for any share of any step."""
+    free_kw = peak_kw.lb
     powers_kw = np.sort(np.concatenate([joint.kw for joint in joints]))
     if not (powers_kw := powers_kw[powers_kw > free_kw + 1e-3]).size:
-        return peak_kw
+        return
     marks_kw = np.linspace(powers_kw[0], powers_kw[-1], RUNGS + 1)[1:]
     rungs_kw = np.unique(powers_kw[np.searchsorted(powers_kw, marks_kw, "right") - 1])
     allowed = [model.rung.add() for _ in rungs_kw]
@@ -125,7 +148,6 @@ def _add_peak(model: pyo.ConcreteModel, peak: MeterPeak, joints: list[_Joint]) -
         for r in np.unique(rungs[rungs >= 0]).tolist():
             shares = (joint.shares()[j] for j in np.flatnonzero(rungs == r))
             model.rows.add(pyo.quicksum(shares) <= allowed[r])
-    return peak_kw
 
 
 def add_tallies(

@@ -50,7 +50,13 @@ class Relaxed:
 
 
 def build(
-    trials: Trials, groups: list[Group], steps: list[Step], base: Trial, trust: Trust, starts: bool
+    trials: Trials,
+    groups: list[Group],
+    steps: list[Step],
+    base: Trial,
+    trust: Trust,
+    starts: bool,
+    peaks_kw: list[float],
 ) -> pyo.ConcreteModel:
     """Shares of a step are continuous, so only peaks and counting `starts` call for integers."""
     model = pyo.ConcreteModel()
@@ -63,7 +69,7 @@ def build(
     objective += add_tank_balance(model, trials, steps)
     objective += add_tank_limits(model, trials, steps, base)
     objective += add_service_limits(model, trials, steps)
-    objective += add_power(model, trials, steps)
+    objective += add_power(model, trials, steps, peaks_kw)
     objective += add_tallies(model, trials, steps, base)
     objective += add_levels(model, trials, base)
     if starts:

@@ -1,7 +1,7 @@
 """The order of work on a network: calibrate, solve and simulate until they agree, then polish."""
 
 import logging
-from itertools import count
+from itertools import count, zip_longest
 
 import numpy as np
 
@@ -59,6 +59,9 @@ class Search:
         self._timing = Timing(trials, calibration, groups, affordable and not trials.problem.past)
         self._random = np.random.default_rng(0)
         self._passes = 0
+        self._means_kw: list[float] = []
+        self._by_means = False
+        """Whether the last model took some peak for no more than a step's mean power."""
 
     def run(self, base: Trial) -> None:
         trials = self._trials
@@ -123,7 +126,8 @@ class Search:
         for trust in rounds:
             before_s = trials.seconds_left()
             base, error = self._solve(base, trust, factors, starts=False)
-            if error < AGREEMENT or 2 * trials.seconds_left() - before_s < first_s * 0.45:
+            agreed = error < AGREEMENT and not self._by_means
+            if agreed or 2 * trials.seconds_left() - before_s < first_s * 0.45:
                 break
         if base.merit > HOPELESS * trials.penalties.size(trials.rescored(start).merit):
             return self._retime(trials.rescored(trials.best or start))
@@ -153,12 +157,16 @@ class Search:
         for (t, g), factor in np.ndenumerate(factors):
             steps[t].tables[g].cost[:] *= factor
         trials.check_time()
-        solver = Solver(build(trials, self._groups, steps, base, trust, starts))
+        means_kw = [] if trust.levels >= 1 else self._means_kw
+        solver = Solver(build(trials, self._groups, steps, base, trust, starts, means_kw))
         trials.check_time()
         seconds = min(trials.seconds_left() / 2, max(self._budget_s / 30, 1) if starts else np.inf)
         solution = solver.solve(seconds, gap=MILP_GAP)
         if solution is None or solution.bound is None:
             return None
+        self._by_means = solver.model.by_means
+        if self._by_means:
+            self._means_kw = solved_peaks_kw(solver.model)
         if not starts and trust.levels >= 0.5:
             model = solver.model
             trials.reprice(trials.penalties.hardened(breached_tanks(model), breaks_rules(model)))
@@ -173,6 +181,7 @@ class Search:
             return base, np.inf
         steps, solver = modelled
         shares, peaks_kw = solved_shares(solver.model), solved_peaks_kw(solver.model)
+        peaks_kw = [max(both) for both in zip_longest(peaks_kw, self._means_kw, fillvalue=0.0)]
         tried = trials.attempt(lay_out(trials, self._groups, steps, shares, peaks_kw))
         if not tried:
             return base, np.inf
