@@ -14,6 +14,8 @@ from mpcd_models.schedule import Schedule
 
 DEARER = 0.001
 """In a model, twins differ a little by their pipes. A swap may cost this share more."""
+ROTATED_SHARES = (1.0, 0.4, 0.1)
+"""Of the horizon. The difference adds up, so where it breaks a limit a shorter part is tried."""
 
 
 def evened(problem: Problem, schedule: Schedule) -> Schedule:
@@ -23,13 +25,16 @@ def evened(problem: Problem, schedule: Schedule) -> Schedule:
         twins = [pump for pump in twins if all(hold.link != pump for hold in problem.holds)]
         if len(twins) < 2:
             continue
-        try:
-            tried = evaluate(problem, _rotated(problem, outcome.schedule, twins))
-        except InputError:
-            continue
-        before, after = ({(v.kind, v.subject) for v in o.violations} for o in (outcome, tried))
-        if after <= before and tried.cost <= outcome.cost + DEARER * abs(outcome.cost):
-            outcome = tried
+        for share in ROTATED_SHARES if problem.hydraulics else ROTATED_SHARES[:1]:
+            rotated = _rotated(problem, outcome.schedule, twins, share * problem.duration_s)
+            try:
+                tried = evaluate(problem, rotated)
+            except InputError:
+                continue
+            before, after = ({(v.kind, v.subject) for v in o.violations} for o in (outcome, tried))
+            if after <= before and tried.cost <= outcome.cost + DEARER * abs(outcome.cost):
+                outcome = tried
+                break
     return outcome.schedule
 
 
@@ -38,9 +43,11 @@ def _twins(problem: Problem) -> Iterator[list[str]]:
         from mpcd_models.hydraulics.pumps import pump_houses  # other sites need no EPANET
 
         drives = {station.name: station.min_speed for station in problem.plant.stations}
+        # A valve that goes with one pump makes it unlike any other.
+        leaders = {valve.follows for valve in problem.hydraulics.network.valves}
         for house in pump_houses(problem.hydraulics.network):
             kinds: dict[str, list[str]] = {}
-            for pump in house:
+            for pump in (pump for pump in house if pump.name not in leaders):
                 kinds.setdefault(f"{pump.curve} {pump.water_kw} {drives[pump.name]}", []).append(
                     pump.name
                 )
@@ -70,7 +77,7 @@ def _table(station: Station, renamed: dict[str, str]) -> set[frozenset[object]]:
     }
 
 
-def _rotated(problem: Problem, schedule: Schedule, twins: list[str]) -> Schedule:
+def _rotated(problem: Problem, schedule: Schedule, twins: list[str], until_s: float) -> Schedule:
     past, edges_s, values = problem.past, schedule.settings.edges_s, schedule.settings.values.copy()
     columns = [schedule.links.index(pump) for pump in twins]
     least_s = problem.plant.least_s[:, [problem.plant.pumps.index(pump) for pump in twins]]
@@ -81,11 +88,12 @@ def _rotated(problem: Problem, schedule: Schedule, twins: list[str]) -> Schedule
     )
     for row, second, span_s in zip(values, edges_s, np.diff(edges_s), strict=False):
         speeds = np.sort(row[columns][row[columns] > 0])
+        worn = hours if second < until_s else -row[columns]
         while on.sum() != len(speeds):
             starting = on.sum() < len(speeds)
             too_soon = second - switched_s < least_s[int(not starting)]
             free = np.flatnonzero(on != starting)
-            i = free[np.lexsort((hours[free] * (1 if starting else -1), too_soon[free]))[0]]
+            i = free[np.lexsort((worn[free] * (1 if starting else -1), too_soon[free]))[0]]
             on[i], switched_s[i] = starting, second
         row[columns] = 0
         row[np.array(columns)[on]] = speeds

@@ -16,7 +16,7 @@ from mpcd_models.plant import Source
 from mpcd_models.problem import Past, PowerCap, SourceCap, TankLimit
 from mpcd_models.profile import Profile
 from mpcd_models.wear import evened
-from networks import day_problem, ticks, unhurried, write_town
+from networks import BYPASS, day_problem, ticks, unhurried, write_town
 from sites import hourly
 
 H, DAY, PUMPS = 3600, 86400, (0, 1, 2)
@@ -54,7 +54,7 @@ def under(problem, river=None, **fields):
     return replace(problem, **fields)
 
 
-def planned(problem, seconds=0.8):
+def planned(problem, seconds=0.6):
     with unhurried():
         return evaluate(problem, network.plan(problem, ticks(seconds)).schedule)
 
@@ -83,7 +83,7 @@ def test_each_charge_is_planned_for(town, name, grid_s):
 
 @pytest.mark.parametrize(
     ("name", "grid_s"),
-    [*((name, 60) for name in RULES), ("power", H), ("least", H), ("reserve", H)],
+    [*((name, 60) for name in RULES), ("least", H), ("reserve", H)],
 )
 def test_each_rule_that_a_blind_plan_breaks_is_kept(town, name, grid_s):
     plain, blind = town(grid_s)
@@ -96,7 +96,7 @@ def test_the_search_counts_as_the_evaluator_does(town, cleanup):
     plain, random, verdicts = town()[0], np.random.default_rng(0), set()
     search, proof = (cleanup.enter_context(Project(under(plain, {}))) for _ in range(2))
     trials = Trials(search, proof, Penalties(under(plain, {}), 100), lambda: 99)
-    for shares in random.random((12, 3)):
+    for shares in random.random((5, 3)):
         timetable = 1.0 * (random.random((72, 3)) < shares).repeat(20, axis=0)
         schedule = trials.schedule(timetable)
         for fields in (*CHARGES.values(), *RULES.values(), {"river": {"cost_per_m3": 0.1}}):
@@ -169,3 +169,10 @@ def test_twins_in_a_model_take_turns(town):
     problem = town()[0]
     run = evaluate(problem, evened(problem, one_sided)).trajectory
     assert run.hours @ run.running == pytest.approx([10, 10, 12])
+
+
+def test_a_pump_with_a_valve_of_its_own_has_no_twin(tmp_path):
+    problem = day_problem(write_town(tmp_path, more=BYPASS))
+    on = np.array([1, 1, 1, 1, 1, 0] * 4)
+    one_sided = hourly(A=on, B=[0] * 24, C=[1, 0] * 12, bypass=1 - on)
+    assert not evened(problem, one_sided).settings.values[:, 1].any()

@@ -24,7 +24,7 @@ FELT = 0.04
 MOST_FOR_RUNGS = 32
 """Joint states in a step."""
 ABOVE_MEAN, OVERLAP_H = 1.02, 2.0
-"""With more, the hours over this multiple of the highest mean that cost as much as a higher peak."""
+"""With more, so many hours above this multiple of the highest mean cost as a higher peak does."""
 RUNGS = 24
 """A peak is chosen among so many powers at most."""
 KEPT_INSIDE = 0.01
