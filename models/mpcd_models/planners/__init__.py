@@ -9,7 +9,12 @@ from mpcd_models.errors import InputError, suggest
 if TYPE_CHECKING:
     from mpcd_models.problem import Deadline, Plan, Planner, Problem
 
-METHODS = {"milp": "mpcd_models.planners.milp", "level": "mpcd_models.planners.level_control"}
+METHODS = {
+    "milp": "mpcd_models.planners.milp",
+    "lp": "mpcd_models.planners.city",
+    "lp-stations": "mpcd_models.planners.city.by_station",
+    "level": "mpcd_models.planners.level_control",
+}
 DEFAULT_METHOD = "milp"
 
 

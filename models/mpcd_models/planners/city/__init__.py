@@ -1,0 +1,27 @@
+"""Planning for a whole city, after Błaszczyk et al. 2012. See docs/city.md."""
+
+from mpcd_models.problem import Deadline, Plan, Planner, Problem
+
+FEWEST_GROUPS, FEWEST_CHOICES = 20, 2000
+"""A city has so many groups of pumps, and so many times all its groups and steps."""
+
+
+def suits(problem: Problem) -> bool:
+    """Whether the problem is too large to be left to the table MILP alone."""
+    groups = sum(len(station.groups) for station in problem.plant.stations)
+    large = groups >= FEWEST_GROUPS and groups * len(problem.step_hours) >= FEWEST_CHOICES
+    return large and not problem.hydraulics
+
+
+def plan(problem: Problem, deadline: Deadline, detailed: Planner | None = None) -> Plan:
+    """From the LP per pump. `detailed` plans the first day anew, towards the LP's levels."""
+    from mpcd_models.planners.city import levels  # other sites need no SciPy
+
+    return levels.by_pump(problem, deadline, detailed)
+
+
+def bound(problem: Problem, seconds: float) -> float | None:
+    """No schedule that keeps every limit costs less. None where that is not proved in time."""
+    from mpcd_models.planners.city import pumping
+
+    return pumping.bound(problem, lambda: seconds)

@@ -1,0 +1,5 @@
+"""The method that starts from the LP per station."""
+
+from mpcd_models.planners.city.levels import by_station as plan
+
+__all__ = ["plan"]

@@ -1,0 +1,87 @@
+"""The order of work, and the time that each part gets."""
+
+from dataclasses import replace
+
+from mpcd_models.errors import InputError
+from mpcd_models.evaluate import Outcome, evaluate
+from mpcd_models.planners import level_control
+from mpcd_models.planners.city import pumping
+from mpcd_models.planners.city.duties import Duties
+from mpcd_models.planners.city.first_day import first_day, first_day_s
+from mpcd_models.planners.city.layout import Layout
+from mpcd_models.planners.city.peaks import whole_peaks
+from mpcd_models.problem import Deadline, Plan, Planner, Problem
+
+PEAKS_SHARE, DETAIL_SHARE, BOUND_SHARE, WORK_SHARE = 0.45, 0.5, 0.3, 0.96
+"""Of the time that is left as each begins."""
+MOST_PASSES = 4
+WORTH_A_PASS = 0.0002
+"""The share of the cost that the last pass must have saved."""
+DETAIL_S = 10.0
+"""With less time left than this, the detailed planner is not asked."""
+GRAVE = ("tank_low", "supply")
+
+
+def by_pump(problem: Problem, deadline: Deadline, detailed: Planner | None) -> Plan:
+    _check(problem)
+    duties, deadline = Duties(problem.plant), _part(deadline, WORK_SHARE)
+    # In closed loop the time is short, and nobody reads the bound.
+    bound = None if problem.past else pumping.bound(problem, _part(deadline, BOUND_SHARE))
+    most_kw = whole_peaks(problem, duties, _part(deadline, PEAKS_SHARE))
+    shares = pumping.per_pump(problem, deadline, room=True, most_kw=most_kw)
+    if not shares or not (layout := Layout(problem, duties, shares, most_kw)).lay(deadline):
+        return replace(level_control.plan(problem), bound=bound)
+    best, name = _improved(problem, layout, deadline), "lp"
+    if detailed and deadline() > DETAIL_S:
+        levels_m3 = shares.volume_m3(problem, duties, first_day_s(problem))
+        day = detailed(first_day(problem, levels_m3, best), _part(deadline, DETAIL_SHARE))
+        layout.begin_with(day.schedule)
+        joined = _improved(problem, layout, deadline)
+        if _rank(joined) < _rank(best):
+            best, name = joined, f"lp+{day.planner}"
+    return _plan(best, name, bound)
+
+
+def by_station(problem: Problem, deadline: Deadline) -> Plan:
+    _check(problem)
+    deadline = _part(deadline, WORK_SHARE)
+    shares = pumping.per_station(problem, deadline, room=True)
+    duties = Duties(problem.plant)
+    if not shares or not (layout := Layout(problem, duties, shares, None)).lay(deadline):
+        return level_control.plan(problem)
+    return _plan(_improved(problem, layout, deadline), "lp-stations", None)
+
+
+def _check(problem: Problem) -> None:
+    if problem.hydraulics:
+        raise InputError("the LP methods need tables of states; for an EPANET model use milp")
+
+
+def _part(deadline: Deadline, share: float) -> Deadline:
+    kept_s = (1 - share) * min(max(deadline(), 0), 1e9)
+    return lambda: deadline() - kept_s
+
+
+def _improved(problem: Problem, layout: Layout, deadline: Deadline) -> Outcome:
+    best = evaluate(problem, layout.schedule())
+    for _ in range(MOST_PASSES):
+        if deadline() <= 0:
+            break
+        layout.improve(deadline)
+        before, best = best, min(best, evaluate(problem, layout.schedule()), key=_rank)
+        if not before.violations and before.cost - best.cost <= WORTH_A_PASS * abs(best.cost):
+            break
+    return best
+
+
+def _rank(outcome: Outcome) -> tuple[int, int, int, float]:
+    kinds = [violation.kind for violation in outcome.violations]
+    grave = sum(kind in GRAVE for kind in kinds)
+    return grave, len(kinds) - kinds.count("tank_end"), len(kinds), outcome.cost
+
+
+def _plan(outcome: Outcome, name: str, bound: float | None) -> Plan:
+    gap = None
+    if bound is not None and outcome.cost and not outcome.violations:
+        gap = max(outcome.cost - bound, 0) / abs(outcome.cost)
+    return Plan(outcome.schedule, name, gap, bound)

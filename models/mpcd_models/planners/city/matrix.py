@@ -1,0 +1,137 @@
+"""A linear programme put together from arrays, since Pyomo takes too long at this size."""
+
+from functools import cached_property
+from typing import Any
+
+import highspy
+import numpy as np
+import piqp
+from numpy.typing import ArrayLike
+from scipy import sparse  # type: ignore[import-untyped]
+
+from mpcd_models.problem import Deadline
+from mpcd_models.profile import Floats, Ints
+
+LARGE = 8000
+"""Columns, from which the interior-point method is the faster."""
+PRECISION = 1e-6
+"""Of an optimum, as a share of it."""
+MOST_ITERATIONS, TRIAL_ITERATIONS = 150, 2
+
+
+class Matrix:
+    """Columns and rows are added in blocks of any shape, and known by arrays of their numbers."""
+
+    def __init__(self) -> None:
+        self._columns: list[Floats] = []
+        self._rows: list[Floats] = []
+        self._entries: list[list[Any]] = []
+        self._soft: list[Ints] = []
+        self._width = self._height = 0
+        self.values: Floats = np.zeros(0)
+        """By column, from the last solve that ended in time."""
+
+    def columns(self, cost: ArrayLike, most: ArrayLike = np.inf, soft: bool = False) -> Ints:
+        """From 0 to `most`. The cost of `soft` ones is a penalty."""
+        block = np.array(np.broadcast_arrays(cost, most), dtype=float)
+        self._columns.append(block.reshape(2, -1))
+        columns = np.arange(self._width, self._width + block[0].size)
+        self._width += len(columns)
+        self._soft += [columns] if soft else []
+        return columns.reshape(block[0].shape)
+
+    def rows(self, least: ArrayLike, most: ArrayLike, penalty: float | None = None) -> Ints:
+        """With a `penalty` for each unit outside, they are soft."""
+        block = np.array(np.broadcast_arrays(least, most), dtype=float)
+        self._rows.append(block.reshape(2, -1))
+        self._height += block[0].size
+        rows = np.arange(self._height - block[0].size, self._height).reshape(block[0].shape)
+        for sign, limit in zip((1, -1), block, strict=True):
+            if penalty and (soft := rows[np.isfinite(limit)]).size:
+                self.add(soft, self.columns(np.full(soft.shape, penalty), soft=True), sign)
+        return rows
+
+    def add(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike) -> None:
+        """The three are broadcast together. Entries in one place add up."""
+        self._entries.append([a.ravel() for a in np.broadcast_arrays(rows, columns, values)])
+
+    @property
+    def penalty(self) -> float:
+        soft = np.concatenate(self._soft)
+        return float(np.hstack(self._columns)[0, soft] @ self.values[soft])
+
+    def solve(self, deadline: Deadline) -> float | None:
+        """The optimum, or None if time ran out."""
+        optimum = self._interior(deadline) if self._width >= LARGE and deadline() > 0 else None
+        return self.simplex(deadline) if optimum is None else optimum
+
+    def bound(self, columns: Ints, least: ArrayLike, most: ArrayLike) -> None:
+        """For `simplex` alone."""
+        at, low, high = (a.ravel() for a in np.broadcast_arrays(columns, least, most))
+        self._highs.changeColsBounds(len(at), at, low.astype(float), high.astype(float))
+
+    def simplex(self, deadline: Deadline) -> float | None:
+        """Like `solve`, but each call starts from where the last one ended."""
+        if (seconds := deadline()) <= 0:
+            return None
+        highs = self._highs
+        # HiGHS counts the time of all solves together.
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        highs.run()
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        self.values = np.array(highs.getSolution().col_value)
+        return float(highs.getObjectiveValue())
+
+    def _interior(self, deadline: Deadline) -> float | None:
+        """By PIQP, which factorises these chains of steps far faster than HiGHS solves them."""
+        (cost, most), (low, high) = np.hstack(self._columns), np.hstack(self._rows)
+        used, equal = most > 0, low == high
+        ranged = ~equal & (np.isfinite(low) | np.isfinite(high))
+        matrix, solver = self._sparse[:, used].tocsr(), piqp.SparseSolver()
+        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = PRECISION
+        solver.settings.eps_duality_gap_rel = PRECISION / 10
+        solver.setup(
+            sparse.csc_matrix((used.sum(), used.sum())),
+            cost[used],
+            sparse.csc_matrix(matrix[equal]),
+            low[equal],
+            sparse.csc_matrix(matrix[ranged]),
+            low[ranged],
+            high[ranged],
+            np.zeros(used.sum()),
+            most[used],
+        )
+        # It has no time limit, so a trial tells how many iterations there is time for.
+        solver.settings.max_iter, left_s = TRIAL_ITERATIONS, deadline()
+        solver.solve()
+        each_s = (left_s - deadline()) / (TRIAL_ITERATIONS + 1)
+        affordable = deadline() / each_s if each_s > 0 else MOST_ITERATIONS
+        solver.settings.max_iter = int(np.clip(affordable, 1, MOST_ITERATIONS))
+        if solver.solve() != piqp.PIQP_SOLVED:
+            return None
+        self.values = np.zeros(self._width)
+        self.values[used] = np.clip(solver.result.x, 0, most[used])
+        return float(solver.result.info.dual_obj)
+
+    @cached_property
+    def _sparse(self) -> Any:
+        rows, columns, values = (np.concatenate(a) for a in zip(*self._entries, strict=True))
+        matrix = sparse.csc_array((values, (rows, columns)), (self._height, self._width))
+        matrix.eliminate_zeros()
+        return matrix
+
+    @cached_property
+    def _highs(self) -> Any:
+        lp, matrix = highspy.HighsLp(), self._sparse
+        lp.num_row_, lp.num_col_ = matrix.shape
+        lp.col_cost_, lp.col_upper_ = np.hstack(self._columns)
+        lp.col_lower_ = np.zeros(self._width)
+        lp.row_lower_, lp.row_upper_ = np.hstack(self._rows)
+        lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
+        lp.a_matrix_.value_ = matrix.data
+        highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("threads", 1)
+        highs.passModel(lp)
+        return highs

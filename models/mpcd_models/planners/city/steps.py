@@ -1,0 +1,86 @@
+"""The three divisions of time: the LP's steps, longer ones for choosing peaks, and short slots."""
+
+import numpy as np
+
+from mpcd_models.meter import Counted
+from mpcd_models.problem import Problem
+from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
+from mpcd_models.run_times import owed_s
+
+LONG_S = 6 * HOUR_S
+SLOTS_S = (900, 300, 60)
+SLOTS_TO_FILL = 6
+"""No pump is to fill a tank in fewer."""
+
+
+def fine_edges_s(problem: Problem) -> Ints:
+    """The problem's steps, cut wherever a price or a rule changes."""
+    prices = [problem.prices, *(block.price for m in problem.meters for block in m.blocks)]
+    return _joined(problem, problem.edges_s, _rule_edges_s(problem), *(p.edges_s for p in prices))
+
+
+def long_edges_s(problem: Problem) -> Ints:
+    """Between two changes of rule, steps of a few hours."""
+    ruled_s, steps_s = _rule_edges_s(problem), problem.edges_s
+    stretch = np.searchsorted(ruled_s, steps_s, side="right") - 1
+    part = (steps_s - ruled_s[stretch]) // LONG_S
+    return _joined(problem, ruled_s, steps_s[1:][np.diff(part) > 0])
+
+
+def slot_s(problem: Problem) -> int:
+    """How finely starts and stops are timed."""
+    plant = problem.plant
+    fill_s = HOUR_S * (plant.max_m3 - plant.min_m3) / np.maximum(largest_m3h(problem), 1e-9)
+    fitting = (s for s in SLOTS_S if s * SLOTS_TO_FILL <= fill_s.min())
+    wanted_s, grid_s = next(fitting, SLOTS_S[-1]), problem.rules.grid_s
+    return -(-wanted_s // grid_s) * grid_s
+
+
+def largest_m3h(problem: Problem) -> Floats:
+    """By tank, the greatest flow that one pump alone brings or takes."""
+    stations = problem.plant.stations
+    m3h = [
+        max(s.flow_m3h / len(s.pumps) for group in station.groups for s in group.states[1:])
+        for station in stations
+    ]
+    return np.asarray((np.abs(problem.plant.into_zones).T * m3h).max(axis=1))
+
+
+def slot_edges_s(problem: Problem) -> tuple[Ints, Bools]:
+    """Slots in which nothing changes, and whether pumps may switch as each begins."""
+    lag_s, length_s = problem.past.grid_lag_s if problem.past else 0, slot_s(problem)
+    second_step_s = int(problem.edges_s[1])
+    anchor_s = second_step_s - (second_step_s + lag_s) % problem.rules.grid_s
+    regular_s = np.arange(anchor_s % length_s, problem.duration_s, length_s)
+    edges_s = _joined(problem, regular_s, fine_edges_s(problem), problem.demand_m3h.edges_s)
+    return edges_s, problem.on_grid(edges_s[:-1])
+
+
+def counts(counted: Counted, edges_s: Ints) -> Bools:
+    """By step, whether it begins in a counted interval."""
+    i = np.searchsorted(counted.from_s, edges_s[:-1], side="right") - 1
+    return np.asarray((i >= 0) & (edges_s[:-1] < counted.until_s[i]))
+
+
+def during(from_s: int, until_s: int, edges_s: Ints) -> Bools:
+    return np.asarray((edges_s[:-1] < until_s) & (edges_s[1:] > from_s))
+
+
+def _rule_edges_s(problem: Problem) -> Ints:
+    dated = [
+        (rule.from_s, rule.until_s)
+        for rules in (problem.holds, problem.tank_limits, problem.power_caps, problem.source_caps)
+        for rule in rules
+    ]
+    windows = [
+        np.setxor1d(charge.counted.from_s, charge.counted.until_s)
+        for meter in problem.meters
+        for charges in (meter.peaks, meter.tiers)
+        for charge in charges
+    ]
+    return _joined(problem, np.ravel(dated), owed_s(problem), *windows)
+
+
+def _joined(problem: Problem, *seconds: Ints) -> Ints:
+    every = np.concatenate([[0, problem.duration_s], *seconds]).astype(int)
+    return np.unique(every.clip(0, problem.duration_s))
