@@ -115,7 +115,8 @@ def _stations(
         yield f'\n[stations.S{i}]\nfrom = "{origin}"\nto = "D{k}"\ntariff = "T{i}"\n'
         yield "power_factor = 0.92\npumps = [\n"
         for p in range(pumps):
-            yield f'  {{ name = "S{i}P{p}", flow = "{m3h[p]:.0f} m3/h", power = "{kw[p]:.1f} kW" }},\n'
+            duty = f'flow = "{m3h[p]:.0f} m3/h", power = "{kw[p]:.1f} kW"'
+            yield f'  {{ name = "S{i}P{p}", {duty} }},\n'
         blocks = (
             f'{{ name = "block {b + 1}", above = "{kw.sum() * b / 4:.1f} kW", extra = 0.004 }}'
             for b in (1, 2, 3)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd_models.hydraulics.network import LEVEL_TOLERANCE_M, Hydraulics
+from mpcd_models.mass_balance import running_sets
 from mpcd_models.operating_rules import excesses
 from mpcd_models.plant import Tank
 from mpcd_models.problem import Problem
@@ -147,9 +148,8 @@ def _run_times(problem: Problem, schedule: Schedule) -> Iterator[Violation]:
 
 
 def _combinations(problem: Problem, run: Trajectory) -> Iterator[Violation]:
-    for on in np.unique(run.running, axis=0):
-        running = {pump for pump, is_on in zip(problem.plant.pumps, on, strict=True) if is_on}
-        for station in problem.plant.stations:
+    for station, sets, _ in running_sets(problem.plant, run.running):
+        for running in sets:
             if not station.allows(running):
                 pumps = " + ".join(pump for pump in station.pumps if pump in running)
                 text = f"station {station.name} has no state {pumps}"

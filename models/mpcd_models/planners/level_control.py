@@ -43,6 +43,7 @@ class LevelControl:
             for tank, stages in zip(plant.tanks, self._stages, strict=True)
         ]
         self._starved: set[str] = set()
+        self._last: tuple[object, frozenset[str]] = None, frozenset()
 
     def decide(
         self, volume_m3: Floats, direct_m3h: Floats | Sequence[float] = ()
@@ -51,13 +52,20 @@ class LevelControl:
 
         Zones without storage, which draw `direct_m3h`, get as many stages as meet their need.
         """
-        for k, tank in enumerate(self._plant.tanks):
-            fill = (volume_m3[k] - tank.min_m3) / tank.band_m3
+        for k, (tank, m3) in enumerate(zip(self._plant.tanks, map(float, volume_m3), strict=True)):
+            fill = (m3 - tank.min_m3) / tank.band_m3
             self._active[k] = _active_stages(tank, fill, self._active[k], len(self._stages[k]))
             if fill < SUCTION_STOP:
                 self._starved.add(tank.name)
             elif fill > SUCTION_RESUME:
                 self._starved.discard(tank.name)
+        # Most scans change nothing.
+        asked = tuple(self._active), frozenset(self._starved), tuple(direct_m3h)
+        if asked != self._last[0]:
+            self._last = asked, self._staged(direct_m3h)
+        return self._last[1]
+
+    def _staged(self, direct_m3h: Floats | Sequence[float]) -> frozenset[str]:
         spare_m3h = {source.name: source.max_flow_m3h for source in self._plant.sources}
         chosen = dict(self._least)
         for station in self._plant.stations:
@@ -144,15 +152,19 @@ def plan(problem: Problem, deadline: Deadline | None = None) -> Plan:
     demand_m3h = problem.demand_m3h.mean_over(edges_s)
     volume_m3 = problem.initial_m3.copy()
     switches: dict[int, dict[str, float]] = {}
-    inflow_m3h = np.zeros(len(plant.tanks))
+    station_of = {pump: i for i, station in enumerate(plant.stations) for pump in station.pumps}
+    flow_m3h, inflow_m3h = np.zeros(len(plant.stations)), np.zeros(len(plant.tanks))
     scans = edges_s, np.diff(edges_s), demand_m3h, problem.direct_m3h(edges_s)
     for second, length_s, drawn_m3h, direct_m3h in zip(*scans, strict=False):
         if second in holds:
             held = holds[second]
             control = LevelControl(plant, running, held)
         if (wanted := control.decide(volume_m3, direct_m3h)) != running or second in holds:
+            changed = plant.pumps if second in holds else wanted ^ running
             running = wanted
-            switches[int(second)] = {pump: float(pump in running) for pump in plant.pumps} | held
-            inflow_m3h = [s.state_of(running).flow_m3h for s in plant.stations] @ plant.into_zones
+            switches[int(second)] = {pump: float(pump in running) for pump in changed} | held
+            for i in {station_of[pump] for pump in changed}:
+                flow_m3h[i] = plant.stations[i].state_of(running).flow_m3h
+            inflow_m3h = flow_m3h @ plant.into_zones
         volume_m3 += (inflow_m3h - drawn_m3h) * length_s / HOUR_S
     return Plan(Schedule.from_switches(plant.pumps, switches, problem.duration_s), "level")

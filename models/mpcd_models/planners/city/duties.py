@@ -62,6 +62,16 @@ def held(problem: Problem, edges_s: Ints, unswitched_s: int = 0) -> Floats:
     return np.where(np.isnan(settings), replace(problem, holds=tuple(owed)).held(edges_s), settings)
 
 
+def expected(problem: Problem, edges_s: Ints) -> Floats:
+    """Like `held`, and pumps that have used up their starts stay off. Only need outranks that."""
+    settings = held(problem, edges_s)
+    for p, pump in enumerate(problem.plant.pumps):
+        if problem.past and pump not in problem.past.running:
+            spent = problem.starts_allowed(pump, edges_s[:-1]) == 0
+            settings[spent & np.isnan(settings[:, p]), p] = 0
+    return settings
+
+
 def downstream_first(plant: Plant) -> list[int]:
     """Stations, so that a tank's draw is settled before what fills it."""
     lifts: dict[str | None, int] = {}

@@ -27,7 +27,8 @@ REACH_SLOTS = 20
 """How far ahead or behind a group may get in one pass, in slots at full flow."""
 TIDY = 0.01
 """A start is taken to cost this share of a slot's pumping, so that none is made for nothing."""
-DEARER_STARTS, MOST_TRIES = 6, 12
+DEARER_STARTS, MOST_TRIES = 6, 16
+NO_FLOW_M3H = 0.01
 HASTE = 1000.0
 """A run or rest that is too short counts as a breach of this many m3."""
 
@@ -60,6 +61,11 @@ class Layout:
         self._allowed = duties.allowed(self._held)
         planned_kw = most_kw.at(edges_s[:-1]) if most_kw else self._power_kw
         self._planned_kw = np.where(np.isfinite(planned_kw), planned_kw, self._power_kw)
+        self._claimed_kw = np.zeros_like(planned_kw)
+        """What each group draws, or may draw at any moment once it has runs."""
+        if most_kw:
+            used = np.isfinite(planned_kw) & (self._flow_m3h > NO_FLOW_M3H)
+            self._claimed_kw[used] = planned_kw[used]
         self._start_prices: dict[int, Floats] = {}
         self._order = [g for i in downstream_first(problem.plant) for g in duties.groups_of(i)]
 
@@ -70,18 +76,21 @@ class Layout:
             if deadline() <= 0:
                 return False
             own = self._duties.of_group[g]
-            steady = np.isclose(self._flow_m3h[:, g, None], self._duties.flow_m3h[own], atol=0.01)
+            steady = np.isclose(
+                self._flow_m3h[:, g, None], self._duties.flow_m3h[own], atol=NO_FLOW_M3H
+            )
             steady = (steady & self._allowed[:, own]).all(axis=0)
             states = np.full(len(self._hours), steady.argmax())
             if not steady.any() or self._too_many_starts(g, states).any():
-                states = self._runs(g, limits)
+                states = self._runs(g, limits, np.inf)
             self._set(g, states)
         return True
 
-    def improve(self, deadline: Deadline) -> None:
+    def improve(self, deadline: Deadline, steady_too: bool) -> None:
+        """Groups that never switch seldom gain, unless there is a limit to mend."""
         for g in self._order:
-            if deadline() > 0:
-                self._set(g, self._runs(g, self._limits))
+            if deadline() > 0 and (steady_too or np.ptp(self._states[:, g])):
+                self._set(g, self._runs(g, self._limits, HASTE * END * self._breach))
 
     def begin_with(self, head: Schedule) -> None:
         """Keeps to `head` for as long as it lasts, from the next pass on."""
@@ -103,21 +112,22 @@ class Layout:
         duties = self._duties
         self._states[:, g] = states
         self._flow_m3h[:, g] = duties.flow_m3h[duties.idle[g] + states]
-        self._power_kw[:, g] = duties.power_kw[duties.idle[g] + states]
+        self._power_kw[:, g] = self._claimed_kw[:, g] = duties.power_kw[duties.idle[g] + states]
 
-    def _runs(self, g: int, limits: list[Limit]) -> Ints:
+    def _runs(self, g: int, limits: list[Limit], dearest_start: float) -> Ints:
         """Starts are made dearer, up to the last one too many, until they keep their limit."""
         task = self._task(g, limits)
         tidy = TIDY * self._per_m3 * task.volume_m3.max()
         station = self._problem.plant.stations[self._duties.group_station[g]]
         prices = self._start_prices.setdefault(g, np.full(len(self._hours), tidy))
+        np.minimum(prices, dearest_start, out=prices)
         for _ in range(MOST_TRIES):
             states = cheapest_states(task, prices + station.start_cost)
             excess = np.flatnonzero(self._too_many_starts(g, states))
-            if not len(excess) or prices[0] >= task.haste:
+            if not len(excess) or prices[excess[-1]] >= dearest_start:
                 break
             raised = prices[: excess[-1] + 1]
-            raised[:] = np.minimum(raised * DEARER_STARTS, task.haste)
+            raised[:] = np.minimum(raised * DEARER_STARTS, dearest_start)
         return states
 
     def _too_many_starts(self, g: int, states: Ints) -> Floats:
@@ -127,7 +137,7 @@ class Layout:
         first = [pump in problem.past.running for pump in pumps] if problem.past else on[-1]
         so_far = (on & ~np.vstack([first, on[:-1]])).cumsum(axis=0)
         allowed = [problem.starts_allowed(pump, self._edges_s[:-1]) for pump in pumps]
-        return np.asarray((so_far.T > allowed).sum(axis=0))
+        return np.asarray((allowed < so_far.T).sum(axis=0))
 
     def _task(self, g: int, limits: list[Limit]) -> Task:
         problem, duties = self._problem, self._duties
@@ -178,7 +188,7 @@ class Layout:
         for meter in (meter for meter in problem.meters if i in meter.stations):
             among = self._among(meter.stations)
             others_kw = self._others(g, among, self._power_kw)
-            laid_kw = self._others(g, among, self._power_kw, laid=True)
+            claimed_kw = self._others(g, among, self._claimed_kw)
             planned_kw = self._planned_kw @ among[duties.group_station]
             for block in meter.blocks:
                 above_kw = (others_kw[:, None] + kw - block.above_kw).clip(0)
@@ -189,8 +199,8 @@ class Layout:
                     cost[inside] += tier.price * kw * hours[inside]
             for peak in (peak for peak in meter.peaks if peak.weight > 0):
                 inside = counts(peak.counted, edges_s)
-                paid_kw = max(peak.free_kw, planned_kw[inside].max(), laid_kw[inside].max())
-                cost[inside] += peak.weight * (laid_kw[inside, None] + kw - paid_kw).clip(0)
+                paid_kw = max(peak.free_kw, planned_kw[inside].max(), claimed_kw[inside].max())
+                cost[inside] += peak.weight * (claimed_kw[inside, None] + kw - paid_kw).clip(0)
         return np.asarray(cost)
 
     def _breaches(self, g: int) -> Floats:
@@ -204,14 +214,14 @@ class Layout:
             ranked_m3h += RULE * (drawn_m3h[:, None] + m3h - plant.max_source_m3h[j]).clip(0)
         for cap in (cap for cap in problem.power_caps if i in cap.stations):
             inside = during(cap.from_s, cap.until_s, self._edges_s)
-            others_kw = self._others(g, self._among(cap.stations), self._power_kw, laid=True)
+            others_kw = self._others(g, self._among(cap.stations), self._claimed_kw)
             above_kw = (others_kw[inside, None] + kw - cap.max_kw).clip(0)
             ranked_m3h[inside] += RULE * above_kw * m3h.max() / (kw.max() or 1)
         for z in np.flatnonzero(plant.into_direct[i]):
             short_m3h = problem.direct_m3h(self._edges_s[:-1])[:, z]
             short_m3h = short_m3h - self._others(g, plant.into_direct[:, z], self._flow_m3h)
             ranked_m3h += SUPPLY * (short_m3h[:, None] - plant.into_direct[i, z] * m3h).clip(0)
-        return ranked_m3h * self._breach
+        return np.asarray(ranked_m3h * self._breach)
 
     def _tank_penalties(self, g: int, limits: list[Limit]) -> tuple[Floats, Floats]:
         """[slot, mark]: the volumes pumped at which a tank meets a limit, and the penalty there."""

@@ -12,7 +12,7 @@ from mpcd_models.planners.city.layout import Layout
 from mpcd_models.planners.city.peaks import whole_peaks
 from mpcd_models.problem import Deadline, Plan, Planner, Problem
 
-PEAKS_SHARE, DETAIL_SHARE, BOUND_SHARE, WORK_SHARE = 0.45, 0.5, 0.3, 0.96
+PEAKS_SHARE, DETAIL_SHARE, BOUND_SHARE, WORK_SHARE = 0.55, 0.5, 0.3, 0.96
 """Of the time that is left as each begins."""
 MOST_PASSES = 4
 WORTH_A_PASS = 0.0002
@@ -67,7 +67,7 @@ def _improved(problem: Problem, layout: Layout, deadline: Deadline) -> Outcome:
     for _ in range(MOST_PASSES):
         if deadline() <= 0:
             break
-        layout.improve(deadline)
+        layout.improve(deadline, steady_too=bool(best.violations))
         before, best = best, min(best, evaluate(problem, layout.schedule()), key=_rank)
         if not before.violations and before.cost - best.cost <= WORTH_A_PASS * abs(best.cost):
             break

@@ -5,7 +5,7 @@ from typing import Any
 
 import highspy
 import numpy as np
-import piqp
+import piqp  # type: ignore[import-untyped]
 from numpy.typing import ArrayLike
 from scipy import sparse  # type: ignore[import-untyped]
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd_models.planners.city.duties import Duties, downstream_first, held
+from mpcd_models.planners.city.duties import Duties, downstream_first, expected
 from mpcd_models.planners.city.programme import Columns
 from mpcd_models.planners.city.pumping import programme
 from mpcd_models.planners.city.steps import counts, during, long_edges_s
@@ -17,9 +17,7 @@ from mpcd_models.problem import Deadline, Problem
 from mpcd_models.profile import Bools, Floats, Ints, Profile
 
 MOST_SETS = 256
-NEAREST = 2
-"""How many sets are tried on each side of the LP's peak."""
-IDLE_ROUNDS = 2
+IDLE_ROUNDS = 3
 
 
 @dataclass
@@ -71,7 +69,7 @@ class _Search:
     def __init__(self, problem: Problem, duties: Duties, deadline: Deadline) -> None:
         self._problem, self._duties, self._deadline = problem, duties, deadline
         self._edges_s = edges_s = long_edges_s(problem)
-        self._allowed = duties.allowed(held(problem, edges_s))
+        self._allowed = duties.allowed(expected(problem, edges_s))
         self._columns = Columns.per_pump(duties, self._allowed)
         self._lp = programme(problem, duties, edges_s, self._columns, room=True)
         self._set_kw = np.zeros((len(edges_s) - 1, len(problem.plant.stations)))
@@ -95,14 +93,15 @@ class _Search:
         for window in windows:
             totals_kw, wanted_kw = window.sets_kw.sum(axis=1), self._wanted_kw(window)
             above = min(int(np.searchsorted(totals_kw, wanted_kw - 1e-3)), len(totals_kw) - 1)
-            reach = 0 if abs(totals_kw[above] - wanted_kw) < 1e-3 else NEAREST
             cost, best, values = np.inf, above, self._values
-            for tried in range(max(above - reach, 0), above + max(reach, 1))[::-1]:
-                if tried < len(totals_kw) and self._deadline() > 0:
-                    self.choose(window, tried)
+            # A second set on either side is tried only if the first was the best so far.
+            for tried, beside in ((0, 0), (-1, None), (-2, -1), (1, 0)):
+                promising = beside is None or best == above + beside
+                if promising and 0 <= above + tried < len(totals_kw) and self._deadline() > 0:
+                    self.choose(window, above + tried)
                     found = self._lp.matrix.simplex(self._deadline)
                     if found is not None and found < cost:
-                        cost, best, values = found, tried, self._lp.matrix.values
+                        cost, best, values = found, above + tried, self._lp.matrix.values
             self.choose(window, best)
             self._values = values
             if cost > to_beat:
@@ -130,7 +129,7 @@ class _Search:
         kw = np.full((len(self._edges_s) - 1, len(self._duties.idle)), np.inf)
         for window in self.windows:
             groups = self._duties.groups_of(window.station)
-            kw[np.ix_(window.steps, groups)] = window.sets_kw[window.chosen]
+            kw[window.steps[:, None], groups] = window.sets_kw[window.chosen]
         return Profile(self._edges_s, kw)
 
     def _wanted_kw(self, window: _Window) -> float:

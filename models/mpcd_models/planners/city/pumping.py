@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpcd_models.planners.city.duties import Duties, held
+from mpcd_models.planners.city.duties import Duties, expected, held
 from mpcd_models.planners.city.limits import MARGIN, tank_limits, with_room
 from mpcd_models.planners.city.matrix import PRECISION
 from mpcd_models.planners.city.programme import Columns, Programme
@@ -49,7 +49,7 @@ def per_pump(
 ) -> Pumping | None:
     """Problem 2; None if time runs out. No group takes a duty above its `most_kw`."""
     duties, edges_s = Duties(problem.plant), fine_edges_s(problem)
-    allowed = duties.allowed(held(problem, edges_s))
+    allowed = duties.allowed((expected if room else held)(problem, edges_s))
     if most_kw:
         allowed &= duties.power_kw <= most_kw.at(edges_s[:-1])[:, duties.group]
     columns = Columns.per_pump(duties, allowed)
@@ -64,7 +64,7 @@ def per_pump(
 def per_station(problem: Problem, deadline: Deadline, room: bool = False) -> Pumping | None:
     """Problem 1, in which a station is one pump; its flow is then shared out in merit order."""
     duties, edges_s = Duties(problem.plant), fine_edges_s(problem)
-    allowed = duties.allowed(held(problem, edges_s))
+    allowed = duties.allowed((expected if room else held)(problem, edges_s))
     stations = np.arange(len(problem.plant.stations))
     member = duties.group_station[:, None] == stations
     full = [own.start + duties.flow_m3h[own].argmax() for own in duties.of_group]
