@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from mpcd_models.planners import level_control
+from mpcd_models.planners import city, level_control
 from mpcd_models.planners.highs import Solver
 from mpcd_models.planners.milp.choices import choices, to_schedule
 from mpcd_models.planners.milp.hinges import hinges
@@ -25,6 +25,12 @@ def plan(problem: Problem, deadline: Deadline) -> Plan:
         from mpcd_models.planners import network  # sites without a model need no EPANET
 
         return network.plan(problem, deadline)
+    if city.suits(problem):
+        return city.plan(problem, deadline, _detailed)
+    return _detailed(problem, deadline)
+
+
+def _detailed(problem: Problem, deadline: Deadline) -> Plan:
     groups = choices(problem)
     soft = limits(problem, groups)
     bends = hinges(problem, groups, soft)
