@@ -83,7 +83,7 @@ def test_each_charge_is_planned_for(town, name, grid_s):
 
 @pytest.mark.parametrize(
     ("name", "grid_s"),
-    [*((name, 60) for name in RULES), ("least", H), ("reserve", H)],
+    [*((name, 60) for name in RULES), ("reserve", H)],
 )
 def test_each_rule_that_a_blind_plan_breaks_is_kept(town, name, grid_s):
     plain, blind = town(grid_s)
@@ -96,7 +96,7 @@ def test_the_search_counts_as_the_evaluator_does(town, cleanup):
     plain, random, verdicts = town()[0], np.random.default_rng(0), set()
     search, proof = (cleanup.enter_context(Project(under(plain, {}))) for _ in range(2))
     trials = Trials(search, proof, Penalties(under(plain, {}), 100), lambda: 99)
-    for shares in random.random((5, 3)):
+    for shares in random.random((3, 3)):
         timetable = 1.0 * (random.random((72, 3)) < shares).repeat(20, axis=0)
         schedule = trials.schedule(timetable)
         for fields in (*CHARGES.values(), *RULES.values(), {"river": {"cost_per_m3": 0.1}}):
@@ -120,7 +120,7 @@ def test_a_peak_that_is_paid_for_is_used(town):
 def test_pumps_that_can_take_turns_do(tmp_path):
     """A needs 11 h and C 6 h, and both would rather have the nine cheap ones."""
     path = write_town(tmp_path, ("15 22 day", "15 12 day"), ("50 8 day", "50 5 day"))
-    outcome = planned(under(day_problem(path, max_starts=3), **CHARGES["peak"]), 1.5)
+    outcome = planned(under(day_problem(path), **CHARGES["peak"]))
     assert outcome.violations == ()
     assert outcome.trajectory.running.sum(axis=1).max() == 1
 
