@@ -112,3 +112,19 @@ def cheapest_states(task: Task, start_prices: Floats) -> Ints:
     for t in reversed(range(slots)):
         way, states[t] = divmod(int(trail[t][way]), count)
     return states
+
+
+def cost_of(task: Task, states: Ints, start_cost: float) -> float:
+    """With penalties, as `cheapest_states` reckons them."""
+    slots, seconds = np.arange(len(states)), task.edges_s
+    before = np.r_[states[-1] if task.before is None else task.before, states[:-1]]
+    pumped_m3 = np.r_[0, task.volume_m3[slots, states].cumsum()]
+    cost = task.cost[slots, states].sum() + start_cost * task.starts[before, states].sum()
+    cost += sum(map(np.interp, pumped_m3[1:], task.marks_m3, task.penalties))
+    for quota in task.quotas:
+        amount = pumped_m3[list(quota.edges)] @ quota.weights
+        cost += quota.penalty * max(quota.least - amount, amount - quota.most, 0)
+    t = np.flatnonzero(states != before)
+    following_s = np.r_[seconds[t], seconds[t[:1]] + seconds[-1]][1:]
+    short = following_s - seconds[t] < task.dwell_s[before[t], states[t]]
+    return float(cost + task.haste * short[: None if task.before is None else -1].sum())
