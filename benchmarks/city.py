@@ -165,7 +165,10 @@ def _programmes(site: Path, demand: Path, label: str, limit_s: float) -> float:
             print(f"| LP per {name}, {label} | out of time | | | {took} | |", flush=True)
             continue
         least = pumping.objective if solve is per_pump else least
-        print(f"| LP per {name}, {label} | {_beside(pumping.objective, least)} | | {took} | |")
+        print(
+            f"| LP per {name}, {label} | {_beside(pumping.objective, least)} | | {took} | |",
+            flush=True,
+        )
         if solve is per_station:
             shared = _beside(_cost_of_means(problem, pumping), least)
             print(f"| The same, in merit order | {shared} | | | | |", flush=True)

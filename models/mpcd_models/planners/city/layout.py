@@ -16,7 +16,7 @@ from mpcd_models.planners.city.limits import (
     with_room,
 )
 from mpcd_models.planners.city.pumping import Pumping
-from mpcd_models.planners.city.runs import Quota, Task, cheapest_states
+from mpcd_models.planners.city.runs import Quota, Task, cheapest_states, cost_of
 from mpcd_models.planners.city.steps import counts, during, slot_edges_s, slot_s
 from mpcd_models.problem import Deadline, Problem
 from mpcd_models.profile import HOUR_S, Floats, Ints, Profile
@@ -82,7 +82,7 @@ class Layout:
             steady = (steady & self._allowed[:, own]).all(axis=0)
             states = np.full(len(self._hours), steady.argmax())
             if not steady.any() or self._too_many_starts(g, states).any():
-                states = self._runs(g, limits, np.inf)
+                states = self._runs(g, self._task(g, limits), np.inf)
             self._set(g, states)
         return True
 
@@ -90,7 +90,10 @@ class Layout:
         """Groups that never switch seldom gain, unless there is a limit to mend."""
         for g in self._order:
             if deadline() > 0 and (steady_too or np.ptp(self._states[:, g])):
-                self._set(g, self._runs(g, self._limits, HASTE * END * self._breach))
+                task = self._task(g, self._limits)
+                # The search is not exact, so it may miss the runs that the group has.
+                both = self._states[:, g].copy(), self._runs(g, task, task.haste)
+                self._set(g, both[int(np.argmin([self._cost(g, task, own) for own in both]))])
 
     def begin_with(self, head: Schedule) -> None:
         """Keeps to `head` for as long as it lasts, from the next pass on."""
@@ -114,9 +117,13 @@ class Layout:
         self._flow_m3h[:, g] = duties.flow_m3h[duties.idle[g] + states]
         self._power_kw[:, g] = self._claimed_kw[:, g] = duties.power_kw[duties.idle[g] + states]
 
-    def _runs(self, g: int, limits: list[Limit], dearest_start: float) -> Ints:
+    def _cost(self, g: int, task: Task, states: Ints) -> float:
+        station = self._problem.plant.stations[self._duties.group_station[g]]
+        excess = float(self._too_many_starts(g, states).max())
+        return cost_of(task, states, station.start_cost) + task.haste * excess
+
+    def _runs(self, g: int, task: Task, dearest_start: float) -> Ints:
         """Starts are made dearer, up to the last one too many, until they keep their limit."""
-        task = self._task(g, limits)
         tidy = TIDY * self._per_m3 * task.volume_m3.max()
         station = self._problem.plant.stations[self._duties.group_station[g]]
         prices = self._start_prices.setdefault(g, np.full(len(self._hours), tidy))
@@ -131,13 +138,13 @@ class Layout:
         return states
 
     def _too_many_starts(self, g: int, states: Ints) -> Floats:
-        """By slot, how many pumps are past their limit."""
+        """By slot, how far past their limits the pumps are."""
         problem, on = self._problem, self._duties.running[g][states]
         pumps = [problem.plant.pumps[p] for p in self._duties.pumps[g]]
         first = [pump in problem.past.running for pump in pumps] if problem.past else on[-1]
         so_far = (on & ~np.vstack([first, on[:-1]])).cumsum(axis=0)
         allowed = [problem.starts_allowed(pump, self._edges_s[:-1]) for pump in pumps]
-        return np.asarray((allowed < so_far.T).sum(axis=0))
+        return np.asarray((so_far.T - allowed).clip(0).sum(axis=0))
 
     def _task(self, g: int, limits: list[Limit]) -> Task:
         problem, duties = self._problem, self._duties

@@ -38,7 +38,7 @@ def whole_peaks(problem: Problem, duties: Duties, deadline: Deadline) -> Profile
     if not any(peak.weight > 0 for meter in problem.meters for peak in meter.peaks):
         return None
     search = _Search(problem, duties, deadline)
-    if search.solve() is None:
+    if search.solve(first=True) is None:
         return None
     windows, stations = search.windows, problem.plant.stations
     best, idle, random = search.settle(windows), 0, np.random.default_rng(0)
@@ -81,8 +81,8 @@ class _Search:
         self.windows = [window for i in order for window in self._windows(i, meter_of[i])]
         self._values: Floats = np.zeros(0)
 
-    def solve(self) -> float | None:
-        cost = self._lp.matrix.simplex(self._deadline)
+    def solve(self, first: bool = False) -> float | None:
+        cost = (self._lp.matrix.solve if first else self._lp.matrix.simplex)(self._deadline)
         if cost is not None:
             self._values = self._lp.matrix.values
         return cost
