@@ -14,7 +14,7 @@ from mpcd_models.planners.city.steps import slot_s
 from mpcd_models.problem import Deadline, Plan, Planner, Problem
 from mpcd_models.profile import HOUR_S
 
-PEAKS_SHARE, DETAIL_SHARE, BOUND_SHARE, WORK_SHARE = 0.55, 0.5, 0.3, 0.96
+PEAKS_SHARE, DETAIL_SHARE, BOUND_SHARE, WORK_SHARE = 0.55, 0.5, 0.3, 0.92
 """Of the time that is left as each begins."""
 MOST_PASSES = 4
 WORTH_A_PASS = 0.0002
