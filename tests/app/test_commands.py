@@ -15,7 +15,7 @@ from sites import daily_demand, write_demand, write_site
 
 def test_plan_reports_the_cost_of_the_events_that_it_writes(tmp_path):
     path, demand = write_site(tmp_path), write_demand(tmp_path, daily_demand(72))
-    span = "--start", "2026-01-06T00:00", "--hours", 48
+    span = "--start", "2026-01-06T00:00", "--hours", 48, "--time-limit", 120
     done = mpcd("plan", path, "--demand", demand, *span, "--events", tmp_path / "e.csv", "--json")
     result = json.loads(done.stdout)
     on = pd.read_csv(tmp_path / "e.csv").pivot(index="seconds", columns="link", values="setting")
