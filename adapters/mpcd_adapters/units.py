@@ -2,13 +2,21 @@
 
 import math
 import re
+import sys
 from enum import Enum
 from functools import cache
 from itertools import product
 
-import pint
-
 from mpcd_models.errors import InputError
+
+# Pint would import these if it found them, and Pyomo then all of SciPy: a second on every command.
+_HIDDEN = [name for name in ("scipy", "dask") if name not in sys.modules]
+sys.modules.update(dict.fromkeys(_HIDDEN))  # type: ignore[arg-type]
+try:
+    import pint
+finally:
+    for _name in _HIDDEN:
+        del sys.modules[_name]
 
 # Pint's own table loads slowly, and reads "mgd" or "ml" as something that no engineer means.
 # Pressures are heads of water.
