@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -106,9 +107,12 @@ def test_worn_pumps_show_as_model_error_and_not_as_a_saving(tmp_path):
     assert (done.returncode, result["saving_against"]) == (0, "recorded")
     assert error["flow_ratio"]["works"] == pytest.approx(1 / 0.85, rel=0.02)
     assert "Treat the saving as rough" in error["summary"]
-    # The records are of level control, so at equal levels the two must cost about the same,
-    # although the worn pumps ran 18% longer.
-    assert recorded["saving_percent"] == pytest.approx(result["baseline"]["saving_percent"], abs=5)
+    # The model pumps more than the worn pumps did, and the records are credited with that water.
+    level, ours = result["baseline"], recorded["tanks"]["tower"]
+    per_m3 = level["refill_cost"] / (ours["start_m3"] - level["tanks"]["tower"]["end_m3"])
+    risen_m3 = ours["end_m3"] - ours["start_m3"]
+    credited_m3 = -recorded["refill_cost"] / per_m3 - risen_m3
+    assert credited_m3 == pytest.approx((2400 + risen_m3) * (1 / 0.85 - 1), rel=0.05)
     assert -3 < result["perfect_foresight"]["saving_percent"] <= 0.01
     steps = pd.read_csv(tmp_path / "steps.csv")
     for who, figures in (("mpcd", result), ("recorded", recorded)):
@@ -157,7 +161,9 @@ def test_an_interrupted_replay_resumes_and_ends_the_same(tmp_path, cache, influx
     path = write_site(tmp_path, text=f'{SITE}[influxdb]\nurl = "{influxd.url}"\ndatabase = "live"')
     command = "replay", path, "--demand", write_demand(tmp_path, daily_demand(30)), "--json"
     unbroken = mpcd(*command)
-    with process([MPCD, *command], tmp_path / "log") as first:
+    # A test run in the background would pass on that Ctrl-C is to be ignored.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with process([MPCD, *command], tmp_path / "log", preexec_fn=heed) as first:
         eventually(lambda: any(len(file.read_text().splitlines()) > 5 for file in cache.iterdir()))
         first.send_signal(signal.SIGINT)
         assert first.wait() == 130
@@ -174,7 +180,7 @@ def test_an_interrupted_replay_resumes_and_ends_the_same(tmp_path, cache, influx
 
 
 def test_a_sweep_gives_the_same_on_local_cores_and_on_dask(tmp_path):
-    files = write_site(tmp_path), "--demand", write_demand(tmp_path, daily_demand(6))
+    files = write_site(tmp_path), "--demand", write_demand(tmp_path, daily_demand(9))
     vary = "--vary", "tariffs.grid.price=0.05,0.3", "--vary", "control.method=milp,level"
     local = json.loads(mpcd("sweep", *files, *vary, "--json", "--csv", tmp_path / "c.csv").stdout)[
         "cases"
@@ -182,7 +188,7 @@ def test_a_sweep_gives_the_same_on_local_cores_and_on_dask(tmp_path):
     assert [tuple(case["settings"].values()) for case in local] == [
         (price, method) for price in (0.05, 0.3) for method in ("milp", "level")
     ]
-    assert local[0]["cost"] != local[2]["cost"] != local[3]["cost"]
+    assert local[1]["cost"] != local[3]["cost"] != local[2]["cost"]
     assert pd.read_csv(tmp_path / "c.csv")["cost"].tolist() == [case["cost"] for case in local]
 
     dask, address = Path(sys.executable).with_name("dask"), f"tcp://127.0.0.1:{free_port()}"

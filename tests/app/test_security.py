@@ -16,6 +16,7 @@ from mpcd_adapters.opcua.certificates import LIFETIME, der, pem, self_signed, th
 from mpcd_adapters.opcua.client import OpcUaError
 from mpcd_adapters.opcua.server import OpcUaServer, Variable
 from mpcd_adapters.opcua.session import POLICIES
+from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 from opcua_peers import PASSWORD, identity, secure_node_plc, security_keys
 from servers import MPCD, eventually, free_port, get, mpcd, process
@@ -235,4 +236,4 @@ def test_beyond_loopback_control_and_passwords_need_security(tmp_path):
 def test_simulate_says_why_it_cannot_be_the_pinned_server(tmp_path):
     path = site_with(tmp_path, f"opc.tcp://127.0.0.1:{free_port()}", security_keys(tmp_path))
     with pytest.raises(InputError, match="cannot pass for the pinned server"):
-        simulate(path, None, None, None, (1, 1))
+        simulate(path, None, None, None, (1, 1), Hints())
