@@ -1,10 +1,9 @@
 """A month of closed loop on the zone under peak charges: python benchmarks/peaks.py DATA [MONTH]
 
 Both stations are on one meter. The blind controller plans without the sheet's demand rows, and
-is then billed with them.
+is then billed with them. Each operation is compared with the exact optimum that ends where it does.
 """
 
-import calendar
 import sys
 import tempfile
 from pathlib import Path
@@ -13,8 +12,10 @@ from typing import Any
 import pandas as pd
 
 from measure import run_mpcd
+from peak_optimum import Month
 
 ZONE = "Europe/Rome"
+ROUNDING_M3 = 0.05
 
 
 def site_under(data: Path, folder: Path, name: str, sheet: str) -> Path:
@@ -27,49 +28,41 @@ def site_under(data: Path, folder: Path, name: str, sheet: str) -> Path:
     return path
 
 
-def line(who: str, result: dict[str, Any], best: float) -> None:
-    total = result["cost"] + result["refill_cost"]
+def line(who: str, result: dict[str, Any], month: Month) -> None:
+    end_m3 = result["tanks"]["tower"]["end_m3"]
+    best, best_kw = month.optimum(end_m3 - ROUNDING_M3)
     peaks = {c["item"]: round(c["quantity"]) for c in result["bill"] if c["kind"] == "peak"}
     print(
-        f"{who}: {total:,.0f}, {total / best - 1:+.2%}; kW {peaks}; {result['violations']}",
+        f"{who}: {result['cost']:,.0f} with {peaks} kW, ending at {end_m3:,.0f} m3,"
+        f" {len(result['violations'])} violations. {result['cost'] / best - 1:+.2%} on {best:,.0f}"
+        f" with { {name: round(kw) for name, kw in best_kw.items()} } kW",
         flush=True,
     )
 
 
-def main(data: Path, month: str = "2022-09") -> int:
-    first = pd.Timestamp(month, tz=ZONE)
-    days = calendar.monthrange(first.year, first.month)[1]
-    hours = (first + pd.DateOffset(days=days) - first) // pd.Timedelta(hours=1)
-    span = (
-        "--demand",
-        data / "zone/demand.csv",
-        f"--start={month}-01",
-        f"--hours={hours}",
-        "--grid=60",
-    )
-    sheet = (data / "tariffs/pge.csv").read_text()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        site = site_under(data, folder, "whole", sheet)
-        foresight = run_mpcd("plan", site, *span, "--time-limit=120").result
-        best = foresight["cost"] + foresight["refill_cost"]
-        line(f"Perfect foresight, gap {foresight['gap']:.2%}", foresight, best)
-        line("Level control", foresight["baseline"], best)
+def main(data: Path, name: str = "2022-09") -> int:
+    first = pd.Timestamp(name, tz=ZONE)
+    hours = pd.date_range(first, first + pd.DateOffset(months=1), freq="h", inclusive="left")
+    demand, sheet = data / "zone/demand.csv", data / "tariffs/pge.csv"
+    month = Month(data / "zone/site.toml", demand, sheet, hours)
+    span = ("--demand", demand, f"--start={name}-01", f"--hours={len(hours)}", "--grid=60")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        site = site_under(data, folder, "whole", sheet.read_text())
         loop = run_mpcd("replay", site, *span)
-        line(f"mpcd, in {loop.seconds / 60:.0f} min", loop.result, best)
+        line(f"mpcd, in {loop.seconds / 60:.0f} min", loop.result, month)
+        line("mpcd with perfect foresight", loop.result["perfect_foresight"], month)
+        line("Level control", loop.result["baseline"], month)
 
-        rows = (row for row in sheet.splitlines() if ",demand," not in row)
+        rows = (row for row in sheet.read_text().splitlines() if ",demand," not in row)
         steps, load = folder / "steps.csv", folder / "load.csv"
         blind = run_mpcd(
             "replay", site_under(data, folder, "blind", "\n".join(rows)), *span, "--csv", steps
         )
         pd.read_csv(steps, index_col="time")["mpcd energy [kWh]"].rename("kW").to_csv(load)
-        billed = run_mpcd("bill", folder / "whole.csv", load, "--timezone", ZONE).result
-        line(
-            "Blind to peaks",
-            blind.result | {"cost": billed["total"], "bill": billed["periods"][0]["lines"]},
-            best,
-        )
+        billed = run_mpcd("bill", sheet, load, "--timezone", ZONE).result
+        bill = {"cost": billed["total"], "bill": billed["periods"][0]["lines"]}
+        line("Blind to peaks", blind.result | bill, month)
     return loop.status
 
 
