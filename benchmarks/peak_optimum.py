@@ -9,6 +9,7 @@ import itertools
 import tomllib
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,7 +46,8 @@ class Month:
         self.price = np.zeros(len(hours))
         self.peak_price: dict[str, float] = {}
         self.counts: dict[str, NDArray[np.bool_]] = {}
-        for row in sheet[sheet["type"] != "customer"].itertuples():
+        rows: list[Any] = list(sheet[sheet["type"] != "customer"].itertuples())
+        for row in rows:
             days = (row.month_start <= hours.month) & (hours.month <= row.month_end)
             days &= (row.weekday_start <= hours.weekday) & (hours.weekday <= row.weekday_end)
             inside = days[:, None] & (row.hour_start <= quarters) & (quarters < row.hour_end)
@@ -58,7 +60,7 @@ class Month:
     def energy_cost(self, ceilings_kw: Floats, end_m3: float) -> float:
         counts = np.array(list(self.counts.values()))
         most_kw = np.where(counts, ceilings_kw[:, None], np.inf).min(axis=0)
-        least_m3 = self.drawn_m3 + np.r_[np.full(len(self.price) - 1, self.low_m3), end_m3]
+        least_m3: Floats = self.drawn_m3 + np.r_[np.full(len(self.price) - 1, self.low_m3), end_m3]
         first, cost = 0, np.zeros(1)
         for t, price in enumerate(self.price):
             after = np.full(len(cost) + self.cells.max(), np.inf)

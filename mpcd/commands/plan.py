@@ -21,7 +21,7 @@ from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import Outcome, evaluate
 from mpcd_models.hydraulics.problems import excusing_faults
-from mpcd_models.planners import planner
+from mpcd_models.planners import city, planner
 from mpcd_models.problem import Plan, Problem
 from mpcd_models.profile import Profile
 
@@ -74,7 +74,10 @@ def _planned(site: Site, problem: Problem, options: Study) -> Plan:
         seconds = site.control.time_limit
         print(f"Searching for up to {seconds:g} s; Ctrl-C keeps the best so far.", file=sys.stderr)
     try:
-        return planner(site.control.method)(problem, lambda: end - time.monotonic())
+        made = planner(site.control.method)(problem, lambda: end - time.monotonic())
+        if made.bound is None and not problem.hydraulics:
+            made = replace(made, bound=city.bound(problem, end - time.monotonic()))
+        return made
     except InputError as error:
         raise InputError(f"{site.path}: cannot be scheduled: {error}") from None
     finally:

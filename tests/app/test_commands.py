@@ -25,6 +25,7 @@ def test_plan_reports_the_cost_of_the_events_that_it_writes(tmp_path):
     assert (done.returncode, result["violations"]) == (0, [])
     assert result["tanks"]["tower"]["end_m3"] >= 1000
     assert result["saving_percent"] > 20
+    assert 0.9 * result["cost"] < result["bound"] <= result["cost"]
 
 
 def test_a_broken_limit_is_named_and_gives_status_1(tmp_path):
