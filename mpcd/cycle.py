@@ -16,14 +16,12 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 
-import numpy as np
-
 from mpcd.alarms import Alarms
 from mpcd.authority import Authority, plc_timeout_s
 from mpcd.clock import Clock
 from mpcd.course import Course
 from mpcd.demand import new_demand
-from mpcd.dispatch import Dispatcher
+from mpcd.dispatch import Dispatcher, Unsupplied
 from mpcd.fallbacks import NoPlan, best_plan
 from mpcd.forecaster import Forecaster
 from mpcd.forecasting import pose
@@ -33,6 +31,7 @@ from mpcd.plan_records import log_plan, plan_records
 from mpcd.prices.known import KnownPrices
 from mpcd.readings import PlantError, PlantLink, Reading
 from mpcd.site.site import Site
+from mpcd.surge import Surge
 from mpcd.worker import Worker, longest_wait_s
 from mpcd_adapters.journal import AT_START, AT_STEP, ON_SCHEDULE, Journal, Record, Recorder
 from mpcd_models.errors import InputError
@@ -43,8 +42,6 @@ log = logging.getLogger(__name__)
 
 REPLAN_GAP_S = 300
 """The least age of a plan that is given up because a level has strayed from it."""
-SURGE_STEPS = 2
-"""An unexplained loss of water is expected to last for this step and the next."""
 _STAND_INS = {"last_plan": "the last plan", "heuristic": "level control"}
 
 
@@ -82,8 +79,7 @@ class Controller:
         """Why a cycle is to run at the next complete reading."""
         self._asked = False
         self._circumstances: dict[str, object] = {}
-        self._surge = np.zeros(len(site.plant.zones)), -math.inf
-        """Extra demand by zone, and until when."""
+        self._surge = Surge(len(site.plant.zones), site.step_s)
         self._wake_s = -math.inf
 
     def schedule(self) -> None:
@@ -144,7 +140,11 @@ class Controller:
         takes = new_plan and self._may_write(reading) and not self._lookout.running_empty
         if not takes and not authority.held:
             return None
-        changes = dispatcher.changes(wanted, reading, afresh=new_plan)
+        try:
+            changes = dispatcher.changes(wanted, reading, afresh=new_plan)
+        except Unsupplied as error:
+            await authority.hand_back(str(error))
+            return str(error)
         if not (fault := await dispatcher.send(changes)):
             if takes:
                 authority.claim(course.step_end_s + longest_wait_s(self._site.control.time_limit))
@@ -227,7 +227,7 @@ class Controller:
         log_plan(site, found.plan, found.outcome, solve_s)
         async with self._steering:
             self.course = Course(problem, found.plan, found.outcome, origin_s)
-            self._dispatcher.repeat_advice()
+            self._dispatcher.follow(self.course)
             # Planning takes a while, and the guard needs the plant as it is now.
             return await self._steer(await self._look(), new_plan=True) or fault
 
@@ -235,19 +235,14 @@ class Controller:
         site, plant, course = self._site, self._site.plant, self.course
         late_s = int((start - site.calendar.step_start(start, site.step_s)).total_seconds())
         duration_s, now_s = int(site.control.horizon) - late_s, self._clock.elapsed_s()
-        surge_m3h, surge_until_s = self._surge
-        surge_m3h = surge_m3h * (origin_s + 1 < surge_until_s)
         if course and self.authority.held and course.strayed(reading.volume_m3, now_s):
-            surge_m3h = np.maximum(surge_m3h + course.loss_m3h(reading.volume_m3, now_s), 0)
-            self._surge = surge_m3h, origin_s - late_s + SURGE_STEPS * site.step_s
-        surge_steps = round(max(self._surge[1] - origin_s + late_s, 0) / site.step_s)
-        surge_m3h = np.tile(surge_m3h, (surge_steps, 1))
+            self._surge.add(course.loss_m3h(reading.volume_m3, now_s), origin_s - late_s)
         posed = pose(
             site,
             self._journal,
             start,
             duration_s,
-            surge_m3h,
+            self._surge.by_step(origin_s - late_s),
             self._forecaster,
             self.prices.published,
         )

@@ -7,17 +7,25 @@ from datetime import timedelta
 
 from mpcd.alarms import Alarms
 from mpcd.clock import Clock
+from mpcd.course import Course
 from mpcd.guard import Guard, Moment, Objection
 from mpcd.readings import PlantLink, Reading
 from mpcd.run_log import RunLog
+from mpcd.shared_limits import Needs, needs_of
+from mpcd.site.laid_out import maintenance, power_caps
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Record, Recorder
+from mpcd_models.meter import Basis, Span
 from mpcd_models.profile import HOUR_S
 
 log = logging.getLogger(__name__)
 
 RETRY_S = HOUR_S
 """A pump or valve that has not obeyed is left alone this long."""
+
+
+class Unsupplied(Exception):
+    """Nothing that the guard may pass would supply a zone without storage."""
 
 
 class Dispatcher:
@@ -38,6 +46,7 @@ class Dispatcher:
         self._withdrawn: dict[str, float] = {}
         self._objections: dict[str, Objection] = {}
         self._advised: dict[str, float] = {}
+        self._needs = Needs()
 
     @property
     def next_chance_s(self) -> float:
@@ -48,6 +57,7 @@ class Dispatcher:
         """The PLC has the pumps."""
         self.commanded, self._astray_s, self._withdrawn = {}, {}, {}
         self._note({})
+        self._alarms.set("over_limit", {})
 
     def present(self, reading: Reading) -> dict[str, float]:
         """A status lags behind its command, so a command counts until it has been disobeyed."""
@@ -84,21 +94,29 @@ class Dispatcher:
         return f"does not {verbs[bool(self._disobeyed[link][0])]} when told to"
 
     def _moment(self, reading: Reading) -> Moment:
-        site, now_s = self._site, self._clock.elapsed_s()
-        due = (
-            row for row in site.file.maintenance if row.seconds(site.calendar.zone, reading.time, 1)
-        )
-        pumps = {pump for row in due for pump in row.pumps}
+        file, now = self._site.file, Span(self._site.calendar, reading.time, 1, Basis.WHOLE)
         return Moment(
-            now_s, self.present(reading), reading.volume_m3, self.out_of_hand.keys(), pumps
+            self._clock.elapsed_s(),
+            self.present(reading),
+            reading.volume_m3,
+            self.out_of_hand.keys(),
+            {hold.link for hold in maintenance(file, now)},
+            list(power_caps(file, now)),
+            self._needs,
         )
 
     def changes(
         self, wanted: Mapping[str, float], reading: Reading, afresh: bool
     ) -> dict[str, float]:
-        """What the guard lets through and is not in place yet; `afresh`, also what is."""
+        """What the guard lets through and is not in place yet; `afresh`, also what is.
+
+        Raises `Unsupplied` if nothing should be written at all.
+        """
         verdict = self._guard.review(wanted, self._moment(reading), self._site.control.stagger)
+        if verdict.unsupplied:
+            raise Unsupplied(f"the plan leaves {', '.join(verdict.unsupplied)} short of water")
         self._note(verdict.objections)
+        self._alarms.set("over_limit", verdict.exceeded)
         due = {k: s for k, s in verdict.settings.items() if afresh or self.commanded.get(k) != s}
         withdrawn, self._withdrawn = self._withdrawn, {}
         return {k: s for k, s in withdrawn.items() if k not in reading.unavailable} | due
@@ -132,8 +150,9 @@ class Dispatcher:
             self._log("advice", due, failed)
             self._alarms.set("advice", {k: f"gets no advice: {why}" for k, why in failed.items()})
 
-    def repeat_advice(self) -> None:
-        """A server that has restarted may have lost it."""
+    def follow(self, course: Course) -> None:
+        self._needs = needs_of(self._site.plant, course, self._needs)
+        # A server that has restarted may have lost the advice.
         self._advised = {}
 
     def _log(self, kind: str, sent: Mapping[str, float], failed: Mapping[str, str]) -> None:

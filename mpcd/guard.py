@@ -1,14 +1,16 @@
 """The rules that every setpoint passes. The guard trusts no planner and shares no code with one."""
 
 import math
-from collections.abc import Iterator, Mapping, Set
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mpcd.run_log import RunLog
+from mpcd.shared_limits import Needs, SharedLimits, filled_zone
 from mpcd.site.site import Site
 from mpcd_models.plant import Group, Station
+from mpcd_models.problem import PowerCap
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
 from mpcd_models.schedule import running
 
@@ -16,6 +18,8 @@ LATE_LOOK = 1.2
 """The next reading may take this many samples to come."""
 REACH_SHARES, MODEL_REACH = (0.005, 0.1), 0.01
 """Of the band. The least is for a sensor's noise. A model's pumps have no one capacity."""
+LOW_FILLS = 0.25, 0.35
+"""Of the band. For a tank below the first a ceiling gives way, until it is above the second."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,10 @@ class Verdict:
     """For each link that may be commanded."""
     objections: dict[str, Objection]
     """For each pump that is not to do as the plan says."""
+    exceeded: dict[str, str]
+    """Each power cap or source that these settings exceed, and why."""
+    unsupplied: list[str]
+    """Zones without storage that these settings leave short."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,8 @@ class Moment:
     out_of_hand: Set[str]
     """Links that must not be commanded."""
     in_maintenance: Set[str] = frozenset()
+    power_caps: Sequence[PowerCap] = ()
+    needs: Needs = field(default_factory=Needs)
 
 
 _COMBINATION = Objection("combination", "the station has no such combination of pumps")
@@ -64,7 +74,7 @@ def reach_m3(site: Site) -> tuple[Floats, Floats]:
 
 
 class Guard:
-    """Tanks and combinations outrank the minimum run time. No rule ever starts a pump."""
+    """No rule ever starts a pump that the plan does not want."""
 
     def __init__(self, site: Site, runs: RunLog) -> None:
         self._plant, self._runs = site.plant, runs
@@ -78,28 +88,42 @@ class Guard:
             link: wish if math.isfinite(wish := wanted.get(link, math.nan)) else present[link]
             for link in plant.links
         }
-        on, objections = set[str](), dict[str, Objection]()
-        starts_s = (s for pump in plant.pumps for s in self._runs.starts_s(pump, moment.now_s))
-        free_at_s = max(starts_s, default=-math.inf) + stagger_s
-        for station in plant.stations:
-            bars = dict(self._bars(station, moment))
-            for group in station.groups:
-                choice = _Choice(group, running(present), moment.out_of_hand, bars)
-                chosen = aim = choice.nearest(running(wanted))
-                if stagger_s and aim - choice.present:
-                    chosen = choice.towards(aim, may_start=moment.now_s >= free_at_s)
-                    free_at_s = moment.now_s + stagger_s if chosen - choice.present else free_at_s
-                on |= chosen
-                for pump in set(group.pumps) - moment.out_of_hand:
-                    if (pump in chosen) == (wanted[pump] > 0):
-                        continue
-                    objections[pump] = choice.why(pump, running(wanted))
-                    if (pump in chosen) != (pump in aim):
-                        text = "starts are staggered"
-                        objections[pump] = Objection("stagger", text, free_at_s)
+        choices = [
+            _Choice(i, group, running(present), moment.out_of_hand, bars)
+            for i, station in enumerate(plant.stations)
+            for bars in [dict(self._bars(station, moment))]
+            for group in station.groups
+        ]
+        asked, limits = running(wanted), SharedLimits(plant, moment.power_caps, moment.needs)
+        dry = self._dry_zones(moment, limits)
+        lineup = _Lineup(choices, asked, limits, dry)
+        lineup.shed()
+        if stagger_s:
+            starts_s = (s for pump in plant.pumps for s in self._runs.starts_s(pump, moment.now_s))
+            lineup.stagger(moment.now_s, max(starts_s, default=-math.inf) + stagger_s, stagger_s)
+        lineup.supply([zone.name for zone in plant.direct_zones])
+        lineup.shed()
+        on = lineup.on
+        objections = {
+            pump: lineup.reasons.get(pump) or choice.why(pump, asked)
+            for choice in choices
+            for pump in choice.free
+            if (pump in on) != (pump in asked)
+        }
         settings = self._settings(on, wanted, present)
         free = {link: s for link, s in settings.items() if link not in moment.out_of_hand}
-        return Verdict(free, objections)
+        short = zip(plant.direct_zones, limits.short_m3h(on), strict=True)
+        return Verdict(free, objections, lineup.exceeded(), [z.name for z, m3h in short if m3h])
+
+    def _dry_zones(self, moment: Moment, limits: SharedLimits) -> dict[int, str]:
+        """By station: the zone that it fills, if that is in danger of running dry."""
+        plant = self._plant
+        fill = (plant.per_tank(moment.volume_m3) - plant.min_m3) / (plant.max_m3 - plant.min_m3)
+        low = fill < LOW_FILLS[int(limits.excess(running(moment.settings)).any())]
+        counts = zip(plant.zone_names, low @ plant.zone_of_tanks, strict=True)
+        dry = {zone for zone, count in counts if count} | moment.needs.dry_zones
+        zones = (filled_zone(plant, station) for station in plant.stations)
+        return {i: zone for i, zone in enumerate(zones) if zone in dry}
 
     def _settings(
         self, on: Set[str], wanted: Mapping[str, float], present: Mapping[str, float]
@@ -149,7 +173,10 @@ class Guard:
         empty = volumes <= plant.min_m3 + reaches * self._out_m3
         # A pump with a bypass has one zone on both sides, and draws from beyond it.
         suction = None if station.draws_from == station.feeds else station.draws_from
-        for zone, word, flags in ((station.feeds, "full", full), (suction, "empty", empty)):
+        filled = filled_zone(plant, station)
+        # A booster whose surplus returns to the tank that it draws from fills nothing.
+        filled = station.feeds if filled == station.draws_from else filled
+        for zone, word, flags in ((suction, "empty", empty), (filled, "full", full)):
             if zone in plant.zone_names:
                 own = plant.zone_of_tanks[:, plant.zone_names.index(zone)] > 0
                 if flags[own].all():
@@ -162,47 +189,141 @@ class _Choice:
 
     def __init__(
         self,
+        station: int,
         group: Group,
         running_now: frozenset[str],
         out_of_hand: Set[str],
         bars: Mapping[tuple[str, bool], Objection],
     ) -> None:
-        self._group, self._bars = group, bars
+        self.station, self._group, self._bars = station, group, bars
         self.present = running_now.intersection(group.pumps)
-        self._free = frozenset(group.pumps) - out_of_hand
-        self._stuck_on = self.present - self._free
-        self._open = [
+        self.free = frozenset(group.pumps) - out_of_hand
+        self._stuck_on = self.present - self.free
+        self.open = self.open_but_for(())
+
+    def open_but_for(self, waived: Sequence[str]) -> list[frozenset[str]]:
+        barred = {pump for (pump, on), bar in self._bars.items() if on and bar.rule not in waived}
+        return [
             state.pumps
-            for state in group.states
-            if state.pumps - self._free == self._stuck_on
-            and not any((pump, True) in bars for pump in state.pumps & self._free)
+            for state in self._group.states
+            if state.pumps - self.free == self._stuck_on and not state.pumps & self.free & barred
         ]
+
+    def cut_short(self, pumps: frozenset[str]) -> int:
+        """How many minimum run times this state would break."""
+        return sum((pump, False) in self._bars for pump in self.free - pumps)
 
     def nearest(self, wanted: frozenset[str], may_start: bool = True) -> frozenset[str]:
         """Nearest in flow, so that a pump runs on while its relief may not start."""
-        wanted = wanted & self._free | self._stuck_on
+        wanted = wanted & self.free | self._stuck_on
         flow_m3h = {state.pumps: np.nan_to_num(state.flow_m3h) for state in self._group.states}
         target_m3h = flow_m3h[self._group.state_of(wanted).pumps]
 
         def rank(pumps: frozenset[str]) -> tuple[int, float, int]:
-            cut_short = sum((pump, False) in self._bars for pump in self._free - pumps)
-            return cut_short, abs(flow_m3h[pumps] - target_m3h), len(pumps ^ wanted)
+            return self.cut_short(pumps), abs(flow_m3h[pumps] - target_m3h), len(pumps ^ wanted)
 
         within = self.present | wanted if may_start else self.present
-        return min((p for p in self._open if p <= within), key=rank, default=self._stuck_on)
+        return min((p for p in self.open if p <= within), key=rank, default=self._stuck_on)
 
     def towards(self, aim: frozenset[str], may_start: bool) -> frozenset[str]:
         """With as few starts as the table of states allows, or with none."""
         if not may_start:
             return self.nearest(aim, may_start=False)
         kept = aim & self.present
-        steps = [pumps for pumps in self._open if kept < pumps <= aim]
+        steps = [pumps for pumps in self.open if kept < pumps <= aim]
         return min(steps, key=len)
 
     def why(self, pump: str, wanted: frozenset[str]) -> Objection:
         """The pump's own bar, or else that of a pump which it goes with."""
-        for other in (pump, *sorted(self._free)):
+        for other in (pump, *sorted(self.free)):
             if bar := self._bars.get((other, other in wanted)):
                 text = bar.text if other == pump else f"waits for {other}: {bar.text}"
                 return Objection(bar.rule, text, bar.until_s)
         return _COMBINATION
+
+
+class _Lineup:
+    """A state for each group, changed one group at a time to meet the rules that span groups."""
+
+    def __init__(
+        self,
+        choices: Sequence[_Choice],
+        asked: frozenset[str],
+        limits: SharedLimits,
+        dry_zones: Mapping[int, str],
+    ) -> None:
+        self._asked, self._limits, self._dry_zones = asked, limits, dry_zones
+        self._chosen = {choice: choice.nearest(asked) for choice in choices}
+        self.reasons: dict[str, Objection] = {}
+
+    @property
+    def on(self) -> frozenset[str]:
+        return frozenset().union(*self._chosen.values())
+
+    def _take(self, choice: _Choice, pumps: frozenset[str], reason: Objection) -> None:
+        self.reasons |= dict.fromkeys(pumps ^ self._chosen[choice], reason)
+        self._chosen[choice] = pumps
+
+    def stagger(self, now_s: float, free_at_s: float, stagger_s: float) -> None:
+        for choice, aim in self._chosen.items():
+            if aim - choice.present:
+                pumps = choice.towards(aim, may_start=now_s >= free_at_s)
+                free_at_s = now_s + stagger_s if pumps - choice.present else free_at_s
+                self._take(choice, pumps, Objection("stagger", "starts are staggered", free_at_s))
+
+    def supply(self, zones: Sequence[str]) -> None:
+        """Feeding pumps run on, or else onward pumps stop, or else planned starts come early."""
+        while (short_m3h := self._limits.short_m3h(on := self.on)).any():
+            moves = []
+            for choice, chosen in self._chosen.items():
+                for pumps in choice.open_but_for(("min_rest", "starts", "full_tank")):
+                    if not pumps <= choice.present | self._asked:
+                        continue
+                    left_m3h = self._limits.short_m3h(on - chosen | pumps)
+                    if left_m3h.sum() < short_m3h.sum() - 1e-6:
+                        starts, stops = pumps - chosen - choice.present, chosen - pumps
+                        rank = len(starts), len(stops), left_m3h.sum(), len(pumps)
+                        zone = zones[int((short_m3h - left_m3h).argmax())]
+                        moves.append((rank, choice, pumps, zone))
+            if not moves:
+                return
+            _, choice, pumps, zone = min(moves, key=lambda move: move[0])
+            self._take(choice, pumps, Objection("supply", f"{zone} would be short of water"))
+
+    def shed(self) -> None:
+        """Starts are withheld before pumps are stopped, at the least loss of flow."""
+        while moves := list(self._reliefs()):
+            _, choice, pumps, reason = min(moves, key=lambda move: move[0])
+            self._take(choice, pumps, reason)
+
+    def _reliefs(self) -> Iterator[tuple[tuple[float, ...], _Choice, frozenset[str], Objection]]:
+        """Each change that eases a ceiling, worsens none, and leaves nobody short of water."""
+        limits, on = self._limits, self.on
+        if not (excess := limits.excess(on)).any():
+            return
+        flow_m3h, short_m3h = limits.duties(on)[0].sum(), limits.short_m3h(on)
+        for choice, chosen in self._chosen.items():
+            for pumps in () if choice.station in self._dry_zones else choice.open:
+                if not pumps <= chosen | choice.present:
+                    continue
+                eased = excess - limits.excess(after := on - chosen | pumps)
+                if eased.min() >= 0 < eased.max() and (limits.short_m3h(after) <= short_m3h).all():
+                    ceiling = limits.ceilings[eased.argmax()]
+                    text = f"{ceiling.name} would be above {ceiling.limit}"
+                    stops = chosen & choice.present - pumps
+                    lost_m3h = flow_m3h - limits.duties(after)[0].sum()
+                    rank = choice.cut_short(pumps), len(stops), lost_m3h
+                    yield rank, choice, pumps, Objection(ceiling.rule, text)
+
+    def exceeded(self) -> dict[str, str]:
+        found, at_work = {}, {choice.station for choice, pumps in self._chosen.items() if pumps}
+        for ceiling, excess in zip(
+            self._limits.ceilings, self._limits.excess(self.on), strict=True
+        ):
+            if excess:
+                own = at_work.intersection(ceiling.stations)
+                dry = ", ".join(sorted({z for i, z in self._dry_zones.items() if i in own}))
+                why = "its pumps are out of hand, or a zone without storage needs them"
+                why = f"{dry} could run dry otherwise" if dry else why
+                found[ceiling.name] = f"is above {ceiling.limit}: {why}"
+        return found

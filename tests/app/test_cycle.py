@@ -215,6 +215,35 @@ def test_a_reckless_planner_cannot_harm_the_plant(tmp_path, setting_at):
     assert rig.of("guard") or rig.of("fallback")
 
 
+def test_the_guard_keeps_a_demand_response_window_that_the_planner_ignores(tmp_path):
+    event = "[[demand_response]]\nfrom = 2026-01-05T01:00:00\nuntil = 2026-01-05T02:00:00\n"
+    rig = Rig(tmp_path, Reckless(np.ones_like), 3, text=f'{SITE}{event}max_power = "35 kW"')
+    outcome = rig.run()
+    assert [sum(outcome.schedule.at(s).values()) for s in (3599, 3600, 7199, 7200)] == [2, 1, 1, 2]
+    assert outcome.violations == ()
+    assert rig.of("guard")[0].fields["rule"] == "power_cap"
+
+
+def test_a_cap_gives_way_well_before_a_tank_would_run_dry(tmp_path, worker):
+    rig = Rig(tmp_path, worker, 8, ('to = "tower"', 'to = "tower"\nmax_power = "20 kW"'))
+    run = rig.run().trajectory
+    assert run.volume_m3[:-1][run.running.any(axis=1)].max() > 200 + 0.25 * 1600
+    assert rig.of("guard") == []
+    assert "tower could run dry otherwise" in rig.of("alarm")[0].fields["text"]
+
+
+def test_a_zone_without_storage_keeps_its_booster_or_goes_to_the_plc(tmp_path):
+    village = '[zones.village]\nsurplus_to = "tower"\nshare = 0.4'
+    edits = [('\nto = "tower"', '\nto = "village"')]
+    rig = Rig(tmp_path, Reckless(lambda m: m < 30), 2, *edits, text=SITE + village)
+    assert rig.run().violations == ()
+    assert {record.fields["rule"] for record in rig.of("guard")} == {"supply"}
+    rig = Rig(tmp_path, Reckless(np.zeros_like), 1, *edits, text=SITE + village)
+    rig.run()
+    assert rig.of("cycle")[0].fields["error"] == "the plan leaves village short of water"
+    assert rig.of("write") == rig.of("authority") == []
+
+
 def test_starts_and_rests_outlast_a_restart(tmp_path):
     rules = "[control]", '[control]\nmin_rest = "40 min"'
     full = '"20 m"', '"20 m"\ninitial_volume = "1400 m3"'

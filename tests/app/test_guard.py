@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 
 from mpcd.guard import Guard, Moment
 from mpcd.run_log import RunLog
+from mpcd.shared_limits import Needs
 from mpcd_models.hydraulics.network import Valve
-from mpcd_models.plant import Plant, Tank
+from mpcd_models.plant import DirectZone, Group, Plant, Source, Station, Tank
+from mpcd_models.problem import PowerCap
 from mpcd_models.schedule import running
 from sites import station
 
@@ -18,8 +20,8 @@ PUMPS = "ABCDE"
 TANKS = Tank("low", 100, 1100), Tank("high", 50, 550)
 
 
-def guard_for(stations, max_starts=None, valves=()):
-    plant = Plant(TANKS, stations, valves=tuple(valve.name for valve in valves))
+def guard_for(stations, max_starts=None, valves=(), **more):
+    plant = Plant(TANKS, stations, valves=tuple(valve.name for valve in valves), **more)
     site = SimpleNamespace(
         plant=plant,
         control=SimpleNamespace(sample=60, max_starts=max_starts),
@@ -145,3 +147,100 @@ def test_a_bypass_goes_with_what_its_pump_really_does(volume_m3, on):
     guard, _ = guard_for((station("s", "low", ("A", 100, 1)),), valves=(Valve("V", "A", False),))
     moment = Moment(0, {"A": 0, "V": 1}, {"low": volume_m3, "high": 0}, set())
     assert guard.review({"A": 1, "V": 0}, moment, 0).settings == {"A": on, "V": 1 - on}
+
+
+@st.composite
+def chains(draw):
+    """A well fills the low tank, which is lifted to a village, and from there to the high tank."""
+    duty = st.integers(10, 300)
+    return tuple(
+        replace(
+            station(
+                name,
+                feeds,
+                *((row, draw(duty), draw(duty)) for row in draw(tables(pumps))),
+                draws_from=suction,
+            ),
+            min_run_s=draw(st.sampled_from([0, 600])),
+            min_rest_s=draw(st.sampled_from([0, 600])),
+        )
+        for name, feeds, suction, pumps in (
+            ("s", "low", "well", "AB"),
+            ("t", "village", "low", "CD"),
+            ("u", "high", "village", "E"),
+        )
+    )
+
+
+@settings(max_examples=200)
+@given(
+    chains(),
+    st.tuples(*[st.integers(0, 400)] * 2, st.sampled_from([0, 20, 100])),
+    st.sampled_from([set(), {"low"}, {"high"}]),
+    st.sampled_from([0, 10]),
+    st.lists(MOMENTS, min_size=4, max_size=8),
+)
+def test_supply_and_ceilings_hold_or_the_guard_says_so(stations, sizes, dry, stagger_s, moments):
+    cap_kw, well_m3h, need_m3h = sizes
+    village = DirectZone("village", "low", 0.5)
+    guard, runs = guard_for(
+        stations, 2, sources=(Source("well", well_m3h),), direct_zones=(village,)
+    )
+    rules = [PowerCap("site", (0, 1, 2), 0, 1, cap_kw)], Needs([need_m3h], dry)
+    well, lift, onward = stations
+
+    def supplied(on):
+        return lift.state_of(on).flow_m3h - onward.state_of(on).flow_m3h >= need_m3h
+
+    now_s, present = 0, dict.fromkeys(PUMPS, 0.0)
+    for pause_s, wanted, fills, by_hand in moments:
+        now_s += pause_s
+        runs.see(present := present | by_hand, now_s)
+        fill = dict(zip(("low", "high"), fills, strict=True))
+        volume_m3 = {tank.name: tank.min_m3 + fill[tank.name] * tank.band_m3 for tank in TANKS}
+        moment = Moment(now_s, present, volume_m3, set(by_hand), set(), *rules)
+        passed = guard.review(wanted, moment, stagger_s)
+        was, on = running(present), running(present | passed.settings)
+        asked = {pump for pump, setting in wanted.items() if 0 < setting < math.inf}
+        assert on - was <= asked
+        assert all(s.allows(on) or not on & set(s.pumps) - by_hand.keys() for s in stations)
+
+        assert passed.unsupplied == ([] if supplied(on) else ["village"])
+        if passed.unsupplied and not by_hand and fill["low"] > 0.1:
+            lifts = (s.pumps for s in lift.groups[0].states if s.pumps <= was | asked)
+            assert not any(map(supplied, lifts))
+
+        above = {
+            "site": stations * (sum(s.state_of(on).power_kw for s in stations) > cap_kw),
+            "source well": (well,) * (well.state_of(on).flow_m3h > well_m3h),
+        }
+        assert passed.exceeded.keys() == {name for name, own in above.items() if own}
+        for one in above["site"] + above["source well"]:
+            tank, own = "high" if one is onward else "low", on & set(one.pumps)
+            if own and not own & by_hand.keys() and tank not in dry and fill[tank] > 0.36:
+                assert one is lift and not supplied(on - own)
+        runs.see(present := present | passed.settings, now_s)
+
+
+def test_a_cap_withholds_a_start_and_gives_way_to_a_low_tank():
+    stations = station("s", "low", ("A", 100, 30)), station("t", "high", ("B", 200, 40))
+    guard, _ = guard_for(stations)
+    caps, present, seen = [PowerCap("meter m", (0, 1), 0, 1, 60)], {"A": 1, "B": 0}, []
+    for fill in (0.3, 0.2, 0.3, 0.4):
+        moment = Moment(0, present, {"low": 600, "high": 50 + 500 * fill}, set(), set(), caps)
+        verdict = guard.review({"A": 1, "B": 1}, moment, 0)
+        seen.append("".join(sorted(running(present := verdict.settings))))
+        assert {o.rule for o in verdict.objections.values()} == {"power_cap"}
+    assert seen == ["A", "B", "B", "B"]
+    both_low = Moment(0, present, {"low": 200, "high": 100}, set(), set(), caps)
+    assert guard.review({"A": 1, "B": 1}, both_low, 0).exceeded == {
+        "meter m": "is above its limit of 60 kW: high, low could run dry otherwise"
+    }
+
+
+@pytest.mark.parametrize(("kw", "on"), [(30, 1), (31, 0)])
+def test_a_models_pump_counts_with_the_least_power_seen(kw, on):
+    guard, _ = guard_for([Station(p, None, "low", (Group.of_unknown_duty(p),)) for p in "AB"])
+    rules = [PowerCap("meter m", (0, 1), 0, 1, 60)], Needs(least_kw={"A": 30, "B": kw})
+    moment = Moment(0, {"A": 1, "B": 0}, {"low": 600, "high": 300}, set(), set(), *rules)
+    assert guard.review({"A": 1, "B": 1}, moment, 0).settings == {"A": 1, "B": on}
