@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -22,6 +23,8 @@ from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError, suggest
 from mpcd_models.invoice import OneMonth, invoice
 from mpcd_models.meter import Basis, Span
+from mpcd_models.profile import HOUR_S
+from mpcd_models.published import Published
 from mpcd_models.tariff import MONTHLY, Tariff
 from mpcd_models.windows import BillingPeriod
 
@@ -48,6 +51,8 @@ class _Terms:
     month: BillingPeriod = MONTHLY
     power_factor: float | None = None
     currency: str = ""
+    spot: Published | None = None
+    """Per kWh."""
 
 
 def bill(request: Request, as_json: bool) -> None:
@@ -58,6 +63,9 @@ def bill(request: Request, as_json: bool) -> None:
     kind = OneMonth if request.one_period else Span
     span = kind(terms.calendar, load.start, duration_s, Basis.WHOLE)
     months = invoice(terms.tariff, span, terms.month, load.power_kw, terms.power_factor or 1.0)
+    if terms.spot is not None:
+        for day, charge in _spot_charges(request.file, terms.spot, span, terms.month, load):
+            months[day] = [charge, *(c for c in months[day] if c.item != "energy at 0")]
     notes = [f"{request.file}: {note}" for note in terms.notes]
     notes += [f"{request.load}: {note}" for note in (*load.notes, *_cautions(terms, span, load))]
     times = terms.calendar.local(load.start, np.array([0, duration_s]))
@@ -101,7 +109,10 @@ def _terms(request: Request) -> _Terms:
 
 
 def _of_site(path: Path, name: str | None) -> _Terms:
-    from mpcd.site.load import load_site  # slow to import, and a sheet needs none of it
+    # Slow to import, and a sheet needs none of it.
+    from mpcd.prices.sources import at_hand
+    from mpcd.site.load import load_site
+    from mpcd.site.series import SeriesKey
 
     site = load_site(path)
     sections = site.file.tariffs
@@ -110,20 +121,40 @@ def _of_site(path: Path, name: str | None) -> _Terms:
     if name is None or name not in sections:
         cause = f'has no tariff "{name}"' if name else f"has {len(sections)} tariffs"
         raise InputError(f"{path}: {cause} for --tariff; {suggest(name or '', sections)}")
-    section = sections[name]
+    section, tariff, spot = sections[name], site.file.built_tariffs[name], None
     if section.spot:
-        mend = "`mpcd replay` bills at spot prices"
-        raise InputError(f"{path}: tariffs.{name}.spot: is not supported by `mpcd bill`; {mend}")
+        spot = at_hand(site, SeriesKey(name, "spot"))
+        spot = replace(spot, values=spot.values * section.spot.scale)
+        tariff = replace(tariff, price=0.0)
     carbon = ("The price of carbon is left out: no supplier bills it.",) * bool(section.carbon)
     factors = {m.power_factor for m in site.file.all_meters.values() if m.tariff == name}
     return _Terms(
-        site.file.built_tariffs[name],
+        tariff,
         (*(section.file.notes if section.file else ()), *carbon),
         site.calendar,
         BillingPeriod("month", section.billing_day),
         factors.pop() if len(factors) == 1 else None,
         site.file.site.currency,
+        spot,
     )
+
+
+def _spot_charges(
+    path: Path, spot: Published, span: Span, month: BillingPeriod, load: Load
+) -> Iterator[tuple[str, Charge]]:
+    """For each billing month. No forecast stands in, since no supplier bills one."""
+    start_s = int(span.start.timestamp())
+    end_s = start_s + span.duration_s
+    if (gap_s := spot.first_gap_s(start_s, end_s)) is not None:
+        gap = datetime.fromtimestamp(gap_s, span.calendar.zone)
+        mend = "name a file of prices that covers the load in the tariff's spot"
+        raise InputError(f"{path}: has no spot price for {gap:%Y-%m-%dT%H:%M}; {mend}")
+    all_s = np.union1d(spot.between(start_s, end_s).edges_s - start_s, load.power_kw.edges_s)
+    for day, from_s, until_s in span.periods(month):
+        edges_s = np.unique(np.clip(all_s, from_s, until_s))
+        kwh = load.power_kw.at(edges_s[:-1])[:, 0] * np.diff(edges_s) / HOUR_S
+        cost = float(kwh @ spot.at(start_s + edges_s[:-1]))
+        yield day, Charge("meter", "energy", "energy at spot prices", float(kwh.sum()), "kWh", cost)
 
 
 def _cautions(terms: _Terms, span: Span, load: Load) -> Iterator[str]:

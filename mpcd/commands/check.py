@@ -28,6 +28,8 @@ from mpcd_adapters.opcua.certificates import thumbprint, validity
 from mpcd_adapters.opcua.client import Bad, OpcUaClient, OpcUaError
 from mpcd_adapters.opcua.nodes import parse_node
 from mpcd_adapters.opcua.session import Endpoint
+from mpcd_adapters.tables.hints import Hints
+from mpcd_adapters.tables.weather import read_weather
 from mpcd_models.errors import InputError
 
 
@@ -62,6 +64,8 @@ def check(path: Path, as_json: bool) -> int:
     else:
         findings.append(Finding("opcua", True, "not set up; plan and replay work, run needs it"))
     findings += (_series(site, key) for key, part in site.series.items() if not part.node)
+    findings += (Finding(key, True, note) for key, note in site.sheet_notes)
+    findings += _weather(site)
     findings += _influx(site)
     ok = all(finding.ok for finding in findings)
     if as_json:
@@ -108,6 +112,24 @@ def _series(site: Site, key: SeriesKey) -> Finding:
 def _amount(site: Site, key: SeriesKey, value: float) -> str:
     unit = site.file.site.currency if key.kind == "spot" else "g"
     return f"{value * site.series[key].scale:.4g} {unit}".strip() + " per kWh"
+
+
+def _weather(site: Site) -> Iterator[Finding]:
+    key, zone = "control.weather", site.calendar.zone
+    if not site.control.weather:
+        return
+    try:
+        table = read_weather(site.path.parent / site.control.weather, zone, Hints())
+    except InputError as error:
+        yield Finding(key, False, str(error))
+        return
+    first, last = (t.astimezone(zone) for t in table.values.index[[0, -1]])
+    parts = [f"{', '.join(table.values.columns)}, {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}"]
+    if site.control.forecast == "ndf":
+        parts.append('the forecast "ndf" does not use it')
+    elif site.file.opcua and last < datetime.now(UTC):
+        parts.append("it holds no weather to come")
+    yield Finding(key, True, "; ".join([*parts, *table.notes]))
 
 
 def _influx(site: Site) -> Iterator[Finding]:

@@ -30,6 +30,8 @@ def run(path: Path, demand: Path | None, hints: Hints) -> None:
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hangup.set)
         current: Site | None = site
         while current:
+            for key, note in current.sheet_notes:
+                log.warning("%s: %s", key, note)
             current = await run_daemon(current, WallClock(), journal, stop, hangup=hangup)
             log.info("reloaded %s", path) if current else log.info("stopped")
 

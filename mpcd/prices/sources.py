@@ -48,19 +48,22 @@ def open_feed(site: Site, key: SeriesKey) -> JsonFeed:
 
 def on_record(site: Site) -> dict[SeriesKey, Published]:
     """All that each file holds, and what the daemon has journalled of each feed and tag."""
-    found = {key: read_file(site, key) for key, section in site.series.items() if section.file}
-    if others := site.series.keys() - found.keys():
-        with closing(Journal(site.journal_path if site.journal_path.exists() else None)) as journal:
-            found |= {key: recorded(journal, key, *_EVER) for key in others}
-    return found
+    return {key: _on_record(site, key) for key in site.series}
 
 
-def at_hand(site: Site) -> dict[SeriesKey, Published]:
-    """Also what each feed says now."""
-    found = on_record(site)
-    for key in (key for key, section in site.series.items() if section.url):
+def _on_record(site: Site, key: SeriesKey) -> Published:
+    if site.series[key].file:
+        return read_file(site, key)
+    with closing(Journal(site.journal_path if site.journal_path.exists() else None)) as journal:
+        return recorded(journal, key, *_EVER)
+
+
+def at_hand(site: Site, key: SeriesKey) -> Published:
+    """What is on record, and what a feed says now."""
+    found = _on_record(site, key)
+    if site.series[key].url:
         try:
-            found[key] = found[key].updated(asyncio.run(open_feed(site, key).fetch()))
+            return found.updated(asyncio.run(open_feed(site, key).fetch()))
         except InputError as error:
             log.warning("%s: going on without the feed: %s", key, error)
     return found

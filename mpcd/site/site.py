@@ -95,13 +95,19 @@ class Site:
     def series(self) -> dict[SeriesKey, SeriesSection]:
         return self.file.series
 
+    @property
+    def sheet_notes(self) -> list[tuple[str, str]]:
+        """The key of each tariff sheet, with what was left out of it or assumed."""
+        sheets = ((name, tariff.file) for name, tariff in self.file.tariffs.items())
+        return [(f"tariffs.{name}.file", n) for name, s in sheets if s for n in s.notes]
+
     @cached_property
     def published(self) -> Mapping[SeriesKey, Published]:
         if self.known is not None or not self.series:
             return self.known or {}
         from mpcd.prices.sources import at_hand  # which needs this class
 
-        return at_hand(self)
+        return {key: at_hand(self, key) for key in self.series}
 
     def knowing(self, published: Mapping[SeriesKey, Published]) -> "Site":
         """A site that reads no price file or feed by itself."""

@@ -92,16 +92,17 @@ class TariffSection(Section):
     peaks: list[PeakRow] = []
     fixed: list[FixedRow] = []
     spot: SpotSection | None = None
-    """It takes the place of `price`, which is then the last fallback. Periods add to it."""
+    """In place of `price`, which is then the last fallback. Periods or a sheet add to it."""
     carbon: CarbonSection | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if not self.file and self.price is None:
             raise KeyProblem(("price",), "missing; add it, or name a tariff sheet in file")
-        if self.file and self.spot:
-            raise KeyProblem(("spot",), "the sheet sets the prices; type its other charges in here")
-        for key in sorted({"price", "periods"} & self.model_fields_set) if self.file else ():
+        if self.spot and self.price is None:
+            raise KeyProblem(("price",), "missing; it stands in while there is no spot price")
+        typed = {"periods"} if self.spot else {"price", "periods"}
+        for key in sorted(typed & self.model_fields_set) if self.file else ():
             raise KeyProblem((key,), "the sheet sets the prices; remove it, or make it an adder")
         if self.file and self.build().holidays_as == HOLIDAY:
             raise KeyProblem(

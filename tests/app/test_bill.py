@@ -18,6 +18,7 @@ from mpcd.site.load import load_site
 from mpcd_adapters.sheets.eeco import read_eeco
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
+from mpcd_models.profile import Profile
 from mpcd_models.windows import Moments
 from servers import mpcd
 from sheets import HEADINGS, NAMED, URDB
@@ -134,7 +135,10 @@ def test_the_price_is_the_sum_of_the_rows_that_apply(rows):
     assert (read_eeco(text).tariff.prices(Moments(calendar, MONDAY, seconds)) == expected).all()
 
 
-@pytest.mark.parametrize("document", [URDB, {"items": [URDB]}])
+ELIGIBILITY = {"mindemand": 20, "maxdemand": 500, "demandunits": "hp", "demandtoulabels": ["Day"]}
+
+
+@pytest.mark.parametrize("document", [URDB, {"items": [URDB]}, URDB | ELIGIBILITY])
 def test_a_urdb_rate_worked_line_by_line(billed, document):
     result = billed(document, spike(100, "2026-01-05 13:00", 500), "--power-factor", 0.8)
     assert lines(result) == pytest.approx(
@@ -170,7 +174,8 @@ def tiers(*periods):
         (URDB | {"demandratchetpercentage": [0.5] * 12}, "ratchets"),
         (URDB | {"coincidentratestructure": [[{"rate": 3}]]}, "coincident demand"),
         (URDB | {"demandreactivepowercharge": 0.4}, "reactive power"),
-        (URDB | {"energyRateStrux": [{"rate": 1}]}, r"unknown charges \(energyratestrux"),
+        (URDB | {"energyRateStrux": [{"rate": 1}]}, "energyratestrux: .*bulk download"),
+        (URDB | {"standbycharge": 1}, r"unknown charges \(standbycharge"),
         (URDB | {"flatdemandunit": "hp"}, 'demand in "hp"'),
         (URDB | {"demandwindow": 45}, "demandwindow: 45 min"),
         (URDB | {"flatdemandmonths": [2] * 12}, "flatdemandmonths: names period 2"),
@@ -268,6 +273,41 @@ def test_a_site_adds_to_a_sheet(billed, tmp_path):
         billed(path, load)
 
 
+def test_spot_prices_go_on_top_of_a_sheet_in_bills_and_plans(billed, tmp_path):
+    keys = 'price = 9\nbilling_day = 6\nspot = { file = "spot.csv", per = "MWh", factor = 2 }'
+    path, load = site_with_sheet(tmp_path, keys, FLAT + PEAK.removeprefix(HEADINGS)), steady(100)
+    spot = spike(50, "2026-01-05 12:15", -350, end="2026-01-07")
+    spot.to_csv(tmp_path / "spot.csv")
+    both = {"energy at 1": 2400, "peak": 1000}
+    result = billed(path, steady(100, end="2026-01-07"))
+    assert lines(result) == both | {"energy at spot prices": 220}
+    assert lines(result, 1) == both | {"energy at spot prices": 240}
+    assert billed(path, load[::4])["total"] == 3620
+    posed = load_site(path).problem(MONDAY, 86400, Profile(np.array([0, 86400]), np.ones((1, 1))))
+    assert posed.prices.values[:, 0] == pytest.approx([1.1, 0.3, 1.1])
+    assert [peak.price for peak in posed.meters[0].peaks] == [10]
+    with pytest.raises(InputError, match="no spot price for 2026-01-07T00:00"):
+        billed(path, steady(100, end="2026-01-08"))
+
+
+def test_check_gives_a_sheets_notes_and_reads_the_weather(tmp_path):
+    path = site_with_sheet(tmp_path, text=FLAT + "gas,energy,,0,,1,12,0,24,0,6,1,$/therm\n")
+    path.write_text(path.read_text().replace("[control]", '[control]\nweather = "weather.csv"'))
+
+    def checks():
+        done = CliRunner().invoke(app, ["check", str(path), "--json"], catch_exceptions=False)
+        return done.exit_code, {
+            c["subject"]: c["detail"] for c in json.loads(done.stdout)["checks"]
+        }
+
+    status, details = checks()
+    assert status == 1 and "weather.csv" in details["control.weather"]
+    assert "gas" in details["tariffs.grid.file"]
+    steady(5).rename("rain").to_csv(tmp_path / "weather.csv")
+    status, details = checks()
+    assert (status, details["control.weather"]) == (0, "rain, 2026-01-05 00:00 to 2026-01-05 23:45")
+
+
 def test_a_site_holds_its_sheet_whatever_becomes_of_the_file(tmp_path):
     kept = pickle.dumps(load_site(site_with_sheet(tmp_path)))
     changed = load_site(site_with_sheet(tmp_path, text=NAMED.replace("17.25", "18")))
@@ -284,6 +324,7 @@ def test_a_site_holds_its_sheet_whatever_becomes_of_the_file(tmp_path):
     ("keys", "words"),
     [
         ("price = 0.1", "price: the sheet sets the prices"),
+        ('spot = { file = "spot.csv", per = "MWh" }', "price: missing; it stands in"),
         ('fixed = [{ name = "customer", amount = 1 }]', "another line of the bill has it"),
         ('adders = [{ name = "a", price = 1, days = "Hol" }]', 'no prices for "Hol"'),
     ],

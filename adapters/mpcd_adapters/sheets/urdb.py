@@ -34,7 +34,9 @@ _UNSUPPORTED = {
     "demandreactivepowercharge": "reactive power charges",
 }
 _MAY_COST = re.compile("rate|charge|demand|adjust|schedule|structure")
-_COSTS_NOTHING = re.compile(r".*(comments|attrs|units?)|coincidentrateschedule|fixedchargeeaaddl")
+_COSTS_NOTHING = re.compile(
+    ".*(comments|attrs|labels|units?)|(min|max)demand|coincidentrateschedule|fixedchargeeaaddl"
+)
 
 _Number = Annotated[float, Field(ge=-1e9, le=1e9)]
 _Index = Annotated[int, Field(ge=0, le=1000)]
@@ -65,9 +67,8 @@ class _Rate(BaseModel):
     demandweekendschedule: _Schedule = []
     flatdemandstructure: _Structure = []
     flatdemandmonths: Annotated[list[_Index], _TWELVE] = []
-    demandunits: str = "kW"
-    demandrateunit: str = ""
-    flatdemandunit: str = ""
+    demandrateunit: str = "kW"
+    flatdemandunit: str = "kW"
     demandwindow: _Number = 15
     fixedchargefirstmeter: _Number = 0.0
     fixedchargeunits: str = "$/month"
@@ -123,6 +124,9 @@ def _says_something(value: object) -> bool:
 
 
 def _refuse_unsupported(keys: list[str]) -> None:
+    for key in (key for key in keys if key.endswith("strux")):
+        mend = "ask its API for the rate, with getpage=LABEL and detail=full"
+        raise InputError(f"{key}: the form of the URDB's bulk download is not supported; {mend}")
     refused = [
         f"{_UNSUPPORTED.get(key, 'unknown charges')} ({key})"
         for key in keys
@@ -183,7 +187,7 @@ def _energy_prices(rate: _Rate, used_kwh: float) -> Floats:
 def _peaks(rate: _Rate, kind: str, word: str) -> Iterator[PeakRate]:
     if not (structure := getattr(rate, f"{kind}structure")):
         return
-    unit = getattr(rate, f"{kind}unit") or rate.demandunits
+    unit = getattr(rate, f"{kind}unit")
     if unit.lower() not in ("kw", "kva"):
         raise InputError(f'{kind}structure: demand in "{unit}" is not supported, only kW and kVA')
     minutes = rate.demandwindow or 15
