@@ -317,9 +317,8 @@ class _Lineup:
 
     def exceeded(self) -> dict[str, str]:
         found, at_work = {}, {choice.station for choice, pumps in self._chosen.items() if pumps}
-        for ceiling, excess in zip(
-            self._limits.ceilings, self._limits.excess(self.on), strict=True
-        ):
+        limits = self._limits
+        for ceiling, excess in zip(limits.ceilings, limits.excess(self.on), strict=True):
             if excess:
                 own = at_work.intersection(ceiling.stations)
                 dry = ", ".join(sorted({z for i, z in self._dry_zones.items() if i in own}))

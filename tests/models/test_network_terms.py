@@ -17,7 +17,7 @@ from mpcd_models.problem import Past, PowerCap, SourceCap, TankLimit
 from mpcd_models.profile import Profile
 from mpcd_models.wear import evened
 from networks import BYPASS, day_problem, ticks, unhurried, write_town
-from sites import hourly
+from sites import hourly, with_times
 
 H, DAY, PUMPS = 3600, 86400, (0, 1, 2)
 QUARTERS_S = np.arange(0, DAY, 900)
@@ -176,3 +176,11 @@ def test_a_pump_with_a_valve_of_its_own_has_no_twin(tmp_path):
     on = np.array([1, 1, 1, 1, 1, 0] * 4)
     one_sided = hourly(A=on, B=[0] * 24, C=[1, 0] * 12, bypass=1 - on)
     assert not evened(problem, one_sided).settings.values[:, 1].any()
+
+
+def test_a_reserve_is_kept_although_its_last_drop_sets_a_dear_peak(tmp_path):
+    problem = with_times(day_problem(write_town(tmp_path)), H, 0)
+    one_pump = evaluate(problem, hourly(A=[1] * 24, B=[0] * 24, C=[0] * 24)).trajectory
+    reserve = TankLimit(0, 3 * H, 3 * H, min_m3=one_pump.volume_at(np.array([3 * H]))[0, 0] + 1)
+    dear = metered((0, 1), peaks=(Peak("peak", ALL_DAY, 20.0),))
+    assert planned(under(problem, tank_limits=(reserve,), **dear), 1).violations == ()

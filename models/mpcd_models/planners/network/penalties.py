@@ -108,6 +108,11 @@ class Penalties:
         )
         return harder
 
+    def hardest(self) -> "Penalties":
+        harder = copy(self)
+        harder.per_m3 = HARDEST * self.per_margin_m3
+        return harder
+
     def headroom(self, pressure_m: Floats, source_m3h: Floats) -> Floats:
         """Along the last axis: metres above each pressure limit, tenths under each source's."""
         spare = 10 * (1 - source_m3h / self._source_m3h)

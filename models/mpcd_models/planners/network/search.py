@@ -21,6 +21,7 @@ from mpcd_models.planners.network.model import (
     solved_relaxation,
     solved_shares,
 )
+from mpcd_models.planners.network.reserves import with_reserves
 from mpcd_models.planners.network.timing import Timing
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.profile import Floats
@@ -134,12 +135,26 @@ class Search:
         costly = trials.penalties.start_costs.any() and not trials.problem.past
         if count_starts and (costly or base.excess_starts.any()):
             base = self._solve(base, STARTS_TRUST, factors, starts=True)[0]
-        return self._retime(base)
+        if self._passes or not trials.penalties.terms.levels:
+            return self._retime(base)
+        return self._with_reserves(self._retime(base, spared=0.7))
 
-    def _retime(self, trial: Trial) -> Trial:
+    def _with_reserves(self, trial: Trial) -> Trial:
+        trials = self._trials
+        if trials.safe:
+            return trial
+        if not (kept := with_reserves(trials, trial, until_s=trials.seconds_left() / 2)):
+            return self._timing.mend(trial)
+        # Or timing would trade the reserve away again.
+        trials.reprice(trials.penalties.hardest())
+        self._note("with reserves", kept := trials.rescored(kept))
+        return self._retime(kept)
+
+    def _retime(self, trial: Trial, spared: float = 0.0) -> Trial:
+        """`spared` is the share of its time that mending leaves over."""
         trial = self._timing.improve(trial, until_s=self._trials.seconds_left() * 0.35)
         self._note("timed", trial)
-        trial = self._timing.mend(trial)
+        trial = self._timing.mend(trial, until_s=self._trials.seconds_left() * spared)
         self._note("mended", trial)
         return trial
 

@@ -153,11 +153,19 @@ class Trials:
                     self.sound = broken <= {"tank_end", *rules}
         return trial
 
-    def _rank(self, trial: Trial, valid: bool) -> tuple[bool, bool, float]:
+    def keeps_rules(self, trial: Trial) -> bool:
+        """Whether it breaks nothing but end targets."""
+        short = int((trial.run.volume_m3[-1] < self.penalties.end_m3).sum())
+        return trial.breaches == short and not trial.excess_starts.any()
+
+    def _rank(self, trial: Trial, valid: bool) -> tuple[bool, bool, bool, float]:
         penalties = self.penalties
         # No rule is kept at the price of an empty tank, however little it lacks.
         dire = not valid and penalties.terms.ruled and penalties.endangers(trial.run)
-        return not valid, dire, trial.merit + penalties.start_breach * trial.excess_starts.sum()
+        # Nor is one broken to save money, however little it lacks.
+        unruly = not valid and penalties.terms.ruled and not self.keeps_rules(trial)
+        merit = trial.merit + penalties.start_breach * trial.excess_starts.sum()
+        return not valid, dire, unruly, merit
 
     def rescored(self, trial: Trial) -> Trial:
         return Trial(trial.timetable, trial.run, *self.penalties.score(trial.run))
