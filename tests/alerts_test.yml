@@ -19,6 +19,7 @@ tests:
       - { series: 'mpcd_alarms{cause="bad_reading"}', values: 0x180 1x120 }
       - { series: 'mpcd_alarms{cause="not_following"}', values: 0x180 1x120 }
       - { series: 'mpcd_alarms{cause="running_empty"}', values: 0x180 1x120 }
+      - { series: 'mpcd_alarms{cause="over_limit"}', values: 0x180 1x120 }
       - { series: 'mpcd_alarms{cause="advice"}', values: 0x180 1x120 }
       - { series: 'mpcd_alarms{cause="site_file"}', values: 0x180 1x120 }
       - { series: 'mpcd_alarms{cause="prices"}', values: 0x158 1x20 1x120 }
@@ -28,4 +29,4 @@ tests:
         exp_samples: [{ labels: "{}", value: 0 }]
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
         eval_time: 290m
-        exp_samples: [{ labels: "{}", value: 17 }]
+        exp_samples: [{ labels: "{}", value: 18 }]

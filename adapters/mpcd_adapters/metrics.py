@@ -36,6 +36,9 @@ _GUARD_RULES = (
     "full_tank",
     "empty_tank",
     "maintenance",
+    "supply",
+    "power_cap",
+    "source_flow",
 )
 _ALARM_CAUSES = (
     "bad_reading",
@@ -43,6 +46,7 @@ _ALARM_CAUSES = (
     "not_following",
     "fallback",
     "running_empty",
+    "over_limit",
     "advice",
     "site_file",
     "prices",

@@ -48,6 +48,11 @@ groups:
         expr: mpcd_alarms{cause="running_empty"} > 0
         labels: { severity: critical }
         annotations: { summary: A tank is falling below its minimum. }
+      - alert: MpcdOverLimit
+        expr: mpcd_alarms{cause="over_limit"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: A power cap or a source's greatest flow is exceeded. }
       - alert: MpcdGuardBusy
         expr: sum without (rule) (increase(mpcd_guard_holds_total[6h])) > 12
         labels: { severity: warning }
