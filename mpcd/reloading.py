@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from datetime import UTC, datetime
 
 from mpcd.alarms import Alarms
 from mpcd.connection import open_client
@@ -34,6 +35,7 @@ def _reloaded(old: Site) -> Site:
     open_influx(site)
     open_feeds(site)
     site.try_model()
+    site.try_method(datetime.now(UTC))
     return site
 
 

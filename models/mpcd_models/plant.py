@@ -48,6 +48,8 @@ class Tank:
     curve: VolumeCurve | None = None
     triggers_m3: tuple[float, float] | None = None
     """Under level control, the duty pump starts below the first and stops above the second."""
+    flow_weight: float = 0.0
+    """Money per m3 that goes in or out. It steers plans towards a steady level; nobody bills it."""
 
     @property
     def band_m3(self) -> float:

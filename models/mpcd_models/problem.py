@@ -28,6 +28,15 @@ class Rules:
 
 
 @dataclass(frozen=True)
+class Effort:
+    """How a planner searches."""
+
+    seed: int = 0
+    iterations: int | None = None
+    """With a limit, a search paces itself by that and not by the clock, so it repeats exactly."""
+
+
+@dataclass(frozen=True)
 class Hold:
     """A pump or valve that no schedule may change from `from_s` until `until_s`."""
 
@@ -114,6 +123,7 @@ class Problem:
     tank_limits: tuple[TankLimit, ...] = ()
     power_caps: tuple[PowerCap, ...] = ()
     source_caps: tuple[SourceCap, ...] = ()
+    effort: Effort = Effort()
 
     @property
     def duration_s(self) -> int:

@@ -34,6 +34,10 @@ def study(
     hours: Annotated[int | None, Option(metavar="N", help="How long to plan or replay.")] = None,
     method: Annotated[str | None, Option(metavar="NAME", help=", ".join(METHODS) + ".")] = None,
     time_limit: Annotated[float | None, Option(metavar="SECONDS", help="For each plan.")] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="For a random search.")] = None,
+    iterations: Annotated[
+        int | None, Option(metavar="N", help="End the search after so many, so that it repeats.")
+    ] = None,
     grid: Annotated[int | None, Option(metavar="MIN", help="Switch only on this grid.")] = None,
     max_starts: Annotated[int | None, Option(metavar="N", help="Per pump and 24 h.")] = None,
     never_full: Annotated[bool, Option("--never-full", help="No tank may reach its top.")] = False,
@@ -69,7 +73,7 @@ def study(
     options = Study(
         site, demand, telemetry, start, hours, method, time_limit, grid, max_starts, never_full,
         end, min_pressure, variable_speed, plant_demand, plant_pumps, export_inp, events, report,
-        csv, influxdb, json, Hints(date_order, decimal, sheet),
+        csv, influxdb, json, Hints(date_order, decimal, sheet), seed, iterations,
     )  # fmt: skip
     if context.info_name == "plan":
         if (plant_demand, plant_pumps) != (1, 1):

@@ -52,6 +52,7 @@ class _Answer:
 def check(path: Path, as_json: bool) -> int:
     start_logging(logging.ERROR)
     site = load_site(path)
+    site.try_method(datetime.now(UTC))
     plant = site.plant
     counts = (
         f"tanks: {len(plant.tanks)}, stations: {len(plant.stations)}, pumps: {len(plant.pumps)}"

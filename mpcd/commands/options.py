@@ -39,4 +39,6 @@ class Study:
     influxdb: str | None = None
     json: bool = False
     hints: Hints = field(default_factory=Hints)
+    seed: int | None = None
+    iterations: int | None = None
     began: float = field(default_factory=time.monotonic)

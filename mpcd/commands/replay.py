@@ -90,6 +90,7 @@ def prepare(site: Site, options: Study) -> Replay:
     else:
         raise InputError("replay needs history; add --demand FILE or --telemetry FILE")
     check_covered(site, start, span_s)
+    site.try_method(start)
     note = f"Simulated in closed loop on {origin}, with no sight of the future."
     if mismatch != (1, 1):
         note += (

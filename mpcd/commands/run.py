@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 def run(path: Path, demand: Path | None, hints: Hints) -> None:
     start_logging(logging.INFO)
     site = load_site(path)
+    site.try_method(WallClock().now())
     table = DemandTable.read(site, demand, hints) if demand else None
 
     async def serve(journal: Journal) -> None:

@@ -33,11 +33,18 @@ def studied_site(options: Study, varied: Mapping[tuple[str, ...], object] | None
         raise InputError("--time-limit: must be a number of seconds above 0")
     if options.grid is not None and not 1 <= options.grid <= 1440:
         raise InputError("--grid: must be from 1 to 1440 minutes")
-    if options.max_starts is not None and options.max_starts < 0:
-        raise InputError("--max-starts: must be 0 or more")
+    for flag, count, least in (
+        ("--max-starts", options.max_starts, 0),
+        ("--seed", options.seed, 0),
+        ("--iterations", options.iterations, 1),
+    ):
+        if count is not None and count < least:
+            raise InputError(f"{flag}: must be {least} or more")
     changes = {
         "method": options.method and known_method(options.method),
         "time_limit": options.time_limit,
+        "seed": options.seed,
+        "iterations": options.iterations,
         "grid": options.grid and options.grid * 60,
         "max_starts": options.max_starts,
         "never_full": options.never_full or None,

@@ -56,6 +56,7 @@ class TankSection(Section):
     level_control: tuple[LevelOrVolume, LevelOrVolume] | None = None
     typical_demand: Flow | None = None
     limits: list[LimitRow] = []
+    flow_weight: Annotated[Number, Field(ge=0)] = 0.0
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -141,7 +142,8 @@ class TankSection(Section):
         ]
 
     def build(self, name: str) -> Tank:
-        return Tank(name, self.mark_m3("min"), self.mark_m3("max"), self.curve, self._triggers_m3)
+        band_m3 = self.mark_m3("min"), self.mark_m3("max")
+        return Tank(name, *band_m3, self.curve, self._triggers_m3, self.flow_weight)
 
 
 class SourceSection(Section):

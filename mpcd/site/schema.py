@@ -66,6 +66,8 @@ class ControlSection(Section):
     step: Seconds = HOUR_S
     horizon: Seconds = 48 * HOUR_S
     time_limit: Seconds = 5
+    seed: Annotated[int, Field(strict=True, ge=0)] = 0
+    iterations: Annotated[int, Field(strict=True, ge=1)] | None = None
     sample: Seconds = 60
     grid: Seconds = 60
     max_starts: Annotated[int, Field(strict=True, ge=0)] | None = None

@@ -20,8 +20,9 @@ from mpcd_models.errors import InputError
 from mpcd_models.forecast import WEEK_S
 from mpcd_models.hydraulics.network import Hydraulics, Network
 from mpcd_models.meter import Basis, Span
+from mpcd_models.planners import DEFAULT_METHOD, check_suited
 from mpcd_models.plant import Plant
-from mpcd_models.problem import Problem, Rules
+from mpcd_models.problem import Effort, Problem, Rules
 from mpcd_models.profile import DAY_S, Floats, Ints, Profile
 from mpcd_models.published import Published
 from mpcd_models.tariff import price_profile
@@ -183,6 +184,19 @@ class Site:
         if self.network:
             _ = self._hydraulics
 
+    def try_method(self, start: datetime) -> None:
+        """Raises `InputError` if the site's method cannot plan it."""
+        if self.control.method == DEFAULT_METHOD:
+            return  # it plans any site, and is slow to import
+        span_s = int(self.control.horizon)
+        idle = Profile(np.array([0, span_s]), np.zeros((1, len(self.plant.zones))))
+        start = self.calendar.step_start(start, self.step_s)
+        problem = self.problem(start, span_s, idle, published={})
+        try:
+            check_suited(self.control.method, problem)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+
     def _prices(self, start: datetime, duration_s: int) -> Profile:
         """From the site's tariffs, but for spot prices and carbon; else from the model."""
         names = self.file.station_tariffs
@@ -253,4 +267,5 @@ class Site:
                 control.max_starts, int(control.grid), control.never_full, control.even_wear
             ),
             hydraulics=hydraulics,
+            effort=Effort(control.seed, control.iterations),
         )

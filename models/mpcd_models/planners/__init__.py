@@ -13,6 +13,12 @@ METHODS = {
     "milp": "mpcd_models.planners.milp",
     "lp": "mpcd_models.planners.city",
     "lp-stations": "mpcd_models.planners.city.by_station",
+    "progressive": "mpcd_models.planners.progressive",
+    "dp": "mpcd_models.planners.dp",
+    "faa": "mpcd_models.planners.faa",
+    "anneal": "mpcd_models.planners.anneal",
+    "ielgp": "mpcd_models.planners.ielgp",
+    "aefa": "mpcd_models.planners.aefa",
     "level": "mpcd_models.planners.level_control",
 }
 DEFAULT_METHOD = "milp"
@@ -24,12 +30,20 @@ def known_method(name: str) -> str:
     return name
 
 
+def check_suited(name: str, problem: "Problem") -> None:
+    """A method that cannot plan every site has an `objection`, which says why not, or None."""
+    objection = getattr(import_module(METHODS[known_method(name)]), "objection", None)
+    if reason := objection and objection(problem):
+        raise InputError(f'method "{name}" {reason}; "{DEFAULT_METHOD}" plans any site')
+
+
 def planner(name: str) -> "Planner":
     from mpcd_models.wear import evened
 
     method = cast("Planner", import_module(METHODS[known_method(name)]).plan)
 
     def plan(problem: "Problem", deadline: "Deadline") -> "Plan":
+        check_suited(name, problem)
         made = method(problem, deadline)
         return (
             replace(made, schedule=evened(problem, made.schedule))

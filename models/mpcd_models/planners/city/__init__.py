@@ -13,6 +13,10 @@ def suits(problem: Problem) -> bool:
     return large and not problem.hydraulics
 
 
+def objection(problem: Problem) -> str | None:
+    return "needs tables of states, not an EPANET model" if problem.hydraulics else None
+
+
 def plan(problem: Problem, deadline: Deadline, detailed: Planner | None = None) -> Plan:
     """From the LP per pump. `detailed` plans the first day anew, towards the LP's levels."""
     from mpcd_models.planners.city import levels  # other sites need no SciPy

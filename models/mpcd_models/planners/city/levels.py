@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from mpcd_models.errors import InputError
 from mpcd_models.evaluate import Outcome, evaluate
 from mpcd_models.planners import level_control
 from mpcd_models.planners.city import pumping
@@ -27,7 +26,6 @@ GRAVE = ("tank_low", "supply")
 
 
 def by_pump(problem: Problem, deadline: Deadline, detailed: Planner | None) -> Plan:
-    _check(problem)
     duties, deadline = Duties(problem.plant), _part(deadline, WORK_SHARE)
     before_s = deadline()
     # In closed loop the time is short, and nobody reads the bound.
@@ -53,18 +51,12 @@ def by_pump(problem: Problem, deadline: Deadline, detailed: Planner | None) -> P
 
 
 def by_station(problem: Problem, deadline: Deadline) -> Plan:
-    _check(problem)
     deadline = _part(deadline, WORK_SHARE)
     shares = pumping.per_station(problem, deadline, room=True)
     duties = Duties(problem.plant)
     if not shares or not (layout := Layout(problem, duties, shares, None)).lay(deadline):
         return level_control.plan(problem)
     return _plan(_improved(problem, layout, deadline), "lp-stations", None)
-
-
-def _check(problem: Problem) -> None:
-    if problem.hydraulics:
-        raise InputError("the LP methods need tables of states; for an EPANET model use milp")
 
 
 def _part(deadline: Deadline, share: float) -> Deadline:
