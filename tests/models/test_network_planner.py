@@ -8,7 +8,8 @@ from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.probe import Probe
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.run import run_own_controls
-from mpcd_models.planners import milp, network
+from mpcd_models.planners import milp
+from mpcd_models.planners.network import opening
 from mpcd_models.planners.network.calibration import Calibration
 from mpcd_models.planners.network.groups import Group, find_groups
 from mpcd_models.planners.network.penalties import Penalties
@@ -137,6 +138,20 @@ def test_calibration_is_kept_from_cycle_to_cycle(tmp_path, monkeypatch):
     for _ in ("remembering", "having forgotten"):
         milp.plan(again, ticks(60))
         counts.append(next(solves))
-        monkeypatch.setattr(network, "_learned", network._Learned())
+        monkeypatch.setattr(opening, "_learned", opening._Learned())
     warm, cold = np.diff(counts)
     assert warm < 0.7 * cold
+
+
+def test_a_search_repeats_under_an_iteration_limit_however_the_clock_runs(tmp_path):
+    def events(seed, deadline):
+        posed = day_problem(write_town(tmp_path), max_starts=3, seed=seed, iterations=120)
+        return list(milp.plan(posed, deadline).schedule.events())
+
+    assert events(1, lambda: 600) == events(1, ticks(900, each=0.01)) != events(2, lambda: 600)
+
+
+def test_the_deadline_still_ends_a_search_with_an_iteration_limit(tmp_path):
+    deadline = ticks(1)
+    milp.plan(day_problem(write_town(tmp_path), iterations=10**9), deadline)
+    assert -0.1 < deadline() < 0.5

@@ -7,6 +7,8 @@ import pyomo.core as pyo
 from pyomo.contrib.solver.solvers.highs import Highs
 
 Expression = Any
+ANY = 2**31 - 1
+"""HiGHS's largest count."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,13 @@ class Solver:
             updates[check] = False
 
     def solve(
-        self, seconds: float, *, relaxed: bool = False, gap: float = 0.0, warm: bool = False
+        self,
+        seconds: float,
+        *,
+        relaxed: bool = False,
+        gap: float = 0.0,
+        warm: bool = False,
+        nodes: int | None = None,
     ) -> Solution | None:
         """Load the best solution found into the model; None if there is none.
 
@@ -43,7 +51,7 @@ class Solver:
             rel_gap=0.0,
             abs_gap=gap,
             warmstart_discrete_vars=warm,
-            solver_options={"solve_relaxation": relaxed},
+            solver_options={"solve_relaxation": relaxed, "mip_max_nodes": min(nodes or ANY, ANY)},
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
         )

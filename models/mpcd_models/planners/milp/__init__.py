@@ -49,7 +49,8 @@ def _detailed(problem: Problem, deadline: Deadline) -> Plan:
     whole_pumps = max(float((rounded.peaks_kw - relaxation.peak_kw) @ bends.peak_prices), 0)
     if not problem.past or objective - whole_pumps - bound > gap or not gap:
         set_states(solver.model, states)
-        solution = solver.solve(deadline() * SOLVER_SHARE - SOLVER_RESERVE_S, gap=gap, warm=True)
+        seconds = deadline() * SOLVER_SHARE - SOLVER_RESERVE_S
+        solution = solver.solve(seconds, gap=gap, warm=True, nodes=problem.effort.iterations)
         if solution is not None:
             states, objective = get_states(solver.model, *states.shape), solution.objective
             bound = max(bound, solution.bound or bound)

@@ -1,98 +1,13 @@
 """The default planner for EPANET models. It can be stopped at any time."""
 
-from contextlib import suppress
-from dataclasses import replace
-
-import numpy as np
-
-from mpcd_models.hydraulics.probe import Probe
-from mpcd_models.hydraulics.project import Project, hydraulics_of
-from mpcd_models.hydraulics.run import run_own_controls
-from mpcd_models.hydraulics.toolkit import HydraulicError
-from mpcd_models.planners.network.calibration import Calibration, Memory
-from mpcd_models.planners.network.groups import Group, find_groups
-from mpcd_models.planners.network.penalties import Penalties
+from mpcd_models.planners.network.opening import best_schedule, calibrated, opened
 from mpcd_models.planners.network.search import Search
-from mpcd_models.planners.network.terms import Terms
-from mpcd_models.planners.network.trials import OutOfTime, Trial, Trials
 from mpcd_models.problem import Deadline, Plan, Problem
-from mpcd_models.profile import Floats, Profile
-
-STRENGTH_DRIFT = 0.01
-TOKEN_PRICE = 1e-4
-"""Per kWh of free energy, too little to outweigh a real charge."""
-
-
-class _Learned:
-    """What one cycle has found out about a site's network, for the next."""
-
-    def __init__(self) -> None:
-        self._site: object = None
-        self._strengths = np.ones(0)
-        self.groups: list[Group] | None = None
-        self.memory: Memory = {}
-
-    def recall(self, problem: Problem, terms: Terms) -> None:
-        hydraulics, plant = hydraulics_of(problem), problem.plant
-        drives = [(s.min_speed, s.start_cost, s.min_run_s, s.min_rest_s) for s in plant.stations]
-        limits = dict(hydraulics.min_pressure_m), plant.sources
-        site = hydraulics.network.inp, limits, drives, terms.wiring
-        strengths = np.array([hydraulics.pump_strength.get(pump, 1.0) for pump in plant.pumps])
-        if site != self._site or not problem.past:
-            self._site, self._strengths, self.groups, self.memory = site, strengths, None, {}
-        elif np.abs(strengths - self._strengths).max() > STRENGTH_DRIFT:
-            self._strengths, self.memory = strengths, {}
-
-
-_learned = _Learned()
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
-    _learned.recall(problem, terms := Terms(problem))
-    if not (prices := problem.prices).values.any():
-        # Where power is free, use as little of it as can be.
-        token = np.full_like(prices.values, TOKEN_PRICE if terms.charged else 1)
-        problem = replace(problem, prices=Profile(prices.edges_s, token))
-    with (
-        Project(problem, for_search=True) as search,
-        Project(problem, for_search=True) as probe,
-        Project(problem) as proof,
-    ):
-        trials = Trials(search, proof, Penalties(problem, typical_cost=1.0), deadline)
-        with suppress(OutOfTime):
-            if (base := _first_trial(trials)) and np.isnan(trials.held_decisions).any():
-                calibration = Calibration(trials, Probe(probe), _learned.memory)
-                calibration.follow(base.run)
-                _learned.groups = _learned.groups or find_groups(trials, calibration)
-                groups = [group.parted(trials.held_decisions) for group in _learned.groups]
+    with opened(problem, deadline) as (trials, base):
+        if base:
+            with calibrated(trials, base) as (calibration, groups):
                 Search(trials, calibration, groups).run(base)
-    if not trials.best:
-        raise HydraulicError("EPANET cannot balance the network under any schedule that was tried")
-    return Plan(trials.schedule(trials.best.timetable), "milp")
-
-
-def _first_trial(trials: Trials) -> Trial | None:
-    """The last plan and then the own controls, or else every pump on. It scales the penalties."""
-    problem, pumps = trials.problem, len(trials.problem.plant.pumps)
-    timetable: Floats = np.ones((len(trials.slots_s) - 1, len(trials.decisions)))
-    with suppress(HydraulicError):
-        timetable = trials.timetable(run_own_controls(problem)[0])
-    if problem.previous:
-        known = trials.slots_s[:-1] < problem.previous.duration_s
-        timetable[known] = trials.timetable(problem.previous)[known]
-    tried = list(filter(None, [trials.attempt(timetable)]))
-    if not trials.best or not timetable[:, :pumps].any():
-        flat_out = np.hstack([np.ones((len(timetable), pumps)), timetable[:, pumps:]])
-        tried += filter(None, [trials.attempt(flat_out)])
-    # The median, because a run that cuts off a zone can show absurd powers for a while.
-    middles_s = (trials.slots_s[:-1] + trials.slots_s[1:]) / 2
-    power_kw = [Profile(t.run.edges_s, t.run.power_kw).at(middles_s).sum(axis=1) for t in tried]
-    typical_kw = max((np.median(kw[kw > 0]) for kw in power_kw if kw.any()), default=1.0)
-    price = np.abs(problem.prices.mean_over(problem.edges_s)).mean()
-    terms, cost = trials.penalties.terms, float(typical_kw * price * problem.step_hours.sum())
-    if terms.charged:
-        # A peak that is paid for already is still dear to exceed.
-        peaks = typical_kw * max((peak.peak.weight for peak in terms.peaks), default=0)
-        cost += max([peaks, *(abs(terms.cost(trial.run)) for trial in tried)])
-    trials.reprice(Penalties(problem, cost, float(typical_kw)))
-    return min(map(trials.rescored, tried), key=lambda trial: trial.merit, default=None)
+    return Plan(best_schedule(trials), "milp")

@@ -16,8 +16,8 @@ COOLING, STIFFENING = 0.05, 1.003
 
 
 class Annealer:
-    def __init__(self, trials: Trials, groups: list[Group], seed: int) -> None:
-        self._trials, self._random = trials, Random(seed)
+    def __init__(self, trials: Trials, groups: list[Group]) -> None:
+        self._trials, self._random = trials, Random(trials.problem.effort.seed)
         self._group_of = {d: group.decisions for group in groups for d in group.decisions}
         self._kind_of = {d: kind for group in groups for kind in group.kinds for d in kind}
         self._longest = max(LONGEST_MOVE_H * HOUR_S / trials.problem.rules.grid_s, 2)

@@ -253,7 +253,7 @@ def solved_relaxation(solver: Solver, trials: Trials, base: Trial) -> Relaxed:
     volume_m3[1:] += surplus_m3
     shares, peaks_kw = solved_shares(model), solved_peaks_kw(model)
     # Only a model without integers has duals.
-    if len(model.rung) and not solver.solve(trials.seconds_left(), relaxed=True):
+    if len(model.rung) and not solver.solve(trials.solver_s(), relaxed=True):
         raise OutOfTime
     duals = np.reshape(list(solver.duals(model.balance).values()), surplus_m3.shape)
     return Relaxed(shares, volume_m3, -duals * trials.penalties.typical_cost / 100, peaks_kw)

@@ -39,6 +39,8 @@ MOST_BINARIES = 1500
 """HiGHS finds nothing good for more within seconds; timing then squeezes out the starts."""
 MILP_GAP = 0.1
 """In hundredths of the cost."""
+COUNTED_NODES = 20
+"""Under an iteration limit, these stand in for the MILP's time."""
 FINEST_TIMED_GRID_S = 900
 LOOKAHEAD_SHARES = (0.02, 0.05, 0.1, 0.2, 0.3)
 ANNEALING_RUNS = 1500
@@ -58,7 +60,7 @@ class Search:
         self._budget_s = trials.seconds_left()
         affordable = trials.run_s * len(calibration.band_m3) < self._budget_s / 40
         self._timing = Timing(trials, calibration, groups, affordable and not trials.problem.past)
-        self._random = np.random.default_rng(0)
+        self._random = np.random.default_rng(trials.problem.effort.seed)
         self._passes = 0
         self._means_kw: list[float] = []
         self._by_means = False
@@ -72,7 +74,7 @@ class Search:
         else:
             self._make_passes(base, quick)
         if not self._done:
-            annealer = Annealer(trials, self._groups, seed=0)
+            annealer = Annealer(trials, self._groups)
             for i, heat in enumerate(HEATS):
                 seconds = trials.seconds_left() / (len(HEATS) - i)
                 annealer.cool(trials.rescored(trials.best or base), heat * quick, seconds)
@@ -176,7 +178,8 @@ class Search:
         solver = Solver(build(trials, self._groups, steps, base, trust, starts, means_kw))
         trials.check_time()
         seconds = min(trials.seconds_left() / 2, max(self._budget_s / 30, 1) if starts else np.inf)
-        solution = solver.solve(seconds, gap=MILP_GAP)
+        nodes = COUNTED_NODES if trials.problem.effort.iterations else None
+        solution = solver.solve(trials.solver_s(seconds), gap=MILP_GAP, nodes=nodes)
         if solution is None or solution.bound is None:
             return None
         self._by_means = solver.model.by_means

@@ -32,7 +32,7 @@ class Timing:
         self._group_of = np.zeros(len(trials.decisions), dtype=int)
         for g, group in enumerate(groups):
             self._group_of[group.decisions] = g
-        self._random = np.random.default_rng(0)
+        self._random = np.random.default_rng(trials.problem.effort.seed)
         self._at_stops = False
         """Set once mending has failed to get a tank off its top."""
         problem, prices = trials.problem, trials.problem.prices
@@ -186,7 +186,7 @@ class Timing:
         self._keep_order(rows, switches, times_h, reach_h)
         self._keep_times(rows, base, switches, squeeze)
         delays_h = best_delays(
-            cost, bounds_h, rows, trials.penalties.typical_cost, trials.seconds_left()
+            cost, bounds_h, rows, trials.penalties.typical_cost, trials.solver_s()
         )
         if delays_h is None:
             return None

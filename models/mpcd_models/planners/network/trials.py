@@ -22,6 +22,9 @@ from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 from mpcd_models.violations import operating_rules
 
+SOLVES_PER_ITERATION, SOLVE_S = 100, 1e-4
+"""Under an iteration limit, time is told by counting EPANET's solves at a nominal time each."""
+
 
 class OutOfTime(Exception):
     pass
@@ -54,6 +57,7 @@ class Trials:
         self._search, self._proof, self._deadline = search, proof, deadline
         self.problem = problem = search.problem
         self.penalties = penalties
+        self._solves = 0
         minutes = np.arange(60, problem.duration_s, 60)
         self.slots_s = np.r_[0, minutes[problem.on_grid(minutes)], problem.duration_s]
         network = search.network
@@ -77,6 +81,7 @@ class Trials:
         """The pumps that have a least time to run or rest."""
         self.run_s = 0.0
         """What a run takes."""
+        self._proving_s = 0.0
         self.best: Trial | None = None
         self.proved = False
         """Whether the best keeps every limit in a true run."""
@@ -87,10 +92,24 @@ class Trials:
 
     def seconds_left(self) -> float:
         """For searching: what it finds must still be proved, and then judged by the caller."""
-        return self._deadline() - 2.5 * self.run_s
+        return self._clock() - 2.5 * self.run_s
+
+    def _clock(self) -> float:
+        if (iterations := self.problem.effort.iterations) is None:
+            return self._deadline()
+        return (iterations * SOLVES_PER_ITERATION - self._solves) * SOLVE_S
+
+    def solver_s(self, wanted_s: float = np.inf) -> float:
+        """A solver that the clock stops would not repeat, so under an iteration limit none is."""
+        if self.problem.effort.iterations:
+            return self._deadline() - self._proving_s
+        return min(wanted_s, self.seconds_left())
 
     def check_time(self) -> None:
-        if self.best and self.seconds_left() <= 0:
+        """Called before each of EPANET's solves."""
+        self._solves += 1
+        late = self.problem.effort.iterations and self.solver_s() <= 0
+        if self.best and (late or self.seconds_left() <= 0):
             raise OutOfTime
 
     def link_settings(self, decided: Floats, seconds: Ints | int | None) -> Floats:
@@ -133,15 +152,14 @@ class Trials:
         """None if EPANET cannot run it. It is made to conform first."""
         problem = self.problem
         self.conform(timetable)
-        schedule, before_s = self.schedule(timetable), self._deadline()
+        schedule, before_s, real_s = self.schedule(timetable), self._clock(), self._deadline()
         try:
             run = run_schedule(self._search, schedule, self.check_time)
         except HydraulicError:
             return None
         trial = Trial(timetable, run, *self.penalties.score(run))
-        self.run_s = max(
-            0.8 * self.run_s, min(before_s - self._deadline(), 2 * self.run_s or np.inf)
-        )
+        self.run_s = max(0.8 * self.run_s, min(before_s - self._clock(), 2 * self.run_s or np.inf))
+        self._proving_s = 2.5 * (real_s - self._deadline())
         if not self.best or self._rank(trial, trial.valid) < self._rank(self.best, self.proved):
             with suppress(HydraulicError):
                 run = run_schedule(self._proof, schedule, self.check_time)
