@@ -46,6 +46,7 @@ for command in (
     app.command()(command)
 app.command("plan", help="Make one schedule. --demand is taken as the true future.")(study.study)
 app.command("replay", help="Run the control cycle over history, blind to the future.")(study.study)
+app.command()(study.compare)
 app.command()(study.sweep)
 app.command()(forecast.forecast)
 app.command()(fit.fit)

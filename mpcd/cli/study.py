@@ -24,33 +24,44 @@ from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 from mpcd_models.planners import METHODS
 
+SiteOrModel = Annotated[Path, Argument(metavar="SITE", help="A site file, or an EPANET .inp file.")]
+TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="For each plan.")]
+Seed = Annotated[int | None, Option(metavar="N", help="For a random search.")]
+Iterations = Annotated[
+    int | None, Option(metavar="N", help="End the search after so many, so that it repeats.")
+]
+Grid = Annotated[int | None, Option(metavar="MIN", help="Switch only on this grid.")]
+MaxStarts = Annotated[int | None, Option(metavar="N", help="Per pump and 24 h.")]
+NeverFull = Annotated[bool, Option("--never-full", help="No tank may reach its top.")]
+EndFlag = Annotated[
+    End,
+    Option(help="End no lower than the start, or than level control ends if that is lower."),
+]
+MinPressure = Annotated[
+    list[str] | None, Option(metavar="M|NODE=M", help="At every customer, or at one node.")
+]
+VariableSpeed = Annotated[
+    list[str] | None, Option(metavar="PUMP", help="This pump has a variable-speed drive.")
+]
+
 
 def study(
     context: typer.Context,
-    site: Annotated[Path, Argument(metavar="SITE", help="A site file, or an EPANET .inp file.")],
+    site: SiteOrModel,
     demand: Demand = None,
     telemetry: TelemetryFlag = None,
     start: Start = None,
     hours: Annotated[int | None, Option(metavar="N", help="How long to plan or replay.")] = None,
     method: Annotated[str | None, Option(metavar="NAME", help=", ".join(METHODS) + ".")] = None,
-    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="For each plan.")] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="For a random search.")] = None,
-    iterations: Annotated[
-        int | None, Option(metavar="N", help="End the search after so many, so that it repeats.")
-    ] = None,
-    grid: Annotated[int | None, Option(metavar="MIN", help="Switch only on this grid.")] = None,
-    max_starts: Annotated[int | None, Option(metavar="N", help="Per pump and 24 h.")] = None,
-    never_full: Annotated[bool, Option("--never-full", help="No tank may reach its top.")] = False,
-    end: Annotated[
-        End,
-        Option(help="End no lower than the start, or than level control ends if that is lower."),
-    ] = End.START,
-    min_pressure: Annotated[
-        list[str] | None, Option(metavar="M|NODE=M", help="At every customer, or at one node.")
-    ] = None,
-    variable_speed: Annotated[
-        list[str] | None, Option(metavar="PUMP", help="This pump has a variable-speed drive.")
-    ] = None,
+    time_limit: TimeLimit = None,
+    seed: Seed = None,
+    iterations: Iterations = None,
+    grid: Grid = None,
+    max_starts: MaxStarts = None,
+    never_full: NeverFull = False,
+    end: EndFlag = End.START,
+    min_pressure: MinPressure = None,
+    variable_speed: VariableSpeed = None,
     plant_demand: PlantDemand = 1.0,
     plant_pumps: PlantPumps = 1.0,
     export_inp: Annotated[
@@ -88,6 +99,42 @@ def study(
     from mpcd.commands.replay import replay
 
     raise typer.Exit(replay(options))
+
+
+def compare(
+    site: SiteOrModel,
+    method: Annotated[
+        list[str] | None,
+        Option(metavar="A,B", help=f"Of {', '.join(METHODS)}. By default, all that suit the site."),
+    ] = None,
+    demand: Demand = None,
+    start: Start = None,
+    hours: Annotated[int | None, Option(metavar="N", help="How long to plan.")] = None,
+    time_limit: TimeLimit = None,
+    seed: Seed = None,
+    iterations: Iterations = None,
+    grid: Grid = None,
+    max_starts: MaxStarts = None,
+    never_full: NeverFull = False,
+    end: EndFlag = End.START,
+    min_pressure: MinPressure = None,
+    variable_speed: VariableSpeed = None,
+    report: Report = None,
+    csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each method.")] = None,
+    date_order: DateOrderFlag = None,
+    decimal: DecimalFlag = None,
+    sheet: Sheet = None,
+    json: Json = False,
+) -> None:
+    """Plan with several methods, each under the same time limit."""
+    from mpcd.commands.compare import compare
+
+    options = Study(
+        site, demand, None, start, hours, None, time_limit, grid, max_starts, never_full, end,
+        min_pressure, variable_speed, report=report, csv=csv, json=json,
+        hints=Hints(date_order, decimal, sheet), seed=seed, iterations=iterations,
+    )  # fmt: skip
+    raise typer.Exit(compare(options, method or []))
 
 
 def sweep(

@@ -97,10 +97,8 @@ class Charts:
                 )
             if axes.get_legend_handles_labels()[0]:
                 tight = {"borderpad": 0, "handlelength": 1.2, "columnspacing": 1}
-                axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=5, **tight)
-            figure.savefig(
-                into, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Type", "Format"])
-            )
+                axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=11, **tight)
+            _save(figure, into)
 
     def level(self, tank: Tank, volumes_m3: Sequence[Trace], margin_m3: float = 0) -> str:
         svg, unit = io.StringIO(), "level, m" if tank.curve else "volume, m3"
@@ -167,6 +165,22 @@ def by_tariff(problem: Problem) -> dict[int, list[str]]:
         column = columns.setdefault(problem.prices.values[:, i].tobytes(), i)
         pumps.setdefault(column, []).extend(station.pumps)
     return pumps
+
+
+def bars(unit: str, rows: Sequence[tuple[str, str, float, str]]) -> str:
+    """Each row is a label, a colour, a length and the words at its end."""
+    svg, (labels, colours, lengths, words) = io.StringIO(), zip(*rows, strict=True)
+    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure(figsize=(WIDTH_IN, 0.7 + 0.3 * len(rows)), layout="constrained")
+        axes = figure.add_subplot(xlabel=unit, xmargin=0.25)
+        axes.bar_label(axes.barh(labels, lengths, 0.6, color=colours), words, padding=4)
+        axes.invert_yaxis()
+        _save(figure, svg)
+    return _inline(svg)
+
+
+def _save(figure: Figure, svg: io.StringIO) -> None:
+    figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Type", "Format"]))
 
 
 def _inline(svg: io.StringIO) -> str:

@@ -1,8 +1,16 @@
 """A comparison as one self-contained HTML page."""
 
+from collections.abc import Sequence
+from itertools import cycle
+
 from mpcd.pages import TEMPLATES
-from mpcd.report.charts import AMBER, BLUE, GREY, Charts, Trace, by_tariff
+from mpcd.report.charts import AMBER, BLUE, GREY, INK, RED, SKY, Charts, Trace, bars, by_tariff
 from mpcd.report.comparison import Comparison
+from mpcd.report.ranking import Ranking
+from mpcd_models.problem import Problem
+from mpcd_models.trajectory import Trajectory
+
+HUES = BLUE, AMBER, "#2e8b57", "#8e44ad", SKY, INK, "#a0522d", "#e377c2", "#9acd32", "#17a2a2"
 
 
 def render(result: Comparison) -> str:
@@ -17,12 +25,7 @@ def render(result: Comparison) -> str:
         link: [Trace.of("", BLUE, schedule.settings, i)] for i, link in enumerate(schedule.links)
     }
     sections = {
-        "Levels": [
-            charts.level(
-                tank, [Trace(who, hue, run.edges_s, run.volume_m3[:, k]) for who, hue, run in runs]
-            )
-            for k, tank in enumerate(plant.tanks)
-        ],
+        "Levels": _levels(charts, problem, runs),
         "Pumps and price": [
             charts.pumps(
                 {pump: settings[pump] for pump in pumps},
@@ -43,3 +46,33 @@ def render(result: Comparison) -> str:
             for k, tank in enumerate(plant.tanks)
         ]
     return TEMPLATES.get_template("report.html").render(result=result, sections=sections)
+
+
+def render_ranking(ranking: Ranking) -> str:
+    best, problem = ranking.best, ranking.best.problem
+    charts = Charts(problem.start, best.site.calendar, (0, problem.duration_s))
+    costs = [
+        (method, RED if broken else BLUE, cost, f"{cost:,.2f}{', breaks a limit' * broken}")
+        for method, result in ranking.ranked.items()
+        for cost, broken in [(result.outcome.cost, bool(result.outcome.violations))]
+    ]
+    costs.append((best.local.label, GREY, best.baseline.cost, f"{best.baseline.cost:,.2f}"))
+    runs = [
+        (method, hue, result.outcome.trajectory)
+        for (method, result), hue in zip(ranking.ranked.items(), cycle(HUES))
+    ]
+    sections = {
+        "Cost": [bars(best.site.file.site.currency, costs)],
+        "Levels": _levels(charts, problem, runs),
+    }
+    page = TEMPLATES.get_template("ranking.html")
+    return page.render(result=best, ranking=ranking, sections=sections)
+
+
+def _levels(
+    charts: Charts, problem: Problem, runs: Sequence[tuple[str, str, Trajectory]]
+) -> list[str]:
+    return [
+        charts.level(tank, [Trace(who, hue, r.edges_s, r.volume_m3[:, k]) for who, hue, r in runs])
+        for k, tank in enumerate(problem.plant.tanks)
+    ]

@@ -7,16 +7,34 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from mpcd.report.comparison import Comparison
+from mpcd.report.ranking import Ranking
 
 CHART_COLUMNS, MOST_VIOLATIONS = 48, 15
 
 
-def show(result: Comparison, report: Path | None) -> None:
+def _opened(result: Comparison, width: int) -> Console:
     console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
-        console.width = 40 + 20 * len(result.operations)
+        console.width = width
     console.print(f"{result.title} for {result.site.name}: {result.period}", style="bold")
     console.print(result.note, *result.remarks)
+    return console
+
+
+def show_ranking(ranking: Ranking, report: Path | None) -> None:
+    console, ((corner, *headings), *rows) = _opened(ranking.best, 110), ranking.rows()
+    table = Table(corner, *(Column(h, justify="right") for h in headings), box=box.SIMPLE_HEAD)
+    for row in rows:
+        table.add_row(*row)
+    console.print(table)
+    console.print(ranking.headline, style="bold")
+    for remark in ranking.remarks:
+        console.print(remark)
+    console.print(f"Report: {report}" if report else "--report FILE.html plots it.", soft_wrap=True)
+
+
+def show(result: Comparison, report: Path | None) -> None:
+    console = _opened(result, 40 + 20 * len(result.operations))
     figures = (Column(o.heading, justify="right") for o in result.operations)
     table = Table(result.site.file.site.currency, *figures, box=box.SIMPLE_HEAD)
     for row in result.rows():

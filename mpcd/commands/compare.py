@@ -1,0 +1,53 @@
+"""`mpcd compare`: several methods on one problem, each with the same time."""
+
+import json
+import sys
+import time
+
+from mpcd.commands.options import Study
+from mpcd.commands.posing import posed
+from mpcd.commands.searching import CTRL_C, interruptible
+from mpcd.commands.study import studied_site
+from mpcd.report.comparison import Comparison
+from mpcd.report.ranking import Ranking
+from mpcd.report.text import show_ranking
+from mpcd_adapters.files import write_text
+from mpcd_adapters.tables.writing import write_csv
+from mpcd_models.errors import InputError
+from mpcd_models.evaluate import evaluate
+from mpcd_models.planners import METHODS, check_suited, known_method, planner
+
+
+def compare(options: Study, methods: list[str]) -> int:
+    """One after the other, so that no method takes time from another."""
+    named = [known_method(name.strip()) for item in methods for name in item.split(",")]
+    site = studied_site(options)
+    problem, note, baseline = posed(site, options)
+    results, declined, limit_s = {}, {}, site.control.time_limit
+    for method in dict.fromkeys(named or (name for name in METHODS if name != "level")):
+        try:
+            check_suited(method, problem)
+            plan = planner(method)
+            print(f"{method}: up to {limit_s:g} s; {CTRL_C}.", file=sys.stderr)
+            with interruptible((began := time.monotonic()) + limit_s) as deadline:
+                made = plan(problem, deadline)
+            facts = {"planner": made.planner, "seconds": round(time.monotonic() - began, 3)}
+            outcome = evaluate(problem, made.schedule)
+        except InputError as error:
+            declined[method] = str(error)
+        else:
+            results[method] = Comparison(site, "Methods", note, problem, outcome, baseline, facts)
+    if not results:
+        raise InputError(f"{site.path}: cannot be scheduled: {'. '.join(declined.values())}")
+    ranking = Ranking(results, declined)
+    if options.csv:
+        write_csv(options.csv, ranking.records())
+    if options.report:
+        from mpcd.report.page import render_ranking  # the plotting library is slow to import
+
+        write_text(options.report, render_ranking(ranking))
+    if options.json:
+        print(json.dumps(ranking.summary()))
+    else:
+        show_ranking(ranking, options.report)
+    return int(any(result.outcome.violations for result in results.values()))

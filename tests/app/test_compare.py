@@ -1,0 +1,53 @@
+"""`compare` through the installed command."""
+
+import json
+
+import pandas as pd
+
+from networks import write_town
+from servers import mpcd
+from sites import daily_demand, write_demand, write_site
+
+
+def test_methods_are_ranked_by_the_cost_that_plan_gives(tmp_path):
+    path = write_site(tmp_path, ("tanks.tower", 'tanks."<b>"'), ('to = "tower"', 'to = "<b>"'))
+    demand = write_demand(tmp_path, daily_demand(24))
+    demand.write_text(demand.read_text().replace("tower", "<b>"))
+    given = path, "--demand", demand, "--time-limit", 120, "--json"
+    outputs = "--report", tmp_path / "r.html", "--csv", tmp_path / "r.csv"
+    done = mpcd("compare", *given, "--method", "level,milp", *outputs)
+    best, other = json.loads(done.stdout)["methods"]
+    assert (best["method"], other["method"]) == ("milp", "level")
+    assert best["cost"] == json.loads(mpcd("plan", *given).stdout)["cost"] < other["cost"]
+    assert pd.read_csv(tmp_path / "r.csv")["cost"].tolist() == [best["cost"], other["cost"]]
+    page = (tmp_path / "r.html").read_text()
+    assert page.count("<svg") == 2
+    assert "milp is cheapest" in page
+    assert "<b>" not in page
+
+
+def test_a_plan_that_breaks_a_limit_is_not_called_cheapest(tmp_path):
+    demand = write_demand(tmp_path, [400] * 24)
+    done = mpcd("compare", write_site(tmp_path), "--demand", demand, "--method", "milp")
+    assert done.returncode == 1
+    assert "Every plan breaks a limit." in done.stdout
+    assert "milp: tank tower falls to" in done.stdout
+
+
+def test_a_method_that_does_not_suit_the_site_says_why(tmp_path):
+    done = mpcd("compare", write_town(tmp_path), "--method", "lp", "--method", "level", "--json")
+    result = json.loads(done.stdout)
+    assert [one["method"] for one in result["methods"]] == ["level"]
+    assert "needs tables of states" in result["declined"]["lp"]
+    for command in ("compare", "plan", "replay"):
+        done = mpcd(command, write_town(tmp_path), "--method", "lp")
+        assert done.returncode == 2
+        assert 'method "lp" needs tables of states' in done.stderr
+
+
+def test_an_unknown_method_is_refused_before_any_is_run(tmp_path):
+    done = mpcd("compare", write_site(tmp_path), "--method", "milp,aneal")
+    assert (done.returncode, done.stderr) == (
+        2,
+        'mpcd: unknown method "aneal"; did you mean "anneal"?\n',
+    )
