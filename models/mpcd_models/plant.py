@@ -49,7 +49,10 @@ class Tank:
     triggers_m3: tuple[float, float] | None = None
     """Under level control, the duty pump starts below the first and stops above the second."""
     flow_weight: float = 0.0
-    """Money per m3 that goes in or out. It steers plans towards a steady level; nobody bills it."""
+    """Money per m3 that it gains or loses over a step. It steers plans towards a steady level;
+    nobody bills it."""
+    min_turnover: float = 0.0
+    """In each 24 h, its lowest volume is to be this share below its highest."""
 
     @property
     def band_m3(self) -> float:
@@ -227,6 +230,10 @@ class Plant:
     @cached_property
     def max_m3(self) -> Floats:
         return np.array([tank.max_m3 for tank in self.tanks], dtype=float)
+
+    @cached_property
+    def flow_weights(self) -> Floats:
+        return np.array([tank.flow_weight for tank in self.tanks], dtype=float)
 
     @cached_property
     def max_source_m3h(self) -> Floats:

@@ -124,6 +124,8 @@ class Problem:
     power_caps: tuple[PowerCap, ...] = ()
     source_caps: tuple[SourceCap, ...] = ()
     effort: Effort = Effort()
+    fullest_s: int = 6 * HOUR_S
+    """A second at which tanks with a least turnover should be high, and again every 24 h."""
 
     @property
     def duration_s(self) -> int:

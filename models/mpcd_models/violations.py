@@ -14,9 +14,11 @@ from mpcd_models.profile import Floats
 from mpcd_models.run_times import owed_s, spells, switch_edges
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Service, Trajectory
+from mpcd_models.turnover import daily_turnover
 
 TOLERANCE_M3 = 0.1
 """Less than any level sensor resolves, more than a solver's rounding."""
+TURNOVER_TOLERANCE = 0.0005
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,16 @@ def operating_rules(problem: Problem, run: Trajectory) -> Iterator[Violation]:
     for (kind, subject), (excess, text) in worst.items():
         if excess > TOLERANCE_M3:
             yield Violation(kind, subject, text)
+    yield from _turnover(problem, run)
+
+
+def _turnover(problem: Problem, run: Trajectory) -> Iterator[Violation]:
+    for k, tank in enumerate(problem.plant.tanks):
+        shares = daily_turnover(problem, run, k) if tank.min_turnover else np.ones(0)
+        if shares.min(initial=1) < tank.min_turnover - TURNOVER_TOLERANCE:
+            text = f"turns over {shares.min():.1%} of its water on day {shares.argmin() + 1}"
+            text += f", below its least, {tank.min_turnover:.1%}"
+            yield Violation("turnover", tank.name, f"tank {tank.name} {text}")
 
 
 def _switching(problem: Problem, schedule: Schedule, run: Trajectory) -> Iterator[Violation]:

@@ -57,6 +57,7 @@ class TankSection(Section):
     typical_demand: Flow | None = None
     limits: list[LimitRow] = []
     flow_weight: Annotated[Number, Field(ge=0)] = 0.0
+    min_turnover: Annotated[Number, Field(ge=0)] = 0.0
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -78,6 +79,9 @@ class TankSection(Section):
             raise KeyProblem(("margin",), "must be from 0 to less than half of the tank's band")
         if (triggers := self._triggers_m3) and not low <= triggers[0] < triggers[1] <= high:
             raise KeyProblem(("level_control",), "give start, then a higher stop, inside the band")
+        if self.min_turnover >= (most := (high - low) / high):
+            mend = f"is a share, such as 0.2 for 20%; this tank's band allows less than {most:.2f}"
+            raise KeyProblem(("min_turnover",), mend)
         for i, (least_m3, most_m3) in enumerate(self.limits_m3):
             if not max(least_m3, low) <= min(most_m3, high):
                 raise KeyProblem(("limits", i), "leaves no room inside the tank's band")
@@ -143,7 +147,8 @@ class TankSection(Section):
 
     def build(self, name: str) -> Tank:
         band_m3 = self.mark_m3("min"), self.mark_m3("max")
-        return Tank(name, *band_m3, self.curve, self._triggers_m3, self.flow_weight)
+        levers = self.flow_weight, self.min_turnover
+        return Tank(name, *band_m3, self.curve, self._triggers_m3, *levers)
 
 
 class SourceSection(Section):

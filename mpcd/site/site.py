@@ -23,9 +23,10 @@ from mpcd_models.meter import Basis, Span
 from mpcd_models.planners import DEFAULT_METHOD, check_suited
 from mpcd_models.plant import Plant
 from mpcd_models.problem import Effort, Problem, Rules
-from mpcd_models.profile import DAY_S, Floats, Ints, Profile
+from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints, Profile
 from mpcd_models.published import Published
 from mpcd_models.tariff import price_profile
+from mpcd_models.turnover import fullest_hour
 
 GUESSED_LOAD = 0.4
 """Share of a tank's spare pump capacity that is taken as its demand when nothing is known."""
@@ -248,7 +249,17 @@ class Site:
             tank_limits=tuple(laid_out.tank_limits(file, span)),
             power_caps=tuple(laid_out.power_caps(file, span)),
             source_caps=tuple(laid_out.source_caps(file, span)),
+            fullest_s=self._fullest_s(start),
         )
+
+    def _fullest_s(self, start: datetime) -> int:
+        """By a week of the tariff and not by the horizon, so that all cycles agree on it."""
+        if not any(tank.min_turnover for tank in self.plant.tanks):
+            return 0
+        midnight = self.calendar.step_start(start, DAY_S)
+        hourly = self._prices(midnight, WEEK_S).mean_over(np.arange(0, WEEK_S + 1, HOUR_S))
+        hour = fullest_hour(hourly.mean(axis=1).reshape(7, 24).mean(axis=0))
+        return hour * HOUR_S - int((start - midnight).total_seconds())
 
     def _problem(
         self, start: datetime, duration_s: int, demand_m3h: Profile, hydraulics: Hydraulics | None

@@ -31,7 +31,7 @@ class Hinge:
     bound: float
     price: float
     billed: bool
-    """Or else a penalty."""
+    """Or else a penalty or a flow weight."""
     peak: int = NO_PEAK
 
 
@@ -110,6 +110,7 @@ def hinges(problem: Problem, groups: list[Choice], limits: Limits) -> Hinges:
             builder.add(total, step, cap.max_kw, limits.rule_penalty, billed=False)
     _add_sources(builder, limits)
     _add_supply(builder, limits)
+    _add_tank_flows(builder)
     totals = [
         np.reshape([column[g] for column in builder.columns], (-1, len(group.running))).T
         for g, group in enumerate(groups)
@@ -160,6 +161,18 @@ def _add_sources(builder: _Builder, limits: Limits) -> None:
                 builder.add(
                     total, sign * change, source.max_change_m3h + sign * base_m3h, price, False
                 )
+
+
+def _add_tank_flows(builder: _Builder) -> None:
+    """What a tank gains in a step, and what it loses, each cost its flow weight."""
+    problem = builder.problem
+    for k in np.flatnonzero(weights := problem.plant.flow_weights):
+        total = builder.flow(problem.plant.into_zones[:, k])
+        for hours, demand_m3 in zip(
+            np.diag(problem.step_hours), problem.step_demand_m3[:, k], strict=True
+        ):
+            for sign in (1, -1):
+                builder.add(total, sign * hours, sign * demand_m3, weights[k], billed=False)
 
 
 def _add_supply(builder: _Builder, limits: Limits) -> None:

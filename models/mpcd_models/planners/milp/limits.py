@@ -10,6 +10,7 @@ import numpy as np
 from mpcd_models.planners.milp.choices import Choice
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats
+from mpcd_models.turnover import steering_limits
 from mpcd_models.violations import TOLERANCE_M3
 
 
@@ -77,6 +78,8 @@ def limits(problem: Problem, groups: list[Choice]) -> Limits:
     plant = problem.plant
     # A breach just large enough to be reported must cost more than any one step of pumping.
     dearest_step = sum(np.abs(g.cost).max() + g.start_cost * len(g.pumps) for g in groups) or 1.0
+    flows_m3h = sum(np.abs(group.tank_m3h).max(axis=0) for group in groups)
+    dearest_step += np.sum(flows_m3h * plant.flow_weights) * problem.step_hours.max()
     breach = float((dearest_step + _dearest_charges(problem, groups)) / TOLERANCE_M3)
     top_m3 = plant.max_m3 - 2 * TOLERANCE_M3 * problem.rules.never_full
     # No end target is worth a short run or rest, so what does outrank those must be dearer still.
@@ -117,7 +120,7 @@ def _dearest_charges(problem: Problem, groups: list[Choice]) -> float:
 def _marks(problem: Problem, margin_m3: Floats, penalty: float) -> Iterator[Mark]:
     """Volume is linear within a step, so a limit holds if it does at its own ends and at edges."""
     edges_s = problem.edges_s
-    for limit in problem.tank_limits:
+    for limit in steering_limits(problem):
         inside_s = edges_s[(edges_s > limit.from_s) & (edges_s < limit.until_s)].tolist()
         for second in sorted({limit.from_s, *inside_s, limit.until_s} - {0}):
             t = int(np.searchsorted(edges_s, second)) - 1

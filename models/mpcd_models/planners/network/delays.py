@@ -86,8 +86,8 @@ def limit_rows(
 def rule_rows(
     trials: Trials, base: Trial, effect: Sensitivity, moments_s: Floats, caution: Caution
 ) -> Rows:
-    """For tiers, sources and timed tank limits. `moments_s` lie just to the side on which each
-    switch may move, where that decides whether it counts."""
+    """For tiers, sources, timed tank limits and flow weights. `moments_s` lie just to the side on
+    which each switch may move, where that decides whether it counts."""
     penalties, terms, run, rows = trials.penalties, trials.penalties.terms, base.run, Rows()
     assert run.service
     if tallies := terms.tallies:
@@ -113,7 +113,19 @@ def rule_rows(
                 slopes[own] = run.service.inflow_m3h[j - 2, level.tank] / own.sum()
             need = caution.need(slopes, room_m3[i])
             rows.append((level.sign * slopes, need, penalties.per_level_m3(level)))
+    rows += _flow_rows(trials, base, effect, moments_s)
     return [row for row in rows if row[0].any()]
+
+
+def _flow_rows(trials: Trials, base: Trial, effect: Sensitivity, moments_s: Floats) -> Rows:
+    """What a tank gains in a step, and what it loses, each cost its flow weight."""
+    weights, edges_s, rows = trials.problem.plant.flow_weights, trials.problem.edges_s, Rows()
+    after = np.searchsorted(base.run.edges_s, edges_s, "right").clip(max=len(base.run.hours))
+    for k in np.flatnonzero(weights):
+        slopes = np.diff(effect.volume_m3[after, k] * (moments_s < edges_s[:, None]), axis=0)
+        for own, change_m3 in zip(slopes, np.diff(base.run.volume_at(edges_s)[:, k]), strict=True):
+            rows += [(sign * own, -sign * change_m3, weights[k]) for sign in (1, -1)]
+    return rows
 
 
 def _tight_edges(room: Floats, edges_s: Ints, exempt: Bools) -> list[int]:

@@ -184,6 +184,8 @@ class Lookahead:
         readings = np.zeros((len(rows), 2, self._terms.gauges))
         for i, settings in enumerate(options[option[rows]]):
             grown.cost[i] += self._simulate(slot, t, settings, grown.volume_m3[i], readings[i])
+        moved_m3 = np.abs(grown.volume_m3 - beam.volume_m3[parents[rows]])
+        grown.cost += moved_m3 @ problem.plant.flow_weights
         if self._terms.charged or self._terms.ruled:
             grown.cost += self._charge(grown, slot, readings[:, 0], readings[:, 1])
         return grown, parents[rows], options[option[rows]]
@@ -283,6 +285,8 @@ class Lookahead:
             beam.cost
             + self._penalty(beam, slot)
             - surplus_m3 @ self._relaxed.water_value[self._step_of(slot)]
+            # The way back to the relaxation's level is flow too.
+            + np.abs(surplus_m3) @ problem.plant.flow_weights
         )
         return np.asarray(
             score

@@ -72,6 +72,7 @@ def build(
     objective += add_power(model, trials, steps, peaks_kw)
     objective += add_tallies(model, trials, steps, base)
     objective += add_levels(model, trials, base)
+    objective += add_tank_flows(model, trials, base)
     if starts:
         objective += add_starts(model, trials, groups, steps)
     # In hundredths of a typical cost, which suits the solver's tolerances in any currency.
@@ -216,6 +217,20 @@ def add_tank_limits(
     return pyo.quicksum(costs)
 
 
+def add_tank_flows(model: pyo.ConcreteModel, trials: Trials, base: Trial) -> Expression:
+    """gained - lost = V[t] + d[t] - V[t-1] - d[t-1], both at the tank's flow weight."""
+    weights, costs = trials.problem.plant.flow_weights, []
+    model.tank_flow = pyo.Constraint(pyo.Any)
+    changes_m3 = np.diff(base.run.volume_at(trials.problem.edges_s), axis=0)
+    for k in np.flatnonzero(weights).tolist():
+        for t, change_m3 in enumerate(changes_m3[:, k].tolist()):
+            gained, lost = model.slack.add(), model.slack.add()
+            before = model.d[t - 1][k] if t else 0
+            model.tank_flow[t, k] = gained - lost - model.d[t][k] + before == change_m3
+            costs.append(weights[k] * (gained + lost))
+    return pyo.quicksum(costs)
+
+
 def add_service_limits(model: pyo.ConcreteModel, trials: Trials, steps: list[Step]) -> Expression:
     """headroom + slopes d + lack >= 0 for critical pressures and sources, in the worst state."""
     costs = []
@@ -256,4 +271,7 @@ def solved_relaxation(solver: Solver, trials: Trials, base: Trial) -> Relaxed:
     if len(model.rung) and not solver.solve(trials.solver_s(), relaxed=True):
         raise OutOfTime
     duals = np.reshape(list(solver.duals(model.balance).values()), surplus_m3.shape)
+    # Water that is in the tank already has paid its flow weight.
+    for index, dual in solver.duals(model.tank_flow).items():
+        duals[index] -= dual
     return Relaxed(shares, volume_m3, -duals * trials.penalties.typical_cost / 100, peaks_kw)

@@ -18,6 +18,8 @@ MARGIN = 0.4
 """The same for a m3 inside the margin, as a share of that."""
 RULE, RULED_END = 0.5, 0.25
 """Likewise for a m3 beyond an operating rule, and for one short at the end where there are any."""
+OVER_FLOW_WEIGHT = 20.0
+"""A m3 outside a limit costs so many flow weights more, or a steady level would outrank limits."""
 CAP_TOUCHED = 0.1
 """Any power over a cap counts as so much more, as a share of the typical power."""
 HARDEST = 250
@@ -40,6 +42,7 @@ class Penalties:
         self.high_careful_m3 = self.high_m3 - problem.margin_m3
         drawn_m3 = max(problem.step_demand_m3.sum(), (plant.max_m3 - plant.min_m3).sum() / 10)
         self.per_m3 = np.full(len(plant.tanks), WATER * typical_cost / drawn_m3)
+        self.per_m3 += OVER_FLOW_WEIGHT * plant.flow_weights.max()
         self._m3_per_kwh = drawn_m3 / (typical_kw * problem.step_hours.sum())
         self.per_margin_m3 = MARGIN * self.per_m3
         self.per_service_hour = SERVICE * typical_cost / problem.step_hours.sum()
@@ -178,7 +181,10 @@ class Penalties:
         return float(penalty), int(broken)
 
     def score(self, run: Trajectory) -> tuple[float, float, int, Floats]:
-        """The cost, that with penalties, the number of limits broken, and the excess starts."""
+        """The cost, that with penalties, the number of limits broken, and the excess starts.
+
+        The cost includes the tanks' flow weights, and the marks for turnover count as rules.
+        """
         assert run.service
         problem, hours, seconds = self._problem, run.hours, run.edges_s[:-1]
         started = problem.started(run.running)
@@ -186,6 +192,8 @@ class Penalties:
         cost += started.sum(axis=0) @ self.start_costs
         if self.terms.charged:
             cost += self.terms.cost(run)
+        if (weights := problem.plant.flow_weights).any():
+            cost += np.abs(np.diff(run.volume_at(problem.edges_s), axis=0)).sum(axis=0) @ weights
 
         firsts = np.minimum(
             np.searchsorted(run.edges_s[1:], problem.edges_s[:-1], "right"), len(hours) - 1

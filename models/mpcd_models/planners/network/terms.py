@@ -16,6 +16,7 @@ from mpcd_models.meter import Counted, Meter, Peak
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Floats, Ints, Profile, changed_rows
 from mpcd_models.trajectory import Trajectory
+from mpcd_models.turnover import steering_limits
 from mpcd_models.violations import TOLERANCE_M3
 
 
@@ -157,6 +158,7 @@ class Terms:
     def sum_edges_s(self) -> list[Ints]:
         """Where water or energy starts or stops counting towards a limit."""
         ends_s = [np.array([level.from_s, level.until_s]) for level in self.levels]
+        ends_s += [self._problem.edges_s] if self._problem.plant.flow_weights.any() else []
         return ends_s + ([_changes_s(self.tallies.weights)] if self.tallies else [])
 
     def _during(self, from_s: int, until_s: int, value: float = 1.0) -> Profile:
@@ -228,7 +230,7 @@ def _stacked(tallies: list[_Tally]) -> Tallies | None:
 
 def _levels(problem: Problem) -> Iterator[Level]:
     plant = problem.plant
-    for limit in problem.tank_limits:
+    for limit in steering_limits(problem):
         k, margin_m3 = limit.tank, problem.margin_m3[limit.tank]
         for sign, m3, far_m3 in (
             (1, limit.min_m3, plant.max_m3[k]),
