@@ -3,7 +3,9 @@
 The last step down, to the PLC, is the caller's.
 """
 
+import asyncio
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,7 +13,7 @@ import numpy as np
 
 from mpcd.worker import PlannerError, Worker
 from mpcd_models.evaluate import Outcome, evaluate
-from mpcd_models.planners import level_control
+from mpcd_models.planners import faa, level_control, planner
 from mpcd_models.problem import Plan, Problem
 from mpcd_models.profile import HOUR_S
 
@@ -19,6 +21,8 @@ log = logging.getLogger(__name__)
 
 SAFE_FOR_S = 3 * HOUR_S
 """The rest of a plan must keep every tank in its band this long, from the levels of now."""
+ALLOCATION_S = 2
+"""The time that flow allocation gets."""
 
 
 class NoPlan(Exception):
@@ -42,12 +46,15 @@ async def best_plan(problem: Problem, worker: Worker, time_limit_s: float) -> Fo
         fault = str(error)
     else:
         if plan.planner == "level" != worker.method:
-            return Found(plan, outcome, "heuristic", "the solver found nothing in its time")
+            better = await asyncio.to_thread(_allocated, problem) or (plan, outcome)
+            return Found(*better, "heuristic", "the solver found nothing in its time")
         return Found(plan, outcome)
     try:
         return Found(*_rest_of_last_plan(problem), "last_plan", fault)
     except NoPlan as error:
         log.info("the last plan cannot stand in: %s", error)
+    if allocated := await asyncio.to_thread(_allocated, problem):
+        return Found(*allocated, "heuristic", fault)
     try:
         return Found(*_judged(problem, lambda: level_control.plan(problem)), "heuristic", fault)
     except NoPlan as error:
@@ -64,6 +71,25 @@ def _judged(problem: Problem, make: Callable[[], Plan]) -> tuple[Plan, Outcome]:
         raise NoPlan(f"the plan is unusable ({type(error).__name__}: {error})") from None
 
 
+def _allocated(problem: Problem) -> tuple[Plan, Outcome] | None:
+    """Flow allocation's plan, where the site suits it and the plan breaks no limit."""
+    if faa.objection(problem):
+        return None
+    end = time.monotonic() + ALLOCATION_S
+    try:
+        plan, outcome = _judged(
+            problem, lambda: planner("faa")(problem, lambda: end - time.monotonic())
+        )
+        # An end target out of reach harms nobody today.
+        for violation in (v for v in outcome.violations if v.kind != "tank_end"):
+            raise NoPlan(violation.message)
+        _check_tanks(problem, outcome)
+    except NoPlan as error:
+        log.info("flow allocation cannot stand in: %s", error)
+        return None
+    return plan, outcome
+
+
 def _rest_of_last_plan(problem: Problem) -> tuple[Plan, Outcome]:
     rest = problem.previous
     if not rest or rest.duration_s < SAFE_FOR_S:
@@ -74,8 +100,12 @@ def _rest_of_last_plan(problem: Problem) -> tuple[Plan, Outcome]:
         if (rest.settings.values[during, rest.links.index(hold.link)] != hold.setting).any():
             raise NoPlan(f"it would switch {hold.link}")
     plan, outcome = _judged(problem, lambda: Plan(rest, "last plan"))
+    _check_tanks(problem, outcome)
+    return plan, outcome
+
+
+def _check_tanks(problem: Problem, outcome: Outcome) -> None:
     run, plant = outcome.trajectory, problem.plant
     soon_m3 = run.volume_m3[run.edges_s <= SAFE_FOR_S]
     if (soon_m3 < plant.min_m3 + problem.margin_m3 / 4).any() or (soon_m3 > plant.max_m3).any():
         raise NoPlan("it would take a tank to its limit")
-    return plan, outcome

@@ -18,7 +18,7 @@ from mpcd.simulator import TablePlant, simulated_plant
 from mpcd.worker import PlannerError, Worker
 from mpcd_adapters.journal import Journal
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import level_control
+from mpcd_models.planners import faa, level_control
 from mpcd_models.problem import Plan
 from mpcd_models.profile import Profile
 from mpcd_models.schedule import Schedule
@@ -283,15 +283,17 @@ def test_each_fallback_stands_in_for_the_one_before(tmp_path, worker, monkeypatc
                 raise PlannerError("the planner crashed")
             return await worker.plan(*arguments)
 
-    def broken(_):
+    def broken(*_):
         raise ValueError("broken too")
 
     rig = Rig(tmp_path, FailsAfterOnePlan(), 30, sample=300)
+    at(rig, 27 * 60, lambda: monkeypatch.setattr(faa, "plan", broken))
     at(rig, 27 * 60, lambda: monkeypatch.setattr(level_control, "plan", broken))
     at(rig, 27 * 60, lambda: rig.plant.hold("P2", 1 - rig.plant.setpoints["P2"], "is in manual"))
     assert rig.run().violations == ()
     steps = [record.name for record in rig.of("fallback")]
     assert (steps[0], steps[-1], set(steps[1:-1]) >= {"heuristic"}) == ("last_plan", "plc", True)
+    assert "faa" in {record.fields["planner"] for record in rig.of("plan")}
     assert [record.fields["ok"] for record in rig.of("cycle")].count(True) == 1
     assert spells(rig) == [("00:00", True), ("03:00", False)]
 

@@ -1,0 +1,55 @@
+"""Which plan stands in when the solver gives none."""
+
+import asyncio
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from mpcd.fallbacks import best_plan
+from mpcd.worker import PlannerError
+from mpcd_models.planners import level_control
+from mpcd_models.problem import Rules
+from sites import ONE_PUMP, problem
+
+DAY = problem(ONE_PUMP, [20] * 6, [1, 2] * 3, 50)
+
+
+class Crashes:
+    method = "milp"
+
+    async def plan(self, posed, time_limit_s):
+        raise PlannerError("the planner crashed")
+
+
+class FindsNothing:
+    method = "milp"
+
+    async def plan(self, posed, time_limit_s):
+        return level_control.plan(posed)
+
+
+@pytest.mark.parametrize("worker", [Crashes(), FindsNothing()], ids=["crash", "no time"])
+@pytest.mark.parametrize(
+    ("posed", "planner"),
+    [
+        (DAY, "faa"),
+        (replace(DAY, end_m3=np.array([99.0])), "faa"),
+        (replace(DAY, rules=Rules(max_starts=9)), "level"),
+        (problem(ONE_PUMP, [20, 20, 20, 20, 20, 200], [1] * 6, 50), "level"),
+        (replace(DAY, initial_m3=np.array([2.0]), margin_m3=np.array([20.0])), "level"),
+    ],
+    ids=["safe", "short of the end target", "unsuited", "runs dry", "at its limit"],
+)
+def test_flow_allocation_comes_before_level_control_if_it_is_safe(worker, posed, planner):
+    found = asyncio.run(best_plan(posed, worker, 1))
+    assert (found.plan.planner, found.fallback) == (planner, "heuristic")
+    assert found.outcome.schedule is found.plan.schedule
+    assert found.fault
+
+
+def test_a_site_that_asks_for_level_control_gets_it():
+    worker = FindsNothing()
+    worker.method = "level"
+    found = asyncio.run(best_plan(DAY, worker, 1))
+    assert (found.plan.planner, found.fallback) == ("level", None)
