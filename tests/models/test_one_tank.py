@@ -74,6 +74,11 @@ def test_faa_pumps_as_late_as_the_price_allows():
     assert flows(posed, planned("faa", posed)) == [0, 0, 40, 0]
 
 
+def test_faa_does_not_favour_a_step_for_being_short():
+    posed = replace(small([0, 40, 0], [2, 1, 1], 10), edges_s=np.array([0, 300, 3600, 7200, 10800]))
+    assert flows(posed, planned("faa", posed)) == [0, 0, 40, 0]
+
+
 def test_faa_moves_within_a_group_where_the_next_group_would_overflow():
     works = station("s", "t", ("A", 40, 4), ("B", 50, 6), ("A+B", 90, 11))
     posed = small([45], [1], 0, works, top_m3=20)
@@ -170,6 +175,7 @@ ALL_DAY = Counted(np.array([0]), np.array([86400]), "2026-01-01", 1.0)
         (day(meters=(Meter("m", (0,), peaks=(Peak("p", ALL_DAY, 9),)),)), "peak charges"),
         (day(meters=(Meter("m", (0,), tiers=(Tier("t", ALL_DAY, 1, 9),)),)), "blocks of kWh"),
         (day(source_caps=(SourceCap(0, 0, 86400, 9),)), "max_daily"),
+        (replace(day(), plant=Plant((Tank("t", 0, 9, min_turnover=0.2),), (PAPER,))), "turnover"),
         (day(source=Source("well", max_change_m3h=9)), "max_change"),
         (replace(day(), plant=Plant((Tank("t", 0, 1), Tank("u", 0, 1)), (PAPER,))), "has 2"),
         (small([0], [1], 0, *(station(p, "t", (p, 1, 1)) for p in "ABCDEFGHI")), "has 512"),

@@ -8,6 +8,7 @@ Where the paper is silent or unclear:
 - Its line 13 adds the new state's flow on top of the old one's. Its example replaces it, as here.
 - Its line 17 takes a step's first state that fits, which is the cheapest only while prices are
   positive and alike for all pumps. Here it is the cheapest. A move also pays for its starts.
+- Its steps are alike. Here costs count by the hour, or a short step would draw every move.
 - It has no answer where no move fits under the top; see `_Allocation.best_move`.
 """
 
@@ -117,7 +118,7 @@ class _Allocation:
         cost = cost + (table.switch_cost[states[t - 1]] if t or repeats else table.entry_cost)
         if t < last or repeats:
             cost += table.switch_cost[:, states[(t + 1) % len(states)]]
-        self._added_cost[t] = cost - cost[states[t]]
+        self._added_cost[t] = (cost - cost[states[t]]) / table.hours[t]
         self._added_m3[t] = table.pumped_m3[t] - table.pumped_m3[t, states[t]]
         self._higher[t] = self._lawful[t] & (self._groups > self._groups[states[t]])
 

@@ -34,6 +34,7 @@ def objection(problem: Problem) -> str | None:
     spanning = {
         "max_starts": problem.rules.max_starts is not None,
         "a min_run or min_rest of more than a step": plant.least_s.max() > longest_s,
+        "min_turnover": plant.tanks[0].min_turnover > 0,
         "peak charges": any(meter.peaks for meter in problem.meters),
         "blocks of kWh": any(meter.tiers for meter in problem.meters),
         "a source's max_daily": bool(problem.source_caps),
