@@ -51,6 +51,7 @@ app.command()(study.sweep)
 app.command()(forecast.forecast)
 app.command()(fit.fit)
 app.command()(bill.bill)
+app.command()(service.export_plc)
 
 
 def main() -> None:

@@ -70,6 +70,17 @@ def certificate(site: SitePath) -> None:
     certificate(site)
 
 
+def export_plc(
+    site: SitePath,
+    out: Annotated[Path, Option(metavar="FILE", help="The file to write.")],
+    json: Json = False,
+) -> None:
+    """Write a planner for a one-tank site's PLC, in Structured Text."""
+    from mpcd.commands.export_plc import export_plc
+
+    export_plc(site, out, json)
+
+
 def run(
     site: SitePath,
     demand: Annotated[
