@@ -155,10 +155,11 @@ def test_a_zone_without_storage_is_supplied_at_every_moment():
 
 def test_both_solvers_find_the_same_optimum(monkeypatch):
     problem = RULES["holds"]()
-    by_simplex = pumping.per_pump(problem, ample).objective
+    by_simplex = pumping.per_pump(problem, problem.edges_s, ample).objective
     monkeypatch.setattr(matrix, "LARGE", 0)
-    monkeypatch.delattr(matrix.Matrix, "simplex")
-    assert pumping.per_pump(problem, ample).objective == pytest.approx(by_simplex, rel=1e-6)
+    monkeypatch.delattr(matrix.Matrix, "_simplex")
+    by_interior = pumping.per_pump(problem, problem.edges_s, ample).objective
+    assert by_interior == pytest.approx(by_simplex, rel=1e-6)
 
 
 def test_the_detailed_planner_gets_the_first_day_and_cannot_spoil_the_week():

@@ -1,10 +1,11 @@
 """From the LP's shares to starts and stops: one group after another is given whole runs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from itertools import pairwise
 
 import numpy as np
 
+from mpcd_models.planners.city.corridor import states_within
 from mpcd_models.planners.city.duties import Duties, downstream_first, held
 from mpcd_models.planners.city.limits import (
     END,
@@ -25,6 +26,7 @@ from mpcd_models.violations import TOLERANCE_M3
 
 REACH_SLOTS = 20
 """How far ahead or behind a group may get in one pass, in slots at full flow."""
+HASTY_REACH_SLOTS = (2, 4, 8, 20)
 TIDY = 0.01
 """A start is taken to cost this share of a slot's pumping, so that none is made for nothing."""
 DEARER_STARTS, MOST_TRIES = 6, 16
@@ -69,12 +71,10 @@ class Layout:
         self._start_prices: dict[int, Floats] = {}
         self._order = [g for i in downstream_first(problem.plant) for g in duties.groups_of(i)]
 
-    def lay(self, deadline: Deadline) -> bool:
-        """A first pass, in which each group leaves room for the next. False if time ran out."""
+    def lay(self, deadline: Deadline) -> None:
+        """A first pass, in which each group leaves room for the next. It ends in haste if it must."""
         limits = with_room(self._problem, self._limits, 3 * self._per_m3 / self._breach)
         for g in self._order:
-            if deadline() <= 0:
-                return False
             own = self._duties.of_group[g]
             steady = np.isclose(
                 self._flow_m3h[:, g, None], self._duties.flow_m3h[own], atol=NO_FLOW_M3H
@@ -82,14 +82,22 @@ class Layout:
             steady = (steady & self._allowed[:, own]).all(axis=0)
             states = np.full(len(self._hours), steady.argmax())
             if not steady.any() or self._too_many_starts(g, states).any():
-                states = self._runs(g, self._task(g, limits), np.inf)
+                task = self._task(g, limits)
+                states = self._runs(g, task, np.inf) if deadline() > 0 else self._hasty(g, task)
             self._set(g, states)
-        return True
 
-    def improve(self, deadline: Deadline, steady_too: bool) -> None:
-        """Groups that never switch seldom gain, unless there is a limit to mend."""
-        for g in self._order:
-            if deadline() > 0 and (steady_too or np.ptp(self._states[:, g])):
+    def improve(self, deadline: Deadline, troubled: Set[str]) -> None:
+        """Groups at `troubled` tanks, sources or pumps come first.
+
+        Those that never switch seldom gain, unless there is a limit to mend.
+        """
+        at_fault = [
+            not troubled.isdisjoint([s.feeds, s.draws_from, *group.pumps])
+            for s in self._problem.plant.stations
+            for group in s.groups
+        ]
+        for g in sorted(self._order, key=lambda g: not at_fault[g]):
+            if deadline() > 0 and (troubled or np.ptp(self._states[:, g])):
                 task = self._task(g, self._limits)
                 # The search is not exact, so it may miss the runs that the group has.
                 both = self._states[:, g].copy(), self._runs(g, task, task.haste)
@@ -135,6 +143,20 @@ class Layout:
                 break
             raised = prices[: excess[-1] + 1]
             raised[:] = np.minimum(raised * DEARER_STARTS, dearest_start)
+        return states
+
+    def _hasty(self, g: int, task: Task) -> Ints:
+        """The corridor is widened until the starts keep their limit."""
+        dearer = task.cost - task.cost.min(axis=1, keepdims=True)
+        usable = dearer <= self._per_m3 * task.volume_m3.max(axis=1, keepdims=True) * 1.001
+        # The state that its share needs is usable at any price.
+        spare_m3 = task.volume_m3 - ((self._flow_m3h[:, g] - NO_FLOW_M3H) * self._hours)[:, None]
+        spare_m3[(spare_m3 < 0) | np.isinf(task.cost)] = np.inf
+        usable |= np.isfinite(spare_m3) & (spare_m3 == spare_m3.min(axis=1, keepdims=True))
+        for slots in HASTY_REACH_SLOTS:
+            states = states_within(task, usable, slots * task.volume_m3.max())
+            if not self._too_many_starts(g, states).any():
+                break
         return states
 
     def _too_many_starts(self, g: int, states: Ints) -> Floats:

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from mpcd_models.evaluate import Outcome, evaluate
 from mpcd_models.planners import level_control
 from mpcd_models.planners.city import pumping
@@ -9,54 +11,56 @@ from mpcd_models.planners.city.duties import Duties
 from mpcd_models.planners.city.first_day import first_day, first_day_s
 from mpcd_models.planners.city.layout import Layout
 from mpcd_models.planners.city.peaks import whole_peaks
-from mpcd_models.planners.city.steps import slot_s
+from mpcd_models.planners.city.steps import affordable_edges_s, slot_s
 from mpcd_models.problem import Deadline, Plan, Planner, Problem
-from mpcd_models.profile import HOUR_S
 
-PEAKS_SHARE, DETAIL_SHARE, BOUND_SHARE, WORK_SHARE = 0.55, 0.5, 0.3, 0.92
+WORK_SHARE, BOUND_SHARE, LAY_SHARE, DETAIL_SHARE = 0.95, 0.3, 0.8, 0.5
 """Of the time that is left as each begins."""
+PEAKS_SHARES, LAYOUT_S = (0.2, 0.6), 4e-5
+"""Peaks get a share between these, of what the layout leaves. It needs this per group and slot."""
 MOST_PASSES = 4
 WORTH_A_PASS = 0.0002
 """The share of the cost that the last pass must have saved."""
 DETAIL_S = 0.0025
 """For each group and step of the first day. With less time, the detailed planner is not asked."""
-LEAST_PEAKS_SHARE, LAYOUT_PER_LP = 0.1, 1.5
-"""Laying out a slot takes about so many times as long as a step of the LP."""
+GOOD_GAP = 0.02
+"""A week that keeps every limit and is not known to be further from the bound needs no detail."""
 GRAVE = ("tank_low", "supply")
 
 
 def by_pump(problem: Problem, deadline: Deadline, detailed: Planner | None) -> Plan:
     duties, deadline = Duties(problem.plant), _part(deadline, WORK_SHARE)
-    before_s = deadline()
     # In closed loop the time is short, and nobody reads the bound.
     bound = None if problem.past else pumping.bound(problem, _part(deadline, BOUND_SHARE))
-    # The time that the bound took tells how much the rest needs on this machine.
-    left_s, slots_per_step = deadline(), problem.step_hours.max() * HOUR_S / slot_s(problem)
-    needed_s = (before_s - left_s) * (1.5 + LAYOUT_PER_LP * slots_per_step)
-    share = min(PEAKS_SHARE, max(LEAST_PEAKS_SHARE, 1 - needed_s / max(left_s, 1e-9)))
-    most_kw = whole_peaks(problem, duties, _part(deadline, share))
-    shares = pumping.per_pump(problem, deadline, room=True, most_kw=most_kw)
-    if not shares or not (layout := Layout(problem, duties, shares, most_kw)).lay(deadline):
+    needed_s = LAYOUT_S * len(duties.idle) * problem.duration_s / slot_s(problem)
+    share = float(np.clip(1 - needed_s / max(deadline(), 1e-9), *PEAKS_SHARES))
+    most_kw = whole_peaks(problem, duties, deadline, _part(deadline, share))
+    shares = pumping.per_pump(problem, affordable_edges_s(problem), deadline, True, most_kw)
+    if not shares:
         return replace(level_control.plan(problem), bound=bound)
+    layout = Layout(problem, duties, shares, most_kw)
+    layout.lay(_part(deadline, LAY_SHARE))
     best, name = _improved(problem, layout, deadline), "lp"
-    day = first_day(problem, shares.volume_m3(problem, duties, first_day_s(problem)), best)
-    if detailed and deadline() > DETAIL_S * len(duties.idle) * len(day.step_hours):
-        made = detailed(day, _part(deadline, DETAIL_SHARE))
-        if made.planner != "level":
-            layout.begin_with(made.schedule)
-            joined = _improved(problem, layout, deadline)
-            if _rank(joined) < _rank(best):
-                best, name = joined, f"lp+{made.planner}"
-    return _plan(best, name, bound)
+    if detailed and (best.violations or (_gap(best, bound) or 0) > GOOD_GAP):
+        day = first_day(problem, shares.volume_m3(problem, duties, first_day_s(problem)), best)
+        if deadline() > DETAIL_S * len(duties.idle) * len(day.step_hours):
+            made = detailed(day, _part(deadline, DETAIL_SHARE))
+            promising = _rank(evaluate(day, made.schedule))[:2] <= _rank(best)[:2]
+            if promising and made.planner != "level":
+                layout.begin_with(made.schedule)
+                if _rank(joined := _improved(problem, layout, deadline)) < _rank(best):
+                    best, name = joined, f"lp+{made.planner}"
+    return _plan(problem, best, name, bound)
 
 
 def by_station(problem: Problem, deadline: Deadline) -> Plan:
     deadline = _part(deadline, WORK_SHARE)
-    shares = pumping.per_station(problem, deadline, room=True)
-    duties = Duties(problem.plant)
-    if not shares or not (layout := Layout(problem, duties, shares, None)).lay(deadline):
+    shares = pumping.per_station(problem, affordable_edges_s(problem), deadline, room=True)
+    if not shares:
         return level_control.plan(problem)
-    return _plan(_improved(problem, layout, deadline), "lp-stations", None)
+    layout = Layout(problem, Duties(problem.plant), shares, None)
+    layout.lay(_part(deadline, LAY_SHARE))
+    return _plan(problem, _improved(problem, layout, deadline), "lp-stations", None)
 
 
 def _part(deadline: Deadline, share: float) -> Deadline:
@@ -69,7 +73,7 @@ def _improved(problem: Problem, layout: Layout, deadline: Deadline) -> Outcome:
     for _ in range(MOST_PASSES):
         if deadline() <= 0:
             break
-        layout.improve(deadline, steady_too=bool(best.violations))
+        layout.improve(deadline, {violation.subject for violation in best.violations})
         before, best = best, min(best, evaluate(problem, layout.schedule()), key=_rank)
         if not before.violations and before.cost - best.cost <= WORTH_A_PASS * abs(best.cost):
             break
@@ -82,8 +86,16 @@ def _rank(outcome: Outcome) -> tuple[int, int, int, float]:
     return grave, len(kinds) - kinds.count("tank_end"), len(kinds), outcome.cost
 
 
-def _plan(outcome: Outcome, name: str, bound: float | None) -> Plan:
-    gap = None
-    if bound is not None and outcome.cost and not outcome.violations:
-        gap = max(outcome.cost - bound, 0) / abs(outcome.cost)
-    return Plan(outcome.schedule, name, gap, bound)
+def _gap(outcome: Outcome, bound: float | None) -> float | None:
+    if bound is None or not outcome.cost or outcome.violations:
+        return None
+    return max(outcome.cost - bound, 0) / abs(outcome.cost)
+
+
+def _plan(problem: Problem, outcome: Outcome, name: str, bound: float | None) -> Plan:
+    """Level control stands in only where it leaves fewer tanks and zones short of water."""
+    if grave := _rank(outcome)[0]:
+        level = level_control.plan(problem)
+        if _rank(evaluate(problem, level.schedule))[0] < grave:
+            return replace(level, bound=bound)
+    return Plan(outcome.schedule, name, _gap(outcome, bound), bound)

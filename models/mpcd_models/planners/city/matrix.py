@@ -16,7 +16,9 @@ LARGE = 8000
 """Columns, from which the interior-point method is the faster."""
 PRECISION = 1e-6
 """Of an optimum, as a share of it."""
-MOST_ITERATIONS, TRIAL_ITERATIONS = 150, 2
+MOST_ITERATIONS, FEWEST_ITERATIONS = 150, 10
+TRIAL_COLUMNS = 100_000
+"""With so many, a first iteration may take a second; with twice as many, four."""
 
 
 class Matrix:
@@ -62,35 +64,30 @@ class Matrix:
 
     def solve(self, deadline: Deadline) -> float | None:
         """The optimum, or None if time ran out."""
-        optimum = self._interior(deadline) if self._width >= LARGE and deadline() > 0 else None
-        return self.simplex(deadline) if optimum is None else optimum
-
-    def bound(self, columns: Ints, least: ArrayLike, most: ArrayLike) -> None:
-        """For `simplex` alone."""
-        at, low, high = (a.ravel() for a in np.broadcast_arrays(columns, least, most))
-        self._highs.changeColsBounds(len(at), at, low.astype(float), high.astype(float))
-
-    def simplex(self, deadline: Deadline) -> float | None:
-        """Like `solve`, but each call starts from where the last one ended."""
-        if (seconds := deadline()) <= 0:
+        if deadline() <= 0:
             return None
-        highs = self._highs
-        # HiGHS counts the time of all solves together.
-        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
-        highs.run()
-        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            return None
-        self.values = np.array(highs.getSolution().col_value)
-        return float(highs.getObjectiveValue())
+        return (self._interior if self._width >= LARGE else self._simplex)(deadline)
+
+    def _simplex(self, deadline: Deadline) -> float | None:
+        highs = simplex(*self.arrays)
+        optimum = solved(highs, deadline)
+        if optimum is not None:
+            self.values = np.array(highs.getSolution().col_value)
+        return optimum
 
     def _interior(self, deadline: Deadline) -> float | None:
         """By PIQP, which factorises these chains of steps far faster than HiGHS solves them."""
-        (cost, most), (low, high) = np.hstack(self._columns), np.hstack(self._rows)
+        whole, cost, (_, most), (low, high) = self.arrays
         used, equal = most > 0, low == high
+        if (left_s := deadline()) < (used.sum() / TRIAL_COLUMNS) ** 2:
+            return None
         ranged = ~equal & (np.isfinite(low) | np.isfinite(high))
-        matrix, solver = self._sparse[:, used].tocsr(), piqp.SparseSolver()
+        matrix, solver = whole[:, used].tocsr(), piqp.SparseSolver()
         solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = PRECISION
         solver.settings.eps_duality_gap_rel = PRECISION / 10
+        # With the default it stalls short of the optimum, since volumes are such large numbers.
+        solver.settings.reg_lower_limit = 1e-13
+        solver.settings.compute_timings = True
         solver.setup(
             sparse.csc_matrix((used.sum(), used.sum())),
             cost[used],
@@ -102,36 +99,56 @@ class Matrix:
             np.zeros(used.sum()),
             most[used],
         )
-        # It has no time limit, so a trial tells how many iterations there is time for.
-        solver.settings.max_iter, left_s = TRIAL_ITERATIONS, deadline()
+        # It has no time limit, so a trial of two factorisations tells how many there is time for.
+        solver.settings.max_iter, set_up_s = 1, deadline()
         solver.solve()
-        each_s = (left_s - deadline()) / (TRIAL_ITERATIONS + 1)
-        affordable = deadline() / each_s if each_s > 0 else MOST_ITERATIONS
-        solver.settings.max_iter = int(np.clip(affordable, 1, MOST_ITERATIONS))
-        if solver.solve() != piqp.PIQP_SOLVED:
+        info = solver.result.info
+        # A deadline may be a fixed number of seconds. Then PIQP's own clock is all there is.
+        trial_s = (set_up_s - deadline()) or info.solve_time
+        left_s = deadline() if deadline() < left_s else left_s - info.run_time
+        if (affordable := 2 * left_s / trial_s - 1) < FEWEST_ITERATIONS:
             return None
+        solver.settings.max_iter = int(min(affordable, MOST_ITERATIONS))
+        if (status := solver.solve()) != piqp.PIQP_SOLVED:
+            late = status == piqp.PIQP_MAX_ITER_REACHED and affordable < MOST_ITERATIONS
+            return None if late else self._simplex(deadline)
         self.values = np.zeros(self._width)
         self.values[used] = np.clip(solver.result.x, 0, most[used])
         return float(solver.result.info.dual_obj)
 
     @cached_property
-    def _sparse(self) -> Any:
+    def arrays(self) -> tuple[Any, Floats, Floats, Floats]:
+        """The sparse matrix, the costs, and the [least, most] of the columns and of the rows."""
         rows, columns, values = (np.concatenate(a) for a in zip(*self._entries, strict=True))
         matrix = sparse.csc_array((values, (rows, columns)), (self._height, self._width))
         matrix.eliminate_zeros()
-        return matrix
+        cost, most = np.hstack(self._columns)
+        return matrix, cost, np.array([np.zeros(self._width), most]), np.hstack(self._rows)
 
-    @cached_property
-    def _highs(self) -> Any:
-        lp, matrix = highspy.HighsLp(), self._sparse
-        lp.num_row_, lp.num_col_ = matrix.shape
-        lp.col_cost_, lp.col_upper_ = np.hstack(self._columns)
-        lp.col_lower_ = np.zeros(self._width)
-        lp.row_lower_, lp.row_upper_ = np.hstack(self._rows)
-        lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
-        lp.a_matrix_.value_ = matrix.data
-        highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("threads", 1)
-        highs.passModel(lp)
-        return highs
+
+def simplex(matrix: Any, cost: Floats, columns: Floats, rows: Floats) -> Any:
+    """HiGHS, holding what `Matrix.arrays` describes."""
+    lp = highspy.HighsLp()
+    lp.num_row_, lp.num_col_ = matrix.shape
+    lp.col_cost_ = cost
+    lp.col_lower_, lp.col_upper_ = columns
+    lp.row_lower_, lp.row_upper_ = rows
+    lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
+    lp.a_matrix_.value_ = matrix.data
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)
+    highs.passModel(lp)
+    return highs
+
+
+def solved(highs: Any, deadline: Deadline) -> float | None:
+    """The optimum, or None if time ran out. Each call starts from where the last one ended."""
+    if (seconds := deadline()) <= 0:
+        return None
+    # HiGHS counts the time of all solves together.
+    highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+    highs.run()
+    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        return None
+    return float(highs.getObjectiveValue())

@@ -1,23 +1,28 @@
 """Peaks that whole pumps can keep: which pumps each station may run in each tariff window.
 
-The LP is solved over long steps. Station by station and window by window, the sets of pumps
-nearest to its peak are tried in it, and the cheapest stays. Neighbouring stations are then freed
-and settled again, in another order, for as long as that pays.
+The LP is solved over long steps. For the stations of one zone, window by window, the sets of pumps
+nearest to its peak are tried in it. Zones are then freed and settled again, alone or with a
+neighbouring station, for as long as that pays.
 """
 
 from dataclasses import dataclass
+from itertools import count, islice
 
 import numpy as np
 
 from mpcd_models.planners.city.duties import Duties, downstream_first, expected
-from mpcd_models.planners.city.programme import Columns
+from mpcd_models.planners.city.programme import Columns, Programme
 from mpcd_models.planners.city.pumping import programme
 from mpcd_models.planners.city.steps import counts, during, long_edges_s
+from mpcd_models.planners.city.vicinity import Vicinity, around
 from mpcd_models.problem import Deadline, Problem
 from mpcd_models.profile import Bools, Floats, Ints, Profile
 
-MOST_SETS = 256
-IDLE_ROUNDS = 3
+MOST_SETS, SIDE_SETS, MOST_TRIALS = 256, 2, 40
+WORTH, NO_LOSS = 1e-5, 2e-5
+"""Shares of the cost: the least gain that counts, and a loss for which no other set is tried."""
+VICINITIES = (6, 6, 9, 9, 9, 12, 12, 18)
+"""Stations, by the number of vain attempts at a zone. After the last, it is left alone."""
 
 
 @dataclass
@@ -33,45 +38,59 @@ class _Window:
     chosen: int | None = None
 
 
-def whole_peaks(problem: Problem, duties: Duties, deadline: Deadline) -> Profile | None:
-    """The most kW for each group; None without peak charges, or without time for one LP."""
+def whole_peaks(
+    problem: Problem, duties: Duties, deadline: Deadline, searching: Deadline
+) -> Profile | None:
+    """The most kW for each group; None without peak charges, or without time for one LP.
+
+    That LP may take until `deadline`, and the trials until `searching`.
+    """
     if not any(peak.weight > 0 for meter in problem.meters for peak in meter.peaks):
         return None
-    search = _Search(problem, duties, deadline)
-    if search.solve(first=True) is None:
+    edges_s = long_edges_s(problem)
+    allowed = duties.allowed(expected(problem, edges_s))
+    lp = programme(problem, duties, edges_s, Columns.per_pump(duties, allowed), room=True)
+    if lp.matrix.solve(deadline) is None:
         return None
-    windows, stations = search.windows, problem.plant.stations
-    best, idle, random = search.settle(windows), 0, np.random.default_rng(0)
-    zones = list(dict.fromkeys(stations[window.station].feeds for window in windows))
-    while idle < IDLE_ROUNDS and deadline() > 0:
-        idle += 1
-        for zone in zones:
-            near = [w for w in windows if stations[w.station].feeds == zone]
-            onward = [w for w in windows if stations[w.station].draws_from == zone]
-            if onward and random.random() < 0.5:
-                station = onward[random.integers(len(onward))].station
-                near += [w for w in onward if w.station == station]
-            before = [window.chosen for window in near]
-            for window in near:
-                search.choose(window, None)
-            cost = np.inf
-            if search.solve() is not None:
-                cost = search.settle([near[i] for i in random.permutation(len(near))], best)
-            if cost < best - 1e-6 * abs(best):
-                best, idle = cost, 0
-            else:
-                for window, chosen in zip(near, before, strict=True):
-                    search.choose(window, chosen)
+    search = _Search(lp, duties, allowed, searching)
+    _explore(problem, search, searching)
     return search.most_kw()
 
 
+def _explore(problem: Problem, search: "_Search", deadline: Deadline) -> None:
+    """Zones with the largest pumps lose the most by rounding, so they come first and oftenest."""
+    stations, random = problem.plant.stations, np.random.default_rng(problem.effort.seed)
+    feeding: dict[str | None, list[_Window]] = {}
+    for window in search.windows:
+        feeding.setdefault(stations[window.station].feeds, []).append(window)
+    size_kw = {zone: sum(w.sets_kw.max() for w in own) + 1 for zone, own in feeding.items()}
+    vain = dict.fromkeys(sorted(feeding, key=lambda zone: -size_kw[zone]), 0)
+    for zone in vain:
+        search.settle(feeding[zone], VICINITIES[0], 0)
+    for _ in islice(count(), problem.effort.iterations):
+        zones = [zone for zone in vain if vain[zone] < len(VICINITIES)]
+        if not zones or deadline() <= 0:
+            return
+        odds = np.array([size_kw[zone] ** 0.7 * 0.7 ** vain[zone] for zone in zones])
+        zone = zones[random.choice(len(zones), p=odds / odds.sum())]
+        near = [feeding[zone][i] for i in random.permutation(len(feeding[zone]))]
+        beside = [w for w in search.windows if stations[w.station].draws_from == zone]
+        for origin in dict.fromkeys(stations[w.station].draws_from for w in near):
+            beside += feeding.get(origin, [])
+        if beside and random.random() < 0.6:
+            station = beside[random.integers(len(beside))].station
+            near += [w for w in search.windows if w.station == station]
+        near.sort(key=lambda window: -len(window.peaks))
+        vain[zone] += 1
+        if search.settle(near, VICINITIES[vain[zone] - 1], MOST_TRIALS):
+            vain |= {stations[w.station].feeds: 0 for w in near + beside}
+
+
 class _Search:
-    def __init__(self, problem: Problem, duties: Duties, deadline: Deadline) -> None:
-        self._problem, self._duties, self._deadline = problem, duties, deadline
-        self._edges_s = edges_s = long_edges_s(problem)
-        self._allowed = duties.allowed(expected(problem, edges_s))
-        self._columns = Columns.per_pump(duties, self._allowed)
-        self._lp = programme(problem, duties, edges_s, self._columns, room=True)
+    def __init__(self, lp: Programme, duties: Duties, allowed: Bools, deadline: Deadline) -> None:
+        self._lp, self._duties, self._allowed, self._deadline = lp, duties, allowed, deadline
+        self._problem, self._edges_s = problem, edges_s = lp.problem, lp.edges_s
+        self._vicinity = Vicinity(lp)
         self._set_kw = np.zeros((len(edges_s) - 1, len(problem.plant.stations)))
         self._counted = {
             (m, j): counts(problem.meters[m].peaks[j].counted, edges_s) for m, j in self._lp.peaks
@@ -79,37 +98,63 @@ class _Search:
         meter_of = {i: m for m, meter in enumerate(problem.meters) for i in meter.stations}
         order = (i for i in downstream_first(problem.plant) if i in meter_of)
         self.windows = [window for i in order for window in self._windows(i, meter_of[i])]
-        self._values: Floats = np.zeros(0)
 
-    def solve(self, first: bool = False) -> float | None:
-        cost = (self._lp.matrix.solve if first else self._lp.matrix.simplex)(self._deadline)
-        if cost is not None:
-            self._values = self._lp.matrix.values
-        return cost
+    def settle(self, windows: list[_Window], size: int, most_trials: int) -> bool:
+        """Looks for cheaper sets than they have, depth first. Whether any were found.
 
-    def settle(self, windows: list[_Window], to_beat: float = np.inf) -> float:
-        """The cost with a set for each. Out of time, they get the next set above the LP's peak."""
-        cost = np.inf
+        `size` stations may move. Out of time, a window without a set gets the next above the LP's.
+        """
+        vicinity, kept = self._vicinity, [window.chosen for window in windows]
+        if self._deadline() > 0:
+            vicinity.move_to(around(self._problem.plant, [w.station for w in windows], size))
+        best, values, trials = np.inf, vicinity.values, 0
+        if None not in kept:
+            best = (cost := vicinity.cost) - WORTH * abs(cost)
+
+        def descend(depth: int, cost: float, solution: Floats) -> None:
+            nonlocal best, values, kept, trials
+            if depth == len(windows):
+                best, values = cost - WORTH * abs(cost), solution
+                kept = [window.chosen for window in windows]
+                return
+            options = self._options(windows[depth], cost, solution, best)
+            trials += len(options) + 1
+            for cost, chosen, solution in options:
+                if cost < best and (trials < most_trials or chosen == options[0][1]):
+                    self.choose(windows[depth], chosen)
+                    descend(depth + 1, cost, solution)
+            self.choose(windows[depth], None)
+
         for window in windows:
-            totals_kw, wanted_kw = window.sets_kw.sum(axis=1), self._wanted_kw(window)
-            above = min(int(np.searchsorted(totals_kw, wanted_kw - 1e-3)), len(totals_kw) - 1)
-            cost, best, values = np.inf, above, self._values
-            # A second set on either side is tried only if the first was the best so far.
-            for tried, beside in ((0, 0), (-1, None), (-2, -1), (1, 0)):
-                promising = beside is None or best == above + beside
-                if promising and 0 <= above + tried < len(totals_kw) and self._deadline() > 0:
-                    self.choose(window, above + tried)
-                    found = self._lp.matrix.simplex(self._deadline)
-                    if found is not None and found < cost:
-                        cost, best, values = found, above + tried, self._lp.matrix.values
-            self.choose(window, best)
-            self._values = values
-            if cost > to_beat:
-                return np.inf
-        return cost
+            self.choose(window, None)
+        if (freed := vicinity.solve(self._deadline, best)) < best:
+            descend(0, freed, vicinity.solution())
+        for window, chosen in zip(windows, kept, strict=True):
+            self.choose(window, self._above(window, values) if chosen is None else chosen)
+        found, vicinity.values = values is not vicinity.values, values
+        return found
+
+    def _options(
+        self, window: _Window, free_cost: float, values: Floats, to_beat: float
+    ) -> list[tuple[float, int, Floats]]:
+        """The sets on either side of the LP's peak, by rising cost, each with its solution."""
+        above, options = self._above(window, values), []
+        for side in (range(above, len(window.sets_kw)), range(above - 1, -1, -1)):
+            for chosen in side[:SIDE_SETS]:
+                self.choose(window, chosen)
+                if (cost := self._vicinity.solve(self._deadline, to_beat)) >= to_beat:
+                    break
+                options.append((cost, chosen, self._vicinity.solution()))
+                if cost - free_cost <= NO_LOSS * abs(cost):
+                    return options[-1:]
+        return sorted(options, key=lambda option: option[0])
+
+    def _above(self, window: _Window, values: Floats) -> int:
+        totals_kw, wanted_kw = window.sets_kw.sum(axis=1), self._wanted_kw(window, values)
+        return min(int(np.searchsorted(totals_kw, wanted_kw - 1e-3)), len(totals_kw) - 1)
 
     def choose(self, window: _Window, chosen: int | None) -> None:
-        window.chosen, columns, lp = chosen, self._columns, self._lp
+        window.chosen, columns, lp = chosen, self._lp.columns, self._lp
         own = np.flatnonzero(columns.station == window.station)
         at = np.ix_(window.steps, own)
         most, total_kw = columns.most[at], 0.0
@@ -117,13 +162,13 @@ class _Search:
             kw = window.sets_kw[chosen]
             most = most * (columns.power_kw[own] <= kw[columns.group[own] - columns.group[own[0]]])
             total_kw = kw.sum()
-        lp.matrix.bound(lp.shares[at], 0, most)
+        self._vicinity.bound(lp.shares[at], 0, most)
         self._set_kw[window.steps, window.station] = total_kw
         meter = self._problem.meters[window.meter]
         meter_kw = self._set_kw[:, meter.stations].sum(axis=1)
         for j in window.peaks:
             paid_kw = meter_kw[self._counted[window.meter, j]].max() - meter.peaks[j].free_kw
-            lp.matrix.bound(np.array(lp.peaks[window.meter, j]), max(paid_kw, 0), np.inf)
+            self._vicinity.bound(np.array([lp.peaks[window.meter, j]]), max(paid_kw, 0), np.inf)
 
     def most_kw(self) -> Profile:
         kw = np.full((len(self._edges_s) - 1, len(self._duties.idle)), np.inf)
@@ -132,16 +177,16 @@ class _Search:
             kw[window.steps[:, None], groups] = window.sets_kw[window.chosen]
         return Profile(self._edges_s, kw)
 
-    def _wanted_kw(self, window: _Window) -> float:
+    def _wanted_kw(self, window: _Window, values: Floats) -> float:
         """What the LP's peaks leave for the station, beside the others on its meter."""
-        meter, columns = self._problem.meters[window.meter], self._columns
+        meter, columns = self._problem.meters[window.meter], self._lp.columns
         paid_kw = min(
-            self._values[self._lp.peaks[window.meter, j]] + meter.peaks[j].free_kw
+            values[self._lp.peaks[window.meter, j]] + meter.peaks[j].free_kw
             for j in window.peaks
         )
         others = np.isin(columns.station, meter.stations) & (columns.station != window.station)
         others_kw = (
-            self._values[self._lp.shares[window.steps][:, others]] @ columns.power_kw[others]
+            values[self._lp.shares[window.steps][:, others]] @ columns.power_kw[others]
         )
         return float(paid_kw - others_kw.min())
 

@@ -151,7 +151,9 @@ class Programme:
                 least = np.full(len(spanned), source.min_flow_m3h - leeway)
                 self._add_sum(matrix.rows(least, np.inf, penalty)[mean], steps, m3h, part)
             if source.max_change_m3h < np.inf:
-                most, before = source.max_change_m3h * spanned + leeway, np.zeros(len(spanned))
+                # So many changes lie between the first step of one mean and the last of the next.
+                changes = spanned + np.r_[1 if problem.past else spanned[-1], spanned[:-1]] - 1
+                most, before = (source.max_change_m3h + leeway) * changes, np.zeros(len(spanned))
                 if problem.past:
                     before[0] = problem.past.source_m3h.get(source.name, 0)
                     most[0] = most[0] if source.name in problem.past.source_m3h else np.inf

@@ -8,7 +8,7 @@ from mpcd_models.planners.city.duties import Duties, expected, held
 from mpcd_models.planners.city.limits import MARGIN, tank_limits, with_room
 from mpcd_models.planners.city.matrix import PRECISION
 from mpcd_models.planners.city.programme import Columns, Programme
-from mpcd_models.planners.city.steps import fine_edges_s
+from mpcd_models.planners.city.steps import affordable_edges_s
 from mpcd_models.problem import Deadline, Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, Profile
 from mpcd_models.violations import TOLERANCE_M3
@@ -45,13 +45,21 @@ def programme(
 
 
 def per_pump(
-    problem: Problem, deadline: Deadline, room: bool = False, most_kw: Profile | None = None
+    problem: Problem,
+    edges_s: Ints,
+    deadline: Deadline,
+    room: bool = False,
+    most_kw: Profile | None = None,
 ) -> Pumping | None:
-    """Problem 2; None if time runs out. No group takes a duty above its `most_kw`."""
-    duties, edges_s = Duties(problem.plant), fine_edges_s(problem)
+    """Problem 2; None if time runs out.
+
+    With `most_kw`, no group takes a duty above it. Peaks are then settled, and left out.
+    """
+    duties = Duties(problem.plant)
     allowed = duties.allowed((expected if room else held)(problem, edges_s))
     if most_kw:
         allowed &= duties.power_kw <= most_kw.at(edges_s[:-1])[:, duties.group]
+        problem = replace(problem, meters=tuple(replace(m, peaks=()) for m in problem.meters))
     columns = Columns.per_pump(duties, allowed)
     solved = _solved(programme(problem, duties, edges_s, columns, room), deadline)
     if solved is None:
@@ -61,9 +69,9 @@ def per_pump(
     return Pumping(Profile(edges_s, flow_m3h), Profile(edges_s, power_kw), *solved[1:])
 
 
-def per_station(problem: Problem, deadline: Deadline, room: bool = False) -> Pumping | None:
+def per_station(problem: Problem, edges_s: Ints, deadline: Deadline, room: bool = False) -> Pumping | None:
     """Problem 1, in which a station is one pump; its flow is then shared out in merit order."""
-    duties, edges_s = Duties(problem.plant), fine_edges_s(problem)
+    duties = Duties(problem.plant)
     allowed = duties.allowed((expected if room else held)(problem, edges_s))
     stations = np.arange(len(problem.plant.stations))
     member = duties.group_station[:, None] == stations
@@ -131,7 +139,8 @@ def bound(problem: Problem, deadline: Deadline) -> float | None:
     ]
     if problem.hydraulics or min(prices, default=0) < 0:
         return None
-    solved = per_pump(replace(problem, margin_m3=problem.margin_m3 * 0), deadline)
+    lenient = replace(problem, margin_m3=problem.margin_m3 * 0)
+    solved = per_pump(lenient, affordable_edges_s(problem), deadline)
     if not solved or solved.penalty > (error := PRECISION * max(abs(solved.objective), 1)):
         return None
     return solved.objective - error

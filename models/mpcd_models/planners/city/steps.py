@@ -1,13 +1,16 @@
-"""The three divisions of time: the LP's steps, longer ones for choosing peaks, and short slots."""
+"""The divisions of time: the LP's steps, longer ones for choosing peaks, and short slots."""
 
 import numpy as np
 
 from mpcd_models.meter import Counted
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
+from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, changed_rows
 from mpcd_models.run_times import owed_s
 
 LONG_S = 6 * HOUR_S
+MERGED_S = (HOUR_S, 2 * HOUR_S, 3 * HOUR_S, LONG_S)
+MOST_SHARES = 12_000
+"""Running states times steps. A larger LP gets longer steps."""
 SLOTS_S = (900, 300, 60)
 SLOTS_TO_FILL = 6
 """No pump is to fill a tank in fewer."""
@@ -15,16 +18,23 @@ SLOTS_TO_FILL = 6
 
 def fine_edges_s(problem: Problem) -> Ints:
     """The problem's steps, cut wherever a price or a rule changes."""
-    prices = [problem.prices, *(block.price for m in problem.meters for block in m.blocks)]
-    return _joined(problem, problem.edges_s, _rule_edges_s(problem), *(p.edges_s for p in prices))
+    return _joined(problem, problem.edges_s, _rule_edges_s(problem), _price_edges_s(problem))
+
+
+def affordable_edges_s(problem: Problem) -> Ints:
+    """The fine steps. In a large problem, those with the same prices and rules are merged."""
+    shares = sum(len(group.states) - 1 for s in problem.plant.stations for group in s.groups)
+    edges_s = fine_edges_s(problem)
+    for length_s in MERGED_S:
+        if shares * (len(edges_s) - 1) > MOST_SHARES:
+            kept_s = _joined(problem, _rule_edges_s(problem), _price_edges_s(problem))
+            edges_s = _merged(problem, kept_s, length_s)
+    return edges_s
 
 
 def long_edges_s(problem: Problem) -> Ints:
     """Between two changes of rule, steps of a few hours."""
-    ruled_s, steps_s = _rule_edges_s(problem), problem.edges_s
-    stretch = np.searchsorted(ruled_s, steps_s, side="right") - 1
-    part = (steps_s - ruled_s[stretch]) // LONG_S
-    return _joined(problem, ruled_s, steps_s[1:][np.diff(part) > 0])
+    return _merged(problem, _rule_edges_s(problem), LONG_S)
 
 
 def slot_s(problem: Problem) -> int:
@@ -64,6 +74,18 @@ def counts(counted: Counted, edges_s: Ints) -> Bools:
 
 def during(from_s: int, until_s: int, edges_s: Ints) -> Bools:
     return np.asarray((edges_s[:-1] < until_s) & (edges_s[1:] > from_s))
+
+
+def _merged(problem: Problem, kept_s: Ints, length_s: int) -> Ints:
+    steps_s = problem.edges_s
+    stretch = np.searchsorted(kept_s, steps_s, side="right") - 1
+    part = (steps_s - kept_s[stretch]) // length_s
+    return _joined(problem, kept_s, steps_s[1:][np.diff(part) > 0])
+
+
+def _price_edges_s(problem: Problem) -> Ints:
+    prices = [problem.prices, *(block.price for m in problem.meters for block in m.blocks)]
+    return _joined(problem, *(price.edges_s[changed_rows(price.values)] for price in prices))
 
 
 def _rule_edges_s(problem: Problem) -> Ints:
