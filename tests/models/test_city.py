@@ -10,10 +10,13 @@ import sites
 from mpcd_models.evaluate import evaluate
 from mpcd_models.meter import Block, Counted, Meter, Peak, Tier
 from mpcd_models.planners import city, planner
-from mpcd_models.planners.city import matrix, pumping
+from mpcd_models.planners.city import levels, matrix, pumping, steps
 from mpcd_models.planners.city.duties import Duties
+from mpcd_models.planners.city.layout import Layout
+from mpcd_models.planners.city.programme import Columns
+from mpcd_models.planners.city.vicinity import Vicinity, around
 from mpcd_models.plant import IDLE, DirectZone, Group, Plant, Source, State, Station, Tank
-from mpcd_models.problem import Hold, Past, Plan, PowerCap, Rules, SourceCap, TankLimit
+from mpcd_models.problem import Effort, Hold, Past, Plan, PowerCap, Rules, SourceCap, TankLimit
 from mpcd_models.profile import Profile
 from mpcd_models.schedule import Schedule
 
@@ -162,7 +165,8 @@ def test_both_solvers_find_the_same_optimum(monkeypatch):
     assert by_interior == pytest.approx(by_simplex, rel=1e-6)
 
 
-def test_the_detailed_planner_gets_the_first_day_and_cannot_spoil_the_week():
+def test_the_detailed_planner_gets_the_first_day_and_cannot_spoil_the_week(monkeypatch):
+    monkeypatch.setattr(levels, "GOOD_GAP", 0)
     problem, asked = town(), []
 
     def idle(day, deadline):
@@ -177,6 +181,97 @@ def test_the_detailed_planner_gets_the_first_day_and_cannot_spoil_the_week():
     assert (day.end_m3 < problem.plant.max_m3).all()
     assert (day.end_m3 != problem.end_m3).all()
     assert day.meters[0].peaks[0].free_kw == pytest.approx(week.trajectory.power_kw[:, 0].max())
+
+
+def test_a_week_near_its_bound_needs_no_detailed_planner():
+    problem = sites.problem(sites.ONE_PUMP, [25] * 4, [0.1] * 4, 50)
+    made = city.plan(problem, ample, lambda *_: pytest.fail("the detailed planner was asked"))
+    assert made.gap < levels.GOOD_GAP
+
+
+def test_the_second_level_keeps_a_rule_that_one_pump_at_a_time_cannot():
+    past = Past(frozenset(["works3"]), source_m3h={"wells": 150})
+    problem = with_plant(
+        town(30, past=past, effort=Effort(0, 50)), sources=(Source("wells", max_change_m3h=15),)
+    )
+    alone, both = (city.plan(problem, ample, detailed) for detailed in (None, planner("milp")))
+    assert (alone.planner, both.planner) == ("lp", "lp+milp")
+    assert [v.kind for v in evaluate(problem, alone.schedule).violations] == ["source_change"]
+    assert not evaluate(problem, both.schedule).violations
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_merged_steps_give_a_bound_that_is_lower_but_near(rule, monkeypatch):
+    problem = RULES[rule]()
+    fine = city.bound(problem, 60)
+    monkeypatch.setattr(steps, "MOST_SHARES", 0)
+    assert len(steps.affordable_edges_s(problem)) < len(problem.edges_s) / 3
+    assert 0.97 * fine < city.bound(problem, 60) <= fine * (1 + 1e-6)
+
+
+def test_a_vicinity_moves_its_own_stations_and_prices_the_whole_town():
+    problem = town(24)
+    duties = Duties(problem.plant)
+    columns = Columns.per_pump(duties, duties.allowed(problem.held(problem.edges_s)))
+    lp = pumping.programme(problem, duties, problem.edges_s, columns, room=True)
+    optimum, vicinity = lp.matrix.solve(ample), Vicinity(lp)
+    assert (around(problem.plant, [1], 1), around(problem.plant, [1], 2)) == ([1], [1, 0])
+    vicinity.move_to([0])
+    assert vicinity.solve(ample) == pytest.approx(optimum)
+    vicinity.bound(lp.shares[:, 0], 0, 0)
+    cost, vicinity.values = vicinity.solve(ample), vicinity.solution()
+    assert optimum < cost == pytest.approx(vicinity.cost)
+    theirs = lp.shares[:, columns.station == 1]
+    assert (vicinity.values[theirs] == lp.matrix.values[theirs]).all()
+
+
+@pytest.mark.parametrize("rule", ["none", "grid", "holds", "past"])
+def test_runs_that_are_laid_in_haste_keep_the_pumps_rules_and_no_tank_runs_dry(rule):
+    problem = RULES[rule]()
+    shares = pumping.per_pump(problem, problem.edges_s, ample, room=True)
+    layout = Layout(problem, Duties(problem.plant), shares, None)
+    layout.lay(lambda: 0.0)
+    outcome = evaluate(problem, layout.schedule())
+    assert {violation.kind for violation in outcome.violations} <= {"tank_end", "tank_high"}
+
+
+def test_when_time_ends_after_the_lp_its_plan_is_kept(monkeypatch):
+    left_s, lay = [60.0], Layout.lay
+    monkeypatch.setattr(Layout, "lay", lambda *args: (left_s.append(0.0), lay(*args)))
+    problem = town()
+    made = city.plan(problem, lambda: left_s[-1])
+    level = evaluate(problem, planner("level")(problem, ample).schedule)
+    assert made.planner == "lp"
+    assert evaluate(problem, made.schedule).cost < level.cost
+
+
+def test_an_lp_that_cannot_end_in_time_is_not_begun(monkeypatch):
+    monkeypatch.setattr(matrix, "LARGE", 0)
+    monkeypatch.setattr(matrix, "TRIAL_COLUMNS", 10)
+    monkeypatch.delattr(matrix, "piqp")
+    assert city.plan(town(24), ample).planner == "level"
+
+
+def with_levers(problem, **levers):
+    low, high = problem.plant.tanks
+    return with_plant(problem, tanks=(replace(low, **levers), high))
+
+
+@pytest.mark.parametrize("method", ["lp", "lp-stations"])
+def test_a_least_turnover_is_kept(method):
+    plain, cycled = town(24), with_levers(town(24), min_turnover=0.5)
+    for problem, kinds in ((plain, ["turnover"]), (cycled, [])):
+        broken = evaluate(cycled, planner(method)(problem, ample).schedule).violations
+        assert [violation.kind for violation in broken] == kinds
+
+
+def test_a_flow_weight_steadies_the_tank_and_leaves_the_bound_alone():
+    plain, weighted = town(24), with_levers(town(24), flow_weight=0.5)
+    made = [city.plan(problem, ample) for problem in (plain, weighted)]
+    runs = [evaluate(plain, own.schedule).trajectory for own in made]
+    free_m3, steadied_m3 = (np.abs(np.diff(run.volume_m3[:, 0])).sum() for run in runs)
+    assert steadied_m3 < 0.7 * free_m3
+    assert made[0].bound == pytest.approx(made[1].bound)
 
 
 def test_without_time_level_control_stands_in():

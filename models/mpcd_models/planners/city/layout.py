@@ -72,7 +72,7 @@ class Layout:
         self._order = [g for i in downstream_first(problem.plant) for g in duties.groups_of(i)]
 
     def lay(self, deadline: Deadline) -> None:
-        """A first pass, in which each group leaves room for the next. It ends in haste if it must."""
+        """A first pass, in which each group leaves room for the next. If late, it hurries."""
         limits = with_room(self._problem, self._limits, 3 * self._per_m3 / self._breach)
         for g in self._order:
             own = self._duties.of_group[g]
@@ -214,6 +214,10 @@ class Layout:
         kw = duties.power_kw[own]
         water = problem.plant.from_sources[i] @ [s.cost_per_m3 for s in problem.plant.sources]
         cost = (self._prices[:, i, None] * kw + water * duties.flow_m3h[own]) * hours
+        into, weights = problem.plant.into_zones, problem.plant.flow_weights
+        for k in np.flatnonzero(into[i] * weights):
+            net_m3h = self._others(g, into[:, k], self._flow_m3h) - self._demand_m3h[:, k]
+            cost += weights[k] * hours * abs(net_m3h[:, None] + into[i, k] * duties.flow_m3h[own])
         for meter in (meter for meter in problem.meters if i in meter.stations):
             among = self._among(meter.stations)
             others_kw = self._others(g, among, self._power_kw)

@@ -1,6 +1,7 @@
 """The order of work, and the time that each part gets."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mpcd_models.planners.city.layout import Layout
 from mpcd_models.planners.city.peaks import whole_peaks
 from mpcd_models.planners.city.steps import affordable_edges_s, slot_s
 from mpcd_models.problem import Deadline, Plan, Planner, Problem
+from mpcd_models.turnover import as_tank_limits
 
 WORK_SHARE, BOUND_SHARE, LAY_SHARE, DETAIL_SHARE = 0.95, 0.3, 0.8, 0.5
 """Of the time that is left as each begins."""
@@ -32,6 +34,7 @@ def by_pump(problem: Problem, deadline: Deadline, detailed: Planner | None) -> P
     duties, deadline = Duties(problem.plant), _part(deadline, WORK_SHARE)
     # In closed loop the time is short, and nobody reads the bound.
     bound = None if problem.past else pumping.bound(problem, _part(deadline, BOUND_SHARE))
+    problem = as_tank_limits(problem)
     needed_s = LAYOUT_S * len(duties.idle) * problem.duration_s / slot_s(problem)
     share = float(np.clip(1 - needed_s / max(deadline(), 1e-9), *PEAKS_SHARES))
     most_kw = whole_peaks(problem, duties, deadline, _part(deadline, share))
@@ -45,16 +48,17 @@ def by_pump(problem: Problem, deadline: Deadline, detailed: Planner | None) -> P
         day = first_day(problem, shares.volume_m3(problem, duties, first_day_s(problem)), best)
         if deadline() > DETAIL_S * len(duties.idle) * len(day.step_hours):
             made = detailed(day, _part(deadline, DETAIL_SHARE))
-            promising = _rank(evaluate(day, made.schedule))[:2] <= _rank(best)[:2]
+            promising = _rank(day, evaluate(day, made.schedule))[:2] <= _rank(problem, best)[:2]
             if promising and made.planner != "level":
                 layout.begin_with(made.schedule)
-                if _rank(joined := _improved(problem, layout, deadline)) < _rank(best):
+                joined = _improved(problem, layout, deadline)
+                if _rank(problem, joined) < _rank(problem, best):
                     best, name = joined, f"lp+{made.planner}"
     return _plan(problem, best, name, bound)
 
 
 def by_station(problem: Problem, deadline: Deadline) -> Plan:
-    deadline = _part(deadline, WORK_SHARE)
+    problem, deadline = as_tank_limits(problem), _part(deadline, WORK_SHARE)
     shares = pumping.per_station(problem, affordable_edges_s(problem), deadline, room=True)
     if not shares:
         return level_control.plan(problem)
@@ -69,21 +73,24 @@ def _part(deadline: Deadline, share: float) -> Deadline:
 
 
 def _improved(problem: Problem, layout: Layout, deadline: Deadline) -> Outcome:
-    best = evaluate(problem, layout.schedule())
+    best, rank = evaluate(problem, layout.schedule()), partial(_rank, problem)
     for _ in range(MOST_PASSES):
         if deadline() <= 0:
             break
         layout.improve(deadline, {violation.subject for violation in best.violations})
-        before, best = best, min(best, evaluate(problem, layout.schedule()), key=_rank)
-        if not before.violations and before.cost - best.cost <= WORTH_A_PASS * abs(best.cost):
+        before, best = best, min(best, evaluate(problem, layout.schedule()), key=rank)
+        saved = rank(before)[-1] - rank(best)[-1]
+        if not before.violations and saved <= WORTH_A_PASS * abs(best.cost):
             break
     return best
 
 
-def _rank(outcome: Outcome) -> tuple[int, int, int, float]:
+def _rank(problem: Problem, outcome: Outcome) -> tuple[int, int, int, float]:
     kinds = [violation.kind for violation in outcome.violations]
     grave = sum(kind in GRAVE for kind in kinds)
-    return grave, len(kinds) - kinds.count("tank_end"), len(kinds), outcome.cost
+    moved_m3 = np.abs(np.diff(outcome.trajectory.volume_m3, axis=0)).sum(axis=0)
+    weighed = outcome.cost + float(moved_m3 @ problem.plant.flow_weights)
+    return grave, len(kinds) - kinds.count("tank_end"), len(kinds), weighed
 
 
 def _gap(outcome: Outcome, bound: float | None) -> float | None:
@@ -94,8 +101,8 @@ def _gap(outcome: Outcome, bound: float | None) -> float | None:
 
 def _plan(problem: Problem, outcome: Outcome, name: str, bound: float | None) -> Plan:
     """Level control stands in only where it leaves fewer tanks and zones short of water."""
-    if grave := _rank(outcome)[0]:
+    if grave := _rank(problem, outcome)[0]:
         level = level_control.plan(problem)
-        if _rank(evaluate(problem, level.schedule))[0] < grave:
+        if _rank(problem, evaluate(problem, level.schedule))[0] < grave:
             return replace(level, bound=bound)
     return Plan(outcome.schedule, name, _gap(outcome, bound), bound)

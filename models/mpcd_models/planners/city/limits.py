@@ -79,4 +79,5 @@ def dearest_m3(problem: Problem, duties: Duties, peak_hours: float = np.inf) -> 
         )
     kwh_per_m3 = duties.power_kw / np.maximum(duties.flow_m3h, 1e-9)
     water = max((source.cost_per_m3 for source in plant.sources), default=0.0)
-    return float((kwh_per_m3 * per_kwh[duties.station]).max() + water) or 1.0
+    weights = 2 * plant.flow_weights.max()
+    return float((kwh_per_m3 * per_kwh[duties.station]).max() + water + weights) or 1.0

@@ -128,7 +128,7 @@ class Matrix:
 
 def simplex(matrix: Any, cost: Floats, columns: Floats, rows: Floats) -> Any:
     """HiGHS, holding what `Matrix.arrays` describes."""
-    lp = highspy.HighsLp()
+    lp: Any = highspy.HighsLp()
     lp.num_row_, lp.num_col_ = matrix.shape
     lp.col_cost_ = cost
     lp.col_lower_, lp.col_upper_ = columns

@@ -181,13 +181,10 @@ class _Search:
         """What the LP's peaks leave for the station, beside the others on its meter."""
         meter, columns = self._problem.meters[window.meter], self._lp.columns
         paid_kw = min(
-            values[self._lp.peaks[window.meter, j]] + meter.peaks[j].free_kw
-            for j in window.peaks
+            values[self._lp.peaks[window.meter, j]] + meter.peaks[j].free_kw for j in window.peaks
         )
         others = np.isin(columns.station, meter.stations) & (columns.station != window.station)
-        others_kw = (
-            values[self._lp.shares[window.steps][:, others]] @ columns.power_kw[others]
-        )
+        others_kw = values[self._lp.shares[window.steps][:, others]] @ columns.power_kw[others]
         return float(paid_kw - others_kw.min())
 
     def _windows(self, i: int, m: int) -> list[_Window]:

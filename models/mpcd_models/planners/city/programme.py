@@ -105,6 +105,18 @@ class Programme:
         matrix.add(balance[t, k], layers, -up)
         matrix.add(balance[t[on] + 1, k[on]], layers[on], up[on])
 
+    def weigh_tank_flows(self) -> None:
+        """What a tank gains in a step, and what it loses, each cost its flow weight."""
+        plant, steps = self.problem.plant, np.arange(len(self._hours))
+        demand_m3h = self.problem.demand_m3h.mean_over(self.edges_s)
+        for k in np.flatnonzero(plant.flow_weights):
+            rows = self.matrix.rows(demand_m3h[:, k], demand_m3h[:, k])
+            into = plant.into_zones[self.columns.station, k]
+            self._add_sum(rows, steps, into * self.columns.flow_m3h)
+            for sign in (1, -1):
+                surplus_m3h = self.matrix.columns(plant.flow_weights[k] * self._hours)
+                self.matrix.add(rows, surplus_m3h, sign)
+
     def _add_charges(self, m: int, meter: Meter) -> None:
         """A meter's power is the sum of its blocks. Charges with a negative price are left out."""
         matrix, edges_s, hours = self.matrix, self.edges_s, self._hours

@@ -36,10 +36,12 @@ class Pumping:
 def programme(
     problem: Problem, duties: Duties, edges_s: Ints, columns: Columns, room: bool
 ) -> Programme:
-    """With room for whole pumps, or else as lenient as the evaluator."""
+    """With room for whole pumps and with flow weights, or else as lenient as the evaluator."""
     if room:
         limits = with_room(problem, tank_limits(problem, edges_s), ROOM)
-        return Programme(problem, duties, edges_s, columns, limits)
+        lp = Programme(problem, duties, edges_s, columns, limits)
+        lp.weigh_tank_flows()
+        return lp
     limits = tank_limits(problem, edges_s, TOLERANCE_M3)
     return Programme(problem, duties, edges_s, columns, limits, TOLERANCE_M3)
 
@@ -69,7 +71,9 @@ def per_pump(
     return Pumping(Profile(edges_s, flow_m3h), Profile(edges_s, power_kw), *solved[1:])
 
 
-def per_station(problem: Problem, edges_s: Ints, deadline: Deadline, room: bool = False) -> Pumping | None:
+def per_station(
+    problem: Problem, edges_s: Ints, deadline: Deadline, room: bool = False
+) -> Pumping | None:
     """Problem 1, in which a station is one pump; its flow is then shared out in merit order."""
     duties = Duties(problem.plant)
     allowed = duties.allowed((expected if room else held)(problem, edges_s))
