@@ -1,0 +1,26 @@
+"""Descent and two-stage simulated annealing, after McCormick and Powell 2004.
+
+Beyond the paper, moves may have two changes, penalties vary during cooling, the start temperature
+is found by warming, a whole peak can be lowered at once, and a network's model keeps the effect of
+levels on flows.
+"""
+
+from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
+
+from mpcd_models.planners.anneal import tables
+from mpcd_models.planners.anneal.pace import Pace
+from mpcd_models.problem import Deadline, Plan, Problem
+
+RESERVE_S = 0.05
+"""For writing the schedule out."""
+
+
+def plan(problem: Problem, deadline: Deadline) -> Plan:
+    # The products are small, so further threads would only wait for each other.
+    with threadpool_limits(1, user_api="blas"):
+        if problem.hydraulics:
+            from mpcd_models.planners.anneal import network  # sites without a model need no EPANET
+
+            return Plan(network.best_schedule(problem, deadline), "anneal")
+        pace = Pace(problem.effort, lambda: deadline() - RESERVE_S)
+        return Plan(tables.best_schedule(problem, pace), "anneal")

@@ -1,0 +1,178 @@
+"""The progressive method on the Pyomo model of an EPANET network, with recalibration."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import suppress
+from copy import copy
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+import pyomo.core as pyo
+
+from mpcd_models.planners.highs import Expression
+from mpcd_models.planners.network import opening
+from mpcd_models.planners.network.calibration import Calibration
+from mpcd_models.planners.network.groups import Group, State
+from mpcd_models.planners.network.layout import lay_out
+from mpcd_models.planners.network.linearise import Step, UnsolvableStep, linearise
+from mpcd_models.planners.network.model import (
+    Trust,
+    breached_tanks,
+    breaks_rules,
+    build,
+    solved_peaks_kw,
+    solved_shares,
+)
+from mpcd_models.planners.network.search import FINEST_TIMED_GRID_S, ROUNDS
+from mpcd_models.planners.network.timing import Timing
+from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.planners.progressive.windows import Windows, relax
+from mpcd_models.problem import Deadline, Problem
+from mpcd_models.schedule import Schedule
+
+log = logging.getLogger(__name__)
+
+RELAXED, WHOLE = ROUNDS[:3], (Trust(1, 0.003), Trust(0.7, 0.02), Trust(0.5, 0.05))
+"""The solves of one pass: first without integers, then with."""
+GAP = 1.0
+"""In hundredths of the cost, for all windows together."""
+PATIENCE, CLOSED_LOOP_PASSES = 4, 2
+"""Passes without a better schedule after which the search ends, and the most for a controller."""
+
+
+def best_schedule(problem: Problem, deadline: Deadline) -> Schedule:
+    unpaced = replace(problem, effort=replace(problem.effort, iterations=None))
+    with opening.opened(unpaced, deadline) as (trials, base):
+        if base:
+            with opening.calibrated(trials, base) as calibrated, suppress(UnsolvableStep):
+                _Passes(trials, *calibrated, problem.effort.iterations).run(base)
+    return opening.best_schedule(trials)
+
+
+class _Passes:
+    def __init__(
+        self, trials: Trials, calibration: Calibration, groups: list[Group], nodes: int | None
+    ) -> None:
+        self._trials, self._calibration, self._groups = trials, calibration, groups
+        self._nodes, self._timing = nodes, Timing(trials, calibration, groups, thorough=False)
+        rules = trials.problem.rules
+        self._counts_starts = rules.max_starts is not None or any(trials.penalties.start_costs)
+        self._coarse = rules.grid_s > FINEST_TIMED_GRID_S
+        self._clearance_m3, self._making_s = np.zeros_like(calibration.band_m3), 0.0
+
+    def run(self, base: Trial) -> None:
+        trials, misses = self._trials, 0
+        for i in count(1):
+            before = trials.best and trials.best.timetable
+            # On a coarse grid, a rounded LP is a worse point to calibrate at than a whole schedule.
+            later = () if self._coarse else RELAXED[1:]
+            base = self._pass(base, later if i > 1 or trials.problem.previous else RELAXED)
+            misses = misses + 1 if trials.best and trials.best.timetable is before else 0
+            enough = trials.problem.past and (trials.safe or i == CLOSED_LOOP_PASSES)
+            if enough or misses >= PATIENCE * (1 if trials.proved else 3):
+                break
+
+    def _pass(self, base: Trial, relaxed: tuple[Trust, ...]) -> Trial:
+        trials = self._trials
+        for trust in relaxed:
+            base = self._solved(base, trust, whole=False) or base
+        for trust in WHOLE if self._coarse or self._counts_starts else ():
+            base = self._solved(base, trust, whole=True) or base
+            if base.valid or not (self._coarse or base.excess_starts.any()):
+                break
+            slip_m3 = trials.penalties.breach_m3(base.run)
+            self._clearance_m3 = self._clearance_m3 / 2 + np.minimum(
+                slip_m3, self._calibration.band_m3 / 50
+            )
+        if base.excess_starts.any() and not self._coarse:
+            base = self._timing.improve(base, until_s=self._spared_s())
+        base = self._timing.mend(base)
+        log.debug(
+            "%.1f s left, mended: cost %.2f, %d limits broken",
+            trials.seconds_left(),
+            base.cost,
+            base.breaches,
+        )
+        return base
+
+    def _solved(self, base: Trial, trust: Trust, whole: bool) -> Trial | None:
+        trials, groups = self._trials, self._groups
+        steps = linearise(trials, self._calibration, groups, base)
+        # Making a model cannot be interrupted.
+        if (before_s := trials.seconds_left()) < 2 * self._making_s:
+            return None
+        starts = whole and self._counts_starts
+        model = build(self._careful(), groups, steps, base, trust, starts, [])
+        by_step = [list[Expression]() for _ in steps]
+        if starts:
+            for t, binary in zip(_steps_of_endings(steps), model.ending.values(), strict=True):
+                by_step[t].append(binary)
+        if whole and self._coarse:
+            for t, slots in _add_slots(model, trials, steps):
+                by_step[t].append(slots)
+        relax(variable for step in by_step for variable in step)
+        trials.check_time()
+        windows = Windows(model, by_step)
+        solved = windows.solve(trials.seconds_left() * 0.8 - self._making_s, gap=GAP / 10)
+        self._making_s = min(before_s - trials.seconds_left(), self._making_s or np.inf)
+        if not solved:
+            return None
+        trials.reprice(trials.penalties.hardened(breached_tanks(model), breaks_rules(model)))
+        spared_s = self._spared_s()
+        if whole and not windows.fix_all(
+            lambda: trials.seconds_left() - spared_s, GAP, self._nodes
+        ):
+            return None
+        shares, peaks_kw = solved_shares(model), solved_peaks_kw(model)
+        if tried := trials.attempt(lay_out(trials, groups, steps, shares, peaks_kw)):
+            log.debug(
+                "%.1f s left, %s: cost %.2f, with penalties %.2f, %d limits broken",
+                *(trials.seconds_left(), "windows" if whole else "LP", tried.cost, tried.merit),
+                tried.breaches,
+            )
+        return tried
+
+    def _spared_s(self) -> float:
+        """For the stages that follow. One that the clock stopped would not repeat."""
+        return 0.0 if self._nodes else self._trials.seconds_left() * 0.4
+
+    def _careful(self) -> Trials:
+        """For the model alone: further inside the limits that the simulator has seen missed."""
+        trials, clearance_m3 = copy(self._trials), self._clearance_m3
+        trials.penalties = penalties = copy(trials.penalties)
+        penalties.low_m3 = penalties.low_m3 + clearance_m3
+        penalties.high_m3 = penalties.high_m3 - clearance_m3
+        penalties.end_m3 = penalties.end_m3 + clearance_m3
+        return trials
+
+
+def _steps_of_endings(steps: list[Step]) -> Iterator[int]:
+    """`add_starts` makes a binary for each group, edge and combination of the steps beside it."""
+    for g in range(len(steps[0].tables)):
+        for edge in range(len(steps) + 1):
+            beside = steps[max(edge - 1, 0) : edge + 1]
+            combinations = {counts for step in beside for counts, _ in step.tables[g].states}
+            yield from [max(edge - 1, 0)] * len(combinations)
+
+
+def _add_slots(
+    model: pyo.ConcreteModel, trials: Trials, steps: list[Step]
+) -> Iterator[tuple[int, Expression]]:
+    """n[t,g,s] = slots[t] u[t,g,s] is whole, and steps within one slot have the same states."""
+    problem = trials.problem
+    model.slots = pyo.VarList(domain=pyo.NonNegativeReals)
+    slots = np.rint(np.diff(problem.edges_s) / problem.rules.grid_s).clip(1).tolist()
+    within = np.searchsorted(
+        trials.slots_s, (problem.edges_s[:-1] + problem.edges_s[1:]) / 2, "right"
+    )
+    for g in range(len(steps[0].tables)):
+        before: dict[State, Expression] = {}
+        for t, step in enumerate(steps):
+            shares = dict(zip(step.tables[g].states, model.u[t][g], strict=True))
+            for state, share in shares.items():
+                model.rows.add((whole := model.slots.add()) == slots[t] * share)
+                if t and within[t] == within[t - 1]:
+                    model.rows.add(share == before.get(state, 0))
+                yield t, whole
+            before = shares
