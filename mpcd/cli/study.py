@@ -43,6 +43,14 @@ MinPressure = Annotated[
 VariableSpeed = Annotated[
     list[str] | None, Option(metavar="PUMP", help="This pump has a variable-speed drive.")
 ]
+MinChlorine = Annotated[
+    float | None, Option(metavar="MG_L", help="At every customer. A plan searches for it.")
+]
+Dose = Annotated[
+    list[str] | None,
+    Option(metavar="MG_L|NODE=MG_L", help="Chlorine at sources and pump inlets, or at one node."),
+]
+BulkDecay = Annotated[float | None, Option(metavar="PER_DAY", help="Of chlorine in the water.")]
 
 
 def study(
@@ -62,6 +70,9 @@ def study(
     end: EndFlag = End.START,
     min_pressure: MinPressure = None,
     variable_speed: VariableSpeed = None,
+    min_chlorine: MinChlorine = None,
+    dose: Dose = None,
+    bulk_decay: BulkDecay = None,
     plant_demand: PlantDemand = 1.0,
     plant_pumps: PlantPumps = 1.0,
     export_inp: Annotated[
@@ -84,7 +95,8 @@ def study(
     options = Study(
         site, demand, telemetry, start, hours, method, time_limit, grid, max_starts, never_full,
         end, min_pressure, variable_speed, plant_demand, plant_pumps, export_inp, events, report,
-        csv, influxdb, json, Hints(date_order, decimal, sheet), seed, iterations,
+        csv, influxdb, json, Hints(date_order, decimal, sheet), seed, iterations, min_chlorine,
+        dose, bulk_decay,
     )  # fmt: skip
     if context.info_name == "plan":
         if (plant_demand, plant_pumps) != (1, 1):
@@ -119,6 +131,9 @@ def compare(
     end: EndFlag = End.START,
     min_pressure: MinPressure = None,
     variable_speed: VariableSpeed = None,
+    min_chlorine: MinChlorine = None,
+    dose: Dose = None,
+    bulk_decay: BulkDecay = None,
     report: Report = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each method.")] = None,
     date_order: DateOrderFlag = None,
@@ -133,6 +148,7 @@ def compare(
         site, demand, None, start, hours, None, time_limit, grid, max_starts, never_full, end,
         min_pressure, variable_speed, report=report, csv=csv, json=json,
         hints=Hints(date_order, decimal, sheet), seed=seed, iterations=iterations,
+        min_chlorine=min_chlorine, dose=dose, bulk_decay=bulk_decay,
     )  # fmt: skip
     raise typer.Exit(compare(options, method or []))
 

@@ -6,6 +6,7 @@ import time
 
 from mpcd.commands.options import Study
 from mpcd.commands.posing import posed
+from mpcd.commands.quality import QualityStudy
 from mpcd.commands.searching import CTRL_C, interruptible
 from mpcd.commands.study import studied_site
 from mpcd.report.comparison import Comparison
@@ -15,7 +16,7 @@ from mpcd_adapters.files import write_text
 from mpcd_adapters.tables.writing import write_csv
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import METHODS, check_suited, known_method, planner
+from mpcd_models.planners import METHODS, check_suited, known_method
 
 
 def compare(options: Study, methods: list[str]) -> int:
@@ -23,20 +24,21 @@ def compare(options: Study, methods: list[str]) -> int:
     named = [known_method(name.strip()) for item in methods for name in item.split(",")]
     site = studied_site(options)
     problem, note, baseline = posed(site, options)
-    results, declined, limit_s = {}, {}, site.control.time_limit
+    quality = QualityStudy(site, problem, baseline, site.control.time_limit)
+    results, declined, limit_s = {}, {}, quality.limit_s(site, options.time_limit)
     for method in dict.fromkeys(named or (name for name in METHODS if name != "level")):
         try:
             check_suited(method, problem)
-            plan = planner(method)
             print(f"{method}: up to {limit_s:g} s; {CTRL_C}.", file=sys.stderr)
             with interruptible((began := time.monotonic()) + limit_s) as deadline:
-                made = plan(problem, deadline)
+                made, found = quality.plan(method, deadline)
             facts = {"planner": made.planner, "seconds": round(time.monotonic() - began, 3)}
             outcome = evaluate(problem, made.schedule)
         except InputError as error:
             declined[method] = str(error)
         else:
-            results[method] = Comparison(site, "Methods", note, problem, outcome, baseline, facts)
+            result = Comparison(site, "Methods", note, problem, outcome, baseline, facts)
+            results[method] = quality.added_to(result, found)
     if not results:
         raise InputError(f"{site.path}: cannot be scheduled: {'. '.join(declined.values())}")
     ranking = Ranking(results, declined)

@@ -41,4 +41,7 @@ class Study:
     hints: Hints = field(default_factory=Hints)
     seed: int | None = None
     iterations: int | None = None
+    min_chlorine: float | None = None
+    dose: list[str] | None = None
+    bulk_decay: float | None = None
     began: float = field(default_factory=time.monotonic)

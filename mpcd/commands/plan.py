@@ -3,11 +3,13 @@
 import sys
 import time
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpcd.commands.options import Study
 from mpcd.commands.posing import posed
+from mpcd.commands.quality import QualityStudy
 from mpcd.commands.searching import CTRL_C, interruptible
 from mpcd.commands.study import deliver, studied_site
 from mpcd.report.comparison import Comparison
@@ -16,11 +18,16 @@ from mpcd.site.site import Site
 from mpcd_adapters.files import write_bytes
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import check_suited, city, planner
+from mpcd_models.planners import check_suited, city
 from mpcd_models.problem import Plan, Problem
+
+if TYPE_CHECKING:
+    from mpcd_models.chlorine_search import Findings
 
 PROCESS_S, REPORT_S, CHART_S = 1.0, 1.0, 0.12
 """What starting and ending the process takes, a report, and each of its charts."""
+QUALITY_RESERVE = 2.0
+"""Times what the baseline's water quality took. A plan has more switches."""
 
 
 def plan(options: Study) -> int:
@@ -28,7 +35,8 @@ def plan(options: Study) -> int:
     problem, note, baseline = posed(site, options)
     if options.export_inp:
         _check_exportable(site, problem)
-    made = _planned(site, problem, options)
+    quality = QualityStudy(site, problem, baseline, site.control.time_limit)
+    made, found = _planned(site, problem, options, quality)
     outcome = evaluate(problem, made.schedule)
     if options.export_inp:
         from mpcd_models.hydraulics.export import scheduled_inp  # other sites need no EPANET
@@ -39,23 +47,27 @@ def plan(options: Study) -> int:
         facts["bound"] = round(made.bound, 2)
         note += f" No schedule that keeps every limit costs less than {made.bound:,.2f}."
     result = Comparison(site, "Plan", note, problem, outcome, baseline, facts)
+    result = quality.added_to(result, found)
     if options.csv:
         write_steps(options.csv, result)
     return deliver(result, options.events, options.report, options.json)
 
 
-def _planned(site: Site, problem: Problem, options: Study) -> Plan:
-    charts, limit_s = 2 * len(problem.plant.tanks) + 2, site.control.time_limit
+def _planned(
+    site: Site, problem: Problem, options: Study, quality: QualityStudy
+) -> tuple[Plan, "Findings | None"]:
+    charts, limit_s = 2 * len(problem.plant.tanks) + 2, quality.limit_s(site, options.time_limit)
     reserve_s = PROCESS_S + limit_s / 100 + bool(options.report) * (REPORT_S + CHART_S * charts)
+    reserve_s += QUALITY_RESERVE * quality.judging_s
     try:
         check_suited(site.control.method, problem)
         if site.network:
             print(f"Searching for up to {limit_s:g} s; {CTRL_C}.", file=sys.stderr)
         with interruptible(options.began + max(limit_s - reserve_s, limit_s / 2)) as deadline:
-            made = planner(site.control.method)(problem, deadline)
+            made, found = quality.plan(site.control.method, deadline)
             if made.bound is None and not problem.hydraulics:
                 made = replace(made, bound=city.bound(problem, deadline()))
-        return made
+        return made, found
     except InputError as error:
         raise InputError(f"{site.path}: cannot be scheduled: {error}") from None
 

@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from mpcd.commands.options import Study
+from mpcd.commands.quality import QualityStudy
 from mpcd.commands.study import (
     check_mismatch,
     cycle_progress,
@@ -50,6 +51,7 @@ def replay(options: Study) -> int:
                 result = prepared.run(plans, journal, progress)
             print("Planning with perfect foresight, to compare.", file=sys.stderr)
             result = beside_foresight(result)
+            result = QualityStudy(site, result.problem, result.baseline).added_to(result)
         except KeyboardInterrupt:
             print("Interrupted. The same command will resume.", file=sys.stderr)
             return INTERRUPTED

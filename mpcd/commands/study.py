@@ -82,6 +82,14 @@ def _hydraulic_flags(options: Study) -> Iterator[tuple[tuple[str, ...], object]]
         yield ("network", "min_pressure"), f"{max(general)} m"
     for pump in options.variable_speed or ():
         yield ("pumps", pump, "variable_speed"), True
+    for item in options.dose or ():
+        node, _, amount = item.rpartition("=")
+        for keys in [("dose_at", node)] if node else [("source_dose",), ("pump_dose",)]:
+            yield ("quality", *keys), amount
+    if options.min_chlorine is not None:
+        yield ("quality", "min_chlorine"), options.min_chlorine
+    if options.bulk_decay is not None:
+        yield ("quality", "bulk_decay_per_day"), options.bulk_decay
 
 
 def check_mismatch(demand: float, pumps: float) -> None:

@@ -146,9 +146,14 @@ class Charts:
         return _inline(svg)
 
     def demand(self, zone: str, flows_m3h: Sequence[Trace]) -> str:
+        return self.steps(zone, "m3/h", flows_m3h)
+
+    def steps(self, title: str, unit: str, traces: Sequence[Trace], limit: float = 0) -> str:
         svg = io.StringIO()
-        with self._axes(svg, zone, "m3/h", 1.2) as axes:
-            for trace in flows_m3h:
+        with self._axes(svg, title, unit, 1.2) as axes:
+            if limit:
+                axes.axhline(limit, color=RED, linewidth=0.6, label="limit")
+            for trace in traces:
                 days = self._days(trace.seconds)
                 axes.stairs(
                     trace.values, days, baseline=None, color=trace.colour, label=trace.label

@@ -1,22 +1,28 @@
 """A schedule beside other ways of running the same plant through the same demand."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mpcd.prices.remarks import unpublished
 from mpcd.report.operation import Operation
+from mpcd.report.quality import search_figures, search_words, site_lines
 from mpcd.report.trust import Trust
 from mpcd.simulator import SimulatedPlant
 from mpcd.site.site import Site
 from mpcd_adapters.journal import ON_SCHEDULE, Journal
+from mpcd_models.chlorine import Quality
 from mpcd_models.evaluate import Outcome, evaluate, judge, refill_cost
 from mpcd_models.planners import level_control
 from mpcd_models.problem import Past, Problem, Rules
 from mpcd_models.profile import HOUR_S, Profile
+
+if TYPE_CHECKING:
+    from mpcd_models.chlorine_search import Findings
 
 
 @dataclass(frozen=True)
@@ -34,15 +40,19 @@ class Comparison:
     recorded: Operation | None = None
     foresight: Operation | None = None
     trust: Trust | None = None
+    qualities: Mapping[str, Quality] = field(default_factory=dict)
+    """By the key of an operation."""
+    quality_note: str = ""
+    findings: "Findings | None" = None
 
     @cached_property
     def ours(self) -> Operation:
-        return Operation("mpcd", "mpcd", self.outcome)
+        return Operation("mpcd", "mpcd", self.outcome, quality=self.qualities.get("mpcd"))
 
     @cached_property
     def local(self) -> Operation:
         label = "own controls" if self.site.network else "level control"
-        return Operation("baseline", label, self.baseline)
+        return Operation("baseline", label, self.baseline, quality=self.qualities.get("baseline"))
 
     @property
     def rival(self) -> Operation:
@@ -87,6 +97,7 @@ class Comparison:
             )
         sheets = (section.file for section in self.site.file.tariffs.values() if section.file)
         remarks += [note for sheet in sheets for note in sheet.notes]
+        remarks += [self.quality_note] if self.quality_note else []
         return [*remarks, *unpublished(self.site, self.problem)]
 
     @property
@@ -125,16 +136,23 @@ class Comparison:
         others = [self.verdict(o) for o in self.operations[1:] if o is not self.rival]
         return f"mpcd costs {' and '.join(others)}." if others else ""
 
+    @property
+    def search_account(self) -> tuple[str, str] | None:
+        """What the search for chlorine found, in words and as lines of a site file."""
+        found, zone = self.findings, self.site.calendar.zone
+        return (search_words(found), "\n".join(site_lines(found, zone))) if found else None
+
     def rows(self) -> list[list[str]]:
         """A label, and a figure for each of `operations`."""
         columns = [o.column(self.problem, self.refill(o)) for o in self.operations]
-        return [[label, *(column[label] for column in columns)] for label in columns[0]]
+        return [[label, *(column.get(label, "") for column in columns)] for label in columns[0]]
 
     def _savings(self, other: Operation) -> dict[str, float]:
         saving, percent = self.saving_on(other)
         return {"saving": round(saving, 2), "saving_percent": round(percent, 2)}
 
     def summary(self) -> dict[str, Any]:
+        found, zone = self.findings, self.site.calendar.zone
         figures = {o.key: o.figures(self.problem, self.refill(o)) for o in self.operations}
         return {
             "site": self.site.name,
@@ -149,6 +167,7 @@ class Comparison:
             "saving_against": self.rival.key,
             "saving_from": {cause: round(part, 2) for cause, part in self.saving_sources.items()},
             **({"model_error": self.trust.figures()} if self.trust else {}),
+            **({"chlorine_search": search_figures(found, zone)} if found else {}),
         }
 
 

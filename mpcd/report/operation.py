@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mpcd.report.quality import quality_column, quality_figures
 from mpcd_models.carbon import emissions_kg
+from mpcd_models.chlorine import Quality
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, Floats
@@ -19,6 +21,7 @@ class Operation:
     outcome: Outcome
     surplus_m3: Floats | float = 0.0
     """Water that its bill paid for, but that its levels do not show."""
+    quality: Quality | None = None
 
     @property
     def heading(self) -> str:
@@ -47,6 +50,7 @@ class Operation:
                 f"Range of {name}, m3": f"{volume.min():,.0f} to {volume.max():,.0f}"
                 for name, volume in zip(problem.plant.tank_names, volumes_m3, strict=True)
             },
+            **(quality_column(self.quality) if self.quality else {}),
             "Limits broken": str(len(outcome.violations)),
         }
 
@@ -63,6 +67,7 @@ class Operation:
             **({} if kg is None else {"emissions_kg": round(kg, 1)}),
             "peak_kw": round(outcome.peak_kw, 1),
             "starts": outcome.starts,
+            **({"quality": quality_figures(self.quality)} if self.quality else {}),
             "bill": [asdict(charge) for charge in outcome.bill],
             "tanks": {
                 name: {"start_m3": v[0], "end_m3": v[-1], "lowest_m3": min(v), "highest_m3": max(v)}

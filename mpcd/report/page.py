@@ -7,10 +7,12 @@ from mpcd.pages import TEMPLATES
 from mpcd.report.charts import AMBER, BLUE, GREY, INK, RED, SKY, Charts, Trace, bars, by_tariff
 from mpcd.report.comparison import Comparison
 from mpcd.report.ranking import Ranking
+from mpcd_models.chlorine import Quality
 from mpcd_models.problem import Problem
 from mpcd_models.trajectory import Trajectory
 
 HUES = BLUE, AMBER, "#2e8b57", "#8e44ad", SKY, INK, "#a0522d", "#e377c2", "#9acd32", "#17a2a2"
+QUALITY = "Water quality at the customers"
 
 
 def render(result: Comparison) -> str:
@@ -38,6 +40,10 @@ def render(result: Comparison) -> str:
             for z, zone in enumerate(plant.zone_names)
         ],
     }
+    if result.qualities:
+        both_ways = (result.local.label, GREY, "baseline"), ("mpcd", BLUE, "mpcd")
+        qualities = [(who, hue, result.qualities[key]) for who, hue, key in both_ways]
+        sections[QUALITY] = _quality(charts, qualities)
     if trust := result.trust:
         run = trust.recorded.trajectory
         both = ("recorded", GREY, run.volume_m3), ("model", AMBER, trust.modelled_m3)
@@ -65,8 +71,28 @@ def render_ranking(ranking: Ranking) -> str:
         "Cost": [bars(best.site.file.site.currency, costs)],
         "Levels": _levels(charts, problem, runs),
     }
+    if best.qualities:
+        qualities = [(who, hue, ranking.results[who].qualities["mpcd"]) for who, hue, _ in runs]
+        sections[QUALITY] = _quality(charts, qualities)
     page = TEMPLATES.get_template("ranking.html")
     return page.render(result=best, ranking=ranking, sections=sections)
+
+
+def _quality(charts: Charts, qualities: Sequence[tuple[str, str, Quality]]) -> list[str]:
+    """One dead end can set the lowest chlorine throughout, so the demand that lacks it is drawn."""
+    limit_mg_l = qualities[0][2].min_mg_l or 0
+
+    def traces(course: str, column: int) -> list[Trace]:
+        return [Trace.of(who, hue, getattr(q, course), column) for who, hue, q in qualities]
+
+    drawn = [
+        charts.steps("Chlorine, mean by demand", "mg/l", traces("chlorine_mg_l", 1), limit_mg_l),
+        charts.steps("Chlorine, lowest", "mg/l", traces("chlorine_mg_l", 0), limit_mg_l),
+        charts.steps("Water age, mean by demand", "h", traces("age_h", 1)),
+    ]
+    if limit_mg_l:
+        drawn.insert(2, charts.steps("Demand below the limit", "%", traces("chlorine_mg_l", 2)))
+    return drawn
 
 
 def _levels(

@@ -7,6 +7,7 @@ from typing import Any
 
 from mpcd.report.comparison import Comparison
 from mpcd.report.operation import Operation
+from mpcd.report.quality import LOWEST, MEAN_AGE, WEIGHTED
 
 _SHARED = "site", "start", "hours", "currency", "note"
 _FIGURES = "cost", "refill_cost", "saving", "saving_percent", "kwh", "peak_kw", "seconds"
@@ -17,6 +18,12 @@ _COLUMNS = {
     "Starts": "Starts",
     "Limits broken": "Limits broken",
 }
+_QUALITY_COLUMNS = {
+    LOWEST: "Lowest chlorine",
+    WEIGHTED: "Weighted chlorine",
+    MEAN_AGE: "Mean age, h",
+}
+_QUALITY_FIGURES = "lowest_chlorine_mg_l", "weighted_chlorine_mg_l", "mean_age_h"
 
 
 @dataclass(frozen=True)
@@ -58,22 +65,25 @@ class Ranking:
     def rows(self) -> Iterator[list[str]]:
         """The headings, each method, and the baseline."""
         best = self.best
+        columns = _COLUMNS | (_QUALITY_COLUMNS if best.qualities else {})
 
         def figures(operation: Operation) -> list[str]:
             column = operation.column(best.problem, best.refill(operation))
-            return [column[label] for label in _COLUMNS]
+            return [column[label] for label in columns]
 
-        yield [best.site.file.site.currency, *_COLUMNS.values(), "Saving", "Seconds"]
+        yield [best.site.file.site.currency, *columns.values(), "Saving", "Seconds"]
         for method, result in self.ranked.items():
             percent, seconds = result.saving_on(result.rival)[1], result.facts["seconds"]
             yield [method, *figures(result.ours), f"{percent:.1f}%", f"{seconds:.2f}"]
         yield [best.local.heading, *figures(best.local), "", ""]
 
     def records(self) -> Iterator[list[object]]:
-        yield ["method", *_FIGURES, "starts", "limits_broken"]
+        more = _QUALITY_FIGURES if self.best.qualities else ()
+        yield ["method", *_FIGURES, "starts", "limits_broken", *more]
         for one in self.summary()["methods"]:
             counts = sum(one["starts"].values()), len(one["violations"])
-            yield [one["method"], *(one[key] for key in _FIGURES), *counts]
+            quality = (one["quality"][key] for key in more)
+            yield [one["method"], *(one[key] for key in _FIGURES), *counts, *quality]
 
     def summary(self) -> dict[str, Any]:
         best = self.best.summary()

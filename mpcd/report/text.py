@@ -22,7 +22,10 @@ def _opened(result: Comparison, width: int) -> Console:
 
 
 def show_ranking(ranking: Ranking, report: Path | None) -> None:
-    console, ((corner, *headings), *rows) = _opened(ranking.best, 110), ranking.rows()
+    console, ((corner, *headings), *rows) = (
+        _opened(ranking.best, 150 if ranking.best.qualities else 110),
+        ranking.rows(),
+    )
     table = Table(corner, *(Column(h, justify="right") for h in headings), box=box.SIMPLE_HEAD)
     for row in rows:
         table.add_row(*row)
@@ -30,6 +33,8 @@ def show_ranking(ranking: Ranking, report: Path | None) -> None:
     console.print(ranking.headline, style="bold")
     for remark in ranking.remarks:
         console.print(remark)
+    for method, result in ranking.ranked.items():
+        _show_search(console, result, f"{method}: ")
     console.print(f"Report: {report}" if report else "--report FILE.html plots it.", soft_wrap=True)
 
 
@@ -45,6 +50,7 @@ def show(result: Comparison, report: Path | None) -> None:
     console.print(result.explanation, result.other_verdicts)
     if result.trust:
         console.print(result.trust.words)
+    _show_search(console, result)
     broken = result.outcome.violations
     for violation in broken[:MOST_VIOLATIONS]:
         console.print(f"Limit broken: {violation.message}", style="red")
@@ -52,6 +58,12 @@ def show(result: Comparison, report: Path | None) -> None:
         console.print(f"and {len(broken) - MOST_VIOLATIONS} more; --json lists all", style="red")
     if report:
         console.print(f"Report: {report}", soft_wrap=True)
+
+
+def _show_search(console: Console, result: Comparison, lead: str = "") -> None:
+    if account := result.search_account:
+        words, lines = account
+        console.print(f"\n{lead}{words}\n" + f"\n{lines}\n" * bool(lines))
 
 
 def _pump_runs(result: Comparison) -> Table:

@@ -37,8 +37,8 @@ def load_site(path: Path, changes: Mapping[tuple[str, ...], object] | None = Non
     section = document.get("network")
     file = section.get("file") if isinstance(section, dict) else None
     model = load_network(path.parent / file) if isinstance(file, str) else None
-    if not model and any(keys[0] in ("network", "pumps") for keys in changes or {}):
-        raise InputError(f"{path}: has no EPANET model, which pressures and speeds need")
+    if not model and any(keys[0] in ("network", "pumps", "quality") for keys in changes or {}):
+        raise InputError(f"{path}: has no EPANET model, which pressures, speeds and chlorine need")
     for (*keys, last), value in (changes or {}).items():
         table = document
         for key in keys:

@@ -21,6 +21,7 @@ from mpcd.site.fields import KeyProblem, Name, Pause, Seconds, Section, refer
 from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_model
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.plant import SourceSection, StationSection, TankSection, ZoneSection
+from mpcd.site.quality import QualitySection
 from mpcd.site.records import InfluxSection, JournalSection, MetricsSection, StatusSection
 from mpcd.site.rule_checks import check_dated_rules, check_meters, check_zones
 from mpcd.site.rules import DemandResponseRow, MaintenanceRow, MeterSection
@@ -112,6 +113,7 @@ class SiteFile(Section):
     stations: dict[Name, StationSection] = {}
     network: NetworkSection | None = None
     pumps: dict[str, PumpSection] = {}
+    quality: QualitySection | None = None
     tariffs: dict[Name, TariffSection] = {}
     meters: dict[Name, MeterSection] = {}
     maintenance: list[MaintenanceRow] = []
@@ -211,6 +213,8 @@ class SiteFile(Section):
             self._check_against_model(self.network, self._model)
         else:
             self._check_stations()
+        if self.quality:
+            self.quality.check(self._model)
         for check in (check_meters, check_zones, check_dated_rules):
             check(self)
         for name in self.tariffs.keys() - set(self.station_tariffs) if self.network else ():

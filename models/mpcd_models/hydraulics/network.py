@@ -59,6 +59,10 @@ class Network:
     pattern_start_s: int
     pattern_step_s: int
     hydraulic_step_s: int
+    chlorine_mg_l: float | None
+    """In one unit of the model's own chemical, if that is chlorine and the model doses it."""
+    decays: bool
+    """Whether the model has a rate of decay of its own."""
 
     @cached_property
     def scheduled(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """A problem's model, open in EPANET and ready to be solved."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Self
 
 import numpy as np
@@ -95,6 +96,16 @@ class Project:
 
     def close(self) -> None:
         self._stack.close()
+
+    @contextmanager
+    def extended(self) -> Iterator[None]:
+        """For adding reservoirs and links, which leave every index as it is."""
+        en.closeH(self.handle)
+        try:
+            yield
+        finally:
+            self._nodes = toolkit.Doubles(np.zeros(en.getcount(self.handle, en.NODECOUNT)))
+            en.openH(self.handle)
 
     def node_values(self, what: int) -> Floats:
         en.getnodevalues(self.handle, what, self._nodes.pointer)

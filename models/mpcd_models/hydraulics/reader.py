@@ -1,6 +1,7 @@
 """From the bytes of an .inp file to a `Network`."""
 
 import codecs
+import re
 from collections import defaultdict
 
 import numpy as np
@@ -95,7 +96,21 @@ def _describe(handle: Handle, inp: bytes, encoding: str) -> Network:
         pattern_start_s=en.gettimeparam(handle, en.PATTERNSTART),
         pattern_step_s=en.gettimeparam(handle, en.PATTERNSTEP),
         hydraulic_step_s=en.gettimeparam(handle, en.HYDSTEP),
+        chlorine_mg_l=_chlorine_mg_l(handle),
+        decays=any(en.getlinkvalue(handle, i, k) < 0 for i in link for k in (en.KBULK, en.KWALL)),
     )
+
+
+def _chlorine_mg_l(handle: Handle) -> float | None:
+    """A chemical of another name may be a tracer or a by-product."""
+    kind, name, unit, _ = en.getqualinfo(handle)
+    if kind != en.CHEM or not re.match(r"chem|cl|.*chlorine|.*chloramine", name, re.IGNORECASE):
+        return None
+    dosed = any(
+        en.getnodevalue(handle, node, en.INITQUAL) or toolkit.source_strength(handle, node)
+        for node in indexes(handle, en.NODECOUNT)
+    )
+    return (0.001 if unit.lower().startswith("u") else 1.0) if dosed else None
 
 
 def _tank(handle: Handle, node: int, name: str) -> Tank:

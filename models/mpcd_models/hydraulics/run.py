@@ -117,23 +117,13 @@ class Run:
 
     def advance(self, until_s: int, check: Callable[[], None] | None = None) -> None:
         """`check` is called before each step, and may raise to abandon the run."""
-        project, handle, value = self._project, self._project.handle, en.getlinkvalue
         while self.second < until_s:
             if check:
                 check()
-            if not project.solve():
+            if not self._project.solve():
                 self._halts_s.append(self.second)
-            self._heads.append(project.node_values(en.HEAD))
-            self._demands.append(project.node_values(en.DEMAND))
-            self._pumping.append([value(handle, p, w) for w in _PUMPING for p in project.pumps])
-            self._automatic.append([value(handle, k, w) for k in project.automatic for w in _STATE])
-            self._operation.append(self._shown_settings() if self._own else self.settings)
-            if until_s - self.second < self._step_s:
-                en.settimeparam(handle, en.HYDSTEP, until_s - self.second)
-                step_s = en.nextH(handle)
-                en.settimeparam(handle, en.HYDSTEP, self._step_s)
-            else:
-                step_s = en.nextH(handle)
+            self._record()
+            step_s = self._step(until_s)
             if not step_s:
                 hours = self.second / HOUR_S
                 raise HydraulicError(
@@ -141,6 +131,24 @@ class Run:
                 )
             self.second += step_s
             self._edges.append(self.second)
+
+    def _record(self) -> None:
+        project, handle, value = self._project, self._project.handle, en.getlinkvalue
+        self._heads.append(project.node_values(en.HEAD))
+        self._demands.append(project.node_values(en.DEMAND))
+        self._pumping.append([value(handle, p, w) for w in _PUMPING for p in project.pumps])
+        self._automatic.append([value(handle, k, w) for k in project.automatic for w in _STATE])
+        self._operation.append(self._shown_settings() if self._own else self.settings)
+
+    def _step(self, until_s: int) -> int:
+        """Returns the seconds that it took."""
+        handle = self._project.handle
+        if until_s - self.second >= self._step_s:
+            return int(en.nextH(handle))
+        en.settimeparam(handle, en.HYDSTEP, until_s - self.second)
+        step_s = en.nextH(handle)
+        en.settimeparam(handle, en.HYDSTEP, self._step_s)
+        return int(step_s)
 
     def _shown_settings(self) -> list[float]:
         project, handle, value = self._project, self._project.handle, en.getlinkvalue

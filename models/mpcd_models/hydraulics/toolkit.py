@@ -71,6 +71,13 @@ def demands(handle: Handle, node: int) -> Iterator[tuple[int, float, int]]:
         )
 
 
+def source_strength(handle: Handle, node: int) -> float:
+    """Of a node's quality source; 0 if it has none."""
+    with suppress(Exception):  # the toolkit raises nothing narrower
+        return float(en.getnodevalue(handle, node, en.SOURCEQUAL))
+    return 0.0
+
+
 def curve(handle: Handle, index: float) -> Floats:
     """[(x, y), point]"""
     points = range(1, en.getcurvelen(handle, int(index)) + 1)
