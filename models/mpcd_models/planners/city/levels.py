@@ -18,8 +18,10 @@ from mpcd_models.turnover import as_tank_limits
 
 WORK_SHARE, BOUND_SHARE, LAY_SHARE, DETAIL_SHARE = 0.95, 0.3, 0.8, 0.5
 """Of the time that is left as each begins."""
-PEAKS_SHARES, LAYOUT_S = (0.2, 0.6), 4e-5
-"""Peaks get a share between these, of what the layout leaves. It needs this per group and slot."""
+PEAKS_SHARES = (0.25, 0.6)
+"""The least and the most. Between them, the peaks get what the layout leaves."""
+LAYOUT_S, LEAST_S = 1e-4, 1.5e-5
+"""For each group and slot: ample for the layout, and too little for even a hasty plan."""
 MOST_PASSES = 4
 WORTH_A_PASS = 0.0002
 """The share of the cost that the last pass must have saved."""
@@ -32,11 +34,13 @@ GRAVE = ("tank_low", "supply")
 
 def by_pump(problem: Problem, deadline: Deadline, detailed: Planner | None) -> Plan:
     duties, deadline = Duties(problem.plant), _part(deadline, WORK_SHARE)
+    slots = len(duties.idle) * problem.duration_s / slot_s(problem)
+    if deadline() < LEAST_S * slots:
+        return level_control.plan(problem)
     # In closed loop the time is short, and nobody reads the bound.
     bound = None if problem.past else pumping.bound(problem, _part(deadline, BOUND_SHARE))
     problem = as_tank_limits(problem)
-    needed_s = LAYOUT_S * len(duties.idle) * problem.duration_s / slot_s(problem)
-    share = float(np.clip(1 - needed_s / max(deadline(), 1e-9), *PEAKS_SHARES))
+    share = float(np.clip(1 - LAYOUT_S * slots / max(deadline(), 1e-9), *PEAKS_SHARES))
     most_kw = whole_peaks(problem, duties, deadline, _part(deadline, share))
     shares = pumping.per_pump(problem, affordable_edges_s(problem), deadline, True, most_kw)
     if not shares:
