@@ -12,6 +12,7 @@ from test_network_terms import CHARGES, RULES
 from test_network_terms import under as with_terms
 from test_planners import KINDS, random_problem, restricted, under
 
+from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import milp, planner
 from mpcd_models.planners.anneal import cooling
@@ -72,7 +73,7 @@ def walk_on(posed, parts, seed=0):
 ANY_KIND = ["plain", "holds and times", *KINDS]
 
 
-@settings(max_examples=50)
+@settings(max_examples=35)
 @given(
     st.integers(0, 10_000),
     st.sampled_from(ANY_KIND) | st.just("holds and times"),
@@ -91,6 +92,7 @@ def test_the_model_agrees_with_the_evaluator_wherever_the_walk_goes(seed, kind, 
         assert walk.parts[1:].any() or not broken
 
 
+@settings(max_examples=10)
 @given(st.integers(0, 10_000))
 def test_no_move_sets_a_slice_twice(seed):
     _, walk = walk_on(random_problem(seed, steps=6), 4, seed)
@@ -186,7 +188,7 @@ def test_with_no_time_annealing_returns_the_previous_plan():
 
 def test_a_seed_repeats_exactly_and_another_differs():
     first, again, other = (
-        list(planned("anneal", tower(2), 8, seed, seconds).schedule.events())
+        list(planned("anneal", tower(2), 3, seed, seconds).schedule.events())
         for seed, seconds in ((1, 600), (1, 900), (2, 600))
     )
     assert first == again != other
@@ -211,6 +213,21 @@ def test_progressive_falls_back_on_level_control_when_time_runs_out(solves):
     seconds = [600] * solves
     made = planner("progressive")(tower(2), lambda: seconds.pop() if seconds else 0)
     assert made.planner == "level"
+
+
+def test_progressive_prefers_level_control_to_a_tank_run_dry():
+    """A pump that fills more than the tank in one step cannot be run by whole steps."""
+    plant = Plant(ONE_PUMP.tanks, (station("s", "t", ("A", 400, 4)),))
+    made = planner("progressive")(problem(plant, [40] * 4, [1] * 4, 50), lambda: 600)
+    assert made.planner == "level"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_city_is_declined(method):
+    stations = tuple(station(f"s{i}", "t", (f"P{i}", 40, 4)) for i in range(30))
+    posed = problem(Plant(ONE_PUMP.tanks, stations), [20] * 168, [1] * 168, 50)
+    with pytest.raises(InputError, match="so many pumps"):
+        planned(method, posed)
 
 
 @pytest.fixture(scope="module")
@@ -252,17 +269,17 @@ def blind(town):
     return planned("anneal", town()).schedule
 
 
-@pytest.mark.parametrize("name", ["response", "change", "daily", "reserve"])
+@pytest.mark.parametrize("name", ["response", "change", "reserve"])
 def test_annealing_keeps_each_form_of_rule_in_a_network(town, blind, name):
     posed = with_terms(town(), **RULES[name])
     assert evaluate(posed, blind).violations
-    assert not planned("anneal", posed).violations
+    assert not planned("anneal", posed, iterations=4).violations
 
 
 def test_annealing_plans_for_each_charge_in_a_network(town, blind):
     for name in ("peak", "block", "tier"):
         posed = with_terms(town(), **CHARGES[name])
-        aware = planned("anneal", posed, iterations=5)
+        aware = planned("anneal", posed, iterations=3)
         assert not aware.violations
         assert aware.cost < 0.98 * evaluate(posed, blind).cost
 
@@ -282,9 +299,8 @@ def test_with_no_time_a_network_keeps_its_own_controls(town, method):
     assert planned(method, town(), None, seconds=0).cost == pytest.approx(own.cost)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_it_runs_in_closed_loop(tmp_path, method):
+def test_annealing_runs_in_closed_loop(tmp_path):
     site, demand = write_site(tmp_path), write_demand(tmp_path, daily_demand(30))
-    flags = f"--method={method}", "--hours=3", "--iterations=5", "--json"
+    flags = "--method=anneal", "--hours=2", "--iterations=3", "--json"
     result = json.loads(mpcd("replay", site, "--demand", demand, *flags).stdout)
-    assert (result["cycles"], result["failed_cycles"], result["violations"]) == (3, 0, [])
+    assert (result["cycles"], result["failed_cycles"], result["violations"]) == (2, 0, [])

@@ -7,12 +7,20 @@ levels on flows.
 
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
+from mpcd_models.planners import city
 from mpcd_models.planners.anneal import tables
+from mpcd_models.planners.anneal.model import fits
 from mpcd_models.planners.anneal.pace import Pace
 from mpcd_models.problem import Deadline, Plan, Problem
 
 RESERVE_S = 0.05
 """For writing the schedule out."""
+
+
+def objection(problem: Problem) -> str | None:
+    if city.suits(problem) or not fits(problem, 1):
+        return "cannot plan so many pumps over so many steps"
+    return None
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:

@@ -15,6 +15,8 @@ from scipy.sparse import csr_array  # type: ignore[import-untyped]
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Bools, Floats, Ints
 
+MOST_NUMBERS = 5_000_000
+
 
 class Part(IntEnum):
     """Of the objective: the cost, and penalties that are eased or stiffened together."""
@@ -165,9 +167,21 @@ class Model:
         return charges.prices @ excess + charges.linear @ flat, peaks_kw
 
 
+def fits(problem: Problem, parts: int) -> bool:
+    """Whether the model, with each step in so many parts, is about `MOST_NUMBERS` or smaller."""
+    plant = problem.plant
+    states = sum(len(group.states) for station in plant.stations for group in station.groups)
+    signals = len(plant.tanks) + 2 * len(plant.pumps)
+    return parts * len(problem.step_hours) * states * signals <= MOST_NUMBERS
+
+
 def slice_edges_s(problem: Problem, parts: int) -> Ints:
-    """Each step in so many parts, at the nearest points of the grid. The steps' own edges stay."""
+    """Each step in so many parts, at the nearest points of the grid. The steps' own edges stay.
+
+    Where that would make the model too large, the steps are left whole.
+    """
     edges_s, grid_s = problem.edges_s, problem.rules.grid_s
+    parts = parts if fits(problem, parts) else 1
     lag_s = problem.past.grid_lag_s if problem.past else 0
     wanted_s = edges_s[:-1, None] + np.diff(edges_s)[:, None] * np.arange(parts) / parts
     points_s = np.rint((wanted_s + lag_s) / grid_s).astype(int) * grid_s - lag_s

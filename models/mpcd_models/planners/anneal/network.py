@@ -86,6 +86,9 @@ class _Rounds:
             tried.append(base := trial)
             if settled or (base.valid and (reluctance or self._trials.problem.past)):
                 break
+            if reluctance and not self._trials.proved:
+                # So that there is a valid schedule, should time run out within this round.
+                self._timing.mend(base)
             if reluctance:
                 slip_m3 = self._trials.penalties.breach_m3(base.run)
                 clearance_m3 = clearance_m3 + np.minimum(slip_m3, band_m3 / 100)

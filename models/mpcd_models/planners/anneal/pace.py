@@ -9,12 +9,12 @@ MOVES_PER_ITERATION = 1000
 
 class Pace:
     def __init__(self, effort: Effort, deadline: Deadline) -> None:
-        self._iterations, self._deadline = effort.iterations, deadline
+        self._iterations, self.deadline = effort.iterations, deadline
         self.random = np.random.default_rng(effort.seed)
         self.moves = 0
 
     def left(self) -> float:
-        seconds = self._deadline()
+        seconds = self.deadline()
         if self._iterations is None or seconds <= 0:
             return max(seconds, 0.0)
         return max(self._iterations - self.moves / MOVES_PER_ITERATION, 0.0)

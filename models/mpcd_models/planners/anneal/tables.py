@@ -24,7 +24,8 @@ EFFORTS = (1, 2, 4, 8)
 def best_schedule(problem: Problem, pace: Pace) -> Schedule:
     whole_s, quarters_s = slice_edges_s(problem, 1), slice_edges_s(problem, 4)
     finer = len(quarters_s) > len(whole_s)
-    tables = Tables(problem, whole_s)
+    before_s, tables = pace.deadline(), Tables(problem, whole_s)
+    making_s = before_s - pace.deadline()
     walk = Walk(tables.model, tables.states_of(_start(problem)), pace)
     until = pace.after(0.8 if finer else 1)
     for effort in EFFORTS:
@@ -36,7 +37,8 @@ def best_schedule(problem: Problem, pace: Pace) -> Schedule:
         if pace.left() <= until or ((kept or settled) if problem.past else (kept and settled)):
             break
     schedule = tables.schedule(walk.best)
-    if not finer or not pace.left():
+    # Making a model cannot be interrupted, and that of the quarters takes several times as long.
+    if not finer or not pace.left() or pace.deadline() < 8 * making_s:
         return schedule
     tables = Tables(problem, quarters_s)
     walk = Walk(tables.model, tables.states_of(schedule), pace)

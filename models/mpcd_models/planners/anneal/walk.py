@@ -9,7 +9,7 @@ from mpcd_models.profile import Floats, Ints
 
 DRAWN = 256
 """Moves that are drawn from one schedule."""
-MOST_NUMBERS = 150_000
+BATCH_NUMBERS = 150_000
 """In the signals of one batch, so that they stay in the processor's cache."""
 ROUNDING = 1e-10
 """Changes below this share of the objective are none."""
@@ -26,7 +26,7 @@ class Walk:
         self.peak_prices = np.array([peak.price for peak in model.charges.peaks])
         self.ceilings_kw = np.full(len(self.peak_prices), np.inf)
         """No move may take a peak above these."""
-        self._largest = int(np.clip(MOST_NUMBERS // model.offset.size, 4, DRAWN // 2))
+        self._largest = int(np.clip(BATCH_NUMBERS // model.offset.size, 4, DRAWN // 2))
         self._batch = 8.0
         self.go_to(states)
         self.best, self.best_parts = states.copy(), self.parts
@@ -77,6 +77,7 @@ class Walk:
         batches = [
             self._after(moves, first, min(first + self._largest, len(moves)))[0]
             for first in range(0, len(moves), self._largest)
+            if self.pace.left()
         ]
         return np.hstack([self.parts[:, None], *batches]) - self.parts[:, None]
 

@@ -7,7 +7,8 @@ from collections import defaultdict
 
 import pyomo.core as pyo
 
-from mpcd_models.planners import level_control
+from mpcd_models.evaluate import evaluate
+from mpcd_models.planners import city, level_control
 from mpcd_models.planners.milp import SOLVER_RESERVE_S
 from mpcd_models.planners.milp.choices import choices, to_schedule
 from mpcd_models.planners.milp.hinges import hinges
@@ -18,6 +19,10 @@ from mpcd_models.problem import Deadline, Plan, Problem
 
 GAP, CLOSED_LOOP_GAP = 0.004, 0.02
 """What all windows together may give away, as a share of the relaxation's cost."""
+
+
+def objection(problem: Problem) -> str | None:
+    return "cannot plan so many pumps over so many steps" if city.suits(problem) else None
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
@@ -45,4 +50,14 @@ def plan(problem: Problem, deadline: Deadline) -> Plan:
     if not (whole := windows.fix_all(seconds_left, gap, problem.effort.iterations)):
         return level_control.plan(problem)
     schedule = to_schedule(problem, groups, get_states(model, len(by_step), len(groups)))
-    return Plan(schedule, "progressive", max(whole.objective - relaxed.bound, 0) / scale)
+    made = Plan(schedule, "progressive", max(whole.objective - relaxed.bound, 0) / scale)
+    # A window that was cut short may have fixed anything.
+    if endangered := _tanks_endangered(problem, made):
+        level = level_control.plan(problem)
+        return level if _tanks_endangered(problem, level) < endangered else made
+    return made
+
+
+def _tanks_endangered(problem: Problem, made: Plan) -> int:
+    broken = evaluate(problem, made.schedule).violations
+    return sum(violation.kind in ("tank_low", "tank_high") for violation in broken)
