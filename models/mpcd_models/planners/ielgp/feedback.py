@@ -116,7 +116,7 @@ def _flow_error(trials: Trials, duties: Duties, before: Trial, after: Trial) -> 
         run = trial.run
         mean_m3h, share = (
             Profile(run.edges_s, values).mean_over(problem.edges_s)
-            for values in (run.flow_m3h, 1.0 * run.running)
+            for values in (run.flow_m3h * run.running, 1.0 * run.running)
         )
         each = [mean_m3h[:, k].sum(axis=1) / share[:, k].sum(axis=1).clip(1e-9) for k in pumps]
         return np.array(each)
