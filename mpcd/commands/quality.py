@@ -47,7 +47,12 @@ class QualityStudy:
             self._words = f"The model's chlorine is left out; it needs --time-limit {needed_s:.0f}."
             return
         began = time.monotonic()
-        self._words, self._baseline = section.words(model), self._quality(baseline)
+        try:
+            self._words, self._baseline = section.words(model), self._quality(baseline)
+        except InputError as error:
+            if site.file.quality:
+                raise InputError(f"{site.path}: quality: {error}") from None
+            self._words = f"The model's chlorine is left out: {error}."
         self._searches = bool(section.search and section.min_chlorine)
         self.judging_s = time.monotonic() - began
 

@@ -108,7 +108,7 @@ class _QualityRun(Run):
         values, demands, tanks = map(np.array, zip(*rows, strict=True))
         drawn_m3 = demands.clip(0) * (project.m3h * np.diff(edges_s)[:, None] / HOUR_S)
         if not drawn_m3.any():
-            raise InputError("water quality: no customer of the model draws water in this time")
+            raise InputError("no customer of the model draws water in this time")
         return Readings(edges_s, np.where(drawn_m3 > 0, values, np.nan), drawn_m3, tanks)
 
     def _record(self) -> None:
