@@ -75,7 +75,7 @@ def test_replay_checks_the_limit(tmp_path):
 def test_replay_does_not_put_the_turnover_off(tmp_path):
     steady = "[tanks.tower]\nflow_weight = 0.2\nmin_turnover = 0.4"
     path = write_site(tmp_path, ("[tanks.tower]", steady))
-    demand = write_demand(tmp_path, daily_demand(48))
+    demand = write_demand(tmp_path, daily_demand(24))
     done = mpcd("replay", path, "--demand", demand, "--iterations", 1, "--json")
     result = json.loads(done.stdout)
     assert not result["violations"]

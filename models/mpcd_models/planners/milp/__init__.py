@@ -1,6 +1,5 @@
 """The default planner. For tables of states it is a MILP that HiGHS solves from a rounded LP."""
 
-from dataclasses import replace
 from functools import partial
 
 from mpcd_models.planners import city, level_control
@@ -13,7 +12,6 @@ from mpcd_models.planners.milp.peaks import best_levels
 from mpcd_models.planners.milp.relaxation import relax
 from mpcd_models.planners.milp.rounding import round_to_states
 from mpcd_models.problem import Deadline, Plan, Problem
-from mpcd_models.turnover import as_tank_limits
 
 GAP = 0.005
 CLOSED_LOOP_GAP = 0.025
@@ -28,8 +26,7 @@ def plan(problem: Problem, deadline: Deadline) -> Plan:
 
         return network.plan(problem, deadline)
     if city.suits(problem):
-        made = city.plan(narrower := as_tank_limits(problem), deadline, _detailed)
-        return made if narrower.tank_limits == problem.tank_limits else replace(made, bound=None)
+        return city.plan(problem, deadline, _detailed)
     return _detailed(problem, deadline)
 
 
