@@ -35,6 +35,10 @@ log = logging.getLogger(__name__)
 
 RELAXED, WHOLE = ROUNDS[:3], (Trust(1, 0.003), Trust(0.7, 0.02), Trust(0.5, 0.05))
 """The solves of one pass: first without integers, then with."""
+BELOW_TOP = 0.005
+"""Share of a tank's band."""
+MENDINGS = 3
+"""Until one schedule is valid, mending a near miss is quicker than another pass."""
 GAP = 1.0
 """In hundredths of the cost, for all windows together."""
 PATIENCE, CLOSED_LOOP_PASSES = 4, 2
@@ -58,6 +62,7 @@ class _Passes:
         self._nodes, self._timing = nodes, Timing(trials, calibration, groups, thorough=False)
         rules = trials.problem.rules
         self._counts_starts = rules.max_starts is not None or any(trials.penalties.start_costs)
+        self._overspent = False
         self._coarse = rules.grid_s > FINEST_TIMED_GRID_S
         self._clearance_m3, self._making_s = np.zeros_like(calibration.band_m3), 0.0
 
@@ -81,13 +86,17 @@ class _Passes:
             base = self._solved(base, trust, whole=True) or base
             if base.valid or not (self._coarse or base.excess_starts.any()):
                 break
+            self._overspent |= bool(base.excess_starts.any())
             slip_m3 = trials.penalties.breach_m3(base.run)
             self._clearance_m3 = self._clearance_m3 / 2 + np.minimum(
                 slip_m3, self._calibration.band_m3 / 50
             )
-        if base.excess_starts.any() and not self._coarse:
-            base = self._timing.improve(base, until_s=self._spared_s())
-        base = self._timing.mend(base)
+        for _ in range(MENDINGS):
+            if base.excess_starts.any() and not self._coarse:
+                base = self._timing.improve(base, until_s=self._spared_s())
+            base = self._timing.mend(base)
+            if trials.proved or trials.problem.past or self._coarse:
+                break
         log.debug(
             "%.1f s left, mended: cost %.2f, %d limits broken",
             trials.seconds_left(),
@@ -98,7 +107,10 @@ class _Passes:
 
     def _solved(self, base: Trial, trust: Trust, whole: bool) -> Trial | None:
         trials, groups = self._trials, self._groups
+        trials.check_time()
         steps = linearise(trials, self._calibration, groups, base)
+        if not trials.proved:
+            self._lower_tops(steps)
         # Making a model cannot be interrupted.
         if (before_s := trials.seconds_left()) < 2 * self._making_s:
             return None
@@ -133,6 +145,17 @@ class _Passes:
             )
         return tried
 
+    def _lower_tops(self, steps: list[Step]) -> None:
+        """A tank that leaves its pump without flow when full gets a limit, which timing can see."""
+        trials, plant = self._trials, self._trials.problem.plant
+        tanks = [k for step in steps for k, met in step.rejections.items() if not met.harmless]
+        top_m3 = plant.max_m3 - BELOW_TOP * self._calibration.band_m3
+        needed_m3 = np.maximum(trials.problem.initial_m3, trials.problem.end_m3)
+        lowered = np.isin(np.arange(len(top_m3)), tanks) & (top_m3 > needed_m3)
+        penalties = copy(trials.penalties)
+        penalties.high_m3 = np.minimum(penalties.high_m3, np.where(lowered, top_m3, np.inf))
+        trials.reprice(penalties)
+
     def _spared_s(self) -> float:
         """For the stages that follow. One that the clock stopped would not repeat."""
         return 0.0 if self._nodes else self._trials.seconds_left() * 0.4
@@ -144,6 +167,14 @@ class _Passes:
         penalties.low_m3 = penalties.low_m3 + clearance_m3
         penalties.high_m3 = penalties.high_m3 - clearance_m3
         penalties.end_m3 = penalties.end_m3 + clearance_m3
+        # Relaxed steps seem to need no starts, so early windows spend them all. One is held back.
+        if (
+            self._overspent
+            and not self._trials.proved
+            and (rules := trials.problem.rules).max_starts
+        ):
+            fewer = replace(rules, max_starts=max(rules.max_starts - 1, 1))
+            trials.problem = replace(trials.problem, rules=fewer)
         return trials
 
 
