@@ -6,21 +6,15 @@ DATA holds zone/site.toml, zone/demand.csv and zone_referee.py.
 """
 
 import argparse
-import tempfile
 from datetime import date, timedelta
 from pathlib import Path
 
-from measure import referee, run_mpcd
+from cases import ZONE_WEEK, on_zone
 
 
 def score(data: Path, command: str, start: date, hours: int) -> str:
-    site, demand = data / "zone/site.toml", data / "zone/demand.csv"
-    span = ["--start", f"{start}T00:00", "--hours", str(hours)]
-    with tempfile.TemporaryDirectory() as folder:
-        events = Path(folder) / "events.csv"
-        run = run_mpcd(command, site, "--demand", demand, *span, "--grid", "60", "--events", events)
-        free_end = ["--free-end"] if command == "replay" else []
-        verdict = referee(data / "zone_referee.py", site, demand, events, *span, *free_end)
+    scored = on_zone(data, command, start, hours)
+    run, verdict = scored.run, scored.verdict
     return (
         f"| {command} | {start} | {hours} | {verdict['gap_percent']:.3f}%"
         f" | {len(verdict['violations'])} | {run.result['saving_percent']:.1f}%"
@@ -32,7 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--weeks", type=int, default=29, help="to plan")
-    parser.add_argument("--replay-start", type=date.fromisoformat, default=date(2022, 9, 5))
+    parser.add_argument("--replay-start", type=date.fromisoformat, default=ZONE_WEEK)
     parser.add_argument("--replay-hours", type=int, default=720)
     options = parser.parse_args()
     print("| Command | From | Hours | Over the optimum | Violations | Saving | Time | Memory |")

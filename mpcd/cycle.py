@@ -42,7 +42,7 @@ log = logging.getLogger(__name__)
 
 REPLAN_GAP_S = 300
 """The least age of a plan that is given up because a level has strayed from it."""
-_STAND_INS = {"last_plan": "the last plan", "heuristic": "level control"}
+_STAND_INS = {"last_plan": "the last plan", "heuristic": "a heuristic"}
 
 
 class Controller:

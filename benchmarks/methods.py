@@ -1,0 +1,61 @@
+"""Every method on every case, by the referees: python benchmarks/methods.py DATA
+
+On two cores the whole table takes about half an hour.
+"""
+
+import argparse
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
+from pathlib import Path
+
+from cases import NETWORKS, ZONE_WEEK, on_network, on_zone
+from mpcd_models.planners import METHODS
+
+SECONDS = {"zone": 30, "anytown-3": 30, "vanzyl": 30, "net3": 30, "richmond": 30}
+SECONDS |= {"ctown": 120, "ctown-case1": 120, "ctown-case2": 120, "net6": 120}
+
+
+def cell(data: Path, case: str, method: str, seconds: float) -> str:
+    flags = "--method", method, "--time-limit", str(seconds)
+    if case == "zone":
+        scored = on_zone(data, "plan", ZONE_WEEK, 168, *flags)
+    else:
+        scored = on_network(data, case, *flags)
+    run, verdict = scored.run, scored.verdict
+    print(case, method, f"{run.seconds:.1f} s, {run.peak_mb:.0f} MB", verdict, file=sys.stderr)
+    if not verdict:
+        print(run.errors, file=sys.stderr)
+        return "-" if run.status == 2 else "failed"
+    if bool(verdict["violations"]) != bool(run.result["violations"]):
+        print("mpcd and the referee disagree:", run.result["violations"], file=sys.stderr)
+    cost = verdict["cost"] / 7 if case == "zone" else verdict["cost_per_day"]
+    figure = f"{cost:,.0f}" if cost >= 10_000 else f"{cost:,.2f}"
+    early = f" ({run.seconds:.0f} s)" * (run.seconds < 0.8 * seconds)
+    return figure + "\\*" * bool(verdict["violations"]) + early
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--cases", nargs="+", choices=["zone", *NETWORKS], default=list(SECONDS))
+    methods = [method for method in METHODS if method != "level"]
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=methods)
+    parser.add_argument("--time-limit", type=float, help="in place of each case's own")
+    parser.add_argument("--jobs", type=int, default=2, help="runs at a time, one for each core")
+    options = parser.parse_args()
+    limits = {case: options.time_limit or SECONDS.get(case, 60) for case in options.cases}
+    with ThreadPoolExecutor(options.jobs) as pool:
+        cells = {
+            (case, method): pool.submit(cell, options.data, case, method, limits[case])
+            for case, method in product(limits, options.methods)
+        }
+        print("| Case | Limit |", " | ".join(f"`{method}`" for method in options.methods), "|")
+        print("| --- " * (2 + len(options.methods)) + "|")
+        for case, seconds in limits.items():
+            row = " | ".join(cells[case, method].result() for method in options.methods)
+            print(f"| {case} | {seconds:g} s | {row} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
