@@ -11,6 +11,7 @@ from mpcd_models.hydraulics.run import run_own_controls
 from mpcd_models.planners import milp
 from mpcd_models.planners.network import opening
 from mpcd_models.planners.network.calibration import Calibration
+from mpcd_models.planners.network.cost_to_go import CostToGo, Moves
 from mpcd_models.planners.network.groups import Group, find_groups
 from mpcd_models.planners.network.penalties import Penalties
 from mpcd_models.planners.network.sensitivity import sensitivity, switches_of
@@ -155,3 +156,29 @@ def test_the_deadline_still_ends_a_search_with_an_iteration_limit(tmp_path):
     deadline = ticks(1)
     milp.plan(day_problem(write_town(tmp_path), iterations=10**9), deadline)
     assert -0.1 < deadline() < 0.5
+
+
+def test_rows_solved_together_equal_those_solved_alone(bench):
+    trials, calibration, _ = bench
+    random, plant, probe = np.random.default_rng(0), trials.problem.plant, calibration.probe
+    seconds, settings = random.integers(0, 86400, 20), random.integers(0, 2, (20, 3)) * 1.0
+    volume_m3 = random.uniform(plant.min_m3, plant.max_m3, (20, len(plant.tanks)))
+    volume_m3[::7, 0], automatic = np.inf, calibration.automatic(0)
+    solved, together = probe.solve_each(seconds, settings, volume_m3, automatic, lambda: None)
+    assert solved.all()
+    for i in reversed(range(20)):
+        alone = probe.solve(int(seconds[i]), settings[i], volume_m3[i], automatic)
+        assert together.inflow_m3h[i] == pytest.approx(alone.inflow_m3h, abs=0.1)
+        assert together.power_kw[i] == pytest.approx(alone.power_kw, abs=0.01)
+        assert together.pressure_m[i] == pytest.approx(alone.pressure_m, abs=0.01)
+
+
+def test_the_cost_to_go_knows_that_pumping_comes_in_whole_slots():
+    """A slot draws 30 m3, and a pump gives 50 m3 for 7 and then for 9. The tank may not run dry."""
+    levels_m3 = np.arange(0.0, 100, 0.1)[:, None]
+    origin, on = np.divmod(np.arange(2 * len(levels_m3)), 2)
+    after_m3 = levels_m3[origin] - 30 + 50 * on[:, None]
+    dry = 1000 * (after_m3[:, 0] < 0)
+    search = [Moves(levels_m3, origin, after_m3, price * on + dry) for price in (0, 7, 9)]
+    to_go = CostToGo([search], np.array([100.0]), np.zeros((3, 1)))
+    assert to_go.after(0, np.array([[5.0], [15], [55], [65]])).tolist() == [16, 7, 7, 0]

@@ -1,5 +1,7 @@
 """Single-period solves: what would the network do at this moment, with these pumps?"""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,10 +9,12 @@ from epanet import toolkit as en
 
 from mpcd_models.hydraulics.project import NO_FLOW, Project
 from mpcd_models.hydraulics.toolkit import HydraulicError, indexes
-from mpcd_models.profile import Bools, Floats
+from mpcd_models.profile import Bools, Floats, Ints
 
 ACCURACY = 1e-4
 """Differences between two solves need more than the accuracy that models commonly ask for."""
+WORST_ERROR = 0.05
+_PUMPING = en.FLOW, en.ENERGY, en.PUMP_EFFIC
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Snapshot:
     """These four by pump."""
     pressure_m: Floats
     source_m3h: Floats
-    strain: float
+    strain: Floats
     """Share of its allowed trials that EPANET took to get here from the solve before."""
 
 
@@ -43,49 +47,87 @@ class Probe:
     def _reset(self) -> None:
         project = self._project
         en.initH(project.handle, en.INITFLOW)
-        self._settings = np.full(len(project.links), np.nan)
-        self._volume_m3 = np.full(len(project.tanks), np.nan)
-        self._automatic = np.full((len(project.automatic), 2), np.nan)
+        self._settings: list[float] = [np.nan] * len(project.links)
+        self._volume_m3: list[float] = [np.nan] * len(project.tanks)
+        self._automatic: list[list[float]] = [[]] * len(project.automatic)
 
     def solve(
         self, second: int, settings: Floats, volume_m3: Floats, automatic: Floats
     ) -> Snapshot | None:
         """A tank whose volume is infinite is full. None if EPANET finds no solution."""
+        raw = self._solve(second, settings.tolist(), volume_m3.tolist(), automatic.tolist())
+        return raw and self._snapshot(settings, *map(np.asarray, raw))
+
+    def solve_each(
+        self,
+        seconds: Ints,
+        settings: Floats,
+        volume_m3: Floats,
+        automatic: Floats,
+        check: Callable[[], None],
+    ) -> tuple[Bools, Snapshot]:
+        """Which rows have a solution, and one snapshot with a row for each of those.
+
+        On a small network this is several times faster than to solve them one by one.
+        """
+        states, raws = automatic.tolist(), []
+        for given in zip(seconds.tolist(), settings.tolist(), volume_m3.tolist(), strict=True):
+            check()
+            raws.append(self._solve(given[0], given[1], given[2], states))
+        solved = np.array([raw is not None for raw in raws])
+        nodes, pumps = len(self._project.network.nodes), len(self._project.pumps)
+        parts = (
+            np.reshape([raw[i] for raw in raws if raw], (-1, width))
+            for i, width in enumerate((nodes, nodes, len(_PUMPING) * pumps + 1))
+        )
+        return solved, self._snapshot(settings[solved], *parts)
+
+    def _solve(
+        self,
+        second: int,
+        settings: list[float],
+        volume_m3: list[float],
+        automatic: list[list[float]],
+    ) -> tuple[Floats, Floats, list[float]] | None:
+        """Heads, demands, and the pumps' figures followed by the strain."""
         project, handle = self._project, self._project.handle
         en.settimeparam(handle, en.PATTERNSTART, self._start_s + second)
-        for i in np.flatnonzero(settings != self._settings).tolist():
-            project.set_link(i, float(settings[i]))
-        for k in np.flatnonzero(volume_m3 != self._volume_m3).tolist():
-            full = bool(volume_m3[k] == np.inf)
-            project.set_volume(k, 0.0 if full else float(volume_m3[k]), full)
-        for i in np.flatnonzero((automatic != self._automatic).any(axis=1)).tolist():
-            link, (status, setting) = project.automatic[i], automatic[i].tolist()
+        for i, setting in enumerate(settings):
+            if setting != self._settings[i]:
+                project.set_link(i, setting)
+        for k, m3 in enumerate(volume_m3):
+            if m3 != self._volume_m3[k]:
+                project.set_volume(k, 0.0 if m3 == np.inf else m3, full=m3 == np.inf)
+        for link, state, before in zip(project.automatic, automatic, self._automatic, strict=True):
+            if state == before:
+                continue
+            status, setting = state
             if setting and en.getlinktype(handle, link) not in (en.PIPE, en.GPV):
                 en.setlinkvalue(handle, link, en.SETTING, setting)
             else:
                 en.setlinkvalue(handle, link, en.STATUS, min(status, 1))
-        self._settings, self._volume_m3, self._automatic = settings, volume_m3.copy(), automatic
-        try:
+        self._settings, self._volume_m3, self._automatic = settings, volume_m3, automatic
+        with suppress(HydraulicError):
             project.solve()
-        except HydraulicError:
-            self._reset()
-            return None
-        flow, power_kw, efficiency = (
-            np.array([en.getlinkvalue(handle, pump, what) for pump in project.pumps])
-            for what in (en.FLOW, en.ENERGY, en.PUMP_EFFIC)
-        )
-        demands_m3h = project.node_values(en.DEMAND) * project.m3h
-        snapshot = Snapshot(
-            inflow_m3h=demands_m3h[project.tanks - 1],
+            if en.getstatistic(handle, en.RELATIVEERROR) < WORST_ERROR:
+                pumping = [en.getlinkvalue(handle, p, w) for w in _PUMPING for p in project.pumps]
+                pumping.append(project.strain)
+                return project.node_values(en.HEAD), project.node_values(en.DEMAND), pumping
+        self._reset()
+        return None
+
+    def _snapshot(
+        self, settings: Floats, heads: Floats, demands: Floats, pumping: Floats
+    ) -> Snapshot:
+        project, pumps = self._project, len(self._project.pumps)
+        flow = pumping[..., :pumps]
+        return Snapshot(
+            inflow_m3h=demands[..., project.tanks - 1] * project.m3h,
             flow_m3h=flow * project.m3h,
-            power_kw=power_kw,
-            efficiency=efficiency,
-            dead_head=(settings[: len(flow)] > 0) & (flow <= NO_FLOW),
-            pressure_m=project.heights_m(project.node_values(en.HEAD), project.watched),
-            source_m3h=-demands_m3h[project.sources - 1],
-            strain=project.strain,
+            power_kw=pumping[..., pumps : 2 * pumps],
+            efficiency=pumping[..., 2 * pumps : -1],
+            dead_head=(settings[..., :pumps] > 0) & (flow <= NO_FLOW),
+            pressure_m=project.heights_m(heads, project.watched),
+            source_m3h=demands[..., project.sources - 1] * -project.m3h,
+            strain=pumping[..., -1],
         )
-        if not en.getstatistic(handle, en.RELATIVEERROR) < 0.05:
-            self._reset()
-            return None
-        return snapshot

@@ -5,7 +5,7 @@ for a linear model. The relaxation's levels and prices for water only guide the 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import islice, product
 from math import ceil, prod
 
@@ -14,6 +14,7 @@ import numpy as np
 from mpcd_models.hydraulics.probe import Snapshot
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.planners.network.calibration import Calibration
+from mpcd_models.planners.network.cost_to_go import CostToGo, Moves
 from mpcd_models.planners.network.groups import Group, State
 from mpcd_models.planners.network.layout import staffed
 from mpcd_models.planners.network.linearise import Step
@@ -27,9 +28,13 @@ FOLLOWED = 4
 CELLS, STRATA = 50, 15
 """Schedules whose volumes agree to one cell of each band are alike. The beam is shared evenly
 among strata of the water in store, since the cheapest schedules are those about to run dry."""
+FINE_CELLS = 1000
+"""The same where the cost to go is known, which needs no strata."""
 STRAYING = 0.05
 """Price of being a whole band off the relaxation, in mean costs of a step for each group."""
 FINALISTS = 40
+DOOMED = 0.8
+"""So much of the price of a broken limit behind the best, a schedule goes to the back."""
 
 
 @dataclass
@@ -84,9 +89,14 @@ class Lookahead:
         start_costs = np.append(trials.penalties.start_costs, np.zeros(len(trials.decisions)))
         self._start_costs = start_costs[[kind[0] for kind in self._kinds]]
         self._counted = np.isfinite(self._allowed[0]) | (self._start_costs > 0)
+        self.moves: list[Moves] = []
+        """By slot, all that were simulated."""
 
-    def timetables(self, seconds: float) -> Iterator[Floats]:
-        """The best that can be found in about so long, best first."""
+    def timetables(self, seconds: float, earlier: list[list[Moves]]) -> Iterator[Floats]:
+        """The best that can be found in about so long, best first.
+
+        The moves of `earlier` searches, if any are given, guide it in place of the relaxation.
+        """
         trials, problem = self._trials, self._trials.problem
         was = problem.past.running if problem.past else ()
         running = np.array(
@@ -97,16 +107,21 @@ class Lookahead:
         beam = _Beam(np.zeros(1), problem.initial_m3[None], running, running, running * 0, *sums)
         end_s, solves, trail = trials.seconds_left() - seconds, FOLLOWED, []
         slots = len(trials.slots_s) - 1
+        water_value = self._relaxed.water_value[list(map(self._step_of, range(slots)))]
+        to_go = CostToGo(earlier, self._calibration.band_m3, water_value) if earlier else None
         for slot in range(slots):
-            before_s = trials.seconds_left()
+            before_s, before = trials.seconds_left(), beam
             beam, parents, chosen = self._extend(beam, slot, solves)
             each_s = max(before_s - trials.seconds_left(), 1e-6) / len(parents)
             solves = max(int((trials.seconds_left() - end_s) / (slots - slot) / each_s), FOLLOWED)
-            kept = self._spread(beam, self._score(beam, slot))[: ceil(solves / FOLLOWED)]
+            cost = beam.cost + self._penalty(beam, slot)
+            spent = cost - before.cost[parents]
+            self.moves.append(Moves(before.volume_m3, parents, beam.volume_m3, spent))
+            score = cost + to_go.after(slot, beam.volume_m3) if to_go else self._score(beam, slot)
+            kept = self._spread(beam, score, bool(to_go))[: ceil(solves / FOLLOWED)]
             if slot == slots - 1:
-                kept = np.argsort(beam.cost + self._penalty(beam, slot))[:FINALISTS]
-            beam = beam.take(kept)
-            beam.cost += self._penalty(beam, slot)
+                kept = np.argsort(cost)[:FINALISTS]
+            beam = replace(beam, cost=cost).take(kept)
             trail.append((parents[kept], chosen[kept]))
         rows: Ints = np.arange(len(beam.cost))
         columns = []
@@ -181,13 +196,12 @@ class Lookahead:
                 guess.cost += self._charge(guess, slot, readings, readings)
             rows = rows[self._spread(guess, self._score(guess, slot))[:solves]]
         grown = grown.take(rows)
-        readings = np.zeros((len(rows), 2, self._terms.gauges))
-        for i, settings in enumerate(options[option[rows]]):
-            grown.cost[i] += self._simulate(slot, t, settings, grown.volume_m3[i], readings[i])
+        cost, mean, most = self._simulate(slot, t, options[option[rows]], grown.volume_m3)
+        grown.cost += cost
         moved_m3 = np.abs(grown.volume_m3 - beam.volume_m3[parents[rows]])
         grown.cost += moved_m3 @ problem.plant.flow_weights
         if self._terms.charged or self._terms.ruled:
-            grown.cost += self._charge(grown, slot, readings[:, 0], readings[:, 1])
+            grown.cost += self._charge(grown, slot, mean, most)
         return grown, parents[rows], options[option[rows]]
 
     def _readings(self, seen: Snapshot | None) -> Floats:
@@ -219,37 +233,48 @@ class Lookahead:
         return np.asarray(cost)
 
     def _simulate(
-        self, slot: int, t: int, decided: Floats, volume_m3: Floats, readings: Floats
-    ) -> float:
-        """Moves `volume_m3` on through the slot in EPANET's own steps, and returns the cost.
+        self, slot: int, t: int, decided: Floats, volume_m3: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Moves each row of `volume_m3` on through the slot, in EPANET's own steps.
 
-        Fills in `readings`, [(mean, most), gauge].
+        Returns each row's cost, and the mean and the greatest of its readings.
         """
         trials, calibration, top_m3 = self._trials, self._calibration, self._calibration.top_m3
-        trials.check_time()
-        second, end_s = trials.slots_s[slot : slot + 2].tolist()
-        problem, settings, cost = trials.problem, trials.link_settings(decided, second), 0.0
-        step_s = hydraulics_of(problem).network.hydraulic_step_s
-        slot_s = end_s - second
-        while second < end_s:
-            levels = np.where(volume_m3 >= top_m3, np.inf, volume_m3)
-            seen = calibration.probe.solve(second, settings, levels, calibration.automatic(t))
-            if seen is None:
-                return 1e3 * trials.penalties.typical_cost
-            filling = (seen.inflow_m3h > 1e-6) & (volume_m3 < top_m3)
-            to_fill_h = ((top_m3 - volume_m3)[filling] / seen.inflow_m3h[filling]).min(initial=1e6)
-            span_s = min(step_s - second % step_s, end_s - second, max(ceil(to_fill_h * HOUR_S), 1))
-            faults = trials.penalties.service_rate(calibration.headroom(seen), seen.dead_head)
-            prices = self._terms.prices_over(np.array([second, second + span_s]))[0]
-            cost += (seen.power_kw @ prices + 10 * faults) * span_s / HOUR_S
-            if readings.size:
-                readings[0] += (now := self._readings(seen)) * span_s / slot_s
-                np.maximum(readings[1], now, out=readings[1])
-            np.minimum(volume_m3 + seen.inflow_m3h * span_s / HOUR_S, top_m3, out=volume_m3)
-            second += span_s
-            if ((volume_m3 > self._high_m3) | (volume_m3 < self._low_m3)).any():
-                cost += trials.penalties.start_breach
-        return float(cost)
+        penalties, (begin_s, end_s) = trials.penalties, trials.slots_s[slot : slot + 2].tolist()
+        settings, automatic = trials.link_settings(decided, begin_s), calibration.automatic(t)
+        step_s = hydraulics_of(trials.problem).network.hydraulic_step_s
+        seconds, cost = np.full(len(decided), begin_s), np.zeros(len(decided))
+        mean, most = np.zeros((2, len(decided), self._terms.gauges))
+        prices = self._terms.prices_over(np.arange(begin_s, end_s + 1))
+        price_sums = np.cumsum(np.vstack([prices[0] * 0, prices]), axis=0) / HOUR_S
+        # EPANET starts from its last solution, so like follows like.
+        rows = np.lexsort((volume_m3[:, 0], *decided.T))
+        while len(rows := rows[seconds[rows] < end_s]):
+            levels = np.where(volume_m3[rows] >= top_m3, np.inf, volume_m3[rows])
+            solved, seen = calibration.probe.solve_each(
+                seconds[rows], settings[rows], levels, automatic, trials.check_time
+            )
+            cost[rows[~solved]] = 1e3 * penalties.typical_cost
+            if not len(rows := rows[solved]):
+                break
+            now_s, room_m3 = seconds[rows], top_m3 - volume_m3[rows]
+            filling = (seen.inflow_m3h > 1e-6) & (room_m3 > 0)
+            fills_h = np.divide(room_m3, seen.inflow_m3h, out=filling * 0 + 1e6, where=filling)
+            span_s = np.minimum(step_s - now_s % step_s, end_s - now_s)
+            span_s = np.ceil(fills_h.min(axis=1) * HOUR_S).clip(1, span_s).astype(int)
+            faults = penalties.service_rate(calibration.headroom(seen), seen.dead_head)
+            paid = price_sums[now_s + span_s - begin_s] - price_sums[now_s - begin_s]
+            cost[rows] += (seen.power_kw * paid).sum(axis=1) + 10 * faults * span_s / HOUR_S
+            if self._terms.gauges:
+                readings = self._readings(seen)
+                mean[rows] += readings * span_s[:, None] / (end_s - begin_s)
+                most[rows] = np.maximum(most[rows], readings)
+            after_m3 = volume_m3[rows] + seen.inflow_m3h * span_s[:, None] / HOUR_S
+            volume_m3[rows] = after_m3 = np.minimum(after_m3, top_m3)
+            seconds[rows] += span_s
+            outside = (after_m3 > self._high_m3) | (after_m3 < self._low_m3)
+            cost[rows] += outside.any(axis=1) * penalties.start_breach
+        return cost, mean, most
 
     def _penalty(self, beam: _Beam, slot: int) -> Floats:
         penalties, volume_m3 = self._trials.penalties, beam.volume_m3
@@ -297,24 +322,36 @@ class Lookahead:
             * straying
         )
 
-    def _spread(self, beam: _Beam, score: Floats) -> Ints:
+    def _spread(self, beam: _Beam, score: Floats, informed: bool = False) -> Ints:
         """Unlike schedules, in an order that takes the best of each stratum in turn."""
         band_m3, order = self._calibration.band_m3, np.argsort(score, kind="stable")
         fill = (beam.volume_m3[order] - self._trials.problem.plant.min_m3) / band_m3
-        history = np.hstack(
-            [part[order][:, self._counted] for part in (beam.running, beam.first, beam.starts)]
+        running, first, starts = (
+            part[order][:, self._counted] for part in (beam.running, beam.first, beam.starts)
         )
-        unlike = np.sort(
-            np.unique(np.hstack([np.floor(fill * CELLS), history]), axis=0, return_index=True)[1]
+        best = _first_alike(
+            np.hstack([np.floor(fill * (FINE_CELLS if informed else CELLS)), running, first])
         )
+        # A dearer schedule in the same cell is worth keeping only for the starts that it has left.
+        thrifty = (starts < starts[best]).any(axis=1) | (best == np.arange(len(order)))
+        unlike = thrifty & (_first_alike(np.column_stack([best, starts])) == np.arange(len(order)))
         order, fill = order[unlike], fill[unlike]
-        stratum = np.floor(fill.mean(axis=1) * STRATA) + 1000 * beam.starts[order][
-            :, self._counted
-        ].sum(axis=1)
+        stratum = 1000.0 * starts[unlike].sum(axis=1)
+        if not informed:
+            stratum += np.floor(fill.mean(axis=1) * STRATA)
         by_stratum = np.argsort(stratum, kind="stable")
         place = np.empty(len(order))
         place[by_stratum] = np.arange(len(order)) - np.searchsorted(
             stratum[by_stratum], stratum[by_stratum]
         )
-        doomed = score[order] > score.min() + self._trials.penalties.start_breach * 4
+        doomed = score[order] > score.min() + self._trials.penalties.start_breach * DOOMED
         return order[np.lexsort((place, doomed))]
+
+
+def _first_alike(rows: Floats | Ints) -> Ints:
+    """For each row, the first that equals it."""
+    order = np.lexsort(rows.T)
+    begins = np.r_[True, np.diff(rows[order], axis=0).any(axis=1)]
+    firsts = np.empty_like(order)
+    firsts[order] = order[begins][np.cumsum(begins) - 1]
+    return firsts

@@ -1,6 +1,7 @@
 """The order of work on a network: calibrate, solve and simulate until they agree, then polish."""
 
 import logging
+from collections.abc import Iterator
 from itertools import count, zip_longest
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from mpcd_models.planners.highs import Solver
 from mpcd_models.planners.network.anneal import Annealer
 from mpcd_models.planners.network.calibration import Calibration
+from mpcd_models.planners.network.cost_to_go import Moves
 from mpcd_models.planners.network.groups import Group
 from mpcd_models.planners.network.layout import lay_out
 from mpcd_models.planners.network.linearise import Step, UnsolvableStep, linearise
@@ -42,7 +44,10 @@ MILP_GAP = 0.1
 COUNTED_NODES = 20
 """Under an iteration limit, these stand in for the MILP's time."""
 FINEST_TIMED_GRID_S = 900
-LOOKAHEAD_SHARES = (0.02, 0.05, 0.1, 0.2, 0.3)
+FIRST_SHARES, WIDER_SHARES, INFORMED_SHARES = (0.02, 0.05, 0.15), (0.25, 0.3), (0.08,) * 8
+"""Of the time, for each beam search."""
+INFORMATIVE_MOVES = 200
+"""For each slot and tank. Fewer say too little of the cost to go; the beam is then widened."""
 ANNEALING_RUNS = 1500
 """Annealing is worth starting only with time for so many runs."""
 HEATS = (0.002, 0.002, 0.001, 0.0003)
@@ -210,10 +215,20 @@ class Search:
         error = np.abs(tried.run.volume_at(edges_s) - planned_m3) / self._calibration.band_m3
         return tried, float(error.max())
 
+    def _beams(self, searches: list[list[Moves]]) -> Iterator[tuple[float, list[list[Moves]]]]:
+        """Each search's share of the time, and which of those made so far are to guide it."""
+        yield from ((share, []) for share in FIRST_SHARES)
+        moves = np.mean([len(slot.cost) for slot in searches[-1]])
+        if moves >= INFORMATIVE_MOVES * len(self._calibration.band_m3):
+            yield from ((share, searches) for share in INFORMED_SHARES)
+        else:
+            yield from ((share, []) for share in WIDER_SHARES)
+
     def _round_to_grid(self, base: Trial) -> None:
         trials = self._trials
         caution_m3 = np.zeros(len(self._calibration.band_m3))
-        for share in LOOKAHEAD_SHARES:
+        searches: list[list[Moves]] = []
+        for share, earlier in self._beams(searches):
             if not (modelled := self._modelled(base, ROUNDS[0], np.ones((0, 0)), starts=False)):
                 return
             relaxed = solved_relaxation(modelled[1], trials, base)
@@ -225,12 +240,13 @@ class Search:
             )
             tried: list[Trial] = []
             stop_s = trials.seconds_left() - seconds * 1.2
-            for timetable in ahead.timetables(seconds):
+            for timetable in ahead.timetables(seconds, earlier):
                 tried += filter(None, [trials.attempt(timetable)])
                 if tried and (tried[-1].valid or trials.seconds_left() < stop_s):
                     break
             base = min(tried, key=lambda trial: (not trial.valid, trial.merit), default=base)
             self._note("rounded", base)
+            searches.append(ahead.moves)
             self._passes += 1
             if self._done:
                 return
