@@ -10,7 +10,7 @@ from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array  # type: ignore[import-untyped]
+from scipy.sparse import csr_array
 
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Bools, Floats, Ints

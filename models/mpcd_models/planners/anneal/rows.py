@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array  # type: ignore[import-untyped]
+from scipy.sparse import csr_array
 
 from mpcd_models.planners.anneal.model import OWN, Charges, Part, Peak, Signals
 from mpcd_models.problem import Problem

@@ -1,13 +1,14 @@
-"""A linear programme put together from arrays, since Pyomo takes too long at this size."""
+"""A linear programme put together from arrays, since Pyomo takes too long at this size.
+
+Small ones do without SciPy: beside Pyomo, which then loads much of it, it takes a second to import.
+"""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
-import piqp  # type: ignore[import-untyped]
 from numpy.typing import ArrayLike
-from scipy import sparse  # type: ignore[import-untyped]
 
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, Ints
@@ -19,6 +20,15 @@ PRECISION = 1e-6
 MOST_ITERATIONS, FEWEST_ITERATIONS = 150, 10
 TRIAL_COLUMNS = 100_000
 """With so many, a first iteration may take a second; with twice as many, four."""
+
+
+class _Packed(NamedTuple):
+    """Compressed columns, under SciPy's names."""
+
+    data: Floats
+    indices: Ints
+    indptr: Ints
+    shape: tuple[int, int]
 
 
 class Matrix:
@@ -69,7 +79,7 @@ class Matrix:
         return (self._interior if self._width >= LARGE else self._simplex)(deadline)
 
     def _simplex(self, deadline: Deadline) -> float | None:
-        highs = simplex(*self.arrays)
+        highs = simplex(self._packed(), *self._vectors())
         optimum = solved(highs, deadline)
         if optimum is not None:
             self.values = np.array(highs.getSolution().col_value)
@@ -77,6 +87,9 @@ class Matrix:
 
     def _interior(self, deadline: Deadline) -> float | None:
         """By PIQP, which factorises these chains of steps far faster than HiGHS solves them."""
+        import piqp  # type: ignore[import-untyped]
+        from scipy import sparse
+
         whole, cost, (_, most), (low, high) = self.arrays
         used, equal = most > 0, low == high
         if (left_s := deadline()) < (used.sum() / TRIAL_COLUMNS) ** 2:
@@ -119,11 +132,22 @@ class Matrix:
     @cached_property
     def arrays(self) -> tuple[Any, Floats, Floats, Floats]:
         """The sparse matrix, the costs, and the [least, most] of the columns and of the rows."""
+        from scipy import sparse
+
+        packed = self._packed()
+        return sparse.csc_array(packed[:3], packed.shape), *self._vectors()
+
+    def _packed(self) -> _Packed:
         rows, columns, values = (np.concatenate(a) for a in zip(*self._entries, strict=True))
-        matrix = sparse.csc_array((values, (rows, columns)), (self._height, self._width))
-        matrix.eliminate_zeros()
+        places, which = np.unique(columns.astype(int) * self._height + rows, return_inverse=True)
+        sums = np.bincount(which, values).astype(float)
+        columns, rows = np.divmod(places[sums != 0].astype(int), self._height)
+        firsts = np.searchsorted(columns, np.arange(self._width + 1))
+        return _Packed(sums[sums != 0], rows, firsts, (self._height, self._width))
+
+    def _vectors(self) -> tuple[Floats, Floats, Floats]:
         cost, most = np.hstack(self._columns)
-        return matrix, cost, np.array([np.zeros(self._width), most]), np.hstack(self._rows)
+        return cost, np.array([np.zeros(self._width), most]), np.hstack(self._rows)
 
 
 def simplex(matrix: Any, cost: Floats, columns: Floats, rows: Floats) -> Any:

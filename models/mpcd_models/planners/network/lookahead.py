@@ -352,6 +352,6 @@ def _first_alike(rows: Floats | Ints) -> Ints:
     """For each row, the first that equals it."""
     order = np.lexsort(rows.T)
     begins = np.r_[True, np.diff(rows[order], axis=0).any(axis=1)]
-    firsts = np.empty_like(order)
+    firsts: Ints = np.empty_like(order)
     firsts[order] = order[begins][np.cumsum(begins) - 1]
     return firsts

@@ -63,7 +63,7 @@ class Search:
     def __init__(self, trials: Trials, calibration: Calibration, groups: list[Group]) -> None:
         self._trials, self._calibration, self._groups = trials, calibration, groups
         self._budget_s = trials.seconds_left()
-        affordable = trials.run_s * len(calibration.band_m3) < self._budget_s / 40
+        affordable = trials.run_s * len(calibration.band_m3) < self._budget_s / 100
         self._timing = Timing(trials, calibration, groups, affordable and not trials.problem.past)
         self._random = np.random.default_rng(trials.problem.effort.seed)
         self._passes = 0
