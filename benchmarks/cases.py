@@ -9,7 +9,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from measure import Run, referee, run_mpcd
+from measure import MPCD, Program, Run, referee, run_mpcd
 
 ANYTOWN = "--grid 60 --never-full --min-pressure 55=42 --min-pressure 90=51 --min-pressure 170=30"
 DRIVES = "--variable-speed PU1 --variable-speed PU2 --variable-speed PU3"
@@ -34,29 +34,37 @@ class Scored:
     verdict: dict[str, Any]
     """Empty if the command made no schedule."""
 
+    @property
+    def valid(self) -> bool:
+        return bool(self.verdict) and not self.verdict["violations"]
 
-def network_file(data: Path, case: str) -> tuple[Path, list[str]]:
-    """With the case's flags."""
-    name, flags = NETWORKS[case]
-    return data / "networks" / f"{name}.inp", flags.split()
+    @property
+    def cost_per_day(self) -> float:
+        from_total = self.verdict.get("cost", 0) * 24 / self.run.result["hours"]
+        return float(self.verdict.get("cost_per_day", from_total))
 
 
-def on_network(data: Path, case: str, *more: str) -> Scored:
-    network, flags = network_file(data, case)
+def planned(data: Path, case: str, *more: str, program: Program = MPCD) -> Scored:
+    """One of `NETWORKS`, or a week of the "zone"."""
+    if case == "zone":
+        return on_zone(data, "plan", ZONE_WEEK, 168, *more, program=program)
+    name, listed = NETWORKS[case]
+    network, flags = data / "networks" / f"{name}.inp", listed.split()
     with tempfile.TemporaryDirectory() as folder:
         events = Path(folder) / "events.csv"
-        run = run_mpcd("plan", network, *flags, *more, "--events", events)
-        judged = data / "referee.py", network, events, *flags
-        return Scored(run, referee(*judged) if run.result else {})
+        run = run_mpcd("plan", network, *flags, *more, "--events", events, program=program)
+        return Scored(run, run.result and referee(data / "referee.py", network, events, *flags))
 
 
-def on_zone(data: Path, command: str, start: date, hours: int, *more: str) -> Scored:
+def on_zone(
+    data: Path, command: str, start: date, hours: int, *more: str, program: Program = MPCD
+) -> Scored:
     site, demand = data / "zone/site.toml", data / "zone/demand.csv"
     span = ["--start", f"{start}T00:00", "--hours", str(hours)]
     with tempfile.TemporaryDirectory() as folder:
         events = Path(folder) / "events.csv"
-        given = "--demand", demand, *span, "--grid", "60", *more, "--events", events
-        run = run_mpcd(command, site, *given)
-        free_end = ["--free-end"] if command == "replay" else []
-        judged = data / "zone_referee.py", site, demand, events, *span, *free_end
-        return Scored(run, referee(*judged) if run.result else {})
+        flags = *span, "--grid", "60", *more, "--events", str(events)
+        run = run_mpcd(command, site, "--demand", demand, *flags, program=program)
+        span += ["--free-end"] if command == "replay" else []
+        script = data / "zone_referee.py"
+        return Scored(run, run.result and referee(script, site, demand, events, *span))

@@ -10,6 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+Program = tuple[str | Path, ...]
+MPCD: Program = (Path(sys.executable).with_name("mpcd"),)
+
 
 @dataclass(frozen=True)
 class Run:
@@ -22,9 +25,9 @@ class Run:
     """Of the largest process."""
 
 
-def run_mpcd(*arguments: str | Path) -> Run:
+def run_mpcd(*arguments: str | Path, program: Program = MPCD) -> Run:
     began = time.monotonic()
-    command = [Path(sys.executable).with_name("mpcd"), *arguments, "--json"]
+    command = [*program, *arguments, "--json"]
     with tempfile.TemporaryFile("w+") as log:
         process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True)
         assert process.stdout

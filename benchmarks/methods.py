@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
 
-from cases import NETWORKS, ZONE_WEEK, on_network, on_zone
+from cases import NETWORKS, planned
 from mpcd_models.planners import METHODS
 
 SECONDS = {"zone": 30, "anytown-3": 30, "vanzyl": 30, "net3": 30, "richmond": 30}
@@ -18,10 +18,7 @@ SECONDS |= {"ctown": 120, "ctown-case1": 120, "ctown-case2": 120, "net6": 120}
 
 def cell(data: Path, case: str, method: str, seconds: float) -> str:
     flags = "--method", method, "--time-limit", str(seconds)
-    if case == "zone":
-        scored = on_zone(data, "plan", ZONE_WEEK, 168, *flags)
-    else:
-        scored = on_network(data, case, *flags)
+    scored = planned(data, case, *flags)
     run, verdict = scored.run, scored.verdict
     print(case, method, f"{run.seconds:.1f} s, {run.peak_mb:.0f} MB", verdict, file=sys.stderr)
     if not verdict:
@@ -29,7 +26,7 @@ def cell(data: Path, case: str, method: str, seconds: float) -> str:
         return "-" if run.status == 2 else "failed"
     if bool(verdict["violations"]) != bool(run.result["violations"]):
         print("mpcd and the referee disagree:", run.result["violations"], file=sys.stderr)
-    cost = verdict["cost"] / 7 if case == "zone" else verdict["cost_per_day"]
+    cost = scored.cost_per_day
     figure = f"{cost:,.0f}" if cost >= 10_000 else f"{cost:,.2f}"
     early = f" ({run.seconds:.0f} s)" * (run.seconds < 0.8 * seconds)
     return figure + "\\*" * bool(verdict["violations"]) + early

@@ -8,7 +8,8 @@ from datetime import timedelta
 from mpcd.alarms import Alarms
 from mpcd.clock import Clock
 from mpcd.course import Course
-from mpcd.guard import Guard, Moment, Objection
+from mpcd.guard import Guard, Moment
+from mpcd.lineup import Objection
 from mpcd.readings import PlantLink, Reading
 from mpcd.run_log import RunLog
 from mpcd.shared_limits import Needs, needs_of

@@ -18,7 +18,7 @@ class Solution:
 
 
 class Solver:
-    """Keeps one model in HiGHS from solve to solve. Only the values of variables may change."""
+    """Keeps one model in HiGHS from solve to solve. It sees no change unless it is told."""
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
         self.model = model
@@ -59,6 +59,10 @@ class Solver:
             return None
         results.solution_loader.load_vars()
         return Solution(results.incumbent_objective, results.objective_bound)
+
+    def update(self, variables: list[Expression]) -> None:
+        """Their bounds or domains have changed."""
+        self._highs.update_variables(variables)
 
     def duals(self, constraint: pyo.Constraint) -> dict[Any, float]:
         """By index, after a relaxed solve."""

@@ -5,7 +5,6 @@ that the others have found. The answer is the best schedule that was simulated.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -30,8 +29,7 @@ def objection(problem: Problem) -> str | None:
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
-    # The iterations are the field's to count, so the trials are left to go by the clock.
-    with opened(replace(problem, effort=Effort()), deadline) as (trials, base):
+    with opened(problem, deadline) as (trials, base):
         if base:
             _search(trials, base, problem.effort)
     return Plan(best_schedule(trials), "aefa")

@@ -2,7 +2,6 @@
 
 import logging
 from contextlib import suppress
-from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -31,8 +30,7 @@ PATIENCE, CLOSED_LOOP_ROUNDS = 12, 3
 
 
 def best_schedule(problem: Problem, deadline: Deadline) -> Schedule:
-    unpaced = replace(problem, effort=replace(problem.effort, iterations=None))
-    with opening.opened(unpaced, deadline) as (trials, base):
+    with opening.opened(problem, deadline) as (trials, base):
         if base:
             with opening.calibrated(trials, base) as calibrated, suppress(UnsolvableStep):
                 _Rounds(trials, *calibrated, Pace(problem.effort, trials.seconds_left)).run(base)

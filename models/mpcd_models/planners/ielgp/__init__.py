@@ -4,15 +4,13 @@
 `feedback` the iteration. Each says where it departs from the paper.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from mpcd_models.planners.ielgp.feedback import iterate
 from mpcd_models.planners.ielgp.starts import counts_starts
 from mpcd_models.planners.network.opening import best_schedule, calibrated, opened
 from mpcd_models.planners.network.terms import Terms
-from mpcd_models.problem import Deadline, Effort, Plan, Problem
+from mpcd_models.problem import Deadline, Plan, Problem
 
 MOST_COUNTED = 1000
 """Pumps times steps, where starts are counted: each takes a binary."""
@@ -40,9 +38,7 @@ def objection(problem: Problem) -> str | None:
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
-    # An iteration here is one programme, so `Trials` is not to count its own kind.
-
-    with opened(replace(problem, effort=Effort()), deadline) as (trials, base):
+    with opened(problem, deadline) as (trials, base):
         if base:
             with calibrated(trials, base) as (calibration, groups):
                 iterate(trials, calibration, groups, base, problem.effort)

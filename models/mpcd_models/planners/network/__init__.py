@@ -6,7 +6,7 @@ from mpcd_models.problem import Deadline, Plan, Problem
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
-    with opened(problem, deadline) as (trials, base):
+    with opened(problem, deadline, counted=True) as (trials, base):
         if base:
             with calibrated(trials, base) as (calibration, groups):
                 Search(trials, calibration, groups).run(base)

@@ -5,7 +5,7 @@ for a linear model. The relaxation's levels and prices for water only guide the 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from itertools import islice, product
 from math import ceil, prod
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from mpcd_models.hydraulics.probe import Snapshot
 from mpcd_models.hydraulics.project import hydraulics_of
+from mpcd_models.planners.network.beam import Beam
 from mpcd_models.planners.network.calibration import Calibration
 from mpcd_models.planners.network.cost_to_go import CostToGo, Moves
 from mpcd_models.planners.network.groups import Group, State
@@ -25,32 +26,11 @@ from mpcd_models.profile import HOUR_S, Floats, Ints
 MOST_COMBINATIONS = 48
 FOLLOWED = 4
 """Of the combinations, so many are simulated for each schedule in the beam, on average."""
-CELLS, STRATA = 50, 15
-"""Schedules whose volumes agree to one cell of each band are alike. The beam is shared evenly
-among strata of the water in store, since the cheapest schedules are those about to run dry."""
-FINE_CELLS = 1000
-"""The same where the cost to go is known, which needs no strata."""
 STRAYING = 0.05
 """Price of being a whole band off the relaxation, in mean costs of a step for each group."""
 FINALISTS = 40
 DOOMED = 0.8
 """So much of the price of a broken limit behind the best, a schedule goes to the back."""
-
-
-@dataclass
-class _Beam:
-    """One row for each partial schedule; `running`, `first` and `starts` are by kind of pump."""
-
-    cost: Floats
-    volume_m3: Floats
-    running: Ints
-    first: Ints
-    starts: Ints
-    peaks_kw: Floats
-    tallied: Floats
-
-    def take(self, rows: Ints) -> "_Beam":
-        return _Beam(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 class Lookahead:
@@ -104,7 +84,7 @@ class Lookahead:
         )
         # The peaks that the relaxation pays for are taken as paid.
         sums = np.array([self._relaxed.peaks_kw]), np.zeros_like(self._weights[:1])
-        beam = _Beam(np.zeros(1), problem.initial_m3[None], running, running, running * 0, *sums)
+        beam = Beam(np.zeros(1), problem.initial_m3[None], running, running, running * 0, *sums)
         end_s, solves, trail = trials.seconds_left() - seconds, FOLLOWED, []
         slots = len(trials.slots_s) - 1
         water_value = self._relaxed.water_value[list(map(self._step_of, range(slots)))]
@@ -157,7 +137,7 @@ class Lookahead:
                 rows[-1] = group.applied(state, rows[-1])
         return np.array(rows)
 
-    def _extend(self, beam: _Beam, slot: int, solves: int) -> tuple[_Beam, Ints, Floats]:
+    def _extend(self, beam: Beam, slot: int, solves: int) -> tuple[Beam, Ints, Floats]:
         """The most promising continuations, simulated; the row and the settings of each."""
         trials, problem, t = self._trials, self._trials.problem, self._step_of(slot)
         options = self._combinations(t)
@@ -208,7 +188,7 @@ class Lookahead:
         terms = self._terms
         return terms.readings(seen.power_kw, seen.source_m3h) if seen else np.zeros(terms.gauges)
 
-    def _charge(self, beam: _Beam, slot: int, mean: Floats, most: Floats) -> Floats:
+    def _charge(self, beam: Beam, slot: int, mean: Floats, most: Floats) -> Floats:
         """What a slot's readings, [row, gauge], add to the cost. Moves peaks and tallies on."""
         penalties, terms, edges_s = self._trials.penalties, self._terms, self._trials.slots_s
         edges_s = edges_s[slot : slot + 2]
@@ -276,7 +256,7 @@ class Lookahead:
             cost[rows] += outside.any(axis=1) * penalties.start_breach
         return cost, mean, most
 
-    def _penalty(self, beam: _Beam, slot: int) -> Floats:
+    def _penalty(self, beam: Beam, slot: int) -> Floats:
         penalties, volume_m3 = self._trials.penalties, beam.volume_m3
         outside_m3 = np.maximum(self._low_m3 - volume_m3, 0)
         daring_m3 = np.maximum(
@@ -298,7 +278,7 @@ class Lookahead:
             )
         return np.asarray(penalty)
 
-    def _score(self, beam: _Beam, slot: int) -> Floats:
+    def _score(self, beam: Beam, slot: int) -> Floats:
         trials, problem = self._trials, self._trials.problem
         planned_m3 = [
             np.interp(trials.slots_s[slot + 1], problem.edges_s, v)
@@ -322,36 +302,8 @@ class Lookahead:
             * straying
         )
 
-    def _spread(self, beam: _Beam, score: Floats, informed: bool = False) -> Ints:
-        """Unlike schedules, in an order that takes the best of each stratum in turn."""
-        band_m3, order = self._calibration.band_m3, np.argsort(score, kind="stable")
-        fill = (beam.volume_m3[order] - self._trials.problem.plant.min_m3) / band_m3
-        running, first, starts = (
-            part[order][:, self._counted] for part in (beam.running, beam.first, beam.starts)
-        )
-        best = _first_alike(
-            np.hstack([np.floor(fill * (FINE_CELLS if informed else CELLS)), running, first])
-        )
-        # A dearer schedule in the same cell is worth keeping only for the starts that it has left.
-        thrifty = (starts < starts[best]).any(axis=1) | (best == np.arange(len(order)))
-        unlike = thrifty & (_first_alike(np.column_stack([best, starts])) == np.arange(len(order)))
-        order, fill = order[unlike], fill[unlike]
-        stratum = 1000.0 * starts[unlike].sum(axis=1)
-        if not informed:
-            stratum += np.floor(fill.mean(axis=1) * STRATA)
-        by_stratum = np.argsort(stratum, kind="stable")
-        place = np.empty(len(order))
-        place[by_stratum] = np.arange(len(order)) - np.searchsorted(
-            stratum[by_stratum], stratum[by_stratum]
-        )
-        doomed = score[order] > score.min() + self._trials.penalties.start_breach * DOOMED
-        return order[np.lexsort((place, doomed))]
-
-
-def _first_alike(rows: Floats | Ints) -> Ints:
-    """For each row, the first that equals it."""
-    order = np.lexsort(rows.T)
-    begins = np.r_[True, np.diff(rows[order], axis=0).any(axis=1)]
-    firsts: Ints = np.empty_like(order)
-    firsts[order] = order[begins][np.cumsum(begins) - 1]
-    return firsts
+    def _spread(self, beam: Beam, score: Floats, informed: bool = False) -> Ints:
+        trials = self._trials
+        fill = (beam.volume_m3 - trials.problem.plant.min_m3) / self._calibration.band_m3
+        doomed = score > score.min() + trials.penalties.start_breach * DOOMED
+        return beam.spread(score, doomed, fill, self._counted, informed)

@@ -49,11 +49,16 @@ _learned = _Learned()
 
 
 @contextmanager
-def opened(problem: Problem, deadline: Deadline) -> Iterator[tuple[Trials, Trial | None]]:
+def opened(
+    problem: Problem, deadline: Deadline, counted: bool = False
+) -> Iterator[tuple[Trials, Trial | None]]:
     """The trials, and the one to start from; None if there is nothing to decide or no time.
 
-    Running out of time ends the block.
+    Running out of time ends the block. With `counted`, an iteration limit counts EPANET's solves;
+    otherwise it is the caller's to keep.
     """
+    if not counted:
+        problem = replace(problem, effort=replace(problem.effort, iterations=None))
     if not (prices := problem.prices).values.any():
         # Where power is free, use as little of it as can be.
         token = np.full_like(prices.values, TOKEN_PRICE if Terms(problem).charged else 1)

@@ -20,7 +20,7 @@ def add_starts(
     u[t,g,s] <= b[t-1,g,s] + b[t,g,s]: one switch a step, at any moment of it.
     """
     problem, penalties, costs = trials.problem, trials.penalties, []
-    model.ending = pyo.VarList(domain=pyo.Binary)
+    model.ending, model.ending_by_step = pyo.VarList(domain=pyo.Binary), []
     for g, group in enumerate(groups):
         tables = [step.tables[g] for step in steps]
         shares = [
@@ -57,6 +57,7 @@ def _boundary_states(
     for t in range(len(shares) + 1):
         around = {(counts, 1.0) for share in shares[max(t - 1, 0) : t + 1] for counts, _ in share}
         marks.append({state: model.ending.add() for state in sorted(around)})
+        model.ending_by_step += [(max(t - 1, 0), binary) for binary in marks[-1].values()]
         model.rows.add(pyo.quicksum(marks[-1].values()) == 1)
     for t, share in enumerate(shares):
         for state in marks[t].keys() | marks[t + 1].keys():

@@ -46,8 +46,7 @@ PATIENCE, CLOSED_LOOP_PASSES = 4, 2
 
 
 def best_schedule(problem: Problem, deadline: Deadline) -> Schedule:
-    unpaced = replace(problem, effort=replace(problem.effort, iterations=None))
-    with opening.opened(unpaced, deadline) as (trials, base):
+    with opening.opened(problem, deadline) as (trials, base):
         if base:
             with opening.calibrated(trials, base) as calibrated, suppress(UnsolvableStep):
                 _Passes(trials, *calibrated, problem.effort.iterations).run(base)
@@ -118,7 +117,7 @@ class _Passes:
         model = build(self._careful(), groups, steps, base, trust, starts, [])
         by_step = [list[Expression]() for _ in steps]
         if starts:
-            for t, binary in zip(_steps_of_endings(steps), model.ending.values(), strict=True):
+            for t, binary in model.ending_by_step:
                 by_step[t].append(binary)
         if whole and self._coarse:
             for t, slots in _add_slots(model, trials, steps):
@@ -176,15 +175,6 @@ class _Passes:
             fewer = replace(rules, max_starts=max(rules.max_starts - 1, 1))
             trials.problem = replace(trials.problem, rules=fewer)
         return trials
-
-
-def _steps_of_endings(steps: list[Step]) -> Iterator[int]:
-    """`add_starts` makes a binary for each group, edge and combination of the steps beside it."""
-    for g in range(len(steps[0].tables)):
-        for edge in range(len(steps) + 1):
-            beside = steps[max(edge - 1, 0) : edge + 1]
-            combinations = {counts for step in beside for counts, _ in step.tables[g].states}
-            yield from [max(edge - 1, 0)] * len(combinations)
 
 
 def _add_slots(

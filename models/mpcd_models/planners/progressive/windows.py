@@ -32,7 +32,7 @@ class Windows(Solver):
             window = self._of(first, first + WINDOW)
             for variable in window:
                 variable.domain = pyo.Integers
-            self._highs.update_variables(window)
+            self.update(window)
             # A window that the clock stopped would not repeat.
             share = 1 if iterations else min(2 / (windows - i + 1.5), 0.8)
             for seconds in (deadline() * share, deadline() * (1 - share) / 2):
@@ -42,7 +42,7 @@ class Windows(Solver):
                 return None
             for variable in (fixed := self._of(first, first + STRIDE)):
                 variable.bounds = round(variable.value), round(variable.value)
-            self._highs.update_variables(fixed)
+            self.update(fixed)
         return solution
 
     def _of(self, first: int, last: int) -> list[Expression]:
