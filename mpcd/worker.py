@@ -7,6 +7,7 @@ import time
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 
+from mpcd.garbage import collect_less_often
 from mpcd_models.planners import planner
 from mpcd_models.problem import Plan, Problem
 
@@ -85,6 +86,7 @@ class Worker:
 def _serve(pipe: Connection, method: str) -> None:
     # Ctrl-C reaches the whole process group, but only the daemon decides when to stop.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    collect_less_often()
     plan = planner(method)
     try:
         pipe.send(True)

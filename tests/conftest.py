@@ -4,7 +4,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import servers
+from mpcd.garbage import collect_less_often
 
+collect_less_often()
 pytest.register_assert_rewrite("drills")
 
 settings.register_profile(

@@ -8,6 +8,8 @@ import asyncio
 import sys
 from datetime import UTC, datetime
 
+from mpcd.garbage import collect_less_often
+
 
 class Lockstep:
     true_s = error_s = 0.0
@@ -49,6 +51,7 @@ class Lockstep:
 
 
 if __name__ == "__main__":
+    collect_less_often()
     from mpcd import cli, daemon, worker
     from mpcd.commands import run
 

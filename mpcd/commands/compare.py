@@ -1,13 +1,12 @@
 """`mpcd compare`: several methods on one problem, each with the same time."""
 
 import json
-import sys
 import time
 
 from mpcd.commands.options import Study
 from mpcd.commands.posing import posed
 from mpcd.commands.quality import QualityStudy
-from mpcd.commands.searching import CTRL_C, interruptible
+from mpcd.commands.searching import interruptible
 from mpcd.commands.study import studied_site
 from mpcd.report.comparison import Comparison
 from mpcd.report.ranking import Ranking
@@ -29,8 +28,8 @@ def compare(options: Study, methods: list[str]) -> int:
     for method in dict.fromkeys(named or (name for name in METHODS if name != "level")):
         try:
             check_suited(method, problem)
-            print(f"{method}: up to {limit_s:g} s; {CTRL_C}.", file=sys.stderr)
-            with interruptible((began := time.monotonic()) + limit_s) as deadline:
+            began = time.monotonic()
+            with interruptible(began + limit_s, f"{method}: up to {limit_s:g} s") as deadline:
                 made, found = quality.plan(method, deadline)
             facts = {"planner": made.planner, "seconds": round(time.monotonic() - began, 3)}
             outcome = evaluate(problem, made.schedule)

@@ -1,6 +1,5 @@
 """`mpcd plan`: one schedule."""
 
-import sys
 import time
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -10,7 +9,7 @@ import numpy as np
 from mpcd.commands.options import Study
 from mpcd.commands.posing import posed
 from mpcd.commands.quality import QualityStudy
-from mpcd.commands.searching import CTRL_C, interruptible
+from mpcd.commands.searching import interruptible
 from mpcd.commands.study import deliver, studied_site
 from mpcd.report.comparison import Comparison
 from mpcd.report.steps import write_steps
@@ -59,11 +58,10 @@ def _planned(
     charts, limit_s = 2 * len(problem.plant.tanks) + 2, quality.limit_s(site, options.time_limit)
     reserve_s = PROCESS_S + limit_s / 100 + bool(options.report) * (REPORT_S + CHART_S * charts)
     reserve_s += QUALITY_RESERVE * quality.judging_s
+    end = options.began + max(limit_s - reserve_s, limit_s / 2)
     try:
         check_suited(site.control.method, problem)
-        if site.network:
-            print(f"Searching for up to {limit_s:g} s; {CTRL_C}.", file=sys.stderr)
-        with interruptible(options.began + max(limit_s - reserve_s, limit_s / 2)) as deadline:
+        with interruptible(end, site.network and f"Searching for up to {limit_s:g} s") as deadline:
             made, found = quality.plan(site.control.method, deadline)
             if made.bound is None and not problem.hydraulics:
                 made = replace(made, bound=city.bound(problem, deadline()))

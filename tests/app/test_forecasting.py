@@ -141,6 +141,7 @@ class Later:
 
 
 def test_no_cycle_waits_for_a_fit_or_fails_for_want_of_weather(tmp_path, caplog):
+    caplog.set_level("WARNING", "mpcd")  # a command that ran in this process may have raised it
     here = site(tmp_path, ("[control]", '[control]\nweather = "none.csv"'))
     journal, later = journal_until(MONDAY), Later()
     forecaster = Forecaster(here, journal, later)

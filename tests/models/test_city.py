@@ -248,7 +248,7 @@ def test_when_time_ends_after_the_lp_its_plan_is_kept(monkeypatch):
 def test_an_lp_that_cannot_end_in_time_is_not_begun(monkeypatch):
     monkeypatch.setattr(matrix, "LARGE", 0)
     monkeypatch.setattr(matrix, "TRIAL_COLUMNS", 10)
-    monkeypatch.delattr(matrix, "piqp")
+    monkeypatch.delattr("piqp.SparseSolver")
     assert city.plan(town(24), ample).planner == "level"
 
 

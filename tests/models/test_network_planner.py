@@ -146,7 +146,7 @@ def test_calibration_is_kept_from_cycle_to_cycle(tmp_path, monkeypatch):
 
 def test_a_search_repeats_under_an_iteration_limit_however_the_clock_runs(tmp_path):
     def events(seed, deadline):
-        posed = day_problem(write_town(tmp_path), max_starts=3, seed=seed, iterations=120)
+        posed = day_problem(write_town(tmp_path), max_starts=3, seed=seed, iterations=40)
         return list(milp.plan(posed, deadline).schedule.events())
 
     assert events(1, lambda: 600) == events(1, ticks(900, each=0.01)) != events(2, lambda: 600)

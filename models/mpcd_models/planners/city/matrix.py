@@ -87,13 +87,13 @@ class Matrix:
 
     def _interior(self, deadline: Deadline) -> float | None:
         """By PIQP, which factorises these chains of steps far faster than HiGHS solves them."""
-        import piqp  # type: ignore[import-untyped]
-        from scipy import sparse
-
         whole, cost, (_, most), (low, high) = self.arrays
         used, equal = most > 0, low == high
         if (left_s := deadline()) < (used.sum() / TRIAL_COLUMNS) ** 2:
             return None
+        import piqp  # type: ignore[import-untyped]
+        from scipy import sparse
+
         ranged = ~equal & (np.isfinite(low) | np.isfinite(high))
         matrix, solver = whole[:, used].tocsr(), piqp.SparseSolver()
         solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = PRECISION
