@@ -15,7 +15,7 @@ from mpcd_adapters.files import write_text
 from mpcd_adapters.tables.writing import write_csv
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import METHODS, check_suited, known_method
+from mpcd_models.planners import METHODS, known_method, unsuited
 
 
 def compare(options: Study, methods: list[str]) -> int:
@@ -26,15 +26,17 @@ def compare(options: Study, methods: list[str]) -> int:
     quality = QualityStudy(site, problem, baseline, site.control.time_limit)
     results, declined, limit_s = {}, {}, quality.limit_s(site, options.time_limit)
     for method in dict.fromkeys(named or (name for name in METHODS if name != "level")):
+        if reason := unsuited(method, problem):
+            declined[method] = reason
+            continue
         try:
-            check_suited(method, problem)
             began = time.monotonic()
             with interruptible(began + limit_s, f"{method}: up to {limit_s:g} s") as deadline:
                 made, found = quality.plan(method, deadline)
             facts = {"planner": made.planner, "seconds": round(time.monotonic() - began, 3)}
             outcome = evaluate(problem, made.schedule)
         except InputError as error:
-            declined[method] = str(error)
+            declined[method] = f'method "{method}" failed: {error}'
         else:
             result = Comparison(site, "Methods", note, problem, outcome, baseline, facts)
             results[method] = quality.added_to(result, found)

@@ -11,7 +11,7 @@ from mpcd.site.site import Site
 from mpcd_models.chlorine import Quality
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import Outcome
-from mpcd_models.planners import check_suited, planner
+from mpcd_models.planners import planner, unsuited
 from mpcd_models.problem import Deadline, Plan, Problem
 
 if TYPE_CHECKING:
@@ -80,11 +80,7 @@ class QualityStudy:
         from mpcd_models.chlorine_search import ChlorineSearch
 
         def suits(problem: Problem) -> bool:
-            try:
-                check_suited(method, problem)
-            except InputError:
-                return False
-            return True
+            return not unsuited(method, problem)
 
         search = ChlorineSearch(self._problem, self._chlorination, planner(method), suits)
         found = search.run(deadline, self._run_s)

@@ -24,6 +24,9 @@ from mpcd_models.profile import HOUR_S, Profile
 if TYPE_CHECKING:
     from mpcd_models.chlorine_search import Findings
 
+ROUGH_REFILL = 0.1
+"""Of a cost. A larger correction for the water left in store makes the saving unsure."""
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -94,6 +97,14 @@ class Comparison:
         if not self.rival.outcome.kwh:
             remarks.append(
                 f"No pump runs under {self.rival.label}, so there is no saving to measure."
+            )
+        elif any(
+            abs(self.refill(o)) > ROUGH_REFILL * abs(o.outcome.cost)
+            for o in (self.ours, self.rival)
+        ):
+            remarks.append(
+                "The tanks end far from where they began, so the saving is rough;"
+                " a longer period gives a surer one."
             )
         sheets = (section.file for section in self.site.file.tariffs.values() if section.file)
         remarks += [note for sheet in sheets for note in sheet.notes]

@@ -50,7 +50,9 @@ class Ranking:
     def headline(self) -> str:
         if self.best.outcome.violations:
             return "Every plan breaks a limit."
-        return f"{next(iter(self.ranked))} is cheapest: {self.best.headline}, at equal levels."
+        return (
+            f"{next(iter(self.ranked))} has the lowest bill: {self.best.headline}, at equal levels."
+        )
 
     @property
     def remarks(self) -> Iterator[str]:

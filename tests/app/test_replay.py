@@ -222,3 +222,11 @@ def test_a_sweep_gives_the_same_on_local_cores_and_on_dask(tmp_path):
 def test_a_bad_sweep_is_refused_before_it_runs(tmp_path, vary, cause):
     done = mpcd("sweep", write_site(tmp_path), "--vary", vary, "--demand=none.csv")
     assert (done.returncode, cause in done.stderr) == (2, True), done.stderr
+
+
+def test_a_saving_that_rests_on_the_water_left_in_store_is_called_rough(tmp_path):
+    path, demand = write_site(tmp_path), write_demand(tmp_path, daily_demand(168))
+    for hours, rough in ((3, True), (168, False)):
+        flags = "--demand", demand, "--hours", hours, "--method", "faa", "--json"
+        note = json.loads(mpcd("replay" if rough else "plan", path, *flags).stdout)["note"]
+        assert ("the saving is rough" in note) == rough

@@ -30,11 +30,16 @@ def known_method(name: str) -> str:
     return name
 
 
-def check_suited(name: str, problem: "Problem") -> None:
-    """A method that cannot plan every site has an `objection`, which says why not, or None."""
+def unsuited(name: str, problem: "Problem") -> str | None:
+    """Why the method cannot plan this, in the words of its module's `objection`, if it has one."""
     objection = getattr(import_module(METHODS[known_method(name)]), "objection", None)
-    if reason := objection and objection(problem):
-        raise InputError(f'method "{name}" {reason}; "{DEFAULT_METHOD}" plans any site')
+    reason = objection and objection(problem)
+    return f'method "{name}" {reason}' if reason else None
+
+
+def check_suited(name: str, problem: "Problem") -> None:
+    if reason := unsuited(name, problem):
+        raise InputError(f'{reason}; "{DEFAULT_METHOD}" plans any site')
 
 
 def planner(name: str) -> "Planner":

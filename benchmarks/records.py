@@ -1,0 +1,66 @@
+"""The default method beside its rivals, which get ten times the time, over five seeds.
+
+    python benchmarks/records.py DATA
+
+The rivals need pymoo, and cbc on the PATH. On two cores all of it takes 85 minutes, and 4 with
+`--alone`.
+"""
+
+import argparse
+import statistics
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from cases import Scored, planned
+from measure import MPCD
+
+RIVALS = sys.executable, Path(__file__).with_name("rivals.py")
+SECONDS = {"zone": 3, "anytown-3": 20, "vanzyl": 10, "net3": 10, "richmond": 20, "ctown": 30}
+HEADINGS = "Case", "Method", "Limit", "Valid", "Median", "Worst", "Most starts", "Longest"
+
+
+def scored(data: Path, case: str, method: str, seconds: int, seed: int) -> Scored:
+    flags = "--method", method, "--time-limit", str(seconds), "--seed", str(seed)
+    result = planned(data, case, *flags, program=MPCD if method == "milp" else RIVALS)
+    print(case, method, seed, result.verdict or result.run.errors, file=sys.stderr, flush=True)
+    return result
+
+
+def row(runs: list[Scored]) -> str:
+    """A run that breaks a limit ranks below all that do not."""
+    costs = [run.cost_per_day if run.valid else float("inf") for run in runs]
+    median, worst = (
+        f"{cost:,.2f}".replace("inf", "none") for cost in (statistics.median(costs), max(costs))
+    )
+    starts = max((sum(run.run.result["starts"].values()) for run in runs if run.valid), default="")
+    longest_s = max(run.run.seconds for run in runs)
+    valid = sum(run.valid for run in runs)
+    return f"{valid} of {len(runs)} | {median} | {worst} | {starts} | {longest_s:.1f} s"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--cases", nargs="+", choices=SECONDS, default=list(SECONDS))
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--alone", action="store_true", help="without the rivals")
+    parser.add_argument("--jobs", type=int, default=2, help="runs at a time, one for each core")
+    options = parser.parse_args()
+    entries = []
+    for case in options.cases:
+        rivals = () if options.alone else ("highs", "cbc") if case == "zone" else ("ga", "pso")
+        entries += [(case, "milp", SECONDS[case]), *((case, r, 10 * SECONDS[case]) for r in rivals)]
+    print("|", " | ".join(HEADINGS), "|\n" + "| --- " * len(HEADINGS) + "|")
+    with ThreadPoolExecutor(options.jobs) as pool:
+        runs = {
+            entry: [pool.submit(scored, options.data, *entry, s) for s in range(options.seeds)]
+            for entry in entries
+        }
+        for (case, method, seconds), seeds in runs.items():
+            figures = row([run.result() for run in seeds])
+            print(f"| {case} | `{method}` | {seconds} s | {figures} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
