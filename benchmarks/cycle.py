@@ -8,7 +8,7 @@ import statistics
 import sys
 import tempfile
 import time
-from contextlib import closing
+from contextlib import closing, redirect_stdout
 from pathlib import Path
 from unittest.mock import patch
 
@@ -55,7 +55,8 @@ def main(data: Path) -> None:
     print(timed("Zone", zone, "168 h"), flush=True)
     with tempfile.TemporaryDirectory() as folder:
         site = Path(folder) / "ctown.toml"
-        init(data / "networks/ctown.inp", site)
+        with redirect_stdout(sys.stderr):
+            init(data / "networks/ctown.inp", site)
         print(timed("C-Town", Study(site, hours=14), "48 h"))
 
 

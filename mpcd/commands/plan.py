@@ -59,9 +59,10 @@ def _planned(
     reserve_s = PROCESS_S + limit_s / 100 + bool(options.report) * (REPORT_S + CHART_S * charts)
     reserve_s += QUALITY_RESERVE * quality.judging_s
     end = options.began + max(limit_s - reserve_s, limit_s / 2)
+    news = f"Searching for up to {limit_s:g} s" if site.network else None
     try:
         check_suited(site.control.method, problem)
-        with interruptible(end, site.network and f"Searching for up to {limit_s:g} s") as deadline:
+        with interruptible(end, news) as deadline:
             made, found = quality.plan(site.control.method, deadline)
             if made.bound is None and not problem.hydraulics:
                 made = replace(made, bound=city.bound(problem, deadline()))
