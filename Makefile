@@ -12,7 +12,7 @@ demo: .venv/installed
 
 # More processes than cores, since many tests wait for a server or a timer.
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 4 --dist worksteal
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

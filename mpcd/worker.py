@@ -7,7 +7,7 @@ import time
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 
-from mpcd.garbage import collect_less_often
+from mpcd.tuning import tune_process
 from mpcd_models.planners import planner
 from mpcd_models.problem import Plan, Problem
 
@@ -86,7 +86,7 @@ class Worker:
 def _serve(pipe: Connection, method: str) -> None:
     # Ctrl-C reaches the whole process group, but only the daemon decides when to stop.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    collect_less_often()
+    tune_process()
     plan = planner(method)
     try:
         pipe.send(True)

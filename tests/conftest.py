@@ -1,12 +1,14 @@
 from contextlib import ExitStack
+from unittest.mock import patch
 
 import pytest
+from asyncua.server.internal_server import InternalServer
 from hypothesis import HealthCheck, settings
 
 import servers
-from mpcd.garbage import collect_less_often
+from mpcd.tuning import tune_process
 
-collect_less_often()
+tune_process()
 pytest.register_assert_rewrite("drills")
 
 settings.register_profile(
@@ -18,6 +20,20 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shelved_address_space(tmp_path_factory):
+    """Otherwise asyncua spends a second on the standard nodes of each server."""
+    load = InternalServer.load_standard_address_space
+    shelf = tmp_path_factory.mktemp("opcua") / "nodes"
+
+    async def from_shelf(server, _):
+        await load(server, shelf)
+        shelf.touch()  # asyncua looks for this name, which not every dbm writes
+
+    with patch.object(InternalServer, load.__name__, from_shelf):
+        yield
 
 
 @pytest.fixture

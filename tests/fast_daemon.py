@@ -8,7 +8,7 @@ import asyncio
 import sys
 from datetime import UTC, datetime
 
-from mpcd.garbage import collect_less_often
+from mpcd.tuning import tune_process
 
 
 class Lockstep:
@@ -51,7 +51,7 @@ class Lockstep:
 
 
 if __name__ == "__main__":
-    collect_less_often()
+    tune_process()
     from mpcd import cli, daemon, worker
     from mpcd.commands import run
 

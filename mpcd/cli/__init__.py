@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from mpcd.cli import bill, fit, forecast, service, study
-from mpcd.garbage import collect_less_often
+from mpcd.tuning import tune_process
 from mpcd_models.errors import InputError
 
 app = typer.Typer(
@@ -56,7 +56,7 @@ app.command()(service.export_plc)
 
 
 def main() -> None:
-    collect_less_often()
+    tune_process()
     try:
         app()
     except InputError as error:
