@@ -32,6 +32,7 @@ from mpcd.demand_table import DemandTable
 from mpcd.plant_server import plant_server
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
+from mpcd.tuning import tune_process
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Floats, Profile
@@ -215,4 +216,5 @@ def main(days: int = 90, seed: int = 1) -> int:
 
 
 if __name__ == "__main__":
+    tune_process()
     sys.exit(main(*map(int, sys.argv[1:])))
