@@ -5,12 +5,12 @@ The last step down, to the PLC, is the caller's.
 
 import asyncio
 import logging
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from mpcd.deadline import in_seconds
 from mpcd.worker import PlannerError, Worker
 from mpcd_models.evaluate import Outcome, evaluate
 from mpcd_models.planners import faa, level_control, planner
@@ -75,11 +75,8 @@ def _allocated(problem: Problem) -> tuple[Plan, Outcome] | None:
     """Flow allocation's plan, where the site suits it and the plan breaks no limit."""
     if faa.objection(problem):
         return None
-    end = time.monotonic() + ALLOCATION_S
     try:
-        plan, outcome = _judged(
-            problem, lambda: planner("faa")(problem, lambda: end - time.monotonic())
-        )
+        plan, outcome = _judged(problem, lambda: planner("faa")(problem, in_seconds(ALLOCATION_S)))
         # An end target out of reach harms nobody today.
         for violation in (v for v in outcome.violations if v.kind != "tank_end"):
             raise NoPlan(violation.message)

@@ -3,10 +3,10 @@
 import asyncio
 import multiprocessing
 import signal
-import time
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 
+from mpcd.deadline import in_seconds
 from mpcd.tuning import tune_process
 from mpcd_models.planners import planner
 from mpcd_models.problem import Plan, Problem
@@ -92,9 +92,8 @@ def _serve(pipe: Connection, method: str) -> None:
         pipe.send(True)
         while True:
             problem, time_limit_s = pipe.recv()
-            end = time.monotonic() + time_limit_s
             try:
-                answer: Plan | str = plan(problem, lambda end=end: end - time.monotonic())  # type: ignore[misc]
+                answer: Plan | str = plan(problem, in_seconds(time_limit_s))
             except Exception as error:
                 answer = f"{type(error).__name__}: {error}"
             pipe.send(answer)

@@ -140,6 +140,11 @@ class Problem:
         """[step, zone]"""
         return self.demand_m3h.mean_over(self.edges_s) * self.step_hours[:, None]
 
+    @property
+    def counts_starts(self) -> bool:
+        """Whether they have a limit or a price."""
+        return self.rules.max_starts is not None or any(s.start_cost for s in self.plant.stations)
+
     def direct_m3h(self, seconds: Ints) -> Floats:
         """[second, direct zone]: what the customers of each zone without storage draw."""
         plant = self.plant

@@ -1,11 +1,11 @@
 """What the planner would have done, had it known the demand."""
 
-import time
 from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
 
+from mpcd.deadline import in_seconds
 from mpcd.run_log import RunLog
 from mpcd.site.site import Site
 from mpcd_models.evaluate import evaluate
@@ -43,8 +43,8 @@ def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
             past=past,
         )
         problem = replace(problem, meters=tuple(m.having_paid(paid_kw) for m in problem.meters))
-        end = time.monotonic() + 2 * site.control.time_limit * max(span_s / KEPT_S, 1)
-        schedule = planner(DEFAULT_METHOD)(problem, lambda end=end: end - time.monotonic()).schedule  # type: ignore[misc]
+        deadline = in_seconds(2 * site.control.time_limit * max(span_s / KEPT_S, 1))
+        schedule = planner(DEFAULT_METHOD)(problem, deadline).schedule
         for second, link, setting in schedule.events():
             if second < kept_s:
                 switches.setdefault(from_s + second, {})[link] = setting

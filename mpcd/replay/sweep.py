@@ -2,12 +2,12 @@
 
 import logging
 import multiprocessing
-import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import closing
 from typing import Any
 
+from mpcd.deadline import in_seconds
 from mpcd.replay.loop import Replay
 from mpcd.worker import PlannerError, Worker
 from mpcd_adapters.journal import Journal
@@ -26,9 +26,8 @@ class _InThisProcess(Worker):
         self.method, self._process = method, None
 
     async def plan(self, problem: Problem, time_limit_s: float) -> Plan:
-        end = time.monotonic() + time_limit_s
         try:
-            return planner(self.method)(problem, lambda: end - time.monotonic())
+            return planner(self.method)(problem, in_seconds(time_limit_s))
         except Exception as error:
             raise PlannerError(f"the planner failed: {error}") from None
 

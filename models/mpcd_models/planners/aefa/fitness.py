@@ -6,9 +6,9 @@ penalised by how far, which shows the charges the way back.
 
 import numpy as np
 
-from mpcd_models.planners.network.trials import OutOfTime, Trial, Trials
+from mpcd_models.planners.network.trials import OutOfTime, Trial, Trials, fingerprint
 from mpcd_models.problem import Problem
-from mpcd_models.profile import Floats, changed_rows
+from mpcd_models.profile import Floats
 
 STORED = 0.1
 """The paper's limit on the change in total stored volume, either way."""
@@ -37,13 +37,13 @@ class Fitness:
         self._scores: dict[int, tuple[float, float]] = {}
 
     def knows(self, timetable: Floats) -> bool:
-        return _key(timetable) in self._scores
+        return fingerprint(timetable) in self._scores
 
     def score(self, timetable: Floats) -> tuple[float, float]:
         """The cost of energy, starts and peaks, and the penalty."""
         if self._trials.seconds_left() <= 0:
             raise OutOfTime
-        if (key := _key(timetable)) not in self._scores:
+        if (key := fingerprint(timetable)) not in self._scores:
             trial = self._trials.attempt(timetable)
             self._scores[key] = self._parted(trial) if trial else (np.inf, np.inf)
         return self._scores[key]
@@ -59,8 +59,3 @@ class Fitness:
         # What a valid schedule pays for its margins is a price, which must not stiffen.
         cost = trial.merit if trial.valid else trial.cost
         return cost, float(penalty + trial.merit - cost)
-
-
-def _key(timetable: Floats) -> int:
-    rows = changed_rows(timetable)
-    return hash((rows.tobytes(), timetable[rows].tobytes()))

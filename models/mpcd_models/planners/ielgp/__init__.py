@@ -7,7 +7,6 @@
 import numpy as np
 
 from mpcd_models.planners.ielgp.feedback import iterate
-from mpcd_models.planners.ielgp.starts import counts_starts
 from mpcd_models.planners.network.opening import best_schedule, calibrated, opened
 from mpcd_models.planners.network.terms import Terms
 from mpcd_models.problem import Deadline, Plan, Problem
@@ -31,7 +30,7 @@ def objection(problem: Problem) -> str | None:
             steps_s[1:-1] % problem.rules.grid_s
         ).any(),
         f"limits or costs on starts with over {MOST_COUNTED} pumps times steps ({size} here)": (
-            counts_starts(problem) and size > MOST_COUNTED
+            problem.counts_starts and size > MOST_COUNTED
         ),
     }
     return next((f"cannot plan for {what}" for what, asked in unmet.items() if asked), None)

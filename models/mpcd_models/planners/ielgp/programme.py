@@ -12,7 +12,7 @@ from mpcd_models.planners.ielgp.duties import Choice, Duties
 from mpcd_models.planners.ielgp.flows import Flows
 from mpcd_models.planners.ielgp.guard import Guard
 from mpcd_models.planners.ielgp.solving import MixedMatrix
-from mpcd_models.planners.ielgp.starts import add_starts, add_switching, counts_starts
+from mpcd_models.planners.ielgp.starts import add_starts, add_switching
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.profile import Floats, Ints
 
@@ -47,7 +47,7 @@ class Programme:
         self._add_tank_balance()
         self._add_tank_limits()
         self._add_timed_limits()
-        if counts_starts(problem):
+        if problem.counts_starts:
             self._running = e = add_switching(self._matrix, trials, duties, self._u, base.timetable)
             for i, kind in duties.pump_kinds.items():
                 add_starts(self._matrix, trials, kind, e, guard.spare_starts[i], guard.start_breach)
@@ -169,7 +169,7 @@ class Programme:
         worst_m3 = flows.lowest_m3 if sign > 0 else flows.highest_m3
         on_m3, off_m3 = (np.minimum(sign * m3, 0) for m3 in (flows.change_m3, flows.idle_m3))
         relief_m3 = self._sparse(on_m3 - off_m3)
-        if not counts_starts(self._problem):
+        if not self._problem.counts_starts:
             # A pump that runs first in the step comes too late for the level at its beginning.
             relief_m3[(worst_m3 == volume_m3[:-1])[:, None] & (relief_m3 > 0)] = 0
         need_m3 = sign * (limit_m3 - worst_m3 - flows.refused_m3) + self._at_u0(relief_m3)

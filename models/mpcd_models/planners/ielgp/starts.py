@@ -13,13 +13,7 @@ import numpy as np
 from mpcd_models.planners.ielgp.duties import Duties
 from mpcd_models.planners.ielgp.solving import MixedMatrix
 from mpcd_models.planners.network.trials import Trials
-from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, Ints
-
-
-def counts_starts(problem: Problem) -> bool:
-    costly = any(station.start_cost for station in problem.plant.stations)
-    return costly or problem.rules.max_starts is not None
 
 
 def add_switching(

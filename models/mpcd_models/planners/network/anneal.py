@@ -6,7 +6,7 @@ from random import Random
 import numpy as np
 
 from mpcd_models.planners.network.groups import Group
-from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.planners.network.trials import Trial, Trials, fingerprint
 from mpcd_models.profile import HOUR_S, Floats, changed_rows
 
 BREACH = 0.002
@@ -49,8 +49,7 @@ class Annealer:
             trials.conform(moved)
             if (moved_excess := self._excess(moved)) > excess:
                 continue
-            rows = changed_rows(moved)
-            if (key := hash((rows.tobytes(), moved[rows].tobytes()))) not in self._seen:
+            if (key := fingerprint(moved)) not in self._seen:
                 self._seen[key] = self._costs(trials.attempt(moved))
             new_cost, new_penalty = self._seen[key]
             temperature = heat * trials.penalties.size(trial.cost) * COOLING**spent

@@ -46,6 +46,11 @@ class Trial:
         return not self.breaches and not self.excess_starts.any()
 
 
+def fingerprint(timetable: Floats) -> int:
+    rows = changed_rows(timetable)
+    return hash((rows.tobytes(), timetable[rows].tobytes()))
+
+
 def _overlaid(settings: Floats, held: Floats) -> Floats:
     return np.where(np.isnan(held), settings, held)
 

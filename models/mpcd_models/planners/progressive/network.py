@@ -60,7 +60,6 @@ class _Passes:
         self._trials, self._calibration, self._groups = trials, calibration, groups
         self._nodes, self._timing = nodes, Timing(trials, calibration, groups, thorough=False)
         rules = trials.problem.rules
-        self._counts_starts = rules.max_starts is not None or any(trials.penalties.start_costs)
         self._overspent = False
         self._coarse = rules.grid_s > FINEST_TIMED_GRID_S
         self._clearance_m3, self._making_s = np.zeros_like(calibration.band_m3), 0.0
@@ -81,7 +80,7 @@ class _Passes:
         trials = self._trials
         for trust in relaxed:
             base = self._solved(base, trust, whole=False) or base
-        for trust in WHOLE if self._coarse or self._counts_starts else ():
+        for trust in WHOLE if self._coarse or trials.problem.counts_starts else ():
             base = self._solved(base, trust, whole=True) or base
             if base.valid or not (self._coarse or base.excess_starts.any()):
                 break
@@ -113,7 +112,7 @@ class _Passes:
         # Making a model cannot be interrupted.
         if (before_s := trials.seconds_left()) < 2 * self._making_s:
             return None
-        starts = whole and self._counts_starts
+        starts = whole and trials.problem.counts_starts
         model = build(self._careful(), groups, steps, base, trust, starts, [])
         by_step = [list[Expression]() for _ in steps]
         if starts:
