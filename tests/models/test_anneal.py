@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from test_network_terms import CHARGES, RULES
-from test_network_terms import under as with_terms
-from test_planners import KINDS, random_problem, restricted, under
+from network_problems import CHARGES, RULES
+from network_problems import under as with_terms
+from typer.testing import CliRunner
 
+from mpcd.cli import app
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import milp, planner
@@ -29,7 +30,6 @@ from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Effort, Hold, Past, Rules
 from mpcd_models.tariff import PeakRate, Tariff
 from networks import BYPASS, day_problem, write_town
-from servers import mpcd
 from sites import (
     ONE_PUMP,
     daily_demand,
@@ -40,6 +40,7 @@ from sites import (
     write_demand,
     write_site,
 )
+from table_problems import KINDS, random_problem, restricted, under
 
 METHODS = ["anneal", "progressive"]
 DUTIES = ("A", 120, 30), ("B", 150, 40), ("A+B", 250, 69)
@@ -302,5 +303,6 @@ def test_with_no_time_a_network_keeps_its_own_controls(town, method):
 def test_annealing_runs_in_closed_loop(tmp_path):
     site, demand = write_site(tmp_path), write_demand(tmp_path, daily_demand(30))
     flags = "--method=anneal", "--hours=2", "--iterations=3", "--json"
-    result = json.loads(mpcd("replay", site, "--demand", demand, *flags).stdout)
+    done = CliRunner().invoke(app, ["replay", str(site), "--demand", str(demand), *flags])
+    result = json.loads(done.stdout)
     assert (result["cycles"], result["failed_cycles"], result["violations"]) == (2, 0, [])

@@ -1,62 +1,23 @@
 from dataclasses import replace
+from functools import cache
 from itertools import product
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpcd_models.calendar import Calendar
 from mpcd_models.evaluate import evaluate
-from mpcd_models.meter import Basis, Span, meter_under
 from mpcd_models.planners import level_control, milp
-from mpcd_models.plant import DirectZone, Plant, Source, Tank
-from mpcd_models.problem import Hold, Past, PowerCap, Rules, SourceCap, TankLimit
-from mpcd_models.profile import Profile
-from mpcd_models.tariff import EnergyRate, PeakRate, Tariff
-from mpcd_models.windows import Window
-from sites import ONE_PUMP, daily_demand, hourly, problem, station, with_times
+from mpcd_models.plant import Plant, Source, Tank
+from mpcd_models.problem import Rules
+from mpcd_models.schedule import Schedule
+from sites import ONE_PUMP, daily_demand, problem, station
+from table_problems import KINDS, random_problem, restricted
 
 
 def planned(posed, seconds=60):
     return evaluate(posed, milp.plan(posed, lambda: seconds).schedule)
-
-
-def random_problem(seed, steps=4):
-    random = np.random.default_rng(seed)
-    start_cost = random.choice([0, 3])
-    well = station(
-        "well", "low", ("A", 45, 4), ("A+B", 70, 9), draws_from="s", start_cost=start_cost
-    )
-    lift = station("lift", "high", ("C", random.uniform(15, 30), 3), draws_from="low")
-    plant = Plant(
-        (Tank("low", 10, random.uniform(90, 150)), Tank("high", 5, 70)),
-        (well, lift),
-        (Source("s", random.choice([50, np.inf])),),
-    )
-    past = Past(frozenset(random.choice(["A", "C"], 1))) if random.random() < 0.5 else None
-    rules = Rules(
-        max_starts=random.choice([None, 1 if past else 6]), grid_s=random.choice([60, 60, 7200])
-    )
-    demand, prices = random.uniform(0, [25, 14], (steps, 2)), random.uniform(-0.5, 3, steps)
-    return problem(plant, demand, prices, [50, 35], rules=rules, past=past)
-
-
-def restricted(posed, seed):
-    """With least times, a hold, or both."""
-    random = np.random.default_rng(seed)
-    posed = replace(posed, rules=Rules(), end_m3=posed.end_m3 - 25)
-    if seed % 3:
-        posed = with_times(posed, *random.choice([0, 4000, 7200, 9000], 2).tolist())
-        if posed.past:
-            switched_s = {pump: -int(random.integers(8000)) for pump in "AC"}
-            posed = replace(posed, past=replace(posed.past, switched_s=switched_s))
-    if seed % 3 != 1:
-        from_s = int(random.choice([0, 3600, 8000]))
-        hold = Hold("ABC"[random.integers(3)], int(random.integers(2)), from_s, from_s + 5000)
-        posed = replace(posed, holds=(hold,))
-    return posed
 
 
 @settings(max_examples=15)
@@ -70,60 +31,10 @@ def test_the_milp_equals_brute_force_with_holds_and_least_times(seed):
     assert_equals_brute_force(restricted(random_problem(seed), seed))
 
 
-def under(tariff, posed, stations=(0, 1), basis=Basis.WHOLE):
-    span = Span(Calendar(ZoneInfo("UTC")), posed.start, posed.duration_s, basis)
-    return replace(posed, meters=(meter_under(tariff, "m", stations, span, 0.9),))
-
-
-def with_source(posed, **changes):
-    sources = (replace(posed.plant.sources[0], **changes),)
-    past = posed.past and replace(posed.past, source_m3h={"s": 70})
-    return replace(posed, plant=replace(posed.plant, sources=sources), past=past)
-
-
-def with_direct_zone(posed, share):
-    """The lift passes through a zone without storage on its way to the high tank."""
-    well, lift = posed.plant.stations
-    stations, zones = (well, replace(lift, feeds="town")), (DirectZone("town", "high", share),)
-    demand = Profile(posed.edges_s, posed.demand_m3h.values * (posed.demand_m3h.values > [0, 7]))
-    return replace(
-        posed, plant=replace(posed.plant, stations=stations, direct_zones=zones), demand_m3h=demand
-    )
-
-
-HALF_PAST = (Window(minutes=(30, 135)),)
-KINDS = {
-    "peak": lambda p, u: under(Tariff(0, peak_rates=(PeakRate("p", u(1, 4)),)), p),
-    "peaks in windows, one part paid": lambda p, u: under(
-        Tariff(
-            0, peak_rates=(PeakRate("a", u(1, 4), HALF_PAST, kva=True), PeakRate("b", 2, above=5))
-        ),
-        p,
-    ),
-    "peak of one station": lambda p, u: under(
-        Tariff(0, peak_rates=(PeakRate("p", u(1, 4), HALF_PAST),)), p, (0,)
-    ),
-    "block": lambda p, u: under(
-        Tariff(0, energy_rates=(EnergyRate("b", u(1, 4), above_kw=u(1, 6)),)), p
-    ),
-    "tier": lambda p, u: under(
-        Tariff(0, energy_rates=(EnergyRate("t", u(2, 5), HALF_PAST, above_kwh=2),)), p
-    ),
-    "production cost": lambda p, u: with_source(p, cost_per_m3=u(0.1, 0.5)),
-    "least flow": lambda p, u: with_source(
-        replace(p, initial_m3=np.array([10.0, 35])), min_flow_m3h=u(1, 45)
-    ),
-    "change of flow": lambda p, u: with_source(p, max_change_m3h=u(20, 60)),
-    "daily volume": lambda p, u: replace(p, source_caps=(SourceCap(0, 1800, 9000, u(20, 90)),)),
-    "reserve": lambda p, u: replace(
-        p, tank_limits=(TankLimit(0, 5400, int(u(5400, 9000)), u(50, 80)),)
-    ),
-    "ceiling": lambda p, u: replace(p, tank_limits=(TankLimit(1, 3600, 9000, max_m3=u(30, 45)),)),
-    "power cap": lambda p, u: replace(
-        p, power_caps=(PowerCap("c", (0, 1), 1000, 9000, u(3.2, 6.8)),)
-    ),
-    "zone without storage": lambda p, u: with_direct_zone(p, u(0.5, 1)),
-}
+@cache
+def plain_plan(seed):
+    plain = replace(random_problem(seed, steps=3), rules=Rules())
+    return plain, planned(plain).schedule
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -131,9 +42,9 @@ def test_the_milp_equals_brute_force_with_each_charge_and_rule(kind):
     """Sites are drawn until three have been met on which a planner blind to it does worse."""
     mattered = 0
     for seed in range(60):
-        plain = replace(random_problem(seed, steps=3), rules=Rules())
+        plain, schedule = plain_plan(seed)
         posed = KINDS[kind](plain, np.random.default_rng(seed).uniform)
-        blind, aware = evaluate(posed, planned(plain).schedule), planned(posed)
+        blind, aware = evaluate(posed, schedule), planned(posed)
         differs = not aware.violations and (blind.violations or blind.cost > aware.cost + 0.01)
         if differs or not seed:
             assert_equals_brute_force(posed)
@@ -142,16 +53,28 @@ def test_the_milp_equals_brute_force_with_each_charge_and_rule(kind):
     assert mattered == 3
 
 
+def brute_force(posed):
+    """The least cost of all hourly schedules in which the evaluator finds no fault."""
+    plant, best = posed.plant, np.inf
+    pairs = list(product(*(group.states for group in plant.groups)))
+    schedules = np.array(list(product(range(len(pairs)), repeat=len(posed.step_hours))))
+    on = np.array([[pump in a.pumps | b.pumps for pump in "ABC"] for a, b in pairs])[schedules]
+    m3h = np.array([[state.flow_m3h for state in pair] for pair in pairs])[schedules]
+    kw = np.array([[state.power_kw for state in pair] for pair in pairs])[schedules]
+    m3 = posed.initial_m3 + (m3h @ plant.into_zones - posed.step_demand_m3).cumsum(axis=1)
+    outside_m3 = np.maximum(plant.min_m3 - m3, m3 - plant.max_m3).max(axis=1)
+    possible = np.maximum(outside_m3, posed.end_m3 - m3[:, -1]).max(axis=1) < 0.2
+    # Other charges only add to that for energy, so a schedule with more than the best is no better.
+    energy_cost = (kw * posed.prices.values).sum(axis=(1, 2))
+    for i in energy_cost.argsort():
+        if possible[i] and energy_cost[i] < best:
+            outcome = evaluate(posed, Schedule.from_steps("ABC", posed.edges_s, on[i] * 1))
+            best = best if outcome.violations else min(best, outcome.cost)
+    return best
+
+
 def assert_equals_brute_force(posed):
-    best, needed_m3 = np.inf, posed.step_demand_m3.sum() + (posed.end_m3 - posed.initial_m3).sum()
-    steps = len(posed.step_hours)
-    for well, lift in product(product(range(3), repeat=steps), product(range(2), repeat=steps)):
-        net_m3 = np.column_stack([np.choose(well, [0, 45, 70]), lift]).sum(axis=0)
-        if net_m3[0] < needed_m3 - 0.2:
-            continue  # too little water, whatever the order
-        schedule = hourly(A=np.greater(well, 0), B=np.greater(well, 1), C=lift)
-        if not (outcome := evaluate(posed, schedule)).violations:
-            best = min(best, outcome.cost)
+    best = brute_force(posed)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(milp, "GAP", 0)
         patch.setattr(milp, "CLOSED_LOOP_GAP", 0)
