@@ -1,4 +1,9 @@
-"""Demand forecasts from a zone's own history."""
+"""Demand forecasts from a zone's own history.
+
+learned   the default: it learns from the `features` of a series laid on the local clock's `grid`
+naive     the mean of the last weeks, which also stands in where there is too little to learn from
+reserve   the water to hold back against a forecast's error
+"""
 
 from mpcd_models.forecast.naive import NDF_WEEKS, WEEK_S, Forecast, ndf
 

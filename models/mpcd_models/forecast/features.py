@@ -12,6 +12,9 @@ from mpcd_models.forecast.grid import SATURDAY, SUNDAY, Grid
 from mpcd_models.profile import Bools, Floats, Ints
 
 WINDOW_DAYS = 56
+AGES = np.arange(WINDOW_DAYS)
+HALF_LIVES = np.array([28, 12, 3.5])
+"""Both in days. A pattern is taken with each half-life."""
 OUTLIER = 6
 """A reading is pulled in to so many median errors from its day's pattern."""
 FINEST = 1e-4
@@ -35,29 +38,16 @@ class Features:
 def features(grid: Grid, flow: Floats, weather: Floats, origins: Ints, leads: Ints) -> Features:
     """Of `flow`, only steps before each origin are read. The grid must hold the whole window."""
     day, hour = grid.day, max(grid.day // 24, 1)
-    ages = np.arange(WINDOW_DAYS)
     # [origin, days ago, steps since the origin's time of day]
-    window = origins[:, None, None] - (ages[:, None] + 1) * day + np.arange(day)
+    window = origins[:, None, None] - (AGES[:, None] + 1) * day + np.arange(day)
     kinds, steps = grid.kind[window], origins[:, None] + leads
     rows, slots, kind = np.arange(len(origins))[:, None], leads % day, grid.kind[steps]
     seen, daily = _tamed(flow[window].astype(np.float32), kinds >= SATURDAY)
 
-    near = (np.abs(ages[:, None] - ages.clip(3, WINDOW_DAYS - 4)) <= 3).astype(np.float32)
-    trend = _ratio(np.nan_to_num(daily) @ near, np.isfinite(daily) @ near)
+    trend = _trend(daily)
     level = np.take_along_axis(trend, np.isfinite(trend).argmax(axis=1)[:, None], axis=1)
     shape = seen - trend[:, :, None]
-    known, filled = np.isfinite(shape), np.nan_to_num(shape)
-    half_lives = np.array([28, 12, 3.5])
-    fading = (0.5 ** (ages / half_lives[:, None])).astype(np.float32)
-    # [kind, origin, half-life, slot]
-    totals = np.stack([fading @ (filled * (kinds == k)) for k in range(7)])
-    counts = np.stack([fading @ (known & (kinds == k)).astype(np.float32) for k in range(7)])
-    any_day = _ratio(totals.sum(axis=0), counts.sum(axis=0))
-    any_day = _or(any_day, np.nan_to_num(_mean(any_day, 2))[:, :, None])
-    alike = np.eye(7, dtype=np.float32)
-    alike[:SATURDAY, :SATURDAY] = 1
-    like_day = _or(_ratio(np.tensordot(alike, totals, 1), np.tensordot(alike, counts, 1)), any_day)
-    same_day = _or(_ratio(totals, counts), like_day)
+    any_day, like_day, same_day = _patterns(shape, kinds)
     pattern = (same_day[:, :, 0] + like_day[:, :, 1]) / 2
 
     usual = pattern[kinds, rows[:, :, None], np.arange(day)]
@@ -110,21 +100,45 @@ def features(grid: Grid, flow: Floats, weather: Floats, origins: Ints, leads: In
         np.abs(levels[4]),
         holiday * unit,
     ]
-
-    def stacked(columns: list[Floats]) -> Floats:
-        table = np.empty((len(columns), *steps.shape), dtype=np.float32)
-        for layer, column in zip(table, columns, strict=True):
-            layer[:] = column
-        return np.moveaxis(np.nan_to_num(table, copy=False), 0, -1)
-
     context = [leads / hour, (grid.first + steps) % day / hour, kind, holiday, share]
     return Features(
         level + ahead,
         np.broadcast_to(unit, steps.shape),
-        stacked([*(column / unit for column in departures), *changes]),
-        stacked(context),
-        stacked([unit / unit, *(_or(column / unit, 1) for column in unrest)]),
+        _stacked([*(column / unit for column in departures), *changes], steps.shape),
+        _stacked(context, steps.shape),
+        _stacked([unit / unit, *(_or(column / unit, 1) for column in unrest)], steps.shape),
     )
+
+
+def _trend(daily: Floats) -> Floats:
+    """[origin, days ago]: the mean level of the week around each day."""
+    near = (np.abs(AGES[:, None] - AGES.clip(3, WINDOW_DAYS - 4)) <= 3).astype(np.float32)
+    return _ratio(np.nan_to_num(daily) @ near, np.isfinite(daily) @ near)
+
+
+def _patterns(shape: Floats, kinds: Ints) -> tuple[Floats, Floats, Floats]:
+    """The mean shape of any day, of like days (all working days are), and of the same weekday.
+
+    Each is [origin, half-life, slot], the last two by kind of day. One fills the next one's gaps.
+    """
+    known, filled = np.isfinite(shape), np.nan_to_num(shape)
+    fading = (0.5 ** (AGES / HALF_LIVES[:, None])).astype(np.float32)
+    totals = np.stack([fading @ (filled * (kinds == k)) for k in range(7)])
+    counts = np.stack([fading @ (known & (kinds == k)).astype(np.float32) for k in range(7)])
+    any_day = _ratio(totals.sum(axis=0), counts.sum(axis=0))
+    any_day = _or(any_day, np.nan_to_num(_mean(any_day, 2))[:, :, None])
+    alike = np.eye(7, dtype=np.float32)
+    alike[:SATURDAY, :SATURDAY] = 1
+    like_day = _or(_ratio(np.tensordot(alike, totals, 1), np.tensordot(alike, counts, 1)), any_day)
+    return any_day, like_day, _or(_ratio(totals, counts), like_day)
+
+
+def _stacked(columns: list[Floats], shape: tuple[int, ...]) -> Floats:
+    """Each is broadcast to `shape`, and becomes an entry of a new last axis."""
+    table = np.empty((len(columns), *shape), dtype=np.float32)
+    for layer, column in zip(table, columns, strict=True):
+        layer[:] = column
+    return np.moveaxis(np.nan_to_num(table, copy=False), 0, -1)
 
 
 def _tamed(seen: Floats, weekend: Bools) -> tuple[Floats, Floats]:

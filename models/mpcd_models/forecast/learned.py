@@ -67,9 +67,8 @@ class Inputs:
         first -= (WINDOW_DAYS + 1) * day
         grid = Grid(self.calendar, self.step_s, first, last + 2 * day - first)
         past = self.history[(self.history.index >= since) & (self.history.index < until)]
-        return grid, _unstuck(
-            grid.lay(without_spikes(past).to_frame())[0], max(STUCK_S // self.step_s, 3)
-        )
+        flow = grid.lay(without_spikes(past).to_frame())[0]
+        return grid, _unstuck(flow, max(STUCK_S // self.step_s, 3))
 
 
 @dataclass(frozen=True)
@@ -109,9 +108,8 @@ def forecast(
     """By the model if it can tell, else by NDF on the clock of `times`."""
     if model and (values := model.predict(inputs, times, np.empty(0))) is not None:
         return Forecast(values[:, 0], "learned")
-    return ndf(
-        without_spikes(inputs.history[inputs.history.index < times[0]]), times, inputs.step_s, guess
-    )
+    past = without_spikes(inputs.history[inputs.history.index < times[0]])
+    return ndf(past, times, inputs.step_s, guess)
 
 
 def fit(inputs: Inputs, until: datetime) -> Model | None:
@@ -119,46 +117,49 @@ def fit(inputs: Inputs, until: datetime) -> Model | None:
     since = until - timedelta(seconds=HISTORY_S)
     grid, flow = inputs.laid_out(since, until, until + timedelta(seconds=WEEK_S))
     known = np.flatnonzero(np.isfinite(flow))
-    origins = known[_well_known(grid, flow, known)]
-    if len(known) < LEAST_DAYS * grid.day or len(origins) < 7 * grid.day:
+    possible = known[_well_known(grid, flow, known)]
+    if len(known) < LEAST_DAYS * grid.day or len(possible) < 7 * grid.day:
         return None
-    random = np.random.default_rng(0)
-    origins = np.sort(random.choice(origins, min(ORIGINS, len(origins)), replace=False))
-    edges = LEAD_HOURS * HOUR_S // grid.step_s
-    low, high = (np.repeat(ends, LEAD_SAMPLES) for ends in (edges[:-1], edges[1:]))
-    leads = random.integers(low, np.maximum(high, low + 1), (len(origins), len(low)))
+    origins, leads = _sample(grid, possible)
     then = (inputs.weather.index >= since) & (inputs.weather.index < until)
     weather = _weather(grid, inputs.weather[then])
     units = np.array([np.nanstd(w) if np.isfinite(w).any() else 0 for w in weather])[:, None]
     units[units < 1e-9] = np.inf
     seen = features(grid, flow, weather / units, origins, leads)
     missed = (flow[origins[:, None] + leads] - seen.baseline) / seen.unit
-    folds = np.broadcast_to(np.arange(len(origins))[:, None] * FOLDS // len(origins), leads.shape)
+    weights, spread_weights, errors = _fit_ridges(seen, missed, _ranges(grid, leads))
+    usable = np.isfinite(missed)
+    trees = _grow_trees(_for_trees(seen)[usable], missed[usable])
+    return Model(weights, trees, spread_weights, errors, list(inputs.weather.columns), units)
 
-    usable, ranges = np.isfinite(missed), _ranges(grid, leads)
+
+def on_one_core() -> AbstractContextManager[object]:
+    """For a whole process's fits. NumPy's own threads only slow such small products down."""
+    return cast(AbstractContextManager[object], threadpool_limits(1, user_api="blas"))
+
+
+def _sample(grid: Grid, origins: Ints) -> tuple[Ints, Ints]:
+    """Some of the origins, in order, and for each a few leads from every range."""
+    random = np.random.default_rng(0)
+    origins = np.sort(random.choice(origins, min(ORIGINS, len(origins)), replace=False))
+    edges = LEAD_HOURS * HOUR_S // grid.step_s
+    low, high = (np.repeat(ends, LEAD_SAMPLES) for ends in (edges[:-1], edges[1:]))
+    return origins, random.integers(low, np.maximum(high, low + 1), (len(origins), len(low)))
+
+
+def _fit_ridges(seen: Features, missed: Floats, ranges: Ints) -> tuple[Floats, Floats, Floats]:
+    """A `Model`'s weights, spread weights and errors. `missed` and `ranges` are [origin, lead]."""
+    folds = np.broadcast_to(np.arange(len(missed))[:, None] * FOLDS // len(missed), missed.shape)
     weights, spread_weights, errors = [], [], []
     for r in range(len(LEAD_SAMPLES)):
-        rows = usable & (ranges == r)
+        rows = np.isfinite(missed) & (ranges == r)
         x, y, fold = seen.departures[rows].astype(float), missed[rows], folds[rows]
         weights.append(_robust_ridge(x, y))
         held_out = np.array([_robust_ridge(x[fold != f], y[fold != f]) for f in range(FOLDS)])
         error, unrest = y - (x * held_out[fold]).sum(axis=1), seen.unrest[rows].astype(float)
         spread_weights.append(_robust_ridge(unrest, np.abs(error)))
         errors.append(error / _spread(unrest, spread_weights[-1]))
-    trees = _grow_trees(_for_trees(seen)[usable], missed[usable])
-    return Model(
-        np.array(weights),
-        trees,
-        np.array(spread_weights),
-        np.concatenate(errors),
-        list(inputs.weather.columns),
-        units,
-    )
-
-
-def on_one_core() -> AbstractContextManager[object]:
-    """For a whole process's fits. NumPy's own threads only slow such small products down."""
-    return cast(AbstractContextManager[object], threadpool_limits(1, user_api="blas"))
+    return np.array(weights), np.array(spread_weights), np.concatenate(errors)
 
 
 def _robust_ridge(x: Floats, y: Floats) -> Floats:
