@@ -37,7 +37,7 @@ def electricity(
     for name, amount, cost in zip(stations, kwh.sum(axis=0).tolist(), costs, strict=True):
         yield Charge(name, "energy", "energy", amount, "kWh", cost)
     for meter in meters:
-        own_kw = Profile(edges_s, power_kw.values[:, meter.stations].sum(axis=1, keepdims=True))
+        own_kw = meter.total_kw(power_kw)
         yield from (_block(meter, adder, own_kw) for adder in meter.adders)
         yield from beyond_prices(meter, own_kw)
 
@@ -56,8 +56,10 @@ def beyond_prices(meter: Meter, power_kw: Profile) -> Iterator[Charge]:
         yield Charge(
             meter.name, "peak", peak.name, amount, unit, kw * peak.weight, peak.counted.period
         )
-    for name, period, share, amount in meter.fixed:
-        yield Charge(meter.name, "fixed", name, share, "periods", share * amount, period)
+    for fixed in meter.fixed:
+        yield Charge(
+            meter.name, "fixed", fixed.name, fixed.share, "periods", fixed.cost, fixed.period
+        )
 
 
 def _block(meter: Meter, block: Block, power_kw: Profile) -> Charge:

@@ -31,7 +31,10 @@ class Calendar:
         second = int(time.timestamp())
         return datetime.fromtimestamp(second - (second + int(offset.total_seconds())) % step_s, UTC)
 
+    def into_step_s(self, time: datetime, step_s: int) -> int:
+        return int((time - self.step_start(time, step_s)).total_seconds())
+
     def step_edges(self, start: datetime, step_s: int, duration_s: int) -> Ints:
         """Seconds from `start` to each step boundary. The first and last step may be short."""
-        late_s = int((start - self.step_start(start, step_s)).total_seconds())
+        late_s = self.into_step_s(start, step_s)
         return np.array([0, *range(step_s - late_s, duration_s, step_s), duration_s])

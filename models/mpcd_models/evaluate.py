@@ -53,20 +53,16 @@ def judge(problem: Problem, schedule: Schedule, run: Trajectory) -> Outcome:
 
 def _bill(problem: Problem, run: Trajectory, starts: dict[str, int]) -> Iterator[Charge]:
     plant = problem.plant
-    names, power_kw = (
-        [station.name for station in plant.stations],
-        Profile(run.edges_s, run.power_kw),
-    )
+    names = [station.name for station in plant.stations]
+    power_kw = Profile(run.edges_s, run.power_kw)
     yield from electricity(names, problem.meters, power_kw, problem.prices)
     for station in plant.stations:
         if station.start_cost:
             count = sum(starts[pump] for pump in station.pumps)
-            yield Charge(
-                station.name, "starts", "starts", count, "starts", count * station.start_cost
-            )
-    for source, m3 in zip(
-        plant.sources, (run.hours @ np.maximum(run.source_m3h, 0)).tolist(), strict=True
-    ):
+            cost = count * station.start_cost
+            yield Charge(station.name, "starts", "starts", count, "starts", cost)
+    drawn_m3 = run.hours @ np.maximum(run.source_m3h, 0)
+    for source, m3 in zip(plant.sources, drawn_m3.tolist(), strict=True):
         if source.cost_per_m3:
             yield Charge(source.name, "water", "water", m3, "m3", m3 * source.cost_per_m3)
 

@@ -24,9 +24,8 @@ def simulate(problem: Problem, schedule: Schedule) -> Trajectory:
     flow_m3h, power_kw = np.zeros((2, len(running), len(plant.stations)))
     for i, (station, sets, which) in enumerate(running_sets(plant, running)):
         states = [station.state_of(pumps) for pumps in sets]
-        flow_m3h[:, i], power_kw[:, i] = np.array([(s.flow_m3h, s.power_kw) for s in states])[
-            which
-        ].T
+        duties = np.array([(state.flow_m3h, state.power_kw) for state in states])
+        flow_m3h[:, i], power_kw[:, i] = duties[which].T
 
     net_m3h = flow_m3h @ plant.into_zones - problem.demand_m3h.at(edges_s[:-1])
     change_m3 = net_m3h * np.diff(edges_s)[:, None] / HOUR_S

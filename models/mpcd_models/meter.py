@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from mpcd_models.calendar import Calendar
-from mpcd_models.profile import HOUR_S, Floats, Ints, Profile
+from mpcd_models.profile import HOUR_S, Floats, Ints, Profile, changed_rows
 from mpcd_models.tariff import Tariff
 from mpcd_models.windows import BillingPeriod, Moments, Window, minute_edges_s
 
@@ -61,6 +61,12 @@ class Counted:
         begins_s = np.maximum(self.from_s[:, None], edges_s[:-1])
         return np.asarray(np.maximum(ends_s - begins_s, 0), dtype=float)
 
+    def mean_weights(self, edges_s: Ints) -> Floats:
+        """[interval, step]: each step's part in its mean. Intervals within one step share a row."""
+        overlap_s = self.overlap_s(edges_s)
+        weights = overlap_s / overlap_s.sum(axis=1, keepdims=True)
+        return np.asarray(weights[changed_rows(weights)])
+
 
 @dataclass(frozen=True)
 class Peak:
@@ -95,6 +101,19 @@ class Tier:
 
 
 @dataclass(frozen=True)
+class Fixed:
+    name: str
+    period: str
+    share: float
+    amount: float
+    """For a whole period."""
+
+    @property
+    def cost(self) -> float:
+        return self.share * self.amount
+
+
+@dataclass(frozen=True)
 class Meter:
     name: str
     stations: tuple[int, ...]
@@ -104,26 +123,23 @@ class Meter:
     blocks: tuple[Block, ...] = ()
     tiers: tuple[Tier, ...] = ()
     peaks: tuple[Peak, ...] = ()
-    fixed: tuple[tuple[str, str, float, float], ...] = ()
-    """Name, period, share of it, and the amount for a whole one."""
+    fixed: tuple[Fixed, ...] = ()
+
+    def total_kw(self, station_kw: Profile) -> Profile:
+        """In one column, from a column for each station of the plant."""
+        total = station_kw.values[:, self.stations].sum(axis=1, keepdims=True)
+        return Profile(station_kw.edges_s, total)
 
     def paid_kw(self, power_kw: Profile) -> dict[tuple[str, str, str], float]:
         """By meter, peak and period: what is free to use again after this power has been drawn."""
-        return {
-            (self.name, peak.name, peak.counted.period): max(
-                peak.counted.peak_kw(power_kw), peak.free_kw
-            )
-            for peak in self.peaks
-        }
+        return {self._key(p): max(p.counted.peak_kw(power_kw), p.free_kw) for p in self.peaks}
 
     def having_paid(self, paid_kw: Mapping[tuple[str, str, str], float]) -> "Meter":
-        peaks = (
-            replace(
-                peak, free_kw=paid_kw.get((self.name, peak.name, peak.counted.period), peak.free_kw)
-            )
-            for peak in self.peaks
-        )
+        peaks = (replace(p, free_kw=paid_kw.get(self._key(p), p.free_kw)) for p in self.peaks)
         return replace(self, peaks=tuple(peaks))
+
+    def _key(self, peak: Peak) -> tuple[str, str, str]:
+        return self.name, peak.name, peak.counted.period
 
 
 @dataclass(frozen=True)
@@ -139,19 +155,17 @@ class Span:
         days = self.calendar.local(self.start, edges_s[:-1]).strftime("%Y-%m-%d")
         for day, (from_s, until_s) in zip(days, pairwise(edges_s.tolist()), strict=True):
             from_s = from_s if self.basis is Basis.COVERED else max(from_s, 0)
-            yield (
-                day,
-                from_s,
-                min(until_s, self.duration_s) if self.basis is Basis.WHOLE else until_s,
-            )
+            until_s = min(until_s, self.duration_s) if self.basis is Basis.WHOLE else until_s
+            yield day, from_s, until_s
+
+    def share_of(self, from_s: int, until_s: int) -> float:
+        return (min(until_s, self.duration_s) - max(from_s, 0)) / (until_s - from_s)
 
     def counted(
         self, tariff: Tariff, windows: tuple[Window, ...], period: BillingPeriod, interval_s: int
     ) -> Iterator[Counted]:
         """For each period in which the span touches the windows. Intervals follow the clock."""
-        late_s = int(
-            (self.start - self.calendar.step_start(self.start, interval_s)).total_seconds()
-        )
+        late_s = self.calendar.into_step_s(self.start, interval_s)
         for day, from_s, until_s in self.periods(period):
             begins_s = np.arange(from_s - (from_s + late_s) % interval_s, until_s, interval_s)
             moments = Moments(self.calendar, self.start, begins_s, tariff.holidays_as)
@@ -186,12 +200,7 @@ def meter_under(
         for counted in span.counted(tariff, rate.windows, rate.period, rate.interval_s)
     )
     fixed = (
-        (
-            rate.name,
-            day,
-            (min(until_s, span.duration_s) - max(from_s, 0)) / (until_s - from_s),
-            rate.amount,
-        )
+        Fixed(rate.name, day, span.share_of(from_s, until_s), rate.amount)
         for rate in tariff.fixed_rates
         for day, from_s, until_s in span.periods(rate.period)
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Profile
+from mpcd_models.profile import HOUR_S, Profile, during
 from mpcd_models.trajectory import Trajectory
 
 
@@ -58,24 +58,21 @@ def _sources(problem: Problem, run: Trajectory) -> Iterator[Excess]:
         if not source.min_flow_m3h and source.max_change_m3h == np.inf:
             continue
         name, m3h = source.name, flow.mean_over(problem.edges_s)[:, j]
-        if source.min_flow_m3h:
-            text = f"gives {m3h.min():.1f} m3/h, below its least, {source.min_flow_m3h:.1f} m3/h"
-            yield Excess(
-                "source_least", name, source.min_flow_m3h - m3h.min(), f"source {name} {text}"
-            )
+        if least_m3h := source.min_flow_m3h:
+            text = f"gives {m3h.min():.1f} m3/h, below its least, {least_m3h:.1f} m3/h"
+            yield Excess("source_least", name, least_m3h - m3h.min(), f"source {name} {text}")
         # A schedule that stands alone repeats.
         before_m3h = problem.past.source_m3h.get(name, m3h[0]) if problem.past else m3h[-1]
         change_m3h = float(np.abs(np.diff(m3h, prepend=before_m3h)).max())
-        text = f"changes by {change_m3h:.1f} m3/h in a step, above {source.max_change_m3h:.1f} m3/h"
-        yield Excess(
-            "source_change", name, change_m3h - source.max_change_m3h, f"source {name} {text}"
-        )
+        most_m3h = source.max_change_m3h
+        text = f"changes by {change_m3h:.1f} m3/h in a step, above {most_m3h:.1f} m3/h"
+        yield Excess("source_change", name, change_m3h - most_m3h, f"source {name} {text}")
 
 
 def _power(problem: Problem, run: Trajectory) -> Iterator[Excess]:
     for cap in problem.power_caps:
-        during = (run.edges_s[:-1] < cap.until_s) & (run.edges_s[1:] > cap.from_s)
-        kw = float(run.power_kw[during][:, cap.stations].sum(axis=1).max(initial=0))
+        capped = during(cap.from_s, cap.until_s, run.edges_s)
+        kw = float(run.power_kw[capped][:, cap.stations].sum(axis=1).max(initial=0))
         text = f"{cap.name} draws {kw:.1f} kW, above its cap of {cap.max_kw:.1f} kW"
         yield Excess("power", cap.name, kw - cap.max_kw, text)
 
@@ -84,7 +81,5 @@ def _supply(problem: Problem, run: Trajectory) -> Iterator[Excess]:
     if zones := problem.plant.direct_zones:
         short_m3h = problem.direct_m3h(run.edges_s[:-1]) - run.flow_m3h @ problem.plant.into_direct
         for zone, m3h in zip(zones, short_m3h.T, strict=True):
-            text = (
-                f"zone {zone.name} is {m3h.max():.1f} m3/h short {_when(run.edges_s[m3h.argmax()])}"
-            )
-            yield Excess("supply", zone.name, float(m3h.max()), text)
+            text = f"is {m3h.max():.1f} m3/h short {_when(run.edges_s[m3h.argmax()])}"
+            yield Excess("supply", zone.name, float(m3h.max()), f"zone {zone.name} {text}")

@@ -219,6 +219,15 @@ class Plant:
         return tuple(pump for station in self.stations for pump in station.pumps)
 
     @cached_property
+    def groups(self) -> tuple[Group, ...]:
+        return tuple(group for station in self.stations for group in station.groups)
+
+    @cached_property
+    def start_costs(self) -> Floats:
+        """By pump."""
+        return np.array([s.start_cost for s in self.stations for _ in s.pumps], dtype=float)
+
+    @cached_property
     def least_s(self) -> Ints:
         """[(rest, run), pump]: the least time for each."""
         return np.array([(s.min_rest_s, s.min_run_s) for s in self.stations for _ in s.pumps]).T
@@ -266,6 +275,11 @@ class Plant:
         """[station, source]: 1 for the source that a station draws from."""
         rows = [[s.draws_from == source.name for source in self.sources] for s in self.stations]
         return np.array(rows, dtype=float)
+
+    @cached_property
+    def water_per_m3(self) -> Floats:
+        """By station, what its source charges."""
+        return np.asarray(self.from_sources @ [source.cost_per_m3 for source in self.sources])
 
     def per_tank(self, by_name: Mapping[str, float]) -> Floats:
         return np.array([by_name[name] for name in self.tank_names], dtype=float)

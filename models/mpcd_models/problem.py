@@ -10,7 +10,7 @@ import numpy as np
 from mpcd_models.hydraulics.network import Hydraulics
 from mpcd_models.meter import Meter
 from mpcd_models.plant import Plant
-from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile, changed_rows
+from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile, changed_rows, during
 from mpcd_models.schedule import Schedule
 
 
@@ -143,7 +143,17 @@ class Problem:
     @property
     def counts_starts(self) -> bool:
         """Whether they have a limit or a price."""
-        return self.rules.max_starts is not None or any(s.start_cost for s in self.plant.stations)
+        return self.rules.max_starts is not None or bool(self.plant.start_costs.any())
+
+    @cached_property
+    def running_before(self) -> Bools:
+        """By pump, whether it is known to run as the plan begins."""
+        running = self.past.running if self.past else frozenset()
+        return np.array([pump in running for pump in self.plant.pumps], dtype=bool)
+
+    @property
+    def grid_lag_s(self) -> int:
+        return self.past.grid_lag_s if self.past else 0
 
     def direct_m3h(self, seconds: Ints) -> Floats:
         """[second, direct zone]: what the customers of each zone without storage draw."""
@@ -153,16 +163,21 @@ class Problem:
             self.demand_m3h.at(seconds)[:, columns] * [z.share for z in plant.direct_zones]
         )
 
+    def most_direct_m3h(self, edges_s: Ints) -> Floats:
+        """[interval, direct zone]: the most that they draw at any moment of it."""
+        pieces_s = np.union1d(edges_s, self.demand_m3h.edges_s.clip(0, self.duration_s))[:-1]
+        firsts = np.searchsorted(pieces_s, edges_s[:-1])
+        return np.maximum.reduceat(self.direct_m3h(pieces_s), firsts)
+
     def on_grid(self, seconds: Ints) -> Bools:
-        lag_s = self.past.grid_lag_s if self.past else 0
-        return np.asarray((seconds + lag_s) % self.rules.grid_s == 0)
+        return np.asarray((seconds + self.grid_lag_s) % self.rules.grid_s == 0)
 
     def held(self, edges_s: Ints) -> Floats:
         """[interval, link]: the setting of any hold that reaches into the interval, else NaN."""
         settings = np.full((len(edges_s) - 1, len(self.plant.links)), np.nan)
         # Where two meet in one interval, the earlier stands.
         for hold in sorted(self.holds, key=lambda hold: -hold.from_s):
-            touched = np.maximum(edges_s[:-1], hold.from_s) < np.minimum(edges_s[1:], hold.until_s)
+            touched = during(hold.from_s, hold.until_s, edges_s)
             settings[touched, self.plant.links.index(hold.link)] = hold.setting
         return settings
 
@@ -179,7 +194,7 @@ class Problem:
         """Both are [interval, pump]."""
         before = np.concatenate([running[-1:], running[:-1]])
         if self.past:
-            before[0] = [pump in self.past.running for pump in self.plant.pumps]
+            before[0] = self.running_before
         return np.asarray(running & ~before)
 
     def starts_allowed(self, pump: str, seconds: Ints) -> Floats:

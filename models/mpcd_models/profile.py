@@ -41,6 +41,11 @@ class Profile:
         return np.asarray(totals / np.diff(edges_s)[:, None])
 
 
+def during(from_s: int, until_s: int, edges_s: Ints) -> Bools:
+    """By interval, whether any of it lies between the two seconds."""
+    return np.asarray(np.maximum(edges_s[:-1], from_s) < np.minimum(edges_s[1:], until_s))
+
+
 def changed_rows(values: Floats | Ints) -> Ints:
     """Indexes of the first row and of every row that differs from the one before."""
     return np.flatnonzero(np.r_[True, (values[1:] != values[:-1]).any(axis=1)])

@@ -27,7 +27,7 @@ class Spell:
 
 def switch_edges(problem: Problem, p: int, on: Bools) -> Ints:
     """The edges at which pump `p` starts or stops, from `on[interval]`."""
-    before = problem.plant.pumps[p] in problem.past.running if problem.past else on[-1]
+    before = problem.running_before[p] if problem.past else on[-1]
     return np.flatnonzero(on != np.r_[before, on[:-1]])
 
 

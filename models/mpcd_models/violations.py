@@ -10,7 +10,7 @@ from mpcd_models.mass_balance import running_sets
 from mpcd_models.operating_rules import excesses
 from mpcd_models.plant import Tank
 from mpcd_models.problem import Problem
-from mpcd_models.profile import Floats
+from mpcd_models.profile import Floats, during
 from mpcd_models.run_times import owed_s, spells, switch_edges
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Service, Trajectory
@@ -53,6 +53,11 @@ def tank_bounds_m3(problem: Problem) -> tuple[Floats, Floats, Floats]:
     return low, high, end
 
 
+def planned_top_m3(problem: Problem) -> Floats:
+    """The most that a planner on tables of states lets each tank hold."""
+    return problem.plant.max_m3 - 2 * TOLERANCE_M3 * problem.rules.never_full
+
+
 def violations(problem: Problem, schedule: Schedule, run: Trajectory) -> Iterator[Violation]:
     yield from _tanks(problem, run)
     yield from _sources(problem, run)
@@ -75,23 +80,21 @@ def _tanks(problem: Problem, run: Trajectory) -> Iterator[Violation]:
     low_m3, high_m3, end_m3 = tank_bounds_m3(problem)
     for k, tank in enumerate(problem.plant.tanks):
         volume_m3, name = run.volume_m3[:, k], tank.name
-        if (lowest := volume_m3.min()) < low_m3[k]:
-            text = (
-                f"falls to {shown(tank, lowest)}, below its minimum of {shown(tank, tank.min_m3)}"
-            )
-            text = "runs empty" if lowest > tank.min_m3 - TOLERANCE_M3 else text
+        lowest_m3, highest_m3 = volume_m3.min(), volume_m3.max()
+        if lowest_m3 < low_m3[k]:
+            reached, limit = shown(tank, lowest_m3), shown(tank, tank.min_m3)
+            text = f"falls to {reached}, below its minimum of {limit}"
+            text = "runs empty" if lowest_m3 > tank.min_m3 - TOLERANCE_M3 else text
             yield Violation("tank_low", name, f"tank {name} {text}")
-        if (highest := volume_m3.max()) > high_m3[k]:
-            text = (
-                f"rises to {shown(tank, highest)}, above its maximum of {shown(tank, tank.max_m3)}"
-            )
-            text = "fills to the top" if highest < tank.max_m3 + TOLERANCE_M3 else text
+        if highest_m3 > high_m3[k]:
+            reached, limit = shown(tank, highest_m3), shown(tank, tank.max_m3)
+            text = f"rises to {reached}, above its maximum of {limit}"
+            text = "fills to the top" if highest_m3 < tank.max_m3 + TOLERANCE_M3 else text
             yield Violation("tank_high", name, f"tank {name} {text}")
         if volume_m3[-1] < end_m3[k]:
-            last, target = shown(tank, volume_m3[-1]), shown(tank, problem.end_m3[k])
-            yield Violation(
-                "tank_end", name, f"tank {name} ends at {last}, below its target of {target}"
-            )
+            reached, limit = shown(tank, volume_m3[-1]), shown(tank, problem.end_m3[k])
+            text = f"ends at {reached}, below its target of {limit}"
+            yield Violation("tank_end", name, f"tank {name} {text}")
 
 
 def _sources(problem: Problem, run: Trajectory) -> Iterator[Violation]:
@@ -137,8 +140,8 @@ def _switching(problem: Problem, schedule: Schedule, run: Trajectory) -> Iterato
 def _holds(problem: Problem, schedule: Schedule) -> Iterator[Violation]:
     edges_s = schedule.settings.edges_s
     for hold in problem.holds:
-        during = np.maximum(edges_s[:-1], hold.from_s) < np.minimum(edges_s[1:], hold.until_s)
-        settings = schedule.settings.values[during, schedule.links.index(hold.link)]
+        held = during(hold.from_s, hold.until_s, edges_s)
+        settings = schedule.settings.values[held, schedule.links.index(hold.link)]
         if not np.allclose(settings, hold.setting):
             how = {0.0: "off", 1.0: "on"}.get(hold.setting, f"at speed {hold.setting:g}")
             text = f"{hold.link} is held {how}, but the schedule changes it"

@@ -8,9 +8,10 @@ import pytest
 
 import sites
 from mpcd_models.evaluate import evaluate
-from mpcd_models.meter import Block, Counted, Meter, Peak, Tier
-from mpcd_models.planners import city, planner
-from mpcd_models.planners.city import levels, matrix, pumping, steps
+from mpcd_models.meter import Block, Counted, Fixed, Meter, Peak, Tier
+from mpcd_models.planners import city, matrix, planner
+from mpcd_models.planners.city import pumping, stages, steps
+from mpcd_models.planners.city.draft import Draft
 from mpcd_models.planners.city.duties import Duties
 from mpcd_models.planners.city.layout import Layout
 from mpcd_models.planners.city.programme import Columns
@@ -49,7 +50,7 @@ def tiny(seed):
         blocks=(Block("b", Profile(quarters_s, random.uniform(0, 0.3, (4, 1))), 3),),
         tiers=(Tier("t", counted(900, HOUR), 0.1, 2),),
         peaks=(Peak("p", counted(0, HOUR, (900, HOUR)[seed % 3 == 0]), 0.2, 0.9, seed % 4),),
-        fixed=(("f", "2026-01-01", 0.5, 3.0),),
+        fixed=(Fixed("f", "2026-01-01", 0.5, 3.0),),
     )
     return replace(
         sites.problem(Plant((Tank("t", 0, 40),), (works,), (source,)), [0], [0], 20),
@@ -76,7 +77,8 @@ def test_no_schedule_that_keeps_the_limits_costs_less_than_the_bound(seed):
 
 
 def test_the_bound_is_met_where_whole_pumps_can_follow_the_lp():
-    meter = Meter("m", (0,), peaks=(Peak("p", counted(0, HOUR), 5),), fixed=(("f", "", 0.5, 6),))
+    peak, fixed = Peak("p", counted(0, HOUR), 5), Fixed("f", "", 0.5, 6)
+    meter = Meter("m", (0,), peaks=(peak,), fixed=(fixed,))
     problem = sites.problem(sites.ONE_PUMP, [10, 10], [0.1, 0.3], 50, meters=(meter,))
     made = planner("lp")(problem, ample)
     assert evaluate(problem, made.schedule).cost == pytest.approx(2 * 0.3 + 3)
@@ -166,7 +168,7 @@ def test_both_solvers_find_the_same_optimum(monkeypatch):
 
 
 def test_the_detailed_planner_gets_the_first_day_and_cannot_spoil_the_week(monkeypatch):
-    monkeypatch.setattr(levels, "GOOD_GAP", 0)
+    monkeypatch.setattr(stages, "GOOD_GAP", 0)
     problem, asked = town(), []
 
     def idle(day, deadline):
@@ -186,7 +188,7 @@ def test_the_detailed_planner_gets_the_first_day_and_cannot_spoil_the_week(monke
 def test_a_week_near_its_bound_needs_no_detailed_planner():
     problem = sites.problem(sites.ONE_PUMP, [25] * 4, [0.1] * 4, 50)
     made = city.plan(problem, ample, lambda *_: pytest.fail("the detailed planner was asked"))
-    assert made.gap < levels.GOOD_GAP
+    assert made.gap < stages.GOOD_GAP
 
 
 def test_the_second_level_keeps_a_rule_that_one_pump_at_a_time_cannot():
@@ -229,9 +231,9 @@ def test_a_vicinity_moves_its_own_stations_and_prices_the_whole_town():
 def test_runs_that_are_laid_in_haste_keep_the_pumps_rules_and_no_tank_runs_dry(rule):
     problem = RULES[rule]()
     shares = pumping.per_pump(problem, problem.edges_s, ample, room=True)
-    layout = Layout(problem, Duties(problem.plant), shares, None)
-    layout.lay(lambda: 0.0)
-    outcome = evaluate(problem, layout.schedule())
+    draft = Draft(problem, Duties(problem.plant), shares, None)
+    Layout(draft).lay(lambda: 0.0)
+    outcome = evaluate(problem, draft.schedule())
     assert {violation.kind for violation in outcome.violations} <= {"tank_end", "tank_high"}
 
 

@@ -1,4 +1,12 @@
-"""Planners by name. Each is imported only when it is asked for."""
+"""Planners by name. Each is imported only when it is asked for.
+
+`METHODS` names the module of each method. The other modules here are shared among methods:
+
+    network     the default method on an EPANET model, whose simulator the others use too
+    one_tank    a site with one tank as a table
+    highs       HiGHS behind Pyomo
+    matrix      linear programmes straight from arrays
+"""
 
 from dataclasses import replace
 from importlib import import_module
@@ -50,10 +58,8 @@ def planner(name: str) -> "Planner":
     def plan(problem: "Problem", deadline: "Deadline") -> "Plan":
         check_suited(name, problem)
         made = method(problem, deadline)
-        return (
-            replace(made, schedule=evened(problem, made.schedule))
-            if problem.rules.even_wear
-            else made
-        )
+        if problem.rules.even_wear:
+            return replace(made, schedule=evened(problem, made.schedule))
+        return made
 
     return plan

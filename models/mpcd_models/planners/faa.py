@@ -16,7 +16,7 @@ import numpy as np
 
 from mpcd_models.planners import level_control
 from mpcd_models.planners.one_tank import ROUNDING, Table, objection, tabulate
-from mpcd_models.planners.one_tank_limits import BAND, MARGIN, RULES, corridor
+from mpcd_models.planners.one_tank.corridor import BAND, MARGIN, RULES, corridor
 from mpcd_models.problem import Deadline, Plan, Problem
 from mpcd_models.profile import Bools, Floats, Ints
 

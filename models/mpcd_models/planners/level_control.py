@@ -7,7 +7,7 @@ import numpy as np
 
 from mpcd_models.plant import Plant, State, Station, Tank
 from mpcd_models.problem import Deadline, Plan, Problem
-from mpcd_models.profile import HOUR_S, Floats
+from mpcd_models.profile import HOUR_S, Floats, Ints
 from mpcd_models.schedule import Schedule
 
 SCAN_S = 60
@@ -36,10 +36,7 @@ class LevelControl:
         self._boosts = [_stages(plant, zone.name, held) for zone in plant.direct_zones]
         running = running - held.keys()
         self._active = [
-            min(
-                len(stages),
-                sum(pump in running for s in _feeding(plant, tank.name) for pump in s.pumps),
-            )
+            min(len(stages), len(running & _feeding_pumps(plant, tank.name)))
             for tank, stages in zip(plant.tanks, self._stages, strict=True)
         ]
         self._starved: set[str] = set()
@@ -108,14 +105,18 @@ def _feeding(plant: Plant, zone: str) -> list[Station]:
     return [s for s in plant.stations if s.feeds in places and s.draws_from not in places]
 
 
+def _feeding_pumps(plant: Plant, zone: str) -> set[str]:
+    return {pump for station in _feeding(plant, zone) for pump in station.pumps}
+
+
 def _stages(plant: Plant, zone: str, held: Mapping[str, float]) -> list[tuple[Station, State]]:
     stages = []
     for station in _feeding(plant, zone):
         ladder = _ladder(station, held)
-        # A station's stages keep their own order, even where a later one is the more efficient.
-        ranks = accumulate(map(_kwh_per_m3, ladder), max)
         # Water let down from above has been pumped further, so it comes last.
-        ranks = accumulate([np.inf] * len(ladder)) if station.of_valves else ranks
+        kwh_per_m3 = [np.inf if station.of_valves else _kwh_per_m3(state) for state in ladder]
+        # A station's stages keep their own order, even where a later one is the more efficient.
+        ranks = accumulate(kwh_per_m3, max)
         stages += [(rank, station, state) for rank, state in zip(ranks, ladder, strict=True)]
     return [(station, state) for _, station, state in sorted(stages, key=lambda stage: stage[0])]
 
@@ -138,17 +139,21 @@ def _kwh_per_m3(state: State) -> float:
 
 
 def plan(problem: Problem, deadline: Deadline | None = None) -> Plan:
-    """An EPANET model brings its own level control."""
-    if problem.hydraulics:
-        from mpcd_models.hydraulics.run import run_own_controls  # other sites need no EPANET
+    scans_s = np.r_[np.arange(0, problem.duration_s, SCAN_S), problem.duration_s]
+    return Plan((_own_controls if problem.hydraulics else _scanned)(problem, scans_s), "level")
 
-        own = run_own_controls(problem)[0]
-        scans_s = np.r_[np.arange(0, problem.duration_s, SCAN_S), problem.duration_s]
-        settings = own.settings.at(scans_s[:-1] + SCAN_S / 2)
-        return Plan(Schedule.from_steps(own.links, scans_s, settings), "level")
+
+def _own_controls(problem: Problem, edges_s: Ints) -> Schedule:
+    """An EPANET model brings its own level control."""
+    from mpcd_models.hydraulics.run import run_own_controls  # other sites need no EPANET
+
+    own = run_own_controls(problem)[0]
+    return Schedule.from_steps(own.links, edges_s, own.settings.at(edges_s[:-1] + SCAN_S / 2))
+
+
+def _scanned(problem: Problem, edges_s: Ints) -> Schedule:
     plant = problem.plant
     holds, running = problem.held_by_minute(), problem.past.running if problem.past else frozenset()
-    edges_s = np.r_[np.arange(0, problem.duration_s, SCAN_S), problem.duration_s]
     demand_m3h = problem.demand_m3h.mean_over(edges_s)
     volume_m3 = problem.initial_m3.copy()
     switches: dict[int, dict[str, float]] = {}
@@ -167,4 +172,4 @@ def plan(problem: Problem, deadline: Deadline | None = None) -> Plan:
                 flow_m3h[i] = plant.stations[i].state_of(running).flow_m3h
             inflow_m3h = flow_m3h @ plant.into_zones
         volume_m3 += (inflow_m3h - drawn_m3h) * length_s / HOUR_S
-    return Plan(Schedule.from_switches(plant.pumps, switches, problem.duration_s), "level")
+    return Schedule.from_switches(plant.pumps, switches, problem.duration_s)

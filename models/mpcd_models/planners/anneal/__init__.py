@@ -3,6 +3,13 @@
 Beyond the paper, moves may have two changes, penalties vary during cooling, the start temperature
 is found by warming, a whole peak can be lowered at once, and a network's model keeps the effect of
 levels on flows.
+
+    model     the linear model that is annealed; `rows` writes its charges and limits
+    tables    that model for tables of states, and the rounds of annealing on it
+    linear    that model for an EPANET network, and `network` the rounds with recalibration
+    cooling   one annealing: descent, the start temperature, and the chains
+    walk      Metropolis steps and descent, by the `moves`; `peaks` lowers a whole peak
+    pace      the time or the iterations that are left
 """
 
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]

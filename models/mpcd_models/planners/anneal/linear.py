@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd_models.planners.anneal.model import Carry, Model, Part, Signals, Spill
-from mpcd_models.planners.anneal.rows import Rows, counted, running_before
-from mpcd_models.planners.network.groups import Group
+from mpcd_models.planners.anneal.rows import Kinds, Rows, counted, running_before
+from mpcd_models.planners.network.groups import Group, State
 from mpcd_models.planners.network.layout import staffed
 from mpcd_models.planners.network.linearise import Step
 from mpcd_models.planners.network.model import HEADROOM_KEPT
@@ -43,55 +43,27 @@ class Linear:
         self._edges_s, self._hours = edges_s, np.diff(edges_s) / HOUR_S
         self._step_of = np.searchsorted(problem.edges_s, edges_s[:-1], "right") - 1
         self._part = self._hours / problem.step_hours[self._step_of]
-        states = [
-            sorted({state for step in steps for state in step.tables[g].states})
-            for g in range(len(groups))
-        ]
-        firsts = np.cumsum([0, *map(len, states)])
-        self._numbers = [
-            {state: s for s, state in enumerate(own, first)}
-            for own, first in zip(states, firsts.tolist(), strict=False)
-        ]
-        off = np.zeros(len(trials.decisions))
-        self._settings = np.array(
-            [group.applied(s, off) for group, own in zip(groups, states, strict=True) for s in own]
-        )
-        """[state, decision]"""
+        self._simulated_m3 = base.run.volume_at(edges_s)
+        firsts, self._numbers, self._settings = _numbered_states(trials, groups, steps)
         pumps = [k for group in groups for k in group.kinds if k[0] < len(problem.plant.pumps)]
         kinds = counted(problem, pumps)
         limits = max(len(step.headroom_slopes) for step in steps)
-        self._signals = signals = Signals(
-            len(problem.plant.tanks), terms.gauges + limits, len(kinds)
-        )
+        tanks = len(problem.plant.tanks)
+        self._signals = signals = Signals(tanks, terms.gauges + limits, len(kinds))
         self._headroom = signals.gauge.start + terms.gauges
-        self.shares = self._simulated_shares()
+        self._shares = self._simulated_shares()
         """[slice, state]"""
 
-        effects, allowed = self._effects()
-        for signal, kind in enumerate(kinds, signals.running.start):
-            effects[..., signal] = np.count_nonzero(self._settings[:, list(kind)], axis=1)
-        group_hour = trials.penalties.typical_cost / problem.step_hours.sum() / len(groups)
-        effects[..., Part.COST] -= (
-            caution.reluctance * group_hour * self._hours[:, None] * self.shares
-        )
-        eye = np.eye(len(problem.plant.tanks))
-        slopes = np.linalg.pinv([step.carry for step in steps])[self._step_of] - eye
-        carry = np.linalg.pinv(eye + self._part[:, None, None] * slopes)
-        effects[..., signals.volume] = effects[..., signals.volume] @ (carry + eye).mT / 2
-        self._simulated_m3 = base.run.volume_at(edges_s)
+        carry = self._carry()
+        effects, allowed = self._effects(kinds, carry, caution.reluctance)
         spills, unspilt_m3 = self._spills()
-        simulated = np.einsum("ts,tsc->tc", self.shares, effects)
-        offset = np.zeros_like(simulated)
-        offset[:, signals.volume] = unspilt_m3 - simulated[:, signals.volume]
-        offset[1:, signals.volume] -= np.einsum("tkj,tj->tk", carry[1:], unspilt_m3[:-1])
-        offset[:, signals.gauge.start : self._headroom] = [steps[t].readings for t in self._step_of]
+        simulated = np.einsum("ts,tsc->tc", self._shares, effects)
+        level_cost = np.array([step.level_cost for step in steps])[self._step_of]
+        level_cost = level_cost * self._part[:, None]
+        offset = self._offset(simulated, carry, unspilt_m3, level_cost)
 
         rows = Rows(problem, edges_s, signals)
-        level_cost = np.array([step.level_cost for step in steps])[self._step_of]
-        rows.linear[Part.COST, :, signals.volume] = level_cost * self._part[:, None]
-        level_cost = rows.linear[Part.COST, :, signals.volume] * self._simulated_m3[1:]
-        offset[0, Part.COST] = base.cost - terms.cost(base.run) - level_cost.sum()
-        offset[0, Part.COST] -= simulated[:, Part.COST].sum()
+        rows.linear[Part.COST, :, signals.volume] = level_cost
         self._add_tanks(rows, spills, caution.clearance_m3)
         self._add_service(rows, limits)
         self._add_terms(rows, (offset + simulated)[:, signals.gauge.start : self._headroom])
@@ -113,9 +85,9 @@ class Linear:
 
     def start(self) -> Ints:
         """The simulated timetable in whole slices, with what rounding loses carried forward."""
-        model, owed = self.model, np.zeros(self.shares.shape[1])
-        distance = np.ones_like(self.shares)
-        for t, shares in enumerate(self.shares):
+        model, owed = self.model, np.zeros(self._shares.shape[1])
+        distance = np.ones_like(self._shares)
+        for t, shares in enumerate(self._shares):
             owed += shares * self._hours[t]
             for own in np.split(np.arange(len(owed)), model.firsts[1:-1]):
                 state = own[np.where(shares[own] > 0, owed[own], -np.inf).argmax()]
@@ -132,12 +104,17 @@ class Linear:
         rows = changed_rows(timetable)
         used = np.zeros((len(rows), len(self._settings)))
         for own, decided in zip(used, timetable[rows], strict=True):
-            own[
-                [n[g.state_in(decided)] for g, n in zip(self._groups, self._numbers, strict=True)]
-            ] = 1
+            for group, numbers in zip(self._groups, self._numbers, strict=True):
+                own[numbers[group.state_in(decided)]] = 1
         return Profile(slots_s[np.append(rows, -1)], used).mean_over(self._edges_s)
 
-    def _effects(self) -> tuple[Floats, Bools]:
+    def _carry(self) -> Floats:
+        """[slice, tank, tank]: each step's effect of levels on levels, cut down to its slices."""
+        eye = np.eye(len(self._trials.problem.plant.tanks))
+        slopes = np.linalg.pinv([step.carry for step in self._steps])[self._step_of] - eye
+        return np.asarray(np.linalg.pinv(eye + self._part[:, None, None] * slopes))
+
+    def _effects(self, kinds: Kinds, carry: Floats, reluctance: float) -> tuple[Floats, Bools]:
         """[slice, state, signal], and whether each state may be used."""
         signals, trials = self._signals, self._trials
         effects = np.zeros((len(self._steps), len(self._settings), signals.count))
@@ -150,9 +127,30 @@ class Linear:
                 effects[t, own, : values.shape[1]], measured[t, own] = values, True
         effects, allowed = effects[self._step_of], measured[self._step_of]
         effects[..., : signals.volume.stop] *= self._part[:, None, None]
-        if trials.problem.past and trials.problem.past.grid_lag_s:
-            allowed[0] = self.shares[0] > 0
+        eye = np.eye(carry.shape[-1])
+        effects[..., signals.volume] = effects[..., signals.volume] @ (carry + eye).mT / 2
+        for signal, kind in enumerate(kinds, signals.running.start):
+            effects[..., signal] = np.count_nonzero(self._settings[:, list(kind)], axis=1)
+        hours = trials.problem.step_hours.sum()
+        group_hour = trials.penalties.typical_cost / hours / len(self._groups)
+        effects[..., Part.COST] -= reluctance * group_hour * self._hours[:, None] * self._shares
+        if trials.problem.grid_lag_s:
+            allowed[0] = self._shares[0] > 0
         return effects, allowed
+
+    def _offset(
+        self, simulated: Floats, carry: Floats, unspilt_m3: Floats, level_cost: Floats
+    ) -> Floats:
+        """[slice, signal]: what the simulated states' own effects lack of the simulation."""
+        volume, gauges = self._signals.volume, slice(self._signals.gauge.start, self._headroom)
+        offset = np.zeros_like(simulated)
+        offset[:, volume] = unspilt_m3 - simulated[:, volume]
+        offset[1:, volume] -= np.einsum("tkj,tj->tk", carry[1:], unspilt_m3[:-1])
+        offset[:, gauges] = [self._steps[t].readings for t in self._step_of]
+        plain_cost = self._base.cost - self._trials.penalties.terms.cost(self._base.run)
+        offset[0, Part.COST] = plain_cost - (level_cost * self._simulated_m3[1:]).sum()
+        offset[0, Part.COST] -= simulated[:, Part.COST].sum()
+        return offset
 
     def _spills(self) -> tuple[tuple[Spill, ...], Floats]:
         """The tanks that rest full without harm, and the volumes had no tank turned water away."""
@@ -222,19 +220,32 @@ class Linear:
             bounds = np.where(price > 0, kw, np.inf)
             rows.add(part, price * hours, bounds, (rows.slices, first + threshold.gauge, 1))
         for metered in terms.peaks:
-            overlap_s, peak = metered.peak.counted.overlap_s(edges_s), metered.peak
-            shares = overlap_s / overlap_s.sum(axis=1, keepdims=True)
-            rows.add_peak(
-                first + metered.gauge, shares[changed_rows(shares)], peak.free_kw, peak.weight
-            )
+            peak, signal = metered.peak, first + metered.gauge
+            rows.add_peak(signal, peak.counted.mean_weights(edges_s), peak.free_kw, peak.weight)
         if tallies := terms.tallies:
             weights = tallies.weights.mean_over(edges_s) * hours[:, None]
             error = tallies.of(run.edges_s, terms.readings(run.power_kw, run.source_m3h))
             error -= (weights * readings[:, tallies.gauge]).sum(axis=0)
-            ruled, term = (
-                np.isnan(tallies.price),
-                (rows.slices.T, first + tallies.gauge[:, None], weights.T),
-            )
+            ruled = np.isnan(tallies.price)
+            term = rows.slices.T, first + tallies.gauge[:, None], weights.T
             most, prices = tallies.most - error, penalties.tally_prices
             rows.add(Part.COST, prices, np.where(ruled, np.inf, most), term)
             rows.add(Part.RULES, FIRMNESS * prices, np.where(ruled, most, np.inf), term)
+
+
+def _numbered_states(
+    trials: Trials, groups: list[Group], steps: list[Step]
+) -> tuple[Ints, list[dict[State, int]], Floats]:
+    """`Model.firsts`, each group's numbers by state, and the settings as [state, decision]."""
+    states = [
+        sorted({state for step in steps for state in step.tables[g].states})
+        for g in range(len(groups))
+    ]
+    firsts = np.cumsum([0, *map(len, states)])
+    numbers = [
+        {state: s for s, state in enumerate(own, first)}
+        for own, first in zip(states, firsts.tolist(), strict=False)
+    ]
+    off = np.zeros(len(trials.decisions))
+    settings = [g.applied(s, off) for g, own in zip(groups, states, strict=True) for s in own]
+    return firsts, numbers, np.array(settings)

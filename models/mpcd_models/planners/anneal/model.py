@@ -170,7 +170,7 @@ class Model:
 def fits(problem: Problem, parts: int) -> bool:
     """Whether the model, with each step in so many parts, is about `MOST_NUMBERS` or smaller."""
     plant = problem.plant
-    states = sum(len(group.states) for station in plant.stations for group in station.groups)
+    states = sum(len(group.states) for group in plant.groups)
     signals = len(plant.tanks) + 2 * len(plant.pumps)
     return parts * len(problem.step_hours) * states * signals <= MOST_NUMBERS
 
@@ -180,9 +180,8 @@ def slice_edges_s(problem: Problem, parts: int) -> Ints:
 
     Where that would make the model too large, the steps are left whole.
     """
-    edges_s, grid_s = problem.edges_s, problem.rules.grid_s
+    edges_s, grid_s, lag_s = problem.edges_s, problem.rules.grid_s, problem.grid_lag_s
     parts = parts if fits(problem, parts) else 1
-    lag_s = problem.past.grid_lag_s if problem.past else 0
     wanted_s = edges_s[:-1, None] + np.diff(edges_s)[:, None] * np.arange(parts) / parts
     points_s = np.rint((wanted_s + lag_s) / grid_s).astype(int) * grid_s - lag_s
     return np.union1d(edges_s, points_s.clip(0, problem.duration_s))

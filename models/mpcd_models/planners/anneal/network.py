@@ -41,12 +41,8 @@ class _Rounds:
     def __init__(
         self, trials: Trials, calibration: Calibration, groups: list[Group], pace: Pace
     ) -> None:
-        self._trials, self._calibration, self._groups, self._pace = (
-            trials,
-            calibration,
-            groups,
-            pace,
-        )
+        self._trials, self._calibration = trials, calibration
+        self._groups, self._pace = groups, pace
         self._timing = Timing(trials, calibration, groups, thorough=False)
         self._whole_s, self._quarters_s = (slice_edges_s(trials.problem, n) for n in (1, 4))
         self._budget = pace.left()

@@ -82,9 +82,8 @@ class Rows:
     def add_starts(self, kinds: Kinds, penalty: float) -> None:
         """Their cost and their limit, which the pumps of a kind pool."""
         problem, plant = self._problem, self._problem.plant
-        costs = [station.start_cost for station in plant.stations for _ in station.pumps]
         for signal, kind in enumerate(kinds, self._signals.started.start):
-            self.linear[Part.COST, :, signal] = costs[kind[0]]
+            self.linear[Part.COST, :, signal] = plant.start_costs[kind[0]]
             each = [problem.starts_allowed(plant.pumps[p], self._edges_s[:-1]) for p in kind]
             if np.isfinite(allowed := np.sum(each, axis=0)).all():
                 lasts = np.flatnonzero(np.diff(allowed, append=np.inf))
@@ -109,21 +108,16 @@ class Rows:
             )
             owing = np.zeros((2, len(t)))
             for p in kind:
-                on = bool(problem.past and plant.pumps[p] in problem.past.running)
-                owing[int(on)] += seconds < owed[p]
-            self.add(
-                Part.SWITCHING,
-                penalty,
-                -owing[1],
-                (recent % len(t), started, in_run),
-                (t, running, -1),
-            )
+                owing[int(problem.running_before[p])] += seconds < owed[p]
+            lately = recent % len(t)
+            began = lately, started, in_run
+            self.add(Part.SWITCHING, penalty, -owing[1], began, (t, running, -1))
             # No pump both ran a least rest ago and has started since.
             first = t - in_rest.sum(axis=1, keepdims=True)
             known = (first >= 0) | (before is None)
             room = len(kind) - owing[0] - (0 if before is None else before[n]) * ~known[:, 0]
             earlier = first % len(t), running, known
-            self.add(Part.SWITCHING, penalty, room, (recent % len(t), started, in_rest), earlier)
+            self.add(Part.SWITCHING, penalty, room, (lately, started, in_rest), earlier)
 
     def charges(self) -> Charges:
         weights, rows, columns = (np.concatenate(part) for part in zip(*self._entries, strict=True))
@@ -134,17 +128,12 @@ class Rows:
 
 def counted(problem: Problem, kinds: Kinds) -> Kinds:
     """Those whose switches have a price or a limit."""
-    stations = [station for station in problem.plant.stations for _ in station.pumps]
-    return [
-        kind
-        for kind in kinds
-        if problem.rules.max_starts is not None
-        or stations[kind[0]].start_cost
-        or problem.plant.least_s[:, kind[0]].any()
-    ]
+    plant, limited = problem.plant, problem.rules.max_starts is not None
+    matters = (plant.start_costs != 0) | plant.least_s.any(axis=0)
+    return [kind for kind in kinds if limited or matters[kind[0]]]
 
 
 def running_before(problem: Problem, kinds: Kinds) -> Floats | None:
-    if not (past := problem.past):
+    if not problem.past:
         return None
-    return np.array([sum(problem.plant.pumps[p] in past.running for p in kind) for kind in kinds])
+    return np.array([problem.running_before[list(kind)].sum() for kind in kinds])

@@ -8,13 +8,13 @@ from mpcd_models.planners import level_control
 from mpcd_models.planners.anneal.cooling import WORTHWHILE, anneal
 from mpcd_models.planners.anneal.model import Model, Part, Signals, blocks_of, slice_edges_s
 from mpcd_models.planners.anneal.pace import Pace
-from mpcd_models.planners.anneal.rows import Rows, counted, running_before
+from mpcd_models.planners.anneal.rows import Kinds, Rows, counted, running_before
 from mpcd_models.planners.anneal.walk import Walk
 from mpcd_models.planners.milp.choices import Choice, choices, to_schedule
 from mpcd_models.planners.milp.hinges import NO_PEAK, Hinges, hinges
 from mpcd_models.planners.milp.limits import Limits, limits
 from mpcd_models.problem import Problem
-from mpcd_models.profile import Bools, Ints, Profile
+from mpcd_models.profile import Bools, Floats, Ints, Profile
 from mpcd_models.schedule import Schedule
 
 EFFORTS = (1, 2, 4, 8)
@@ -81,16 +81,6 @@ class Tables:
         kinds = counted(problem, np.c_[: len(plant.pumps)].tolist())
         signals = Signals(len(plant.tanks), bends.totals[0].shape[1], len(kinds))
 
-        effects = np.zeros((len(edges_s) - 1, firsts[-1], signals.count))
-        effects[..., Part.COST] = np.hstack([group.cost for group in groups])
-        tank_m3h = np.vstack([group.tank_m3h for group in groups])
-        effects[..., signals.volume] = sliced.step_hours[:, None, None] * tank_m3h
-        effects[..., signals.gauge] = np.vstack(bends.totals)
-        effects[..., signals.running] = self._running[:, [kind[0] for kind in kinds]]
-        offset = np.zeros_like(effects[:, 0])
-        offset[:, signals.volume] = -sliced.step_demand_m3
-        offset[0, signals.volume] += problem.initial_m3
-
         rows = Rows(problem, edges_s, signals)
         _add_tanks(rows, sliced, soft)
         _add_hinges(rows, bends, signals.gauge.start)
@@ -104,11 +94,27 @@ class Tables:
             firsts,
             np.hstack([_allowed(sliced, group) for group in groups]),
             signals,
-            effects,
-            offset,
+            self._effects(signals, bends, kinds),
+            self._offset(signals),
             rows.charges(),
             running_before(problem, kinds),
         )
+
+    def _effects(self, signals: Signals, bends: Hinges, kinds: Kinds) -> Floats:
+        groups, hours = self._groups, self._sliced.step_hours
+        effects = np.zeros((len(hours), len(self._running), signals.count))
+        effects[..., Part.COST] = np.hstack([group.cost for group in groups])
+        tank_m3h = np.vstack([group.tank_m3h for group in groups])
+        effects[..., signals.volume] = hours[:, None, None] * tank_m3h
+        effects[..., signals.gauge] = np.vstack(bends.totals)
+        effects[..., signals.running] = self._running[:, [kind[0] for kind in kinds]]
+        return effects
+
+    def _offset(self, signals: Signals) -> Floats:
+        offset = np.zeros((len(self._sliced.step_hours), signals.count))
+        offset[:, signals.volume] = -self._sliced.step_demand_m3
+        offset[0, signals.volume] += self._sliced.initial_m3
+        return offset
 
     def states_of(self, schedule: Schedule) -> Ints:
         """Those that come nearest to the hours for which it has run each pump so far."""
@@ -139,11 +145,10 @@ def _add_tanks(rows: Rows, problem: Problem, soft: Limits) -> None:
     for band in soft.bands:
         rows.add_band(1, band.low_m3, band.low_penalty)
         rows.add_band(-1, band.high_m3, band.high_penalty)
+    edges_s = problem.edges_s
     for mark in soft.marks:
-        second = np.interp(
-            [mark.step + mark.share], np.arange(len(problem.edges_s)), problem.edges_s
-        )
-        seconds = np.rint(second).astype(int)
+        second = np.interp(mark.step + mark.share, np.arange(len(edges_s)), edges_s)
+        seconds = np.array([round(second)])
         rows.add_level(Part.LEVELS, mark.penalty, mark.tank, mark.sign, mark.volume_m3, seconds)
     rows.add_end_targets(problem.end_m3, soft.end_penalty)
     rows.add_flow_weights()

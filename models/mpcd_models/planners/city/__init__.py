@@ -1,4 +1,16 @@
-"""Planning for a whole city, after Błaszczyk et al. 2012. See docs/city.md."""
+"""Planning for a whole city, after Błaszczyk et al. 2012. See docs/city.md.
+
+An LP says what share of each step every pump runs, and those shares are made into whole runs.
+`stages` has the order of work:
+
+    pumping    solves the LP of `programme`, per pump or per station, and gives the bound
+    peaks      chooses peaks that whole pumps can keep, re-solving one `vicinity` at a time
+    layout     gives one group after another its runs in a `draft`: `tasks` prices the group's
+               options, and `runs` finds the cheapest, or `corridor` quick ones
+    first_day  cuts out the beginning, for a detailed planner
+
+All of them share `duties` (the states of the pumps), `steps` (time) and `limits`.
+"""
 
 from mpcd_models.problem import Deadline, Plan, Planner, Problem
 
@@ -8,7 +20,7 @@ FEWEST_GROUPS, FEWEST_CHOICES = 20, 2000
 
 def suits(problem: Problem) -> bool:
     """Whether the problem is too large to be left to the table MILP alone."""
-    groups = sum(len(station.groups) for station in problem.plant.stations)
+    groups = len(problem.plant.groups)
     large = groups >= FEWEST_GROUPS and groups * len(problem.step_hours) >= FEWEST_CHOICES
     return large and not problem.hydraulics
 
@@ -19,9 +31,9 @@ def objection(problem: Problem) -> str | None:
 
 def plan(problem: Problem, deadline: Deadline, detailed: Planner | None = None) -> Plan:
     """From the LP per pump. `detailed` plans the first day anew, towards the LP's levels."""
-    from mpcd_models.planners.city import levels  # other sites need no SciPy
+    from mpcd_models.planners.city import stages  # other sites need no SciPy
 
-    return levels.by_pump(problem, deadline, detailed)
+    return stages.by_pump(problem, deadline, detailed)
 
 
 def bound(problem: Problem, seconds: float) -> float | None:

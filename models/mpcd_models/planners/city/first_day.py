@@ -52,7 +52,7 @@ def first_day(problem: Problem, end_m3: Floats, week: Outcome) -> Problem:
 
 
 def _meter(meter: Meter, until_s: int, later: Profile) -> Meter:
-    later_kw = Profile(later.edges_s, later.values[:, meter.stations].sum(axis=1, keepdims=True))
+    later_kw = meter.total_kw(later)
 
     def cut(counted: Counted) -> Counted:
         kept = counted.from_s < until_s

@@ -8,7 +8,7 @@ from mpcd_models.planners.city.duties import Duties
 from mpcd_models.planners.city.steps import largest_m3h, slot_s
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Floats, Ints
-from mpcd_models.violations import TOLERANCE_M3
+from mpcd_models.violations import planned_top_m3
 
 EMPTY, SUPPLY, OVERFLOW, RULE, END, MARGIN = 30.0, 30.0, 10.0, 3.0, 1.0, 0.1
 """Multiples of the price of a breach."""
@@ -30,7 +30,7 @@ class Limit:
 def tank_limits(problem: Problem, edges_s: Ints, leeway_m3: float = 0.0) -> list[Limit]:
     plant, ends_s = problem.plant, edges_s[1:]
     zero = np.zeros((len(ends_s), len(plant.tanks)))
-    top_m3 = plant.max_m3 - 2 * TOLERANCE_M3 * problem.rules.never_full
+    top_m3 = planned_top_m3(problem)
     reserve_m3, ceiling_m3, end_m3 = zero - np.inf, zero + np.inf, zero - np.inf
     end_m3[-1] = problem.end_m3
     for limit in problem.tank_limits:

@@ -13,10 +13,10 @@ import numpy as np
 from mpcd_models.planners.city.duties import Duties, downstream_first, expected
 from mpcd_models.planners.city.programme import Columns, Programme
 from mpcd_models.planners.city.pumping import programme
-from mpcd_models.planners.city.steps import counts, during, long_edges_s
+from mpcd_models.planners.city.steps import counts, long_edges_s
 from mpcd_models.planners.city.vicinity import Vicinity, around
 from mpcd_models.problem import Deadline, Problem
-from mpcd_models.profile import Bools, Floats, Ints, Profile
+from mpcd_models.profile import Bools, Floats, Ints, Profile, during
 
 MOST_SETS, SIDE_SETS, MOST_TRIALS = 256, 2, 40
 WORTH, NO_LOSS = 1e-5, 2e-5

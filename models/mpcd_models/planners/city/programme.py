@@ -11,10 +11,11 @@ import numpy as np
 from mpcd_models.meter import Meter
 from mpcd_models.planners.city.duties import Duties
 from mpcd_models.planners.city.limits import RULE, SUPPLY, Limit, dearest_m3
-from mpcd_models.planners.city.matrix import Matrix
-from mpcd_models.planners.city.steps import counts, during
+from mpcd_models.planners.city.steps import counts
+from mpcd_models.planners.matrix import Matrix
+from mpcd_models.plant import Source
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, Profile
+from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, Profile, during
 
 BREACH = 50
 """Times the dearest m3 of one pump, so more than any chain of them charges."""
@@ -66,11 +67,9 @@ class Programme:
 
     def _add_shares(self) -> Ints:
         plant, columns = self.problem.plant, self.columns
-        water = plant.from_sources @ [source.cost_per_m3 for source in plant.sources]
-        per_hour = (
-            self.problem.prices.mean_over(self.edges_s)[:, columns.station] * columns.power_kw
-        )
-        per_hour += water[columns.station] * columns.flow_m3h
+        prices = self.problem.prices.mean_over(self.edges_s)
+        per_hour = prices[:, columns.station] * columns.power_kw
+        per_hour += plant.water_per_m3[columns.station] * columns.flow_m3h
         shares = self.matrix.columns(per_hour * self._hours[:, None], columns.most)
         for g in np.flatnonzero((np.bincount(columns.group) > 1) | columns.least.any(axis=0)):
             rows = self.matrix.rows(columns.least[:, g], 1)
@@ -150,36 +149,40 @@ class Programme:
             t = np.flatnonzero(during(cap.from_s, cap.until_s, self.edges_s))
             row = matrix.rows(-np.inf, cap.max_m3 + leeway, penalty)
             self._add_sum(np.full(len(t), row), t, drawn_m3h[cap.source], self._hours[t])
-        # The least flow and the change are of means over the problem's own steps.
-        means_s = np.intersect1d(problem.edges_s, self.edges_s)
-        mean = np.searchsorted(means_s, self.edges_s[:-1], side="right") - 1
-        part = np.diff(self.edges_s) / np.diff(means_s)[mean]
-        spanned = np.diff(np.searchsorted(problem.edges_s, means_s))
         for source, m3h in zip(plant.sources, drawn_m3h, strict=True):
             if m3h.sum() > source.max_flow_m3h:
                 most = np.full(len(steps), source.max_flow_m3h + leeway)
                 self._add_sum(matrix.rows(-np.inf, most, penalty), steps, m3h)
-            if source.min_flow_m3h:
-                least = np.full(len(spanned), source.min_flow_m3h - leeway)
-                self._add_sum(matrix.rows(least, np.inf, penalty)[mean], steps, m3h, part)
-            if source.max_change_m3h < np.inf:
-                # So many changes lie between the first step of one mean and the last of the next.
-                changes = spanned + np.r_[1 if problem.past else spanned[-1], spanned[:-1]] - 1
-                most, before = (source.max_change_m3h + leeway) * changes, np.zeros(len(spanned))
-                if problem.past:
-                    before[0] = problem.past.source_m3h.get(source.name, 0)
-                    most[0] = most[0] if source.name in problem.past.source_m3h else np.inf
-                rows = matrix.rows(before - most, before + most, penalty)
-                self._add_sum(rows[mean], steps, m3h, part)
-                t = steps[mean + 1 < len(rows)] if problem.past else steps
-                self._add_sum(rows[(mean[t] + 1) % len(rows)], t, -m3h, part[t])
+            if source.min_flow_m3h or source.max_change_m3h < np.inf:
+                self._add_mean_flows(source, m3h)
+
+    def _add_mean_flows(self, source: Source, m3h: Floats) -> None:
+        """The least flow and the greatest change are of means over the problem's own steps."""
+        problem, matrix, leeway = self.problem, self.matrix, self._leeway
+        past, steps, penalty = problem.past, np.arange(len(self._hours)), RULE * self.breach
+        means_s = np.intersect1d(problem.edges_s, self.edges_s)
+        mean = np.searchsorted(means_s, self.edges_s[:-1], side="right") - 1
+        part = np.diff(self.edges_s) / np.diff(means_s)[mean]
+        spanned = np.diff(np.searchsorted(problem.edges_s, means_s))
+        if source.min_flow_m3h:
+            least = np.full(len(spanned), source.min_flow_m3h - leeway)
+            self._add_sum(matrix.rows(least, np.inf, penalty)[mean], steps, m3h, part)
+        if source.max_change_m3h < np.inf:
+            # So many changes lie between the first step of one mean and the last of the next.
+            changes = spanned + np.r_[1 if past else spanned[-1], spanned[:-1]] - 1
+            most, before = (source.max_change_m3h + leeway) * changes, np.zeros(len(spanned))
+            if past:
+                before[0] = past.source_m3h.get(source.name, 0)
+                most[0] = most[0] if source.name in past.source_m3h else np.inf
+            rows = matrix.rows(before - most, before + most, penalty)
+            self._add_sum(rows[mean], steps, m3h, part)
+            t = steps[mean + 1 < len(rows)] if past else steps
+            self._add_sum(rows[(mean[t] + 1) % len(rows)], t, -m3h, part[t])
 
     def _add_power_caps(self) -> None:
         for cap in self.problem.power_caps:
-            t, kw = (
-                np.flatnonzero(during(cap.from_s, cap.until_s, self.edges_s)),
-                self._kw(cap.stations),
-            )
+            t = np.flatnonzero(during(cap.from_s, cap.until_s, self.edges_s))
+            kw = self._kw(cap.stations)
             m3h_per_kw = self.columns.flow_m3h[kw > 0].sum() / (kw.sum() or 1)
             most = np.full(len(t), cap.max_kw + self._leeway)
             self._add_sum(self.matrix.rows(-np.inf, most, RULE * self.breach * m3h_per_kw), t, kw)

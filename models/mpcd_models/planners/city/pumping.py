@@ -6,9 +6,9 @@ import numpy as np
 
 from mpcd_models.planners.city.duties import Duties, expected, held
 from mpcd_models.planners.city.limits import MARGIN, tank_limits, with_room
-from mpcd_models.planners.city.matrix import PRECISION
 from mpcd_models.planners.city.programme import Columns, Programme
 from mpcd_models.planners.city.steps import affordable_edges_s
+from mpcd_models.planners.matrix import PRECISION
 from mpcd_models.problem import Deadline, Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, Profile
 from mpcd_models.violations import TOLERANCE_M3
@@ -123,7 +123,7 @@ def _solved(lp: Programme, deadline: Deadline) -> tuple[Floats, float, float] | 
     objective = lp.matrix.solve(deadline)
     if objective is None:
         return None
-    fixed = sum(share * amount for m in lp.problem.meters for *_, share, amount in m.fixed)
+    fixed = sum(charge.cost for meter in lp.problem.meters for charge in meter.fixed)
     return lp.matrix.values[lp.shares], objective + fixed, lp.matrix.penalty
 
 

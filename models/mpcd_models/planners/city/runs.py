@@ -24,6 +24,10 @@ class Quota:
     most: float
     penalty: float
 
+    def cost(self, amount: Floats) -> Floats:
+        outside = np.maximum(self.least - amount, amount - self.most)
+        return np.asarray(self.penalty * np.maximum(outside, 0))
+
 
 @dataclass(frozen=True)
 class Task:
@@ -39,6 +43,7 @@ class Task:
     quotas: list[Quota]
     starts: Ints
     """[state before, state after]"""
+    start_cost: float
     dwell_s: Ints
     """[state before, state after]: how long the new state must last."""
     haste: float
@@ -53,7 +58,7 @@ class Task:
 
 
 def cheapest_states(task: Task, start_prices: Floats) -> Ints:
-    """By slot. `start_prices` is by slot too."""
+    """By slot. `start_prices` are by slot too, and come on top of what a start costs."""
     slots, count = task.cost.shape
     cells = max(min(task.cells, MOST_WAYS // (2 * count**2)), 2)
     cell_m3 = task.cell_m3 * max(task.cells / cells, 1) ** 0.5
@@ -72,7 +77,7 @@ def cheapest_states(task: Task, start_prices: Floats) -> Ints:
     floors_m3 = task.guide_m3 - (cells + 0.5) * cell_m3
     table, trail = np.empty((2 * cells + 1) * count, dtype=int), []
     for t, second in enumerate(task.edges_s[:-1].tolist()):
-        switching = task.starts * start_prices[t] + task.cost[t]
+        switching = task.starts * (start_prices[t] + task.start_cost) + task.cost[t]
         if not task.may_switch[t] and t:
             switching[changes > 0] = np.inf
         if task.before is None and timed:
@@ -88,8 +93,7 @@ def cheapest_states(task: Task, start_prices: Floats) -> Ints:
                 weight * (volume_m3 if edge > t else remembered_m3[edge][:, None])
                 for edge, weight in zip(quota.edges, quota.weights, strict=True)
             )
-            outside = np.maximum(quota.least - amount, amount - quota.most)
-            total += quota.penalty * np.maximum(outside, 0)
+            total += quota.cost(np.asarray(amount))
         cell = ((volume_m3 - floors_m3[t]) / cell_m3).astype(int)
         place = np.minimum(np.maximum(cell, 0), 2 * cells) * count + every
         # Of several ways to one place, the cheapest is written last.
@@ -114,16 +118,15 @@ def cheapest_states(task: Task, start_prices: Floats) -> Ints:
     return states
 
 
-def cost_of(task: Task, states: Ints, start_cost: float) -> float:
+def cost_of(task: Task, states: Ints) -> float:
     """With penalties, as `cheapest_states` reckons them."""
     slots, seconds = np.arange(len(states)), task.edges_s
     before = np.r_[states[-1] if task.before is None else task.before, states[:-1]]
     pumped_m3 = np.r_[0, task.volume_m3[slots, states].cumsum()]
-    cost = task.cost[slots, states].sum() + start_cost * task.starts[before, states].sum()
+    cost = task.cost[slots, states].sum() + task.start_cost * task.starts[before, states].sum()
     cost += sum(map(np.interp, pumped_m3[1:], task.marks_m3, task.penalties))
     for quota in task.quotas:
-        amount = pumped_m3[list(quota.edges)] @ quota.weights
-        cost += quota.penalty * max(quota.least - amount, amount - quota.most, 0)
+        cost += quota.cost(pumped_m3[list(quota.edges)] @ quota.weights)
     t = np.flatnonzero(states != before)
     following_s = np.r_[seconds[t], seconds[t[:1]] + seconds[-1]][1:]
     short = following_s - seconds[t] < task.dwell_s[before[t], states[t]]

@@ -23,7 +23,7 @@ def fine_edges_s(problem: Problem) -> Ints:
 
 def affordable_edges_s(problem: Problem) -> Ints:
     """The fine steps. In a large problem, those with the same prices and rules are merged."""
-    shares = sum(len(group.states) - 1 for s in problem.plant.stations for group in s.groups)
+    shares = sum(len(group.states) - 1 for group in problem.plant.groups)
     edges_s = fine_edges_s(problem)
     for length_s in MERGED_S:
         if shares * (len(edges_s) - 1) > MOST_SHARES:
@@ -58,9 +58,8 @@ def largest_m3h(problem: Problem) -> Floats:
 
 def slot_edges_s(problem: Problem) -> tuple[Ints, Bools]:
     """Slots in which nothing changes, and whether pumps may switch as each begins."""
-    lag_s, length_s = problem.past.grid_lag_s if problem.past else 0, slot_s(problem)
-    second_step_s = int(problem.edges_s[1])
-    anchor_s = second_step_s - (second_step_s + lag_s) % problem.rules.grid_s
+    length_s, second_step_s = slot_s(problem), int(problem.edges_s[1])
+    anchor_s = second_step_s - (second_step_s + problem.grid_lag_s) % problem.rules.grid_s
     regular_s = np.arange(anchor_s % length_s, problem.duration_s, length_s)
     edges_s = _joined(problem, regular_s, fine_edges_s(problem), problem.demand_m3h.edges_s)
     return edges_s, problem.on_grid(edges_s[:-1])
@@ -70,10 +69,6 @@ def counts(counted: Counted, edges_s: Ints) -> Bools:
     """By step, whether it begins in a counted interval."""
     i = np.searchsorted(counted.from_s, edges_s[:-1], side="right") - 1
     return np.asarray((i >= 0) & (edges_s[:-1] < counted.until_s[i]))
-
-
-def during(from_s: int, until_s: int, edges_s: Ints) -> Bools:
-    return np.asarray((edges_s[:-1] < until_s) & (edges_s[1:] > from_s))
 
 
 def _merged(problem: Problem, kept_s: Ints, length_s: int) -> Ints:

@@ -3,6 +3,10 @@
 It is exact, among schedules that switch between steps, if every state pumps a whole number of
 cells in every step and the table of those cells fits its limits. Otherwise cells are coarser and
 costs between them are interpolated: the schedule's volumes are still true, but nothing is proved.
+
+    objective   the bill of a `one_tank.Table`, and the penalties
+    cells       the volumes at which a cost is kept: exact, coarse, or one after the other
+    recursion   backwards for the cost to go, then forwards for the schedule
 """
 
 from dataclasses import replace
@@ -23,10 +27,9 @@ FEWEST_CELLS = 100
 def objection(problem: Problem) -> str | None:
     if reason := one_tank.objection(problem):
         return reason
-    stations = problem.plant.stations
-    states = np.prod([len(group.states) for station in stations for group in station.groups])
+    states = one_tank.joint_states(problem.plant)
     most_steps = MOST_ENTRIES // FEWEST_CELLS // states
-    if any(station.start_cost for station in stations) and len(problem.step_hours) > most_steps:
+    if problem.plant.start_costs.any() and len(problem.step_hours) > most_steps:
         return f"has memory for {most_steps} steps of {states} states with start costs"
     return None
 

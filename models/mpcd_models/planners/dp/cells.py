@@ -8,7 +8,7 @@ from math import lcm
 import numpy as np
 
 from mpcd_models.planners.dp.objective import Objective
-from mpcd_models.planners.one_tank_limits import BAND
+from mpcd_models.planners.one_tank.corridor import BAND
 from mpcd_models.profile import Floats, Ints
 
 MOST_ENTRIES = 12_000_000

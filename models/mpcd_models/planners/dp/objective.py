@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mpcd_models.planners.one_tank import ROUNDING, RULE_RANK, SUPPLY_RANK, Table
-from mpcd_models.planners.one_tank_limits import corridor
+from mpcd_models.planners.one_tank.corridor import corridor
+from mpcd_models.planners.one_tank.table import ROUNDING, RULE_RANK, SUPPLY_RANK, Table
 from mpcd_models.profile import Floats
 
 OVERFLOW_RANK = 10

@@ -5,7 +5,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from mpcd_models.planners.city.matrix import Matrix, simplex, solved
+from mpcd_models.planners.matrix import Matrix, simplex, solved
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, Ints
 

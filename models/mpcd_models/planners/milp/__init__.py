@@ -1,4 +1,18 @@
-"""The default planner. For tables of states it is a MILP that HiGHS solves from a rounded LP."""
+"""The default planner. For tables of states it is a MILP that HiGHS solves from a rounded LP.
+
+An EPANET model goes to `network`, and a very large site to `city`. For the rest, in order:
+
+    choices      each group's states as arrays
+    limits       the soft limits, and the price of breaking each
+    hinges       every charge and rule on power and flow, in one form
+    model        the Pyomo model, from the constraints in `states`, `tanks` and `charges`
+    relaxation   its LP, for a bound and for the value of water
+    rounding     a beam search for whole states, guided by each tank's `outlook` and by the
+                 `tally` of the hinges
+    peaks        that search again, at other levels of the peaks
+
+HiGHS then starts from the rounded schedule, unless a controller's plan is near enough already.
+"""
 
 from functools import partial
 

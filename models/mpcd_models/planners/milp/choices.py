@@ -87,8 +87,7 @@ def _groups(problem: Problem) -> Iterator[Choice]:
     """Downstream groups come first, so that a search knows a tank's draw before it fills it."""
     plant = problem.plant
     price_hours = problem.prices.mean_over(problem.edges_s) * problem.step_hours[:, None]
-    per_m3 = plant.from_sources @ np.array([source.cost_per_m3 for source in plant.sources])
-    water_hours = np.outer(problem.step_hours, per_m3)
+    water_hours = np.outer(problem.step_hours, plant.water_per_m3)
     # The end of the last step is no switch, unless the schedule repeats.
     lengths_s = np.diff(problem.edges_s[:-1] if problem.past else problem.edges_s)
     owed, shortest_s = owed_s(problem), lengths_s.min(initial=problem.duration_s)

@@ -7,7 +7,6 @@ and a broken rule each cost one such hinge. A peak charge costs the greatest of 
 each averaging interval (Błaszczyk et al. 2012, equations 15 to 20).
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -81,7 +80,8 @@ class _Builder:
         by_step: Floats,
         bound: float,
         price: float,
-        billed: bool,
+        *,
+        billed: bool = False,
         peak: int = NO_PEAK,
     ) -> None:
         """Unless no schedule could reach the bound."""
@@ -107,7 +107,7 @@ def hinges(problem: Problem, groups: list[Choice], limits: Limits) -> Hinges:
     for cap in problem.power_caps:
         total = builder.power(cap.stations)
         for step in builder.each_step[builder.hours_in(cap.from_s, cap.until_s) > 0]:
-            builder.add(total, step, cap.max_kw, limits.rule_penalty, billed=False)
+            builder.add(total, step, cap.max_kw, limits.rule_penalty)
     _add_sources(builder, limits)
     _add_supply(builder, limits)
     _add_tank_flows(builder)
@@ -128,15 +128,10 @@ def _add_charges(builder: _Builder, meter: Meter) -> None:
         hours = tier.counted.overlap_s(problem.edges_s).sum(axis=0) / HOUR_S
         builder.add(total, hours, tier.free_kwh, tier.price, billed=True)
     for peak in meter.peaks:
-        before, overlap_s = len(builder.rows), peak.counted.overlap_s(problem.edges_s)
-        for shares in _distinct(overlap_s / overlap_s.sum(axis=1, keepdims=True)):
-            builder.add(total, shares, peak.free_kw, peak.weight, True, builder.peaks)
+        before = len(builder.rows)
+        for weights in peak.counted.mean_weights(problem.edges_s):
+            builder.add(total, weights, peak.free_kw, peak.weight, billed=True, peak=builder.peaks)
         builder.peaks += len(builder.rows) > before
-
-
-def _distinct(rows: Floats) -> Iterator[Floats]:
-    """The intervals within one step all say the same."""
-    yield from rows[np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]]
 
 
 def _add_sources(builder: _Builder, limits: Limits) -> None:
@@ -144,11 +139,11 @@ def _add_sources(builder: _Builder, limits: Limits) -> None:
     for j, source in enumerate(problem.plant.sources):
         total, steps = builder.flow(problem.plant.from_sources[:, j]), builder.each_step
         for step in steps if np.isfinite(source.max_flow_m3h) else ():
-            builder.add(total, step, source.max_flow_m3h, limits.source_penalty, billed=False)
+            builder.add(total, step, source.max_flow_m3h, limits.source_penalty)
         for step in steps if source.min_flow_m3h else ():
-            builder.add(total, -step, -source.min_flow_m3h, price, billed=False)
+            builder.add(total, -step, -source.min_flow_m3h, price)
         for cap in (cap for cap in problem.source_caps if cap.source == j):
-            builder.add(total, builder.hours_in(cap.from_s, cap.until_s), cap.max_m3, price, False)
+            builder.add(total, builder.hours_in(cap.from_s, cap.until_s), cap.max_m3, price)
         if not np.isfinite(source.max_change_m3h):
             continue
         # A schedule that stands alone repeats.
@@ -158,9 +153,7 @@ def _add_sources(builder: _Builder, limits: Limits) -> None:
             changes[:1] = [] if before_m3h is None else [(steps[0], before_m3h)]
         for change, base_m3h in changes:
             for sign in (1, -1):
-                builder.add(
-                    total, sign * change, source.max_change_m3h + sign * base_m3h, price, False
-                )
+                builder.add(total, sign * change, source.max_change_m3h + sign * base_m3h, price)
 
 
 def _add_tank_flows(builder: _Builder) -> None:
@@ -172,19 +165,12 @@ def _add_tank_flows(builder: _Builder) -> None:
             np.diag(problem.step_hours), problem.step_demand_m3[:, k], strict=True
         ):
             for sign in (1, -1):
-                builder.add(total, sign * hours, sign * demand_m3, weights[k], billed=False)
+                builder.add(total, sign * hours, sign * demand_m3, weights[k])
 
 
 def _add_supply(builder: _Builder, limits: Limits) -> None:
     problem = builder.problem
-    pieces_s = np.union1d(problem.edges_s, problem.demand_m3h.edges_s.clip(0, problem.duration_s))[
-        :-1
-    ]
-    firsts = np.searchsorted(pieces_s, problem.edges_s[:-1])
     for z, into in enumerate(problem.plant.into_direct.T):
-        total, most_m3h = (
-            builder.flow(into),
-            np.maximum.reduceat(problem.direct_m3h(pieces_s)[:, z], firsts),
-        )
+        total, most_m3h = builder.flow(into), problem.most_direct_m3h(problem.edges_s)[:, z]
         for step, need_m3h in zip(builder.each_step, most_m3h, strict=True):
-            builder.add(total, -step, -need_m3h, limits.supply_penalty, billed=False)
+            builder.add(total, -step, -need_m3h, limits.supply_penalty)

@@ -11,7 +11,7 @@ from mpcd_models.planners.milp.choices import Choice
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats
 from mpcd_models.turnover import steering_limits
-from mpcd_models.violations import TOLERANCE_M3
+from mpcd_models.violations import TOLERANCE_M3, planned_top_m3
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def limits(problem: Problem, groups: list[Choice]) -> Limits:
     flows_m3h = sum(np.abs(group.tank_m3h).max(axis=0) for group in groups)
     dearest_step += np.sum(flows_m3h * plant.flow_weights) * problem.step_hours.max()
     breach = float((dearest_step + _dearest_charges(problem, groups)) / TOLERANCE_M3)
-    top_m3 = plant.max_m3 - 2 * TOLERANCE_M3 * problem.rules.never_full
+    top_m3 = planned_top_m3(problem)
     # No end target is worth a short run or rest, so what does outrank those must be dearer still.
     grave = breach * (100 if any(group.timed for group in groups) else 1)
     bands = [Band(plant.min_m3, top_m3, 30 * grave, 10 * grave)]
@@ -107,12 +107,10 @@ def _dearest_charges(problem: Problem, groups: list[Choice]) -> float:
     """The most that one step can add to the bill beyond its prices."""
     most_kw, dearest = sum(group.power_kw.max(axis=0) for group in groups), 0.0
     for meter in problem.meters:
-        per_kwh = [block.price.values.max() for block in meter.blocks] + [
-            t.price for t in meter.tiers
-        ]
-        per_kw = [peak.weight for peak in meter.peaks] + [
-            p * problem.step_hours.max() for p in per_kwh
-        ]
+        per_kwh = [block.price.values.max() for block in meter.blocks]
+        per_kwh += [tier.price for tier in meter.tiers]
+        per_kw = [peak.weight for peak in meter.peaks]
+        per_kw += [price * problem.step_hours.max() for price in per_kwh]
         dearest += np.maximum(per_kw, 0).sum() * np.take(most_kw, meter.stations).sum()
     return dearest
 
@@ -127,11 +125,5 @@ def _marks(problem: Problem, margin_m3: Floats, penalty: float) -> Iterator[Mark
             share = float((second - edges_s[t]) / (edges_s[t + 1] - edges_s[t]))
             for sign, m3 in ((1, limit.min_m3), (-1, limit.max_m3)):
                 if np.isfinite(m3):
-                    yield Mark(
-                        limit.tank,
-                        t,
-                        share,
-                        sign,
-                        float(m3 + sign * margin_m3[limit.tank]),
-                        penalty,
-                    )
+                    careful_m3 = float(m3 + sign * margin_m3[limit.tank])
+                    yield Mark(limit.tank, t, share, sign, careful_m3, penalty)

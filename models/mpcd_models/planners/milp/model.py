@@ -7,11 +7,7 @@ from mpcd_models.planners.milp.charges import add_hinges
 from mpcd_models.planners.milp.choices import Choice
 from mpcd_models.planners.milp.hinges import Hinges
 from mpcd_models.planners.milp.limits import Limits
-from mpcd_models.planners.milp.states import (
-    add_run_times,
-    add_starts,
-    add_states,
-)
+from mpcd_models.planners.milp.states import add_run_times, add_starts, add_states
 from mpcd_models.planners.milp.tanks import (
     add_end_targets,
     add_tank_balance,

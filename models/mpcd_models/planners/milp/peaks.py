@@ -33,9 +33,8 @@ def best_levels(
 
     def objective(choice: Rungs) -> float:
         if choice not in tried:
-            tried[choice] = rounded(
-                np.array([ladder[i] for ladder, i in zip(ladders, choice, strict=True)])
-            )
+            levels_kw = [ladder[i] for ladder, i in zip(ladders, choice, strict=True)]
+            tried[choice] = rounded(np.array(levels_kw))
         return tried[choice].objective
 
     objective(best)

@@ -41,10 +41,8 @@ def relax(
         if chosen.value:
             tank_m3h[t, g] += chosen.value * groups[g].tank_m3h[s]
 
-    water_value, hinge_value = (
-        np.zeros((steps, len(problem.plant.tanks))),
-        np.zeros(len(model.hinge)),
-    )
+    water_value = np.zeros((steps, len(problem.plant.tanks)))
+    hinge_value = np.zeros(len(model.hinge))
     for values, constraint in ((water_value, model.balance), (hinge_value, model.hinge)):
         for index, dual in solver.duals(constraint).items():
             values[index] = -dual

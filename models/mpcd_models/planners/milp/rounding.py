@@ -69,10 +69,8 @@ def round_to_states(
 ) -> Rounded:
     """`levels_kw` are those that the peaks are to keep to, above what is free."""
     steps = len(problem.step_hours)
-    tally, step_cost = (
-        Tally(hinges, relaxation.hinge_value, levels_kw, steps),
-        abs(relaxation.cost) / steps or 1.0,
-    )
+    tally = Tally(hinges, relaxation.hinge_value, levels_kw, steps)
+    step_cost = abs(relaxation.cost) / steps or 1.0
     tried = []
     for deterrent in (0.0,) if problem.rules.max_starts is None else DETERRENTS:
         search = _Search(problem, groups, limits, hinges, relaxation, tally, deterrent * step_cost)
@@ -116,25 +114,8 @@ class _Search:
         self.pump_weights = np.random.default_rng(1).integers(1, 2**40, self.timed_pumps)
 
     def run(self, deadline: Deadline, tie_break: float) -> Rounded:
-        problem, plant = self.problem, self.problem.plant
-        before = [-1 if g.state_before is None else g.state_before for g in self.groups]
-        was = problem.past.running if problem.past else ()
-        on = np.array([[pump in was for pump in plant.pumps]])[:, : self.timed_pumps]
-        beam = _Beam(
-            cost=np.zeros(1),
-            deterred=np.zeros(1),
-            volume_m3=problem.initial_m3[None].copy(),
-            totals=np.zeros((1, len(self.hinges.adders))),
-            sums=np.zeros((1, self.tally.slots)),
-            peaks_kw=np.zeros((1, self.hinges.peaks)),
-            state=np.array([before]),
-            starts=np.zeros((1, len(plant.pumps)), dtype=int),
-            on=on,
-            first_on=on,
-            free_s=owed_s(problem)[None, : self.timed_pumps],
-        )
-        trail = []
-        for t in range(len(problem.step_hours)):
+        beam, trail = self._root(), []
+        for t in range(len(self.problem.step_hours)):
             width = WIDTH if deadline() > 0 else WIDTH // 20
             beam.volume_m3 -= [outlook.draw_m3[t] for outlook in self.outlooks]
             beam.totals[:] = 0
@@ -149,14 +130,30 @@ class _Search:
                 beam.cost, beam.deterred = beam.cost + paid, beam.deterred + made_up
         ties_only = not self.deterrent and not self.hinges.peaks
         row = int((beam.cost + beam.deterred * ties_only).argmin())
-        cost, peaks_kw, states = (
-            float(beam.cost[row]),
-            beam.peaks_kw[row],
-            np.zeros(len(trail), dtype=int),
-        )
+        cost, peaks_kw = float(beam.cost[row]), beam.peaks_kw[row]
+        states = np.zeros(len(trail), dtype=int)
         for i, (parents, state) in reversed(list(enumerate(trail))):
             row, states[i] = parents[row], state[row]
         return Rounded(states.reshape(-1, len(self.groups)), cost, peaks_kw)
+
+    def _root(self) -> _Beam:
+        """The one schedule of no steps."""
+        problem, plant = self.problem, self.problem.plant
+        before = [-1 if g.state_before is None else g.state_before for g in self.groups]
+        on = problem.running_before[None, : self.timed_pumps]
+        return _Beam(
+            cost=np.zeros(1),
+            deterred=np.zeros(1),
+            volume_m3=problem.initial_m3[None].copy(),
+            totals=np.zeros((1, len(self.hinges.adders))),
+            sums=np.zeros((1, self.tally.slots)),
+            peaks_kw=np.zeros((1, self.hinges.peaks)),
+            state=np.array([before]),
+            starts=np.zeros((1, len(plant.pumps)), dtype=int),
+            on=on.copy(),
+            first_on=on.copy(),
+            free_s=owed_s(problem)[None, : self.timed_pumps],
+        )
 
     def _extend(self, beam: _Beam, t: int, g: int, tie_break: float) -> tuple[_Beam, Ints]:
         """Every schedule with every state of one group, and the row that each came from."""

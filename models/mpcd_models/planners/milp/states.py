@@ -17,6 +17,16 @@ def weighted(model: pyo.ConcreteModel, t: int, g: int, per_state: Floats) -> Exp
     return pyo.quicksum(value * model.chosen[t, g, s] for s, value in terms if value)
 
 
+def _on(
+    model: pyo.ConcreteModel, problem: Problem, g: int, group: Choice, p: int
+) -> tuple[list[Expression], list[Expression]]:
+    """on[t,p] and on[t-1,p] for each step t, where p counts the pumps of the group."""
+    per_state = group.running[:, p].astype(float)
+    on = [weighted(model, t, g, per_state) for t in range(len(problem.step_hours))]
+    first = int(problem.running_before[group.pumps[p]]) if problem.past else on[-1]
+    return on, [first, *on[:-1]]
+
+
 def add_states(model: pyo.ConcreteModel, problem: Problem, groups: list[Choice]) -> Expression:
     """sum_s x[t,g,s] = 1, x[t] = x[t-1] off the switching grid, and x = 0 against a hold.
 
@@ -56,15 +66,12 @@ def add_starts(
     steps, cost = len(problem.step_hours), 0
     for g, group in enumerate(groups):
         for p, pump in enumerate(group.pumps if group.counts_starts else ()):
-            name = problem.plant.pumps[pump]
-            on = [weighted(model, t, g, group.running[:, p].astype(float)) for t in range(steps)]
-            first = int(name in problem.past.running) if problem.past else on[-1]
             starts = [model.start.add() for _ in range(steps)]
-            for start, now, before in zip(starts, on, [first, *on], strict=False):
+            for start, now, before in zip(starts, *_on(model, problem, g, group, p), strict=True):
                 model.start_counted.add(start >= now - before)
             cost += group.start_cost * pyo.quicksum(starts)
             if problem.rules.max_starts is not None:
-                allowed = problem.starts_allowed(name, problem.edges_s[:-1])
+                allowed = problem.starts_allowed(problem.plant.pumps[pump], problem.edges_s[:-1])
                 excess = model.excess_starts.add()
                 for t in np.flatnonzero(np.diff(allowed, append=np.inf)):
                     model.start_limit.add(pyo.quicksum(starts[: t + 1]) <= allowed[t] + excess)
@@ -85,18 +92,16 @@ def add_run_times(
     steps = range(len(seconds))
     for g, group in enumerate(groups):
         for p, pump in enumerate(group.pumps if group.timed else ()):
-            on = [weighted(model, t, g, group.running[:, p].astype(float)) for t in steps]
-            first = int(plant.pumps[pump] in past.running) if past else on[-1]
+            on, was_on = _on(model, problem, g, group, p)
             ups, downs = ([model.switch.add() for _ in steps] for _ in range(2))
-            for up, down, now, before in zip(ups, downs, on, [first, *on], strict=False):
+            for up, down, now, before in zip(ups, downs, on, was_on, strict=True):
                 model.run_time.add(up - down - now + before == 0)
             for running, switches in enumerate((downs, ups)):
                 for t in steps:
-                    ago_s = seconds[t] - seconds[: t + 1] if past else seconds[t] - seconds
-                    recent = np.flatnonzero(
-                        ago_s % problem.duration_s < plant.least_s[running, pump]
-                    )
-                    owing = int(seconds[t] < owed[pump] and first == running)
+                    earlier_s = seconds[: t + 1] if past else seconds
+                    ago_s = (seconds[t] - earlier_s) % problem.duration_s
+                    recent = np.flatnonzero(ago_s < plant.least_s[running, pump])
+                    owing = int(seconds[t] < owed[pump] and problem.running_before[pump] == running)
                     if owing or len(recent) > 1:
                         begun = owing + pyo.quicksum(switches[u] for u in recent)
                         kept = on[t] if running else 1 - on[t]

@@ -40,12 +40,12 @@ class Tally:
                 parts[t].append((r, weight, t == row.steps[-1]))
         totals = np.array([row.total for row in rows], dtype=int)
         last = np.array([max(adders, default=0) for adders in hinges.adders], dtype=int)
-        self._steps = [
-            _Step(own, totals[own], weight, slots[own], closes > 0, last[totals[own]])
-            for part in parts
-            for numbers, weight, closes in [np.reshape(part, (-1, 3)).T]
-            for own in [numbers.astype(int)]
-        ]
+        self._steps: list[_Step] = []
+        for part in parts:
+            numbers, weight, closes = np.reshape(part, (-1, 3)).T
+            own = numbers.astype(int)
+            step = _Step(own, totals[own], weight, slots[own], closes > 0, last[totals[own]])
+            self._steps.append(step)
 
     def state_costs(self, t: int, g: int) -> Floats | float:
         """For the outlook: exact where the group settles a hinge, and else by its dual."""
@@ -79,16 +79,12 @@ class Tally:
         step = self._steps[t]
         reached = sums[:, step.slot] + totals[:, step.total] * step.weight
         sums[:, step.slot] = reached * ~step.closes
-        rows, past_level = (
-            step.rows[step.closes],
-            (reached - self._bound[step.rows])[:, step.closes],
-        )
+        rows = step.rows[step.closes]
+        past_level = (reached - self._bound[step.rows])[:, step.closes]
         peak, before = self._peak[rows], peaks_kw @ self._hinges.peak_prices
         for i in np.flatnonzero(peak != NO_PEAK):
             reached_kw = past_level[:, i] + self._levels_kw[peak[i]]
             peaks_kw[:, peak[i]] = np.maximum(peaks_kw[:, peak[i]], reached_kw)
-        costs, risen = (
-            np.maximum(past_level, 0) * self._price[rows],
-            peaks_kw @ self._hinges.peak_prices - before,
-        )
+        costs = np.maximum(past_level, 0) * self._price[rows]
+        risen = peaks_kw @ self._hinges.peak_prices - before
         return costs @ (peak == NO_PEAK) + risen, costs @ (peak != NO_PEAK) - risen

@@ -9,6 +9,10 @@ from mpcd_models.planners.milp.states import weighted
 from mpcd_models.problem import Problem
 
 
+def _before_m3(model: pyo.ConcreteModel, problem: Problem, t: int, k: int) -> Expression:
+    return model.volume_m3[t - 1, k] if t else float(problem.initial_m3[k])
+
+
 def add_tank_balance(model: pyo.ConcreteModel, problem: Problem, groups: list[Choice]) -> None:
     """V[t,k] = V[t-1,k] + hours[t] sum_{g,s} flow[g,s,k] x[t,g,s] - demand[t,k]"""
     tanks = range(len(problem.plant.tanks))
@@ -18,7 +22,7 @@ def add_tank_balance(model: pyo.ConcreteModel, problem: Problem, groups: list[Ch
     linked = [[g for g, c in enumerate(groups) if c.tank_m3h[:, k].any()] for k in tanks]
     for t, k in index:
         hours = problem.step_hours[t]
-        before = model.volume_m3[t - 1, k] if t else float(problem.initial_m3[k])
+        before = _before_m3(model, problem, t, k)
         inflow = sum(weighted(model, t, g, groups[g].tank_m3h[:, k] * hours) for g in linked[k])
         demand = float(problem.step_demand_m3[t, k])
         model.balance[t, k] = model.volume_m3[t, k] - before - inflow == -demand
@@ -45,7 +49,7 @@ def add_tank_marks(model: pyo.ConcreteModel, problem: Problem, limits: Limits) -
     penalties = []
     for mark in limits.marks:
         t, k, missed = mark.step, mark.tank, model.missed_m3.add()
-        before = model.volume_m3[t - 1, k] if t else float(problem.initial_m3[k])
+        before = _before_m3(model, problem, t, k)
         volume = (1 - mark.share) * before + mark.share * model.volume_m3[t, k]
         model.marked.add(mark.sign * (volume - mark.volume_m3) + missed >= 0)
         penalties.append(mark.penalty * missed)

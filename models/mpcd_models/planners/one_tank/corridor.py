@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd_models.planners.one_tank import Table
+from mpcd_models.planners.one_tank.table import Table
 from mpcd_models.profile import HOUR_S, Floats, Ints
-from mpcd_models.violations import TOLERANCE_M3
+from mpcd_models.violations import planned_top_m3
 
 BAND, RULES, MARGIN = range(3)
 """Each kind of limit includes those before it. The end target counts among the rules."""
@@ -36,7 +36,7 @@ def corridor(table: Table, tolerance_m3: float = 0.0) -> Corridor:
     seconds, tank = seconds[1:], problem.plant.tanks[0]
 
     least_m3 = np.full((3, len(seconds)), float(tank.min_m3))
-    most_m3 = np.full_like(least_m3, tank.max_m3 - 2 * TOLERANCE_M3 * problem.rules.never_full)
+    most_m3 = np.full_like(least_m3, planned_top_m3(problem)[0])
     for limit in problem.tank_limits:
         during = (seconds >= limit.from_s) & (seconds <= limit.until_s)
         least_m3[RULES:, during] = np.maximum(least_m3[RULES:, during], limit.min_m3)

@@ -3,45 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import chain, product
 from math import prod
 
 import numpy as np
 
-from mpcd_models.plant import State
+from mpcd_models.plant import Plant, State
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
+from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, during
 from mpcd_models.run_times import owed_s
 from mpcd_models.schedule import Schedule
 
-MOST_STATES = 256
 ROUNDING = 1e-6
 """Volumes, flows or costs that differ by less are equal."""
 SUPPLY_RANK, SOURCE_RANK, RULE_RANK = 30, 3, 2
 """How grave each is to break, as the default planner ranks them."""
-
-
-def objection(problem: Problem) -> str | None:
-    plant = problem.plant
-    if problem.hydraulics:
-        return "needs tables of states, and this site has an EPANET model"
-    if len(plant.tanks) != 1:
-        return f"plans one tank, and this site has {len(plant.tanks)}"
-    count = prod(len(group.states) for station in plant.stations for group in station.groups)
-    if count > MOST_STATES:
-        return f"takes at most {MOST_STATES} combinations of pumps, and this site has {count}"
-    longest_s = max(np.diff(problem.edges_s).max(), problem.rules.grid_s)
-    spanning = {
-        "max_starts": problem.rules.max_starts is not None,
-        "a min_run or min_rest of more than a step": plant.least_s.max() > longest_s,
-        "min_turnover": plant.tanks[0].min_turnover > 0,
-        "peak charges": any(meter.peaks for meter in problem.meters),
-        "blocks of kWh": any(meter.tiers for meter in problem.meters),
-        "a source's max_daily": bool(problem.source_caps),
-        "a source's max_change": any(s.max_change_m3h < np.inf for s in plant.sources),
-    }
-    named = [name for name, found in spanning.items() if found]
-    return f"cannot plan for {', nor for '.join(named)}" if named else None
 
 
 @dataclass(frozen=True)
@@ -77,9 +53,7 @@ class Table:
     @cached_property
     def water_per_h(self) -> Floats:
         """What the sources charge, by state."""
-        plant = self.problem.plant
-        per_m3 = np.array([source.cost_per_m3 for source in plant.sources], dtype=float)
-        return np.asarray(self.station_m3h @ plant.from_sources @ per_m3)
+        return self.station_m3h @ self.problem.plant.water_per_m3
 
     @cached_property
     def cost(self) -> Floats:
@@ -94,11 +68,9 @@ class Table:
             per_h += weight * np.abs(self.flow_m3h - problem.demand_m3h.mean_over(edges_s))
         return np.asarray(per_h * self.hours[:, None])
 
-    @cached_property
+    @property
     def start_costs(self) -> Floats:
-        """By pump."""
-        stations = self.problem.plant.stations
-        return np.array([station.start_cost for station in stations for _ in station.pumps])
+        return self.problem.plant.start_costs
 
     @cached_property
     def switch_cost(self) -> Floats:
@@ -108,7 +80,7 @@ class Table:
     @cached_property
     def entry_cost(self) -> Floats:
         """Of the starts at second 0, by state, where the past is known."""
-        return self.running @ (self.start_costs * ~_running_before(self.problem))
+        return self.running @ (self.start_costs * ~self.problem.running_before)
 
     def breach(self, tolerance: float = 0.0) -> Floats:
         """[step, state]: 0 where it keeps each rule on flow, power and run times, else above 1."""
@@ -118,27 +90,19 @@ class Table:
         return total
 
     def _excesses(self) -> Iterator[tuple[int, Floats]]:
-        problem, plant, begins_s = self.problem, self.problem.plant, self.edges_s[:-1]
-        for source, m3h in zip(
-            plant.sources, (self.station_m3h @ plant.from_sources).T, strict=True
-        ):
+        problem, plant, edges_s = self.problem, self.problem.plant, self.edges_s
+        source_m3h = self.station_m3h @ plant.from_sources
+        for source, m3h in zip(plant.sources, source_m3h.T, strict=True):
             yield SOURCE_RANK, m3h - source.max_flow_m3h
             yield RULE_RANK, source.min_flow_m3h - m3h
         for cap in problem.power_caps:
-            during = (begins_s < cap.until_s) & (self.edges_s[1:] > cap.from_s)
             kw = self.station_kw[:, cap.stations].sum(axis=1)
-            yield RULE_RANK, np.outer(during, kw - cap.max_kw)
-        if plant.direct_zones:
-            seconds = np.union1d(begins_s, problem.demand_m3h.edges_s)
-            seconds = seconds[(seconds >= 0) & (seconds < problem.duration_s)]
-            most_m3h = np.maximum.reduceat(
-                problem.direct_m3h(seconds), np.searchsorted(seconds, begins_s)
-            )
-            for need, m3h in zip(most_m3h.T, (self.station_m3h @ plant.into_direct).T, strict=True):
-                yield SUPPLY_RANK, need[:, None] - m3h
+            yield RULE_RANK, np.outer(during(cap.from_s, cap.until_s, edges_s), kw - cap.max_kw)
+        for z, into in enumerate(plant.into_direct.T):
+            yield SUPPLY_RANK, problem.most_direct_m3h(edges_s)[:, [z]] - self.station_m3h @ into
         if (until_s := owed_s(problem)).any():
-            switched = self.running != _running_before(problem)
-            yield RULE_RANK, (begins_s[:, None] < until_s).astype(float) @ switched.T
+            switched = self.running != problem.running_before
+            yield RULE_RANK, (edges_s[:-1, None] < until_s).astype(float) @ switched.T
 
     def schedule(self, states: Ints) -> Schedule:
         pumps, held = self.problem.plant.pumps, self.problem.held(self.edges_s)
@@ -146,21 +110,13 @@ class Table:
         return Schedule.from_steps(pumps, self.edges_s, settings)
 
 
+def joint_states(plant: Plant) -> int:
+    return prod(len(group.states) for group in plant.groups)
+
+
 def tabulate(problem: Problem) -> Table:
     plant, edges_s = problem.plant, _switching_edges(problem)
-    holds, hold_of_step = np.unique(
-        np.nan_to_num(problem.held(edges_s), nan=-1), axis=0, return_inverse=True
-    )
-    held = [{k: s for k, s in zip(plant.links, row, strict=True) if s >= 0} for row in holds]
-    groups: list[list[tuple[int, State]]] = []
-    permitted = np.ones((len(held), 1), dtype=bool)
-    for i, group in ((i, g) for i, station in enumerate(plant.stations) for g in station.groups):
-        offers = [group.states_with(settings) for settings in held]
-        # Pumps may be held on in a combination that is not listed.
-        states = list(dict.fromkeys([*group.states, *(s for offer in offers for s in offer)]))
-        own = np.array([[state in offer for state in states] for offer in map(set, offers)])
-        permitted = (permitted[:, :, None] & own[:, None, :]).reshape(len(held), -1)
-        groups.append([(i, state) for state in states])
+    groups, permitted = _offers(problem, edges_s)
     running = np.zeros((permitted.shape[1], len(plant.pumps)), dtype=bool)
     flow_m3h, power_kw = np.zeros((2, len(running), len(plant.stations)))
     for s, parts in enumerate(product(*groups)):
@@ -168,24 +124,36 @@ def tabulate(problem: Problem) -> Table:
             running[s, [plant.pumps.index(pump) for pump in state.pumps]] = True
             flow_m3h[s, i] += state.flow_m3h
             power_kw[s, i] += state.power_kw
-    permitted = permitted[hold_of_step.ravel()]
     if not problem.on_grid(edges_s)[0]:
-        switches = (running != _running_before(problem)).sum(axis=1)
+        switches = (running != problem.running_before).sum(axis=1)
         permitted[0] &= switches == switches[permitted[0]].min()
     return Table(problem, edges_s, tuple(map(len, groups)), running, flow_m3h, power_kw, permitted)
 
 
-def _running_before(problem: Problem) -> Bools:
-    past = problem.past
-    return np.array([past is not None and pump in past.running for pump in problem.plant.pumps])
+def _offers(problem: Problem, edges_s: Ints) -> tuple[list[list[tuple[int, State]]], Bools]:
+    """Each group's states with their station, and [step, joint state]: whether holds permit it."""
+    plant = problem.plant
+    holds, hold_of_step = np.unique(
+        np.nan_to_num(problem.held(edges_s), nan=-1), axis=0, return_inverse=True
+    )
+    held = [{k: s for k, s in zip(plant.links, row, strict=True) if s >= 0} for row in holds]
+    groups, permitted = [], np.ones((len(held), 1), dtype=bool)
+    for i, station in enumerate(plant.stations):
+        for group in station.groups:
+            offers = [group.states_with(settings) for settings in held]
+            # Pumps may be held on in a combination that is not listed.
+            states = list(dict.fromkeys(chain(group.states, *offers)))
+            own = np.array([[state in offer for state in states] for offer in map(set, offers)])
+            permitted = (permitted[:, :, None] & own[:, None, :]).reshape(len(held), -1)
+            groups.append([(i, state) for state in states])
+    return groups, permitted[hold_of_step.ravel()]
 
 
 def _switching_edges(problem: Problem) -> Ints:
     """A first or last step that is too short for a run or a rest joins its neighbour."""
     inner_s, least_s, kept_s = problem.edges_s[1:-1], problem.plant.least_s.max(), [0]
     for second in inner_s[problem.on_grid(inner_s)].tolist():
-        if second - kept_s[-1] >= least_s and (
-            problem.past or problem.duration_s - second >= least_s
-        ):
+        leaves_enough = problem.past or problem.duration_s - second >= least_s
+        if second - kept_s[-1] >= least_s and leaves_enough:
             kept_s.append(second)
     return np.array([*kept_s, problem.duration_s])
