@@ -8,50 +8,16 @@ import pytest
 
 from mpcd_models.evaluate import evaluate
 from mpcd_models.hydraulics.project import Project
-from mpcd_models.meter import Block, Counted, Meter, Peak, Tier
+from mpcd_models.meter import Peak
 from mpcd_models.planners import network
 from mpcd_models.planners.network.penalties import Penalties
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.plant import Source
-from mpcd_models.problem import Past, PowerCap, SourceCap, TankLimit
-from mpcd_models.profile import Profile
+from mpcd_models.problem import Past, SourceCap, TankLimit
 from mpcd_models.wear import evened
+from network_problems import ALL_DAY, CHARGES, DAY, RULES, H, metered, under
 from networks import BYPASS, day_problem, ticks, unhurried, write_town
 from sites import hourly, with_times
-
-H, DAY, PUMPS = 3600, 86400, (0, 1, 2)
-QUARTERS_S = np.arange(0, DAY, 900)
-ALL_DAY = Counted(QUARTERS_S, QUARTERS_S + 900, "day", 1.0)
-NIGHT = Counted(QUARTERS_S[:28], QUARTERS_S[:28] + 900, "day", 1.0)
-SPOT = np.random.default_rng(1).normal(0.05, 0.1, (96, 1)).repeat(3, axis=1)
-
-
-def metered(stations=PUMPS, **charges):
-    return {"meters": (Meter("main", stations, **charges),)}
-
-
-# A and B draw 18 kW each, and C 10 kW.
-CHARGES = {
-    "peak": metered(peaks=(Peak("peak", ALL_DAY, 2.0),)),
-    "block": metered(blocks=(Block("block", Profile(np.array([0, DAY]), np.ones((1, 1))), 25),)),
-    "tier": metered(tiers=(Tier("tier", NIGHT, 0.5, 100),)),
-    "spot": {"prices": Profile(np.r_[QUARTERS_S, DAY], SPOT)},
-}
-RULES = {
-    "power": {"power_caps": (PowerCap("main", PUMPS, 0, DAY, 30),)},
-    "response": {"power_caps": (PowerCap("main", PUMPS, 2 * H + 1200, 5 * H, 0),)},
-    "least": {"river": {"min_flow_m3h": 40}},
-    "change": {"river": {"max_change_m3h": 60}},
-    "daily": {"river": {}, "source_caps": (SourceCap(0, 0, 12 * H, 1100),)},
-    "reserve": {"tank_limits": (TankLimit(0, 18 * H, 21 * H, min_m3=700),)},
-    "ceiling": {"tank_limits": (TankLimit(1, 6 * H, 6 * H, max_m3=220),)},
-}
-
-
-def under(problem, river=None, **fields):
-    if river is not None:
-        fields["plant"] = replace(problem.plant, sources=(Source("river", **river),))
-    return replace(problem, **fields)
 
 
 def planned(problem, seconds=0.6):
