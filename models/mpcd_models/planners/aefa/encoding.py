@@ -24,9 +24,8 @@ class Encoding:
         self._step = np.repeat(np.arange(len(self._firsts)), np.diff(edges))
         self._driven = np.flatnonzero(trials.min_speed < 1)
         self._slowest = trials.min_speed[self._driven]
-        self._allowed = [
-            problem.starts_allowed(pump, trials.slots_s[:-1]) for pump in problem.plant.pumps
-        ]
+        pumps = range(len(problem.plant.pumps))
+        self._allowed = [trials.starts_allowed([p], trials.slots_s[:-1]) for p in pumps]
 
     def position(self, timetable: Floats) -> Floats:
         """It keeps the time run in each step, and the mean speed."""
@@ -47,10 +46,8 @@ class Encoding:
         timetable: Floats = ((since >= 0) & (since < slots[self._step])).astype(float)
         if problem.rules.max_starts is not None:
             trials.conform(timetable)
-            for p, (pump, allowed) in enumerate(
-                zip(problem.plant.pumps, self._allowed, strict=True)
-            ):
-                before = pump in problem.past.running if problem.past else None
+            for p, allowed in enumerate(self._allowed):
+                before = bool(trials.was_on[p]) if problem.past else None
                 timetable[:, p] = limit_starts(timetable[:, p] > 0, allowed, before)
         speed = (self._slowest + pace * (1 - self._slowest)).round(SPEED_DIGITS)
         timetable[:, self._driven] *= speed.clip(self._slowest, 1)[self._step]

@@ -4,9 +4,12 @@
 `feedback` the iteration. Each says where it departs from the paper.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from mpcd_models.planners.ielgp.feedback import iterate
+from mpcd_models.planners.network.linearise import UnsolvableStep
 from mpcd_models.planners.network.opening import best_schedule, calibrated, opened
 from mpcd_models.planners.network.terms import Terms
 from mpcd_models.problem import Deadline, Plan, Problem
@@ -39,6 +42,6 @@ def objection(problem: Problem) -> str | None:
 def plan(problem: Problem, deadline: Deadline) -> Plan:
     with opened(problem, deadline) as (trials, base):
         if base:
-            with calibrated(trials, base) as (calibration, groups):
+            with calibrated(trials, base) as (calibration, groups), suppress(UnsolvableStep):
                 iterate(trials, calibration, groups, base, problem.effort)
     return Plan(best_schedule(trials), "ielgp")

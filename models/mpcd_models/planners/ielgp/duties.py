@@ -49,13 +49,9 @@ class Duties:
         """[duty, decision]: 1 for the first pumps of the kind."""
         for j, (i, count, _) in enumerate(rows):
             self.runs[j, self.kinds[i][:count]] = 1
-        problem = trials.problem
-        links = [problem.plant.links.index(name) for name in trials.decisions]
-        self.held = problem.held(problem.edges_s)[:, links]
-        """[step, decision]: a hold is widened to whole steps."""
-        self._middles_s = (trials.slots_s[:-1] + trials.slots_s[1:]) / 2
-        self._step = np.searchsorted(problem.edges_s, self._middles_s, "right") - 1
-        self.slots = np.bincount(self._step, minlength=len(problem.step_hours))
+        self.held = trials.held_over(trials.problem.edges_s)
+        """[step, decision]"""
+        self.slots = np.bincount(trials.step_of, minlength=len(self.held))
         """By step."""
 
     def shares(self, timetable: Floats, speeds: Floats) -> Floats:
@@ -65,12 +61,12 @@ class Duties:
             settings = timetable[:, self.kinds[i]]
             on[:, j] = np.count_nonzero(settings, axis=1) == count
             if self.slow[j]:
-                on[:, j] *= (1 - settings.max(axis=1)) / (1 - speeds[self._step, j])
+                on[:, j] *= (1 - settings.max(axis=1)) / (1 - speeds[self._trials.step_of, j])
                 on[:, j - 1] -= on[:, j]
         return Profile(self._trials.slots_s, on).mean_over(self._trials.problem.edges_s)
 
     def timetable(self, choice: Choice, speeds: Floats) -> Floats:
-        step, slots = self._step, self.slots[:, None]
+        step, slots = self._trials.step_of, self.slots[:, None]
         running = choice.shares @ self.runs
         speed = (choice.shares * speeds) @ self.runs / np.maximum(running, 1e-9)
         lengths = _rounded(running * slots, self.slots)

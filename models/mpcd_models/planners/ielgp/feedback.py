@@ -15,7 +15,6 @@ from mpcd_models.planners.ielgp.guard import Guard
 from mpcd_models.planners.ielgp.programme import Programme
 from mpcd_models.planners.network.calibration import Calibration
 from mpcd_models.planners.network.groups import Group
-from mpcd_models.planners.network.linearise import UnsolvableStep
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.problem import Effort
 from mpcd_models.profile import Floats, Profile
@@ -34,14 +33,8 @@ def iterate(
     trials: Trials, calibration: Calibration, groups: list[Group], trial: Trial, effort: Effort
 ) -> None:
     """Its result is the best that `trials` has proved when it returns or runs out of time."""
-    duties = Duties(trials, groups)
-    with suppress(UnsolvableStep):
-        _iterate(trials, duties, Survey(trials, calibration, duties), trial, effort.iterations)
-
-
-def _iterate(
-    trials: Trials, duties: Duties, survey: Survey, trial: Trial, iterations: int | None
-) -> None:
+    duties, iterations = Duties(trials, groups), effort.iterations
+    survey = Survey(trials, calibration, duties)
     patience, stuck, misled = 1 if iterations else PATIENCE, 0, False
     flows = survey.measure(trial)
     guard, ideal_cost = Guard(trials, duties, flows), _ideal_cost(trials, duties, flows)
@@ -61,11 +54,7 @@ def _iterate(
         if misled := misled or _disproved(trials, tried):
             tried = _true_run(trials, tried)
         error = _flow_error(trials, duties, trial, tried)
-        log.debug(
-            "iteration %d: cost %.2f, with penalties %.2f, %d limits broken, flows off by %.1f%%",
-            *(i + 1, tried.cost, tried.merit),
-            *(tried.breaches + tried.excess_starts.sum(), 100 * error),
-        )
+        log.debug("iteration %d: %s, flows off by %.1f%%", i + 1, tried, 100 * error)
         # The schedule that set the target has not met the goal for flows yet.
         agrees = error < TOLERANCE and i > 0
         stuck = (stuck + 1) * (agrees and guard.settling)

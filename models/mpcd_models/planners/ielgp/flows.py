@@ -100,7 +100,7 @@ class Survey:
         rows = trial.timetable[_reaching(trials.slots_s, begin_s, end_s)]
         middle, during = rows[len(rows) // 2], _reaching(run.edges_s, begin_s, end_s)
         step = self._duty_figures(t, rows, middle)
-        slopes = calibration.slopes(t, None if calibration.has_slopes(t) else middle)
+        slopes = calibration.rough_slopes(t, middle)
         half = _evening_out(slopes.inflow_m3h * hours / 2)
 
         passing, refused_m3 = self._at_tops(t, trial, full, during)
@@ -154,7 +154,7 @@ class Survey:
         return passing, refused_m3
 
     def _duty_figures(self, t: int, rows: Floats, middle: Floats) -> dict[str, Floats]:
-        """Each kind is measured among the pumps that run when it switches, or else in mid-step."""
+        """The fields of `Flows` that come from running each duty."""
         trials, calibration, duties = self._trials, self._calibration, self._duties
         penalties, hours = trials.penalties, trials.problem.step_hours[t]
         if not (centre := calibration.snapshot(t, middle) or calibration.snapshot(t, rows[0])):
@@ -163,18 +163,12 @@ class Survey:
         def rates(snapshot: Snapshot | None) -> tuple[Floats, float, float]:
             seen = snapshot or centre
             cost = seen.power_kw @ self._prices[t] + penalties.terms.water_rate(seen.source_m3h)
-            fault = penalties.service_rate(calibration.headroom(seen), seen.dead_head)
+            fault = float(calibration.fault_rate(seen))
             return seen.inflow_m3h, cost, fault + (not snapshot) * penalties.per_service_hour
 
         figures = []
         for i, kind in enumerate(duties.kinds):
-            counts = np.count_nonzero(rows[:, kind], axis=1)
-            switches = np.flatnonzero(np.diff(counts))
-            if len(switches):
-                off = rows[switches[0] + (counts[switches[0] + 1] > counts[switches[0]])].copy()
-            else:
-                off = middle.copy()
-            off[kind] = 0
+            off = _without(kind, rows, middle)
             idle_m3h, idle_cost, idle_fault = rates(calibration.snapshot(t, off))
             for count in range(1, len(kind) + 1):
                 running = kind[:count]
@@ -186,9 +180,8 @@ class Survey:
                         # Step 8: the power at full speed follows from the affinity laws.
                         by_law_kw = relative_power(speed) * kw / speed**3
                         cost, kw = cost + (by_law_kw - kw) * self._prices[t, kind[0]], by_law_kw
-                    fault += len(calibration.awkward.intersection(running)) * (
-                        penalties.per_service_hour
-                    )
+                    awkward = calibration.awkward.intersection(running)
+                    fault += len(awkward) * penalties.per_service_hour
                     added = cost - idle_cost, fault - idle_fault, idle_m3h, inflow_m3h
                     figures.append((speed, flow_m3h, kw, *(rate * hours for rate in added)))
         names = "speeds", "flow_m3h", "power_kw", "cost", "fault", "idle_m3", "change_m3"
@@ -211,6 +204,17 @@ class Survey:
                 break
             slow, best_m3_kwh = [end], m3_kwh
         return [at(1.0), *slow]
+
+
+def _without(kind: list[int], rows: Floats, middle: Floats) -> Floats:
+    """A kind is measured among the pumps that run when it switches, or else in mid-step."""
+    counts = np.count_nonzero(rows[:, kind], axis=1)
+    if len(switches := np.flatnonzero(np.diff(counts))):
+        first = switches[0]
+        middle = rows[first + (counts[first + 1] > counts[first])]
+    off = middle.copy()
+    off[kind] = 0
+    return off
 
 
 def _own(snapshot: Snapshot | None, running: list[int]) -> tuple[float, float]:

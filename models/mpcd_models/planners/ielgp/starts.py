@@ -45,22 +45,20 @@ def add_starts(
 ) -> None:
     """For one kind of pump, which leaves `spare` of its starts unused or pays `breach` for each."""
     problem, penalties, own = trials.problem, trials.penalties, e[:, kind]
-    names, cost = [problem.plant.pumps[p] for p in kind], penalties.start_costs[kind[0]]
     ordered = matrix.rows(np.zeros(own[:, 1:].shape), 1)
     matrix.add(ordered, own[:, :-1], 1)
     matrix.add(ordered, own[:, 1:], -1)
 
     # The first row is for second 0, and the others for the steps.
-    starts = matrix.columns(np.full(own.shape, cost))
-
+    starts = matrix.columns(np.full(own.shape, penalties.start_costs[kind[0]]))
     counted = matrix.rows(np.zeros(own[1:].shape), np.inf)
     matrix.add(counted, [starts[1:], own[:-1]], 1)
     matrix.add(counted, own[1:], -1)
     if problem.past:
-        at_once = matrix.rows(-np.inf, len(problem.past.running.intersection(names)))
+        at_once = matrix.rows(-np.inf, trials.was_on[kind].sum())
         matrix.add(at_once, [own[0], starts[0]], [[1], [-1]])
 
-    allowed = np.sum([problem.starts_allowed(name, problem.edges_s[:-1]) for name in names], axis=0)
+    allowed = trials.starts_allowed(kind, problem.edges_s[:-1])
     if np.isfinite(allowed).all():
         for t in np.flatnonzero(np.diff(allowed, append=np.inf)):
             row = matrix.rows(-np.inf, max(allowed[t] - spare, 0), breach)

@@ -56,9 +56,8 @@ class Annealer:
             worse = new_cost - cost + stiffness * (new_penalty - penalty)
             if worse <= -temperature * math.log(1 - random.random()):
                 table, cost, penalty, excess = moved, new_cost, new_penalty, moved_excess
-            stiffness = min(
-                max(stiffness * (STIFFENING if penalty > 0 else STIFFENING**-3), 0.01), 10
-            )
+            stiffness *= STIFFENING if penalty > 0 else STIFFENING**-3
+            stiffness = min(max(stiffness, 0.01), 10)
 
     def _excess(self, table: Floats) -> float:
         problem = self._trials.problem
@@ -81,33 +80,50 @@ class Annealer:
         i = random.randrange(len(edges) - 1)
         first, last = edges[i], edges[i + 1]
         if roll < 0.5 and len(edges) > 2:
-            slot, by = int(random.choice(edges[1:-1])), self._size() * random.choice((-1, 1))
-            together = [o for o in self._group_of[d] if table[slot, o] != table[slot - 1, o]]
-            for other in together if random.random() < 0.5 else [d]:
-                _delay(table[:, other], slot, by)
+            self._shift_switch(table, d, random.choice(edges[1:-1]))
         elif roll < 0.6:
             column[first:last] = not column[first]
         elif roll < 0.7 and len(self._kind_of[d]) > 1:
-            pair = [d, random.choice([other for other in self._kind_of[d] if other != d])]
-            last = random.choice((last, len(table)))
-            table[first:last, pair] = table[first:last, pair[::-1]]
+            self._swap_twins(table, d, first, last)
             return
-        elif roll < 0.8 and column[first] and (least := self._trials.min_speed[d]) < 1:
-            speed = round(min(max(column[first] + random.gauss(0, 0.02), least), 1), 3)
-            for other in self._group_of[d]:
-                run = table[first:last, other]
-                run[(run > 0) & (self._trials.min_speed[other] <= speed < 1 or other == d)] = speed
+        elif roll < 0.8 and column[first] and self._trials.min_speed[d] < 1:
+            self._change_speed(table[first:last], d)
         else:
-            slot = random.choice(
-                (0, random.randrange(len(table)), random.randrange(len(table)), -1)
-            )
-            span = slice(-self._size(), None) if slot < 0 else slice(slot, slot + self._size())
-            column[span] = not column[slot]
-        # Most good moves keep the water pumped, by giving the time back at another switch.
-        gained = int(np.count_nonzero(column) - before)
+            self._flip_some(column)
+        self._give_back(table, d, int(np.count_nonzero(column) - before))
+
+    def _shift_switch(self, table: Floats, d: int, slot: int) -> None:
+        by = self._size() * self._random.choice((-1, 1))
+        together = [o for o in self._group_of[d] if table[slot, o] != table[slot - 1, o]]
+        for other in together if self._random.random() < 0.5 else [d]:
+            _delay(table[:, other], slot, by)
+
+    def _swap_twins(self, table: Floats, d: int, first: int, last: int) -> None:
+        pair = [d, self._random.choice([other for other in self._kind_of[d] if other != d])]
+        last = self._random.choice((last, len(table)))
+        table[first:last, pair] = table[first:last, pair[::-1]]
+
+    def _change_speed(self, rows: Floats, d: int) -> None:
+        """For the rows of one run, with the drives that run beside it."""
+        least = self._trials.min_speed
+        speed = round(min(max(rows[0, d] + self._random.gauss(0, 0.02), least[d]), 1), 3)
+        for other in self._group_of[d]:
+            run = rows[:, other]
+            run[(run > 0) & (least[other] <= speed < 1 or other == d)] = speed
+
+    def _flip_some(self, column: Floats) -> None:
+        """At the start, at the end or anywhere."""
+        random, slots = self._random, len(column)
+        slot = random.choice((0, random.randrange(slots), random.randrange(slots), -1))
+        span = slice(-self._size(), None) if slot < 0 else slice(slot, slot + self._size())
+        column[span] = not column[slot]
+
+    def _give_back(self, table: Floats, d: int, gained: int) -> None:
+        """Most good moves keep the water pumped, by giving the time back at another switch."""
+        random = self._random
         giver = table[:, random.choice((d, *self._kind_of[d], *self._group_of[d]))]
         if gained and random.random() < 0.65 and len(edges := _edges(giver)) > 2:
-            slot = int(random.choice(edges[1:-1]))
+            slot = random.choice(edges[1:-1])
             _delay(giver, slot, gained if giver[slot] else -gained)
 
 

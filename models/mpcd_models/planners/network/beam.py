@@ -39,10 +39,8 @@ class Beam:
         running, first, starts = (
             part[order][:, counted] for part in (self.running, self.first, self.starts)
         )
-        cells, own = (
-            np.floor(fill[order] * (FINE_CELLS if informed else CELLS)),
-            np.arange(len(order)),
-        )
+        cells = np.floor(fill[order] * (FINE_CELLS if informed else CELLS))
+        own = np.arange(len(order))
         best = _first_alike(np.hstack([cells, running, first]))
         # A dearer schedule in the same cell is worth keeping only for the starts that it has left.
         thrifty = (starts < starts[best]).any(axis=1) | (best == own)

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from mpcd_models.hydraulics.probe import Probe, Snapshot
+from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.profile import Floats
 from mpcd_models.trajectory import Trajectory
@@ -59,8 +60,7 @@ class Calibration:
         """Decisions that are best left off, since EPANET may halt when they start."""
         problem = trials.problem
         self.band_m3 = problem.plant.max_m3 - problem.plant.min_m3
-        assert problem.hydraulics
-        self.top_m3 = np.array([tank.max_m3 for tank in problem.hydraulics.network.tanks])
+        self.top_m3 = np.array([tank.max_m3 for tank in hydraulics_of(problem).network.tanks])
         self._middles_s = (problem.edges_s[:-1] + problem.edges_s[1:]) // 2
         calendar_s = (int(problem.start.timestamp()) + problem.edges_s).tolist()
         self._keys = list(pairwise(calendar_s))
@@ -86,14 +86,14 @@ class Calibration:
         trials, run = self._trials, trial.run
         assert run.service
         for second in run.service.halts_s:
-            j, slot = (
-                int(np.searchsorted(edges, second)) for edges in (run.edges_s, trials.slots_s)
-            )
+            j = int(np.searchsorted(run.edges_s, second))
+            slot = int(np.searchsorted(trials.slots_s, second))
             if not slot or trials.slots_s[slot] != second:
                 continue
             before, after = trial.timetable[slot - 1 : slot + 1]
             for d in set(np.flatnonzero(after > before).tolist()) - self.awkward:
                 trials.check_time()
+                # Twice, since the strain is that of getting from one solution to the next.
                 for decided in (before, np.where(np.arange(len(after)) == d, after, before)):
                     settings = trials.link_settings(decided, second)
                     seen = self.probe.solve(
@@ -102,11 +102,14 @@ class Calibration:
                 if seen is None or seen.strain > STRAIN:
                     self.awkward.add(d)
 
+    def _step(self, t: int) -> _Step:
+        return self._memory[self._keys[t]][0]
+
     def volume_m3(self, t: int) -> Floats:
-        return self._memory[self._keys[t]][0].volume_m3
+        return self._step(t).volume_m3
 
     def automatic(self, t: int) -> Floats:
-        return self._memory[self._keys[t]][0].automatic
+        return self._step(t).automatic
 
     def _key(self, t: int, decided: Floats, full: tuple[int, ...], held: bool = True) -> bytes:
         """What was measured under one cycle's holds must not be taken for another's."""
@@ -119,15 +122,15 @@ class Calibration:
         self, t: int, decided: Floats, volume_m3: Floats, held: bool = True
     ) -> Snapshot | None:
         self._trials.check_time()
-        second, step = int(self._middles_s[t]), self._memory[self._keys[t]][0]
+        second = int(self._middles_s[t])
         settings = self._trials.link_settings(decided, second if held else None)
-        return self.probe.solve(second, settings, volume_m3, step.automatic)
+        return self.probe.solve(second, settings, volume_m3, self.automatic(t))
 
     def snapshot(
         self, t: int, decided: Floats, full: tuple[int, ...] = (), held: bool = True
     ) -> Snapshot | None:
         """All tanks can take water, except those listed as full. Holds apply if `held`."""
-        step, key = self._memory[self._keys[t]][0], self._key(t, decided, full, held)
+        step, key = self._step(t), self._key(t, decided, full, held)
         if key not in step.snapshots:
             volume_m3 = step.volume_m3.copy()
             volume_m3[list(full)] = np.inf
@@ -137,23 +140,23 @@ class Calibration:
     def headroom(self, snapshot: Snapshot) -> Floats:
         return self._trials.penalties.headroom(snapshot.pressure_m, snapshot.source_m3h)
 
-    def slopes(self, t: int, decided: Floats | None, full: tuple[int, ...] = ()) -> Slopes:
-        """With `decided` None, any that are known for the step will do."""
-        step = self._memory[self._keys[t]][0]
-        if decided is None:
-            return next(iter(step.slopes.values()))
-        key = self._key(t, decided, full)
+    def fault_rate(self, snapshot: Snapshot) -> Floats:
+        """The penalty per hour for low pressure, an overdrawn source and pumping without flow."""
+        return self._trials.penalties.service_rate(self.headroom(snapshot), snapshot.dead_head)
+
+    def slopes(self, t: int, decided: Floats, full: tuple[int, ...] = ()) -> Slopes:
+        step, key = self._step(t), self._key(t, decided, full)
         if key not in step.slopes:
             step.slopes[key] = self._measure_slopes(t, decided, full)
         return step.slopes[key]
 
-    def has_slopes(self, t: int) -> bool:
-        return bool(self._memory[self._keys[t]][0].slopes)
+    def rough_slopes(self, t: int, decided: Floats) -> Slopes:
+        """Those of any combination that is known for the step will do."""
+        return next(iter(self._step(t).slopes.values()), None) or self.slopes(t, decided)
 
     def _measure_slopes(self, t: int, decided: Floats, full: tuple[int, ...]) -> Slopes:
         plant, tanks = self._trials.problem.plant, len(self.band_m3)
-        assert self._trials.problem.hydraulics
-        limits = len(self._trials.problem.hydraulics.min_pressure_m) + len(plant.sources)
+        limits = len(hydraulics_of(self._trials.problem).min_pressure_m) + len(plant.sources)
         rows = tanks, len(plant.pumps), len(plant.sources), limits
         slopes = Slopes(*(np.zeros((n, tanks), np.float32) for n in rows))
         base, level_m3 = self.snapshot(t, decided, full), self.volume_m3(t).copy()

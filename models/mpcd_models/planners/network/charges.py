@@ -186,24 +186,3 @@ def add_tallies(
         if ruled[n]:
             model.broken.append(excess)
     return pyo.quicksum(costs)
-
-
-def add_levels(model: pyo.ConcreteModel, trials: Trials, base: Trial) -> Expression:
-    """The tank limits that hold for a time, with d taken as straight within a step."""
-    edges_s, costs = trials.problem.edges_s, []
-    for level in trials.penalties.terms.levels:
-        seconds = level.seconds(edges_s)
-        seconds = seconds[seconds > 0]
-        for second, room_m3 in zip(seconds, level.room_m3(base.run, seconds), strict=True):
-            t = int(np.searchsorted(edges_s, second)) - 1
-            share = float((second - edges_s[t]) / (edges_s[t + 1] - edges_s[t]))
-            before = model.d[t - 1][level.tank] if t else 0
-            surplus, outside = (
-                (1 - share) * before + share * model.d[t][level.tank],
-                model.slack.add(),
-            )
-            model.rows.add(level.sign * surplus + outside >= -room_m3)
-            costs.append(trials.penalties.per_level_m3(level) * outside)
-            if not level.is_margin:
-                model.broken.append(outside)
-    return pyo.quicksum(costs)

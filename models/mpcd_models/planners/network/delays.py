@@ -9,8 +9,9 @@ from mpcd_models.planners.network.sensitivity import Sensitivity
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
 
-Rows = list[tuple[Floats, float, float]]
-"""Each is (slopes, need, penalty): slopes @ delays >= need, or else the penalty per unit."""
+Row = tuple[Floats, float, float]
+"""(slopes, need, penalty): slopes @ delays >= need, or else the penalty per unit."""
+Rows = list[Row]
 
 HARMLESS_TOP = 0.1
 """Filling a tank that may be full spoils only the linear model: this share of the penalty."""
@@ -75,11 +76,8 @@ def limit_rows(
             # Only so much can be taken away before the tank no longer fills at all.
             keep(slopes, -turned_m3, penalties.per_m3[k])
     for j, headroom, slopes in effect.headroom:
-        keep(
-            slopes,
-            caution.need(slopes, headroom),
-            penalties.per_service_hour * max(run.hours[j], 0.2),
-        )
+        penalty = penalties.per_service_hour * max(run.hours[j], 0.2)
+        keep(slopes, caution.need(slopes, headroom), penalty)
     return rows
 
 
@@ -93,10 +91,8 @@ def rule_rows(
     if tallies := terms.tallies:
         readings = terms.readings(run.power_kw, run.source_m3h)
         rooms = tallies.most - tallies.of(run.edges_s, readings)
-        weights, change = (
-            tallies.weights.mean_over(run.edges_s),
-            -np.diff(effect.readings, axis=0)[0],
-        )
+        weights = tallies.weights.mean_over(run.edges_s)
+        change = effect.readings[0] - effect.readings[1]
         direct = tallies.weights.at(moments_s) * change[:, tallies.gauge]
         for n, price in enumerate(penalties.tally_prices.tolist()):
             slopes = direct[:, n] + weights[:, n] @ effect.drift[:, tallies.gauge[n]]

@@ -13,7 +13,7 @@ import numpy as np
 from mpcd_models.hydraulics.probe import Snapshot
 from mpcd_models.planners.network.calibration import Calibration
 from mpcd_models.planners.network.trials import Trials
-from mpcd_models.profile import Floats
+from mpcd_models.profile import Bools, Floats
 
 INTERACTION = 0.03
 """Two decisions interact if one changes the other's flow by this share."""
@@ -24,8 +24,10 @@ MOST_LISTED = 16
 """A group with more combinations has only those near its present ones measured."""
 SPEED_LEVELS, SPEED_NUDGE = 4, 0.03
 
-State = tuple[tuple[int, ...], float]
-"""How many pumps of each kind run, and the speed that those with a drive share."""
+Counts = tuple[int, ...]
+"""How many pumps of each kind run."""
+State = tuple[Counts, float]
+"""With the speed that those with a drive share."""
 
 
 @dataclass(frozen=True)
@@ -38,15 +40,17 @@ class Group:
     def decisions(self) -> list[int]:
         return [decision for kind in self.kinds for decision in kind]
 
+    def counts_in(self, decided: Floats | Bools) -> Counts:
+        return tuple(int(np.count_nonzero(decided[list(kind)])) for kind in self.kinds)
+
     def state_in(self, decided: Floats) -> State:
-        counts = tuple(int(np.count_nonzero(decided[list(kind)])) for kind in self.kinds)
         driven = [
             decided[d]
             for kind, least in zip(self.kinds, self.min_speeds, strict=True)
             for d in kind
             if least < 1 and decided[d]
         ]
-        return counts, round(float(np.mean(driven)), 3) if driven else 1.0
+        return self.counts_in(decided), round(float(np.mean(driven)), 3) if driven else 1.0
 
     def applied(self, state: State, decided: Floats) -> Floats:
         """A copy of `decided` with this group in `state`, on the first pumps of each kind."""
@@ -81,81 +85,97 @@ class Group:
             states |= {(counts, round(s, 3)): None for s in sorted(levels) if least <= s <= 1}
         return list(states)
 
-    def _ladder(self) -> Iterator[tuple[int, ...]]:
+    def _ladder(self) -> Iterator[Counts]:
         """From none to all, one more at a time."""
         for total in range(len(self.decisions) + 1):
             running = set(self.decisions[:total])
             yield tuple(len(running.intersection(kind)) for kind in self.kinds)
 
-    def _neighbours(self, counts: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+    def _neighbours(self, counts: Counts) -> Iterator[Counts]:
         for (i, kind), change in product(enumerate(self.kinds), (-1, 1)):
             if 0 <= counts[i] + change <= len(kind):
                 yield (*counts[:i], counts[i] + change, *counts[i + 1 :])
 
 
+def combined(groups: list[Group], states: Iterable[State]) -> Floats:
+    """The decisions that put each group in its state."""
+    decided: Floats = np.zeros(sum(len(group.decisions) for group in groups))
+    for group, state in zip(groups, states, strict=True):
+        decided = group.applied(state, decided)
+    return decided
+
+
 def find_groups(trials: Trials, calibration: Calibration) -> list[Group]:
     """By running each pump alone and each pair that shares a zone, in the middle of the horizon."""
-    problem, count = trials.problem, len(trials.decisions)
-    stations, t = problem.plant.stations, len(problem.step_hours) // 2
-    pumps = len(stations)
-    rest = np.r_[np.zeros(pumps), np.ones(count - pumps)]
+    tests, kinds = _PumpTests(trials, calibration), list[list[int]]()
+    for decision in range(len(trials.decisions)):
+        if like := next((kind for kind in kinds if tests.identical(kind[0], decision)), None):
+            like.append(decision)
+        else:
+            kinds.append([decision])
+    clusters = {kind[0]: [kind] for kind in kinds}
+    strengths = [(tests.interaction(a, b), a, b) for a, b in combinations(clusters, 2)]
+    for strength, a, b in sorted(strengths, reverse=True):
+        one, other = clusters[a], clusters[b]
+        if strength > INTERACTION and one is not other and len(one) + len(other) <= MOST_KINDS:
+            one += other
+            clusters |= {kind[0]: one for kind in other}
+    ordered = [
+        sorted(cluster, key=lambda kind: tests.kwh_per_m3(kind[0]))
+        for first, cluster in clusters.items()
+        if cluster[0][0] == first
+    ]
+    return [
+        Group(tuple(map(tuple, group)), tuple(float(trials.min_speed[kind[0]]) for kind in group))
+        for group in ordered
+    ]
 
-    def measure(*toggled: int) -> Snapshot | None:
-        decided = rest.copy()
+
+class _PumpTests:
+    """Each toggles a decision or two, from all pumps off and all valves open."""
+
+    def __init__(self, trials: Trials, calibration: Calibration) -> None:
+        self._problem, self._wiring = trials.problem, trials.penalties.terms.wiring
+        self._calibration, self._pumps = calibration, len(trials.problem.plant.pumps)
+        self._rest = np.r_[np.zeros(self._pumps), np.ones(len(trials.decisions) - self._pumps)]
+
+    def _measure(self, *toggled: int) -> Snapshot | None:
+        decided = self._rest.copy()
         decided[list(toggled)] = 1 - decided[list(toggled)]
-        return calibration.snapshot(t, decided, held=False)
+        return self._calibration.snapshot(len(self._problem.step_hours) // 2, decided, held=False)
 
-    def flows(*toggled: int) -> Floats:
-        snapshot = measure(*toggled)
-        return np.zeros(pumps) if snapshot is None else np.maximum(snapshot.flow_m3h, 0)
+    def _flow_m3h(self, pump: int, *toggled: int) -> float:
+        snapshot = self._measure(*toggled)
+        return max(float(snapshot.flow_m3h[pump]), 0) if snapshot else 0.0
 
-    def identical(a: int, b: int) -> bool:
-        one, other = measure(a), measure(b)
-        if b >= pumps or one is None or other is None or one.dead_head[a]:
+    def identical(self, a: int, b: int) -> bool:
+        one, other, problem = self._measure(a), self._measure(b), self._problem
+        if b >= self._pumps or one is None or other is None or one.dead_head[a]:
             return False
         alike = [
             (s.draws_from, s.feeds, s.min_speed, s.start_cost, s.min_run_s, s.min_rest_s)
-            for s in (stations[a], stations[b])
+            for s in (problem.plant.stations[a], problem.plant.stations[b])
         ]
         return (
             alike[0] == alike[1]
-            and trials.penalties.terms.wiring[a] == trials.penalties.terms.wiring[b]
+            and self._wiring[a] == self._wiring[b]
             and np.array_equal(problem.prices.values[:, a], problem.prices.values[:, b])
             and abs(one.power_kw[a] - other.power_kw[b]) <= LIKENESS * one.power_kw[a] / 2
             and abs(one.flow_m3h[a] - other.flow_m3h[b]) <= LIKENESS * one.flow_m3h[a] / 2
             and np.abs(one.inflow_m3h - other.inflow_m3h).max() <= LIKENESS * one.flow_m3h[a]
         )
 
-    def interaction(a: int, b: int) -> float:
-        zones = [{stations[d].draws_from, stations[d].feeds} for d in (a, b) if d < pumps]
+    def interaction(self, a: int, b: int) -> float:
+        pumps, stations = [d for d in (a, b) if d < self._pumps], self._problem.plant.stations
+        zones = [{stations[p].draws_from, stations[p].feeds} for p in pumps]
         if not zones or not zones[0] & zones[-1]:
             return 0.0
-        pairs = [(flows(d)[d], flows(a, b)[d]) for d in (a, b) if d < pumps]
-        return float(max(abs(alone - both) / max(alone, both, 1e-3) for alone, both in pairs))
+        pairs = [(self._flow_m3h(p, p), self._flow_m3h(p, a, b)) for p in pumps]
+        return max(abs(alone - both) / max(alone, both, 1e-3) for alone, both in pairs)
 
-    def kwh_per_m3(kind: list[int]) -> float:
-        alone = measure(kind[0])
-        if kind[0] >= pumps or alone is None:
+    def kwh_per_m3(self, decision: int) -> float:
+        alone = self._measure(decision)
+        if decision >= self._pumps or alone is None:
             return -np.inf
-        return (
-            float(alone.power_kw[kind[0]] / flows(kind[0])[kind[0]])
-            if flows(kind[0])[kind[0]]
-            else np.inf
-        )
-
-    kinds: list[list[int]] = []
-    for decision in range(count):
-        like = next((kind for kind in kinds if identical(kind[0], decision)), None)
-        kinds.append([decision]) if like is None else like.append(decision)
-    clusters = {kind[0]: [kind] for kind in kinds}
-    strengths = [(interaction(a, b), a, b) for a, b in combinations(clusters, 2)]
-    for strength, a, b in sorted(strengths, reverse=True):
-        one, other = clusters[a], clusters[b]
-        if strength > INTERACTION and one is not other and len(one) + len(other) <= MOST_KINDS:
-            one += other
-            clusters |= {kind[0]: one for kind in other}
-    ordered = [sorted(c, key=kwh_per_m3) for first, c in clusters.items() if c[0][0] == first]
-    return [
-        Group(tuple(map(tuple, group)), tuple(float(trials.min_speed[kind[0]]) for kind in group))
-        for group in ordered
-    ]
+        flow_m3h = alone.flow_m3h[decision]
+        return float(alone.power_kw[decision] / flow_m3h) if flow_m3h > 0 else np.inf

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpcd_models.hydraulics.probe import Snapshot
 from mpcd_models.planners.network.calibration import Calibration
-from mpcd_models.planners.network.groups import Group, State
+from mpcd_models.planners.network.groups import Group, State, combined
 from mpcd_models.planners.network.terms import Terms
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.profile import Bools, Floats, changed_rows
@@ -18,6 +18,10 @@ LEAST_EFFICIENCY = 0.5
 """Of the best that the same pump reaches in the same step; further off, it would be damaged."""
 CRITICAL_LIMITS, NEAR_LIMIT = 4, 3.0
 FULL = 1e-4
+
+
+class UnsolvableStep(Exception):
+    """EPANET finds no solution for any combination of pumps."""
 
 
 @dataclass(frozen=True)
@@ -96,104 +100,100 @@ def linearise(
         for group, share in zip(groups, shares, strict=True):
             for row, weight in zip(rows[first:last], weights, strict=True):
                 share[group.state_in(row)] += weight
-        steps.append(_step(trials, calibration, groups, base, t, shares, prices[t]))
+        steps.append(_Measured(trials, calibration, groups, t, shares).step(base.run, prices[t]))
     return steps
 
 
-def _step(
-    trials: Trials,
-    calibration: Calibration,
-    groups: list[Group],
-    base: Trial,
-    t: int,
-    shares: list[Counter[State]],
-    prices: Floats,
-) -> Step:
-    problem, penalties = trials.problem, trials.penalties
-    hours, tanks = problem.step_hours[t], len(problem.plant.tanks)
-    main: Floats = np.zeros(len(trials.decisions))
-    for group, share in zip(groups, shares, strict=True):
-        main = group.applied(share.most_common(1)[0][0], main)
-    settings = problem.held(problem.edges_s[t : t + 2])[0]
-    held = {
-        d: float(setting)
-        for d, name in enumerate(trials.decisions if problem.holds else ())
-        if not np.isnan(setting := settings[problem.plant.links.index(name)])
-    }
-    measured = [
-        {
-            state: snapshot
-            for state in group.candidates(share, held)
-            if (snapshot := calibration.snapshot(t, group.applied(state, main)))
-        }
-        for group, share in zip(groups, shares, strict=True)
-    ]
-    centre = calibration.snapshot(t, main) or next((s for m in measured for s in m.values()), None)
-    if centre is None:
-        raise UnsolvableStep
-    # The limits that come nearest to being broken, in any state.
-    nearest = np.min([calibration.headroom(s) for m in measured for s in m.values()], axis=0)
-    critical = np.argsort(nearest)[:CRITICAL_LIMITS]
-    critical = critical[nearest[critical] < NEAR_LIMIT]
+class _Measured:
+    """One step, in which each group tries its states while the others keep their main ones."""
 
-    tables, expected_m3, terms = [], centre.inflow_m3h * hours, penalties.terms
-    readings = terms.readings(centre.power_kw, centre.source_m3h)
-    for group, share, snapshots in zip(groups, shares, measured, strict=True):
-        snapshots = _usable(group, snapshots, held, centre) | {
-            s: snapshots.get(s, centre) for s in share
-        }
+    def __init__(
+        self,
+        trials: Trials,
+        calibration: Calibration,
+        groups: list[Group],
+        t: int,
+        shares: list[Counter[State]],
+    ) -> None:
+        self._penalties, self._calibration, self._t = trials.penalties, calibration, t
+        self._groups, self._shares = groups, shares
+        self._edges_s, self._hours = trials.problem.edges_s[t : t + 2], trials.problem.step_hours[t]
+        self._main = combined(groups, (share.most_common(1)[0][0] for share in shares))
+        held = trials.held_over(self._edges_s)[0].tolist()
+        self._held = {d: setting for d, setting in enumerate(held) if not np.isnan(setting)}
+        self._snapshots = [
+            {
+                state: snapshot
+                for state in group.candidates(share, self._held)
+                if (snapshot := calibration.snapshot(t, group.applied(state, self._main)))
+            }
+            for group, share in zip(groups, shares, strict=True)
+        ]
+        if not (seen := [snapshot for own in self._snapshots for snapshot in own.values()]):
+            raise UnsolvableStep
+        self._centre = calibration.snapshot(t, self._main) or seen[0]
+        # The limits that come nearest to being broken, in any state.
+        nearest = np.min([calibration.headroom(snapshot) for snapshot in seen], axis=0)
+        critical = np.argsort(nearest)[:CRITICAL_LIMITS]
+        self._critical = critical[nearest[critical] < NEAR_LIMIT]
+
+    def step(self, run: Trajectory, prices: Floats) -> Step:
+        calibration, terms, t = self._calibration, self._penalties.terms, self._t
+        centre, hours, critical = self._centre, self._hours, self._critical
+        tables = [self._table(g, prices) for g in range(len(self._groups))]
+        slopes = calibration.rough_slopes(t, self._main)
+        expected_m3 = sum((tb.shares @ tb.stored_m3 for tb in tables), centre.inflow_m3h * hours)
+        swings, rejections = {}, {}
+        for k, fills in enumerate(_fills(calibration, run, *self._edges_s)):
+            g = int(np.argmax([np.ptp(table.stored_m3[:, k]) for table in tables]))
+            own_m3, used = tables[g].stored_m3[:, k], tables[g].shares
+            change_m3 = expected_m3[k] - used @ own_m3 + own_m3
+            if change_m3.min() < 0 < change_m3.max():
+                swings[k] = Swing(g, change_m3)
+            if fills:
+                state = tables[g].states[np.argmax(np.where(used, own_m3, -np.inf))]
+                filling = self._groups[g].applied(state, self._main)
+                rejections[k] = _rejection(calibration, terms, t, filling, k, prices)
+        ends_m3 = run.volume_at(self._edges_s)
+        return Step(
+            tables,
+            # Implicit, because tanks that stand close together even out within a step.
+            carry=np.linalg.pinv(np.eye(len(expected_m3)) - slopes.inflow_m3h * hours),
+            level_cost=(prices @ slopes.power_kw + terms.water_prices @ slopes.source_m3h) * hours,
+            headroom=calibration.headroom(centre)[critical]
+            + (ends_m3 - calibration.volume_m3(t)) @ slopes.headroom[critical].T,
+            headroom_slopes=slopes.headroom[critical],
+            rejections=_with_amounts(rejections, ends_m3[1] - ends_m3[0] - expected_m3),
+            swings=swings,
+            readings=terms.readings(centre.power_kw, centre.source_m3h),
+            reading_slopes=terms.readings(slopes.power_kw.T, slopes.source_m3h.T).T,
+        )
+
+    def _table(self, g: int, prices: Floats) -> Table:
+        penalties, terms, calibration = self._penalties, self._penalties.terms, self._calibration
+        group, share, centre = self._groups[g], self._shares[g], self._centre
+        in_use = {state: self._snapshots[g].get(state, centre) for state in share}
+        snapshots = _usable(group, self._snapshots[g], self._held, centre) | in_use
         inflow_m3h = np.array([s.inflow_m3h for s in snapshots.values()])
         power_kw = np.array([s.power_kw for s in snapshots.values()])
         source_m3h = np.array([s.source_m3h for s in snapshots.values()])
-        water = terms.water_rate(source_m3h) - terms.water_rate(centre.source_m3h)
         dead = np.array([s.dead_head for s in snapshots.values()])
         headroom = np.array([calibration.headroom(s) for s in snapshots.values()])
+        water = terms.water_rate(source_m3h) - terms.water_rate(centre.source_m3h)
         awkward = list(calibration.awkward.intersection(group.decisions))
-        risky = np.array([group.applied(state, main)[awkward].any() for state in snapshots])
-        table = Table(
+        risky = np.array([group.applied(state, self._main)[awkward].any() for state in snapshots])
+        faults = penalties.service_rate(headroom, dead) + risky * penalties.per_service_hour
+        return Table(
             states=list(snapshots),
             shares=np.array([share[state] for state in snapshots], dtype=float),
-            cost=((power_kw - centre.power_kw) @ prices + water) * hours,
-            penalty=(penalties.service_rate(headroom, dead) + risky * penalties.per_service_hour)
-            * hours,
-            stored_m3=(inflow_m3h - centre.inflow_m3h) * hours,
-            headroom=(headroom - calibration.headroom(centre))[:, critical],
+            cost=((power_kw - centre.power_kw) @ prices + water) * self._hours,
+            penalty=faults * self._hours,
+            stored_m3=(inflow_m3h - centre.inflow_m3h) * self._hours,
+            headroom=(headroom - calibration.headroom(centre))[:, self._critical],
             power_kw=power_kw - centre.power_kw,
-            readings=terms.readings(power_kw, source_m3h) - readings,
+            readings=terms.readings(power_kw, source_m3h)
+            - terms.readings(centre.power_kw, centre.source_m3h),
         )
-        tables.append(table)
-        expected_m3 = expected_m3 + table.shares @ table.stored_m3
-
-    slopes = calibration.slopes(t, None if calibration.has_slopes(t) else main)
-    before_m3, after_m3 = base.run.volume_at(problem.edges_s[t : t + 2])
-    swings, fillers = {}, {}
-    for k, full in enumerate(_fills(calibration, base.run, *problem.edges_s[t : t + 2])):
-        g = int(np.argmax([np.ptp(table.stored_m3[:, k]) for table in tables]))
-        own_m3, used = tables[g].stored_m3[:, k], tables[g].shares
-        change_m3 = expected_m3[k] - used @ own_m3 + own_m3
-        if change_m3.min() < 0 < change_m3.max():
-            swings[k] = Swing(g, change_m3)
-        if full:
-            state = tables[g].states[np.argmax(np.where(used, own_m3, -np.inf))]
-            fillers[k] = groups[g].applied(state, main)
-    rejections = {k: _rejection(calibration, terms, t, on, k, prices) for k, on in fillers.items()}
-    return Step(
-        tables,
-        # Implicit, because tanks that stand close together even out within a step.
-        carry=np.linalg.pinv(np.eye(tanks) - slopes.inflow_m3h * hours),
-        level_cost=(prices @ slopes.power_kw + terms.water_prices @ slopes.source_m3h) * hours,
-        headroom=calibration.headroom(centre)[critical]
-        + ([before_m3, after_m3] - calibration.volume_m3(t)) @ slopes.headroom[critical].T,
-        headroom_slopes=slopes.headroom[critical],
-        rejections=_with_amounts(rejections, after_m3 - before_m3 - expected_m3),
-        swings=swings,
-        readings=readings,
-        reading_slopes=terms.readings(slopes.power_kw.T, slopes.source_m3h.T).T,
-    )
-
-
-class UnsolvableStep(Exception):
-    """EPANET finds no solution for any combination of pumps."""
 
 
 def _fills(calibration: Calibration, run: Trajectory, begin_s: int, end_s: int) -> Bools:

@@ -7,12 +7,13 @@ differences cancels whatever error the linearisation has at that run.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pyomo.core as pyo
 
 from mpcd_models.planners.highs import Expression, Solver
-from mpcd_models.planners.network.charges import add_levels, add_power, add_tallies
+from mpcd_models.planners.network.charges import add_power, add_tallies
 from mpcd_models.planners.network.groups import Group
 from mpcd_models.planners.network.linearise import Step
 from mpcd_models.planners.network.starts import add_starts
@@ -71,7 +72,7 @@ def build(
     objective += add_service_limits(model, trials, steps)
     objective += add_power(model, trials, steps, peaks_kw)
     objective += add_tallies(model, trials, steps, base)
-    objective += add_levels(model, trials, base)
+    objective += add_timed_limits(model, trials, base)
     objective += add_tank_flows(model, trials, base)
     if starts:
         objective += add_starts(model, trials, groups, steps)
@@ -83,6 +84,10 @@ def build(
 def _dot(factors: Floats, variables: Iterable[Expression], least: float = 0.0) -> Expression:
     terms = zip(factors.tolist(), variables, strict=True)
     return pyo.quicksum(factor * variable for factor, variable in terms if abs(factor) > least)
+
+
+def _surplus_before(model: pyo.ConcreteModel, t: int, k: int) -> Expression:
+    return model.d[t - 1][k] if t else 0
 
 
 def add_shares(
@@ -120,9 +125,8 @@ def add_rejections(
     model.d = [[model.surplus.add() for _ in plant.tanks] for _ in steps]
     model.z = [{k: model.slack.add() for k in step.rejections} for step in steps]
     # A tank that has run far below its floor must be able to come all the way back.
-    reaches_m3 = trust.levels * band_m3 + np.maximum(
-        plant.min_m3 - base.run.volume_m3.min(axis=0), 0
-    )
+    sunk_m3 = np.maximum(plant.min_m3 - base.run.volume_m3.min(axis=0), 0)
+    reaches_m3 = trust.levels * band_m3 + sunk_m3
     for step, d, z in zip(steps, model.d, model.z, strict=True):
         for surplus, reach_m3 in zip(d, reaches_m3.tolist(), strict=True):
             surplus.bounds = -reach_m3, reach_m3
@@ -176,11 +180,11 @@ def add_tank_limits(
     """
     problem, penalties, costs = trials.problem, trials.penalties, []
     volume_m3 = base.run.volume_at(problem.edges_s)
-    bands = [
-        (penalties.low_m3, np.minimum(penalties.high_m3, problem.plant.max_m3), penalties.per_m3)
-    ]
+    top_m3 = np.minimum(penalties.high_m3, problem.plant.max_m3)
+    limits = [(1, penalties.low_m3, penalties.per_m3), (-1, top_m3, penalties.per_m3)]
     if problem.margin_m3.any():
-        bands.append((penalties.careful_m3, penalties.high_careful_m3, penalties.per_margin_m3))
+        limits.append((1, penalties.careful_m3, penalties.per_margin_m3))
+        limits.append((-1, penalties.high_careful_m3, penalties.per_margin_m3))
     model.outside = [[] for _ in problem.plant.tanks]
 
     def keep(k: int, change: Expression, need: float, penalty: float) -> None:
@@ -189,31 +193,40 @@ def add_tank_limits(
         costs.append(penalty * outside)
 
     for t, step in enumerate(steps):
-        for k, surplus in enumerate(model.d[t]):
-            swing = (
-                step.swings.get(k)
-                if problem.rules.grid_s < problem.step_hours[t] * HOUR_S
-                else None
-            )
-            for low_m3, high_m3, penalty in bands:
-                for sign, limit_m3 in ((1, low_m3[k]), (-1, high_m3[k])):
-                    before_m3, after_m3 = sign * (limit_m3 - volume_m3[t : t + 2, k])
-                    # A limit that the trust region cannot reach needs no row.
-                    if after_m3 > surplus.lb:
-                        keep(k, sign * surplus, after_m3, penalty[k])
-                    if (
-                        swing
-                        and before_m3 - (worst := np.minimum(sign * swing.change_m3, 0)).min()
-                        > surplus.lb
-                    ):
-                        peak = _dot(worst, model.u[t][swing.group]) + sign * (
-                            model.d[t - 1][k] if t else 0
-                        )
-                        turned = model.z[t].get(k, 0) if sign < 0 else 0
-                        keep(k, peak + turned, before_m3, SWING * penalty[k])
+        swings = step.swings if problem.rules.grid_s < problem.step_hours[t] * HOUR_S else {}
+        for (k, surplus), (sign, limit_m3, penalty) in product(enumerate(model.d[t]), limits):
+            before_m3, after_m3 = sign * (limit_m3[k] - volume_m3[t : t + 2, k])
+            # A limit that the trust region cannot reach needs no row.
+            if after_m3 > surplus.lb:
+                keep(k, sign * surplus, after_m3, penalty[k])
+            if not (swing := swings.get(k)):
+                continue
+            worst_m3 = np.minimum(sign * swing.change_m3, 0)
+            if before_m3 - worst_m3.min() > surplus.lb:
+                peak = _dot(worst_m3, model.u[t][swing.group]) + sign * _surplus_before(model, t, k)
+                turned = model.z[t].get(k, 0) if sign < 0 else 0
+                keep(k, peak + turned, before_m3, SWING * penalty[k])
     for k, short_m3 in enumerate(penalties.end_m3 - volume_m3[-1]):
         if np.isfinite(short_m3):
             keep(k, model.d[-1][k], short_m3, penalties.per_end_m3[k])
+    return pyo.quicksum(costs)
+
+
+def add_timed_limits(model: pyo.ConcreteModel, trials: Trials, base: Trial) -> Expression:
+    """room + sign d + outside >= 0 while a limit holds, with d taken as straight within a step."""
+    edges_s, costs = trials.problem.edges_s, []
+    for level in trials.penalties.terms.levels:
+        k, seconds = level.tank, level.seconds(edges_s)
+        seconds = seconds[seconds > 0]
+        for second, room_m3 in zip(seconds, level.room_m3(base.run, seconds), strict=True):
+            t = int(np.searchsorted(edges_s, second)) - 1
+            share = float((second - edges_s[t]) / (edges_s[t + 1] - edges_s[t]))
+            surplus = (1 - share) * _surplus_before(model, t, k) + share * model.d[t][k]
+            outside = model.slack.add()
+            model.rows.add(level.sign * surplus + outside >= -room_m3)
+            costs.append(trials.penalties.per_level_m3(level) * outside)
+            if not level.is_margin:
+                model.broken.append(outside)
     return pyo.quicksum(costs)
 
 
@@ -225,7 +238,7 @@ def add_tank_flows(model: pyo.ConcreteModel, trials: Trials, base: Trial) -> Exp
     for k in np.flatnonzero(weights).tolist():
         for t, change_m3 in enumerate(changes_m3[:, k].tolist()):
             gained, lost = model.slack.add(), model.slack.add()
-            before = model.d[t - 1][k] if t else 0
+            before = _surplus_before(model, t, k)
             model.tank_flow[t, k] = gained - lost - model.d[t][k] + before == change_m3
             costs.append(weights[k] * (gained + lost))
     return pyo.quicksum(costs)
@@ -246,6 +259,7 @@ def add_service_limits(model: pyo.ConcreteModel, trials: Trials, steps: list[Ste
 
 
 def breached_tanks(model: pyo.ConcreteModel) -> Bools:
+    """By the last limit of each, which is its end target if it has one."""
     return np.array([bool(outside) and outside[-1].value > 1e-3 for outside in model.outside])
 
 
@@ -261,16 +275,21 @@ def solved_shares(model: pyo.ConcreteModel) -> list[list[Floats]]:
     return [[np.array([share.value for share in u]) for u in step] for step in model.u]
 
 
+def solved_volume_m3(model: pyo.ConcreteModel, trials: Trials, base: Trial) -> Floats:
+    """[edge of a step, tank]"""
+    volume_m3 = base.run.volume_at(trials.problem.edges_s)
+    volume_m3[1:] += [[surplus.value for surplus in step] for step in model.d]
+    return volume_m3
+
+
 def solved_relaxation(solver: Solver, trials: Trials, base: Trial) -> Relaxed:
     model = solver.model
-    surplus_m3 = np.array([[surplus.value for surplus in step] for step in model.d])
-    volume_m3 = base.run.volume_at(trials.problem.edges_s)
-    volume_m3[1:] += surplus_m3
+    volume_m3 = solved_volume_m3(model, trials, base)
     shares, peaks_kw = solved_shares(model), solved_peaks_kw(model)
     # Only a model without integers has duals.
     if len(model.rung) and not solver.solve(trials.solver_s(), relaxed=True):
         raise OutOfTime
-    duals = np.reshape(list(solver.duals(model.balance).values()), surplus_m3.shape)
+    duals = np.reshape(list(solver.duals(model.balance).values()), volume_m3[1:].shape)
     # Water that is in the tank already has paid its flow weight.
     for index, dual in solver.duals(model.tank_flow).items():
         duals[index] -= dual

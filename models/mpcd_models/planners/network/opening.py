@@ -18,6 +18,7 @@ from mpcd_models.planners.network.trials import OutOfTime, Trial, Trials
 from mpcd_models.problem import Deadline, Problem
 from mpcd_models.profile import Floats, Profile
 from mpcd_models.schedule import Schedule
+from mpcd_models.trajectory import Trajectory
 
 STRENGTH_DRIFT = 0.01
 TOKEN_PRICE = 1e-4
@@ -69,7 +70,7 @@ def opened(
         with suppress(OutOfTime):
             base = _first_trial(trials)
         with suppress(OutOfTime):
-            yield trials, base if np.isnan(trials.held_decisions).any() else None
+            yield trials, base if np.isnan(trials.held).any() else None
 
 
 @contextmanager
@@ -80,7 +81,7 @@ def calibrated(trials: Trials, base: Trial) -> Iterator[tuple[Calibration, list[
         calibration = Calibration(trials, Probe(probe), _learned.memory)
         calibration.follow(base.run)
         _learned.groups = _learned.groups or find_groups(trials, calibration)
-        yield calibration, [group.parted(trials.held_decisions) for group in _learned.groups]
+        yield calibration, [group.parted(trials.held) for group in _learned.groups]
 
 
 def best_schedule(trials: Trials) -> Schedule:
@@ -92,7 +93,7 @@ def best_schedule(trials: Trials) -> Schedule:
 def _first_trial(trials: Trials) -> Trial | None:
     """The last plan and then the own controls, or else every pump on. It scales the penalties."""
     problem, pumps = trials.problem, len(trials.problem.plant.pumps)
-    timetable: Floats = np.ones((len(trials.slots_s) - 1, len(trials.decisions)))
+    timetable: Floats = np.ones(trials.held.shape)
     with suppress(HydraulicError):
         timetable = trials.timetable(run_own_controls(problem)[0])
     if problem.previous:
@@ -102,15 +103,19 @@ def _first_trial(trials: Trials) -> Trial | None:
     if not trials.best or not timetable[:, :pumps].any():
         flat_out = np.hstack([np.ones((len(timetable), pumps)), timetable[:, pumps:]])
         tried += filter(None, [trials.attempt(flat_out)])
+    trials.reprice(_scaled_penalties(trials, [trial.run for trial in tried]))
+    return min(map(trials.rescored, tried), key=lambda trial: trial.merit, default=None)
+
+
+def _scaled_penalties(trials: Trials, runs: list[Trajectory]) -> Penalties:
+    problem, terms = trials.problem, trials.penalties.terms
+    power_kw = [Profile(r.edges_s, r.power_kw).at(trials.middles_s).sum(axis=1) for r in runs]
     # The median, because a run that cuts off a zone can show absurd powers for a while.
-    middles_s = (trials.slots_s[:-1] + trials.slots_s[1:]) / 2
-    power_kw = [Profile(t.run.edges_s, t.run.power_kw).at(middles_s).sum(axis=1) for t in tried]
     typical_kw = max((np.median(kw[kw > 0]) for kw in power_kw if kw.any()), default=1.0)
     price = np.abs(problem.prices.mean_over(problem.edges_s)).mean()
-    terms, cost = trials.penalties.terms, float(typical_kw * price * problem.step_hours.sum())
+    cost = float(typical_kw * price * problem.step_hours.sum())
     if terms.charged:
         # A peak that is paid for already is still dear to exceed.
         peaks = typical_kw * max((peak.peak.weight for peak in terms.peaks), default=0)
-        cost += max([peaks, *(abs(terms.cost(trial.run)) for trial in tried)])
-    trials.reprice(Penalties(problem, cost, float(typical_kw)))
-    return min(map(trials.rescored, tried), key=lambda trial: trial.merit, default=None)
+        cost += max([peaks, *(abs(terms.cost(run)) for run in runs)])
+    return Penalties(problem, cost, float(typical_kw))

@@ -53,10 +53,8 @@ class Penalties:
             [hydraulics.dead_head_allowed_s.get(pump, 0) / HOUR_S for pump in plant.pumps]
         )
         self.start_costs = np.array([station.start_cost for station in plant.stations])
-        self._minutes_s = np.arange(0, problem.duration_s, 60)
-        self._allowed = np.column_stack(
-            [problem.starts_allowed(p, self._minutes_s) for p in plant.pumps]
-        )
+        minutes_s = np.arange(0, problem.duration_s, 60)
+        self._allowed = np.column_stack([problem.starts_allowed(p, minutes_s) for p in plant.pumps])
 
     def size(self, cost: float) -> float:
         """What to take shares of. Negative prices can leave a cost near nothing."""
@@ -116,6 +114,13 @@ class Penalties:
         harder.per_m3 = HARDEST * self.per_margin_m3
         return harder
 
+    def narrowed(self, clearance_m3: Floats) -> "Penalties":
+        """With each tank's limits and end target further in."""
+        inside = copy(self)
+        inside.low_m3, inside.high_m3 = self.low_m3 + clearance_m3, self.high_m3 - clearance_m3
+        inside.end_m3 = self.end_m3 + clearance_m3
+        return inside
+
     def headroom(self, pressure_m: Floats, source_m3h: Floats) -> Floats:
         """Along the last axis: metres above each pressure limit, tenths under each source's."""
         spare = 10 * (1 - source_m3h / self._source_m3h)
@@ -136,18 +141,17 @@ class Penalties:
 
     def breach_m3(self, run: Trajectory) -> Floats:
         """The furthest that each tank is outside any of its limits."""
-        volume_m3 = run.volume_m3
-        outside_m3 = np.maximum(self.low_m3 - volume_m3[1:], volume_m3[1:] - self.high_m3).max(
-            axis=0
-        )
+        volume_m3 = run.volume_m3[1:]
+        outside_m3 = np.maximum(self.low_m3 - volume_m3, volume_m3 - self.high_m3).max(axis=0)
         return np.asarray(np.maximum(outside_m3, self.end_m3 - volume_m3[-1]).clip(0))
 
     def dares_soon(self, run: Trajectory) -> bool:
         """Whether a tank sinks into its margin in the part of a plan that will be carried out."""
-        soon_m3 = run.volume_m3[run.edges_s <= self._problem.edges_s[:3][-1]]
+        soon_s = self._problem.edges_s[:3][-1]
+        soon_m3 = run.volume_m3[run.edges_s <= soon_s]
         floor_m3 = np.minimum(self.careful_m3, soon_m3[0]) - self._problem.margin_m3 / 20
         for level in self.terms.levels:
-            if level.is_margin and level.from_s <= (soon_s := self._problem.edges_s[:3][-1]):
+            if level.is_margin and level.from_s <= soon_s:
                 seconds = level.seconds(run.edges_s)
                 room_m3 = level.room_m3(run, seconds[seconds <= soon_s])
                 floor = min(room_m3[0], 0) if level.from_s == 0 else 0
@@ -180,46 +184,52 @@ class Penalties:
                 broken += not level.is_margin
         return float(penalty), int(broken)
 
+    def _cost(self, run: Trajectory, started: Bools) -> float:
+        problem = self._problem
+        cost = run.hours @ (run.power_kw * self.terms.prices_over(run.edges_s)).sum(axis=1)
+        cost += started.sum(axis=0) @ self.start_costs
+        if self.terms.charged:
+            cost += self.terms.cost(run)
+        if (weights := problem.plant.flow_weights).any():
+            cost += np.abs(np.diff(run.volume_at(problem.edges_s), axis=0)).sum(axis=0) @ weights
+        return float(cost)
+
+    def _outside_m3(self, run: Trajectory) -> tuple[Floats, Floats]:
+        """By tank, each step's furthest beyond its limits added up; and the same for its margin."""
+        ends_s, volume_m3 = run.edges_s[1:], run.volume_m3[1:]
+        firsts = np.searchsorted(ends_s[:-1], self._problem.edges_s[:-1], "right")
+        lowest_m3 = np.minimum.reduceat(volume_m3, firsts)
+        highest_m3 = np.maximum.reduceat(volume_m3, firsts)
+
+        def beyond(low_m3: Floats, high_m3: Floats) -> Floats:
+            m3 = np.maximum(low_m3 - lowest_m3, 0) + np.maximum(highest_m3 - high_m3, 0)
+            return np.asarray(m3.sum(axis=0))
+
+        return beyond(self.low_m3, self.high_m3), beyond(self.careful_m3, self.high_careful_m3)
+
+    def _service(self, run: Trajectory) -> float:
+        assert run.service
+        hours, dead_head = run.hours, run.service.dead_head
+        unexcused = hours @ dead_head > self._dead_allowed_h + 1e-9
+        headroom = self.headroom(run.service.pressure_m, run.source_m3h)
+        return float(hours @ self.service_rate(headroom, dead_head & unexcused))
+
     def score(self, run: Trajectory) -> tuple[float, float, int, Floats]:
         """The cost, that with penalties, the number of limits broken, and the excess starts.
 
         The cost includes the tanks' flow weights, and the marks for turnover count as rules.
         """
         assert run.service
-        problem, hours, seconds = self._problem, run.hours, run.edges_s[:-1]
-        started = problem.started(run.running)
-        cost = hours @ (run.power_kw * self.terms.prices_over(run.edges_s)).sum(axis=1)
-        cost += started.sum(axis=0) @ self.start_costs
-        if self.terms.charged:
-            cost += self.terms.cost(run)
-        if (weights := problem.plant.flow_weights).any():
-            cost += np.abs(np.diff(run.volume_at(problem.edges_s), axis=0)).sum(axis=0) @ weights
-
-        firsts = np.minimum(
-            np.searchsorted(run.edges_s[1:], problem.edges_s[:-1], "right"), len(hours) - 1
-        )
-        lowest_m3 = np.minimum.reduceat(run.volume_m3[1:], firsts)
-        highest_m3 = np.maximum.reduceat(run.volume_m3[1:], firsts)
-        outside_m3 = np.maximum(self.low_m3 - lowest_m3, 0) + np.maximum(
-            highest_m3 - self.high_m3, 0
-        )
+        started, halts = self._problem.started(run.running), len(run.service.halts_s)
+        cost, service = self._cost(run, started), self._service(run)
+        rules, broken_rules = self._rules(run) if self.terms.ruled else (0.0, 0)
+        outside_m3, daring_m3 = self._outside_m3(run)
         short_m3 = np.maximum(self.end_m3 - run.volume_m3[-1], 0)
-        daring_m3 = np.maximum(self.careful_m3 - lowest_m3, 0)
-        daring_m3 += np.maximum(highest_m3 - self.high_careful_m3, 0)
-
-        headroom = self.headroom(run.service.pressure_m, run.source_m3h)
-        dead = hours @ run.service.dead_head > self._dead_allowed_h + 1e-9
-        service = hours @ self.service_rate(headroom, run.service.dead_head & dead)
-        rules, broken = self._rules(run) if self.terms.ruled else (0.0, 0)
         short_m3 *= RULED_END if self.terms.ruled else 1
-        merit = cost + rules + service + self.per_m3 @ (outside_m3.sum(axis=0) + short_m3)
-        merit += self.per_margin_m3 @ daring_m3.sum(axis=0)
-        merit += HALT * self.typical_cost * len(run.service.halts_s)
-        breaches = (
-            len(run.service.halts_s)
-            + outside_m3.any(axis=0).sum()
-            + (short_m3 > 0).sum()
-            + (service > 0)
-            + broken
-        )
-        return float(cost), float(merit), int(breaches), self.excess_starts(started, seconds)
+
+        merit = cost + rules + service + self.per_m3 @ (outside_m3 + short_m3)
+        merit += self.per_margin_m3 @ daring_m3
+        merit += HALT * self.typical_cost * halts
+        broken_tanks = np.count_nonzero(outside_m3) + np.count_nonzero(short_m3)
+        breaches = halts + broken_tanks + (service > 0) + broken_rules
+        return cost, float(merit), int(breaches), self.excess_starts(started, run.edges_s[:-1])

@@ -22,6 +22,7 @@ from mpcd_models.planners.network.model import (
     solved_peaks_kw,
     solved_relaxation,
     solved_shares,
+    solved_volume_m3,
 )
 from mpcd_models.planners.network.reserves import with_reserves
 from mpcd_models.planners.network.timing import Timing
@@ -73,6 +74,7 @@ class Search:
 
     def run(self, base: Trial) -> None:
         trials = self._trials
+        # Where runs are quick, there is time for tilted passes and for annealing with heat.
         quick = trials.run_s * ANNEALING_RUNS < self._budget_s
         if trials.problem.rules.grid_s > FINEST_TIMED_GRID_S:
             self._round_to_grid(base)
@@ -93,11 +95,7 @@ class Search:
         return bool(trials.problem.past and (trials.safe or given_up))
 
     def _note(self, stage: str, trial: Trial) -> None:
-        log.debug(
-            "%.1f s, %s: cost %.2f, with penalties %.2f, %d limits broken, %d starts too many",
-            *(self._budget_s - self._trials.seconds_left(), stage, trial.cost, trial.merit),
-            *(trial.breaches, trial.excess_starts.sum()),
-        )
+        log.debug("%.1f s, %s: %s", self._budget_s - self._trials.seconds_left(), stage, trial)
 
     def _make_passes(self, base: Trial, quick: bool) -> None:
         trials = self._trials
@@ -107,23 +105,25 @@ class Search:
         latest = base
         for i in count():
             before_s = trials.seconds_left()
-            first = i == 0 and not trials.problem.previous
-            rounds = ROUNDS if first else ROUNDS[1:3] if trials.problem.past else ROUNDS[1:]
-            start = base if quick and i % 2 == 0 else trials.best if trials.proved and i else latest
-            latest = self._pass(
-                trials.rescored(start or base), rounds, TILT * (quick and i > 0), i % 4 < 2
-            )
+            if i == 0 and not trials.problem.previous:
+                rounds: tuple[Trust, ...] = ROUNDS
+            else:
+                rounds = ROUNDS[1:3] if trials.problem.past else ROUNDS[1:]
+            if quick and i % 2 == 0:
+                latest = base
+            elif i and trials.best and trials.proved:
+                latest = trials.best
+            tilt = TILT if quick and i else 0.0
+            latest = self._pass(trials.rescored(latest), rounds, tilt, count_starts=i % 4 < 2)
             self._passes += 1
             enough_s = self._budget_s * 0.5 if quick else (before_s - trials.seconds_left()) / 2
             if self._done or trials.seconds_left() < enough_s:
                 break
-        while (
-            not (trials.proved or quick or self._done)
-            and trials.seconds_left() > self._budget_s / 20
-        ):
-            latest = self._retime(
-                min(map(trials.rescored, (latest, trials.best or latest)), key=lambda t: t.merit)
-            )
+        if quick:
+            return
+        while not (trials.proved or self._done) and trials.seconds_left() > self._budget_s / 20:
+            either = map(trials.rescored, (latest, trials.best or latest))
+            latest = self._retime(min(either, key=lambda trial: trial.merit))
 
     def _pass(
         self, base: Trial, rounds: tuple[Trust, ...], tilt: float, count_starts: bool
@@ -209,9 +209,7 @@ class Search:
         if not tried:
             return base, np.inf
         self._note("MILP" if starts else "LP", tried)
-        planned_m3 = base.run.volume_at(edges_s) + [
-            [d.value for d in step] for step in solver.model.d
-        ]
+        planned_m3 = solved_volume_m3(solver.model, trials, base)[1:]
         error = np.abs(tried.run.volume_at(edges_s) - planned_m3) / self._calibration.band_m3
         return tried, float(error.max())
 
@@ -226,25 +224,16 @@ class Search:
 
     def _round_to_grid(self, base: Trial) -> None:
         trials = self._trials
-        caution_m3 = np.zeros(len(self._calibration.band_m3))
+        clearance_m3 = np.zeros(len(self._calibration.band_m3))
         searches: list[list[Moves]] = []
         for share, earlier in self._beams(searches):
             if not (modelled := self._modelled(base, ROUNDS[0], np.ones((0, 0)), starts=False)):
                 return
-            relaxed = solved_relaxation(modelled[1], trials, base)
-            ahead = Lookahead(
-                trials, self._calibration, self._groups, modelled[0], relaxed, caution_m3
-            )
-            seconds = min(
-                self._budget_s * (0.2 if trials.problem.past else share), trials.seconds_left() / 2
-            )
-            tried: list[Trial] = []
-            stop_s = trials.seconds_left() - seconds * 1.2
-            for timetable in ahead.timetables(seconds, earlier):
-                tried += filter(None, [trials.attempt(timetable)])
-                if tried and (tried[-1].valid or trials.seconds_left() < stop_s):
-                    break
-            base = min(tried, key=lambda trial: (not trial.valid, trial.merit), default=base)
+            steps, solver = modelled
+            relaxed = solved_relaxation(solver, trials, base)
+            ahead = Lookahead(trials, self._calibration, self._groups, steps, relaxed, clearance_m3)
+            wanted_s = self._budget_s * (0.2 if trials.problem.past else share)
+            base = self._looked_ahead(ahead, wanted_s, earlier) or base
             self._note("rounded", base)
             searches.append(ahead.moves)
             self._passes += 1
@@ -252,4 +241,17 @@ class Search:
                 return
             # The search solves more exactly than the model's own options do, so the two drift.
             slip_m3 = 2 * trials.penalties.breach_m3(base.run)
-            caution_m3 = caution_m3 + np.minimum(slip_m3, self._calibration.band_m3 / 50)
+            clearance_m3 = clearance_m3 + np.minimum(slip_m3, self._calibration.band_m3 / 50)
+
+    def _looked_ahead(
+        self, ahead: Lookahead, wanted_s: float, earlier: list[list[Moves]]
+    ) -> Trial | None:
+        """The first valid timetable of one beam search, or the best of those there was time for."""
+        trials, tried = self._trials, list[Trial]()
+        seconds = min(wanted_s, trials.seconds_left() / 2)
+        stop_s = trials.seconds_left() - seconds * 1.2
+        for timetable in ahead.timetables(seconds, earlier):
+            tried += filter(None, [trials.attempt(timetable)])
+            if tried and (tried[-1].valid or trials.seconds_left() < stop_s):
+                break
+        return min(tried, key=lambda trial: (not trial.valid, trial.merit), default=None)

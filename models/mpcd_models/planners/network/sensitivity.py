@@ -6,6 +6,8 @@ by the effect of levels on flow, and ends where a tank fills.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +33,29 @@ class Switches:
     setting: Floats
 
 
+class Filling(NamedTuple):
+    """One time that a tank fills."""
+
+    tank: int
+    turned_m3: float
+    """The water that it turns away."""
+    slopes: Floats
+    """How that changes."""
+    harmful: bool
+    last_edge: int
+    """At which it is still full."""
+
+
+class _Side(NamedTuple):
+    """The combination on one side of a switch."""
+
+    inflow_m3h: Floats
+    power_kw: Floats
+    rate: float
+    """Of penalties and the cost of water."""
+    readings: Floats
+
+
 @dataclass(frozen=True)
 class Sensitivity:
     """Per hour of delay; the last axis of each is the switch."""
@@ -41,9 +66,7 @@ class Sensitivity:
     """[(brought forward, put back), switch]; the two differ where the price changes."""
     headroom: list[tuple[int, float, Floats]]
     """For intervals that are near a limit: the interval, its headroom and how that changes."""
-    fillings: list[tuple[int, float, Floats, bool, int]]
-    """Each time a tank fills: the tank, the water that it turns away, how that changes, whether
-    harm comes of it, and the last edge at which it is full."""
+    fillings: list[Filling]
     resting: Bools
     """[edge of the run, tank]"""
     readings: Floats
@@ -70,120 +93,141 @@ def sensitivity(
     thresholds: list[Threshold] | None = None,
 ) -> Sensitivity:
     """With `thorough` the effect of levels is measured for each combination, not once a step."""
-    problem, penalties, run = trials.problem, trials.penalties, base.run
-    assert run.service
-    calibration.follow(run)
-    seconds, hours, inflow_m3h = run.edges_s[:-1], run.hours, run.service.inflow_m3h
-    full = run.volume_m3 > calibration.top_m3 - FULL * calibration.band_m3
-    decided = base.timetable[np.searchsorted(trials.slots_s, seconds, "right") - 1]
-    steps = np.searchsorted(problem.edges_s, seconds + hours * HOUR_S / 2, "right") - 1
-    terms, prices = penalties.terms, penalties.terms.prices_over(run.edges_s)
-    either_side = np.stack([problem.prices.at(seconds - 1), problem.prices.at(seconds)], axis=1)
-    readings, water = terms.readings(run.power_kw, run.source_m3h), terms.water_rate(run.source_m3h)
-    headroom = penalties.headroom(run.service.pressure_m, run.source_m3h)
-    faults = penalties.service_rate(headroom, run.service.dead_head)
+    calibration.follow(base.run)
+    effect = _Sweep(trials, calibration, base, switches, thorough).through_run()
+    if thresholds:
+        for side, lag_s in enumerate((1, 0)):
+            seconds = trials.slots_s[switches.slot] - lag_s
+            before, after = trials.penalties.power_rate(thresholds, seconds, effect.readings)
+            effect.cost[side] += before - after
+    return effect
 
-    def slopes(j: int) -> Slopes:
-        if thorough:
-            return calibration.slopes(steps[j], decided[j], tuple(np.flatnonzero(full[j]).tolist()))
-        return calibration.slopes(
-            steps[j], None if calibration.has_slopes(steps[j]) else decided[j]
+
+class _Sweep:
+    """Takes the surplus that each switch's delay leaves through the intervals j of a run."""
+
+    def __init__(
+        self,
+        trials: Trials,
+        calibration: Calibration,
+        base: Trial,
+        switches: Switches,
+        thorough: bool,
+    ) -> None:
+        self._trials, self._calibration, self._switches = trials, calibration, switches
+        self._run, self._terms, self._thorough = base.run, trials.penalties.terms, thorough
+        problem, penalties, terms, run = trials.problem, trials.penalties, self._terms, base.run
+        assert run.service
+        self._service, self._hours, seconds = run.service, run.hours, run.edges_s[:-1]
+        self._full = run.volume_m3 > calibration.top_m3 - FULL * calibration.band_m3
+        self._decided = base.timetable[np.searchsorted(trials.slots_s, seconds, "right") - 1]
+        middles_s = seconds + self._hours * HOUR_S / 2
+        self._steps = np.searchsorted(problem.edges_s, middles_s, "right") - 1
+        self._prices = terms.prices_over(run.edges_s)
+        self._prices_around = np.stack([problem.prices.at(seconds - s) for s in (1, 0)], axis=1)
+        self._readings = terms.readings(run.power_kw, run.source_m3h)
+        self._water = terms.water_rate(run.source_m3h)
+        self._headroom = penalties.headroom(run.service.pressure_m, run.source_m3h)
+        self._faults = penalties.service_rate(self._headroom, run.service.dead_head)
+
+        count, (edges, tanks) = len(switches.slot), self._full.shape
+        self._surplus_m3: Floats = np.zeros((tanks, count))
+        self._effect = Sensitivity(
+            volume_m3=np.zeros((edges, tanks, count), np.float32),
+            cost=np.zeros((2, count)),
+            headroom=[],
+            fillings=[],
+            resting=np.zeros_like(self._full),
+            readings=np.zeros((2, count, terms.gauges)),
+            drift=np.zeros((edges - 1, terms.gauges if terms.tallies else 0, count), np.float32),
         )
 
-    count, tanks = len(switches.slot), full.shape[1]
-    volume_m3 = np.zeros((len(run.edges_s), tanks, count), dtype=np.float32)
-    cost, near, surplus_m3 = np.zeros((2, count)), [], np.zeros((tanks, count))
-    resting, fillings = np.zeros_like(full), []
-    passed = np.zeros((2, count, terms.gauges))
-    summed = np.zeros((len(hours), terms.gauges if terms.tallies else 0, count), dtype=np.float32)
-    firsts = np.searchsorted(trials.slots_s[switches.slot], run.edges_s)
-    for j in range(len(hours)):
-        here = np.arange(firsts[j], firsts[j + 1])
-        for k in np.flatnonzero(full[j] & ~full[j - 1]).tolist() if j else ():
-            if (shut_m3h := inflow_m3h[j - 1, k] - inflow_m3h[j, k]) <= 0:
-                continue  # it overflows instead
-            stays = j + np.argmin(np.r_[full[j + 1 :, k] & (inflow_m3h[j:, k] <= 0), False])
-            turned_m3 = shut_m3h * max(run.edges_s[stays] - seconds[j], hours[j] * HOUR_S) / HOUR_S
-            if len(here) or (turned_m3 < TOUCH * calibration.band_m3[k] and not faults[j]):
-                continue
-            # A surplus makes the tank fill sooner, which is a switch of its own.
-            resting[j : stays + 1, k] = True
-            fillings.append(
-                (k, turned_m3, surplus_m3[k].copy(), faults[j] > faults[j - 1], int(stays))
-            )
-            delay_h = -surplus_m3[k] / shut_m3h
-            surplus_m3 += np.outer(inflow_m3h[j - 1] - inflow_m3h[j], delay_h)
-            saved = (run.power_kw[j - 1] - run.power_kw[j]) @ prices[j] + (water[j - 1] - water[j])
-            cost += saved * delay_h
-            if terms.tallies:
-                summed[j] += np.outer(readings[j - 1] - readings[j], delay_h)
-        if len(here):
-            sides = [
-                (inflow_m3h[i], run.power_kw[i], faults[i] + water[i], readings[i])
-                for i in (j - 1, j)
-            ]
-            path = _path(trials, calibration, base, j, decided, switches, here, full[j], sides)
-            for e, before, after in zip(here, path, path[1:], strict=False):
-                surplus_m3[:, e] += before[0] - after[0]
-                cost[:, e] += either_side[j] @ (before[1] - after[1]) + before[2] - after[2]
-                passed[:, e] = before[3], after[3]
-        slope, shut = slopes(j), full[j] & (inflow_m3h[j] == 0)
-        cost += hours[j] * (prices[j] @ slope.power_kw) @ surplus_m3
-        if terms.charged:
-            cost += hours[j] * (terms.water_prices @ slope.source_m3h) @ surplus_m3
-        if terms.tallies:
-            summed[j] += (
-                hours[j] * terms.readings(slope.power_kw.T, slope.source_m3h.T).T @ surplus_m3
-            )
-        if headroom.size and (least := headroom[j].min()) < NEAR_LIMIT:
-            near.append((j, float(least), slope.headroom[headroom[j].argmin()] @ surplus_m3))
-        drift = np.eye(tanks) - slope.inflow_m3h * hours[j] * ~shut[:, None]
-        volume_m3[j + 1] = surplus_m3 = np.linalg.inv(drift + 1e-12 * np.eye(tanks)) @ surplus_m3
-    for side, lag_s in enumerate((1, 0) if thresholds else ()):
-        rates = penalties.power_rate(
-            thresholds or [], trials.slots_s[switches.slot] - lag_s, passed
-        )
-        cost[side] += rates[0] - rates[1]
-    return Sensitivity(volume_m3, cost, near, fillings, resting, passed, summed)
+    def through_run(self) -> Sensitivity:
+        firsts = np.searchsorted(self._trials.slots_s[self._switches.slot], self._run.edges_s)
+        for j, (first, last) in enumerate(pairwise(firsts.tolist())):
+            if first < last:
+                self._switch(j, range(first, last))
+            elif j:
+                for k in np.flatnonzero(self._full[j] & ~self._full[j - 1]).tolist():
+                    self._fill(j, k)
+            self._carry(j)
+        return self._effect
 
+    def _switch(self, j: int, here: range) -> None:
+        for e, (before, after) in zip(here, pairwise(self._sides(j, here)), strict=True):
+            self._surplus_m3[:, e] += before.inflow_m3h - after.inflow_m3h
+            energy = self._prices_around[j] @ (before.power_kw - after.power_kw)
+            self._effect.cost[:, e] += energy + before.rate - after.rate
+            self._effect.readings[:, e] = before.readings, after.readings
 
-Side = tuple[Floats, Floats, float, Floats]
-"""Of one combination: inflows, power, the rate of penalties and water's cost, and the readings."""
-
-
-def _path(
-    trials: Trials,
-    calibration: Calibration,
-    base: Trial,
-    j: int,
-    decided: Floats,
-    switches: Switches,
-    here: Ints,
-    full: Bools,
-    sides: list[Side],
-) -> list[Side]:
-    """The combinations passed through as the switches at edge `j` are made one by one."""
-    assert base.run.service
-    second = int(base.run.edges_s[j])
-    if len(here) == 1 and second % hydraulics_of(trials.problem).network.pattern_step_s:
+    def _sides(self, j: int, here: range) -> list[_Side]:
+        """The combinations passed through as the switches at edge `j` are made one by one."""
+        trials, second = self._trials, int(self._run.edges_s[j])
+        if len(here) == 1 and second % hydraulics_of(trials.problem).network.pattern_step_s:
+            return [self._simulated(j - 1), self._simulated(j)]
+        # Demand may change at this moment too, so both sides are measured afresh.
+        decided = self._decided[j - 1].copy()
+        sides = [self._measured(j, decided) or self._simulated(j - 1)]
+        for e in here:
+            decided[self._switches.decision[e]] = self._switches.setting[e]
+            sides.append(self._measured(j, decided) or sides[-1])
         return sides
-    # Demand may change at this moment too, so both sides are measured afresh.
-    volume_m3 = np.where(full, np.inf, base.run.volume_m3[j])
-    state, path = decided[j - 1].copy(), list[Side]()
-    for e in (None, *here):
+
+    def _simulated(self, j: int) -> _Side:
+        rate = self._faults[j] + self._water[j]
+        return _Side(self._service.inflow_m3h[j], self._run.power_kw[j], rate, self._readings[j])
+
+    def _measured(self, j: int, decided: Floats) -> _Side | None:
+        trials, calibration, terms = self._trials, self._calibration, self._terms
         trials.check_time()
-        if e is not None:
-            state[switches.decision[e]] = switches.setting[e]
-        automatic = base.run.service.automatic[j]
-        seen = calibration.probe.solve(
-            second, trials.link_settings(state, second), volume_m3, automatic
-        )
-        if seen is None:
-            path.append(path[-1] if path else sides[0])
-        else:
-            rate = trials.penalties.service_rate(calibration.headroom(seen), seen.dead_head)
-            terms = trials.penalties.terms
-            rate = rate + terms.water_rate(seen.source_m3h)
-            readings = terms.readings(seen.power_kw, seen.source_m3h)
-            path.append((seen.inflow_m3h, seen.power_kw, float(rate), readings))
-    return path
+        second = int(self._run.edges_s[j])
+        volume_m3 = np.where(self._full[j], np.inf, self._run.volume_m3[j])
+        settings = trials.link_settings(decided, second)
+        seen = calibration.probe.solve(second, settings, volume_m3, self._service.automatic[j])
+        if not seen:
+            return None
+        rate = float(calibration.fault_rate(seen) + terms.water_rate(seen.source_m3h))
+        readings = terms.readings(seen.power_kw, seen.source_m3h)
+        return _Side(seen.inflow_m3h, seen.power_kw, rate, readings)
+
+    def _fill(self, j: int, k: int) -> None:
+        """A surplus makes tank k fill sooner, which is a switch of its own."""
+        run, effect, inflow_m3h = self._run, self._effect, self._service.inflow_m3h
+        if (shut_m3h := inflow_m3h[j - 1, k] - inflow_m3h[j, k]) <= 0:
+            return  # it overflows instead
+        last = j + int(np.argmin(np.r_[self._full[j + 1 :, k] & (inflow_m3h[j:, k] <= 0), False]))
+        full_s = max(run.edges_s[last] - run.edges_s[j], self._hours[j] * HOUR_S)
+        turned_m3 = shut_m3h * full_s / HOUR_S
+        if turned_m3 < TOUCH * self._calibration.band_m3[k] and not self._faults[j]:
+            return
+        harmful = self._faults[j] > self._faults[j - 1]
+        effect.resting[j : last + 1, k] = True
+        effect.fillings.append(Filling(k, turned_m3, self._surplus_m3[k].copy(), harmful, last))
+        delay_h = -self._surplus_m3[k] / shut_m3h
+        self._surplus_m3 += np.outer(inflow_m3h[j - 1] - inflow_m3h[j], delay_h)
+        energy = (run.power_kw[j - 1] - run.power_kw[j]) @ self._prices[j]
+        effect.cost[:] += (energy + (self._water[j - 1] - self._water[j])) * delay_h
+        if self._terms.tallies:
+            effect.drift[j] += np.outer(self._readings[j - 1] - self._readings[j], delay_h)
+
+    def _carry(self, j: int) -> None:
+        """Through the interval, in which the surplus changes flows, power and pressures."""
+        terms, effect, surplus_m3 = self._terms, self._effect, self._surplus_m3
+        slopes, hours, headroom = self._slopes(j), self._hours[j], self._headroom[j]
+        effect.cost[:] += hours * (self._prices[j] @ slopes.power_kw) @ surplus_m3
+        if terms.charged:
+            effect.cost[:] += hours * (terms.water_prices @ slopes.source_m3h) @ surplus_m3
+        if terms.tallies:
+            readings = terms.readings(slopes.power_kw.T, slopes.source_m3h.T).T
+            effect.drift[j] += hours * readings @ surplus_m3
+        if headroom.size and (least := float(headroom.min())) < NEAR_LIMIT:
+            effect.headroom.append((j, least, slopes.headroom[headroom.argmin()] @ surplus_m3))
+        shut, eye = self._full[j] & (self._service.inflow_m3h[j] == 0), np.eye(len(surplus_m3))
+        implicit = eye - slopes.inflow_m3h * hours * ~shut[:, None] + 1e-12 * eye
+        effect.volume_m3[j + 1] = self._surplus_m3 = np.linalg.inv(implicit) @ surplus_m3
+
+    def _slopes(self, j: int) -> Slopes:
+        t, decided = self._steps[j], self._decided[j]
+        if not self._thorough:
+            return self._calibration.rough_slopes(t, decided)
+        return self._calibration.slopes(t, decided, tuple(np.flatnonzero(self._full[j]).tolist()))

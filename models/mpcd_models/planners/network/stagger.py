@@ -6,7 +6,7 @@ from itertools import permutations
 
 import numpy as np
 
-from mpcd_models.planners.network.groups import State
+from mpcd_models.planners.network.groups import Counts, State
 from mpcd_models.planners.network.terms import Threshold
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import HOUR_S, Floats, Ints
@@ -28,17 +28,21 @@ class Mix:
     readings: Floats
     power_kw: Floats
 
+    @property
+    def counts(self) -> list[Counts]:
+        return [counts for counts, _ in self.states]
+
 
 def staggered(
     trials: Trials,
     mixes: list[list[Mix]],
     centres: Floats,
-    befores: list[tuple[int, ...] | None],
+    befores: list[Counts | None],
     peaks_kw: list[float],
 ) -> list[list[State]]:
     """[group][slot], from [group][step]. Each group in turn takes its best place among the rest."""
     problem, penalties = trials.problem, trials.penalties
-    middles_s = (trials.slots_s[:-1] + trials.slots_s[1:]) // 2
+    middles_s = trials.middles_s
     firsts = np.searchsorted(middles_s, problem.edges_s)
     slots = [slice(*firsts[t : t + 2]) for t in range(len(centres))]
     hours, prices = np.diff(trials.slots_s) / HOUR_S, problem.prices.mean_over(trials.slots_s)
@@ -88,20 +92,17 @@ def _placings(shares: Floats, slots: int, switches: Ints) -> Iterator[Ints]:
 
 
 def _cheapest(
-    mixes: list[Mix],
-    options: list[tuple[Ints, Floats]],
-    before: tuple[int, ...] | None,
-    switch: float,
+    mixes: list[Mix], options: list[tuple[Ints, Floats]], before: Counts | None, switch: float
 ) -> list[Ints]:
     """One placing for each step, by dynamic programming on the state that a step ends in."""
-    best: dict[tuple[int, ...] | None, tuple[float, list[Ints]]] = {before: (0.0, [])}
+    best: dict[Counts | None, tuple[float, list[Ints]]] = {before: (0.0, [])}
     for mix, (rows, costs) in zip(mixes, options, strict=True):
         if not rows.size:
             best = {last: (total, [*path, rows[0]]) for last, (total, path) in best.items()}
             continue
-        counts = np.array([state[0] for state in mix.states])[rows]
+        counts = np.array(mix.counts)[rows]
         costs = costs + switch * np.abs(np.diff(counts, axis=1)).sum(axis=(1, 2))
-        reached: dict[tuple[int, ...] | None, tuple[float, list[Ints]]] = {}
+        reached: dict[Counts | None, tuple[float, list[Ints]]] = {}
         for last, (total, path) in best.items():
             entry = np.abs(counts[:, 0] - last).sum(axis=1) if last else 0
             for i, cost in enumerate((total + costs + switch * entry).tolist()):

@@ -1,12 +1,10 @@
 """The integer part of the network model: counting and limiting the pumps' starts."""
 
-from typing import Any
-
 import numpy as np
 import pyomo.core as pyo
 
 from mpcd_models.planners.highs import Expression
-from mpcd_models.planners.network.groups import Group
+from mpcd_models.planners.network.groups import Group, State
 from mpcd_models.planners.network.linearise import Step
 from mpcd_models.planners.network.trials import Trials
 
@@ -30,17 +28,16 @@ def add_starts(
         for i, kind in enumerate(group.kinds):
             if kind[0] >= len(problem.plant.pumps):
                 continue
-            names = [trials.decisions[d] for d in kind]
             running = [
-                pyo.quicksum(s[0][i] * v for s, v in mark.items() if s[0][i]) for mark in marks
+                pyo.quicksum(counts[i] * b for (counts, _), b in mark.items() if counts[i])
+                for mark in marks
             ]
-            first = len(problem.past.running.intersection(names)) if problem.past else running[-1]
+            first = int(trials.was_on[list(kind)].sum()) if problem.past else running[-1]
             starts = [model.slack.add() for _ in running]
             for start, now, before in zip(starts, running, [first, *running], strict=False):
                 model.rows.add(start - now + before >= 0)
             costs.append(penalties.start_costs[kind[0]] * pyo.quicksum(starts))
-            seconds = np.r_[0, problem.edges_s[:-1]]
-            allowed = np.sum([problem.starts_allowed(name, seconds) for name in names], axis=0)
+            allowed = trials.starts_allowed(kind, np.r_[0, problem.edges_s[:-1]])
             if np.isfinite(allowed).all():
                 excess = model.slack.add()
                 costs.append(penalties.start_breach * excess)
@@ -50,8 +47,8 @@ def add_starts(
 
 
 def _boundary_states(
-    model: pyo.ConcreteModel, shares: list[dict[Any, Expression]]
-) -> list[dict[Any, Expression]]:
+    model: pyo.ConcreteModel, shares: list[dict[State, Expression]]
+) -> list[dict[State, Expression]]:
     """A binary for each combination at each edge of a step. A change of speed is no switch."""
     marks = []
     for t in range(len(shares) + 1):

@@ -1,16 +1,17 @@
 """Moving the switches of a timetable to their best times, by sequential linear programming."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 
 from mpcd_models.planners.network.calibration import Calibration
-from mpcd_models.planners.network.delays import Caution, Rows, best_delays, limit_rows, rule_rows
+from mpcd_models.planners.network.delays import Caution, Row, best_delays, limit_rows, rule_rows
 from mpcd_models.planners.network.groups import Group
 from mpcd_models.planners.network.overlaps import crossings, easing, thresholds_around
 from mpcd_models.planners.network.sensitivity import Sensitivity, Switches, sensitivity, switches_of
 from mpcd_models.planners.network.trials import Trial, Trials
-from mpcd_models.profile import HOUR_S, Floats, Ints, changed_rows
+from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, changed_rows
 from mpcd_models.run_times import spells
 
 REACH_H = 0.4
@@ -37,11 +38,11 @@ class Timing:
         """Set once mending has failed to get a tank off its top."""
         problem, prices = trials.problem, trials.problem.prices
         self._slot_h = problem.rules.grid_s / HOUR_S
-        self._price_edges_h = prices.edges_s[np.append(changed_rows(prices.values), -1)] / HOUR_S
         terms = trials.penalties.terms
         self._sum_edges_s = np.concatenate([[], *terms.sum_edges_s()])
-        other_edges_s = np.concatenate([self._sum_edges_s, *terms.window_edges_s()])
-        self._price_edges_h = np.union1d(self._price_edges_h, other_edges_s / HOUR_S)
+        price_edges_s = prices.edges_s[np.append(changed_rows(prices.values), -1)]
+        edges_s = np.concatenate([price_edges_s, self._sum_edges_s, *terms.window_edges_s()])
+        self._price_edges_h = np.unique(edges_s) / HOUR_S
         self._hour_cost = trials.penalties.typical_cost / problem.step_hours.sum()
 
     def improve(self, trial: Trial, until_s: float) -> Trial:
@@ -53,11 +54,8 @@ class Timing:
         trials, reach_h = self._trials, max(REACH_H, 2 * self._slot_h)
         valves = len(trials.decisions) - len(trial.excess_starts)
         squeeze = np.r_[trials.penalties.start_costs, np.zeros(valves)]
-        caution = Caution(
-            ROUNDING * self._slot_h,
-            np.zeros(len(self._calibration.band_m3)),
-            at_stops=self._at_stops,
-        )
+        no_extra_m3 = np.zeros_like(self._calibration.band_m3)
+        caution = Caution(ROUNDING * self._slot_h, no_extra_m3, at_stops=self._at_stops)
         anchor, overshot = trial, False
         for i in range(MOST_ROUNDS):
             over = np.flatnonzero(anchor.excess_starts)
@@ -83,11 +81,9 @@ class Timing:
 
     def mend(self, trial: Trial, until_s: float = 0.0) -> Trial:
         """Bring a timetable inside its limits, aiming further inside after each miss."""
-        trials, misses = self._trials, 0
-        no_squeeze, extra_m3 = (
-            np.zeros(len(trials.decisions)),
-            np.zeros(trial.run.volume_m3.shape[1]),
-        )
+        trials, misses, reach_h = self._trials, 0, max(REACH_H / 2, self._slot_h)
+        no_squeeze = np.zeros(len(trials.decisions))
+        extra_m3 = np.zeros_like(self._calibration.band_m3)
         for i in range(MENDING_ROUNDS):
             trial = self._staggered(trial)
             daring = i < CLOSED_LOOP_ROUNDS and trials.penalties.dares_soon(trial.run)
@@ -95,12 +91,9 @@ class Timing:
                 break
             breach_m3 = trials.penalties.breach_m3(trial.run)
             extra_m3 += np.minimum(breach_m3 / 2, self._calibration.band_m3 / 200)
-            caution = Caution(
-                ROUNDING * self._slot_h * (1 + misses), extra_m3, True, self._at_stops
-            )
-            moved = self._step(
-                trial, max(REACH_H / 2, self._slot_h), no_squeeze, caution, MENDING_FRICTION
-            )
+            hours = ROUNDING * self._slot_h * (1 + misses)
+            caution = Caution(hours, extra_m3, only_if_broken=True, at_stops=self._at_stops)
+            moved = self._step(trial, reach_h, no_squeeze, caution, MENDING_FRICTION)
             better = moved and (moved.merit < trial.merit or moved.breaches < trial.breaches)
             trial, misses = (moved, 0) if moved and (better or misses >= 2) else (trial, misses + 1)
         else:
@@ -155,39 +148,20 @@ class Timing:
             return None
         thresholds = thresholds_around(trials.penalties.terms, base.run)
         effect = sensitivity(trials, self._calibration, base, switches, self._thorough, thresholds)
-        times_h = trials.slots_s[switches.slot] / HOUR_S
-        cost = effect.cost + np.array([[-1], [1]]) * friction * self._hour_cost
-        for d, first, last, h in self._spans(switches) if squeeze.any() else ():
-            slope = squeeze[d] * SQUEEZE_H / (2 * np.sqrt(h) * (h + SQUEEZE_H) ** 1.5)
-            cost[:, first] -= slope * (first >= 0)
-            cost[:, last] += slope * (last >= 0)
-        # No switch crosses a change of price, and one that sits on a ridge picks a side.
-        edges_h = self._price_edges_h
-        earlier_h = times_h - edges_h[np.searchsorted(edges_h, times_h - 1e-9) - 1]
-        later_h = edges_h[np.searchsorted(edges_h, times_h + 1e-9)] - times_h
-        ridge, side = cost[0] > cost[1], self._random.random(len(times_h)) < 0.5
         seconds = trials.slots_s[switches.slot]
-        if (kinked := np.isin(seconds, self._sum_edges_s)).any() or thresholds:
-            # Switches that coincide may have to move together.
-            ridge, side = ridge | kinked, side[np.searchsorted(seconds, seconds)]
-        bounds_h = np.minimum([earlier_h * ~(ridge & side), later_h * ~(ridge & ~side)], reach_h)
-        if trials.fixed.any():
-            bounds_h = np.minimum(bounds_h, self._room_h(switches))
-
-        rows = limit_rows(
-            trials, self._calibration.top_m3, base, effect, bounds_h.max(axis=0), caution
-        )
-        rows += rule_rows(trials, base, effect, seconds + np.where(side, 0.5, -0.5), caution)
+        times_h = seconds / HOUR_S
+        cost = self._costs(switches, effect, squeeze, friction)
+        bounds_h, later = self._bounds_h(switches, cost, reach_h, together=bool(thresholds))
         pairs = crossings(trials.penalties, thresholds, effect, seconds, bounds_h)
-        for a, b, price in pairs:
-            slopes = np.zeros(len(times_h))
-            slopes[[a, b]] = -1, 1
-            rows.append((slopes, times_h[a] - times_h[b], price))
-        self._keep_order(rows, switches, times_h, reach_h)
-        self._keep_times(rows, base, switches, squeeze)
-        delays_h = best_delays(
-            cost, bounds_h, rows, trials.penalties.typical_cost, trials.solver_s()
-        )
+        rows = [
+            *limit_rows(trials, self._calibration.top_m3, base, effect, bounds_h.max(0), caution),
+            *rule_rows(trials, base, effect, seconds + np.where(later, 0.5, -0.5), caution),
+            *(_in_order(times_h, a, b, price) for a, b, price in pairs),
+            *self._order_rows(switches, times_h, reach_h),
+            *self._least_time_rows(base, switches, squeeze),
+        ]
+        typical_cost = trials.penalties.typical_cost
+        delays_h = best_delays(cost, bounds_h, rows, typical_cost, trials.solver_s())
         if delays_h is None:
             return None
         slots = self._rounded(switches, times_h + delays_h, effect, pairs)
@@ -195,6 +169,37 @@ class Timing:
         for slot, decision, setting in zip(slots, switches.decision, switches.setting, strict=True):
             timetable[slot:, decision] = setting
         return trials.attempt(timetable)
+
+    def _costs(
+        self, switches: Switches, effect: Sensitivity, squeeze: Floats, friction: float
+    ) -> Floats:
+        """[(brought forward, put back), switch], per hour of delay."""
+        cost: Floats = effect.cost + np.array([[-1], [1]]) * friction * self._hour_cost
+        for d, first, last, h in self._spans(switches) if squeeze.any() else ():
+            slope = squeeze[d] * SQUEEZE_H / (2 * np.sqrt(h) * (h + SQUEEZE_H) ** 1.5)
+            cost[:, first] -= slope * (first >= 0)
+            cost[:, last] += slope * (last >= 0)
+        return cost
+
+    def _bounds_h(
+        self, switches: Switches, cost: Floats, reach_h: float, together: bool
+    ) -> tuple[Floats, Bools]:
+        """[(earlier, later), switch], and by switch whether it has picked the later side.
+
+        No switch crosses a change of price, and one that sits on a ridge moves to its side only.
+        """
+        seconds, edges_h = self._trials.slots_s[switches.slot], self._price_edges_h
+        times_h = seconds / HOUR_S
+        earlier_h = times_h - edges_h[np.searchsorted(edges_h, times_h - 1e-9) - 1]
+        later_h = edges_h[np.searchsorted(edges_h, times_h + 1e-9)] - times_h
+        ridge, later = cost[0] > cost[1], self._random.random(len(times_h)) < 0.5
+        if (kinked := np.isin(seconds, self._sum_edges_s)).any() or together:
+            # Switches that coincide may have to move together.
+            ridge, later = ridge | kinked, later[np.searchsorted(seconds, seconds)]
+        bounds_h = np.minimum([earlier_h * ~(ridge & later), later_h * ~(ridge & ~later)], reach_h)
+        if self._trials.fixed.any():
+            bounds_h = np.minimum(bounds_h, self._room_h(switches))
+        return bounds_h, later
 
     def _room_h(self, switches: Switches) -> Floats:
         """[(earlier, later), switch]: how far each can move before it meets a fixed slot."""
@@ -206,7 +211,7 @@ class Timing:
             room_h.append(np.abs(slots_h[[first, last]] - slots_h[slot]))
         return np.array(room_h).T
 
-    def _keep_times(self, rows: Rows, base: Trial, switches: Switches, squeeze: Floats) -> None:
+    def _least_time_rows(self, base: Trial, switches: Switches, squeeze: Floats) -> Iterator[Row]:
         """No run or rest shrinks below its least time, unless it is being squeezed out."""
         trials = self._trials
         for p in trials.timed:
@@ -215,17 +220,15 @@ class Timing:
             own = np.where(switches.decision == p, switches.slot, -1)
             for spell in spells(trials.problem, p, trials.slots_s, base.timetable[:, p] > 0):
                 slopes = 1.0 * (own == spell.last) - (own == spell.first)
-                rows.append((slopes, min(spell.least_s - spell.length_s, 0) / HOUR_S, np.inf))
+                yield slopes, min(spell.least_s - spell.length_s, 0) / HOUR_S, np.inf
 
-    def _keep_order(self, rows: Rows, switches: Switches, times_h: Floats, reach_h: float) -> None:
+    def _order_rows(self, switches: Switches, times_h: Floats, reach_h: float) -> Iterator[Row]:
         """Within a group, passing another switch would make a combination that was not measured."""
         for g in np.unique(self._group_of):
-            own = np.flatnonzero(self._group_of[switches.decision] == g)
+            own = np.flatnonzero(self._group_of[switches.decision] == g).tolist()
             for a, b in pairwise(own):
-                if (gap_h := times_h[b] - times_h[a]) < 2 * reach_h:
-                    slopes = np.zeros(len(times_h))
-                    slopes[[a, b]] = -1, 1
-                    rows.append((slopes, -gap_h, np.inf))
+                if times_h[b] - times_h[a] < 2 * reach_h:
+                    yield _in_order(times_h, a, b, np.inf)
 
     def _rounded(
         self,
@@ -257,3 +260,10 @@ class Timing:
             slots[e] = latest[g] = max(slot, latest[g])
             errors_h[e] = slots_h[slots[e]] - times_h[e]
         return np.asarray(slots)
+
+
+def _in_order(times_h: Floats, a: int, b: int, price: float) -> Row:
+    """Switch b comes no sooner than a."""
+    slopes = np.zeros(len(times_h))
+    slopes[[a, b]] = -1, 1
+    return slopes, times_h[a] - times_h[b], price

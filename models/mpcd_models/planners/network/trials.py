@@ -4,6 +4,7 @@ A timetable is an array [slot, decision] of settings. Slots are the cells of the
 Decisions are the pumps and then the valves that do not simply go with a pump.
 """
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -45,6 +46,12 @@ class Trial:
     def valid(self) -> bool:
         return not self.breaches and not self.excess_starts.any()
 
+    def __str__(self) -> str:
+        return (
+            f"cost {self.cost:.2f}, with penalties {self.merit:.2f}, "
+            f"{self.breaches} limits broken, {self.excess_starts.sum():.0f} starts too many"
+        )
+
 
 def fingerprint(timetable: Floats) -> int:
     rows = changed_rows(timetable)
@@ -60,30 +67,11 @@ class Trials:
         self, search: Project, proof: Project, penalties: Penalties, deadline: Deadline
     ) -> None:
         self._search, self._proof, self._deadline = search, proof, deadline
-        self.problem = problem = search.problem
-        self.penalties = penalties
+        self.problem, self.penalties = search.problem, penalties
         self._solves = 0
-        minutes = np.arange(60, problem.duration_s, 60)
-        self.slots_s = np.r_[0, minutes[problem.on_grid(minutes)], problem.duration_s]
-        network = search.network
-        own = [valve.name for valve in network.valves if not valve.follows]
-        self.decisions = (*problem.plant.pumps, *own)
-        leads = {v.name: (v.follows or v.name, v.open_with_pump) for v in network.valves}
-        self._leaders = [self.decisions.index(leader) for leader, _ in leads.values()]
-        self._alike = np.array([alike for _, alike in leads.values()], dtype=bool)
-        self.min_speed = np.array([s.min_speed for s in problem.plant.stations] + [1] * len(own))
-        self.held = problem.held(self.slots_s)
-        """[slot, link]; NaN where it is free."""
-        self._columns = [problem.plant.links.index(name) for name in self.decisions]
-        self.held_decisions = self.held[:, self._columns]
-        self._hold_rows = changed_rows(np.nan_to_num(self.held, nan=-1))
-        self._owed = np.zeros(self.held_decisions.shape, dtype=bool)
-        self._owed[:, : len(problem.plant.pumps)] = self.slots_s[:-1, None] < owed_s(problem)
-        self.fixed = self._owed | ~np.isnan(self.held_decisions)
-        """[slot, decision]: by a hold, or by the run or rest that is under way."""
-        self._owed[0] |= bool(problem.past and problem.past.grid_lag_s)
-        self.timed: list[int] = np.flatnonzero(problem.plant.least_s.any(axis=0)).tolist()
-        """The pumps that have a least time to run or rest."""
+        self._set_up_slots()
+        self._set_up_decisions()
+        self._set_up_holds()
         self.run_s = 0.0
         """What a run takes."""
         self._proving_s = 0.0
@@ -94,6 +82,48 @@ class Trials:
         """The same, apart from the end targets."""
         self.sound = False
         """The same, apart from the operating rules too."""
+
+    def _set_up_slots(self) -> None:
+        problem = self.problem
+        minutes_s = np.arange(60, problem.duration_s, 60)
+        self.slots_s = np.r_[0, minutes_s[problem.on_grid(minutes_s)], problem.duration_s]
+        self.middles_s = (self.slots_s[:-1] + self.slots_s[1:]) / 2
+        self.step_of = np.searchsorted(problem.edges_s, self.middles_s, "right") - 1
+        """Both by slot."""
+
+    def _set_up_decisions(self) -> None:
+        plant, past, valves = self.problem.plant, self.problem.past, self._search.network.valves
+        own = [valve.name for valve in valves if not valve.follows]
+        self.decisions = (*plant.pumps, *own)
+        self._columns = [plant.links.index(name) for name in self.decisions]
+        self._leaders = [self.decisions.index(valve.follows or valve.name) for valve in valves]
+        self._open_with_leader = np.array([valve.open_with_pump for valve in valves], dtype=bool)
+        self.min_speed = np.array([s.min_speed for s in plant.stations] + [1] * len(own))
+        self.was_on = np.array([bool(past and name in past.running) for name in self.decisions])
+        """Both by decision."""
+        self.timed: list[int] = np.flatnonzero(plant.least_s.any(axis=0)).tolist()
+        """The pumps that have a least time to run or rest."""
+
+    def _set_up_holds(self) -> None:
+        problem = self.problem
+        self._held_links = problem.held(self.slots_s)
+        self._hold_rows = changed_rows(np.nan_to_num(self._held_links, nan=-1))
+        self.held = self._held_links[:, self._columns]
+        """[slot, decision]; NaN where it is free."""
+        self._owed = np.zeros(self.held.shape, dtype=bool)
+        self._owed[:, : len(problem.plant.pumps)] = self.slots_s[:-1, None] < owed_s(problem)
+        self.fixed = self._owed | ~np.isnan(self.held)
+        """[slot, decision]: by a hold, or by the run or rest that is under way."""
+        self._owed[0] |= bool(problem.past and problem.past.grid_lag_s)
+
+    def held_over(self, edges_s: Ints) -> Floats:
+        """As `held`, with each hold widened to whole intervals."""
+        return self.problem.held(edges_s)[:, self._columns]
+
+    def starts_allowed(self, pumps: Iterable[int], seconds: Ints) -> Floats:
+        """Up to each of `seconds`, for pumps that pool their starts."""
+        each = [self.problem.starts_allowed(self.decisions[p], seconds) for p in pumps]
+        return np.asarray(np.sum(each, axis=0))
 
     def seconds_left(self) -> float:
         """For searching: what it finds must still be proved, and then judged by the caller."""
@@ -120,10 +150,10 @@ class Trials:
     def link_settings(self, decided: Floats, seconds: Ints | int | None) -> Floats:
         """From decisions to scheduled links, along the last axis, under the holds at `seconds`."""
         if seconds is not None and self.problem.holds:
-            held = self.held[np.searchsorted(self.slots_s, seconds, "right") - 1]
+            held = self._held_links[np.searchsorted(self.slots_s, seconds, "right") - 1]
             decided = _overlaid(decided, held[..., self._columns])
             return _overlaid(self.link_settings(decided, None), held)
-        valves = (decided[..., self._leaders] > 0) == self._alike
+        valves = (decided[..., self._leaders] > 0) == self._open_with_leader
         return np.concatenate([decided[..., : len(self.problem.plant.pumps)], valves], axis=-1)
 
     def schedule(self, timetable: Floats) -> Schedule:
@@ -137,25 +167,24 @@ class Trials:
     def timetable(self, schedule: Schedule) -> Floats:
         """The nearest thing to any schedule that the grid and the pumps' drives allow."""
         columns = [schedule.links.index(name) for name in self.decisions]
-        settings = schedule.settings.at((self.slots_s[:-1] + self.slots_s[1:]) / 2)[:, columns]
+        settings = schedule.settings.at(self.middles_s)[:, columns]
         return np.where(settings > 0, np.clip(settings, self.min_speed, 1), 0)
 
     def conform(self, timetable: Floats) -> None:
         """Change it, in place, to keep the grid, the holds and the least times."""
         problem = self.problem
         if problem.past:
-            on = np.array([name in problem.past.running for name in self.decisions])
             slot, d = np.nonzero(self._owed)
-            timetable[slot, d] = on[d] * np.where(timetable[slot, d] > 0, timetable[slot, d], 1)
+            settings = timetable[slot, d]
+            timetable[slot, d] = self.was_on[d] * np.where(settings > 0, settings, 1)
         if problem.holds:
-            timetable[:] = _overlaid(timetable, self.held_decisions)
+            timetable[:] = _overlaid(timetable, self.held)
         for p in self.timed:
             fixed = self.fixed[:, p] | self._owed[:, p]
             keep_times(problem, p, self.slots_s, timetable[:, p], fixed)
 
     def attempt(self, timetable: Floats) -> Trial | None:
         """None if EPANET cannot run it. It is made to conform first."""
-        problem = self.problem
         self.conform(timetable)
         schedule, before_s, real_s = self.schedule(timetable), self._clock(), self._deadline()
         try:
@@ -165,16 +194,22 @@ class Trials:
         trial = Trial(timetable, run, *self.penalties.score(run))
         self.run_s = max(0.8 * self.run_s, min(before_s - self._clock(), 2 * self.run_s or np.inf))
         self._proving_s = 2.5 * (real_s - self._deadline())
-        if not self.best or self._rank(trial, trial.valid) < self._rank(self.best, self.proved):
+        if self._beats_best(trial, trial.valid):
             with suppress(HydraulicError):
-                run = run_schedule(self._proof, schedule, self.check_time)
-                broken = {violation.kind for violation in judge(problem, schedule, run).violations}
-                proved = not broken
-                if not self.best or self._rank(trial, proved) < self._rank(self.best, self.proved):
-                    self.best, self.proved, self.safe = trial, proved, broken <= {"tank_end"}
-                    rules = {violation.kind for violation in operating_rules(problem, run)}
-                    self.sound = broken <= {"tank_end", *rules}
+                self._prove(trial, schedule)
         return trial
+
+    def _prove(self, trial: Trial, schedule: Schedule) -> None:
+        """Keep it as the best, if it still is that after a true run."""
+        run = run_schedule(self._proof, schedule, self.check_time)
+        broken = {violation.kind for violation in judge(self.problem, schedule, run).violations}
+        if self._beats_best(trial, not broken):
+            rules = {violation.kind for violation in operating_rules(self.problem, run)}
+            self.best, self.proved = trial, not broken
+            self.safe, self.sound = broken <= {"tank_end"}, broken <= {"tank_end", *rules}
+
+    def _beats_best(self, trial: Trial, valid: bool) -> bool:
+        return not self.best or self._rank(trial, valid) < self._rank(self.best, self.proved)
 
     def keeps_rules(self, trial: Trial) -> bool:
         """Whether it breaks nothing but end targets."""

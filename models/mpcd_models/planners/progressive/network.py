@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
-from itertools import count
+from itertools import chain, count
 
 import numpy as np
 import pyomo.core as pyo
@@ -59,9 +59,8 @@ class _Passes:
     ) -> None:
         self._trials, self._calibration, self._groups = trials, calibration, groups
         self._nodes, self._timing = nodes, Timing(trials, calibration, groups, thorough=False)
-        rules = trials.problem.rules
         self._overspent = False
-        self._coarse = rules.grid_s > FINEST_TIMED_GRID_S
+        self._coarse = trials.problem.rules.grid_s > FINEST_TIMED_GRID_S
         self._clearance_m3, self._making_s = np.zeros_like(calibration.band_m3), 0.0
 
     def run(self, base: Trial) -> None:
@@ -85,22 +84,17 @@ class _Passes:
             if base.valid or not (self._coarse or base.excess_starts.any()):
                 break
             self._overspent |= bool(base.excess_starts.any())
-            slip_m3 = trials.penalties.breach_m3(base.run)
-            self._clearance_m3 = self._clearance_m3 / 2 + np.minimum(
-                slip_m3, self._calibration.band_m3 / 50
+            slip_m3 = np.minimum(
+                trials.penalties.breach_m3(base.run), self._calibration.band_m3 / 50
             )
+            self._clearance_m3 = self._clearance_m3 / 2 + slip_m3
         for _ in range(MENDINGS):
             if base.excess_starts.any() and not self._coarse:
                 base = self._timing.improve(base, until_s=self._spared_s())
             base = self._timing.mend(base)
             if trials.proved or trials.problem.past or self._coarse:
                 break
-        log.debug(
-            "%.1f s left, mended: cost %.2f, %d limits broken",
-            trials.seconds_left(),
-            base.cost,
-            base.breaches,
-        )
+        log.debug("%.1f s left, mended: %s", trials.seconds_left(), base)
         return base
 
     def _solved(self, base: Trial, trust: Trust, whole: bool) -> Trial | None:
@@ -115,13 +109,12 @@ class _Passes:
         starts = whole and trials.problem.counts_starts
         model = build(self._careful(), groups, steps, base, trust, starts, [])
         by_step = [list[Expression]() for _ in steps]
-        if starts:
-            for t, binary in model.ending_by_step:
-                by_step[t].append(binary)
-        if whole and self._coarse:
-            for t, slots in _add_slots(model, trials, steps):
-                by_step[t].append(slots)
-        relax(variable for step in by_step for variable in step)
+        for t, integer in chain(
+            model.ending_by_step if starts else (),
+            _add_slots(model, trials, steps) if whole and self._coarse else (),
+        ):
+            by_step[t].append(integer)
+        relax(chain.from_iterable(by_step))
         trials.check_time()
         windows = Windows(model, by_step)
         solved = windows.solve(trials.seconds_left() * 0.8 - self._making_s, gap=GAP / 10)
@@ -136,11 +129,8 @@ class _Passes:
             return None
         shares, peaks_kw = solved_shares(model), solved_peaks_kw(model)
         if tried := trials.attempt(lay_out(trials, groups, steps, shares, peaks_kw)):
-            log.debug(
-                "%.1f s left, %s: cost %.2f, with penalties %.2f, %d limits broken",
-                *(trials.seconds_left(), "windows" if whole else "LP", tried.cost, tried.merit),
-                tried.breaches,
-            )
+            stage = "windows" if whole else "LP"
+            log.debug("%.1f s left, %s: %s", trials.seconds_left(), stage, tried)
         return tried
 
     def _lower_tops(self, steps: list[Step]) -> None:
@@ -160,17 +150,10 @@ class _Passes:
 
     def _careful(self) -> Trials:
         """For the model alone: further inside the limits that the simulator has seen missed."""
-        trials, clearance_m3 = copy(self._trials), self._clearance_m3
-        trials.penalties = penalties = copy(trials.penalties)
-        penalties.low_m3 = penalties.low_m3 + clearance_m3
-        penalties.high_m3 = penalties.high_m3 - clearance_m3
-        penalties.end_m3 = penalties.end_m3 + clearance_m3
+        trials, rules = copy(self._trials), self._trials.problem.rules
+        trials.penalties = trials.penalties.narrowed(self._clearance_m3)
         # Relaxed steps seem to need no starts, so early windows spend them all. One is held back.
-        if (
-            self._overspent
-            and not self._trials.proved
-            and (rules := trials.problem.rules).max_starts
-        ):
+        if self._overspent and not trials.proved and rules.max_starts:
             fewer = replace(rules, max_starts=max(rules.max_starts - 1, 1))
             trials.problem = replace(trials.problem, rules=fewer)
         return trials
