@@ -1,1 +1,8 @@
-"""EPANET models, run in process."""
+"""EPANET models, run in process.
+
+Reading    `reader` makes a `network` of a file, with `controls` to say what is scheduled
+           `problems` and `pumps` tell what plant that is; `export` writes a schedule back
+Solving    `project` opens a problem's model through `toolkit`, under its `conditions`
+           `run` takes it through time, and `probe` solves one moment
+Quality    `quality` repeats a run for chlorine and water age, with `dosing` and `levelling`
+"""

@@ -72,7 +72,7 @@ def set_pump_strength(handle: Handle, hydraulics: Hydraulics) -> None:
 
 def take_over(handle: Handle, network: Network) -> None:
     """Remove the controls, rules and speed patterns of the scheduled links."""
-    replaced, rules = controls.taken_over(handle, {network.links[n] for n in network.scheduled})
+    replaced, rules = controls.taken_over(handle, network.scheduled_indexes)
     for control in sorted(replaced, reverse=True):
         en.deletecontrol(handle, control)
     for rule in sorted(rules, reverse=True):
@@ -87,7 +87,7 @@ def suspend_own_controls(handle: Handle, network: Network) -> Callable[[], None]
     A proof cannot use this: while any rule exists, even a disabled one, EPANET moves the tanks on
     in rule steps, which the exported model would not.
     """
-    replaced, rules = controls.taken_over(handle, {network.links[n] for n in network.scheduled})
+    replaced, rules = controls.taken_over(handle, network.scheduled_indexes)
     pumps = [network.links[pump.name] for pump in network.pumps]
     patterns = [en.getlinkvalue(handle, pump, en.LINKPATTERN) for pump in pumps]
 

@@ -1,7 +1,7 @@
 """The model's own controls and rules, and which links a schedule takes over from them."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Set
+from collections.abc import Collection, Hashable, Iterator, Set
 from dataclasses import dataclass
 
 from epanet import toolkit as en
@@ -83,7 +83,7 @@ def scheduled_valves(handle: Handle, pumps: Set[int]) -> dict[int, tuple[int | N
         valves |= dict.fromkeys(more, (None, True))
 
 
-def taken_over(handle: Handle, scheduled: Set[int]) -> tuple[set[int], set[int]]:
+def taken_over(handle: Handle, scheduled: Collection[int]) -> tuple[set[int], set[int]]:
     """The controls and the rules that a schedule replaces."""
     replaced = [action for action in actions(handle) if action.link in scheduled]
     return {a.control for a in replaced} - {0}, {a.rule for a in replaced} - {0}

@@ -13,10 +13,11 @@ def follow_chlorine(project: Project, chlorination: Chlorination) -> float:
     if not (mg_l := network.chlorine_mg_l):
         _follow(handle, en.CHEM)
         mg_l = 1.0
-    for node in indexes(handle, en.NODECOUNT) if chlorination.initial_mg_l is not None else ():
-        # A reservoir's initial value is what it supplies for ever.
-        if en.getnodetype(handle, node) != en.RESERVOIR:
-            en.setnodevalue(handle, node, en.INITQUAL, (chlorination.initial_mg_l or 0) / mg_l)
+    if chlorination.initial_mg_l is not None:
+        for node in indexes(handle, en.NODECOUNT):
+            # A reservoir's initial value is what it supplies for ever.
+            if en.getnodetype(handle, node) != en.RESERVOIR:
+                en.setnodevalue(handle, node, en.INITQUAL, chlorination.initial_mg_l / mg_l)
     for name, initial_mg_l in chlorination.initial_at_mg_l.items():
         en.setnodevalue(handle, network.nodes[name], en.INITQUAL, initial_mg_l / mg_l)
     inlets = [en.getlinknodes(handle, pump)[0] for pump in project.pumps]

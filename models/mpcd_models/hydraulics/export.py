@@ -1,8 +1,10 @@
 """The model's own text, with a schedule written in as time controls."""
 
 import re
+from collections.abc import Iterator
 
 from mpcd_models.hydraulics import controls, toolkit
+from mpcd_models.hydraulics.network import Network
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S
@@ -13,25 +15,7 @@ def scheduled_inp(problem: Problem, schedule: Schedule) -> bytes:
     """What the schedule replaces is commented out. The toolkit's own writer would round figures."""
     hydraulics = hydraulics_of(problem)
     network = hydraulics.network
-    with toolkit.opened(network.inp, network.encoding) as handle:
-        replaced = controls.taken_over(handle, {network.links[n] for n in network.scheduled})
-    lines, section, control, rule = [], "", 0, 0
-    for line in network.inp.decode(network.encoding).split("\n"):
-        words = line.partition(";")[0].upper().split()
-        if words and words[0].startswith("["):
-            if (section := words[0]).startswith("[END"):
-                break
-        elif words and section.startswith("[CONTROL"):
-            control += 1
-            line = f";{line}" if control in replaced[0] else line
-        elif words and section.startswith("[RULE"):
-            rule += words[0] == "RULE"
-            line = f";{line}" if rule in replaced[1] else line
-        elif words and section.startswith("[PUMP"):
-            line = re.sub(r"(?i)^(\s*(?:[^\s;]+\s+){3,}?)PATTERN\s+[^\s;]+", r"\1", line)
-        lines.append(line)
-
-    lines += ["[TIMES]", f" Duration {_hours(problem.duration_s)}"]
+    lines = [*_without_own_controls(network), "[TIMES]", f" Duration {_hours(problem.duration_s)}"]
     if offset_s := hydraulics.offset_s:
         lines.append(f" Pattern Start {_hours(network.pattern_start_s + offset_s)}")
         lines.append(f" Start ClockTime {_hours((network.clock_s + offset_s) % DAY_S)}")
@@ -42,6 +26,27 @@ def scheduled_inp(problem: Problem, schedule: Schedule) -> bytes:
         clock = f"{second // HOUR_S}:{second // 60 % 60:02}"
         lines.append(f" LINK {name} {action} AT TIME {_hours(second)} ; {clock}")
     return "\n".join([*lines, "", "[END]", ""]).encode(network.encoding, errors="replace")
+
+
+def _without_own_controls(network: Network) -> Iterator[str]:
+    """The lines before [END]."""
+    with toolkit.opened(network.inp, network.encoding) as handle:
+        lost_controls, lost_rules = controls.taken_over(handle, network.scheduled_indexes)
+    section, control, rule = "", 0, 0
+    for line in network.inp.decode(network.encoding).split("\n"):
+        words = line.partition(";")[0].upper().split()
+        if words and words[0].startswith("["):
+            if (section := words[0]).startswith("[END"):
+                return
+        elif words and section.startswith("[CONTROL"):
+            control += 1
+            line = f";{line}" if control in lost_controls else line
+        elif words and section.startswith("[RULE"):
+            rule += words[0] == "RULE"
+            line = f";{line}" if rule in lost_rules else line
+        elif words and section.startswith("[PUMP"):
+            line = re.sub(r"(?i)^(\s*(?:[^\s;]+\s+){3,}?)PATTERN\s+[^\s;]+", r"\1", line)
+        yield line
 
 
 def _hours(second: int) -> str:

@@ -68,6 +68,10 @@ class Network:
     def scheduled(self) -> tuple[str, ...]:
         return tuple(pump.name for pump in self.pumps) + tuple(v.name for v in self.valves)
 
+    @cached_property
+    def scheduled_indexes(self) -> tuple[int, ...]:
+        return tuple(self.links[name] for name in self.scheduled)
+
     def periods(self, offset_s: int, duration_s: int) -> tuple[Ints, Ints]:
         """The edges of the patterns' periods from `offset_s` into the model, and their numbers."""
         first, late_s = divmod(offset_s + self.pattern_start_s, self.pattern_step_s)

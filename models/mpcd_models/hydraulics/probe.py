@@ -71,9 +71,9 @@ class Probe:
         On a small network this is several times faster than to solve them one by one.
         """
         states, raws = automatic.tolist(), []
-        for given in zip(seconds.tolist(), settings.tolist(), volume_m3.tolist(), strict=True):
+        for row in zip(seconds.tolist(), settings.tolist(), volume_m3.tolist(), strict=True):
             check()
-            raws.append(self._solve(given[0], given[1], given[2], states))
+            raws.append(self._solve(*row, states))
         solved = np.array([raw is not None for raw in raws])
         nodes, pumps = len(self._project.network.nodes), len(self._project.pumps)
         parts = (

@@ -68,7 +68,7 @@ class Project:
     def _survey(self) -> None:
         handle, network = self.handle, self.network
         self.metres, self.m3h = toolkit.metres_per_unit(handle), toolkit.m3h_per_flow_unit(handle)
-        self.links = [network.links[name] for name in network.scheduled]
+        self.links = network.scheduled_indexes
         self.pumps = self.links[: len(network.pumps)]
         self.automatic = [network.links[name] for name in network.automatic]
         self.tanks, self.watched, self.sources = (

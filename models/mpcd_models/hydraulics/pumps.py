@@ -1,7 +1,7 @@
 """A model's pumps as they are installed: their curves, their heights and their neighbours."""
 
-from collections import defaultdict
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from epanet import toolkit as en
@@ -46,28 +46,29 @@ class Installed:
         return np.asarray(np.interp(lift_m, heads[::-1], flows[::-1], np.nan, np.nan))
 
 
+class _House(NamedTuple):
+    zones: tuple[str, str]
+    manifold: set[int]
+    pumps: list[Installed]
+
+
 def pump_houses(network: Network) -> list[list[Installed]]:
     """The pumps, in groups that work in parallel."""
     with toolkit.opened(network.inp, network.encoding) as handle:
-        pumps = {network.links[pump.name] for pump in network.pumps}
-        neighbours = defaultdict(set)
-        for link in set(network.links.values()) - pumps:
-            a, b = en.getlinknodes(handle, link)
-            neighbours[a].add(b)
-            neighbours[b].add(a)
-        houses: list[tuple[tuple[str, str], set[int], list[Installed]]] = []
+        neighbours = toolkit.neighbours(handle, {network.links[p.name] for p in network.pumps})
+        houses: list[_House] = []
         for pump in network.pumps:
             link, zones = network.links[pump.name], (pump.draws_from, pump.feeds)
             outlet = en.getlinknodes(handle, link)[1]
-            house = next((h for h in houses if h[0] == zones and outlet in h[1]), None)
+            house = next((h for h in houses if h.zones == zones and outlet in h.manifold), None)
             if not house:
-                houses.append(house := (zones, set(), []))
+                houses.append(house := _House(zones, set(), []))
             near = {outlet}
             for _ in range(MANIFOLD_LINKS):
                 near = near.union(*(neighbours[node] for node in near))
-            house[1].update(near)
-            house[2].append(_installed(handle, link, pump.name))
-    return [installed for _, _, installed in houses]
+            house.manifold.update(near)
+            house.pumps.append(_installed(handle, link, pump.name))
+    return [house.pumps for house in houses]
 
 
 def _installed(handle: Handle, link: int, name: str) -> Installed:

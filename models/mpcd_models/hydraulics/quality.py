@@ -54,10 +54,8 @@ def through_tank(problem: Problem, outcome: Outcome, k: int) -> Readings:
 def _repeated(project: Project, outcome: Outcome, chlorination: Chlorination) -> Readings:
     handle, volume_m3 = project.handle, outcome.trajectory.volume_m3
     step_s = chlorination.step_s or en.gettimeparam(handle, en.QUALSTEP)
-    duration_s, levelling = (
-        project.problem.duration_s,
-        Levelling(project, volume_m3[-1] - volume_m3[0]),
-    )
+    duration_s = project.problem.duration_s
+    levelling = Levelling(project, volume_m3[-1] - volume_m3[0])
     en.openQ(handle)
     try:
         en.initQ(handle, en.NOSAVE)

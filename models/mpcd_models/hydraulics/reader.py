@@ -134,11 +134,7 @@ def _prices(handle: Handle, pump: int) -> tuple[float, ...]:
 
 def _zones(handle: Handle, tanks: list[int], pumps: set[int]) -> dict[int, int]:
     """For each node, the first tank (or else node) that it is joined to without passing a pump."""
-    neighbours = defaultdict(list)
-    for link in set(indexes(handle, en.LINKCOUNT)) - pumps:
-        a, b = en.getlinknodes(handle, link)
-        neighbours[a].append(b)
-        neighbours[b].append(a)
+    neighbours = toolkit.neighbours(handle, without=pumps)
     zone_of: dict[int, int] = {}
     for first in (*tanks, *reversed(indexes(handle, en.NODECOUNT))):
         pending = [first]

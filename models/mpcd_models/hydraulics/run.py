@@ -13,6 +13,8 @@ from mpcd_models.profile import HOUR_S, Floats
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Service, Trajectory
 
+_PUMPING, _STATE = (en.FLOW, en.ENERGY), (en.STATUS, en.SETTING)
+
 
 class Run:
     """Steps as EPANET does under time controls: by its own rules, and to each switch."""
@@ -182,9 +184,6 @@ class Run:
                 edges_s, volume_m3, flowing, flow * project.m3h, power_kw, source_m3h, service
             ),
         )
-
-
-_PUMPING, _STATE = (en.FLOW, en.ENERGY), (en.STATUS, en.SETTING)
 
 
 def run_schedule(

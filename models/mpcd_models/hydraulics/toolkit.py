@@ -5,7 +5,7 @@ import os
 import re
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -54,6 +54,16 @@ def indexes(handle: Handle, count: int) -> range:
     return range(1, en.getcount(handle, count) + 1)
 
 
+def neighbours(handle: Handle, without: Set[int]) -> dict[int, set[int]]:
+    """For each node, those that are one link away, leaving some links out."""
+    found = {node: set[int]() for node in indexes(handle, en.NODECOUNT)}
+    for link in set(indexes(handle, en.LINKCOUNT)) - without:
+        a, b = en.getlinknodes(handle, link)
+        found[a].add(b)
+        found[b].add(a)
+    return found
+
+
 def pattern(handle: Handle, index: float) -> tuple[float, ...]:
     """Index 0 is no pattern."""
     periods = range(1, en.getpatternlen(handle, int(index)) + 1) if index else ()
@@ -63,12 +73,8 @@ def pattern(handle: Handle, index: float) -> tuple[float, ...]:
 def demands(handle: Handle, node: int) -> Iterator[tuple[int, float, int]]:
     """Each demand's number, base and pattern."""
     for i in range(1, en.getnumdemands(handle, node) + 1):
-        own = en.getdemandpattern(handle, node, i)
-        yield (
-            i,
-            en.getbasedemand(handle, node, i),
-            own or int(en.getoption(handle, en.DEMANDPATTERN)),
-        )
+        index = en.getdemandpattern(handle, node, i) or int(en.getoption(handle, en.DEMANDPATTERN))
+        yield i, en.getbasedemand(handle, node, i), index
 
 
 def source_strength(handle: Handle, node: int) -> float:
