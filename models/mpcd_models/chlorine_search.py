@@ -59,6 +59,43 @@ class _Try:
     """By customer, at its worst."""
 
 
+@dataclass
+class _Suspect:
+    """A tank that may be the cause."""
+
+    served: Bools
+    """The customers whose worst water came through it."""
+    ladder: list[Levers]
+    """What is left to try."""
+    best: _Try
+
+    def lack_mg_l(self, tried: _Try) -> float:
+        return float(tried.lack_mg_l[self.served].sum())
+
+
+class _Budget:
+    """The time, in shares of one plan each, less what it takes to judge the last plan."""
+
+    def __init__(self, deadline: Deadline, run_s: float, start_up_runs: int, counted: bool) -> None:
+        self._deadline, self._counted = deadline, counted
+        self._spare_s = 2 * run_s * (start_up_runs + 2)
+        self._share_s = max(deadline() / PLANS, RUNS_PER_PLAN * run_s)
+
+    def affords(self, shares: float) -> bool:
+        return self._deadline() > self._spare_s + (0 if self._counted else shares * self._share_s)
+
+    def within(self, shares: float) -> Deadline:
+        return self._until(self._deadline() - shares * self._share_s)
+
+    def all_but(self, shares: float) -> Deadline:
+        return self._until(self._spare_s + shares * self._share_s)
+
+    def _until(self, left_s: float) -> Deadline:
+        """Under an iteration limit no plan is cut short, so that the search repeats."""
+        left_s = self._spare_s if self._counted else max(left_s, self._spare_s)
+        return lambda: self._deadline() - left_s
+
+
 def wanted_s(run_s: float) -> float:
     """For a whole search, where one run of the quality solver takes `run_s`."""
     return PLANS * RUNS_PER_PLAN * run_s
@@ -77,46 +114,45 @@ class ChlorineSearch:
         self._planner, self._suits = planner, suits
         self._least_mg_l = chlorination.min_mg_l or 0.0
         self._tries: list[_Try] = []
+        self._suspects: dict[int, _Suspect] = {}
 
     def run(self, deadline: Deadline, run_s: float) -> Findings:
         """`run_s` is what one run of the quality solver takes."""
-        spare_s = 2 * run_s * (self._chlorination.start_up_runs(self._problem.duration_s) + 2)
-        counted = self._problem.effort.iterations is not None
-        share_s = max(deadline() / PLANS, RUNS_PER_PLAN * run_s)
-
-        def affords(shares: float) -> bool:
-            return deadline() > spare_s + (0 if counted else shares * share_s)
-
-        def within(seconds: float) -> Deadline:
-            """Under an iteration limit no plan is cut short, so that the search repeats."""
-            left_s = spare_s if counted else max(deadline() - seconds, spare_s)
-            return lambda: deadline() - left_s
-
+        runs = self._chlorination.start_up_runs(self._problem.duration_s)
+        budget = _Budget(deadline, run_s, runs, self._problem.effort.iterations is not None)
         # With time for one plan only, that gets all of it.
-        first = self._attempt({}, within(share_s if affords(2) else np.inf))
-        served = self._served(first, within(share_s / 2)) if affords(1) else {}
-        ladders = {k: self._ladder(first, k) for k in served}
-        best = dict.fromkeys(served, first)
-        while (steps := _next_steps(ladders, best, served)) and affords(1 + LAST):
+        first = self._attempt({}, budget.within(1) if budget.affords(2) else budget.all_but(0))
+        if budget.affords(1):
+            self._trace(first, budget.within(0.5))
+        while (steps := self._next_steps()) and budget.affords(1 + LAST):
             for k in steps:
-                ladders[k].pop(0)
+                self._suspects[k].ladder.pop(0)
             with suppress(InputError):  # EPANET may run no schedule under some levers
-                self._learn(
-                    self._attempt(_kept(best) | steps, within(share_s)), best, ladders, served
-                )
-        # Untried levers are a better use of the last plan than none, and a weight breaks no limit.
-        levers, untested = _kept(best), len(self._tries) == 1
-        levers |= {
-            k: s for k, s in steps.items() if untested or levers.get(k, Levers()).flow_weight
-        }
+                self._learn(self._attempt(self._kept() | steps, budget.within(1)))
         with suppress(InputError):
-            repair_s = REPAIR * share_s * bool(levers) * affords(2)
-            if affords(0.5):
-                last = self._attempt(levers, within(deadline() - spare_s - repair_s))
-                if levers and last.outcome.violations and affords(REPAIR / 2):
-                    self._attempt(levers, within(np.inf), repairs=True)
-        blamed = [k for k in served if first.lack_mg_l[served[k]].any()]
-        return self._findings(blamed, bool(steps) or not served)
+            self._finish(steps, budget)
+        return self._findings(levers_left=bool(steps) or not self._suspects)
+
+    def _kept(self) -> dict[int, Levers]:
+        return {k: s.best.levers[k] for k, s in self._suspects.items() if k in s.best.levers}
+
+    def _next_steps(self) -> dict[int, Levers]:
+        """For each tank whose customers still lack chlorine."""
+        return {
+            k: s.ladder[0] for k, s in self._suspects.items() if s.ladder and s.lack_mg_l(s.best)
+        }
+
+    def _finish(self, untried: dict[int, Levers], budget: _Budget) -> None:
+        # Untried levers are a better use of the last plan than none, and a weight breaks no limit.
+        levers, untested = self._kept(), len(self._tries) == 1
+        levers |= {
+            k: s for k, s in untried.items() if untested or levers.get(k, Levers()).flow_weight
+        }
+        if not budget.affords(0.5):
+            return
+        last = self._attempt(levers, budget.all_but(REPAIR if levers and budget.affords(2) else 0))
+        if levers and last.outcome.violations and budget.affords(REPAIR / 2):
+            self._attempt(levers, budget.all_but(0), repairs=True)
 
     def _attempt(
         self, levers: dict[int, Levers], deadline: Deadline, repairs: bool = False
@@ -136,15 +172,14 @@ class ChlorineSearch:
         self._tries.append(_Try(levers, plan, outcome, readings, lack_mg_l))
         return self._tries[-1]
 
-    def _served(self, first: _Try, deadline: Deadline) -> dict[int, Bools]:
-        """By tank, the customers whose worst water came through it; the stalest tanks first."""
+    def _trace(self, first: _Try, deadline: Deadline) -> None:
+        """Each tank that there is time for becomes a suspect, the stalest first."""
         worst = np.nan_to_num(first.readings.customers, nan=np.inf).argmin(axis=0)
-        served = {}
         for k in first.readings.tanks.min(axis=0).argsort().tolist():
             if first.lack_mg_l.any() and deadline() > 0:
                 percent = through_tank(self._problem, first.outcome, k).customers
-                served[k] = percent[worst, np.arange(len(worst))] >= BLAMED
-        return served
+                served = percent[worst, np.arange(len(worst))] >= BLAMED
+                self._suspects[k] = _Suspect(served, self._ladder(first, k), first)
 
     def _ladder(self, first: _Try, k: int) -> list[Levers]:
         problem, outcome = self._problem, first.outcome
@@ -156,27 +191,23 @@ class ChlorineSearch:
     def _taken(self, k: int, steps: list[Levers]) -> list[Levers]:
         return [levers for levers in steps if self._suits(with_levers(self._problem, {k: levers}))]
 
-    def _learn(
-        self,
-        tried: _Try,
-        best: dict[int, _Try],
-        ladders: dict[int, list[Levers]],
-        served: dict[int, Bools],
-    ) -> None:
+    def _learn(self, tried: _Try) -> None:
         for k, levers in tried.levers.items():
-            if levers == best[k].levers.get(k):
-                best[k] = tried  # other tanks' levers may have undone what these did
-            elif self._helps(tried, best[k], k, served[k]):
-                best[k], more = tried, stronger(self._problem, k, levers)
-                ladders[k] = self._taken(k, [more] if more else []) or ladders[k]
+            suspect = self._suspects[k]
+            if levers == suspect.best.levers.get(k):
+                suspect.best = tried  # other tanks' levers may have undone what these did
+            elif self._helps(tried, k):
+                suspect.best, more = tried, stronger(self._problem, k, levers)
+                suspect.ladder = self._taken(k, [more] if more else []) or suspect.ladder
 
-    def _helps(self, tried: _Try, before: _Try, k: int, served: Bools) -> bool:
+    def _helps(self, tried: _Try, k: int) -> bool:
+        suspect = self._suspects[k]
         tank = tried.levers[k].applied(self._problem.plant.tanks[k])
         highest_m3 = tried.outcome.trajectory.volume_m3[:, k].max()
         kept = highest_m3 <= tank.max_m3 + OVERRUN * tank.band_m3
-        return bool(kept and tried.lack_mg_l[served].sum() < GAIN * before.lack_mg_l[served].sum())
+        return bool(kept and suspect.lack_mg_l(tried) < GAIN * suspect.lack_mg_l(suspect.best))
 
-    def _findings(self, blamed: list[int], levers_left: bool) -> Findings:
+    def _findings(self, levers_left: bool) -> Findings:
         """No chlorine is worth another limit, and no money is worth chlorine."""
         tries, names = self._tries, self._problem.plant.tank_names
         fewest = min(len(t.outcome.violations) for t in tries)
@@ -191,21 +222,8 @@ class ChlorineSearch:
         return Findings(
             chosen.plan,
             {names[k]: levers for k, levers in sorted(chosen.levers.items())},
-            [names[k] for k in blamed],
+            [names[k] for k, suspect in self._suspects.items() if suspect.lack_mg_l(tries[0])],
             [customers[n] for n in np.argsort(-chosen.lack_mg_l, kind="stable") if always[n]],
             len(tries),
             levers_left and bool(least_mg_l),
         )
-
-
-def _kept(best: dict[int, _Try]) -> dict[int, Levers]:
-    return {k: tried.levers[k] for k, tried in best.items() if k in tried.levers}
-
-
-def _next_steps(
-    ladders: dict[int, list[Levers]], best: dict[int, _Try], served: dict[int, Bools]
-) -> dict[int, Levers]:
-    """For each tank whose customers still lack chlorine."""
-    return {
-        k: left[0] for k, left in ladders.items() if left and best[k].lack_mg_l[served[k]].any()
-    }

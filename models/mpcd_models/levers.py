@@ -96,8 +96,5 @@ def _top_m(problem: Problem, k: int, highest_m3: float, share: float) -> float |
     needed_m3 = max(problem.initial_m3[k], problem.end_m3[k], cycle_m3, *reserves_m3)
     needed_m3 += problem.margin_m3[k]
     level_m = round(float(tank.shape.level_m(needed_m3 + share * (highest_m3 - needed_m3))), 2)
-    return (
-        level_m
-        if needed_m3 < tank.shape.volume_m3(level_m) < min(highest_m3, tank.max_m3)
-        else None
-    )
+    fits = needed_m3 < tank.shape.volume_m3(level_m) < min(highest_m3, tank.max_m3)
+    return level_m if fits else None
