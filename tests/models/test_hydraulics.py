@@ -29,6 +29,17 @@ RULE 2
 IF SYSTEM CLOCKTIME >= 8 PM
 THEN PUMP C STATUS IS CLOSED
 """
+DISABLED = """
+[CONTROLS]
+LINK spur CLOSED AT TIME 1 DISABLED
+LINK spur OPEN AT TIME 9 DISABLED
+[RULES]
+RULE 1
+IF TANK low LEVEL ABOVE 4
+THEN PIPE climb STATUS IS CLOSED
+ELSE PIPE climb STATUS IS OPEN
+DISABLED
+"""
 VARIANTS = {
     "plain": ((), ""),
     "constant power": ((("HEAD small", "POWER 8"),), ""),
@@ -37,6 +48,7 @@ VARIANTS = {
     "late start": ((), "[TIMES]\nPattern Start 7:00\nStart ClockTime 7 am"),
     "rules": ((), RULES),
     "bypass": ((), BYPASS),
+    "disabled": ((), DISABLED),
 }
 
 
@@ -130,6 +142,13 @@ def test_which_links_are_scheduled():
     assert network.valves == (Valve("bypass", "A", False), Valve("night", None, True))
     assert (network.automatic, network.orphans) == (("relief", "throttle"), ())
     assert [zone.tanks for zone in network.zones] == [("low",), ("hill",)]
+
+
+def test_disabled_controls_give_no_valve_to_schedule_and_stay_disabled(tmp_path):
+    posed = day_problem(write_town(tmp_path, more=DISABLED))
+    assert posed.plant.links == ("A", "B", "C")
+    on_calendar = replace(posed, hydraulics=replace(posed.hydraulics, offset_s=0))
+    assert own_outcome(on_calendar).cost == pytest.approx(own_outcome(posed).cost)
 
 
 def test_rules_of_other_links_stay_in_force(tmp_path):

@@ -25,7 +25,7 @@ def set_time(handle: Handle, hydraulics: Hydraulics, duration_s: int) -> None:
     # Controls on the time since the model's start repeat with it.
     period_s = max(network.duration_s, DAY_S)
     timers = []
-    for i in reversed(indexes(handle, en.CONTROLCOUNT)):
+    for i in sorted(controls.in_force(handle, en.CONTROLCOUNT), reverse=True):
         kind, link, setting, _, second = en.getcontrol(handle, i)
         if kind == en.TIMER:
             en.deletecontrol(handle, i)

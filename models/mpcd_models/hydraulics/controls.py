@@ -22,15 +22,25 @@ class Action:
     control: int = 0
 
 
+def in_force(handle: Handle, count: int) -> Iterator[int]:
+    """The controls, or the rules, that are not disabled."""
+    ask = en.getcontrolenabled if count == en.CONTROLCOUNT else en.getruleenabled
+    enabled = en.intArray(1)
+    for i in indexes(handle, count):
+        ask(handle, i, enabled)
+        if enabled[0]:
+            yield i
+
+
 def actions(handle: Handle) -> Iterator[Action]:
-    for i in indexes(handle, en.CONTROLCOUNT):
+    for i in in_force(handle, en.CONTROLCOUNT):
         kind, link, setting, node, level = en.getcontrol(handle, i)
         opens = {en.SET_OPEN: True, en.SET_CLOSED: False}.get(setting)
         if opens is None and en.getlinktype(handle, link) <= en.PUMP:
             opens = setting > 0
         protective = bool(node) and en.getnodetype(handle, node) == en.JUNCTION
         yield Action(link, opens, (kind, node, level), protective, control=i)
-    for i in indexes(handle, en.RULECOUNT):
+    for i in in_force(handle, en.RULECOUNT):
         _, thens, elses, _ = en.getrule(handle, i)
         conditions = tuple(premises(handle, i))
         protective = any(
