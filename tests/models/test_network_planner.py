@@ -4,11 +4,13 @@ from itertools import count
 import numpy as np
 import pytest
 
+from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.probe import Probe
 from mpcd_models.hydraulics.project import Project
+from mpcd_models.hydraulics.reader import read_network
 from mpcd_models.hydraulics.run import run_own_controls
-from mpcd_models.planners import milp
+from mpcd_models.planners import milp, planner
 from mpcd_models.planners.network import opening
 from mpcd_models.planners.network.calibration import Calibration
 from mpcd_models.planners.network.cost_to_go import CostToGo, Moves
@@ -18,7 +20,7 @@ from mpcd_models.planners.network.sensitivity import sensitivity, switches_of
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.plant import Source
 from mpcd_models.problem import Past
-from networks import BYPASS, day_problem, ticks, unhurried, write_town
+from networks import BYPASS, TOWN, day_problem, ticks, unhurried, write_town
 from sites import hourly
 
 
@@ -107,6 +109,16 @@ def test_it_can_be_stopped_at_any_time(tmp_path, seconds):
     posed = day_problem(write_town(tmp_path))
     outcome = planned(posed, seconds)
     assert {violation.kind for violation in outcome.violations} <= {"tank_end"}
+
+
+@pytest.mark.parametrize("method", ["milp", "ielgp", "aefa", "progressive"])
+@pytest.mark.parametrize("seconds", [0, 0.3])
+def test_a_search_ends_in_time_where_epanet_halts_under_every_schedule(tmp_path, method, seconds):
+    posed = day_problem(write_town(tmp_path), step=6 * 3600)
+    halting = read_network(f"{TOWN}Trials 1\nUnbalanced STOP".encode())
+    posed = replace(posed, hydraulics=replace(posed.hydraulics, network=halting))
+    with unhurried(), pytest.raises(InputError, match="under any schedule that was tried"):
+        planner(method)(posed, ticks(seconds))
 
 
 def test_a_controller_does_not_toil_over_an_end_target_out_of_reach(tmp_path):

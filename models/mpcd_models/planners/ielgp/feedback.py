@@ -65,8 +65,8 @@ def iterate(
 
 def _disproved(trials: Trials, trial: Trial) -> bool:
     """Whether it would be the best, had its true run not broken a limit."""
-    assert trials.best
-    return trial.valid and (not trials.proved or trial.merit < trials.best.merit)
+    beaten = trials.best and trials.proved and trials.best.merit <= trial.merit
+    return trial.valid and not beaten
 
 
 def _true_run(trials: Trials, trial: Trial) -> Trial:

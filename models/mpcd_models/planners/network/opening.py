@@ -69,6 +69,7 @@ def opened(
         base = None
         with suppress(OutOfTime):
             base = _first_trial(trials)
+        trials.opening = False
         with suppress(OutOfTime):
             yield trials, base if np.isnan(trials.held).any() else None
 

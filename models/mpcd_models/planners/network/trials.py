@@ -75,6 +75,8 @@ class Trials:
         self.run_s = 0.0
         """What a run takes."""
         self._proving_s = 0.0
+        self.opening = True
+        """The first trials outlast the deadline, if they must, to get any schedule at all."""
         self.best: Trial | None = None
         self.proved = False
         """Whether the best keeps every limit in a true run."""
@@ -144,7 +146,7 @@ class Trials:
         """Called before each of EPANET's solves."""
         self._solves += 1
         late = self.problem.effort.iterations and self.solver_s() <= 0
-        if self.best and (late or self.seconds_left() <= 0):
+        if (self.best or not self.opening) and (late or self.seconds_left() <= 0):
             raise OutOfTime
 
     def link_settings(self, decided: Floats, seconds: Ints | int | None) -> Floats:
