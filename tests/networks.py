@@ -87,6 +87,10 @@ LINK bypass CLOSED IF NODE low BELOW 3
 LINK bypass OPEN IF NODE low ABOVE 5.5
 """
 
+# Friction enough for drives to save.
+LONG_MAIN = ("800 300", "2500 250"), ("big 35 40", "big 45 48")
+DRIVES = {("pumps", pump, "variable_speed"): True for pump in "AB"}
+
 
 def write_town(folder, *edits, more="", name="town.inp"):
     text = TOWN + more + "\n[END]\n"

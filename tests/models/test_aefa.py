@@ -18,11 +18,10 @@ from mpcd_models.planners.aefa.fitness import Fitness, stored_excess_m3
 from mpcd_models.planners.aefa.switches import limit_starts
 from mpcd_models.planners.network.opening import opened
 from mpcd_models.problem import Effort, Hold, Past, PowerCap
-from networks import BYPASS, day_problem, ticks, write_town
+from networks import BYPASS, DRIVES, LONG_MAIN, day_problem, ticks, write_town
 from sites import ONE_PUMP, hourly, problem, with_times
 
 H, DAY = 3600, 86400
-DRIVES = {("pumps", pump, "variable_speed"): True for pump in "AB"}
 
 
 def planned(posed, iterations=20, seed=0):
@@ -111,7 +110,7 @@ def test_ending_too_full_is_penalised_though_no_tank_objects(town):
 @pytest.mark.parametrize("grid_s", [60, H])
 def test_it_beats_the_own_controls_within_every_limit(town, grid_s):
     posed = day_problem(town, grid=grid_s, max_starts=2)
-    outcome = planned(posed, 40)
+    outcome = planned(posed)
     assert outcome.violations == ()
     assert outcome.cost < 0.9 * judge(posed, *run_own_controls(posed)).cost
 
@@ -144,7 +143,7 @@ def test_peaks_are_priced_and_caps_kept(town, plain, rule):
 
 
 def test_only_drives_change_speed(tmp_path):
-    path = write_town(tmp_path, ("800 300", "2500 250"), ("big 35 40", "big 45 48"))
+    path = write_town(tmp_path, *LONG_MAIN)
     outcome = planned(day_problem(path, DRIVES))
     driven, fixed = np.hsplit(outcome.schedule.settings.values, [2])
     assert outcome.violations == ()

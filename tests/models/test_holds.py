@@ -9,7 +9,7 @@ from mpcd_models.hydraulics.run import Run
 from mpcd_models.planners import level_control, milp
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Hold, Past, Rules
-from networks import BYPASS, day_problem, ticks, write_town
+from networks import BYPASS, day_problem, ticks, unhurried, write_town
 from sites import ONE_PUMP, hourly, problem, station
 
 DAY = 86400
@@ -28,7 +28,8 @@ def kinds(outcome):
 
 
 def planned(posed, planner=milp):
-    return evaluate(posed, planner.plan(posed, ticks(3)).schedule)
+    with unhurried():
+        return evaluate(posed, planner.plan(posed, ticks(3)).schedule)
 
 
 def test_a_broken_hold_is_named():

@@ -19,12 +19,10 @@ from mpcd_models.planners.ielgp.solving import FEW, MixedMatrix
 from mpcd_models.planners.network.opening import calibrated, opened
 from mpcd_models.plant import Plant, Source, Tank
 from mpcd_models.problem import Hold, Past, PowerCap, SourceCap, TankLimit
-from networks import BYPASS, day_problem, write_town
+from networks import BYPASS, DRIVES, LONG_MAIN, day_problem, write_town
 from sites import problem, station, with_times
 
 H, DAY = 3600, 86400
-LONG_MAIN = ("800 300", "2500 250"), ("big 35 40", "big 45 48")
-DRIVES = {("pumps", pump, "variable_speed"): True for pump in "AB"}
 # Lower than the tank beside it, so that it fills first and stays full.
 SECOND_TANK = """
 [TANKS]
@@ -241,7 +239,7 @@ def test_it_can_be_stopped_at_any_time(town, asks):
 
 
 def test_it_repeats_under_an_iteration_limit(tmp_path, caplog):
-    posed = day_problem(write_town(tmp_path), max_starts=2, iterations=2, step=2 * H)
+    posed = day_problem(write_town(tmp_path), max_starts=2, iterations=2, step=4 * H)
     with caplog.at_level(logging.DEBUG, feedback.__name__):
         first = ielgp.plan(posed, patient)
     assert len(flow_errors(caplog)) == 2

@@ -20,11 +20,11 @@ from mpcd_models.planners.network.sensitivity import sensitivity, switches_of
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.plant import Source
 from mpcd_models.problem import Past
-from networks import BYPASS, TOWN, day_problem, ticks, unhurried, write_town
+from networks import BYPASS, DRIVES, LONG_MAIN, TOWN, day_problem, ticks, unhurried, write_town
 from sites import hourly
 
 
-def planned(posed, seconds=6):
+def planned(posed, seconds=1):
     with unhurried():
         return evaluate(posed, milp.plan(posed, ticks(seconds)).schedule)
 
@@ -67,12 +67,12 @@ def test_sensitivities_match_a_second_run(bench):
         assert effect.cost[1, e] / 20 == pytest.approx(moved.cost - base.cost, abs=0.02)
 
 
-@pytest.mark.parametrize("grid_s", [60, 900, 3600])
-def test_it_beats_the_own_controls_within_every_limit(tmp_path, grid_s):
+@pytest.mark.parametrize(("grid_s", "seconds"), [(60, 3), (900, 3), (3600, 6)])
+def test_it_beats_the_own_controls_within_every_limit(tmp_path, grid_s, seconds):
     changes = {("network", "min_pressure_at", "heights"): "31 m"}
     path = write_town(tmp_path, more=BYPASS)
     posed = day_problem(path, changes, grid=grid_s, max_starts=2, never_full=True)
-    outcome = planned(posed)
+    outcome = planned(posed, seconds)
     assert outcome.violations == ()
     assert outcome.cost < 0.8 * judge(posed, *run_own_controls(posed)).cost
     settings = dict(zip(outcome.schedule.links, outcome.schedule.settings.values.T, strict=True))
@@ -80,9 +80,9 @@ def test_it_beats_the_own_controls_within_every_limit(tmp_path, grid_s):
 
 
 def test_drives_save_and_parallel_pumps_share_one_speed(tmp_path):
-    path = write_town(tmp_path, ("800 300", "2500 250"), ("big 35 40", "big 45 48"))
-    fixed = planned(day_problem(path), 4)
-    driven = planned(day_problem(path, {("pumps", p, "variable_speed"): True for p in "AB"}), 4)
+    path = write_town(tmp_path, *LONG_MAIN)
+    fixed = planned(day_problem(path))
+    driven = planned(day_problem(path, DRIVES))
     a, b, c = driven.schedule.settings.values.T
     assert (driven.violations, fixed.violations) == ((), ())
     assert driven.cost < 0.97 * fixed.cost
@@ -94,13 +94,13 @@ def test_drives_save_and_parallel_pumps_share_one_speed(tmp_path):
 def test_a_source_limit_rules_out_both_pumps_together(tmp_path):
     posed = day_problem(write_town(tmp_path))
     posed = replace(posed, plant=replace(posed.plant, sources=(Source("river", 180),)))
-    outcome = planned(posed, 3)
+    outcome = planned(posed)
     assert outcome.violations == ()
     assert not outcome.trajectory.running[:, :2].all(axis=1).any()
 
 
 def test_a_limit_that_cannot_be_met_is_named(tmp_path):
-    outcome = planned(day_problem(write_town(tmp_path, ("heights 50 8", "heights 50 40"))), 3)
+    outcome = planned(day_problem(write_town(tmp_path, ("heights 50 8", "heights 50 40"))))
     assert ("tank_low", "hill") in {(v.kind, v.subject) for v in outcome.violations}
 
 
@@ -134,7 +134,7 @@ def test_a_controller_does_not_toil_over_an_end_target_out_of_reach(tmp_path):
 def test_a_tank_may_be_one_that_overflows(tmp_path):
     path = write_town(tmp_path, ("6 16 0", "6 16 0 * YES"), ("low ABOVE 5.5", "low ABOVE 9"))
     posed = day_problem(path)
-    outcome = planned(posed, 3)
+    outcome = planned(posed)
     assert outcome.violations == ()
     assert outcome.cost < 0.8 * judge(posed, *run_own_controls(posed)).cost
 
@@ -158,7 +158,7 @@ def test_calibration_is_kept_from_cycle_to_cycle(tmp_path, monkeypatch):
 
 def test_a_search_repeats_under_an_iteration_limit_however_the_clock_runs(tmp_path):
     def events(seed, deadline):
-        posed = day_problem(write_town(tmp_path), max_starts=3, seed=seed, iterations=40)
+        posed = day_problem(write_town(tmp_path), max_starts=3, seed=seed, iterations=30, step=7200)
         return list(milp.plan(posed, deadline).schedule.events())
 
     assert events(1, lambda: 600) == events(1, ticks(900, each=0.01)) != events(2, lambda: 600)
