@@ -76,6 +76,28 @@ def test_an_exported_schedule_costs_in_epanet_what_was_reported(tmp_path, varian
     assert epanet_cost(tmp_path / "out.inp") == pytest.approx(reported, abs=0.01, rel=1e-4)
 
 
+def test_an_export_from_later_in_the_model_moves_the_time_controls_that_stay(tmp_path):
+    more = """
+        [VALVES]
+        throttle works centre 300 TCV 5
+        [CONTROLS]
+        LINK throttle 9000 AT TIME 2
+        LINK throttle OPEN AT TIME 9
+    """
+    posed = day_problem(write_town(tmp_path, ("800 300", "2500 150"), more=more))
+    network = posed.hydraulics.network
+    posed = replace(
+        posed,
+        hydraulics=replace(posed.hydraulics, offset_s=5 * 3600),
+        prices=network.prices(5 * 3600, 86400),
+        demand_m3h=network.demand_m3h(5 * 3600, 86400),
+    )
+    schedule = hourly(A=[1] * 24, B=[0] * 24, C=[1, 0] * 12)
+    (tmp_path / "out.inp").write_bytes(scheduled_inp(posed, schedule))
+    reported = evaluate(posed, schedule).cost
+    assert epanet_cost(tmp_path / "out.inp") == pytest.approx(reported, abs=0.01)
+
+
 @pytest.mark.parametrize(
     "units", ["CFS", "GPM", "MGD", "IMGD", "AFD", "LPM", "MLD", "CMH", "CMD", "CMS"]
 )

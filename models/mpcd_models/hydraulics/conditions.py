@@ -22,18 +22,31 @@ def set_time(handle: Handle, hydraulics: Hydraulics, duration_s: int) -> None:
         return
     en.settimeparam(handle, en.PATTERNSTART, network.pattern_start_s + offset_s)
     en.settimeparam(handle, en.STARTTIME, (network.clock_s + offset_s) % DAY_S)
-    # Controls on the time since the model's start repeat with it.
-    period_s = max(network.duration_s, DAY_S)
-    timers = []
-    for i in sorted(controls.in_force(handle, en.CONTROLCOUNT), reverse=True):
+    replaced, timers = calendar_timers(handle, hydraulics, duration_s)
+    for control in sorted(replaced, reverse=True):
+        en.deletecontrol(handle, control)
+    for second, link, setting in timers:
+        en.addcontrol(handle, en.TIMER, link, setting, 0, second)
+
+
+def calendar_timers(
+    handle: Handle, hydraulics: Hydraulics, duration_s: int
+) -> tuple[set[int], list[tuple[int, int, float]]]:
+    """Controls on the time since the model's start repeat with it.
+
+    Returns those controls, and the (second, link, setting) that take their place, in order.
+    """
+    if (offset_s := hydraulics.offset_s) is None:
+        return set(), []
+    period_s, replaced, timers = max(hydraulics.network.duration_s, DAY_S), set(), []
+    for i in controls.in_force(handle, en.CONTROLCOUNT):
         kind, link, setting, _, second = en.getcontrol(handle, i)
         if kind == en.TIMER:
-            en.deletecontrol(handle, i)
+            replaced.add(i)
             first_s = (int(second) - offset_s) % period_s - period_s
             repeats = range(first_s, duration_s, period_s) if second < period_s else ()
             timers += [(at_s, i, link, setting) for at_s in repeats]
-    for at_s, _, link, setting in sorted(timers):
-        en.addcontrol(handle, en.TIMER, link, setting, 0, max(at_s, 0))
+    return replaced, [(max(at_s, 0), link, setting) for at_s, _, link, setting in sorted(timers)]
 
 
 def set_demand(

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from mpcd_models.hydraulics import controls, toolkit
+from epanet import toolkit as en
+
+from mpcd_models.hydraulics import conditions, controls, toolkit
 from mpcd_models.hydraulics.network import Network
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.problem import Problem
@@ -15,23 +17,37 @@ def scheduled_inp(problem: Problem, schedule: Schedule) -> bytes:
     """What the schedule replaces is commented out. The toolkit's own writer would round figures."""
     hydraulics = hydraulics_of(problem)
     network = hydraulics.network
-    lines = [*_without_own_controls(network), "[TIMES]", f" Duration {_hours(problem.duration_s)}"]
+    with toolkit.opened(network.inp, network.encoding) as handle:
+        lost_controls, lost_rules = controls.taken_over(handle, network.scheduled_indexes)
+        moved, timers = conditions.calendar_timers(handle, hydraulics, problem.duration_s)
+    lines = list(_commented_out(network, lost_controls | moved, lost_rules))
+    lines += ["[TIMES]", f" Duration {_hours(problem.duration_s)}"]
     if offset_s := hydraulics.offset_s:
         lines.append(f" Pattern Start {_hours(network.pattern_start_s + offset_s)}")
         lines.append(f" Start ClockTime {_hours((network.clock_s + offset_s) % DAY_S)}")
-    lines += ["", "[CONTROLS]", "; The schedule from mpcd"]
+    lines += ["", "[CONTROLS]"]
+    names = {index: name for name, index in network.links.items()}
+    for second, index, setting in timers:
+        if index not in network.scheduled_indexes:
+            status = {en.SET_CLOSED: "CLOSED", en.SET_OPEN: "OPEN"}.get(setting)
+            lines.append(_time_control(second, names[index], status or f"{setting:.10g}"))
+    lines.append("; The schedule from mpcd")
     for second, link, setting in schedule.events():
-        name = f'"{link}"' if " " in link else link
-        action = {0.0: "CLOSED", 1.0: "OPEN"}.get(setting, f"{setting:g}")
-        clock = f"{second // HOUR_S}:{second // 60 % 60:02}"
-        lines.append(f" LINK {name} {action} AT TIME {_hours(second)} ; {clock}")
+        status = {0.0: "CLOSED", 1.0: "OPEN"}.get(setting)
+        lines.append(_time_control(second, link, status or f"{setting:g}"))
     return "\n".join([*lines, "", "[END]", ""]).encode(network.encoding, errors="replace")
 
 
-def _without_own_controls(network: Network) -> Iterator[str]:
-    """The lines before [END]."""
-    with toolkit.opened(network.inp, network.encoding) as handle:
-        lost_controls, lost_rules = controls.taken_over(handle, network.scheduled_indexes)
+def _time_control(second: int, link: str, action: str) -> str:
+    name = f'"{link}"' if " " in link else link
+    clock = f"{second // HOUR_S}:{second // 60 % 60:02}"
+    return f" LINK {name} {action} AT TIME {_hours(second)} ; {clock}"
+
+
+def _commented_out(
+    network: Network, lost_controls: set[int], lost_rules: set[int]
+) -> Iterator[str]:
+    """The lines before [END], with the pumps' speed patterns dropped too."""
     section, control, rule = "", 0, 0
     for line in network.inp.decode(network.encoding).split("\n"):
         words = line.partition(";")[0].upper().split()
