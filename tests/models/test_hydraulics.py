@@ -29,6 +29,17 @@ RULE 2
 IF SYSTEM CLOCKTIME >= 8 PM
 THEN PUMP C STATUS IS CLOSED
 """
+DISABLED = """
+[CONTROLS]
+LINK spur CLOSED AT TIME 1 DISABLED
+LINK spur OPEN AT TIME 9 DISABLED
+[RULES]
+RULE 1
+IF TANK low LEVEL ABOVE 4
+THEN PIPE climb STATUS IS CLOSED
+ELSE PIPE climb STATUS IS OPEN
+DISABLED
+"""
 VARIANTS = {
     "plain": ((), ""),
     "constant power": ((("HEAD small", "POWER 8"),), ""),
@@ -37,6 +48,7 @@ VARIANTS = {
     "late start": ((), "[TIMES]\nPattern Start 7:00\nStart ClockTime 7 am"),
     "rules": ((), RULES),
     "bypass": ((), BYPASS),
+    "disabled": ((), DISABLED),
 }
 
 
@@ -62,6 +74,28 @@ def test_an_exported_schedule_costs_in_epanet_what_was_reported(tmp_path, varian
     (tmp_path / "out.inp").write_bytes(scheduled_inp(posed, schedule))
     reported = evaluate(posed, schedule).cost
     assert epanet_cost(tmp_path / "out.inp") == pytest.approx(reported, abs=0.01, rel=1e-4)
+
+
+def test_an_export_from_later_in_the_model_moves_the_time_controls_that_stay(tmp_path):
+    more = """
+        [VALVES]
+        throttle works centre 300 TCV 5
+        [CONTROLS]
+        LINK throttle 9000 AT TIME 2
+        LINK throttle OPEN AT TIME 9
+    """
+    posed = day_problem(write_town(tmp_path, ("800 300", "2500 150"), more=more))
+    network = posed.hydraulics.network
+    posed = replace(
+        posed,
+        hydraulics=replace(posed.hydraulics, offset_s=5 * 3600),
+        prices=network.prices(5 * 3600, 86400),
+        demand_m3h=network.demand_m3h(5 * 3600, 86400),
+    )
+    schedule = hourly(A=[1] * 24, B=[0] * 24, C=[1, 0] * 12)
+    (tmp_path / "out.inp").write_bytes(scheduled_inp(posed, schedule))
+    reported = evaluate(posed, schedule).cost
+    assert epanet_cost(tmp_path / "out.inp") == pytest.approx(reported, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -130,6 +164,13 @@ def test_which_links_are_scheduled():
     assert network.valves == (Valve("bypass", "A", False), Valve("night", None, True))
     assert (network.automatic, network.orphans) == (("relief", "throttle"), ())
     assert [zone.tanks for zone in network.zones] == [("low",), ("hill",)]
+
+
+def test_disabled_controls_give_no_valve_to_schedule_and_stay_disabled(tmp_path):
+    posed = day_problem(write_town(tmp_path, more=DISABLED))
+    assert posed.plant.links == ("A", "B", "C")
+    on_calendar = replace(posed, hydraulics=replace(posed.hydraulics, offset_s=0))
+    assert own_outcome(on_calendar).cost == pytest.approx(own_outcome(posed).cost)
 
 
 def test_rules_of_other_links_stay_in_force(tmp_path):

@@ -1,8 +1,12 @@
 """The model's own text, with a schedule written in as time controls."""
 
 import re
+from collections.abc import Iterator
 
-from mpcd_models.hydraulics import controls, toolkit
+from epanet import toolkit as en
+
+from mpcd_models.hydraulics import conditions, controls, toolkit
+from mpcd_models.hydraulics.network import Network
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S
@@ -14,34 +18,51 @@ def scheduled_inp(problem: Problem, schedule: Schedule) -> bytes:
     hydraulics = hydraulics_of(problem)
     network = hydraulics.network
     with toolkit.opened(network.inp, network.encoding) as handle:
-        replaced = controls.taken_over(handle, {network.links[n] for n in network.scheduled})
-    lines, section, control, rule = [], "", 0, 0
-    for line in network.inp.decode(network.encoding).split("\n"):
-        words = line.partition(";")[0].upper().split()
-        if words and words[0].startswith("["):
-            if (section := words[0]).startswith("[END"):
-                break
-        elif words and section.startswith("[CONTROL"):
-            control += 1
-            line = f";{line}" if control in replaced[0] else line
-        elif words and section.startswith("[RULE"):
-            rule += words[0] == "RULE"
-            line = f";{line}" if rule in replaced[1] else line
-        elif words and section.startswith("[PUMP"):
-            line = re.sub(r"(?i)^(\s*(?:[^\s;]+\s+){3,}?)PATTERN\s+[^\s;]+", r"\1", line)
-        lines.append(line)
-
+        lost_controls, lost_rules = controls.taken_over(handle, network.scheduled_indexes)
+        moved, timers = conditions.calendar_timers(handle, hydraulics, problem.duration_s)
+    lines = list(_commented_out(network, lost_controls | moved, lost_rules))
     lines += ["[TIMES]", f" Duration {_hours(problem.duration_s)}"]
     if offset_s := hydraulics.offset_s:
         lines.append(f" Pattern Start {_hours(network.pattern_start_s + offset_s)}")
         lines.append(f" Start ClockTime {_hours((network.clock_s + offset_s) % DAY_S)}")
-    lines += ["", "[CONTROLS]", "; The schedule from mpcd"]
+    lines += ["", "[CONTROLS]"]
+    names = {index: name for name, index in network.links.items()}
+    for second, index, setting in timers:
+        if index not in network.scheduled_indexes:
+            status = {en.SET_CLOSED: "CLOSED", en.SET_OPEN: "OPEN"}.get(setting)
+            lines.append(_time_control(second, names[index], status or f"{setting:.10g}"))
+    lines.append("; The schedule from mpcd")
     for second, link, setting in schedule.events():
-        name = f'"{link}"' if " " in link else link
-        action = {0.0: "CLOSED", 1.0: "OPEN"}.get(setting, f"{setting:g}")
-        clock = f"{second // HOUR_S}:{second // 60 % 60:02}"
-        lines.append(f" LINK {name} {action} AT TIME {_hours(second)} ; {clock}")
+        status = {0.0: "CLOSED", 1.0: "OPEN"}.get(setting)
+        lines.append(_time_control(second, link, status or f"{setting:g}"))
     return "\n".join([*lines, "", "[END]", ""]).encode(network.encoding, errors="replace")
+
+
+def _time_control(second: int, link: str, action: str) -> str:
+    name = f'"{link}"' if " " in link else link
+    clock = f"{second // HOUR_S}:{second // 60 % 60:02}"
+    return f" LINK {name} {action} AT TIME {_hours(second)} ; {clock}"
+
+
+def _commented_out(
+    network: Network, lost_controls: set[int], lost_rules: set[int]
+) -> Iterator[str]:
+    """The lines before [END], with the pumps' speed patterns dropped too."""
+    section, control, rule = "", 0, 0
+    for line in network.inp.decode(network.encoding).split("\n"):
+        words = line.partition(";")[0].upper().split()
+        if words and words[0].startswith("["):
+            if (section := words[0]).startswith("[END"):
+                return
+        elif words and section.startswith("[CONTROL"):
+            control += 1
+            line = f";{line}" if control in lost_controls else line
+        elif words and section.startswith("[RULE"):
+            rule += words[0] == "RULE"
+            line = f";{line}" if rule in lost_rules else line
+        elif words and section.startswith("[PUMP"):
+            line = re.sub(r"(?i)^(\s*(?:[^\s;]+\s+){3,}?)PATTERN\s+[^\s;]+", r"\1", line)
+        yield line
 
 
 def _hours(second: int) -> str:
