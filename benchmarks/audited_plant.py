@@ -76,7 +76,7 @@ class AuditedPlant(TablePlant):
     def _fills(self, station: Station) -> tuple[float, float]:
         """Of the tanks on either side."""
         plant = self._plant
-        shares = (self._volume_m3 - plant.min_m3) / (plant.max_m3 - plant.min_m3)
+        shares = (self._volume_m3 - plant.min_m3) / plant.band_m3
         fills: dict[str | None, float] = dict(zip(plant.tank_names, shares.tolist(), strict=True))
         return fills[station.feeds], fills.get(station.draws_from, np.inf)
 

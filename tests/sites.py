@@ -120,3 +120,7 @@ def with_times(posed, run_s, rest_s):
 def hourly(**settings):
     values = np.array(list(settings.values())).T
     return Schedule.from_steps(list(settings), np.arange(len(values) + 1) * 3600, values)
+
+
+def kinds(outcome):
+    return {violation.kind for violation in outcome.violations}

@@ -241,6 +241,10 @@ class Plant:
         return np.array([tank.max_m3 for tank in self.tanks], dtype=float)
 
     @cached_property
+    def band_m3(self) -> Floats:
+        return self.max_m3 - self.min_m3
+
+    @cached_property
     def flow_weights(self) -> Floats:
         return np.array([tank.flow_weight for tank in self.tanks], dtype=float)
 

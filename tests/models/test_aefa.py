@@ -19,7 +19,7 @@ from mpcd_models.planners.aefa.switches import limit_starts
 from mpcd_models.planners.network.opening import opened
 from mpcd_models.problem import Effort, Hold, Past, PowerCap
 from networks import BYPASS, DRIVES, LONG_MAIN, day_problem, ticks, write_town
-from sites import ONE_PUMP, hourly, problem, with_times
+from sites import ONE_PUMP, hourly, kinds, problem, with_times
 
 H, DAY = 3600, 86400
 
@@ -27,10 +27,6 @@ H, DAY = 3600, 86400
 def planned(posed, iterations=20, seed=0):
     made = aefa.plan(replace(posed, effort=Effort(seed, iterations)), lambda: 99)
     return evaluate(posed, made.schedule)
-
-
-def kinds(outcome):
-    return {violation.kind for violation in outcome.violations}
 
 
 @pytest.fixture(scope="module")

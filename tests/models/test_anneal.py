@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from network_problems import CHARGES, RULES
-from network_problems import under as with_terms
 from typer.testing import CliRunner
 
 from mpcd.cli import app
@@ -29,6 +27,8 @@ from mpcd_models.planners.progressive import windows
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Effort, Hold, Past, Rules
 from mpcd_models.tariff import PeakRate, Tariff
+from network_problems import CHARGES, RULES
+from network_problems import under as with_terms
 from networks import BYPASS, day_problem, write_town
 from sites import (
     ONE_PUMP,

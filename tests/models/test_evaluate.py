@@ -11,7 +11,7 @@ from mpcd_models.plant import Plant, Source, Tank, VolumeCurve
 from mpcd_models.problem import Past, Rules
 from mpcd_models.profile import Profile
 from mpcd_models.schedule import Schedule
-from sites import ONE_PUMP, hourly, problem, station
+from sites import ONE_PUMP, hourly, kinds, problem, station
 
 CASCADE = Plant(
     (Tank("low", 0, 500), Tank("high", 0, 500)),
@@ -21,10 +21,6 @@ CASCADE = Plant(
     ),
     (Source("aquifer", 120),),
 )
-
-
-def kinds(outcome):
-    return {violation.kind for violation in outcome.violations}
 
 
 def test_levels_and_bill_of_a_cascade():

@@ -10,7 +10,7 @@ from mpcd_models.planners import level_control, milp
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Hold, Past, Rules
 from networks import BYPASS, day_problem, ticks, unhurried, write_town
-from sites import ONE_PUMP, hourly, problem, station
+from sites import ONE_PUMP, hourly, kinds, problem, station
 
 DAY = 86400
 TWINS = Plant((Tank("t", 0, 400),), (station("s", "t", ("A", 40, 4), ("B", 40, 6)),))
@@ -21,10 +21,6 @@ IF TANK low LEVEL BELOW 4
 THEN PUMP A STATUS IS OPEN
 AND PUMP B STATUS IS OPEN
 """
-
-
-def kinds(outcome):
-    return {violation.kind for violation in outcome.violations}
 
 
 def planned(posed, planner=milp):

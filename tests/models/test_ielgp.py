@@ -198,7 +198,7 @@ def test_a_least_turnover_outranks_a_flow_weight(town):
 
 
 def test_a_controller_keeps_its_margin_and_the_starts_it_has_left(town, plain):
-    margin_m3 = 0.15 * (town.plant.max_m3 - town.plant.min_m3)
+    margin_m3 = 0.15 * town.plant.band_m3
     posed = replace(
         town,
         rules=replace(town.rules, max_starts=2),
@@ -217,7 +217,7 @@ def test_a_controller_keeps_its_margin_and_the_starts_it_has_left(town, plain):
 def test_any_prices_and_levels_give_a_valid_plan(town, seed):
     random, plant = np.random.default_rng(seed), town.plant
     prices = random.normal(0.1, 0.1, (len(town.prices.values), 1)).repeat(3, axis=1)
-    volume_m3 = plant.min_m3 + random.uniform(0.1, 0.9, 2) * (plant.max_m3 - plant.min_m3)
+    volume_m3 = plant.min_m3 + random.uniform(0.1, 0.9, 2) * plant.band_m3
     posed = replace(
         town, prices=replace(town.prices, values=prices), initial_m3=volume_m3, end_m3=volume_m3
     )

@@ -20,7 +20,7 @@ from mpcd_models.planners.one_tank import tabulate
 from mpcd_models.plant import DirectZone, Plant, Source, Tank
 from mpcd_models.problem import Hold, Past, PowerCap, Rules, SourceCap, TankLimit
 from mpcd_models.profile import Profile
-from sites import daily_demand, problem, station, with_times
+from sites import daily_demand, kinds, problem, station, with_times
 
 PAPER = station("s", "t", ("A", 40, 4), ("B", 75, 11.25), ("A+B", 100, 22))
 HOURLY = Rules(grid_s=3600)
@@ -29,10 +29,6 @@ both = pytest.mark.parametrize("method", ["faa", "dp"])
 
 def planned(method, posed):
     return evaluate(posed, planner(method)(posed, lambda: 60.0).schedule)
-
-
-def kinds(outcome):
-    return {violation.kind for violation in outcome.violations}
 
 
 def flows(posed, outcome):

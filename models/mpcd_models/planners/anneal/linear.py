@@ -10,9 +10,9 @@ import numpy as np
 from mpcd_models.planners.anneal.model import Carry, Model, Part, Signals, Spill
 from mpcd_models.planners.anneal.rows import Kinds, Rows, counted, running_before
 from mpcd_models.planners.network.groups import Group, State
-from mpcd_models.planners.network.layout import staffed
 from mpcd_models.planners.network.linearise import Step
 from mpcd_models.planners.network.model import HEADROOM_KEPT
+from mpcd_models.planners.network.rota import staffed
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, Profile, changed_rows
 

@@ -59,7 +59,7 @@ def with_room(problem: Problem, limits: list[Limit], rank: float) -> list[Limit]
     plant = problem.plant
     room_m3 = np.minimum(
         largest_m3h(problem) * ROOM_SLOTS * slot_s(problem) / HOUR_S,
-        MOST_ROOM * (plant.max_m3 - plant.min_m3),
+        MOST_ROOM * plant.band_m3,
     )
     low_m3 = np.max([limit.volume_m3 for limit in limits if limit.side < 0], axis=0)
     high_m3 = np.min([limit.volume_m3 for limit in limits if limit.side > 0], axis=0)

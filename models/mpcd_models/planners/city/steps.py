@@ -40,7 +40,7 @@ def long_edges_s(problem: Problem) -> Ints:
 def slot_s(problem: Problem) -> int:
     """How finely starts and stops are timed."""
     plant = problem.plant
-    fill_s = HOUR_S * (plant.max_m3 - plant.min_m3) / np.maximum(largest_m3h(problem), 1e-9)
+    fill_s = HOUR_S * plant.band_m3 / np.maximum(largest_m3h(problem), 1e-9)
     fitting = (s for s in SLOTS_S if s * SLOTS_TO_FILL <= fill_s.min())
     wanted_s, grid_s = next(fitting, SLOTS_S[-1]), problem.rules.grid_s
     return -(-wanted_s // grid_s) * grid_s

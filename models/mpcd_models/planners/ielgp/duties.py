@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd_models.planners.network.groups import Group
-from mpcd_models.planners.network.layout import staffed
+from mpcd_models.planners.network.rota import staffed
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import Bools, Floats, Ints, Profile
 

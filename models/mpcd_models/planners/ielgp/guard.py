@@ -51,7 +51,7 @@ class Guard:
         self._best_merit = min(trial.merit, self._best_merit)
         breach_m3 = trials.penalties.breach_m3(trial.run)
         if self.settling:
-            most_m3 = MOST_GROWTH * (plant.max_m3 - plant.min_m3)
+            most_m3 = MOST_GROWTH * plant.band_m3
             growth_m3 = np.minimum(np.maximum(breach_m3, self._least_growth_m3), most_m3)
             self.cushion_m3 = self.cushion_m3 + (breach_m3 > 0) * growth_m3
             fallen = flows.lowest_m3 < flows.floor_m3

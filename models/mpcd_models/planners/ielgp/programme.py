@@ -104,7 +104,7 @@ class Programme:
 
     def _sparse(self, m3: Floats) -> Floats:
         plant = self._problem.plant
-        return np.where(np.abs(m3) > NEGLIGIBLE * (plant.max_m3 - plant.min_m3), m3, 0)
+        return np.where(np.abs(m3) > NEGLIGIBLE * plant.band_m3, m3, 0)
 
     def _add_tank_balance(self) -> None:
         """Equation 14: d[t+1] = carry[t] d[t] + sum_j stored[t,j] (u[t,j] - u0[t,j]) + refused."""

@@ -97,8 +97,8 @@ def limits(problem: Problem, groups: list[Choice]) -> Limits:
         supply_penalty=30 * grave,
         source_penalty=3 * grave,
         rule_penalty=2 * breach,
-        time_penalty=float(breach * (plant.max_m3 - plant.min_m3).max()),
-        start_penalty=float(breach * (plant.max_m3 - plant.min_m3).min() / 100),
+        time_penalty=float(breach * plant.band_m3.max()),
+        start_penalty=float(breach * plant.band_m3.min() / 100),
         end_penalty=breach,
     )
 

@@ -217,7 +217,7 @@ class _Search:
             decided = sum(feeder <= g for feeder in outlook.feeders)
             score += outlook.cost(t, decided, beam.volume_m3[:, k], beam.state)
         plant = self.problem.plant
-        cell = (beam.volume_m3 * (CELLS / (plant.max_m3 - plant.min_m3))).astype(np.int64)
+        cell = (beam.volume_m3 * (CELLS / plant.band_m3)).astype(np.int64)
         order = np.argsort(score, kind="stable")
         likeness = (cell @ self.tank_weights + beam.state @ self.group_weights)[order]
         if self.timed_pumps:

@@ -12,6 +12,7 @@ Read `trials`, `opening` and `search` first; `search` calls the rest in this ord
                  `groups` picks the combinations; `linearise` makes a table of them for each step
     Solving      `model` gives each combination a share of each step, with `charges` and `starts`
     Fine grid    `layout` turns shares into a timetable, by `stagger` where overlaps cost money
+                 `rota` shares the starts among identical pumps
                  `timing` moves its switches: `sensitivity` and `overlaps` tell what that would
                  change, and `delays` how far to go
                  `reserves` adds a run that the model would not

@@ -59,7 +59,7 @@ class Calibration:
         self.awkward: set[int] = set()
         """Decisions that are best left off, since EPANET may halt when they start."""
         problem = trials.problem
-        self.band_m3 = problem.plant.max_m3 - problem.plant.min_m3
+        self.band_m3 = problem.plant.band_m3
         self.top_m3 = np.array([tank.max_m3 for tank in hydraulics_of(problem).network.tanks])
         self._middles_s = (problem.edges_s[:-1] + problem.edges_s[1:]) // 2
         calendar_s = (int(problem.start.timestamp()) + problem.edges_s).tolist()

@@ -15,9 +15,9 @@ from mpcd_models.planners.network.beam import Beam
 from mpcd_models.planners.network.calibration import Calibration
 from mpcd_models.planners.network.cost_to_go import CostToGo, Moves
 from mpcd_models.planners.network.groups import Group, State, combined
-from mpcd_models.planners.network.layout import staffed
 from mpcd_models.planners.network.linearise import Step
 from mpcd_models.planners.network.model import Relaxed
+from mpcd_models.planners.network.rota import staffed
 from mpcd_models.planners.network.slot import Slot
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import Bools, Floats, Ints

@@ -120,7 +120,7 @@ def add_rejections(
     Without that row, which says that only a tank near its top does so, z would be a free throttle.
     """
     plant, penalties, costs = trials.problem.plant, trials.penalties, []
-    band_m3 = plant.max_m3 - plant.min_m3
+    band_m3 = plant.band_m3
     model.surplus = pyo.VarList()
     model.d = [[model.surplus.add() for _ in plant.tanks] for _ in steps]
     model.z = [{k: model.slack.add() for k in step.rejections} for step in steps]
@@ -145,7 +145,7 @@ def add_tank_balance(model: pyo.ConcreteModel, trials: Trials, steps: list[Step]
     Returns the cost of pumping against higher levels.
     """
     plant = trials.problem.plant
-    band_m3 = plant.max_m3 - plant.min_m3
+    band_m3 = plant.band_m3
     model.balance = pyo.Constraint(pyo.Any)
     costs, nothing = [], [0.0] * len(band_m3)
     for t, step in enumerate(steps):

@@ -40,7 +40,7 @@ class Penalties:
         self.low_m3, self.high_m3, self.end_m3 = tank_bounds_m3(problem)
         self.careful_m3 = np.where(problem.margin_m3 > 0, plant.min_m3 + problem.margin_m3, -np.inf)
         self.high_careful_m3 = self.high_m3 - problem.margin_m3
-        drawn_m3 = max(problem.step_demand_m3.sum(), (plant.max_m3 - plant.min_m3).sum() / 10)
+        drawn_m3 = max(problem.step_demand_m3.sum(), plant.band_m3.sum() / 10)
         self.per_m3 = np.full(len(plant.tanks), WATER * typical_cost / drawn_m3)
         self.per_m3 += OVER_FLOW_WEIGHT * plant.flow_weights.max()
         self._m3_per_kwh = drawn_m3 / (typical_kw * problem.step_hours.sum())
