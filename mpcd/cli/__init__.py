@@ -1,6 +1,7 @@
 """The command line. Commands import their work when called, so that --help is instant."""
 
 import sys
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
 
@@ -8,6 +9,7 @@ import typer
 from typer import Option
 
 from mpcd.cli import bill, fit, forecast, service, study
+from mpcd.cli.flags import with_flag_groups
 from mpcd.tuning import tune_process
 from mpcd_models.errors import InputError
 
@@ -36,23 +38,24 @@ def _common(
     pass
 
 
-for command in (
-    service.demo,
-    service.init,
-    service.check,
-    service.certificate,
-    service.run,
-    service.simulate,
-):
-    app.command()(command)
-app.command("plan", help="Make one schedule. --demand is taken as the true future.")(study.study)
-app.command("replay", help="Run the control cycle over history, blind to the future.")(study.study)
-app.command()(study.compare)
-app.command()(study.sweep)
-app.command()(forecast.forecast)
-app.command()(fit.fit)
-app.command()(bill.bill)
-app.command()(service.export_plc)
+def _add(command: Callable[..., None], name: str | None = None, about: str | None = None) -> None:
+    app.command(name, help=about)(with_flag_groups(command))
+
+
+_add(service.demo)
+_add(service.init)
+_add(service.check)
+_add(service.certificate)
+_add(service.run)
+_add(service.simulate)
+_add(study.study, "plan", "Make one schedule. --demand is taken as the true future.")
+_add(study.study, "replay", "Run the control cycle over history, blind to the future.")
+_add(study.compare)
+_add(study.sweep)
+_add(forecast.forecast)
+_add(fit.fit)
+_add(bill.bill)
+_add(service.export_plc)
 
 
 def main() -> None:

@@ -5,8 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from mpcd.cli.flags import DateOrderFlag, DecimalFlag, Json, Sheet
-from mpcd_adapters.tables.hints import Hints
+from mpcd.cli.flags import Json, TableFlags
 
 
 def bill(
@@ -31,13 +30,11 @@ def bill(
     one_period: Annotated[
         bool, Option("--one-period", help="Bill the load as one month, whatever its dates.")
     ] = False,
-    date_order: DateOrderFlag = None,
-    decimal: DecimalFlag = None,
-    sheet: Sheet = None,
+    *,
+    hints: TableFlags,
     json: Json = False,
 ) -> None:
     """Itemise the electricity bill for a metered load."""
     from mpcd.commands.bill import Request, bill
 
-    hints = Hints(date_order, decimal, sheet)
     bill(Request(file, load, hints, timezone, power_factor, tariff, column, one_period), json)

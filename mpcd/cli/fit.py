@@ -6,8 +6,13 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from mpcd.cli.flags import DateOrderFlag, DecimalFlag, Json, Sheet, SitePath, Start, TelemetryFlag
-from mpcd_adapters.tables.hints import Hints
+from mpcd.cli.flags import (
+    Json,
+    SitePath,
+    Start,
+    TableFlags,
+    TelemetryFlag,
+)
 from mpcd_models.errors import InputError
 
 
@@ -21,9 +26,8 @@ def fit(
     out: Annotated[
         Path | None, Option(metavar="NEW_SITE", help="Write the site file with the fitted figures.")
     ] = None,
-    date_order: DateOrderFlag = None,
-    decimal: DecimalFlag = None,
-    sheet: Sheet = None,
+    *,
+    hints: TableFlags,
     json: Json = False,
 ) -> None:
     """Derive pump states from records, and report pumps that have drifted."""
@@ -31,6 +35,4 @@ def fit(
         raise InputError("fit needs records; name them with --telemetry FILE")
     from mpcd.commands.fit import fit
 
-    raise typer.Exit(
-        fit(site, telemetry, Hints(date_order, decimal, sheet), start, until, out, json)
-    )
+    raise typer.Exit(fit(site, telemetry, hints, start, until, out, json))

@@ -6,8 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from mpcd.cli.flags import DateOrderFlag, DecimalFlag, Json, Sheet
-from mpcd_adapters.tables.hints import Hints
+from mpcd.cli.flags import Json, TableFlags
 
 
 class Method(StrEnum):
@@ -30,14 +29,13 @@ def forecast(
     quantiles: Annotated[
         Path | None, Option(metavar="FILE", help="Write the 5, 25, 50, 75 and 95% quantiles.")
     ] = None,
-    date_order: DateOrderFlag = None,
-    decimal: DecimalFlag = None,
-    sheet: Sheet = None,
+    *,
+    hints: TableFlags,
     json: Json = False,
 ) -> None:
     """Forecast each series of a table."""
     from mpcd.calendars import calendar_of
     from mpcd.commands.forecast import Request, forecast
 
-    calendar, hints = calendar_of(timezone, holidays), Hints(date_order, decimal, sheet)
+    calendar = calendar_of(timezone, holidays)
     forecast(Request(history, weather, hints, calendar, hours, method, out, quantiles), json)

@@ -7,17 +7,14 @@ import typer
 from typer import Argument, Option
 
 from mpcd.cli.flags import (
-    DateOrderFlag,
-    DecimalFlag,
     Demand,
     Json,
     PlantDemand,
     PlantPumps,
-    Sheet,
     SitePath,
     Start,
+    TableFlags,
 )
-from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 
 
@@ -86,14 +83,13 @@ def run(
     demand: Annotated[
         Path | None, Option(metavar="FILE", help="A table of past demand to forecast from.")
     ] = None,
-    date_order: DateOrderFlag = None,
-    decimal: DecimalFlag = None,
-    sheet: Sheet = None,
+    *,
+    hints: TableFlags,
 ) -> None:
     """Run the daemon."""
     from mpcd.commands.run import run
 
-    run(site, demand, Hints(date_order, decimal, sheet))
+    run(site, demand, hints)
 
 
 def simulate(
@@ -105,18 +101,10 @@ def simulate(
     ] = None,
     plant_demand: PlantDemand = 1.0,
     plant_pumps: PlantPumps = 1.0,
-    date_order: DateOrderFlag = None,
-    decimal: DecimalFlag = None,
-    sheet: Sheet = None,
+    *,
+    hints: TableFlags,
 ) -> None:
     """Serve a simulated plant over OPC UA, with the site's tags."""
     from mpcd.commands.simulate import simulate
 
-    simulate(
-        site,
-        demand,
-        start,
-        endpoint,
-        (plant_demand, plant_pumps),
-        Hints(date_order, decimal, sheet),
-    )
+    simulate(site, demand, start, endpoint, (plant_demand, plant_pumps), hints)
