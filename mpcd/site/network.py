@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, StrictBool
 
 from mpcd.site.fields import KeyProblem, Length, Number, Pause, Section, refer
 from mpcd.site.rules import PowerFactor
@@ -28,7 +28,7 @@ class NetworkSection(Section):
 
 
 class PumpSection(Section):
-    variable_speed: Annotated[bool, Field(strict=True)] = False
+    variable_speed: StrictBool = False
     min_speed: Annotated[Number, Field(ge=0.2, lt=1)] | None = None
     tariff: str | None = None
     start_cost: Annotated[Number, Field(ge=0)] = 0.0
@@ -45,11 +45,8 @@ def snapped(tank: Tank, built: Tank) -> Tank:
     """A limit that is the model's own to the centimetre is taken to be exactly that."""
 
     def limit(given_m3: float, own_m3: float) -> float:
-        return (
-            own_m3
-            if abs(built.shape.level_m(given_m3) - built.shape.level_m(own_m3)) < 0.006
-            else given_m3
-        )
+        apart_m = abs(built.shape.level_m(given_m3) - built.shape.level_m(own_m3))
+        return own_m3 if apart_m < 0.006 else given_m3
 
     return replace(
         tank, min_m3=limit(tank.min_m3, built.min_m3), max_m3=limit(tank.max_m3, built.max_m3)

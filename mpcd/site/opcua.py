@@ -136,11 +136,8 @@ class OpcUaSection(ConnectionSection):
             other = users.setdefault(node, key)
             # One switch or relay may serve a whole station.
             shared = other.rpartition(".")[2] == key.rpartition(".")[2] in CONDITIONS
-            if (
-                other != key
-                and not shared
-                and (other, key) != (key.removesuffix("command") + "status", key)
-            ):
+            reads_back = other == key.removesuffix("command") + "status"
+            if other != key and not shared and not reads_back:
                 raise KeyProblem((key,), f'"{node}" is also {other}; give each its own tag')
         return self
 

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool
 
 from mpcd.site.fields import KeyProblem, Number, Seconds, Section, refer
 from mpcd_adapters.units import Kind, quantity
@@ -31,7 +31,7 @@ Decay = Annotated[Number, Field(ge=-100, le=100), AfterValidator(abs)]
 
 class QualitySection(Section):
     min_chlorine: Concentration | None = None
-    search: Annotated[bool, Field(strict=True)] = True
+    search: StrictBool = True
     source_dose: Concentration | None = None
     pump_dose: Concentration | None = None
     dose_at: dict[str, Concentration] = {}

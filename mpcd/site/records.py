@@ -61,9 +61,12 @@ def _address(text: object) -> tuple[str, int] | None:
     return host.strip("[]"), int(port)
 
 
+_Address = Annotated[tuple[str, int] | None, BeforeValidator(_address)]
+
+
 class MetricsSection(Section):
-    listen: Annotated[tuple[str, int] | None, BeforeValidator(_address)] = ("127.0.0.1", 9847)
+    listen: _Address = ("127.0.0.1", 9847)
 
 
 class StatusSection(Section):
-    listen: Annotated[tuple[str, int] | None, BeforeValidator(_address)] = ("127.0.0.1", 9848)
+    listen: _Address = ("127.0.0.1", 9848)

@@ -1,6 +1,5 @@
-"""The site file as a whole, and the checks that reach across its sections."""
+"""The site file as a whole, and the plant and meters that its sections add up to."""
 
-from collections import Counter
 from dataclasses import replace
 from datetime import date
 from functools import cached_property
@@ -11,24 +10,24 @@ from pydantic import (
     AfterValidator,
     Field,
     PrivateAttr,
+    StrictBool,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
 from mpcd.calendars import calendar_of, known_zone
-from mpcd.site.fields import KeyProblem, Name, Pause, Seconds, Section, refer
+from mpcd.site.fields import KeyProblem, Name, Pause, Seconds, Section
 from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_model
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.plant import SourceSection, StationSection, TankSection, ZoneSection
 from mpcd.site.quality import QualitySection
 from mpcd.site.records import InfluxSection, JournalSection, MetricsSection, StatusSection
-from mpcd.site.rule_checks import check_dated_rules, check_meters, check_zones
+from mpcd.site.references import check_references
 from mpcd.site.rules import DemandResponseRow, MaintenanceRow, MeterSection
 from mpcd.site.series import SeriesKey, SeriesSection
 from mpcd.site.tariffs import TariffSection
 from mpcd.site.telemetry import TelemetrySection
-from mpcd_adapters.units import Kind
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.network import Network
@@ -72,8 +71,8 @@ class ControlSection(Section):
     sample: Seconds = 60
     grid: Seconds = 60
     max_starts: Annotated[int, Field(strict=True, ge=0)] | None = None
-    never_full: Annotated[bool, Field(strict=True)] = False
-    even_wear: Annotated[bool, Field(strict=True)] = False
+    never_full: StrictBool = False
+    even_wear: StrictBool = False
     min_run: Pause = 0
     min_rest: Pause = 0
     stagger: Pause = 10
@@ -209,100 +208,5 @@ class SiteFile(Section):
     @model_validator(mode="after")
     def _references(self, info: ValidationInfo) -> Self:
         self._model = info.context
-        if self.network and self._model:
-            self._check_against_model(self.network, self._model)
-        else:
-            self._check_stations()
-        if self.quality:
-            self.quality.check(self._model)
-        for check in (check_meters, check_zones, check_dated_rules):
-            check(self)
-        for name in self.tariffs.keys() - set(self.station_tariffs) if self.network else ():
-            raise KeyProblem(("tariffs", name), f'no pump uses it; set network.tariff = "{name}"')
-        for name, tariff in self.built_tariffs.items():
-            has_holidays = self.site.holidays or self.site.extra_holidays
-            if tariff.holidays_as is not None and not has_holidays:
-                raise KeyProblem(("tariffs", name), "prices holidays; name them in site.holidays")
-        uses = {node: key for key, node in self.opcua.nodes().items()} if self.opcua else {}
-        for key, section in self.series.items():
-            if section.node and not self.opcua:
-                raise KeyProblem(("tariffs", *key, "node"), "needs a server; add [opcua]")
-            if section.node in uses:
-                mend = f"is also opcua.{uses[section.node]}; give each its own tag"
-                raise KeyProblem(("tariffs", *key, "node"), mend)
-        if self.opcua:
-            self._check_tags(self.opcua)
+        check_references(self)
         return self
-
-    def _check_against_model(self, section: NetworkSection, model: Network) -> None:
-        if self.stations:
-            raise KeyProblem(("stations",), "come from the model; use [pumps.NAME] to say more")
-        for name in self.sources:
-            refer(("sources", name), name, "reservoir of the model", model.reservoirs)
-        for name in section.min_pressure_at:
-            refer(("network", "min_pressure_at", name), name, "node of the model", model.nodes)
-        for name in self.pumps:
-            refer(("pumps", name), name, "pump of the model", [pump.name for pump in model.pumps])
-        named: dict[tuple[str, ...], str | None] = {
-            ("pumps", name, "tariff"): pump.tariff for name, pump in self.pumps.items()
-        }
-        for path, tariff in {("network", "tariff"): section.tariff, **named}.items():
-            if tariff is not None:
-                refer(path, tariff, "tariff", self.tariffs)
-        for tank, built in zip(self.plant.tanks, model.tanks, strict=True):
-            if tank.min_m3 < built.min_m3 or tank.max_m3 > built.max_m3:
-                raise KeyProblem(
-                    ("tanks", tank.name), "its limits lie outside the model's; narrow them"
-                )
-
-    def _check_stations(self) -> None:
-        for key in ("tanks", "stations", "tariffs"):
-            if not getattr(self, key):
-                raise KeyProblem((key,), "missing; add one, or name an EPANET model in [network]")
-        if self.pumps:
-            raise KeyProblem(("pumps",), "is for the pumps of an EPANET model; remove it")
-        for name in self.sources.keys() & self.tanks.keys():
-            raise KeyProblem(("sources", name), "a tank has this name too; rename one")
-        for name, station in self.stations.items():
-            refer(("stations", name, "to"), station.to, "tank", [*self.tanks, *self.zones])
-            if station.draws_from is not None:
-                known = [*self.tanks, *self.zones, *self.sources]
-                refer(("stations", name, "from"), station.draws_from, "tank or source", known)
-            if station.tariff is not None:
-                refer(("stations", name, "tariff"), station.tariff, "tariff", self.tariffs)
-        for pump, count in Counter(self.plant.pumps).items():
-            if count > 1:
-                owner = [s.name for s in self.plant.stations if pump in s.pumps][-1]
-                raise KeyProblem(("stations", owner), f'two pumps are called "{pump}"; rename one')
-
-    def _check_tags(self, opcua: OpcUaSection) -> None:
-        for key, what, tags, known in (
-            ("tanks", "tank", opcua.tanks, self.tanks),
-            ("flows", "station", opcua.flows, [s.name for s in self.plant.stations]),
-            ("valves", "scheduled valve", opcua.valves, self.plant.valves),
-            ("pumps", "pump", opcua.pumps, self.plant.pumps),
-        ):
-            for name in tags:
-                refer(("opcua", key, name), name, what, known)
-            for name in known:
-                if key != "flows" and name not in tags:
-                    raise KeyProblem(("opcua", key, name), f"missing; every {what} needs its tag")
-        for tank in self.plant.tanks:
-            if opcua.tanks[tank.name].kind is Kind.LENGTH and not tank.curve:
-                mend = f"add diameter or volume_curve to tanks.{tank.name}"
-                raise KeyProblem(("opcua", "tanks", tank.name, "unit"), f"is a level; {mend}")
-        if self.control.mode != "control":
-            return
-        for key in ("enable", "heartbeat"):
-            if not getattr(opcua, key):
-                raise KeyProblem(
-                    ("opcua", key), "missing; control needs this tag, and the PLC its logic"
-                )
-        for name, link in opcua.links.items():
-            if not link.command:
-                part = "pumps" if name in opcua.pumps else "valves"
-                raise KeyProblem(("opcua", part, name, "command"), "missing; control needs it")
-        for station in self.plant.stations:
-            if station.min_speed < 1 and station.name not in opcua.speeds:
-                path = "opcua", "pumps", station.name, "speed"
-                raise KeyProblem(path, "missing; control of a variable-speed pump needs it")

@@ -19,6 +19,7 @@ from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import WEEK_S
 from mpcd_models.hydraulics.network import Hydraulics, Network
+from mpcd_models.hydraulics.problems import with_pressure_limits
 from mpcd_models.meter import Basis, Span
 from mpcd_models.planners import DEFAULT_METHOD, check_suited
 from mpcd_models.plant import Plant
@@ -150,8 +151,11 @@ class Site:
         since = local.tz_localize(None) - self.model_start.astimezone(zone).replace(tzinfo=None)
         return np.asarray(since.total_seconds(), dtype=int) % WEEK_S
 
+    def _model_second(self, time: datetime) -> int:
+        return int(self._model_seconds([time])[0])
+
     def model_demand(self, start: datetime, duration_s: int) -> Profile:
-        return self._model.demand_m3h(int(self._model_seconds([start])[0]), duration_s)
+        return self._model.demand_m3h(self._model_second(start), duration_s)
 
     def usual_demand_m3h(self, times: Sequence[datetime] | pd.DatetimeIndex) -> Floats:
         """[time, zone]: the model's mean demand in the step that begins at each of `times`."""
@@ -165,8 +169,7 @@ class Site:
     @cached_property
     def _hydraulics(self) -> Hydraulics:
         """With pressure limits that allow for what the model's own controls do."""
-        from mpcd_models.hydraulics.problems import with_pressure_limits
-        from mpcd_models.hydraulics.run import run_own_controls
+        from mpcd_models.hydraulics.run import run_own_controls  # other sites need no EPANET
 
         assert self.file.network
         section, start, span_s = self.file.network, self.model_start, self.model_duration_s
@@ -205,14 +208,13 @@ class Site:
             name: replace(tariff, price=0.0) if self.file.tariffs[name].spot else tariff
             for name, tariff in self.file.built_tariffs.items()
         }
-        parts = []
-        if own := [tariffs[name] for name in names if name]:
-            parts.append(
-                ([bool(n) for n in names], price_profile(own, self.calendar, start, duration_s))
-            )
-        if any(unnamed := [not name for name in names]):
-            model = self._model.prices(int(self._model_seconds([start])[0]), duration_s)
-            parts.append((unnamed, Profile(model.edges_s, model.values[:, unnamed])))
+        named, parts = np.array([bool(name) for name in names]), []
+        if named.any():
+            own = [tariffs[name] for name in names if name]
+            parts.append((named, price_profile(own, self.calendar, start, duration_s)))
+        if not named.all():
+            model = self._model.prices(self._model_second(start), duration_s)
+            parts.append((~named, Profile(model.edges_s, model.values[:, ~named])))
         edges_s = np.unique(np.concatenate([part.edges_s for _, part in parts]))
         prices = np.zeros((len(edges_s) - 1, len(names)))
         for columns, part in parts:
@@ -231,7 +233,7 @@ class Site:
         """With demand taken as certain: no margin, and an end no lower than the start."""
         hydraulics = None
         if self.network:
-            offset_s = int(self._model_seconds([start])[0])
+            offset_s = self._model_second(start)
             hydraulics = replace(
                 self._hydraulics, offset_s=offset_s, pump_strength=pump_strength or {}
             )

@@ -1,0 +1,178 @@
+"""The checks that reach across the sections of a site file."""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from mpcd.site.fields import KeyProblem, refer
+from mpcd.site.network import NetworkSection
+from mpcd.site.opcua import OpcUaSection
+from mpcd_adapters.units import Kind
+from mpcd_models.hydraulics.network import Network
+
+if TYPE_CHECKING:
+    from mpcd.site.schema import SiteFile
+
+
+def check_references(file: "SiteFile") -> None:
+    if file.network and file.model:
+        _check_against_model(file, file.network, file.model)
+    else:
+        _check_stations(file)
+    if file.quality:
+        file.quality.check(file.model)
+    _check_meters(file)
+    _check_zones(file)
+    _check_dated_rules(file)
+    _check_tariffs(file)
+    if file.opcua:
+        _check_tags(file, file.opcua)
+        if file.control.mode == "control":
+            _check_control_tags(file, file.opcua)
+
+
+def _check_against_model(file: "SiteFile", section: NetworkSection, model: Network) -> None:
+    if file.stations:
+        raise KeyProblem(("stations",), "come from the model; use [pumps.NAME] to say more")
+    for name in file.sources:
+        refer(("sources", name), name, "reservoir of the model", model.reservoirs)
+    for name in section.min_pressure_at:
+        refer(("network", "min_pressure_at", name), name, "node of the model", model.nodes)
+    for name in file.pumps:
+        refer(("pumps", name), name, "pump of the model", [pump.name for pump in model.pumps])
+    named: dict[tuple[str, ...], str | None] = {
+        ("pumps", name, "tariff"): pump.tariff for name, pump in file.pumps.items()
+    }
+    for path, tariff in {("network", "tariff"): section.tariff, **named}.items():
+        if tariff is not None:
+            refer(path, tariff, "tariff", file.tariffs)
+    for tank, built in zip(file.plant.tanks, model.tanks, strict=True):
+        if tank.min_m3 < built.min_m3 or tank.max_m3 > built.max_m3:
+            raise KeyProblem(
+                ("tanks", tank.name), "its limits lie outside the model's; narrow them"
+            )
+
+
+def _check_stations(file: "SiteFile") -> None:
+    for key in ("tanks", "stations", "tariffs"):
+        if not getattr(file, key):
+            raise KeyProblem((key,), "missing; add one, or name an EPANET model in [network]")
+    if file.pumps:
+        raise KeyProblem(("pumps",), "is for the pumps of an EPANET model; remove it")
+    for name in file.sources.keys() & file.tanks.keys():
+        raise KeyProblem(("sources", name), "a tank has this name too; rename one")
+    for name, station in file.stations.items():
+        refer(("stations", name, "to"), station.to, "tank", [*file.tanks, *file.zones])
+        if station.draws_from is not None:
+            known = [*file.tanks, *file.zones, *file.sources]
+            refer(("stations", name, "from"), station.draws_from, "tank or source", known)
+        if station.tariff is not None:
+            refer(("stations", name, "tariff"), station.tariff, "tariff", file.tariffs)
+    for pump, count in Counter(file.plant.pumps).items():
+        if count > 1:
+            owner = [s.name for s in file.plant.stations if pump in s.pumps][-1]
+            raise KeyProblem(("stations", owner), f'two pumps are called "{pump}"; rename one')
+
+
+def _check_meters(file: "SiteFile") -> None:
+    stations, word = [s.name for s in file.plant.stations], "pump" if file.network else "station"
+    metered: dict[str, str] = {}
+    for name, meter in file.meters.items():
+        if name in stations and meter.stations != [name]:
+            raise KeyProblem(("meters", name), f"a {word} has this name too; rename one")
+        if meter.tariff is not None:
+            refer(("meters", name, "tariff"), meter.tariff, "tariff", file.tariffs)
+        for station in meter.stations:
+            refer(("meters", name, "stations"), station, word, stations)
+            if station in metered:
+                text = f'"{station}" is on meter {metered[station]} already'
+                raise KeyProblem(("meters", name, "stations"), text)
+            metered[station], own = name, file.own_section(station)
+            for key in ("tariff", "power_factor"):
+                if getattr(own, key) is not None:
+                    raise KeyProblem(
+                        (f"{word}s", station, key), f"belongs to meters.{name}; move it"
+                    )
+    for name, meter in file.all_meters.items():
+        path = ("meters" if name in file.meters else f"{word}s", name)
+        tariff = file.built_tariffs.get(meter.tariff or "")
+        if not tariff and not file.network:
+            raise KeyProblem((*path, "tariff"), "missing; say which tariff applies")
+        if tariff and meter.power_factor is None and any(rate.kva for rate in tariff.peak_rates):
+            raise KeyProblem((*path, "power_factor"), "missing; its tariff charges for kVA")
+
+
+def _check_zones(file: "SiteFile") -> None:
+    shares = Counter[str]()
+    for name, zone in file.zones.items():
+        if file.network:
+            raise KeyProblem(("zones",), "come from the model, with or without storage; remove it")
+        if name in file.tanks or name in file.sources:
+            raise KeyProblem(("zones", name), "a tank or source has this name too; rename one")
+        refer(("zones", name, "surplus_to"), zone.surplus_to, "tank", file.tanks)
+        if all(station.to != name for station in file.stations.values()):
+            raise KeyProblem(("zones", name), "no station feeds it")
+        shares.update({zone.surplus_to: round(1e6 * zone.share)})
+        if shares[zone.surplus_to] > 1e6:
+            raise KeyProblem(
+                ("zones", name, "share"), "the shares of one tank add up to more than 1"
+            )
+
+
+def _check_dated_rules(file: "SiteFile") -> None:
+    for i, work in enumerate(file.maintenance):
+        for pump in work.pumps:
+            refer(("maintenance", i, "pumps"), pump, "pump", file.plant.pumps)
+    for i, event in enumerate(file.demand_response):
+        for name in event.stations:
+            known = [station.name for station in file.plant.stations]
+            refer(("demand_response", i, "stations"), name, "station", known)
+
+
+def _check_tariffs(file: "SiteFile") -> None:
+    for name in file.tariffs.keys() - set(file.station_tariffs) if file.network else ():
+        raise KeyProblem(("tariffs", name), f'no pump uses it; set network.tariff = "{name}"')
+    has_holidays = file.site.holidays or file.site.extra_holidays
+    for name, tariff in file.built_tariffs.items():
+        if tariff.holidays_as is not None and not has_holidays:
+            raise KeyProblem(("tariffs", name), "prices holidays; name them in site.holidays")
+    uses = {node: key for key, node in file.opcua.nodes().items()} if file.opcua else {}
+    for key, section in file.series.items():
+        if section.node and not file.opcua:
+            raise KeyProblem(("tariffs", *key, "node"), "needs a server; add [opcua]")
+        if section.node in uses:
+            mend = f"is also opcua.{uses[section.node]}; give each its own tag"
+            raise KeyProblem(("tariffs", *key, "node"), mend)
+
+
+def _check_tags(file: "SiteFile", opcua: OpcUaSection) -> None:
+    for key, what, tags, known in (
+        ("tanks", "tank", opcua.tanks, file.tanks),
+        ("flows", "station", opcua.flows, [s.name for s in file.plant.stations]),
+        ("valves", "scheduled valve", opcua.valves, file.plant.valves),
+        ("pumps", "pump", opcua.pumps, file.plant.pumps),
+    ):
+        for name in tags:
+            refer(("opcua", key, name), name, what, known)
+        for name in known:
+            if key != "flows" and name not in tags:
+                raise KeyProblem(("opcua", key, name), f"missing; every {what} needs its tag")
+    for tank in file.plant.tanks:
+        if opcua.tanks[tank.name].kind is Kind.LENGTH and not tank.curve:
+            mend = f"add diameter or volume_curve to tanks.{tank.name}"
+            raise KeyProblem(("opcua", "tanks", tank.name, "unit"), f"is a level; {mend}")
+
+
+def _check_control_tags(file: "SiteFile", opcua: OpcUaSection) -> None:
+    for key in ("enable", "heartbeat"):
+        if not getattr(opcua, key):
+            raise KeyProblem(
+                ("opcua", key), "missing; control needs this tag, and the PLC its logic"
+            )
+    for name, link in opcua.links.items():
+        if not link.command:
+            part = "pumps" if name in opcua.pumps else "valves"
+            raise KeyProblem(("opcua", part, name, "command"), "missing; control needs it")
+    for station in file.plant.stations:
+        if station.min_speed < 1 and station.name not in opcua.speeds:
+            path = "opcua", "pumps", station.name, "speed"
+            raise KeyProblem(path, "missing; control of a variable-speed pump needs it")
