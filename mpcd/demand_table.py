@@ -12,7 +12,7 @@ from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_adapters.tables.flows import read_flows
 from mpcd_adapters.tables.hints import Hints
-from mpcd_adapters.tables.series import as_index, counted
+from mpcd_adapters.tables.series import as_index, counted, ms_of
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import HISTORY_S
 from mpcd_models.profile import HOUR_S, Profile
@@ -58,9 +58,7 @@ class DemandTable:
     @cached_property
     def _epoch(self) -> Profile:
         """In seconds since 1970, with NaN in the gaps."""
-        seconds = (
-            pd.DatetimeIndex(self.m3h.index).as_unit("s").to_numpy("datetime64[s]").astype(int)
-        )
+        seconds = ms_of(self.m3h) // 1000
         usual_s = int(np.median(np.diff(seconds)))
         gaps = np.flatnonzero(np.diff(seconds) > max(usual_s, HOUR_S)) + 1
         edges_s = np.insert(seconds, gaps, seconds[gaps - 1] + usual_s)
@@ -121,11 +119,11 @@ class DemandTable:
 
 def _bridged(m3h: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """Short gaps take the value before them: a line to the next would let replay see ahead."""
-    ms = pd.DatetimeIndex(m3h.index).to_numpy("datetime64[ms]").astype(int)
+    ms = ms_of(m3h)
     steps_ms, longest_ms = np.diff(ms), LONGEST_BRIDGE_S * 1000
     usual_ms = max(int(np.median(steps_ms)), 1000)
-    short = (steps_ms > max(usual_ms, HOUR_S * 1000)) & (steps_ms <= longest_ms + usual_ms)
     every_ms = max(usual_ms, HOUR_S * 1000)
+    short = (steps_ms > every_ms) & (steps_ms <= longest_ms + usual_ms)
     absent = [np.arange(ms[i] + every_ms, ms[i + 1], every_ms) for i in np.flatnonzero(short)]
     ms = np.sort(np.concatenate([ms, *absent]))
     m3h, notes = m3h.reindex(as_index(ms)), []

@@ -63,6 +63,13 @@ def check_writable(*paths: Path | None) -> None:
             raise InputError(f"{path}: the folder {path.parent} does not exist; create it first")
 
 
+def check_new(path: Path) -> None:
+    """For a site file, which holds a person's work."""
+    check_writable(path)
+    if path.exists():
+        raise InputError(f"{path}: exists already; choose another name with --out")
+
+
 def write_text(path: Path, text: str) -> None:
     write_bytes(path, text.encode())
 

@@ -11,10 +11,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 from rich import box
-from rich.console import Console
 from rich.table import Column, Table
 
 from mpcd.calendars import known_zone
+from mpcd.report.terminal import plain_console
 from mpcd_adapters.sheets.reader import read_sheet
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.power import Load, read_load
@@ -186,9 +186,7 @@ def _line(charge: Charge, month: str) -> dict[str, Any]:
 
 
 def _show(result: dict[str, Any]) -> None:
-    console = Console(markup=False, emoji=False, highlight=False)
-    if not console.is_terminal:
-        console.width = 200
+    console = plain_console(200)
     quantity, cost = (
         Column(h, justify="right") for h in ("Quantity", result["currency"] or "Cost")
     )

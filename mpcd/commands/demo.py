@@ -20,7 +20,7 @@ from mpcd.databases import open_influx
 from mpcd.demand_table import DemandTable
 from mpcd.logs import start_logging
 from mpcd.plant_server import plant_server
-from mpcd.report.comparison import closed_loop
+from mpcd.report.closed_loop import closed_loop
 from mpcd.simulator import TablePlant
 from mpcd.site.load import load_site
 from mpcd.site.records import InfluxSection, MetricsSection, StatusSection

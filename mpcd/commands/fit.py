@@ -7,14 +7,14 @@ from pathlib import Path
 
 import pandas as pd
 
+from mpcd.commands.local_time import flag_time
 from mpcd.fit.draft import Draft
-from mpcd.fit.states import Comparison, FittedStation
+from mpcd.fit.states import Deviation, FittedStation
 from mpcd.fit.stations import fit_station
 from mpcd.fit.text import show
 from mpcd.site.site import Site
 from mpcd.telemetry import Telemetry, load_telemetry
-from mpcd_adapters.files import check_writable, write_text
-from mpcd_adapters.tables.flows import parse_time
+from mpcd_adapters.files import check_new, write_text
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 
@@ -32,8 +32,10 @@ def fit(
     site = draft.site
     if out:
         _check_out(site, out)
-    span = _moment(site, "--start", start), _moment(site, "--until", until)
-    records = _between(site, load_telemetry(site, source, hints), *span)
+    zone = site.calendar.zone
+    since = flag_time("--start", start, zone) if start else None
+    before = flag_time("--until", until, zone) if until else None
+    records = _between(site, load_telemetry(site, source, hints), since, before)
     notes = list(records.notes)
     if site.network:
         from mpcd.fit.model import fit_model  # other sites need no EPANET
@@ -46,7 +48,7 @@ def fit(
             write_text(out, draft.filled({station.name: rows for station, rows in fitted}))
             if out.resolve().parent != path.resolve().parent:
                 notes.append(f"Relative paths in {out} now start from its own folder.")
-    first, last = pd.DatetimeIndex(records.settings.index)[[0, -1]].tz_convert(site.calendar.zone)
+    first, last = pd.DatetimeIndex(records.settings.index)[[0, -1]].tz_convert(zone)
     drift = [found for station in stations for found in _drift(station)]
     if as_json:
         result = {
@@ -66,16 +68,7 @@ def fit(
 def _check_out(site: Site, out: Path) -> None:
     if site.network:
         raise InputError("--out: this site's pumps are in its EPANET model; leave --out off")
-    check_writable(out)
-    if out.exists():
-        raise InputError(f"{out}: exists already; choose another name with --out")
-
-
-def _moment(site: Site, flag: str, text: str | None) -> datetime | None:
-    try:
-        return parse_time(text, site.calendar.zone) if text else None
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
+    check_new(out)
 
 
 def _between(
@@ -97,7 +90,7 @@ def _between(
     return replace(records, **(parts | frames))
 
 
-def _drift(station: FittedStation) -> list[Comparison]:
+def _drift(station: FittedStation) -> list[Deviation]:
     """A combination is named only if none of its pumps has drifted alone."""
     drifted = [found for found in station.compared if found.has_drifted]
     alone = {(found.pumps[0], found.quantity) for found in drifted if len(found.pumps) == 1}

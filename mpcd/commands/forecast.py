@@ -17,6 +17,7 @@ from mpcd_adapters.tables import samples
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.names import split_unit
 from mpcd_adapters.tables.reader import Table, read_samples, read_table
+from mpcd_adapters.tables.series import ms_of
 from mpcd_adapters.tables.weather import NO_WEATHER, read_weather
 from mpcd_adapters.tables.writing import write_csv
 from mpcd_models.calendar import Calendar
@@ -78,16 +79,7 @@ def forecast(request: Request, as_json: bool) -> None:
     expected = "weeks" if request.method == "ndf" else "learned"
     notes += [f"{name}: {_STAND_INS[b]}" for name, (b, _) in made.items() if b != expected]
 
-    units = {name: f" [{unit}]" for name, unit in table.units.items()}
-    headings = {name: name + units.get(name, "") for name in names} | _as_spelt(request, table)
-    _write(request.out, times, {headings[name]: values[:, 0] for name, (_, values) in made.items()})
-    if request.quantiles:
-        columns = {
-            f"{name} q{percent:02}{units.get(name, '')}": values[:, i]
-            for name, (_, values) in made.items()
-            for i, percent in enumerate(PERCENTS, start=1)
-        }
-        _write(request.quantiles, times, columns)
+    _write_forecasts(request, table, times, {name: values for name, (_, values) in made.items()})
     for note in notes:
         print(note, file=sys.stderr)
     first, last = times[0].isoformat(), times[-1].isoformat()
@@ -124,7 +116,7 @@ def _as_spelt(request: Request, table: Table) -> dict[str, str]:
 
 def _spacing_s(table: Table) -> int:
     """The usual one; of irregular rows, the nearest round one."""
-    seconds = pd.DatetimeIndex(table.values.index).to_numpy("datetime64[s]").astype(int)
+    seconds = ms_of(table.values) // 1000
     if not len(gaps_s := np.diff(np.unique(seconds))) or not table.values.notna().any(axis=None):
         raise InputError(f"{table.origin}: needs at least two rows of values")
     if (usual_s := np.median(gaps_s)) > 1.5 * DAY_S:
@@ -174,6 +166,21 @@ def _carry_on(inputs: Inputs, times: pd.DatetimeIndex, method: str) -> tuple[str
     naive = ndf(history, times, spacing_s, np.nan)
     offsets = np.c_[np.zeros(len(times)), ndf_quantiles(history, times, spacing_s, levels)]
     return naive.basis, np.maximum(naive.demand_m3h[:, None] + offsets, min(history.min(), 0))
+
+
+def _write_forecasts(
+    request: Request, table: Table, times: pd.DatetimeIndex, forecasts: dict[str, Floats]
+) -> None:
+    units = {name: f" [{unit}]" for name, unit in table.units.items()}
+    headings = {name: name + units.get(name, "") for name in forecasts} | _as_spelt(request, table)
+    _write(request.out, times, {headings[name]: values[:, 0] for name, values in forecasts.items()})
+    if request.quantiles:
+        columns = {
+            f"{name} q{percent:02}{units.get(name, '')}": values[:, i]
+            for name, values in forecasts.items()
+            for i, percent in enumerate(PERCENTS, start=1)
+        }
+        _write(request.quantiles, times, columns)
 
 
 def _write(path: Path, times: pd.DatetimeIndex, columns: dict[str, Floats]) -> None:

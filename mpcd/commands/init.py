@@ -7,16 +7,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from mpcd.made_up_tags import LOCAL_ENDPOINT, made_up_tags, quoted
 from mpcd.site.load import load_site
-from mpcd_adapters.files import check_writable, write_text
+from mpcd_adapters.files import check_new, write_text
 from mpcd_models.errors import InputError
 
 EXAMPLE = Path(__file__).parent.parent / "example.toml"
 
 
 def init(model: Path | None, out: Path) -> None:
-    check_writable(out)
-    if out.exists():
-        raise InputError(f"{out}: exists already; choose another name with --out")
+    check_new(out)
     write_text(out, _for_model(model, out) if model else EXAMPLE.read_text(encoding="utf-8"))
     print(f"Wrote {out}. Put in your own figures, then try `mpcd plan {out}`.")
 

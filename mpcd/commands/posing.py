@@ -10,7 +10,7 @@ from mpcd.commands.options import End, Study
 from mpcd.commands.study import duration_s, start_time
 from mpcd.demand_table import DemandTable
 from mpcd.forecasting import pose
-from mpcd.report.comparison import under_level_control
+from mpcd.report.baseline import under_level_control
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal
 from mpcd_models.evaluate import Outcome
@@ -19,6 +19,7 @@ from mpcd_models.problem import Problem
 from mpcd_models.profile import Profile
 
 MOST_HOURS = 31 * 24 + 1
+_AS_MODELLED = "Simulated in EPANET, on the model's own demand."
 
 
 def posed(site: Site, options: Study) -> tuple[Problem, str, Outcome]:
@@ -43,30 +44,30 @@ def _problem(site: Site, options: Study) -> tuple[Problem, str]:
     span_s = duration_s(options.hours, default_s, MOST_HOURS)
     if options.demand:
         table = DemandTable.read(site, options.demand, options.hints)
-        start = start_time(options.start, site, table.first)
-        if not options.hours and table.end > start:
-            span_s = min(span_s, int((table.end - start).total_seconds()))
-        edges_s = site.calendar.step_edges(start, site.step_s, span_s)
-        demand_m3h = Profile(edges_s, table.profile(start, span_s).mean_over(edges_s))
         note = f"Demand from {options.demand.name}, taken as known in advance."
-        note = " ".join([note, *table.notes])
-        return site.problem(start, span_s, demand_m3h), note
+        return _as_tabled(site, options, table, span_s), " ".join([note, *table.notes])
     if site.is_bare_model:
-        return _as_modelled(
-            site, options, span_s
-        ), "Simulated in EPANET, on the model's own demand."
+        return _as_modelled(site, options, span_s), _AS_MODELLED
     soon = datetime.now(UTC) + timedelta(seconds=site.step_s)
     start = start_time(options.start, site, site.calendar.step_start(soon, site.step_s))
     with closing(Journal(site.journal_path if site.journal_path.exists() else None)) as journal:
         forecast = pose(site, journal, start, span_s)
     bases = {zone.basis for zone in forecast.forecasts}
     if bases == {"model"}:
-        return _as_modelled(
-            site, options, span_s
-        ), "Simulated in EPANET, on the model's own demand."
+        return _as_modelled(site, options, span_s), _AS_MODELLED
     if "guess" in bases:
         return forecast.problem, "Demand is a flat guess, for want of history: give --demand."
     return forecast.problem, "Demand is forecast from the journal."
+
+
+def _as_tabled(site: Site, options: Study, table: DemandTable, span_s: int) -> Problem:
+    """Without --hours, it ends with the table at the latest."""
+    start = start_time(options.start, site, table.first)
+    if not options.hours and table.end > start:
+        span_s = min(span_s, int((table.end - start).total_seconds()))
+    edges_s = site.calendar.step_edges(start, site.step_s, span_s)
+    demand_m3h = Profile(edges_s, table.profile(start, span_s).mean_over(edges_s))
+    return site.problem(start, span_s, demand_m3h)
 
 
 def _as_modelled(site: Site, options: Study, span_s: int) -> Problem:

@@ -10,6 +10,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+from mpcd.commands.local_time import flag_time
 from mpcd.commands.options import Study
 from mpcd.report.comparison import Comparison
 from mpcd.report.text import show
@@ -17,7 +18,6 @@ from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd_adapters.files import check_writable, write_text
 from mpcd_adapters.journal import ON_SCHEDULE, Record, Recorder
-from mpcd_adapters.tables.flows import parse_time
 from mpcd_adapters.tables.writing import write_events
 from mpcd_adapters.units import Kind, quantity
 from mpcd_models.errors import InputError
@@ -99,10 +99,7 @@ def check_mismatch(demand: float, pumps: float) -> None:
 
 
 def start_time(text: str | None, site: Site, default: datetime) -> datetime:
-    try:
-        start = parse_time(text, site.calendar.zone) if text else default
-    except InputError as error:
-        raise InputError(f"--start: {error}") from None
+    start = flag_time("--start", text, site.calendar.zone) if text else default
     return start.replace(second=0, microsecond=0)
 
 

@@ -10,18 +10,18 @@ from itertools import product
 from typing import Any
 
 from rich import box
-from rich.console import Console
 from rich.table import Table
 
 from mpcd.commands.options import Study
 from mpcd.commands.replay import prepare
 from mpcd.commands.study import studied_site
 from mpcd.replay.sweep import Summary, on_dask, on_local_cores
+from mpcd.report.comparison import FIGURES
+from mpcd.report.terminal import plain_console
 from mpcd_adapters.tables.writing import write_csv
 from mpcd_models.errors import InputError
 
 MOST_CASES = 256
-_FIGURES = "cost", "refill_cost", "saving", "saving_percent", "kwh", "peak_kw"
 
 
 def sweep(options: Study, vary: list[str], jobs: int | None, dask: str | None) -> int:
@@ -80,20 +80,18 @@ def _path(key: str) -> tuple[str, ...]:
 
 
 def _rows(results: list[Summary]) -> Iterator[list[object]]:
-    yield [*results[0]["settings"], *_FIGURES, "starts", "limits_broken"]
+    yield [*results[0]["settings"], *FIGURES, "starts", "limits_broken"]
     for result in results:
         settings = list(result["settings"].values())
         if error := result.get("error"):
             yield [*settings, error]
         else:
             counts = sum(result["starts"].values()), len(result["violations"])
-            yield [*settings, *(result[key] for key in _FIGURES), *counts]
+            yield [*settings, *(result[key] for key in FIGURES), *counts]
 
 
 def _show(rows: list[list[object]]) -> None:
-    console = Console(markup=False, emoji=False, highlight=False)
-    if not console.is_terminal:
-        console.width = 24 * len(rows[0])
+    console = plain_console(24 * len(rows[0]))
     table = Table(*(str(heading).replace("_", " ") for heading in rows[0]), box=box.SIMPLE_HEAD)
     for row in rows[1:]:
         table.add_row(*map(str, row))

@@ -6,7 +6,7 @@ import numpy as np
 from epanet import toolkit as en
 
 from mpcd.fit.meters import Meters
-from mpcd.fit.states import Comparison, FittedStation, fit_states, label
+from mpcd.fit.states import Deviation, FittedStation, fit_states, label
 from mpcd.site.site import Site
 from mpcd.telemetry import Telemetry
 from mpcd_models.fitting import LEAST_ROWS, Spell
@@ -110,7 +110,7 @@ def _fit_house(house: list[Installed], model: _Model, records: Telemetry) -> Fit
 
 def _compared(
     pump: Installed, i: int, meters: Meters, rows: Ints, solved: list[_Solved]
-) -> list[Comparison]:
+) -> list[Deviation]:
     """Against its curve, only the pump can be at fault. Against the model, so can the mains."""
     flow_m3h = meters.by_pump(meters.records.flow_m3h)[:, i]
     power_kw = meters.by_pump(meters.records.power_kw)[:, i]
@@ -118,18 +118,13 @@ def _compared(
     pairs = [("flow", "its curve at the recorded head", flow_m3h[rows], on_curve_m3h)]
     if solved:
         at = np.concatenate([s.rows for s in solved])
-        pairs += [
-            ("flow", "the model", flow_m3h[at], np.concatenate([s.flow_m3h[:, i] for s in solved])),
-            (
-                "power",
-                "the model",
-                power_kw[at],
-                np.concatenate([s.power_kw[:, i] for s in solved]),
-            ),
-        ]
+        model_m3h = np.concatenate([s.flow_m3h[:, i] for s in solved])
+        model_kw = np.concatenate([s.power_kw[:, i] for s in solved])
+        pairs.append(("flow", "the model", flow_m3h[at], model_m3h))
+        pairs.append(("power", "the model", power_kw[at], model_kw))
     found = []
     for quantity, against, recorded, expected in pairs:
         if (both := (recorded > 0) & (expected > 0)).sum() >= LEAST_ROWS:
             percent = 100 * (float(np.median(recorded[both] / expected[both])) - 1)
-            found.append(Comparison((pump.name,), quantity, percent, against))
+            found.append(Deviation((pump.name,), quantity, percent, against))
     return found

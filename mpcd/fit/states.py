@@ -33,7 +33,9 @@ class LeftOut:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Deviation:
+    """Of the records from what was expected."""
+
     pumps: tuple[str, ...]
     quantity: str
     percent: float
@@ -50,7 +52,7 @@ class FittedStation:
     pumps: tuple[str, ...]
     states: list[FittedState] = field(default_factory=list)
     left_out: list[LeftOut] = field(default_factory=list)
-    compared: list[Comparison] = field(default_factory=list)
+    compared: list[Deviation] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     missing: list[str] = field(default_factory=list)
     """What the site file still needs."""

@@ -6,7 +6,7 @@ from mpcd.fit.draft import Draft, Row
 from mpcd.fit.meters import Meters
 from mpcd.fit.states import (
     DRIFT_PERCENT,
-    Comparison,
+    Deviation,
     FittedState,
     FittedStation,
     fit_states,
@@ -71,7 +71,7 @@ def _merged(fitted: FittedStation, given: list[Row], independent: bool) -> list[
             if (old := getattr(row, quantity)) and state and (figure := getattr(state, key)):
                 percent = 100 * (figure.value / old - 1)
                 against = "the site file" + (", at the speeds run" if state.flow_by_speed else "")
-                fitted.compared.append(Comparison(row.pumps, quantity, percent, against))
+                fitted.compared.append(Deviation(row.pumps, quantity, percent, against))
     for quantity, key in _FIGURES.items():
         new = {frozenset(state.pumps) for state in fitted.states if getattr(state, key)}
         old_rows = (r for r in given if frozenset(r.pumps) not in new)

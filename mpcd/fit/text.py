@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from rich import box
-from rich.console import Console
 from rich.table import Column, Table
 
 from mpcd.fit.draft import Draft, rounded
-from mpcd.fit.states import DRIFT_PERCENT, Comparison, FittedStation, label
+from mpcd.fit.states import DRIFT_PERCENT, Deviation, FittedStation, label
+from mpcd.report.terminal import plain_console
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.fitting import Figure
 
@@ -16,11 +16,11 @@ def show(
     draft: Draft,
     period: str,
     stations: list[FittedStation],
-    drift: list[Comparison],
+    drift: list[Deviation],
     notes: list[str],
     out: Path | None,
 ) -> None:
-    console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+    console = plain_console(soft_wrap=True)
     console.print(f"Pump states of {draft.site.name}: {period}", style="bold")
     for note in notes:
         console.print(note)

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mpcd.history.plausible import Sieve, tabled
-from mpcd.history.timeline import Timeline, ms_of, polled_ms
+from mpcd.history.timeline import Timeline, polled_ms
 from mpcd.site.site import Site
 from mpcd.site.telemetry import PARTS
-from mpcd_adapters.tables.series import as_index, counted
-from mpcd_models.profile import Floats, Ints
+from mpcd_adapters.tables.series import as_index, counted, ms_of
+from mpcd_models.plant import Plant, Station
+from mpcd_models.profile import Bools, Floats, Ints
 
 SeriesByKey: TypeAlias = "dict[tuple[str, str], pd.Series[float]]"
 """By the part of [telemetry], and the name in it."""
@@ -22,58 +23,17 @@ def common_frames(
     site: Site, series: SeriesByKey, all_polled: bool, notes: list[str]
 ) -> dict[str, pd.DataFrame]:
     """By the part of [telemetry]. Levels are interpolated, and all else is held."""
-    line, sieve = Timeline(series.values(), site.file.telemetry.max_gap), Sieve(notes)
-    tanks = {tank.name: tank for tank in site.plant.tanks}
-    pumping = {pump: (s, (pump,)) for s in site.plant.stations for pump in s.pumps}
-    pumping_by_name = pumping | {s.name: (s, s.pumps) for s in site.plant.stations}
-
-    def statuses(pumps: tuple[str, ...], ms: Ints) -> Floats:
-        """[time, pump]"""
-        unknown, found = np.full(len(ms), np.nan), (series.get(("pumps", p)) for p in pumps)
-        return np.column_stack([unknown if s is None else line.latest(s, ms)[0] for s in found])
-
+    line = Timeline(series.values(), site.file.telemetry.max_gap)
+    filler = _Filler(site.plant, series, line, Sieve(notes), all_polled)
     columns: dict[str, dict[str, Floats]] = {part: {} for part in PARTS}
-    filled: Counter[str] = Counter()
-    for (part, name), samples in series.items():
-        key = f"telemetry.{part}.{name}"
-        if part == "tanks":
-            columns[part][name], made = line.interpolated(sieve.volumes(key, tanks[name], samples))
-            filled["level"] += int(made.sum())
-            continue
-        polled = all_polled or polled_ms(ms_of(samples)) is not None
-        if part in ("pumps", "valves"):
-            polled &= all_polled or (samples.diff() == 0).mean() > 0.2
-            values, age_ms, stale = line.held(samples, polled)
-        else:
-            station, pumps = pumping_by_name[name]
-            if part in _FIGURES:
-                on = statuses(pumps, ms_of(samples))
-                figures = tabled(station, pumps, on, _FIGURES[part])
-                figures[np.isnan(on).any(axis=1)] = np.nan
-                samples = sieve.duties(key, samples, np.asarray((on > 0).any(axis=1)), figures)
-            else:
-                samples = sieve.heads(key, samples)
-            values, age_ms, stale = line.held(samples, polled)
-            if polled and age_ms.any():
-                # A meter may fall silent while its pumps rest, but a value ends when they switch.
-                now, then = statuses(pumps, line.ms), statuses(pumps, line.ms - age_ms)
-                stale &= ~(now == 0).all(axis=1) | all_polled
-                stale |= ((now > 0) != (then > 0)).any(axis=1)
-        columns[part][name] = values = np.where(stale, np.nan, values)
-        filled["other value"] += int(((age_ms > 0) & ~np.isnan(values)).sum())
+    for part, name in series:
+        columns[part][name] = filler.column(part, name)
 
     # Where nothing was sampled, a row is worth having only while the levels are known.
     leading = columns["tanks"].values() or [c for part in columns.values() for c in part.values()]
-    rows = np.any([~np.isnan(column) for column in leading], axis=0) | np.isin(
-        line.ms, line.sampled
-    )
-    if not line.regular:
-        notes.append(
-            "irregular samples are put on whole minutes: levels interpolated, the rest held"
-        )
-    else:
-        how = {"level": "by interpolation", "other value": "with the one before"}
-        notes += [f"filled {counted(n, what)} {how[what]}" for what, n in filled.items() if n]
+    known = np.any([~np.isnan(column) for column in leading], axis=0)
+    rows = known | np.isin(line.ms, line.sampled)
+    notes += filler.notes
     if gaps := int((np.diff(rows.astype(int)) < 0).sum()):
         notes.append(f"left {counted(gaps, 'gap')} longer than telemetry.max_gap")
     times = as_index(line.ms[rows])
@@ -81,3 +41,84 @@ def common_frames(
         part: pd.DataFrame({name: column[rows] for name, column in named.items()}, times)
         for part, named in columns.items()
     }
+
+
+class _Filler:
+    """Gives each series a value at every time of the timeline, or NaN."""
+
+    def __init__(
+        self, plant: Plant, series: SeriesByKey, line: Timeline, sieve: Sieve, all_polled: bool
+    ) -> None:
+        self._series, self._line, self._sieve, self._all_polled = series, line, sieve, all_polled
+        self._tanks = {tank.name: tank for tank in plant.tanks}
+        self._metered: dict[str, tuple[Station, tuple[str, ...]]] = {
+            pump: (station, (pump,)) for station in plant.stations for pump in station.pumps
+        }
+        self._metered |= {station.name: (station, station.pumps) for station in plant.stations}
+        self._filled: Counter[str] = Counter()
+
+    def column(self, part: str, name: str) -> Floats:
+        samples, key = self._series[part, name], f"telemetry.{part}.{name}"
+        if part == "tanks":
+            possible = self._sieve.volumes(key, self._tanks[name], samples)
+            volume_m3, between = self._line.interpolated(possible)
+            self._filled["level"] += int(between.sum())
+            return volume_m3
+        if part in ("pumps", "valves"):
+            values, age_ms, stale = self._held_status(samples)
+        else:
+            station, pumps = self._metered[name]
+            possible = self._possible(key, part, samples, station, pumps)
+            values, age_ms, stale = self._held_reading(possible, pumps)
+        values = np.where(stale, np.nan, values)
+        self._filled["other value"] += int(((age_ms > 0) & ~np.isnan(values)).sum())
+        return values
+
+    @property
+    def notes(self) -> list[str]:
+        if not self._line.regular:
+            return [
+                "irregular samples are put on whole minutes: levels interpolated, the rest held"
+            ]
+        how = {"level": "by interpolation", "other value": "with the one before"}
+        return [f"filled {counted(n, what)} {how[what]}" for what, n in self._filled.items() if n]
+
+    def _held_status(self, samples: "pd.Series[float]") -> tuple[Floats, Ints, Bools]:
+        """One that seldom repeats itself is reported on change, however evenly it switches."""
+        repeats = (samples.diff() == 0).mean() > 0.2
+        polled = self._all_polled or (repeats and polled_ms(ms_of(samples)) is not None)
+        return self._line.held(samples, polled)
+
+    def _possible(
+        self,
+        key: str,
+        part: str,
+        samples: "pd.Series[float]",
+        station: Station,
+        pumps: tuple[str, ...],
+    ) -> "pd.Series[float]":
+        if part not in _FIGURES:
+            return self._sieve.heads(key, samples)
+        on = self._statuses(pumps, ms_of(samples))
+        figures = tabled(station, pumps, on, _FIGURES[part])
+        figures[np.isnan(on).any(axis=1)] = np.nan
+        return self._sieve.duties(key, samples, np.asarray((on > 0).any(axis=1)), figures)
+
+    def _held_reading(
+        self, samples: "pd.Series[float]", pumps: tuple[str, ...]
+    ) -> tuple[Floats, Ints, Bools]:
+        """A meter may fall silent while its pumps rest, but a value ends when they switch."""
+        polled = self._all_polled or polled_ms(ms_of(samples)) is not None
+        values, age_ms, stale = self._line.held(samples, polled)
+        if polled and age_ms.any():
+            now, then = (self._statuses(pumps, self._line.ms - ago) for ago in (0, age_ms))
+            stale &= ~(now == 0).all(axis=1) | self._all_polled
+            stale |= ((now > 0) != (then > 0)).any(axis=1)
+        return values, age_ms, stale
+
+    def _statuses(self, pumps: tuple[str, ...], ms: Ints) -> Floats:
+        """[time, pump]"""
+        unknown, found = np.full(len(ms), np.nan), (self._series.get(("pumps", p)) for p in pumps)
+        return np.column_stack(
+            [unknown if s is None else self._line.latest(s, ms)[0] for s in found]
+        )

@@ -6,16 +6,13 @@ import numpy as np
 import pandas as pd
 
 from mpcd_adapters.tables.samples import VALUE_LIMIT
+from mpcd_adapters.tables.series import ms_of
 from mpcd_models.errors import InputError
 from mpcd_models.profile import Bools, Floats, Ints
 
 MINUTE_MS, WEEK_MS = 60_000, 7 * 86_400_000
 JITTER = 0.1
 """Of the time between polls."""
-
-
-def ms_of(series: "pd.Series[float]") -> Ints:
-    return np.asarray(pd.DatetimeIndex(series.index).to_numpy("datetime64[ms]").astype(int))
 
 
 def polled_ms(ms: Ints) -> int | None:

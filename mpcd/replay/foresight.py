@@ -13,6 +13,7 @@ from mpcd_models.planners import DEFAULT_METHOD, planner
 from mpcd_models.problem import Past, Problem
 from mpcd_models.profile import DAY_S, Floats, Profile
 from mpcd_models.schedule import Schedule, running
+from mpcd_models.trajectory import Trajectory
 
 KEPT_S, BEYOND_S = 7 * DAY_S, DAY_S
 """A week is planned at a time, with a day beyond it so that its end is no special moment."""
@@ -32,15 +33,11 @@ def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
         last = truth.duration_s - from_s <= part_s + BEYOND_S
         span_s = truth.duration_s - from_s if last else part_s + BEYOND_S
         kept_s = span_s if last else part_s
-        starts_s = {
-            p: [round(s) - from_s for s in runs.starts_s(p, from_s)] for p in truth.plant.pumps
-        }
-        past = Past(on, starts_s, 0, {k: round(s) - from_s for k, s in runs.switched_s.items()})
         problem = replace(
             _window(site, truth, from_s, span_s),
             initial_m3=volume_m3,
             end_m3=end_m3 if last else site.marks_m3("target"),
-            past=past,
+            past=_past(truth, runs, on, from_s),
         )
         problem = replace(problem, meters=tuple(m.having_paid(paid_kw) for m in problem.meters))
         deadline = in_seconds(2 * site.control.time_limit * max(span_s / KEPT_S, 1))
@@ -51,12 +48,24 @@ def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
                 runs.see({link: setting}, from_s + second)
         run = evaluate(problem, schedule).trajectory
         volume_m3 = run.volume_at(np.array([kept_s]))[0]
-        kept_kw = run.power_kw * (run.edges_s[:-1, None] < kept_s)
-        for meter in problem.meters:
-            own_kw = kept_kw[:, meter.stations].sum(axis=1, keepdims=True)
-            paid_kw |= meter.paid_kw(Profile(run.edges_s, own_kw))
+        paid_kw |= _paid_kw(problem, run, kept_s)
         on, from_s = running(schedule.at(kept_s - 1)), from_s + kept_s
     return Schedule.from_switches(truth.plant.links, switches, truth.duration_s)
+
+
+def _past(truth: Problem, runs: RunLog, on: frozenset[str], now_s: int) -> Past:
+    starts_s = {p: [round(s) - now_s for s in runs.starts_s(p, now_s)] for p in truth.plant.pumps}
+    return Past(on, starts_s, 0, {link: round(s) - now_s for link, s in runs.switched_s.items()})
+
+
+def _paid_kw(problem: Problem, run: Trajectory, until_s: int) -> dict[tuple[str, str, str], float]:
+    """The peaks that `run` has set by then."""
+    power_kw = run.power_kw * (run.edges_s[:-1, None] < until_s)
+    paid_kw: dict[tuple[str, str, str], float] = {}
+    for meter in problem.meters:
+        own_kw = power_kw[:, meter.stations].sum(axis=1, keepdims=True)
+        paid_kw |= meter.paid_kw(Profile(run.edges_s, own_kw))
+    return paid_kw
 
 
 def _window(site: Site, truth: Problem, from_s: int, span_s: int) -> Problem:

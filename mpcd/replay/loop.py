@@ -1,7 +1,7 @@
 """A replay from its inputs to its comparison."""
 
 import asyncio
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
@@ -13,7 +13,9 @@ from mpcd.demand_table import DemandTable
 from mpcd.replay.foresight import with_foresight
 from mpcd.replay.publishing import publish
 from mpcd.replay.recorded import Recorded
-from mpcd.report.comparison import Comparison, closed_loop, without_rules
+from mpcd.report.baseline import with_free_end, without_rules
+from mpcd.report.closed_loop import closed_loop
+from mpcd.report.comparison import Comparison
 from mpcd.report.operation import Operation
 from mpcd.report.trust import Trust
 from mpcd.simulator import simulated_plant, unlike_the_model
@@ -45,11 +47,9 @@ class Replay:
             self.demand.profile(start, span_s) if self.demand else site.model_demand(start, span_s)
         )
         problem = unlike_the_model(site.problem(start, span_s, demand_m3h), *self.mismatch)
-        return (
-            replace(problem, initial_m3=self.recorded.run.volume_m3[0])
-            if self.recorded
-            else problem
-        )
+        if self.recorded:
+            return replace(problem, initial_m3=self.recorded.run.volume_m3[0])
+        return problem
 
     def run(self, worker: Worker, journal: Journal, observer: Recorder) -> Comparison:
         site, start = self.site, self.start
@@ -76,10 +76,8 @@ def beside_foresight(result: Comparison) -> Comparison:
     """As it is, where EPANET cannot run such a schedule through."""
     problem = result.problem
     end_m3 = np.minimum(result.outcome.trajectory.volume_m3[-1], problem.plant.max_m3)
-    with suppress(InputError):
-        schedule = with_foresight(result.site, problem, end_m3)
-        outcome = evaluate(replace(problem, end_m3=np.full_like(end_m3, -np.inf)), schedule)
-        return replace(
-            result, foresight=Operation("perfect_foresight", "perfect foresight", outcome)
-        )
-    return result
+    try:
+        outcome = evaluate(with_free_end(problem), with_foresight(result.site, problem, end_m3))
+    except InputError:
+        return result
+    return replace(result, foresight=Operation("perfect_foresight", "perfect foresight", outcome))

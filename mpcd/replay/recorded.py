@@ -91,9 +91,8 @@ def recorded_operation(site: Site, telemetry: Telemetry, start: datetime, span_s
 
 
 def _local(site: Site, start: datetime, second: int) -> str:
-    return (
-        f"{(start + timedelta(seconds=int(second))).astimezone(site.calendar.zone):%Y-%m-%dT%H:%M}"
-    )
+    time = start + timedelta(seconds=int(second))
+    return f"{time.astimezone(site.calendar.zone):%Y-%m-%dT%H:%M}"
 
 
 def _days(edges_s: Ints) -> Iterator[tuple[slice, Ints]]:
@@ -144,10 +143,8 @@ def _demand_m3h(
 
 def _fill(site: Site, demand_m3h: Floats, times: pd.DatetimeIndex, ahead: Bools) -> int:
     """Gaps in the replay get the naive forecast from before them. Returns their number."""
-    gaps, local = (
-        np.flatnonzero(np.isnan(demand_m3h).any(axis=1) & ahead),
-        times.tz_convert(site.calendar.zone),
-    )
+    gaps = np.flatnonzero(np.isnan(demand_m3h).any(axis=1) & ahead)
+    local = times.tz_convert(site.calendar.zone)
     for gap in np.split(gaps, np.flatnonzero(np.diff(gaps) > 1) + 1) if len(gaps) else ():
         guess_m3h = (
             site.usual_demand_m3h(local[gap]).mean(axis=0)

@@ -20,10 +20,13 @@ Summary = dict[str, Any]
 
 
 class _InThisProcess(Worker):
-    """Dask's workers may not start processes of their own."""
+    """Stands in on Dask's workers, which may not start processes of their own."""
 
     def __init__(self, method: str) -> None:
-        self.method, self._process = method, None
+        self.method = method
+
+    def close(self) -> None:
+        pass
 
     async def plan(self, problem: Problem, time_limit_s: float) -> Plan:
         try:

@@ -1,29 +1,25 @@
 """A schedule beside other ways of running the same plant through the same demand."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from datetime import timedelta
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from mpcd.prices.remarks import unpublished
 from mpcd.report.operation import Operation
 from mpcd.report.quality import search_figures, search_words, site_lines
 from mpcd.report.trust import Trust
-from mpcd.simulator import SimulatedPlant
 from mpcd.site.site import Site
-from mpcd_adapters.journal import ON_SCHEDULE, Journal
 from mpcd_models.chlorine import Quality
-from mpcd_models.evaluate import Outcome, evaluate, judge, refill_cost
-from mpcd_models.planners import level_control
-from mpcd_models.problem import Past, Problem, Rules
+from mpcd_models.evaluate import Outcome, refill_cost
+from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Profile
 
 if TYPE_CHECKING:
     from mpcd_models.chlorine_search import Findings
 
+FIGURES = "cost", "refill_cost", "saving", "saving_percent", "kwh", "peak_kw"
+"""The keys of a summary that go into a table of many."""
 ROUGH_REFILL = 0.1
 """Of a cost. A larger correction for the water left in store makes the saving unsure."""
 
@@ -106,8 +102,7 @@ class Comparison:
                 "The tanks end far from where they began, so the saving is rough;"
                 " a longer period gives a surer one."
             )
-        sheets = (section.file for section in self.site.file.tariffs.values() if section.file)
-        remarks += [note for sheet in sheets for note in sheet.notes]
+        remarks += [note for _, note in self.site.sheet_notes]
         remarks += [self.quality_note] if self.quality_note else []
         return [*remarks, *unpublished(self.site, self.problem)]
 
@@ -167,7 +162,7 @@ class Comparison:
         figures = {o.key: o.figures(self.problem, self.refill(o)) for o in self.operations}
         return {
             "site": self.site.name,
-            "start": self.problem.start.astimezone(self.site.calendar.zone).isoformat(),
+            "start": self.problem.start.astimezone(zone).isoformat(),
             "hours": self.problem.duration_s / HOUR_S,
             "currency": self.site.file.site.currency,
             "note": " ".join([self.note, *self.remarks]),
@@ -180,49 +175,3 @@ class Comparison:
             **({"model_error": self.trust.figures()} if self.trust else {}),
             **({"chlorine_search": search_figures(found, zone)} if found else {}),
         }
-
-
-def _free_end(problem: Problem) -> Problem:
-    return replace(problem, end_m3=np.full_like(problem.end_m3, -np.inf))
-
-
-def without_rules(problem: Problem) -> Problem:
-    """For an operation that is not held to the rules for switching, since it knew none of them."""
-    stations = tuple(replace(s, min_run_s=0, min_rest_s=0) for s in problem.plant.stations)
-    plant = replace(problem.plant, stations=stations)
-    return replace(_free_end(problem), plant=plant, rules=Rules(grid_s=1))
-
-
-def under_level_control(problem: Problem) -> Outcome:
-    free = without_rules(problem)
-    if problem.hydraulics:
-        from mpcd_models.hydraulics.run import run_own_controls  # other sites need no EPANET
-
-        return judge(free, *run_own_controls(free))
-    return evaluate(free, level_control.plan(free).schedule)
-
-
-def closed_loop(
-    site: Site, title: str, note: str, plant: SimulatedPlant, journal: Journal
-) -> Comparison:
-    """What the pumps did under the daemon, judged on the true demand."""
-    problem = replace(plant.problem, past=Past(running=frozenset()))
-    start, end = problem.start, problem.start + timedelta(seconds=problem.duration_s)
-    cycles, writes = (journal.read([kind], start, end) for kind in ("cycle", "write"))
-    replans = sum(record.fields["trigger"] not in ON_SCHEDULE for record in cycles)
-    facts = {
-        "cycles": len(cycles) - replans,
-        "replans": replans,
-        "failed_cycles": sum(not record.fields["ok"] for record in cycles),
-        "setpoints_written": sum(record.fields["ok"] for record in writes),
-    }
-    first = site.calendar.step_start(start, site.step_s)
-    forecast_m3h = np.full_like(problem.step_demand_m3, np.nan)
-    for record in journal.read(["forecast"], first, end):
-        step = int((record.time - first).total_seconds()) // site.step_s
-        forecast_m3h[step, site.plant.zone_names.index(record.name)] = record.fields["demand_m3h"][
-            0
-        ]
-    outcome, baseline = judge(_free_end(problem), *plant.operation()), under_level_control(problem)
-    forecast = Profile(problem.edges_s, forecast_m3h)
-    return Comparison(site, title, note, problem, outcome, baseline, facts, forecast)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from mpcd.report.comparison import Comparison
+from mpcd.report.comparison import FIGURES, Comparison
 from mpcd.report.operation import Operation
 from mpcd.report.quality import LOWEST, MEAN_AGE, WEIGHTED
 
 _SHARED = "site", "start", "hours", "currency", "note"
-_FIGURES = "cost", "refill_cost", "saving", "saving_percent", "kwh", "peak_kw", "seconds"
+_FIGURES = *FIGURES, "seconds"
 _COLUMNS = {
     "Cost": "Cost",
     "Cost at equal levels": "At equal levels",

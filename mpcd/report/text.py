@@ -2,34 +2,27 @@
 
 from pathlib import Path
 
-from rich import box
 from rich.console import Console
-from rich.table import Column, Table
+from rich.table import Table
 
 from mpcd.report.comparison import Comparison
 from mpcd.report.ranking import Ranking
+from mpcd.report.terminal import plain_console, table_of_figures
 
 CHART_COLUMNS, MOST_VIOLATIONS = 48, 15
 
 
 def _opened(result: Comparison, width: int) -> Console:
-    console = Console(markup=False, emoji=False, highlight=False)
-    if not console.is_terminal:
-        console.width = width
+    console = plain_console(width)
     console.print(f"{result.title} for {result.site.name}: {result.period}", style="bold")
     console.print(result.note, *result.remarks)
     return console
 
 
 def show_ranking(ranking: Ranking, report: Path | None) -> None:
-    console, ((corner, *headings), *rows) = (
-        _opened(ranking.best, 150 if ranking.best.qualities else 110),
-        ranking.rows(),
-    )
-    table = Table(corner, *(Column(h, justify="right") for h in headings), box=box.SIMPLE_HEAD)
-    for row in rows:
-        table.add_row(*row)
-    console.print(table)
+    console = _opened(ranking.best, 150 if ranking.best.qualities else 110)
+    headings, *rows = ranking.rows()
+    console.print(table_of_figures(headings, rows))
     console.print(ranking.headline, style="bold")
     for remark in ranking.remarks:
         console.print(remark)
@@ -40,11 +33,8 @@ def show_ranking(ranking: Ranking, report: Path | None) -> None:
 
 def show(result: Comparison, report: Path | None) -> None:
     console = _opened(result, 40 + 20 * len(result.operations))
-    figures = (Column(o.heading, justify="right") for o in result.operations)
-    table = Table(result.site.file.site.currency, *figures, box=box.SIMPLE_HEAD)
-    for row in result.rows():
-        table.add_row(*row)
-    console.print(table)
+    headings = [result.site.file.site.currency, *(o.heading for o in result.operations)]
+    console.print(table_of_figures(headings, result.rows()))
     console.print(_pump_runs(result))
     console.print(f"\n{result.headline}, at equal levels.", style="bold")
     console.print(result.explanation, result.other_verdicts)

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from mpcd.replay.recorded import recorded_operation
-from mpcd.report.comparison import under_level_control
+from mpcd.report.baseline import under_level_control
 from mpcd.simulator import unlike_the_model
 from mpcd.site.load import load_site
 from mpcd.telemetry import load_telemetry

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpcd.report.comparison import under_level_control
+from mpcd.report.baseline import under_level_control
 from mpcd_models.chlorine import Chlorination, Readings
 from mpcd_models.chlorine_search import ChlorineSearch
 from mpcd_models.evaluate import evaluate

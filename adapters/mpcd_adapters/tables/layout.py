@@ -4,9 +4,9 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice, pairwise
 from typing import TextIO
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -47,18 +47,18 @@ class Layout:
     """The rows above the data."""
     headings: Row
     units: Row
-    time: tuple[int, ...]
-    """The columns that make up the time, date first."""
-    joints: str
-    """What goes between them."""
-    values: tuple[int, ...]
-    quality: dict[int, int]
-    """By column of values."""
-    tag: int | None
-    unit: int | None
-    zone: ZoneInfo | None
-    """If the file names it."""
     sample: list[Row]
+    time: tuple[int, ...] = ()
+    """The columns that make up the time, date first."""
+    joints: str = ""
+    """What goes between them."""
+    values: tuple[int, ...] = ()
+    quality: dict[int, int] = field(default_factory=dict)
+    """By column of values."""
+    tag: int | None = None
+    unit: int | None = None
+    zone: ZoneInfo | None = None
+    """If the file names it."""
 
 
 def find_layouts(text: TextIO, wanted: Sequence[str]) -> list[Layout]:
@@ -105,20 +105,9 @@ def _layouts(
     counts = Counter(i for row in rows for i, cell in enumerate(row) if cell and is_time(cell))
     if not counts:
         return []
-    with_numbers = [row for row in rows if any(map(is_number, row))]
-    among_numbers = Counter(i for row in with_numbers for i in counts if is_time(row[i]))
-    most = max((among_numbers or counts).values())
-    at = min(i for i, count in (among_numbers or counts).items() if count >= most / 2)
+    at = _time_column(rows, counts, is_time)
     timed = [is_time(row[at]) for row in rows]
-    # A date in the title stands alone, with no numbers beside it.
-    starts = (
-        r
-        for r, row in enumerate(rows)
-        if timed[r]
-        and any(any(above[:at] + above[at + 1 :]) for above in rows[:r])
-        and (all(timed[r : r + 3]) or any(map(is_number, row[:at] + row[at + 1 :])))
-    )
-    start = next(starts, timed.index(True))
+    start = _first_data_row(rows, timed, at)
     sample = [row for row, has_time in zip(rows[start:], timed[start:], strict=True) if has_time]
     if (top := _heading_row(rows[:start], at, wanted)) is None:
         return []
@@ -128,53 +117,90 @@ def _layouts(
     for r in range(top + 1, start):
         if _is_unit_row(rows[r], at):
             units, skip = [cell.strip("[]() ") for cell in rows[r]], r + 1
-    filled = {i: [row[i] for row in sample if row[i]] for i in sorted(counts) if i >= at}
-    dates = [i for i, cells in filled.items() if sum(map(is_time, cells)) > len(cells) / 2]
-    if is_time is _is_year:
-        parts = [next((i for i, h in enumerate(headings) if fits(h)), -1) for fits in _DATE_PARTS]
-        if min(parts[:3]) < 0:
-            return []
-        dates = [at]
-    elif is_time is is_count:
-        dates = [i for i in dates if _TIME(headings[i]) and headings[i]] or [0] * (at == 0)
-    if not dates:
-        return []
-
-    whole = Layout(separator, skip, headings, units, (), "", (), {}, None, None, None, sample)
-    # "time, level, time, flow" is two tables, but "from, to, flow" is one.
-    firsts = dates[:1] + [i for i in dates[1:] if i - 1 not in dates and _TIME(headings[i])]
+    whole = Layout(separator, skip, headings, units, sample)
+    dates = _date_columns(whole, at, [i for i in sorted(counts) if i >= at], is_time)
     layouts = []
-    for first, begin, end in zip(
-        firsts, [0, *firsts[1:]], [*firsts[1:], len(headings)], strict=True
-    ):
+    for part in _by_time(whole, dates, in_parts=is_time is _is_year):
+        zone = _zone([headings[i] + " " + units[i] for i in part.time], rows[:top])
+        layouts.append(replace(_long(part, wanted) or _wide(part), zone=zone))
+    return [layout for layout in layouts if layout.values]
+
+
+def _time_column(rows: list[Row], counts: Counter[int], is_time: Callable[[str], bool]) -> int:
+    """The first that has many times. `counts` has the number of them in each column."""
+    with_numbers = [row for row in rows if any(map(is_number, row))]
+    counts = Counter(i for row in with_numbers for i in counts if is_time(row[i])) or counts
+    most = max(counts.values())
+    return min(i for i, count in counts.items() if count >= most / 2)
+
+
+def _first_data_row(rows: list[Row], timed: list[bool], at: int) -> int:
+    """A date in the title stands alone, with no numbers beside it."""
+    starts = (
+        r
+        for r, row in enumerate(rows)
+        if timed[r]
+        and any(_beside(above, at) for above in rows[:r])
+        and (all(timed[r : r + 3]) or any(map(is_number, _beside(row, at))))
+    )
+    return next(starts, timed.index(True))
+
+
+def _beside(row: Row, at: int) -> list[str]:
+    """The cells that hold something, but for the time's."""
+    return [cell for cell in row[:at] + row[at + 1 :] if cell]
+
+
+def _date_columns(
+    whole: Layout, at: int, candidates: list[int], is_time: Callable[[str], bool]
+) -> list[int]:
+    if is_time is _is_year:
+        return [at] if _date_parts(whole.headings) else []
+    filled = {i: [row[i] for row in whole.sample if row[i]] for i in candidates}
+    dates = [i for i, cells in filled.items() if sum(map(is_time, cells)) > len(cells) / 2]
+    if is_time is is_count:
+        # Any large number could be a count, so it needs a heading, or to come first.
+        headed = [i for i in dates if whole.headings[i] and _TIME(whole.headings[i])]
+        return headed or ([0] if at == 0 else [])
+    return dates
+
+
+def _date_parts(headings: Row) -> tuple[int, ...]:
+    """The columns of year, month, day, and any hour and minute. None without the first three."""
+    parts = [next((i for i, h in enumerate(headings) if fits(h)), -1) for fits in _DATE_PARTS]
+    return tuple(i for i in parts if i >= 0) if min(parts[:3]) >= 0 else ()
+
+
+def _by_time(whole: Layout, dates: list[int], in_parts: bool) -> Iterator[Layout]:
+    """The headings "time, level, time, flow" are two tables, but "from, to, flow" are one."""
+    headings = whole.headings
+    firsts = dates[:1] + [i for i in dates[1:] if i - 1 not in dates and _TIME(headings[i])]
+    for first, (begin, end) in zip(firsts, pairwise([0, *firsts[1:], len(headings)]), strict=False):
         columns = [i for i in range(begin, end) if i not in dates]
-        if is_time is _is_year:
-            time, joints = tuple(i for i in parts if i >= 0), "-- :"
+        if in_parts:
+            time, joints = _date_parts(headings), "-- :"
         else:
             time, joints = (first, *_clock_columns(whole, first, columns)), "   "
-        zone = _zone([headings[i] + " " + units[i] for i in time], rows[:top])
         values = tuple(i for i in columns if i not in time and headings[i])
-        part = replace(whole, time=time, joints=joints, values=values, zone=zone)
-        layouts.append(_long(part, wanted) or _wide(part))
-    return [layout for layout in layouts if layout.values]
+        yield replace(whole, time=time, joints=joints, values=values)
 
 
 def _heading_row(above: list[Row], at: int, wanted: Sequence[str]) -> int | None:
     def score(r: int) -> tuple[object, ...]:
         row = above[r]
-        others = [cell for cell in row[:at] + row[at + 1 :] if cell]
+        others = _beside(row, at)
         named = sum(bool(find(name, others)) for name in wanted)
         timely = bool(row[at] and _TIME(row[at]))
         return len(others) > widest / 2, named, not _is_unit_row(row, at), timely, len(others), r
 
-    filled = {r: sum(map(bool, row[:at] + row[at + 1 :])) for r, row in enumerate(above)}
+    filled = {r: len(_beside(row, at)) for r, row in enumerate(above)}
     candidates = [r for r, count in filled.items() if count and not above[r][at][:1].isdigit()]
     widest = max(filled.values(), default=0)
     return max(candidates, key=score, default=None)
 
 
 def _is_unit_row(row: Row, at: int) -> bool:
-    cells = [cell for cell in row[:at] + row[at + 1 :] if cell]
+    cells = _beside(row, at)
     like_units = sum(is_unit(cell) or cell[0] in "[(-" for cell in cells)
     return bool(_UNIT(row[at])) or (like_units > len(cells) / 3 and not any(map(is_number, cells)))
 

@@ -77,11 +77,10 @@ def read_numbers(
             if _NUMBER[decimal].fullmatch(cell):
                 numbers[i] = float(cell.translate(_PLAIN[decimal]))
             elif re.match(r"[-+.,]*\d(?!\.#)", cell):
+                flag = ", or give --decimal" if is_number(cell) else ""
                 raise InputError(
                     f'row {cells.index[codes == i][0]}: "{cell[:40]}" is not a number'
-                    f" with a decimal {decimal}; mend it, or leave the cell empty"
-                    + ", or give --decimal"
-                    * is_number(cell)
+                    f" with a decimal {decimal}; mend it, or leave the cell empty{flag}"
                 )
             else:
                 numbers[i], labels[i] = words.get(cell.casefold(), np.nan), cell[:40]

@@ -80,9 +80,8 @@ def _step_s(times: pd.DatetimeIndex) -> int:
     if not 1 <= step_s <= HOUR_S:
         raise InputError(f"its rows are {step_s} s apart; a load needs steps of 1 s to 1 h")
     for i in np.flatnonzero(steps_s != step_s)[:1]:
-        clocks = ", or name the --timezone if the clocks changed" * int(
-            steps_s[i] == step_s + HOUR_S
-        )
+        an_hour_more = steps_s[i] == step_s + HOUR_S
+        clocks = ", or name the --timezone if the clocks changed" if an_hour_more else ""
         raise InputError(
             f"its rows are {step_s / 60:g} min apart, but {_shown(times[i + 1])} follows"
             f" {_shown(times[i])}; give a row for each step{clocks}"

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mpcd_adapters.tables.body import chunks, find_decimal
-from mpcd_adapters.tables.hints import Hints
+from mpcd_adapters.tables.hints import Decimal, Hints
 from mpcd_adapters.tables.layout import Layout
 from mpcd_adapters.tables.names import find, split_unit, tidy
 from mpcd_adapters.tables.numbers import SWITCH_WORDS, is_number, read_numbers
@@ -79,21 +79,22 @@ class Collector:
             labels = [layout.tag, layout.unit, *(layout.quality.get(i) for i in columns)]
             texts = [*layout.time, *(i for i in labels if i is not None)]
             for chunk in chunks(text, layout, texts, columns, decimal):
-                stamps = self._stamps.read(self._time_cells(chunk))
-                if (timeless := stamps == NO_TIME).any():
-                    self._pass_over(chunk[timeless], columns)
-                    chunk, stamps = chunk[~timeless], stamps[~timeless]
-                tagged = dict(self._tagged(chunk)) if layout.tag is not None else None
-                if tagged is not None and sum(map(len, tagged.values())) < len(chunk):
-                    at = np.sort(np.concatenate([np.zeros(0, int), *tagged.values()]))
-                    chunk, stamps = chunk.iloc[at], stamps[at]
-                    tagged = dict(self._tagged(chunk))
-                for i in columns:
-                    self._add(
-                        chunk, i, stamps, tagged, read_numbers(chunk[i], decimal, self._words)
-                    )
+                self._read_chunk(chunk, columns, decimal)
         self._found.offered += self._tags
         self._finish()
+
+    def _read_chunk(self, chunk: pd.DataFrame, columns: list[int], decimal: Decimal) -> None:
+        stamps = self._stamps.read(self._time_cells(chunk))
+        if (timeless := stamps == NO_TIME).any():
+            self._pass_over(chunk[timeless], columns)
+            chunk, stamps = chunk[~timeless], stamps[~timeless]
+        tagged = dict(self._tagged(chunk)) if self._layout.tag is not None else None
+        if tagged is not None and sum(map(len, tagged.values())) < len(chunk):
+            wanted = np.sort(np.concatenate([np.zeros(0, int), *tagged.values()]))
+            chunk, stamps = chunk.iloc[wanted], stamps[wanted]
+            tagged = dict(self._tagged(chunk))
+        for i in columns:
+            self._add(chunk, i, stamps, tagged, read_numbers(chunk[i], decimal, self._words))
 
     def _wants(self, column: int) -> bool:
         heading = self._layout.headings[column]
@@ -215,14 +216,7 @@ class Collector:
         found, sorter = self._found, Sorter(self._zone, self._request.sparse)
         if not self._parts:
             return
-        found.notes += self._stamps.settle()
-        if self._layout.zone:
-            found.notes.append(f"times are in {self._zone.key}, as the file says")
-        for what, rows in (("time", self._timeless), ("tag", self._tagless)):
-            if rows:
-                found.notes.append(
-                    f"dropped {counted(len(rows), 'row')} with no {what}: {_some(rows)}"
-                )
+        found.notes += [*self._stamps.settle(), *self._notes_on_rows()]
         good, marks = good_marks(self._mark_counts) | {""}, list(self._marks)
         is_bad = np.array([mark not in good for mark in marks])
         names = self._names()
@@ -232,12 +226,12 @@ class Collector:
             uses[label] -= 1
             if not uses[label]:
                 del self._parts[label]
-            lost: Counter[str] = Counter()
-            for word, count in self._said[label].items():
-                if word.casefold() not in self._words:
-                    lost[f'"{word}"'] += count
-                elif self._words[word.casefold()]:
-                    found.switched.add(name)
+            said = self._said[label]
+            if any(self._words.get(word.casefold()) for word in said):
+                found.switched.add(name)
+            lost = Counter(
+                {f'"{w}"': n for w, n in said.items() if w.casefold() not in self._words}
+            )
             bad = is_bad[quality] & ~np.isnan(values)
             lost.update(f'quality "{marks[k]}"' for k in quality[bad].tolist())
             values[bad] = np.nan
@@ -249,9 +243,17 @@ class Collector:
                 found.notes.append(f'"{name}": dropped {counted(lost.total(), "value")}: {causes}')
             if len(units := sorted(self._units[label])) > 1:
                 raise InputError(f'"{name}" is in both {units[0]} and {units[1]}; use one unit')
-            found.units |= dict.fromkeys([name] * len(units), "".join(units))
+            if units:
+                found.units[name] = units[0]
             found.series[name] = sorter.series(name, *self._stamps.clock_times(stamps), values)
         found.notes += sorter.notes
+
+    def _notes_on_rows(self) -> Iterator[str]:
+        if self._layout.zone:
+            yield f"times are in {self._zone.key}, as the file says"
+        for what, rows in (("time", self._timeless), ("tag", self._tagless)):
+            if rows:
+                yield f"dropped {counted(len(rows), 'row')} with no {what}: {_some(rows)}"
 
 
 def _each(cells: "pd.Series[str]", unwanted: str) -> "pd.Series[str]":

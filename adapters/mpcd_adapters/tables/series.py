@@ -101,6 +101,11 @@ def as_index(ms: Ints) -> pd.DatetimeIndex:
     return pd.DatetimeIndex((ms * 1000).astype("datetime64[us]"), tz=UTC)
 
 
+def ms_of(timed: "pd.Series[float] | pd.DataFrame") -> Ints:
+    """The times of its index, in ms since 1970."""
+    return np.asarray(pd.DatetimeIndex(timed.index).to_numpy("datetime64[ms]").astype(int))
+
+
 def _second_pass(clock_ms: Ints, values: Floats) -> np.ndarray:
     """Which samples of the repeated hour come after the clocks have gone back."""
     if len(back := np.flatnonzero(np.diff(clock_ms) < 0)) == 1:

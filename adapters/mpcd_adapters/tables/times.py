@@ -2,6 +2,7 @@
 a stamp: the number of its day as written, and its ms since midnight."""
 
 import re
+from collections.abc import Callable
 from datetime import UTC, date, datetime
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -13,7 +14,7 @@ from mpcd_adapters.tables.hints import DateOrder
 from mpcd_adapters.tables.names import tidy
 from mpcd_adapters.tables.spelling import SHAPE, Span, Spelling, count_ms, spelling
 from mpcd_models.errors import InputError
-from mpcd_models.profile import Ints
+from mpcd_models.profile import Bools, Ints
 
 DAY_MS = 86_400_000
 NO_TIME = -1
@@ -24,6 +25,8 @@ _EPOCH = date(1970, 1, 1).toordinal()
 _OFFSETS_H = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1}
 _OFFSETS_H |= {"cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4}
 _OFFSETS_H |= {"cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_Digits = Callable[[Span | None], Ints]
+"""Reads the number that stands in one place of many cells."""
 
 
 class _Day(NamedTuple):
@@ -81,24 +84,13 @@ class Stamps:
                 total = total * 10 + (letters[:, i] - ord("0"))
             return total
 
-        hour, minute, second = (number(spelt.clock.get(part)) for part in "hms")
-        wrong = (minute > 59) | (second > 60)
-        if spelt.half:
-            hour = np.where(hour > 12, hour, hour % 12 + 12 * (spelt.half == "p"))
-        ms = ((hour * 60 + minute) * 60 + second) * 1000
-        if span := spelt.clock.get("f"):
-            width = min(span[1] - span[0], 3)
-            ms += number((span[0], span[0] + width)) * 10 ** (3 - width)
+        ms, wrong = _ms_of_day(spelt, number)
         if span := spelt.clock.get("offset"):
-            (start, end), sign = span, 1 if texts[0][span[0]] == "+" else -1
-            hours = re.match(r".\d\d?(?=:|\d\d$|$)", texts[0][start:end])
-            assert hours
-            minutes = number((end - 2, end) if end - start > 3 else None)
-            offset = sign * (number((start + 1, start + hours.end())) * 60 + minutes)
+            offset = _offset_min(texts[0], span, number)
             wrong |= np.abs(offset) > 14 * 60
         else:
             offset = np.full(len(texts), self._named_offset(spelt.zone, texts[0], rows[0]))
-        for i in np.flatnonzero(wrong | (ms > DAY_MS)):
+        for i in np.flatnonzero(wrong):
             raise InputError(f'row {rows[i]}: "{texts[i]}" is not a time of day; mend it')
 
         parts = [number(span) for span in spelt.date]
@@ -166,6 +158,27 @@ class Stamps:
         """ms since 1970 on the file's clock, and that clock's offset in minutes, or `LOCAL`."""
         day, ms = np.divmod(stamps, _DAY)
         return self._midnight_ms[day] + ms, self._offsets_min[day]
+
+
+def _ms_of_day(spelt: Spelling, number: _Digits) -> tuple[Ints, Bools]:
+    """With the cells that hold no time of day."""
+    hour, minute, second = (number(spelt.clock.get(part)) for part in "hms")
+    if spelt.half:
+        hour = np.where(hour > 12, hour, hour % 12 + 12 * (spelt.half == "p"))
+    ms = ((hour * 60 + minute) * 60 + second) * 1000
+    if span := spelt.clock.get("f"):
+        width = min(span[1] - span[0], 3)
+        ms += number((span[0], span[0] + width)) * 10 ** (3 - width)
+    return ms, (minute > 59) | (second > 60) | (ms > DAY_MS)
+
+
+def _offset_min(example: str, span: Span, number: _Digits) -> Ints:
+    start, end = span
+    hours = re.match(r".\d\d?(?=:|\d\d$|$)", example[start:end])
+    assert hours
+    minutes = number((end - 2, end) if end - start > 3 else None)
+    sign = 1 if example[start] == "+" else -1
+    return sign * (number((start + 1, start + hours.end())) * 60 + minutes)
 
 
 def positions(codes: Ints) -> list[Ints]:

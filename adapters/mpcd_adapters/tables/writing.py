@@ -10,7 +10,7 @@ from mpcd_adapters.files import write_text
 from mpcd_models.schedule import Schedule
 
 
-def as_text(cell: str) -> str:
+def _never_formula(cell: str) -> str:
     """Keep a spreadsheet from running a name as a formula."""
     return f"'{cell}" if re.match(r"\s*[=+\-@]", cell) else cell
 
@@ -21,7 +21,7 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
     def cell(value: object) -> object:
         if isinstance(value, float):
             return f"{value:.10g}" if value == value else ""
-        return as_text(value) if isinstance(value, str) else value
+        return _never_formula(value) if isinstance(value, str) else value
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
