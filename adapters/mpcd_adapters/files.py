@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
@@ -61,6 +62,16 @@ def check_writable(*paths: Path | None) -> None:
             raise InputError(f"{path}: is a folder; name a file")
         if not path.parent.is_dir():
             raise InputError(f"{path}: the folder {path.parent} does not exist; create it first")
+
+
+def check_apart(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Refuse an output that would take the place of an input, or of another output."""
+    taken = {path.resolve(): "an input of this command" for path in inputs if path}
+    for path in filter(None, outputs):
+        if what := taken.get(path.resolve()):
+            raise InputError(f"{path}: is {what} and would be overwritten; write to another file")
+        if not path.is_char_device():  # such as /dev/null
+            taken[path.resolve()] = "named twice"
 
 
 def check_new(path: Path) -> None:

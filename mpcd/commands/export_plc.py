@@ -7,15 +7,13 @@ from pathlib import Path
 
 from mpcd.plc.program import program
 from mpcd.site.load import load_site
-from mpcd_adapters.files import check_writable, write_text
-from mpcd_models.errors import InputError
+from mpcd_adapters.files import check_apart, check_writable, write_text
 
 
 def export_plc(path: Path, out: Path, as_json: bool) -> None:
     check_writable(out)
     site = load_site(path)
-    if out.exists() and out.samefile(path):
-        raise InputError(f"{out}: is the site file; choose another name with --out")
+    check_apart([out], site.files)
     made = program(site, datetime.now(UTC))
     write_text(out, made.text)
     notes = [f"{key}: {note}" for key, note in site.sheet_notes]

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mpcd_adapters.files import check_writable
+from mpcd_adapters.files import check_apart, check_writable
 from mpcd_adapters.tables import samples
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.names import split_unit
@@ -95,13 +95,7 @@ def _check(request: Request) -> None:
     if not 1 <= request.hours <= MOST_HOURS:
         raise InputError(f"--hours must be from 1 to {MOST_HOURS}")
     check_writable(request.out, request.quantiles)
-    taken = {path.resolve() for path in (request.history, request.weather) if path}
-    for path in filter(None, (request.out, request.quantiles)):
-        if path.resolve() in taken:
-            raise InputError(
-                f"{path}: is named twice and would be overwritten; choose another name"
-            )
-        taken.add(path.resolve())
+    check_apart([request.out, request.quantiles], [request.history, request.weather])
 
 
 def _as_spelt(request: Request, table: Table) -> dict[str, str]:

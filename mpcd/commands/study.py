@@ -16,7 +16,7 @@ from mpcd.report.comparison import Comparison
 from mpcd.report.text import show
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
-from mpcd_adapters.files import check_writable, write_text
+from mpcd_adapters.files import check_apart, check_writable, write_text
 from mpcd_adapters.journal import ON_SCHEDULE, Record, Recorder
 from mpcd_adapters.tables.writing import write_events
 from mpcd_adapters.units import Kind, quantity
@@ -29,6 +29,14 @@ def studied_site(options: Study, varied: Mapping[tuple[str, ...], object] | None
     """The site file with the flags laid over it."""
     outputs = options.events, options.report, options.export_inp, options.csv
     check_writable(*outputs)
+    site = load_site(options.site, {**dict(_hydraulic_flags(options)), **(varied or {})})
+    records = Path(options.telemetry) if options.telemetry else None
+    check_apart(outputs, [*site.files, options.demand, records])
+    return site.with_control(**_control_flags(options))
+
+
+def _control_flags(options: Study) -> dict[str, object]:
+    """As changes to [control]. They may go beyond what suits the daemon."""
     if options.time_limit is not None and not 0 < options.time_limit < math.inf:
         raise InputError("--time-limit: must be a number of seconds above 0")
     if options.grid is not None and not 1 <= options.grid <= 1440:
@@ -41,7 +49,7 @@ def studied_site(options: Study, varied: Mapping[tuple[str, ...], object] | None
         if count is not None and count < least:
             raise InputError(f"{flag}: must be {least} or more")
     changes = {
-        "method": options.method and known_method(options.method),
+        "method": None if options.method is None else known_method(options.method),
         "time_limit": options.time_limit,
         "seed": options.seed,
         "iterations": options.iterations,
@@ -49,18 +57,7 @@ def studied_site(options: Study, varied: Mapping[tuple[str, ...], object] | None
         "max_starts": options.max_starts,
         "never_full": options.never_full or None,
     }
-    given = {key: value for key, value in changes.items() if value is not None}
-    site = load_site(
-        options.site, {**dict(_hydraulic_flags(options)), **(varied or {})}
-    ).with_control(**given)
-    model = site.file.network and options.site.parent / site.file.network.file
-    inputs = {
-        Path(p).resolve() for p in (options.site, options.demand, options.telemetry, model) if p
-    }
-    for output in filter(None, outputs):
-        if output.resolve() in inputs:
-            raise InputError(f"{output}: is an input of this command; write to another file")
-    return site
+    return {key: value for key, value in changes.items() if value is not None}
 
 
 def _hydraulic_flags(options: Study) -> Iterator[tuple[tuple[str, ...], object]]:

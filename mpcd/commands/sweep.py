@@ -6,6 +6,7 @@ import os
 import sys
 import tomllib
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import product
 from typing import Any
 
@@ -69,11 +70,13 @@ def _value(word: str) -> Any:
 
 def _path(key: str) -> tuple[str, ...]:
     """A name with a dot or a space in it is quoted, as in TOML."""
-    try:
-        table, path = tomllib.loads(f"{key} = 0"), list[str]()
-    except tomllib.TOMLDecodeError:
-        raise InputError(f'--vary: "{key}" is no key; write it like tanks.tower.margin') from None
+    table: object = {}
+    with suppress(tomllib.TOMLDecodeError):
+        table = tomllib.loads(f"{key} = 0")
+    path = []
     while isinstance(table, dict):
+        if not table:
+            raise InputError(f'--vary: "{key}" is no key; write it like tanks.tower.margin')
         path.append(name := next(iter(table)))
         table = table[name]
     return tuple(path)

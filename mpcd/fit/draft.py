@@ -9,14 +9,10 @@ from typing import Any
 from uuid import uuid4
 
 import tomlkit
-from pydantic import ValidationError
 
-from mpcd.site.load import LIMIT_MB, explain, load_site
-from mpcd.site.schema import SiteFile
-from mpcd.site.site import Site
+from mpcd.site.load import LIMIT_MB, load_site, site_from
 from mpcd_adapters.files import read_text
 from mpcd_adapters.units import Kind, factor
-from mpcd_models.errors import InputError
 
 _STAND_INS = {"flow": "1 m3/h", "power": "0 kW"}
 """They get a draft through validation, and `Draft.rows` hides them again."""
@@ -32,6 +28,10 @@ class Row:
     power: float | None
     """In m3/h and kW; None where there is no figure."""
 
+    @property
+    def is_complete(self) -> bool:
+        return bool(self.flow) and self.power is not None
+
 
 class Draft:
     def __init__(self, path: Path) -> None:
@@ -44,7 +44,7 @@ class Draft:
             named = [{"name": row} if isinstance(row, str) else row for row in rows]
             rows[:] = [_STAND_INS | row if isinstance(row, dict) else row for row in named]
         whole = filled == self._given or "network" in filled
-        self.site = load_site(path) if whole else _validated(path, filled)
+        self.site = load_site(path) if whole else site_from(path, filled)
 
     def only_names(self, station: str) -> bool:
         rows = self._given["stations"][station].get("pumps")
@@ -100,10 +100,8 @@ class Draft:
             text = f"{head}states = {table}{tail}"
         if removed:
             text = text.rstrip("\n") + "\n\n" + "".join(f"# {line}\n" for line in removed)
-        if all(
-            rows and all(r.flow and r.power is not None for r in rows) for rows in tables.values()
-        ):
-            _validated(self.site.path, tomllib.loads(text))
+        if all(rows and all(row.is_complete for row in rows) for rows in tables.values()):
+            site_from(self.site.path, tomllib.loads(text))
         return text
 
     def _update(self, station: str, items: Any, rows: Sequence[Row]) -> None:
@@ -144,14 +142,6 @@ def _lists_of_rows(document: dict[str, Any]) -> Iterator[list[Any]]:
         for key in ("states", "pumps") if isinstance(station, dict) else ():
             if isinstance(rows := station.get(key), list):
                 yield rows
-
-
-def _validated(path: Path, document: dict[str, Any]) -> Site:
-    try:
-        return Site(path, SiteFile.model_validate(document))
-    except ValidationError as error:
-        key, message = explain(error)
-        raise InputError(f"{path}: {key}: {message}") from None
 
 
 def _without_tags(document: Any, pump: str) -> list[str]:

@@ -174,10 +174,14 @@ def _joined(
 
 
 def _metered_kwh(site: Site, telemetry: Telemetry, start: datetime, span_s: int) -> float | None:
-    """None unless every station's power is recorded."""
+    """None unless every station's power is recorded for most of the replay."""
     if telemetry.power_kw.empty:
         return None
     hours = (pd.DatetimeIndex(telemetry.power_kw.index) - start).total_seconds().to_numpy() / HOUR_S
-    power_kw = by_station(site.plant, telemetry.power_kw).sum(axis=1)
-    known = ~np.isnan(power_kw) & (hours >= 0) & (hours <= span_s / HOUR_S)
-    return float(np.trapezoid(power_kw[known], hours[known])) if known.sum() > 1 else None
+    inside = (hours >= 0) & (hours <= span_s / HOUR_S)
+    pumping = [not station.of_valves for station in site.plant.stations]
+    power_kw = by_station(site.plant, telemetry.power_kw)[inside][:, pumping].sum(axis=1)
+    hours, known = hours[inside], ~np.isnan(power_kw)
+    if known.sum() < max(2, LEAST_COVERED * len(known)):
+        return None
+    return float(np.trapezoid(np.interp(hours, hours[known], power_kw[known]), hours))

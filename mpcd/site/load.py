@@ -17,6 +17,8 @@ from mpcd_adapters.sheets.reader import read_sheet
 from mpcd_models.errors import InputError
 
 LIMIT_MB = 5
+_Changes = Mapping[tuple[str, ...], object]
+"""Values by their path of keys."""
 _PLAIN = {
     "missing": "missing; add it",
     "model_type": "must be a table, such as { key = value }",
@@ -31,9 +33,14 @@ _PASTED = {
 }
 
 
-def load_site(path: Path, changes: Mapping[tuple[str, ...], object] | None = None) -> Site:
-    """`path` may also be an EPANET model. `changes` are by path of keys."""
+def load_site(path: Path, changes: _Changes | None = None) -> Site:
+    """`path` may also be an EPANET model."""
     document = _site_for_model(path) if path.suffix.lower() == ".inp" else _parsed(path)
+    return site_from(path, document, changes)
+
+
+def site_from(path: Path, document: dict[str, Any], changes: _Changes | None = None) -> Site:
+    """As if the file at `path` held `document`, which is used up."""
     section = document.get("network")
     file = section.get("file") if isinstance(section, dict) else None
     model = load_network(path.parent / file) if isinstance(file, str) else None
@@ -49,7 +56,7 @@ def load_site(path: Path, changes: Mapping[tuple[str, ...], object] | None = Non
     try:
         return Site(path, SiteFile.model_validate(document, context=model))
     except ValidationError as error:
-        key, message = explain(error)
+        key, message = _explained(error)
         raise InputError(f"{path}: {key}: {message}") from None
 
 
@@ -84,7 +91,7 @@ def _site_for_model(path: Path) -> dict[str, Any]:
     }
 
 
-def explain(invalid: ValidationError) -> tuple[str, str]:
+def _explained(invalid: ValidationError) -> tuple[str, str]:
     """The key at fault and what is wrong with it. Rows of a list count from 1."""
     error = invalid.errors()[0]
     cause = error.get("ctx", {}).get("error")

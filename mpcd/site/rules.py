@@ -1,6 +1,6 @@
 """The sections for meters, and for rules that hold between two dates."""
 
-from datetime import UTC, date, datetime, time
+from datetime import date, datetime, time
 from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
@@ -42,10 +42,9 @@ class _Dated(Section):
 
     def seconds(self, zone: ZoneInfo, start: datetime, duration_s: int) -> tuple[int, int] | None:
         """The part that lies within the span, if any."""
-        ends = (
-            t.replace(tzinfo=t.tzinfo or zone).astimezone(UTC) for t in (self.begins, self.until)
-        )
-        from_s, until_s = (min(max(int((t - start).total_seconds()), 0), duration_s) for t in ends)
+        ends = (t.replace(tzinfo=t.tzinfo or zone) for t in (self.begins, self.until))
+        ends_s = (int(end.timestamp() - start.timestamp()) for end in ends)
+        from_s, until_s = (min(max(end_s, 0), duration_s) for end_s in ends_s)
         return (from_s, until_s) if from_s < until_s else None
 
 

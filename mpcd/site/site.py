@@ -88,6 +88,16 @@ class Site:
         folder = os.environ.get("STATE_DIRECTORY", "").partition(":")[0] or self.path.parent
         return Path(folder) / (self.file.journal.path or f"{self.path.stem}.sqlite")
 
+    @property
+    def files(self) -> list[Path]:
+        """Those that its plans are made from."""
+        file = self.file
+        named = [file.network.file if file.network else None, self.control.weather]
+        named += [section.file for section in self.series.values()]
+        sheets = [tariff.file.path for tariff in file.tariffs.values() if tariff.file]
+        beside = [self.path.parent / name for name in named if name]
+        return [self.path, self.journal_path, *beside, *filter(None, sheets)]
+
     def with_sections(self, **sections: Any) -> "Site":
         return replace(self, file=self.file.model_copy(update=sections))
 

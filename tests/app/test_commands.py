@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 from servers import browser, mpcd
-from sites import daily_demand, write_demand, write_site
+from sheets import NAMED
+from sites import SITE, daily_demand, write_demand, write_site
 
 
 def test_plan_reports_the_cost_of_the_events_that_it_writes(tmp_path):
@@ -70,6 +71,8 @@ def test_init_writes_a_site_that_plans_and_never_overwrites(tmp_path):
         ("plan site.toml --start tomorrow", "--start: "),
         ("plan site.toml --hours 0", "--hours: must be from 1"),
         ("plan site.toml --events site.toml", "is an input"),
+        ("plan site.toml --events out.csv --csv out.csv", "out.csv: is named twice"),
+        ("plan site.toml --method=", 'unknown method ""'),
         ("plan site.toml --report no/r.html", "does not exist"),
         ("plan site.toml --demand demand.csv --hours 99", "demand.csv: covers 2026-01-05T00:00 to"),
         ("replay site.toml --demand demand.csv", 'no demand for "tower" at 2026-01-05T02:00'),
@@ -83,6 +86,17 @@ def test_bad_input_gets_one_line_and_status_2(tmp_path, arguments, words):
     done = mpcd(*arguments.split(), cwd=tmp_path)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
     assert words in done.stderr
+
+
+@pytest.mark.parametrize("name", ["sheet.csv", "spot.csv", "weather.csv", "site.sqlite"])
+def test_no_output_overwrites_a_file_that_the_site_names(tmp_path, name):
+    text = SITE.partition("periods =")[0] + 'file = "sheet.csv"\n'
+    text += 'spot = { file = "spot.csv", per = "MWh" }'
+    write_site(tmp_path, ("[control]", '[control]\nweather = "weather.csv"'), text=text)
+    (tmp_path / "sheet.csv").write_text(NAMED)
+    for command, flag in (("plan", "--csv"), ("export-plc", "--out")):
+        done = mpcd(command, "site.toml", flag, name, cwd=tmp_path)
+        assert (done.returncode, f"{name}: is an input" in done.stderr) == (2, True)
 
 
 def test_help_loads_no_heavy_library():

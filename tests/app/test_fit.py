@@ -15,6 +15,7 @@ from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.pumps import pump_houses
 from networks import write_town
 from servers import mpcd
+from sheets import NAMED
 from sites import SITE, TAGS, daily_demand, write_demand, write_site
 
 STATES = re.search(r"states = \[.*?\n\]", SITE, re.DOTALL)[0]
@@ -115,6 +116,14 @@ def test_any_spelling_of_a_station_is_filled_in(tmp_path, fitted, station):
     record(tmp_path)
     edit = f'[stations.works]\nto = "tower"\n{STATES}', station
     assert fitted(write_site(tmp_path, edit, text=SITE + STATUS + EACH))["status"] == 0
+    assert table_of(tmp_path / "new.toml") == near(DUTIES)
+
+
+def test_a_tariff_sheet_is_no_obstacle(tmp_path, fitted):
+    record(tmp_path)
+    (tmp_path / "sheet.csv").write_text(NAMED)
+    text = SITE.partition("price =")[0] + 'file = "sheet.csv"\n' + STATUS + FLOW + POWER
+    assert fitted(write_site(tmp_path, NAMES, text=text))["status"] == 0
     assert table_of(tmp_path / "new.toml") == near(DUTIES)
 
 

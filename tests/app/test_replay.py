@@ -120,6 +120,15 @@ def test_worn_pumps_show_as_model_error_and_not_as_a_saving(tmp_path):
     assert "How far to trust it" in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.parametrize(("until", "kwh"), [("12 23", pytest.approx(24 * 40)), ("12 06", None)])
+def test_a_power_meter_that_falls_silent_is_no_error_of_the_model(tmp_path, until, kwh):
+    _, file, path = tabled(tmp_path, 3600)
+    rows = pd.read_csv(file, index_col="time")
+    rows["works [kW]"] = np.where(rows.index < f"2026-01-{until}", "40", "Bad")
+    rows.to_csv(file)
+    assert derived(path, file).metered_kwh == kwh
+
+
 def test_records_that_do_not_cover_the_replay_are_refused(tmp_path):
     _, file, path = tabled(tmp_path, 3600, metered=False)
     done = mpcd("replay", path, "--telemetry", file, "--start=2026-01-12", "--hours=48")
@@ -215,6 +224,7 @@ def test_a_sweep_gives_the_same_on_local_cores_and_on_dask(tmp_path):
     [
         ("tanks.tower.margn=1 m3", 'did you mean "margin"'),
         ("control.horizon", "cannot read"),
+        ("#version=1", "is no key"),
         ("version.x=1", "version"),
         (f"control.max_starts={','.join(map(str, range(300)))}", "the limit is 256"),
     ],

@@ -10,7 +10,7 @@ from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.meter import Basis
 from mpcd_models.planners import level_control
-from mpcd_models.problem import Past
+from mpcd_models.problem import Hold, Past
 from mpcd_models.profile import Profile
 from mpcd_models.schedule import Schedule
 from mpcd_models.wear import evened
@@ -127,6 +127,12 @@ def test_each_rule_is_named_when_it_is_broken(tmp_path, edit, more, kind):
     assert [v.kind for v in evaluate(posed(tmp_path, edit, more=more), schedule).violations] == [
         kind
     ]
+
+
+def test_a_pump_can_be_out_for_ever(tmp_path):
+    more = '[[maintenance]]\npumps = ["P2"]\nfrom = 0001-01-01\nuntil = 9999-12-31T23:59:59'
+    (hold,) = posed(tmp_path, ('"UTC"', '"America/Denver"'), more=more).holds
+    assert hold == Hold("P2", 0.0, 0, 86400)
 
 
 def test_a_zone_without_storage_needs_its_booster_and_level_control_runs_it(tmp_path):

@@ -1,5 +1,6 @@
 """From a file to a `Sheet`, whatever its format."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from mpcd_adapters.files import read_text
@@ -14,6 +15,7 @@ LIMIT_MB = 1
 def read_sheet(path: Path) -> Sheet:
     text = read_text(path, LIMIT_MB)
     try:
-        return read_urdb(text) if text.lstrip().startswith(("{", "[")) else read_eeco(text)
+        sheet = read_urdb(text) if text.lstrip().startswith(("{", "[")) else read_eeco(text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return replace(sheet, path=path)

@@ -2,7 +2,8 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class Sheet:
     tariff: Tariff
     notes: tuple[str, ...] = ()
     """What was left out or assumed."""
+    path: Path | None = field(default=None, compare=False, repr=False)
 
 
 def windows_of(inside: Bools) -> tuple[Window, ...]:
