@@ -113,7 +113,7 @@ def _spacing_s(table: Table) -> int:
     seconds = ms_of(table.values) // 1000
     if not len(gaps_s := np.diff(np.unique(seconds))) or not table.values.notna().any(axis=None):
         raise InputError(f"{table.origin}: needs at least two rows of values")
-    if (usual_s := np.median(gaps_s)) > 1.5 * DAY_S:
+    if (usual_s := float(np.median(gaps_s))) > 1.5 * DAY_S:
         raise InputError(
             f"{table.origin}: its rows are over a day apart; give daily or closer ones"
         )

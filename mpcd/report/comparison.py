@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mpcd.prices.remarks import unpublished
 from mpcd.report.operation import Operation
 from mpcd.report.quality import search_figures, search_words, site_lines
+from mpcd.report.stored_water import refill_surcharge
 from mpcd.report.trust import Trust
 from mpcd.site.site import Site
 from mpcd_models.chlorine import Quality
@@ -64,9 +65,11 @@ class Comparison:
 
     def refill(self, operation: Operation) -> float:
         """Without it, a drained tank would count as a saving."""
-        reference = self.baseline if self.baseline.kwh else self.outcome
-        end_m3 = operation.outcome.trajectory.volume_m3[-1] + operation.surplus_m3
-        return refill_cost(self.problem, end_m3, reference)
+        usual = self.baseline if self.baseline.kwh else self.outcome
+        cost = refill_cost(self.problem, operation.end_m3, usual)
+        if operation is self.local or operation is self.recorded:
+            return cost
+        return cost + refill_surcharge(self.problem, operation.outcome, self.rival.end_m3, usual)
 
     def saving_on(self, other: Operation) -> tuple[float, float]:
         """At equal levels, as money and as a percentage."""

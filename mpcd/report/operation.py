@@ -28,6 +28,10 @@ class Operation:
         return self.label if self.key == "mpcd" else self.label.capitalize()
 
     @property
+    def end_m3(self) -> Floats:
+        return np.asarray(self.outcome.trajectory.volume_m3[-1] + self.surplus_m3)
+
+    @property
     def mean_price(self) -> float:
         return self.cost_of("energy") / (self.outcome.kwh or np.inf)
 

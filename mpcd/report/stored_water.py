@@ -1,0 +1,42 @@
+"""What the water left in store is worth, where mpcd's saving depends on it.
+
+The last cubic metre can cost far more than the mean, since water by gravity and the cheap hours are
+used up first. At the mean cost, a controller that only empties its tanks would seem to save.
+"""
+
+import numpy as np
+
+from mpcd_models.evaluate import Outcome, refill_cost
+from mpcd_models.problem import Problem
+from mpcd_models.profile import DAY_S, Floats
+
+
+def refill_surcharge(problem: Problem, ours: Outcome, rival_m3: Floats, usual: Outcome) -> float:
+    """On top of the mean cost of `usual`, and never negative. `rival_m3` is where the rival ends.
+
+    Water lacking against both the start and the rival is charged at the dearest hour's cost. Water
+    held beyond both is credited at no more than `ours` paid.
+    """
+    zones = problem.plant.zone_of_tanks
+    least_m3, most_m3 = np.sort([problem.initial_m3 @ zones, rival_m3 @ zones], axis=0)
+    end_m3 = ours.trajectory.volume_m3[-1] @ zones
+    lacking_m3, beyond_m3 = np.maximum(least_m3 - end_m3, 0), np.maximum(end_m3 - most_m3, 0)
+
+    def at_mean_cost(by_zone_m3: Floats, payer: Outcome) -> float:
+        by_tank_m3 = zones @ (by_zone_m3 / np.maximum(zones.sum(axis=0), 1))
+        return refill_cost(problem, problem.initial_m3 - by_tank_m3, payer)
+
+    undercharged = lacking_m3 @ _dearest_per_m3(problem, usual) - at_mean_cost(lacking_m3, usual)
+    overcredited = at_mean_cost(beyond_m3, usual) - at_mean_cost(beyond_m3, ours)
+    return max(float(undercharged), 0.0) + max(overcredited, 0.0)
+
+
+def _dearest_per_m3(problem: Problem, usual: Outcome) -> Floats:
+    """By zone: to pump water all the way there, at the highest price of the last day."""
+    plant, prices, run = problem.plant, problem.prices, usual.trajectory
+    per_kwh = prices.values[prices.edges_s[1:] > problem.duration_s - DAY_S].max(axis=0)
+    feeds = plant.into_zones.T > 0
+    lifted_m3 = feeds @ ((run.hours @ run.flow_m3h)[:, None] * plant.into_zones)
+    lifted_m3 += np.diag(~lifted_m3.any(axis=1))  # a zone that nothing is pumped into costs nothing
+    bills = feeds @ (run.hours @ run.power_kw * per_kwh)
+    return np.asarray(np.linalg.lstsq(lifted_m3, bills)[0])
