@@ -1,4 +1,4 @@
-"""`plan`, `replay`, `demo` and `init` through the installed command."""
+"""`plan`, `replay`, `demo` and `init` through the command line."""
 
 import html
 import json
@@ -9,7 +9,8 @@ import sys
 import pandas as pd
 import pytest
 
-from servers import browser, mpcd
+import servers
+from in_process import mpcd
 from sheets import NAMED
 from sites import SITE, daily_demand, write_demand, write_site
 
@@ -36,7 +37,7 @@ def test_a_broken_limit_is_named_and_gives_status_1(tmp_path):
 
 
 def test_demo_controls_its_plant_and_writes_a_report(tmp_path):
-    done = mpcd("demo", "--hours", 6, "--json", cwd=tmp_path)
+    done = servers.mpcd("demo", "--hours", 6, "--json", cwd=tmp_path)
     result = json.loads(done.stdout)
     assert (done.returncode, result["cycles"], result["setpoints_written"]) == (0, 6, 24)
     assert "Control cycles" in done.stderr
@@ -50,14 +51,14 @@ def test_names_stay_text_in_the_report(tmp_path):
     name = "<script>document.title='run'</script> [red] $x_$"
     path = write_site(tmp_path, ('"P1"', f'"{name}"'), ('"Test"', f'"{name}"'))
     assert name in mpcd("plan", path, "--report", tmp_path / "r.html").stdout.replace("\n", "")
-    page = browser((tmp_path / "r.html").as_uri(), tmp_path / "profile")
+    page = servers.browser((tmp_path / "r.html").as_uri(), tmp_path / "profile")
     assert "<script" not in page
     assert f"{html.escape(name, quote=False)}</text>" in page
 
 
 def test_init_writes_a_site_that_plans_and_never_overwrites(tmp_path):
     assert mpcd("init", cwd=tmp_path).returncode == 0
-    assert mpcd("plan", "site.toml", "--time-limit", 3, cwd=tmp_path).returncode == 0
+    assert mpcd("plan", "site.toml", "--iterations", 1, cwd=tmp_path).returncode == 0
     (tmp_path / "site.toml").write_text("mine")
     assert mpcd("init", cwd=tmp_path).returncode == 2
     assert (tmp_path / "site.toml").read_text() == "mine"

@@ -1,11 +1,11 @@
-"""`compare` through the installed command."""
+"""`compare` through the command line."""
 
 import json
 
 import pandas as pd
 
+from in_process import mpcd
 from networks import write_town
-from servers import mpcd
 from sites import daily_demand, write_demand, write_site
 
 

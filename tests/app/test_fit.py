@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 from epanet import toolkit as en
 
+from in_process import mpcd
 from mpcd.commands.fit import fit
 from mpcd.site.load import load_site
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.pumps import pump_houses
 from networks import write_town
-from servers import mpcd
 from sheets import NAMED
 from sites import SITE, TAGS, daily_demand, write_demand, write_site
 

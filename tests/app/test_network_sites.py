@@ -9,6 +9,7 @@ from datetime import timedelta
 
 import pytest
 
+from in_process import mpcd
 from mpcd.clock import SimulatedClock
 from mpcd.daemon import run_daemon
 from mpcd.plant_server import plant_server
@@ -17,7 +18,7 @@ from mpcd.site.load import load_site
 from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
 from networks import BYPASS, epanet_cost, write_town
-from servers import MPCD, eventually, free_port, mpcd, process
+from servers import MPCD, eventually, free_port, process
 from sites import write_site
 
 ON_MODEL = """
@@ -43,9 +44,8 @@ def initialised(folder, *edits):
 def test_plan_needs_only_the_model(tmp_path):
     path, out = write_town(tmp_path), tmp_path / "out.inp"
     outputs = "--export-inp", out, "--report", tmp_path / "r.html"
-    done = mpcd(
-        "plan", path, "--max-starts=3", "--min-pressure=25", "--time-limit=8", *outputs, "--json"
-    )
+    limits = "--max-starts=3", "--min-pressure=25", "--iterations=25", "--time-limit=600"
+    done = mpcd("plan", path, *limits, *outputs, "--json")
     result = json.loads(done.stdout)
     assert (done.returncode, result["violations"]) == (0, [])
     assert result["cost"] == pytest.approx(epanet_cost(out), abs=0.011)

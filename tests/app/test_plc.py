@@ -1,9 +1,13 @@
 """The exported Structured Text, parsed by blark and then run."""
 
+import fcntl
 import json
+import os
+import pickle
 import re
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -56,10 +60,22 @@ adders = [{ name = "net", price = 0.1, days = "Mon-Wed", also = [{ hours = "16:0
 """A small tank, two tariffs with seasons, holidays and an adder, and costs of starts and water."""
 
 
+def parsed_once(text, tmp_path_factory):
+    """Parsing takes seconds, so the processes of one run share it."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    with (shared / f"parsed-{crc32(text.encode())}").open("a+b") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        if not file.seek(0, os.SEEK_END):
+            file.write(pickle.dumps(parsed(text)))
+        file.seek(0)
+        return pickle.load(file)
+
+
 @pytest.fixture(scope="module")
 def plain(tmp_path_factory):
     loaded = site(tmp_path_factory.mktemp("plain"), ("[control]", '[control]\nmin_rest = "5 min"'))
-    declarations, statements = parsed(program(loaded, MONDAY).text)
+    declarations, statements = parsed_once(program(loaded, MONDAY).text, tmp_path_factory)
     return loaded, Block(declarations, statements), statements
 
 
@@ -69,7 +85,7 @@ def rich(tmp_path_factory, plain):
     loaded = site(tmp_path_factory.mktemp("rich"), *RICH)
     head, logic = program(loaded, MONDAY).text.split(LOGIC)
     assert logic == program(plain[0], MONDAY).text.split(LOGIC)[1]
-    declarations, tables = parsed(head + "END_FUNCTION_BLOCK")
+    declarations, tables = parsed_once(head + "END_FUNCTION_BLOCK", tmp_path_factory)
     return loaded, Block(declarations, tables + plain[2][len(tables) :])
 
 
@@ -90,12 +106,8 @@ def remember(block, history, step_s):
 def test_it_forecasts_as_ndf_and_plans_as_faa(plain, rich, which, seed):
     rng = np.random.default_rng(seed)
     loaded, unused, *_ = {"plain": plain, "rich": rich}[which]
-    block, (tank,), pumps, step_s = (
-        unused.copy(),
-        loaded.plant.tanks,
-        loaded.plant.pumps,
-        loaded.step_s,
-    )
+    block, (tank,) = unused.copy(), loaded.plant.tanks
+    pumps, step_s = loaded.plant.pumps, loaded.step_s
     day = pd.Timestamp(rng.choice(["2025-12-30", "2026-04-30", "2028-02-27"]).item(), tz=UTC)
     now = day + pd.Timedelta(minutes=int(rng.integers(3 * 1440)))
     origin = now.floor(f"{step_s}s")

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from in_process import mpcd
 from mpcd.commands.compare import compare
 from mpcd.commands.options import Study
 from mpcd.commands.plan import plan
@@ -15,7 +16,6 @@ from mpcd_models.chlorine_search import Findings
 from mpcd_models.errors import InputError
 from mpcd_models.levers import Levers, with_levers
 from networks import write_town
-from servers import mpcd
 from sites import MONDAY, daily_demand, write_demand, write_site
 
 SITE = """

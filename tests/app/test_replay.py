@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from in_process import mpcd
 from mpcd.replay.recorded import recorded_operation
 from mpcd.report.baseline import under_level_control
 from mpcd.simulator import unlike_the_model
@@ -20,7 +21,7 @@ from mpcd.telemetry import load_telemetry
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.profile import Profile
 from networks import write_town
-from servers import MPCD, eventually, free_port, mpcd, process
+from servers import MPCD, eventually, free_port, process
 from sites import MONDAY, SITE, daily_demand, site, write_demand, write_site
 
 START = MONDAY + timedelta(days=7)
@@ -152,7 +153,7 @@ def test_history_after_an_hour_changes_no_decision_before_it(tmp_path, source):
     def decisions(demand_m3h):
         _, file, path = tabled(tmp_path, 3600, demand_m3h=demand_m3h)
         file = file if source == "--telemetry" else write_demand(tmp_path, demand_m3h)
-        flags = "--start=2026-01-12", "--hours=16", "--events", tmp_path / "e.csv"
+        flags = "--start=2026-01-12", "--hours=16", "--method=dp", "--events", tmp_path / "e.csv"
         assert mpcd("replay", path, source, file, *flags).returncode == 0
         return pd.read_csv(tmp_path / "e.csv")
 
@@ -168,12 +169,12 @@ def test_an_interrupted_replay_resumes_and_ends_the_same(tmp_path, cache, influx
     for name in ("live", "trial"):
         influxd.query(f"CREATE DATABASE {name}")
     path = write_site(tmp_path, text=f'{SITE}[influxdb]\nurl = "{influxd.url}"\ndatabase = "live"')
-    command = "replay", path, "--demand", write_demand(tmp_path, daily_demand(30)), "--json"
+    command = "replay", path, "--demand", write_demand(tmp_path, daily_demand(12)), "--json"
     unbroken = mpcd(*command)
     # A test run in the background would pass on that Ctrl-C is to be ignored.
     heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     with process([MPCD, *command], tmp_path / "log", preexec_fn=heed) as first:
-        eventually(lambda: any(len(file.read_text().splitlines()) > 5 for file in cache.iterdir()))
+        eventually(lambda: any(len(file.read_text().splitlines()) > 2 for file in cache.iterdir()))
         first.send_signal(signal.SIGINT)
         assert first.wait() == 130
     assert "Traceback" not in (tmp_path / "log").read_text()
@@ -189,11 +190,14 @@ def test_an_interrupted_replay_resumes_and_ends_the_same(tmp_path, cache, influx
 
 
 def test_a_sweep_gives_the_same_on_local_cores_and_on_dask(tmp_path):
-    files = write_site(tmp_path), "--demand", write_demand(tmp_path, daily_demand(9))
+    demand = write_demand(tmp_path, [100] * 3, MONDAY + timedelta(hours=19))
+    files = write_site(tmp_path), "--demand", demand
     vary = "--vary", "tariffs.grid.price=0.05,0.3", "--vary", "control.method=milp,level"
-    local = json.loads(mpcd("sweep", *files, *vary, "--json", "--csv", tmp_path / "c.csv").stdout)[
-        "cases"
-    ]
+
+    def cases(*flags):
+        return json.loads(mpcd("sweep", *files, *vary, "--json", *flags).stdout)["cases"]
+
+    local = cases("--csv", tmp_path / "c.csv")
     assert [tuple(case["settings"].values()) for case in local] == [
         (price, method) for price in (0.05, 0.3) for method in ("milp", "level")
     ]
@@ -202,21 +206,12 @@ def test_a_sweep_gives_the_same_on_local_cores_and_on_dask(tmp_path):
 
     dask, address = Path(sys.executable).with_name("dask"), f"tcp://127.0.0.1:{free_port()}"
     scheduler = [dask, "scheduler", "--host", address, "--dashboard-address", "127.0.0.1:0"]
-    worker = [
-        dask,
-        "worker",
-        address,
-        "--nthreads=1",
-        "--host=127.0.0.1",
-        "--dashboard-address=127.0.0.1:0",
-    ]
+    worker = [dask, "worker", address, "--nthreads=1", "--host=127.0.0.1"]
+    worker += ["--dashboard-address=127.0.0.1:0"]
     log, scratch = tmp_path / "log", os.environ | {"DASK_TEMPORARY_DIRECTORY": str(tmp_path)}
     with process(scheduler, log, env=scratch), process(worker, log, env=scratch):
         eventually(lambda: "Registered to" in log.read_text())
-        assert (
-            json.loads(mpcd("sweep", *files, *vary, "--json", "--dask", address).stdout)["cases"]
-            == local
-        )
+        assert cases("--dask", address) == local
 
 
 @pytest.mark.parametrize(
