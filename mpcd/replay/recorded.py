@@ -91,9 +91,8 @@ def recorded_operation(site: Site, telemetry: Telemetry, start: datetime, span_s
 
 
 def _local(site: Site, start: datetime, second: int) -> str:
-    return (
-        f"{(start + timedelta(seconds=int(second))).astimezone(site.calendar.zone):%Y-%m-%dT%H:%M}"
-    )
+    time = start + timedelta(seconds=int(second))
+    return f"{time.astimezone(site.calendar.zone):%Y-%m-%dT%H:%M}"
 
 
 def _days(edges_s: Ints) -> Iterator[tuple[slice, Ints]]:
@@ -144,10 +143,8 @@ def _demand_m3h(
 
 def _fill(site: Site, demand_m3h: Floats, times: pd.DatetimeIndex, ahead: Bools) -> int:
     """Gaps in the replay get the naive forecast from before them. Returns their number."""
-    gaps, local = (
-        np.flatnonzero(np.isnan(demand_m3h).any(axis=1) & ahead),
-        times.tz_convert(site.calendar.zone),
-    )
+    gaps = np.flatnonzero(np.isnan(demand_m3h).any(axis=1) & ahead)
+    local = times.tz_convert(site.calendar.zone)
     for gap in np.split(gaps, np.flatnonzero(np.diff(gaps) > 1) + 1) if len(gaps) else ():
         guess_m3h = (
             site.usual_demand_m3h(local[gap]).mean(axis=0)
@@ -177,10 +174,14 @@ def _joined(
 
 
 def _metered_kwh(site: Site, telemetry: Telemetry, start: datetime, span_s: int) -> float | None:
-    """None unless every station's power is recorded."""
+    """None unless every station's power is recorded for most of the replay."""
     if telemetry.power_kw.empty:
         return None
     hours = (pd.DatetimeIndex(telemetry.power_kw.index) - start).total_seconds().to_numpy() / HOUR_S
-    power_kw = by_station(site.plant, telemetry.power_kw).sum(axis=1)
-    known = ~np.isnan(power_kw) & (hours >= 0) & (hours <= span_s / HOUR_S)
-    return float(np.trapezoid(power_kw[known], hours[known])) if known.sum() > 1 else None
+    inside = (hours >= 0) & (hours <= span_s / HOUR_S)
+    pumping = [not station.of_valves for station in site.plant.stations]
+    power_kw = by_station(site.plant, telemetry.power_kw)[inside][:, pumping].sum(axis=1)
+    hours, known = hours[inside], ~np.isnan(power_kw)
+    if known.sum() < max(2, LEAST_COVERED * len(known)):
+        return None
+    return float(np.trapezoid(np.interp(hours, hours[known], power_kw[known]), hours))

@@ -1,4 +1,4 @@
-"""`plan`, `replay`, `demo` and `init` through the installed command."""
+"""`plan`, `replay`, `demo` and `init` through the command line."""
 
 import html
 import json
@@ -9,8 +9,10 @@ import sys
 import pandas as pd
 import pytest
 
-from servers import browser, mpcd
-from sites import daily_demand, write_demand, write_site
+import servers
+from in_process import mpcd
+from sheets import NAMED
+from sites import SITE, daily_demand, write_demand, write_site
 
 
 def test_plan_reports_the_cost_of_the_events_that_it_writes(tmp_path):
@@ -35,7 +37,7 @@ def test_a_broken_limit_is_named_and_gives_status_1(tmp_path):
 
 
 def test_demo_controls_its_plant_and_writes_a_report(tmp_path):
-    done = mpcd("demo", "--hours", 6, "--json", cwd=tmp_path)
+    done = servers.mpcd("demo", "--hours", 6, "--json", cwd=tmp_path)
     result = json.loads(done.stdout)
     assert (done.returncode, result["cycles"], result["setpoints_written"]) == (0, 6, 24)
     assert "Control cycles" in done.stderr
@@ -49,14 +51,14 @@ def test_names_stay_text_in_the_report(tmp_path):
     name = "<script>document.title='run'</script> [red] $x_$"
     path = write_site(tmp_path, ('"P1"', f'"{name}"'), ('"Test"', f'"{name}"'))
     assert name in mpcd("plan", path, "--report", tmp_path / "r.html").stdout.replace("\n", "")
-    page = browser((tmp_path / "r.html").as_uri(), tmp_path / "profile")
+    page = servers.browser((tmp_path / "r.html").as_uri(), tmp_path / "profile")
     assert "<script" not in page
     assert f"{html.escape(name, quote=False)}</text>" in page
 
 
 def test_init_writes_a_site_that_plans_and_never_overwrites(tmp_path):
     assert mpcd("init", cwd=tmp_path).returncode == 0
-    assert mpcd("plan", "site.toml", "--time-limit", 3, cwd=tmp_path).returncode == 0
+    assert mpcd("plan", "site.toml", "--iterations", 1, cwd=tmp_path).returncode == 0
     (tmp_path / "site.toml").write_text("mine")
     assert mpcd("init", cwd=tmp_path).returncode == 2
     assert (tmp_path / "site.toml").read_text() == "mine"
@@ -70,6 +72,8 @@ def test_init_writes_a_site_that_plans_and_never_overwrites(tmp_path):
         ("plan site.toml --start tomorrow", "--start: "),
         ("plan site.toml --hours 0", "--hours: must be from 1"),
         ("plan site.toml --events site.toml", "is an input"),
+        ("plan site.toml --events out.csv --csv out.csv", "out.csv: is named twice"),
+        ("plan site.toml --method=", 'unknown method ""'),
         ("plan site.toml --report no/r.html", "does not exist"),
         ("plan site.toml --demand demand.csv --hours 99", "demand.csv: covers 2026-01-05T00:00 to"),
         ("replay site.toml --demand demand.csv", 'no demand for "tower" at 2026-01-05T02:00'),
@@ -83,6 +87,17 @@ def test_bad_input_gets_one_line_and_status_2(tmp_path, arguments, words):
     done = mpcd(*arguments.split(), cwd=tmp_path)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
     assert words in done.stderr
+
+
+@pytest.mark.parametrize("name", ["sheet.csv", "spot.csv", "weather.csv", "site.sqlite"])
+def test_no_output_overwrites_a_file_that_the_site_names(tmp_path, name):
+    text = SITE.partition("periods =")[0] + 'file = "sheet.csv"\n'
+    text += 'spot = { file = "spot.csv", per = "MWh" }'
+    write_site(tmp_path, ("[control]", '[control]\nweather = "weather.csv"'), text=text)
+    (tmp_path / "sheet.csv").write_text(NAMED)
+    for command, flag in (("plan", "--csv"), ("export-plc", "--out")):
+        done = mpcd(command, "site.toml", flag, name, cwd=tmp_path)
+        assert (done.returncode, f"{name}: is an input" in done.stderr) == (2, True)
 
 
 def test_help_loads_no_heavy_library():

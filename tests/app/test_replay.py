@@ -12,15 +12,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from in_process import mpcd
 from mpcd.replay.recorded import recorded_operation
-from mpcd.report.comparison import under_level_control
+from mpcd.report.baseline import under_level_control
 from mpcd.simulator import unlike_the_model
 from mpcd.site.load import load_site
 from mpcd.telemetry import load_telemetry
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.profile import Profile
 from networks import write_town
-from servers import MPCD, eventually, free_port, mpcd, process
+from servers import MPCD, eventually, free_port, process
 from sites import MONDAY, SITE, daily_demand, site, write_demand, write_site
 
 START = MONDAY + timedelta(days=7)
@@ -120,6 +121,15 @@ def test_worn_pumps_show_as_model_error_and_not_as_a_saving(tmp_path):
     assert "How far to trust it" in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.parametrize(("until", "kwh"), [("12 23", pytest.approx(24 * 40)), ("12 06", None)])
+def test_a_power_meter_that_falls_silent_is_no_error_of_the_model(tmp_path, until, kwh):
+    _, file, path = tabled(tmp_path, 3600)
+    rows = pd.read_csv(file, index_col="time")
+    rows["works [kW]"] = np.where(rows.index < f"2026-01-{until}", "40", "Bad")
+    rows.to_csv(file)
+    assert derived(path, file).metered_kwh == kwh
+
+
 def test_records_that_do_not_cover_the_replay_are_refused(tmp_path):
     _, file, path = tabled(tmp_path, 3600, metered=False)
     done = mpcd("replay", path, "--telemetry", file, "--start=2026-01-12", "--hours=48")
@@ -143,7 +153,7 @@ def test_history_after_an_hour_changes_no_decision_before_it(tmp_path, source):
     def decisions(demand_m3h):
         _, file, path = tabled(tmp_path, 3600, demand_m3h=demand_m3h)
         file = file if source == "--telemetry" else write_demand(tmp_path, demand_m3h)
-        flags = "--start=2026-01-12", "--hours=16", "--events", tmp_path / "e.csv"
+        flags = "--start=2026-01-12", "--hours=16", "--method=dp", "--events", tmp_path / "e.csv"
         assert mpcd("replay", path, source, file, *flags).returncode == 0
         return pd.read_csv(tmp_path / "e.csv")
 
@@ -159,12 +169,12 @@ def test_an_interrupted_replay_resumes_and_ends_the_same(tmp_path, cache, influx
     for name in ("live", "trial"):
         influxd.query(f"CREATE DATABASE {name}")
     path = write_site(tmp_path, text=f'{SITE}[influxdb]\nurl = "{influxd.url}"\ndatabase = "live"')
-    command = "replay", path, "--demand", write_demand(tmp_path, daily_demand(30)), "--json"
+    command = "replay", path, "--demand", write_demand(tmp_path, daily_demand(12)), "--json"
     unbroken = mpcd(*command)
     # A test run in the background would pass on that Ctrl-C is to be ignored.
     heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     with process([MPCD, *command], tmp_path / "log", preexec_fn=heed) as first:
-        eventually(lambda: any(len(file.read_text().splitlines()) > 5 for file in cache.iterdir()))
+        eventually(lambda: any(len(file.read_text().splitlines()) > 2 for file in cache.iterdir()))
         first.send_signal(signal.SIGINT)
         assert first.wait() == 130
     assert "Traceback" not in (tmp_path / "log").read_text()
@@ -180,11 +190,14 @@ def test_an_interrupted_replay_resumes_and_ends_the_same(tmp_path, cache, influx
 
 
 def test_a_sweep_gives_the_same_on_local_cores_and_on_dask(tmp_path):
-    files = write_site(tmp_path), "--demand", write_demand(tmp_path, daily_demand(9))
+    demand = write_demand(tmp_path, [100] * 3, MONDAY + timedelta(hours=19))
+    files = write_site(tmp_path), "--demand", demand
     vary = "--vary", "tariffs.grid.price=0.05,0.3", "--vary", "control.method=milp,level"
-    local = json.loads(mpcd("sweep", *files, *vary, "--json", "--csv", tmp_path / "c.csv").stdout)[
-        "cases"
-    ]
+
+    def cases(*flags):
+        return json.loads(mpcd("sweep", *files, *vary, "--json", *flags).stdout)["cases"]
+
+    local = cases("--csv", tmp_path / "c.csv")
     assert [tuple(case["settings"].values()) for case in local] == [
         (price, method) for price in (0.05, 0.3) for method in ("milp", "level")
     ]
@@ -193,21 +206,12 @@ def test_a_sweep_gives_the_same_on_local_cores_and_on_dask(tmp_path):
 
     dask, address = Path(sys.executable).with_name("dask"), f"tcp://127.0.0.1:{free_port()}"
     scheduler = [dask, "scheduler", "--host", address, "--dashboard-address", "127.0.0.1:0"]
-    worker = [
-        dask,
-        "worker",
-        address,
-        "--nthreads=1",
-        "--host=127.0.0.1",
-        "--dashboard-address=127.0.0.1:0",
-    ]
+    worker = [dask, "worker", address, "--nthreads=1", "--host=127.0.0.1"]
+    worker += ["--dashboard-address=127.0.0.1:0"]
     log, scratch = tmp_path / "log", os.environ | {"DASK_TEMPORARY_DIRECTORY": str(tmp_path)}
     with process(scheduler, log, env=scratch), process(worker, log, env=scratch):
         eventually(lambda: "Registered to" in log.read_text())
-        assert (
-            json.loads(mpcd("sweep", *files, *vary, "--json", "--dask", address).stdout)["cases"]
-            == local
-        )
+        assert cases("--dask", address) == local
 
 
 @pytest.mark.parametrize(
@@ -215,6 +219,7 @@ def test_a_sweep_gives_the_same_on_local_cores_and_on_dask(tmp_path):
     [
         ("tanks.tower.margn=1 m3", 'did you mean "margin"'),
         ("control.horizon", "cannot read"),
+        ("#version=1", "is no key"),
         ("version.x=1", "version"),
         (f"control.max_starts={','.join(map(str, range(300)))}", "the limit is 256"),
     ],
