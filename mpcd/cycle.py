@@ -32,7 +32,7 @@ from mpcd.prices.known import KnownPrices
 from mpcd.readings import PlantError, PlantLink, Reading
 from mpcd.site.site import Site
 from mpcd.surge import Surge
-from mpcd.worker import Worker, longest_wait_s
+from mpcd.worker import Planning, longest_wait_s
 from mpcd_adapters.journal import AT_START, AT_STEP, ON_SCHEDULE, Journal, Record, Recorder
 from mpcd_models.errors import InputError
 from mpcd_models.problem import Hold, Past, Problem
@@ -52,7 +52,7 @@ class Controller:
         plant: PlantLink,
         clock: Clock,
         journal: Journal,
-        worker: Worker,
+        worker: Planning,
         observer: Recorder,
         grid_origin: datetime | None = None,
         background: Executor | None = None,
@@ -78,7 +78,7 @@ class Controller:
         self._owed: str | None = None
         """Why a cycle is to run at the next complete reading."""
         self._asked = False
-        self._circumstances: dict[str, object] = {}
+        self._planned_under: dict[str, object] = {}
         self._surge = Surge(len(site.plant.zones), site.step_s)
         self._wake_s = -math.inf
 
@@ -109,9 +109,8 @@ class Controller:
 
     async def _look(self) -> Reading:
         """Hands back unless the reading allows control."""
-        if self.authority.held and self.authority.silent_s > plc_timeout_s(
-            self._site.control.sample
-        ):
+        timeout_s = plc_timeout_s(self._site.control.sample)
+        if self.authority.held and self.authority.silent_s > timeout_s:
             self._owed = "the heartbeat had lapsed"
             await self.authority.hand_back("the heartbeat has lapsed")
         try:
@@ -167,7 +166,7 @@ class Controller:
             self._wake_s = due_s
             self._clock.at(self._clock.now() + timedelta(seconds=due_s - now_s), self.watch)
 
-    def _now_so(self, reading: Reading) -> dict[str, object]:
+    def _circumstances(self, reading: Reading) -> dict[str, object]:
         """What a plan takes as given, by the words for a change in it."""
         return {
             "the enable tag has changed": self._may_write(reading),
@@ -180,9 +179,8 @@ class Controller:
 
     def _trigger(self, reading: Reading) -> str | None:
         """Why a new plan is needed now, if it is."""
-        changed = (
-            k for k, v in self._now_so(reading).items() if v != self._circumstances.get(k, v)
-        )
+        before, now = self._planned_under, self._circumstances(reading)
+        changed = (words for words in before if before[words] != now[words])
         if trigger := self._owed or next(changed, None):
             return trigger
         course, now_s = self.course, self._clock.elapsed_s()
@@ -211,7 +209,7 @@ class Controller:
         site = self._site
         async with self._steering:
             reading = await self._look()
-        self._circumstances = self._now_so(reading)
+        self._planned_under = self._circumstances(reading)
         self._record(list(new_demand(site, self._journal, reading.time)))
         self._record(self._ledger.settle(reading.time))
         start = reading.time.replace(second=0, microsecond=0)
@@ -259,16 +257,8 @@ class Controller:
         return self._ledger.carried_into(problem)
 
     def _past(self, reading: Reading, start: datetime, origin_s: float) -> Past:
-        site, runs, now_s = self._site, self._dispatcher.runs, self._clock.elapsed_s()
-        grid_s = int(site.control.grid)
+        site, dispatcher, grid_s = self._site, self._dispatcher, int(self._site.control.grid)
+        on, now_s = running(dispatcher.present(reading)), self._clock.elapsed_s()
+        past = dispatcher.runs.past(site.plant.pumps, on, now_s, origin_s)
         grid_origin = self._grid_origin or site.calendar.step_start(start, grid_s)
-
-        def second(time_s: float) -> int:
-            return min(math.ceil(round(time_s - origin_s, 3)), 0)
-
-        return Past(
-            running(self._dispatcher.present(reading)),
-            {pump: list(map(second, runs.starts_s(pump, now_s))) for pump in site.plant.pumps},
-            int((start - grid_origin).total_seconds()) % grid_s,
-            {link: second(time_s) for link, time_s in runs.switched_s.items()},
-        )
+        return replace(past, grid_lag_s=int((start - grid_origin).total_seconds()) % grid_s)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd.deadline import in_seconds
-from mpcd.worker import PlannerError, Worker
+from mpcd.worker import PlannerError, Planning
 from mpcd_models.evaluate import Outcome, evaluate
 from mpcd_models.planners import faa, level_control, planner
 from mpcd_models.problem import Plan, Problem
@@ -38,14 +38,14 @@ class Found:
     fault: str | None = None
 
 
-async def best_plan(problem: Problem, worker: Worker, time_limit_s: float) -> Found:
+async def best_plan(problem: Problem, worker: Planning, time_limit_s: float) -> Found:
     try:
         plan = await worker.plan(problem, time_limit_s)
         outcome = _judged(problem, lambda: plan)[1]
     except (PlannerError, NoPlan) as error:
         fault = str(error)
     else:
-        if plan.planner == "level" != worker.method:
+        if plan.planner == "level" and worker.method != "level":
             better = await asyncio.to_thread(_allocated, problem) or (plan, outcome)
             return Found(*better, "heuristic", "the solver found nothing in its time")
         return Found(plan, outcome)

@@ -1,8 +1,10 @@
 """When each pump last switched, and how often it has started. Times are a clock's `elapsed_s`."""
 
+import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
+from mpcd_models.problem import Past
 from mpcd_models.profile import DAY_S
 
 
@@ -28,3 +30,15 @@ class RunLog:
         while starts_s and starts_s[0] <= now_s - DAY_S:
             starts_s.popleft()
         return list(starts_s)
+
+    def past(self, pumps: Iterable[str], on: frozenset[str], now_s: float, origin_s: float) -> Past:
+        """For a problem whose second 0 is at `origin_s`. What came after that counts from then."""
+
+        def second(time_s: float) -> int:
+            return min(math.ceil(round(time_s - origin_s, 3)), 0)
+
+        return Past(
+            on,
+            {pump: list(map(second, self.starts_s(pump, now_s))) for pump in pumps},
+            switched_s={link: second(time_s) for link, time_s in self.switched_s.items()},
+        )

@@ -5,11 +5,12 @@ import multiprocessing
 import signal
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
+from typing import Protocol
 
 from mpcd.deadline import in_seconds
 from mpcd.tuning import tune_process
 from mpcd_models.planners import planner
-from mpcd_models.problem import Plan, Problem
+from mpcd_models.problem import Plan, Planner, Problem
 
 GRACE_S = 10
 """Past the time limit, before the process is killed."""
@@ -17,8 +18,6 @@ START_S = 120
 """For the process to load its solver."""
 MOST_PLANS = 100
 """Then the process is replaced, since its memory grows with the plans that it has made."""
-EXIT_S = 2
-"""For an idle process to leave by itself, which frees Pyomo's semaphore."""
 
 
 def longest_wait_s(time_limit_s: float) -> float:
@@ -28,6 +27,29 @@ def longest_wait_s(time_limit_s: float) -> float:
 
 class PlannerError(Exception):
     """The planner failed, crashed or hung."""
+
+
+class Planning(Protocol):
+    """Where the control cycle gets its plans."""
+
+    method: str
+
+    async def plan(self, problem: Problem, time_limit_s: float) -> Plan:
+        """Raises `PlannerError`."""
+
+
+class InProcess:
+    """Where no process may be started. A solver that hangs or crashes takes the caller along."""
+
+    def __init__(self, method: str) -> None:
+        self.method = method
+
+    async def plan(self, problem: Problem, time_limit_s: float) -> Plan:
+        plan = planner(self.method)
+        return _plan_of(await asyncio.to_thread(_answer, plan, problem, time_limit_s))
+
+    def close(self) -> None:
+        pass
 
 
 class Worker:
@@ -59,9 +81,7 @@ class Worker:
             self.close()
             hung = isinstance(error, TimeoutError)
             raise PlannerError(f"the planner {'hung' if hung else 'crashed'}") from None
-        if not isinstance(answer, Plan):
-            raise PlannerError(f"the planner failed: {answer}")
-        return answer
+        return _plan_of(answer)
 
     def _exchange(self, problem: Problem, time_limit_s: float) -> object:
         if not self._ready:
@@ -78,7 +98,6 @@ class Worker:
         process, self._process = self._process, None
         if process:
             self._pipe.close()
-            process.join(EXIT_S)
             process.kill()
             process.join()
 
@@ -86,16 +105,27 @@ class Worker:
 def _serve(pipe: Connection, method: str) -> None:
     # Ctrl-C reaches the whole process group, but only the daemon decides when to stop.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Pyomo makes a lock on import. Under "spawn" it has a name, which a kill would leave behind.
+    multiprocessing.set_start_method("fork", force=True)
     tune_process()
     plan = planner(method)
     try:
         pipe.send(True)
         while True:
-            problem, time_limit_s = pipe.recv()
-            try:
-                answer: Plan | str = plan(problem, in_seconds(time_limit_s))
-            except Exception as error:
-                answer = f"{type(error).__name__}: {error}"
-            pipe.send(answer)
+            pipe.send(_answer(plan, *pipe.recv()))
     except (EOFError, BrokenPipeError):
         return
+
+
+def _answer(plan: Planner, problem: Problem, time_limit_s: float) -> Plan | str:
+    """A failure is put in words, since not every exception can cross a pipe."""
+    try:
+        return plan(problem, in_seconds(time_limit_s))
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def _plan_of(answer: object) -> Plan:
+    if not isinstance(answer, Plan):
+        raise PlannerError(f"the planner failed: {answer}")
+    return answer

@@ -4,6 +4,7 @@ import signal
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -306,12 +307,18 @@ def test_a_hung_or_dead_worker_is_replaced(monkeypatch):
         os.kill(own.pid, signal.SIGSTOP)
         with monkeypatch.context() as patch:
             patch.setattr(worker_module, "GRACE_S", 0)
-            patch.setattr(worker_module, "EXIT_S", 0)
             with pytest.raises(PlannerError, match="hung"):
                 asyncio.run(own.plan(posed, 0.1))
         assert asyncio.run(own.plan(posed, 60)).planner == "level"
         with pytest.raises(PlannerError, match="failed: ValueError"):
             asyncio.run(own.plan(replace(posed, demand_m3h=too_wide), 60))
+
+
+def test_a_killed_worker_leaves_no_semaphore_behind(worker):
+    asyncio.run(worker.plan(problem(ONE_PUMP, [20], [1], 50), 60))
+    mapped = Path(f"/proc/{worker.pid}/maps").read_text().splitlines()
+    inodes = {int(line.split()[4]) for line in mapped if "/sem." in line}
+    assert not inodes & {entry.inode() for entry in os.scandir("/dev/shm")}
 
 
 def test_a_worker_is_replaced_after_many_plans(monkeypatch):
