@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from datetime import timedelta
 
 from mpcd.clock import Clock
 from mpcd.site.site import Site
@@ -20,21 +19,25 @@ class Health:
     """
 
     def __init__(self, site: Site, clock: Clock) -> None:
-        self._clock, self._last_cycle = clock, clock.now()
-        self._patience = timedelta(seconds=site.step_s + longest_wait_s(site.control.time_limit))
+        self._clock, self._last_cycle_s = clock, clock.elapsed_s()
+        self._patience_s = site.step_s + longest_wait_s(site.control.time_limit)
 
     def observe(self, records: Sequence[Record]) -> None:
         for record in records:
             if record.kind == "cycle":
-                self._last_cycle = record.time
+                self._last_cycle_s = self._clock.elapsed_s()
                 notify(STATUS=f"Cycle at {record.time:%H:%M} UTC: {record.fields['error'] or 'ok'}")
 
     @property
+    def _waited_s(self) -> float:
+        return self._clock.elapsed_s() - self._last_cycle_s
+
+    @property
     def alive(self) -> bool:
-        return self._clock.now() - self._last_cycle <= self._patience
+        return self._waited_s <= self._patience_s
 
     async def report(self) -> None:
         if self.alive:
             notify(WATCHDOG=1)
         else:
-            log.error("no cycle has ended since %s; leaving it to the watchdog", self._last_cycle)
+            log.error("no cycle has ended for %.0f s; leaving it to the watchdog", self._waited_s)
