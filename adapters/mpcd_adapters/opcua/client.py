@@ -14,7 +14,7 @@ from cryptography import x509
 
 from mpcd_adapters.opcua.certificates import Identity, thumbprint, validity
 from mpcd_adapters.opcua.link import NETWORK_ERRORS, Link, Session
-from mpcd_adapters.opcua.nodes import NUMBER_TYPES, resolve, variant
+from mpcd_adapters.opcua.nodes import NUMBER_TYPES, fits, resolve, variant
 from mpcd_adapters.opcua.session import Endpoint
 from mpcd_adapters.opcua.session import OpcUaError as OpcUaError
 from mpcd_models.profile import DAY_S
@@ -131,8 +131,10 @@ class OpcUaClient:
         for node, data_type in (await self._types(list(values))).items():
             if isinstance(data_type, Bad):
                 failed[node] = data_type
+            elif fits(value := variant(values[node], data_type)):
+                variants[node] = value
             else:
-                variants[node] = variant(values[node], data_type)
+                failed[node] = Bad(f"{values[node]:g} does not fit its type, {data_type.name}")
         refused = await self._write(variants)
         # Most servers refuse a write that carries a timestamp; a few refuse one that does not.
         retry = {node for node, bad in refused.items() if bad.reason == "BadWriteNotSupported"}

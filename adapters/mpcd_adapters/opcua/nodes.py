@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from asyncua import ua
+from asyncua.ua.ua_binary import variant_to_binary
 
 from mpcd_models.errors import InputError
 
@@ -39,3 +40,12 @@ def variant(value: float, data_type: ua.VariantType) -> ua.Variant:
     if data_type == ua.VariantType.Boolean:
         return ua.Variant(bool(value), data_type)
     return ua.Variant(round(value) if data_type in INTEGER_TYPES else float(value), data_type)
+
+
+def fits(value: ua.Variant) -> bool:
+    """Sending one that does not would look like a fault of the connection."""
+    try:
+        variant_to_binary(value)
+    except ua.UaError:
+        return False
+    return True
