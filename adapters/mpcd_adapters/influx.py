@@ -1,4 +1,7 @@
-"""A copy of the journal in InfluxDB. It is fed from the journal, so an outage leaves no gap."""
+"""A copy of the journal in InfluxDB. It is fed from the journal, so an outage leaves no gap.
+
+influxdb-client is slow to import, so a site without InfluxDB is spared it.
+"""
 
 import asyncio
 import logging
@@ -8,10 +11,6 @@ from typing import Protocol
 from urllib.parse import urlencode
 
 import urllib3
-from influxdb_client.client.influxdb_client import InfluxDBClient
-from influxdb_client.client.write.point import Point
-from influxdb_client.client.write_api import SYNCHRONOUS
-from influxdb_client.rest import ApiException
 
 from mpcd_adapters.journal import Journal, Record
 
@@ -65,11 +64,16 @@ class InfluxV2:
     """InfluxDB 2, and 3, where the bucket is the database."""
 
     def __init__(self, url: str, bucket: str, org: str, token: str) -> None:
+        from influxdb_client.client.influxdb_client import InfluxDBClient
+        from influxdb_client.client.write_api import SYNCHRONOUS
+
         self.url, self._bucket = url, bucket
         self._client = InfluxDBClient(url, token or "none", org=org, timeout=TIMEOUT_S * 1000)
         self._api = self._client.write_api(SYNCHRONOUS)
 
     def write(self, lines: list[str]) -> None:
+        from influxdb_client.rest import ApiException
+
         try:
             self._api.write(self._bucket, record="\n".join(lines), write_precision="ms")  # type: ignore[arg-type]
         except ApiException as error:
@@ -94,6 +98,8 @@ def _cause(error: BaseException) -> str:
 
 def to_lines(record: Record, site: str) -> Iterator[str]:
     """A record of the future becomes future points, which the next cycle's overwrite."""
+    from influxdb_client.client.write.point import Point
+
     fields = dict(record.fields)
     for i, offset_s in enumerate(fields.pop("offsets_s", [0])):
         point = Point(record.kind).tag("site", site).tag("name", record.name)  # type: ignore[no-untyped-call]
@@ -113,10 +119,11 @@ class InfluxFeed:
     async def send(self) -> None:
         """Send all that the server has not yet taken. Failure is logged and left for next time."""
         async with self._busy:
-            while (batch := self._journal.unsent("influxdb", BATCH))[0]:
-                if not await asyncio.to_thread(self._delivered, batch[0]):
+            while True:
+                records, mark = self._journal.unsent("influxdb", BATCH)
+                if not records or not await asyncio.to_thread(self._delivered, records):
                     return
-                if not self._journal.confirm("influxdb", batch[1]):
+                if not self._journal.confirm("influxdb", mark):
                     return
 
     def _delivered(self, records: list[Record]) -> bool:

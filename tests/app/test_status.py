@@ -6,7 +6,6 @@ import re
 import socket
 import subprocess
 import sys
-from contextlib import closing
 from dataclasses import dataclass, replace
 from datetime import UTC, timedelta
 
@@ -23,7 +22,7 @@ from mpcd.status.latest import Latest
 from mpcd.status.reasons import Reasons
 from mpcd.status.server import StatusPage
 from mpcd.status.view import View
-from mpcd.worker import Worker
+from mpcd.worker import InProcess
 from mpcd_adapters.influx import InfluxFeed, InfluxV1
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
@@ -73,13 +72,12 @@ def serve(folder, visit, *edits, port=None):
         health.observe(records)
         page.observe(records)
 
-    async def run(worker):
-        controller = Controller(own, plant, clock, journal, worker, observe)
+    async def run():
+        controller = Controller(own, plant, clock, journal, InProcess("level"), observe)
         async with page.served(lambda: controller.course):
             await visit(Running(f"http://127.0.0.1:{port}/", clock, plant, controller, journal))
 
-    with closing(Worker("level")) as worker:
-        asyncio.run(run(worker))
+    asyncio.run(run())
 
 
 def test_the_page_follows_the_daemon(tmp_path):
@@ -161,9 +159,10 @@ def test_the_port_is_let_go_and_a_taken_one_is_named(tmp_path):
         serve(tmp_path, visit, port=port)
 
 
-def test_the_daemon_does_not_import_matplotlib():
-    script = "import sys, mpcd.daemon; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+def test_the_daemon_does_not_import_what_it_may_never_need():
+    script = "import sys, mpcd.daemon; print(*sys.modules)"
+    imported = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"matplotlib", "influxdb_client"}.intersection(imported)
 
 
 PAIR = Plant((Tank("t", 0, 1000),), (station("s", "t", ("A", 100, 10), ("B", 100, 20)),))
