@@ -21,6 +21,9 @@ class Alarms:
             if before.get(subject) == texts.get(subject):
                 continue
             active, words = subject in texts, f"{subject} {text}".strip()
-            log.warning("%s", words) if active else log.info("no longer so: %s", words)
+            if active:
+                log.warning("%s", words)
+            else:
+                log.info("no longer so: %s", words)
             fields = {"cause": cause, "subject": subject, "active": active, "text": text}
             self._record([Record(self._clock.now(), "alarm", f"{cause} {subject}".strip(), fields)])

@@ -35,8 +35,8 @@ class Course:
         return self.plan.schedule.at(min(now_s, self.step_end_s - 1) - self.origin_s)
 
     def next_switch_s(self, now_s: float) -> float:
-        due_s = (self.origin_s + second for second in self.plan.schedule.settings.edges_s.tolist())
-        return float(min((s for s in due_s if now_s < s < self.step_end_s), default=np.inf))
+        due_s = self.origin_s + self.plan.schedule.settings.edges_s.astype(float)
+        return float(due_s[(now_s < due_s) & (due_s < self.step_end_s)].min(initial=np.inf))
 
     def rest(self, from_s: float) -> Schedule | None:
         return self.plan.schedule.after(round(from_s - self.origin_s))

@@ -7,6 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing
 from datetime import timedelta
 
+from mpcd.authority import Authority
+from mpcd.blame import blame_address
 from mpcd.clock import Clock, WallClock
 from mpcd.connection import open_client
 from mpcd.cycle import Controller
@@ -22,7 +24,6 @@ from mpcd_adapters.influx import InfluxFeed
 from mpcd_adapters.journal import Journal, Record, Recorder
 from mpcd_adapters.metrics import Metrics
 from mpcd_adapters.systemd import notify, watchdog_s
-from mpcd_models.errors import InputError
 from mpcd_models.profile import HOUR_S
 
 log = logging.getLogger(__name__)
@@ -45,13 +46,7 @@ async def run_daemon(
     metrics.watch("journal", lambda: journal.writable)
     health = Health(site, clock)
     status = StatusPage(site, clock, journal, health)
-    if patience_s := watchdog_s():
-        clock.every(patience_s / 4, clock.now() + timedelta(seconds=patience_s / 4), health.report)
-
-    async def trim() -> None:
-        journal.trim(clock.now() - timedelta(seconds=site.file.journal.keep))
-
-    clock.every(HOUR_S, clock.now() + timedelta(minutes=5), trim)
+    _keep_house(site, clock, journal, metrics, health)
 
     def observe(records: Sequence[Record]) -> None:
         metrics.observe(records)
@@ -61,16 +56,9 @@ async def run_daemon(
             observer(records)
 
     async with AsyncExitStack() as stack:
-        if influx := open_influx(site):
-            feed = InfluxFeed(journal, influx, site.name)
-            metrics.watch("influxdb", lambda: feed.connected)
-            clock.every(FEED_EVERY_S, clock.now() + timedelta(seconds=1), feed.send)
         if address := site.file.metrics.listen:
-            try:
+            with blame_address(site, "metrics.listen"):
                 stack.enter_context(metrics.served(*address))
-            except OSError as error:
-                mend = "is mpcd running already? If not, choose another address"
-                raise InputError(f"{site.path}: metrics.listen: {error.strerror}; {mend}") from None
             log.info("metrics at http://%s:%d/metrics", *address)
         stack.push_async_callback(scada.client.close)
         worker = stack.enter_context(closing(Worker(site.control.method)))
@@ -83,20 +71,38 @@ async def run_daemon(
         watch_prices(site, clock, controller.prices)
         controller.schedule()
         notify(READY=1)
-        successor = None
+        reload, successor = next_site(site, hangup or asyncio.Event(), controller.alarms), None
         try:
-            successor = await _run(
-                clock, stop, next_site(site, hangup or asyncio.Event(), controller.alarms)
-            )
+            successor = await _run(clock, stop, reload)
         finally:
-            if not successor:
-                notify(STOPPING=1)
-                await controller.authority.hand_back("shutting down", fault=False)
-            elif (successor.opcua, successor.control.mode) != (site.opcua, site.control.mode):
-                await controller.authority.hand_back(
-                    "the tags or the mode have changed", fault=False
-                )
+            await _leave(controller.authority, site, successor)
         return successor
+
+
+def _keep_house(
+    site: Site, clock: Clock, journal: Journal, metrics: Metrics, health: Health
+) -> None:
+    """Schedule the jobs beside the control cycle: the watchdog, the journal and its copy."""
+
+    async def trim() -> None:
+        journal.trim(clock.now() - timedelta(seconds=site.file.journal.keep))
+
+    if patience_s := watchdog_s():
+        clock.every(patience_s / 4, clock.now() + timedelta(seconds=patience_s / 4), health.report)
+    clock.every(HOUR_S, clock.now() + timedelta(minutes=5), trim)
+    if influx := open_influx(site):
+        feed = InfluxFeed(journal, influx, site.name)
+        metrics.watch("influxdb", lambda: feed.connected)
+        clock.every(FEED_EVERY_S, clock.now() + timedelta(seconds=1), feed.send)
+
+
+async def _leave(authority: Authority, site: Site, successor: Site | None) -> None:
+    """A successor with the same tags and mode takes the pumps over as they are."""
+    if not successor:
+        notify(STOPPING=1)
+        await authority.hand_back("shutting down", fault=False)
+    elif (successor.opcua, successor.control.mode) != (site.opcua, site.control.mode):
+        await authority.hand_back("the tags or the mode have changed", fault=False)
 
 
 async def _run(clock: Clock, stop: asyncio.Event, reload: Awaitable[Site]) -> Site | None:

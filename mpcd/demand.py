@@ -58,45 +58,62 @@ def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Int
 
 def new_demand(site: Site, journal: Journal, now: datetime) -> Iterator[Record]:
     """Demand for each finished step that has readings but no record yet, with its forecast."""
-    step = timedelta(seconds=site.step_s)
-    end = site.calendar.step_start(now, site.step_s)
-    done = journal.read(["demand"], end - LOOK_BACK, end)
-    next_steps = dict.fromkeys(site.plant.zone_names, end - LOOK_BACK)
-    next_steps |= {record.name: record.time + step for record in done if record.name in next_steps}
+    step, end = timedelta(seconds=site.step_s), site.calendar.step_start(now, site.step_s)
+    due = _first_without_demand(site, journal, end)
     # A zone may lag behind the others until its level moves. The twin judges all zones at once.
-    latest = max(next_steps.values())
-    start = latest if site.network else max(min(next_steps.values()), latest - LONGEST_STILL)
+    latest = max(due.values())
+    start = latest if site.network else max(min(due.values()), latest - LONGEST_STILL)
     start = site.calendar.step_start(start + step - timedelta(seconds=1), site.step_s)
     if start >= end:
         return
     edges_s = np.arange(0, int((end - start).total_seconds()) + 1, site.step_s)
     readings = recorded(journal, start - timedelta(seconds=LONGEST_GAP_S), now)
     if site.network:
-        demand_m3h = np.full((len(edges_s) - 1, len(site.plant.zones)), np.nan)
-        for t in sorted(
-            {int((r.time - start) / step) for r in readings} & {*range(len(demand_m3h))}
-        ):
-            if compared := twin.compare(site, journal, readings, start + t * step):
-                demand_m3h[t] = compared[0]
-                yield from compared[1]
+        demand_m3h, fits = _by_twin(site, journal, readings, start, len(edges_s) - 1)
+        yield from fits
     else:
         demand_m3h = balance(site.plant, readings, start, edges_s)
-    for jump in journal.read(["clock"], end - LOOK_BACK, now):
-        for moment in (jump.time, jump.time - timedelta(seconds=jump.fields["jump_s"])):
-            if 0 <= (t := (moment - start) // step) < len(demand_m3h):
-                demand_m3h[t] = np.nan
+    for moment in _clock_jumps(journal, end - LOOK_BACK, now):
+        if 0 <= (t := (moment - start) // step) < len(demand_m3h):
+            demand_m3h[t] = np.nan
     forecasts = {
         (site.calendar.step_start(record.time, site.step_s), record.name): record.fields
         for record in journal.read(["forecast"], start, end)
     }
     for t, k in np.argwhere(~np.isnan(demand_m3h)).tolist():
         time, zone = start + t * step, site.plant.zone_names[k]
-        if time < next_steps[zone]:
-            continue
-        fields = {"demand_m3h": float(demand_m3h[t, k])}
-        if forecast := forecasts.get((time, zone)):
-            fields["forecast_m3h"] = forecast["demand_m3h"][0]
-        yield Record(time, "demand", zone, fields)
+        if time >= due[zone]:
+            fields = {"demand_m3h": float(demand_m3h[t, k])}
+            if forecast := forecasts.get((time, zone)):
+                fields["forecast_m3h"] = forecast["demand_m3h"][0]
+            yield Record(time, "demand", zone, fields)
+
+
+def _first_without_demand(site: Site, journal: Journal, end: datetime) -> dict[str, datetime]:
+    """By zone: the start of the step that follows its last record."""
+    due = dict.fromkeys(site.plant.zone_names, end - LOOK_BACK)
+    done, step = journal.read(["demand"], end - LOOK_BACK, end), timedelta(seconds=site.step_s)
+    return due | {record.name: record.time + step for record in done if record.name in due}
+
+
+def _by_twin(
+    site: Site, journal: Journal, readings: list[Reading], start: datetime, steps: int
+) -> tuple[Floats, list[Record]]:
+    """Mean demand [step, zone], NaN where unknown, and the records of the pumps' strengths."""
+    step, fits = timedelta(seconds=site.step_s), []
+    demand_m3h = np.full((steps, len(site.plant.zones)), np.nan)
+    seen = {int((reading.time - start) / step) for reading in readings}
+    for t in sorted(seen.intersection(range(steps))):
+        if compared := twin.compare(site, journal, readings, start + t * step):
+            demand_m3h[t] = compared[0]
+            fits += compared[1]
+    return demand_m3h, fits
+
+
+def _clock_jumps(journal: Journal, since: datetime, until: datetime) -> Iterator[datetime]:
+    """Each time that the clock has jumped to or from."""
+    for jump in journal.read(["clock"], since, until):
+        yield from (jump.time, jump.time - timedelta(seconds=jump.fields["jump_s"]))
 
 
 def history(journal: Journal, now: datetime, since: datetime | None = None) -> pd.DataFrame:

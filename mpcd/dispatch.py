@@ -23,6 +23,9 @@ log = logging.getLogger(__name__)
 
 RETRY_S = HOUR_S
 """A pump or valve that has not obeyed is left alone this long."""
+# Whether the link is a valve, and whether it is to be on.
+_STOP_PUMPS, _START_PUMPS = (False, False), (False, True)
+_CLOSE_VALVES, _OPEN_VALVES = (True, False), (True, True)
 
 
 class Unsupplied(Exception):
@@ -57,7 +60,7 @@ class Dispatcher:
     def release(self) -> None:
         """The PLC has the pumps."""
         self.commanded, self._astray_s, self._withdrawn = {}, {}, {}
-        self._note({})
+        self._note_objections({})
         self._alarms.set("over_limit", {})
 
     def present(self, reading: Reading) -> dict[str, float]:
@@ -116,22 +119,19 @@ class Dispatcher:
         verdict = self._guard.review(wanted, self._moment(reading), self._site.control.stagger)
         if verdict.unsupplied:
             raise Unsupplied(f"the plan leaves {', '.join(verdict.unsupplied)} short of water")
-        self._note(verdict.objections)
+        self._note_objections(verdict.objections)
         self._alarms.set("over_limit", verdict.exceeded)
         due = {k: s for k, s in verdict.settings.items() if afresh or self.commanded.get(k) != s}
         withdrawn, self._withdrawn = self._withdrawn, {}
         return {k: s for k, s in withdrawn.items() if k not in reading.unavailable} | due
 
     async def send(self, settings: Mapping[str, float]) -> str | None:
-        """Pumps stop, valves open, valves close, pumps start; none unless all before arrived.
-
-        Returns what went wrong, if anything.
-        """
+        """In stages, and none unless all before it arrived. Returns what went wrong, if any."""
         valves = self._site.plant.valves
-        for stage in ((False, False), (True, True), (True, False), (False, True)):
+        for stage in _STOP_PUMPS, _OPEN_VALVES, _CLOSE_VALVES, _START_PUMPS:
             if batch := {k: s for k, s in settings.items() if (k in valves, bool(s)) == stage}:
                 failed = await self._plant.write(batch)
-                self._log("write", batch, failed)
+                self._record_sent("write", batch, failed)
                 arrived = {k: s for k, s in batch.items() if k not in failed}
                 self.runs.see(arrived, self._clock.elapsed_s())
                 self.commanded |= {k: s for k, s in arrived.items() if k not in self.out_of_hand}
@@ -148,7 +148,7 @@ class Dispatcher:
         if due := {k: s for k, s in advice.items() if self._advised.get(k) != s}:
             failed = await self._plant.advise(due)
             self._advised |= {k: s for k, s in due.items() if k not in failed}
-            self._log("advice", due, failed)
+            self._record_sent("advice", due, failed)
             self._alarms.set("advice", {k: f"gets no advice: {why}" for k, why in failed.items()})
 
     def follow(self, course: Course) -> None:
@@ -156,7 +156,7 @@ class Dispatcher:
         # A server that has restarted may have lost the advice.
         self._advised = {}
 
-    def _log(self, kind: str, sent: Mapping[str, float], failed: Mapping[str, str]) -> None:
+    def _record_sent(self, kind: str, sent: Mapping[str, float], failed: Mapping[str, str]) -> None:
         now = self._clock.now()
         self._record(
             [
@@ -165,7 +165,7 @@ class Dispatcher:
             ]
         )
 
-    def _note(self, objections: dict[str, Objection]) -> None:
+    def _note_objections(self, objections: dict[str, Objection]) -> None:
         before, self._objections, now = self._objections, objections, self._clock.now()
         for pump in before.keys() - objections.keys():
             self._record([Record(now, "guard", pump, {"rule": "", "text": ""})])

@@ -53,26 +53,22 @@ def pose(
     times = site.calendar.local(step_start, offsets_s)
     forecaster = forecaster or Forecaster(site, journal)
     forecasts, records = forecaster.forecasts(start, times), []
-    for zone, forecast, past in zip(
-        plant.zone_names, forecasts, forecaster.hindsight.zones, strict=True
-    ):
-        judged = past[past.index >= start - timedelta(days=1)]
-        demand, expected = (judged[key].to_numpy() for key in ("demand_m3h", "forecast_m3h"))
-        total_m3h = np.abs(demand[~np.isnan(expected)]).sum()
-        fields = {
-            "offsets_s": offsets_s.tolist(),
-            "demand_m3h": forecast.demand_m3h.round(3).tolist(),
-            "basis": forecast.basis,
-            "error": float(np.nansum(np.abs(expected - demand)) / total_m3h) if total_m3h else None,
-        }
-        records.append(Record(step_start, "forecast", zone, fields))
+    # A step's forecast is judged as it was first made.
+    if not journal.read(["forecast"], step_start, step_start):
+        for zone, forecast, past in zip(
+            plant.zone_names, forecasts, forecaster.hindsight.zones, strict=True
+        ):
+            fields = {
+                "offsets_s": offsets_s.tolist(),
+                "demand_m3h": forecast.demand_m3h.round(3).tolist(),
+                "basis": forecast.basis,
+                "error": _error(past[past.index >= start - timedelta(days=1)]),
+            }
+            records.append(Record(step_start, "forecast", zone, fields))
     by_step = np.column_stack([forecast.demand_m3h for forecast in forecasts])
     if surge_m3h is not None:
         by_step[: len(surge_m3h)] += surge_m3h
     demand_m3h = _profile(site, start, edges_s, times, by_step)
-    # A step's forecast is judged as it was first made.
-    if journal.read(["forecast"], step_start, step_start):
-        records = []
     margin_m3 = margins_m3(site, forecaster.hindsight, forecasts)
     end_m3 = np.clip(site.marks_m3("target"), plant.min_m3, plant.max_m3 - margin_m3)
     strength = pump_strength(site, journal, start)
@@ -81,6 +77,13 @@ def pose(
         zones = (replace(zone, share=zone.share * DIRECT_HEADROOM) for zone in plant.direct_zones)
         problem = replace(problem, plant=replace(plant, direct_zones=tuple(zones)))
     return Posed(replace(problem, end_m3=end_m3, margin_m3=margin_m3), forecasts, records)
+
+
+def _error(steps: pd.DataFrame) -> float | None:
+    """The mean absolute error of the steps that had a forecast, as a share of their demand."""
+    demand_m3h, forecast_m3h = (steps[key].to_numpy() for key in ("demand_m3h", "forecast_m3h"))
+    total_m3h = np.abs(demand_m3h[~np.isnan(forecast_m3h)]).sum()
+    return float(np.nansum(np.abs(forecast_m3h - demand_m3h)) / total_m3h) if total_m3h else None
 
 
 def _profile(

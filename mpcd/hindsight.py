@@ -7,14 +7,13 @@ import pandas as pd
 
 from mpcd.demand import LONGEST_STILL, history
 from mpcd.site.site import Site
+from mpcd.twin import MODEL_RATIOS
 from mpcd_adapters.journal import Journal
 from mpcd_models.forecast.naive import COLD
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
 
 JUDGED = timedelta(days=28)
 """Forecasts are judged over so long."""
-MODEL_RATIOS = (0.2, 5.0)
-"""Measured demand scales a model's within these."""
 _NEVER = datetime.fromtimestamp(0, UTC)
 
 

@@ -19,7 +19,7 @@ from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
 from mpcd_models.meter import Basis, Meter, Span
-from mpcd_models.problem import Problem
+from mpcd_models.problem import Problem, SourceCap
 from mpcd_models.profile import HOUR_S, Profile, changed_rows
 from mpcd_models.trajectory import Trajectory
 from mpcd_models.windows import BillingPeriod
@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 _FIELDS = {"power": "power_kw", "source": "flow_m3h"}
 _PERIOD_DAYS = {"day": 2, "week": 8, "month": 32, "year": 367}
+_NEVER_S = 2**62
 CATCH_UP = timedelta(days=1)
 """Of readings that a daemon which was stopped had not yet accounted for."""
 WEAR_KEPT = timedelta(days=30)
@@ -112,30 +113,21 @@ class Ledger:
         demand_m3h = Profile(np.array([0, span_s]), np.zeros((1, len(site.plant.zones))))
         if site.network:
             demand_m3h = site.model_demand(first.time, span_s)
+        strength = twin.pump_strength(site, self._journal, first.time)
         try:
-            return twin.rerun(
-                site,
-                first,
-                switches,
-                demand_m3h,
-                twin.pump_strength(site, self._journal, first.time),
-            )
+            return twin.rerun(site, first, switches, demand_m3h, strength)
         except InputError as error:
             log.warning("the last step's power is not counted: %s", error)
             return None
 
     def _series(self, kind: str, names: list[str], start: datetime, duration_s: int) -> Profile:
         """The sum over `names`, in one column, in seconds from `start`."""
-        parts = []
+        parts, start_s = [], int(start.timestamp())
         for name in names:
             steps = sorted(self._steps.get((kind, name), {}).items())
-            seconds = np.array([0, *(second for second, _ in steps), 2**62]) - int(
-                start.timestamp()
-            )
+            seconds = np.array([0, *(second for second, _ in steps), _NEVER_S]) - start_s
             parts.append(Profile(seconds, np.array([0, *(value for _, value in steps)])[:, None]))
-        edges_s = np.unique(
-            np.clip(np.concatenate([part.edges_s for part in parts]), 0, duration_s)
-        )
+        edges_s = np.unique(np.concatenate([part.edges_s for part in parts]).clip(0, duration_s))
         return Profile(edges_s, np.sum([part.at(edges_s[:-1]) for part in parts], axis=0))
 
     def _drawn_m3(self, source: str, start: datetime, back_s: int) -> float:
@@ -145,25 +137,23 @@ class Ledger:
     def carried_into(self, problem: Problem) -> Problem:
         if not self._needed or not problem.past:
             return problem
-        site, start, names = self._site, problem.start, [s.name for s in problem.plant.sources]
-        today_s = -int(BillingPeriod("day").edges_s(site.calendar, start, 1)[0])
-        caps = [
-            replace(
-                cap, max_m3=max(cap.max_m3 - self._drawn_m3(names[cap.source], start, today_s), 0)
-            )
-            if cap.from_s == 0
-            else cap
-            for cap in problem.source_caps
-        ]
+        site, start = self._site, problem.start
         step_h = site.step_s / HOUR_S
-        seen = [name for name in names if self._steps.get(("source", name))]
+        seen = (s.name for s in problem.plant.sources if self._steps.get(("source", s.name)))
         source_m3h = {name: self._drawn_m3(name, start, site.step_s) / step_h for name in seen}
         past = replace(problem.past, source_m3h=source_m3h, run_h=dict(self._run_h))
+        caps = (self._left(cap, start) if cap.from_s == 0 else cap for cap in problem.source_caps)
         back_s = int(self._kept.total_seconds())
         span = Span(site.calendar, start - self._kept, back_s, Basis.WHOLE)
         before = {meter.name: meter for meter in laid_out.meters(site.file, span)}
         meters = (self._paid(meter, before[meter.name], span) for meter in problem.meters)
         return replace(problem, meters=tuple(meters), source_caps=tuple(caps), past=past)
+
+    def _left(self, cap: SourceCap, now: datetime) -> SourceCap:
+        """Today's cap, less what has been drawn since midnight."""
+        today_s = -int(BillingPeriod("day").edges_s(self._site.calendar, now, 1)[0])
+        drawn_m3 = self._drawn_m3(self._site.plant.sources[cap.source].name, now, today_s)
+        return replace(cap, max_m3=max(cap.max_m3 - drawn_m3, 0))
 
     def _paid(self, meter: Meter, before: Meter, span: Span) -> Meter:
         """`before` is the same meter over the `span` that ends now."""

@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 
-import numpy as np
-
 from mpcd.shared_limits import SharedLimits
 from mpcd_models.plant import Group
 
@@ -52,7 +50,9 @@ class Choice:
     def nearest(self, wanted: frozenset[str], may_start: bool = True) -> frozenset[str]:
         """Nearest in flow, so that a pump runs on while its relief may not start."""
         wanted = wanted & self.free | self._stuck_on
-        flow_m3h = {state.pumps: np.nan_to_num(state.flow_m3h) for state in self._group.states}
+        flow_m3h = {
+            s.pumps: 0.0 if math.isnan(s.flow_m3h) else s.flow_m3h for s in self._group.states
+        }
         target_m3h = flow_m3h[self._group.state_of(wanted).pumps]
 
         def rank(pumps: frozenset[str]) -> tuple[int, float, int]:

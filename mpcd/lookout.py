@@ -82,6 +82,7 @@ class Lookout:
             volume_m3 = reading.volume_m3[tank.name]
             if (fallen_m3 := before.volume_m3[tank.name] - volume_m3) > 0:
                 next_m3 = volume_m3 - fallen_m3 * LATE_LOOK * sample_s / (now_s - before_s)
-                self.running_empty += [tank.name] * (next_m3 < tank.min_m3)
+                if next_m3 < tank.min_m3:
+                    self.running_empty.append(tank.name)
         text = "is falling below its minimum"
         self._alarms.set("running_empty", dict.fromkeys(self.running_empty, text))

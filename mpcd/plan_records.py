@@ -10,7 +10,7 @@ from mpcd.site.site import Site
 from mpcd_adapters.journal import Record
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Plan, Problem
-from mpcd_models.profile import Floats, Profile
+from mpcd_models.profile import HOUR_S, Floats, Profile
 from mpcd_models.schedule import running
 
 log = logging.getLogger(__name__)
@@ -61,7 +61,7 @@ def log_plan(site: Site, plan: Plan, outcome: Outcome, solve_s: float) -> None:
         ", ".join(sorted(running(plan.schedule.at(0)).difference(site.plant.valves))) or "no pump",
         outcome.cost,
         site.file.site.currency,
-        site.control.horizon / 3600,
+        site.control.horizon / HOUR_S,
         plan.planner,
         solve_s,
     )

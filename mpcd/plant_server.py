@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from mpcd.simulator import SimulatedPlant
-from mpcd.site.opcua import SwitchTag
+from mpcd.site.opcua import OpcUaSection, SwitchTag
 from mpcd.site.site import Site
 from mpcd_adapters.opcua.server import OpcUaServer, Variable
 from mpcd_adapters.units import Kind
@@ -16,58 +16,76 @@ def plant_server(
     refuses: Callable[[str], bool] = lambda _: False,
 ) -> OpcUaServer:
     """A client may also write the tags for enable, auto, trip and lock-out, to try them."""
-    tags = site.opcua
-    commands = {k.command.node: (name, k.command) for name, k in tags.links.items() if k.command}
-    drives = {speed.node: name for name, speed in tags.speeds.items()}
-    speeds = dict.fromkeys(tags.links, 1.0)
-    advice = {k.advice.node: (name, k.advice) for name, k in tags.links.items() if k.advice}
-    conditions = [(name, *c) for name, link in tags.links.items() for c in link.conditions()]
-    switches = [
-        tags.enable,
-        *(t for k in tags.links.values() for _, t in k if isinstance(t, SwitchTag)),
-    ]
-    writable = {*tags.setpoint_nodes(), *(tag.node for _, tag, *_ in conditions)}
+    panel = _Panel(site, plant)
+    return OpcUaServer(endpoint, _variables(site.opcua), panel.values, panel.on_write, refuses)
+
+
+def _variables(tags: OpcUaSection) -> dict[str, Variable]:
+    links = tags.links.values()
+    switches = [tags.enable, *(t for link in links for _, t in link if isinstance(t, SwitchTag))]
     booleans = {tag.node for tag in switches if tag and (tag.off, tag.on) == (0, 1)}
-    variables = {
+    conditions = (tag.node for link in links for tag, *_ in link.conditions())
+    writable = {*tags.setpoint_nodes(), *conditions}
+    return {
         node: Variable(key, node in booleans, key == "enable" or node in writable)
         for key, node in tags.nodes().items()
     }
 
-    def values() -> dict[str, float]:
-        reading, shown = plant.reading(), dict[str, float]()
-        for tank in site.plant.tanks:
+
+class _Panel:
+    """Between the tags' raw values and the plant."""
+
+    def __init__(self, site: Site, plant: SimulatedPlant) -> None:
+        self._tanks, self._tags, self._plant = site.plant.tanks, site.opcua, plant
+        self._speeds = dict.fromkeys(site.opcua.links, 1.0)
+
+    def values(self) -> dict[str, float]:
+        tags, plant, reading = self._tags, self._plant, self._plant.reading()
+        shown = {tag.node: tag.encode(reading.flow_m3h[name]) for name, tag in tags.flows.items()}
+        for tank in self._tanks:
             tag, volume_m3 = tags.tanks[tank.name], reading.volume_m3[tank.name]
             curve = tank.curve if tag.kind is Kind.LENGTH else None
             shown[tag.node] = tag.encode(curve.level_m(volume_m3) if curve else volume_m3)
-        shown |= {tag.node: tag.encode(reading.flow_m3h[name]) for name, tag in tags.flows.items()}
         for name, link in tags.links.items():
             shown[link.status.node] = link.status.encode(reading.settings[name])
-        shown |= {node: tag.encode(plant.setpoints[name]) for node, (name, tag) in commands.items()}
-        shown |= {node: tag.encode(plant.advice[name]) for node, (name, tag) in advice.items()}
-        for name, switch, when, words in conditions:
-            shown[switch.node] = switch.encode((reading.unavailable.get(name) == words) == when)
-        shown |= {tag.node: tag.full * speeds[name] for name, tag in tags.speeds.items()}
-        shown |= {tags.enable.node: tags.enable.encode(plant.enabled)} if tags.enable else {}
-        return shown | ({tags.heartbeat: plant.heartbeat} if tags.heartbeat else {})
+            if link.command:
+                shown[link.command.node] = link.command.encode(plant.setpoints[name])
+            if link.advice:
+                shown[link.advice.node] = link.advice.encode(plant.advice[name])
+            for switch, when, words in link.conditions():
+                shown[switch.node] = switch.encode((reading.unavailable.get(name) == words) == when)
+        shown |= {tag.node: tag.full * self._speeds[name] for name, tag in tags.speeds.items()}
+        if tags.enable:
+            shown[tags.enable.node] = tags.enable.encode(plant.enabled)
+        if tags.heartbeat:
+            shown[tags.heartbeat] = plant.heartbeat
+        return shown
 
-    def on_write(node: str, raw: float) -> None:
+    def on_write(self, node: str, raw: float) -> None:
+        tags = self._tags
         if node == tags.heartbeat:
-            plant.set_heartbeat(round(raw))
+            self._plant.set_heartbeat(round(raw))
         elif tags.enable and node == tags.enable.node:
-            plant.set_enabled(bool(tags.enable.decode(raw)))
-        elif link := drives.get(node):
-            speeds[link] = min(max(raw / tags.speeds[link].full, 0), 1)
-            plant.command({link: speeds[link] * bool(plant.setpoints[link])})
-        elif node in commands:
-            link, tag = commands[node]
-            plant.command({link: speeds[link] * tag.decode(raw)})
-        elif node in advice:
-            plant.advice[advice[node][0]] = advice[node][1].decode(raw)
-        for link, tag, when, words in conditions:
+            self._plant.set_enabled(bool(tags.enable.decode(raw)))
+        for name in tags.links:
+            self._set_link(name, node, raw)
+            self._set_condition(name, node, raw)
+
+    def _set_link(self, name: str, node: str, raw: float) -> None:
+        plant, link, speed = self._plant, self._tags.links[name], self._tags.speeds.get(name)
+        if speed and node == speed.node:
+            self._speeds[name] = min(max(raw / speed.full, 0), 1)
+            plant.command({name: self._speeds[name] * bool(plant.setpoints[name])})
+        elif link.command and node == link.command.node:
+            plant.command({name: self._speeds[name] * link.command.decode(raw)})
+        elif link.advice and node == link.advice.node:
+            plant.advice[name] = link.advice.decode(raw)
+
+    def _set_condition(self, name: str, node: str, raw: float) -> None:
+        plant = self._plant
+        for tag, when, words in self._tags.links[name].conditions():
             if node == tag.node and bool(tag.decode(raw)) == when:
                 # A pump that is switched to manual runs on; a trip or a lock-out stops it.
-                plant.hold(link, 0.0 if when else plant.reading().settings[link], words)
-            elif node == tag.node and plant.unavailable.get(link) == words:
-                plant.release(link)
-
-    return OpcUaServer(endpoint, variables, values, on_write, refuses)
+                plant.hold(name, 0.0 if when else plant.reading().settings[name], words)
+            elif node == tag.node and plant.unavailable.get(name) == words:
+                plant.release(name)

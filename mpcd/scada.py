@@ -32,48 +32,60 @@ class Scada:
         return self.decode(now, values)
 
     def decode(self, now: datetime, values: Mapping[str, float | Bad]) -> Reading:
-        """A station without a flow meter gets the flow of its state."""
-        tags = self._tags
         good = {node: value for node, value in values.items() if not isinstance(value, Bad)}
-        enable = tags.enable
-        reading = Reading(
-            now, enabled=bool(enable and enable.node in good and enable.decode(good[enable.node]))
+        enable, settings = self._tags.enable, self._settings(good)
+        return Reading(
+            now,
+            self._volumes_m3(good),
+            self._flows_m3h(good, settings),
+            settings,
+            bool(enable and enable.node in good and enable.decode(good[enable.node])),
+            self._unavailable(good),
+            {key: _price(node, values[node]) for key, node in self._prices.items()},
         )
+
+    def _volumes_m3(self, good: Mapping[str, float]) -> dict[str, float]:
+        volume_m3 = {}
         for tank in self._plant.tanks:
-            if (tag := tags.tanks[tank.name]).node in good:
+            if (tag := self._tags.tanks[tank.name]).node in good:
                 value = tag.decode(good[tag.node])
                 curve = tank.curve if tag.kind is Kind.LENGTH else None
-                reading.volume_m3[tank.name] = curve.volume_m3(value) if curve else value
-        for name, link in tags.links.items():
-            if link.status.node in good:
-                reading.settings[name] = link.status.decode(good[link.status.node])
+                volume_m3[tank.name] = curve.volume_m3(value) if curve else value
+        return volume_m3
+
+    def _settings(self, good: Mapping[str, float]) -> dict[str, float]:
+        settings = {
+            name: link.status.decode(good[link.status.node])
+            for name, link in self._tags.links.items()
+            if link.status.node in good
+        }
+        for name, speed in self._tags.speeds.items():
+            if settings.get(name) and good.get(speed.node, 0) > 0:
+                settings[name] = good[speed.node] / speed.full
+        return settings
+
+    def _flows_m3h(
+        self, good: Mapping[str, float], settings: Mapping[str, float]
+    ) -> dict[str, float]:
+        """A station without a flow meter gets the flow of its state."""
+        flow_m3h, on = {}, running(settings)
+        for station in self._plant.stations:
+            meter = self._tags.flows.get(station.name)
+            if meter and meter.node in good:
+                flow_m3h[station.name] = meter.decode(good[meter.node])
+            elif self._tabled and settings.keys() >= set(station.pumps) and station.allows(on):
+                flow_m3h[station.name] = station.state_of(on).flow_m3h
+        return flow_m3h
+
+    def _unavailable(self, good: Mapping[str, float]) -> dict[str, str]:
+        reasons: dict[str, str] = {}
+        for name, link in self._tags.links.items():
             for switch, when, words in link.conditions():
                 if switch.node not in good:
-                    reading.unavailable.setdefault(name, "may not be available: a tag is not good")
+                    reasons.setdefault(name, "may not be available: a tag is not good")
                 elif bool(switch.decode(good[switch.node])) == when:
-                    reading.unavailable[name] = words
-        for name, speed in tags.speeds.items():
-            if reading.settings.get(name) and good.get(speed.node, 0) > 0:
-                reading.settings[name] = good[speed.node] / speed.full
-        for key, node in self._prices.items():
-            price = values[node]
-            if isinstance(price, Bad) or abs(price) > LARGEST:
-                why = price.reason if isinstance(price, Bad) else f"holds {price:g}"
-                reading.prices[key] = f"{node}: {why}"
-            else:
-                reading.prices[key] = price
-        on = running(reading.settings)
-        for station in self._plant.stations:
-            meter = tags.flows.get(station.name)
-            if meter and meter.node in good:
-                reading.flow_m3h[station.name] = meter.decode(good[meter.node])
-            elif (
-                self._tabled
-                and reading.settings.keys() >= set(station.pumps)
-                and station.allows(on)
-            ):
-                reading.flow_m3h[station.name] = station.state_of(on).flow_m3h
-        return reading
+                    reasons[name] = words
+        return reasons
 
     def _log_changes(self, bad: dict[str, Bad]) -> None:
         for node, why in bad.items() - self._bad.items():
@@ -112,3 +124,10 @@ class Scada:
         except OpcUaError as error:
             return dict.fromkeys(wanted, str(error))
         return {name: failed[node].reason for name, (node, _) in wanted.items() if node in failed}
+
+
+def _price(node: str, value: float | Bad) -> float | str:
+    """Or else why there is none."""
+    if isinstance(value, Bad):
+        return f"{node}: {value.reason}"
+    return value if abs(value) <= LARGEST else f"{node}: holds {value:g}"

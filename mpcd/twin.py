@@ -6,7 +6,7 @@ levels then leave unexplained was demand. With every flow metered this is plain 
 """
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import pairwise
@@ -28,6 +28,8 @@ GAIN = 0.8
 """Share of a pump's error in flow that goes into its strength. Friction damps the effect."""
 STRENGTHS = (0.5, 1.3)
 """Beyond these the meter or the model is wrong, not the pump worn."""
+MODEL_RATIOS = (0.2, 5.0)
+"""Measured demand scales a model's within these."""
 LEAST_RUN_H = 0.2
 FIT_LASTS = timedelta(weeks=4)
 UNSEEN = 0.01
@@ -81,29 +83,28 @@ def compare(
         log.warning("no demand for the last step: %s", error)
         return None
 
-    modelled_m3 = run.hours @ run.flow_m3h
     flows_m3h = [[reading.flow_m3h.get(pump, np.nan) for pump in plant.pumps] for reading in usable]
     metered_m3 = np.asarray(np.trapezoid(flows_m3h, seconds / HOUR_S, axis=0))
-    extra_m3 = np.nan_to_num(metered_m3 - modelled_m3) @ plant.into_zones
+    extra_m3 = np.nan_to_num(metered_m3 - run.hours @ run.flow_m3h) @ plant.into_zones
     shown_m3 = np.array([plant.per_tank(reading.volume_m3) for reading in usable])
     risen_m3 = shown_m3[-1] - shown_m3[0]
     kept_m3 = (risen_m3 - (run.volume_m3[-1] - run.volume_m3[0])) @ plant.zone_of_tanks
-    demand_m3h = (
-        assumed.mean_over(np.array([0, span_s]))[0] + (extra_m3 - kept_m3) / span_s * HOUR_S
-    )
+    unexplained_m3h = (extra_m3 - kept_m3) / span_s * HOUR_S
+    demand_m3h = assumed.mean_over(np.array([0, span_s]))[0] + unexplained_m3h
+    frozen = _maybe_frozen(site, shown_m3, run.volume_at(seconds))
+    demand_m3h[frozen @ plant.zone_of_tanks > 0] = np.nan
+    fits = _refitted(plant.pumps, strength, run, metered_m3)
+    return demand_m3h, [Record(start, "pump_fit", pump, {"strength": fit}) for pump, fit in fits]
 
-    demand_m3h[_maybe_frozen(site, shown_m3, run.volume_at(seconds)) @ plant.zone_of_tanks > 0] = (
-        np.nan
-    )
 
-    def fits() -> Iterator[Record]:
-        for i in np.flatnonzero((run.hours @ run.running >= LEAST_RUN_H) & (metered_m3 > 0)):
-            fit = strength.get(plant.pumps[i], 1.0) * (metered_m3[i] / modelled_m3[i]) ** GAIN
-            yield Record(
-                start, "pump_fit", plant.pumps[i], {"strength": float(np.clip(fit, *STRENGTHS))}
-            )
-
-    return demand_m3h, list(fits())
+def _refitted(
+    pumps: Sequence[str], strength: Mapping[str, float], run: Trajectory, metered_m3: Floats
+) -> Iterator[tuple[str, float]]:
+    """The new strength of each metered pump that has run for long enough."""
+    modelled_m3 = run.hours @ run.flow_m3h
+    for i in np.flatnonzero((run.hours @ run.running >= LEAST_RUN_H) & (metered_m3 > 0)).tolist():
+        fit = strength.get(pumps[i], 1.0) * (metered_m3[i] / modelled_m3[i]) ** GAIN
+        yield pumps[i], float(np.clip(fit, *STRENGTHS))
 
 
 def _maybe_frozen(site: Site, shown_m3: Floats, modelled_m3: Floats) -> Bools:
@@ -124,4 +125,4 @@ def _last_ratio(site: Site, journal: Journal, start: datetime) -> Floats:
             modelled_m3h = site.usual_demand_m3h([record.time for record in own])[:, z].sum()
             if modelled_m3h > 0:
                 ratios[z] = sum(record.fields["demand_m3h"] for record in own) / modelled_m3h
-    return np.clip(ratios, 0.2, 5)
+    return np.clip(ratios, *MODEL_RATIOS)

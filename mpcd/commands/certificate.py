@@ -3,12 +3,14 @@
 import asyncio
 import logging
 import os
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
 from cryptography import x509
 
-from mpcd.connection import blame, pin_key
+from mpcd.blame import blame
+from mpcd.connection import pin_key
 from mpcd.logs import start_logging
 from mpcd.made_up_tags import quoted
 from mpcd.site.load import load_site
@@ -21,49 +23,64 @@ from mpcd_adapters.opcua.session import OpcUaError, shown_certificate
 from mpcd_models.errors import InputError
 
 
+@dataclass
+class _ToDo:
+    """What is left for a person."""
+
+    steps: list[str] = field(default_factory=list)
+    keys: list[str] = field(default_factory=list)
+    """Lines for [opcua]."""
+
+
 def certificate(path: Path) -> None:
     start_logging(logging.ERROR)
-    site = load_site(path)
-    section, folder = site.opcua, path.parent
-    own = section.certificate or Path(f"{path.stem}-client.der")
-    place = section.private_key
-    key = place.file if place and place.file else own.with_suffix(".key")
-    steps = [f"Put {folder / own} on the trust list of each server."]
-    if _make(site, folder / own, folder / key) and place and not place.file:
-        steps.append(f"Move {folder / key} to where opcua.private_key points.")
-    lines = []
-    if not place:
-        lines += [f"certificate = {quoted(str(own))}"]
-        lines += [f"private_key = {{ file = {quoted(str(key))} }}"]
-    for name, url in section.endpoints.items():
-        pin = pin_key(name)
-        pinned = getattr(section, pin) or section.server_certificate
-        try:
-            shown = asyncio.run(shown_certificate(url, section.security_policy, TIMEOUT_S))
-        except OpcUaError as error:
-            print(f"No certificate from {url}: {error}")
-            if not pinned:
-                steps.append(f"Export the certificate of {url} from that server, or try again.")
-                lines.append(f'{pin} = "THE EXPORTED FILE"')
-            continue
-        if pinned and _holds(folder / pinned, shown):
-            _describe(f"{url} shows the pinned certificate", shown)
-            continue
-        # Under a name of its own, so that only a person's edit of the site file pins it.
-        saved = f"server-{thumbprint(shown)}.der"
-        if not _holds(folder / saved, shown):
-            _create(folder / saved, der(shown), 0o644)
-        _describe(f"Saved {folder / saved}, as shown by {url}", shown)
-        steps.append(
-            f"Compare the thumbprint from {url} with the one on that server's own screen. "
-            "Go on only if they are the same."
-        )
-        lines.append(f"{pin} = {quoted(saved)}")
-    if lines:
-        steps.append("\n     ".join([f"Set under [opcua] in {path}:", *lines]))
+    site, to_do = load_site(path), _ToDo()
+    _prepare_own(site, to_do)
+    for name, url in site.opcua.endpoints.items():
+        _fetch_pin(site, pin_key(name), url, to_do)
+    if to_do.keys:
+        to_do.steps.append("\n     ".join([f"Set under [opcua] in {path}:", *to_do.keys]))
     print("\nNext:")
-    for number, step in enumerate([*steps, f"Run `mpcd check {path}`."], start=1):
+    for number, step in enumerate([*to_do.steps, f"Run `mpcd check {path}`."], start=1):
         print(f"{number}. {step}")
+
+
+def _prepare_own(site: Site, to_do: _ToDo) -> None:
+    folder, place = site.path.parent, site.opcua.private_key
+    own = site.opcua.certificate or Path(f"{site.path.stem}-client.der")
+    key = place.file if place and place.file else own.with_suffix(".key")
+    to_do.steps.append(f"Put {folder / own} on the trust list of each server.")
+    if _make(site, folder / own, folder / key) and place and not place.file:
+        to_do.steps.append(f"Move {folder / key} to where opcua.private_key points.")
+    if not place:
+        to_do.keys.append(f"certificate = {quoted(str(own))}")
+        to_do.keys.append(f"private_key = {{ file = {quoted(str(key))} }}")
+
+
+def _fetch_pin(site: Site, pin: str, url: str, to_do: _ToDo) -> None:
+    section, folder = site.opcua, site.path.parent
+    pinned = getattr(section, pin) or section.server_certificate
+    try:
+        shown = asyncio.run(shown_certificate(url, section.security_policy, TIMEOUT_S))
+    except OpcUaError as error:
+        print(f"No certificate from {url}: {error}")
+        if not pinned:
+            to_do.steps.append(f"Export the certificate of {url} from that server, or try again.")
+            to_do.keys.append(f'{pin} = "THE EXPORTED FILE"')
+        return
+    if pinned and _holds(folder / pinned, shown):
+        _describe(f"{url} shows the pinned certificate", shown)
+        return
+    # Under a name of its own, so that only a person's edit of the site file pins it.
+    saved = f"server-{thumbprint(shown)}.der"
+    if not _holds(folder / saved, shown):
+        _create(folder / saved, der(shown), 0o644)
+    _describe(f"Saved {folder / saved}, as shown by {url}", shown)
+    to_do.steps.append(
+        f"Compare the thumbprint from {url} with the one on that server's own screen. "
+        "Go on only if they are the same."
+    )
+    to_do.keys.append(f"{pin} = {quoted(saved)}")
 
 
 def _make(site: Site, path: Path, key_path: Path) -> bool:
@@ -76,7 +93,7 @@ def _make(site: Site, path: Path, key_path: Path) -> bool:
         key = certificates.new_key()
         _create(key_path, certificates.pem(key), 0o600)
     else:
-        with blame(site, f"private_key: {key_path}"):
+        with blame(site, f"opcua.private_key: {key_path}"):
             key = certificates.parse_key(read_text(key_path, limit_mb=1))
     print(f"{'Wrote' if fresh else 'Kept'} {key_path}, the private key. It stays on this machine.")
     made = certificates.self_signed(key, site.name, datetime.now(UTC))

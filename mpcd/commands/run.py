@@ -34,7 +34,7 @@ def run(path: Path, demand: Path | None, hints: Hints) -> None:
             for key, note in current.sheet_notes:
                 log.warning("%s: %s", key, note)
             current = await run_daemon(current, WallClock(), journal, stop, hangup=hangup)
-            log.info("reloaded %s", path) if current else log.info("stopped")
+            log.info("%s", f"reloaded {path}" if current else "stopped")
 
     with ExitStack() as stack:
         for endpoint in set(site.opcua.endpoints.values()):

@@ -79,7 +79,10 @@ class KnownPrices:
     def see(self, tags: Mapping[SeriesKey, float | str]) -> None:
         """Each tag's value, or why it has none."""
         for key, value in tags.items():
-            self.fail(key, value) if isinstance(value, str) else self.take_present(key, value)
+            if isinstance(value, str):
+                self.fail(key, value)
+            else:
+                self.take_present(key, value)
 
     def fail(self, key: SeriesKey, why: str) -> None:
         self._faults[key] = why

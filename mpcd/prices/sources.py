@@ -5,6 +5,7 @@ import logging
 from contextlib import closing
 from datetime import UTC, datetime
 
+from mpcd.blame import blame
 from mpcd.prices.records import recorded
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
@@ -34,12 +35,10 @@ def open_feed(site: Site, key: SeriesKey) -> JsonFeed:
     section, headers = site.series[key], {}
     assert section.url
     if section.token:
-        try:
+        with blame(site, f"{key}.token"):
             token = section.token.reveal(site.path.parent)
             if not token.isprintable() or not token.isascii():
                 raise InputError("must be one line of plain characters")
-        except InputError as error:
-            raise InputError(f"{site.path}: {key}.token: {error}") from None
         name = section.token_header
         headers = {name: token} if name else {"Authorization": f"Bearer {token}"}
     paths = section.list, section.time_field, section.value

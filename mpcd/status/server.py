@@ -11,6 +11,7 @@ from typing import Any
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 
+from mpcd.blame import blame_address
 from mpcd.clock import Clock
 from mpcd.course import Course
 from mpcd.health import Health
@@ -20,7 +21,6 @@ from mpcd.status.history import History
 from mpcd.status.latest import Latest
 from mpcd.status.view import View
 from mpcd_adapters.journal import Journal, Record
-from mpcd_models.errors import InputError
 
 log = logging.getLogger(__name__)
 # A malformed request is the client's trouble, and should not fill the daemon's log.
@@ -57,12 +57,8 @@ class StatusPage:
         runner = web.AppRunner(app, access_log=None, logger=_HTTP_LOG, shutdown_timeout=1)
         await runner.setup()
         try:
-            try:
+            with blame_address(self._site, "status.listen"):
                 await web.TCPSite(runner, *address).start()
-            except OSError as error:
-                mend = "is mpcd running already? If not, choose another address"
-                message = f"{self._site.path}: status.listen: {error.strerror}; {mend}"
-                raise InputError(message) from None
             log.info("status page at http://%s:%d/", *address)
             yield
         finally:

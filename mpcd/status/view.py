@@ -137,9 +137,8 @@ class View:
         if setting is None:
             return "There is no recent reading of it."
         if not (reasons := self._reasons):
-            return "There is no current plan." + " The PLC is in charge." * (
-                self._mode != "control"
-            )
+            in_charge = "" if self._mode == "control" else " The PLC is in charge."
+            return f"There is no current plan.{in_charge}"
         wanted = reasons.wanted(name)
         agrees, verb = wanted == bool(setting), self._verbs(name)[wanted]
         if self._mode != "control":

@@ -41,6 +41,7 @@ class OpcUaServer:
         self._server = Server()
         self._server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         self._ids: dict[str, ua.NodeId] = {}
+        self._nodes: dict[ua.NodeId, str] = {}
         self._shown: dict[str, float | None] = {}
 
     async def __aenter__(self) -> "OpcUaServer":
@@ -63,6 +64,7 @@ class OpcUaServer:
         namespaces = await server.get_namespace_array()
         for node, variable in self._variables.items():
             self._ids[node] = node_id = resolve(node, namespaces) or ua.NodeId()
+            self._nodes[node_id] = node
             name = ua.QualifiedName(variable.name, node_id.NamespaceIndex)
             value = variant(0, variable.data_type)
             added = await server.nodes.objects.add_variable(node_id, name, value)
@@ -92,15 +94,14 @@ class OpcUaServer:
 
     async def _before_write(self, event: ServerItemCallback, _: object) -> None:
         """asyncua has no veto, but it denies a write that is turned to the null node."""
-        nodes = {node_id: node for node, node_id in self._ids.items()}
         for write in event.request_params.NodesToWrite:
-            if event.is_external and write.NodeId in nodes and self._refuses(nodes[write.NodeId]):
+            node = self._nodes.get(write.NodeId)
+            if node and event.is_external and self._refuses(node):
                 write.NodeId = ua.NodeId()
 
     async def _after_write(self, event: ServerItemCallback, _: object) -> None:
-        nodes = {node_id: node for node, node_id in self._ids.items()}
-        for write, status in zip(
-            event.request_params.NodesToWrite, event.response_params, strict=True
-        ):
-            if event.is_external and status.is_good() and write.NodeId in nodes:
-                self._on_write(nodes[write.NodeId], float(write.Value.Value.Value))
+        writes = event.request_params.NodesToWrite
+        for write, status in zip(writes, event.response_params, strict=True):
+            node = self._nodes.get(write.NodeId)
+            if node and event.is_external and status.is_good():
+                self._on_write(node, float(write.Value.Value.Value))
