@@ -1,10 +1,12 @@
 from contextlib import ExitStack
+from shelve import Shelf
 from unittest.mock import patch
 
 import pytest
 from asyncua.server.internal_server import InternalServer
 from hypothesis import HealthCheck, settings
 
+import forks
 import servers
 from mpcd.tuning import tune_process
 
@@ -22,15 +24,20 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_sessionfinish():
+    forks.stop()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shelved_address_space(tmp_path_factory):
     """Otherwise asyncua spends a second on the standard nodes of each server."""
     load = InternalServer.load_standard_address_space
-    shelf = tmp_path_factory.mktemp("opcua") / "nodes"
+    name, nodes = tmp_path_factory.mktemp("opcua") / "nodes", {}
 
     async def from_shelf(server, _):
-        await load(server, shelf)
-        shelf.touch()  # asyncua looks for this name, which not every dbm writes
+        with patch("shelve.open", lambda *_, **__: Shelf(nodes)):
+            await load(server, name)
+        name.touch()  # which tells asyncua that the shelf is filled
 
     with patch.object(InternalServer, load.__name__, from_shelf):
         yield
@@ -54,9 +61,8 @@ def victoria(tmp_path_factory):
         yield url
 
 
-@pytest.fixture
-def node_plc(tmp_path, cleanup):
-    def start(tags, port=None):
-        return cleanup.enter_context(servers.node_plc(tmp_path, tags, port or servers.free_port()))
-
-    return start
+@pytest.fixture(scope="session")
+def node_plc(tmp_path_factory):
+    """node-opcua is slow to start, so the tests take turns on one PLC, each with its own tags."""
+    with servers.node_plc(tmp_path_factory.mktemp("plc"), {}, servers.free_port()) as plc:
+        yield plc.with_tags

@@ -2,19 +2,23 @@
 
 import asyncio
 import inspect
-import sys
+import multiprocessing
 from collections import Counter
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack, closing, suppress
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import lockstep
 from audited_plant import AuditedPlant
+from forks import forked
 from mpcd.demand_table import DemandTable
 from mpcd.plant_server import plant_server
 from mpcd_adapters.journal import Journal
+from mpcd_adapters.opcua.client import TIMEOUT_S
 from mpcd_models.profile import Profile
 from opcua_peers import Wire, secure
 from servers import free_port
@@ -57,6 +61,7 @@ class Drill:
         demand = Profile(np.arange(hours + 1) * 3600, self.demand_m3h[:, None])
         self.plant = AuditedPlant(self.site, self.site.problem(start, hours * 3600, demand), self)
         self.refused, self.security = set(), None
+        self.planner_process, self.timeout_s = False, TIMEOUT_S
         self._serving, self.daemon, self.down_s = AsyncExitStack(), None, 0
 
     def now(self):
@@ -96,32 +101,33 @@ class Drill:
             while not await self._one_life(events):
                 self.true_s += self.down_s
         finally:
-            if self.daemon.returncode is None:
-                self.daemon.kill()
-                await self.daemon.wait()
             await self.stop_server()
 
     async def _one_life(self, events):
         """Of a daemon. True if it lasted to the end."""
-        script, pipe = Path(__file__).with_name("fast_daemon.py"), asyncio.subprocess.PIPE
-        command = sys.executable, script, self.site.path, self.true_s, self.error_s
-        with (self.folder / "log").open("a") as log:
-            self.daemon = await asyncio.create_subprocess_exec(
-                *map(str, command), stdin=pipe, stdout=pipe, stderr=log
-            )
-        end_s = self.start.timestamp() + self.hours * 3600
-        while line := await asyncio.wait_for(self.daemon.stdout.readline(), 150):
-            if float(line) > end_s:
-                self.daemon.terminate()
-            while events and (at_s := self.start.timestamp() + events[0][0] * 60) <= float(line):
-                self.true_s = max(at_s, self.true_s)
-                if inspect.isawaitable(done := events.pop(0)[1]()):
-                    await done
-            self.true_s = float(line)
-            self.daemon.stdin.write(f"{self.error_s}\n".encode())
-        status = await self.daemon.wait()
-        assert status == 0 or self.down_s, self.log
-        return status == 0
+        pipe, far_end = multiprocessing.Pipe()
+        settings = self.true_s, self.error_s, self.planner_process, self.timeout_s
+        prepare = partial(lockstep.install, far_end, *settings)
+        with pipe, forked(["run", self.site.path], self.folder / "log", prepare=prepare) as daemon:
+            self.daemon = daemon
+            far_end.close()
+            while until_s := await asyncio.wait_for(lockstep.received(pipe), 150):
+                await self._pass_time(until_s, events)
+                with suppress(BrokenPipeError):  # it has been killed, or has stopped already
+                    pipe.send(self.error_s)
+            daemon.join(30)
+        assert daemon.exitcode == 0 or self.down_s, self.log
+        return daemon.exitcode == 0
+
+    async def _pass_time(self, until_s, events):
+        start_s = self.start.timestamp()
+        if until_s > start_s + self.hours * 3600:
+            self.daemon.terminate()
+        while events and (at_s := start_s + events[0][0] * 60) <= until_s:
+            self.true_s = max(at_s, self.true_s)
+            if inspect.isawaitable(done := events.pop(0)[1]()):
+                await done
+        self.true_s = until_s
 
     @property
     def log(self):

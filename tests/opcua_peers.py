@@ -1,8 +1,7 @@
 """OPC UA servers that demand security, and a wire that can go silent."""
 
 import asyncio
-import json
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
 from urllib.parse import urlsplit
@@ -11,7 +10,7 @@ from asyncua import ua
 from asyncua.crypto.permission_rules import User, UserRole
 
 from mpcd_adapters.opcua.certificates import Identity, der, new_key, pem, self_signed
-from servers import NODE_OPCUA, NodePlc, eventually, free_port, process, program, require
+from servers import free_port, node_plc
 
 PASSWORD = "correct-horse-7"
 
@@ -54,19 +53,12 @@ def secure(server, name="plant", password=PASSWORD, offers=("Basic256Sha256_Sign
     return account
 
 
-@contextmanager
 def secure_node_plc(folder, tags, clients, users):
-    require((NODE_OPCUA / "node_modules/node-opcua").exists(), "node-opcua")
     for store, certificates in (("server", clients), ("users", users)):
         (trusted := folder / store / "trusted/certs").mkdir(parents=True)
         for number, certificate in enumerate(certificates):
             (trusted / f"{number}.der").write_bytes(der(certificate))
-    port, log = free_port(), folder / "plc.log"
-    arguments = [port, folder, json.dumps(tags), json.dumps({"password": PASSWORD})]
-    with process([program("node"), NODE_OPCUA / "plc.js", *arguments], log) as child:
-        plc = NodePlc(port, log, child)
-        eventually(plc.events)
-        yield plc
+    return node_plc(folder, tags, free_port(), password=PASSWORD)
 
 
 class Wire:

@@ -130,6 +130,13 @@ class NodePlc:
     def endpoint(self):
         return f"opc.tcp://127.0.0.1:{self.port}"
 
+    def with_tags(self, tags):
+        """In place of those it has. Its events begin anew."""
+        self.log.write_text("")
+        self.process.stdin.write(json.dumps(tags).encode() + b"\n")
+        eventually(lambda: {"ready": True} in self.events())
+        return self
+
     def events(self):
         return [json.loads(line) for line in self.log.read_text().splitlines() if line[:2] == '{"']
 
@@ -138,14 +145,12 @@ class NodePlc:
 
 
 @contextmanager
-def node_plc(folder, tags, port):
+def node_plc(folder, tags, port, **options):
     require((NODE_OPCUA / "node_modules/node-opcua").exists(), "node-opcua")
-    log = folder / f"plc-{time.monotonic_ns()}.log"
-    command = [program("node"), NODE_OPCUA / "plc.js", port, folder, json.dumps(tags)]
-    with process(command, log) as child:
-        plc = NodePlc(port, log, child)
-        eventually(plc.events)
-        yield plc
+    command = [program("node"), NODE_OPCUA / "plc.js", port, folder, json.dumps(options)]
+    log = folder / "plc.log"
+    with process(command, log, stdin=subprocess.PIPE, bufsize=0) as child, child.stdin:
+        yield NodePlc(port, log, child).with_tags(tags)
 
 
 def browser(url, folder, *flags):

@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+import servers
 from mpcd_adapters.opcua.client import Bad, OpcUaClient, OpcUaError
 from mpcd_adapters.opcua.server import OpcUaServer, Variable
 from servers import free_port
@@ -63,8 +64,22 @@ def test_reads_and_writes_on_a_strict_server(node_plc, monkeypatch):
     assert [w[2] for w in writes if w[0] == "stamped"] == ["BadWriteNotSupported", "Good", "Good"]
 
 
-def test_the_client_comes_back_after_the_server_does(node_plc):
+def test_a_value_too_large_for_its_tag_fails_alone(node_plc):
     plc = node_plc(TAGS)
+
+    async def talk():
+        client = OpcUaClient(plc.endpoint)
+        assert await client.write({node("int"): 40000, node("bool"): 1}) == {
+            node("int"): Bad("40000 does not fit its type, Int16")
+        }
+        await client.close()
+
+    asyncio.run(talk())
+    assert [write["tag"] for write in plc.writes()] == ["bool"]
+
+
+def test_the_client_comes_back_after_the_server_does(tmp_path, cleanup):
+    plc = cleanup.enter_context(servers.node_plc(tmp_path, TAGS, free_port()))
 
     async def talk():
         client = OpcUaClient(plc.endpoint)
@@ -74,7 +89,8 @@ def test_the_client_comes_back_after_the_server_does(node_plc):
         with pytest.raises(OpcUaError, match=plc.endpoint):
             await client.read([node("int")])
         assert not client.connected
-        node_plc({"int": {"type": "Int16", "value": 8}}, plc.port)
+        tags = {"int": {"type": "Int16", "value": 8}}
+        cleanup.enter_context(servers.node_plc(tmp_path, tags, plc.port))
         assert await client.read([node("int")]) == {node("int"): 8}
         await client.close()
 

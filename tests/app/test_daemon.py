@@ -1,5 +1,6 @@
 """`mpcd run`, `check` and `simulate` as processes, against real servers."""
 
+import asyncio
 import json
 import os
 import subprocess
@@ -7,11 +8,18 @@ from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from forks import forked, mpcd
+from mpcd.clock import SimulatedClock
+from mpcd.plant_server import plant_server
+from mpcd.simulator import TablePlant
 from mpcd_adapters.journal import Journal
-from servers import MPCD, eventually, free_port, get, mpcd, process, program, require
-from sites import SITE, TAGS, daily_demand, write_demand, write_site
+from mpcd_adapters.opcua.client import OpcUaClient
+from mpcd_models.profile import Profile
+from servers import MPCD, eventually, free_port, get, process, program, require
+from sites import MONDAY, SITE, TAGS, daily_demand, site, write_demand, write_site
 
 # The level is under the minimum, so that both pumps are wanted at any time of day.
 PLC = {
@@ -112,11 +120,11 @@ def test_advisory_is_the_default_and_writes_nothing(tmp_path, node_plc, victoria
     log = tmp_path / "log"
     log.touch()
     stream = f"{log.stat().st_dev}:{log.stat().st_ino}"
-    environment = os.environ | {"TOKEN": "hunter2", "JOURNAL_STREAM": stream}
+    environment = {"TOKEN": "hunter2", "JOURNAL_STREAM": stream}
 
     # The second run is given no history, and has to find it in the journal.
     for flags in (["--demand", past], []):
-        with process([MPCD, "run", path, *flags], log, env=environment):
+        with forked(["run", path, *flags], log, env=environment):
             after_cycle(url)
             eventually(lambda: get(f"{victoria}/api/v1/export", **{"match[]": "plan_cost"}))
     assert plc.writes() == []
@@ -130,7 +138,7 @@ def test_advisory_is_the_default_and_writes_nothing(tmp_path, node_plc, victoria
 def test_control_mode_writes_nothing_until_it_is_enabled(tmp_path, node_plc):
     plc = node_plc(PLC | {"Enable": {"type": "Boolean", "value": False}})
     path, url = site_at(tmp_path, plc.endpoint, CONTROL)
-    with process([MPCD, "run", path], tmp_path / "log"):
+    with forked(["run", path], tmp_path / "log"):
         assert "mpcd_in_control 0.0" in after_cycle(url)
     assert plc.writes() == []
 
@@ -152,22 +160,42 @@ def test_the_daemon_waits_for_the_plant_and_then_controls_the_simulator(tmp_path
     often = "[control]", '[control]\nsample = "1 s"'
     path, url = site_at(tmp_path, f"opc.tcp://127.0.0.1:{free_port()}", CONTROL, low, often)
     assert "FAILED opcua.endpoint" in mpcd("check", path).stdout
-    with process([MPCD, "run", path], tmp_path / "log"):
+    with forked(["run", path], tmp_path / "log"):
         assert 'mpcd_connected{peer="opcua"} 0.0' in after_cycle(url, "failed")
-        with process([MPCD, "simulate", path], tmp_path / "plant.log") as plant:
+        with forked(["simulate", path], tmp_path / "plant.log") as plant:
             assert 'mpcd_setpoint_writes_total{result="ok"} 0.0' not in after_cycle(url)
             assert mpcd("check", path).returncode == 0
-    assert plant.returncode == 0
+    assert plant.exitcode == 0
     assert journalled(tmp_path, "tank")[0].fields["volume_m3"] == pytest.approx(210, abs=5)
 
 
 def test_simulate_makes_up_tags_for_a_site_without_any(tmp_path):
     path, output = write_site(tmp_path), tmp_path / "output"
     endpoint = f"opc.tcp://127.0.0.1:{free_port()}"
-    with process([MPCD, "simulate", path, "--endpoint", endpoint], output):
+    with forked(["simulate", path, "--endpoint", endpoint], output):
         eventually(lambda: "simulating" in output.read_text())
         path.write_text(SITE + output.read_text().rpartition("}")[0] + "}")
         assert "ok     opcua.pumps.P2.command: writable" in mpcd("check", path).stdout
+
+
+def test_a_client_can_work_the_simulated_plants_switches(tmp_path):
+    more = 'P1.Run", tripped = "ns=2;s=Trip", advice = "ns=2;s=Advice"'
+    loaded = site(tmp_path, ('P1.Run"', more), text=SITE + TAGS)
+    posed = loaded.problem(MONDAY, 60, Profile(np.array([0, 60]), np.array([[100.0]])))
+    plant = TablePlant(posed, SimulatedClock(MONDAY, MONDAY), 60)
+    endpoint, nodes = f"opc.tcp://127.0.0.1:{free_port()}", loaded.opcua.nodes()
+
+    async def talk():
+        client = OpcUaClient(endpoint)
+        async with plant_server(loaded, plant, endpoint):
+            wanted = {"pumps.P1.tripped": 1, "pumps.P1.advice": 1, "enable": 0}
+            assert await client.write({nodes[key]: value for key, value in wanted.items()}) == {}
+            assert (plant.unavailable, plant.advice["P1"]) == ({"P1": "is tripped"}, 1)
+            assert await client.write({nodes["pumps.P1.tripped"]: 0}) == {}
+            assert (plant.unavailable, plant.enabled) == ({}, False)
+            await client.close()
+
+    asyncio.run(talk())
 
 
 def test_the_heartbeat_goes_on_when_the_system_clock_is_set_back(tmp_path, node_plc):

@@ -7,9 +7,10 @@ import shutil
 from datetime import UTC, datetime
 from pathlib import Path
 
+from forks import forked, mpcd
 from mpcd_adapters.influx import InfluxV1, to_lines
 from mpcd_adapters.journal import Record
-from servers import MPCD, eventually, free_port, get, mpcd, process, prometheus
+from servers import eventually, free_port, get, prometheus
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 BOARDS = {p.stem: json.loads(p.read_text()) for p in (DEPLOY / "grafana/dashboards").iterdir()}
@@ -39,9 +40,7 @@ def chosen(board, influxd, database):
 def test_every_query_returns_data_from_the_demo(tmp_path, influxd, cleanup):
     influxd.query("CREATE DATABASE mpcd")
     log = tmp_path / "log"
-    demo = cleanup.enter_context(
-        process([MPCD, "demo", "--hours=2", "--influxdb", influxd.url], log)
-    )
+    demo = cleanup.enter_context(forked(["demo", "--hours=2", "--influxdb", influxd.url], log))
     target = eventually(lambda: re.search(r"Metrics: http://(.*)/metrics", log.read_text()))[1]
     config = (DEPLOY / "prometheus/prometheus.yml").read_text()
     shutil.copy(DEPLOY / "prometheus/alerts.yml", tmp_path)
@@ -73,7 +72,8 @@ def test_every_query_returns_data_from_the_demo(tmp_path, influxd, cleanup):
     assert abs(datetime.fromisoformat(status["time"]) - datetime.now(UTC)).total_seconds() < 90
     assert get(page).count("<svg") == 5
     demo.terminate()
-    assert demo.wait() == 0
+    demo.join()
+    assert demo.exitcode == 0
     assert "Traceback" not in log.read_text()
 
 
@@ -103,5 +103,5 @@ def test_dashboards_use_the_provisioned_sources():
 
 
 def test_the_demo_refuses_an_influxdb_that_it_cannot_feed():
-    done = mpcd("demo", "--influxdb", f"http://127.0.0.1:{free_port()}", timeout=90)
+    done = mpcd("demo", "--influxdb", f"http://127.0.0.1:{free_port()}")
     assert (done.returncode, done.stderr.count("\n"), "--influxdb" in done.stderr) == (2, 1, True)

@@ -26,6 +26,7 @@ def test_server_restart(tmp_path):
 
 def test_silent_connection(tmp_path):
     drill = Drill(tmp_path, 2)
+    drill.timeout_s = 2
     drill.run({m: lambda m=m: setattr(drill.wire, "silent", m == 21) for m in (21, 23)})
     drill.assert_plant_was_kept()
     drill.assert_records_are_whole(blind=(21, 24))
@@ -108,6 +109,7 @@ def test_demand_doubling(tmp_path):
 @pytest.mark.parametrize("fault", ["hung", "crashed"])
 def test_solver_fault(tmp_path, fault):
     drill = Drill(tmp_path, 3)
+    drill.planner_process = True
 
     def strike():
         # Stopped, it is still alive when the next problem is sent; killed then, it dies at work.
@@ -135,7 +137,7 @@ def test_kill_9_between_two_setpoints(tmp_path):
         drill.plant.command = command
         drill.daemon.kill()
 
-    drill.down_s = 20 * 60
+    drill.down_s, drill.planner_process = 20 * 60, True
     drill.run({119: lambda: setattr(drill.plant, "command", last_command)})
     drill.assert_plant_was_kept()
     drill.assert_demand_is_true()
@@ -228,11 +230,12 @@ def test_a_server_that_comes_back_wrong(tmp_path, change, cause, attempts):
 
 def test_sighup_takes_a_good_site_file_and_refuses_a_bad_one(tmp_path):
     drill = Drill(tmp_path, 1)
+    drill.planner_process = True
     good = drill.site.path.read_text()
 
     async def reload(text):
         drill.site.path.write_text(text)
-        drill.daemon.send_signal(signal.SIGHUP)
+        os.kill(drill.daemon.pid, signal.SIGHUP)
         await asyncio.sleep(0.5)
 
     texts = {11: "[site", 21: good.replace('"Test"', '"Other"'), 31: good.replace("0.3", "0.4")}

@@ -2,8 +2,8 @@
 
 import json
 
+from forks import mpcd
 from networks import write_town
-from servers import mpcd
 from sites import write_site
 
 RULED = """

@@ -25,7 +25,7 @@ from mpcd.report.page import render
 from mpcd.report.text import show
 from mpcd.scada import Scada
 from mpcd.simulator import TablePlant
-from mpcd.worker import Worker
+from mpcd.worker import InProcess
 from mpcd_adapters import feeds
 from mpcd_adapters.journal import Journal
 from mpcd_adapters.opcua.client import OpcUaClient
@@ -40,6 +40,7 @@ HOUR = timedelta(hours=1)
 NIGHT = 'periods = [{ hours = "22:00-06:00", price = 0.1 }]\n'
 FLAT = SITE.replace(NIGHT, "")
 FROM_FILE = 'spot = { file = "prices.csv", per = "MWh" }\n'
+BY_LEVEL = InProcess("level")
 DAY = 60 + 40 * np.sin(np.arange(24) * np.pi / 12).round(2)
 
 
@@ -51,18 +52,6 @@ def write_prices(folder, values, minutes=60, start=MONDAY, name="prices.csv"):
 
 def posed(loaded, hours):
     return loaded.problem(MONDAY, hours * 3600, Profile(np.array([0, 1]), np.array([[100.0]])))
-
-
-@pytest.fixture(scope="module")
-def worker():
-    with closing(Worker("level")) as shared:
-        yield shared
-
-
-@pytest.fixture(scope="module")
-def milp():
-    with closing(Worker("milp")) as shared:
-        yield shared
 
 
 class Feed(BaseHTTPRequestHandler):
@@ -208,12 +197,12 @@ def test_check_tries_the_feed(tmp_path, feed, capsys):
 class Daemon:
     """The controller and its price jobs, on a simulated plant."""
 
-    def __init__(self, loaded, worker, journal, clock):
+    def __init__(self, loaded, journal, clock):
         loaded, self.records, self.clock = loaded.with_control(sample=300), [], clock
         demand = Profile(np.array([0, 3 * 86400]), np.array([[100.0]]))
         truth = loaded.knowing({}).problem(clock.now(), 3 * 86400, demand)
         plant = TablePlant(truth, clock, 300)
-        self.controller = Controller(loaded, plant, clock, journal, worker, self.records.extend)
+        self.controller = Controller(loaded, plant, clock, journal, BY_LEVEL, self.records.extend)
         watch_prices(loaded, clock, self.controller.prices)
         self.controller.schedule()
 
@@ -239,9 +228,9 @@ def between(first, last):
     return SimulatedClock(MONDAY + first * HOUR, MONDAY + last * HOUR)
 
 
-def test_a_late_file_raises_an_alarm_and_its_arrival_a_new_plan(tmp_path, worker):
+def test_a_late_file_raises_an_alarm_and_its_arrival_a_new_plan(tmp_path):
     write_prices(tmp_path, DAY)
-    daemon = Daemon(site(tmp_path, text=FLAT + FROM_FILE), worker, Journal(), between(13, 16))
+    daemon = Daemon(site(tmp_path, text=FLAT + FROM_FILE), Journal(), between(13, 16))
     daemon.at(15.3, lambda: write_prices(tmp_path, [*DAY, *-DAY]))
     daemon.run()
     assert daemon.alarms() == [
@@ -255,31 +244,31 @@ def test_a_late_file_raises_an_alarm_and_its_arrival_a_new_plan(tmp_path, worker
     assert [len(record.fields["value"]) for record in daemon.of("spot")] == [24, 24]
 
 
-def test_prices_outlast_a_broken_feed_and_a_restart(tmp_path, worker, feed):
+def test_prices_outlast_a_broken_feed_and_a_restart(tmp_path, feed):
     loaded, feed.body = site(tmp_path, text=FLAT + feed.key), listed(DAY + 5)
     with closing(Journal(loaded.journal_path)) as journal:
-        first = Daemon(loaded, worker, journal, between(0, 1))
+        first = Daemon(loaded, journal, between(0, 1))
         first.at(0.4, lambda: setattr(feed, "body", listed(DAY)))
         assert first.run().alarms() == []
     feed.status = 500
     with closing(Journal(loaded.journal_path)) as journal:
-        second = Daemon(loaded, worker, journal, between(1, 2)).run()
+        second = Daemon(loaded, journal, between(1, 2)).run()
     assert "HTTP 500" in second.alarms()[0][1]
     assert [record.fields["ok"] for record in second.of("cycle")] == [True]
     assert second.of("price")[0].fields["per_kwh"][:23] == pytest.approx(DAY[1:] / 1000)
     assert posed(loaded, 24).prices.at(np.arange(24) * 3600)[:, 0] == pytest.approx(DAY / 1000)
-    with_nothing = Daemon(loaded, worker, Journal(), between(1, 2)).run()
+    with_nothing = Daemon(loaded, Journal(), between(1, 2)).run()
     assert set(with_nothing.of("price")[0].fields["per_kwh"]) == {0.3}
 
 
-def test_no_cycle_waits_for_a_feed(tmp_path, worker, feed, monkeypatch):
+def test_no_cycle_waits_for_a_feed(tmp_path, feed, monkeypatch):
     monkeypatch.setattr(feeds, "TIMEOUT_S", 60)
     feed.answers.clear()
     feed.body = listed(DAY, datetime.now(UTC))
 
     async def run():
         stop, clock = asyncio.Event(), WallClock()
-        daemon = Daemon(site(tmp_path, text=FLAT + feed.key), worker, Journal(), clock)
+        daemon = Daemon(site(tmp_path, text=FLAT + feed.key), Journal(), clock)
         running = asyncio.ensure_future(clock.run(stop))
         while not daemon.of("cycle") and not running.done():
             await asyncio.sleep(0.05)
@@ -292,7 +281,7 @@ def test_no_cycle_waits_for_a_feed(tmp_path, worker, feed, monkeypatch):
     assert kinds.index("cycle") < kinds.index("spot")
 
 
-def test_a_tag_gives_the_present_price(tmp_path, worker):
+def test_a_tag_gives_the_present_price(tmp_path):
     node, endpoint = "nsu=urn:test:plc;s=Price", f"opc.tcp://127.0.0.1:{free_port()}"
     text = f'{FLAT}spot = {{ node = "{node}", per = "kWh", factor = 0.01 }}{TAGS}'
     loaded = site(tmp_path, ("opc.tcp://127.0.0.1:4840", endpoint), text=text)
@@ -304,7 +293,7 @@ def test_a_tag_gives_the_present_price(tmp_path, worker):
     async def run():
         server = OpcUaServer(endpoint, {n: Variable(n) for n in shown}, shown.copy, print)
         scada = Scada(loaded, OpcUaClient(endpoint))
-        parts = loaded.with_control(sample=300), scada, clock, Journal(), worker, records.extend
+        parts = loaded.with_control(sample=300), scada, clock, Journal(), BY_LEVEL, records.extend
         controller = Controller(*parts)
         watch_prices(loaded, clock, controller.prices)
         controller.schedule()
@@ -335,18 +324,18 @@ def replayed(loaded, planner, start, hours, demand=None):
 
 
 @pytest.mark.parametrize(("key", "seen_from"), [("", 12), (', published_at = "13:30"', 14)])
-def test_later_prices_change_no_earlier_decision(tmp_path, key, seen_from, milp):
+def test_later_prices_change_no_earlier_decision(tmp_path, key, seen_from):
     plans = []
     for tomorrow in (DAY, DAY - 200):
         write_prices(tmp_path, [*DAY, *tomorrow, *tomorrow])
         loaded = site(tmp_path, ('"MWh"', f'"MWh"{key}'), text=FLAT + FROM_FILE)
         demand = write_demand(tmp_path, daily_demand(48))
-        _, records = replayed(loaded, milp, "2026-01-05T11:00", seen_from - 10, demand)
+        _, records = replayed(loaded, InProcess("milp"), "2026-01-05T11:00", seen_from - 10, demand)
         plans.append([(r.time.hour, r.fields["events"]) for r in records if r.kind == "plan"])
     assert min(a[0] for a, b in zip(*plans, strict=False) if a != b) == seen_from
 
 
-def test_a_replay_bills_the_true_prices_and_reports_emissions(tmp_path, worker, capsys):
+def test_a_replay_bills_the_true_prices_and_reports_emissions(tmp_path, capsys):
     """The sources are live, so the controller never knows the next hour."""
     prices, g_per_kwh = np.array([90, 80, -70, 10, 60, -50]), np.arange(1, 7) * 100
     write_prices(tmp_path, prices)
@@ -354,7 +343,7 @@ def test_a_replay_bills_the_true_prices_and_reports_emissions(tmp_path, worker, 
     more = 'carbon = { file = "carbon.csv", intensity = 0, price = 10, published_at = "live" }'
     live = '"MWh"', '"MWh", published_at = "live"'
     loaded = site(tmp_path, live, text=FLAT + FROM_FILE + more)
-    result, records = replayed(loaded, worker, None, 6, write_demand(tmp_path, daily_demand(6)))
+    result, records = replayed(loaded, BY_LEVEL, None, 6, write_demand(tmp_path, daily_demand(6)))
     assert next(r for r in records if r.kind == "price").fields["per_kwh"][:2] == [0.091, 0.3]
     result = beside_foresight(result)
     summary = result.summary()
@@ -381,12 +370,12 @@ def test_a_replay_beyond_the_prices_is_refused_and_a_plan_says_so(tmp_path, caps
         replayed(loaded, None, None, 25, demand)
 
 
-def test_a_replay_of_an_epanet_model_has_the_spot_prices(tmp_path, worker):
+def test_a_replay_of_an_epanet_model_has_the_spot_prices(tmp_path):
     write_town(tmp_path)
     write_prices(tmp_path, DAY)
     text = 'version = 1\n[site]\nname = "Town"\ntimezone = "UTC"\n[control]\nhorizon = "24 h"\n'
     text += f'[network]\nfile = "town.inp"\ntariff = "grid"\n[tariffs.grid]\nprice = 9\n{FROM_FILE}'
-    result, records = replayed(site(tmp_path, text=text), worker, "2026-01-05T00:00", 3)
+    result, records = replayed(site(tmp_path, text=text), BY_LEVEL, "2026-01-05T00:00", 3)
     assert next(r for r in records if r.kind == "price").fields["per_kwh"] == pytest.approx(
         DAY / 1000
     )

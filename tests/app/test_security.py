@@ -1,12 +1,12 @@
 import asyncio
 import json
-import os
 import re
 import time
 from datetime import UTC, datetime
 
 import pytest
 
+from forks import forked, mpcd
 from mpcd.commands.certificate import certificate
 from mpcd.commands.check import check
 from mpcd.commands.simulate import simulate
@@ -19,7 +19,7 @@ from mpcd_adapters.opcua.session import POLICIES
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 from opcua_peers import PASSWORD, identity, secure_node_plc, security_keys
-from servers import MPCD, eventually, free_port, get, mpcd, process
+from servers import eventually, free_port, get
 from sites import SITE, write_site
 
 TAGS = """
@@ -180,7 +180,8 @@ def test_credentials_reach_no_log_page_metric_or_record(tmp_path, plc, keys, pas
     port, page, log, before = free_port(), free_port(), tmp_path / "run.log", len(plc.events())
     more = f'[metrics]\nlisten = "127.0.0.1:{port}"\n[status]\nlisten = "127.0.0.1:{page}"'
     path = site_with(tmp_path, plc.endpoint, keys.replace("{ file", "{ credential"), more=more)
-    with process([MPCD, "run", path], log, env=os.environ | {"CREDENTIALS_DIRECTORY": str(vault)}):
+    # A solver in the daemon's own process would swallow some of the log.
+    with forked(["run", path], log, env={"CREDENTIALS_DIRECTORY": str(vault)}, prepare=None):
         eventually(lambda: outcome in log.read_text())
         served = get(f"http://127.0.0.1:{port}/metrics")
         for route in ("", "status.json", "healthz"):

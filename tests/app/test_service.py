@@ -1,17 +1,17 @@
 """The daemon as a service: watchdog, one at a time, and a journal that is bounded or full."""
 
 import asyncio
-import os
 import socket
 from contextlib import closing
 from datetime import timedelta
 
 import pytest
 
+from forks import forked, mpcd
 from mpcd.clock import SimulatedClock
 from mpcd.health import Health
 from mpcd_adapters.journal import Journal, Record
-from servers import MPCD, free_port, mpcd, process
+from servers import free_port
 from sites import MONDAY, SITE, TAGS, site, write_site
 
 
@@ -31,22 +31,23 @@ def test_the_daemon_notifies_and_runs_alone(tmp_path, systemd):
     text = text.replace("4840", str(free_port()))
     (tmp_path / "copy").mkdir()
     path, copy = (write_site(folder, text=text) for folder in (tmp_path, tmp_path / "copy"))
-    environment = os.environ | {"WATCHDOG_USEC": "2000000"}
-    with process([MPCD, "run", path], tmp_path / "log", env=environment) as daemon:
+    environment = {"WATCHDOG_USEC": "2000000"}
+    with forked(["run", path], tmp_path / "log", env=environment) as daemon:
         assert systemd.recv(999) == b"READY=1"
         assert b"no plan and no write" in systemd.recv(999)
         assert systemd.recv(999) == b"WATCHDOG=1"
-        second = mpcd("run", copy, timeout=90)
+        second = mpcd("run", copy)
         assert (second.returncode, "running already" in second.stderr) == (2, True)
         daemon.kill()
-        daemon.wait()
-    with process([MPCD, "run", copy], tmp_path / "log") as daemon:
+        daemon.join()
+    with forked(["run", copy], tmp_path / "log") as daemon:
         while systemd.recv(999) != b"READY=1":
             pass
         daemon.terminate()
         while systemd.recv(999) != b"STOPPING=1":
             pass
-        assert daemon.wait() == 0
+        daemon.join()
+        assert daemon.exitcode == 0
 
 
 def test_the_watchdog_goes_hungry_when_cycles_stop(tmp_path, systemd):
@@ -63,6 +64,13 @@ def test_the_watchdog_goes_hungry_when_cycles_stop(tmp_path, systemd):
     assert [systemd.recv(999) for _ in range(5)].count(b"WATCHDOG=1") == 4
     with pytest.raises(BlockingIOError):
         systemd.recv(999)
+
+
+def test_setting_the_clock_does_not_starve_the_watchdog(tmp_path):
+    clock = SimulatedClock(MONDAY, MONDAY)
+    health = Health(site(tmp_path), clock)
+    clock.now = lambda: MONDAY + timedelta(days=1)
+    assert health.alive
 
 
 def readings(hours):

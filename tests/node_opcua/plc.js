@@ -1,11 +1,13 @@
-// A strict PLC: node plc.js PORT FOLDER TAGS_JSON [OPTIONS_JSON]
-// Prints one JSON line when it is ready, and one for each write and password that it is sent.
+// A strict PLC: node plc.js PORT FOLDER OPTIONS_JSON
+// Each JSON line on its standard input gives all of its tags anew. It prints one JSON line when
+// they are ready, and one for each write and password that it is sent.
 // With the option `password` it demands security and a login, and trusts only the certificates
 // in FOLDER/server/trusted/certs and FOLDER/users/trusted/certs.
+const readline = require("node:readline");
 const ua = require("node-opcua");
 
-const [port, folder, spec, more] = process.argv.slice(2);
-const options = JSON.parse(more ?? "{}");
+const [port, folder, more] = process.argv.slice(2);
+const options = JSON.parse(more);
 const say = (event) => console.log(JSON.stringify(event));
 const certificates = (name) =>
   new ua.OPCUACertificateManager({
@@ -41,6 +43,18 @@ function addTag(namespace, parent, name, tag) {
   const longAgo = new Date("2020-01-01");
   const status = ua.StatusCodes[tag.status ?? "Good"];
   node.setValueFromSource({ dataType: tag.type, value: tag.value }, status, longAgo);
+  const write = node.writeAttribute.bind(node);
+  node.writeAttribute = (context, request, done) => {
+    const { value, sourceTimestamp, serverTimestamp } = request.value;
+    const stamped = Boolean(sourceTimestamp || serverTimestamp);
+    const report = (error, status) => {
+      say({ tag: name, value: value.value, type: ua.DataType[value.dataType], status: status.name });
+      done(error, status);
+    };
+    if (stamped !== Boolean(tag.needsTimestamp)) report(null, ua.StatusCodes.BadWriteNotSupported);
+    else if (tag.forgetful) report(null, ua.StatusCodes.Good);
+    else write(context, request, report);
+  };
   return node;
 }
 
@@ -60,24 +74,14 @@ async function main() {
   const space = server.engine.addressSpace;
   space.registerNamespace("urn:test:other");
   const namespace = space.registerNamespace("urn:test:plc");
-  const tags = JSON.parse(spec);
-  for (const [name, tag] of Object.entries(tags)) {
-    const node = addTag(namespace, space.rootFolder.objects, name, tag);
-    const write = node.writeAttribute.bind(node);
-    node.writeAttribute = (context, request, done) => {
-      const { value, sourceTimestamp, serverTimestamp } = request.value;
-      const stamped = Boolean(sourceTimestamp || serverTimestamp);
-      const report = (error, status) => {
-        say({ tag: name, value: value.value, type: ua.DataType[value.dataType], status: status.name });
-        done(error, status);
-      };
-      if (stamped !== Boolean(tag.needsTimestamp)) report(null, ua.StatusCodes.BadWriteNotSupported);
-      else if (tag.forgetful) report(null, ua.StatusCodes.Good);
-      else write(context, request, report);
-    };
-  }
   await server.start();
-  say({ ready: true });
+  let nodes = [];
+  for await (const line of readline.createInterface({ input: process.stdin })) {
+    for (const node of nodes) namespace.deleteNode(node);
+    const tags = Object.entries(JSON.parse(line));
+    nodes = tags.map(([name, tag]) => addTag(namespace, space.rootFolder.objects, name, tag));
+    say({ ready: true });
+  }
 }
 
 main();

@@ -1,18 +1,35 @@
-"""`mpcd run SITE` as a process whose clock the test moves: fast_daemon.py SITE TIME ERROR_S
+"""A clock for a daemon in another process, which the test moves.
 
-Before time passes it prints the true time that it wants, and reads back by how much its clock is
+Before time passes it sends the true time that it wants, and hears back by how much its clock is
 now wrong. Timeouts on sockets and processes stay real.
 """
 
 import asyncio
-import sys
 from datetime import UTC, datetime
 
-from mpcd.tuning import tune_process
+from forks import plan_in_process
+from mpcd import daemon, worker
+from mpcd.commands import run
+from mpcd_adapters.opcua import client
+
+
+async def received(pipe):
+    """None once the other end has gone."""
+    loop, readable = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(pipe, readable.set)
+    try:
+        await readable.wait()
+        return pipe.recv()
+    except (EOFError, ConnectionError):
+        return None
+    finally:
+        loop.remove_reader(pipe)
 
 
 class Lockstep:
-    true_s = error_s = 0.0
+    """A reload makes a new clock, so the time is kept by the class."""
+
+    pipe, true_s, error_s = None, 0.0, 0.0
 
     def __init__(self):
         self._jobs = []
@@ -42,21 +59,18 @@ class Lockstep:
             await job()
 
     async def _pass_time(self, until_s):
-        print(until_s, flush=True)
-        error_s = float(await asyncio.to_thread(sys.stdin.readline))
+        self.pipe.send(until_s)
+        error_s = await received(self.pipe)
         jump_s, Lockstep.error_s, Lockstep.true_s = error_s - self.error_s, error_s, until_s
         for entry in self._jobs:
             if jump_s and entry[1]:
                 entry[0] = until_s + (entry[0] - jump_s - until_s) % entry[1]
 
 
-if __name__ == "__main__":
-    tune_process()
-    from mpcd import cli, daemon, worker
-    from mpcd.commands import run
-
-    Lockstep.true_s, Lockstep.error_s = map(float, sys.argv[2:])
+def install(pipe, true_s, error_s, planner_process, timeout_s):
+    """In the daemon's process, before `mpcd run`."""
+    Lockstep.pipe, Lockstep.true_s, Lockstep.error_s = pipe, true_s, error_s
     run.WallClock = Lockstep
-    daemon.FEED_EVERY_S, worker.GRACE_S = 1800, 4
-    sys.argv[1:] = ["run", sys.argv[1]]
-    cli.main()
+    daemon.FEED_EVERY_S, worker.GRACE_S, client.TIMEOUT_S = 1800, 4, timeout_s
+    if not planner_process:
+        plan_in_process()
