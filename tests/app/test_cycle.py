@@ -37,7 +37,7 @@ def worker():
 
 class Rig:
     def __init__(self, folder, worker, hours, *edits, start=MONDAY, text=SITE, **control):
-        control = {"mode": "control", "stagger": 0} | control
+        control = {"mode": "control", "stagger": 0, "iterations": 1} | control
         self.site = site(folder, *edits, text=text).with_control(**control)
         self.demand = Profile(np.arange(hours + 1) * 3600, daily_demand(hours)[:, None])
         self.clock = SimulatedClock(start, start + hours * HOUR)
