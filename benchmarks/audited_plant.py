@@ -10,7 +10,7 @@ import numpy as np
 
 from mpcd.clock import Clock
 from mpcd.readings import Reading
-from mpcd.simulator import TablePlant
+from mpcd.simulation.plant import TablePlant
 from mpcd.site.site import Site
 from mpcd_models.plant import Station
 from mpcd_models.problem import Problem

@@ -21,7 +21,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from measure import run_mpcd
-from mpcd.demand_table import DemandTable
+from mpcd.demand.table import DemandTable
 from mpcd.site.load import load_site
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.bill import electricity

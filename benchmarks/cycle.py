@@ -17,9 +17,9 @@ from mpcd.commands.init import init
 from mpcd.commands.options import Study
 from mpcd.commands.replay import prepare
 from mpcd.commands.study import studied_site
-from mpcd.cycle import Controller
+from mpcd.control.cycle import Controller
+from mpcd.control.worker import Worker
 from mpcd.logs import start_logging
-from mpcd.worker import Worker
 from mpcd_adapters.journal import Journal
 
 COLD = 2

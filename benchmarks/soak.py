@@ -27,9 +27,9 @@ import numpy as np
 from audited_plant import AuditedPlant
 from mpcd.clock import SimulatedClock
 from mpcd.commands.init import EXAMPLE
-from mpcd.daemon import run_daemon
-from mpcd.demand_table import DemandTable
-from mpcd.plant_server import plant_server
+from mpcd.demand.table import DemandTable
+from mpcd.service.daemon import run_daemon
+from mpcd.simulation.server import plant_server
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd.tuning import tune_process

@@ -15,8 +15,8 @@ import pytest
 import lockstep
 from audited_plant import AuditedPlant
 from forks import forked
-from mpcd.demand_table import DemandTable
-from mpcd.plant_server import plant_server
+from mpcd.demand.table import DemandTable
+from mpcd.simulation.server import plant_server
 from mpcd_adapters.journal import Journal
 from mpcd_adapters.opcua.client import TIMEOUT_S
 from mpcd_models.profile import Profile

@@ -35,7 +35,8 @@ def stop():
 
 def plan_in_process():
     """Spares a daemon the start of its planner."""
-    from mpcd import daemon, worker
+    from mpcd.control import worker
+    from mpcd.service import daemon
 
     daemon.Worker = worker.InProcess
 

@@ -8,8 +8,9 @@ import asyncio
 from datetime import UTC, datetime
 
 from forks import plan_in_process
-from mpcd import daemon, worker
 from mpcd.commands import run
+from mpcd.control import worker
+from mpcd.service import daemon
 from mpcd_adapters.opcua import client
 
 

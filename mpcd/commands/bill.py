@@ -13,8 +13,8 @@ import numpy as np
 from rich import box
 from rich.table import Column, Table
 
-from mpcd.calendars import known_zone
 from mpcd.report.terminal import plain_console
+from mpcd.site.calendars import known_zone
 from mpcd_adapters.sheets.reader import read_sheet
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.power import Load, read_load

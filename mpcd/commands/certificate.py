@@ -9,10 +9,10 @@ from pathlib import Path
 
 from cryptography import x509
 
-from mpcd.blame import blame
-from mpcd.connection import pin_key
 from mpcd.logs import start_logging
-from mpcd.made_up_tags import quoted
+from mpcd.service.opcua import pin_key
+from mpcd.simulation.made_up_tags import quoted
+from mpcd.site.blame import blame
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd_adapters.files import check_writable, read_text

@@ -11,13 +11,13 @@ from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from mpcd.connection import certificates, open_client
-from mpcd.databases import open_influx
 from mpcd.logs import start_logging
 from mpcd.prices.known import lateness
 from mpcd.prices.sources import open_feed, read_file
 from mpcd.readings import Reading, possible_flow, possible_volume
-from mpcd.scada import Scada
+from mpcd.service.influx import open_influx
+from mpcd.service.opcua import certificates, open_client
+from mpcd.service.scada import Scada
 from mpcd.site.load import load_site
 from mpcd.site.opcua import CONDITIONS
 from mpcd.site.series import SeriesKey

@@ -13,15 +13,16 @@ from pydantic import ValidationError
 
 from mpcd.clock import Job, SimulatedClock
 from mpcd.commands.init import EXAMPLE
+from mpcd.commands.results import cycle_progress, deliver
 from mpcd.commands.signals import stop_event
-from mpcd.commands.study import cycle_progress, deliver, duration_s
-from mpcd.daemon import run_daemon
-from mpcd.databases import open_influx
-from mpcd.demand_table import DemandTable
+from mpcd.commands.study import duration_s
+from mpcd.demand.table import DemandTable
 from mpcd.logs import start_logging
-from mpcd.plant_server import plant_server
 from mpcd.report.closed_loop import closed_loop
-from mpcd.simulator import TablePlant
+from mpcd.service.daemon import run_daemon
+from mpcd.service.influx import open_influx
+from mpcd.simulation.plant import TablePlant
+from mpcd.simulation.server import plant_server
 from mpcd.site.load import load_site
 from mpcd.site.records import InfluxSection, MetricsSection, StatusSection
 from mpcd.site.site import Site

@@ -12,8 +12,8 @@ from mpcd.fit.draft import Draft
 from mpcd.fit.states import Deviation, FittedStation
 from mpcd.fit.stations import fit_station
 from mpcd.fit.text import show
+from mpcd.history.telemetry import Telemetry, load_telemetry
 from mpcd.site.site import Site
-from mpcd.telemetry import Telemetry, load_telemetry
 from mpcd_adapters.files import check_new, write_text
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from mpcd.made_up_tags import LOCAL_ENDPOINT, made_up_tags, quoted
+from mpcd.simulation.made_up_tags import LOCAL_ENDPOINT, made_up_tags, quoted
 from mpcd.site.load import load_site
 from mpcd_adapters.files import check_new, write_text
 from mpcd_models.errors import InputError

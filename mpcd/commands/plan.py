@@ -9,8 +9,9 @@ import numpy as np
 from mpcd.commands.options import Study
 from mpcd.commands.posing import posed
 from mpcd.commands.quality import QualityStudy
+from mpcd.commands.results import deliver
 from mpcd.commands.searching import interruptible
-from mpcd.commands.study import deliver, studied_site
+from mpcd.commands.study import studied_site
 from mpcd.report.comparison import Comparison
 from mpcd.report.steps import write_steps
 from mpcd.site.site import Site

@@ -8,8 +8,8 @@ import numpy as np
 
 from mpcd.commands.options import End, Study
 from mpcd.commands.study import duration_s, start_time
-from mpcd.demand_table import DemandTable
-from mpcd.forecasting import pose
+from mpcd.demand.posing import pose
+from mpcd.demand.table import DemandTable
 from mpcd.report.baseline import under_level_control
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal

@@ -8,15 +8,10 @@ from pathlib import Path
 
 from mpcd.commands.options import Study
 from mpcd.commands.quality import QualityStudy
-from mpcd.commands.study import (
-    check_mismatch,
-    cycle_progress,
-    deliver,
-    duration_s,
-    start_time,
-    studied_site,
-)
-from mpcd.demand_table import DemandTable
+from mpcd.commands.results import cycle_progress, deliver
+from mpcd.commands.study import check_mismatch, duration_s, start_time, studied_site
+from mpcd.demand.table import DemandTable
+from mpcd.history.telemetry import load_telemetry
 from mpcd.logs import start_logging
 from mpcd.prices.sources import on_record
 from mpcd.replay.export import open_other_database, send_journal
@@ -26,7 +21,6 @@ from mpcd.replay.recorded import recorded_operation
 from mpcd.replay.saved_plans import SavedPlans
 from mpcd.report.steps import write_steps
 from mpcd.site.site import Site
-from mpcd.telemetry import load_telemetry
 from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import NDF_WEEKS

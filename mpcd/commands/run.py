@@ -8,9 +8,9 @@ from pathlib import Path
 
 from mpcd.clock import WallClock
 from mpcd.commands.signals import stop_event
-from mpcd.daemon import run_daemon
-from mpcd.demand_table import DemandTable
+from mpcd.demand.table import DemandTable
 from mpcd.logs import start_logging
+from mpcd.service.daemon import run_daemon
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal

@@ -10,11 +10,11 @@ from pathlib import Path
 from mpcd.clock import WallClock
 from mpcd.commands.signals import stop_event
 from mpcd.commands.study import check_mismatch, start_time
-from mpcd.demand_table import DemandTable
+from mpcd.demand.table import DemandTable
 from mpcd.logs import start_logging
-from mpcd.made_up_tags import LOCAL_ENDPOINT, made_up_tags
-from mpcd.plant_server import plant_server
-from mpcd.simulator import simulated_plant, unlike_the_model
+from mpcd.simulation.made_up_tags import LOCAL_ENDPOINT, made_up_tags
+from mpcd.simulation.plant import simulated_plant, unlike_the_model
+from mpcd.simulation.server import plant_server
 from mpcd.site.connection import check_endpoint, is_loopback
 from mpcd.site.load import load_site
 from mpcd.site.opcua import OpcUaSection

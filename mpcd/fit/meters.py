@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mpcd.telemetry import Telemetry
+from mpcd.history.telemetry import Telemetry
 from mpcd_models.fitting import Spell, spells
 from mpcd_models.profile import Floats
 

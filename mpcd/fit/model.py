@@ -7,8 +7,8 @@ from epanet import toolkit as en
 
 from mpcd.fit.meters import Meters
 from mpcd.fit.states import Deviation, FittedStation, fit_states, label
+from mpcd.history.telemetry import Telemetry
 from mpcd.site.site import Site
-from mpcd.telemetry import Telemetry
 from mpcd_models.fitting import LEAST_ROWS, Spell
 from mpcd_models.forecast import WEEK_S
 from mpcd_models.hydraulics.network import LEVEL_TOLERANCE_M

@@ -12,7 +12,7 @@ from mpcd.fit.states import (
     fit_states,
     label,
 )
-from mpcd.telemetry import Telemetry
+from mpcd.history.telemetry import Telemetry
 from mpcd_models.fitting import Figure, difference
 
 _FIGURES = {"flow": "flow_m3h", "power": "power_kw"}

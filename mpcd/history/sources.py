@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from mpcd.site.blame import blame
 from mpcd.site.site import Site
 from mpcd.site.telemetry import FlowColumn, StatusColumn, TankColumn, TelemetrySection
 from mpcd_adapters.influx_history import InfluxHistory
@@ -59,10 +60,8 @@ def from_influx(site: Site) -> Samples:
         raise InputError(f"{site.path}: influxdb: missing; add it, or give --telemetry a file")
     keys, found, secrets = site.file.telemetry, Samples(), {}
     for key, secret in (("password", server.password), ("token", server.token)):
-        try:
+        with blame(site, f"influxdb.{key}"):
             secrets[key] = secret.reveal(site.path.parent) if secret else ""
-        except InputError as error:
-            raise InputError(f"{site.path}: influxdb.{key}: {error}") from None
     theirs = keys.influxdb
     database = (theirs and theirs.database) or server.bucket or server.database or ""
     history = InfluxHistory(server.url, database, server.username, **secrets)

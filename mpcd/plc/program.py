@@ -8,7 +8,7 @@ from zlib import crc32
 
 import numpy as np
 
-from mpcd.margins import MARGIN_SHARES
+from mpcd.demand.margins import MARGIN_SHARES
 from mpcd.plc.refusals import refusals
 from mpcd.plc.text import rendered
 from mpcd.site.site import Site

@@ -6,8 +6,8 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from mpcd.alarms import Alarms
 from mpcd.clock import Clock
+from mpcd.control.alarms import Alarms
 from mpcd.prices.records import recorded, to_record
 from mpcd.site.series import SeriesKey, SeriesSection
 from mpcd.site.site import Site

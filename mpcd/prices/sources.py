@@ -5,8 +5,8 @@ import logging
 from contextlib import closing
 from datetime import UTC, datetime
 
-from mpcd.blame import blame
 from mpcd.prices.records import recorded
+from mpcd.site.blame import blame
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
 from mpcd_adapters.feeds import JsonFeed, read_series

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from mpcd.databases import open_influx
+from mpcd.service.influx import open_influx
 from mpcd.site.site import Site
 from mpcd_adapters.influx import BATCH, Influx, InfluxError, to_lines
 from mpcd_adapters.journal import Journal, Record

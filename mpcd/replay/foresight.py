@@ -6,11 +6,11 @@ from datetime import timedelta
 import numpy as np
 
 from mpcd.deadline import in_seconds
-from mpcd.run_log import RunLog
+from mpcd.guard.run_log import RunLog
 from mpcd.site.site import Site
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import DEFAULT_METHOD, planner
-from mpcd_models.problem import Past, Problem
+from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, Floats, Profile
 from mpcd_models.schedule import Schedule, running
 from mpcd_models.trajectory import Trajectory
@@ -37,7 +37,7 @@ def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
             _window(site, truth, from_s, span_s),
             initial_m3=volume_m3,
             end_m3=end_m3 if last else site.marks_m3("target"),
-            past=_past(truth, runs, on, from_s),
+            past=runs.past(truth.plant.pumps, on, from_s, from_s),
         )
         problem = replace(problem, meters=tuple(m.having_paid(paid_kw) for m in problem.meters))
         deadline = in_seconds(2 * site.control.time_limit * max(span_s / KEPT_S, 1))
@@ -51,11 +51,6 @@ def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
         paid_kw |= _paid_kw(problem, run, kept_s)
         on, from_s = running(schedule.at(kept_s - 1)), from_s + kept_s
     return Schedule.from_switches(truth.plant.links, switches, truth.duration_s)
-
-
-def _past(truth: Problem, runs: RunLog, on: frozenset[str], now_s: int) -> Past:
-    starts_s = {p: [round(s) - now_s for s in runs.starts_s(p, now_s)] for p in truth.plant.pumps}
-    return Past(on, starts_s, 0, {link: round(s) - now_s for link, s in runs.switched_s.items()})
 
 
 def _paid_kw(problem: Problem, run: Trajectory, until_s: int) -> dict[tuple[str, str, str], float]:

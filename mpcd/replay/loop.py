@@ -8,8 +8,9 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from mpcd.clock import SimulatedClock
-from mpcd.cycle import Controller
-from mpcd.demand_table import DemandTable
+from mpcd.control.cycle import Controller
+from mpcd.control.worker import Planning
+from mpcd.demand.table import DemandTable
 from mpcd.replay.foresight import with_foresight
 from mpcd.replay.publishing import publish
 from mpcd.replay.recorded import Recorded
@@ -18,9 +19,8 @@ from mpcd.report.closed_loop import closed_loop
 from mpcd.report.comparison import Comparison
 from mpcd.report.operation import Operation
 from mpcd.report.trust import Trust
-from mpcd.simulator import simulated_plant, unlike_the_model
+from mpcd.simulation.plant import simulated_plant, unlike_the_model
 from mpcd.site.site import Site
-from mpcd.worker import Worker
 from mpcd_adapters.journal import Journal, Recorder
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
@@ -51,7 +51,7 @@ class Replay:
             return replace(problem, initial_m3=self.recorded.run.volume_m3[0])
         return problem
 
-    def run(self, worker: Worker, journal: Journal, observer: Recorder) -> Comparison:
+    def run(self, worker: Planning, journal: Journal, observer: Recorder) -> Comparison:
         site, start = self.site, self.start
         clock = SimulatedClock(start, start + timedelta(seconds=self.span_s))
         with closing(simulated_plant(self.truth(), clock, site.control.sample)) as plant:

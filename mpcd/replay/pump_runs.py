@@ -9,9 +9,9 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 
+from mpcd.history.telemetry import Telemetry
 from mpcd.readings import LONGEST_GAP_S
 from mpcd.site.site import Site
-from mpcd.telemetry import Telemetry
 from mpcd_models.errors import InputError
 from mpcd_models.plant import Plant
 from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile

@@ -13,10 +13,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from mpcd.demand_table import DemandTable
+from mpcd.demand.table import DemandTable
+from mpcd.history.telemetry import Telemetry
 from mpcd.replay.pump_runs import PumpRuns, by_station, pump_runs
 from mpcd.site.site import Site
-from mpcd.telemetry import Telemetry
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.forecast import HISTORY_S, ndf

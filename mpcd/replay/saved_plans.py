@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
+from mpcd.control.worker import Worker
 from mpcd.site.site import Site
-from mpcd.worker import Worker
 from mpcd_models.problem import Plan, Problem
 from mpcd_models.profile import Profile
 from mpcd_models.schedule import Schedule

@@ -7,38 +7,22 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import closing
 from typing import Any
 
-from mpcd.deadline import in_seconds
+from mpcd.control.worker import InProcess, Worker
 from mpcd.replay.loop import Replay
-from mpcd.worker import PlannerError, Worker
 from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
-from mpcd_models.planners import planner
-from mpcd_models.problem import Plan, Problem
 
 CONNECT_S = 10
 Summary = dict[str, Any]
 
 
-class _InThisProcess(Worker):
-    """Stands in on Dask's workers, which may not start processes of their own."""
-
-    def __init__(self, method: str) -> None:
-        self.method = method
-
-    def close(self) -> None:
-        pass
-
-    async def plan(self, problem: Problem, time_limit_s: float) -> Plan:
-        try:
-            return planner(self.method)(problem, in_seconds(time_limit_s))
-        except Exception as error:
-            raise PlannerError(f"the planner failed: {error}") from None
-
-
 def summarise(replay: Replay) -> Summary:
     """One case that cannot be run does not lose the others."""
     logging.getLogger("mpcd").setLevel(logging.CRITICAL)
-    kind = _InThisProcess if multiprocessing.current_process().daemon else Worker
+    # Dask's workers may not start processes of their own.
+    kind: type[InProcess | Worker] = (
+        InProcess if multiprocessing.current_process().daemon else Worker
+    )
     try:
         with closing(kind(replay.site.control.method)) as worker, closing(Journal()) as journal:
             return replay.run(worker, journal, lambda _: None).summary()

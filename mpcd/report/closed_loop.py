@@ -7,7 +7,7 @@ import numpy as np
 
 from mpcd.report.baseline import under_level_control, with_free_end
 from mpcd.report.comparison import Comparison
-from mpcd.simulator import SimulatedPlant
+from mpcd.simulation.plant import SimulatedPlant
 from mpcd.site.site import Site
 from mpcd_adapters.journal import ON_SCHEDULE, Journal
 from mpcd_models.evaluate import judge

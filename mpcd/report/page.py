@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from itertools import cycle
 
-from mpcd.pages import TEMPLATES
 from mpcd.report.charts import AMBER, BLUE, GREY, INK, RED, SKY, Charts, Trace, bars, by_tariff
 from mpcd.report.comparison import Comparison
 from mpcd.report.ranking import Ranking
+from mpcd.report.templates import TEMPLATES
 from mpcd_models.chlorine import Quality
 from mpcd_models.problem import Problem
 from mpcd_models.trajectory import Trajectory

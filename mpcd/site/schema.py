@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from mpcd.calendars import calendar_of, known_zone
+from mpcd.site.calendars import calendar_of, known_zone
 from mpcd.site.fields import KeyProblem, Name, Pause, Seconds, Section
 from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_model
 from mpcd.site.opcua import OpcUaSection

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
-from mpcd.course import Course
+from mpcd.control.course import Course
 from mpcd.readings import LONGEST_GAP_S
 from mpcd.report.charts import AMBER, BLUE, SKY, Charts, Trace, by_tariff
 from mpcd.site.site import Site

@@ -10,7 +10,7 @@ from datetime import timedelta, tzinfo
 
 import numpy as np
 
-from mpcd.course import Course
+from mpcd.control.course import Course
 from mpcd_models.plant import Plant, Station
 from mpcd_models.profile import DAY_S, HOUR_S, Ints
 from mpcd_models.schedule import running

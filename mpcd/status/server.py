@@ -11,11 +11,11 @@ from typing import Any
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 
-from mpcd.blame import blame_address
 from mpcd.clock import Clock
-from mpcd.course import Course
-from mpcd.health import Health
-from mpcd.pages import TEMPLATES
+from mpcd.control.course import Course
+from mpcd.report.templates import TEMPLATES
+from mpcd.service.health import Health
+from mpcd.site.blame import blame_address
 from mpcd.site.site import Site
 from mpcd.status.history import History
 from mpcd.status.latest import Latest

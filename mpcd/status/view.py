@@ -5,12 +5,12 @@ from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
-from mpcd.authority import plc_timeout_s
-from mpcd.course import Course
+from mpcd.control.authority import plc_timeout_s
+from mpcd.control.course import Course
+from mpcd.control.worker import longest_wait_s
 from mpcd.site.site import Site
 from mpcd.status.latest import Latest, words
 from mpcd.status.reasons import Reasons
-from mpcd.worker import longest_wait_s
 from mpcd_adapters.journal import Record
 
 Json = dict[str, Any]

@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import sheets
 from bill import SPANS, eeco_by_month, eeco_cost, random_load
+from in_process import mpcd
 from mpcd.cli import app
 from mpcd.site.load import load_site
 from mpcd_adapters.sheets.eeco import read_eeco
@@ -20,7 +21,6 @@ from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
 from mpcd_models.profile import Profile
 from mpcd_models.windows import Moments
-from servers import mpcd
 from sheets import HEADINGS, NAMED, URDB
 from sites import MONDAY, write_site
 

@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 from audited_plant import AuditedPlant
-from mpcd import worker as worker_module
 from mpcd.clock import SimulatedClock, WallClock
-from mpcd.cycle import Controller
-from mpcd.demand import history
-from mpcd.demand_table import DemandTable
-from mpcd.simulator import TablePlant, simulated_plant
-from mpcd.worker import PlannerError, Worker
+from mpcd.control import worker as worker_module
+from mpcd.control.cycle import Controller
+from mpcd.control.worker import PlannerError, Worker
+from mpcd.demand.balance import history
+from mpcd.demand.table import DemandTable
+from mpcd.simulation.plant import TablePlant, simulated_plant
 from mpcd_adapters.journal import Journal
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import faa, level_control

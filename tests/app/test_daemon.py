@@ -13,8 +13,8 @@ import pytest
 
 from forks import forked, mpcd
 from mpcd.clock import SimulatedClock
-from mpcd.plant_server import plant_server
-from mpcd.simulator import TablePlant
+from mpcd.simulation.plant import TablePlant
+from mpcd.simulation.server import plant_server
 from mpcd_adapters.journal import Journal
 from mpcd_adapters.opcua.client import OpcUaClient
 from mpcd_models.profile import Profile

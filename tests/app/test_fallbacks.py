@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mpcd.fallbacks import best_plan
-from mpcd.worker import PlannerError
+from mpcd.control.fallbacks import best_plan
+from mpcd.control.worker import PlannerError
 from mpcd_models.planners import level_control
 from mpcd_models.problem import Rules
 from sites import ONE_PUMP, problem

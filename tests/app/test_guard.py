@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpcd.guard import Guard, Moment
-from mpcd.run_log import RunLog
-from mpcd.shared_limits import Needs
+from mpcd.guard.review import Guard, Moment
+from mpcd.guard.run_log import RunLog
+from mpcd.guard.shared_limits import Needs
 from mpcd_models.hydraulics.network import Valve
 from mpcd_models.plant import DirectZone, Group, Plant, Source, Station, Tank
 from mpcd_models.problem import PowerCap

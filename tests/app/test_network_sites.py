@@ -11,9 +11,9 @@ import pytest
 
 from in_process import mpcd
 from mpcd.clock import SimulatedClock
-from mpcd.daemon import run_daemon
-from mpcd.plant_server import plant_server
-from mpcd.simulator import simulated_plant, unlike_the_model
+from mpcd.service.daemon import run_daemon
+from mpcd.simulation.plant import simulated_plant, unlike_the_model
+from mpcd.simulation.server import plant_server
 from mpcd.site.load import load_site
 from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError

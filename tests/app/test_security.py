@@ -10,7 +10,7 @@ from forks import forked, mpcd
 from mpcd.commands.certificate import certificate
 from mpcd.commands.check import check
 from mpcd.commands.simulate import simulate
-from mpcd.connection import open_client
+from mpcd.service.opcua import open_client
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua.certificates import LIFETIME, der, pem, self_signed, thumbprint
 from mpcd_adapters.opcua.client import OpcUaError

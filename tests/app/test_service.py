@@ -9,7 +9,7 @@ import pytest
 
 from forks import forked, mpcd
 from mpcd.clock import SimulatedClock
-from mpcd.health import Health
+from mpcd.service.health import Health
 from mpcd_adapters.journal import Journal, Record
 from servers import free_port
 from sites import MONDAY, SITE, TAGS, site, write_site

@@ -14,15 +14,15 @@ import pytest
 import urllib3
 
 from mpcd.clock import SimulatedClock
-from mpcd.course import Course
-from mpcd.cycle import Controller
-from mpcd.health import Health
-from mpcd.simulator import TablePlant
+from mpcd.control.course import Course
+from mpcd.control.cycle import Controller
+from mpcd.control.worker import InProcess
+from mpcd.service.health import Health
+from mpcd.simulation.plant import TablePlant
 from mpcd.status.latest import Latest
 from mpcd.status.reasons import Reasons
 from mpcd.status.server import StatusPage
 from mpcd.status.view import View
-from mpcd.worker import InProcess
 from mpcd_adapters.influx import InfluxFeed, InfluxV1
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
@@ -160,7 +160,7 @@ def test_the_port_is_let_go_and_a_taken_one_is_named(tmp_path):
 
 
 def test_the_daemon_does_not_import_what_it_may_never_need():
-    script = "import sys, mpcd.daemon; print(*sys.modules)"
+    script = "import sys, mpcd.service.daemon; print(*sys.modules)"
     imported = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"matplotlib", "influxdb_client"}.intersection(imported)
 

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from influxdb_client import Point
 
-from mpcd.demand_table import DemandTable
+from mpcd.demand.table import DemandTable
+from mpcd.history.telemetry import load_telemetry
 from mpcd.readings import Reading, to_records
 from mpcd.site.load import load_site
-from mpcd.telemetry import load_telemetry
 from mpcd_adapters import influx_history
 from mpcd_adapters.influx import InfluxV1, to_lines
 from mpcd_adapters.journal import Journal

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 
-from mpcd.shared_limits import SharedLimits
+from mpcd.guard.shared_limits import SharedLimits
 from mpcd_models.plant import Group
 
 

@@ -16,23 +16,23 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 
-from mpcd.alarms import Alarms
-from mpcd.authority import Authority, plc_timeout_s
 from mpcd.clock import Clock
-from mpcd.course import Course
-from mpcd.demand import new_demand
-from mpcd.dispatch import Dispatcher, Unsupplied
-from mpcd.fallbacks import NoPlan, best_plan
-from mpcd.forecaster import Forecaster
-from mpcd.forecasting import pose
-from mpcd.ledger import Ledger
-from mpcd.lookout import Lookout
-from mpcd.plan_records import log_plan, plan_records
+from mpcd.control.alarms import Alarms
+from mpcd.control.authority import Authority, plc_timeout_s
+from mpcd.control.course import Course
+from mpcd.control.dispatch import Dispatcher, Unsupplied
+from mpcd.control.fallbacks import NoPlan, best_plan
+from mpcd.control.ledger import Ledger
+from mpcd.control.lookout import Lookout
+from mpcd.control.plan_records import log_plan, plan_records
+from mpcd.control.worker import Planning, longest_wait_s
+from mpcd.demand.balance import new_demand
+from mpcd.demand.forecaster import Forecaster
+from mpcd.demand.posing import pose
+from mpcd.demand.surge import Surge
 from mpcd.prices.known import KnownPrices
 from mpcd.readings import PlantError, PlantLink, Reading
 from mpcd.site.site import Site
-from mpcd.surge import Surge
-from mpcd.worker import Planning, longest_wait_s
 from mpcd_adapters.journal import AT_START, AT_STEP, ON_SCHEDULE, Journal, Record, Recorder
 from mpcd_models.errors import InputError
 from mpcd_models.problem import Hold, Past, Problem

@@ -12,8 +12,8 @@ from typing import TypeVar
 
 import pandas as pd
 
-from mpcd.demand import LONGEST_STILL
-from mpcd.hindsight import Hindsight
+from mpcd.demand.balance import LONGEST_STILL
+from mpcd.demand.hindsight import Hindsight
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal
 from mpcd_adapters.tables.hints import Hints

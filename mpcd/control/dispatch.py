@@ -5,14 +5,14 @@ import math
 from collections.abc import Mapping
 from datetime import timedelta
 
-from mpcd.alarms import Alarms
 from mpcd.clock import Clock
-from mpcd.course import Course
-from mpcd.guard import Guard, Moment
-from mpcd.lineup import Objection
+from mpcd.control.alarms import Alarms
+from mpcd.control.course import Course
+from mpcd.guard.lineup import Objection
+from mpcd.guard.review import Guard, Moment
+from mpcd.guard.run_log import RunLog
+from mpcd.guard.shared_limits import Needs, needs_of
 from mpcd.readings import PlantLink, Reading
-from mpcd.run_log import RunLog
-from mpcd.shared_limits import Needs, needs_of
 from mpcd.site.laid_out import maintenance, power_caps
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Record, Recorder

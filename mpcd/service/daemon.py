@@ -7,19 +7,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing
 from datetime import timedelta
 
-from mpcd.authority import Authority
-from mpcd.blame import blame_address
 from mpcd.clock import Clock, WallClock
-from mpcd.connection import open_client
-from mpcd.cycle import Controller
-from mpcd.databases import open_influx
-from mpcd.health import Health
+from mpcd.control.authority import Authority
+from mpcd.control.cycle import Controller
+from mpcd.control.worker import Worker
 from mpcd.prices.watch import watch_prices
-from mpcd.reloading import next_site
-from mpcd.scada import Scada
+from mpcd.service.health import Health
+from mpcd.service.influx import open_influx
+from mpcd.service.opcua import open_client
+from mpcd.service.reloading import next_site
+from mpcd.service.scada import Scada
+from mpcd.site.blame import blame_address
 from mpcd.site.site import Site
 from mpcd.status.server import StatusPage
-from mpcd.worker import Worker
 from mpcd_adapters.influx import InfluxFeed
 from mpcd_adapters.journal import Journal, Record, Recorder
 from mpcd_adapters.metrics import Metrics

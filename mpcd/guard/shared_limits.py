@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mpcd.course import Course
+from mpcd.control.course import Course
 from mpcd_models.plant import Plant, Station
 from mpcd_models.problem import PowerCap
 from mpcd_models.profile import Floats

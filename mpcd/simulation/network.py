@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from mpcd.clock import Clock
-from mpcd.simulator import Present, SimulatedPlant
+from mpcd.simulation.plant import Present, SimulatedPlant
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.run import Run
 from mpcd_models.problem import Problem

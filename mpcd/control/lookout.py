@@ -3,13 +3,13 @@
 import logging
 from datetime import timedelta
 
-from mpcd.alarms import Alarms
 from mpcd.clock import Clock, JumpWatch
-from mpcd.course import Course
-from mpcd.dispatch import Dispatcher
-from mpcd.guard import LATE_LOOK
+from mpcd.control.alarms import Alarms
+from mpcd.control.course import Course
+from mpcd.control.dispatch import Dispatcher
+from mpcd.control.screening import Screen
+from mpcd.guard.review import LATE_LOOK
 from mpcd.readings import PlantError, PlantLink, Reading, recorded, tank_fields, to_records
-from mpcd.screening import Screen
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record, Recorder
 

@@ -4,10 +4,10 @@ import asyncio
 import time
 from datetime import UTC, datetime
 
-from mpcd.alarms import Alarms
-from mpcd.connection import open_client
-from mpcd.databases import open_influx
+from mpcd.control.alarms import Alarms
 from mpcd.prices.sources import open_feeds
+from mpcd.service.influx import open_influx
+from mpcd.service.opcua import open_client
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd_models.errors import InputError

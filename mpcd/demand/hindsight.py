@@ -5,9 +5,9 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from mpcd.demand import LONGEST_STILL, history
+from mpcd.demand.balance import LONGEST_STILL, history
+from mpcd.demand.twin import MODEL_RATIOS
 from mpcd.site.site import Site
-from mpcd.twin import MODEL_RATIOS
 from mpcd_adapters.journal import Journal
 from mpcd_models.forecast.naive import COLD
 from mpcd_models.profile import DAY_S, HOUR_S, Floats

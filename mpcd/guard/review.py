@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mpcd.lineup import Choice, Lineup, Objection
-from mpcd.run_log import RunLog
-from mpcd.shared_limits import Needs, SharedLimits, filled_zone
+from mpcd.guard.lineup import Choice, Lineup, Objection
+from mpcd.guard.run_log import RunLog
+from mpcd.guard.shared_limits import Needs, SharedLimits, filled_zone
 from mpcd.site.site import Site
 from mpcd_models.plant import Station
 from mpcd_models.problem import PowerCap
@@ -53,7 +53,7 @@ def reach_m3(site: Site) -> tuple[Floats, Floats]:
     """By tank: what pumps can put in, and take out, before the next reading."""
     plant = site.plant
     capacity_m3h = np.array([station.capacity_m3h for station in plant.stations])
-    hours, band_m3 = LATE_LOOK * site.control.sample / HOUR_S, plant.max_m3 - plant.min_m3
+    hours, band_m3 = LATE_LOOK * site.control.sample / HOUR_S, plant.band_m3
     if np.isnan(capacity_m3h).any():
         return MODEL_REACH * band_m3, MODEL_REACH * band_m3
     least_m3, most_m3 = (share * band_m3 for share in REACH_SHARES)
@@ -109,7 +109,7 @@ class Guard:
     def _dry_zones(self, moment: Moment, limits: SharedLimits) -> dict[int, str]:
         """By station: the zone that it fills, if that is in danger of running dry."""
         plant = self._plant
-        fill = (plant.per_tank(moment.volume_m3) - plant.min_m3) / (plant.max_m3 - plant.min_m3)
+        fill = (plant.per_tank(moment.volume_m3) - plant.min_m3) / plant.band_m3
         low = fill < LOW_FILLS[int(limits.excess(running(moment.settings)).any())]
         counts = zip(plant.zone_names, low @ plant.zone_of_tanks, strict=True)
         dry = {zone for zone, count in counts if count} | moment.needs.dry_zones

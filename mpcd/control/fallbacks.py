@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpcd.control.worker import PlannerError, Planning
 from mpcd.deadline import in_seconds
-from mpcd.worker import PlannerError, Planning
 from mpcd_models.evaluate import Outcome, evaluate
 from mpcd_models.planners import faa, level_control, planner
 from mpcd_models.problem import Plan, Problem

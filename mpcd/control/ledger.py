@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mpcd import twin
+from mpcd.demand import twin
 from mpcd.readings import LONGEST_GAP_S, Reading, recorded
 from mpcd.site import laid_out
 from mpcd.site.site import Site

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from mpcd.guard import reach_m3
-from mpcd.hindsight import Hindsight
+from mpcd.demand.hindsight import Hindsight
+from mpcd.guard.review import reach_m3
 from mpcd.site.site import Site
 from mpcd_models.forecast import Forecast
 from mpcd_models.forecast.reserve import reserve_m3
@@ -26,7 +26,7 @@ def margins_m3(site: Site, hindsight: Hindsight, forecasts: list[Forecast]) -> F
         peak_m3 = np.abs(forecast.demand_m3h).max() * steps * site.step_s / HOUR_S
         errors_m3 = hindsight.errors_m3(z, steps)
         reserves_m3.append(reserve_m3(errors_m3, DAY_S // site.step_s, peak_m3, site.control.risk))
-    band_m3, zones = plant.max_m3 - plant.min_m3, plant.zone_of_tanks
+    band_m3, zones = plant.band_m3, plant.zone_of_tanks
     # A plan that came within the guard's reach of a limit would be cut short.
     guarded_m3 = np.maximum(*reach_m3(site))
     shares = zones @ (reserves_m3 / (band_m3 @ zones)) + guarded_m3 / band_m3

@@ -109,7 +109,7 @@ def _refitted(
 
 def _maybe_frozen(site: Site, shown_m3: Floats, modelled_m3: Floats) -> Bools:
     """By tank, from volumes [reading, tank]: it stood still at either end, and its twin did not."""
-    band_m3, doubts = site.plant.max_m3 - site.plant.min_m3, []
+    band_m3, doubts = site.plant.band_m3, []
     for shown, modelled in ((shown_m3, modelled_m3), (shown_m3[::-1], modelled_m3[::-1])):
         still = np.logical_and.accumulate(shown == shown[0])
         doubts.append((np.abs(modelled - modelled[0]) * still).max(axis=0) > UNSEEN * band_m3)

@@ -53,7 +53,7 @@ class Course:
     def strayed(self, volume_m3: Mapping[str, float], now_s: float) -> list[str]:
         """In words, for each tank that has left its path."""
         plant = self.problem.plant
-        least_m3, most_m3 = (share * (plant.max_m3 - plant.min_m3) for share in STRAY_SHARES)
+        least_m3, most_m3 = (share * plant.band_m3 for share in STRAY_SHARES)
         margin_m3 = self.problem.margin_m3
         # A small margin must not be spent unnoticed; none at all must not cause a plan each time.
         least_m3 = np.clip(margin_m3, least_m3 / 2, least_m3)

@@ -7,8 +7,8 @@ from datetime import datetime
 
 import numpy as np
 
-from mpcd.authority import plc_timeout_s
 from mpcd.clock import Clock
+from mpcd.control.authority import plc_timeout_s
 from mpcd.readings import Reading
 from mpcd_models import mass_balance
 from mpcd_models.planners.level_control import SCAN_S, LevelControl
@@ -197,7 +197,7 @@ def simulated_plant(
 ) -> SimulatedPlant:
     """Without `remember`, for a plant that runs for weeks, `operation` is not available."""
     if problem.hydraulics:
-        from mpcd.network_simulator import NetworkPlant  # other sites need no EPANET
+        from mpcd.simulation.network import NetworkPlant  # other sites need no EPANET
 
         return NetworkPlant(problem, clock, sample_s, remember)
     return TablePlant(problem, clock, sample_s)

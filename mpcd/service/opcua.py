@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from cryptography import x509
 
-from mpcd.blame import blame
+from mpcd.site.blame import blame
 from mpcd.site.connection import CERTIFICATE_KEYS, is_loopback
 from mpcd.site.secret import Secret
 from mpcd.site.site import Site

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from mpcd.simulator import SimulatedPlant
+from mpcd.simulation.plant import SimulatedPlant
 from mpcd.site.opcua import OpcUaSection, SwitchTag
 from mpcd.site.site import Site
 from mpcd_adapters.opcua.server import OpcUaServer, Variable

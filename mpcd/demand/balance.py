@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from mpcd import twin
+from mpcd.demand import twin
 from mpcd.readings import LEAST_COVERAGE, LONGEST_GAP_S, Reading, recorded
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record

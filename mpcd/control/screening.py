@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpcd import twin
-from mpcd.course import Course
+from mpcd.control.course import Course
+from mpcd.demand import twin
 from mpcd.readings import Reading, possible_flow, possible_volume
 from mpcd.site.site import Site
 from mpcd_models.errors import InputError

@@ -7,11 +7,11 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from mpcd.forecaster import Forecaster
-from mpcd.margins import margins_m3
+from mpcd.demand.forecaster import Forecaster
+from mpcd.demand.margins import margins_m3
+from mpcd.demand.twin import pump_strength
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
-from mpcd.twin import pump_strength
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.forecast import Forecast
 from mpcd_models.meter import Basis

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Sequence
 
 from mpcd.clock import Clock
+from mpcd.control.worker import longest_wait_s
 from mpcd.site.site import Site
-from mpcd.worker import longest_wait_s
 from mpcd_adapters.journal import Record
 from mpcd_adapters.systemd import notify
 

@@ -1,0 +1,1 @@
+"""A simulated plant with its PLC, for replay, the demo and `mpcd simulate`."""
