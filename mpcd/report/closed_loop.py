@@ -9,7 +9,7 @@ from mpcd.report.baseline import under_level_control, with_free_end
 from mpcd.report.comparison import Comparison
 from mpcd.simulation.plant import SimulatedPlant
 from mpcd.site.site import Site
-from mpcd_adapters.journal import ON_SCHEDULE, Journal
+from mpcd_adapters.journal import ON_SCHEDULE, Journal, Record
 from mpcd_models.evaluate import judge
 from mpcd_models.problem import Past, Problem
 from mpcd_models.profile import Profile
@@ -22,9 +22,23 @@ def closed_loop(
     end = problem.start + timedelta(seconds=problem.duration_s)
     outcome = judge(with_free_end(problem), *plant.operation())
     baseline = under_level_control(problem)
-    facts = _counts(journal, problem.start, end)
+    hand_backs = [r for r in journal.read(["fallback"], problem.start, end) if r.name == "plc"]
+    facts = _counts(journal, problem.start, end) | {"hand_backs": len(hand_backs)}
+    if hand_backs:
+        note += f" {_handed_back(site, hand_backs)}"
     forecast_m3h = _forecast_m3h(site, problem, journal, end)
     return Comparison(site, title, note, problem, outcome, baseline, facts, forecast_m3h)
+
+
+def _handed_back(site: Site, hand_backs: list[Record]) -> str:
+    """The PLC knows no grid and no limit on starts, so this may explain a violation."""
+    first, count = hand_backs[0], len(hand_backs)
+    often = "once," if count == 1 else f"{count} times, first"
+    return (
+        f"mpcd handed the pumps back to the PLC {often}"
+        f" on {first.time.astimezone(site.calendar.zone):%Y-%m-%d at %H:%M}:"
+        f" {first.fields['reason']}. What the PLC then did counts as mpcd's."
+    )
 
 
 def _counts(journal: Journal, start: datetime, end: datetime) -> dict[str, int]:

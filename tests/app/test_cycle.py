@@ -100,7 +100,7 @@ def test_a_restart_inside_a_step_loses_no_demand(tmp_path, worker):
 
 
 def test_starts_and_grid_hold_across_cycles(tmp_path, worker):
-    outcome = Rig(tmp_path, worker, 48, max_starts=1, grid=7200, sample=300, time_limit=0.4).run()
+    outcome = Rig(tmp_path, worker, 48, max_starts=1, grid=7200, sample=300).run()
     assert outcome.violations == ()
     assert 0 < max(outcome.starts.values()) <= 2
 

@@ -235,3 +235,13 @@ def test_a_saving_that_rests_on_the_water_left_in_store_is_called_rough(tmp_path
         flags = "--demand", demand, "--hours", hours, "--method", "faa", "--json"
         note = json.loads(mpcd("replay" if rough else "plan", path, *flags).stdout)["note"]
         assert ("the saving is rough" in note) == rough
+
+
+@pytest.mark.parametrize(("last_m3h", "hand_backs"), [(100, 0), (900, 1)])
+def test_a_replay_says_when_the_plc_had_to_take_over(tmp_path, last_m3h, hand_backs):
+    demand = write_demand(tmp_path, [100, last_m3h, last_m3h, last_m3h])
+    done = mpcd("replay", write_site(tmp_path), "--demand", demand, "--method=dp", "--json")
+    result = json.loads(done.stdout)
+    assert result["hand_backs"] == hand_backs
+    said = "to the PLC once, on 2026-01-05 at 02:", "tower is falling below its minimum"
+    assert [words in result["note"] for words in said] == [bool(hand_backs)] * 2
