@@ -17,7 +17,7 @@ from mpcd.cli.flags import (
     TableFlags,
     TelemetryFlag,
 )
-from mpcd.commands.options import Planning, Study
+from mpcd.commands.options import PlanFlags, Study
 from mpcd_models.errors import InputError
 from mpcd_models.planners import METHODS
 
@@ -33,7 +33,7 @@ def study(
     hours: Annotated[int | None, Option(metavar="N", help="How long to plan or replay.")] = None,
     method: Annotated[str | None, Option(metavar="NAME", help=", ".join(METHODS) + ".")] = None,
     *,
-    planning: Planning,
+    planning: PlanFlags,
     plant_demand: PlantDemand = 1.0,
     plant_pumps: PlantPumps = 1.0,
     export_inp: Annotated[
@@ -80,7 +80,7 @@ def compare(
     start: Start = None,
     hours: Annotated[int | None, Option(metavar="N", help="How long to plan.")] = None,
     *,
-    planning: Planning,
+    planning: PlanFlags,
     report: Report = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each method.")] = None,
     hints: TableFlags,

@@ -17,7 +17,7 @@ class End(StrEnum):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Planning:
+class PlanFlags:
     """The flags for a plan's effort and limits. None leaves a setting to the site file."""
 
     time_limit: Annotated[float | None, Option(metavar="SECONDS", help="For each plan.")] = None
@@ -53,7 +53,7 @@ class Planning:
 
 
 @dataclass(frozen=True)
-class Study(Planning):
+class Study(PlanFlags):
     site: Path
     demand: Path | None = None
     telemetry: str | None = None

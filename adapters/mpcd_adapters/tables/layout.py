@@ -166,7 +166,7 @@ def _date_columns(
 
 
 def _date_parts(headings: Row) -> tuple[int, ...]:
-    """The columns of year, month, day, and any hour and minute. None without the first three."""
+    """The columns of year, month, day, and any hour and minute. Empty without the first three."""
     parts = [next((i for i, h in enumerate(headings) if fits(h)), -1) for fits in _DATE_PARTS]
     return tuple(i for i in parts if i >= 0) if min(parts[:3]) >= 0 else ()
 
