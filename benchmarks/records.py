@@ -2,7 +2,7 @@
 
     python benchmarks/records.py DATA
 
-The rivals need pymoo, and cbc on the PATH. On two cores all of it takes 85 minutes, and 4 with
+The rivals need pymoo, and cbc on the PATH. On two cores all of it takes 80 minutes, and 4 with
 `--alone`.
 """
 
