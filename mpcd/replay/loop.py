@@ -26,6 +26,9 @@ from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.problem import Problem
 
+FAILED_PERCENT = 1
+"""Foresight that costs so much more than the closed loop is no yardstick."""
+
 
 @dataclass(frozen=True)
 class Replay:
@@ -80,4 +83,10 @@ def beside_foresight(result: Comparison) -> Comparison:
         outcome = evaluate(with_free_end(problem), with_foresight(result.site, problem, end_m3))
     except InputError:
         return result
-    return replace(result, foresight=Operation("perfect_foresight", "perfect foresight", outcome))
+    foresight = Operation("perfect_foresight", "perfect foresight", outcome)
+    beside = replace(result, foresight=foresight)
+    # On a model the search can fail, and would then flatter mpcd.
+    if problem.hydraulics and beside.saving_on(foresight)[1] > FAILED_PERCENT:
+        why = "Perfect foresight is left out: its search did worse than the closed loop."
+        return replace(result, note=f"{result.note} {why}")
+    return beside

@@ -245,3 +245,12 @@ def test_a_replay_says_when_the_plc_had_to_take_over(tmp_path, last_m3h, hand_ba
     assert result["hand_backs"] == hand_backs
     said = "to the PLC once, on 2026-01-05 at 02:", "tower is falling below its minimum"
     assert [words in result["note"] for words in said] == [bool(hand_backs)] * 2
+
+
+@pytest.mark.parametrize(("dearer", "shown"), [(0, True), (50, False)])
+def test_foresight_that_fails_on_a_model_is_no_yardstick(tmp_path, monkeypatch, dearer, shown):
+    monkeypatch.setattr("mpcd.report.comparison.Comparison.saving_on", lambda *_: (dearer, dearer))
+    done = mpcd("replay", write_town(tmp_path), "--hours=2", "--method=level", "--json")
+    result = json.loads(done.stdout)
+    assert ("perfect_foresight" in result) == shown
+    assert ("foresight is left out" in result["note"]) != shown
