@@ -73,10 +73,10 @@ def refill_cost(problem: Problem, end_m3: Floats, reference: Outcome) -> float:
     Water is valued at what `reference` paid, on average, to bring it into each zone.
     """
     drawn_m3 = problem.initial_m3 - end_m3
-    return float(drawn_m3 @ problem.plant.zone_of_tanks @ _water_value(problem, reference))
+    return float(drawn_m3 @ problem.plant.zone_of_tanks @ mean_cost_per_m3(problem, reference))
 
 
-def _water_value(problem: Problem, reference: Outcome) -> Floats:
+def mean_cost_per_m3(problem: Problem, reference: Outcome) -> Floats:
     """A zone's water carries its stations' bills and the value of the water that they drew."""
     plant, run = problem.plant, reference.trajectory
     pumped_m3 = run.hours @ run.flow_m3h

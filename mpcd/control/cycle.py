@@ -231,7 +231,7 @@ class Controller:
 
     def _pose(self, reading: Reading, start: datetime, origin_s: float) -> Problem:
         site, plant, course = self._site, self._site.plant, self.course
-        late_s = int((start - site.calendar.step_start(start, site.step_s)).total_seconds())
+        late_s = site.calendar.into_step_s(start, site.step_s)
         duration_s, now_s = int(site.control.horizon) - late_s, self._clock.elapsed_s()
         if course and self.authority.held and course.strayed(reading.volume_m3, now_s):
             self._surge.add(course.loss_m3h(reading.volume_m3, now_s), origin_s - late_s)

@@ -49,7 +49,7 @@ class Recorded:
 
 def recorded_operation(site: Site, telemetry: Telemetry, start: datetime, span_s: int) -> Recorded:
     runs, step_s = pump_runs(site, telemetry, start), site.step_s
-    late_s = int((start - site.calendar.step_start(start, step_s)).total_seconds())
+    late_s = site.calendar.into_step_s(start, step_s)
     if late_s:
         raise InputError("--start: with --telemetry, give a time on which a step begins")
     first_s = -(min(HISTORY_S, max(-int(runs.seconds[0]), 0)) // step_s * step_s)

@@ -6,7 +6,7 @@ used up first. At the mean cost, a controller that only empties its tanks would 
 
 import numpy as np
 
-from mpcd_models.evaluate import Outcome, refill_cost
+from mpcd_models.evaluate import Outcome, mean_cost_per_m3
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, Floats
 
@@ -21,14 +21,10 @@ def refill_surcharge(problem: Problem, ours: Outcome, rival_m3: Floats, usual: O
     least_m3, most_m3 = np.sort([problem.initial_m3 @ zones, rival_m3 @ zones], axis=0)
     end_m3 = ours.trajectory.volume_m3[-1] @ zones
     lacking_m3, beyond_m3 = np.maximum(least_m3 - end_m3, 0), np.maximum(end_m3 - most_m3, 0)
-
-    def at_mean_cost(by_zone_m3: Floats, payer: Outcome) -> float:
-        by_tank_m3 = zones @ (by_zone_m3 / np.maximum(zones.sum(axis=0), 1))
-        return refill_cost(problem, problem.initial_m3 - by_tank_m3, payer)
-
-    undercharged = lacking_m3 @ _dearest_per_m3(problem, usual) - at_mean_cost(lacking_m3, usual)
-    overcredited = at_mean_cost(beyond_m3, usual) - at_mean_cost(beyond_m3, ours)
-    return max(float(undercharged), 0.0) + max(overcredited, 0.0)
+    usual_per_m3 = mean_cost_per_m3(problem, usual)
+    undercharged = lacking_m3 @ (_dearest_per_m3(problem, usual) - usual_per_m3)
+    overcredited = beyond_m3 @ (usual_per_m3 - mean_cost_per_m3(problem, ours))
+    return max(float(undercharged), 0.0) + max(float(overcredited), 0.0)
 
 
 def _dearest_per_m3(problem: Problem, usual: Outcome) -> Floats:
