@@ -34,6 +34,8 @@ class Effort:
     seed: int = 0
     iterations: int | None = None
     """With a limit, a search paces itself by that and not by the clock, so it repeats exactly."""
+    fine_s: int = 0
+    """For so long, tables of states may switch inside a step."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import level_control, milp
 from mpcd_models.plant import Plant, Source, Tank
-from mpcd_models.problem import Rules
+from mpcd_models.problem import Effort, Past, Rules
 from mpcd_models.schedule import Schedule
 from sites import ONE_PUMP, daily_demand, problem, station
 from table_problems import KINDS, random_problem, restricted
@@ -144,3 +144,30 @@ def test_level_control_keeps_to_the_source_and_spares_the_suction_tank():
     outcome = evaluate(posed, level_control.plan(posed).schedule)
     assert outcome.violations == ()
     assert outcome.starts["C"] > 1
+
+
+@pytest.mark.parametrize("past", [None, Past(frozenset())], ids=["alone", "in closed loop"])
+def test_of_plans_that_cost_the_same_the_calm_one_is_taken(past):
+    """Six hours of pumping are needed, at any time. In one run they just fit."""
+    plant = Plant((Tank("t", 0, 200),), ONE_PUMP.stations)
+    posed = problem(plant, [10] * 24, [1] * 24, 100, past=past)
+    outcome = planned(posed)
+    assert (outcome.cost, outcome.starts, outcome.violations) == (24, {"A": 1}, ())
+    roomy = problem(
+        Plant((Tank("t", 0, 400),), ONE_PUMP.stations), [10] * 24, [1] * 24, 100, past=past
+    )
+    volume_m3 = planned(roomy).trajectory.volume_m3
+    assert volume_m3.min() >= 100
+
+
+def test_with_short_steps_the_tank_is_full_just_when_power_becomes_dear():
+    """Whole hours reach 90 m3 by then, and the dear hours take 95."""
+    posed = problem(
+        ONE_PUMP, [10, 10, 10, 47.5, 47.5, 0, 0], [1, 1, 1, 9, 9, 1, 1], 40, end_m3=np.zeros(1)
+    )
+    coarse, fine = (planned(replace(posed, effort=Effort(fine_s=s))) for s in (0, 8 * 3600))
+    assert (coarse.cost, fine.cost, fine.violations) == (
+        pytest.approx(4 * 2 + 36),
+        pytest.approx(4 * 2.25),
+        (),
+    )

@@ -2,7 +2,9 @@
 
 An EPANET model goes to `network`, and a very large site to `city`. For the rest, in order:
 
+    substeps     shorter steps for a controller's first hours
     choices      each group's states as arrays
+    calm         token prices for fewer starts and fuller tanks
     limits       the soft limits, and the price of breaking each
     hinges       every charge and rule on power and flow, in one form
     model        the Pyomo model, from the constraints in `states`, `tanks` and `charges`
@@ -14,10 +16,12 @@ An EPANET model goes to `network`, and a very large site to `city`. For the rest
 HiGHS then starts from the rounded schedule, unless a controller's plan is near enough already.
 """
 
+from dataclasses import replace
 from functools import partial
 
 from mpcd_models.planners import city, level_control
 from mpcd_models.planners.highs import Solver
+from mpcd_models.planners.milp.calm import calmed
 from mpcd_models.planners.milp.choices import choices, to_schedule
 from mpcd_models.planners.milp.hinges import hinges
 from mpcd_models.planners.milp.limits import limits
@@ -25,6 +29,7 @@ from mpcd_models.planners.milp.model import build, get_states, set_states
 from mpcd_models.planners.milp.peaks import best_levels
 from mpcd_models.planners.milp.relaxation import relax
 from mpcd_models.planners.milp.rounding import round_to_states
+from mpcd_models.planners.milp.substeps import with_substeps
 from mpcd_models.problem import Deadline, Plan, Problem
 
 GAP = 0.005
@@ -41,17 +46,21 @@ def plan(problem: Problem, deadline: Deadline) -> Plan:
         return network.plan(problem, deadline)
     if city.suits(problem):
         return city.plan(problem, deadline, _detailed)
-    return _detailed(problem, deadline)
+    return _detailed(with_substeps(problem), deadline)
 
 
 def _detailed(problem: Problem, deadline: Deadline) -> Plan:
-    groups = choices(problem)
+    groups = calmed(problem, choices(problem))
     soft = limits(problem, groups)
     bends = hinges(problem, groups, soft)
     solver = Solver(build(problem, groups, soft, bends))
     relaxation = relax(problem, groups, solver, deadline())
     if relaxation is None:
         return level_control.plan(problem)
+    if problem.effort.fine_s:
+        # Water beyond the end target will be used. If it counted for nothing, each plan would
+        # start a pump for some minutes just to hit that target.
+        soft = replace(soft, end_credit=relaxation.end_value)
     at_levels = partial(round_to_states, problem, groups, soft, bends, relaxation, deadline)
     rounded = best_levels(problem, bends, relaxation, at_levels, deadline)
     states, objective = rounded.states, rounded.objective
@@ -61,7 +70,11 @@ def _detailed(problem: Problem, deadline: Deadline) -> Plan:
     # In closed loop the relaxation has mostly proved enough already. HiGHS would spend the whole
     # time limit on the part of the gap that comes of whole pumps under a peak.
     whole_pumps = max(float((rounded.peaks_kw - relaxation.peak_kw) @ bends.peak_prices), 0)
-    if not problem.past or objective - whole_pumps - bound > gap or not gap:
+    near = gap and objective - whole_pumps - bound <= gap
+    # With one tank and nothing that spans steps, the outlook has left nothing for HiGHS to find.
+    spanning = bends.rows or problem.rules.max_starts is not None or any(g.timed for g in groups)
+    exact = len(problem.plant.tanks) == 1 and not spanning
+    if not (problem.past and (near or exact)):
         set_states(solver.model, states)
         seconds = deadline() * SOLVER_SHARE - SOLVER_RESERVE_S
         solution = solver.solve(seconds, gap=gap, warm=True, nodes=problem.effort.iterations)

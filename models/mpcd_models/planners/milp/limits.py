@@ -51,6 +51,8 @@ class Limits:
     start_penalty: float
     end_penalty: float
     """Per m3."""
+    end_credit: Floats | None = None
+    """By tank: what a m3 above the end target is worth."""
 
     @cached_property
     def _marks_at(self) -> dict[tuple[int, int], list[Mark]]:
@@ -71,6 +73,8 @@ class Limits:
             penalty += band.high_penalty * np.maximum(volume_m3 - band.high_m3[k], 0)
         if end_m3 is not None:
             penalty += self.end_penalty * np.maximum(end_m3 - volume_m3, 0)
+            if self.end_credit is not None:
+                penalty -= self.end_credit[k] * np.maximum(volume_m3 - end_m3, 0)
         return penalty
 
 

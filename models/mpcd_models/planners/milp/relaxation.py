@@ -22,6 +22,8 @@ class Relaxation:
     """[step, group, tank]"""
     water_value: Floats
     """[step, tank]: what one more m3 would save."""
+    end_value: Floats
+    """By tank: what one m3 less of its end target would save."""
     hinge_value: Floats
     """By hinge: what one more unit of its bound would save."""
     peak_kw: Floats
@@ -52,6 +54,7 @@ def relax(
         volume_m3=np.array([v.value for v in model.volume_m3.values()]).reshape(steps, -1),
         tank_m3h=tank_m3h,
         water_value=water_value,
+        end_value=np.array(list(solver.duals(model.end_target).values())),
         hinge_value=hinge_value,
         peak_kw=np.array([peak.value for peak in model.peak_kw.values()]),
     )

@@ -40,6 +40,8 @@ class _Beam:
     """These three are the `Tally`'s."""
     state: Ints
     """[schedule, group]; -1 where no step precedes."""
+    first: Ints
+    """The state in the first step, likewise."""
     starts: Ints
     on: Bools
     first_on: Bools
@@ -74,7 +76,7 @@ def round_to_states(
     tried = []
     for deterrent in (0.0,) if problem.rules.max_starts is None else DETERRENTS:
         search = _Search(problem, groups, limits, hinges, relaxation, tally, deterrent * step_cost)
-        tried.append(search.run(deadline, tie_break=step_cost * 1e-6))
+        tried.append(search.run(deadline))
         peaks = (tried[-1].peaks_kw - relaxation.peak_kw) @ hinges.peak_prices
         if tried[-1].objective - peaks - relaxation.bound < step_cost * 3 or deadline() <= 0:
             break
@@ -113,14 +115,14 @@ class _Search:
         self.timed_pumps = len(plant.pumps) * any(timed)
         self.pump_weights = np.random.default_rng(1).integers(1, 2**40, self.timed_pumps)
 
-    def run(self, deadline: Deadline, tie_break: float) -> Rounded:
+    def run(self, deadline: Deadline) -> Rounded:
         beam, trail = self._root(), []
         for t in range(len(self.problem.step_hours)):
             width = WIDTH if deadline() > 0 else WIDTH // 20
             beam.volume_m3 -= [outlook.draw_m3[t] for outlook in self.outlooks]
             beam.totals[:] = 0
             for g in range(len(self.groups)):
-                beam, parents = self._extend(beam, t, g, tie_break)
+                beam, parents = self._extend(beam, t, g)
                 kept = self._best(beam, t, g)[:width]
                 beam = beam.take(kept)
                 trail.append((parents[kept], beam.state[:, g].copy()))
@@ -128,8 +130,11 @@ class _Search:
             if self.hinges.rows:
                 paid, made_up = self.tally.close(t, beam.totals, beam.sums, beam.peaks_kw)
                 beam.cost, beam.deterred = beam.cost + paid, beam.deterred + made_up
-        ties_only = not self.deterrent and not self.hinges.peaks
-        row = int((beam.cost + beam.deterred * ties_only).argmin())
+        for g, group in enumerate(() if self.problem.past else self.groups):
+            # The schedule repeats, so a pump that runs at both ends has not started.
+            running_on = group.running[beam.first[:, g]] & group.running[beam.state[:, g]]
+            beam.cost -= group.start_cost * running_on.sum(axis=1)
+        row = int(beam.cost.argmin())
         cost, peaks_kw = float(beam.cost[row]), beam.peaks_kw[row]
         states = np.zeros(len(trail), dtype=int)
         for i, (parents, state) in reversed(list(enumerate(trail))):
@@ -149,13 +154,14 @@ class _Search:
             sums=np.zeros((1, self.tally.slots)),
             peaks_kw=np.zeros((1, self.hinges.peaks)),
             state=np.array([before]),
+            first=np.array([before]),
             starts=np.zeros((1, len(plant.pumps)), dtype=int),
             on=on.copy(),
             first_on=on.copy(),
             free_s=owed_s(problem)[None, : self.timed_pumps],
         )
 
-    def _extend(self, beam: _Beam, t: int, g: int, tie_break: float) -> tuple[_Beam, Ints]:
+    def _extend(self, beam: _Beam, t: int, g: int) -> tuple[_Beam, Ints]:
         """Every schedule with every state of one group, and the row that each came from."""
         group = self.groups[g]
         options: Ints = np.flatnonzero(group.allowed[t])
@@ -165,16 +171,19 @@ class _Search:
         else:
             parents, state = np.arange(len(beam.cost)), beam.state[:, g]
         was = beam.state[parents, g]
-        starts = group.starts_between[was, state] * (was >= 0)
+        starts = np.where(
+            was >= 0, group.starts_between[was, state], group.running[state].sum(axis=1)
+        )
         grown = beam.take(parents)
         grown.state[:, g] = state
+        if not t:
+            grown.first[:, g] = state
         # The outlook's draw stood in for this group's until now.
         tank_m3h = group.tank_m3h - self.onward_m3h[t, g]
         grown.volume_m3 += tank_m3h[state] * self.problem.step_hours[t]
         grown.totals += self.hinges.totals[g][state]
         grown.cost += group.cost[t, state] + starts * group.start_cost
-        # Even free starts break ties, so that equal pumps do not swap for nothing.
-        grown.deterred += starts * (self.deterrent or tie_break)
+        grown.deterred += starts * self.deterrent
         if self.problem.rules.max_starts is not None:
             # Where no step precedes, a pump that begins running may turn out to have started.
             started = group.running[state] & ~(group.running[was] & (was >= 0)[:, None])
