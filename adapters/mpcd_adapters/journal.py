@@ -2,15 +2,16 @@
 
 import json
 import logging
-import os
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
+from mpcd_adapters import salvage
 from mpcd_models.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -19,6 +20,8 @@ LONGEST_WAIT = timedelta(days=1)
 FORMAT_VERSION = 1
 ON_SCHEDULE = AT_START, AT_STEP = "start", "step"
 """The triggers of a cycle that nothing in the plant has called for."""
+THOROUGH_UP_TO = 100_000_000
+"""Bytes. A daemon with a larger journal checks only its pages, so that it starts in time."""
 APPLICATION_ID = int.from_bytes(b"mpcd")
 
 _SCHEMA = f"""
@@ -61,27 +64,89 @@ class Record:
 
 
 Recorder = Callable[[Sequence[Record]], None]
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _surviving_damage(
+    method: "Callable[Concatenate[Journal, P], T]",
+) -> "Callable[Concatenate[Journal, P], T]":
+    @wraps(method)
+    def call(journal: "Journal", /, *arguments: P.args, **keywords: P.kwargs) -> T:
+        try:
+            return method(journal, *arguments, **keywords)
+        except (sqlite3.Error, salvage.Unreadable) as error:
+            if not salvage.is_damage(error):
+                raise
+            journal._db.close()
+            journal._replace(str(error))
+            return method(journal, *arguments, **keywords)
+
+    return call
 
 
 class Journal:
     """With no path it lives in memory.
 
     While the disk takes nothing, the last day's records wait in memory and can still be read.
+    With `mend`, a damaged file is set aside, and a new one gets the records that can be read.
     """
 
-    def __init__(self, path: Path | None = None) -> None:
+    def __init__(self, path: Path | None = None, *, mend: bool = False) -> None:
+        self._path, self._mend = path, mend
         self._waiting: list[Record] = []
+        if path and mend and (found := salvage.damage(path, APPLICATION_ID, THOROUGH_UP_TO)):
+            self._replace(found)
+        else:
+            self._open()
+
+    def _open(self) -> None:
         try:
-            self._db = sqlite3.connect(path or ":memory:")
+            self._db = sqlite3.connect(self._path or ":memory:")
         except sqlite3.Error as error:
             raise InputError(
-                f"{path}: cannot be opened ({error}); does its folder exist?"
+                f"{self._path}: cannot be opened ({error}); does its folder exist?"
             ) from None
         try:
             self._prepare()
         except (sqlite3.Error, InputError) as error:
             self._db.close()
-            raise InputError(f"{path}: unusable as a journal: {error}") from None
+            raise InputError(f"{self._path}: unusable as a journal: {error}") from None
+
+    def _replace(self, damage: str) -> None:
+        if not (self._path and self._mend):
+            raise InputError(f"{self._path}: {damaged(damage)}")
+        try:
+            aside = salvage.set_aside(self._path)
+        except OSError as error:
+            cause = f"is damaged ({damage}), and cannot be set aside: {error.strerror}"
+            raise InputError(f"{self._path}: {cause}") from None
+        self._open()
+        records, cursors = salvage.readable(aside)
+        try:
+            with self._db:
+                self._db.executemany(
+                    "INSERT OR IGNORE INTO records VALUES (?, ?, ?, ?, ?)", records
+                )
+                last = self._value("SELECT ifnull(max(id), 0) FROM records")
+                for reader, mark in cursors:
+                    self._db.execute(
+                        "REPLACE INTO cursors VALUES (?, ?)", (reader, min(mark, last))
+                    )
+        except sqlite3.OperationalError as error:
+            log.error("cannot copy the journal's records: %s", error)
+        kept = self._value("SELECT count(*) FROM records")
+        log.error(
+            "the journal is damaged (%s); it is now %s, and %d records are kept",
+            damage,
+            aside,
+            kept,
+        )
+
+    @property
+    def damaged_files(self) -> list[Path]:
+        """Those that were set aside, and still lie beside it."""
+        return salvage.set_aside_files(self._path) if self._path else []
 
     def _prepare(self) -> None:
         if not self._value("SELECT count(*) FROM sqlite_master"):
@@ -104,6 +169,10 @@ class Journal:
 
     def add(self, records: Iterable[Record]) -> None:
         was_writable, self._waiting = self.writable, [*self._waiting, *records]
+        self._write(was_writable)
+
+    @_surviving_damage
+    def _write(self, was_writable: bool) -> None:
         rows = ((_ms(r.time), r.kind, r.name, json.dumps(r.fields)) for r in self._waiting)
         try:
             with self._db:
@@ -120,6 +189,7 @@ class Journal:
                 log.info("the journal can be written again")
             self._waiting = []
 
+    @_surviving_damage
     def trim(self, before: datetime) -> None:
         """Remove older records, whose space SQLite reuses.
 
@@ -135,6 +205,7 @@ class Journal:
                     "DELETE FROM records WHERE kind = ? AND time_ms < ?", (kind, limit_ms)
                 )
 
+    @_surviving_damage
     def read(self, kinds: Sequence[str], since: datetime, until: datetime) -> list[Record]:
         """By time and then in the order added; both ends are included."""
         rows = self._db.execute(
@@ -146,6 +217,20 @@ class Journal:
         waiting = [r for r in self._waiting if r.kind in kinds and since <= r.time <= until]
         return sorted([*(_record(*row) for row in rows), *waiting], key=lambda record: record.time)
 
+    @_surviving_damage
+    def latest(self, kind: str) -> list[Record]:
+        """For each name, the record of this kind that was added last."""
+        rows = self._db.execute(
+            "SELECT time_ms, kind, name, fields, max(id) FROM records WHERE kind = ? GROUP BY name",
+            (kind,),
+        )
+        found = [
+            *(_record(*row[:4]) for row in rows),
+            *(r for r in self._waiting if r.kind == kind),
+        ]
+        return list({record.name: record for record in found}.values())
+
+    @_surviving_damage
     def unsent(self, reader: str, limit: int) -> tuple[list[Record], int]:
         """The next records that `reader` has not confirmed, and the mark to confirm them with."""
         mark = self._value("SELECT ifnull(max(record_id), 0) FROM cursors WHERE reader = ?", reader)
@@ -155,6 +240,7 @@ class Journal:
         ).fetchall()
         return [_record(*row[1:]) for row in rows], rows[-1][0] if rows else mark
 
+    @_surviving_damage
     def confirm(self, reader: str, mark: int) -> bool:
         """False if the disk would not take even this."""
         try:
@@ -163,6 +249,15 @@ class Journal:
         except sqlite3.OperationalError:
             return False
         return True
+
+
+def damaged(damage: str) -> str:
+    return f"is damaged ({damage}); `mpcd run` will set it aside, and keep what can be read"
+
+
+def damage_in(path: Path) -> str | None:
+    """Reads the whole file, and changes nothing."""
+    return salvage.damage(path, APPLICATION_ID)
 
 
 def is_journal(path: Path) -> bool:
@@ -175,12 +270,8 @@ def is_journal(path: Path) -> bool:
 
 def recorded_values(path: Path, kind: str, name: str, field: str) -> Iterator[list[Any]]:
     """Pages of (ms since 1970, value), oldest first. It only reads, so a daemon may run on."""
-    path = path.resolve()
-    # To read a journal at rest, SQLite would make files beside it, which an archive forbids.
-    archived = not os.access(path.parent, os.W_OK) and not Path(f"{path}-wal").exists()
-    uri = f"{path.as_uri()}?mode=ro&immutable={archived:d}"
     try:
-        with closing(sqlite3.connect(uri, uri=True)) as db:
+        with closing(salvage.read_only(path)) as db:
             if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
                 raise InputError(f"{path}: another program's database; export it as CSV")
             if db.execute("PRAGMA user_version").fetchone()[0] > FORMAT_VERSION:
@@ -201,4 +292,5 @@ def _ms(time: datetime) -> int:
 
 
 def _record(time_ms: int, kind: str, name: str, fields: str) -> Record:
-    return Record(datetime.fromtimestamp(time_ms / 1000, UTC), kind, name, json.loads(fields))
+    time, decoded = salvage.decoded(time_ms, fields)
+    return Record(time, kind, name, decoded)

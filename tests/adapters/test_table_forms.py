@@ -175,7 +175,10 @@ def test_two_decimal_marks_in_one_file_are_refused(tmp_path):
     "marks",
     [
         ("Good", "Bad", "good", "Uncertain"),
-        ("192", "0", "216", "64"),
+        ("192", "0", "194", "64"),
+        ("192", "216", "192", "219"),
+        ("Good", "Good_LocalOverride", "Good", "Good Local Override"),
+        ("0", "0x00960000", "0", "9830400"),
         ("0", "0x80000000", "0", "1073741824"),
         ("", "I/O Timeout", "OK", "Questionable"),
     ],

@@ -37,6 +37,10 @@ class Bad:
     reason: str
 
 
+class Forced(float):
+    """A value that somebody has put in place of the measured one: Good_LocalOverride."""
+
+
 class OpcUaClient:
     """Connects when first used, and again after any failure, to the first endpoint that works.
 
@@ -199,4 +203,8 @@ def _number(data: ua.DataValue) -> float | Bad:
     value = data.Value.Value if data.Value else None
     if not isinstance(value, int | float) or not math.isfinite(value):
         return Bad(f"holds {value!r:.40}, not a number")
-    return float(value)
+    # The low 16 bits of a status code are flags.
+    forced = (
+        data.StatusCode and data.StatusCode.value >> 16 == ua.StatusCodes.GoodLocalOverride >> 16
+    )
+    return Forced(value) if forced else float(value)

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from asyncua import Server, ua
 from asyncua.common.callback import CallbackType, ServerItemCallback
 
+from mpcd_adapters.opcua.client import Forced
 from mpcd_adapters.opcua.nodes import namespace_uri, parse_node, resolve, variant
 
 _SENSOR_FAILURE = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadSensorFailure))
+_FORCED = ua.StatusCode(ua.UInt32(ua.StatusCodes.GoodLocalOverride))
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class OpcUaServer:
         self._server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         self._ids: dict[str, ua.NodeId] = {}
         self._nodes: dict[ua.NodeId, str] = {}
-        self._shown: dict[str, float | None] = {}
+        self._shown: dict[str, tuple[float | None, bool]] = {}
 
     async def __aenter__(self) -> "OpcUaServer":
         """It may be entered again, as a server that restarts."""
@@ -80,12 +82,13 @@ class OpcUaServer:
     async def refresh(self) -> None:
         """Reads do this themselves; subscribers need it done for them."""
         for node, value in self._values().items():
-            if node not in self._shown or self._shown[node] != value:
-                self._shown[node] = value
+            if self._shown.get(node) != (shown := (value, isinstance(value, Forced))):
+                self._shown[node] = shown
                 if value is None:
                     data = ua.DataValue(StatusCode=_SENSOR_FAILURE)
                 else:
-                    data = ua.DataValue(variant(value, self._variables[node].data_type))
+                    status = _FORCED if isinstance(value, Forced) else ua.StatusCode()
+                    data = ua.DataValue(variant(value, self._variables[node].data_type), status)
                 await self._server.write_attribute_value(self._ids[node], data)
 
     async def _before_read(self, event: ServerItemCallback, _: object) -> None:

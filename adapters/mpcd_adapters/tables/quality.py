@@ -4,18 +4,21 @@ import re
 from collections.abc import Mapping
 
 _GOOD = re.compile(r"$|good|ok|valid|normal|true|yes|g$|gut|gültig|bon|buen|buon|goed|approved")
-_UA_UNCERTAIN = 0x4000_0000
+_FORCED = re.compile(r"local.?override|substituted")
+_UA_UNCERTAIN, _UA_FORCED, _CLASSIC_FORCED = 0x4000_0000, 0x96, 0b110110
 
 
 def good_marks(counts: Mapping[str, int]) -> set[str]:
     """0 is bad in classic OPC, where 192 is good, but good in OPC UA. Others have 1 or 100 for
     good. So the scheme is told from the codes in the file, and from which is the most common."""
     codes = {mark: code for mark in counts if (code := _code(mark)) is not None}
-    good = {mark for mark in counts if mark not in codes and _GOOD.match(mark.casefold())}
+    words = {mark: mark.casefold() for mark in counts if mark not in codes}
+    good = {mark for mark, word in words.items() if _GOOD.match(word) and not _FORCED.search(word)}
     if classic := {mark for mark, code in codes.items() if code < 0x10000 and code & 192 == 192}:
-        return good | classic
+        return good | {mark for mark in classic if codes[mark] >> 2 & 0x3F != _CLASSIC_FORCED}
     plain = [mark for mark, code in codes.items() if code in (0, 1, 100)]
-    good |= {mark for mark, code in codes.items() if 0x10000 <= code < _UA_UNCERTAIN}
+    detailed = (mark for mark, code in codes.items() if 0x10000 <= code < _UA_UNCERTAIN)
+    good |= {mark for mark in detailed if codes[mark] >> 16 != _UA_FORCED}
     usual = codes[max(plain, key=counts.__getitem__)] if plain else None
     return good | {mark for mark in plain if codes[mark] == usual}
 
