@@ -1,13 +1,13 @@
-"""The daemon through months of random faults: python benchmarks/soak.py [DAYS] [SEED]
+"""The daemon through weeks of random faults: python benchmarks/soak.py [DAYS] [SEED]
 
-The example site, simulated, with synthetic demand, over OPC UA on a fast clock. A second plant
-lives through the same faults under level control. Exit status 1 if a promise is broken.
+The example site, simulated with noise, lag and weak pumps, on synthetic demand, over OPC UA on a
+fast clock. Even seeds add a second level, float switches, an outflow meter and a power meter. A
+second plant lives through the same faults under level control. It fails if a promise is broken.
 """
 
 import asyncio
 import gc
 import logging
-import math
 import multiprocessing
 import os
 import signal
@@ -17,98 +17,81 @@ import tempfile
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
-from audited_plant import AuditedPlant
+from audited_plant import FIELD, AuditedPlant
 from mpcd.clock import SimulatedClock
 from mpcd.commands.init import EXAMPLE
+from mpcd.control.worker import Worker
 from mpcd.demand.table import DemandTable
 from mpcd.service.daemon import run_daemon
+from mpcd.simulation.plant import unlike_the_model
 from mpcd.simulation.server import plant_server
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd.tuning import tune_process
 from mpcd_adapters.journal import Journal, Record
-from mpcd_models.problem import Problem
-from mpcd_models.profile import DAY_S, HOUR_S, Floats, Profile
+from mpcd_models.problem import Plan, Problem
+from mpcd_models.profile import DAY_S, HOUR_S
+from plant_faults import ALARMS, LEVEL_FAULTS, Fault, aim, random_faults, strike, with_bursts
 
 START = datetime(2026, 2, 2, tzinfo=UTC)
-FAULTS_PER_DAY, LONGEST_H = 2, 6
-PUMP_FAULTS = {"trip": "is tripped", "manual": "is in manual", "untold trip": None}
-SENSOR_FAULTS = ("no level", "frozen level", "jumped level")
-KINDS = (
-    *PUMP_FAULTS,
-    *SENSOR_FAULTS,
-    *("double demand", "server down", "refused write", "enable off", "hung solver", "dead solver"),
-)
+WEAK = 0.95
+"""The pumps give this share of their tables."""
+AFTERMATH_S = HOUR_S
+"""An alarm may still come so long after its fault has ended."""
 FLAT = 1.05
 """The most that memory may grow after the first week."""
+WITNESSES = """
+[opcua.second_levels]
+valley = { node = "ns=2;s=Valley.Radar", unit = "m" }
+[opcua.outflows]
+hilltop = { node = "ns=2;s=Hilltop.Out", unit = "m3/h" }
+[opcua.power]
+wellfield = { node = "ns=2;s=Wellfield.Power", unit = "kW" }
+[opcua.floats]
+high = { node = "ns=2;s=Hilltop.High", tank = "hilltop", at = "6.5 m" }
+low = { node = "ns=2;s=Hilltop.Low", tank = "hilltop", at = "2.3 m" }
+"""
 
 
-@dataclass(frozen=True)
-class Fault:
-    kind: str
-    from_s: int
-    until_s: int
-    pump: str
-    tank: str
-
-
-def soak_site(folder: Path) -> Site:
+def soak_site(folder: Path, seed: int) -> Site:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    rules = 'mode = "control"\nsample = "4 min"\nmin_run = "10 min"\nmin_rest = "10 min"'
+    rules = 'mode = "control"\nsample = "2 min"\nmin_run = "10 min"\nmin_rest = "10 min"'
     text = EXAMPLE.read_text().replace('mode = "advisory"', f"{rules}\nmax_starts = 8")
-    text = text.replace(":4840", f":{port}").replace('"5 s"', '"1 s"')
+    text = (
+        text.replace(":4840", f":{port}").replace('"5 s"', '"1 s"').replace('= "48 h"', '= "24 h"')
+    )
     for pump in load_site(EXAMPLE).plant.pumps:
         tags = f'auto = "ns=2;s={pump}.Auto", tripped = "ns=2;s={pump}.Trip"'
         text = text.replace(f's={pump}.Run"', f's={pump}.Run", {tags}')
+    text += WITNESSES * (seed % 2 == 0)
     (folder / "site.toml").write_text(f'{text}[metrics]\nlisten = "off"\n[status]\nlisten = "off"')
     return load_site(folder / "site.toml")
 
 
-def random_faults(site: Site, days: int, seed: int) -> list[Fault]:
-    """Faults may overlap, unless they would be in the same equipment."""
-    random, plant, faults = np.random.default_rng(seed), site.plant, []
-    busy_until_s: dict[str, int] = {}
-    for from_s in np.sort(random.integers(HOUR_S, days * DAY_S, FAULTS_PER_DAY * days)).tolist():
-        kind, pump, tank = (str(random.choice(of)) for of in (KINDS, plant.pumps, plant.tank_names))
-        part = pump if kind in PUMP_FAULTS else tank if kind in SENSOR_FAULTS else kind
-        if busy_until_s.get(part, 0) < from_s:
-            busy_until_s[part] = from_s + int(random.integers(300, LONGEST_H * HOUR_S))
-            faults.append(Fault(kind, from_s, busy_until_s[part], pump, tank))
-    return faults
-
-
-def with_bursts(problem: Problem, faults: list[Fault]) -> Problem:
-    bursts = [fault for fault in faults if fault.kind == "double demand"]
-    edges_s = np.union1d(
-        problem.demand_m3h.edges_s, [s for f in bursts for s in (f.from_s, f.until_s)]
-    )
-    edges_s = edges_s[edges_s <= problem.duration_s].astype(int)
-    demand_m3h = problem.demand_m3h.at(edges_s[:-1])
-    for burst in bursts:
-        during = (burst.from_s <= edges_s[:-1]) & (edges_s[:-1] < burst.until_s)
-        demand_m3h[during, problem.plant.tank_names.index(burst.tank)] *= 2
-    return replace(problem, demand_m3h=Profile(edges_s, demand_m3h))
-
-
 class Soak:
-    def __init__(self, site: Site, problem: Problem) -> None:
+    def __init__(self, site: Site, problem: Problem, seed: int) -> None:
         self.site = site
         self.clock = SimulatedClock(START, START + timedelta(seconds=problem.duration_s))
-        self.plant, self.rival = (AuditedPlant(site, problem, self.clock) for _ in range(2))
+        flaws = replace(FIELD, seed=seed)
+        self.plant, self.rival = (AuditedPlant(site, problem, self.clock, flaws) for _ in range(2))
         self._serving, self._refused = AsyncExitStack(), set[str]()
         # One server throughout: it lives in this process, whose memory is being measured.
         self._server = plant_server(
             site, self.plant, site.opcua.endpoint, self._refused.__contains__
         )
+        self._starved = False
+        self._alarms: dict[str, bool] = {}
+        self.raised: list[Record] = []
         self.counts: Counter[str] = Counter()
         self.memory_mb: list[list[float]] = []
 
@@ -116,31 +99,46 @@ class Soak:
         await self._serving.enter_async_context(self._server)
 
     async def _strike(self, fault: Fault, begins: bool) -> None:
-        kind, plant = fault.kind, self.plant
-        if kind in PUMP_FAULTS:
-            for one in (plant, self.rival):
-                one.hold(fault.pump, 0.0, PUMP_FAULTS[kind]) if begins else one.release(fault.pump)
-        elif kind in SENSOR_FAULTS and begins:
-            held_m3 = plant.true_m3(fault.tank)
-            shows = (lambda _: math.nan, lambda _: held_m3, lambda m3: m3 + 600)
-            plant.sensors[fault.tank] = shows[SENSOR_FAULTS.index(kind)]
-        elif kind in SENSOR_FAULTS:
-            del plant.sensors[fault.tank]
+        kind = fault.kind
+        if begins:
+            aim(self.plant, fault)
+        for plant in (self.plant, self.rival):
+            strike(plant, fault, begins)
+        if kind in LEVEL_FAULTS and not begins:
+            self.clock.at(self.clock.now() + timedelta(hours=1), partial(self._accept, fault.tank))
         elif kind == "server down":
             await (self._serving.aclose() if begins else self._serve())
         elif kind == "refused write" and (tag := self.site.opcua.pumps[fault.pump].command):
             self._refused ^= {tag.node}
-        elif kind == "enable off":
-            plant.set_enabled(not begins)
+        elif kind == "starved solver":
+            self._starved = begins
         elif kind.endswith("solver") and begins:
             for pid in worker_pids():
                 os.kill(pid, signal.SIGSTOP if kind == "hung solver" else signal.SIGKILL)
+
+    async def _accept(self, tank: str) -> None:
+        """An operator finds a level right that mpcd still doubts, and turns enable off and on."""
+
+        async def enable() -> None:
+            self.plant.set_enabled(True)
+
+        if (
+            self._alarms.get(f"bad_reading {tank}")
+            and not self.plant.sensors
+            and self.plant.enabled
+        ):
+            self.counts["levels accepted by the operator"] += 1
+            self.plant.set_enabled(False)
+            self.clock.at(self.clock.now() + timedelta(minutes=5), enable)
 
     async def _measure(self) -> None:
         gc.collect()
         self.memory_mb.append([resident_mb(os.getpid()), sum(map(resident_mb, worker_pids()))])
 
-    def _count(self, records: Sequence[Record]) -> None:
+    async def _count_control(self) -> None:
+        self.counts["hours in control"] += self.plant.remote
+
+    def observe(self, records: Sequence[Record]) -> None:
         for record in records:
             if record.kind == "fallback":
                 self.counts[f"fallbacks to {record.name}"] += 1
@@ -148,17 +146,30 @@ class Soak:
                 self.counts[f"{record.kind}s {'ok' if record.fields['ok'] else 'failed'}"] += 1
             elif record.kind == "guard" and record.fields["rule"]:
                 self.counts[f"guard: {record.fields['rule']}"] += 1
+            elif record.kind == "alarm":
+                if record.fields["active"] and not self._alarms.get(record.name):
+                    self.raised.append(record)
+                self._alarms[record.name] = record.fields["active"]
 
-    async def run(self, faults: list[Fault], journal: Journal) -> None:
+    def schedule(self, faults: list[Fault]) -> None:
         for fault in faults:
             for second, begins in ((fault.from_s, True), (fault.until_s, False)):
                 self.clock.at(
                     START + timedelta(seconds=second), partial(self._strike, fault, begins)
                 )
         self.clock.every(DAY_S, START + timedelta(hours=23, minutes=1), self._measure)
+        self.clock.every(HOUR_S, START + timedelta(minutes=31), self._count_control)
+
+    async def run(self, journal: Journal) -> None:
+        plan = Worker.plan
+
+        async def starving(worker: Worker, problem: Problem, time_limit_s: float) -> Plan:
+            return await plan(worker, problem, 0 if self._starved else time_limit_s)
+
         async with self._serving:
             await self._serve()
-            await run_daemon(self.site, self.clock, journal, asyncio.Event(), self._count)
+            with patch.object(Worker, "plan", starving):
+                await run_daemon(self.site, self.clock, journal, asyncio.Event(), self.observe)
 
 
 def worker_pids() -> list[int]:
@@ -169,50 +180,86 @@ def resident_mb(pid: int) -> float:
     return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
 
 
-def daily_lows_m3(plant: AuditedPlant, days: int) -> Floats:
-    """[day, tank]"""
-    volume_m3 = plant.operation()[1].volume_at(np.arange(0, days * DAY_S, 60))
-    return np.asarray(volume_m3.reshape(days, 1440, -1).min(axis=1))
+def days_out_of_band(soak: Soak, days: int) -> list[str]:
+    """Those on which level control kept the tank in its band, at that end."""
+    plant, found = soak.site.plant, []
+    for day in range(days):
+        ours, theirs = (
+            np.r_[plant.min_m3 - low_m3, high_m3 - plant.max_m3]
+            for one in (soak.plant, soak.rival)
+            for low_m3, high_m3 in [one.extremes_m3(day * DAY_S, (day + 1) * DAY_S)]
+        )
+        for i in np.flatnonzero((ours > 0) & (theirs <= 0)).tolist():
+            side, k = divmod(i, len(plant.tanks))
+            where = "above" if side else "below"
+            found.append(f"day {day}: {plant.tank_names[k]} {ours[i]:.0f} m3 {where} its band")
+    return found
 
 
-def main(days: int = 90, seed: int = 1) -> int:
+def wrong_alarms(raised: list[Record], faults: list[Fault]) -> tuple[list[str], list[str]]:
+    """Those that come while the plant has no fault, and those that call a fault by another name."""
+    false: list[str] = []
+    misnamed: list[str] = []
+    for record in raised:
+        second = (record.time - START).total_seconds()
+        kinds = [f.kind for f in faults if f.from_s <= second <= f.until_s + AFTERMATH_S]
+        if not any(record.fields["cause"] in ALARMS[kind] for kind in kinds):
+            text = (
+                f"{record.time:%F %T}: {record.fields['subject']} {record.fields['text']} {kinds}"
+            )
+            of_the_plant = any(set(ALARMS[kind]) - {"fallback"} for kind in kinds)
+            (misnamed if of_the_plant else false).append(text)
+    return false, misnamed
+
+
+def report(soak: Soak, faults: list[Fault], days: int) -> bool:
+    """Whether every promise about the plant is kept."""
+    print("faults:", len(faults), dict(Counter(fault.kind for fault in faults)))
+    print(dict(sorted(soak.counts.items())))
+    false, misnamed = wrong_alarms(soak.raised, faults)
+    outside = days_out_of_band(soak, days)
+    print("alarms:", len(soak.raised))
+    for title, lines in (
+        ("forbidden writes", soak.plant.forbidden),
+        ("out of band where level control is not", outside),
+        ("false alarms", false),
+        ("alarms that misname a fault", misnamed),
+    ):
+        print(f"{title}: {len(lines)}", *lines[:20], sep="\n  ")
+    plant = soak.site.plant
+    for who, one in (("mpcd", soak.plant), ("level control", soak.rival)):
+        fills = (np.array(one.extremes_m3()) - plant.min_m3) / plant.band_m3
+        print(
+            f"fills under {who}:",
+            dict(zip(plant.tank_names, fills.T.round(3).tolist(), strict=True)),
+        )
+    return not (soak.plant.forbidden or outside or len(false) > max(days / 30, 1))
+
+
+def prepared(folder: Path, days: int, seed: int) -> tuple[Soak, list[Fault], DemandTable]:
+    site, span_s = soak_site(folder, seed), days * DAY_S
+    table = DemandTable.synthetic(site, START, span_s, seed)
+    faults = random_faults(site, days, seed)
+    problem = with_bursts(site.problem(START, span_s, table.profile(START, span_s)), faults)
+    soak = Soak(site, unlike_the_model(problem, 1, WEAK), seed)
+    soak.schedule(faults)
+    return soak, faults, table
+
+
+def main(days: int = 30, seed: int = 1) -> int:
     logging.disable()
     with tempfile.TemporaryDirectory() as folder:
-        site, span_s = soak_site(Path(folder)), days * DAY_S
-        table, faults = (
-            DemandTable.synthetic(site, START, span_s, seed),
-            random_faults(site, days, seed),
-        )
-        soak = Soak(
-            site, with_bursts(site.problem(START, span_s, table.profile(START, span_s)), faults)
-        )
-        with closing(Journal(site.journal_path)) as journal:
+        soak, faults, table = prepared(Path(folder), days, seed)
+        with closing(Journal(soak.site.journal_path)) as journal:
             table.seed(journal, START)
-            asyncio.run(soak.run(faults, journal))
-    print(f"{days} days, seed {seed}; faults:", dict(Counter(fault.kind for fault in faults)))
-    print(dict(sorted(soak.counts.items())))
-    print("forbidden writes:", len(soak.plant.forbidden), *soak.plant.forbidden[:20], sep="\n  ")
-    ours, theirs = (daily_lows_m3(plant, days) for plant in (soak.plant, soak.rival))
-    emptied = 0
-    for k, tank in enumerate(site.plant.tanks):
-        below = [np.flatnonzero(lows[:, k] < tank.min_m3).tolist() for lows in (ours, theirs)]
-        emptied += int(((ours[:, k] <= 0) & (theirs[:, k] > 0)).sum())
-        print(
-            f"{tank.name}: lowest {ours[:, k].min():.0f} m3, under level control"
-            f" {theirs[:, k].min():.0f}; days below its minimum of {tank.min_m3:.0f}: {below[0]},"
-            f" under level control {below[1]}"
-        )
-    highest_m3 = soak.plant.operation()[1].volume_m3.max(axis=0)
-    print("fullest, as a share of the maximum:", (highest_m3 / site.plant.max_m3).round(3))
+            asyncio.run(soak.run(journal))
+    print(f"{days} days, seed {seed}")
+    kept = report(soak, faults, days)
     # The worker's memory varies from plan to plan, so whole weeks are compared.
     memory_mb = np.array(soak.memory_mb)
     early, late = memory_mb[:7].max(axis=0), memory_mb[-7:].max(axis=0)
-    print(
-        "MB in all, by week:",
-        [round(week.max()) for week in np.array_split(memory_mb.sum(axis=1), -(-days // 7))],
-    )
     print(f"MB of daemon and worker: first week {early.round()}, last week {late.round()}")
-    return int(bool(soak.plant.forbidden or emptied or late.sum() > FLAT * early.sum()))
+    return int(not kept or late.sum() > FLAT * early.sum())
 
 
 if __name__ == "__main__":

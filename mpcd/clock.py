@@ -5,6 +5,7 @@ import heapq
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from itertools import count
 from time import monotonic
 from typing import Protocol
@@ -89,6 +90,47 @@ class WallClock:
                 job.reschedule("interval", seconds=period.total_seconds(), start_date=first)
             else:
                 job.reschedule("date", run_date=job.next_run_time + min(jump, timedelta(0)))
+
+
+class CancellingClock:
+    """Another clock, whose jobs can be ended halfway."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self._cancelled = clock, False
+        self._running: set[asyncio.Future[object]] = set()
+
+    def now(self) -> datetime:
+        return self._clock.now()
+
+    def elapsed_s(self) -> float:
+        return self._clock.elapsed_s()
+
+    def at(self, time: datetime, job: Job) -> None:
+        self._clock.at(time, partial(self._run_job, job))
+
+    def every(self, period_s: float, first: datetime, job: Job) -> None:
+        self._clock.every(period_s, first, partial(self._run_job, job))
+
+    async def run(self, stop: asyncio.Event) -> None:
+        await self._clock.run(stop)
+
+    async def _run_job(self, job: Job) -> None:
+        if self._cancelled:
+            return
+        self._running.add(task := asyncio.ensure_future(job()))
+        try:
+            await task
+        except asyncio.CancelledError:
+            if not self._cancelled:
+                raise
+        finally:
+            self._running.discard(task)
+
+    def cancel_jobs(self) -> None:
+        """Those that are running, and all that are to come."""
+        self._cancelled = True
+        for task in self._running:
+            task.cancel()
 
 
 class SimulatedClock:

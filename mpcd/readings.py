@@ -1,18 +1,21 @@
 """What the plant shows at one moment, and how that is kept in the journal."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Protocol
 
 from mpcd.site.series import SeriesKey
-from mpcd_adapters.journal import Journal, Record
-from mpcd_models.plant import Plant, Station, Tank
+from mpcd_adapters.journal import Journal
+from mpcd_models.estimation.faults import Instrument
+from mpcd_models.plant import Plant, Tank
 
 LONGEST_GAP_S = 660
 """Across a longer gap between readings, pumps may have switched unseen."""
 LEAST_COVERAGE = 0.5
 """A step's demand counts if readings cover this share of it."""
+UNCONFIRMED = "may not be available: a tag is not good"
+"""The reason in `Reading.unavailable` where nothing is known against a pump or valve."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Reading:
     time: datetime
     volume_m3: dict[str, float] = field(default_factory=dict)
     flow_m3h: dict[str, float] = field(default_factory=dict)
-    """By station."""
+    """By station that has a meter."""
     settings: dict[str, float] = field(default_factory=dict)
     """By pump or valve."""
     enabled: bool = False
@@ -32,18 +35,37 @@ class Reading:
     prices: dict[SeriesKey, float | str] = field(default_factory=dict)
     """What each tag for a spot price or carbon intensity holds, or else why it holds nothing."""
 
+    second_m3: dict[str, float] = field(default_factory=dict)
+    """By tank, from its second level sensor."""
+    floats: dict[str, float] = field(default_factory=dict)
+    """By float switch: 1 while it is wet."""
+    outflow_m3h: dict[str, float] = field(default_factory=dict)
+    """By tank: what its customers draw."""
+    power_kw: dict[str, float] = field(default_factory=dict)
+    """By station."""
+    forced: frozenset[tuple[Instrument, str]] = frozenset()
+    """Values that somebody has set by hand."""
+    level_tags: dict[str, float] = field(default_factory=dict)
+    """By tank: the number that SCADA shows."""
+    remote: bool | None = None
+    """Whether the PLC follows the setpoints, where a tag tells."""
+    enable_known: bool = True
+
     def lacking(self, plant: Plant) -> list[str]:
         tanks = [f"tank {name}" for name in plant.tank_names if name not in self.volume_m3]
         return tanks + [name for name in plant.links if name not in self.settings]
 
-
-def possible_volume(tank: Tank, volume_m3: float) -> bool:
-    return min(tank.min_m3, 0) - tank.band_m3 / 50 <= volume_m3 <= 1.5 * tank.max_m3
-
-
-def possible_flow(station: Station, flow_m3h: float) -> bool:
-    # A model's pump has no one capacity, and comparisons with its NaN are false.
-    return not (flow_m3h < -0.1 * station.capacity_m3h or flow_m3h > 2 * station.capacity_m3h)
+    @property
+    def by_instrument(self) -> dict[Instrument, dict[str, float]]:
+        return {
+            Instrument.LEVEL: self.volume_m3,
+            Instrument.SECOND_LEVEL: self.second_m3,
+            Instrument.FLOAT: self.floats,
+            Instrument.FLOW: self.flow_m3h,
+            Instrument.OUTFLOW: self.outflow_m3h,
+            Instrument.POWER: self.power_kw,
+            Instrument.STATUS: self.settings,
+        }
 
 
 class PlantError(Exception):
@@ -66,18 +88,6 @@ class PlantLink(Protocol):
 def tank_fields(tank: Tank, volume_m3: float) -> dict[str, float]:
     fields = {"volume_m3": volume_m3, "fill": (volume_m3 - tank.min_m3) / tank.band_m3}
     return fields | ({"level_m": tank.curve.level_m(volume_m3)} if tank.curve else {})
-
-
-def to_records(reading: Reading, plant: Plant) -> Iterator[Record]:
-    for tank in plant.tanks:
-        if (volume_m3 := reading.volume_m3.get(tank.name)) is not None:
-            yield Record(reading.time, "tank", tank.name, tank_fields(tank, volume_m3))
-    for station, flow_m3h in reading.flow_m3h.items():
-        yield Record(reading.time, "station", station, {"flow_m3h": flow_m3h})
-    for link, setting in reading.settings.items():
-        yield Record(
-            reading.time, "valve" if link in plant.valves else "pump", link, {"setting": setting}
-        )
 
 
 def recorded(journal: Journal, since: datetime, until: datetime) -> list[Reading]:

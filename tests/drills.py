@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 
 import lockstep
-from audited_plant import AuditedPlant
+from audited_plant import PERFECT, AuditedPlant
 from forks import forked
+from mpcd.demand.balance import history
 from mpcd.demand.table import DemandTable
 from mpcd.simulation.server import plant_server
 from mpcd_adapters.journal import Journal
@@ -44,7 +45,9 @@ def usual_demand(local_hours):
 
 
 class Drill:
-    def __init__(self, folder, hours, *edits, start=EVENING, more="", demand_factor=1):
+    def __init__(
+        self, folder, hours, *edits, start=EVENING, more="", demand_factor=1, flaws=PERFECT
+    ):
         self.folder, self.start, self.hours = folder, start, hours
         self.true_s, self.error_s = start.timestamp(), 0
         self.port, self.endpoint = free_port(), f"opc.tcp://127.0.0.1:{free_port()}"
@@ -59,7 +62,8 @@ class Drill:
             past = write_demand(folder, past_m3h, start - 168 * HOUR)
             DemandTable.read(self.site, past).seed(journal, start)
         demand = Profile(np.arange(hours + 1) * 3600, self.demand_m3h[:, None])
-        self.plant = AuditedPlant(self.site, self.site.problem(start, hours * 3600, demand), self)
+        truth = self.site.problem(start, hours * 3600, demand)
+        self.plant = AuditedPlant(self.site, truth, self, flaws)
         self.refused, self.security = set(), None
         self.planner_process, self.timeout_s = False, TIMEOUT_S
         self._serving, self.daemon, self.down_s = AsyncExitStack(), None, 0
@@ -141,16 +145,32 @@ class Drill:
         return round((record.time - self.start).total_seconds() / 60)
 
     def spells(self):
-        """When control was taken and handed back."""
-        return [(self.minute(r), r.fields["in_control"]) for r in self.of("authority")]
+        """When control was taken and handed back, before the end."""
+        changes = (r for r in self.of("authority") if self.minute(r) < self.hours * 60)
+        return [(self.minute(r), r.fields["in_control"]) for r in changes]
 
     def alarms(self, cause):
         records = [r for r in self.of("alarm") if r.fields["cause"] == cause]
         return [(self.minute(r), r.fields["active"]) for r in records]
 
+    def raised(self):
+        """The first words of each alarm, by its cause and subject."""
+        active = (record for record in reversed(self.of("alarm")) if record.fields["active"])
+        return {record.name: record.fields["text"] for record in active}
+
+    def writes(self, pump):
+        return [(self.minute(r), r.fields["setting"]) for r in self.of("write") if r.name == pump]
+
+    def learnt(self):
+        """The hours whose demand the forecast may use, each as a share of the true one."""
+        with closing(Journal(self.site.journal_path)) as journal:
+            known = history(journal, self.start + (self.hours - 1) * HOUR, self.start)
+        hours = ((known.index - self.start) // HOUR).tolist()
+        return dict(zip(hours, known["demand_m3h"] / self.demand_m3h[hours], strict=True))
+
     def assert_plant_was_kept(self):
-        volume_m3 = self.plant.operation()[1].volume_m3
-        assert 200 <= volume_m3.min() <= volume_m3.max() <= 1800
+        (low_m3,), (high_m3,) = self.plant.extremes_m3()
+        assert 200 <= low_m3 <= high_m3 <= 1800
         assert self.plant.forbidden == []
 
     def assert_records_are_whole(self, blind=(0, 0), no_demand=()):

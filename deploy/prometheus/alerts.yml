@@ -47,7 +47,23 @@ groups:
       - alert: MpcdTankRunningEmpty
         expr: mpcd_alarms{cause="running_empty"} > 0
         labels: { severity: critical }
-        annotations: { summary: A tank is falling below its minimum. }
+        annotations: { summary: The pumps cannot keep a tank above its minimum. }
+      - alert: MpcdTankOverflowing
+        expr: mpcd_alarms{cause="overflowing"} > 0
+        labels: { severity: critical }
+        annotations: { summary: A tank is heading over its maximum. }
+      - alert: MpcdPumpWithoutFlow
+        expr: mpcd_alarms{cause="no_flow"} > 0
+        labels: { severity: critical }
+        annotations: { summary: A pump runs and delivers no water. }
+      - alert: MpcdBurst
+        expr: mpcd_alarms{cause="burst"} > 0
+        labels: { severity: critical }
+        annotations: { summary: A zone loses far more water than usual. }
+      - alert: MpcdPlcNotFollowing
+        expr: mpcd_alarms{cause="plc"} > 0
+        labels: { severity: warning }
+        annotations: { summary: The PLC does not follow the setpoints. }
       - alert: MpcdOverLimit
         expr: mpcd_alarms{cause="over_limit"} > 0
         for: 5m
@@ -81,6 +97,10 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: The journal cannot be written. }
+      - alert: MpcdJournalDamaged
+        expr: mpcd_alarms{cause="journal"} > 0
+        labels: { severity: warning }
+        annotations: { summary: A damaged journal has been set aside. }
       - alert: MpcdInfluxLost
         expr: mpcd_connected{peer="influxdb"} == 0
         for: 30m

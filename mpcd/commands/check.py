@@ -9,12 +9,13 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
+from itertools import product
 from pathlib import Path
 
 from mpcd.logs import start_logging
 from mpcd.prices.known import lateness
 from mpcd.prices.sources import open_feed, read_file
-from mpcd.readings import Reading, possible_flow, possible_volume
+from mpcd.readings import Reading
 from mpcd.service.influx import open_influx
 from mpcd.service.opcua import certificates, open_client
 from mpcd.service.scada import Scada
@@ -23,14 +24,16 @@ from mpcd.site.opcua import CONDITIONS
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
 from mpcd_adapters.influx import InfluxError
-from mpcd_adapters.journal import Journal
+from mpcd_adapters.journal import Journal, damage_in, damaged
 from mpcd_adapters.opcua.certificates import thumbprint, validity
-from mpcd_adapters.opcua.client import Bad, OpcUaClient, OpcUaError
+from mpcd_adapters.opcua.client import Bad, Forced, OpcUaClient, OpcUaError
 from mpcd_adapters.opcua.nodes import parse_node
 from mpcd_adapters.opcua.session import Endpoint
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.weather import read_weather
 from mpcd_models.errors import InputError
+from mpcd_models.estimation.level_sensor import possible_volume
+from mpcd_models.estimation.meter import possible_flow
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,8 @@ def _journal(site: Site) -> Finding:
         return Finding("journal", False, f"cannot write in {path.parent}; set journal.path")
     if not path.exists() or not path.stat().st_size:
         return Finding("journal", True, f"{path} will be created")
+    if damage := damage_in(path):
+        return Finding("journal", False, f"{path}: {damaged(damage)}")
     try:
         with closing(Journal(path)):
             return Finding("journal", True, str(path))
@@ -203,6 +208,8 @@ def _tags(site: Site, scada: Scada, answer: _Answer) -> list[Finding]:
     for key, node in nodes.items():
         if isinstance(value := values[node], Bad):
             findings[key] = False, f"{node}: {value.reason}; check the node id and its device"
+        elif isinstance(value, Forced) and node not in writable and key != "enable":
+            findings[key] = False, f"{node}: is forced to {value:g}, so mpcd will not believe it"
         elif key in meanings:
             findings[key] = meanings[key]
         elif writable[node]:
@@ -222,8 +229,9 @@ def _tags(site: Site, scada: Scada, answer: _Answer) -> list[Finding]:
 def _meanings(site: Site, reading: Reading) -> Iterator[tuple[str, tuple[bool, str]]]:
     """Each value as mpcd understands it. One far out of range points to a wrong unit or scale."""
     doubt = "; that cannot be right: check unit and scale"
-    for tank in site.plant.tanks:
-        if (volume_m3 := reading.volume_m3.get(tank.name)) is not None:
+    levels = ("tanks", reading.volume_m3), ("second_levels", reading.second_m3)
+    for tank, (part, volumes_m3) in product(site.plant.tanks, levels):
+        if (volume_m3 := volumes_m3.get(tank.name)) is not None:
             level = f"{tank.curve.level_m(volume_m3):.2f} m, " if tank.curve else ""
             text = f"{level}{volume_m3:.0f} m3 (band {tank.min_m3:.0f} to {tank.max_m3:.0f} m3)"
             # An empty tank is possible, but less likely than a wrong scale.
@@ -231,12 +239,16 @@ def _meanings(site: Site, reading: Reading) -> Iterator[tuple[str, tuple[bool, s
                 possible_volume(tank, volume_m3)
                 and volume_m3 >= tank.min_m3 / 10 - tank.band_m3 / 100
             )
-            yield f"tanks.{tank.name}", (ok, text if ok else text + doubt)
+            yield f"{part}.{tank.name}", (ok, text if ok else text + doubt)
     for station in site.plant.stations:
         if (flow_m3h := reading.flow_m3h.get(station.name)) is not None:
             ok = possible_flow(station, flow_m3h)
             yield f"flows.{station.name}", (ok, f"{flow_m3h:.1f} m3/h" + ("" if ok else doubt))
+    yield from ((f"outflows.{k}", (True, f"{v:.1f} m3/h")) for k, v in reading.outflow_m3h.items())
+    yield from ((f"power.{k}", (True, f"{kw:.1f} kW")) for k, kw in reading.power_kw.items())
+    yield from ((f"floats.{k}", (True, "wet" if v else "dry")) for k, v in reading.floats.items())
     yield "enable", (True, "on" if reading.enabled else "off")
+    yield "remote", (True, "the PLC follows mpcd" if reading.remote else "the PLC is in local")
     for name, link in site.opcua.links.items():
         is_valve = name in site.plant.valves
         key = f"{'valves' if is_valve else 'pumps'}.{name}"

@@ -39,7 +39,7 @@ def run(path: Path, demand: Path | None, hints: Hints) -> None:
     with ExitStack() as stack:
         for endpoint in set(site.opcua.endpoints.values()):
             stack.enter_context(sole_daemon(site.name, endpoint))
-        journal = stack.enter_context(closing(Journal(site.journal_path)))
+        journal = stack.enter_context(closing(Journal(site.journal_path, mend=True)))
         if table:
             for note in table.notes:
                 log.warning("%s: %s", demand, note)

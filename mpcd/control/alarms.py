@@ -1,7 +1,7 @@
-"""What an operator should know now. Each alarm is recorded when it comes and when it goes."""
+"""What an operator should know now. Each alarm is recorded when it comes, changes and goes."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from mpcd.clock import Clock
 from mpcd_adapters.journal import Record, Recorder
@@ -13,17 +13,35 @@ class Alarms:
     def __init__(self, clock: Clock, record: Recorder) -> None:
         self._clock, self._record = clock, record
         self._active: dict[str, dict[str, str]] = {}
+        self._recalled: dict[str, dict[str, str]] = {}
+        self._onsets_s: dict[tuple[str, str], float] = {}
+
+    def recall(self, records: Iterable[Record]) -> None:
+        """An alarm that is still true after a restart keeps its time of onset."""
+        for record in (record for record in records if record.fields["active"]):
+            cause, subject = record.fields["cause"], record.fields["subject"]
+            self._recalled.setdefault(cause, {})[subject] = record.fields["text"]
+            self._onsets_s[cause, subject] = record.fields.get("onset_s", record.time.timestamp())
+
+    async def forget_recalled(self) -> None:
+        """Those that have not come back by now are over."""
+        for cause in list(self._recalled):
+            self.set(cause, {})
 
     def set(self, cause: str, texts: Mapping[str, str]) -> None:
         """All that are active for this cause, by subject; "" stands for the whole site."""
         before, self._active[cause] = self._active.get(cause, {}), dict(texts)
-        for subject, text in (before | dict(texts)).items():
-            if before.get(subject) == texts.get(subject):
-                continue
+        for subject, text in (self._recalled.pop(cause, {}) | before | dict(texts)).items():
             active, words = subject in texts, f"{subject} {text}".strip()
+            if active and before.get(subject) == text:
+                continue
+            now = self._clock.now()
+            onset_s = self._onsets_s.setdefault((cause, subject), now.timestamp())
             if active:
                 log.warning("%s", words)
             else:
                 log.info("no longer so: %s", words)
+                del self._onsets_s[cause, subject]
             fields = {"cause": cause, "subject": subject, "active": active, "text": text}
-            self._record([Record(self._clock.now(), "alarm", f"{cause} {subject}".strip(), fields)])
+            name = f"{cause} {subject}".strip()
+            self._record([Record(now, "alarm", name, fields | {"onset_s": onset_s})])

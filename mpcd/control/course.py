@@ -7,7 +7,7 @@ import numpy as np
 
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Plan, Problem
-from mpcd_models.profile import HOUR_S, Floats, Profile
+from mpcd_models.profile import HOUR_S, Floats
 from mpcd_models.schedule import Schedule
 
 STRAY_MARGINS = 0.6
@@ -41,30 +41,24 @@ class Course:
     def rest(self, from_s: float) -> Schedule | None:
         return self.plan.schedule.after(round(from_s - self.origin_s))
 
-    def demand_m3h(self, from_s: float, duration_s: int) -> Profile:
-        edges_s = np.array([0, duration_s])
-        mean_m3h = self.problem.demand_m3h.mean_over(edges_s + round(from_s - self.origin_s))
-        return Profile(edges_s, mean_m3h)
-
     def _lacking_m3(self, volume_m3: Mapping[str, float], now_s: float) -> Floats:
         planned_m3 = self.outcome.trajectory.volume_at(np.array([now_s - self.origin_s]))[0]
         return np.asarray(planned_m3 - self.problem.plant.per_tank(volume_m3))
 
-    def strayed(self, volume_m3: Mapping[str, float], now_s: float) -> list[str]:
-        """In words, for each tank that has left its path."""
+    def strayed(self, volume_m3: Mapping[str, float], now_s: float) -> dict[str, float]:
+        """The planned volume of each tank that has left its path."""
         plant = self.problem.plant
         least_m3, most_m3 = (share * plant.band_m3 for share in STRAY_SHARES)
         margin_m3 = self.problem.margin_m3
         # A small margin must not be spent unnoticed; none at all must not cause a plan each time.
         least_m3 = np.clip(margin_m3, least_m3 / 2, least_m3)
         allowed_m3 = np.clip(STRAY_MARGINS * margin_m3, least_m3, most_m3)
-        return [
-            f"{name} is {abs(m3):.0f} m3 {'below' if m3 > 0 else 'above'} its plan"
-            for name, m3, limit_m3 in zip(
-                plant.tank_names, self._lacking_m3(volume_m3, now_s), allowed_m3, strict=True
-            )
+        lacking_m3 = self._lacking_m3(volume_m3, now_s).tolist()
+        return {
+            name: volume_m3[name] + m3
+            for name, m3, limit_m3 in zip(plant.tank_names, lacking_m3, allowed_m3, strict=True)
             if abs(m3) > limit_m3
-        ]
+        }
 
     def loss_m3h(self, volume_m3: Mapping[str, float], now_s: float) -> Floats:
         """By zone: how much faster than planned it has lost water."""

@@ -1,6 +1,6 @@
 """One control cycle, the same for live control, the demo and replay:
 
-read plant -> derive demand -> forecast -> plan -> evaluate -> guard -> write -> record
+read -> estimate -> forecast -> plan -> evaluate -> guard -> supervise -> write -> record
 
 Between cycles each reading passes the plan through the guard again, and may call for a new plan.
 """
@@ -11,37 +11,42 @@ import math
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 
 from mpcd.clock import Clock
 from mpcd.control.alarms import Alarms
-from mpcd.control.authority import Authority, plc_timeout_s
 from mpcd.control.course import Course
-from mpcd.control.dispatch import Dispatcher, Unsupplied
 from mpcd.control.fallbacks import NoPlan, best_plan
 from mpcd.control.ledger import Ledger
-from mpcd.control.lookout import Lookout
 from mpcd.control.plan_records import log_plan, plan_records
-from mpcd.control.worker import Planning, longest_wait_s
+from mpcd.control.steering import Steering
+from mpcd.control.supervisor import Cause, Mode, Veto
+from mpcd.control.worker import Planning
 from mpcd.demand.balance import new_demand
 from mpcd.demand.forecaster import Forecaster
 from mpcd.demand.posing import pose
 from mpcd.demand.surge import Surge
 from mpcd.prices.known import KnownPrices
 from mpcd.readings import PlantError, PlantLink, Reading
+from mpcd.site.display import Display
 from mpcd.site.site import Site
 from mpcd_adapters.journal import AT_START, AT_STEP, ON_SCHEDULE, Journal, Record, Recorder
 from mpcd_models.errors import InputError
+from mpcd_models.estimation.faults import Fault
 from mpcd_models.problem import Hold, Past, Problem
+from mpcd_models.profile import HOUR_S
 from mpcd_models.schedule import running
 
 log = logging.getLogger(__name__)
 
 REPLAN_GAP_S = 300
 """The least age of a plan that is given up because a level has strayed from it."""
+FINE_S = 8 * HOUR_S
+"""For so long a plan may switch inside its steps. Later switches will be planned again."""
+RECALLED_S = 600
+"""An alarm that comes back within this time of a restart is the same alarm."""
 _STAND_INS = {"last_plan": "the last plan", "heuristic": "a heuristic"}
 
 
@@ -68,35 +73,40 @@ class Controller:
         self._ledger = Ledger(site, journal, clock.now())
         self._forecaster = Forecaster(site, journal, background)
         self.alarms = Alarms(clock, self._record)
+        self.alarms.recall(journal.latest("alarm"))
         self.prices = KnownPrices(site, journal, clock, self._record, self.alarms)
-        self._dispatcher = Dispatcher(site, plant, clock, self._record, self.alarms)
-        self._lookout = Lookout(site, plant, clock, self._record, self.alarms, self._dispatcher)
-        self.authority = Authority(plant, clock, self._record, self._dispatcher.release)
-        self.course: Course | None = None
+        self._steering = Steering(site, plant, clock, self._record, self.alarms)
         # The guard and the heartbeat go on while a plan is being made.
-        self._planning, self._steering = asyncio.Lock(), asyncio.Lock()
-        self._owed: str | None = None
-        """Why a cycle is to run at the next complete reading."""
-        self._asked = False
+        self._planning = asyncio.Lock()
+        self._blind = self._asked = False
         self._planned_under: dict[str, object] = {}
         self._surge = Surge(len(site.plant.zones), site.step_s)
         self._wake_s = -math.inf
 
+    @property
+    def course(self) -> Course | None:
+        return self._steering.course
+
     def schedule(self) -> None:
         """A cycle now and on every step boundary, and readings in between."""
         site, clock, now = self._site, self._clock, self._clock.now()
-        self._lookout.recall(self._journal)
+        self._steering.recall(self._journal)
         boundary = site.calendar.step_start(now, site.step_s) + timedelta(seconds=site.step_s)
         clock.at(now, partial(self.cycle, AT_START))
         clock.every(site.step_s, boundary, self.cycle)
+        clock.at(now + timedelta(seconds=RECALLED_S), self.alarms.forget_recalled)
         clock.every(site.control.sample, now + timedelta(seconds=site.control.sample), self.watch)
+
+    async def stop(self, reason: str | None = "shutting down") -> None:
+        """Hands back, unless there is no reason, and never writes again."""
+        await self._steering.stop(reason)
 
     def _record(self, records: Sequence[Record]) -> None:
         self._journal.add(records)
         self._observer(records)
 
     async def watch(self) -> None:
-        async with self._steering:
+        async with self._steering.lock:
             try:
                 reading = await self._look()
             except PlantError:
@@ -108,97 +118,72 @@ class Controller:
             self._clock.at(self._clock.now(), partial(self.cycle, trigger))
 
     async def _look(self) -> Reading:
-        """Hands back unless the reading allows control."""
-        timeout_s = plc_timeout_s(self._site.control.sample)
-        if self.authority.held and self.authority.silent_s > timeout_s:
-            self._owed = "the heartbeat had lapsed"
-            await self.authority.hand_back("the heartbeat has lapsed")
         try:
-            reading = await self._lookout.look(self.course)
-        except PlantError as error:
-            self._owed = "readings are back"
-            await self.authority.hand_back(str(error))
+            reading = await self._steering.look()
+        except PlantError:
+            self._blind = True
             raise
         self.prices.see(reading.prices)
-        if not reading.enabled:
-            await self.authority.hand_back("the enable tag is off", fault=False)
-        elif tanks := self._lookout.running_empty:
-            await self.authority.hand_back(f"{', '.join(tanks)} is falling below its minimum")
         return reading
 
-    def _may_write(self, reading: Reading) -> bool:
-        return self._site.control.mode == "control" and reading.enabled
-
     async def _steer(self, reading: Reading, new_plan: bool) -> str | None:
-        """Only a new plan takes control. If a setpoint fails, the PLC gets no half of a plan."""
-        if not (course := self.course):
-            return None
-        dispatcher, authority = self._dispatcher, self.authority
-        wanted = course.settings(self._clock.elapsed_s())
-        await dispatcher.advise(wanted, reading)
-        takes = new_plan and self._may_write(reading) and not self._lookout.running_empty
-        if not takes and not authority.held:
-            return None
-        try:
-            changes = dispatcher.changes(wanted, reading, afresh=new_plan)
-        except Unsupplied as error:
-            await authority.hand_back(str(error))
-            return str(error)
-        if not (fault := await dispatcher.send(changes)):
-            if takes:
-                authority.claim(course.step_end_s + longest_wait_s(self._site.control.time_limit))
-            fault = await authority.beat()
-        if fault:
-            await authority.hand_back(fault)
-        else:
-            self._wake(min(dispatcher.next_chance_s, course.next_switch_s(self._clock.elapsed_s())))
-        if changes:
-            # The mass balance needs the flows on both sides of a switch.
-            with suppress(PlantError):
-                await self._look()
+        """Also sees to it that the plant is looked at when the next switch is due."""
+        fault = await self._steering.steer(reading, new_plan)
+        if (course := self.course) and self._steering.supervisor.held:
+            now_s = self._clock.elapsed_s()
+            due_s = min(self._steering.dispatcher.next_chance_s, course.next_switch_s(now_s))
+            # A timer may fire a moment early, and must then be set again.
+            if due_s < course.step_end_s and not now_s + 0.5 < self._wake_s <= due_s:
+                self._wake_s = due_s
+                self._clock.at(self._clock.now() + timedelta(seconds=due_s - now_s), self.watch)
         return fault
 
-    def _wake(self, due_s: float) -> None:
-        now_s = self._clock.elapsed_s()
-        # A timer may fire a moment early, and must then be set again.
-        pending = now_s + 0.5 < self._wake_s <= due_s
-        if self.course and due_s < self.course.step_end_s and not pending:
-            self._wake_s = due_s
-            self._clock.at(self._clock.now() + timedelta(seconds=due_s - now_s), self.watch)
-
-    def _circumstances(self, reading: Reading) -> dict[str, object]:
+    def _circumstances(self) -> dict[str, object]:
         """What a plan takes as given, by the words for a change in it."""
+        held = self._steering.dispatcher.availability.held
         return {
-            "the enable tag has changed": self._may_write(reading),
-            "the pumps at hand have changed": {
-                link: bool(setting) for link, setting in self._dispatcher.out_of_hand.items()
-            },
+            "the available pumps have changed": {link: bool(s) for link, s in held.items()},
             "there are new prices": self.prices.revision,
-            "the clock has jumped": self._lookout.clock_jumps,
+            "the clock has jumped": self._steering.monitor.clock_jumps,
         }
 
     def _trigger(self, reading: Reading) -> str | None:
         """Why a new plan is needed now, if it is."""
-        before, now = self._planned_under, self._circumstances(reading)
-        changed = (words for words in before if before[words] != now[words])
-        if trigger := self._owed or next(changed, None):
-            return trigger
+        before, now, supervisor = (
+            self._planned_under,
+            self._circumstances(),
+            self._steering.supervisor,
+        )
+        if self._blind:
+            return "readings are back"
+        if supervisor.mode is Mode.READY:
+            return "control may be taken"
+        if changed := next((words for words in before if before[words] != now[words]), None):
+            return changed
         course, now_s = self.course, self._clock.elapsed_s()
-        if course and self.authority.held and now_s - course.origin_s >= REPLAN_GAP_S:
-            return "; ".join(course.strayed(reading.volume_m3, now_s))
-        return None
+        if not course or not supervisor.held or now_s - course.origin_s < REPLAN_GAP_S:
+            return None
+        return "; ".join(
+            f"{tank} is {Display(self._site).difference(tank, reading.volume_m3[tank], planned_m3)}"
+            f" {'below' if reading.volume_m3[tank] < planned_m3 else 'above'} its plan"
+            for tank, planned_m3 in course.strayed(reading.volume_m3, now_s).items()
+        )
 
     async def cycle(self, trigger: str = AT_STEP) -> None:
         async with self._planning:
-            self._owed, self._asked = None, False
+            self._blind = self._asked = False
             if trigger not in ON_SCHEDULE:
                 log.info("planning again: %s", trigger)
             try:
                 fault = await self._cycle()
-            except (PlantError, InputError, NoPlan) as error:
+            except PlantError as error:
                 fault = f"no plan and no write: {error}"
-                async with self._steering:
-                    await self.authority.hand_back(fault)
+            except (InputError, NoPlan) as error:
+                fault = f"no plan and no write: {error}"
+                async with self._steering.lock:
+                    await self._steering.supervisor.hand_back(
+                        Veto(Cause.PLANT, fault), attempt=True
+                    )
             if fault:
                 log.error("cycle failed: %s", fault)
             fields = {"ok": not fault, "error": fault, "trigger": trigger}
@@ -206,11 +191,13 @@ class Controller:
 
     async def _cycle(self) -> str | None:
         """Returns what went wrong, if anything."""
-        site = self._site
-        async with self._steering:
+        site, steering = self._site, self._steering
+        async with steering.lock:
             reading = await self._look()
-        self._planned_under = self._circumstances(reading)
-        self._record(list(new_demand(site, self._journal, reading.time)))
+        self._planned_under = self._circumstances()
+        demand = list(new_demand(site, self._journal, reading.time, steering.monitor.still_since()))
+        self._record(demand)
+        steering.monitor.see_demand(demand)
         self._record(self._ledger.settle(reading.time))
         start = reading.time.replace(second=0, microsecond=0)
         origin_s = self._clock.elapsed_s() - (self._clock.now() - start).total_seconds()
@@ -223,17 +210,23 @@ class Controller:
         self.alarms.set("fallback", {"": fault} if fault else {})
         self._record(list(plan_records(site, problem, found.plan, found.outcome, solve_s)))
         log_plan(site, found.plan, found.outcome, solve_s)
-        async with self._steering:
-            self.course = Course(problem, found.plan, found.outcome, origin_s)
-            self._dispatcher.follow(self.course)
+        async with steering.lock:
+            steering.follow(Course(problem, found.plan, found.outcome, origin_s))
             # Planning takes a while, and the guard needs the plant as it is now.
             return await self._steer(await self._look(), new_plan=True) or fault
 
     def _pose(self, reading: Reading, start: datetime, origin_s: float) -> Problem:
-        site, plant, course = self._site, self._site.plant, self.course
+        site, plant, course, steering = self._site, self._site.plant, self.course, self._steering
         late_s = site.calendar.into_step_s(start, site.step_s)
         duration_s, now_s = int(site.control.horizon) - late_s, self._clock.elapsed_s()
-        if course and self.authority.held and course.strayed(reading.volume_m3, now_s):
+        estimate = steering.monitor.estimate
+        # The forecast does not learn from a burst, so each plan has to be told of it.
+        burst = estimate and any(doubt.fault is Fault.BURST for doubt in estimate.doubts)
+        if (
+            course
+            and steering.supervisor.held
+            and (burst or course.strayed(reading.volume_m3, now_s))
+        ):
             self._surge.add(course.loss_m3h(reading.volume_m3, now_s), origin_s - late_s)
         posed = pose(
             site,
@@ -245,20 +238,25 @@ class Controller:
             self.prices.published,
         )
         self._record(posed.records)
-        held = self._dispatcher.out_of_hand
+        steering.monitor.expected.follow(posed.forecasts, origin_s - late_s)
+        held = steering.dispatcher.availability.held
         planned = (hold for hold in posed.problem.holds if hold.link not in held)
         problem = replace(
             posed.problem,
             initial_m3=plant.per_tank(reading.volume_m3),
             past=self._past(reading, start, origin_s),
+            effort=replace(posed.problem.effort, fine_s=FINE_S),
             previous=course.rest(origin_s) if course else None,
             holds=(*planned, *(Hold(link, s, 0, duration_s) for link, s in held.items())),
         )
         return self._ledger.carried_into(problem)
 
     def _past(self, reading: Reading, start: datetime, origin_s: float) -> Past:
-        site, dispatcher, grid_s = self._site, self._dispatcher, int(self._site.control.grid)
+        site, dispatcher = self._site, self._steering.dispatcher
         on, now_s = running(dispatcher.present(reading)), self._clock.elapsed_s()
-        past = dispatcher.runs.past(site.plant.pumps, on, now_s, origin_s)
+        past, grid_s = (
+            dispatcher.runs.past(site.plant.pumps, on, now_s, origin_s),
+            int(site.control.grid),
+        )
         grid_origin = self._grid_origin or site.calendar.step_start(start, grid_s)
         return replace(past, grid_lag_s=int((start - grid_origin).total_seconds()) % grid_s)

@@ -1,12 +1,13 @@
-"""From a plan's settings, through the guard, to the plant; and whether the pumps then obey."""
+"""From a plan's settings, through the guard, to the plant."""
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import timedelta
 
 from mpcd.clock import Clock
 from mpcd.control.alarms import Alarms
+from mpcd.control.availability import Availability
 from mpcd.control.course import Course
 from mpcd.guard.lineup import Objection
 from mpcd.guard.review import Guard, Moment
@@ -16,13 +17,12 @@ from mpcd.readings import PlantLink, Reading
 from mpcd.site.laid_out import maintenance, power_caps
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Record, Recorder
+from mpcd_models.estimation.estimator import Estimate
+from mpcd_models.estimation.faults import Fault
 from mpcd_models.meter import Basis, Span
-from mpcd_models.profile import HOUR_S
 
 log = logging.getLogger(__name__)
 
-RETRY_S = HOUR_S
-"""A pump or valve that has not obeyed is left alone this long."""
 # Whether the link is a valve, and whether it is to be on.
 _STOP_PUMPS, _START_PUMPS = (False, False), (False, True)
 _CLOSE_VALVES, _OPEN_VALVES = (True, False), (True, True)
@@ -38,16 +38,13 @@ class Dispatcher:
     ) -> None:
         self._site, self._plant, self._clock = site, plant, clock
         self._record, self._alarms = record, alarms
-        self.runs = RunLog()
-        self._guard = Guard(site, self.runs)
+        self.runs, self.availability = RunLog(), Availability(site, alarms)
+        self.guard = Guard(site, self.runs)
         self.commanded: dict[str, float] = {}
         """Setpoints that have arrived, and that the PLC is following."""
-        self.out_of_hand: dict[str, float] = {}
-        """Links that must not be commanded, with their present settings."""
-        self._astray_s: dict[str, float] = {}
-        self._disobeyed: dict[str, tuple[float, float]] = {}
-        """The setting that the link kept, and until when it is left alone."""
-        self._withdrawn: dict[str, float] = {}
+        self._started: set[str] = set()
+        """Pumps whose last setpoint was a start, which the PLC keeps even while it ignores it."""
+        self._estimate: Estimate | None = None
         self._objections: dict[str, Objection] = {}
         self._advised: dict[str, float] = {}
         self._needs = Needs()
@@ -57,56 +54,48 @@ class Dispatcher:
         """When the guard may pass what it holds back now."""
         return min((o.until_s for o in self._objections.values()), default=math.inf)
 
+    def recall(self, writes: Iterable[Record]) -> None:
+        """The last write to each link. One that failed may have arrived all the same."""
+        self._started = {r.name for r in writes if r.fields["setting"] or not r.fields["ok"]}
+
     def release(self) -> None:
         """The PLC has the pumps."""
-        self.commanded, self._astray_s, self._withdrawn = {}, {}, {}
+        self.commanded = {}
+        self.availability.release()
         self._note_objections({})
         self._alarms.set("over_limit", {})
 
     def present(self, reading: Reading) -> dict[str, float]:
         """A status lags behind its command, so a command counts until it has been disobeyed."""
-        return reading.settings | self.commanded
+        held = self.availability.held
+        return reading.settings | {k: s for k, s in self.commanded.items() if held.get(k, s) == s}
 
-    def see(self, reading: Reading) -> None:
-        now_s, settings = self._clock.elapsed_s(), reading.settings
-        self._astray_s = {
-            link: self._astray_s.get(link, now_s)
-            for link, setting in self.commanded.items()
-            if bool(settings.get(link, setting)) != bool(setting)
-            and link not in reading.unavailable
+    def see(self, reading: Reading, estimate: Estimate) -> None:
+        now_s, self._estimate = self._clock.elapsed_s(), estimate
+        no_flow = {doubt.subject for doubt in estimate.doubts if doubt.fault is Fault.NO_FLOW}
+        self.availability.see(reading, now_s, self.commanded, self._started, no_flow)
+        # A stop stays in force for a link that is held. Anything else is sent again on its return.
+        held, manual = self.availability.held, self.availability.in_manual
+        self.commanded = {
+            k: s for k, s in self.commanded.items() if k not in held or not (s or k in manual)
         }
-        for link, since_s in self._astray_s.items():
-            if now_s - since_s >= self._site.control.answer_within:
-                self._disobeyed[link] = settings[link], now_s + RETRY_S
-                # Left in place, a start would be carried out whenever the fault cleared.
-                if link in self._site.plant.pumps and not settings[link]:
-                    self._withdrawn[link] = 0.0
-        self._disobeyed = {
-            link: (kept, until_s)
-            for link, (kept, until_s) in self._disobeyed.items()
-            if now_s < until_s and bool(settings.get(link, kept)) == bool(kept)
-        }
-        kept_out = reading.unavailable.keys() | self._disobeyed.keys()
-        self.out_of_hand = {link: settings.get(link, 0.0) for link in sorted(kept_out)}
-        self.commanded = {k: s for k, s in self.commanded.items() if k not in kept_out}
         self.runs.see(self.present(reading), now_s)
-        self._alarms.set("unavailable", reading.unavailable)
-        self._alarms.set("not_following", {link: self._fault(link) for link in self._disobeyed})
 
-    def _fault(self, link: str) -> str:
-        verbs = ("open", "close") if link in self._site.plant.valves else ("run", "stop")
-        return f"does not {verbs[bool(self._disobeyed[link][0])]} when told to"
+    def in_maintenance(self, reading: Reading) -> set[str]:
+        now = Span(self._site.calendar, reading.time, 1, Basis.WHOLE)
+        return {hold.link for hold in maintenance(self._site.file, now)}
 
     def _moment(self, reading: Reading) -> Moment:
         file, now = self._site.file, Span(self._site.calendar, reading.time, 1, Basis.WHOLE)
         return Moment(
             self._clock.elapsed_s(),
-            self.present(reading),
+            self.present(reading) | self.availability.held,
             reading.volume_m3,
-            self.out_of_hand.keys(),
-            {hold.link for hold in maintenance(file, now)},
+            self.availability.held.keys(),
+            self.in_maintenance(reading),
             list(power_caps(file, now)),
             self._needs,
+            self._estimate,
         )
 
     def changes(
@@ -116,25 +105,37 @@ class Dispatcher:
 
         Raises `Unsupplied` if nothing should be written at all.
         """
-        verdict = self._guard.review(wanted, self._moment(reading), self._site.control.stagger)
+        verdict = self.guard.review(wanted, self._moment(reading), self._site.control.stagger)
         if verdict.unsupplied:
             raise Unsupplied(f"the plan leaves {', '.join(verdict.unsupplied)} short of water")
         self._note_objections(verdict.objections)
         self._alarms.set("over_limit", verdict.exceeded)
-        due = {k: s for k, s in verdict.settings.items() if afresh or self.commanded.get(k) != s}
-        withdrawn, self._withdrawn = self._withdrawn, {}
-        return {k: s for k, s in withdrawn.items() if k not in reading.unavailable} | due
+        stops = {p: 0.0 for p in sorted(self.availability.to_stop) if self.commanded.get(p) != 0}
+        return stops | {
+            link: setting
+            for link, setting in verdict.settings.items()
+            if (afresh or self.commanded.get(link) != setting)
+            and not (setting and link in reading.unavailable)
+        }
 
-    async def send(self, settings: Mapping[str, float]) -> str | None:
+    async def send(
+        self, settings: Mapping[str, float], reading: Reading, allowed: Callable[[], bool]
+    ) -> str | None:
         """In stages, and none unless all before it arrived. Returns what went wrong, if any."""
         valves = self._site.plant.valves
         for stage in _STOP_PUMPS, _OPEN_VALVES, _CLOSE_VALVES, _START_PUMPS:
-            if batch := {k: s for k, s in settings.items() if (k in valves, bool(s)) == stage}:
+            batch = {k: s for k, s in settings.items() if (k in valves, bool(s)) == stage}
+            if batch and allowed():
+                self._started |= {link for link, setting in batch.items() if setting}
                 failed = await self._plant.write(batch)
                 self._record_sent("write", batch, failed)
                 arrived = {k: s for k, s in batch.items() if k not in failed}
+                self._started -= {link for link, setting in arrived.items() if not setting}
+                self.availability.switched(
+                    {k for k, s in arrived.items() if bool(s) != bool(reading.settings[k])}
+                )
                 self.runs.see(arrived, self._clock.elapsed_s())
-                self.commanded |= {k: s for k, s in arrived.items() if k not in self.out_of_hand}
+                self.commanded |= arrived
                 if failed:
                     return "; ".join(f"setpoint for {k}: {why}" for k, why in failed.items())
         return None
@@ -143,8 +144,8 @@ class Dispatcher:
         """Publish what would be commanded now, to the links that have a tag for it."""
         if not (tagged := self._site.advised_links):
             return
-        passed = self._guard.review(wanted, self._moment(reading), stagger_s=0).settings
-        advice = {link: (self.out_of_hand | passed)[link] for link in tagged}
+        passed = self.guard.review(wanted, self._moment(reading), stagger_s=0).settings
+        advice = {link: (self.availability.held | passed)[link] for link in tagged}
         if due := {k: s for k, s in advice.items() if self._advised.get(k) != s}:
             failed = await self._plant.advise(due)
             self._advised |= {k: s for k, s in due.items() if k not in failed}

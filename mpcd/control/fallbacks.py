@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpcd.control.keeping import kept_or_new
 from mpcd.control.worker import PlannerError, Planning
 from mpcd.deadline import in_seconds
 from mpcd_models.evaluate import Outcome, evaluate
@@ -48,7 +49,8 @@ async def best_plan(problem: Problem, worker: Planning, time_limit_s: float) -> 
         if plan.planner == "level" and worker.method != "level":
             better = await asyncio.to_thread(_allocated, problem) or (plan, outcome)
             return Found(*better, "heuristic", "the solver found nothing in its time")
-        return Found(plan, outcome)
+        calm = worker.method != "level"
+        return Found(*kept_or_new(problem, plan, outcome)) if calm else Found(plan, outcome)
     try:
         return Found(*_rest_of_last_plan(problem), "last_plan", fault)
     except NoPlan as error:

@@ -1,6 +1,7 @@
 """Demand by mass balance over the journal's readings, and its history."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -16,6 +17,8 @@ from mpcd_models.profile import HOUR_S, Floats, Ints
 LONGEST_STILL = timedelta(hours=6)
 LOOK_BACK = timedelta(weeks=4)
 """Older readings yield no demand."""
+BURST = "burst"
+"""The one reason of a `suspect` record whose step was measured rightly all the same."""
 
 
 def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Ints) -> Floats:
@@ -42,22 +45,23 @@ def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Int
         spans_s = np.diff(seconds)
         # A switch between two readings is as likely early as late, hence the trapezoid.
         pumped_m3 = np.r_[0, np.cumsum((inflow_m3h[1:] + inflow_m3h[:-1]) / 2 * spans_s / HOUR_S)]
-        gaps = np.r_[0, np.cumsum(spans_s > LONGEST_GAP_S)]
-        # A level that has not changed may be frozen, so the balance runs from change to change.
-        if len(fresh := np.flatnonzero(np.diff(volume_m3)) + 1) < 2:
-            continue
-        seen = np.diff(gaps[fresh]) == 0
+        seen = spans_s <= LONGEST_GAP_S
         step_m3, step_s = (
-            np.diff(np.interp(edges_s, seconds[fresh], np.r_[0, np.cumsum(np.diff(total) * seen)]))
-            for total in ((pumped_m3 - volume_m3)[fresh], seconds[fresh])
+            np.diff(np.interp(edges_s, seconds, np.r_[0, np.cumsum(np.diff(total) * seen)]))
+            for total in (pumped_m3 - volume_m3, seconds)
         )
         known = step_s >= LEAST_COVERAGE * np.diff(edges_s)
         demand_m3h[known, k] = step_m3[known] / step_s[known] * HOUR_S
     return demand_m3h
 
 
-def new_demand(site: Site, journal: Journal, now: datetime) -> Iterator[Record]:
-    """Demand for each finished step that has readings but no record yet, with its forecast."""
+def new_demand(
+    site: Site, journal: Journal, now: datetime, still_since: Mapping[str, datetime]
+) -> Iterator[Record]:
+    """Demand for each finished step that has readings but no record yet, with its forecast.
+
+    A level that has stood still since some time counts only up to then, as it may be stuck.
+    """
     step, end = timedelta(seconds=site.step_s), site.calendar.step_start(now, site.step_s)
     due = _first_without_demand(site, journal, end)
     # A zone may lag behind the others until its level moves. The twin judges all zones at once.
@@ -71,8 +75,17 @@ def new_demand(site: Site, journal: Journal, now: datetime) -> Iterator[Record]:
     if site.network:
         demand_m3h, fits = _by_twin(site, journal, readings, start, len(edges_s) - 1)
         yield from fits
+        for tank, since in still_since.items():
+            z = site.plant.zone_of_tanks[site.plant.tank_names.index(tank)].argmax()
+            demand_m3h[max((since - start) // step, 0) :, z] = np.nan
     else:
+        readings = [_without_still(reading, still_since) for reading in readings]
         demand_m3h = balance(site.plant, readings, start, edges_s)
+    misread = {
+        (r.time, r.name)
+        for r in journal.read(["suspect"], start, end)
+        if r.fields["reason"] != BURST
+    }
     for moment in _clock_jumps(journal, end - LOOK_BACK, now):
         if 0 <= (t := (moment - start) // step) < len(demand_m3h):
             demand_m3h[t] = np.nan
@@ -82,11 +95,17 @@ def new_demand(site: Site, journal: Journal, now: datetime) -> Iterator[Record]:
     }
     for t, k in np.argwhere(~np.isnan(demand_m3h)).tolist():
         time, zone = start + t * step, site.plant.zone_names[k]
-        if time >= due[zone]:
+        if time >= due[zone] and (time, zone) not in misread:
             fields = {"demand_m3h": float(demand_m3h[t, k])}
             if forecast := forecasts.get((time, zone)):
                 fields["forecast_m3h"] = forecast["demand_m3h"][0]
             yield Record(time, "demand", zone, fields)
+
+
+def _without_still(reading: Reading, still_since: Mapping[str, datetime]) -> Reading:
+    still = {tank for tank, since in still_since.items() if reading.time > since}
+    volume_m3 = {tank: m3 for tank, m3 in reading.volume_m3.items() if tank not in still}
+    return replace(reading, volume_m3=volume_m3) if still else reading
 
 
 def _first_without_demand(site: Site, journal: Journal, end: datetime) -> dict[str, datetime]:
@@ -117,8 +136,13 @@ def _clock_jumps(journal: Journal, since: datetime, until: datetime) -> Iterator
 
 
 def history(journal: Journal, now: datetime, since: datetime | None = None) -> pd.DataFrame:
-    """Columns `zone`, `demand_m3h` and `forecast_m3h`, by the time that each step began."""
-    records = journal.read(["demand"], since or now - LOOK_BACK, now)
+    """Columns `zone`, `demand_m3h` and `forecast_m3h`, by the time that each step began.
+
+    Suspect steps are left out, so that they teach neither the forecast nor the margins.
+    """
+    since = since or now - LOOK_BACK
+    suspect = {(record.time, record.name) for record in journal.read(["suspect"], since, now)}
+    records = [r for r in journal.read(["demand"], since, now) if (r.time, r.name) not in suspect]
     columns = {
         key: np.array([record.fields.get(key, np.nan) for record in records], dtype=float)
         for key in ("demand_m3h", "forecast_m3h")

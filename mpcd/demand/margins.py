@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mpcd.demand.hindsight import Hindsight
-from mpcd.guard.review import reach_m3
+from mpcd.guard.reach import reach_m3
 from mpcd.site.site import Site
 from mpcd_models.forecast import Forecast
 from mpcd_models.forecast.reserve import reserve_m3

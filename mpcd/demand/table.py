@@ -1,5 +1,6 @@
 """Demand from a file or a generator, as the true future or as history to forecast from."""
 
+from collections.abc import Set
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
@@ -29,6 +30,8 @@ class DemandTable:
     m3h: pd.DataFrame
     notes: list[str] = field(default_factory=list)
     """What was dropped or filled."""
+    suspect: Set[tuple[datetime, str]] = frozenset()
+    """Steps of zones that are replayed, but must not teach the forecast."""
 
     @classmethod
     def read(cls, site: Site, path: Path, hints: Hints | None = None) -> "DemandTable":
@@ -106,6 +109,7 @@ class DemandTable:
             return 0
         means = self._epoch.mean_over(edges_s)
         held = {(record.time, record.name) for record in journal.read(["demand"], start, now)}
+        held |= self.suspect
         records = [
             Record(time, "demand", tank, {"demand_m3h": float(mean)})
             for second, row in zip(edges_s.tolist(), means, strict=False)

@@ -18,7 +18,7 @@ from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
-from mpcd_models.profile import HOUR_S, Bools, Floats, Profile
+from mpcd_models.profile import HOUR_S, Floats, Profile
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 
@@ -32,8 +32,8 @@ MODEL_RATIOS = (0.2, 5.0)
 """Measured demand scales a model's within these."""
 LEAST_RUN_H = 0.2
 FIT_LASTS = timedelta(weeks=4)
-UNSEEN = 0.01
-"""Of the band: the most that a tank may move without its sensor showing it."""
+NET_FLOW_S = 600
+"""A net flow is a mean over so long."""
 SLACK_S = 30
 """A cycle's reading comes a moment after the boundary."""
 
@@ -55,6 +55,24 @@ def rerun(
     problem = site.problem(first.time.replace(microsecond=0), span_s, demand_m3h, strength)
     problem = replace(problem, initial_m3=plant.per_tank(first.volume_m3))
     return evaluate(problem, Schedule.from_switches(plant.links, switches, span_s)).trajectory
+
+
+def net_m3h(
+    site: Site, now: Reading, demand_m3h: Sequence[float], strength: Mapping[str, float]
+) -> list[float] | None:
+    """What flows into each tank at these levels and settings; None if the model cannot tell."""
+    assert site.network
+    demand = Profile(np.array([0, NET_FLOW_S]), np.array([demand_m3h]))
+    # EPANET shuts a full tank's inlet for a whole step, so it would drain a tank that rests full.
+    tops_m3 = {tank.name: tank.max_m3 - tank.band_m3 / 1000 for tank in site.network.tanks}
+    now = replace(now, volume_m3={k: min(m3, tops_m3[k]) for k, m3 in now.volume_m3.items()})
+    try:
+        volume_m3 = rerun(site, now, {0: now.settings}, demand, strength).volume_m3
+    except InputError:
+        return None
+    fills_up = (volume_m3[1:] > site.plant.per_tank(tops_m3)).any(axis=0)
+    risen_m3 = np.maximum(volume_m3[-1] - volume_m3[0], np.where(fills_up, 0, -np.inf))
+    return [m3 * HOUR_S / NET_FLOW_S for m3 in risen_m3.tolist()]
 
 
 def compare(
@@ -86,13 +104,10 @@ def compare(
     flows_m3h = [[reading.flow_m3h.get(pump, np.nan) for pump in plant.pumps] for reading in usable]
     metered_m3 = np.asarray(np.trapezoid(flows_m3h, seconds / HOUR_S, axis=0))
     extra_m3 = np.nan_to_num(metered_m3 - run.hours @ run.flow_m3h) @ plant.into_zones
-    shown_m3 = np.array([plant.per_tank(reading.volume_m3) for reading in usable])
-    risen_m3 = shown_m3[-1] - shown_m3[0]
+    risen_m3 = plant.per_tank(usable[-1].volume_m3) - plant.per_tank(usable[0].volume_m3)
     kept_m3 = (risen_m3 - (run.volume_m3[-1] - run.volume_m3[0])) @ plant.zone_of_tanks
     unexplained_m3h = (extra_m3 - kept_m3) / span_s * HOUR_S
     demand_m3h = assumed.mean_over(np.array([0, span_s]))[0] + unexplained_m3h
-    frozen = _maybe_frozen(site, shown_m3, run.volume_at(seconds))
-    demand_m3h[frozen @ plant.zone_of_tanks > 0] = np.nan
     fits = _refitted(plant.pumps, strength, run, metered_m3)
     return demand_m3h, [Record(start, "pump_fit", pump, {"strength": fit}) for pump, fit in fits]
 
@@ -105,15 +120,6 @@ def _refitted(
     for i in np.flatnonzero((run.hours @ run.running >= LEAST_RUN_H) & (metered_m3 > 0)).tolist():
         fit = strength.get(pumps[i], 1.0) * (metered_m3[i] / modelled_m3[i]) ** GAIN
         yield pumps[i], float(np.clip(fit, *STRENGTHS))
-
-
-def _maybe_frozen(site: Site, shown_m3: Floats, modelled_m3: Floats) -> Bools:
-    """By tank, from volumes [reading, tank]: it stood still at either end, and its twin did not."""
-    band_m3, doubts = site.plant.band_m3, []
-    for shown, modelled in ((shown_m3, modelled_m3), (shown_m3[::-1], modelled_m3[::-1])):
-        still = np.logical_and.accumulate(shown == shown[0])
-        doubts.append((np.abs(modelled - modelled[0]) * still).max(axis=0) > UNSEEN * band_m3)
-    return np.asarray(doubts[0] | doubts[1])
 
 
 def _last_ratio(site: Site, journal: Journal, start: datetime) -> Floats:

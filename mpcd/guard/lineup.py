@@ -26,12 +26,12 @@ class Choice:
         station: int,
         group: Group,
         running_now: frozenset[str],
-        out_of_hand: Set[str],
+        unavailable: Set[str],
         bars: Mapping[tuple[str, bool], Objection],
     ) -> None:
         self.station, self._group, self._bars = station, group, bars
-        self.present = running_now.intersection(group.pumps)
-        self.free = frozenset(group.pumps) - out_of_hand
+        self.pumps = frozenset(group.pumps)
+        self.present, self.free = running_now & self.pumps, self.pumps - unavailable
         self._stuck_on = self.present - self.free
         self.open = self.open_but_for(())
 
@@ -42,6 +42,10 @@ class Choice:
             for state in self._group.states
             if state.pumps - self.free == self._stuck_on and not state.pumps & self.free & barred
         ]
+
+    def flow_m3h(self, pumps: frozenset[str]) -> float:
+        """NaN for a model's pump."""
+        return self._group.state_of(pumps).flow_m3h
 
     def cut_short(self, pumps: frozenset[str]) -> int:
         """How many minimum run times this state would break."""
@@ -158,7 +162,7 @@ class Lineup:
             if excess:
                 own = at_work.intersection(ceiling.stations)
                 dry = ", ".join(sorted({z for i, z in self._dry_zones.items() if i in own}))
-                why = "its pumps are out of hand, or a zone without storage needs them"
+                why = "its pumps cannot be commanded, or a zone without storage needs them"
                 why = f"{dry} could run dry otherwise" if dry else why
                 found[ceiling.name] = f"is above {ceiling.limit}: {why}"
         return found

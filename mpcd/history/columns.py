@@ -8,6 +8,7 @@ import pandas as pd
 from mpcd.site.fields import KeyProblem, refer
 from mpcd.site.site import Site
 from mpcd.site.telemetry import (
+    WITNESSES,
     Column,
     FlowColumn,
     PowerColumn,
@@ -34,7 +35,8 @@ def check_names(site: Site) -> None:
     known |= {"valves": ("valve", plant.valves)}
     try:
         for key, name, _ in mapped.entries:
-            refer((key, name), name, *known.get(key, pumping))
+            if key not in WITNESSES:  # which are checked with the site file
+                refer((key, name), name, *known.get(key, pumping))
         for tank in plant.tanks:
             column = mapped.tanks.get(tank.name)
             if column and column.kind is Kind.LENGTH and not tank.curve:

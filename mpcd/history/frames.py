@@ -9,7 +9,7 @@ import pandas as pd
 from mpcd.history.plausible import Sieve, tabled
 from mpcd.history.timeline import Timeline, polled_ms
 from mpcd.site.site import Site
-from mpcd.site.telemetry import PARTS
+from mpcd.site.telemetry import PARTS, WITNESSES
 from mpcd_adapters.tables.series import as_index, counted, ms_of
 from mpcd_models.plant import Plant, Station
 from mpcd_models.profile import Bools, Floats, Ints
@@ -22,12 +22,17 @@ _FIGURES = {"flows": "flow_m3h", "power": "power_kw"}
 def common_frames(
     site: Site, series: SeriesByKey, all_polled: bool, notes: list[str]
 ) -> dict[str, pd.DataFrame]:
-    """By the part of [telemetry]. Levels are interpolated, and all else is held."""
+    """By the part of [telemetry]. Levels are interpolated, and all else is held.
+
+    "shown" and "second_levels" have a level only at the times when it was sampled.
+    """
     line = Timeline(series.values(), site.file.telemetry.max_gap)
     filler = _Filler(site.plant, series, line, Sieve(notes), all_polled)
-    columns: dict[str, dict[str, Floats]] = {part: {} for part in PARTS}
+    columns: dict[str, dict[str, Floats]] = {part: {} for part in (*PARTS, *WITNESSES, "shown")}
     for part, name in series:
         columns[part][name] = filler.column(part, name)
+        if part == "tanks":
+            columns["shown"][name] = line.as_sampled(series[part, name])
 
     # Where nothing was sampled, a row is worth having only while the levels are known.
     leading = columns["tanks"].values() or [c for part in columns.values() for c in part.values()]
@@ -64,8 +69,12 @@ class _Filler:
             volume_m3, between = self._line.interpolated(possible)
             self._filled["level"] += int(between.sum())
             return volume_m3
-        if part in ("pumps", "valves"):
+        if part == "second_levels":
+            return self._line.as_sampled(samples)
+        if part in ("pumps", "valves", "floats"):
             values, age_ms, stale = self._held_status(samples)
+        elif part == "outflows":
+            values, age_ms, stale = self._line.held(samples, polled=True)
         else:
             station, pumps = self._metered[name]
             possible = self._possible(key, part, samples, station, pumps)

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from mpcd.readings import possible_volume
 from mpcd_adapters.tables.series import counted
 from mpcd_models.errors import InputError
+from mpcd_models.estimation.level_sensor import possible_volume
 from mpcd_models.plant import Station, Tank
 from mpcd_models.profile import Floats
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from mpcd.history.columns import check_names, measured, settings, with_own_names
@@ -16,6 +17,9 @@ from mpcd_adapters.tables.reader import lacking
 from mpcd_adapters.tables.samples import Samples
 from mpcd_adapters.units import Kind
 from mpcd_models.errors import InputError
+from mpcd_models.estimation.faults import Instrument
+from mpcd_models.plant import Plant
+from mpcd_models.profile import Floats
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,16 @@ class Telemetry:
     delivery_m: pd.DataFrame
     notes: list[str]
     """What was dropped or filled."""
+    shown_m3: pd.DataFrame
+    """The levels as they were sampled, with nothing dropped or filled."""
+    witnesses: dict[Instrument, pd.DataFrame]
+    """What else the levels can be checked against."""
+
+
+def by_station(plant: Plant, frame: pd.DataFrame) -> Floats:
+    """[sample, station], from the station's own column or the sum of its pumps'; else NaN."""
+    names = ([s.name] if s.name in frame else list(s.pumps) for s in plant.stations)
+    return np.column_stack([frame.reindex(columns=n).sum(axis=1, skipna=False) for n in names])
 
 
 def load_telemetry(site: Site, source: str, hints: Hints) -> Telemetry:
@@ -60,6 +74,12 @@ def load_telemetry(site: Site, source: str, hints: Hints) -> Telemetry:
         frames["suction"],
         frames["delivery"],
         found.notes,
+        frames["shown"],
+        {
+            Instrument.SECOND_LEVEL: frames["second_levels"],
+            Instrument.FLOAT: frames["floats"],
+            Instrument.OUTFLOW: frames["outflows"],
+        },
     )
 
 
@@ -77,7 +97,7 @@ def _decoded(site: Site, mapped: TelemetrySection, found: Samples, own: bool) ->
             series[part, name] = settings(key, column, mapped.words, found)
         else:
             series[part, name] = values = measured(key, column, found)
-            if part == "tanks" and column.kind is Kind.LENGTH:
+            if part in ("tanks", "second_levels") and column.kind is Kind.LENGTH:
                 tank = site.plant.tanks[site.plant.tank_names.index(name)]
                 series[part, name] = pd.Series(
                     tank.shape.volume_m3(values.to_numpy()), values.index

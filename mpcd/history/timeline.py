@@ -68,6 +68,11 @@ class Timeline:
         last = np.searchsorted(ms, at_ms, "right") - 1
         return np.where(last >= 0, series.to_numpy()[last], np.nan), at_ms - ms[last]
 
+    def as_sampled(self, series: "pd.Series[float]") -> Floats:
+        """Each sample at the first time that is not before it, and NaN at the other times."""
+        values, age_ms = self.latest(series, self.ms)
+        return np.where(age_ms < np.diff(self.ms, prepend=self.ms[0] - MINUTE_MS), values, np.nan)
+
     def held(self, series: "pd.Series[float]", polled: bool) -> tuple[Floats, Ints, Bools]:
         """Values, their ages, and where a series that is polled has been silent for too long."""
         values, age_ms = self.latest(series, self.ms)

@@ -40,6 +40,9 @@ def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
             past=runs.past(truth.plant.pumps, on, from_s, from_s),
         )
         problem = replace(problem, meters=tuple(m.having_paid(paid_kw) for m in problem.meters))
+        # With more to decide, a week of short steps would be beyond the search.
+        if len(truth.plant.tanks) == 1 and not truth.meters:
+            problem = replace(problem, effort=replace(problem.effort, fine_s=span_s))
         deadline = in_seconds(2 * site.control.time_limit * max(span_s / KEPT_S, 1))
         schedule = planner(DEFAULT_METHOD)(problem, deadline).schedule
         for second, link, setting in schedule.events():

@@ -1,6 +1,7 @@
 """A replay from its inputs to its comparison."""
 
 import asyncio
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -13,10 +14,11 @@ from mpcd.control.worker import Planning
 from mpcd.demand.table import DemandTable
 from mpcd.replay.foresight import with_foresight
 from mpcd.replay.publishing import publish
-from mpcd.replay.recorded import Recorded
+from mpcd.replay.recorded import History, Recorded
 from mpcd.report.baseline import with_free_end, without_rules
-from mpcd.report.closed_loop import closed_loop
+from mpcd.report.closed_loop import closed_loop, handed_back
 from mpcd.report.comparison import Comparison
+from mpcd.report.joined import joined
 from mpcd.report.operation import Operation
 from mpcd.report.trust import Trust
 from mpcd.simulation.plant import simulated_plant, unlike_the_model
@@ -39,33 +41,47 @@ class Replay:
     span_s: int
     demand: DemandTable | None
     """None for the model's."""
-    recorded: Recorded | None
+    history: History | None
     mismatch: tuple[float, float]
     """The simulated plant's demand and pump flow, as factors."""
     note: str
 
-    def truth(self) -> Problem:
-        site, start, span_s = self.site, self.start, self.span_s
-        demand_m3h = (
-            self.demand.profile(start, span_s) if self.demand else site.model_demand(start, span_s)
-        )
-        problem = unlike_the_model(site.problem(start, span_s, demand_m3h), *self.mismatch)
-        if self.recorded:
-            return replace(problem, initial_m3=self.recorded.run.volume_m3[0])
-        return problem
+    def truths(self) -> Iterator[tuple[Problem, Recorded | None]]:
+        """What the plant lives through in each stretch."""
+        for recorded in self.history.stretches if self.history else [None]:
+            site, start = self.site, recorded.start if recorded else self.start
+            span_s = recorded.schedule.duration_s if recorded else self.span_s
+            demand_m3h = (self.demand.profile if self.demand else site.model_demand)(start, span_s)
+            problem = unlike_the_model(site.problem(start, span_s, demand_m3h), *self.mismatch)
+            if recorded:
+                problem = replace(problem, initial_m3=recorded.run.volume_m3[0])
+            yield problem, recorded
 
     def run(self, worker: Planning, journal: Journal, observer: Recorder) -> Comparison:
-        site, start = self.site, self.start
-        clock = SimulatedClock(start, start + timedelta(seconds=self.span_s))
-        with closing(simulated_plant(self.truth(), clock, site.control.sample)) as plant:
+        parts = [self._run(*truth, worker, journal, observer) for truth in self.truths()]
+        end = self.start + timedelta(seconds=self.span_s)
+        note = self.note + handed_back(self.site, journal, self.start, end)
+        return joined(parts, note, self.history.left_out if self.history else ())
+
+    def _run(
+        self,
+        truth: Problem,
+        recorded: Recorded | None,
+        worker: Planning,
+        journal: Journal,
+        observer: Recorder,
+    ) -> Comparison:
+        site, start = self.site, truth.start
+        clock = SimulatedClock(start, start + timedelta(seconds=truth.duration_s))
+        with closing(simulated_plant(truth, clock, site.control.sample)) as plant:
             if self.demand:
                 self.demand.seed(journal, start)
             controller = Controller(site, plant, clock, journal, worker, observer, start)
             publish(site, clock, controller.prices)
             controller.schedule()
             asyncio.run(clock.run(asyncio.Event()))
-            result = closed_loop(site, "Replay", self.note, plant, journal)
-        if not (recorded := self.recorded):
+            result = closed_loop(site, "Replay", "", plant, journal)
+        if not recorded:
             return result
         outcome = judge(without_rules(result.problem), recorded.schedule, recorded.run)
         as_run = Operation("recorded", "recorded operation", outcome, recorded.surplus_m3)
@@ -77,6 +93,8 @@ class Replay:
 
 def beside_foresight(result: Comparison) -> Comparison:
     """As it is, where EPANET cannot run such a schedule through."""
+    if result.parts:
+        return joined(list(map(beside_foresight, result.parts)), result.note, result.left_out)
     problem = result.problem
     end_m3 = np.minimum(result.outcome.trajectory.volume_m3[-1], problem.plant.max_m3)
     try:

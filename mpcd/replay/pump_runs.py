@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
-import pandas as pd
 
-from mpcd.history.telemetry import Telemetry
+from mpcd.history.screening import Screened
 from mpcd.readings import LONGEST_GAP_S
 from mpcd.site.site import Site
 from mpcd_models.errors import InputError
@@ -21,6 +20,8 @@ FINE_S = 300
 """Between samples this close, a switch is put halfway."""
 USUAL_DAYS, USUAL_ERROR = 7, 0.12
 """Demand is expected to be the mean of so many days before, give or take this share."""
+BRIDGED_S = 1800
+"""While the flows are known, demand is taken as steady across so long without a level."""
 
 
 @dataclass(frozen=True)
@@ -28,23 +29,25 @@ class PumpRuns:
     """Seconds count from the origin given, and are negative before it."""
 
     seconds: Ints
-    """Of the complete samples."""
+    """Of the samples that have every status and flow."""
     volume_m3: Floats
-    """[sample, tank]"""
+    """[sample, tank], by mass balance where the level is not known."""
     pumped_m3: Floats
     """[sample, station], running total; NaN for a station without a meter."""
-    seen: Bools
+    recorded: Bools
     """[interval]: False across a gap in the records."""
+    measured: Bools
+    """[interval]: False also where a level is lacking, or the time of a switch."""
     settings: Profile
 
     def at(self, seconds: Ints, totals: Floats) -> Floats:
         return np.column_stack([np.interp(seconds, self.seconds, column) for column in totals.T])
 
-    def covered(self, edges_s: Ints) -> Bools:
-        """[step]"""
-        seen_s = np.r_[0, np.cumsum(np.diff(self.seconds) * self.seen)]
+    def covered(self, edges_s: Ints, known: Bools) -> Bools:
+        """[step]: whether `known`, which is by interval, holds throughout."""
+        known_s = np.r_[0, np.cumsum(np.diff(self.seconds) * known)]
         return np.asarray(
-            np.diff(np.interp(edges_s, self.seconds, seen_s)) >= 0.99 * np.diff(edges_s)
+            np.diff(np.interp(edges_s, self.seconds, known_s)) >= 0.99 * np.diff(edges_s)
         )
 
     def schedule(self, links: tuple[str, ...], from_s: int, until_s: int) -> Schedule:
@@ -53,46 +56,61 @@ class PumpRuns:
         return Schedule.from_steps(links, edges_s - from_s, self.settings.at(edges_s[:-1]))
 
 
-def by_station(plant: Plant, frame: pd.DataFrame) -> Floats:
-    """[sample, station], from the station's own column or the sum of its pumps'; else NaN."""
-    names = ([s.name] if s.name in frame else list(s.pumps) for s in plant.stations)
-    return np.column_stack([frame.reindex(columns=n).sum(axis=1, skipna=False) for n in names])
+def pump_runs(site: Site, records: Screened, origin: datetime) -> PumpRuns:
+    plant, metered = site.plant, ~np.isnan(records.flow_m3h).all(axis=0)
+    whole = ~np.isnan(np.hstack([records.settings, records.flow_m3h[:, metered]])).any(axis=1)
+    rows = np.flatnonzero(whole)[np.unique(records.seconds[whole], return_index=True)[1]]
+    if (~np.isnan(records.volume_m3[rows])).all(axis=1).sum() < 2:
+        raise InputError("no two rows have every level, status and flow")
+    spans_s = np.diff(records.seconds[rows])
+    gaps = np.r_[0, np.cumsum(spans_s > max(1.5 * np.median(spans_s), LONGEST_GAP_S))]
+    kept = _telling(records, rows, gaps)
+    rows, recorded = rows[kept], np.diff(gaps[kept]) == 0
+    seconds = records.seconds[rows] - int(origin.timestamp())
+    volume_m3, settings, flow_m3h = (
+        values[rows] for values in (records.volume_m3, records.settings, records.flow_m3h)
+    )
+    spans_s, known_m3h = np.diff(seconds), np.where(metered, flow_m3h, _tabled_m3h(plant, settings))
+    usual_s = max(1.5 * np.median(spans_s), LONGEST_GAP_S)
+    measured = recorded & ((spans_s <= usual_s) | ~np.diff(settings > 0, axis=0).any(axis=1))
+    for column in volume_m3.T:
+        level_s = seconds[known := ~np.isnan(column)]
+        after = np.searchsorted(level_s, seconds[1:])
+        blind_s = np.diff(np.r_[-np.inf, level_s, np.inf])[after]
+        measured &= (known[:-1] & known[1:]) | (blind_s <= max(usual_s, BRIDGED_S))
+    volume_m3 = _bridged(plant, seconds, volume_m3, known_m3h)
+    shares = _switch_shares(plant, seconds, volume_m3, known_m3h, settings, measured)
+    pumped_m3 = _totals(seconds, shares * flow_m3h[:-1] + (1 - shares) * flow_m3h[1:])
+    settings_at = _settings(plant, seconds, settings, shares)
+    return PumpRuns(seconds, volume_m3, pumped_m3, recorded, measured, settings_at)
 
 
-def pump_runs(site: Site, telemetry: Telemetry, origin: datetime) -> PumpRuns:
-    plant = site.plant
-    for key, frame, names in (
-        ("tanks", telemetry.volume_m3, plant.tank_names),
-        ("pumps", telemetry.settings, plant.pumps),
-        ("valves", telemetry.settings, plant.valves),
-    ):
-        for name in (name for name in names if name not in frame or frame[name].isna().all()):
-            mend = f"a replay needs it; name its column in telemetry.{key}.{name}"
-            raise InputError(f"{telemetry.origin}: no records of {name}; {mend}")
-    volume_m3 = telemetry.volume_m3[list(plant.tank_names)].to_numpy()
-    settings = telemetry.settings[list(plant.links)].to_numpy()
-    flow_m3h = by_station(plant, telemetry.flow_m3h.reindex(telemetry.settings.index))
-    metered = ~np.isnan(flow_m3h).all(axis=0)
-    whole = ~np.isnan(np.hstack([volume_m3, settings, flow_m3h[:, metered]])).any(axis=1)
-    if whole.sum() < 2:
-        raise InputError(f"{telemetry.origin}: no two rows have every level, status and flow")
-    all_s = np.rint(
-        (pd.DatetimeIndex(telemetry.settings.index) - origin).total_seconds().to_numpy()
-    )
-    seconds, rows = np.unique(all_s[whole].astype(int), return_index=True)
-    volume_m3, settings, flow_m3h = (a[whole][rows] for a in (volume_m3, settings, flow_m3h))
-    spans_s = np.diff(seconds)
-    seen = spans_s <= max(1.5 * np.median(spans_s), LONGEST_GAP_S)
+def _telling(records: Screened, rows: Ints, gaps: Ints) -> Bools:
+    """Rows that were only filled in would put each switch at the end of its interval."""
+    values = np.nan_to_num(np.hstack([records.settings[rows], records.flow_m3h[rows]]))
+    changed, sampled = np.r_[True, np.diff(values, axis=0).any(axis=1)], records.sampled[rows]
+    # A change that is reported by itself came just then.
+    exact = changed & ~sampled
+    ends = np.r_[True, np.diff(gaps) > 0] | np.r_[np.diff(gaps) > 0, True]
+    return np.asarray(sampled | changed | np.r_[exact[1:], False] | ends)
 
-    known_m3h = np.where(metered, flow_m3h, _tabled_m3h(plant, settings))
-    shares = _switch_shares(plant, seconds, volume_m3, known_m3h, settings, seen)
-    mean_m3h = shares * flow_m3h[:-1] + (1 - shares) * flow_m3h[1:]
-    pumped_m3 = np.cumsum(
-        np.vstack([flow_m3h[:1] * 0, mean_m3h * spans_s[:, None] / HOUR_S]), axis=0
-    )
-    return PumpRuns(
-        seconds, volume_m3, pumped_m3, seen, _settings(plant, seconds, settings, shares)
-    )
+
+def _totals(seconds: Ints, mean_m3h: Floats) -> Floats:
+    m3 = mean_m3h * np.diff(seconds)[:, None] / HOUR_S
+    return np.vstack([m3[:1] * 0, np.cumsum(m3, axis=0)])
+
+
+def _bridged(plant: Plant, seconds: Ints, volume_m3: Floats, flow_m3h: Floats) -> Floats:
+    """Where a level is lacking, demand is steady. A tank that shares its zone takes its share."""
+    net_m3h = np.nan_to_num(flow_m3h[:-1] + flow_m3h[1:]) / 2 @ plant.into_zones
+    shares = plant.zone_of_tanks.T * plant.band_m3
+    supplied_m3 = _totals(seconds, net_m3h) @ (shares / shares.sum(axis=1, keepdims=True))
+    columns = []
+    for m3, supplied in zip(volume_m3.T, supplied_m3.T, strict=True):
+        known = ~np.isnan(m3)
+        bridge_m3 = np.interp(seconds, seconds[known], (m3 - supplied)[known]) + supplied
+        columns.append(np.where(known, m3, bridge_m3.clip(m3[known].min(), m3[known].max())))
+    return np.column_stack(columns)
 
 
 def _tabled_m3h(plant: Plant, settings: Floats) -> Floats:

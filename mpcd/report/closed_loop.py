@@ -22,20 +22,24 @@ def closed_loop(
     end = problem.start + timedelta(seconds=problem.duration_s)
     outcome = judge(with_free_end(problem), *plant.operation())
     baseline = under_level_control(problem)
-    hand_backs = [r for r in journal.read(["fallback"], problem.start, end) if r.name == "plc"]
-    facts = _counts(journal, problem.start, end) | {"hand_backs": len(hand_backs)}
-    if hand_backs:
-        note += f" {_handed_back(site, hand_backs)}"
+    facts = _counts(journal, problem.start, end)
+    note += handed_back(site, journal, problem.start, end)
     forecast_m3h = _forecast_m3h(site, problem, journal, end)
     return Comparison(site, title, note, problem, outcome, baseline, facts, forecast_m3h)
 
 
-def _handed_back(site: Site, hand_backs: list[Record]) -> str:
+def _hand_backs(journal: Journal, start: datetime, end: datetime) -> list[Record]:
+    return [record for record in journal.read(["fallback"], start, end) if record.name == "plc"]
+
+
+def handed_back(site: Site, journal: Journal, start: datetime, end: datetime) -> str:
     """The PLC knows no grid and no limit on starts, so this may explain a violation."""
+    if not (hand_backs := _hand_backs(journal, start, end)):
+        return ""
     first, count = hand_backs[0], len(hand_backs)
     often = "once," if count == 1 else f"{count} times, first"
     return (
-        f"mpcd handed the pumps back to the PLC {often}"
+        f" mpcd handed the pumps back to the PLC {often}"
         f" on {first.time.astimezone(site.calendar.zone):%Y-%m-%d at %H:%M}:"
         f" {first.fields['reason']}. What the PLC then did counts as mpcd's."
     )
@@ -49,6 +53,7 @@ def _counts(journal: Journal, start: datetime, end: datetime) -> dict[str, int]:
         "replans": replans,
         "failed_cycles": sum(not record.fields["ok"] for record in cycles),
         "setpoints_written": sum(record.fields["ok"] for record in writes),
+        "hand_backs": len(_hand_backs(journal, start, end)),
     }
 
 

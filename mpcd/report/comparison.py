@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpcd.prices.remarks import unpublished
 from mpcd.report.operation import Operation
@@ -14,7 +15,7 @@ from mpcd.site.site import Site
 from mpcd_models.chlorine import Quality
 from mpcd_models.evaluate import Outcome, refill_cost
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Profile
+from mpcd_models.profile import DAY_S, HOUR_S, Profile
 
 if TYPE_CHECKING:
     from mpcd_models.chlorine_search import Findings
@@ -23,6 +24,12 @@ FIGURES = "cost", "refill_cost", "saving", "saving_percent", "kwh", "peak_kw"
 """The keys of a summary that go into a table of many."""
 ROUGH_REFILL = 0.1
 """Of a cost. A larger correction for the water left in store makes the saving unsure."""
+
+
+class LeftOut(NamedTuple):
+    start: datetime
+    end: datetime
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,14 @@ class Comparison:
     """By the key of an operation."""
     quality_note: str = ""
     findings: "Findings | None" = None
+    parts: "tuple[Comparison, ...]" = ()
+    """The stretches that it is joined from, if there are several."""
+    left_out: tuple[LeftOut, ...] = ()
+
+    @property
+    def duration_s(self) -> int:
+        """Without what is left out."""
+        return sum(part.duration_s for part in self.parts) or self.problem.duration_s
 
     @cached_property
     def ours(self) -> Operation:
@@ -65,6 +80,9 @@ class Comparison:
 
     def refill(self, operation: Operation) -> float:
         """Without it, a drained tank would count as a saving."""
+        if self.parts:
+            own = ((part, o) for part in self.parts for o in part.operations)
+            return sum(part.refill(o) for part, o in own if o.key == operation.key)
         usual = self.baseline if self.baseline.kwh else self.outcome
         cost = refill_cost(self.problem, operation.end_m3, usual)
         if operation is self.local or operation is self.recorded:
@@ -80,7 +98,15 @@ class Comparison:
     def period(self) -> str:
         start = self.problem.start.astimezone(self.site.calendar.zone)
         since = f"{start:%H:%M}" if self.site.is_bare_model else f"{start:%a %Y-%m-%d %H:%M}"
-        return f"{self.problem.duration_s / HOUR_S:g} h from {since}"
+        stretches = f" in {len(self.parts)} stretches" if self.parts else ""
+        return f"{self.duration_s / HOUR_S:g} h{stretches} from {since}"
+
+    @property
+    def left_out_lines(self) -> list[str]:
+        def local(time: datetime) -> str:
+            return f"{time.astimezone(self.site.calendar.zone):%Y-%m-%d %H:%M}"
+
+        return [f"{local(start)} to {local(end)}: {why}" for start, end, why in self.left_out]
 
     @property
     def remarks(self) -> list[str]:
@@ -163,10 +189,13 @@ class Comparison:
     def summary(self) -> dict[str, Any]:
         found, zone = self.findings, self.site.calendar.zone
         figures = {o.key: o.figures(self.problem, self.refill(o)) for o in self.operations}
+        for operation in self.operations:
+            per_day = operation.outcome.cost * DAY_S / self.duration_s
+            figures[operation.key]["cost_per_day"] = round(per_day, 2)
         return {
             "site": self.site.name,
             "start": self.problem.start.astimezone(zone).isoformat(),
-            "hours": self.problem.duration_s / HOUR_S,
+            "hours": self.duration_s / HOUR_S,
             "currency": self.site.file.site.currency,
             "note": " ".join([self.note, *self.remarks]),
             **figures["mpcd"],
@@ -177,4 +206,21 @@ class Comparison:
             "saving_from": {cause: round(part, 2) for cause, part in self.saving_sources.items()},
             **({"model_error": self.trust.figures()} if self.trust else {}),
             **({"chlorine_search": search_figures(found, zone)} if found else {}),
+            **(self._stretches() if self.recorded else {}),
+        }
+
+    def _stretches(self) -> dict[str, list[dict[str, Any]]]:
+        def iso(time: datetime) -> str:
+            return time.astimezone(self.site.calendar.zone).isoformat()
+
+        return {
+            "stretches": [
+                {"start": iso(part.problem.start), "hours": part.duration_s / HOUR_S}
+                | part._savings(part.rival)
+                for part in self.parts or [self]
+            ],
+            "left_out": [
+                {"start": iso(start), "end": iso(end), "reason": reason}
+                for start, end, reason in self.left_out
+            ],
         }

@@ -10,7 +10,7 @@ from mpcd_models.carbon import emissions_kg
 from mpcd_models.chlorine import Quality
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Problem
-from mpcd_models.profile import DAY_S, Floats
+from mpcd_models.profile import Floats
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,6 @@ class Operation:
         kg = emissions_kg(problem.meters, outcome.trajectory)
         return {
             "cost": round(outcome.cost, 2),
-            "cost_per_day": round(outcome.cost * DAY_S / problem.duration_s, 2),
             "violations": [violation.message for violation in outcome.violations],
             "refill_cost": round(refill, 2),
             "kwh": round(outcome.kwh, 1),

@@ -1,6 +1,7 @@
 """A comparison step by step, as CSV."""
 
 from collections.abc import Iterator
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,8 @@ def write_steps(path: Path, result: Comparison) -> None:
     columns = dict(_columns(result))
     times = result.site.calendar.local(result.problem.start, result.problem.edges_s[:-1])
     rows = zip((t.isoformat() for t in times), *(c.tolist() for c in columns.values()), strict=True)
-    write_csv(path, [("time", *columns), *rows])
+    replayed = (not any(gap.start <= t < gap.end for gap in result.left_out) for t in times)
+    write_csv(path, [("time", *columns), *compress(rows, replayed)])
 
 
 def _columns(result: Comparison) -> Iterator[tuple[str, Floats]]:

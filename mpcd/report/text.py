@@ -16,6 +16,8 @@ def _opened(result: Comparison, width: int) -> Console:
     console = plain_console(width)
     console.print(f"{result.title} for {result.site.name}: {result.period}", style="bold")
     console.print(result.note, *result.remarks)
+    if result.left_out:
+        console.print("\nLeft out:", *result.left_out_lines, sep="\n  ")
     return console
 
 

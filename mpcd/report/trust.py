@@ -19,15 +19,16 @@ class Trust:
     site: Site
     recorded: Outcome
     modelled_m3: Floats
-    """At the edges of the recorded trajectory."""
+    """At the edges of the recorded trajectory; NaN at the end of a gap in it."""
     flow_ratios: dict[str, float]
     metered_kwh: float | None
 
     @cached_property
     def tanks(self) -> dict[str, dict[str, float]]:
         run, errors = self.recorded.trajectory, {}
+        known = ~np.isnan(self.modelled_m3[1:, 0])
         for k, tank in enumerate(self.site.plant.tanks):
-            both_m3 = np.array([self.modelled_m3[1:, k], run.volume_m3[1:, k]])
+            both_m3 = np.array([self.modelled_m3[1:, k], run.volume_m3[1:, k]])[:, known]
             series = {"m3": both_m3, "share": both_m3 / tank.band_m3}
             series |= {"m": tank.curve.level_m(both_m3)} if tank.curve else {}
             errors[tank.name] = {
@@ -35,7 +36,7 @@ class Trust:
                 for unit, (ours, theirs) in series.items()
                 for off in [np.abs(ours - theirs)]
                 for word, figure in (
-                    ("mean", np.average(off, weights=run.hours)),
+                    ("mean", np.average(off, weights=run.hours[known])),
                     ("worst", off.max()),
                 )
             }

@@ -7,11 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing
 from datetime import timedelta
 
-from mpcd.clock import Clock, WallClock
-from mpcd.control.authority import Authority
+from mpcd.clock import CancellingClock, Clock, WallClock
+from mpcd.control.alarms import Alarms
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import Worker
 from mpcd.prices.watch import watch_prices
+from mpcd.service.dropped import DroppedPumps
 from mpcd.service.health import Health
 from mpcd.service.influx import open_influx
 from mpcd.service.opcua import open_client
@@ -29,6 +30,7 @@ from mpcd_models.profile import HOUR_S
 log = logging.getLogger(__name__)
 
 FEED_EVERY_S = 5
+JOURNAL_EVERY_S = 600
 
 
 async def run_daemon(
@@ -40,7 +42,9 @@ async def run_daemon(
     hangup: asyncio.Event | None = None,
 ) -> Site | None:
     """Runs until `stop`, or until `hangup` brings a usable site file, which it returns."""
-    scada = Scada(site, open_client(site, clock.elapsed_s))
+    real_time, clock = isinstance(clock, WallClock), CancellingClock(clock)
+    client = open_client(site, clock.elapsed_s)
+    scada = Scada(site, client, DroppedPumps(site, client, journal, clock).stop)
     metrics = Metrics(control=site.control.mode == "control")
     metrics.watch("opcua", lambda: scada.client.connected)
     metrics.watch("journal", lambda: journal.writable)
@@ -64,19 +68,16 @@ async def run_daemon(
         worker = stack.enter_context(closing(Worker(site.control.method)))
         log.info("%s in %s mode", site.name, site.control.mode)
         # Any other clock waits for the forecast's models, so that a run repeats.
-        if background := ThreadPoolExecutor(1) if isinstance(clock, WallClock) else None:
+        if background := ThreadPoolExecutor(1) if real_time else None:
             stack.callback(background.shutdown, wait=False, cancel_futures=True)
         controller = Controller(site, scada, clock, journal, worker, observe, background=background)
         await stack.enter_async_context(status.served(lambda: controller.course))
         watch_prices(site, clock, controller.prices)
+        _watch_journal(clock, journal, controller.alarms)
         controller.schedule()
         notify(READY=1)
-        reload, successor = next_site(site, hangup or asyncio.Event(), controller.alarms), None
-        try:
-            successor = await _run(clock, stop, reload)
-        finally:
-            await _leave(controller.authority, site, successor)
-        return successor
+        reload = next_site(site, hangup or asyncio.Event(), controller.alarms)
+        return await _run(site, clock, controller, stop, reload)
 
 
 def _keep_house(
@@ -96,23 +97,46 @@ def _keep_house(
         clock.every(FEED_EVERY_S, clock.now() + timedelta(seconds=1), feed.send)
 
 
-async def _leave(authority: Authority, site: Site, successor: Site | None) -> None:
-    """A successor with the same tags and mode takes the pumps over as they are."""
-    if not successor:
-        notify(STOPPING=1)
-        await authority.hand_back("shutting down", fault=False)
-    elif (successor.opcua, successor.control.mode) != (site.opcua, site.control.mode):
-        await authority.hand_back("the tags or the mode have changed", fault=False)
+def _watch_journal(clock: Clock, journal: Journal, alarms: Alarms) -> None:
+    async def look() -> None:
+        names = ", ".join(path.name for path in journal.damaged_files)
+        text = f"the journal was damaged, and some records may be lost; move {names} away"
+        alarms.set("journal", {"": text} if names else {})
+
+    clock.at(clock.now(), look)
+    clock.every(JOURNAL_EVERY_S, clock.now() + timedelta(seconds=JOURNAL_EVERY_S), look)
 
 
-async def _run(clock: Clock, stop: asyncio.Event, reload: Awaitable[Site]) -> Site | None:
+async def _run(
+    site: Site,
+    clock: CancellingClock,
+    controller: Controller,
+    stop: asyncio.Event,
+    reload: Awaitable[Site],
+) -> Site | None:
+    """The pumps are handed back first. Nothing waits for a plan, a feed or InfluxDB."""
     ending = asyncio.Event()
     reloaded, stopped = asyncio.ensure_future(reload), asyncio.ensure_future(stop.wait())
-    for cause in (reloaded, stopped):
-        cause.add_done_callback(lambda _: ending.set())
+    ticking = asyncio.ensure_future(clock.run(ending))
+    successor = None
     try:
-        await clock.run(ending)
-        return reloaded.result() if reloaded.done() and not stop.is_set() else None
+        await asyncio.wait([reloaded, stopped, ticking], return_when=asyncio.FIRST_COMPLETED)
+        successor = reloaded.result() if reloaded.done() and not stop.is_set() else None
     finally:
+        ending.set()
         reloaded.cancel()
         stopped.cancel()
+        await controller.stop(_why_hand_back(site, successor))
+        if not successor:
+            notify(STOPPING=1)
+        clock.cancel_jobs()
+        await ticking
+    return successor
+
+
+def _why_hand_back(site: Site, successor: Site | None) -> str | None:
+    """A successor with the same tags and mode takes the pumps over as they are."""
+    if not successor:
+        return "shutting down"
+    same = (successor.opcua, successor.control.mode) == (site.opcua, site.control.mode)
+    return None if same else "the tags or the mode have changed"

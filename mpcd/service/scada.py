@@ -1,25 +1,30 @@
 """The plant as seen through its OPC UA tags."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import datetime
 
-from mpcd.readings import PlantError, Reading
+from mpcd.readings import UNCONFIRMED, PlantError, Reading
+from mpcd.site.opcua import IN_MANUAL, SwitchTag, TankTag
 from mpcd.site.site import Site
 from mpcd_adapters.feeds import LARGEST
-from mpcd_adapters.opcua.client import Bad, OpcUaClient, OpcUaError
-from mpcd_adapters.units import Kind
-from mpcd_models.schedule import running
+from mpcd_adapters.opcua.client import Bad, Forced, OpcUaClient, OpcUaError
+from mpcd_models.estimation.faults import Instrument
 
 log = logging.getLogger(__name__)
 
 
 class Scada:
-    def __init__(self, site: Site, client: OpcUaClient) -> None:
-        self._plant, self._tags = site.plant, site.opcua
-        self._tabled = not site.network
+    def __init__(
+        self,
+        site: Site,
+        client: OpcUaClient,
+        prepare: Callable[[], Awaitable[str | None]] | None = None,
+    ) -> None:
+        """`prepare` comes before any setpoints, and forbids them by returning a reason."""
+        self._tanks, self._tags = {tank.name: tank for tank in site.plant.tanks}, site.opcua
         self._prices = {key: part.node for key, part in site.series.items() if part.node}
-        self.client = client
+        self.client, self._prepare = client, prepare
         self._bad: dict[str, Bad] = {}
 
     async def read(self, now: datetime) -> Reading:
@@ -33,58 +38,52 @@ class Scada:
 
     def decode(self, now: datetime, values: Mapping[str, float | Bad]) -> Reading:
         good = {node: value for node, value in values.items() if not isinstance(value, Bad)}
-        enable, settings = self._tags.enable, self._settings(good)
-        return Reading(
-            now,
-            self._volumes_m3(good),
-            self._flows_m3h(good, settings),
-            settings,
-            bool(enable and enable.node in good and enable.decode(good[enable.node])),
-            self._unavailable(good),
-            {key: _price(node, values[node]) for key, node in self._prices.items()},
-        )
+        tags = self._tags
 
-    def _volumes_m3(self, good: Mapping[str, float]) -> dict[str, float]:
-        volume_m3 = {}
-        for tank in self._plant.tanks:
-            if (tag := self._tags.tanks[tank.name]).node in good:
+        def is_on(switch: SwitchTag | None) -> bool:
+            return bool(switch and switch.node in good and switch.decode(good[switch.node]))
+
+        shown: dict[Instrument, dict[str, float]] = {instrument: {} for instrument in Instrument}
+        forced = set()
+        for instrument, name, tag in tags.instruments():
+            if tag.node in good:
                 value = tag.decode(good[tag.node])
-                curve = tank.curve if tag.kind is Kind.LENGTH else None
-                volume_m3[tank.name] = curve.volume_m3(value) if curve else value
-        return volume_m3
-
-    def _settings(self, good: Mapping[str, float]) -> dict[str, float]:
-        settings = {
-            name: link.status.decode(good[link.status.node])
-            for name, link in self._tags.links.items()
-            if link.status.node in good
-        }
-        for name, speed in self._tags.speeds.items():
+                if isinstance(tag, TankTag):
+                    value = tag.volume_m3(self._tanks[name], value)
+                shown[instrument][name] = value
+                if isinstance(good[tag.node], Forced):
+                    forced.add((instrument, name))
+        settings = shown[Instrument.STATUS]
+        for name, speed in tags.speeds.items():
             if settings.get(name) and good.get(speed.node, 0) > 0:
                 settings[name] = good[speed.node] / speed.full
-        return settings
-
-    def _flows_m3h(
-        self, good: Mapping[str, float], settings: Mapping[str, float]
-    ) -> dict[str, float]:
-        """A station without a flow meter gets the flow of its state."""
-        flow_m3h, on = {}, running(settings)
-        for station in self._plant.stations:
-            meter = self._tags.flows.get(station.name)
-            if meter and meter.node in good:
-                flow_m3h[station.name] = meter.decode(good[meter.node])
-            elif self._tabled and settings.keys() >= set(station.pumps) and station.allows(on):
-                flow_m3h[station.name] = station.state_of(on).flow_m3h
-        return flow_m3h
+        return Reading(
+            now,
+            shown[Instrument.LEVEL],
+            shown[Instrument.FLOW],
+            settings,
+            is_on(tags.enable),
+            self._unavailable(good),
+            {key: _price(node, values[node]) for key, node in self._prices.items()},
+            second_m3=shown[Instrument.SECOND_LEVEL],
+            floats=shown[Instrument.FLOAT],
+            outflow_m3h=shown[Instrument.OUTFLOW],
+            power_kw=shown[Instrument.POWER],
+            forced=frozenset(forced),
+            level_tags={n: float(good[t.node]) for n, t in tags.tanks.items() if t.node in good},
+            remote=is_on(tags.remote) if tags.remote else None,
+            enable_known=not tags.enable or tags.enable.node in good,
+        )
 
     def _unavailable(self, good: Mapping[str, float]) -> dict[str, str]:
+        """A tag that is forced can rule a pump out, but not in."""
         reasons: dict[str, str] = {}
         for name, link in self._tags.links.items():
             for switch, when, words in link.conditions():
-                if switch.node not in good:
-                    reasons.setdefault(name, "may not be available: a tag is not good")
-                elif bool(switch.decode(good[switch.node])) == when:
-                    reasons[name] = words
+                if switch.node in good and bool(switch.decode(good[switch.node])) == when:
+                    reasons[name] = words if reasons.get(name) != IN_MANUAL else IN_MANUAL
+                elif switch.node not in good or isinstance(good[switch.node], Forced):
+                    reasons.setdefault(name, UNCONFIRMED)
         return reasons
 
     def _log_changes(self, bad: dict[str, Bad]) -> None:
@@ -96,6 +95,8 @@ class Scada:
 
     async def write(self, settings: Mapping[str, float]) -> dict[str, str]:
         """A pump is started only once its speed has arrived."""
+        if self._prepare and (reason := await self._prepare()):
+            return dict.fromkeys(settings, reason)
         links, speeds = self._tags.links, self._tags.speeds
         wanted = {
             n: (tag.node, tag.full * settings[n]) for n, tag in speeds.items() if settings.get(n)

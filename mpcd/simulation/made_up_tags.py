@@ -17,7 +17,7 @@ def made_up_tags(plant: Plant, endpoint: str) -> str:
 
     lines = ["[opcua]", f"endpoint = {quoted(endpoint)}"]
     lines += [f"enable = {node('mpcd', 'Enable')}", f"heartbeat = {node('mpcd', 'Heartbeat')}"]
-    lines += ["", "[opcua.tanks]"]
+    lines += [f"remote = {node('mpcd', 'Remote')} # optional", "", "[opcua.tanks]"]
     for tank in plant.tanks:
         what, unit = ("Level", "m") if tank.curve else ("Volume", "m3")
         lines.append(f'{quoted(tank.name)} = {{ node = {node(tank.name, what)}, unit = "{unit}" }}')

@@ -8,7 +8,7 @@ from datetime import datetime
 import numpy as np
 
 from mpcd.clock import Clock
-from mpcd.control.authority import plc_timeout_s
+from mpcd.control.supervisor import plc_timeout_s
 from mpcd.readings import Reading
 from mpcd_models import mass_balance
 from mpcd_models.planners.level_control import SCAN_S, LevelControl
@@ -78,6 +78,15 @@ class SimulatedPlant(ABC):
             self.enabled,
             dict(self.unavailable),
         )
+
+    @property
+    def remote(self) -> bool:
+        self._catch_up()
+        return self._remote_until_s is not None
+
+    def demand_m3h(self) -> Floats:
+        """By zone."""
+        return self.problem.demand_m3h.at(self._catch_up() % self.problem.duration_s)
 
     def command(self, settings: Mapping[str, float]) -> None:
         self._catch_up()

@@ -1,14 +1,17 @@
 """The section that says where SCADA is and which tag holds what."""
 
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from mpcd.site.connection import ConnectionSection
-from mpcd.site.fields import KeyProblem, Number, Section
+from mpcd.site.fields import KeyProblem, Name, Number, Section
+from mpcd.site.plant import LevelOrVolume
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.errors import InputError
-from mpcd_models.plant import Amount
+from mpcd_models.estimation.faults import Instrument
+from mpcd_models.plant import Amount, Tank
 
 
 def _node(text: str) -> str:
@@ -50,6 +53,9 @@ class Scaled(Section):
     def encode(self, value: float) -> float:
         return (value / factor(self.unit, *self.kinds)[0] - self.offset) / self.scale
 
+    def volume_m3(self, tank: Tank, decoded: Amount) -> Amount:
+        return tank.shape.volume_m3(decoded) if self.kind is Kind.LENGTH else decoded
+
 
 class _Measurement(Scaled):
     node: Node
@@ -61,6 +67,10 @@ class TankTag(_Measurement):
 
 class FlowTag(_Measurement):
     kinds = (Kind.FLOW,)
+
+
+class PowerTag(_Measurement):
+    kinds = (Kind.POWER,)
 
 
 class SwitchTag(Section):
@@ -88,6 +98,13 @@ class SwitchTag(Section):
         return self.on if setting else self.off
 
 
+class FloatTag(SwitchTag):
+    """It is on while the water stands above `at`."""
+
+    tank: str
+    at: LevelOrVolume
+
+
 class SpeedTag(Section):
     """`full` is the tag's value at the speed of the pump's curve, such as 100 (%) or 50 (Hz)."""
 
@@ -95,8 +112,9 @@ class SpeedTag(Section):
     full: Annotated[Number, Field(gt=0)]
 
 
+IN_MANUAL = "is in manual"
 CONDITIONS = {
-    "auto": (False, "is in manual"),
+    "auto": (False, IN_MANUAL),
     "tripped": (True, "is tripped"),
     "locked_out": (True, "is locked out"),
 }
@@ -120,11 +138,19 @@ class PumpTags(ValveTags):
     speed: SpeedTag | None = None
 
 
+InstrumentTag = TankTag | FlowTag | PowerTag | SwitchTag
+
+
 class OpcUaSection(ConnectionSection):
     enable: SwitchTag | None = None
     heartbeat: Node | None = None
+    remote: SwitchTag | None = None
     tanks: dict[str, TankTag] = {}
+    second_levels: dict[str, TankTag] = {}
+    floats: dict[Name, FloatTag] = {}
     flows: dict[str, FlowTag] = {}
+    outflows: dict[str, FlowTag] = {}
+    power: dict[str, PowerTag] = {}
     pumps: dict[str, PumpTags] = {}
     valves: dict[str, ValveTags] = {}
 
@@ -145,8 +171,9 @@ class OpcUaSection(ConnectionSection):
         """Every node, by its key in this section."""
         nodes = {"enable": self.enable.node} if self.enable else {}
         nodes |= {"heartbeat": self.heartbeat} if self.heartbeat else {}
-        nodes |= {f"tanks.{name}": tag.node for name, tag in self.tanks.items()}
-        nodes |= {f"flows.{name}": tag.node for name, tag in self.flows.items()}
+        nodes |= {"remote": self.remote.node} if self.remote else {}
+        for part in ("tanks", "second_levels", "floats", "flows", "outflows", "power"):
+            nodes |= {f"{part}.{name}": tag.node for name, tag in getattr(self, part).items()}
         for part, links in (("pumps", self.pumps), ("valves", self.valves)):
             for name, link in links.items():
                 nodes |= {f"{part}.{name}.{key}": tag.node for key, tag in link if tag}
@@ -160,10 +187,22 @@ class OpcUaSection(ConnectionSection):
     def speeds(self) -> dict[str, SpeedTag]:
         return {name: pump.speed for name, pump in self.pumps.items() if pump.speed}
 
+    def instruments(self) -> Iterator[tuple[Instrument, str, InstrumentTag]]:
+        parts: dict[Instrument, Mapping[str, InstrumentTag]] = {
+            Instrument.LEVEL: self.tanks,
+            Instrument.SECOND_LEVEL: self.second_levels,
+            Instrument.FLOAT: self.floats,
+            Instrument.FLOW: self.flows,
+            Instrument.OUTFLOW: self.outflows,
+            Instrument.POWER: self.power,
+            Instrument.STATUS: {name: link.status for name, link in self.links.items()},
+        }
+        return ((i, name, tag) for i, part in parts.items() for name, tag in part.items())
+
     def input_nodes(self) -> list[str]:
-        switches = [self.enable, *(link.status for link in self.links.values())]
+        switches = [self.enable, self.remote]
         switches += [tag for link in self.links.values() for tag, *_ in link.conditions()]
-        nodes = [tag.node for tag in (*self.tanks.values(), *self.flows.values())]
+        nodes = [tag.node for *_, tag in self.instruments()]
         nodes += [tag.node for tag in self.speeds.values()]
         return list(dict.fromkeys([*nodes, *(tag.node for tag in switches if tag)]))
 

@@ -111,9 +111,9 @@ class TankSection(Section):
         key = self._key(mark)
         if (value := getattr(self, key)) is None:
             return (self.mark_m3("min") + self.mark_m3("max")) / 2
-        return self._volume_m3(key, value, Kind.LENGTH if key.endswith("level") else Kind.VOLUME)
+        return self.volume_m3(key, value, Kind.LENGTH if key.endswith("level") else Kind.VOLUME)
 
-    def _volume_m3(self, key: str, value: float, kind: Kind) -> float:
+    def volume_m3(self, key: str, value: float, kind: Kind) -> float:
         if kind is Kind.VOLUME:
             return value
         if not self.curve:
@@ -126,21 +126,21 @@ class TankSection(Section):
             return None
         (size, kind), low = self.margin, self.mark_m3("min")
         bottom = self.curve.level_m(low) if self.curve and kind is Kind.LENGTH else low
-        return self._volume_m3("margin", bottom + size, kind) - low
+        return self.volume_m3("margin", bottom + size, kind) - low
 
     @property
     def _triggers_m3(self) -> tuple[float, float] | None:
         if self.level_control is None:
             return None
-        start, stop = (self._volume_m3("level_control", *mark) for mark in self.level_control)
+        start, stop = (self.volume_m3("level_control", *mark) for mark in self.level_control)
         return start, stop
 
     @property
     def limits_m3(self) -> list[tuple[float, float]]:
         return [
             (
-                self._volume_m3("limits", *row.min) if row.min else -math.inf,
-                self._volume_m3("limits", *row.max) if row.max else math.inf,
+                self.volume_m3("limits", *row.min) if row.min else -math.inf,
+                self.volume_m3("limits", *row.max) if row.max else math.inf,
             )
             for row in self.limits
         ]

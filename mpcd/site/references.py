@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from mpcd.site.fields import KeyProblem, refer
 from mpcd.site.network import NetworkSection
 from mpcd.site.opcua import OpcUaSection
+from mpcd.site.telemetry import TelemetrySection
 from mpcd_adapters.units import Kind
 from mpcd_models.hydraulics.network import Network
 
@@ -24,8 +25,10 @@ def check_references(file: "SiteFile") -> None:
     _check_zones(file)
     _check_dated_rules(file)
     _check_tariffs(file)
+    _check_witnesses(file, "telemetry", file.telemetry)
     if file.opcua:
         _check_tags(file, file.opcua)
+        _check_witnesses(file, "opcua", file.opcua)
         if file.control.mode == "control":
             _check_control_tags(file, file.opcua)
 
@@ -148,18 +151,37 @@ def _check_tags(file: "SiteFile", opcua: OpcUaSection) -> None:
     for key, what, tags, known in (
         ("tanks", "tank", opcua.tanks, file.tanks),
         ("flows", "station", opcua.flows, [s.name for s in file.plant.stations]),
+        ("power", "station", opcua.power, [s.name for s in file.plant.stations]),
         ("valves", "scheduled valve", opcua.valves, file.plant.valves),
         ("pumps", "pump", opcua.pumps, file.plant.pumps),
     ):
         for name in tags:
             refer(("opcua", key, name), name, what, known)
         for name in known:
-            if key != "flows" and name not in tags:
+            if key not in ("flows", "power") and name not in tags:
                 raise KeyProblem(("opcua", key, name), f"missing; every {what} needs its tag")
     for tank in file.plant.tanks:
         if opcua.tanks[tank.name].kind is Kind.LENGTH and not tank.curve:
             mend = f"add diameter or volume_curve to tanks.{tank.name}"
             raise KeyProblem(("opcua", "tanks", tank.name, "unit"), f"is a level; {mend}")
+    if opcua.power and file.network:
+        raise KeyProblem(("opcua", "power"), "needs tables of states, not a model; remove it")
+
+
+def _check_witnesses(file: "SiteFile", key: str, section: OpcUaSection | TelemetrySection) -> None:
+    """The instruments that a level is checked against."""
+    if section.outflows and file.network:
+        raise KeyProblem((key, "outflows"), "needs tables of states, not a model; remove it")
+    for name in section.outflows:
+        refer((key, "outflows", name), name, "tank", file.tanks)
+    placed = [(("second_levels", name), name, s.kind) for name, s in section.second_levels.items()]
+    placed += [(("floats", name), f.tank, f.at[1]) for name, f in section.floats.items()]
+    for path, tank, kind in placed:
+        refer((key, *path), tank, "tank", file.tanks)
+        if kind is Kind.LENGTH and not file.tanks[tank].curve:
+            raise KeyProblem(
+                (key, *path), f"is a level; add diameter or volume_curve to tanks.{tank}"
+            )
 
 
 def _check_control_tags(file: "SiteFile", opcua: OpcUaSection) -> None:

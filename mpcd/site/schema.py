@@ -78,6 +78,8 @@ class ControlSection(Section):
     stagger: Pause = 10
     answer_within: Seconds = 120
     estimate_for: Pause = 1800
+    recovery: Pause = HOUR_S
+    settle: Pause = 900
     forecast: Literal["learned", "ndf"] = "learned"
     weather: Path | None = None
     risk: Annotated[float, Field(strict=True)] = 0.01

@@ -15,8 +15,10 @@ from mpcd.site import laid_out
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.schema import ControlSection, SiteFile
 from mpcd.site.series import SeriesKey, SeriesSection
+from mpcd.site.telemetry import TelemetrySection
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
+from mpcd_models.estimation.estimator import Estimator, Setup
 from mpcd_models.forecast import WEEK_S
 from mpcd_models.hydraulics.network import Hydraulics, Network
 from mpcd_models.hydraulics.problems import with_pressure_limits
@@ -27,6 +29,7 @@ from mpcd_models.problem import Effort, Problem, Rules
 from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints, Profile
 from mpcd_models.published import Published
 from mpcd_models.tariff import price_profile
+from mpcd_models.trajectory import Trajectory
 from mpcd_models.turnover import fullest_hour
 
 GUESSED_LOAD = 0.4
@@ -177,8 +180,8 @@ class Site:
         return np.asarray((end - begin) / self.step_s)
 
     @cached_property
-    def _hydraulics(self) -> Hydraulics:
-        """With pressure limits that allow for what the model's own controls do."""
+    def _own_controls(self) -> tuple[Hydraulics, Trajectory]:
+        """The model without limits, and its run under its own controls."""
         from mpcd_models.hydraulics.run import run_own_controls  # other sites need no EPANET
 
         assert self.file.network
@@ -191,7 +194,27 @@ class Site:
         except InputError as error:
             cause = f"cannot be scheduled: under its own controls, {error}"
             raise InputError(f"{self.path.parent / section.file}: {cause}") from None
-        return with_pressure_limits(unlimited, run, section.min_pressure, section.min_pressure_at)
+        return unlimited, run
+
+    @cached_property
+    def _hydraulics(self) -> Hydraulics:
+        """With pressure limits that allow for what the model's own controls do."""
+        assert self.file.network
+        limits = self.file.network.min_pressure, self.file.network.min_pressure_at
+        return with_pressure_limits(*self._own_controls, *limits)
+
+    def estimator(self, section: OpcUaSection | TelemetrySection | None, gap_s: float) -> Estimator:
+        """For the instruments of that section, whose samples are at most `gap_s` apart."""
+        floats = {
+            name: (switch.tank, self.file.tanks[switch.tank].volume_m3("at", *switch.at))
+            for name, switch in (section.floats if section else {}).items()
+        }
+        model_m3h, control = None, self.control
+        if self.network:
+            run = self._own_controls[1]
+            model_m3h = np.abs(np.diff(run.volume_m3, axis=0).T / run.hours).max(axis=1).tolist()
+        setup = Setup(floats, model_m3h, control.answer_within, control.estimate_for, gap_s)
+        return Estimator(self.plant, setup)
 
     def try_model(self) -> None:
         """Raises `InputError` if the site has a model that its own controls cannot run."""

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mpcd.site.fields import KeyProblem, Name, Number, Seconds, Section
 from mpcd.site.opcua import Scaled
+from mpcd.site.plant import LevelOrVolume
 from mpcd_adapters.tables.hints import DateOrder, Decimal
 from mpcd_adapters.tables.numbers import SWITCH_WORDS
 from mpcd_adapters.units import Kind
@@ -14,6 +15,8 @@ from mpcd_models.errors import InputError
 from mpcd_models.profile import HOUR_S
 
 PARTS = "tanks", "pumps", "valves", "flows", "power", "suction", "delivery"
+WITNESSES = "second_levels", "floats", "outflows"
+"""Parts that serve only to check the levels."""
 _FIRST_WORD_CODE = 1e12
 
 
@@ -71,6 +74,13 @@ class StatusColumn(Section):
         return self
 
 
+class FloatColumn(StatusColumn):
+    """It is on while the water stands above `at`."""
+
+    tank: str
+    at: LevelOrVolume
+
+
 class HistorianSection(Section):
     """A column's name is the value of `tag` in `measurement`; with no `tag`, a field of
     `measurement`; with neither, a measurement."""
@@ -105,7 +115,10 @@ class TelemetrySection(Section):
     max_gap: Seconds = 2 * HOUR_S
     influxdb: HistorianSection | None = None
     tanks: dict[str, TankColumn] = {}
+    second_levels: dict[str, TankColumn] = {}
+    floats: dict[Name, FloatColumn] = {}
     flows: dict[str, FlowColumn] = {}
+    outflows: dict[str, FlowColumn] = {}
     power: dict[str, PowerColumn] = {}
     suction: dict[str, HeadColumn] = {}
     delivery: dict[str, HeadColumn] = {}
@@ -115,7 +128,8 @@ class TelemetrySection(Section):
     @property
     def entries(self) -> list[tuple[str, str, Column | StatusColumn]]:
         """The part, the name in it, and the column."""
-        return [(part, *entry) for part in PARTS for entry in getattr(self, part).items()]
+        parts = (*PARTS, *WITNESSES)
+        return [(part, *entry) for part in parts for entry in getattr(self, part).items()]
 
     @property
     def columns(self) -> list[str]:
@@ -124,6 +138,6 @@ class TelemetrySection(Section):
     @property
     def words(self) -> dict[str, float]:
         """What words read as. The site's own get codes, as one may be on here and off there."""
-        statuses = [*self.pumps.values(), *self.valves.values()]
+        statuses = [*self.pumps.values(), *self.valves.values(), *self.floats.values()]
         own = sorted({v.casefold() for s in statuses for v in (s.on, s.off) if isinstance(v, str)})
         return {word: _FIRST_WORD_CODE + i for i, word in enumerate(own)} | SWITCH_WORDS

@@ -5,11 +5,13 @@ from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
-from mpcd.control.authority import plc_timeout_s
 from mpcd.control.course import Course
+from mpcd.control.supervisor import plc_timeout_s
 from mpcd.control.worker import longest_wait_s
+from mpcd.readings import UNCONFIRMED
+from mpcd.site.display import Display
 from mpcd.site.site import Site
-from mpcd.status.latest import Latest, words
+from mpcd.status.latest import Latest, onset, words
 from mpcd.status.reasons import Reasons
 from mpcd_adapters.journal import Record
 
@@ -37,6 +39,7 @@ class View:
             "mode_reason": self._mode_reason,
             "alarms": self._alarms(),
             "tanks": [self._tank(k) for k in range(len(plant.tanks))],
+            "stations": [self._station(station.name) for station in plant.stations],
             "pumps": [self._link(pump) for pump in plant.pumps],
             "valves": [self._link(valve) for valve in plant.valves],
             "plan": self._plan(),
@@ -72,35 +75,57 @@ class View:
 
     def _alarms(self) -> list[Json]:
         """Those of the daemon, and what it records in other ways."""
-        found = [(r.fields["cause"], words(r), r.time) for r in self.latest.alarms()]
-        cycle = self.latest.of("", "cycle")
+        latest, onsets = self.latest, self.latest.onsets
+        found = [(r.fields["cause"], words(r), onset(r)) for r in latest.alarms()]
+        cycle = latest.of("", "cycle")
         if cycle and (error := cycle.fields["error"]) and all(error != a[1] for a in found):
-            found.append(("cycle", f"The last cycle failed: {error}", cycle.time))
+            found.append(("cycle", f"The last cycle failed: {error}", onsets["cycle", ""]))
         for name in self.site.plant.tank_names:
-            reading = self.latest.of(name, "tank")
-            if (
-                reading
-                and self._fresh(reading)
-                and not 0 <= (fill := reading.fields["fill"]) <= 1.01
-            ):
-                side = "below its minimum" if fill < 0 else "above its maximum"
-                found.append(("out_of_band", f"{name} is {side}", reading.time))
+            if (reading := self._recent(name, "tank")) and ("tank", name) in onsets:
+                side = "below its minimum" if reading.fields["fill"] < 0 else "above its maximum"
+                found.append(("out_of_band", f"{name} is {side}", onsets["tank", name]))
         if self.course and self._reasons:
-            start, broken = self.course.problem.start, self.course.outcome.violations
-            found += [("plan", f"Even in the best plan, {v.message}", start) for v in broken]
+            since = onsets.get(("plan", ""), self.course.problem.start)
+            for broken in self.course.outcome.violations:
+                text = self._display.restated(broken.subject, broken.message)
+                found.append(("plan", f"Even in the best plan, {text}", since))
         return [{"cause": c, "text": text, "time": self._iso(time)} for c, text, time in found]
 
+    def _recent(self, name: str, *kinds: str) -> Record | None:
+        record = self.latest.of(name, *kinds)
+        return record if self._fresh(record) else None
+
+    @cached_property
+    def _display(self) -> Display:
+        return Display(self.site)
+
     def _tank(self, k: int) -> Json:
-        tank = self.site.plant.tanks[k]
+        tank, level = self.site.plant.tanks[k], self._display.level
         record = self.latest.of(tank.name, "tank", "estimate")
         fields = record.fields if record else {}
+        shown = self._recent(tank.name, "shown", "tank", "estimate")
+        shown = None if shown and shown.kind == "estimate" else shown
         return {
             "name": tank.name,
             **{key: fields.get(key) for key in ("level_m", "volume_m3", "fill")},
             "margin": self.course and float(self.course.problem.margin_m3[k]) / tank.band_m3,
             "estimated": record is not None and record.kind == "estimate",
             "stale": not self._fresh(record),
+            "level": record and level(tank.name, fields["volume_m3"]),
+            "scada_level": shown and level(tank.name, shown.fields["volume_m3"]),
+            "scada_tag": shown and self._scaled_tag(tank.name, shown),
         }
+
+    def _scaled_tag(self, tank: str, shown: Record) -> float | None:
+        """The tag's own number, such as a percentage, where that is not the level."""
+        tag = self.site.file.opcua and self.site.opcua.tanks[tank]
+        return shown.fields.get("tag") if tag and (tag.scale, tag.offset) != (1, 0) else None
+
+    def _station(self, name: str) -> Json:
+        record = self._recent(name, "station")
+        m3h = record.fields.get("metered_m3h") if record else None
+        flow = None if m3h is None else self._display.flow(name, m3h)
+        return {"name": name, "flow_m3h": m3h, "flow": flow}
 
     @cached_property
     def _reasons(self) -> Reasons | None:
@@ -116,14 +141,20 @@ class View:
         return Reasons(course, now_s, volume_m3, self.site.calendar.zone, by_level)
 
     def _link(self, name: str) -> Json:
-        record, reasons = self.latest.of(name, "pump", "valve"), self._reasons
-        setting = record.fields["setting"] if record and self._fresh(record) else None
-        kept_out = self.latest.alarms("unavailable", "not_following")
+        record, reasons = self._recent(name, "pump", "valve"), self._reasons
+        setting = record.fields["setting"] if record else None
+        write = self.latest.of(name, "write") if self._mode == "control" else None
+        command = write.fields["setting"] if write and write.fields["ok"] else None
+        kept_out = self.latest.alarms("unavailable", "not_following", "no_flow")
         fault = next((r.fields["text"] for r in kept_out if r.fields["subject"] == name), None)
+        # A tag that is merely not good leaves a running pump with the plan.
+        fault = None if fault == UNCONFIRMED and command else fault
         planned = reasons.wanted(name) if reasons and not fault else None
         return {
             "name": name,
             "setting": setting,
+            "status": record and record.fields.get("status", setting),
+            "command": command,
             "planned_on": planned,
             "fault": fault,
             "reason": f"It {fault}; mpcd leaves it alone." if fault else self._why(name, setting),

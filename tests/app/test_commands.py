@@ -39,7 +39,8 @@ def test_a_broken_limit_is_named_and_gives_status_1(tmp_path):
 def test_demo_controls_its_plant_and_writes_a_report(tmp_path):
     done = servers.mpcd("demo", "--hours", 6, "--json", cwd=tmp_path)
     result = json.loads(done.stdout)
-    assert (done.returncode, result["cycles"], result["setpoints_written"]) == (0, 6, 24)
+    assert (done.returncode, result["cycles"], result["hand_backs"]) == (0, 6, 0)
+    assert result["setpoints_written"] >= 24
     assert "Control cycles" in done.stderr
     assert "Warning" not in done.stderr
     page = (tmp_path / "mpcd-demo.html").read_text()

@@ -9,22 +9,24 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from audited_plant import AuditedPlant
+from audited_plant import FIELD, PERFECT, AuditedPlant
 from mpcd.clock import SimulatedClock, WallClock
 from mpcd.control import worker as worker_module
 from mpcd.control.cycle import Controller
+from mpcd.control.keeping import kept_or_new
 from mpcd.control.worker import PlannerError, Worker
 from mpcd.demand.balance import history
 from mpcd.demand.table import DemandTable
 from mpcd.simulation.plant import TablePlant, simulated_plant
+from mpcd.site.load import load_site
 from mpcd_adapters.journal import Journal
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import faa, level_control
-from mpcd_models.problem import Plan
+from mpcd_models.problem import Past, Plan
 from mpcd_models.profile import Profile
 from mpcd_models.schedule import Schedule
 from networks import day_problem, write_town
-from sites import MONDAY, ONE_PUMP, SITE, TAGS, daily_demand, problem, site, write_demand
+from sites import MONDAY, ONE_PUMP, SITE, TAGS, daily_demand, hourly, problem, site, write_demand
 
 HOUR = timedelta(hours=1)
 
@@ -163,7 +165,7 @@ def test_a_lost_reading_is_estimated_and_then_hands_back_until_it_returns(tmp_pa
 
     rig.plant.read = patchy
     rig.run()
-    assert spells(rig) == [("00:00", True), ("00:15", False), ("00:25", True)]
+    assert spells(rig) == [("00:00", True), ("00:15", False), ("00:40", True)]
 
 
 def test_a_pump_in_manual_is_planned_around_and_never_commanded(tmp_path, worker):
@@ -216,6 +218,66 @@ def test_a_reckless_planner_cannot_harm_the_plant(tmp_path, setting_at):
     assert rig.of("guard") or rig.of("fallback")
 
 
+@pytest.mark.parametrize("flaws", [PERFECT, FIELD], ids=["perfect", "noise and lag"])
+def test_the_guard_refills_a_tank_that_the_plan_forgets_and_keeps_control(tmp_path, flaws):
+    low = '"20 m"', '"20 m"\ninitial_volume = "400 m3"'
+    rig = Rig(tmp_path, Reckless(np.zeros_like), 14, low, max_starts=1)
+    rig.plant = AuditedPlant(rig.site, rig.problem, rig.clock, flaws)
+    starts = rig.run().starts
+    assert rig.plant.extremes_m3()[0] > 200
+    assert (spells(rig), rig.plant.forbidden) == ([("00:00", True)], [])
+    assert 2 < sum(starts.values()) < 12
+    assert {record.fields["text"] for record in rig.of("guard")} == {
+        "",
+        "tower is near its minimum",
+    }
+
+
+def test_the_guard_refills_a_models_tanks_too(tmp_path):
+    class Idle:
+        method = "milp"
+
+        async def plan(self, posed, _):
+            return Plan(Schedule.from_switches(posed.plant.links, {}, posed.duration_s), "milp")
+
+    town = load_site(write_town(tmp_path)).with_control(mode="control", stagger=0)
+    start, records = town.model_start, []
+    posed = town.problem(start, 86400, town.model_demand(start, 86400))
+    clock = SimulatedClock(start, start + 24 * HOUR)
+    with closing(simulated_plant(posed, clock, 60)) as plant:
+        Controller(town, plant, clock, Journal(), Idle(), records.extend).schedule()
+        asyncio.run(clock.run(asyncio.Event()))
+        volume_m3 = plant.operation()[1].volume_m3
+    assert (volume_m3 > town.plant.min_m3).all()
+    assert [r.fields["in_control"] for r in records if r.kind == "authority"] == [True]
+    assert "low_tank" in {r.fields["rule"] for r in records if r.kind == "guard"}
+
+
+def test_control_that_keeps_failing_waits_longer_each_time(tmp_path):
+    rig = Rig(tmp_path, Reckless(np.zeros_like), 6)
+    read = rig.plant.read
+
+    async def failing_under_control(now):
+        reading = await read(now)
+        return replace(reading, remote=False)
+
+    rig.plant.read = failing_under_control
+    rig.run()
+    asked = [minute(r) for r in rig.of("supervisor") if r.fields["state"] == "requested"]
+    assert np.diff(asked).tolist() == [18, 33, 63, 63, 63, 63]
+
+
+def test_the_running_plan_is_kept_unless_a_new_one_clearly_gains():
+    def chosen(prices):
+        old, new = (hourly(A=np.eye(24)[hour]) for hour in (2, 5))
+        posed = problem(ONE_PUMP, [1] * 24, prices, 50, previous=old, past=Past(frozenset()))
+        plan, _ = kept_or_new(posed, Plan(new, "milp"), evaluate(posed, new))
+        return next(second for second, _, on in plan.schedule.events() if on) // 3600
+
+    assert chosen([1.0] * 5 + [0.9995] * 19) == 2
+    assert chosen([1.0] * 5 + [0.99] * 19) == 5
+
+
 def test_the_guard_keeps_a_demand_response_window_that_the_planner_ignores(tmp_path):
     event = "[[demand_response]]\nfrom = 2026-01-05T01:00:00\nuntil = 2026-01-05T02:00:00\n"
     rig = Rig(tmp_path, Reckless(np.ones_like), 3, text=f'{SITE}{event}max_power = "35 kW"')
@@ -242,7 +304,7 @@ def test_a_zone_without_storage_keeps_its_booster_or_goes_to_the_plc(tmp_path):
     rig = Rig(tmp_path, Reckless(np.zeros_like), 1, *edits, text=SITE + village)
     rig.run()
     assert rig.of("cycle")[0].fields["error"] == "the plan leaves village short of water"
-    assert rig.of("write") == rig.of("authority") == []
+    assert min(map(minute, rig.of("write") + rig.of("authority"))) >= 15
 
 
 def test_starts_and_rests_outlast_a_restart(tmp_path):

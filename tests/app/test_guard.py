@@ -24,7 +24,7 @@ def guard_for(stations, max_starts=None, valves=(), **more):
     plant = Plant(TANKS, stations, valves=tuple(valve.name for valve in valves), **more)
     site = SimpleNamespace(
         plant=plant,
-        control=SimpleNamespace(sample=60, max_starts=max_starts),
+        control=SimpleNamespace(sample=60, answer_within=120, max_starts=max_starts),
         network=SimpleNamespace(valves=valves),
     )
     runs = RunLog()

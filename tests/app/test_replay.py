@@ -14,7 +14,7 @@ import pytest
 
 from in_process import mpcd
 from mpcd.history.telemetry import load_telemetry
-from mpcd.replay.recorded import recorded_operation
+from mpcd.replay.recorded import recorded_history
 from mpcd.report.baseline import under_level_control
 from mpcd.simulation.plant import unlike_the_model
 from mpcd.site.load import load_site
@@ -64,9 +64,7 @@ def tabled(folder, every_s, pumps=1.0, metered=True, demand_m3h=None):
 
 def derived(path, file, start=START, hours=24):
     loaded = load_site(path)
-    return recorded_operation(
-        loaded, load_telemetry(loaded, str(file), Hints()), start, hours * 3600
-    )
+    return recorded_history(loaded, load_telemetry(loaded, str(file), Hints()), start, hours * 3600)
 
 
 @pytest.mark.parametrize(("every_s", "within_m3h"), [(60, 1.5), (3600, 12)])
@@ -78,9 +76,8 @@ def test_demand_and_energy_come_back_from_the_samples(tmp_path, every_s, within_
     assert demand_m3h == pytest.approx(daily_demand(24), abs=within_m3h)
     last_day = np.array([7, 8]) * 86400
     true_kw = Profile(done.trajectory.edges_s, done.trajectory.power_kw).mean_over(last_day).sum()
-    assert recorded.run.hours @ recorded.run.power_kw.sum(axis=1) == pytest.approx(
-        24 * true_kw, rel=0.01
-    )
+    run = recorded.stretches[0].run
+    assert run.hours @ run.power_kw.sum(axis=1) == pytest.approx(24 * true_kw, rel=0.01)
 
 
 def test_a_model_that_fits_follows_its_own_records(tmp_path):
@@ -96,7 +93,8 @@ def test_a_model_that_fits_follows_its_own_records(tmp_path):
     found_m3h = recorded.demand.profile(start, span_s).values
     assert found_m3h.sum(axis=0) == pytest.approx(truth.step_demand_m3.sum(axis=0), rel=0.01)
     band_m3 = plain.plant.max_m3 - plain.plant.min_m3
-    assert (np.abs(recorded.modelled_m3 - recorded.run.volume_m3) < 0.03 * band_m3).all()
+    (stretch,) = recorded.stretches
+    assert (np.abs(stretch.modelled_m3 - stretch.run.volume_m3) < 0.03 * band_m3).all()
 
 
 def test_worn_pumps_show_as_model_error_and_not_as_a_saving(tmp_path):
@@ -127,7 +125,7 @@ def test_a_power_meter_that_falls_silent_is_no_error_of_the_model(tmp_path, unti
     rows = pd.read_csv(file, index_col="time")
     rows["works [kW]"] = np.where(rows.index < f"2026-01-{until}", "40", "Bad")
     rows.to_csv(file)
-    assert derived(path, file).metered_kwh == kwh
+    assert derived(path, file).stretches[0].metered_kwh == kwh
 
 
 def test_records_that_do_not_cover_the_replay_are_refused(tmp_path):
@@ -142,9 +140,74 @@ def test_a_gap_in_the_records_is_filled_from_before_it_and_reported(tmp_path):
     lost = tuple(f"2026-01-12 {hour}" for hour in (13, 14, 15))
     file.write_text("\n".join(row for row in rows if not row.startswith(lost)))
     recorded = derived(path, file)
-    assert "gaps in 4 steps" in recorded.notes[-1]
+    assert "For 4 h of gaps" in recorded.notes[-1]
     assert recorded.demand.profile(START, 86400).values[:, 0] == pytest.approx(
         daily_demand(24), abs=6
+    )
+
+
+def spoilt(file, *changes):
+    """Each change is a column, two times in January 2026, and a value or a function."""
+    rows = pd.read_csv(file, index_col="time")
+    for column, first, last, value in changes:
+        span = (rows.index >= f"2026-01-{first}") & (rows.index < f"2026-01-{last}")
+        rows.loc[span, column] = value(rows.loc[span, column]) if callable(value) else value
+    rows.dropna(how="all").to_csv(file)
+
+
+def test_bad_readings_in_the_records_are_repaired_and_named(tmp_path):
+    _, file, path = tabled(tmp_path, 120)
+    spoilt(
+        file,
+        ("V tower", "07 03:00", "07 03:04", 0.0),
+        ("V tower", "12 02:10", "12 02:14", 0.0),
+        ("V tower", "12 04:10", "12 04:12", lambda m3: m3 + 400),
+        ("V tower", "12 13:00", "12 17:00", lambda m3: m3.iloc[0]),
+        ("S P1", "12 00:00", "12 12:00", 0.0),
+    )
+    history = derived(path, file)
+    demand_m3h = history.demand.profile(START, 86400).values[:, 0]
+    assert demand_m3h == pytest.approx(daily_demand(24), abs=5)
+    said = " ".join(history.notes)
+    for words in (
+        "The level of tower dropped to zero once, for 4 min on 2026-01-12 at 02:10;",
+        "The level of tower spiked once",
+        "The level of tower was stuck once",
+        "The status of P1 disagreed with the flow",
+    ):
+        assert words in said
+    assert (START + timedelta(hours=14), "tower") in history.demand.suspect
+    clean = derived(*tabled(tmp_path, 120)[:0:-1]).stretches[0].run
+    run = history.stretches[0].run
+    assert run.hours @ run.power_kw == pytest.approx(clean.hours @ clean.power_kw, rel=0.01)
+
+
+def test_records_with_long_gaps_are_replayed_in_stretches(tmp_path):
+    _, file, path = tabled(tmp_path, 300)
+    gaps = ("06 06:00", "09 00:00"), ("09 10:00", "11 12:00")
+    spoilt(file, *((slice(None), first, last, np.nan) for first, last in gaps))
+    outputs = "--report", tmp_path / "r.html", "--csv", tmp_path / "steps.csv"
+    done = mpcd("replay", path, "--telemetry", file, "--method=dp", "--json", *outputs)
+    result = json.loads(done.stdout)
+    assert [(s["start"][8:13], s["hours"]) for s in result["stretches"]] == [
+        ("05T00", 29),
+        ("11T12", 36),
+    ]
+    assert [(gap["start"][8:13], gap["end"][8:13]) for gap in result["left_out"]] == [
+        ("06T05", "11T12")
+    ]
+    assert (done.returncode, result["hours"], result["cycles"]) == (0, 65, 65)
+    assert result["saving"] == pytest.approx(
+        sum(s["saving"] for s in result["stretches"]), abs=0.02
+    )
+    steps = pd.read_csv(tmp_path / "steps.csv")
+    assert (len(steps), steps["recorded energy cost"].sum()) == (
+        65,
+        pytest.approx(result["recorded"]["cost"], abs=0.01),
+    )
+    assert (
+        "2026-01-06 05:00 to 2026-01-11 12:00: gaps in the records"
+        in (tmp_path / "r.html").read_text()
     )
 
 
@@ -243,7 +306,7 @@ def test_a_replay_says_when_the_plc_had_to_take_over(tmp_path, last_m3h, hand_ba
     done = mpcd("replay", write_site(tmp_path), "--demand", demand, "--method=dp", "--json")
     result = json.loads(done.stdout)
     assert result["hand_backs"] == hand_backs
-    said = "to the PLC once, on 2026-01-05 at 02:", "tower is falling below its minimum"
+    said = "to the PLC once, on 2026-01-05 at 01:", "tower would fall below its minimum"
     assert [words in result["note"] for words in said] == [bool(hand_backs)] * 2
 
 

@@ -13,12 +13,14 @@ import numpy as np
 import pytest
 import urllib3
 
+from audited_plant import AuditedPlant
 from mpcd.clock import SimulatedClock
 from mpcd.control.course import Course
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import InProcess
 from mpcd.service.health import Health
 from mpcd.simulation.plant import TablePlant
+from mpcd.site.display import Display
 from mpcd.status.latest import Latest
 from mpcd.status.reasons import Reasons
 from mpcd.status.server import StatusPage
@@ -31,7 +33,7 @@ from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Plan
 from mpcd_models.profile import Profile
 from servers import browser, free_port, get
-from sites import MONDAY, SITE, hourly, problem, site, station
+from sites import MONDAY, SITE, TAGS, hourly, problem, site, station
 
 NAME = """</text><img src=x onerror="document.title='run'"> O'Neil, $a_$=1"""
 
@@ -220,3 +222,47 @@ def test_what_runs_is_told_apart_from_the_plan(tmp_path):
     assert after("estimate", "tower", volume_m3=900, fill=0.4)["tanks"][0]["estimated"]
     after("authority", "", in_control=False, reason="heartbeat: refused")
     assert after("cycle", "", error=None)["mode_reason"] == "heartbeat: refused"
+    assert after("supervisor", "", state="settling", reason="waiting")["mode_reason"] == "waiting"
+
+
+def test_levels_flows_and_alarms_are_as_scada_has_them(tmp_path):
+    percent = 'unit = "cm"', 'unit = "ft", scale = 0.2'
+    own = site(tmp_path, percent, text=SITE + TAGS).with_control(mode="control", stagger=0)
+    clock, latest = SimulatedClock(MONDAY, MONDAY), Latest()
+    truth = own.problem(MONDAY, 86400, Profile(np.array([0, 86400]), np.array([[100.0]])))
+    plant = AuditedPlant(own, replace(truth, initial_m3=np.array([600.0])), clock)
+    read = plant.read
+
+    async def with_tag(now):
+        reading = await read(now)
+        feet = own.plant.tanks[0].shape.level_m(reading.volume_m3["tower"]) / 0.3048
+        return replace(reading, level_tags={"tower": feet / 0.2})
+
+    plant.read = with_tag
+    controller = Controller(own, plant, clock, Journal(), InProcess("level"), latest.observe)
+    controller.schedule()
+
+    def status(minutes):
+        clock._end += timedelta(minutes=minutes)
+        asyncio.run(clock.run(asyncio.Event()))
+        return View(own, latest, controller.course, clock.now(), clock.elapsed_s(), True).as_json()
+
+    calm = status(10)
+    (tank,), (works,) = calm["tanks"], calm["stations"]
+    assert tank["level"] == tank["scada_level"] == f"{tank['scada_tag'] * 0.2:.2f} ft"
+    assert (works["flow"], works["flow_m3h"]) == ("33.3 L/s", 120)
+    assert [(pump["command"], pump["status"]) for pump in calm["pumps"]] == [(1, 1), (0, 0)]
+
+    plant.sensors["tower"] = lambda m3: m3 + 314.16
+    status(5)
+    plant.sensors["tower"] = lambda m3: m3 + 2 * 314.16
+    later = status(5)
+    (alarm,), (tank,) = later["alarms"], later["tanks"]
+    assert alarm["time"] == "2026-01-05T00:10:00+00:00"
+    assert float(re.search(r"jumped up by (.*) ft", alarm["text"])[1]) == pytest.approx(
+        6.6, abs=0.1
+    )
+    shown, believed = (float(tank[key].split()[0]) for key in ("scada_level", "level"))
+    assert shown - believed == pytest.approx(6.56, abs=0.05)
+    broken = "tank tower falls to 95.8 m3, below its minimum of 200.0 m3"
+    assert Display(own).restated("tower", broken).endswith("1.00 ft, below its minimum of 2.09 ft")

@@ -11,11 +11,11 @@ from influxdb_client import Point
 
 from mpcd.demand.table import DemandTable
 from mpcd.history.telemetry import load_telemetry
-from mpcd.readings import Reading, to_records
+from mpcd.readings import tank_fields
 from mpcd.site.load import load_site
 from mpcd_adapters import influx_history
 from mpcd_adapters.influx import InfluxV1, to_lines
-from mpcd_adapters.journal import Journal
+from mpcd_adapters.journal import Journal, Record
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 from servers import free_port
@@ -172,9 +172,10 @@ def test_a_long_export_of_changes_reads_like_the_full_table(tmp_path, running, l
 def readings(site):
     for m in range(6):
         on = float(m > 2)
-        time, settings = MONDAY + timedelta(minutes=m), {"P1": on, "P2": 0.0}
-        reading = Reading(time, {"tower": 900.0 + m}, {"works": 120 * on}, settings)
-        yield from to_records(reading, site.plant)
+        time = MONDAY + timedelta(minutes=m)
+        yield Record(time, "tank", "tower", tank_fields(site.plant.tanks[0], 900.0 + m))
+        yield Record(time, "station", "works", {"flow_m3h": 120 * on})
+        yield from (Record(time, "pump", p, {"setting": s}) for p, s in (("P1", on), ("P2", 0.0)))
 
 
 def check_readings(records):

@@ -1,0 +1,128 @@
+"""Looking at the plant: a reading is taken, passed through the estimator, and recorded."""
+
+import logging
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from mpcd.clock import Clock, JumpWatch
+from mpcd.control.alarms import Alarms
+from mpcd.control.course import Course
+from mpcd.control.doubts import DoubtLog
+from mpcd.demand import twin
+from mpcd.demand.expected import ExpectedDemand
+from mpcd.readings import LONGEST_GAP_S, PlantError, PlantLink, Reading, tank_fields
+from mpcd.site.site import Site
+from mpcd_adapters.journal import Journal, Record, Recorder
+from mpcd_models.estimation.estimator import Estimate, Sample
+from mpcd_models.profile import HOUR_S
+
+log = logging.getLogger(__name__)
+
+
+class PlantMonitor:
+    def __init__(
+        self, site: Site, plant: PlantLink, clock: Clock, record: Recorder, alarms: Alarms
+    ) -> None:
+        self._site, self._plant, self._clock, self._record = site, plant, clock, record
+        self._estimator = site.estimator(site.file.opcua, LONGEST_GAP_S)
+        self._doubts, self._jumps = DoubtLog(site, clock, record, alarms), JumpWatch(clock)
+        self._reachable, self._switched_off = True, False
+        self.expected = ExpectedDemand(site)
+        self.estimate: Estimate | None = None
+        self.clock_jumps = 0
+
+    def recall(self, journal: Journal) -> None:
+        for doubt in self._doubts.recall(journal):
+            self._estimator.recall(doubt)
+
+    async def look(
+        self, course: Course | None, commanded: Mapping[str, float]
+    ) -> tuple[Reading, Estimate]:
+        """The reading holds the best estimates, and lacks what has been unknown for too long."""
+        raw = await self._read()
+        if raw.enabled and self._switched_off:
+            self._estimator.accept_levels()
+        self._switched_off = not raw.enabled and (raw.enable_known or self._switched_off)
+
+        def model(
+            volume_m3: Mapping[str, float], settings: Mapping[str, float]
+        ) -> list[float] | None:
+            hydraulics = course.problem.hydraulics if course else None
+            now = Reading(raw.time, dict(volume_m3), settings=dict(settings))
+            strength = hydraulics.pump_strength if hydraulics else {}
+            return twin.net_m3h(self._site, now, [d.now_m3h for d in demands], strength)
+
+        now_s = self._clock.elapsed_s()
+        demands = self.expected.at(now_s, raw.time)
+        sample = Sample(now_s, raw.by_instrument, raw.forced, commanded)
+        self.estimate = estimate = self._estimator.take(sample, demands, model)
+        volume_m3 = {
+            name: tank.volume_m3
+            for name, tank in estimate.tanks.items()
+            if tank.measured_m3 is not None or tank.blind_s <= self._site.control.estimate_for
+        }
+        best = replace(
+            raw, volume_m3=volume_m3, flow_m3h=estimate.flow_m3h, settings=estimate.settings
+        )
+        self._record(list(self._records(raw, best, estimate)))
+        self._doubts.note(estimate)
+        return best, estimate
+
+    async def _read(self) -> Reading:
+        now = self._clock.now()
+        if jump_s := self._jumps.jump_s():
+            log.warning("the clock has jumped by %+.0f s", jump_s)
+            self.clock_jumps += 1
+            self._record([Record(now, "clock", "", {"jump_s": jump_s})])
+        try:
+            raw = await self._plant.read(now)
+        except PlantError as error:
+            if self._reachable:
+                log.warning("cannot read the plant: %s", error)
+            self._reachable = False
+            raise
+        self._reachable = True
+        return raw
+
+    def _records(self, raw: Reading, best: Reading, estimate: Estimate) -> Iterator[Record]:
+        plant, now = self._site.plant, raw.time
+        for tank in plant.tanks:
+            name, seen = tank.name, estimate.tanks.get(tank.name)
+            tag = {"tag": raw.level_tags[name]} if name in raw.level_tags else {}
+            shown_m3, measured_m3 = raw.volume_m3.get(name), seen.measured_m3 if seen else None
+            if shown_m3 is not None and shown_m3 != measured_m3 and math.isfinite(shown_m3):
+                yield Record(now, "shown", name, {"volume_m3": shown_m3} | tag)
+            if measured_m3 is not None:
+                yield Record(now, "tank", name, tank_fields(tank, measured_m3) | tag)
+            elif name in best.volume_m3:
+                yield Record(now, "estimate", name, tank_fields(tank, best.volume_m3[name]))
+        for name, flow_m3h in best.flow_m3h.items():
+            metered = {"metered_m3h": raw.flow_m3h[name]} if name in raw.flow_m3h else {}
+            yield Record(now, "station", name, {"flow_m3h": flow_m3h} | metered)
+        for link, status in raw.settings.items():
+            setting = best.settings.get(link, status)
+            fields = {"setting": setting} | ({"status": status} if status != setting else {})
+            yield Record(now, "valve" if link in plant.valves else "pump", link, fields)
+
+    def still_since(self) -> dict[str, datetime]:
+        """For each level that may yet turn out to be stuck."""
+        now, now_s = self._clock.now(), self._clock.elapsed_s()
+        return {
+            name: now - timedelta(seconds=now_s - tank.still_since_s)
+            for name, tank in (self.estimate.tanks if self.estimate else {}).items()
+            if tank.still_since_s is not None
+        }
+
+    def see_demand(self, records: Sequence[Record]) -> None:
+        """On a model a burst shows only in the demand of whole steps."""
+        site, now, now_s = self._site, self._clock.now(), self._clock.elapsed_s()
+        for record in records if site.network else ():
+            if record.kind == "demand":
+                from_s = now_s - (now - record.time).total_seconds()
+                z = site.plant.zone_names.index(record.name)
+                usual = self.expected.at(from_s + site.step_s / 2, record.time)[z]
+                if (forecast_m3h := record.fields.get("forecast_m3h")) is not None:
+                    step = from_s + site.step_s, site.step_s / HOUR_S, record.fields["demand_m3h"]
+                    self._estimator.take_step(z, *step, usual._replace(now_m3h=forecast_m3h))

@@ -1,0 +1,62 @@
+"""Levels and flows in the units that the operators see on SCADA."""
+
+import re
+from dataclasses import dataclass
+
+from mpcd.site.site import Site
+from mpcd_adapters.units import Kind, factor
+from mpcd_models.plant import Tank
+
+_AMOUNT = re.compile(r"(-?\d+(?:\.\d+)?) (m3|m)\b(?!/| of)")
+
+
+def _figure(amount: float, digits: int, unit: str) -> str:
+    return f"{amount:,.{digits}f} {unit.replace('m3', 'm³')}"
+
+
+@dataclass(frozen=True)
+class Display:
+    """Without tags, a level is in metres if the tank has a shape, and else in m3."""
+
+    site: Site
+
+    def _tank(self, name: str) -> Tank:
+        return self.site.plant.tanks[self.site.plant.tank_names.index(name)]
+
+    def _level(self, name: str, volume_m3: float) -> tuple[float, str]:
+        tank, tags = self._tank(name), self.site.file.opcua
+        unit = tags.tanks[name].unit if tags else "m" if tank.curve else "m3"
+        scale, kind = factor(unit, Kind.LENGTH, Kind.VOLUME)
+        amount = tank.shape.level_m(volume_m3) if kind is Kind.LENGTH else volume_m3
+        return amount / scale, unit
+
+    def _text(self, name: str, amount: float, unit: str) -> str:
+        """To about a thousandth of the tank's band."""
+        tank = self._tank(name)
+        band = self._level(name, tank.max_m3)[0] - self._level(name, tank.min_m3)[0]
+        return _figure(amount, sum(band < limit for limit in (200, 20, 1)), unit)
+
+    def level(self, tank: str, volume_m3: float) -> str:
+        return self._text(tank, *self._level(tank, volume_m3))
+
+    def difference(self, tank: str, volume_m3: float, other_m3: float) -> str:
+        (one, unit), (other, _) = (self._level(tank, m3) for m3 in (volume_m3, other_m3))
+        return self._text(tank, abs(one - other), unit)
+
+    def flow(self, station: str, flow_m3h: float) -> str:
+        tags = self.site.file.opcua
+        unit = tags.flows[station].unit if tags and station in tags.flows else "m3/h"
+        amount = flow_m3h / factor(unit, Kind.FLOW)[0]
+        return _figure(amount, sum(abs(amount) < limit for limit in (100, 10)), unit)
+
+    def restated(self, subject: str, text: str) -> str:
+        """The evaluator's words about a tank, which are in m3 or m."""
+        if subject not in self.site.plant.tank_names:
+            return text
+
+        def shown(found: re.Match[str]) -> str:
+            amount = float(found[1])
+            volume_m3 = self._tank(subject).shape.volume_m3(amount) if found[2] == "m" else amount
+            return self.level(subject, volume_m3)
+
+        return _AMOUNT.sub(shown, text)
