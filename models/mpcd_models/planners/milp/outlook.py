@@ -19,8 +19,9 @@ from mpcd_models.profile import Floats, Ints
 MOST_CELLS, FEWEST_CELLS = 2000, 150
 TABLE_ENTRIES = 12_000_000
 """For all tanks together; this bounds both time and memory."""
-MOST_PATTERNS = 64
-"""With more combinations of states than this, the outlook ignores the cost of starts."""
+MOST_PATTERNS, MOST_FOR_TOKENS = 64, 8
+"""With more combinations of states, the outlook ignores the cost of starts. Where that is only a
+token, it is not worth a coarser grid of volumes."""
 
 
 class Outlook:
@@ -38,7 +39,8 @@ class Outlook:
     ) -> None:
         self.feeders = [g for g, group in enumerate(groups) if group.tank_m3h[:, k].max() > 0]
         shape = [len(groups[g].running) if start_costs[g] else 1 for g in self.feeders]
-        self._shape = shape if prod(shape) <= MOST_PATTERNS else [1] * len(shape)
+        most = MOST_PATTERNS if problem.counts_starts else MOST_FOR_TOKENS
+        self._shape = shape if prod(shape) <= most else [1] * len(shape)
         flows_m3h = [groups[g].tank_m3h[:, k] for g in self.feeders]
         hours = problem.step_hours
         onward_m3h = np.minimum(relaxation.tank_m3h[:, :, k], 0).sum(axis=1)
