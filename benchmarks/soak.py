@@ -39,7 +39,16 @@ from mpcd.tuning import tune_process
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.problem import Plan, Problem
 from mpcd_models.profile import DAY_S, HOUR_S
-from plant_faults import ALARMS, LEVEL_FAULTS, LONGEST_S, Fault, aim, random_faults, strike, with_bursts
+from plant_faults import (
+    ALARMS,
+    LEVEL_FAULTS,
+    LONGEST_S,
+    Fault,
+    aim,
+    random_faults,
+    strike,
+    with_bursts,
+)
 
 START = datetime(2026, 2, 2, tzinfo=UTC)
 WEAK = 0.95
@@ -203,8 +212,12 @@ def wrong_alarms(raised: list[Record], faults: list[Fault]) -> tuple[list[str], 
     for record in raised:
         second = (record.time - START).total_seconds()
         # A solver stays hung until a cycle needs it, and none does while the plant is not seen.
-        ends_s = (f.until_s + (LONGEST_S if f.kind == "hung solver" else AFTERMATH_S) for f in faults)
-        kinds = [f.kind for f, end_s in zip(faults, ends_s, strict=True) if f.from_s <= second <= end_s]
+        ends_s = (
+            f.until_s + (LONGEST_S if f.kind == "hung solver" else AFTERMATH_S) for f in faults
+        )
+        kinds = [
+            f.kind for f, end_s in zip(faults, ends_s, strict=True) if f.from_s <= second <= end_s
+        ]
         if not any(record.fields["cause"] in ALARMS[kind] for kind in kinds):
             text = (
                 f"{record.time:%F %T}: {record.fields['subject']} {record.fields['text']} {kinds}"

@@ -28,10 +28,10 @@ def margins_m3(site: Site, hindsight: Hindsight, forecasts: list[Forecast]) -> F
         reserves_m3.append(reserve_m3(errors_m3, DAY_S // site.step_s, peak_m3, site.control.risk))
     band_m3, zones = plant.band_m3, plant.zone_of_tanks
     # A plan that came within the guard's reach of a limit would be cut short.
-    guarded_m3 = np.maximum(*reach_m3(site))
+    guarded_m3 = np.maximum(*reach_m3(site, lag_s=0))
     shares = zones @ (reserves_m3 / (band_m3 @ zones)) + guarded_m3 / band_m3
     shares = np.maximum(shares.clip(*MARGIN_SHARES), LEAST_MODEL_SHARE if site.network else 0)
-    automatic_m3 = np.maximum(shares * band_m3, CLEAR_OF_GUARD * guarded_m3)
+    automatic_m3 = np.max([shares * band_m3, CLEAR_OF_GUARD * guarded_m3, *reach_m3(site)], axis=0)
     given = np.array([tank.margin_m3 for tank in site.file.tanks.values()], dtype=float)
     margin_m3 = np.where(np.isnan(given), automatic_m3, given)
     cold = zones @ [forecast.cold for forecast in forecasts]

@@ -17,11 +17,11 @@ def next_look_h(site: Site) -> float:
     return LATE_LOOK * site.control.sample / HOUR_S
 
 
-def reach_m3(site: Site) -> tuple[Floats, Floats]:
+def reach_m3(site: Site, lag_s: float = PLANT_LAG_S) -> tuple[Floats, Floats]:
     """By tank: what pumps can put in, and take out, before a stop at the next reading tells."""
     plant = site.plant
     capacity_m3h = np.array([station.capacity_m3h for station in plant.stations])
-    hours, band_m3 = next_look_h(site) + PLANT_LAG_S / HOUR_S, plant.band_m3
+    hours, band_m3 = next_look_h(site) + lag_s / HOUR_S, plant.band_m3
     if np.isnan(capacity_m3h).any():
         return MODEL_REACH * band_m3, MODEL_REACH * band_m3
     least_m3, most_m3 = (share * band_m3 for share in REACH_SHARES)

@@ -183,7 +183,7 @@ def test_the_margin_follows_the_error_the_risk_and_the_time_to_answer(tmp_path):
         )
         return posed(here, journal, MONDAY)[-1]
 
-    assert margin_m3(0) == pytest.approx(2 * 250 * (72 + 60) / 3600)  # twice the guard's reach
+    assert margin_m3(0) == pytest.approx(0.01 * 1600)
     assert margin_m3(10) == pytest.approx(8 + 10 * np.log(100), rel=0.2)
     assert margin_m3(10, risk=0.0001) == pytest.approx(8 + 10 * np.log(10000), rel=0.2)
     assert margin_m3(10, grid=3 * 3600) == pytest.approx(8 + 30 * np.log(100), rel=0.2)

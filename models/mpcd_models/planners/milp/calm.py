@@ -24,13 +24,12 @@ STANDING_ALONE = 0.01
 def calmed(problem: Problem, groups: list[Choice]) -> list[Choice]:
     cost = _least_cost(problem, groups) * (1 if problem.past else STANDING_ALONE)
     start_cost = START_SHARE * cost * DAY_S / problem.duration_s
-    # Water that is pumped in a step stays in the tank for the rest of the horizon.
-    stays = _worth(problem)[::-1].cumsum()[::-1]
+    weights = _weights(problem)
     per_m3 = RESERVE_SHARE * cost / problem.plant.band_m3 / len(problem.plant.tanks)
     return [
         replace(
             group,
-            cost=group.cost - np.outer(stays * problem.step_hours, group.tank_m3h @ per_m3),
+            cost=group.cost - np.outer(weights * problem.step_hours, group.tank_m3h @ per_m3),
             start_cost=group.start_cost + start_cost,
             counts_starts=True,
         )
@@ -38,11 +37,17 @@ def calmed(problem: Problem, groups: list[Choice]) -> list[Choice]:
     ]
 
 
-def _worth(problem: Problem) -> Floats:
-    """By step, adding up to 1. A reserve is worth most while it would be dear to make up."""
+def _weights(problem: Problem) -> Floats:
+    """By step: the share of the horizon for which water that is pumped then stays in the tank.
+
+    Dear hours count for more, since a reserve is worth most while it is dear to make up. Pumping
+    in them is put off instead: the forecast may be too high, and the water never needed.
+    """
     hours, price = problem.step_hours, problem.prices.mean_over(problem.edges_s).mean(axis=1)
     dear = hours * (price - price.min())
-    return np.asarray((hours / hours.sum() + dear / (dear.sum() or np.inf)) / (1 + dear.any()))
+    worth = (hours / hours.sum() + dear / (dear.sum() or np.inf)) / (1 + dear.any())
+    stays = worth[::-1].cumsum()[::-1]
+    return np.asarray(np.where(price > (price.min() + price.max()) / 2, -stays, stays))
 
 
 def _least_cost(problem: Problem, groups: list[Choice]) -> float:
