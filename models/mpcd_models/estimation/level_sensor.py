@@ -186,7 +186,10 @@ class LevelSensor:
 
     def _went_on(self, shown_m3: float, now_s: float, expected: tuple[float, float] | None) -> None:
         still = self.still
-        if still and abs(shown_m3 - still.mean_m3) <= self.limit_m3(STILL_SIGMAS, LEAST_STILL):
+        # Between samples far apart, a level may have gone and come back, so only a repeat counts.
+        coarse = now_s - self._shown_s > FINE_S and self.fault is not Fault.STUCK
+        noise_m3 = 0 if coarse else self.limit_m3(STILL_SIGMAS, LEAST_STILL)
+        if still and (shown_m3 == self.shown_m3 or abs(shown_m3 - still.mean_m3) <= noise_m3):
             still.samples += 1
             still.mean_m3 += (shown_m3 - still.mean_m3) / still.samples
             still.exact &= shown_m3 == still.first_m3
