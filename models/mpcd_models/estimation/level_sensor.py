@@ -114,7 +114,9 @@ class LevelSensor:
             least_m3 = math.copysign(max(abs(least_m3) - move.noise_m3, 0), least_m3)
             self._add(self.still, move.m3, least_m3, move.error_m3)
         absent = shown if isinstance(shown, Fault) else self._implausible(shown, expected)
-        was_absent = self.absent
+        # A level that went off the foot of its scale has been low, whatever the flows say.
+        fell_off = self.absent is Fault.IMPOSSIBLE and (self.shown_m3 or 0) <= self._tank.min_m3
+        was_absent = self.absent and not fell_off
         if absent is not self.absent:
             self.absent, self.absent_s = absent, now_s
         if absent or isinstance(shown, Fault):
