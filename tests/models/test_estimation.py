@@ -228,3 +228,25 @@ def test_an_empty_tank_is_believed_and_its_demand_is_not():
     assert seen.doubts == {("t", LEVEL, Fault.EMPTY)}
     assert seen.suspect(int(np.argmax(seen.true_m3 <= 80)) + 10)
     assert not seen.estimates[-1].suspects
+
+
+@FEW
+@given(SEEDS)
+def test_a_level_that_a_burst_took_off_its_scale_is_believed_when_it_returns(seed):
+    def off_the_scale(_, values):
+        values[LEVEL] = {"t": -100.0 if values[LEVEL]["t"] < 150 else values[LEVEL]["t"]}
+
+    seen = run(seed, 9, off_the_scale, extra=lambda minute: 500 * (60 <= minute < 360))
+    assert ("t", LEVEL, Fault.IMPOSSIBLE) in seen.doubts
+    assert seen.estimates[-1].tanks["t"].measured_m3 == pytest.approx(seen.true_m3[-1], abs=20)
+
+
+@FEW
+@given(SEEDS)
+def test_an_unmetered_pump_that_failed_teaches_nothing_until_it_has_proved_itself(seed):
+    def on(minute):
+        return {"A"} if 150 <= minute < 240 else {"B"}
+
+    seen = run(seed, 6, None, (), on=on, dry=lambda minute: set("B" * (90 < minute < 150)))
+    suspect = [bool(seen.estimates[minute].suspects) for minute in (230, 250, 310)]
+    assert suspect == [False, True, False]

@@ -283,6 +283,8 @@ class Estimator:
             if tank.caught_up_s is not None:
                 yield Suspect(zones[self._zone_of[name]], Fault.STUCK, tank.caught_up_s)
         for station in self._stations:
-            if (misled_s := station.misled_since_s) is not None:
-                fault = Fault.NO_FLOW if station.no_flow else Fault.AGAINST_LEVEL
-                yield from (Suspect(zones[z], fault, misled_s) for z in self._zones_of(station))
+            misled = Fault.NO_FLOW if station.no_flow else Fault.AGAINST_LEVEL
+            found = (misled, station.misled_since_s), (Fault.NO_FLOW, station.on_trial_since_s)
+            for fault, from_s in found:
+                if from_s is not None:
+                    yield from (Suspect(zones[z], fault, from_s) for z in self._zones_of(station))

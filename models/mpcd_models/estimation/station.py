@@ -12,6 +12,8 @@ CLEAR_VERDICT = 0.2
 """The level must be this far from halfway between what the meter and the statuses say."""
 LONGEST_VERDICT_S = 3600
 """If the level has not told by then whether the meter or the status is right, the meter is."""
+TRIAL_S = 3600
+"""With no meter, a pump that has failed must run so long before its flow is trusted again."""
 
 
 class Balance(Protocol):
@@ -49,6 +51,8 @@ class StationEstimator:
         self.misled_since_s: float | None = None
         """Since when `flow_m3h` has been a guess or wrong, if it is or has just been."""
         self._no_flow_s = 0.0
+        self._failed = NONE
+        """Unmetered pumps that gave no water, and have not proved themselves since."""
         self._doubts: list[Doubt] = []
 
     def take(
@@ -81,6 +85,12 @@ class StationEstimator:
         self.metered = self._flow.value is not None and not self._flow.fault
         self.before_m3h = self.flow_m3h
         self.flow_m3h = self._flow.value if self.metered else self._unmetered_m3h(on)
+
+    @property
+    def on_trial_since_s(self) -> float | None:
+        """Since when `flow_m3h` has counted on a pump that gave no water when it last ran."""
+        on_trial = NONE if self.metered else self._failed & self.delivering
+        return min((self._started_s.get(pump, self._changed_s) for pump in on_trial), default=None)
 
     def _unmetered_m3h(self, on: Pumps | None) -> float | None:
         if on is None or not (self._disputed or self._allows(on)):
@@ -194,6 +204,8 @@ class StationEstimator:
             if fits:
                 _, self.delivering, self._no_flow_s = min(fits, key=lambda fit: fit[0])
                 self.no_flow = on - self.delivering
+        proved = {p for p in self.delivering if now_s - self._started_s[p] >= TRIAL_S}
+        self._failed = (self._failed - proved) | self.no_flow
         # A burst of that size looks the same, so the demand is in doubt for as long as this lasts.
         self.misled_since_s = self._no_flow_s if self.no_flow else None
 
