@@ -24,7 +24,7 @@ from measure import run_mpcd
 from mpcd.demand.table import DemandTable
 from mpcd.site.load import load_site
 from mpcd_adapters.tables.hints import Hints
-from mpcd_models.bill import electricity
+from mpcd_models.billing.bill import electricity
 from mpcd_models.planners.city.duties import Duties
 from mpcd_models.planners.city.pumping import Pumping, per_pump, per_station
 from mpcd_models.planners.city.steps import affordable_edges_s, fine_edges_s

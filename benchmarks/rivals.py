@@ -35,10 +35,10 @@ def evolved(name: str, problem: Problem, deadline: Deadline) -> Plan:
     from pymoo.optimize import minimize
     from pymoo.problems.functional import FunctionalProblem
 
-    from mpcd_models.planners.aefa.encoding import Encoding
-    from mpcd_models.planners.aefa.field import HIGH, LOW, Field
-    from mpcd_models.planners.aefa.fitness import Fitness
     from mpcd_models.planners.network.opening import best_schedule, opened
+    from mpcd_models.planners.papers.aefa.encoding import Encoding
+    from mpcd_models.planners.papers.aefa.field import HIGH, LOW, Field
+    from mpcd_models.planners.papers.aefa.fitness import Fitness
 
     with opened(problem, deadline) as (trials, base):
         if base:

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpcd_models.meter import Block, Counted, Meter, Peak, Tier
+from mpcd_models.billing.meter import Block, Counted, Meter, Peak, Tier
 from mpcd_models.plant import Source
-from mpcd_models.problem import PowerCap, SourceCap, TankLimit
 from mpcd_models.profile import Profile
+from mpcd_models.rules.power_cap import PowerCap
+from mpcd_models.rules.reserve import TankLimit
+from mpcd_models.rules.source_volume import SourceCap
 
 H, DAY, PUMPS = 3600, 86400, (0, 1, 2)
 QUARTERS_S = np.arange(0, DAY, 900)

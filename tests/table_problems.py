@@ -5,12 +5,15 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from mpcd_models.billing.meter import Basis, Span, meter_under
+from mpcd_models.billing.tariff import EnergyRate, PeakRate, Tariff
 from mpcd_models.calendar import Calendar
-from mpcd_models.meter import Basis, Span, meter_under
 from mpcd_models.plant import DirectZone, Plant, Source, Tank
-from mpcd_models.problem import Hold, Past, PowerCap, Rules, SourceCap, TankLimit
+from mpcd_models.problem import Hold, Past, Rules
 from mpcd_models.profile import Profile
-from mpcd_models.tariff import EnergyRate, PeakRate, Tariff
+from mpcd_models.rules.power_cap import PowerCap
+from mpcd_models.rules.reserve import TankLimit
+from mpcd_models.rules.source_volume import SourceCap
 from mpcd_models.windows import Window
 from sites import problem, station, with_times
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd_models import mass_balance
-from mpcd_models.bill import Charge, electricity
+from mpcd_models.billing.bill import Charge, electricity
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, Profile
 from mpcd_models.schedule import Schedule

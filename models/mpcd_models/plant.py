@@ -228,9 +228,18 @@ class Plant:
         return np.array([s.start_cost for s in self.stations for _ in s.pumps], dtype=float)
 
     @cached_property
-    def least_s(self) -> Ints:
-        """[(rest, run), pump]: the least time for each."""
-        return np.array([(s.min_rest_s, s.min_run_s) for s in self.stations for _ in s.pumps]).T
+    def min_run_s(self) -> Ints:
+        """By pump, as is the next."""
+        return np.array([s.min_run_s for s in self.stations for _ in s.pumps], dtype=int)
+
+    @cached_property
+    def min_rest_s(self) -> Ints:
+        return np.array([s.min_rest_s for s in self.stations for _ in s.pumps], dtype=int)
+
+    @cached_property
+    def min_down_up_s(self) -> Ints:
+        """[(rest, run), pump], so that whether a pump runs picks its row."""
+        return np.array([self.min_rest_s, self.min_run_s])
 
     @cached_property
     def min_m3(self) -> Floats:

@@ -1,17 +1,25 @@
 """The question that every planner answers, and the form of the answer."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpcd_models.hydraulics.network import Hydraulics
-from mpcd_models.meter import Meter
 from mpcd_models.plant import Plant
 from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile, changed_rows, during
 from mpcd_models.schedule import Schedule
+
+if TYPE_CHECKING:
+    from mpcd_models.billing.meter import Meter
+    from mpcd_models.hydraulics.network import Hydraulics
+    from mpcd_models.rules.power_cap import PowerCap
+    from mpcd_models.rules.reserve import TankLimit
+    from mpcd_models.rules.source_volume import SourceCap
 
 
 @dataclass(frozen=True)
@@ -46,38 +54,6 @@ class Hold:
     setting: float
     from_s: int
     until_s: int
-
-
-@dataclass(frozen=True)
-class TankLimit:
-    """Narrower than the tank's band, from `from_s` to `until_s` inclusive. They may be equal."""
-
-    tank: int
-    from_s: int
-    until_s: int
-    min_m3: float = -np.inf
-    max_m3: float = np.inf
-
-
-@dataclass(frozen=True)
-class PowerCap:
-    """On these stations together, at every moment from `from_s` until `until_s`."""
-
-    name: str
-    stations: tuple[int, ...]
-    from_s: int
-    until_s: int
-    max_kw: float
-
-
-@dataclass(frozen=True)
-class SourceCap:
-    """On the volume that a source gives from `from_s` until `until_s`."""
-
-    source: int
-    from_s: int
-    until_s: int
-    max_m3: float
 
 
 @dataclass(frozen=True)

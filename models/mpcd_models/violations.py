@@ -11,13 +11,12 @@ from mpcd_models.operating_rules import excesses
 from mpcd_models.plant import Tank
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, during
-from mpcd_models.run_times import owed_s, spells, switch_edges
+from mpcd_models.rules.limits import TOLERANCE_M3
+from mpcd_models.rules.run_times import owed_s, spells, switch_edges
+from mpcd_models.rules.turnover import daily_turnover
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Service, Trajectory
-from mpcd_models.turnover import daily_turnover
 
-TOLERANCE_M3 = 0.1
-"""Less than any level sensor resolves, more than a solver's rounding."""
 TURNOVER_TOLERANCE = 0.0005
 
 
@@ -64,7 +63,7 @@ def violations(problem: Problem, schedule: Schedule, run: Trajectory) -> Iterato
     yield from operating_rules(problem, run)
     yield from _switching(problem, schedule, run)
     yield from _holds(problem, schedule)
-    if problem.plant.least_s.any():
+    if problem.plant.min_down_up_s.any():
         yield from _run_times(problem, schedule)
     if problem.hydraulics and run.service:
         yield from _service(problem.hydraulics, run, run.service)
@@ -157,7 +156,7 @@ def _run_times(problem: Problem, schedule: Schedule) -> Iterator[Violation]:
         if past and (switches_s < until_s).any():
             short.append((pump in past.running, switches_s[0] - past.switched_s[pump]))
         for running, length_s in dict(sorted(short, reverse=True)).items():
-            what, least_s = "run" if running else "rest", plant.least_s[int(running), p]
+            what, least_s = "run" if running else "rest", plant.min_down_up_s[int(running), p]
             text = f"{what}s for {length_s / 60:.4g} min, below its minimum of {least_s / 60:g} min"
             yield Violation(f"min_{what}", pump, f"pump {pump} {text}")
 

@@ -18,14 +18,14 @@ from mpcd.site.calendars import known_zone
 from mpcd_adapters.sheets.reader import read_sheet
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.power import Load, read_load
-from mpcd_models.bill import Charge
+from mpcd_models.billing.bill import Charge
+from mpcd_models.billing.invoice import OneMonth, invoice
+from mpcd_models.billing.meter import Basis, Span
+from mpcd_models.billing.tariff import MONTHLY, Tariff
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError, suggest
-from mpcd_models.invoice import OneMonth, invoice
-from mpcd_models.meter import Basis, Span
 from mpcd_models.profile import HOUR_S
 from mpcd_models.published import Published
-from mpcd_models.tariff import MONTHLY, Tariff
 from mpcd_models.windows import BillingPeriod
 
 AS_THEY_STAND = Calendar(ZoneInfo("UTC"))

@@ -22,7 +22,7 @@ from mpcd_models.planners import check_suited, city
 from mpcd_models.problem import Plan, Problem
 
 if TYPE_CHECKING:
-    from mpcd_models.chlorine_search import Findings
+    from mpcd_models.quality.chlorine_search import Findings
 
 PROCESS_S, REPORT_S, CHART_S = 1.0, 1.0, 0.12
 """What starting and ending the process takes, a report, and each of its charts."""

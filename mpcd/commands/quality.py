@@ -8,14 +8,14 @@ from mpcd.report.comparison import Comparison
 from mpcd.report.quality import start_up_words
 from mpcd.site.quality import QualitySection
 from mpcd.site.site import Site
-from mpcd_models.chlorine import Quality
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import Outcome
 from mpcd_models.planners import planner, unsuited
 from mpcd_models.problem import Deadline, Plan, Problem
+from mpcd_models.quality.chlorine import Quality
 
 if TYPE_CHECKING:
-    from mpcd_models.chlorine_search import Findings
+    from mpcd_models.quality.chlorine_search import Findings
 
 LINK_HOUR_S = 1e-5
 """Roughly what chlorine and age take, under two schedules, for each link and simulated hour."""
@@ -70,14 +70,14 @@ class QualityStudy:
         """A bare model has no time limit of its own, so there a search gets what it needs."""
         if given or not (self._searches and site.is_bare_model):
             return site.control.time_limit
-        from mpcd_models.chlorine_search import wanted_s
+        from mpcd_models.quality.chlorine_search import wanted_s
 
         return max(site.control.time_limit, min(round(wanted_s(self._run_s)), LONGEST_SEARCH_S))
 
     def plan(self, method: str, deadline: Deadline) -> tuple[Plan, "Findings | None"]:
         if not self._searches:
             return planner(method)(self._problem, deadline), None
-        from mpcd_models.chlorine_search import ChlorineSearch
+        from mpcd_models.quality.chlorine_search import ChlorineSearch
 
         def suits(problem: Problem) -> bool:
             return not unsuited(method, problem)

@@ -17,9 +17,9 @@ from mpcd.readings import PlantLink, Reading
 from mpcd.site.laid_out import maintenance, power_caps
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Record, Recorder
+from mpcd_models.billing.meter import Basis, Span
 from mpcd_models.estimation.estimator import Estimate
 from mpcd_models.estimation.faults import Fault
-from mpcd_models.meter import Basis, Span
 
 log = logging.getLogger(__name__)
 

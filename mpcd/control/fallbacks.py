@@ -14,7 +14,8 @@ from mpcd.control.keeping import kept_or_new
 from mpcd.control.worker import PlannerError, Planning
 from mpcd.deadline import in_seconds
 from mpcd_models.evaluate import Outcome, evaluate
-from mpcd_models.planners import faa, level_control, planner
+from mpcd_models.planners import level_control, planner
+from mpcd_models.planners.papers import faa
 from mpcd_models.problem import Plan, Problem
 from mpcd_models.profile import HOUR_S
 

@@ -17,10 +17,11 @@ from mpcd.readings import LONGEST_GAP_S, Reading, recorded
 from mpcd.site import laid_out
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
+from mpcd_models.billing.meter import Basis, Meter, Span
 from mpcd_models.errors import InputError
-from mpcd_models.meter import Basis, Meter, Span
-from mpcd_models.problem import Problem, SourceCap
+from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Profile, changed_rows
+from mpcd_models.rules.source_volume import SourceCap
 from mpcd_models.trajectory import Trajectory
 from mpcd_models.windows import BillingPeriod
 

@@ -13,8 +13,8 @@ from mpcd.demand.twin import pump_strength
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
+from mpcd_models.billing.meter import Basis
 from mpcd_models.forecast import Forecast
-from mpcd_models.meter import Basis
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, Ints, Profile
 from mpcd_models.published import Published

@@ -12,8 +12,8 @@ from mpcd.guard.shared_limits import Needs, SharedLimits, filled_zone
 from mpcd.site.site import Site
 from mpcd_models.estimation.estimator import Estimate
 from mpcd_models.plant import Station
-from mpcd_models.problem import PowerCap
 from mpcd_models.profile import DAY_S
+from mpcd_models.rules.power_cap import PowerCap
 from mpcd_models.schedule import running
 
 LOW_FILLS = 0.25, 0.35

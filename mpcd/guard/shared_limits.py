@@ -7,9 +7,9 @@ import numpy as np
 
 from mpcd.control.course import Course
 from mpcd_models.plant import Plant, Station
-from mpcd_models.problem import PowerCap
 from mpcd_models.profile import Floats
-from mpcd_models.violations import TOLERANCE_M3
+from mpcd_models.rules.limits import TOLERANCE_M3
+from mpcd_models.rules.power_cap import PowerCap
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ from mpcd.demand.margins import MARGIN_SHARES
 from mpcd.plc.refusals import refusals
 from mpcd.plc.text import rendered
 from mpcd.site.site import Site
+from mpcd_models.billing.tariff import Tariff
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import NDF_WEEKS, WEEK_S
-from mpcd_models.planners.faa import sorted_states
 from mpcd_models.planners.one_tank import ROUNDING, Table, objection, tabulate
+from mpcd_models.planners.papers.faa import sorted_states
 from mpcd_models.plant import VolumeCurve
 from mpcd_models.profile import DAY_S, Profile
-from mpcd_models.tariff import Tariff
 from mpcd_models.windows import ALWAYS, HOLIDAY
 
 USUAL_MARGIN, LEAST_MARGIN, DOUBT = 0.1, 0.02, 0.05
@@ -77,8 +77,8 @@ def program(site: Site, now: datetime) -> Program:
         "The sorted states table: flow in m3/h, power in kW by tariff, cost by the hour.": states,
         "By pump.": {
             "START_COST": table.start_costs.astype(float),
-            "MIN_REST_S": site.plant.least_s[0].astype(float),
-            "MIN_RUN_S": site.plant.least_s[1].astype(float),
+            "MIN_REST_S": site.plant.min_rest_s.astype(float),
+            "MIN_RUN_S": site.plant.min_run_s.astype(float),
         },
         "The first price that applies counts, and each adder once. A day is written MMDD.": windows,
         "The kinds of day, from Monday to Sunday and then a holiday.": {

@@ -12,13 +12,13 @@ from mpcd.report.quality import search_figures, search_words, site_lines
 from mpcd.report.stored_water import refill_surcharge
 from mpcd.report.trust import Trust
 from mpcd.site.site import Site
-from mpcd_models.chlorine import Quality
 from mpcd_models.evaluate import Outcome, refill_cost
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Profile
+from mpcd_models.quality.chlorine import Quality
 
 if TYPE_CHECKING:
-    from mpcd_models.chlorine_search import Findings
+    from mpcd_models.quality.chlorine_search import Findings
 
 FIGURES = "cost", "refill_cost", "saving", "saving_percent", "kwh", "peak_kw"
 """The keys of a summary that go into a table of many."""

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from mpcd.report.quality import quality_column, quality_figures
-from mpcd_models.carbon import emissions_kg
-from mpcd_models.chlorine import Quality
+from mpcd_models.billing.carbon import emissions_kg
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats
+from mpcd_models.quality.chlorine import Quality
 
 
 @dataclass(frozen=True)

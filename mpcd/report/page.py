@@ -7,8 +7,8 @@ from mpcd.report.charts import AMBER, BLUE, GREY, INK, RED, SKY, Charts, Trace, 
 from mpcd.report.comparison import Comparison
 from mpcd.report.ranking import Ranking
 from mpcd.report.templates import TEMPLATES
-from mpcd_models.chlorine import Quality
 from mpcd_models.problem import Problem
+from mpcd_models.quality.chlorine import Quality
 from mpcd_models.trajectory import Trajectory
 
 HUES = BLUE, AMBER, "#2e8b57", "#8e44ad", SKY, INK, "#a0522d", "#e377c2", "#9acd32", "#17a2a2"

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 from zoneinfo import ZoneInfo
 
-from mpcd_models.chlorine import Chlorination, Quality
 from mpcd_models.profile import DAY_S, HOUR_S
+from mpcd_models.quality.chlorine import Chlorination, Quality
 
 if TYPE_CHECKING:
-    from mpcd_models.chlorine_search import Findings
+    from mpcd_models.quality.chlorine_search import Findings
 
 LOWEST, WEIGHTED = "Lowest chlorine, mg/l", "Weighted chlorine, mg/l"
 MEAN_AGE = "Mean water age, h"

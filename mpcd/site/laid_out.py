@@ -8,12 +8,15 @@ import numpy as np
 
 from mpcd.site.schema import SiteFile
 from mpcd.site.series import SeriesKey, SeriesSection
-from mpcd_models.carbon import carbon_adder
-from mpcd_models.meter import Basis, Block, Meter, Span, meter_under
+from mpcd_models.billing.carbon import carbon_adder
+from mpcd_models.billing.meter import Basis, Block, Meter, Span, meter_under
 from mpcd_models.price_forecast import completed
-from mpcd_models.problem import Hold, PowerCap, SourceCap, TankLimit
+from mpcd_models.problem import Hold
 from mpcd_models.profile import Profile
 from mpcd_models.published import NOTHING, Published
+from mpcd_models.rules.power_cap import PowerCap
+from mpcd_models.rules.reserve import TankLimit
+from mpcd_models.rules.source_volume import SourceCap
 from mpcd_models.windows import HOLIDAY, BillingPeriod, Moments, minute_edges_s, spans_s
 
 

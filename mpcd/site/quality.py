@@ -7,10 +7,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictBool
 
 from mpcd.site.fields import KeyProblem, Number, Seconds, Section, refer
 from mpcd_adapters.units import Kind, quantity
-from mpcd_models.chlorine import Chlorination
 from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.network import Network
 from mpcd_models.profile import DAY_S, HOUR_S
+from mpcd_models.quality.chlorine import Chlorination
 
 USUAL_DOSE_MG_L, USUAL_DECAY_PER_DAY = 0.5, 0.5
 MOST_START_UP_D = 60

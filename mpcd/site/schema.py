@@ -28,6 +28,7 @@ from mpcd.site.rules import DemandResponseRow, MaintenanceRow, MeterSection
 from mpcd.site.series import SeriesKey, SeriesSection
 from mpcd.site.tariffs import TariffSection
 from mpcd.site.telemetry import TelemetrySection
+from mpcd_models.billing.tariff import Tariff
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.network import Network
@@ -35,7 +36,6 @@ from mpcd_models.hydraulics.problems import plant_of
 from mpcd_models.planners import DEFAULT_METHOD, known_method
 from mpcd_models.plant import Plant, Station
 from mpcd_models.profile import DAY_S, HOUR_S
-from mpcd_models.tariff import Tariff
 
 FORMAT_VERSION = 1
 

@@ -16,21 +16,21 @@ from mpcd.site.opcua import OpcUaSection
 from mpcd.site.schema import ControlSection, SiteFile
 from mpcd.site.series import SeriesKey, SeriesSection
 from mpcd.site.telemetry import TelemetrySection
+from mpcd_models.billing.meter import Basis, Span
+from mpcd_models.billing.tariff import price_profile
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
 from mpcd_models.estimation.estimator import Estimator, Setup
 from mpcd_models.forecast import WEEK_S
 from mpcd_models.hydraulics.network import Hydraulics, Network
 from mpcd_models.hydraulics.problems import with_pressure_limits
-from mpcd_models.meter import Basis, Span
 from mpcd_models.planners import DEFAULT_METHOD, check_suited
 from mpcd_models.plant import Plant
 from mpcd_models.problem import Effort, Problem, Rules
 from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints, Profile
 from mpcd_models.published import Published
-from mpcd_models.tariff import price_profile
+from mpcd_models.rules.turnover import fullest_hour
 from mpcd_models.trajectory import Trajectory
-from mpcd_models.turnover import fullest_hour
 
 GUESSED_LOAD = 0.4
 """Share of a tank's spare pump capacity that is taken as its demand when nothing is known."""

@@ -10,9 +10,9 @@ from mpcd.site.series import CarbonSection, SpotSection
 from mpcd.site.when import KindOfDay, When
 from mpcd_adapters.sheets.sheet import Sheet
 from mpcd_adapters.units import Kind, quantity
-from mpcd_models.carbon import BILL_LINE
+from mpcd_models.billing.carbon import BILL_LINE
+from mpcd_models.billing.tariff import EnergyRate, FixedRate, PeakRate, Period, Tariff
 from mpcd_models.errors import InputError
-from mpcd_models.tariff import EnergyRate, FixedRate, PeakRate, Period, Tariff
 from mpcd_models.windows import HOLIDAY, BillingPeriod, Window
 
 

@@ -21,7 +21,8 @@ from mpcd.simulation.plant import TablePlant, simulated_plant
 from mpcd.site.load import load_site
 from mpcd_adapters.journal import Journal
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import faa, level_control
+from mpcd_models.planners import level_control
+from mpcd_models.planners.papers import faa
 from mpcd_models.problem import Past, Plan
 from mpcd_models.profile import Profile
 from mpcd_models.schedule import Schedule

@@ -12,7 +12,7 @@ from mpcd.guard.run_log import RunLog
 from mpcd.guard.shared_limits import Needs
 from mpcd_models.hydraulics.network import Valve
 from mpcd_models.plant import DirectZone, Group, Plant, Source, Station, Tank
-from mpcd_models.problem import PowerCap
+from mpcd_models.rules.power_cap import PowerCap
 from mpcd_models.schedule import running
 from sites import station
 

@@ -20,7 +20,7 @@ from mpcd.cli import app
 from mpcd.plc.program import program
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import ndf
-from mpcd_models.planners import faa
+from mpcd_models.planners.papers import faa
 from mpcd_models.problem import Hold, Past
 from mpcd_models.profile import Profile
 from sites import MONDAY, SITE, daily_demand, site, write_site
@@ -111,7 +111,7 @@ def test_it_forecasts_as_ndf_and_plans_as_faa(plain, rich, which, seed):
     day = pd.Timestamp(rng.choice(["2025-12-30", "2026-04-30", "2028-02-27"]).item(), tz=UTC)
     now = day + pd.Timedelta(minutes=int(rng.integers(3 * 1440)))
     origin = now.floor(f"{step_s}s")
-    if loaded.plant.least_s.any():
+    if loaded.plant.min_down_up_s.any():
         now = min(now, origin + pd.Timedelta(minutes=50))
     times = pd.date_range(origin, periods=86400 // step_s, freq=f"{step_s}s")
     past = pd.date_range(end=origin, periods=28 * len(times) + 1, freq=f"{step_s}s")[:-1]

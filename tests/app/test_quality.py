@@ -12,9 +12,9 @@ from mpcd.commands.options import Study
 from mpcd.commands.plan import plan
 from mpcd.report.quality import site_lines
 from mpcd.site.load import load_site
-from mpcd_models.chlorine_search import Findings
 from mpcd_models.errors import InputError
-from mpcd_models.levers import Levers, with_levers
+from mpcd_models.quality.chlorine_search import Findings
+from mpcd_models.quality.levers import Levers, with_levers
 from networks import write_town
 from sites import MONDAY, daily_demand, write_demand, write_site
 

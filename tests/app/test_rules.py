@@ -6,14 +6,14 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
+from mpcd_models.billing.meter import Basis
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
-from mpcd_models.meter import Basis
 from mpcd_models.planners import level_control
+from mpcd_models.planners.even_wear import evened
 from mpcd_models.problem import Hold, Past
 from mpcd_models.profile import Profile
 from mpcd_models.schedule import Schedule
-from mpcd_models.wear import evened
 from sites import MONDAY, SITE, hourly, site
 
 TARIFF = "[tariffs.grid]", "[tariffs.grid]\n"

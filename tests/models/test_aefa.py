@@ -7,17 +7,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mpcd_models.billing.meter import Counted, Meter, Peak
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.run import run_own_controls
-from mpcd_models.meter import Counted, Meter, Peak
-from mpcd_models.planners import aefa, planner
-from mpcd_models.planners.aefa.encoding import Encoding
-from mpcd_models.planners.aefa.field import Field, charges
-from mpcd_models.planners.aefa.fitness import Fitness, stored_excess_m3
-from mpcd_models.planners.aefa.switches import limit_starts
+from mpcd_models.planners import planner
 from mpcd_models.planners.network.opening import opened
-from mpcd_models.problem import Effort, Hold, Past, PowerCap
+from mpcd_models.planners.papers import aefa
+from mpcd_models.planners.papers.aefa.encoding import Encoding
+from mpcd_models.planners.papers.aefa.field import Field, charges
+from mpcd_models.planners.papers.aefa.fitness import Fitness, stored_excess_m3
+from mpcd_models.planners.papers.aefa.switches import limit_starts
+from mpcd_models.problem import Effort, Hold, Past
+from mpcd_models.rules.power_cap import PowerCap
 from networks import BYPASS, DRIVES, LONG_MAIN, day_problem, ticks, write_town
 from sites import ONE_PUMP, hourly, kinds, problem, with_times
 

@@ -11,22 +11,22 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 from mpcd.cli import app
+from mpcd_models.billing.tariff import PeakRate, Tariff
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import milp, planner
-from mpcd_models.planners.anneal import cooling
-from mpcd_models.planners.anneal.linear import Caution, Linear
-from mpcd_models.planners.anneal.model import Carry, Part, slice_edges_s
-from mpcd_models.planners.anneal.moves import drawn
-from mpcd_models.planners.anneal.pace import Pace
-from mpcd_models.planners.anneal.tables import Tables
-from mpcd_models.planners.anneal.walk import Walk
 from mpcd_models.planners.network.linearise import linearise
 from mpcd_models.planners.network.opening import calibrated, opened
-from mpcd_models.planners.progressive import windows
+from mpcd_models.planners.papers.anneal import cooling
+from mpcd_models.planners.papers.anneal.linear import Caution, Linear
+from mpcd_models.planners.papers.anneal.model import Carry, Part, slice_edges_s
+from mpcd_models.planners.papers.anneal.moves import drawn
+from mpcd_models.planners.papers.anneal.pace import Pace
+from mpcd_models.planners.papers.anneal.tables import Tables
+from mpcd_models.planners.papers.anneal.walk import Walk
+from mpcd_models.planners.papers.progressive import windows
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Effort, Hold, Past, Rules
-from mpcd_models.tariff import PeakRate, Tariff
 from network_problems import CHARGES, RULES
 from network_problems import under as with_terms
 from networks import BYPASS, day_problem, write_town

@@ -8,16 +8,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpcd.report.baseline import under_level_control
-from mpcd_models.chlorine import Chlorination, Readings
-from mpcd_models.chlorine_search import ChlorineSearch
 from mpcd_models.evaluate import evaluate
 from mpcd_models.hydraulics.levelling import LEVELLING_S, Levelling
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.quality import chlorine, quality, through_tank
 from mpcd_models.hydraulics.run import Run
-from mpcd_models.levers import ladder, with_levers
 from mpcd_models.planners import planner
-from mpcd_models.problem import Effort, TankLimit
+from mpcd_models.problem import Effort
+from mpcd_models.quality.chlorine import Chlorination, Readings
+from mpcd_models.quality.chlorine_search import ChlorineSearch
+from mpcd_models.quality.levers import ladder, with_levers
+from mpcd_models.rules.reserve import TankLimit
 from networks import day_problem, write_town
 from sites import hourly
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import sites
+from mpcd_models.billing.meter import Block, Counted, Fixed, Meter, Peak, Tier
 from mpcd_models.evaluate import evaluate
-from mpcd_models.meter import Block, Counted, Fixed, Meter, Peak, Tier
 from mpcd_models.planners import city, matrix, planner
 from mpcd_models.planners.city import pumping, stages, steps
 from mpcd_models.planners.city.draft import Draft
@@ -17,8 +17,11 @@ from mpcd_models.planners.city.layout import Layout
 from mpcd_models.planners.city.programme import Columns
 from mpcd_models.planners.city.vicinity import Vicinity, around
 from mpcd_models.plant import IDLE, DirectZone, Group, Plant, Source, State, Station, Tank
-from mpcd_models.problem import Effort, Hold, Past, Plan, PowerCap, Rules, SourceCap, TankLimit
+from mpcd_models.problem import Effort, Hold, Past, Plan, Rules
 from mpcd_models.profile import Profile
+from mpcd_models.rules.power_cap import PowerCap
+from mpcd_models.rules.reserve import TankLimit
+from mpcd_models.rules.source_volume import SourceCap
 from mpcd_models.schedule import Schedule
 
 HOUR = 3600

@@ -7,18 +7,22 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from mpcd_models.billing.meter import Counted, Meter, Peak
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.run import run_own_controls
-from mpcd_models.meter import Counted, Meter, Peak
-from mpcd_models.planners import ielgp, planner
-from mpcd_models.planners.ielgp import feedback, guard
-from mpcd_models.planners.ielgp.duties import Choice, Duties
-from mpcd_models.planners.ielgp.flows import Survey, relative_power
-from mpcd_models.planners.ielgp.solving import FEW, MixedMatrix
+from mpcd_models.planners import planner
 from mpcd_models.planners.network.opening import calibrated, opened
+from mpcd_models.planners.papers import ielgp
+from mpcd_models.planners.papers.ielgp import feedback, guard
+from mpcd_models.planners.papers.ielgp.duties import Choice, Duties
+from mpcd_models.planners.papers.ielgp.flows import Survey, relative_power
+from mpcd_models.planners.papers.ielgp.solving import FEW, MixedMatrix
 from mpcd_models.plant import Plant, Source, Tank
-from mpcd_models.problem import Hold, Past, PowerCap, SourceCap, TankLimit
+from mpcd_models.problem import Hold, Past
+from mpcd_models.rules.power_cap import PowerCap
+from mpcd_models.rules.reserve import TankLimit
+from mpcd_models.rules.source_volume import SourceCap
 from networks import BYPASS, DRIVES, LONG_MAIN, day_problem, write_town
 from sites import problem, station, with_times
 

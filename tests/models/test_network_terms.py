@@ -6,15 +6,17 @@ from functools import cache
 import numpy as np
 import pytest
 
+from mpcd_models.billing.meter import Peak
 from mpcd_models.evaluate import evaluate
 from mpcd_models.hydraulics.project import Project
-from mpcd_models.meter import Peak
 from mpcd_models.planners import network
+from mpcd_models.planners.even_wear import evened
 from mpcd_models.planners.network.penalties import Penalties
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.plant import Source
-from mpcd_models.problem import Past, SourceCap, TankLimit
-from mpcd_models.wear import evened
+from mpcd_models.problem import Past
+from mpcd_models.rules.reserve import TankLimit
+from mpcd_models.rules.source_volume import SourceCap
 from network_problems import ALL_DAY, CHARGES, DAY, RULES, H, metered, under
 from networks import BYPASS, day_problem, ticks, unhurried, write_town
 from sites import hourly, with_times

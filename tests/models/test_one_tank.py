@@ -11,15 +11,19 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mpcd_models.billing.meter import Block, Counted, Meter, Peak, Tier
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
-from mpcd_models.meter import Block, Counted, Meter, Peak, Tier
-from mpcd_models.planners import dp, faa, planner
+from mpcd_models.planners import dp, planner
 from mpcd_models.planners.dp import cells
 from mpcd_models.planners.one_tank import tabulate
+from mpcd_models.planners.papers import faa
 from mpcd_models.plant import DirectZone, Plant, Source, Tank
-from mpcd_models.problem import Hold, Past, PowerCap, Rules, SourceCap, TankLimit
+from mpcd_models.problem import Hold, Past, Rules
 from mpcd_models.profile import Profile
+from mpcd_models.rules.power_cap import PowerCap
+from mpcd_models.rules.reserve import TankLimit
+from mpcd_models.rules.source_volume import SourceCap
 from sites import daily_demand, kinds, problem, station, with_times
 
 PAPER = station("s", "t", ("A", 40, 4), ("B", 75, 11.25), ("A+B", 100, 22))
@@ -189,7 +193,8 @@ def test_with_no_time_left_there_is_still_a_plan(method):
 
 
 def test_neither_loads_a_solver():
-    code = "import sys, mpcd_models.planners.faa, mpcd_models.planners.dp; print(*sys.modules)"
+    code = "import sys, mpcd_models.planners.papers.faa, mpcd_models.planners.dp"
+    code += "; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"pyomo", "highspy"} & set(loaded)
 

@@ -14,7 +14,7 @@ from mpcd_models.planners import milp
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Past
 from mpcd_models.profile import Profile
-from mpcd_models.turnover import fullest_hour, steering_limits
+from mpcd_models.rules.turnover import fullest_hour, steering_limits
 from networks import day_problem, ticks, unhurried, write_town
 from sites import MONDAY, daily_demand, hourly, problem, site, station
 

@@ -21,9 +21,9 @@ from mpcd_adapters.sheets.sheet import (
     one_a_month,
     windows_of,
 )
+from mpcd_models.billing.tariff import FixedRate, PeakRate
 from mpcd_models.errors import InputError, suggest
 from mpcd_models.profile import Floats
-from mpcd_models.tariff import FixedRate, PeakRate
 from mpcd_models.windows import BillingPeriod, Window
 
 LIMIT_ROWS = 1000

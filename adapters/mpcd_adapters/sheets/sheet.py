@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from mpcd_models.billing.tariff import EnergyRate, FixedRate, PeakRate, Period, Tariff
 from mpcd_models.errors import InputError
 from mpcd_models.profile import Bools, Floats
-from mpcd_models.tariff import EnergyRate, FixedRate, PeakRate, Period, Tariff
 from mpcd_models.windows import Window, spans_s
 
 GRID = (12, 7, 24 * 60)

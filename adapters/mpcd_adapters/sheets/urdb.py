@@ -19,9 +19,9 @@ from mpcd_adapters.sheets.sheet import (
     energy_tiers,
     windows_of,
 )
+from mpcd_models.billing.tariff import FixedRate, PeakRate
 from mpcd_models.errors import InputError
 from mpcd_models.profile import Floats, Ints
-from mpcd_models.tariff import FixedRate, PeakRate
 from mpcd_models.windows import BillingPeriod
 
 _UNSUPPORTED = {

@@ -185,7 +185,7 @@ class Estimator:
             for name in self._plant.zones[z].tanks:
                 self._tanks[name].forget_drift()
 
-    def _take_tank(self, sample: Sample, name: str, moved: flows.Flows) -> TankEstimate | None:
+    def _take_tank(self, sample: Sample, name: str, moved: flows.TankFlows) -> TankEstimate | None:
         levels = {
             instrument: shown
             for instrument in (Instrument.LEVEL, Instrument.SECOND_LEVEL)

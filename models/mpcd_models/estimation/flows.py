@@ -23,7 +23,7 @@ Model = Callable[[Mapping[str, float], Mapping[str, float]], Sequence[float] | N
 """From volumes and settings to each tank's net inflow, or None if the model fails."""
 
 
-class Flows(NamedTuple):
+class TankFlows(NamedTuple):
     move: Move
     net_m3h: float | None
     """Now; None where only the level can tell."""
@@ -58,10 +58,10 @@ def by_balance(
     outflow: Outflow,
     hours: float,
     after_gap: bool,
-) -> Flows:
+) -> TankFlows:
     """Each station comes with 1 if it feeds the tank, and -1 if it draws from it."""
     wander_m3h = WANDER * max(outflow.demand.mean_m3h, tank.band_m3 / 100) * math.sqrt(hours)
-    unknown = Flows(Move(hours, None, 0.0), None, tank.band_m3 * hours, wander_m3h)
+    unknown = TankFlows(Move(hours, None, 0.0), None, tank.band_m3 * hours, wander_m3h)
     if after_gap:
         return unknown
     net_m3h = supplied_m3 = pumped_m3 = timing_m3 = error_m3 = 0.0
@@ -88,19 +88,21 @@ def by_balance(
         move = Move(hours, supplied_m3 - demand_m3h * hours, error_m3)
     if any(station.undecided for station, _ in stations):
         move, metered = move._replace(error_m3=move.error_m3 + abs(move.m3 or 0)), None
-    return Flows(move, net_m3h - demand_m3h, timing_m3, wander_m3h, metered, supplied_m3, pumped_m3)
+    return TankFlows(
+        move, net_m3h - demand_m3h, timing_m3, wander_m3h, metered, supplied_m3, pumped_m3
+    )
 
 
 def by_model(
     tank: Tank, usual_m3h: float, net_m3h: float | None, hours: float, switched: bool
-) -> Flows:
+) -> TankFlows:
     """`usual_m3h` is the size of the tank's flows, and `net_m3h` the model's answer, if any."""
     usual_m3h, move = max(usual_m3h, tank.band_m3 / 20), Move(hours, None, 0.0)
     if net_m3h is not None:
         noise_m3 = MODEL_NOISE * usual_m3h * hours
         move = Move(hours, net_m3h * hours, MODEL_ERROR * abs(net_m3h) * hours + noise_m3, noise_m3)
     wander_m3h = usual_m3h * (1 if switched else WANDER * math.sqrt(hours))
-    return Flows(move, net_m3h, switched * usual_m3h * hours / 2, wander_m3h)
+    return TankFlows(move, net_m3h, switched * usual_m3h * hours / 2, wander_m3h)
 
 
 class ModelAnswer:

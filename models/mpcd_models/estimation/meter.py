@@ -20,7 +20,7 @@ def possible_flow(station: Station, flow_m3h: float) -> bool:
     return not (flow_m3h < -0.1 * station.capacity_m3h or flow_m3h > 2 * station.capacity_m3h)
 
 
-class Meter:
+class PumpMeter:
     def __init__(self, station: Station, instrument: Instrument) -> None:
         self._station, self.instrument = station, instrument
         self._tabled: dict[Pumps, float] = {}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from mpcd_models.estimation.faults import Doubt, Fault, Instrument
-from mpcd_models.estimation.meter import NONE, Meter, Pumps, possible_flow
+from mpcd_models.estimation.meter import NONE, PumpMeter, Pumps, possible_flow
 from mpcd_models.plant import Station
 
 CLEAR_VERDICT = 0.2
@@ -32,7 +32,9 @@ class Balance(Protocol):
 class StationEstimator:
     def __init__(self, station: Station, answer_within_s: float) -> None:
         self.name, self._station, self._grace_s = station.name, station, answer_within_s
-        self._flow, self._power = (Meter(station, i) for i in (Instrument.FLOW, Instrument.POWER))
+        self._flow, self._power = (
+            PumpMeter(station, i) for i in (Instrument.FLOW, Instrument.POWER)
+        )
         self._shown: Pumps | None = None
         self._started_s: dict[str, float] = {}
         self._wanted_s: dict[str, float] = {}
@@ -121,7 +123,7 @@ class StationEstimator:
         self,
         now_s: float,
         on: Pumps,
-        meters: list[Meter],
+        meters: list[PumpMeter],
         commanded: Pumps | None,
         balance: Balance | None,
     ) -> None:
@@ -169,7 +171,7 @@ class StationEstimator:
             self._power.learn(on)
 
     def _verdict(
-        self, now_s: float, on: Pumps, meters: list[Meter], balance: Balance | None
+        self, now_s: float, on: Pumps, meters: list[PumpMeter], balance: Balance | None
     ) -> bool | None:
         """Whether the first meter is right and the statuses are wrong; None if it is too early.
 

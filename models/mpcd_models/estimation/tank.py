@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from mpcd_models.estimation.faults import OFFSETS, Doubt, Fault, Instrument
-from mpcd_models.estimation.flows import Flows
+from mpcd_models.estimation.flows import TankFlows
 from mpcd_models.estimation.level_sensor import JUMP_SIGMAS, STILL_SIGMAS, LevelSensor, Move
 from mpcd_models.estimation.volume_filter import VolumeFilter
 from mpcd_models.plant import Tank
@@ -81,7 +81,7 @@ class TankEstimator:
         now_s: float,
         levels: Mapping[Instrument, float | Fault],
         floats: Mapping[str, FloatSwitch],
-        flows: Flows,
+        flows: TankFlows,
     ) -> TankEstimate | None:
         """None until a level has been believed once."""
         move, expected = flows.move, None
@@ -227,7 +227,7 @@ class TankEstimator:
     def _doubt(self, subject: str, instrument: Instrument, fault: Fault, since_s: float) -> None:
         self._doubts.append(Doubt(subject, instrument, fault, since_s))
 
-    def _follow(self, now_s: float, shown_m3: Sequence[float], flows: Flows) -> None:
+    def _follow(self, now_s: float, shown_m3: Sequence[float], flows: TankFlows) -> None:
         mean_m3, move = sum(shown_m3) / len(shown_m3), flows.move
         if self._filter and not self._error_m3:
             # On a model the filter learns the whole net flow, since the model is slow to ask.
@@ -246,7 +246,7 @@ class TankEstimator:
             self._restart(mean_m3, 0.0)
         self._seen_s = now_s
 
-    def _reckon(self, now_s: float, flows: Flows) -> None:
+    def _reckon(self, now_s: float, flows: TankFlows) -> None:
         """With no level, the volume follows the flows."""
         if self._filter:
             move = flows.move
@@ -255,7 +255,11 @@ class TankEstimator:
             self._error_m3 += unknown_m3 + 1e-9
 
     def _estimate(
-        self, now_s: float, shown_m3: Sequence[float], floats: Sequence[FloatSwitch], flows: Flows
+        self,
+        now_s: float,
+        shown_m3: Sequence[float],
+        floats: Sequence[FloatSwitch],
+        flows: TankFlows,
     ) -> TankEstimate | None:
         if not self._filter:
             return None

@@ -2,9 +2,9 @@
 
 from epanet import toolkit as en
 
-from mpcd_models.chlorine import Chlorination
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.toolkit import Handle, indexes, source_strength
+from mpcd_models.quality.chlorine import Chlorination
 
 
 def follow_chlorine(project: Project, chlorination: Chlorination) -> float:

@@ -21,12 +21,12 @@ METHODS = {
     "milp": "mpcd_models.planners.milp",
     "lp": "mpcd_models.planners.city",
     "lp-stations": "mpcd_models.planners.city.by_station",
-    "progressive": "mpcd_models.planners.progressive",
+    "progressive": "mpcd_models.planners.papers.progressive",
     "dp": "mpcd_models.planners.dp",
-    "faa": "mpcd_models.planners.faa",
-    "anneal": "mpcd_models.planners.anneal",
-    "ielgp": "mpcd_models.planners.ielgp",
-    "aefa": "mpcd_models.planners.aefa",
+    "faa": "mpcd_models.planners.papers.faa",
+    "anneal": "mpcd_models.planners.papers.anneal",
+    "ielgp": "mpcd_models.planners.papers.ielgp",
+    "aefa": "mpcd_models.planners.papers.aefa",
     "level": "mpcd_models.planners.level_control",
 }
 DEFAULT_METHOD = "milp"
@@ -51,7 +51,7 @@ def check_suited(name: str, problem: "Problem") -> None:
 
 
 def planner(name: str) -> "Planner":
-    from mpcd_models.wear import evened
+    from mpcd_models.planners.even_wear import evened
 
     method = cast("Planner", import_module(METHODS[known_method(name)]).plan)
 

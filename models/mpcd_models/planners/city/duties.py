@@ -7,7 +7,7 @@ import numpy as np
 from mpcd_models.plant import Plant
 from mpcd_models.problem import Hold, Problem
 from mpcd_models.profile import Bools, Floats, Ints
-from mpcd_models.run_times import owed_s
+from mpcd_models.rules.run_times import owed_s
 
 
 class Duties:

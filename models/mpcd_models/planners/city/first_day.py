@@ -5,10 +5,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from mpcd_models.billing.meter import Counted, Meter
 from mpcd_models.evaluate import Outcome
-from mpcd_models.meter import Counted, Meter
-from mpcd_models.problem import Hold, Past, PowerCap, Problem, SourceCap, TankLimit
+from mpcd_models.problem import Hold, Past, Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Floats, Profile
+from mpcd_models.rules.power_cap import PowerCap
+from mpcd_models.rules.reserve import TankLimit
+from mpcd_models.rules.source_volume import SourceCap
 from mpcd_models.schedule import running
 
 Dated = TypeVar("Dated", Hold, PowerCap, SourceCap, TankLimit)

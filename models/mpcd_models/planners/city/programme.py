@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd_models.meter import Meter
+from mpcd_models.billing.meter import Meter
 from mpcd_models.planners.city.duties import Duties
 from mpcd_models.planners.city.limits import RULE, SUPPLY, Limit, dearest_m3
 from mpcd_models.planners.city.steps import counts

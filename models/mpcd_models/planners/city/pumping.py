@@ -11,7 +11,7 @@ from mpcd_models.planners.city.steps import affordable_edges_s
 from mpcd_models.planners.matrix import PRECISION
 from mpcd_models.problem import Deadline, Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, Profile
-from mpcd_models.violations import TOLERANCE_M3
+from mpcd_models.rules.limits import TOLERANCE_M3
 
 ROOM = MARGIN / 2
 """The rank of the room that is left for whole pumps."""

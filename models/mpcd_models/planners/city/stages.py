@@ -16,7 +16,7 @@ from mpcd_models.planners.city.layout import Layout
 from mpcd_models.planners.city.peaks import whole_peaks
 from mpcd_models.planners.city.steps import affordable_edges_s, slot_s
 from mpcd_models.problem import Deadline, Plan, Planner, Problem
-from mpcd_models.turnover import as_tank_limits
+from mpcd_models.rules.turnover import as_tank_limits
 
 WORK_SHARE, BOUND_SHARE, LAY_SHARE, DETAIL_SHARE = 0.95, 0.3, 0.8, 0.5
 """Of the time that is left as each begins."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mpcd_models.meter import Counted
+from mpcd_models.billing.meter import Counted
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, changed_rows
-from mpcd_models.run_times import owed_s
+from mpcd_models.rules.run_times import owed_s
 
 LONG_S = 6 * HOUR_S
 MERGED_S = (HOUR_S, 2 * HOUR_S, 3 * HOUR_S, LONG_S)

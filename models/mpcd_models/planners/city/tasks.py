@@ -5,14 +5,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from mpcd_models.meter import Meter
+from mpcd_models.billing.meter import Meter
 from mpcd_models.planners.city.draft import Draft
 from mpcd_models.planners.city.limits import END, RULE, SUPPLY, Limit, dearest_m3
 from mpcd_models.planners.city.runs import Quota, Task
 from mpcd_models.planners.city.steps import counts, slot_s
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Floats, during
-from mpcd_models.violations import TOLERANCE_M3
+from mpcd_models.rules.limits import TOLERANCE_M3
 
 REACH_SLOTS = 20
 """How far ahead or behind a group may get in one pass, in slots at full flow."""

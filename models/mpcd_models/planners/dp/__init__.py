@@ -19,7 +19,7 @@ from mpcd_models.planners.dp.cells import MOST_ENTRIES, grids
 from mpcd_models.planners.dp.objective import Objective
 from mpcd_models.planners.dp.recursion import Path, best_path
 from mpcd_models.problem import Deadline, Plan, Problem
-from mpcd_models.violations import TOLERANCE_M3
+from mpcd_models.rules.limits import TOLERANCE_M3
 
 FEWEST_CELLS = 100
 

@@ -9,8 +9,9 @@ from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.planners.network.terms import Level, Terms, Threshold
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
+from mpcd_models.rules.limits import TOLERANCE_M3
 from mpcd_models.trajectory import Trajectory
-from mpcd_models.violations import TOLERANCE_M3, tank_bounds_m3
+from mpcd_models.violations import tank_bounds_m3
 
 WATER = 30.0
 """A m3 outside a limit, in units of the mean cost of a m3 of demand."""

@@ -5,7 +5,7 @@ import numpy as np
 from mpcd_models.planners.network.groups import Group
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import Bools, Floats, Ints, changed_rows
-from mpcd_models.run_times import owed_s
+from mpcd_models.rules.run_times import owed_s
 
 ROTAS_TRIED = 60
 
@@ -24,7 +24,7 @@ def _rota(trials: Trials, kind: list[int], counts: Ints) -> Bools:
     problem, rows = trials.problem, changed_rows(counts[:, None])
     random, seconds = np.random.default_rng(0), trials.slots_s[rows]
     allowed = np.column_stack([trials.starts_allowed([p], seconds) for p in kind])
-    owed, least_s = owed_s(problem)[kind], problem.plant.least_s[:, kind[0]]
+    owed, least_s = owed_s(problem)[kind], problem.plant.min_down_up_s[:, kind[0]]
     best, least_excess = np.zeros((len(rows), len(kind)), dtype=bool), np.inf
     for attempt in range(ROTAS_TRIED):
         on, free_s = trials.was_on[kind], owed

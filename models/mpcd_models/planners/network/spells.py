@@ -6,7 +6,7 @@ import numpy as np
 
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Bools, Floats, Ints
-from mpcd_models.run_times import Spell, spells, switch_edges
+from mpcd_models.rules.run_times import Spell, spells, switch_edges
 
 Change = tuple[Bools, float]
 """Slots, and their new setting."""

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpcd_models.bill import beyond_prices
+from mpcd_models.billing.bill import beyond_prices
+from mpcd_models.billing.meter import Counted, Meter, Peak
 from mpcd_models.hydraulics.project import hydraulics_of
-from mpcd_models.meter import Counted, Meter, Peak
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Floats, Ints, Profile, changed_rows
+from mpcd_models.rules.limits import TOLERANCE_M3
+from mpcd_models.rules.turnover import steering_limits
 from mpcd_models.trajectory import Trajectory
-from mpcd_models.turnover import steering_limits
-from mpcd_models.violations import TOLERANCE_M3
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from mpcd_models.planners.network.overlaps import crossings, easing, thresholds_
 from mpcd_models.planners.network.sensitivity import Sensitivity, Switches, sensitivity, switches_of
 from mpcd_models.planners.network.trials import Trial, Trials
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, changed_rows
-from mpcd_models.run_times import spells
+from mpcd_models.rules.run_times import spells
 
 REACH_H = 0.4
 """How far a switch may move in the first round."""

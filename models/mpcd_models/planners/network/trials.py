@@ -18,7 +18,7 @@ from mpcd_models.planners.network.penalties import Penalties
 from mpcd_models.planners.network.spells import keep_times
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, Ints, changed_rows
-from mpcd_models.run_times import owed_s
+from mpcd_models.rules.run_times import owed_s
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 from mpcd_models.violations import operating_rules
@@ -103,7 +103,7 @@ class Trials:
         self.min_speed = np.array([s.min_speed for s in plant.stations] + [1] * len(own))
         self.was_on = np.array([bool(past and name in past.running) for name in self.decisions])
         """Both by decision."""
-        self.timed: list[int] = np.flatnonzero(plant.least_s.any(axis=0)).tolist()
+        self.timed: list[int] = np.flatnonzero(plant.min_down_up_s.any(axis=0)).tolist()
         """The pumps that have a least time to run or rest."""
 
     def _set_up_holds(self) -> None:

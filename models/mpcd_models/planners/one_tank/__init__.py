@@ -26,7 +26,7 @@ def objection(problem: Problem) -> str | None:
     longest_s = max(np.diff(problem.edges_s).max(), problem.rules.grid_s)
     spanning = {
         "max_starts": problem.rules.max_starts is not None,
-        "a min_run or min_rest of more than a step": plant.least_s.max() > longest_s,
+        "a min_run or min_rest of more than a step": plant.min_down_up_s.max() > longest_s,
         "min_turnover": plant.tanks[0].min_turnover > 0,
         "peak charges": any(meter.peaks for meter in problem.meters),
         "blocks of kWh": any(meter.tiers for meter in problem.meters),

@@ -11,7 +11,7 @@ import numpy as np
 from mpcd_models.plant import Plant, State
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, during
-from mpcd_models.run_times import owed_s
+from mpcd_models.rules.run_times import owed_s
 from mpcd_models.schedule import Schedule
 
 ROUNDING = 1e-6
@@ -151,7 +151,7 @@ def _offers(problem: Problem, edges_s: Ints) -> tuple[list[list[tuple[int, State
 
 def _switching_edges(problem: Problem) -> Ints:
     """A first or last step that is too short for a run or a rest joins its neighbour."""
-    inner_s, least_s, kept_s = problem.edges_s[1:-1], problem.plant.least_s.max(), [0]
+    inner_s, least_s, kept_s = problem.edges_s[1:-1], problem.plant.min_down_up_s.max(), [0]
     for second in inner_s[problem.on_grid(inner_s)].tolist():
         leaves_enough = problem.past or problem.duration_s - second >= least_s
         if second - kept_s[-1] >= least_s and leaves_enough:

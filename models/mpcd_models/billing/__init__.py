@@ -1,0 +1,1 @@
+"""Tariffs, meters, each kind of charge, and the bill."""

@@ -1,0 +1,220 @@
+"""A meter's charges as one problem meets them: a tariff laid onto its seconds."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime
+from enum import Enum, auto
+from itertools import pairwise
+
+import numpy as np
+
+from mpcd_models.billing.tariff import Tariff
+from mpcd_models.calendar import Calendar
+from mpcd_models.profile import HOUR_S, Floats, Ints, Profile, changed_rows
+from mpcd_models.windows import BillingPeriod, Moments, Window, minute_edges_s
+
+
+class Basis(Enum):
+    """How much of a billing period's charge a span bears that covers only part of the period."""
+
+    WHOLE = auto()
+    """All of it, as on an invoice."""
+    COVERED = auto()
+    """Its share of the period, as if the rest were like it."""
+    REMAINING = auto()
+    """Its share of what is left of the period: a peak set now can be used until then."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """cost = sum over time of price * max(power - above_kw, 0). With 0 kW it is an adder."""
+
+    name: str
+    price: Profile
+    """Per kWh, in one column."""
+    above_kw: float = 0.0
+
+
+@dataclass(frozen=True)
+class Counted:
+    """The intervals of one billing period that count towards a charge."""
+
+    from_s: Ints
+    until_s: Ints
+    period: str
+    """The day on which the period began."""
+    share: float
+    """By the `Basis`, of the time that counts."""
+
+    def kwh(self, power_kw: Profile) -> Floats:
+        """In each interval, from one column of power."""
+        total = np.r_[0, np.cumsum(power_kw.values[:, 0] * np.diff(power_kw.edges_s))] / HOUR_S
+        begin, end = (np.interp(s, power_kw.edges_s, total) for s in (self.from_s, self.until_s))
+        return np.asarray(end - begin)
+
+    def peak_kw(self, power_kw: Profile) -> float:
+        return float((self.kwh(power_kw) * HOUR_S / (self.until_s - self.from_s)).max(initial=0))
+
+    def overlap_s(self, edges_s: Ints) -> Floats:
+        """[interval, step]: the seconds that they have in common."""
+        ends_s = np.minimum(self.until_s[:, None], edges_s[1:])
+        begins_s = np.maximum(self.from_s[:, None], edges_s[:-1])
+        return np.asarray(np.maximum(ends_s - begins_s, 0), dtype=float)
+
+    def mean_weights(self, edges_s: Ints) -> Floats:
+        """[interval, step]: each step's part in its mean. Intervals within one step share a row."""
+        overlap_s = self.overlap_s(edges_s)
+        weights = overlap_s / overlap_s.sum(axis=1, keepdims=True)
+        return np.asarray(weights[changed_rows(weights)])
+
+
+@dataclass(frozen=True)
+class Peak:
+    """cost = weight * max(highest mean power of a counted interval - free_kw, 0)"""
+
+    name: str
+    counted: Counted
+    price: float
+    """Per kW, or per kVA where there is a power factor."""
+    power_factor: float | None = None
+    free_kw: float = 0.0
+    """What the tariff does not charge for, or what has been paid in this period already."""
+
+    @property
+    def weight(self) -> float:
+        return self.price * self.counted.share / (self.power_factor or 1)
+
+
+@dataclass(frozen=True)
+class Tier:
+    """cost = price * max(energy in the counted intervals - free_kwh, 0)"""
+
+    name: str
+    counted: Counted
+    price: float
+    left_kwh: float
+    """Until the threshold, in the whole period."""
+
+    @property
+    def free_kwh(self) -> float:
+        return self.left_kwh * self.counted.share
+
+
+@dataclass(frozen=True)
+class Fixed:
+    name: str
+    period: str
+    share: float
+    amount: float
+    """For a whole period."""
+
+    @property
+    def cost(self) -> float:
+        return self.share * self.amount
+
+
+@dataclass(frozen=True)
+class Meter:
+    name: str
+    stations: tuple[int, ...]
+    """Their places in `Plant.stations`."""
+    adders: tuple[Block, ...] = ()
+    """Only for itemising: `Problem.prices` includes them."""
+    blocks: tuple[Block, ...] = ()
+    tiers: tuple[Tier, ...] = ()
+    peaks: tuple[Peak, ...] = ()
+    fixed: tuple[Fixed, ...] = ()
+
+    def total_kw(self, station_kw: Profile) -> Profile:
+        """In one column, from a column for each station of the plant."""
+        total = station_kw.values[:, self.stations].sum(axis=1, keepdims=True)
+        return Profile(station_kw.edges_s, total)
+
+    def paid_kw(self, power_kw: Profile) -> dict[tuple[str, str, str], float]:
+        """By meter, peak and period: what is free to use again after this power has been drawn."""
+        return {self._key(p): max(p.counted.peak_kw(power_kw), p.free_kw) for p in self.peaks}
+
+    def having_paid(self, paid_kw: Mapping[tuple[str, str, str], float]) -> "Meter":
+        peaks = (replace(p, free_kw=paid_kw.get(self._key(p), p.free_kw)) for p in self.peaks)
+        return replace(self, peaks=tuple(peaks))
+
+    def _key(self, peak: Peak) -> tuple[str, str, str]:
+        return self.name, peak.name, peak.counted.period
+
+
+@dataclass(frozen=True)
+class Span:
+    calendar: Calendar
+    start: datetime
+    duration_s: int
+    basis: Basis
+
+    def periods(self, period: BillingPeriod) -> Iterator[tuple[str, int, int]]:
+        """The name of each, and the seconds between which the span's share is reckoned."""
+        edges_s = period.edges_s(self.calendar, self.start, self.duration_s)
+        days = self.calendar.local(self.start, edges_s[:-1]).strftime("%Y-%m-%d")
+        for day, (from_s, until_s) in zip(days, pairwise(edges_s.tolist()), strict=True):
+            from_s = from_s if self.basis is Basis.COVERED else max(from_s, 0)
+            until_s = min(until_s, self.duration_s) if self.basis is Basis.WHOLE else until_s
+            yield day, from_s, until_s
+
+    def share_of(self, from_s: int, until_s: int) -> float:
+        return (min(until_s, self.duration_s) - max(from_s, 0)) / (until_s - from_s)
+
+    def counted(
+        self, tariff: Tariff, windows: tuple[Window, ...], period: BillingPeriod, interval_s: int
+    ) -> Iterator[Counted]:
+        """For each period in which the span touches the windows. Intervals follow the clock."""
+        late_s = self.calendar.into_step_s(self.start, interval_s)
+        for day, from_s, until_s in self.periods(period):
+            begins_s = np.arange(from_s - (from_s + late_s) % interval_s, until_s, interval_s)
+            moments = Moments(self.calendar, self.start, begins_s, tariff.holidays_as)
+            begins_s = begins_s[moments.within(windows)]
+            whole_s = np.clip([begins_s, begins_s + interval_s], from_s, until_s)
+            own_s = np.clip(whole_s, 0, self.duration_s)
+            if (inside := own_s[1] > own_s[0]).any():
+                share = np.ptp(own_s, axis=0).sum() / np.ptp(whole_s, axis=0).sum()
+                yield Counted(own_s[0, inside], own_s[1, inside], day, float(share))
+
+
+def meter_under(
+    tariff: Tariff, name: str, stations: tuple[int, ...], span: Span, power_factor: float = 1.0
+) -> Meter:
+    blocks = []
+    if plain := [rate for rate in tariff.energy_rates if not rate.above_kwh]:
+        edges_s = minute_edges_s(span.start, span.duration_s)
+        moments = Moments(span.calendar, span.start, edges_s[:-1], tariff.holidays_as)
+        for rate in plain:
+            price = Profile.of_changes(edges_s, rate.price * moments.within(rate.windows)[:, None])
+            blocks.append(Block(rate.name, price, rate.above_kw))
+    tiers = (
+        Tier(rate.name, counted, rate.price, rate.above_kwh)
+        for rate in tariff.energy_rates
+        if rate.above_kwh
+        for counted in span.counted(tariff, rate.windows, rate.period, _finest_s(rate.windows))
+    )
+    peaks = (
+        Peak(rate.name, counted, rate.price, factor, rate.above * (factor or 1))
+        for rate in tariff.peak_rates
+        for factor in [power_factor if rate.kva else None]
+        for counted in span.counted(tariff, rate.windows, rate.period, rate.interval_s)
+    )
+    fixed = (
+        Fixed(rate.name, day, span.share_of(from_s, until_s), rate.amount)
+        for rate in tariff.fixed_rates
+        for day, from_s, until_s in span.periods(rate.period)
+    )
+    return Meter(
+        name,
+        stations,
+        tuple(block for block in blocks if not block.above_kw),
+        tuple(block for block in blocks if block.above_kw),
+        tuple(tiers),
+        tuple(peaks),
+        tuple(fixed),
+    )
+
+
+def _finest_s(windows: tuple[Window, ...]) -> int:
+    """The longest interval that no window cuts."""
+    return 60 * int(np.gcd.reduce([60, *(minute for w in windows for minute in w.minutes)]))

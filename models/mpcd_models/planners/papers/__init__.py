@@ -1,0 +1,1 @@
+"""The published methods. docs/other-methods.md says where each departs from its paper."""

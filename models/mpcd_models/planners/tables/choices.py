@@ -1,0 +1,164 @@
+"""A problem as the optimiser sees it: a choice of state for each group and step."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpcd_models.plant import Group, Plant, State, Station
+from mpcd_models.problem import Problem
+from mpcd_models.profile import Bools, Floats, Ints
+from mpcd_models.rules.run_times import owed_s
+from mpcd_models.schedule import Schedule
+
+MOST_JOINED = 64
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One group's states as arrays."""
+
+    pumps: Ints
+    """Where the group's pumps stand in `Plant.pumps`."""
+    running: Bools
+    """[state, pump of the group]"""
+    cost: Floats
+    """[step, state]"""
+    tank_m3h: Floats
+    """[state, tank]"""
+    flow_m3h: Floats
+    power_kw: Floats
+    """Both are [state, station]."""
+    start_cost: float
+    counts_starts: bool
+    state_before: int | None
+    """The state at second 0, where the past is known."""
+    allowed: Bools
+    """[step, state]: whether it keeps the holds."""
+    timed: bool
+    """Whether least times for runs and rests can bind, given the lengths of the steps."""
+
+    @cached_property
+    def starts_between(self) -> Ints:
+        """[state before, state after]"""
+        return np.asarray((~self.running[:, None] & self.running[None, :]).sum(axis=2))
+
+    def joined(self, other: "Choice") -> "Choice":
+        """Both as one group, with a state for each pair."""
+        a, b = np.divmod(np.arange(len(self.running) * len(other.running)), len(other.running))
+        before = None
+        if self.state_before is not None and other.state_before is not None:
+            before = self.state_before * len(other.running) + other.state_before
+        return Choice(
+            np.r_[self.pumps, other.pumps],
+            np.hstack([self.running[a], other.running[b]]),
+            self.cost[:, a] + other.cost[:, b],
+            self.tank_m3h[a] + other.tank_m3h[b],
+            self.flow_m3h[a] + other.flow_m3h[b],
+            self.power_kw[a] + other.power_kw[b],
+            self.start_cost,
+            self.counts_starts,
+            before,
+            self.allowed[:, a] & other.allowed[:, b],
+            self.timed or other.timed,
+        )
+
+
+def choices(problem: Problem) -> list[Choice]:
+    """Groups that fill one tank under one peak or cap are joined, so the search sees their sum."""
+    shared = [m.stations for m in problem.meters if m.peaks or m.blocks]
+    shared += [cap.stations for cap in problem.power_caps]
+    groups: list[Choice] = []
+    last_like: dict[object, int] = {}
+    for group in _groups(problem):
+        under = tuple(bool(group.flow_m3h[:, stations].any()) for stations in shared)
+        kind = under, np.sign(group.tank_m3h.sum(axis=0)).tobytes(), group.start_cost
+        i = last_like.get(kind) if any(under) else None
+        if i is not None and len(groups[i].running) * len(group.running) <= MOST_JOINED:
+            groups[i] = groups[i].joined(group)
+        else:
+            last_like[kind] = len(groups)
+            groups.append(group)
+    return groups
+
+
+def _groups(problem: Problem) -> Iterator[Choice]:
+    """Downstream groups come first, so that a search knows a tank's draw before it fills it."""
+    plant = problem.plant
+    price_hours = problem.prices.mean_over(problem.edges_s) * problem.step_hours[:, None]
+    water_hours = np.outer(problem.step_hours, plant.water_per_m3)
+    # The end of the last step is no switch, unless the schedule repeats.
+    lengths_s = np.diff(problem.edges_s[:-1] if problem.past else problem.edges_s)
+    owed, shortest_s = owed_s(problem), lengths_s.min(initial=problem.duration_s)
+    holds = [
+        {pump: s for pump, s in zip(plant.links, row, strict=True) if not np.isnan(s)}
+        for row in _held(problem).tolist()
+    ]
+    for i, station in sorted(enumerate(plant.stations), key=lambda s: -_lifts(plant, s[1])):
+        counts_starts = station.start_cost > 0 or problem.rules.max_starts is not None
+        for group in station.groups:
+            offers = [group.states_with(held) for held in holds]
+            before = group.state_of(problem.past.running) if problem.past else None
+            if problem.past and before not in offers[0]:
+                before = _nearest(offers[0], problem.past.running)
+            pumps = np.array([plant.pumps.index(pump) for pump in group.pumps])
+            timed = bool(owed[pumps].any() or plant.min_down_up_s[:, pumps].max() > shortest_s)
+            keep_all = timed or counts_starts or price_hours[:, i].min() < 0
+            if any(hold.link in group.pumps for hold in problem.holds):
+                states = list(dict.fromkeys(state for offer in offers for state in offer))
+            else:
+                states = list(group.states) if keep_all else _undominated(group, before)
+            flow_m3h = np.array([state.flow_m3h for state in states])
+            power_kw, own = np.array([s.power_kw for s in states]), np.eye(len(plant.stations))[i]
+            yield Choice(
+                pumps=pumps,
+                timed=timed,
+                running=np.array([[pump in s.pumps for pump in group.pumps] for s in states]),
+                cost=np.outer(price_hours[:, i], power_kw) + np.outer(water_hours[:, i], flow_m3h),
+                tank_m3h=np.outer(flow_m3h, plant.into_zones[i]),
+                flow_m3h=np.outer(flow_m3h, own),
+                power_kw=np.outer(power_kw, own),
+                start_cost=station.start_cost,
+                counts_starts=counts_starts,
+                state_before=None if before is None else states.index(before),
+                allowed=np.array([[s in offer for s in states] for offer in map(set, offers)]),
+            )
+
+
+def _held(problem: Problem) -> Floats:
+    """[step, link], with each hold widened to the edges at which pumps may switch."""
+    may_switch = problem.on_grid(problem.edges_s)
+    may_switch[[0, -1]] = True
+    return np.asarray(problem.held(problem.edges_s[may_switch])[may_switch[:-1].cumsum() - 1])
+
+
+def _nearest(states: list[State], running: frozenset[str]) -> State:
+    return min(states, key=lambda state: len(state.pumps ^ running))
+
+
+def _lifts(plant: Plant, station: Station) -> int:
+    """How many tanks lie upstream of a station."""
+    upstream, found = set[str | None](), {station.draws_from}
+    while found - upstream:
+        upstream |= found
+        found = {other.draws_from for other in plant.stations if other.feeds in upstream}
+    return len(upstream - {None, *(source.name for source in plant.sources)})
+
+
+def _undominated(group: Group, before: State | None) -> list[State]:
+    """Of states with equal flow only the thriftiest can be optimal; the running one stays too."""
+    best: dict[float, State] = {}
+    for state in sorted(group.states, key=lambda state: (state.power_kw, state != before)):
+        best.setdefault(state.flow_m3h, state)
+    return [state for state in group.states if state in (best[state.flow_m3h], before)]
+
+
+def to_schedule(problem: Problem, groups: list[Choice], states: Ints) -> Schedule:
+    """From `states[step, group]`."""
+    settings = np.zeros((len(states), len(problem.plant.pumps)))
+    for g, group in enumerate(groups):
+        settings[:, group.pumps] = group.running[states[:, g]]
+    held = _held(problem)[:, : settings.shape[1]]
+    settings = np.where(np.isnan(held), settings, held)
+    return Schedule.from_steps(problem.plant.pumps, problem.edges_s, settings)

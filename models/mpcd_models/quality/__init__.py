@@ -1,0 +1,1 @@
+"""Chlorine and water age, and the search for tank settings that raise them."""
