@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpcd.clock import Clock
+from mpcd.control.clock import Clock
 from mpcd.readings import Reading
 from mpcd.simulation.plant import TablePlant
 from mpcd.site.site import Site

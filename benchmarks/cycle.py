@@ -13,13 +13,13 @@ from pathlib import Path
 from unittest.mock import patch
 
 from cases import ZONE_WEEK
-from mpcd.commands.init import init
-from mpcd.commands.options import Study
-from mpcd.commands.replay import prepare
-from mpcd.commands.study import studied_site
+from mpcd.cli.logs import start_logging
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import Worker
-from mpcd.logs import start_logging
+from mpcd.site.starter import init
+from mpcd.studies.options import Study
+from mpcd.studies.overrides import studied_site
+from mpcd.studies.replay.prepare import prepare
 from mpcd_adapters.journal import Journal
 
 COLD = 2

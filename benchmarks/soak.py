@@ -26,15 +26,15 @@ from unittest.mock import patch
 import numpy as np
 
 from audited_plant import FIELD, AuditedPlant
-from mpcd.clock import SimulatedClock
-from mpcd.commands.init import EXAMPLE
+from mpcd.control.clock import SimulatedClock
+from mpcd.control.demand.table import DemandTable
 from mpcd.control.worker import Worker
-from mpcd.demand.table import DemandTable
 from mpcd.service.daemon import run_daemon
 from mpcd.simulation.plant import unlike_the_model
 from mpcd.simulation.server import plant_server
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
+from mpcd.site.starter import EXAMPLE
 from mpcd.tuning import tune_process
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.problem import Plan, Problem

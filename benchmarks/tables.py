@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 from openpyxl import Workbook
 
-from mpcd.history.telemetry import load_telemetry
 from mpcd.site.load import load_site
+from mpcd.studies.history.telemetry import load_telemetry
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.reader import read_table
 

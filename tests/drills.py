@@ -15,8 +15,8 @@ import pytest
 import lockstep
 from audited_plant import PERFECT, AuditedPlant
 from forks import forked
-from mpcd.demand.balance import history
-from mpcd.demand.table import DemandTable
+from mpcd.control.demand.balance import history
+from mpcd.control.demand.table import DemandTable
 from mpcd.simulation.server import plant_server
 from mpcd_adapters.journal import Journal
 from mpcd_adapters.opcua.client import TIMEOUT_S

@@ -20,9 +20,9 @@ _FORKS.set_forkserver_preload(
     [
         "pytest",  # multiprocessing has each child import the main script
         "mpcd.cli",
-        "mpcd.commands.check",
-        "mpcd.commands.run",
-        "mpcd.commands.simulate",
+        "mpcd.service.check",
+        "mpcd.service.run",
+        "mpcd.simulation.run",
         "mpcd_models.planners.milp",
     ]
 )

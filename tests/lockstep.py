@@ -8,9 +8,8 @@ import asyncio
 from datetime import UTC, datetime
 
 from forks import plan_in_process
-from mpcd.commands import run
 from mpcd.control import worker
-from mpcd.service import daemon
+from mpcd.service import daemon, run
 from mpcd_adapters.opcua import client
 
 

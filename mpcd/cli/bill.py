@@ -35,6 +35,6 @@ def bill(
     json: Json = False,
 ) -> None:
     """Itemise the electricity bill for a metered load."""
-    from mpcd.commands.bill import Request, bill
+    from mpcd.studies.bill import Request, bill
 
     bill(Request(file, load, hints, timezone, power_factor, tariff, column, one_period), json)

@@ -33,6 +33,6 @@ def fit(
     """Derive pump states from records, and report pumps that have drifted."""
     if not telemetry:
         raise InputError("fit needs records; name them with --telemetry FILE")
-    from mpcd.commands.fit import fit
+    from mpcd.studies.fit.run import fit
 
     raise typer.Exit(fit(site, telemetry, hints, start, until, out, json))

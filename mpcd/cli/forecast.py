@@ -34,8 +34,8 @@ def forecast(
     json: Json = False,
 ) -> None:
     """Forecast each series of a table."""
-    from mpcd.commands.forecast import Request, forecast
     from mpcd.site.calendars import calendar_of
+    from mpcd.studies.forecast import Request, forecast
 
     calendar = calendar_of(timezone, holidays)
     forecast(Request(history, weather, hints, calendar, hours, method, out, quantiles), json)

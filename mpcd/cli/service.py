@@ -32,7 +32,7 @@ def demo(
     json: Json = False,
 ) -> None:
     """Run the daemon against a simulated plant, on a fast clock."""
-    from mpcd.commands.demo import demo, live_demo
+    from mpcd.studies.demo import demo, live_demo
 
     if not live and influxdb is None:
         raise typer.Exit(demo(hours, report, json))
@@ -48,21 +48,21 @@ def init(
     out: Annotated[Path, Option(metavar="SITE", help="The file to write.")] = Path("site.toml"),
 ) -> None:
     """Write a commented site file to start from."""
-    from mpcd.commands.init import init
+    from mpcd.site.starter import init
 
     init(model, out)
 
 
 def check(site: SitePath, json: Json = False) -> None:
     """Validate the site file, its connections and every tag, writing nothing."""
-    from mpcd.commands.check import check
+    from mpcd.service.check import check
 
     raise typer.Exit(check(site, json))
 
 
 def certificate(site: SitePath) -> None:
     """Make the OPC UA client certificate, and fetch the server's to pin."""
-    from mpcd.commands.certificate import certificate
+    from mpcd.service.certificate import certificate
 
     certificate(site)
 
@@ -73,7 +73,7 @@ def export_plc(
     json: Json = False,
 ) -> None:
     """Write a planner for a one-tank site's PLC, in Structured Text."""
-    from mpcd.commands.export_plc import export_plc
+    from mpcd.cli.setup import export_plc
 
     export_plc(site, out, json)
 
@@ -87,7 +87,7 @@ def run(
     hints: TableFlags,
 ) -> None:
     """Run the daemon."""
-    from mpcd.commands.run import run
+    from mpcd.service.run import run
 
     run(site, demand, hints)
 
@@ -105,6 +105,6 @@ def simulate(
     hints: TableFlags,
 ) -> None:
     """Serve a simulated plant over OPC UA, with the site's tags."""
-    from mpcd.commands.simulate import simulate
+    from mpcd.simulation.run import simulate
 
     simulate(site, demand, start, endpoint, (plant_demand, plant_pumps), hints)

@@ -17,7 +17,7 @@ from mpcd.cli.flags import (
     TableFlags,
     TelemetryFlag,
 )
-from mpcd.commands.options import PlanFlags, Study
+from mpcd.studies.options import PlanFlags, Study
 from mpcd_models.errors import InputError
 from mpcd_models.planners import METHODS
 
@@ -60,12 +60,12 @@ def study(
             raise InputError("--plant-demand and --plant-pumps are for replay and simulate")
         if telemetry or influxdb is not None:
             raise InputError("--telemetry and --influxdb are for replay")
-        from mpcd.commands.plan import plan
+        from mpcd.studies.plan import plan
 
         raise typer.Exit(plan(options))
     if export_inp:
         raise InputError("--export-inp is for plan; for a replay, use --events")
-    from mpcd.commands.replay import replay
+    from mpcd.studies.replay.prepare import replay
 
     raise typer.Exit(replay(options))
 
@@ -87,7 +87,7 @@ def compare(
     json: Json = False,
 ) -> None:
     """Plan with several methods, each under the same time limit."""
-    from mpcd.commands.compare import compare
+    from mpcd.studies.compare import compare
 
     options = Study(
         site, demand, None, start, hours, report=report, csv=csv, json=json, hints=hints,
@@ -113,7 +113,7 @@ def sweep(
     json: Json = False,
 ) -> None:
     """Replay every combination of some settings, in parallel."""
-    from mpcd.commands.sweep import sweep
+    from mpcd.studies.sweep import sweep
 
     options = Study(site, demand, telemetry, start, hours, csv=csv, json=json, hints=hints)
     raise typer.Exit(sweep(options, vary, jobs, dask))

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping
 
-from mpcd.clock import Clock
+from mpcd.control.clock import Clock
 from mpcd_adapters.journal import Record, Recorder
 
 log = logging.getLogger(__name__)

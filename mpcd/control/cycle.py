@@ -15,20 +15,20 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 
-from mpcd.clock import Clock
+from mpcd.control.active_plan import Course
 from mpcd.control.alarms import Alarms
-from mpcd.control.course import Course
+from mpcd.control.billing_state import Ledger
+from mpcd.control.clock import Clock
+from mpcd.control.demand.balance import new_demand
+from mpcd.control.demand.excess import Surge
+from mpcd.control.demand.forecaster import Forecaster
 from mpcd.control.fallbacks import NoPlan, best_plan
-from mpcd.control.ledger import Ledger
+from mpcd.control.inner_loop import Steering
 from mpcd.control.plan_records import log_plan, plan_records
-from mpcd.control.steering import Steering
+from mpcd.control.prices import KnownPrices
+from mpcd.control.problem import pose
 from mpcd.control.supervisor import Cause, Mode, Veto
 from mpcd.control.worker import Planning
-from mpcd.demand.balance import new_demand
-from mpcd.demand.forecaster import Forecaster
-from mpcd.demand.posing import pose
-from mpcd.demand.surge import Surge
-from mpcd.prices.known import KnownPrices
 from mpcd.readings import PlantError, PlantLink, Reading
 from mpcd.site.display import Display
 from mpcd.site.site import Site

@@ -5,16 +5,16 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from datetime import timedelta
 
-from mpcd.clock import Clock
+from mpcd.control.active_plan import Course
 from mpcd.control.alarms import Alarms
 from mpcd.control.availability import Availability
-from mpcd.control.course import Course
-from mpcd.guard.lineup import Objection
-from mpcd.guard.review import Guard, Moment
-from mpcd.guard.run_log import RunLog
-from mpcd.guard.shared_limits import Needs, needs_of
+from mpcd.control.clock import Clock
+from mpcd.control.guard.lineup import Objection
+from mpcd.control.guard.review import Guard, Moment
+from mpcd.control.guard.run_log import RunLog
+from mpcd.control.guard.shared_limits import Needs, needs_of
 from mpcd.readings import PlantLink, Reading
-from mpcd.site.laid_out import maintenance, power_caps
+from mpcd.site.problem_inputs import maintenance, power_caps
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Record, Recorder
 from mpcd_models.billing.meter import Basis, Span

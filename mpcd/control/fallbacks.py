@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd.control.keeping import kept_or_new
+from mpcd.control.deadline import in_seconds
+from mpcd.control.plan_stability import kept_or_new
 from mpcd.control.worker import PlannerError, Planning
-from mpcd.deadline import in_seconds
 from mpcd_models.evaluate import Outcome, evaluate
 from mpcd_models.planners import level_control, planner
 from mpcd_models.planners.papers import faa

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from mpcd.clock import Clock, JumpWatch
+from mpcd.control.active_plan import Course
 from mpcd.control.alarms import Alarms
-from mpcd.control.course import Course
-from mpcd.control.doubts import DoubtLog
-from mpcd.demand import twin
-from mpcd.demand.expected import ExpectedDemand
+from mpcd.control.clock import Clock, JumpWatch
+from mpcd.control.demand import model_balance
+from mpcd.control.demand.expected import ExpectedDemand
+from mpcd.control.instrument_faults import DoubtLog
 from mpcd.readings import LONGEST_GAP_S, PlantError, PlantLink, Reading, tank_fields
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record, Recorder
@@ -52,7 +52,7 @@ class PlantMonitor:
             hydraulics = course.problem.hydraulics if course else None
             now = Reading(raw.time, dict(volume_m3), settings=dict(settings))
             strength = hydraulics.pump_strength if hydraulics else {}
-            return twin.net_m3h(self._site, now, [d.now_m3h for d in demands], strength)
+            return model_balance.net_m3h(self._site, now, [d.now_m3h for d in demands], strength)
 
         now_s = self._clock.elapsed_s()
         demands = self.expected.at(now_s, raw.time)

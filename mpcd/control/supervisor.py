@@ -13,8 +13,8 @@ from collections.abc import Callable
 from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
-from mpcd.clock import Clock
 from mpcd.control.alarms import Alarms
+from mpcd.control.clock import Clock
 from mpcd.readings import PlantLink
 from mpcd.site.schema import ControlSection
 from mpcd_adapters.journal import Record, Recorder

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Set
 from typing import NamedTuple
 
-from mpcd.guard.reach import next_look_h
+from mpcd.control.guard.reach import next_look_h
 from mpcd.site.site import Site
 from mpcd_models.estimation.estimator import Estimate
 from mpcd_models.estimation.tank import TankEstimate

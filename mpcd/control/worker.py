@@ -7,7 +7,7 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Protocol
 
-from mpcd.deadline import in_seconds
+from mpcd.control.deadline import in_seconds
 from mpcd.tuning import tune_process
 from mpcd_models.planners import planner
 from mpcd_models.problem import Plan, Planner, Problem

@@ -6,11 +6,11 @@ from datetime import datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mpcd.prices.remarks import unpublished
+from mpcd.report.accuracy import Trust
 from mpcd.report.operation import Operation
+from mpcd.report.prices import unpublished
 from mpcd.report.quality import search_figures, search_words, site_lines
 from mpcd.report.stored_water import refill_surcharge
-from mpcd.report.trust import Trust
 from mpcd.site.site import Site
 from mpcd_models.evaluate import Outcome, refill_cost
 from mpcd_models.problem import Problem

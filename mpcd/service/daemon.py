@@ -7,20 +7,20 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing
 from datetime import timedelta
 
-from mpcd.clock import CancellingClock, Clock, WallClock
 from mpcd.control.alarms import Alarms
+from mpcd.control.clock import CancellingClock, Clock, WallClock
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import Worker
-from mpcd.prices.watch import watch_prices
 from mpcd.service.dropped import DroppedPumps
 from mpcd.service.health import Health
 from mpcd.service.influx import open_influx
 from mpcd.service.opcua import open_client
+from mpcd.service.prices import watch_prices
 from mpcd.service.reloading import next_site
 from mpcd.service.scada import Scada
-from mpcd.site.blame import blame_address
+from mpcd.service.status.server import StatusPage
+from mpcd.site.errors import blame_address
 from mpcd.site.site import Site
-from mpcd.status.server import StatusPage
 from mpcd_adapters.influx import InfluxFeed
 from mpcd_adapters.journal import Journal, Record, Recorder
 from mpcd_adapters.metrics import Metrics

@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 
-from mpcd.clock import Clock
+from mpcd.control.clock import Clock
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_adapters.opcua.client import Bad, OpcUaClient, OpcUaError

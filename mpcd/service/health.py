@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 
-from mpcd.clock import Clock
+from mpcd.control.clock import Clock
 from mpcd.control.worker import longest_wait_s
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Record

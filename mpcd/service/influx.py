@@ -1,6 +1,6 @@
 """The InfluxDB client that a site file describes."""
 
-from mpcd.site.blame import blame
+from mpcd.site.errors import blame
 from mpcd.site.site import Site
 from mpcd_adapters.influx import Influx, InfluxV1, InfluxV2
 

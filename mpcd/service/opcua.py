@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from cryptography import x509
 
-from mpcd.site.blame import blame
 from mpcd.site.connection import CERTIFICATE_KEYS, is_loopback
+from mpcd.site.errors import blame
 from mpcd.site.secret import Secret
 from mpcd.site.site import Site
 from mpcd_adapters.opcua.certificates import Identity, application_uri, parse_key, read_certificate

@@ -5,10 +5,10 @@ import time
 from datetime import UTC, datetime
 
 from mpcd.control.alarms import Alarms
-from mpcd.prices.sources import open_feeds
 from mpcd.service.influx import open_influx
 from mpcd.service.opcua import open_client
 from mpcd.site.load import load_site
+from mpcd.site.price_sources import open_feeds
 from mpcd.site.site import Site
 from mpcd_models.errors import InputError
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from mpcd.clock import Clock
+from mpcd.control.clock import Clock
 from mpcd.simulation.plant import Present, SimulatedPlant
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.run import Run

@@ -7,7 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
-from mpcd.clock import Clock
+from mpcd.control.clock import Clock
 from mpcd.control.supervisor import plc_timeout_s
 from mpcd.readings import Reading
 from mpcd_models import mass_balance

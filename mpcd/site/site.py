@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpcd.site import laid_out
+from mpcd.site import problem_inputs
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.schema import ControlSection, SiteFile
 from mpcd.site.series import SeriesKey, SeriesSection
@@ -121,7 +121,7 @@ class Site:
     def published(self) -> Mapping[SeriesKey, Published]:
         if self.known is not None or not self.series:
             return self.known or {}
-        from mpcd.prices.sources import at_hand  # which needs this class
+        from mpcd.site.price_sources import at_hand  # which needs this class
 
         return {key: at_hand(self, key) for key in self.series}
 
@@ -273,17 +273,17 @@ class Site:
         problem = self._problem(start, duration_s, demand_m3h, hydraulics)
         file, span = self.file, Span(self.calendar, start, duration_s, basis)
         published = self.published if published is None else published
-        spot = laid_out.spot_prices(file, span, published)
-        carbon = laid_out.carbon_adders(file, span, published)
+        spot = problem_inputs.spot_prices(file, span, published)
+        carbon = problem_inputs.carbon_adders(file, span, published)
         more = [*spot.items(), *((tariff, adder.price) for tariff, adder in carbon.items())]
         return replace(
             problem,
-            prices=laid_out.added(file, problem.prices, more),
-            holds=tuple(laid_out.maintenance(file, span)),
-            meters=tuple(laid_out.meters(file, span, carbon)),
-            tank_limits=tuple(laid_out.tank_limits(file, span)),
-            power_caps=tuple(laid_out.power_caps(file, span)),
-            source_caps=tuple(laid_out.source_caps(file, span)),
+            prices=problem_inputs.added(file, problem.prices, more),
+            holds=tuple(problem_inputs.maintenance(file, span)),
+            meters=tuple(problem_inputs.meters(file, span, carbon)),
+            tank_limits=tuple(problem_inputs.tank_limits(file, span)),
+            power_caps=tuple(problem_inputs.power_caps(file, span)),
+            source_caps=tuple(problem_inputs.source_caps(file, span)),
             fullest_s=self._fullest_s(start),
         )
 

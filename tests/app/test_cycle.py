@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 from audited_plant import FIELD, PERFECT, AuditedPlant
-from mpcd.clock import SimulatedClock, WallClock
 from mpcd.control import worker as worker_module
+from mpcd.control.clock import SimulatedClock, WallClock
 from mpcd.control.cycle import Controller
-from mpcd.control.keeping import kept_or_new
+from mpcd.control.demand.balance import history
+from mpcd.control.demand.table import DemandTable
+from mpcd.control.plan_stability import kept_or_new
 from mpcd.control.worker import PlannerError, Worker
-from mpcd.demand.balance import history
-from mpcd.demand.table import DemandTable
 from mpcd.simulation.plant import TablePlant, simulated_plant
 from mpcd.site.load import load_site
 from mpcd_adapters.journal import Journal

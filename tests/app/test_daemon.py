@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from forks import forked, mpcd
-from mpcd.clock import SimulatedClock
+from mpcd.control.clock import SimulatedClock
 from mpcd.simulation.plant import TablePlant
 from mpcd.simulation.server import plant_server
 from mpcd_adapters.journal import Journal

@@ -9,8 +9,8 @@ import pytest
 from epanet import toolkit as en
 
 from in_process import mpcd
-from mpcd.commands.fit import fit
 from mpcd.site.load import load_site
+from mpcd.studies.fit.run import fit
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.pumps import pump_houses

@@ -8,9 +8,9 @@ import pytest
 from typer.testing import CliRunner
 
 from mpcd.cli import app
-from mpcd.demand.forecaster import Forecaster
-from mpcd.demand.margins import exposed_steps
-from mpcd.demand.posing import pose
+from mpcd.control.demand.forecaster import Forecaster
+from mpcd.control.demand.margins import exposed_steps
+from mpcd.control.problem import pose
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import learned

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpcd.guard.review import Guard, Moment
-from mpcd.guard.run_log import RunLog
-from mpcd.guard.shared_limits import Needs
+from mpcd.control.guard.review import Guard, Moment
+from mpcd.control.guard.run_log import RunLog
+from mpcd.control.guard.shared_limits import Needs
 from mpcd_models.hydraulics.network import Valve
 from mpcd_models.plant import DirectZone, Group, Plant, Source, Station, Tank
 from mpcd_models.rules.power_cap import PowerCap

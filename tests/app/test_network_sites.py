@@ -10,7 +10,7 @@ from datetime import timedelta
 import pytest
 
 from in_process import mpcd
-from mpcd.clock import SimulatedClock
+from mpcd.control.clock import SimulatedClock
 from mpcd.service.daemon import run_daemon
 from mpcd.simulation.plant import simulated_plant, unlike_the_model
 from mpcd.simulation.server import plant_server

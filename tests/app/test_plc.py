@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 from mpcd.cli import app
-from mpcd.plc.program import program
+from mpcd.control.plc.program import program
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import ndf
 from mpcd_models.planners.papers import faa

@@ -12,20 +12,20 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from mpcd.clock import SimulatedClock, WallClock
-from mpcd.commands.check import check
-from mpcd.commands.options import Study
-from mpcd.commands.plan import plan
-from mpcd.commands.replay import prepare
+from mpcd.cli.comparison_text import show
+from mpcd.control.clock import SimulatedClock, WallClock
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import InProcess
-from mpcd.prices.sources import open_feeds
-from mpcd.prices.watch import watch_prices
-from mpcd.replay.loop import beside_foresight
 from mpcd.report.page import render
-from mpcd.report.text import show
+from mpcd.service.check import check
+from mpcd.service.prices import watch_prices
 from mpcd.service.scada import Scada
 from mpcd.simulation.plant import TablePlant
+from mpcd.site.price_sources import open_feeds
+from mpcd.studies.options import Study
+from mpcd.studies.plan import plan
+from mpcd.studies.replay.loop import beside_foresight
+from mpcd.studies.replay.prepare import prepare
 from mpcd_adapters import feeds
 from mpcd_adapters.journal import Journal
 from mpcd_adapters.opcua.client import OpcUaClient

@@ -7,11 +7,11 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from in_process import mpcd
-from mpcd.commands.compare import compare
-from mpcd.commands.options import Study
-from mpcd.commands.plan import plan
 from mpcd.report.quality import site_lines
 from mpcd.site.load import load_site
+from mpcd.studies.compare import compare
+from mpcd.studies.options import Study
+from mpcd.studies.plan import plan
 from mpcd_models.errors import InputError
 from mpcd_models.quality.chlorine_search import Findings
 from mpcd_models.quality.levers import Levers, with_levers

@@ -13,11 +13,11 @@ import pandas as pd
 import pytest
 
 from in_process import mpcd
-from mpcd.history.telemetry import load_telemetry
-from mpcd.replay.recorded import recorded_history
-from mpcd.report.baseline import under_level_control
 from mpcd.simulation.plant import unlike_the_model
 from mpcd.site.load import load_site
+from mpcd.studies.baseline import under_level_control
+from mpcd.studies.history.telemetry import load_telemetry
+from mpcd.studies.replay.recorded import recorded_history
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.profile import Profile
 from networks import write_town

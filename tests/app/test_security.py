@@ -7,10 +7,10 @@ from datetime import UTC, datetime
 import pytest
 
 from forks import forked, mpcd
-from mpcd.commands.certificate import certificate
-from mpcd.commands.check import check
-from mpcd.commands.simulate import simulate
+from mpcd.service.certificate import certificate
+from mpcd.service.check import check
 from mpcd.service.opcua import open_client
+from mpcd.simulation.run import simulate
 from mpcd.site.load import load_site
 from mpcd_adapters.opcua.certificates import LIFETIME, der, pem, self_signed, thumbprint
 from mpcd_adapters.opcua.client import OpcUaError

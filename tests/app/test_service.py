@@ -8,7 +8,7 @@ from datetime import timedelta
 import pytest
 
 from forks import forked, mpcd
-from mpcd.clock import SimulatedClock
+from mpcd.control.clock import SimulatedClock
 from mpcd.service.health import Health
 from mpcd_adapters.journal import Journal, Record
 from servers import free_port

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpcd.commands.init import EXAMPLE
 from mpcd.site.load import load_site
+from mpcd.site.starter import EXAMPLE
 from mpcd_models.errors import InputError
 from mpcd_models.profile import Profile
 from sites import SITE, TAGS, site, write_site

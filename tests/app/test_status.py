@@ -14,17 +14,17 @@ import pytest
 import urllib3
 
 from audited_plant import AuditedPlant
-from mpcd.clock import SimulatedClock
-from mpcd.control.course import Course
+from mpcd.control.active_plan import Course
+from mpcd.control.clock import SimulatedClock
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import InProcess
 from mpcd.service.health import Health
+from mpcd.service.status.latest import Latest
+from mpcd.service.status.reasons import Reasons
+from mpcd.service.status.server import StatusPage
+from mpcd.service.status.view import View
 from mpcd.simulation.plant import TablePlant
 from mpcd.site.display import Display
-from mpcd.status.latest import Latest
-from mpcd.status.reasons import Reasons
-from mpcd.status.server import StatusPage
-from mpcd.status.view import View
 from mpcd_adapters.influx import InfluxFeed, InfluxV1
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError

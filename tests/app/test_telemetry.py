@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from influxdb_client import Point
 
-from mpcd.demand.table import DemandTable
-from mpcd.history.telemetry import load_telemetry
+from mpcd.control.demand.table import DemandTable
 from mpcd.readings import tank_fields
 from mpcd.site.load import load_site
+from mpcd.studies.history.telemetry import load_telemetry
 from mpcd_adapters import influx_history
 from mpcd_adapters.influx import InfluxV1, to_lines
 from mpcd_adapters.journal import Journal, Record

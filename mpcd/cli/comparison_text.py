@@ -1,0 +1,69 @@
+"""A comparison in the terminal."""
+
+from pathlib import Path
+
+from rich.console import Console
+from rich.table import Table
+
+from mpcd.cli.terminal import plain_console, table_of_figures
+from mpcd.report.comparison import Comparison
+from mpcd.report.ranking import Ranking
+
+CHART_COLUMNS, MOST_VIOLATIONS = 48, 15
+
+
+def _opened(result: Comparison, width: int) -> Console:
+    console = plain_console(width)
+    console.print(f"{result.title} for {result.site.name}: {result.period}", style="bold")
+    console.print(result.note, *result.remarks)
+    if result.left_out:
+        console.print("\nLeft out:", *result.left_out_lines, sep="\n  ")
+    return console
+
+
+def show_ranking(ranking: Ranking, report: Path | None) -> None:
+    console = _opened(ranking.best, 150 if ranking.best.qualities else 110)
+    headings, *rows = ranking.rows()
+    console.print(table_of_figures(headings, rows))
+    console.print(ranking.headline, style="bold")
+    for remark in ranking.remarks:
+        console.print(remark)
+    for method, result in ranking.ranked.items():
+        _show_search(console, result, f"{method}: ")
+    console.print(f"Report: {report}" if report else "--report FILE.html plots it.", soft_wrap=True)
+
+
+def show(result: Comparison, report: Path | None) -> None:
+    console = _opened(result, 40 + 20 * len(result.operations))
+    headings = [result.site.file.site.currency, *(o.heading for o in result.operations)]
+    console.print(table_of_figures(headings, result.rows()))
+    console.print(_pump_runs(result))
+    console.print(f"\n{result.headline}, at equal levels.", style="bold")
+    console.print(result.explanation, result.other_verdicts)
+    if result.trust:
+        console.print(result.trust.words)
+    _show_search(console, result)
+    broken = result.outcome.violations
+    for violation in broken[:MOST_VIOLATIONS]:
+        console.print(f"Limit broken: {violation.message}", style="red")
+    if len(broken) > MOST_VIOLATIONS:
+        console.print(f"and {len(broken) - MOST_VIOLATIONS} more; --json lists all", style="red")
+    if report:
+        console.print(f"Report: {report}", soft_wrap=True)
+
+
+def _show_search(console: Console, result: Comparison, lead: str = "") -> None:
+    if account := result.search_account:
+        words, lines = account
+        console.print(f"\n{lead}{words}\n" + f"\n{lines}\n" * bool(lines))
+
+
+def _pump_runs(result: Comparison) -> Table:
+    """A row for each pump, shaded by how much of each slice of time it runs."""
+    schedule, problem = result.outcome.schedule, result.problem
+    steps_per_column = -(-len(problem.step_hours) // CHART_COLUMNS)
+    edges_s = problem.edges_s[[*range(0, len(problem.step_hours), steps_per_column), -1]]
+    table = Table(box=None, show_header=False, padding=(0, 0, 0, 2))
+    for link, shares in zip(schedule.links, schedule.settings.mean_over(edges_s).T, strict=True):
+        table.add_row(link, "".join(".-#"[int(share > 0) + int(share > 0.75)] for share in shares))
+    return table

@@ -1,0 +1,172 @@
+"""What carries over from cycle to cycle: peaks paid, energy and water used, and hours run.
+
+Power and flows are those of the site's own model under the recorded pump runs, so that the peak
+which a plan may use for free is measured as the plan itself is. The journal holds all of it.
+"""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime, timedelta
+from itertools import pairwise
+
+import numpy as np
+
+from mpcd.control.demand import model_balance
+from mpcd.readings import LONGEST_GAP_S, Reading, recorded
+from mpcd.site import problem_inputs
+from mpcd.site.site import Site
+from mpcd_adapters.journal import Journal, Record
+from mpcd_models.billing.meter import Basis, Meter, Span
+from mpcd_models.errors import InputError
+from mpcd_models.problem import Problem
+from mpcd_models.profile import HOUR_S, Profile, changed_rows
+from mpcd_models.rules.source_volume import SourceCap
+from mpcd_models.trajectory import Trajectory
+from mpcd_models.windows import BillingPeriod
+
+log = logging.getLogger(__name__)
+
+_FIELDS = {"power": "power_kw", "source": "flow_m3h"}
+_PERIOD_DAYS = {"day": 2, "week": 8, "month": 32, "year": 367}
+_NEVER_S = 2**62
+CATCH_UP = timedelta(days=1)
+"""Of readings that a daemon which was stopped had not yet accounted for."""
+WEAR_KEPT = timedelta(days=30)
+
+
+class Ledger:
+    def __init__(self, site: Site, journal: Journal, now: datetime) -> None:
+        self._site, self._journal = site, journal
+        tariffs = site.file.built_tariffs.values()
+        periods = [rate.period for t in tariffs for rate in t.peak_rates]
+        periods += [rate.period for t in tariffs for rate in t.energy_rates if rate.above_kwh]
+        sources = site.file.sources.values()
+        metered = any(s.max_daily is not None or s.max_change is not None for s in sources)
+        self._needed = bool(periods or metered or site.control.even_wear)
+        self._kept = timedelta(days=max((_PERIOD_DAYS[p.unit] for p in periods), default=2))
+        self._steps: dict[tuple[str, str], dict[int, float]] = {}
+        """By kind and name: the value from each second since 1970 on."""
+        self._run_h: dict[str, float] = {}
+        self._until = now - CATCH_UP
+        if self._needed:
+            self._take(journal.read([*_FIELDS, "wear"], now - max(self._kept, WEAR_KEPT), now))
+
+    def _take(self, records: list[Record]) -> list[Record]:
+        for record in records:
+            if record.kind == "wear":
+                self._run_h[record.name] = record.fields["run_h"]
+                self._until = max(self._until, record.time)
+                continue
+            seconds = (int(record.time.timestamp()) + s for s in record.fields["offsets_s"])
+            steps = self._steps.setdefault((record.kind, record.name), {})
+            steps.update(zip(seconds, record.fields[_FIELDS[record.kind]], strict=True))
+        return records
+
+    def settle(self, now: datetime) -> list[Record]:
+        """Account for the readings since the last call. The caller journals the records."""
+        if not self._needed:
+            return []
+        since, self._until = min(max(self._until, now - CATCH_UP), now), now
+        links, records = set(self._site.plant.links), []
+        readings = [r for r in recorded(self._journal, since, now) if r.settings.keys() >= links]
+        gaps = [
+            i
+            for i in range(1, len(readings))
+            if _apart_s(readings[i - 1], readings[i]) > LONGEST_GAP_S
+        ]
+        for first, last in pairwise([0, *gaps, len(readings)]):
+            if last - first > 1 and _apart_s(readings[first], readings[last - 1]):
+                records += self._take(list(self._accounts(readings[first:last])))
+        oldest_s = (now - self._kept).timestamp()
+        for steps in self._steps.values():
+            for second in [second for second in steps if second < oldest_s]:
+                del steps[second]
+        return records
+
+    def _accounts(self, readings: list[Reading]) -> Iterator[Record]:
+        plant, begin = self._site.plant, readings[0].time.replace(microsecond=0)
+        if not (run := self._rerun(readings)):
+            return
+        for kind, names, values in (
+            ("power", [s.name for s in plant.stations], run.power_kw),
+            ("source", [s.name for s in plant.sources], run.source_m3h),
+        ):
+            for name, column in zip(names, values.T, strict=True):
+                # What is not seen is not counted, so each series ends at 0.
+                rows = changed_rows(column := np.r_[column, 0][:, None])
+                series = {
+                    "offsets_s": run.edges_s[rows].tolist(),
+                    _FIELDS[kind]: column[rows, 0].tolist(),
+                }
+                yield Record(begin, kind, name, series)
+        for pump, hours in zip(plant.pumps, (run.hours @ run.running).tolist(), strict=True):
+            yield Record(
+                readings[-1].time, "wear", pump, {"run_h": self._run_h.get(pump, 0) + hours}
+            )
+
+    def _rerun(self, readings: list[Reading]) -> Trajectory | None:
+        site, first = self._site, readings[0]
+        span_s = _apart_s(first, readings[-1])
+        usual_m3 = dict(zip(site.plant.tank_names, site.marks_m3("target").tolist(), strict=True))
+        first = replace(first, volume_m3=usual_m3 | first.volume_m3)
+        switches = {_apart_s(first, reading): reading.settings for reading in readings}
+        demand_m3h = Profile(np.array([0, span_s]), np.zeros((1, len(site.plant.zones))))
+        if site.network:
+            demand_m3h = site.model_demand(first.time, span_s)
+        strength = model_balance.pump_strength(site, self._journal, first.time)
+        try:
+            return model_balance.rerun(site, first, switches, demand_m3h, strength)
+        except InputError as error:
+            log.warning("the last step's power is not counted: %s", error)
+            return None
+
+    def _series(self, kind: str, names: list[str], start: datetime, duration_s: int) -> Profile:
+        """The sum over `names`, in one column, in seconds from `start`."""
+        parts, start_s = [], int(start.timestamp())
+        for name in names:
+            steps = sorted(self._steps.get((kind, name), {}).items())
+            seconds = np.array([0, *(second for second, _ in steps), _NEVER_S]) - start_s
+            parts.append(Profile(seconds, np.array([0, *(value for _, value in steps)])[:, None]))
+        edges_s = np.unique(np.concatenate([part.edges_s for part in parts]).clip(0, duration_s))
+        return Profile(edges_s, np.sum([part.at(edges_s[:-1]) for part in parts], axis=0))
+
+    def _drawn_m3(self, source: str, start: datetime, back_s: int) -> float:
+        drawn = self._series("source", [source], start - timedelta(seconds=back_s), back_s)
+        return float(np.diff(drawn.edges_s) @ drawn.values[:, 0]) / HOUR_S if back_s else 0.0
+
+    def carried_into(self, problem: Problem) -> Problem:
+        if not self._needed or not problem.past:
+            return problem
+        site, start = self._site, problem.start
+        step_h = site.step_s / HOUR_S
+        seen = (s.name for s in problem.plant.sources if self._steps.get(("source", s.name)))
+        source_m3h = {name: self._drawn_m3(name, start, site.step_s) / step_h for name in seen}
+        past = replace(problem.past, source_m3h=source_m3h, run_h=dict(self._run_h))
+        caps = (self._left(cap, start) if cap.from_s == 0 else cap for cap in problem.source_caps)
+        back_s = int(self._kept.total_seconds())
+        span = Span(site.calendar, start - self._kept, back_s, Basis.WHOLE)
+        before = {meter.name: meter for meter in problem_inputs.meters(site.file, span)}
+        meters = (self._paid(meter, before[meter.name], span) for meter in problem.meters)
+        return replace(problem, meters=tuple(meters), source_caps=tuple(caps), past=past)
+
+    def _left(self, cap: SourceCap, now: datetime) -> SourceCap:
+        """Today's cap, less what has been drawn since midnight."""
+        today_s = -int(BillingPeriod("day").edges_s(self._site.calendar, now, 1)[0])
+        drawn_m3 = self._drawn_m3(self._site.plant.sources[cap.source].name, now, today_s)
+        return replace(cap, max_m3=max(cap.max_m3 - drawn_m3, 0))
+
+    def _paid(self, meter: Meter, before: Meter, span: Span) -> Meter:
+        """`before` is the same meter over the `span` that ends now."""
+        names = [self._site.plant.stations[i].name for i in meter.stations]
+        power_kw = self._series("power", names, span.start, span.duration_s)
+        used_kwh = {(t.name, t.counted.period): t.counted.kwh(power_kw).sum() for t in before.tiers}
+        tiers = (
+            replace(t, left_kwh=max(t.left_kwh - used_kwh.get((t.name, t.counted.period), 0), 0))
+            for t in meter.tiers
+        )
+        return replace(meter.having_paid(before.paid_kw(power_kw)), tiers=tuple(tiers))
+
+
+def _apart_s(earlier: Reading, later: Reading) -> int:
+    return int(later.time.timestamp()) - int(earlier.time.timestamp())

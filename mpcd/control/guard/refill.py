@@ -1,0 +1,122 @@
+"""The one rule that starts pumps against the plan: a tank near its minimum is refilled."""
+
+import math
+from collections.abc import Mapping, Sequence, Set
+
+from mpcd.control.guard.lineup import Choice
+from mpcd.control.guard.reach import PLANT_LAG_S, next_look_h, reach_m3
+from mpcd.control.guard.run_log import RunLog
+from mpcd.site.site import Site
+from mpcd_models.estimation.estimator import Estimate
+from mpcd_models.profile import HOUR_S
+
+REFILLED = 0.05
+"""Of the band: how far a tank is raised before the plan has it again."""
+
+
+class Refill:
+    def __init__(self, site: Site, runs: RunLog) -> None:
+        self._plant, self._runs, self._control = site.plant, runs, site.control
+        self._floor_m3: list[float] = (site.plant.min_m3 + reach_m3(site)[1]).tolist()
+        # There must be time for a pump that fails to start, and for the next one.
+        self._reaction_h = next_look_h(site) + (site.control.answer_within + PLANT_LAG_S) / HOUR_S
+        self._signs = site.plant.into_zones.T.tolist()
+        self._until_m3: dict[int, float] = {}
+        """By tank that is being refilled."""
+
+    @property
+    def zones(self) -> set[int]:
+        return {self._zone_of(k) for k in self._until_m3}
+
+    def _zone_of(self, k: int) -> int:
+        return int(self._plant.zone_of_tanks[k].argmax())
+
+    def _net_m3h(self, k: int, estimate: Estimate, on: Set[str]) -> float:
+        """With these pumps. The flow of a model's pump shows only once it runs."""
+        net_m3h = estimate.tanks[self._plant.tank_names[k]].net_m3h
+        for station, sign in zip(self._plant.stations, self._signs[self._zone_of(k)], strict=True):
+            if sign:
+                then, now = (
+                    station.state_of(pumps).flow_m3h for pumps in (on, estimate.delivering)
+                )
+                net_m3h += 0.0 if math.isnan(then - now) else sign * (then - now)
+        return net_m3h
+
+    def _is_low(self, k: int, estimate: Estimate, on: Set[str]) -> bool:
+        room_m3 = estimate.tanks[self._plant.tank_names[k]].low_m3 - self._floor_m3[k]
+        return room_m3 <= max(-self._net_m3h(k, estimate, on), 0) * self._reaction_h
+
+    def watch(self, estimate: Estimate, planned: Set[str]) -> None:
+        """`planned` are the pumps that would run otherwise."""
+        for k, tank in enumerate(self._plant.tanks):
+            low_m3 = estimate.tanks[tank.name].low_m3
+            if low_m3 >= self._until_m3.get(k, math.inf):
+                del self._until_m3[k]
+            if k not in self._until_m3 and self._is_low(k, estimate, planned):
+                self._until_m3[k] = max(low_m3, self._floor_m3[k]) + REFILLED * tank.band_m3
+
+    def pumps(
+        self, choices: Sequence[Choice], asked: frozenset[str], estimate: Estimate, now_s: float
+    ) -> tuple[frozenset[str], dict[str, str]]:
+        """Those to ask for instead, and the tank for whose sake each was changed."""
+        sakes: dict[str, str] = {}
+        for k in self._until_m3:
+            name, signs = self._plant.tank_names[k], self._signs[self._zone_of(k)]
+            chosen = {choice: choice.nearest(asked) for choice in choices}
+            feeders = [choice for choice in choices if signs[choice.station] > 0]
+            modelled = any(math.isnan(choice.flow_m3h(choice.pumps)) for choice in feeders)
+            net_m3h = self._net_m3h(k, estimate, _union(chosen))
+            if not modelled and net_m3h > estimate.tanks[name].net_error_m3h:
+                continue
+            for choice in feeders:
+                # No less is pumped than now. The comparison is false for a model's pump.
+                if not choice.flow_m3h(chosen[choice]) >= choice.flow_m3h(choice.present):
+                    chosen[choice] = choice.nearest(choice.present or chosen[choice])
+            for _ in range(1 if modelled else sum(len(choice.pumps) for choice in feeders)):
+                on = _union(chosen)
+                if not self._is_low(k, estimate, on) or self._net_m3h(k, estimate, on) > 0:
+                    break
+                if not (modelled and self._just_started(feeders, chosen, now_s)):
+                    self._add(k, feeders, chosen, estimate, now_s)
+            own = frozenset().union(*(choice.free for choice in feeders))
+            before, asked = asked, asked - own | _union(chosen) & own
+            sakes |= dict.fromkeys(before ^ asked, name)
+        return asked, sakes
+
+    def _just_started(
+        self, feeders: Sequence[Choice], chosen: Mapping[Choice, frozenset[str]], now_s: float
+    ) -> bool:
+        """Whether the level has yet to show what a pump does."""
+        wait_s = self._control.answer_within + 2 * self._control.sample
+        return any(
+            pump not in choice.present
+            or now_s - self._runs.switched_s.get(pump, -math.inf) < wait_s
+            for choice in feeders
+            for pump in chosen[choice]
+        )
+
+    def _add(
+        self,
+        k: int,
+        feeders: Sequence[Choice],
+        chosen: dict[Choice, frozenset[str]],
+        estimate: Estimate,
+        now_s: float,
+    ) -> None:
+        """The least that is enough, by pumps that have starts left; or else the most."""
+        most, moves = self._control.max_starts, []
+        for choice in feeders:
+            now = chosen[choice]
+            for pumps in choice.open:
+                if pumps > now or choice.flow_m3h(pumps) > choice.flow_m3h(now):
+                    short_m3h = max(-self._net_m3h(k, estimate, _union(chosen) - now | pumps), 0)
+                    starts = [len(self._runs.starts_s(p, now_s)) for p in pumps - choice.present]
+                    spent = sum(most is not None and count >= most for count in starts)
+                    rank = short_m3h, choice.cut_short(pumps), spent, len(starts), sum(starts)
+                    moves.append((rank, choice, pumps))
+        if moves:
+            _, choice, chosen[choice] = min(moves, key=lambda move: move[0])
+
+
+def _union(chosen: Mapping[Choice, frozenset[str]]) -> frozenset[str]:
+    return frozenset().union(*chosen.values())

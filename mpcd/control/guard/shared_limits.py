@@ -1,0 +1,124 @@
+"""The guard's rules that span stations: power caps, sources' flows, and zones without storage."""
+
+from collections.abc import Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mpcd.control.active_plan import Course
+from mpcd_models.plant import Plant, Station
+from mpcd_models.profile import Floats
+from mpcd_models.rules.limits import TOLERANCE_M3
+from mpcd_models.rules.power_cap import PowerCap
+
+
+@dataclass(frozen=True)
+class Ceiling:
+    """On the power or the flow of these stations together."""
+
+    rule: str
+    name: str
+    stations: tuple[int, ...]
+    most: float
+    unit: str
+
+    def excess(self, flow_m3h: Floats, power_kw: Floats) -> Floats:
+        """The last axis of both is the station."""
+        amounts = (power_kw if self.unit == "kW" else flow_m3h)[..., list(self.stations)]
+        return np.asarray(np.maximum(amounts.sum(axis=-1) - self.most - TOLERANCE_M3, 0))
+
+    @property
+    def limit(self) -> str:
+        return f"its limit of {self.most:.5g} {self.unit}"
+
+
+def _of_power(cap: PowerCap) -> Ceiling:
+    return Ceiling("power_cap", cap.name, cap.stations, cap.max_kw, "kW")
+
+
+def _of_sources(plant: Plant) -> Iterator[Ceiling]:
+    for source, drawing in zip(plant.sources, plant.from_sources.T, strict=True):
+        if np.isfinite(source.max_flow_m3h):
+            stations = tuple(np.flatnonzero(drawing).tolist())
+            yield Ceiling(
+                "source_flow", f"source {source.name}", stations, source.max_flow_m3h, "m3/h"
+            )
+
+
+def filled_zone(plant: Plant, station: Station) -> str:
+    """The surplus of a zone without storage goes to its tank."""
+    return next((z.tank for z in plant.direct_zones if z.name == station.feeds), station.feeds)
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What no reading shows. It comes from the forecast and the evaluator, not from a planner."""
+
+    direct_m3h: Sequence[float] = ()
+    """What the customers of each zone without storage draw."""
+    dry_zones: Set[str] = frozenset()
+    """They would run dry without the water that the plan pumps above a ceiling."""
+    least_kw: Mapping[str, float] = field(default_factory=dict)
+    """By station, for a model's pumps."""
+
+
+def needs_of(plant: Plant, course: Course, before: Needs) -> Needs:
+    """For the plan's first step."""
+    problem, run = course.problem, course.outcome.trajectory
+    m3h = problem.demand_m3h.mean_over(problem.edges_s[:2])[0]
+    direct_m3h = [z.share * m3h[plant.zone_names.index(z.tank)] for z in plant.direct_zones]
+    least_kw = {
+        station.name: float(kw[kw > 0].min())
+        for station, kw in zip(plant.stations, run.power_kw.T, strict=True)
+        if (kw > 0).any()
+    }
+    # Level control knows no power cap, so that it exceeds one proves no need.
+    dry = set() if course.plan.planner == "level" else _dry_zones(plant, course)
+    return Needs(direct_m3h, dry, {**before.least_kw, **least_kw})
+
+
+def _dry_zones(plant: Plant, course: Course) -> set[str]:
+    problem, run = course.problem, course.outcome.trajectory
+    spans = [(_of_power(cap), cap.from_s, cap.until_s) for cap in problem.power_caps]
+    spans += [(ceiling, 0, problem.duration_s) for ceiling in _of_sources(plant)]
+    above = np.zeros(run.flow_m3h.shape, dtype=bool)
+    for ceiling, from_s, until_s in spans:
+        during = (run.edges_s[:-1] < until_s) & (run.edges_s[1:] > from_s)
+        broken = during & (ceiling.excess(run.flow_m3h, run.power_kw) > 0)
+        above[:, list(ceiling.stations)] |= broken[:, None]
+    fills = [[filled_zone(plant, s) == zone for zone in plant.zone_names] for s in plant.stations]
+    pumped_m3 = np.cumsum(run.flow_m3h * above * run.hours[:, None], axis=0)
+    lost_m3 = pumped_m3 @ np.array(fills, dtype=float) @ plant.zone_of_tanks.T
+    floor_m3 = plant.min_m3 + problem.margin_m3
+    dry = ((lost_m3 > 0) & (run.volume_m3[1:] - lost_m3 < floor_m3)).any(axis=0)
+    return {z for z, n in zip(plant.zone_names, dry @ plant.zone_of_tanks, strict=True) if n}
+
+
+class SharedLimits:
+    """How far a set of running pumps is from each of them, at one moment."""
+
+    def __init__(self, plant: Plant, caps: Sequence[PowerCap], needs: Needs) -> None:
+        self._plant, self._needs = plant, needs
+        self.ceilings = [*map(_of_power, caps), *_of_sources(plant)]
+
+    def duties(self, on: Set[str]) -> tuple[Floats, Floats]:
+        """Flow and power by station. The flow of a model's pump counts as none."""
+        stations = self._plant.stations
+        states = [station.state_of(on) for station in stations]
+        flow_m3h, power_kw = np.array([(s.flow_m3h, s.power_kw) for s in states], dtype=float).T
+        least_kw = [self._needs.least_kw.get(station.name, 0.0) for station in stations]
+        return np.nan_to_num(flow_m3h), np.where(np.isnan(power_kw), least_kw, power_kw)
+
+    def excess(self, on: Set[str]) -> Floats:
+        """By ceiling."""
+        if not self.ceilings:
+            return np.zeros(0)
+        duties = self.duties(on)
+        return np.array([ceiling.excess(*duties) for ceiling in self.ceilings])
+
+    def short_m3h(self, on: Set[str]) -> Floats:
+        """By zone without storage."""
+        if not self._plant.direct_zones:
+            return np.zeros(0)
+        brought_m3h = self.duties(on)[0] @ self._plant.into_direct
+        return np.asarray(np.maximum(self._needs.direct_m3h - brought_m3h - TOLERANCE_M3, 0))

@@ -1,0 +1,137 @@
+"""What happens at each reading: look, ask whether mpcd may have the pumps, and write the plan."""
+
+import asyncio
+import logging
+from contextlib import suppress
+from datetime import timedelta
+from functools import partial
+
+from mpcd.control.active_plan import Course
+from mpcd.control.alarms import Alarms
+from mpcd.control.clock import Clock
+from mpcd.control.dispatch import Dispatcher, Unsupplied
+from mpcd.control.monitor import PlantMonitor
+from mpcd.control.supervisor import NOT_FOLLOWING, Cause, Supervisor, Veto
+from mpcd.control.tank_risks import TankRisks
+from mpcd.control.worker import longest_wait_s
+from mpcd.readings import PlantError, PlantLink, Reading, recorded
+from mpcd.site.site import Site
+from mpcd_adapters.journal import Journal, Recorder
+from mpcd_models.estimation.estimator import Estimate
+
+log = logging.getLogger(__name__)
+
+CLEAR_OF_RISK = 1.5
+"""To be taken over, tanks must be safe for this many times as long as to be kept."""
+
+
+class Steering:
+    """It needs no solver. The caller holds `lock` around `look` and `steer`."""
+
+    def __init__(
+        self, site: Site, plant: PlantLink, clock: Clock, record: Recorder, alarms: Alarms
+    ) -> None:
+        self._site, self._clock, self._alarms = site, clock, alarms
+        self.monitor = PlantMonitor(site, plant, clock, record, alarms)
+        self.dispatcher = Dispatcher(site, plant, clock, record, alarms)
+        self.supervisor = Supervisor(
+            site.control, plant, clock, record, alarms, self.dispatcher.release
+        )
+        self._risks = TankRisks(site)
+        self.lock = asyncio.Lock()
+        self.course: Course | None = None
+
+    def recall(self, journal: Journal) -> None:
+        """Starts, runs and rests, setpoints and failed sensors carry over a restart."""
+        now, now_s = self._clock.now(), self._clock.elapsed_s()
+        for reading in recorded(journal, now - timedelta(days=1, minutes=5), now):
+            self.dispatcher.runs.see(reading.settings, now_s - (now - reading.time).total_seconds())
+        self.dispatcher.recall(journal.latest("write"))
+        self.monitor.recall(journal)
+
+    def follow(self, course: Course) -> None:
+        self.course = course
+        self.dispatcher.follow(course)
+
+    async def look(self) -> Reading:
+        """Hands back unless the reading allows control. Raises `PlantError` if it is incomplete."""
+        supervisor = self.supervisor
+        if supervisor.lapsed:
+            await supervisor.hand_back(Veto(Cause.LINK, "the heartbeat has lapsed"))
+        try:
+            reading, estimate = await self.monitor.look(self.course, self.dispatcher.commanded)
+        except PlantError as error:
+            await supervisor.hand_back(Veto(Cause.LINK, str(error)))
+            raise
+        self.dispatcher.see(reading, estimate)
+        if lacking := reading.lacking(self._site.plant):
+            reason = f"no good reading of {', '.join(lacking)}"
+            await supervisor.hand_back(Veto(Cause.PLANT, reason))
+            raise PlantError(reason)
+        if reading.remote or self.dispatcher.availability.obeyed or not reading.enabled:
+            self._alarms.set("plc", {})
+        await supervisor.review(self._veto(reading, estimate), reading.remote)
+        return reading
+
+    def _veto(self, reading: Reading, estimate: Estimate) -> Veto | None:
+        availability, at_risk = self.dispatcher.availability, self._at_risk(reading, estimate)
+        if self._site.control.mode != "control":
+            return Veto(Cause.OPERATOR, "the mode is advisory")
+        if not reading.enable_known:
+            return Veto(Cause.LINK, "the enable tag is not good")
+        if not reading.enabled:
+            return Veto(Cause.OPERATOR, "the enable tag is off")
+        if availability.defied:
+            return Veto(Cause.PLANT, NOT_FOLLOWING)
+        if availability.held.keys() >= set(self._site.plant.pumps):
+            return Veto(Cause.PLANT, "no pump can be commanded")
+        return Veto(Cause.PLANT, at_risk) if at_risk else None
+
+    def _at_risk(self, reading: Reading, estimate: Estimate) -> str:
+        dispatcher, control, now_s = self.dispatcher, self._site.control, self._clock.elapsed_s()
+        switched_s = dispatcher.runs.switched_s
+        risks = self._risks.find(
+            now_s,
+            estimate,
+            dict.fromkeys(dispatcher.in_maintenance(reading), 0.0) | dispatcher.availability.held,
+            {link for link, s in switched_s.items() if now_s - s < control.answer_within},
+            control.recovery * (1 if self.supervisor.held else CLEAR_OF_RISK),
+            partial(self.monitor.expected.relief_m3, now_s),
+        )
+        for cause, low in (("running_empty", True), ("overflowing", False)):
+            self._alarms.set(cause, {risk.tank: risk.text for risk in risks if risk.low == low})
+        return "; ".join(f"{risk.tank} {risk.text}" for risk in risks)
+
+    async def steer(self, reading: Reading, new_plan: bool) -> str | None:
+        """Only a new plan takes control. Returns what went wrong, if anything."""
+        course, dispatcher, supervisor = self.course, self.dispatcher, self.supervisor
+        if not course or supervisor.stopping:
+            return None
+        wanted = course.settings(self._clock.elapsed_s())
+        await dispatcher.advise(wanted, reading)
+        if not supervisor.may_write or not (new_plan or supervisor.held):
+            return None
+        changes: dict[str, float] = {}
+        try:
+            changes = dispatcher.changes(wanted, reading, afresh=new_plan)
+            fault = await dispatcher.send(changes, reading, lambda: supervisor.may_write)
+        except Unsupplied as error:
+            fault = str(error)
+        if new_plan:
+            supervisor.follow(course.step_end_s + longest_wait_s(self._site.control.time_limit))
+        # If a setpoint fails, the PLC gets no half of a plan.
+        veto = (
+            Veto(Cause.PLANT, fault) if fault else await supervisor.beat(reading.remote is not None)
+        )
+        if veto:
+            await supervisor.hand_back(veto, attempt=True)
+        if changes and not supervisor.stopping:
+            # The mass balance needs the flows on both sides of a switch.
+            with suppress(PlantError):
+                await self.look()
+        return veto.reason if veto else None
+
+    async def stop(self, reason: str | None) -> None:
+        self.supervisor.stopping = True
+        async with self.lock:
+            await self.supervisor.stop(reason)

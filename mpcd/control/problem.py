@@ -1,0 +1,99 @@
+"""The problem that a cycle poses: forecast demand, with margins for being wrong."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from mpcd.control.demand.forecaster import Forecaster
+from mpcd.control.demand.margins import margins_m3
+from mpcd.control.demand.model_balance import pump_strength
+from mpcd.site.series import SeriesKey
+from mpcd.site.site import Site
+from mpcd_adapters.journal import Journal, Record
+from mpcd_models.billing.meter import Basis
+from mpcd_models.forecast import Forecast
+from mpcd_models.problem import Problem
+from mpcd_models.profile import Floats, Ints, Profile
+from mpcd_models.published import Published
+
+DIRECT_HEADROOM = 1.3
+"""A zone without storage has no margin but in its pumps, and demand swings within a step."""
+
+
+@dataclass(frozen=True)
+class Posed:
+    problem: Problem
+    forecasts: list[Forecast]
+    records: list[Record]
+
+
+def pose(
+    site: Site,
+    journal: Journal,
+    start: datetime,
+    duration_s: int,
+    surge_m3h: Floats | None = None,
+    forecaster: Forecaster | None = None,
+    published: Mapping[SeriesKey, Published] | None = None,
+) -> Posed:
+    """From the site's initial volumes, which the caller replaces with measured ones.
+
+    `surge_m3h[step, zone]` is added to the first steps of the forecast. A `forecaster` that is
+    kept from call to call saves reading the history and learning from it each time.
+
+    The end target is fixed. One tied to the present level would let every error accumulate,
+    and no target would drain the tanks at the end of each horizon.
+    """
+    plant, edges_s = site.plant, site.calendar.step_edges(start, site.step_s, duration_s)
+    step_start = site.calendar.step_start(start, site.step_s)
+    offsets_s = np.arange(len(edges_s) - 1) * site.step_s
+    times = site.calendar.local(step_start, offsets_s)
+    forecaster = forecaster or Forecaster(site, journal)
+    forecasts, records = forecaster.forecasts(start, times), []
+    # A step's forecast is judged as it was first made.
+    if not journal.read(["forecast"], step_start, step_start):
+        for zone, forecast, past in zip(
+            plant.zone_names, forecasts, forecaster.hindsight.zones, strict=True
+        ):
+            fields = {
+                "offsets_s": offsets_s.tolist(),
+                "demand_m3h": forecast.demand_m3h.round(3).tolist(),
+                "basis": forecast.basis,
+                "error": _error(past[past.index >= start - timedelta(days=1)]),
+            }
+            records.append(Record(step_start, "forecast", zone, fields))
+    by_step = np.column_stack([forecast.demand_m3h for forecast in forecasts])
+    if surge_m3h is not None:
+        by_step[: len(surge_m3h)] += surge_m3h
+    demand_m3h = _profile(site, start, edges_s, times, by_step)
+    margin_m3 = margins_m3(site, forecaster.hindsight, forecasts)
+    end_m3 = np.clip(site.marks_m3("target"), plant.min_m3, plant.max_m3 - margin_m3)
+    strength = pump_strength(site, journal, start)
+    problem = site.problem(start, duration_s, demand_m3h, strength, Basis.REMAINING, published)
+    if plant.direct_zones:
+        zones = (replace(zone, share=zone.share * DIRECT_HEADROOM) for zone in plant.direct_zones)
+        problem = replace(problem, plant=replace(plant, direct_zones=tuple(zones)))
+    return Posed(replace(problem, end_m3=end_m3, margin_m3=margin_m3), forecasts, records)
+
+
+def _error(steps: pd.DataFrame) -> float | None:
+    """The mean absolute error of the steps that had a forecast, as a share of their demand."""
+    demand_m3h, forecast_m3h = (steps[key].to_numpy() for key in ("demand_m3h", "forecast_m3h"))
+    total_m3h = np.abs(demand_m3h[~np.isnan(forecast_m3h)]).sum()
+    return float(np.nansum(np.abs(forecast_m3h - demand_m3h)) / total_m3h) if total_m3h else None
+
+
+def _profile(
+    site: Site, start: datetime, edges_s: Ints, times: pd.DatetimeIndex, by_step: Floats
+) -> Profile:
+    """A model's demand keeps its shape inside each step."""
+    if not site.network:
+        return Profile(edges_s, by_step)
+    usual_m3h, model = site.usual_demand_m3h(times), site.model_demand(start, int(edges_s[-1]))
+    ratios = Profile(
+        edges_s, np.divide(by_step, usual_m3h, out=np.ones_like(by_step), where=usual_m3h > 0)
+    )
+    return Profile(model.edges_s, model.values * ratios.mean_over(model.edges_s))

@@ -1,1 +1,0 @@
-"""Spot prices and carbon intensity, from their sources to the controller."""

@@ -1,0 +1,203 @@
+"""The state of the site at one moment: /status.json, and all that the page says in words."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import cached_property
+from typing import Any
+
+from mpcd.control.active_plan import Course
+from mpcd.control.supervisor import plc_timeout_s
+from mpcd.control.worker import longest_wait_s
+from mpcd.readings import UNCONFIRMED
+from mpcd.service.status.latest import Latest, onset, words
+from mpcd.service.status.reasons import Reasons
+from mpcd.site.display import Display
+from mpcd.site.site import Site
+from mpcd_adapters.journal import Record
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class View:
+    site: Site
+    latest: Latest
+    course: Course | None
+    now: datetime
+    elapsed_s: float
+    alive: bool
+
+    def as_json(self) -> Json:
+        plant, newest = self.site.plant, self._newest_reading
+        return {
+            "site": self.site.name,
+            "time": self._iso(self.now),
+            "alive": self.alive,
+            "read_at": newest and self._iso(newest.time),
+            "stale": not self._fresh(newest),
+            "mode": self._mode,
+            "mode_reason": self._mode_reason,
+            "alarms": self._alarms(),
+            "tanks": [self._tank(k) for k in range(len(plant.tanks))],
+            "stations": [self._station(station.name) for station in plant.stations],
+            "pumps": [self._link(pump) for pump in plant.pumps],
+            "valves": [self._link(valve) for valve in plant.valves],
+            "plan": self._plan(),
+        }
+
+    def _iso(self, time: datetime) -> str:
+        return time.astimezone(self.site.calendar.zone).isoformat(timespec="seconds")
+
+    def _fresh(self, record: Record | None) -> bool:
+        oldest = self.now - timedelta(seconds=plc_timeout_s(self.site.control.sample))
+        return record is not None and record.time >= oldest
+
+    @property
+    def _newest_reading(self) -> Record | None:
+        plant = self.site.plant
+        found = [self.latest.of(name, "tank") for name in plant.tank_names]
+        found += [self.latest.of(name, "pump") for name in plant.pumps]
+        return max(filter(None, found), key=lambda record: record.time, default=None)
+
+    @property
+    def _mode(self) -> str:
+        if self.site.control.mode != "control":
+            return "advisory"
+        return "control" if self.latest.in_control else "plc"
+
+    @property
+    def _mode_reason(self) -> str:
+        return {
+            "advisory": "mpcd plans and advises; the PLC runs the pumps",
+            "control": "the pumps follow mpcd's plan",
+            "plc": self.latest.why_not,
+        }[self._mode]
+
+    def _alarms(self) -> list[Json]:
+        """Those of the daemon, and what it records in other ways."""
+        latest, onsets = self.latest, self.latest.onsets
+        found = [(r.fields["cause"], words(r), onset(r)) for r in latest.alarms()]
+        cycle = latest.of("", "cycle")
+        if cycle and (error := cycle.fields["error"]) and all(error != a[1] for a in found):
+            found.append(("cycle", f"The last cycle failed: {error}", onsets["cycle", ""]))
+        for name in self.site.plant.tank_names:
+            if (reading := self._recent(name, "tank")) and ("tank", name) in onsets:
+                side = "below its minimum" if reading.fields["fill"] < 0 else "above its maximum"
+                found.append(("out_of_band", f"{name} is {side}", onsets["tank", name]))
+        if self.course and self._reasons:
+            since = onsets.get(("plan", ""), self.course.problem.start)
+            for broken in self.course.outcome.violations:
+                text = self._display.restated(broken.subject, broken.message)
+                found.append(("plan", f"Even in the best plan, {text}", since))
+        return [{"cause": c, "text": text, "time": self._iso(time)} for c, text, time in found]
+
+    def _recent(self, name: str, *kinds: str) -> Record | None:
+        record = self.latest.of(name, *kinds)
+        return record if self._fresh(record) else None
+
+    @cached_property
+    def _display(self) -> Display:
+        return Display(self.site)
+
+    def _tank(self, k: int) -> Json:
+        tank, level = self.site.plant.tanks[k], self._display.level
+        record = self.latest.of(tank.name, "tank", "estimate")
+        fields = record.fields if record else {}
+        shown = self._recent(tank.name, "shown", "tank", "estimate")
+        shown = None if shown and shown.kind == "estimate" else shown
+        return {
+            "name": tank.name,
+            **{key: fields.get(key) for key in ("level_m", "volume_m3", "fill")},
+            "margin": self.course and float(self.course.problem.margin_m3[k]) / tank.band_m3,
+            "estimated": record is not None and record.kind == "estimate",
+            "stale": not self._fresh(record),
+            "level": record and level(tank.name, fields["volume_m3"]),
+            "scada_level": shown and level(tank.name, shown.fields["volume_m3"]),
+            "scada_tag": shown and self._scaled_tag(tank.name, shown),
+        }
+
+    def _scaled_tag(self, tank: str, shown: Record) -> float | None:
+        """The tag's own number, such as a percentage, where that is not the level."""
+        tag = self.site.file.opcua and self.site.opcua.tanks[tank]
+        return shown.fields.get("tag") if tag and (tag.scale, tag.offset) != (1, 0) else None
+
+    def _station(self, name: str) -> Json:
+        record = self._recent(name, "station")
+        m3h = record.fields.get("metered_m3h") if record else None
+        flow = None if m3h is None else self._display.flow(name, m3h)
+        return {"name": name, "flow_m3h": m3h, "flow": flow}
+
+    @cached_property
+    def _reasons(self) -> Reasons | None:
+        """None once the plan is out of date."""
+        course, wait_s = self.course, longest_wait_s(self.site.control.time_limit)
+        if not course or self.elapsed_s > course.step_end_s + wait_s:
+            return None
+        levels = (self.latest.of(name, "tank", "estimate") for name in self.site.plant.tank_names)
+        volume_m3 = {r.name: r.fields["volume_m3"] for r in levels if r and self._fresh(r)}
+        # Until the next plan has come, the pumps stay as the first step left them.
+        now_s = min(self.elapsed_s, course.step_end_s - 1) - course.origin_s
+        by_level = course.plan.planner == "level"
+        return Reasons(course, now_s, volume_m3, self.site.calendar.zone, by_level)
+
+    def _link(self, name: str) -> Json:
+        record, reasons = self._recent(name, "pump", "valve"), self._reasons
+        setting = record.fields["setting"] if record else None
+        write = self.latest.of(name, "write") if self._mode == "control" else None
+        command = write.fields["setting"] if write and write.fields["ok"] else None
+        kept_out = self.latest.alarms("unavailable", "not_following", "no_flow")
+        fault = next((r.fields["text"] for r in kept_out if r.fields["subject"] == name), None)
+        # A tag that is merely not good leaves a running pump with the plan.
+        fault = None if fault == UNCONFIRMED and command else fault
+        planned = reasons.wanted(name) if reasons and not fault else None
+        return {
+            "name": name,
+            "setting": setting,
+            "status": record and record.fields.get("status", setting),
+            "command": command,
+            "planned_on": planned,
+            "fault": fault,
+            "reason": f"It {fault}; mpcd leaves it alone." if fault else self._why(name, setting),
+            "next": self._next(name, reasons) if reasons and not fault else None,
+        }
+
+    def _verbs(self, name: str) -> tuple[str, str]:
+        return ("close", "open") if name in self.site.plant.valves else ("stop", "start")
+
+    def _why(self, name: str, setting: float | None) -> str:
+        if setting is None:
+            return "There is no recent reading of it."
+        if not (reasons := self._reasons):
+            in_charge = "" if self._mode == "control" else " The PLC is in charge."
+            return f"There is no current plan.{in_charge}"
+        wanted = reasons.wanted(name)
+        agrees, verb = wanted == bool(setting), self._verbs(name)[wanted]
+        if self._mode != "control":
+            advice = "mpcd agrees" if agrees else f"mpcd would {verb} it"
+            return f"The PLC is in charge; {advice}. {reasons.why(name)}"
+        if (guard := self.latest.of(name, "guard")) and guard.fields["rule"]:
+            return f"The guard holds it against the plan: {guard.fields['text']}."
+        return reasons.why(name) if agrees else f"Due to {verb}. {reasons.why(name)}"
+
+    def _next(self, name: str, reasons: Reasons) -> str:
+        if (second := reasons.switch_s(name)) is None:
+            return f"no change before {reasons.when(reasons.course.problem.duration_s)}"
+        return f"{self._verbs(name)[not reasons.wanted(name)]} at {reasons.when(second)}"
+
+    def _plan(self) -> Json | None:
+        if not (course := self.course):
+            return None
+        start = course.problem.start
+        return {
+            "start": self._iso(start),
+            "hours": round(course.problem.duration_s / 3600, 2),
+            "current": self._reasons is not None,
+            "planner": course.plan.planner,
+            "cost": round(course.outcome.cost, 2),
+            "currency": self.site.file.site.currency,
+            "kwh": round(course.outcome.kwh, 1),
+            "events": [
+                {"time": self._iso(start + timedelta(seconds=t)), "name": link, "setting": setting}
+                for t, link, setting in course.plan.schedule.events()
+            ],
+        }

@@ -1,0 +1,203 @@
+"""`mpcd bill`: what a metered load costs, by the code that judges every plan."""
+
+import json
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from rich import box
+from rich.table import Column, Table
+
+from mpcd.cli.terminal import plain_console
+from mpcd.site.calendars import known_zone
+from mpcd_adapters.sheets.reader import read_sheet
+from mpcd_adapters.tables.hints import Hints
+from mpcd_adapters.tables.power import Load, read_load
+from mpcd_models.billing.bill import Charge
+from mpcd_models.billing.invoice import OneMonth, invoice
+from mpcd_models.billing.meter import Basis, Span
+from mpcd_models.billing.tariff import MONTHLY, Tariff
+from mpcd_models.calendar import Calendar
+from mpcd_models.errors import InputError, suggest
+from mpcd_models.profile import HOUR_S
+from mpcd_models.published import Published
+from mpcd_models.windows import BillingPeriod
+
+AS_THEY_STAND = Calendar(ZoneInfo("UTC"))
+
+
+@dataclass(frozen=True)
+class Request:
+    file: Path
+    load: Path
+    hints: Hints
+    timezone: str | None
+    power_factor: float | None
+    tariff: str | None
+    column: str | None
+    one_period: bool
+
+
+@dataclass(frozen=True)
+class _Terms:
+    tariff: Tariff
+    notes: tuple[str, ...]
+    calendar: Calendar = AS_THEY_STAND
+    month: BillingPeriod = MONTHLY
+    power_factor: float | None = None
+    currency: str = ""
+    spot: Published | None = None
+    """Per kWh."""
+
+
+def bill(request: Request, as_json: bool) -> None:
+    terms = _terms(request)
+    zone = None if terms.calendar is AS_THEY_STAND else terms.calendar.zone
+    load = read_load(request.load, zone, request.hints, request.column)
+    duration_s = int(load.power_kw.edges_s[-1])
+    kind = OneMonth if request.one_period else Span
+    span = kind(terms.calendar, load.start, duration_s, Basis.WHOLE)
+    months = invoice(terms.tariff, span, terms.month, load.power_kw, terms.power_factor or 1.0)
+    if terms.spot is not None:
+        for day, charge in _spot_charges(request.file, terms.spot, span, terms.month, load):
+            months[day] = [charge, *(c for c in months[day] if c.item != "energy at 0")]
+    notes = [f"{request.file}: {note}" for note in terms.notes]
+    notes += [f"{request.load}: {note}" for note in (*load.notes, *_cautions(terms, span, load))]
+    times = terms.calendar.local(load.start, np.array([0, duration_s]))
+    start, end = times if zone else times.tz_localize(None)
+    result = {
+        "total": _total([charge for charges in months.values() for charge in charges]),
+        "currency": terms.currency,
+        "start": start.isoformat(),
+        "end": end.isoformat(),
+        "periods": [
+            {"first_day": day, "total": _total(charges), "lines": [_line(c, day) for c in charges]}
+            for day, charges in months.items()
+        ],
+        "notes": notes,
+    }
+    for note in notes:
+        print(note, file=sys.stderr)
+    if as_json:
+        print(json.dumps(result))
+    else:
+        _show(result)
+
+
+def _terms(request: Request) -> _Terms:
+    if request.power_factor is not None and not 0.3 <= request.power_factor <= 1:
+        raise InputError("--power-factor must be from 0.3 to 1")
+    if request.file.suffix.lower() == ".toml":
+        terms = _of_site(request.file, request.tariff)
+    elif request.tariff:
+        raise InputError("--tariff chooses among the tariffs of a site file; leave it out")
+    else:
+        sheet = read_sheet(request.file)
+        terms = _Terms(sheet.tariff, sheet.notes)
+    if request.timezone:
+        zone = ZoneInfo(known_zone(request.timezone))
+        terms = replace(terms, calendar=replace(terms.calendar, zone=zone))
+    factor = request.power_factor or terms.power_factor
+    if factor is None and any(rate.kva for rate in terms.tariff.peak_rates):
+        raise InputError(f"{request.file}: charges for kVA; give the --power-factor")
+    return replace(terms, power_factor=factor)
+
+
+def _of_site(path: Path, name: str | None) -> _Terms:
+    # Slow to import, and a sheet needs none of it.
+    from mpcd.site.load import load_site
+    from mpcd.site.price_sources import at_hand
+    from mpcd.site.series import SeriesKey
+
+    site = load_site(path)
+    sections = site.file.tariffs
+    if name is None and len(sections) == 1:
+        (name,) = sections
+    if name is None or name not in sections:
+        cause = f'has no tariff "{name}"' if name else f"has {len(sections)} tariffs"
+        raise InputError(f"{path}: {cause} for --tariff; {suggest(name or '', sections)}")
+    section, tariff, spot = sections[name], site.file.built_tariffs[name], None
+    if section.spot:
+        spot = at_hand(site, SeriesKey(name, "spot"))
+        spot = replace(spot, values=spot.values * section.spot.scale)
+        tariff = replace(tariff, price=0.0)
+    carbon = ("The price of carbon is left out: no supplier bills it.",) * bool(section.carbon)
+    factors = {m.power_factor for m in site.file.all_meters.values() if m.tariff == name}
+    return _Terms(
+        tariff,
+        (*(section.file.notes if section.file else ()), *carbon),
+        site.calendar,
+        BillingPeriod("month", section.billing_day),
+        factors.pop() if len(factors) == 1 else None,
+        site.file.site.currency,
+        spot,
+    )
+
+
+def _spot_charges(
+    path: Path, spot: Published, span: Span, month: BillingPeriod, load: Load
+) -> Iterator[tuple[str, Charge]]:
+    """For each billing month. No forecast stands in, since no supplier bills one."""
+    start_s = int(span.start.timestamp())
+    end_s = start_s + span.duration_s
+    if (gap_s := spot.first_gap_s(start_s, end_s)) is not None:
+        gap = datetime.fromtimestamp(gap_s, span.calendar.zone)
+        mend = "name a file of prices that covers the load in the tariff's spot"
+        raise InputError(f"{path}: has no spot price for {gap:%Y-%m-%dT%H:%M}; {mend}")
+    all_s = np.union1d(spot.between(start_s, end_s).edges_s - start_s, load.power_kw.edges_s)
+    for day, from_s, until_s in span.periods(month):
+        edges_s = np.unique(np.clip(all_s, from_s, until_s))
+        kwh = load.power_kw.at(edges_s[:-1])[:, 0] * np.diff(edges_s) / HOUR_S
+        cost = float(kwh @ spot.at(start_s + edges_s[:-1]))
+        yield day, Charge("meter", "energy", "energy at spot prices", float(kwh.sum()), "kWh", cost)
+
+
+def _cautions(terms: _Terms, span: Span, load: Load) -> Iterator[str]:
+    tariff, step_s = terms.tariff, int(load.power_kw.edges_s[1])
+    if step_s > (interval_s := min((r.interval_s for r in tariff.peak_rates), default=step_s)):
+        yield (
+            f"its rows are {step_s / 60:g} min apart, so the peaks over {interval_s // 60} min"
+            " may have been higher"
+        )
+    first_s, *_, last_s = terms.month.edges_s(span.calendar, span.start, span.duration_s)
+    partly = (first_s, last_s) != (0, span.duration_s) and not isinstance(span, OneMonth)
+    if partly and (tariff.peak_rates or tariff.fixed_rates):
+        yield "covers part of a billing month, which bears its peak and fixed charges in full"
+
+
+def _total(charges: list[Charge]) -> float:
+    return round(sum(charge.cost for charge in charges), 2)
+
+
+def _line(charge: Charge, month: str) -> dict[str, Any]:
+    return {
+        "kind": charge.kind,
+        "item": charge.item,
+        "first_day": charge.period or month,
+        "quantity": round(charge.quantity, 3),
+        "unit": charge.unit,
+        "cost": round(charge.cost, 2) + 0.0,
+    }
+
+
+def _show(result: dict[str, Any]) -> None:
+    console = plain_console(200)
+    quantity, cost = (
+        Column(h, justify="right") for h in ("Quantity", result["currency"] or "Cost")
+    )
+    table = Table("From", "Kind", "Item", quantity, "", cost, box=box.SIMPLE_HEAD)
+    for period in result["periods"]:
+        for line in period["lines"]:
+            words = line["first_day"], line["kind"], line["item"]
+            table.add_row(*words, f"{line['quantity']:,.1f}", line["unit"], f"{line['cost']:,.2f}")
+        if len(result["periods"]) > 1:
+            table.add_row("", "", "month", "", "", f"{period['total']:,.2f}", style="bold")
+            table.add_row()
+    table.add_row("Total", "", "", "", "", f"{result['total']:,.2f}", style="bold")
+    console.print(f"Bill from {result['start']} until {result['end']}", style="bold")
+    console.print(table)

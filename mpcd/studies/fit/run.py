@@ -1,0 +1,101 @@
+"""`mpcd fit`: tables of states from records, and the pumps that have drifted."""
+
+import json
+from dataclasses import asdict, fields, replace
+from datetime import datetime
+from pathlib import Path
+
+import pandas as pd
+
+from mpcd.cli.fit_text import show
+from mpcd.site.period import flag_time
+from mpcd.site.site import Site
+from mpcd.studies.fit.draft import Draft
+from mpcd.studies.fit.states import Deviation, FittedStation
+from mpcd.studies.fit.stations import fit_station
+from mpcd.studies.history.telemetry import Telemetry, load_telemetry
+from mpcd_adapters.files import check_new, write_text
+from mpcd_adapters.tables.hints import Hints
+from mpcd_models.errors import InputError
+
+
+def fit(
+    path: Path,
+    source: str,
+    hints: Hints,
+    start: str | None,
+    until: str | None,
+    out: Path | None,
+    as_json: bool,
+) -> int:
+    draft = Draft(path)
+    site = draft.site
+    if out:
+        _check_out(site, out)
+    zone = site.calendar.zone
+    since = flag_time("--start", start, zone) if start else None
+    before = flag_time("--until", until, zone) if until else None
+    records = _between(site, load_telemetry(site, source, hints), since, before)
+    notes = list(records.notes)
+    if site.network:
+        from mpcd.studies.fit.model import fit_model  # other sites need no EPANET
+
+        stations = fit_model(site, records)
+    else:
+        fitted = [fit_station(draft, name, records) for name in site.file.stations]
+        stations = [station for station, _ in fitted]
+        if out:
+            write_text(out, draft.filled({station.name: rows for station, rows in fitted}))
+            if out.resolve().parent != path.resolve().parent:
+                notes.append(f"Relative paths in {out} now start from its own folder.")
+    first, last = pd.DatetimeIndex(records.settings.index)[[0, -1]].tz_convert(zone)
+    drift = [found for station in stations for found in _drift(station)]
+    if as_json:
+        result = {
+            "start": first.isoformat(),
+            "end": last.isoformat(),
+            "stations": [asdict(station) for station in stations],
+            "drift": [asdict(found) for found in drift],
+            "notes": notes,
+            "written": out and str(out),
+        }
+        print(json.dumps(result, indent=2))
+    else:
+        show(draft, f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}", stations, drift, notes, out)
+    return int(any(s.missing for s in stations) or not any(s.states for s in stations))
+
+
+def _check_out(site: Site, out: Path) -> None:
+    if site.network:
+        raise InputError("--out: this site's pumps are in its EPANET model; leave --out off")
+    check_new(out)
+
+
+def _between(
+    site: Site, records: Telemetry, start: datetime | None, until: datetime | None
+) -> Telemetry:
+    if records.settings.empty:
+        raise InputError(f"{site.path}: telemetry.pumps: missing; map each pump's status column")
+    times = pd.DatetimeIndex(records.settings.index)
+    inside = times[times >= pd.Timestamp(start)] if start else times
+    inside = inside[inside < pd.Timestamp(until)] if until else inside
+    if len(inside) < 2:
+        first, last = times[[0, -1]].tz_convert(site.calendar.zone)
+        raise InputError(
+            f"{records.origin}: too few rows to fit on; the records run from {first:%Y-%m-%dT%H:%M}"
+            f" to {last:%Y-%m-%dT%H:%M}, and --start and --until must take some of that in"
+        )
+    parts = {part.name: getattr(records, part.name) for part in fields(records)}
+    frames = {k: v.reindex(inside) for k, v in parts.items() if isinstance(v, pd.DataFrame)}
+    return replace(records, **(parts | frames))
+
+
+def _drift(station: FittedStation) -> list[Deviation]:
+    """A combination is named only if none of its pumps has drifted alone."""
+    drifted = [found for found in station.compared if found.has_drifted]
+    alone = {(found.pumps[0], found.quantity) for found in drifted if len(found.pumps) == 1}
+    return [
+        found
+        for found in drifted
+        if len(found.pumps) == 1 or not any((p, found.quantity) in alone for p in found.pumps)
+    ]

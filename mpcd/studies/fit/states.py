@@ -1,0 +1,126 @@
+"""The states of one group of pumps as the records show them, and what there is to say of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mpcd.studies.fit.meters import Meters
+from mpcd_models.fitting import KW_PER_M3H_M, LEAST_HOURS, Figure, Spell
+
+DRIFT_PERCENT = 5.0
+
+
+@dataclass
+class FittedState:
+    pumps: tuple[str, ...]
+    run_hours: float
+    flow_m3h: Figure | None
+    power_kw: Figure | None
+    power_from: str | None
+    """Either "meter" or "head"."""
+    flow_by_speed: dict[float, Figure] = field(default_factory=dict)
+    expected_flow_m3h: float | None = None
+    expected_power_kw: float | None = None
+    """By the site file, or by its model."""
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    pumps: tuple[str, ...]
+    run_hours: float
+    reason: str
+
+
+@dataclass(frozen=True)
+class Deviation:
+    """Of the records from what was expected."""
+
+    pumps: tuple[str, ...]
+    quantity: str
+    percent: float
+    against: str
+
+    @property
+    def has_drifted(self) -> bool:
+        return abs(self.percent) > DRIFT_PERCENT
+
+
+@dataclass
+class FittedStation:
+    name: str
+    pumps: tuple[str, ...]
+    states: list[FittedState] = field(default_factory=list)
+    left_out: list[LeftOut] = field(default_factory=list)
+    compared: list[Deviation] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)
+    """What the site file still needs."""
+
+
+def label(pumps: tuple[str, ...]) -> str:
+    return " + ".join(pumps)
+
+
+def fit_states(
+    meters: Meters, efficiency: Callable[[Spell], float | None], fitted: FittedStation
+) -> None:
+    """Adds to `fitted` the combinations of the pumps that `meters` covers."""
+    if unknown := meters.without_status:
+        fitted.notes.append(f"No status for {', '.join(unknown)}: map it in [telemetry.pumps].")
+        return
+    records = meters.records
+    flow_m3h, power_kw = meters.total(records.flow_m3h), meters.total(records.power_kw)
+    if not {meters.station, *meters.pumps} & set(records.flow_m3h):
+        fitted.notes.append("No flow meter, so no flow is fitted: map one in [telemetry.flows].")
+    idle = next((s for s in meters.spells if not s.pumps and not s.is_rare), None)
+    if idle and (standing_kw := idle.median(power_kw)) > 0:
+        power_kw = power_kw - standing_kw
+        fitted.notes.append(f"{standing_kw:.3g} kW, drawn with all pumps off, is not counted.")
+    for spell in (spell for spell in meters.spells if spell.pumps):
+        flow, power = spell.figure(flow_m3h), spell.figure(power_kw)
+        source = "meter" if power else None
+        if not power and not spell.is_rare and (share := efficiency(spell)):
+            power = spell.figure(meters.flow_times_lift * KW_PER_M3H_M / share)
+            source = "head" if power else None
+        if not flow and not power:
+            reason = _why_not(spell, bool(np.isfinite(flow_m3h[spell.rows]).any()))
+            fitted.left_out.append(LeftOut(spell.pumps, spell.run_hours, reason))
+            continue
+        state = FittedState(spell.pumps, spell.run_hours, flow, power, source)
+        if len(speeds := np.unique(spell.speed).tolist()) > 1 or speeds != [1]:
+            bands = {speed: spell.at_speed(speed).figure(flow_m3h) for speed in speeds}
+            state.flow_by_speed = {speed: band for speed, band in bands.items() if band}
+        fitted.states.append(state)
+        fitted.notes += _remarks(spell, flow, power if source == "meter" else None)
+    least_m3h = min((s.flow_m3h.value for s in fitted.states if s.flow_m3h), default=np.inf)
+    if idle and idle.median(flow_m3h) > 0.05 * least_m3h:
+        fitted.notes.append("Its meter shows flow with all pumps off: check it and the statuses.")
+    if not meters.spells:
+        fitted.notes.append("No row gives the status of all its pumps.")
+        return
+    seen = {pump for spell in meters.spells for pump in spell.pumps}
+    fitted.left_out += [
+        LeftOut((pump,), 0.0, "never ran") for pump in meters.pumps if pump not in seen
+    ]
+
+
+def _why_not(spell: Spell, metered: bool) -> str:
+    if spell.is_rare:
+        return f"too rare; a figure needs {LEAST_HOURS:g} h of steady running"
+    return "its flows are mostly missing, zero or scattered" if metered else "no flow is recorded"
+
+
+def _remarks(spell: Spell, flow: Figure | None, power: Figure | None) -> list[str]:
+    name, remarks = label(spell.pumps), []
+    if spell.short_runs:
+        remarks.append(f"{name} only runs briefly, so rows next to a switch are used.")
+    for quantity, figure in (("flow", flow), ("power", power)):
+        if figure and figure.outlier_hours > 0.1 * figure.hours:
+            hours = f"{figure.outlier_hours:.0f} h"
+            remarks.append(f"{name}: {hours} of {quantity} are outliers; check the meter.")
+        if figure and abs(change := 100 * (figure.latest / figure.value - 1)) > DRIFT_PERCENT:
+            remarks.append(
+                f"{name}: {quantity} is {change:+.0f}% in its latest quarter; try a later --start."
+            )
+    return remarks

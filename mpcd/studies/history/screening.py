@@ -1,0 +1,235 @@
+"""Recorded history through the daemon's own estimator."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mpcd.control.demand import model_balance
+from mpcd.readings import LONGEST_GAP_S, Reading
+from mpcd.site.site import Site
+from mpcd.studies.history.telemetry import Telemetry, by_station
+from mpcd_adapters.tables.series import ms_of
+from mpcd_models.estimation.estimator import Estimate, Sample
+from mpcd_models.estimation.faults import OFFSETS, Fault, Instrument
+from mpcd_models.estimation.level_sensor import FINE_S
+from mpcd_models.estimation.outflow import Demand
+from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
+
+ACCEPT_AFTER_S = HOUR_S
+"""Nobody can check a level of the past that seems offset, and an offset changes no demand."""
+USUAL_DAYS, WARM_DAYS = 5, 2
+"""Demand is expected to be a mean of so many days before, and is a guess for the first few."""
+
+
+@dataclass
+class Episode:
+    """A time in which one fault lasted, in seconds since 1970."""
+
+    subject: str
+    instrument: Instrument | None
+    """None where it is the demand of a zone that is suspect."""
+    fault: Fault
+    from_s: float
+    until_s: float
+
+
+@dataclass(frozen=True)
+class Screened:
+    """A row for each row of the records."""
+
+    seconds: Ints
+    """Since 1970."""
+    sampled: Bools
+    """Whether a level was sampled, and not just filled in."""
+    volume_m3: Floats
+    """[row, tank]; NaN where no level is believed."""
+    settings: Floats
+    """[row, link], with a pump counted as running only while it delivers."""
+    flow_m3h: Floats
+    """[row, station]; NaN without a meter."""
+    faults: list[Episode]
+    suspects: list[Episode]
+
+
+class _UsualDemand:
+    """By hour of the day, learnt from the estimates so far."""
+
+    def __init__(self, site: Site) -> None:
+        self._plant, guess_m3h = site.plant, site.typical_demand_m3h
+        self._m3h, self._days = np.tile(guess_m3h, (24, 1)), np.zeros((24, len(guess_m3h)))
+        self._sums, self._hour = np.zeros((2, len(guess_m3h))), -1
+        self._signs, self._now = site.plant.into_zones.T.tolist(), list[Demand]()
+
+    def at(self, second: float) -> list[Demand]:
+        if (hour := int(second // HOUR_S)) != self._hour:
+            (total_m3h, count), h = self._sums, self._hour % 24
+            self._days[h] += count > 0
+            gain = (count > 0) / self._days[h].clip(1, USUAL_DAYS)
+            self._m3h[h] += gain * (total_m3h / count.clip(1) - self._m3h[h])
+            self._sums[:], self._hour, h = 0, hour, hour % 24
+            figures = self._m3h[h], np.abs(self._m3h).mean(axis=0), self._days[h] < WARM_DAYS
+            self._now = list(map(Demand, *(row.tolist() for row in figures)))
+        return self._now
+
+    def learn(self, estimate: Estimate) -> None:
+        for z, (name, signs) in enumerate(zip(self._plant.tank_names, self._signs, strict=True)):
+            tank = estimate.tanks.get(name)
+            moving = tank and tank.measured_m3 is not None and tank.still_since_s is None
+            if tank and moving and all(suspect.zone != name for suspect in estimate.suspects):
+                flows = zip(self._plant.stations, signs, strict=True)
+                m3h = sum(
+                    sign * estimate.flow_m3h.get(s.name, math.nan) for s, sign in flows if sign
+                )
+                if not math.isnan(m3h):
+                    self._sums[:, z] += m3h - tank.net_m3h, 1
+
+
+class _Episodes:
+    def __init__(self) -> None:
+        self.all: list[Episode] = []
+        self._open: dict[tuple[str, Instrument | None, Fault], Episode] = {}
+
+    def see(
+        self, now_s: float, found: Mapping[tuple[str, Instrument | None, Fault], float]
+    ) -> None:
+        """`found` tells since when each has lasted. One ends at the first row that lacks it."""
+        for key in found.keys() - self._open.keys():
+            self._open[key] = Episode(*key, min(found[key], now_s), now_s)
+            self.all.append(self._open[key])
+        for episode in self._open.values():
+            episode.until_s = now_s
+        self._open = {key: episode for key, episode in self._open.items() if key in found}
+
+
+def screened(site: Site, telemetry: Telemetry, since: datetime, until: datetime) -> Screened:
+    plant, index = site.plant, pd.DatetimeIndex(telemetry.settings.index)
+    all_s = np.rint(ms_of(telemetry.settings) / 1000).astype(int)
+    # One row on either side, so that both ends can be interpolated.
+    first, last = index.searchsorted(since, "right") - 1, index.searchsorted(until) + 1
+    span = slice(max(int(first), 0), int(last))
+    seconds, shown_m3 = all_s[span], telemetry.shown_m3[list(plant.tank_names)].to_numpy()[span]
+    sampled = ~np.isnan(shown_m3).all(axis=1)
+    rows = np.flatnonzero(sampled)
+    settings = telemetry.settings[list(plant.links)].to_numpy()[span]
+    flow_m3h = by_station(plant, telemetry.flow_m3h)[span]
+    stations = [station.name for station in plant.stations]
+    columns = {
+        Instrument.LEVEL: (plant.tank_names, _held(seconds, shown_m3)),
+        Instrument.STATUS: (plant.links, settings),
+        Instrument.FLOW: (stations, flow_m3h),
+    }
+    for instrument, frame in telemetry.witnesses.items():
+        values = frame.to_numpy(dtype=float)[span]
+        held = _held(seconds, values) if instrument is Instrument.SECOND_LEVEL else values
+        columns[instrument] = list(frame.columns), held
+    if not site.network and not telemetry.power_kw.empty:
+        columns[Instrument.POWER] = stations, by_station(plant, telemetry.power_kw)[span]
+    at_rows = {i: (names, values[rows]) for i, (names, values) in columns.items() if names}
+    best = _estimated(site, seconds[rows], at_rows)
+
+    # What was found at a sample holds until the next.
+    latest = np.maximum(np.cumsum(sampled) - 1, 0)
+    for values, better in ((settings := settings.copy(), best.settings), (flow_m3h, best.flow_m3h)):
+        changed = (better != values[rows]) & ~np.isnan(better) & ~np.isnan(values[rows])
+        np.copyto(values, better[latest], where=changed[latest] & ~np.isnan(values))
+    volume_m3 = telemetry.volume_m3[list(plant.tank_names)].to_numpy()[span].copy()
+    for k in range(len(plant.tanks)):
+        own = ~np.isnan(shown_m3[rows, k]) | ~np.isnan(best.volume_m3[:, k])
+        if own.any():
+            believed_m3 = np.interp(seconds, best.seconds[own], best.volume_m3[own, k])
+            known = ~np.isnan(volume_m3[:, k]) | (sampled & ~np.isnan(believed_m3))
+            volume_m3[:, k] = np.where(known, believed_m3, np.nan)
+    for episode in (e for e in best.faults if e.fault is Fault.STUCK):
+        stuck = (seconds > episode.from_s) & (seconds < episode.until_s)
+        metered_m3h = flow_m3h[stuck][:, ~np.isnan(flow_m3h[stuck]).all(axis=0)]
+        long = episode.until_s - episode.from_s > HOUR_S
+        if long and metered_m3h.size and not np.ptp(metered_m3h, axis=0).any():
+            settings[stuck] = np.nan  # the whole outstation was frozen
+    return replace(
+        best,
+        seconds=seconds,
+        sampled=sampled,
+        volume_m3=volume_m3,
+        settings=settings,
+        flow_m3h=flow_m3h,
+    )
+
+
+def _held(seconds: Ints, values: Floats) -> Floats:
+    """Levels that are polled one after another count as read together."""
+    rows = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
+    last = np.maximum.accumulate(rows, axis=0)
+    spans_s = np.diff(seconds[~np.isnan(values).all(axis=1)])
+    usual_s = np.median(spans_s) if len(spans_s) else 0
+    recent = seconds[:, None] - seconds[last] <= (FINE_S if usual_s < FINE_S else 0)
+    return np.where(recent, np.take_along_axis(values, last, axis=0), np.nan)
+
+
+def _samples(
+    seconds: Ints, columns: Mapping[Instrument, tuple[Sequence[str], Floats]]
+) -> Iterator[Sample]:
+    for row, second in enumerate(seconds.tolist()):
+        values = {
+            instrument: {k: v for k, v in zip(names, table[row].tolist(), strict=True) if v == v}
+            for instrument, (names, table) in columns.items()
+        }
+        yield Sample(second, values)
+
+
+def _estimated(
+    site: Site, seconds: Ints, columns: Mapping[Instrument, tuple[Sequence[str], Floats]]
+) -> Screened:
+    """For the rows at which a level was sampled."""
+    plant, count = site.plant, len(seconds)
+    gap_s = max(LONGEST_GAP_S, 1.5 * float(np.median(np.diff(seconds))) if count > 1 else 0)
+    estimator = site.estimator(site.file.telemetry, gap_s)
+    usual = None if site.network else _UsualDemand(site)
+    times = pd.DatetimeIndex(pd.to_datetime(seconds, unit="s", utc=True))
+    model_m3h = site.usual_demand_m3h(times) if site.network and count else np.zeros((count, 0))
+    volume_m3, settings, flow_m3h = (
+        np.full((count, len(of)), np.nan) for of in (plant.tanks, plant.links, plant.stations)
+    )
+    faults, suspects, pumps = _Episodes(), _Episodes(), set(plant.pumps)
+    for row, sample in enumerate(_samples(seconds, columns)):
+        now_s = sample.now_s
+        if usual:
+            usual.learn(estimate := estimator.take(sample, usual.at(now_s)))
+        else:
+            demands = [Demand(m3h, m3h, True) for m3h in model_m3h[row].tolist()]
+            estimate = estimator.take(sample, demands, partial(_modelled, site, now_s, demands))
+        tanks = (estimate.tanks.get(name) for name in plant.tank_names)
+        volume_m3[row] = [tank and tank.measured_m3 for tank in tanks]
+        settings[row] = [
+            (setting or 1.0) * (link in estimate.delivering) if link in pumps else setting
+            for link in plant.links
+            for setting in [estimate.settings.get(link, math.nan)]
+        ]
+        flow_m3h[row] = [estimate.flow_m3h.get(s.name, math.nan) for s in plant.stations]
+        doubts = [doubt for doubt in estimate.doubts if doubt.fault is not Fault.MISSING]
+        faults.see(now_s, {doubt[:3]: doubt.since_s for doubt in doubts})
+        suspects.see(now_s, {(s.zone, None, s.fault): s.since_s for s in estimate.suspects})
+        if any(d.fault in OFFSETS and now_s - d.since_s > ACCEPT_AFTER_S for d in doubts):
+            estimator.accept_levels()
+    for episode in faults.all:
+        if episode.fault is Fault.STUCK and episode.instrument is Instrument.LEVEL:
+            stuck = (seconds > episode.from_s) & (seconds < episode.until_s)
+            k = plant.tank_names.index(episode.subject)
+            volume_m3[stuck & (volume_m3[:, k] == columns[Instrument.LEVEL][1][:, k]), k] = np.nan
+    everywhere = np.ones(count, dtype=bool)
+    return Screened(seconds, everywhere, volume_m3, settings, flow_m3h, faults.all, suspects.all)
+
+
+def _modelled(
+    site: Site,
+    now_s: float,
+    demands: Sequence[Demand],
+    volume_m3: Mapping[str, float],
+    settings: Mapping[str, float],
+) -> list[float] | None:
+    now = Reading(datetime.fromtimestamp(now_s, UTC), dict(volume_m3), settings=dict(settings))
+    return model_balance.net_m3h(site, now, [demand.now_m3h for demand in demands], {})

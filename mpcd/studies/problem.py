@@ -1,0 +1,84 @@
+"""The one problem that `plan` and `compare` solve."""
+
+from contextlib import closing
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from mpcd.control.demand.table import DemandTable
+from mpcd.control.problem import pose
+from mpcd.site.site import Site
+from mpcd.studies.baseline import under_level_control
+from mpcd.studies.options import End, Study
+from mpcd.studies.overrides import duration_s, start_time
+from mpcd_adapters.journal import Journal
+from mpcd_models.evaluate import Outcome
+from mpcd_models.hydraulics.problems import excusing_faults
+from mpcd_models.problem import Problem
+from mpcd_models.profile import Profile
+
+MOST_HOURS = 31 * 24 + 1
+_AS_MODELLED = "Simulated in EPANET, on the model's own demand."
+
+
+def posed(site: Site, options: Study) -> tuple[Problem, str, Outcome]:
+    """The problem, a sentence on where its demand comes from, and the baseline."""
+    problem, note = _problem(site, options)
+    baseline = under_level_control(problem)
+    if options.end is End.OWN:
+        problem = _no_worse_than(problem, baseline)
+    return problem, note, baseline
+
+
+def _no_worse_than(problem: Problem, baseline: Outcome) -> Problem:
+    run = baseline.trajectory
+    hydraulics = problem.hydraulics and excusing_faults(problem.hydraulics, run)
+    return replace(
+        problem, end_m3=np.minimum(problem.end_m3, run.volume_m3[-1]), hydraulics=hydraulics
+    )
+
+
+def _problem(site: Site, options: Study) -> tuple[Problem, str]:
+    default_s = site.model_duration_s if site.is_bare_model else int(site.control.horizon)
+    span_s = duration_s(options.hours, default_s, MOST_HOURS)
+    if options.demand:
+        table = DemandTable.read(site, options.demand, options.hints)
+        note = f"Demand from {options.demand.name}, taken as known in advance."
+        return _as_tabled(site, options, table, span_s), " ".join([note, *table.notes])
+    if site.is_bare_model:
+        return _as_modelled(site, options, span_s), _AS_MODELLED
+    soon = datetime.now(UTC) + timedelta(seconds=site.step_s)
+    start = start_time(options.start, site, site.calendar.step_start(soon, site.step_s))
+    with closing(Journal(site.journal_path if site.journal_path.exists() else None)) as journal:
+        forecast = pose(site, journal, start, span_s)
+    bases = {zone.basis for zone in forecast.forecasts}
+    if bases == {"model"}:
+        return _as_modelled(site, options, span_s), _AS_MODELLED
+    if "guess" in bases:
+        return forecast.problem, "Demand is a flat guess, for want of history: give --demand."
+    return forecast.problem, "Demand is forecast from the journal."
+
+
+def _as_tabled(site: Site, options: Study, table: DemandTable, span_s: int) -> Problem:
+    """Without --hours, it ends with the table at the latest."""
+    start = start_time(options.start, site, table.first)
+    if not options.hours and table.end > start:
+        span_s = min(span_s, int((table.end - start).total_seconds()))
+    edges_s = site.calendar.step_edges(start, site.step_s, span_s)
+    demand_m3h = Profile(edges_s, table.profile(start, span_s).mean_over(edges_s))
+    return site.problem(start, span_s, demand_m3h)
+
+
+def _as_modelled(site: Site, options: Study, span_s: int) -> Problem:
+    """From the model's own start, unless --start lays it onto the calendar."""
+    start = site.model_start.astimezone(site.calendar.zone)
+    if not site.is_bare_model:
+        # In the coming week, since a tariff of the site's may go by season.
+        start += timedelta(weeks=(datetime.now(UTC) - start).days // 7 + 1)
+    start = start_time(options.start, site, start.astimezone(UTC))
+    problem = site.problem(start, span_s, site.model_demand(start, span_s))
+    if options.start or not problem.hydraulics:
+        return problem
+    edges_s = np.array([*range(0, span_s, site.step_s), span_s])
+    return replace(problem, edges_s=edges_s, hydraulics=replace(problem.hydraulics, offset_s=None))

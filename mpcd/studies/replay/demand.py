@@ -1,0 +1,101 @@
+"""The demand behind a site's records.
+
+The model is run through each day from the recorded levels, with the recorded pump runs. Water that
+the meters and levels leave unexplained was demand; with every flow metered this is mass balance.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime, timedelta
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from mpcd.site.site import Site
+from mpcd.studies.replay.pump_runs import PumpRuns
+from mpcd_models.errors import InputError
+from mpcd_models.evaluate import evaluate
+from mpcd_models.forecast import ndf
+from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile
+from mpcd_models.trajectory import Trajectory
+
+LEAST_OF_MODEL = 0.02
+"""EPANET would take a negative demand for a supply."""
+
+
+def local_text(site: Site, start: datetime, second: int) -> str:
+    time = start + timedelta(seconds=int(second))
+    return f"{time.astimezone(site.calendar.zone):%Y-%m-%dT%H:%M}"
+
+
+def days(edges_s: Ints) -> Iterator[tuple[slice, Ints]]:
+    """Each day's steps, and their edges."""
+    cuts = np.unique(np.r_[0, np.flatnonzero(edges_s % DAY_S == 0), len(edges_s) - 1])
+    return ((slice(a, b), edges_s[a : b + 1]) for a, b in pairwise(cuts.tolist()))
+
+
+def run_day(
+    site: Site, runs: PumpRuns, start: datetime, edges_s: Ints, demand_m3h: Floats
+) -> Trajectory:
+    from_s, until_s = int(edges_s[0]), int(edges_s[-1])
+    begin, demand = start + timedelta(seconds=from_s), Profile(edges_s - from_s, demand_m3h)
+    problem = site.problem(begin, until_s - from_s, demand)
+    problem = replace(problem, initial_m3=runs.at(edges_s[:1], runs.volume_m3)[0])
+    try:
+        return evaluate(problem, runs.schedule(site.plant.links, from_s, until_s)).trajectory
+    except InputError as error:
+        day = local_text(site, start, from_s)
+        raise InputError(
+            f"the pump runs of the day from {day} fail in the model: {error}"
+        ) from None
+
+
+def derived_m3h(
+    site: Site,
+    runs: PumpRuns,
+    start: datetime,
+    edges_s: Ints,
+    times: pd.DatetimeIndex,
+    covered: Bools,
+) -> Floats:
+    """[step, zone], NaN where not `covered`.
+
+    A model's heads depend on the demand, so it is corrected twice.
+    """
+    plant, hours = site.plant, np.diff(edges_s)[:, None] / HOUR_S
+    usual_m3h = site.usual_demand_m3h(times) if site.network else hours * np.zeros(len(plant.zones))
+    found_m3h = np.full_like(usual_m3h, np.nan)
+    for steps, day_s in (day for day in days(edges_s) if covered[day[0]].any()):
+        metered_m3 = np.diff(runs.at(day_s, runs.pumped_m3), axis=0)
+        risen_m3 = np.diff(runs.at(day_s, runs.volume_m3), axis=0)
+        demand_m3h = usual_m3h[steps]
+        with suppress(InputError):
+            for _ in range(2 if site.network else 1):
+                run, own_s = run_day(site, runs, start, day_s, demand_m3h), day_s - day_s[0]
+                pumped_m3 = Profile(run.edges_s, run.flow_m3h).mean_over(own_s) * hours[steps]
+                extra_m3 = np.nan_to_num(metered_m3 - pumped_m3) @ plant.into_zones
+                kept_m3 = (risen_m3 - np.diff(run.volume_at(own_s), axis=0)) @ plant.zone_of_tanks
+                demand_m3h = demand_m3h + (extra_m3 - kept_m3) / hours[steps]
+                if site.network:
+                    demand_m3h = np.maximum(demand_m3h, LEAST_OF_MODEL * usual_m3h[steps])
+            found_m3h[steps] = demand_m3h
+    return np.where(covered[:, None], found_m3h, np.nan)
+
+
+def fill_gaps(
+    site: Site, demand_m3h: Floats, taught: Bools, times: pd.DatetimeIndex, replayed: Bools
+) -> int:
+    """Gaps in the replay get the naive forecast from before them. Returns their steps."""
+    lacking, local = np.isnan(demand_m3h) & replayed[:, None], times.tz_convert(site.calendar.zone)
+    for z, column in enumerate(demand_m3h.T):
+        gaps, usual = np.flatnonzero(lacking[:, z]), pd.Series(column, times)[taught[:, z]]
+        for gap in np.split(gaps, np.flatnonzero(np.diff(gaps) > 1) + 1) if len(gaps) else ():
+            guess_m3h = (
+                site.usual_demand_m3h(local[gap]).mean(axis=0)
+                if site.network
+                else site.typical_demand_m3h
+            )
+            column[gap] = ndf(usual, local[gap], site.step_s, guess_m3h[z]).demand_m3h
+    return int(lacking.any(axis=1).sum())

@@ -1,0 +1,110 @@
+"""A replay from its inputs to its comparison."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from mpcd.control.clock import SimulatedClock
+from mpcd.control.cycle import Controller
+from mpcd.control.demand.table import DemandTable
+from mpcd.control.worker import Planning
+from mpcd.report.accuracy import Trust
+from mpcd.report.comparison import Comparison
+from mpcd.report.operation import Operation
+from mpcd.simulation.plant import simulated_plant, unlike_the_model
+from mpcd.site.site import Site
+from mpcd.studies.baseline import with_free_end, without_rules
+from mpcd.studies.closed_loop import closed_loop, handed_back
+from mpcd.studies.replay.foresight import with_foresight
+from mpcd.studies.replay.joined import joined
+from mpcd.studies.replay.publishing import publish
+from mpcd.studies.replay.recorded import History, Recorded
+from mpcd_adapters.journal import Journal, Recorder
+from mpcd_models.errors import InputError
+from mpcd_models.evaluate import evaluate, judge
+from mpcd_models.problem import Problem
+
+FAILED_PERCENT = 1
+"""Foresight that costs so much more than the closed loop is no yardstick."""
+
+
+@dataclass(frozen=True)
+class Replay:
+    """All that a replay needs, so that it can be sent to another process or machine."""
+
+    site: Site
+    start: datetime
+    span_s: int
+    demand: DemandTable | None
+    """None for the model's."""
+    history: History | None
+    mismatch: tuple[float, float]
+    """The simulated plant's demand and pump flow, as factors."""
+    note: str
+
+    def truths(self) -> Iterator[tuple[Problem, Recorded | None]]:
+        """What the plant lives through in each stretch."""
+        for recorded in self.history.stretches if self.history else [None]:
+            site, start = self.site, recorded.start if recorded else self.start
+            span_s = recorded.schedule.duration_s if recorded else self.span_s
+            demand_m3h = (self.demand.profile if self.demand else site.model_demand)(start, span_s)
+            problem = unlike_the_model(site.problem(start, span_s, demand_m3h), *self.mismatch)
+            if recorded:
+                problem = replace(problem, initial_m3=recorded.run.volume_m3[0])
+            yield problem, recorded
+
+    def run(self, worker: Planning, journal: Journal, observer: Recorder) -> Comparison:
+        parts = [self._run(*truth, worker, journal, observer) for truth in self.truths()]
+        end = self.start + timedelta(seconds=self.span_s)
+        note = self.note + handed_back(self.site, journal, self.start, end)
+        return joined(parts, note, self.history.left_out if self.history else ())
+
+    def _run(
+        self,
+        truth: Problem,
+        recorded: Recorded | None,
+        worker: Planning,
+        journal: Journal,
+        observer: Recorder,
+    ) -> Comparison:
+        site, start = self.site, truth.start
+        clock = SimulatedClock(start, start + timedelta(seconds=truth.duration_s))
+        with closing(simulated_plant(truth, clock, site.control.sample)) as plant:
+            if self.demand:
+                self.demand.seed(journal, start)
+            controller = Controller(site, plant, clock, journal, worker, observer, start)
+            publish(site, clock, controller.prices)
+            controller.schedule()
+            asyncio.run(clock.run(asyncio.Event()))
+            result = closed_loop(site, "Replay", "", plant, journal)
+        if not recorded:
+            return result
+        outcome = judge(without_rules(result.problem), recorded.schedule, recorded.run)
+        as_run = Operation("recorded", "recorded operation", outcome, recorded.surplus_m3)
+        trust = Trust(
+            site, outcome, recorded.modelled_m3, recorded.flow_ratios, recorded.metered_kwh
+        )
+        return replace(result, recorded=as_run, trust=trust)
+
+
+def beside_foresight(result: Comparison) -> Comparison:
+    """As it is, where EPANET cannot run such a schedule through."""
+    if result.parts:
+        return joined(list(map(beside_foresight, result.parts)), result.note, result.left_out)
+    problem = result.problem
+    end_m3 = np.minimum(result.outcome.trajectory.volume_m3[-1], problem.plant.max_m3)
+    try:
+        outcome = evaluate(with_free_end(problem), with_foresight(result.site, problem, end_m3))
+    except InputError:
+        return result
+    foresight = Operation("perfect_foresight", "perfect foresight", outcome)
+    beside = replace(result, foresight=foresight)
+    # On a model the search can fail, and would then flatter mpcd.
+    if problem.hydraulics and beside.saving_on(foresight)[1] > FAILED_PERCENT:
+        why = "Perfect foresight is left out: its search did worse than the closed loop."
+        return replace(result, note=f"{result.note} {why}")
+    return beside

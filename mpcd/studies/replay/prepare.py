@@ -1,0 +1,118 @@
+"""`mpcd replay`: the daemon's own cycle over history."""
+
+import logging
+import sys
+from contextlib import closing
+from dataclasses import replace
+from datetime import datetime, timedelta
+from pathlib import Path
+
+from mpcd.cli.logs import start_logging
+from mpcd.cli.progress import cycle_progress, deliver
+from mpcd.control.demand.table import DemandTable
+from mpcd.report.comparison import LeftOut
+from mpcd.report.steps import write_steps
+from mpcd.site.price_sources import on_record
+from mpcd.site.site import Site
+from mpcd.studies.history.telemetry import load_telemetry
+from mpcd.studies.options import Study
+from mpcd.studies.overrides import check_mismatch, duration_s, start_time, studied_site
+from mpcd.studies.quality import QualityStudy
+from mpcd.studies.replay.export import open_other_database, send_journal
+from mpcd.studies.replay.loop import Replay, beside_foresight
+from mpcd.studies.replay.publishing import check_covered
+from mpcd.studies.replay.recorded import recorded_history
+from mpcd.studies.replay.saved_plans import SavedPlans
+from mpcd_adapters.journal import Journal
+from mpcd_models.errors import InputError
+from mpcd_models.forecast import NDF_WEEKS
+
+MOST_HOURS = 2 * 366 * 24
+INTERRUPTED = 130
+
+
+def replay(options: Study) -> int:
+    start_logging(logging.ERROR)
+    site = studied_site(options)
+    influx = open_other_database(site, options.influxdb) if options.influxdb is not None else None
+    prepared = prepare(site, options)
+    truths = [truth for truth, _ in prepared.truths()]
+    with (
+        closing(Journal()) as journal,
+        closing(SavedPlans(prepared.site, truths[0])) as plans,
+    ):
+        if plans.saved:
+            print(f"Resuming, with the {len(plans.saved)} plans made before.", file=sys.stderr)
+        try:
+            with cycle_progress(site, sum(truth.duration_s for truth in truths)) as progress:
+                result = prepared.run(plans, journal, progress)
+            print("Planning with perfect foresight, to compare.", file=sys.stderr)
+            result = beside_foresight(result)
+            if not result.parts:
+                result = QualityStudy(site, result.problem, result.baseline).added_to(result)
+        except KeyboardInterrupt:
+            print("Interrupted. The same command will resume.", file=sys.stderr)
+            return INTERRUPTED
+        if options.csv:
+            write_steps(options.csv, result)
+        status = deliver(result, options.events, options.report, options.json)
+        if influx:
+            send_journal(journal, influx, site)
+        plans.discard()
+    return status
+
+
+def prepare(site: Site, options: Study) -> Replay:
+    # Seconds between starts change no cost, but would put the switches off their grid.
+    site = site.with_control(mode="control", stagger=0).knowing(on_record(site))
+    mismatch = options.plant_demand, options.plant_pumps
+    check_mismatch(*mismatch)
+    table, history, notes = None, None, []
+    if options.telemetry:
+        if options.demand or mismatch != (1, 1):
+            raise InputError(
+                "--telemetry: gives the demand and the plant; drop the flags for those"
+            )
+        telemetry = load_telemetry(site, options.telemetry, options.hints)
+        first, last = (time.to_pydatetime() for time in telemetry.volume_m3.index[[0, -1]])
+        first = site.calendar.step_start(first + timedelta(seconds=site.step_s - 1), site.step_s)
+        start, span_s = _span(site, options, first, site.calendar.step_start(last, site.step_s))
+        history = recorded_history(site, telemetry, start, span_s)
+        if start > first and not options.start:
+            learning = LeftOut(first, start, "kept for the forecast to learn from")
+            history = replace(history, left_out=[learning, *history.left_out])
+        table, notes = history.demand, [*history.notes, *_of_the_file(telemetry.notes)]
+        if len(history.stretches) > 1 and site.file.quality:
+            notes.append("Water quality is judged only in a replay of one stretch.")
+        origin = f"the demand behind the records in {Path(options.telemetry).name}"
+    elif options.demand:
+        table, origin = DemandTable.read(site, options.demand, options.hints), options.demand.name
+        start, span_s = _span(site, options, table.first, table.end)
+        notes = _of_the_file(table.notes)
+    elif site.network:
+        start, origin = start_time(options.start, site, site.model_start), "the model's demand"
+        span_s = duration_s(options.hours, site.model_duration_s, MOST_HOURS)
+    else:
+        raise InputError("replay needs history; add --demand FILE or --telemetry FILE")
+    spans = [(s.start, s.schedule.duration_s) for s in history.stretches] if history else []
+    for span in spans or [(start, span_s)]:
+        check_covered(site, *span)
+    site.try_method(start)
+    note = f"Simulated in closed loop on {origin}, with no sight of the future."
+    if mismatch != (1, 1):
+        note += (
+            f" The plant has {options.plant_demand:.0%} of that demand,"
+            f" and its pumps give {options.plant_pumps:.0%} of their flow."
+        )
+    return Replay(site, start, span_s, table, history, mismatch, " ".join([note, *notes]))
+
+
+def _of_the_file(notes: list[str]) -> list[str]:
+    return [f"In reading the whole file: {'; '.join(notes)}."] if notes else []
+
+
+def _span(site: Site, options: Study, first: datetime, end: datetime) -> tuple[datetime, int]:
+    """History that is long enough gives its first weeks to the forecast."""
+    warm = first + timedelta(weeks=NDF_WEEKS)
+    start = start_time(options.start, site, warm if end - warm >= timedelta(weeks=1) else first)
+    return start, duration_s(options.hours, max(int((end - start).total_seconds()), 60), MOST_HOURS)

@@ -1,0 +1,160 @@
+"""What the pumps did and delivered, from samples that may be an hour apart.
+
+Nothing here looks ahead by more than one sample, so a replay learns nothing of its future.
+"""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from mpcd.readings import LONGEST_GAP_S
+from mpcd.site.site import Site
+from mpcd.studies.history.screening import Screened
+from mpcd_models.errors import InputError
+from mpcd_models.plant import Plant
+from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile
+from mpcd_models.schedule import Schedule
+
+FINE_S = 300
+"""Between samples this close, a switch is put halfway."""
+USUAL_DAYS, USUAL_ERROR = 7, 0.12
+"""Demand is expected to be the mean of so many days before, give or take this share."""
+BRIDGED_S = 1800
+"""While the flows are known, demand is taken as steady across so long without a level."""
+
+
+@dataclass(frozen=True)
+class PumpRuns:
+    """Seconds count from the origin given, and are negative before it."""
+
+    seconds: Ints
+    """Of the samples that have every status and flow."""
+    volume_m3: Floats
+    """[sample, tank], by mass balance where the level is not known."""
+    pumped_m3: Floats
+    """[sample, station], running total; NaN for a station without a meter."""
+    recorded: Bools
+    """[interval]: False across a gap in the records."""
+    measured: Bools
+    """[interval]: False also where a level is lacking, or the time of a switch."""
+    settings: Profile
+
+    def at(self, seconds: Ints, totals: Floats) -> Floats:
+        return np.column_stack([np.interp(seconds, self.seconds, column) for column in totals.T])
+
+    def covered(self, edges_s: Ints, known: Bools) -> Bools:
+        """[step]: whether `known`, which is by interval, holds throughout."""
+        known_s = np.r_[0, np.cumsum(np.diff(self.seconds) * known)]
+        return np.asarray(
+            np.diff(np.interp(edges_s, self.seconds, known_s)) >= 0.99 * np.diff(edges_s)
+        )
+
+    def schedule(self, links: tuple[str, ...], from_s: int, until_s: int) -> Schedule:
+        edges_s = self.settings.edges_s
+        edges_s = np.r_[from_s, edges_s[(edges_s > from_s) & (edges_s < until_s)], until_s]
+        return Schedule.from_steps(links, edges_s - from_s, self.settings.at(edges_s[:-1]))
+
+
+def pump_runs(site: Site, records: Screened, origin: datetime) -> PumpRuns:
+    plant, metered = site.plant, ~np.isnan(records.flow_m3h).all(axis=0)
+    whole = ~np.isnan(np.hstack([records.settings, records.flow_m3h[:, metered]])).any(axis=1)
+    rows = np.flatnonzero(whole)[np.unique(records.seconds[whole], return_index=True)[1]]
+    if (~np.isnan(records.volume_m3[rows])).all(axis=1).sum() < 2:
+        raise InputError("no two rows have every level, status and flow")
+    spans_s = np.diff(records.seconds[rows])
+    gaps = np.r_[0, np.cumsum(spans_s > max(1.5 * np.median(spans_s), LONGEST_GAP_S))]
+    kept = _telling(records, rows, gaps)
+    rows, recorded = rows[kept], np.diff(gaps[kept]) == 0
+    seconds = records.seconds[rows] - int(origin.timestamp())
+    volume_m3, settings, flow_m3h = (
+        values[rows] for values in (records.volume_m3, records.settings, records.flow_m3h)
+    )
+    spans_s, known_m3h = np.diff(seconds), np.where(metered, flow_m3h, _tabled_m3h(plant, settings))
+    usual_s = max(1.5 * np.median(spans_s), LONGEST_GAP_S)
+    measured = recorded & ((spans_s <= usual_s) | ~np.diff(settings > 0, axis=0).any(axis=1))
+    for column in volume_m3.T:
+        level_s = seconds[known := ~np.isnan(column)]
+        after = np.searchsorted(level_s, seconds[1:])
+        blind_s = np.diff(np.r_[-np.inf, level_s, np.inf])[after]
+        measured &= (known[:-1] & known[1:]) | (blind_s <= max(usual_s, BRIDGED_S))
+    volume_m3 = _bridged(plant, seconds, volume_m3, known_m3h)
+    shares = _switch_shares(plant, seconds, volume_m3, known_m3h, settings, measured)
+    pumped_m3 = _totals(seconds, shares * flow_m3h[:-1] + (1 - shares) * flow_m3h[1:])
+    settings_at = _settings(plant, seconds, settings, shares)
+    return PumpRuns(seconds, volume_m3, pumped_m3, recorded, measured, settings_at)
+
+
+def _telling(records: Screened, rows: Ints, gaps: Ints) -> Bools:
+    """Rows that were only filled in would put each switch at the end of its interval."""
+    values = np.nan_to_num(np.hstack([records.settings[rows], records.flow_m3h[rows]]))
+    changed, sampled = np.r_[True, np.diff(values, axis=0).any(axis=1)], records.sampled[rows]
+    # A change that is reported by itself came just then.
+    exact = changed & ~sampled
+    ends = np.r_[True, np.diff(gaps) > 0] | np.r_[np.diff(gaps) > 0, True]
+    return np.asarray(sampled | changed | np.r_[exact[1:], False] | ends)
+
+
+def _totals(seconds: Ints, mean_m3h: Floats) -> Floats:
+    m3 = mean_m3h * np.diff(seconds)[:, None] / HOUR_S
+    return np.vstack([m3[:1] * 0, np.cumsum(m3, axis=0)])
+
+
+def _bridged(plant: Plant, seconds: Ints, volume_m3: Floats, flow_m3h: Floats) -> Floats:
+    """Where a level is lacking, demand is steady. A tank that shares its zone takes its share."""
+    net_m3h = np.nan_to_num(flow_m3h[:-1] + flow_m3h[1:]) / 2 @ plant.into_zones
+    shares = plant.zone_of_tanks.T * plant.band_m3
+    supplied_m3 = _totals(seconds, net_m3h) @ (shares / shares.sum(axis=1, keepdims=True))
+    columns = []
+    for m3, supplied in zip(volume_m3.T, supplied_m3.T, strict=True):
+        known = ~np.isnan(m3)
+        bridge_m3 = np.interp(seconds, seconds[known], (m3 - supplied)[known]) + supplied
+        columns.append(np.where(known, m3, bridge_m3.clip(m3[known].min(), m3[known].max())))
+    return np.column_stack(columns)
+
+
+def _tabled_m3h(plant: Plant, settings: Floats) -> Floats:
+    patterns, which = np.unique(settings > 0, axis=0, return_inverse=True)
+    names = np.array(plant.links)
+    flows = [[s.state_of(set(names[on])).flow_m3h for s in plant.stations] for on in patterns]
+    return np.asarray(np.array(flows)[which])
+
+
+def _switch_shares(
+    plant: Plant, seconds: Ints, volume_m3: Floats, flow_m3h: Floats, settings: Floats, seen: Bools
+) -> Floats:
+    """[interval, station]: the share of the interval that passed before the station switched.
+
+    It is the least-squares compromise between halfway and leaving the demand as it usually is.
+    """
+    shares, hours = np.full((len(seen), len(plant.stations)), 0.5), np.diff(seconds) / HOUR_S
+    flips = np.diff(settings[:, : len(plant.pumps)] > 0, axis=0)
+    switched = flips @ np.array([[p in s.pumps for s in plant.stations] for p in plant.pumps])
+    flow_m3h = np.nan_to_num(flow_m3h)
+    risen_m3h = np.diff(volume_m3, axis=0) @ plant.zone_of_tanks / hours[:, None]
+    demand_m3h = (flow_m3h[1:] + flow_m3h[:-1]) / 2 @ plant.into_zones - risen_m3h
+    for t in np.flatnonzero(switched.any(axis=1) & seen & (hours * HOUR_S > FINE_S)):
+        like = (
+            np.searchsorted(seconds, seconds[t] - DAY_S * np.arange(1, USUAL_DAYS + 1), "right") - 1
+        )
+        like = np.r_[t - 1, like]
+        if not len(like := like[(like >= 0) & seen[like]]):
+            continue
+        usual_m3h = np.median(demand_m3h[like], axis=0)
+        effect = ((flow_m3h[t] - flow_m3h[t + 1]) * switched[t])[:, None] * plant.into_zones
+        # A share that is equally likely anywhere from 0 to 1 has a variance of 1/12.
+        spread = effect.T @ effect / 12 + np.diag((USUAL_ERROR * usual_m3h) ** 2 + 1e-6)
+        shift = effect @ np.linalg.solve(spread, usual_m3h - demand_m3h[t]) / 12
+        shares[t] = np.clip(0.5 + shift, 0.01, 0.99)
+    return shares
+
+
+def _settings(plant: Plant, seconds: Ints, settings: Floats, shares: Floats) -> Profile:
+    stations = [i for i, station in enumerate(plant.stations) for _ in station.pumps]
+    shares = np.hstack([shares[:, stations], np.full((len(shares), len(plant.valves)), 0.5)])
+    switches: dict[int, dict[str, float]] = {0: dict(zip(plant.links, settings[0], strict=True))}
+    for t, i in np.argwhere(np.diff(settings, axis=0)):
+        at_s = seconds[t] + shares[t, i] * (seconds[t + 1] - seconds[t]) - seconds[0]
+        switches.setdefault(int(at_s), {})[plant.links[i]] = settings[t + 1, i]
+    profile = Schedule.from_switches(plant.links, switches, int(np.ptp(seconds))).settings
+    return Profile(profile.edges_s + seconds[0], profile.values)

@@ -1,0 +1,204 @@
+"""The recorded operation: the demand behind it, its cost, and how well the model follows it."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from mpcd.control.demand.table import DemandTable
+from mpcd.report.comparison import LeftOut
+from mpcd.site.site import Site
+from mpcd.studies.history.screening import Screened, screened
+from mpcd.studies.history.telemetry import Telemetry, by_station
+from mpcd.studies.replay.demand import days, derived_m3h, fill_gaps, local_text, run_day
+from mpcd.studies.replay.pump_runs import PumpRuns, pump_runs
+from mpcd.studies.replay.repairs import duration, repairs
+from mpcd.studies.replay.stretches import LEAST_COVERED, Coverage
+from mpcd_models.errors import InputError
+from mpcd_models.estimation.faults import Fault
+from mpcd_models.forecast import HISTORY_S
+from mpcd_models.profile import HOUR_S, Floats, Ints, during
+from mpcd_models.schedule import Schedule
+from mpcd_models.trajectory import Trajectory
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """One stretch of the recorded operation."""
+
+    start: datetime
+    schedule: Schedule
+    run: Trajectory
+    """The recorded levels, with the model's flows and power."""
+    modelled_m3: Floats
+    """[edge of `run`, tank]: the model's levels, restarted each day."""
+    surplus_m3: Floats
+    """By tank: what the model had gained on the records at the ends of the days, in all."""
+    flow_ratios: dict[str, float]
+    """By metered station: the model's volume over the meter's."""
+    metered_kwh: float | None
+
+
+@dataclass(frozen=True)
+class History:
+    demand: DemandTable
+    """From the forecast's history to the end of the replay."""
+    stretches: list[Recorded]
+    left_out: list[LeftOut]
+    notes: list[str]
+    """What was repaired in the stretches."""
+
+
+def recorded_history(site: Site, telemetry: Telemetry, start: datetime, span_s: int) -> History:
+    step_s, plant, origin_s = site.step_s, site.plant, start.timestamp()
+    records, runs = _pump_runs(site, telemetry, start, span_s)
+    first_s = -(min(HISTORY_S, max(-int(runs.seconds[0]), 0)) // step_s * step_s)
+    edges_s = np.r_[np.arange(first_s, span_s, step_s), span_s]
+    times = pd.DatetimeIndex(start + pd.to_timedelta(edges_s[:-1], "s"))
+    covered = runs.covered(edges_s, runs.measured)
+    demand_m3h = derived_m3h(site, runs, start, edges_s, times, covered)
+    bursts = np.zeros(demand_m3h.shape, dtype=bool)
+    for episode in records.suspects:
+        steps = during(int(episode.from_s - origin_s), int(episode.until_s - origin_s), edges_s)
+        z = plant.zone_names.index(episode.subject)
+        if episode.fault is Fault.BURST:
+            bursts[steps, z] = True
+        else:
+            demand_m3h[steps, z] = np.nan
+    taught = ~np.isnan(demand_m3h) & ~bursts
+
+    now = -first_s // step_s
+    level_m3 = runs.at(edges_s[now:-1], runs.volume_m3)
+    coverage = Coverage(
+        step_s,
+        runs.covered(edges_s[now:], runs.recorded),
+        np.asarray(~np.isnan(demand_m3h[now:]).any(axis=1)),
+        np.asarray(((plant.min_m3 <= level_m3) & (level_m3 <= plant.max_m3)).all(axis=1)),
+    )
+    if not (spans := coverage.stretches()):
+        raise _uncovered(site, telemetry, float(coverage.measured.mean()))
+    replayed = np.zeros(len(times), dtype=bool)
+    for first, end in spans:
+        replayed[now + first : now + end] = True
+    spans_s = [(origin_s + edges_s[now + a], origin_s + edges_s[now + b]) for a, b in spans]
+    notes = list(repairs(site, records.faults, spans_s))
+    if filled := fill_gaps(site, demand_m3h, taught, times, replayed):
+        how_long = duration(filled * step_s)
+        notes.append(
+            f"For {how_long} of gaps and bad readings, demand is forecast from before them."
+        )
+    frame = pd.DataFrame(demand_m3h, times, list(plant.zone_names))
+    frame.loc[times[-1] + timedelta(seconds=step_s)] = np.nan
+    untaught = {(times[t].to_pydatetime(), plant.zone_names[z]) for t, z in np.argwhere(~taught)}
+
+    def time(step: int) -> datetime:
+        return start + timedelta(seconds=int(edges_s[now + step]))
+
+    between = zip(
+        [0, *(b for _, b in spans)], [*(a for a, _ in spans), len(times) - now], strict=True
+    )
+    return History(
+        DemandTable(site, telemetry.origin, frame, suspect=untaught),
+        [
+            _stretch(
+                site,
+                telemetry,
+                runs,
+                start,
+                edges_s[now + a : now + b + 1],
+                demand_m3h[now + a : now + b],
+            )
+            for a, b in spans
+        ],
+        [LeftOut(time(a), time(b), coverage.reason(a, b)) for a, b in between if a < b],
+        notes,
+    )
+
+
+def _pump_runs(
+    site: Site, telemetry: Telemetry, start: datetime, span_s: int
+) -> tuple[Screened, PumpRuns]:
+    plant, end = site.plant, start + timedelta(seconds=span_s)
+    if site.calendar.into_step_s(start, site.step_s):
+        raise InputError("--start: with --telemetry, give a time on which a step begins")
+    for key, frame, names in (
+        ("tanks", telemetry.volume_m3, plant.tank_names),
+        ("pumps", telemetry.settings, plant.pumps),
+        ("valves", telemetry.settings, plant.valves),
+    ):
+        for name in (name for name in names if name not in frame or frame[name].isna().all()):
+            mend = f"a replay needs it; name its column in telemetry.{key}.{name}"
+            raise InputError(f"{telemetry.origin}: no records of {name}; {mend}")
+    if start < telemetry.settings.index[0] or end > telemetry.settings.index[-1]:
+        raise _uncovered(site, telemetry, None)
+    records = screened(site, telemetry, start - timedelta(seconds=HISTORY_S), end)
+    try:
+        return records, pump_runs(site, records, start)
+    except InputError as error:
+        raise InputError(f"{telemetry.origin}: {error}") from None
+
+
+def _uncovered(site: Site, telemetry: Telemetry, share: float | None) -> InputError:
+    first, last = (local_text(site, time, 0) for time in telemetry.settings.index[[0, -1]])
+    lack = "" if share is None else f"has good records for {share:.0%} of the replay, and "
+    return InputError(
+        f"{telemetry.origin}: {lack}runs from {first} to {last}; change --start or --hours"
+    )
+
+
+def _stretch(
+    site: Site,
+    telemetry: Telemetry,
+    runs: PumpRuns,
+    origin: datetime,
+    edges_s: Ints,
+    demand_m3h: Floats,
+) -> Recorded:
+    from_s, until_s = int(edges_s[0]), int(edges_s[-1])
+    daily = [
+        (int(day_s[0]), run_day(site, runs, origin, day_s, demand_m3h[steps]))
+        for steps, day_s in days(edges_s)
+    ]
+    run, modelled_m3, surplus_m3 = _joined(runs, daily)
+    metered_m3 = np.diff(runs.at(edges_s[[0, -1]], runs.pumped_m3), axis=0)[0]
+    ratios = zip(site.plant.stations, run.hours @ run.flow_m3h, metered_m3, strict=True)
+    start = origin + timedelta(seconds=from_s)
+    return Recorded(
+        start,
+        runs.schedule(site.plant.links, from_s, until_s),
+        run,
+        modelled_m3,
+        surplus_m3,
+        {station.name: float(ours / theirs) for station, ours, theirs in ratios if theirs > 0},
+        _metered_kwh(site, telemetry, start, until_s - from_s),
+    )
+
+
+def _joined(
+    runs: PumpRuns, daily: list[tuple[int, Trajectory]]
+) -> tuple[Trajectory, Floats, Floats]:
+    edges_s = np.concatenate([[daily[0][0]], *(run.edges_s[1:] + from_s for from_s, run in daily)])
+    modelled_m3 = np.vstack([daily[0][1].volume_m3[:1], *(run.volume_m3[1:] for _, run in daily)])
+    ends_s = np.array([from_s + run.edges_s[-1] for from_s, run in daily])
+    surplus_m3 = np.array([run.volume_m3[-1] for _, run in daily]) - runs.at(ends_s, runs.volume_m3)
+    series = (
+        np.concatenate([getattr(run, name) for _, run in daily])
+        for name in ("running", "flow_m3h", "power_kw", "source_m3h")
+    )
+    joined = Trajectory(edges_s - edges_s[0], runs.at(edges_s, runs.volume_m3), *series)  # type: ignore[arg-type]
+    return joined, modelled_m3, surplus_m3.sum(axis=0)
+
+
+def _metered_kwh(site: Site, telemetry: Telemetry, start: datetime, span_s: int) -> float | None:
+    """None unless every station's power is recorded for most of the replay."""
+    if telemetry.power_kw.empty:
+        return None
+    hours = (pd.DatetimeIndex(telemetry.power_kw.index) - start).total_seconds().to_numpy() / HOUR_S
+    inside = (hours >= 0) & (hours <= span_s / HOUR_S)
+    pumping = [not station.of_valves for station in site.plant.stations]
+    power_kw = by_station(site.plant, telemetry.power_kw)[inside][:, pumping].sum(axis=1)
+    hours, known = hours[inside], ~np.isnan(power_kw)
+    if known.sum() < max(2, LEAST_COVERED * len(known)):
+        return None
+    return float(np.trapezoid(np.interp(hours, hours[known], power_kw[known]), hours))
