@@ -9,7 +9,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from measure import MPCD, Program, Run, referee, run_mpcd
+from measure import MPCD, MeasuredRun, Program, referee, run_mpcd
 
 ANYTOWN = "--grid 60 --never-full --min-pressure 55=42 --min-pressure 90=51 --min-pressure 170=30"
 DRIVES = "--variable-speed PU1 --variable-speed PU2 --variable-speed PU3"
@@ -30,7 +30,7 @@ ZONE_WEEK = date(2022, 9, 5)
 
 @dataclass(frozen=True)
 class Scored:
-    run: Run
+    run: MeasuredRun
     verdict: dict[str, Any]
     """Empty if the command made no schedule."""
 

@@ -15,7 +15,7 @@ MPCD: Program = (Path(sys.executable).with_name("mpcd"),)
 
 
 @dataclass(frozen=True)
-class Run:
+class MeasuredRun:
     result: dict[str, Any]
     """Empty if the command printed none."""
     errors: str
@@ -25,7 +25,7 @@ class Run:
     """Of the largest process."""
 
 
-def run_mpcd(*arguments: str | Path, program: Program = MPCD) -> Run:
+def run_mpcd(*arguments: str | Path, program: Program = MPCD) -> MeasuredRun:
     began = time.monotonic()
     command = [*program, *arguments, "--json"]
     with tempfile.TemporaryFile("w+") as log:
@@ -36,7 +36,7 @@ def run_mpcd(*arguments: str | Path, program: Program = MPCD) -> Run:
         process.returncode = os.waitstatus_to_exitcode(status)
         seconds = time.monotonic() - began
         log.seek(0)
-        return Run(result, log.read(), process.returncode, seconds, usage.ru_maxrss / 1000)
+        return MeasuredRun(result, log.read(), process.returncode, seconds, usage.ru_maxrss / 1000)
 
 
 def referee(script: Path, *arguments: str | Path) -> Any:

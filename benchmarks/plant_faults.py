@@ -47,7 +47,7 @@ ALARMS = PUMP_FAULTS | LEVEL_FAULTS | OTHER_FAULTS
 
 
 @dataclass
-class Fault:
+class InjectedFault:
     kind: str
     from_s: int
     until_s: int
@@ -62,13 +62,13 @@ class Fault:
         return self.tank if self.kind in LEVEL_FAULTS else self.kind
 
 
-def random_faults(site: Site, days: int, seed: int) -> list[Fault]:
+def random_faults(site: Site, days: int, seed: int) -> list[InjectedFault]:
     """The kinds are dealt like cards, so that each comes up about as often."""
     random, plant, tags = np.random.default_rng(seed), site.plant, site.opcua
     metered = [p for station in plant.stations if station.name in tags.flows for p in station.pumps]
     watched = [*tags.second_levels, *tags.outflows]
     kinds = [kind for kind in ALARMS if watched or kind != "drifting level"]
-    faults: list[Fault] = []
+    faults: list[InjectedFault] = []
     deck: list[str] = []
     for from_s in np.sort(random.integers(HOUR_S, days * DAY_S, FAULTS_PER_DAY * days)).tolist():
         deck = deck or random.permutation(kinds).tolist()
@@ -78,14 +78,14 @@ def random_faults(site: Site, days: int, seed: int) -> list[Fault]:
         )
         tank = str(random.choice(watched if kind == "drifting level" else plant.tank_names))
         length_s = random.integers(300, LONGEST_INTERLOCK_S if kind == "interlock" else LONGEST_S)
-        fault = Fault(kind, from_s, from_s + int(length_s), pump, tank)
+        fault = InjectedFault(kind, from_s, from_s + int(length_s), pump, tank)
         if not any(f.equipment == fault.equipment and f.until_s >= from_s for f in faults):
             faults.append(fault)
             deck.pop()
     return faults
 
 
-def with_bursts(problem: Problem, faults: list[Fault]) -> Problem:
+def with_bursts(problem: Problem, faults: list[InjectedFault]) -> Problem:
     bursts = [fault for fault in faults if fault.kind == "double demand"]
     edges_s = np.union1d(
         problem.demand_m3h.edges_s, [s for f in bursts for s in (f.from_s, f.until_s)]
@@ -98,13 +98,13 @@ def with_bursts(problem: Problem, faults: list[Fault]) -> Problem:
     return replace(problem, demand_m3h=Profile(edges_s, demand_m3h))
 
 
-def aim(plant: AuditedPlant, fault: Fault) -> None:
+def aim(plant: AuditedPlant, fault: InjectedFault) -> None:
     """A pump fails when it is needed: one that runs is taken, if there is one."""
     if fault.kind in PUMP_FAULTS and (on := sorted(running(plant.true_settings()))):
         fault.pump = fault.pump if fault.pump in on else on[fault.from_s % len(on)]
 
 
-def strike(plant: AuditedPlant, fault: Fault, begins: bool) -> None:
+def strike(plant: AuditedPlant, fault: InjectedFault, begins: bool) -> None:
     """Begin or end a fault of the plant itself. The PLC has a level sensor of its own."""
     kind, pump = fault.kind, fault.pump
     if kind in LEVEL_FAULTS:
@@ -137,7 +137,7 @@ def _distort(
         plant.tags.pop((instrument, name), None)
 
 
-def _strike_level(plant: AuditedPlant, fault: Fault, begins: bool) -> None:
+def _strike_level(plant: AuditedPlant, fault: InjectedFault, begins: bool) -> None:
     name, began_s, random = fault.tank, plant.second, np.random.default_rng(fault.from_s)
     plant.sensors.pop(name, None)
     plant.forced.discard((Instrument.LEVEL, name))

@@ -43,7 +43,7 @@ from plant_faults import (
     ALARMS,
     LEVEL_FAULTS,
     LONGEST_S,
-    Fault,
+    InjectedFault,
     aim,
     random_faults,
     strike,
@@ -92,7 +92,9 @@ class Soak:
         self.site = site
         self.clock = SimulatedClock(START, START + timedelta(seconds=problem.duration_s))
         flaws = replace(FIELD, seed=seed)
-        self.plant, self.rival = (AuditedPlant(site, problem, self.clock, flaws) for _ in range(2))
+        self.plant, self.baseline = (
+            AuditedPlant(site, problem, self.clock, flaws) for _ in range(2)
+        )
         self._serving, self._refused = AsyncExitStack(), set[str]()
         # One server throughout: it lives in this process, whose memory is being measured.
         self._server = plant_server(
@@ -107,11 +109,11 @@ class Soak:
     async def _serve(self) -> None:
         await self._serving.enter_async_context(self._server)
 
-    async def _strike(self, fault: Fault, begins: bool) -> None:
+    async def _strike(self, fault: InjectedFault, begins: bool) -> None:
         kind = fault.kind
         if begins:
             aim(self.plant, fault)
-        for plant in (self.plant, self.rival):
+        for plant in (self.plant, self.baseline):
             strike(plant, fault, begins)
         if kind in LEVEL_FAULTS and not begins:
             self.clock.at(self.clock.now() + timedelta(hours=1), partial(self._accept, fault.tank))
@@ -160,7 +162,7 @@ class Soak:
                     self.raised.append(record)
                 self._alarms[record.name] = record.fields["active"]
 
-    def schedule(self, faults: list[Fault]) -> None:
+    def schedule(self, faults: list[InjectedFault]) -> None:
         for fault in faults:
             for second, begins in ((fault.from_s, True), (fault.until_s, False)):
                 self.clock.at(
@@ -195,7 +197,7 @@ def days_out_of_band(soak: Soak, days: int) -> list[str]:
     for day in range(days):
         ours, theirs = (
             np.r_[plant.min_m3 - low_m3, high_m3 - plant.max_m3]
-            for one in (soak.plant, soak.rival)
+            for one in (soak.plant, soak.baseline)
             for low_m3, high_m3 in [one.extremes_m3(day * DAY_S, (day + 1) * DAY_S)]
         )
         for i in np.flatnonzero((ours > 0) & (theirs <= 0)).tolist():
@@ -205,7 +207,7 @@ def days_out_of_band(soak: Soak, days: int) -> list[str]:
     return found
 
 
-def wrong_alarms(raised: list[Record], faults: list[Fault]) -> tuple[list[str], list[str]]:
+def wrong_alarms(raised: list[Record], faults: list[InjectedFault]) -> tuple[list[str], list[str]]:
     """Those that come while the plant has no fault, and those that call a fault by another name."""
     false: list[str] = []
     misnamed: list[str] = []
@@ -227,7 +229,7 @@ def wrong_alarms(raised: list[Record], faults: list[Fault]) -> tuple[list[str], 
     return false, misnamed
 
 
-def report(soak: Soak, faults: list[Fault], days: int) -> bool:
+def report(soak: Soak, faults: list[InjectedFault], days: int) -> bool:
     """Whether every promise about the plant is kept."""
     print("faults:", len(faults), dict(Counter(fault.kind for fault in faults)))
     print(dict(sorted(soak.counts.items())))
@@ -242,7 +244,7 @@ def report(soak: Soak, faults: list[Fault], days: int) -> bool:
     ):
         print(f"{title}: {len(lines)}", *lines[:20], sep="\n  ")
     plant = soak.site.plant
-    for who, one in (("mpcd", soak.plant), ("level control", soak.rival)):
+    for who, one in (("mpcd", soak.plant), ("level control", soak.baseline)):
         fills = (np.array(one.extremes_m3()) - plant.min_m3) / plant.band_m3
         print(
             f"fills under {who}:",
@@ -251,7 +253,7 @@ def report(soak: Soak, faults: list[Fault], days: int) -> bool:
     return not (soak.plant.forbidden or outside or len(false) > max(days / 30, 1))
 
 
-def prepared(folder: Path, days: int, seed: int) -> tuple[Soak, list[Fault], DemandTable]:
+def prepared(folder: Path, days: int, seed: int) -> tuple[Soak, list[InjectedFault], DemandTable]:
     site, span_s = soak_site(folder, seed), days * DAY_S
     table = DemandTable.synthetic(site, START, span_s, seed)
     faults = random_faults(site, days, seed)

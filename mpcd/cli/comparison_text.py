@@ -40,8 +40,8 @@ def show(result: Comparison, report: Path | None) -> None:
     console.print(_pump_runs(result))
     console.print(f"\n{result.headline}, at equal levels.", style="bold")
     console.print(result.explanation, result.other_verdicts)
-    if result.trust:
-        console.print(result.trust.words)
+    if result.accuracy:
+        console.print(result.accuracy.words)
     _show_search(console, result)
     broken = result.outcome.violations
     for violation in broken[:MOST_VIOLATIONS]:

@@ -6,14 +6,14 @@ from rich import box
 from rich.table import Column, Table
 
 from mpcd.cli.terminal import plain_console
-from mpcd.studies.fit.draft import Draft, rounded
+from mpcd.studies.fit.draft import SiteDraft, rounded
 from mpcd.studies.fit.states import DRIFT_PERCENT, Deviation, FittedStation, label
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.fitting import Figure
 
 
 def show(
-    draft: Draft,
+    draft: SiteDraft,
     period: str,
     stations: list[FittedStation],
     drift: list[Deviation],
@@ -52,7 +52,7 @@ def show(
         )
 
 
-def _table(draft: Draft, station: FittedStation) -> Table:
+def _table(draft: SiteDraft, station: FittedStation) -> Table:
     modelled = draft.site.network is not None
     headings = "Fitted", "5% to 95%", "Hours", "Model" if modelled else "Site file"
     figures = (Column(heading, justify="right") for heading in headings)

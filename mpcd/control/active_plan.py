@@ -10,15 +10,15 @@ from mpcd_models.problem import Plan, Problem
 from mpcd_models.profile import HOUR_S, Floats
 from mpcd_models.schedule import Schedule
 
-STRAY_MARGINS = 0.6
-STRAY_SHARES = (0.02, 0.08)
+DEVIATION_MARGINS = 0.6
+DEVIATION_SHARES = (0.02, 0.08)
 """A level is off its path by so much of its margin, within these shares of its band."""
-SHORTEST_SURGE_S = 300
+SHORTEST_LOSS_S = 300
 """Over less time, a sensor's noise would pass for a burst."""
 
 
 @dataclass(frozen=True)
-class Course:
+class ActivePlan:
     """It runs on a clock's `elapsed_s`, so that setting the clock switches no pump."""
 
     problem: Problem
@@ -45,14 +45,14 @@ class Course:
         planned_m3 = self.outcome.trajectory.volume_at(np.array([now_s - self.origin_s]))[0]
         return np.asarray(planned_m3 - self.problem.plant.per_tank(volume_m3))
 
-    def strayed(self, volume_m3: Mapping[str, float], now_s: float) -> dict[str, float]:
+    def deviations(self, volume_m3: Mapping[str, float], now_s: float) -> dict[str, float]:
         """The planned volume of each tank that has left its path."""
         plant = self.problem.plant
-        least_m3, most_m3 = (share * plant.band_m3 for share in STRAY_SHARES)
+        least_m3, most_m3 = (share * plant.band_m3 for share in DEVIATION_SHARES)
         margin_m3 = self.problem.margin_m3
         # A small margin must not be spent unnoticed; none at all must not cause a plan each time.
         least_m3 = np.clip(margin_m3, least_m3 / 2, least_m3)
-        allowed_m3 = np.clip(STRAY_MARGINS * margin_m3, least_m3, most_m3)
+        allowed_m3 = np.clip(DEVIATION_MARGINS * margin_m3, least_m3, most_m3)
         lacking_m3 = self._lacking_m3(volume_m3, now_s).tolist()
         return {
             name: volume_m3[name] + m3
@@ -63,4 +63,4 @@ class Course:
     def loss_m3h(self, volume_m3: Mapping[str, float], now_s: float) -> Floats:
         """By zone: how much faster than planned it has lost water."""
         lacking_m3 = self._lacking_m3(volume_m3, now_s) @ self.problem.plant.zone_of_tanks
-        return np.asarray(lacking_m3 * HOUR_S / max(now_s - self.origin_s, SHORTEST_SURGE_S))
+        return np.asarray(lacking_m3 * HOUR_S / max(now_s - self.origin_s, SHORTEST_LOSS_S))

@@ -28,20 +28,20 @@ class Availability:
         self.to_stop: set[str] = set()
         """Of those, the pumps whose setpoint is to be 0. The others get no setpoint at all."""
         self.in_manual: set[str] = set()
-        self._astray_s: dict[str, float] = {}
+        self._discrepancy_s: dict[str, float] = {}
         self._failures: dict[str, _Failure] = {}
-        self._strikes: dict[str, tuple[int, float]] = {}
+        self._fault_counts: dict[str, tuple[int, float]] = {}
         self._awaited: set[str] = set()
         self.obeyed = False
         """Whether a switch has been carried out since mpcd took control."""
-        self.defied = False
+        self.overridden = False
         """Whether a pump runs against its setpoint, and only the PLC can be the cause."""
         links = site.file.opcua.links if site.file.opcua else {}
         self._with_auto = {name for name, link in links.items() if link.auto}
 
     def release(self) -> None:
         """The PLC has the pumps."""
-        self._astray_s, self._awaited, self.obeyed, self.defied = {}, set(), False, False
+        self._discrepancy_s, self._awaited, self.obeyed, self.overridden = {}, set(), False, False
 
     def switched(self, links: Set[str]) -> None:
         self._awaited |= links
@@ -83,20 +83,20 @@ class Availability:
         self, reading: Reading, now_s: float, commanded: Mapping[str, float], no_flow: Set[str]
     ) -> None:
         settings = reading.settings
-        astray = [
+        discrepant = [
             link
             for link, setting in commanded.items()
             if bool(settings.get(link, setting)) != bool(setting)
         ]
-        self.obeyed |= bool(self._awaited.intersection(settings).difference(astray))
+        self.obeyed |= bool(self._awaited.intersection(settings).difference(discrepant))
         # A tag may explain why a pump has stopped, but only `auto` why it runs on.
         explained = {
             k for k, why in reading.unavailable.items() if commanded.get(k) and why != UNCONFIRMED
         }
         explained |= {k for k, why in reading.unavailable.items() if why == IN_MANUAL}
-        self._astray_s = {
-            link: self._astray_s.get(link, now_s)
-            for link in astray
+        self._discrepancy_s = {
+            link: self._discrepancy_s.get(link, now_s)
+            for link in discrepant
             if link not in explained and reading.remote is not False
         }
         self._failures = {
@@ -104,7 +104,7 @@ class Availability:
             for link, failure in self._failures.items()
             if self._still_failing(link, failure, reading, now_s, no_flow)
         }
-        for link, since_s in self._astray_s.items():
+        for link, since_s in self._discrepancy_s.items():
             known = link in self._failures and bool(self._failures[link].setting) == bool(
                 settings[link]
             )
@@ -115,7 +115,7 @@ class Availability:
                 unexplained = not self.obeyed or (
                     link in self._with_auto and link not in reading.unavailable
                 )
-                self.defied |= bool(settings[link]) and unexplained and reading.remote is None
+                self.overridden |= bool(settings[link]) and unexplained and reading.remote is None
         for pump in no_flow - self._failures.keys():
             self._fail(pump, 0.0, True, now_s)
 
@@ -129,9 +129,9 @@ class Availability:
         return as_before and (now_s < failure.retry_s or bool(failure.setting))
 
     def _fail(self, link: str, setting: float, no_flow: bool, now_s: float) -> None:
-        count, last_s = self._strikes.get(link, (0, now_s))
+        count, last_s = self._fault_counts.get(link, (0, now_s))
         count = count if now_s - last_s < DAY_S else 0
-        self._strikes[link] = count + 1, now_s
+        self._fault_counts[link] = count + 1, now_s
         retry_s = now_s + RETRIES_S[min(count, len(RETRIES_S) - 1)]
         self._failures[link] = _Failure(setting, no_flow, retry_s)
 

@@ -35,7 +35,7 @@ CATCH_UP = timedelta(days=1)
 WEAR_KEPT = timedelta(days=30)
 
 
-class Ledger:
+class BillingState:
     def __init__(self, site: Site, journal: Journal, now: datetime) -> None:
         self._site, self._journal = site, journal
         tariffs = site.file.built_tariffs.values()

@@ -15,18 +15,18 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 
-from mpcd.control.active_plan import Course
+from mpcd.control.active_plan import ActivePlan
 from mpcd.control.alarms import Alarms
-from mpcd.control.billing_state import Ledger
+from mpcd.control.billing_state import BillingState
 from mpcd.control.clock import Clock
 from mpcd.control.demand.balance import new_demand
-from mpcd.control.demand.excess import Surge
+from mpcd.control.demand.excess import ExcessDemand
 from mpcd.control.demand.forecaster import Forecaster
 from mpcd.control.fallbacks import NoPlan, best_plan
-from mpcd.control.inner_loop import Steering
+from mpcd.control.inner_loop import InnerLoop
 from mpcd.control.plan_records import log_plan, plan_records
 from mpcd.control.prices import KnownPrices
-from mpcd.control.problem import pose
+from mpcd.control.problem import build_problem
 from mpcd.control.supervisor import Cause, Mode, Veto
 from mpcd.control.worker import Planning
 from mpcd.readings import PlantError, PlantLink, Reading
@@ -42,7 +42,7 @@ from mpcd_models.schedule import running
 log = logging.getLogger(__name__)
 
 REPLAN_GAP_S = 300
-"""The least age of a plan that is given up because a level has strayed from it."""
+"""The least age of a plan that is given up because a level has deviated from it."""
 FINE_S = 8 * HOUR_S
 """For so long a plan may switch inside its steps. Later switches will be planned again."""
 RECALLED_S = 600
@@ -70,27 +70,27 @@ class Controller:
         site = site.knowing({})
         self._site, self._clock, self._grid_origin = site, clock, grid_origin
         self._journal, self._worker, self._observer = journal, worker, observer
-        self._ledger = Ledger(site, journal, clock.now())
+        self._billing = BillingState(site, journal, clock.now())
         self._forecaster = Forecaster(site, journal, background)
         self.alarms = Alarms(clock, self._record)
         self.alarms.recall(journal.latest("alarm"))
         self.prices = KnownPrices(site, journal, clock, self._record, self.alarms)
-        self._steering = Steering(site, plant, clock, self._record, self.alarms)
+        self._inner_loop = InnerLoop(site, plant, clock, self._record, self.alarms)
         # The guard and the heartbeat go on while a plan is being made.
         self._planning = asyncio.Lock()
-        self._blind = self._asked = False
+        self._readings_lost = self._cycle_requested = False
         self._planned_under: dict[str, object] = {}
-        self._surge = Surge(len(site.plant.zones), site.step_s)
+        self._excess = ExcessDemand(len(site.plant.zones), site.step_s)
         self._wake_s = -math.inf
 
     @property
-    def course(self) -> Course | None:
-        return self._steering.course
+    def active_plan(self) -> ActivePlan | None:
+        return self._inner_loop.active_plan
 
     def schedule(self) -> None:
         """A cycle now and on every step boundary, and readings in between."""
         site, clock, now = self._site, self._clock, self._clock.now()
-        self._steering.recall(self._journal)
+        self._inner_loop.recall(self._journal)
         boundary = site.calendar.step_start(now, site.step_s) + timedelta(seconds=site.step_s)
         clock.at(now, partial(self.cycle, AT_START))
         clock.every(site.step_s, boundary, self.cycle)
@@ -99,79 +99,83 @@ class Controller:
 
     async def stop(self, reason: str | None = "shutting down") -> None:
         """Hands back, unless there is no reason, and never writes again."""
-        await self._steering.stop(reason)
+        await self._inner_loop.stop(reason)
 
     def _record(self, records: Sequence[Record]) -> None:
         self._journal.add(records)
         self._observer(records)
 
     async def watch(self) -> None:
-        async with self._steering.lock:
+        async with self._inner_loop.lock:
             try:
-                reading = await self._look()
+                reading = await self._scan()
             except PlantError:
                 return
-            if fault := await self._steer(reading, new_plan=False):
+            if fault := await self._apply_plan(reading, new_plan=False):
                 log.error("%s", fault)
-        if not self._planning.locked() and not self._asked and (trigger := self._trigger(reading)):
-            self._asked = True
+        if (
+            not self._planning.locked()
+            and not self._cycle_requested
+            and (trigger := self._trigger(reading))
+        ):
+            self._cycle_requested = True
             self._clock.at(self._clock.now(), partial(self.cycle, trigger))
 
-    async def _look(self) -> Reading:
+    async def _scan(self) -> Reading:
         try:
-            reading = await self._steering.look()
+            reading = await self._inner_loop.scan()
         except PlantError:
-            self._blind = True
+            self._readings_lost = True
             raise
         self.prices.see(reading.prices)
         return reading
 
-    async def _steer(self, reading: Reading, new_plan: bool) -> str | None:
+    async def _apply_plan(self, reading: Reading, new_plan: bool) -> str | None:
         """Also sees to it that the plant is looked at when the next switch is due."""
-        fault = await self._steering.steer(reading, new_plan)
-        if (course := self.course) and self._steering.supervisor.held:
+        fault = await self._inner_loop.apply_plan(reading, new_plan)
+        if (active_plan := self.active_plan) and self._inner_loop.supervisor.held:
             now_s = self._clock.elapsed_s()
-            due_s = min(self._steering.dispatcher.next_chance_s, course.next_switch_s(now_s))
+            due_s = min(self._inner_loop.dispatcher.next_chance_s, active_plan.next_switch_s(now_s))
             # A timer may fire a moment early, and must then be set again.
-            if due_s < course.step_end_s and not now_s + 0.5 < self._wake_s <= due_s:
+            if due_s < active_plan.step_end_s and not now_s + 0.5 < self._wake_s <= due_s:
                 self._wake_s = due_s
                 self._clock.at(self._clock.now() + timedelta(seconds=due_s - now_s), self.watch)
         return fault
 
-    def _circumstances(self) -> dict[str, object]:
+    def _assumptions(self) -> dict[str, object]:
         """What a plan takes as given, by the words for a change in it."""
-        held = self._steering.dispatcher.availability.held
+        held = self._inner_loop.dispatcher.availability.held
         return {
             "the available pumps have changed": {link: bool(s) for link, s in held.items()},
             "there are new prices": self.prices.revision,
-            "the clock has jumped": self._steering.monitor.clock_jumps,
+            "the clock has jumped": self._inner_loop.monitor.clock_jumps,
         }
 
     def _trigger(self, reading: Reading) -> str | None:
         """Why a new plan is needed now, if it is."""
         before, now, supervisor = (
             self._planned_under,
-            self._circumstances(),
-            self._steering.supervisor,
+            self._assumptions(),
+            self._inner_loop.supervisor,
         )
-        if self._blind:
+        if self._readings_lost:
             return "readings are back"
         if supervisor.mode is Mode.READY:
             return "control may be taken"
         if changed := next((words for words in before if before[words] != now[words]), None):
             return changed
-        course, now_s = self.course, self._clock.elapsed_s()
-        if not course or not supervisor.held or now_s - course.origin_s < REPLAN_GAP_S:
+        active_plan, now_s = self.active_plan, self._clock.elapsed_s()
+        if not active_plan or not supervisor.held or now_s - active_plan.origin_s < REPLAN_GAP_S:
             return None
         return "; ".join(
             f"{tank} is {Display(self._site).difference(tank, reading.volume_m3[tank], planned_m3)}"
             f" {'below' if reading.volume_m3[tank] < planned_m3 else 'above'} its plan"
-            for tank, planned_m3 in course.strayed(reading.volume_m3, now_s).items()
+            for tank, planned_m3 in active_plan.deviations(reading.volume_m3, now_s).items()
         )
 
     async def cycle(self, trigger: str = AT_STEP) -> None:
         async with self._planning:
-            self._blind = self._asked = False
+            self._readings_lost = self._cycle_requested = False
             if trigger not in ON_SCHEDULE:
                 log.info("planning again: %s", trigger)
             try:
@@ -180,8 +184,8 @@ class Controller:
                 fault = f"no plan and no write: {error}"
             except (InputError, NoPlan) as error:
                 fault = f"no plan and no write: {error}"
-                async with self._steering.lock:
-                    await self._steering.supervisor.hand_back(
+                async with self._inner_loop.lock:
+                    await self._inner_loop.supervisor.hand_back(
                         Veto(Cause.PLANT, fault), attempt=True
                     )
             if fault:
@@ -191,17 +195,19 @@ class Controller:
 
     async def _cycle(self) -> str | None:
         """Returns what went wrong, if anything."""
-        site, steering = self._site, self._steering
-        async with steering.lock:
-            reading = await self._look()
-        self._planned_under = self._circumstances()
-        demand = list(new_demand(site, self._journal, reading.time, steering.monitor.still_since()))
+        site, inner_loop = self._site, self._inner_loop
+        async with inner_loop.lock:
+            reading = await self._scan()
+        self._planned_under = self._assumptions()
+        demand = list(
+            new_demand(site, self._journal, reading.time, inner_loop.monitor.still_since())
+        )
         self._record(demand)
-        steering.monitor.see_demand(demand)
-        self._record(self._ledger.settle(reading.time))
+        inner_loop.monitor.see_demand(demand)
+        self._record(self._billing.settle(reading.time))
         start = reading.time.replace(second=0, microsecond=0)
         origin_s = self._clock.elapsed_s() - (self._clock.now() - start).total_seconds()
-        problem, began = self._pose(reading, start, origin_s), time.monotonic()
+        problem, began = self._build_problem(reading, start, origin_s), time.monotonic()
         found = await best_plan(problem, self._worker, site.control.time_limit)
         solve_s, fault = time.monotonic() - began, None
         if found.fallback:
@@ -210,49 +216,54 @@ class Controller:
         self.alarms.set("fallback", {"": fault} if fault else {})
         self._record(list(plan_records(site, problem, found.plan, found.outcome, solve_s)))
         log_plan(site, found.plan, found.outcome, solve_s)
-        async with steering.lock:
-            steering.follow(Course(problem, found.plan, found.outcome, origin_s))
+        async with inner_loop.lock:
+            inner_loop.follow(ActivePlan(problem, found.plan, found.outcome, origin_s))
             # Planning takes a while, and the guard needs the plant as it is now.
-            return await self._steer(await self._look(), new_plan=True) or fault
+            return await self._apply_plan(await self._scan(), new_plan=True) or fault
 
-    def _pose(self, reading: Reading, start: datetime, origin_s: float) -> Problem:
-        site, plant, course, steering = self._site, self._site.plant, self.course, self._steering
+    def _build_problem(self, reading: Reading, start: datetime, origin_s: float) -> Problem:
+        site, plant, active_plan, inner_loop = (
+            self._site,
+            self._site.plant,
+            self.active_plan,
+            self._inner_loop,
+        )
         late_s = site.calendar.into_step_s(start, site.step_s)
         duration_s, now_s = int(site.control.horizon) - late_s, self._clock.elapsed_s()
-        estimate = steering.monitor.estimate
+        estimate = inner_loop.monitor.estimate
         # The forecast does not learn from a burst, so each plan has to be told of it.
         burst = estimate and any(doubt.fault is Fault.BURST for doubt in estimate.doubts)
         if (
-            course
-            and steering.supervisor.held
-            and (burst or course.strayed(reading.volume_m3, now_s))
+            active_plan
+            and inner_loop.supervisor.held
+            and (burst or active_plan.deviations(reading.volume_m3, now_s))
         ):
-            self._surge.add(course.loss_m3h(reading.volume_m3, now_s), origin_s - late_s)
-        posed = pose(
+            self._excess.add(active_plan.loss_m3h(reading.volume_m3, now_s), origin_s - late_s)
+        built = build_problem(
             site,
             self._journal,
             start,
             duration_s,
-            self._surge.by_step(origin_s - late_s),
+            self._excess.by_step(origin_s - late_s),
             self._forecaster,
             self.prices.published,
         )
-        self._record(posed.records)
-        steering.monitor.expected.follow(posed.forecasts, origin_s - late_s)
-        held = steering.dispatcher.availability.held
-        planned = (hold for hold in posed.problem.holds if hold.link not in held)
+        self._record(built.records)
+        inner_loop.monitor.expected.follow(built.forecasts, origin_s - late_s)
+        held = inner_loop.dispatcher.availability.held
+        planned = (hold for hold in built.problem.holds if hold.link not in held)
         problem = replace(
-            posed.problem,
+            built.problem,
             initial_m3=plant.per_tank(reading.volume_m3),
             past=self._past(reading, start, origin_s),
-            effort=replace(posed.problem.effort, fine_s=FINE_S),
-            previous=course.rest(origin_s) if course else None,
+            effort=replace(built.problem.effort, fine_s=FINE_S),
+            previous=active_plan.rest(origin_s) if active_plan else None,
             holds=(*planned, *(Hold(link, s, 0, duration_s) for link, s in held.items())),
         )
-        return self._ledger.carried_into(problem)
+        return self._billing.carried_into(problem)
 
     def _past(self, reading: Reading, start: datetime, origin_s: float) -> Past:
-        site, dispatcher = self._site, self._steering.dispatcher
+        site, dispatcher = self._site, self._inner_loop.dispatcher
         on, now_s = running(dispatcher.present(reading)), self._clock.elapsed_s()
         past, grid_s = (
             dispatcher.runs.past(site.plant.pumps, on, now_s, origin_s),

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from datetime import timedelta
 
-from mpcd.control.active_plan import Course
+from mpcd.control.active_plan import ActivePlan
 from mpcd.control.alarms import Alarms
 from mpcd.control.availability import Availability
 from mpcd.control.clock import Clock
@@ -99,9 +99,9 @@ class Dispatcher:
         )
 
     def changes(
-        self, wanted: Mapping[str, float], reading: Reading, afresh: bool
+        self, wanted: Mapping[str, float], reading: Reading, resend: bool
     ) -> dict[str, float]:
-        """What the guard lets through and is not in place yet; `afresh`, also what is.
+        """What the guard lets through and is not in place yet; `resend`, also what is.
 
         Raises `Unsupplied` if nothing should be written at all.
         """
@@ -114,7 +114,7 @@ class Dispatcher:
         return stops | {
             link: setting
             for link, setting in verdict.settings.items()
-            if (afresh or self.commanded.get(link) != setting)
+            if (resend or self.commanded.get(link) != setting)
             and not (setting and link in reading.unavailable)
         }
 
@@ -152,8 +152,8 @@ class Dispatcher:
             self._record_sent("advice", due, failed)
             self._alarms.set("advice", {k: f"gets no advice: {why}" for k, why in failed.items()})
 
-    def follow(self, course: Course) -> None:
-        self._needs = needs_of(self._site.plant, course, self._needs)
+    def follow(self, active_plan: ActivePlan) -> None:
+        self._needs = needs_of(self._site.plant, active_plan, self._needs)
         # A server that has restarted may have lost the advice.
         self._advised = {}
 

@@ -1,4 +1,4 @@
-"""What happens at each reading: look, ask whether mpcd may have the pumps, and write the plan."""
+"""The loop that runs at each reading: read, ask whether mpcd may control, and apply the plan."""
 
 import asyncio
 import logging
@@ -6,7 +6,7 @@ from contextlib import suppress
 from datetime import timedelta
 from functools import partial
 
-from mpcd.control.active_plan import Course
+from mpcd.control.active_plan import ActivePlan
 from mpcd.control.alarms import Alarms
 from mpcd.control.clock import Clock
 from mpcd.control.dispatch import Dispatcher, Unsupplied
@@ -25,8 +25,8 @@ CLEAR_OF_RISK = 1.5
 """To be taken over, tanks must be safe for this many times as long as to be kept."""
 
 
-class Steering:
-    """It needs no solver. The caller holds `lock` around `look` and `steer`."""
+class InnerLoop:
+    """It needs no solver. The caller holds `lock` around `scan` and `apply_plan`."""
 
     def __init__(
         self, site: Site, plant: PlantLink, clock: Clock, record: Recorder, alarms: Alarms
@@ -39,7 +39,7 @@ class Steering:
         )
         self._risks = TankRisks(site)
         self.lock = asyncio.Lock()
-        self.course: Course | None = None
+        self.active_plan: ActivePlan | None = None
 
     def recall(self, journal: Journal) -> None:
         """Starts, runs and rests, setpoints and failed sensors carry over a restart."""
@@ -49,17 +49,17 @@ class Steering:
         self.dispatcher.recall(journal.latest("write"))
         self.monitor.recall(journal)
 
-    def follow(self, course: Course) -> None:
-        self.course = course
-        self.dispatcher.follow(course)
+    def follow(self, active_plan: ActivePlan) -> None:
+        self.active_plan = active_plan
+        self.dispatcher.follow(active_plan)
 
-    async def look(self) -> Reading:
+    async def scan(self) -> Reading:
         """Hands back unless the reading allows control. Raises `PlantError` if it is incomplete."""
         supervisor = self.supervisor
         if supervisor.lapsed:
             await supervisor.hand_back(Veto(Cause.LINK, "the heartbeat has lapsed"))
         try:
-            reading, estimate = await self.monitor.look(self.course, self.dispatcher.commanded)
+            reading, estimate = await self.monitor.scan(self.active_plan, self.dispatcher.commanded)
         except PlantError as error:
             await supervisor.hand_back(Veto(Cause.LINK, str(error)))
             raise
@@ -81,7 +81,7 @@ class Steering:
             return Veto(Cause.LINK, "the enable tag is not good")
         if not reading.enabled:
             return Veto(Cause.OPERATOR, "the enable tag is off")
-        if availability.defied:
+        if availability.overridden:
             return Veto(Cause.PLANT, NOT_FOLLOWING)
         if availability.held.keys() >= set(self._site.plant.pumps):
             return Veto(Cause.PLANT, "no pump can be commanded")
@@ -102,23 +102,25 @@ class Steering:
             self._alarms.set(cause, {risk.tank: risk.text for risk in risks if risk.low == low})
         return "; ".join(f"{risk.tank} {risk.text}" for risk in risks)
 
-    async def steer(self, reading: Reading, new_plan: bool) -> str | None:
+    async def apply_plan(self, reading: Reading, new_plan: bool) -> str | None:
         """Only a new plan takes control. Returns what went wrong, if anything."""
-        course, dispatcher, supervisor = self.course, self.dispatcher, self.supervisor
-        if not course or supervisor.stopping:
+        active_plan, dispatcher, supervisor = self.active_plan, self.dispatcher, self.supervisor
+        if not active_plan or supervisor.stopping:
             return None
-        wanted = course.settings(self._clock.elapsed_s())
+        wanted = active_plan.settings(self._clock.elapsed_s())
         await dispatcher.advise(wanted, reading)
         if not supervisor.may_write or not (new_plan or supervisor.held):
             return None
         changes: dict[str, float] = {}
         try:
-            changes = dispatcher.changes(wanted, reading, afresh=new_plan)
+            changes = dispatcher.changes(wanted, reading, resend=new_plan)
             fault = await dispatcher.send(changes, reading, lambda: supervisor.may_write)
         except Unsupplied as error:
             fault = str(error)
         if new_plan:
-            supervisor.follow(course.step_end_s + longest_wait_s(self._site.control.time_limit))
+            supervisor.follow(
+                active_plan.step_end_s + longest_wait_s(self._site.control.time_limit)
+            )
         # If a setpoint fails, the PLC gets no half of a plan.
         veto = (
             Veto(Cause.PLANT, fault) if fault else await supervisor.beat(reading.remote is not None)
@@ -128,7 +130,7 @@ class Steering:
         if changes and not supervisor.stopping:
             # The mass balance needs the flows on both sides of a switch.
             with suppress(PlantError):
-                await self.look()
+                await self.scan()
         return veto.reason if veto else None
 
     async def stop(self, reason: str | None) -> None:

@@ -1,4 +1,4 @@
-"""The estimator's doubts as alarms, and as records that outlast a restart."""
+"""The faults that the estimator suspects, as alarms, and as records that outlast a restart."""
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta
@@ -16,7 +16,7 @@ _NO_BAD_READING = Fault.NO_FLOW, Fault.BURST, Fault.EMPTY, Fault.FULL
 _LEVELS = Instrument.LEVEL, Instrument.SECOND_LEVEL
 
 
-class DoubtLog:
+class InstrumentFaultLog:
     def __init__(self, site: Site, clock: Clock, record: Recorder, alarms: Alarms) -> None:
         self._site, self._clock, self._record, self._alarms = site, clock, record, alarms
         self._lasting: dict[tuple[str, Instrument], tuple[Fault, float]] = {}

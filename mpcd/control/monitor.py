@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from mpcd.control.active_plan import Course
+from mpcd.control.active_plan import ActivePlan
 from mpcd.control.alarms import Alarms
 from mpcd.control.clock import Clock, JumpWatch
 from mpcd.control.demand import model_balance
 from mpcd.control.demand.expected import ExpectedDemand
-from mpcd.control.instrument_faults import DoubtLog
+from mpcd.control.instrument_faults import InstrumentFaultLog
 from mpcd.readings import LONGEST_GAP_S, PlantError, PlantLink, Reading, tank_fields
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record, Recorder
@@ -27,18 +27,21 @@ class PlantMonitor:
     ) -> None:
         self._site, self._plant, self._clock, self._record = site, plant, clock, record
         self._estimator = site.estimator(site.file.opcua, LONGEST_GAP_S)
-        self._doubts, self._jumps = DoubtLog(site, clock, record, alarms), JumpWatch(clock)
+        self._faults, self._jumps = (
+            InstrumentFaultLog(site, clock, record, alarms),
+            JumpWatch(clock),
+        )
         self._reachable, self._switched_off = True, False
         self.expected = ExpectedDemand(site)
         self.estimate: Estimate | None = None
         self.clock_jumps = 0
 
     def recall(self, journal: Journal) -> None:
-        for doubt in self._doubts.recall(journal):
+        for doubt in self._faults.recall(journal):
             self._estimator.recall(doubt)
 
-    async def look(
-        self, course: Course | None, commanded: Mapping[str, float]
+    async def scan(
+        self, active_plan: ActivePlan | None, commanded: Mapping[str, float]
     ) -> tuple[Reading, Estimate]:
         """The reading holds the best estimates, and lacks what has been unknown for too long."""
         raw = await self._read()
@@ -49,7 +52,7 @@ class PlantMonitor:
         def model(
             volume_m3: Mapping[str, float], settings: Mapping[str, float]
         ) -> list[float] | None:
-            hydraulics = course.problem.hydraulics if course else None
+            hydraulics = active_plan.problem.hydraulics if active_plan else None
             now = Reading(raw.time, dict(volume_m3), settings=dict(settings))
             strength = hydraulics.pump_strength if hydraulics else {}
             return model_balance.net_m3h(self._site, now, [d.now_m3h for d in demands], strength)
@@ -67,7 +70,7 @@ class PlantMonitor:
             raw, volume_m3=volume_m3, flow_m3h=estimate.flow_m3h, settings=estimate.settings
         )
         self._record(list(self._records(raw, best, estimate)))
-        self._doubts.note(estimate)
+        self._faults.note(estimate)
         return best, estimate
 
     async def _read(self) -> Reading:

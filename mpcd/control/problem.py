@@ -1,4 +1,4 @@
-"""The problem that a cycle poses: forecast demand, with margins for being wrong."""
+"""The problem that a cycle solves: forecast demand, with margins for being wrong."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -24,24 +24,24 @@ DIRECT_HEADROOM = 1.3
 
 
 @dataclass(frozen=True)
-class Posed:
+class ForecastProblem:
     problem: Problem
     forecasts: list[Forecast]
     records: list[Record]
 
 
-def pose(
+def build_problem(
     site: Site,
     journal: Journal,
     start: datetime,
     duration_s: int,
-    surge_m3h: Floats | None = None,
+    excess_m3h: Floats | None = None,
     forecaster: Forecaster | None = None,
     published: Mapping[SeriesKey, Published] | None = None,
-) -> Posed:
+) -> ForecastProblem:
     """From the site's initial volumes, which the caller replaces with measured ones.
 
-    `surge_m3h[step, zone]` is added to the first steps of the forecast. A `forecaster` that is
+    `excess_m3h[step, zone]` is added to the first steps of the forecast. A `forecaster` that is
     kept from call to call saves reading the history and learning from it each time.
 
     The end target is fixed. One tied to the present level would let every error accumulate,
@@ -56,7 +56,7 @@ def pose(
     # A step's forecast is judged as it was first made.
     if not journal.read(["forecast"], step_start, step_start):
         for zone, forecast, past in zip(
-            plant.zone_names, forecasts, forecaster.hindsight.zones, strict=True
+            plant.zone_names, forecasts, forecaster.demand_history.zones, strict=True
         ):
             fields = {
                 "offsets_s": offsets_s.tolist(),
@@ -66,17 +66,17 @@ def pose(
             }
             records.append(Record(step_start, "forecast", zone, fields))
     by_step = np.column_stack([forecast.demand_m3h for forecast in forecasts])
-    if surge_m3h is not None:
-        by_step[: len(surge_m3h)] += surge_m3h
+    if excess_m3h is not None:
+        by_step[: len(excess_m3h)] += excess_m3h
     demand_m3h = _profile(site, start, edges_s, times, by_step)
-    margin_m3 = margins_m3(site, forecaster.hindsight, forecasts)
+    margin_m3 = margins_m3(site, forecaster.demand_history, forecasts)
     end_m3 = np.clip(site.marks_m3("target"), plant.min_m3, plant.max_m3 - margin_m3)
     strength = pump_strength(site, journal, start)
     problem = site.problem(start, duration_s, demand_m3h, strength, Basis.REMAINING, published)
     if plant.direct_zones:
         zones = (replace(zone, share=zone.share * DIRECT_HEADROOM) for zone in plant.direct_zones)
         problem = replace(problem, plant=replace(plant, direct_zones=tuple(zones)))
-    return Posed(replace(problem, end_m3=end_m3, margin_m3=margin_m3), forecasts, records)
+    return ForecastProblem(replace(problem, end_m3=end_m3, margin_m3=margin_m3), forecasts, records)
 
 
 def _error(steps: pd.DataFrame) -> float | None:

@@ -26,7 +26,7 @@ HANDED_BACK = 0
 LAST_BEAT = 32767
 """The count fits a 16-bit register."""
 MISSED_BEATS, SHORTEST_TIMEOUT_S = 3, 30
-PROVED_S = 2 * HOUR_S
+STABLE_S = 2 * HOUR_S
 """Control that fails again sooner than this doubles the wait before the next attempt."""
 LONGEST_WAIT_S, LONGEST_RETRY_S = 4 * HOUR_S, HOUR_S
 """After control was lost, and after an attempt that never moved a pump."""
@@ -171,8 +171,8 @@ class Supervisor:
         if not failed:
             # At the start, a plant whose tags are still coming up costs no wait.
             return max(self._wait_s, settle_s if cause is Cause.PLANT and self._tried else 0.0)
-        proved = self.held and self._clock.elapsed_s() - self._entered_s >= PROVED_S
-        self._failures = 1 if proved else self._failures + 1
+        stable = self.held and self._clock.elapsed_s() - self._entered_s >= STABLE_S
+        self._failures = 1 if stable else self._failures + 1
         doublings = self._failures - (2 if cause is Cause.LINK else 1)
         if doublings < 0:
             return 0.0

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Set
 from typing import NamedTuple
 
-from mpcd.control.guard.reach import next_look_h
+from mpcd.control.guard.reach import next_scan_h
 from mpcd.site.site import Site
 from mpcd_models.estimation.estimator import Estimate
 from mpcd_models.estimation.tank import TankEstimate
@@ -76,7 +76,7 @@ class TankRisks:
         if seen.measured_m3 is None:
             return "may be" if least_m3 < 0 else None
         sure_m3h = outward_m3h - seen.net_error_m3h
-        crossing = sure_m3h > 0 and room_m3 < sure_m3h * next_look_h(self._site)
+        crossing = sure_m3h > 0 and room_m3 < sure_m3h * next_scan_h(self._site)
         if crossing or (most_m3 < 0 < outward_m3h):
             return "is falling" if low else "is rising"
         return None

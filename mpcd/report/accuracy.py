@@ -15,7 +15,7 @@ DOUBTFUL_SHARE, DOUBTFUL_FLOW = 0.1, 0.05
 
 
 @dataclass(frozen=True)
-class Trust:
+class ModelAccuracy:
     site: Site
     recorded: Outcome
     modelled_m3: Floats

@@ -6,7 +6,7 @@ from datetime import datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mpcd.report.accuracy import Trust
+from mpcd.report.accuracy import ModelAccuracy
 from mpcd.report.operation import Operation
 from mpcd.report.prices import unpublished
 from mpcd.report.quality import search_figures, search_words, site_lines
@@ -26,7 +26,7 @@ ROUGH_REFILL = 0.1
 """Of a cost. A larger correction for the water left in store makes the saving unsure."""
 
 
-class LeftOut(NamedTuple):
+class ExcludedPeriod(NamedTuple):
     start: datetime
     end: datetime
     reason: str
@@ -46,14 +46,14 @@ class Comparison:
     """Each step as forecast at its start."""
     recorded: Operation | None = None
     foresight: Operation | None = None
-    trust: Trust | None = None
+    accuracy: ModelAccuracy | None = None
     qualities: Mapping[str, Quality] = field(default_factory=dict)
     """By the key of an operation."""
     quality_note: str = ""
     findings: "Findings | None" = None
     parts: "tuple[Comparison, ...]" = ()
     """The stretches that it is joined from, if there are several."""
-    left_out: tuple[LeftOut, ...] = ()
+    left_out: tuple[ExcludedPeriod, ...] = ()
 
     @property
     def duration_s(self) -> int:
@@ -70,7 +70,7 @@ class Comparison:
         return Operation("baseline", label, self.baseline, quality=self.qualities.get("baseline"))
 
     @property
-    def rival(self) -> Operation:
+    def reference(self) -> Operation:
         """What the saving is measured from."""
         return self.recorded or self.local
 
@@ -87,7 +87,9 @@ class Comparison:
         cost = refill_cost(self.problem, operation.end_m3, usual)
         if operation is self.local or operation is self.recorded:
             return cost
-        return cost + refill_surcharge(self.problem, operation.outcome, self.rival.end_m3, usual)
+        return cost + refill_surcharge(
+            self.problem, operation.outcome, self.reference.end_m3, usual
+        )
 
     def saving_on(self, other: Operation) -> tuple[float, float]:
         """At equal levels, as money and as a percentage."""
@@ -119,13 +121,13 @@ class Comparison:
             remarks.append(
                 f"Rules that operate {links} also operate pumps, and are replaced whole."
             )
-        if not self.rival.outcome.kwh:
+        if not self.reference.outcome.kwh:
             remarks.append(
-                f"No pump runs under {self.rival.label}, so there is no saving to measure."
+                f"No pump runs under {self.reference.label}, so there is no saving to measure."
             )
         elif any(
             abs(self.refill(o)) > ROUGH_REFILL * abs(o.outcome.cost)
-            for o in (self.ours, self.rival)
+            for o in (self.ours, self.reference)
         ):
             remarks.append(
                 "The tanks end far from where they began, so the saving is rough;"
@@ -139,12 +141,12 @@ class Comparison:
     def saving_sources(self) -> dict[str, float]:
         """Parts that add up to the saving."""
         others = {
-            kind: self.rival.cost_of(kind) - self.ours.cost_of(kind)
+            kind: self.reference.cost_of(kind) - self.ours.cost_of(kind)
             for kind in ("peak", "starts", "water")
-            if self.rival.cost_of(kind) or self.ours.cost_of(kind)
+            if self.reference.cost_of(kind) or self.ours.cost_of(kind)
         }
-        hours = (self.rival.mean_price - self.ours.mean_price) * self.outcome.kwh
-        rest = self.saving_on(self.rival)[0] - hours - sum(others.values())
+        hours = (self.reference.mean_price - self.ours.mean_price) * self.outcome.kwh
+        rest = self.saving_on(self.reference)[0] - hours - sum(others.values())
         return {"price": hours, "energy": rest, **others}
 
     @property
@@ -164,11 +166,11 @@ class Comparison:
 
     @property
     def headline(self) -> str:
-        return self.verdict(self.rival)
+        return self.verdict(self.reference)
 
     @property
     def other_verdicts(self) -> str:
-        others = [self.verdict(o) for o in self.operations[1:] if o is not self.rival]
+        others = [self.verdict(o) for o in self.operations[1:] if o is not self.reference]
         return f"mpcd costs {' and '.join(others)}." if others else ""
 
     @property
@@ -201,10 +203,10 @@ class Comparison:
             **figures["mpcd"],
             **self.facts,
             **{o.key: figures[o.key] | self._savings(o) for o in self.operations[1:]},
-            **self._savings(self.rival),
-            "saving_against": self.rival.key,
+            **self._savings(self.reference),
+            "saving_against": self.reference.key,
             "saving_from": {cause: round(part, 2) for cause, part in self.saving_sources.items()},
-            **({"model_error": self.trust.figures()} if self.trust else {}),
+            **({"model_error": self.accuracy.figures()} if self.accuracy else {}),
             **({"chlorine_search": search_figures(found, zone)} if found else {}),
             **(self._stretches() if self.recorded else {}),
         }
@@ -216,7 +218,7 @@ class Comparison:
         return {
             "stretches": [
                 {"start": iso(part.problem.start), "hours": part.duration_s / HOUR_S}
-                | part._savings(part.rival)
+                | part._savings(part.reference)
                 for part in self.parts or [self]
             ],
             "left_out": [

@@ -19,7 +19,7 @@ def render(result: Comparison) -> str:
     problem, plant, schedule = result.problem, result.problem.plant, result.outcome.schedule
     charts = Charts(problem.start, result.site.calendar, (0, problem.duration_s))
     runs = (
-        (result.rival.label, GREY, result.rival.outcome.trajectory),
+        (result.reference.label, GREY, result.reference.outcome.trajectory),
         ("mpcd", BLUE, result.outcome.trajectory),
     )
     flows = ("forecast", AMBER, result.forecast_m3h), ("demand", BLUE, problem.demand_m3h)
@@ -44,7 +44,7 @@ def render(result: Comparison) -> str:
         both_ways = (result.local.label, GREY, "baseline"), ("mpcd", BLUE, "mpcd")
         qualities = [(who, hue, result.qualities[key]) for who, hue, key in both_ways]
         sections[QUALITY] = _quality(charts, qualities)
-    if trust := result.trust:
+    if trust := result.accuracy:
         run = trust.recorded.trajectory
         both = ("recorded", GREY, run.volume_m3), ("model", AMBER, trust.modelled_m3)
         sections["The model under the recorded pump runs, restarted each day"] = [
@@ -82,8 +82,8 @@ def _quality(charts: Charts, qualities: Sequence[tuple[str, str, Quality]]) -> l
     """One dead end can set the lowest chlorine throughout, so the demand that lacks it is drawn."""
     limit_mg_l = qualities[0][2].min_mg_l or 0
 
-    def traces(course: str, column: int) -> list[Trace]:
-        return [Trace.of(who, hue, getattr(q, course), column) for who, hue, q in qualities]
+    def traces(active_plan: str, column: int) -> list[Trace]:
+        return [Trace.of(who, hue, getattr(q, active_plan), column) for who, hue, q in qualities]
 
     drawn = [
         charts.steps("Chlorine, mean by demand", "mg/l", traces("chlorine_mg_l", 1), limit_mg_l),

@@ -75,7 +75,7 @@ class Ranking:
 
         yield [best.site.file.site.currency, *columns.values(), "Saving", "Seconds"]
         for method, result in self.ranked.items():
-            percent, seconds = result.saving_on(result.rival)[1], result.facts["seconds"]
+            percent, seconds = result.saving_on(result.reference)[1], result.facts["seconds"]
             yield [method, *figures(result.ours), f"{percent:.1f}%", f"{seconds:.2f}"]
         yield [best.local.heading, *figures(best.local), "", ""]
 

@@ -11,14 +11,17 @@ from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, Floats
 
 
-def refill_surcharge(problem: Problem, ours: Outcome, rival_m3: Floats, usual: Outcome) -> float:
-    """On top of the mean cost of `usual`, and never negative. `rival_m3` is where the rival ends.
+def refill_surcharge(
+    problem: Problem, ours: Outcome, reference_m3: Floats, usual: Outcome
+) -> float:
+    """On top of the mean cost of `usual`, and never negative.
 
-    Water lacking against both the start and the rival is charged at the dearest hour's cost. Water
-    held beyond both is credited at no more than `ours` paid.
+    `reference_m3` is where the reference operation ends. Water lacking against both the start and
+    the reference is charged at the dearest hour's cost. Water held beyond both is credited at no
+    more than `ours` paid.
     """
     zones = problem.plant.zone_of_tanks
-    least_m3, most_m3 = np.sort([problem.initial_m3 @ zones, rival_m3 @ zones], axis=0)
+    least_m3, most_m3 = np.sort([problem.initial_m3 @ zones, reference_m3 @ zones], axis=0)
     end_m3 = ours.trajectory.volume_m3[-1] @ zones
     lacking_m3, beyond_m3 = np.maximum(least_m3 - end_m3, 0), np.maximum(end_m3 - most_m3, 0)
     usual_per_m3 = mean_cost_per_m3(problem, usual)

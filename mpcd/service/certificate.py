@@ -11,7 +11,7 @@ from cryptography import x509
 
 from mpcd.cli.logs import start_logging
 from mpcd.service.opcua import pin_key
-from mpcd.site.errors import blame
+from mpcd.site.errors import errors_at
 from mpcd.site.load import load_site
 from mpcd.site.placeholder_tags import quoted
 from mpcd.site.site import Site
@@ -93,7 +93,7 @@ def _make(site: Site, path: Path, key_path: Path) -> bool:
         key = certificates.new_key()
         _create(key_path, certificates.pem(key), 0o600)
     else:
-        with blame(site, f"opcua.private_key: {key_path}"):
+        with errors_at(site.path, f"opcua.private_key: {key_path}"):
             key = certificates.parse_key(read_text(key_path, limit_mb=1))
     print(f"{'Wrote' if fresh else 'Kept'} {key_path}, the private key. It stays on this machine.")
     made = certificates.self_signed(key, site.name, datetime.now(UTC))

@@ -20,7 +20,6 @@ from mpcd.service.opcua import certificates, open_client
 from mpcd.service.scada import Scada
 from mpcd.site.load import load_site
 from mpcd.site.opcua import CONDITIONS
-from mpcd.site.price_sources import open_feed, read_file
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
 from mpcd_adapters.influx import InfluxError
@@ -104,7 +103,11 @@ def _journal(site: Site) -> Finding:
 def _series(site: Site, key: SeriesKey) -> Finding:
     section, zone = site.series[key], site.calendar.zone
     try:
-        found = read_file(site, key) if section.file else asyncio.run(open_feed(site, key).fetch())
+        found = (
+            site.price_sources.read_file(key)
+            if section.file
+            else asyncio.run(site.price_sources.open_feed(key).fetch())
+        )
     except InputError as error:
         return Finding(str(key), False, str(error))
     first, last = (datetime.fromtimestamp(s, zone) for s in found.edges_s[[0, -1]].tolist())

@@ -19,7 +19,7 @@ from mpcd.service.prices import watch_prices
 from mpcd.service.reloading import next_site
 from mpcd.service.scada import Scada
 from mpcd.service.status.server import StatusPage
-from mpcd.site.errors import blame_address
+from mpcd.site.errors import address_errors_at
 from mpcd.site.site import Site
 from mpcd_adapters.influx import InfluxFeed
 from mpcd_adapters.journal import Journal, Record, Recorder
@@ -61,7 +61,7 @@ async def run_daemon(
 
     async with AsyncExitStack() as stack:
         if address := site.file.metrics.listen:
-            with blame_address(site, "metrics.listen"):
+            with address_errors_at(site.path, "metrics.listen"):
                 stack.enter_context(metrics.served(*address))
             log.info("metrics at http://%s:%d/metrics", *address)
         stack.push_async_callback(scada.client.close)
@@ -71,7 +71,7 @@ async def run_daemon(
         if background := ThreadPoolExecutor(1) if real_time else None:
             stack.callback(background.shutdown, wait=False, cancel_futures=True)
         controller = Controller(site, scada, clock, journal, worker, observe, background=background)
-        await stack.enter_async_context(status.served(lambda: controller.course))
+        await stack.enter_async_context(status.served(lambda: controller.active_plan))
         watch_prices(site, clock, controller.prices)
         _watch_journal(clock, journal, controller.alarms)
         controller.schedule()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from cryptography import x509
 
 from mpcd.site.connection import CERTIFICATE_KEYS, is_loopback
-from mpcd.site.errors import blame
+from mpcd.site.errors import errors_at
 from mpcd.site.secret import Secret
 from mpcd.site.site import Site
 from mpcd_adapters.opcua.certificates import Identity, application_uri, parse_key, read_certificate
@@ -20,19 +20,19 @@ def open_client(site: Site, elapsed_s: Callable[[], float]) -> OpcUaClient:
     section, found = site.opcua, certificates(site)
 
     def identity(certificate: str, key: str, place: Secret) -> Identity:
-        with blame(site, f"opcua.{key}"):
+        with errors_at(site.path, f"opcua.{key}"):
             return Identity(found[certificate], parse_key(place.reveal(site.path.parent)))
 
     login: Password | Identity | None = None
     if section.username and section.password:
-        with blame(site, "opcua.password"):
+        with errors_at(site.path, "opcua.password"):
             login = Password(section.username, section.password.reveal(site.path.parent))
     elif section.user_private_key:
         login = identity("user_certificate", "user_private_key", section.user_private_key)
     security: dict[str, Security] = {}
     if section.private_key:
         own = identity("certificate", "private_key", section.private_key)
-        with blame(site, "opcua.certificate"):
+        with errors_at(site.path, "opcua.certificate"):
             application_uri(own.certificate)
         for key in section.endpoints:
             pinned = found.get(pin_key(key), found["server_certificate"])
@@ -50,7 +50,7 @@ def certificates(site: Site) -> dict[str, x509.Certificate]:
     found = {}
     for key in CERTIFICATE_KEYS:
         if path := getattr(site.opcua, key):
-            with blame(site, f"opcua.{key}"):
+            with errors_at(site.path, f"opcua.{key}"):
                 found[key] = read_certificate(site.path.parent / path)
     return found
 

@@ -7,7 +7,6 @@ from functools import partial
 
 from mpcd.control.clock import Clock
 from mpcd.control.prices import KnownPrices
-from mpcd.site.price_sources import open_feeds, read_file
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
 from mpcd_adapters.feeds import TIMEOUT_S
@@ -40,7 +39,7 @@ class _WatchedFile:
         except OSError as error:
             raise InputError(f"{self._path}: {error.strerror}") from None
         if (stamp := (status.st_ino, status.st_mtime_ns, status.st_size)) != self._stamp:
-            self._series, self._stamp = read_file(self._site, self._key), stamp
+            self._series, self._stamp = self._site.price_sources.read_file(self._key), stamp
         return self._series
 
 
@@ -54,7 +53,7 @@ def watch_prices(site: Site, clock: Clock, known: KnownPrices) -> None:
     async def judge() -> None:
         known.raise_alarms()
 
-    feeds, now = open_feeds(site), clock.now()
+    feeds, now = site.price_sources.open_feeds(), clock.now()
     for key, section in site.series.items():
         if not section.node:
             job = partial(look, key, (feeds.get(key) or _WatchedFile(site, key)).fetch)

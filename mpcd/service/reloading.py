@@ -8,7 +8,6 @@ from mpcd.control.alarms import Alarms
 from mpcd.service.influx import open_influx
 from mpcd.service.opcua import open_client
 from mpcd.site.load import load_site
-from mpcd.site.price_sources import open_feeds
 from mpcd.site.site import Site
 from mpcd_models.errors import InputError
 
@@ -33,7 +32,7 @@ def _reloaded(old: Site) -> Site:
             raise InputError(f"{site.path}: {key}: changes only with a restart")
     open_client(site, time.monotonic)
     open_influx(site)
-    open_feeds(site)
+    site.price_sources.open_feeds()
     site.try_model()
     site.try_method(datetime.now(UTC))
     return site

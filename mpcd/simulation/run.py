@@ -16,7 +16,7 @@ from mpcd.simulation.server import plant_server
 from mpcd.site.connection import check_endpoint, is_loopback
 from mpcd.site.load import load_site
 from mpcd.site.opcua import OpcUaSection
-from mpcd.site.placeholder_tags import LOCAL_ENDPOINT, made_up_tags
+from mpcd.site.placeholder_tags import LOCAL_ENDPOINT, placeholder_tags
 from mpcd.site.site import Site
 from mpcd.studies.overrides import check_mismatch, start_time
 from mpcd_adapters.tables.hints import Hints
@@ -40,7 +40,7 @@ def simulate(
     site, clock = load_site(path), WallClock()
     endpoint = _endpoint(site, endpoint)
     if not site.file.opcua:
-        tags = made_up_tags(site.plant, endpoint)
+        tags = placeholder_tags(site.plant, endpoint)
         print(f"# {path} has no tags. Add these to it to try `mpcd run`.\n{tags}", flush=True)
         site = site.with_sections(opcua=OpcUaSection.model_validate(tomllib.loads(tags)["opcua"]))
     problem, origin = _truth(site, demand, start, clock.now(), hints)

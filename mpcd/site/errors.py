@@ -2,24 +2,24 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
-from mpcd.site.site import Site
 from mpcd_models.errors import InputError
 
 
 @contextmanager
-def blame(site: Site, key: str) -> Iterator[None]:
+def errors_at(path: Path, key: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{site.path}: {key}: {error}") from None
+        raise InputError(f"{path}: {key}: {error}") from None
 
 
 @contextmanager
-def blame_address(site: Site, key: str) -> Iterator[None]:
+def address_errors_at(path: Path, key: str) -> Iterator[None]:
     """Around the start of a server."""
     try:
         yield
     except OSError as error:
         mend = "is mpcd running already? If not, choose another address"
-        raise InputError(f"{site.path}: {key}: {error.strerror}; {mend}") from None
+        raise InputError(f"{path}: {key}: {error.strerror}; {mend}") from None

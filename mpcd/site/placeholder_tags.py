@@ -11,7 +11,7 @@ def quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
-def made_up_tags(plant: Plant, endpoint: str) -> str:
+def placeholder_tags(plant: Plant, endpoint: str) -> str:
     def node(name: str, what: str) -> str:
         return quoted(f"nsu=urn:mpcd:plant;s={name}.{what}")
 

@@ -1,4 +1,4 @@
-"""The site file's meters and rules, laid onto the seconds of one problem."""
+"""The site file's prices, meters and rules, in seconds from the start of one problem."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace

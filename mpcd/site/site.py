@@ -1,4 +1,4 @@
-"""A loaded site, and the problems that it poses."""
+"""A loaded site, and the planning problems that are built from it."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ import pandas as pd
 
 from mpcd.site import problem_inputs
 from mpcd.site.opcua import OpcUaSection
+from mpcd.site.price_sources import PriceSources
 from mpcd.site.schema import ControlSection, SiteFile
 from mpcd.site.series import SeriesKey, SeriesSection
 from mpcd.site.telemetry import TelemetrySection
@@ -117,13 +118,15 @@ class Site:
         sheets = ((name, tariff.file) for name, tariff in self.file.tariffs.items())
         return [(f"tariffs.{name}.file", n) for name, s in sheets if s for n in s.notes]
 
+    @property
+    def price_sources(self) -> PriceSources:
+        return PriceSources(self.path, self.journal_path, self.calendar.zone, self.series)
+
     @cached_property
     def published(self) -> Mapping[SeriesKey, Published]:
-        if self.known is not None or not self.series:
-            return self.known or {}
-        from mpcd.site.price_sources import at_hand  # which needs this class
-
-        return {key: at_hand(self, key) for key in self.series}
+        if self.known is not None:
+            return self.known
+        return {key: self.price_sources.current(key) for key in self.series}
 
     def knowing(self, published: Mapping[SeriesKey, Published]) -> "Site":
         """A site that reads no price file or feed by itself."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from mpcd.site.load import load_site
-from mpcd.site.placeholder_tags import LOCAL_ENDPOINT, made_up_tags, quoted
+from mpcd.site.placeholder_tags import LOCAL_ENDPOINT, placeholder_tags, quoted
 from mpcd_adapters.files import check_new, write_text
 from mpcd_models.errors import InputError
 
@@ -28,5 +28,5 @@ def _for_model(model: Path, out: Path) -> str:
         site=site,
         file=os.path.relpath(model, out.parent),
         quoted=quoted,
-        tags=made_up_tags(site.plant, LOCAL_ENDPOINT),
+        tags=placeholder_tags(site.plant, LOCAL_ENDPOINT),
     )

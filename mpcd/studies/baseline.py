@@ -1,4 +1,4 @@
-"""The plant under its local control, and the terms on which a rival of mpcd is judged."""
+"""The plant under its local control, and the terms on which other operations are judged."""
 
 from dataclasses import replace
 

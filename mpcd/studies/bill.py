@@ -111,7 +111,6 @@ def _terms(request: Request) -> _Terms:
 def _of_site(path: Path, name: str | None) -> _Terms:
     # Slow to import, and a sheet needs none of it.
     from mpcd.site.load import load_site
-    from mpcd.site.price_sources import at_hand
     from mpcd.site.series import SeriesKey
 
     site = load_site(path)
@@ -123,7 +122,7 @@ def _of_site(path: Path, name: str | None) -> _Terms:
         raise InputError(f"{path}: {cause} for --tariff; {suggest(name or '', sections)}")
     section, tariff, spot = sections[name], site.file.built_tariffs[name], None
     if section.spot:
-        spot = at_hand(site, SeriesKey(name, "spot"))
+        spot = site.price_sources.current(SeriesKey(name, "spot"))
         spot = replace(spot, values=spot.values * section.spot.scale)
         tariff = replace(tariff, price=0.0)
     carbon = ("The price of carbon is left out: no supplier bills it.",) * bool(section.carbon)

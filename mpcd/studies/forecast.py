@@ -16,7 +16,7 @@ from mpcd_adapters.files import check_apart, check_writable
 from mpcd_adapters.tables import samples
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.names import split_unit
-from mpcd_adapters.tables.reader import Table, read_samples, read_table
+from mpcd_adapters.tables.reader import SeriesTable, read_samples, read_table
 from mpcd_adapters.tables.series import ms_of
 from mpcd_adapters.tables.weather import NO_WEATHER, read_weather
 from mpcd_adapters.tables.writing import write_csv
@@ -98,17 +98,17 @@ def _check(request: Request) -> None:
     check_apart([request.out, request.quantiles], [request.history, request.weather])
 
 
-def _as_spelt(request: Request, table: Table) -> dict[str, str]:
+def _as_spelt(request: Request, table: SeriesTable) -> dict[str, str]:
     """The file's own headings for the series whose units the reader took from them."""
     if not table.units:
         return {}
-    none = samples.Request(names=())
+    none = samples.SeriesRequest(names=())
     headings = read_samples(request.history, request.calendar.zone, request.hints, none).offered
     spelt = {split_unit(heading)[0]: heading for heading in headings if split_unit(heading)[1]}
     return spelt | {heading: heading for heading in spelt.values()}
 
 
-def _spacing_s(table: Table) -> int:
+def _spacing_s(table: SeriesTable) -> int:
     """The usual one; of irregular rows, the nearest round one."""
     seconds = ms_of(table.values) // 1000
     if not len(gaps_s := np.diff(np.unique(seconds))) or not table.values.notna().any(axis=None):
@@ -122,7 +122,9 @@ def _spacing_s(table: Table) -> int:
     return int(SPACINGS_S[np.abs(np.log(SPACINGS_S / usual_s)).argmin()])
 
 
-def _times_ahead(table: Table, calendar: Calendar, spacing_s: int, hours: int) -> pd.DatetimeIndex:
+def _times_ahead(
+    table: SeriesTable, calendar: Calendar, spacing_s: int, hours: int
+) -> pd.DatetimeIndex:
     past = pd.DatetimeIndex(table.values.index).tz_convert(calendar.zone)
     last, spacing = past[-1], pd.Timedelta(seconds=spacing_s)
     if (last - past[-2]) % min(spacing, pd.Timedelta(hours=1)):
@@ -135,7 +137,7 @@ def _times_ahead(table: Table, calendar: Calendar, spacing_s: int, hours: int) -
     return on_clock.tz_localize(calendar.zone, np.ones(count, dtype=bool), "shift_forward")
 
 
-def _shortfall(weather: Table, times: pd.DatetimeIndex) -> Iterator[str]:
+def _shortfall(weather: SeriesTable, times: pd.DatetimeIndex) -> Iterator[str]:
     known = weather.values.dropna(how="all").index
     if not (known < times[0] - timedelta(weeks=2)).any():
         yield "has under two weeks of the past, too little to learn the weather's effect from"
@@ -163,7 +165,7 @@ def _carry_on(inputs: Inputs, times: pd.DatetimeIndex, method: str) -> tuple[str
 
 
 def _write_forecasts(
-    request: Request, table: Table, times: pd.DatetimeIndex, forecasts: dict[str, Floats]
+    request: Request, table: SeriesTable, times: pd.DatetimeIndex, forecasts: dict[str, Floats]
 ) -> None:
     units = {name: f" [{unit}]" for name, unit in table.units.items()}
     headings = {name: name + units.get(name, "") for name in forecasts} | _as_spelt(request, table)

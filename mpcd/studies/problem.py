@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from mpcd.control.demand.table import DemandTable
-from mpcd.control.problem import pose
+from mpcd.control.problem import build_problem
 from mpcd.site.site import Site
 from mpcd.studies.baseline import under_level_control
 from mpcd.studies.options import End, Study
@@ -51,7 +51,7 @@ def _problem(site: Site, options: Study) -> tuple[Problem, str]:
     soon = datetime.now(UTC) + timedelta(seconds=site.step_s)
     start = start_time(options.start, site, site.calendar.step_start(soon, site.step_s))
     with closing(Journal(site.journal_path if site.journal_path.exists() else None)) as journal:
-        forecast = pose(site, journal, start, span_s)
+        forecast = build_problem(site, journal, start, span_s)
     bases = {zone.basis for zone in forecast.forecasts}
     if bases == {"model"}:
         return _as_modelled(site, options, span_s), _AS_MODELLED

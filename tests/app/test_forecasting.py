@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from mpcd.cli import app
 from mpcd.control.demand.forecaster import Forecaster
 from mpcd.control.demand.margins import exposed_steps
-from mpcd.control.problem import pose
+from mpcd.control.problem import build_problem
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import learned
@@ -108,7 +108,7 @@ def journal_until(now, hours=PAST):
 
 
 def posed(here, journal, now, forecaster=None):
-    made = pose(here, journal, now, 86400, forecaster=forecaster)
+    made = build_problem(here, journal, now, 86400, forecaster=forecaster)
     return made.forecasts[0].basis, made.forecasts[0].demand_m3h.tolist(), *made.problem.margin_m3
 
 
@@ -118,7 +118,7 @@ def test_a_restart_forecasts_as_an_unbroken_run_does(tmp_path):
     kept = Forecaster(here, journal)
     for now in (start + i * HOUR for i in range(6)):
         assert posed(here, journal, now, kept) == posed(here, journal, now)
-        journal.add(pose(here, journal, now, 86400, forecaster=kept).records)
+        journal.add(build_problem(here, journal, now, 86400, forecaster=kept).records)
         journal.add(demand_records(now, np.array([150.0])))
     assert posed(here, journal, now, kept)[0] == "learned"
     assert posed(here.with_control(forecast="ndf"), journal, now)[0] == "weeks"

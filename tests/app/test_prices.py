@@ -21,7 +21,6 @@ from mpcd.service.check import check
 from mpcd.service.prices import watch_prices
 from mpcd.service.scada import Scada
 from mpcd.simulation.plant import TablePlant
-from mpcd.site.price_sources import open_feeds
 from mpcd.studies.options import Study
 from mpcd.studies.plan import plan
 from mpcd.studies.replay.loop import beside_foresight
@@ -91,7 +90,7 @@ def listed(values, start=MONDAY):
 
 
 def fetched(loaded):
-    (only,) = open_feeds(loaded).values()
+    (only,) = loaded.price_sources.open_feeds().values()
     return asyncio.run(only.fetch())
 
 

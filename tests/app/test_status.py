@@ -14,7 +14,7 @@ import pytest
 import urllib3
 
 from audited_plant import AuditedPlant
-from mpcd.control.active_plan import Course
+from mpcd.control.active_plan import ActivePlan
 from mpcd.control.clock import SimulatedClock
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import InProcess
@@ -76,7 +76,7 @@ def serve(folder, visit, *edits, port=None):
 
     async def run():
         controller = Controller(own, plant, clock, journal, InProcess("level"), observe)
-        async with page.served(lambda: controller.course):
+        async with page.served(lambda: controller.active_plan):
             await visit(Running(f"http://127.0.0.1:{port}/", clock, plant, controller, journal))
 
     asyncio.run(run())
@@ -192,7 +192,7 @@ def test_a_reason_is_given_only_where_it_is_true(prices, m3, a, b, words):
 
 def reasons(prices, m3, a, b):
     posed, plan = problem(PAIR, [50] * 4, prices, m3, margin_m3=np.array([100])), hourly(A=a, B=b)
-    return Reasons(Course(posed, Plan(plan, "milp"), evaluate(posed, plan)), 0, {"t": m3}, UTC)
+    return Reasons(ActivePlan(posed, Plan(plan, "milp"), evaluate(posed, plan)), 0, {"t": m3}, UTC)
 
 
 def test_the_more_efficient_pump_is_named():
@@ -204,8 +204,8 @@ def test_what_runs_is_told_apart_from_the_plan(tmp_path):
     own, latest = site(tmp_path), Latest()
     posed = own.problem(MONDAY, 7200, Profile(np.array([0, 7200]), np.array([[100.0]])))
     plan = hourly(P1=[1, 0], P2=[0, 0])
-    course = Course(posed, Plan(plan, "milp"), evaluate(posed, plan))
-    view = View(own, latest, course, MONDAY, 0, True)
+    active_plan = ActivePlan(posed, Plan(plan, "milp"), evaluate(posed, plan))
+    view = View(own, latest, active_plan, MONDAY, 0, True)
 
     def after(kind, name, **fields):
         latest.observe([Record(MONDAY, kind, name, fields)])
@@ -245,7 +245,9 @@ def test_levels_flows_and_alarms_are_as_scada_has_them(tmp_path):
     def status(minutes):
         clock._end += timedelta(minutes=minutes)
         asyncio.run(clock.run(asyncio.Event()))
-        return View(own, latest, controller.course, clock.now(), clock.elapsed_s(), True).as_json()
+        return View(
+            own, latest, controller.active_plan, clock.now(), clock.elapsed_s(), True
+        ).as_json()
 
     calm = status(10)
     (tank,), (works,) = calm["tanks"], calm["stations"]

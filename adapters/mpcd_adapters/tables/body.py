@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mpcd_adapters.tables.hints import Decimal
-from mpcd_adapters.tables.layout import Layout
+from mpcd_adapters.tables.layout import TableLayout
 from mpcd_adapters.tables.numbers import MARKS, decimal_of
 from mpcd_models.errors import InputError
 
@@ -20,7 +20,7 @@ CHUNK_CELLS, CHUNK_ROWS = 2_000_000, 50_000
 class _Body(io.TextIOBase):
     """The data under a heading of our own, whose spare column shows rows that are too long."""
 
-    def __init__(self, text: TextIO, layout: Layout) -> None:
+    def __init__(self, text: TextIO, layout: TableLayout) -> None:
         text.seek(0)
         lines = iter(text.readline, "")
         above = csv.reader(lines, delimiter=layout.separator, skipinitialspace=True)
@@ -36,7 +36,11 @@ class _Body(io.TextIOBase):
 
 
 def chunks(
-    text: TextIO, layout: Layout, texts: Sequence[int], numbers: Sequence[int], decimal: Decimal
+    text: TextIO,
+    layout: TableLayout,
+    texts: Sequence[int],
+    numbers: Sequence[int],
+    decimal: Decimal,
 ) -> Iterator[pd.DataFrame]:
     """By row and column. A column in `numbers` comes as text if any of its cells is not plain."""
     width = len(layout.headings)
@@ -76,7 +80,7 @@ def chunks(
         raise InputError(f"cannot be read as a table: {' '.join(str(error).split())}") from None
 
 
-def find_decimal(text: TextIO, layout: Layout, columns: Sequence[int]) -> Decimal:
+def find_decimal(text: TextIO, layout: TableLayout, columns: Sequence[int]) -> Decimal:
     """From the first rows if they tell, and else from as many as it takes."""
     for among in (columns, layout.values):
         cells = (row[i] for row in layout.sample for i in among)

@@ -6,12 +6,12 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from mpcd_adapters.tables.hints import Hints
-from mpcd_adapters.tables.reader import Table, read_table
+from mpcd_adapters.tables.reader import SeriesTable, read_table
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.errors import InputError
 
 
-def read_flows(path: Path, names: Sequence[str], zone: ZoneInfo, hints: Hints) -> Table:
+def read_flows(path: Path, names: Sequence[str], zone: ZoneInfo, hints: Hints) -> SeriesTable:
     """The named columns in m3/h, which is also their unit unless the file gives another."""
     table = read_table(path, zone, hints, names)
     if len(table.values) < 2:

@@ -39,7 +39,7 @@ _UNIT = _words(r"(eng(ineering)?)?units?|uom|eu|einheit|unité|unidad")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """Columns count from 0. A long table has a `tag` column and one column of `values`."""
 
     separator: str
@@ -61,7 +61,7 @@ class Layout:
     """If the file names it."""
 
 
-def find_layouts(text: TextIO, wanted: Sequence[str]) -> list[Layout]:
+def find_layouts(text: TextIO, wanted: Sequence[str]) -> list[TableLayout]:
     """One for each group of columns with times of its own; none if this is no table over time."""
     text.seek(0)
     head = text.read(HEAD_CHARACTERS)
@@ -70,7 +70,7 @@ def find_layouts(text: TextIO, wanted: Sequence[str]) -> list[Layout]:
     if len(head) == HEAD_CHARACTERS:
         head = head.rpartition("\n")[0]
     grids = {separator: _rows(head.replace("\0", ""), separator) for separator in "\t;|, "}
-    best: list[Layout] = []
+    best: list[TableLayout] = []
     for is_time in (is_date, is_count, _is_year):
         for separator, rows in grids.items():
             layouts = _layouts(rows, separator, is_time, wanted)
@@ -101,7 +101,7 @@ def _rows(head: str, separator: str) -> list[Row]:
 
 def _layouts(
     rows: list[Row], separator: str, is_time: Callable[[str], bool], wanted: Sequence[str]
-) -> list[Layout]:
+) -> list[TableLayout]:
     counts = Counter(i for row in rows for i, cell in enumerate(row) if cell and is_time(cell))
     if not counts:
         return []
@@ -117,7 +117,7 @@ def _layouts(
     for r in range(top + 1, start):
         if _is_unit_row(rows[r], at):
             units, skip = [cell.strip("[]() ") for cell in rows[r]], r + 1
-    whole = Layout(separator, skip, headings, units, sample)
+    whole = TableLayout(separator, skip, headings, units, sample)
     dates = _date_columns(whole, at, [i for i in sorted(counts) if i >= at], is_time)
     layouts = []
     for part in _by_time(whole, dates, in_parts=is_time is _is_year):
@@ -152,7 +152,7 @@ def _beside(row: Row, at: int) -> list[str]:
 
 
 def _date_columns(
-    whole: Layout, at: int, candidates: list[int], is_time: Callable[[str], bool]
+    whole: TableLayout, at: int, candidates: list[int], is_time: Callable[[str], bool]
 ) -> list[int]:
     if is_time is _is_year:
         return [at] if _date_parts(whole.headings) else []
@@ -171,7 +171,7 @@ def _date_parts(headings: Row) -> tuple[int, ...]:
     return tuple(i for i in parts if i >= 0) if min(parts[:3]) >= 0 else ()
 
 
-def _by_time(whole: Layout, dates: list[int], in_parts: bool) -> Iterator[Layout]:
+def _by_time(whole: TableLayout, dates: list[int], in_parts: bool) -> Iterator[TableLayout]:
     """The headings "time, level, time, flow" are two tables, but "from, to, flow" are one."""
     headings = whole.headings
     firsts = dates[:1] + [i for i in dates[1:] if i - 1 not in dates and _TIME(headings[i])]
@@ -205,7 +205,7 @@ def _is_unit_row(row: Row, at: int) -> bool:
     return bool(_UNIT(row[at])) or (like_units > len(cells) / 3 and not any(map(is_number, cells)))
 
 
-def _clock_columns(layout: Layout, date: int, columns: list[int]) -> list[int]:
+def _clock_columns(layout: TableLayout, date: int, columns: list[int]) -> list[int]:
     def holds(i: int, test: Callable[[str], object]) -> bool:
         return sum(bool(test(row[i])) for row in layout.sample) > len(layout.sample) / 2
 
@@ -243,7 +243,7 @@ def _zone(time_headings: list[str], titles: list[Row]) -> ZoneInfo | None:
     return None
 
 
-def _long(layout: Layout, wanted: Sequence[str]) -> Layout | None:
+def _long(layout: TableLayout, wanted: Sequence[str]) -> TableLayout | None:
     headings = layout.headings
 
     def headed(fits: Callable[[str], object]) -> list[int]:
@@ -279,7 +279,7 @@ def _long(layout: Layout, wanted: Sequence[str]) -> Layout | None:
     )
 
 
-def _wide(layout: Layout) -> Layout:
+def _wide(layout: TableLayout) -> TableLayout:
     """A column of quality is about the one that it names, the one before it, or if alone, all."""
     headings = layout.headings
     marks = [i for i in layout.values if _words(".*" + _QUALITY)(headings[i])]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mpcd_adapters.tables.hints import Hints
-from mpcd_adapters.tables.reader import Table, read_table
+from mpcd_adapters.tables.reader import SeriesTable, read_table
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.errors import InputError, suggest
 from mpcd_models.profile import DAY_S, HOUR_S, Profile
@@ -43,7 +43,7 @@ def read_load(path: Path, zone: ZoneInfo | None, hints: Hints, column: str | Non
         raise InputError("; ".join([f"{path}: {error}", *table.notes[:2]])) from None
 
 
-def _load(table: Table, zone: ZoneInfo) -> Load:
+def _load(table: SeriesTable, zone: ZoneInfo) -> Load:
     name, *others = names = list(table.values.columns)
     if others:
         raise InputError(f"has {len(names)} series; with --column, {suggest('', names)}")

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from mpcd_adapters.tables.hints import Hints
-from mpcd_adapters.tables.layout import Layout, find_layouts
+from mpcd_adapters.tables.layout import TableLayout, find_layouts
 from mpcd_adapters.tables.names import find, split_unit
 from mpcd_adapters.tables.numbers import is_number
-from mpcd_adapters.tables.samples import VALUE_LIMIT, Collector, Request, Samples
+from mpcd_adapters.tables.samples import VALUE_LIMIT, Collector, Samples, SeriesRequest
 from mpcd_adapters.tables.source import open_sheets
 from mpcd_models.errors import InputError, suggest
 
 
 @dataclass(frozen=True)
-class Table:
+class SeriesTable:
     origin: str
     values: pd.DataFrame
     """By rising UTC time, with NaN where a value is missing or bad."""
@@ -33,9 +33,9 @@ class Table:
 
 def read_table(
     path: Path, zone: ZoneInfo, hints: Hints, columns: Sequence[str] | None = None
-) -> Table:
+) -> SeriesTable:
     """Times without an offset are in `zone`. Without `columns`, every one that holds numbers."""
-    found = read_samples(path, zone, hints, Request(columns))
+    found = read_samples(path, zone, hints, SeriesRequest(columns))
     for name in columns or ():
         if name not in found.series:
             raise InputError(f"{path}: {lacking(name, found)}")
@@ -54,10 +54,10 @@ def read_table(
     for k, name in enumerate(names):
         values[:, k] = found.series.pop(name).reindex(times)
     frame = pd.DataFrame(values, times, names, copy=False)
-    return Table(str(path), frame, found.units, found.notes, frozenset(found.switched))
+    return SeriesTable(str(path), frame, found.units, found.notes, frozenset(found.switched))
 
 
-def read_samples(path: Path, zone: ZoneInfo, hints: Hints, request: Request) -> Samples:
+def read_samples(path: Path, zone: ZoneInfo, hints: Hints, request: SeriesRequest) -> Samples:
     """Each series at its own times. One that the file lacks is left out."""
     found = Samples()
     try:
@@ -77,7 +77,7 @@ def lacking(name: str, found: Samples) -> str:
     return f'no column or tag "{name}"; {suggest(name, offered)}'
 
 
-def _the_table(sheets: dict[str, TextIO], names: Sequence[str]) -> tuple[TextIO, list[Layout]]:
+def _the_table(sheets: dict[str, TextIO], names: Sequence[str]) -> tuple[TextIO, list[TableLayout]]:
     tables = {
         title: found for title, text in sheets.items() if (found := find_layouts(text, names))
     }

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mpcd_adapters.tables.body import chunks, find_decimal
 from mpcd_adapters.tables.hints import Decimal, Hints
-from mpcd_adapters.tables.layout import Layout
+from mpcd_adapters.tables.layout import TableLayout
 from mpcd_adapters.tables.names import find, split_unit, tidy
 from mpcd_adapters.tables.numbers import SWITCH_WORDS, is_number, read_numbers
 from mpcd_adapters.tables.quality import good_marks
@@ -26,7 +26,7 @@ TAG_LIMIT = 20_000
 
 
 @dataclass(frozen=True)
-class Request:
+class SeriesRequest:
     names: Sequence[str] | None = None
     """None asks for every series."""
     also: Sequence[str] = ()
@@ -53,7 +53,12 @@ class Collector:
     """Reads one layout's columns into `found`."""
 
     def __init__(
-        self, layout: Layout, zone: ZoneInfo, hints: Hints, request: Request, found: Samples
+        self,
+        layout: TableLayout,
+        zone: ZoneInfo,
+        hints: Hints,
+        request: SeriesRequest,
+        found: Samples,
     ) -> None:
         self._layout, self._hints, self._request, self._found = layout, hints, request, found
         self._zone = layout.zone or zone

@@ -6,14 +6,14 @@ from zoneinfo import ZoneInfo
 import pandas as pd
 
 from mpcd_adapters.tables.hints import Hints
-from mpcd_adapters.tables.reader import Table, read_table
+from mpcd_adapters.tables.reader import SeriesTable, read_table
 from mpcd_models.errors import InputError
 
 MOST_QUANTITIES = 12
 NO_WEATHER = pd.DataFrame(index=pd.DatetimeIndex([], tz="UTC"))
 
 
-def read_weather(path: Path, zone: ZoneInfo, hints: Hints) -> Table:
+def read_weather(path: Path, zone: ZoneInfo, hints: Hints) -> SeriesTable:
     table = read_table(path, zone, hints)
     if (count := table.values.shape[1]) > MOST_QUANTITIES:
         raise InputError(

@@ -1,1 +1,1 @@
-"""Demand: measured by `balance` or the `twin`, forecast, and given `margins` for being wrong."""
+"""Demand: measured by mass balance, forecast, and given margins for the forecast's error."""

@@ -64,7 +64,7 @@ def new_demand(
     """
     step, end = timedelta(seconds=site.step_s), site.calendar.step_start(now, site.step_s)
     due = _first_without_demand(site, journal, end)
-    # A zone may lag behind the others until its level moves. The twin judges all zones at once.
+    # A zone may lag behind the others until its level moves. A model judges all at once.
     latest = max(due.values())
     start = latest if site.network else max(min(due.values()), latest - LONGEST_STILL)
     start = site.calendar.step_start(start + step - timedelta(seconds=1), site.step_s)

@@ -13,7 +13,7 @@ from typing import TypeVar
 import pandas as pd
 
 from mpcd.control.demand.balance import LONGEST_STILL
-from mpcd.control.demand.history import Hindsight
+from mpcd.control.demand.history import DemandHistory
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal
 from mpcd_adapters.tables.hints import Hints
@@ -39,7 +39,7 @@ class Forecaster:
         """
         self._site, self._background = site, background
         span = timedelta(weeks=REFIT_WEEKS, seconds=HISTORY_S) + SETTLED
-        self.hindsight = Hindsight(site, journal, span)
+        self.demand_history = DemandHistory(site, journal, span)
         self._models: dict[int, Model | None] = {}
         self._fits: dict[int, tuple[datetime, Future[Model | None]]] = {}
         self._weather, self._weather_stamp = NO_WEATHER, ""
@@ -55,7 +55,7 @@ class Forecaster:
     def forecasts(self, now: datetime, times: pd.DatetimeIndex) -> list[Forecast]:
         """By zone. With an EPANET model, what is forecast is the ratio of demand to the model's."""
         site = self._site
-        self.hindsight.catch_up(now)
+        self.demand_history.catch_up(now)
         if self._background and self._weather_job.done():
             self._weather_job = self._start(self._read_weather)
         weather = self._known_weather(now)
@@ -72,7 +72,7 @@ class Forecaster:
     def _forecast(
         self, z: int, now: datetime, times: pd.DatetimeIndex, weather: pd.DataFrame, guess: float
     ) -> Forecast:
-        site, series = self._site, self.hindsight.zones[z]["series"]
+        site, series = self._site, self.demand_history.zones[z]["series"]
         if site.control.forecast == "ndf":
             return ndf(series, times.tz_convert(UTC), site.step_s, guess)
         model = self._model(z, now, series)

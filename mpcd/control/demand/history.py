@@ -1,4 +1,4 @@
-"""The journal's past demand and forecasts, kept at hand from cycle to cycle."""
+"""The journal's past demand and forecasts, cached from cycle to cycle."""
 
 from datetime import UTC, datetime, timedelta
 
@@ -17,7 +17,7 @@ JUDGED = timedelta(days=28)
 _NEVER = datetime.fromtimestamp(0, UTC)
 
 
-class Hindsight:
+class DemandHistory:
     """Only a copy: a new one on the same journal holds the same."""
 
     def __init__(self, site: Site, journal: Journal, span: timedelta) -> None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mpcd.control.demand.history import Hindsight
+from mpcd.control.demand.history import DemandHistory
 from mpcd.control.guard.reach import reach_m3
 from mpcd.site.site import Site
 from mpcd_models.forecast import Forecast
@@ -18,13 +18,13 @@ LEAST_MODEL_SHARE = 0.08
 """A model also errs in how the tanks of a zone share their water."""
 
 
-def margins_m3(site: Site, hindsight: Hindsight, forecasts: list[Forecast]) -> Floats:
+def margins_m3(site: Site, demand_history: DemandHistory, forecasts: list[Forecast]) -> Floats:
     """A zone's reserve is shared among its tanks by their size."""
     plant, reserves_m3 = site.plant, []
     for z, forecast in enumerate(forecasts):
         steps = exposed_steps(site, z, forecast.demand_m3h)
         peak_m3 = np.abs(forecast.demand_m3h).max() * steps * site.step_s / HOUR_S
-        errors_m3 = hindsight.errors_m3(z, steps)
+        errors_m3 = demand_history.errors_m3(z, steps)
         reserves_m3.append(reserve_m3(errors_m3, DAY_S // site.step_s, peak_m3, site.control.risk))
     band_m3, zones = plant.band_m3, plant.zone_of_tanks
     # A plan that came within the guard's reach of a limit would be cut short.

@@ -1,7 +1,7 @@
 """Demand and pump wear on a site with an EPANET model, from how the plant departs from it.
 
 The last step is run again in the model, from the measured levels and with the pumps as they really
-ran. A metered pump that gave less than its twin is made weaker. Water that a zone's meters and
+ran. A metered pump that gave less than modelled is made weaker. Water that a zone's meters and
 levels then leave unexplained was demand. With every flow metered this is plain mass balance.
 """
 
@@ -123,7 +123,7 @@ def _refitted(
 
 
 def _last_ratio(site: Site, journal: Journal, start: datetime) -> Floats:
-    """Of the last day's demand to the model's, so that the twin's heads are nearly right."""
+    """Of the last day's demand to the model's, so that the simulated heads are nearly right."""
     records = journal.read(["demand"], start - timedelta(days=1), start)
     ratios = np.ones(len(site.plant.zones))
     for z, zone in enumerate(site.plant.zone_names):

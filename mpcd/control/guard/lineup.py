@@ -18,7 +18,7 @@ class Objection:
 _COMBINATION = Objection("combination", "the station has no such combination of pumps")
 
 
-class Choice:
+class GroupOptions:
     """The states of one group that the rules leave open."""
 
     def __init__(
@@ -87,12 +87,12 @@ class Lineup:
 
     def __init__(
         self,
-        choices: Sequence[Choice],
+        choices: Sequence[GroupOptions],
         asked: frozenset[str],
         limits: SharedLimits,
         dry_zones: Mapping[int, str],
     ) -> None:
-        self._asked, self._limits, self._dry_zones = asked, limits, dry_zones
+        self._cycle_requested, self._limits, self._dry_zones = asked, limits, dry_zones
         self._chosen = {choice: choice.nearest(asked) for choice in choices}
         self.reasons: dict[str, Objection] = {}
 
@@ -100,7 +100,7 @@ class Lineup:
     def on(self) -> frozenset[str]:
         return frozenset().union(*self._chosen.values())
 
-    def _take(self, choice: Choice, pumps: frozenset[str], reason: Objection) -> None:
+    def _take(self, choice: GroupOptions, pumps: frozenset[str], reason: Objection) -> None:
         self.reasons |= dict.fromkeys(pumps ^ self._chosen[choice], reason)
         self._chosen[choice] = pumps
 
@@ -117,7 +117,7 @@ class Lineup:
             moves = []
             for choice, chosen in self._chosen.items():
                 for pumps in choice.open_but_for(("min_rest", "starts", "full_tank")):
-                    if not pumps <= choice.present | self._asked:
+                    if not pumps <= choice.present | self._cycle_requested:
                         continue
                     left_m3h = self._limits.short_m3h(on - chosen | pumps)
                     if left_m3h.sum() < short_m3h.sum() - 1e-6:
@@ -136,7 +136,9 @@ class Lineup:
             _, choice, pumps, reason = min(moves, key=lambda move: move[0])
             self._take(choice, pumps, reason)
 
-    def _reliefs(self) -> Iterator[tuple[tuple[float, ...], Choice, frozenset[str], Objection]]:
+    def _reliefs(
+        self,
+    ) -> Iterator[tuple[tuple[float, ...], GroupOptions, frozenset[str], Objection]]:
         """Each change that eases a ceiling, worsens none, and leaves nobody short of water."""
         limits, on = self._limits, self.on
         if not (excess := limits.excess(on)).any():

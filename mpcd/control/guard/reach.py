@@ -13,7 +13,7 @@ REACH_SHARES, MODEL_REACH = (0.005, 0.1), 0.01
 """Of the band. The least is for a sensor's noise. A model's pumps have no one capacity."""
 
 
-def next_look_h(site: Site) -> float:
+def next_scan_h(site: Site) -> float:
     return LATE_LOOK * site.control.sample / HOUR_S
 
 
@@ -21,7 +21,7 @@ def reach_m3(site: Site, lag_s: float = PLANT_LAG_S) -> tuple[Floats, Floats]:
     """By tank: what pumps can put in, and take out, before a stop at the next reading tells."""
     plant = site.plant
     capacity_m3h = np.array([station.capacity_m3h for station in plant.stations])
-    hours, band_m3 = next_look_h(site) + lag_s / HOUR_S, plant.band_m3
+    hours, band_m3 = next_scan_h(site) + lag_s / HOUR_S, plant.band_m3
     if np.isnan(capacity_m3h).any():
         return MODEL_REACH * band_m3, MODEL_REACH * band_m3
     least_m3, most_m3 = (share * band_m3 for share in REACH_SHARES)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence, Set
 
-from mpcd.control.guard.lineup import Choice
-from mpcd.control.guard.reach import PLANT_LAG_S, next_look_h, reach_m3
+from mpcd.control.guard.lineup import GroupOptions
+from mpcd.control.guard.reach import PLANT_LAG_S, next_scan_h, reach_m3
 from mpcd.control.guard.run_log import RunLog
 from mpcd.site.site import Site
 from mpcd_models.estimation.estimator import Estimate
@@ -19,7 +19,7 @@ class Refill:
         self._plant, self._runs, self._control = site.plant, runs, site.control
         self._floor_m3: list[float] = (site.plant.min_m3 + reach_m3(site)[1]).tolist()
         # There must be time for a pump that fails to start, and for the next one.
-        self._reaction_h = next_look_h(site) + (site.control.answer_within + PLANT_LAG_S) / HOUR_S
+        self._reaction_h = next_scan_h(site) + (site.control.answer_within + PLANT_LAG_S) / HOUR_S
         self._signs = site.plant.into_zones.T.tolist()
         self._until_m3: dict[int, float] = {}
         """By tank that is being refilled."""
@@ -56,7 +56,11 @@ class Refill:
                 self._until_m3[k] = max(low_m3, self._floor_m3[k]) + REFILLED * tank.band_m3
 
     def pumps(
-        self, choices: Sequence[Choice], asked: frozenset[str], estimate: Estimate, now_s: float
+        self,
+        choices: Sequence[GroupOptions],
+        asked: frozenset[str],
+        estimate: Estimate,
+        now_s: float,
     ) -> tuple[frozenset[str], dict[str, str]]:
         """Those to ask for instead, and the tank for whose sake each was changed."""
         sakes: dict[str, str] = {}
@@ -84,7 +88,10 @@ class Refill:
         return asked, sakes
 
     def _just_started(
-        self, feeders: Sequence[Choice], chosen: Mapping[Choice, frozenset[str]], now_s: float
+        self,
+        feeders: Sequence[GroupOptions],
+        chosen: Mapping[GroupOptions, frozenset[str]],
+        now_s: float,
     ) -> bool:
         """Whether the level has yet to show what a pump does."""
         wait_s = self._control.answer_within + 2 * self._control.sample
@@ -98,8 +105,8 @@ class Refill:
     def _add(
         self,
         k: int,
-        feeders: Sequence[Choice],
-        chosen: dict[Choice, frozenset[str]],
+        feeders: Sequence[GroupOptions],
+        chosen: dict[GroupOptions, frozenset[str]],
         estimate: Estimate,
         now_s: float,
     ) -> None:
@@ -118,5 +125,5 @@ class Refill:
             _, choice, chosen[choice] = min(moves, key=lambda move: move[0])
 
 
-def _union(chosen: Mapping[Choice, frozenset[str]]) -> frozenset[str]:
+def _union(chosen: Mapping[GroupOptions, frozenset[str]]) -> frozenset[str]:
     return frozenset().union(*chosen.values())

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
-from mpcd.control.guard.lineup import Choice, Lineup, Objection
+from mpcd.control.guard.lineup import GroupOptions, Lineup, Objection
 from mpcd.control.guard.reach import reach_m3
 from mpcd.control.guard.refill import Refill
 from mpcd.control.guard.run_log import RunLog
@@ -93,7 +93,7 @@ class Guard:
 
     def _refilled(
         self, planned: frozenset[str], moment: Moment
-    ) -> tuple[list[Choice], frozenset[str], dict[str, str]]:
+    ) -> tuple[list[GroupOptions], frozenset[str], dict[str, str]]:
         """The open states, the pumps to ask for, and the tank for which any was changed."""
         choices = self._choices(moment, set())
         if not moment.estimate:
@@ -106,13 +106,15 @@ class Guard:
         choices = self._choices(moment, zones)
         return choices, *self.refill.pumps(choices, planned, moment.estimate, moment.now_s)
 
-    def _choices(self, moment: Moment, low_zones: Set[int]) -> list[Choice]:
+    def _choices(self, moment: Moment, low_zones: Set[int]) -> list[GroupOptions]:
         """The pumps that feed a low zone have no limit on starts."""
         choices, on = [], running(moment.settings)
         for i, station in enumerate(self._plant.stations):
             needed = any(self._plant.into_zones[i, z] > 0 for z in low_zones)
             bars = dict(self._bars(station, moment, None if needed else self._max_starts))
-            choices += [Choice(i, group, on, moment.unavailable, bars) for group in station.groups]
+            choices += [
+                GroupOptions(i, group, on, moment.unavailable, bars) for group in station.groups
+            ]
         return choices
 
     def _dry_zones(self, moment: Moment, limits: SharedLimits) -> dict[int, str]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mpcd.control.active_plan import Course
+from mpcd.control.active_plan import ActivePlan
 from mpcd_models.plant import Plant, Station
 from mpcd_models.profile import Floats
 from mpcd_models.rules.limits import TOLERANCE_M3
@@ -62,9 +62,9 @@ class Needs:
     """By station, for a model's pumps."""
 
 
-def needs_of(plant: Plant, course: Course, before: Needs) -> Needs:
+def needs_of(plant: Plant, active_plan: ActivePlan, before: Needs) -> Needs:
     """For the plan's first step."""
-    problem, run = course.problem, course.outcome.trajectory
+    problem, run = active_plan.problem, active_plan.outcome.trajectory
     m3h = problem.demand_m3h.mean_over(problem.edges_s[:2])[0]
     direct_m3h = [z.share * m3h[plant.zone_names.index(z.tank)] for z in plant.direct_zones]
     least_kw = {
@@ -73,12 +73,12 @@ def needs_of(plant: Plant, course: Course, before: Needs) -> Needs:
         if (kw > 0).any()
     }
     # Level control knows no power cap, so that it exceeds one proves no need.
-    dry = set() if course.plan.planner == "level" else _dry_zones(plant, course)
+    dry = set() if active_plan.plan.planner == "level" else _dry_zones(plant, active_plan)
     return Needs(direct_m3h, dry, {**before.least_kw, **least_kw})
 
 
-def _dry_zones(plant: Plant, course: Course) -> set[str]:
-    problem, run = course.problem, course.outcome.trajectory
+def _dry_zones(plant: Plant, active_plan: ActivePlan) -> set[str]:
+    problem, run = active_plan.problem, active_plan.outcome.trajectory
     spans = [(_of_power(cap), cap.from_s, cap.until_s) for cap in problem.power_caps]
     spans += [(ceiling, 0, problem.duration_s) for ceiling in _of_sources(plant)]
     above = np.zeros(run.flow_m3h.shape, dtype=bool)

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
-from mpcd.control.active_plan import Course
+from mpcd.control.active_plan import ActivePlan
 from mpcd.readings import LONGEST_GAP_S
 from mpcd.report.charts import AMBER, BLUE, SKY, Charts, Trace, by_tariff
 from mpcd.service.status.trends import PAST, Series
@@ -21,7 +21,7 @@ class Drawing:
     """Seconds count from `now`."""
 
     site: Site
-    course: Course | None
+    active_plan: ActivePlan | None
     series: Series
     now: datetime
     plan_age_s: float
@@ -57,8 +57,11 @@ class Drawing:
         drawn = []
         for k, tank in enumerate(self.site.plant.tanks):
             traces, margin_m3 = [], 0.0
-            if self.course:
-                run, margin_m3 = self.course.outcome.trajectory, self.course.problem.margin_m3[k]
+            if self.active_plan:
+                run, margin_m3 = (
+                    self.active_plan.outcome.trajectory,
+                    self.active_plan.problem.margin_m3[k],
+                )
                 traces.append(
                     Trace("plan", SKY, run.edges_s - self.plan_age_s, run.volume_m3[:, k])
                 )
@@ -74,9 +77,9 @@ class Drawing:
         return drawn
 
     def _pumps(self, charts: Charts) -> list[str]:
-        if not self.course:
+        if not self.active_plan:
             return []
-        problem, schedule, drawn = self.course.problem, self.course.plan.schedule, []
+        problem, schedule, drawn = self.active_plan.problem, self.active_plan.plan.schedule, []
         for column, pumps in by_tariff(problem).items():
             station = problem.plant.stations[column].name
             past = self._steps("", AMBER, "price", station, self.site.step_s + LONGEST_GAP_S)
@@ -97,11 +100,11 @@ class Drawing:
         return drawn
 
     def _demand(self, charts: Charts) -> list[str]:
-        if not self.course:
+        if not self.active_plan:
             return []
         drawn = []
         for z, zone in enumerate(self.site.plant.zone_names):
-            traces = [self._ahead("forecast", AMBER, self.course.problem.demand_m3h, z)]
+            traces = [self._ahead("forecast", AMBER, self.active_plan.problem.demand_m3h, z)]
             if ("demand", zone) in self.series:
                 traces.append(self._steps("measured", BLUE, "demand", zone, self.site.step_s))
             drawn.append(charts.demand(zone, traces))

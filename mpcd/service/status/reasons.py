@@ -10,7 +10,7 @@ from datetime import timedelta, tzinfo
 
 import numpy as np
 
-from mpcd.control.active_plan import Course
+from mpcd.control.active_plan import ActivePlan
 from mpcd_models.plant import Plant, Station
 from mpcd_models.profile import DAY_S, HOUR_S, Ints
 from mpcd_models.schedule import running
@@ -21,7 +21,7 @@ NEAR = 0.05
 
 @dataclass(frozen=True)
 class Reasons:
-    course: Course
+    active_plan: ActivePlan
     now_s: float
     """Since the plan's start."""
     volume_m3: Mapping[str, float]
@@ -32,21 +32,21 @@ class Reasons:
 
     @property
     def _plant(self) -> Plant:
-        return self.course.problem.plant
+        return self.active_plan.problem.plant
 
     def when(self, second: float) -> str:
-        start = self.course.problem.start
+        start = self.active_plan.problem.start
         now, time = (
             (start + timedelta(seconds=s)).astimezone(self.zone) for s in (self.now_s, second)
         )
         return f"{time:%H:%M}" if time.date() == now.date() else f"{time:%a %H:%M}"
 
     def wanted(self, link: str) -> bool:
-        return self.course.plan.schedule.at(self.now_s)[link] > 0
+        return self.active_plan.plan.schedule.at(self.now_s)[link] > 0
 
     def switch_s(self, link: str) -> int | None:
         """When the plan next starts or stops it."""
-        on, events = self.wanted(link), self.course.plan.schedule.events()
+        on, events = self.wanted(link), self.active_plan.plan.schedule.events()
         due = (
             t for t, k, setting in events if k == link and t > self.now_s and bool(setting) != on
         )
@@ -83,7 +83,7 @@ class Reasons:
             return f"{_are(full)} near or over the high margin."
         if low := self._near(station.draws_from, high=False):
             return f"It draws from {', '.join(low)}, near or under the low margin."
-        on = running(self.course.plan.schedule.at(self.now_s))
+        on = running(self.active_plan.plan.schedule.at(self.now_s))
         others = [
             other
             for s in self._plant.stations
@@ -101,9 +101,9 @@ class Reasons:
         tanks = self._names(station.feeds)
         if others:
             return f"The plan supplies {tanks} with {', '.join(others)}."
-        ahead = self._between(start_s or self.course.problem.duration_s)
+        ahead = self._between(start_s or self.active_plan.problem.duration_s)
         rows = self._tanks(station.feeds)
-        planned_m3 = self.course.outcome.trajectory.volume_at(ahead)[:, rows]
+        planned_m3 = self.active_plan.outcome.trajectory.volume_at(ahead)[:, rows]
         if rows and (planned_m3 >= self._plant.min_m3[rows]).all():
             return f"Not needed now: the plan keeps {tanks} above the minimum without it."
         return "The plan has it off."
@@ -121,30 +121,30 @@ class Reasons:
             tank = self._plant.tanks[k]
             volume_m3 = self.volume_m3.get(tank.name, np.nan)
             room_m3 = tank.max_m3 - volume_m3 if high else volume_m3 - tank.min_m3
-            if room_m3 <= self.course.problem.margin_m3[k] + NEAR * tank.band_m3:
+            if room_m3 <= self.active_plan.problem.margin_m3[k] + NEAR * tank.band_m3:
                 near.append(tank.name)
         return near
 
     def _price(self, i: int, second: float) -> float:
-        return float(self.course.problem.prices.at(second)[i])
+        return float(self.active_plan.problem.prices.at(second)[i])
 
     def _price_changes(self, i: int) -> list[tuple[int, float]]:
         """The other prices of the next 24 h, and when they come."""
-        edges_s = self.course.problem.prices.edges_s[:-1].tolist()
+        edges_s = self.active_plan.problem.prices.edges_s[:-1].tolist()
         ahead = ((t, self._price(i, t)) for t in edges_s if 0 < t - self.now_s < DAY_S)
         return [(t, price) for t, price in ahead if price != self._price(i, self.now_s)]
 
     def _between(self, until_s: int) -> Ints:
-        edges_s = self.course.outcome.trajectory.edges_s
+        edges_s = self.active_plan.outcome.trajectory.edges_s
         return np.asarray(np.clip(edges_s, int(self.now_s), until_s))
 
     def _needed_before(self, i: int, station: Station, until_s: int) -> bool:
         """Whether the zone would fall to its margin by then if the station delivered nothing."""
-        run, rows = self.course.outcome.trajectory, self._tanks(station.feeds)
+        run, rows = self.active_plan.outcome.trajectory, self._tanks(station.feeds)
         seconds = self._between(until_s)
         pumped_m3 = np.r_[0, np.cumsum(run.flow_m3h[:, i] * np.diff(seconds) / HOUR_S)]
         left_m3 = run.volume_at(seconds)[:, rows].sum(axis=1) - pumped_m3
-        floor_m3 = (self._plant.min_m3 + self.course.problem.margin_m3)[rows].sum()
+        floor_m3 = (self._plant.min_m3 + self.active_plan.problem.margin_m3)[rows].sum()
         return bool(rows and left_m3.min() < floor_m3)
 
 

@@ -13,7 +13,7 @@ Series = dict[tuple[str, str], list[tuple[float, float]]]
 """Timestamps and values, by kind and name."""
 
 
-class History:
+class Trends:
     """The journal belongs to the control loop's thread, so it is read there, a little at a time."""
 
     def __init__(self, journal: Journal, sample_s: float) -> None:

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
-from mpcd.control.active_plan import Course
+from mpcd.control.active_plan import ActivePlan
 from mpcd.control.supervisor import plc_timeout_s
 from mpcd.control.worker import longest_wait_s
 from mpcd.readings import UNCONFIRMED
@@ -22,7 +22,7 @@ Json = dict[str, Any]
 class View:
     site: Site
     latest: Latest
-    course: Course | None
+    active_plan: ActivePlan | None
     now: datetime
     elapsed_s: float
     alive: bool
@@ -84,9 +84,9 @@ class View:
             if (reading := self._recent(name, "tank")) and ("tank", name) in onsets:
                 side = "below its minimum" if reading.fields["fill"] < 0 else "above its maximum"
                 found.append(("out_of_band", f"{name} is {side}", onsets["tank", name]))
-        if self.course and self._reasons:
-            since = onsets.get(("plan", ""), self.course.problem.start)
-            for broken in self.course.outcome.violations:
+        if self.active_plan and self._reasons:
+            since = onsets.get(("plan", ""), self.active_plan.problem.start)
+            for broken in self.active_plan.outcome.violations:
                 text = self._display.restated(broken.subject, broken.message)
                 found.append(("plan", f"Even in the best plan, {text}", since))
         return [{"cause": c, "text": text, "time": self._iso(time)} for c, text, time in found]
@@ -108,7 +108,8 @@ class View:
         return {
             "name": tank.name,
             **{key: fields.get(key) for key in ("level_m", "volume_m3", "fill")},
-            "margin": self.course and float(self.course.problem.margin_m3[k]) / tank.band_m3,
+            "margin": self.active_plan
+            and float(self.active_plan.problem.margin_m3[k]) / tank.band_m3,
             "estimated": record is not None and record.kind == "estimate",
             "stale": not self._fresh(record),
             "level": record and level(tank.name, fields["volume_m3"]),
@@ -130,15 +131,15 @@ class View:
     @cached_property
     def _reasons(self) -> Reasons | None:
         """None once the plan is out of date."""
-        course, wait_s = self.course, longest_wait_s(self.site.control.time_limit)
-        if not course or self.elapsed_s > course.step_end_s + wait_s:
+        active_plan, wait_s = self.active_plan, longest_wait_s(self.site.control.time_limit)
+        if not active_plan or self.elapsed_s > active_plan.step_end_s + wait_s:
             return None
         levels = (self.latest.of(name, "tank", "estimate") for name in self.site.plant.tank_names)
         volume_m3 = {r.name: r.fields["volume_m3"] for r in levels if r and self._fresh(r)}
         # Until the next plan has come, the pumps stay as the first step left them.
-        now_s = min(self.elapsed_s, course.step_end_s - 1) - course.origin_s
-        by_level = course.plan.planner == "level"
-        return Reasons(course, now_s, volume_m3, self.site.calendar.zone, by_level)
+        now_s = min(self.elapsed_s, active_plan.step_end_s - 1) - active_plan.origin_s
+        by_level = active_plan.plan.planner == "level"
+        return Reasons(active_plan, now_s, volume_m3, self.site.calendar.zone, by_level)
 
     def _link(self, name: str) -> Json:
         record, reasons = self._recent(name, "pump", "valve"), self._reasons
@@ -181,23 +182,23 @@ class View:
 
     def _next(self, name: str, reasons: Reasons) -> str:
         if (second := reasons.switch_s(name)) is None:
-            return f"no change before {reasons.when(reasons.course.problem.duration_s)}"
+            return f"no change before {reasons.when(reasons.active_plan.problem.duration_s)}"
         return f"{self._verbs(name)[not reasons.wanted(name)]} at {reasons.when(second)}"
 
     def _plan(self) -> Json | None:
-        if not (course := self.course):
+        if not (active_plan := self.active_plan):
             return None
-        start = course.problem.start
+        start = active_plan.problem.start
         return {
             "start": self._iso(start),
-            "hours": round(course.problem.duration_s / 3600, 2),
+            "hours": round(active_plan.problem.duration_s / 3600, 2),
             "current": self._reasons is not None,
-            "planner": course.plan.planner,
-            "cost": round(course.outcome.cost, 2),
+            "planner": active_plan.plan.planner,
+            "cost": round(active_plan.outcome.cost, 2),
             "currency": self.site.file.site.currency,
-            "kwh": round(course.outcome.kwh, 1),
+            "kwh": round(active_plan.outcome.kwh, 1),
             "events": [
                 {"time": self._iso(start + timedelta(seconds=t)), "name": link, "setting": setting}
-                for t, link, setting in course.plan.schedule.events()
+                for t, link, setting in active_plan.plan.schedule.events()
             ],
         }

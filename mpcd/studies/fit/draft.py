@@ -15,7 +15,7 @@ from mpcd_adapters.files import read_text
 from mpcd_adapters.units import Kind, factor
 
 _STAND_INS = {"flow": "1 m3/h", "power": "0 kW"}
-"""They get a draft through validation, and `Draft.rows` hides them again."""
+"""They get a draft through validation, and `SiteDraft.rows` hides them again."""
 _KINDS = {"flow": Kind.FLOW, "power": Kind.POWER}
 _BY_PUMP = ("pumps", "flows", "power", "suction", "delivery")
 _TEXT_OR_COMMENT = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|(#.*)""")
@@ -33,7 +33,7 @@ class Row:
         return bool(self.flow) and self.power is not None
 
 
-class Draft:
+class SiteDraft:
     def __init__(self, path: Path) -> None:
         self._text = "" if path.suffix.lower() == ".inp" else read_text(path, LIMIT_MB)
         try:

@@ -32,7 +32,7 @@ class Meters:
         return self.by_pump(self.records.settings)
 
     @cached_property
-    def spells(self) -> list[Spell]:
+    def combinations(self) -> list[Spell]:
         times = self.records.settings.index
         return spells(self.pumps, np.asarray((times - times[0]).total_seconds()), self.speeds)
 

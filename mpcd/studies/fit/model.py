@@ -22,7 +22,7 @@ SOLVES_PER_STATE = 100
 
 @dataclass(frozen=True)
 class _Solved:
-    """The model at some rows of a spell."""
+    """The model at some of the rows in which one combination of pumps ran."""
 
     rows: Ints
     flow_m3h: Floats
@@ -57,10 +57,10 @@ class _Model:
             ]
         ).reshape(-1, 2)
 
-    def solve(self, spell: Spell, pumps: tuple[str, ...]) -> _Solved | None:
-        rng, count = np.random.default_rng(0), min(len(spell.rows), SOLVES_PER_STATE)
+    def solve(self, combination: Spell, pumps: tuple[str, ...]) -> _Solved | None:
+        rng, count = np.random.default_rng(0), min(len(combination.rows), SOLVES_PER_STATE)
         solved = {}
-        for row in np.sort(rng.choice(spell.rows, count, replace=False)).tolist():
+        for row in np.sort(rng.choice(combination.rows, count, replace=False)).tolist():
             moment = int(self._seconds[row]), self._settings[row], self._volume_m3[row]
             if snapshot := self._probe.solve(*moment, self._automatic):
                 solved[row] = snapshot.flow_m3h, snapshot.power_kw, snapshot.efficiency
@@ -83,11 +83,15 @@ def fit_model(site: Site, records: Telemetry) -> list[FittedStation]:
 def _fit_house(house: list[Installed], model: _Model, records: Telemetry) -> FittedStation:
     pumps = tuple(pump.name for pump in house)
     meters = Meters(records, None, pumps, {p.name: (p.suction_m, p.delivery_m) for p in house})
-    spells = [spell for spell in meters.spells if spell.pumps and not spell.is_rare]
-    solved = {s.pumps: found for s in spells if (found := model.solve(s, pumps))}
+    combinations = [
+        combination
+        for combination in meters.combinations
+        if combination.pumps and not combination.is_rare
+    ]
+    solved = {s.pumps: found for s in combinations if (found := model.solve(s, pumps))}
 
-    def efficiency(spell: Spell) -> float | None:
-        at = solved.get(spell.pumps)
+    def efficiency(combination: Spell) -> float | None:
+        at = solved.get(combination.pumps)
         if not at or not at.power_kw.any():
             return None
         return float(np.average(at.efficiency, weights=at.power_kw))
@@ -101,9 +105,9 @@ def _fit_house(house: list[Installed], model: _Model, records: Telemetry) -> Fit
         if not at or not state.expected_flow_m3h:
             fitted.notes.append(f"The model finds no flow for {label(state.pumps)}.")
     for i, pump in enumerate(house):
-        running = [spell for spell in spells if pump.name in spell.pumps]
+        running = [combination for combination in combinations if pump.name in combination.pumps]
         if running:
-            rows = np.concatenate([spell.rows for spell in running])
+            rows = np.concatenate([combination.rows for combination in running])
             fitted.compared += _compared(pump, i, meters, rows, list(solved.values()))
     return fitted
 

@@ -10,7 +10,7 @@ import pandas as pd
 from mpcd.cli.fit_text import show
 from mpcd.site.period import flag_time
 from mpcd.site.site import Site
-from mpcd.studies.fit.draft import Draft
+from mpcd.studies.fit.draft import SiteDraft
 from mpcd.studies.fit.states import Deviation, FittedStation
 from mpcd.studies.fit.stations import fit_station
 from mpcd.studies.history.telemetry import Telemetry, load_telemetry
@@ -28,7 +28,7 @@ def fit(
     out: Path | None,
     as_json: bool,
 ) -> int:
-    draft = Draft(path)
+    draft = SiteDraft(path)
     site = draft.site
     if out:
         _check_out(site, out)

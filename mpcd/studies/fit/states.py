@@ -26,7 +26,7 @@ class FittedState:
 
 
 @dataclass(frozen=True)
-class LeftOut:
+class UnfittedState:
     pumps: tuple[str, ...]
     run_hours: float
     reason: str
@@ -51,7 +51,7 @@ class FittedStation:
     name: str
     pumps: tuple[str, ...]
     states: list[FittedState] = field(default_factory=list)
-    left_out: list[LeftOut] = field(default_factory=list)
+    left_out: list[UnfittedState] = field(default_factory=list)
     compared: list[Deviation] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     missing: list[str] = field(default_factory=list)
@@ -73,47 +73,47 @@ def fit_states(
     flow_m3h, power_kw = meters.total(records.flow_m3h), meters.total(records.power_kw)
     if not {meters.station, *meters.pumps} & set(records.flow_m3h):
         fitted.notes.append("No flow meter, so no flow is fitted: map one in [telemetry.flows].")
-    idle = next((s for s in meters.spells if not s.pumps and not s.is_rare), None)
+    idle = next((s for s in meters.combinations if not s.pumps and not s.is_rare), None)
     if idle and (standing_kw := idle.median(power_kw)) > 0:
         power_kw = power_kw - standing_kw
         fitted.notes.append(f"{standing_kw:.3g} kW, drawn with all pumps off, is not counted.")
-    for spell in (spell for spell in meters.spells if spell.pumps):
-        flow, power = spell.figure(flow_m3h), spell.figure(power_kw)
+    for combination in (combination for combination in meters.combinations if combination.pumps):
+        flow, power = combination.figure(flow_m3h), combination.figure(power_kw)
         source = "meter" if power else None
-        if not power and not spell.is_rare and (share := efficiency(spell)):
-            power = spell.figure(meters.flow_times_lift * KW_PER_M3H_M / share)
+        if not power and not combination.is_rare and (share := efficiency(combination)):
+            power = combination.figure(meters.flow_times_lift * KW_PER_M3H_M / share)
             source = "head" if power else None
         if not flow and not power:
-            reason = _why_not(spell, bool(np.isfinite(flow_m3h[spell.rows]).any()))
-            fitted.left_out.append(LeftOut(spell.pumps, spell.run_hours, reason))
+            reason = _why_not(combination, bool(np.isfinite(flow_m3h[combination.rows]).any()))
+            fitted.left_out.append(UnfittedState(combination.pumps, combination.run_hours, reason))
             continue
-        state = FittedState(spell.pumps, spell.run_hours, flow, power, source)
-        if len(speeds := np.unique(spell.speed).tolist()) > 1 or speeds != [1]:
-            bands = {speed: spell.at_speed(speed).figure(flow_m3h) for speed in speeds}
+        state = FittedState(combination.pumps, combination.run_hours, flow, power, source)
+        if len(speeds := np.unique(combination.speed).tolist()) > 1 or speeds != [1]:
+            bands = {speed: combination.at_speed(speed).figure(flow_m3h) for speed in speeds}
             state.flow_by_speed = {speed: band for speed, band in bands.items() if band}
         fitted.states.append(state)
-        fitted.notes += _remarks(spell, flow, power if source == "meter" else None)
+        fitted.notes += _remarks(combination, flow, power if source == "meter" else None)
     least_m3h = min((s.flow_m3h.value for s in fitted.states if s.flow_m3h), default=np.inf)
     if idle and idle.median(flow_m3h) > 0.05 * least_m3h:
         fitted.notes.append("Its meter shows flow with all pumps off: check it and the statuses.")
-    if not meters.spells:
+    if not meters.combinations:
         fitted.notes.append("No row gives the status of all its pumps.")
         return
-    seen = {pump for spell in meters.spells for pump in spell.pumps}
+    seen = {pump for combination in meters.combinations for pump in combination.pumps}
     fitted.left_out += [
-        LeftOut((pump,), 0.0, "never ran") for pump in meters.pumps if pump not in seen
+        UnfittedState((pump,), 0.0, "never ran") for pump in meters.pumps if pump not in seen
     ]
 
 
-def _why_not(spell: Spell, metered: bool) -> str:
-    if spell.is_rare:
+def _why_not(combination: Spell, metered: bool) -> str:
+    if combination.is_rare:
         return f"too rare; a figure needs {LEAST_HOURS:g} h of steady running"
     return "its flows are mostly missing, zero or scattered" if metered else "no flow is recorded"
 
 
-def _remarks(spell: Spell, flow: Figure | None, power: Figure | None) -> list[str]:
-    name, remarks = label(spell.pumps), []
-    if spell.short_runs:
+def _remarks(combination: Spell, flow: Figure | None, power: Figure | None) -> list[str]:
+    name, remarks = label(combination.pumps), []
+    if combination.short_runs:
         remarks.append(f"{name} only runs briefly, so rows next to a switch are used.")
     for quantity, figure in (("flow", flow), ("power", power)):
         if figure and figure.outlier_hours > 0.1 * figure.hours:

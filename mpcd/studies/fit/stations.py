@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from mpcd.studies.fit.draft import Draft, Row
+from mpcd.studies.fit.draft import Row, SiteDraft
 from mpcd.studies.fit.meters import Meters
 from mpcd.studies.fit.states import (
     DRIFT_PERCENT,
@@ -18,7 +18,7 @@ from mpcd_models.fitting import Figure, difference
 _FIGURES = {"flow": "flow_m3h", "power": "power_kw"}
 
 
-def fit_station(draft: Draft, name: str, records: Telemetry) -> tuple[FittedStation, list[Row]]:
+def fit_station(draft: SiteDraft, name: str, records: Telemetry) -> tuple[FittedStation, list[Row]]:
     """With the rows for the new site file."""
     section, given = draft.site.file.stations[name], draft.rows(name)
     pumps = tuple(dict.fromkeys(pump for row in given for pump in row.pumps))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mpcd.site.site import Site
 from mpcd.site.telemetry import PARTS, WITNESSES
-from mpcd.studies.history.plausible import Sieve, tabled
+from mpcd.studies.history.plausible import RangeCheck, tabled
 from mpcd.studies.history.timeline import Timeline, polled_ms
 from mpcd_adapters.tables.series import as_index, counted, ms_of
 from mpcd_models.plant import Plant, Station
@@ -27,7 +27,7 @@ def common_frames(
     "shown" and "second_levels" have a level only at the times when it was sampled.
     """
     line = Timeline(series.values(), site.file.telemetry.max_gap)
-    filler = _Filler(site.plant, series, line, Sieve(notes), all_polled)
+    filler = _Filler(site.plant, series, line, RangeCheck(notes), all_polled)
     columns: dict[str, dict[str, Floats]] = {part: {} for part in (*PARTS, *WITNESSES, "shown")}
     for part, name in series:
         columns[part][name] = filler.column(part, name)
@@ -52,9 +52,19 @@ class _Filler:
     """Gives each series a value at every time of the timeline, or NaN."""
 
     def __init__(
-        self, plant: Plant, series: SeriesByKey, line: Timeline, sieve: Sieve, all_polled: bool
+        self,
+        plant: Plant,
+        series: SeriesByKey,
+        line: Timeline,
+        range_check: RangeCheck,
+        all_polled: bool,
     ) -> None:
-        self._series, self._line, self._sieve, self._all_polled = series, line, sieve, all_polled
+        self._series, self._line, self._range_check, self._all_polled = (
+            series,
+            line,
+            range_check,
+            all_polled,
+        )
         self._tanks = {tank.name: tank for tank in plant.tanks}
         self._metered: dict[str, tuple[Station, tuple[str, ...]]] = {
             pump: (station, (pump,)) for station in plant.stations for pump in station.pumps
@@ -65,7 +75,7 @@ class _Filler:
     def column(self, part: str, name: str) -> Floats:
         samples, key = self._series[part, name], f"telemetry.{part}.{name}"
         if part == "tanks":
-            possible = self._sieve.volumes(key, self._tanks[name], samples)
+            possible = self._range_check.volumes(key, self._tanks[name], samples)
             volume_m3, between = self._line.interpolated(possible)
             self._filled["level"] += int(between.sum())
             return volume_m3
@@ -107,11 +117,11 @@ class _Filler:
         pumps: tuple[str, ...],
     ) -> "pd.Series[float]":
         if part not in _FIGURES:
-            return self._sieve.heads(key, samples)
+            return self._range_check.heads(key, samples)
         on = self._statuses(pumps, ms_of(samples))
         figures = tabled(station, pumps, on, _FIGURES[part])
         figures[np.isnan(on).any(axis=1)] = np.nan
-        return self._sieve.duties(key, samples, np.asarray((on > 0).any(axis=1)), figures)
+        return self._range_check.duties(key, samples, np.asarray((on > 0).any(axis=1)), figures)
 
     def _held_reading(
         self, samples: "pd.Series[float]", pumps: tuple[str, ...]

@@ -16,7 +16,7 @@ HEADS_M = -450, 6000
 """Above sea level, wherever people live."""
 
 
-class Sieve:
+class RangeCheck:
     def __init__(self, notes: list[str]) -> None:
         self._notes = notes
 

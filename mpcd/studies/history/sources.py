@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from mpcd.site.errors import blame
+from mpcd.site.errors import errors_at
 from mpcd.site.site import Site
 from mpcd.site.telemetry import FlowColumn, StatusColumn, TankColumn, TelemetrySection
 from mpcd_adapters.influx_history import InfluxHistory
@@ -16,7 +16,7 @@ from mpcd_adapters.journal import recorded_values
 from mpcd_adapters.tables.hints import Decimal, Hints
 from mpcd_adapters.tables.numbers import read_numbers
 from mpcd_adapters.tables.reader import read_samples
-from mpcd_adapters.tables.samples import VALUE_LIMIT, Request, Samples
+from mpcd_adapters.tables.samples import VALUE_LIMIT, Samples, SeriesRequest
 from mpcd_adapters.tables.series import as_index, counted
 from mpcd_models.errors import InputError
 
@@ -44,7 +44,9 @@ def from_table(site: Site, path: Path, hints: Hints) -> Samples:
     )
     own = [name for name in plant.tank_names if name not in keys.tanks]
     own += [*plant.links, *(station.name for station in plant.stations)]
-    return read_samples(path, zone, hints, Request(keys.columns, own, keys.words, sparse=True))
+    return read_samples(
+        path, zone, hints, SeriesRequest(keys.columns, own, keys.words, sparse=True)
+    )
 
 
 def from_journal(site: Site, path: Path) -> Samples:
@@ -60,7 +62,7 @@ def from_influx(site: Site) -> Samples:
         raise InputError(f"{site.path}: influxdb: missing; add it, or give --telemetry a file")
     keys, found, secrets = site.file.telemetry, Samples(), {}
     for key, secret in (("password", server.password), ("token", server.token)):
-        with blame(site, f"influxdb.{key}"):
+        with errors_at(site.path, f"influxdb.{key}"):
             secrets[key] = secret.reveal(site.path.parent) if secret else ""
     theirs = keys.influxdb
     database = (theirs and theirs.database) or server.bucket or server.database or ""

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpcd.report.accuracy import Trust
-from mpcd.report.comparison import Comparison, LeftOut
+from mpcd.report.accuracy import ModelAccuracy
+from mpcd.report.comparison import Comparison, ExcludedPeriod
 from mpcd.report.operation import Operation
 from mpcd.studies.baseline import without_rules
 from mpcd_models.evaluate import Outcome, judge
@@ -17,7 +17,9 @@ from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 
 
-def joined(parts: Sequence[Comparison], note: str, left_out: Sequence[LeftOut]) -> Comparison:
+def joined(
+    parts: Sequence[Comparison], note: str, left_out: Sequence[ExcludedPeriod]
+) -> Comparison:
     """The bill is one, so that a month's peak is paid once."""
     first = parts[0]
     if len(parts) == 1:
@@ -50,7 +52,7 @@ def joined(parts: Sequence[Comparison], note: str, left_out: Sequence[LeftOut]) 
         _profile(offsets_s, forecasts),
         recorded,
         together([part.foresight for part in parts]),
-        _trust([part.trust for part in parts if part.trust], recorded.outcome),
+        _trust([part.accuracy for part in parts if part.accuracy], recorded.outcome),
         parts=tuple(parts),
         left_out=tuple(left_out),
     )
@@ -94,7 +96,7 @@ def _outcome(
     return replace(whole, starts=dict(starts), violations=tuple(broken))
 
 
-def _trust(own: Sequence[Trust], recorded: Outcome) -> Trust:
+def _trust(own: Sequence[ModelAccuracy], recorded: Outcome) -> ModelAccuracy:
     modelled_m3 = [trust.modelled_m3.copy() for trust in own]
     for m3 in modelled_m3[1:]:
         m3[0] = np.nan  # the end of a gap
@@ -107,4 +109,4 @@ def _trust(own: Sequence[Trust], recorded: Outcome) -> Trust:
     ratios = {name: float(ours / theirs) for name, (ours, theirs) in volumes_m3.items()}
     kwh = [trust.metered_kwh for trust in own if trust.metered_kwh]
     metered_kwh = sum(kwh) if len(kwh) == len(own) else None
-    return Trust(own[0].site, recorded, np.concatenate(modelled_m3), ratios, metered_kwh)
+    return ModelAccuracy(own[0].site, recorded, np.concatenate(modelled_m3), ratios, metered_kwh)

@@ -12,7 +12,7 @@ from mpcd.control.clock import SimulatedClock
 from mpcd.control.cycle import Controller
 from mpcd.control.demand.table import DemandTable
 from mpcd.control.worker import Planning
-from mpcd.report.accuracy import Trust
+from mpcd.report.accuracy import ModelAccuracy
 from mpcd.report.comparison import Comparison
 from mpcd.report.operation import Operation
 from mpcd.simulation.plant import simulated_plant, unlike_the_model
@@ -22,7 +22,7 @@ from mpcd.studies.closed_loop import closed_loop, handed_back
 from mpcd.studies.replay.foresight import with_foresight
 from mpcd.studies.replay.joined import joined
 from mpcd.studies.replay.publishing import publish
-from mpcd.studies.replay.recorded import History, Recorded
+from mpcd.studies.replay.recorded import Recorded, RecordedHistory
 from mpcd_adapters.journal import Journal, Recorder
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
@@ -41,7 +41,7 @@ class Replay:
     span_s: int
     demand: DemandTable | None
     """None for the model's."""
-    history: History | None
+    history: RecordedHistory | None
     mismatch: tuple[float, float]
     """The simulated plant's demand and pump flow, as factors."""
     note: str
@@ -85,10 +85,10 @@ class Replay:
             return result
         outcome = judge(without_rules(result.problem), recorded.schedule, recorded.run)
         as_run = Operation("recorded", "recorded operation", outcome, recorded.surplus_m3)
-        trust = Trust(
+        accuracy = ModelAccuracy(
             site, outcome, recorded.modelled_m3, recorded.flow_ratios, recorded.metered_kwh
         )
-        return replace(result, recorded=as_run, trust=trust)
+        return replace(result, recorded=as_run, accuracy=accuracy)
 
 
 def beside_foresight(result: Comparison) -> Comparison:

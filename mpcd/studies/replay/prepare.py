@@ -10,9 +10,8 @@ from pathlib import Path
 from mpcd.cli.logs import start_logging
 from mpcd.cli.progress import cycle_progress, deliver
 from mpcd.control.demand.table import DemandTable
-from mpcd.report.comparison import LeftOut
+from mpcd.report.comparison import ExcludedPeriod
 from mpcd.report.steps import write_steps
-from mpcd.site.price_sources import on_record
 from mpcd.site.site import Site
 from mpcd.studies.history.telemetry import load_telemetry
 from mpcd.studies.options import Study
@@ -64,7 +63,8 @@ def replay(options: Study) -> int:
 
 def prepare(site: Site, options: Study) -> Replay:
     # Seconds between starts change no cost, but would put the switches off their grid.
-    site = site.with_control(mode="control", stagger=0).knowing(on_record(site))
+    site = site.with_control(mode="control", stagger=0)
+    site = site.knowing({key: site.price_sources.on_record(key) for key in site.series})
     mismatch = options.plant_demand, options.plant_pumps
     check_mismatch(*mismatch)
     table, history, notes = None, None, []
@@ -79,7 +79,7 @@ def prepare(site: Site, options: Study) -> Replay:
         start, span_s = _span(site, options, first, site.calendar.step_start(last, site.step_s))
         history = recorded_history(site, telemetry, start, span_s)
         if start > first and not options.start:
-            learning = LeftOut(first, start, "kept for the forecast to learn from")
+            learning = ExcludedPeriod(first, start, "kept for the forecast to learn from")
             history = replace(history, left_out=[learning, *history.left_out])
         table, notes = history.demand, [*history.notes, *_of_the_file(telemetry.notes)]
         if len(history.stretches) > 1 and site.file.quality:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mpcd.control.demand.table import DemandTable
-from mpcd.report.comparison import LeftOut
+from mpcd.report.comparison import ExcludedPeriod
 from mpcd.site.site import Site
 from mpcd.studies.history.screening import Screened, screened
 from mpcd.studies.history.telemetry import Telemetry, by_station
@@ -41,16 +41,18 @@ class Recorded:
 
 
 @dataclass(frozen=True)
-class History:
+class RecordedHistory:
     demand: DemandTable
     """From the forecast's history to the end of the replay."""
     stretches: list[Recorded]
-    left_out: list[LeftOut]
+    left_out: list[ExcludedPeriod]
     notes: list[str]
     """What was repaired in the stretches."""
 
 
-def recorded_history(site: Site, telemetry: Telemetry, start: datetime, span_s: int) -> History:
+def recorded_history(
+    site: Site, telemetry: Telemetry, start: datetime, span_s: int
+) -> RecordedHistory:
     step_s, plant, origin_s = site.step_s, site.plant, start.timestamp()
     records, runs = _pump_runs(site, telemetry, start, span_s)
     first_s = -(min(HISTORY_S, max(-int(runs.seconds[0]), 0)) // step_s * step_s)
@@ -98,7 +100,7 @@ def recorded_history(site: Site, telemetry: Telemetry, start: datetime, span_s: 
     between = zip(
         [0, *(b for _, b in spans)], [*(a for a, _ in spans), len(times) - now], strict=True
     )
-    return History(
+    return RecordedHistory(
         DemandTable(site, telemetry.origin, frame, suspect=untaught),
         [
             _stretch(
@@ -111,7 +113,7 @@ def recorded_history(site: Site, telemetry: Telemetry, start: datetime, span_s: 
             )
             for a, b in spans
         ],
-        [LeftOut(time(a), time(b), coverage.reason(a, b)) for a, b in between if a < b],
+        [ExcludedPeriod(time(a), time(b), coverage.reason(a, b)) for a, b in between if a < b],
         notes,
     )
 
