@@ -8,7 +8,7 @@ import statistics
 import sys
 import tempfile
 import time
-from contextlib import closing, redirect_stdout
+from contextlib import closing
 from pathlib import Path
 from unittest.mock import patch
 
@@ -16,7 +16,7 @@ from cases import ZONE_WEEK
 from mpcd.cli.logs import start_logging
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import Worker
-from mpcd.site.starter import init
+from mpcd.site.starter import write_starter
 from mpcd.studies.options import Study
 from mpcd.studies.overrides import studied_site
 from mpcd.studies.replay.prepare import prepare
@@ -25,8 +25,8 @@ from mpcd_adapters.journal import Journal
 COLD = 2
 
 
-def timed(name: str, options: Study, horizon: str) -> str:
-    replay = prepare(studied_site(options, {("control", "horizon"): horizon}), options)
+def timed(name: str, path: Path, options: Study, horizon: str) -> str:
+    replay = prepare(studied_site(path, options, varied={("control", "horizon"): horizon}), options)
     cycle, times_s = Controller.cycle, []
 
     async def timed_cycle(controller: Controller, *trigger: str) -> None:
@@ -51,13 +51,12 @@ def timed(name: str, options: Study, horizon: str) -> str:
 def main(data: Path) -> None:
     start_logging(logging.ERROR)
     print("| Site | Cycles | Median | Worst | Failed | Violations |\n" + "| --- " * 6 + "|")
-    zone = Study(data / "zone/site.toml", data / "zone/demand.csv", start=f"{ZONE_WEEK}", hours=22)
-    print(timed("Zone", zone, "168 h"), flush=True)
+    zone = Study(demand=data / "zone/demand.csv", start=f"{ZONE_WEEK}", hours=22)
+    print(timed("Zone", data / "zone/site.toml", zone, "168 h"), flush=True)
     with tempfile.TemporaryDirectory() as folder:
         site = Path(folder) / "ctown.toml"
-        with redirect_stdout(sys.stderr):
-            init(data / "networks/ctown.inp", site)
-        print(timed("C-Town", Study(site, hours=14), "48 h"))
+        write_starter(data / "networks/ctown.inp", site)
+        print(timed("C-Town", site, Study(hours=14), "48 h"))
 
 
 if __name__ == "__main__":

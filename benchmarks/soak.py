@@ -30,7 +30,7 @@ from mpcd.control.clock import SimulatedClock
 from mpcd.control.demand.table import DemandTable
 from mpcd.control.worker import Worker
 from mpcd.service.daemon import run_daemon
-from mpcd.simulation.plant import unlike_the_model
+from mpcd.simulation.build import with_mismatch
 from mpcd.simulation.server import plant_server
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
@@ -258,7 +258,7 @@ def prepared(folder: Path, days: int, seed: int) -> tuple[Soak, list[InjectedFau
     table = DemandTable.synthetic(site, START, span_s, seed)
     faults = random_faults(site, days, seed)
     problem = with_bursts(site.problem(START, span_s, table.profile(START, span_s)), faults)
-    soak = Soak(site, unlike_the_model(problem, 1, WEAK), seed)
+    soak = Soak(site, with_mismatch(problem, 1, WEAK), seed)
     soak.schedule(faults)
     return soak, faults, table
 

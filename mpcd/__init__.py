@@ -1,1 +1,1 @@
-"""The application: command line, site file, control cycle, replay and reports."""
+"""The application: command line, site file, control cycle, service, studies and reports."""

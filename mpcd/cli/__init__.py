@@ -1,4 +1,4 @@
-"""The command line. Commands import their work when called, so that --help is instant."""
+"""Flags and printing. Commands import their work when called, so that --help is instant."""
 
 import sys
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from mpcd.cli import bill, fit, forecast, service, study
+from mpcd.cli import bill, fit, forecast, service, setup, study
 from mpcd.cli.flags import with_flag_groups
 from mpcd.tuning import tune_process
 from mpcd_models.errors import InputError
@@ -43,9 +43,9 @@ def _add(command: Callable[..., None], name: str | None = None, about: str | Non
 
 
 _add(service.demo)
-_add(service.init)
-_add(service.check)
-_add(service.certificate)
+_add(setup.init)
+_add(setup.check)
+_add(setup.certificate)
 _add(service.run)
 _add(service.simulate)
 _add(study.study, "plan", "Make one schedule. --demand is taken as the true future.")
@@ -55,7 +55,7 @@ _add(study.sweep)
 _add(forecast.forecast)
 _add(fit.fit)
 _add(bill.bill)
-_add(service.export_plc)
+_add(setup.export_plc)
 
 
 def main() -> None:

@@ -1,7 +1,9 @@
-"""The flags of `mpcd bill`."""
+"""`mpcd bill`."""
 
+import json
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -32,9 +34,42 @@ def bill(
     ] = False,
     *,
     hints: TableFlags,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Itemise the electricity bill for a metered load."""
-    from mpcd.studies.bill import Request, bill
+    from mpcd.studies.bill import bill
 
-    bill(Request(file, load, hints, timezone, power_factor, tariff, column, one_period), json)
+    result = bill(
+        file,
+        load,
+        hints,
+        timezone=timezone,
+        power_factor=power_factor,
+        tariff=tariff,
+        column=column,
+        one_period=one_period,
+    )
+    for note in result.notes:
+        print(note, file=sys.stderr)
+    if as_json:
+        print(json.dumps(result.summary()))
+    else:
+        _show(result.summary())
+
+
+def _show(result: dict[str, Any]) -> None:
+    from mpcd.cli.terminal import plain_console, plain_table
+
+    headings = "From", "Kind", "Item", "Quantity", "", result["currency"] or "Cost"
+    table = plain_table(headings, [], figures=(3, 5))
+    for period in result["periods"]:
+        for line in period["lines"]:
+            words = line["first_day"], line["kind"], line["item"]
+            table.add_row(*words, f"{line['quantity']:,.1f}", line["unit"], f"{line['cost']:,.2f}")
+        if len(result["periods"]) > 1:
+            table.add_row("", "", "month", "", "", f"{period['total']:,.2f}", style="bold")
+            table.add_row()
+    table.add_row("Total", "", "", "", "", f"{result['total']:,.2f}", style="bold")
+    console = plain_console(200)
+    console.print(f"Bill from {result['start']} until {result['end']}", style="bold")
+    console.print(table)

@@ -1,5 +1,6 @@
-"""The flags of `mpcd fit`."""
+"""`mpcd fit`."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +18,7 @@ from mpcd_models.errors import InputError
 
 
 def fit(
-    site: SitePath,
+    path: SitePath,
     telemetry: TelemetryFlag = None,
     start: Start = None,
     until: Annotated[
@@ -28,11 +29,17 @@ def fit(
     ] = None,
     *,
     hints: TableFlags,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Derive pump states from records, and report pumps that have drifted."""
     if not telemetry:
         raise InputError("fit needs records; name them with --telemetry FILE")
+    from mpcd.cli.fit_text import show
     from mpcd.studies.fit.run import fit
 
-    raise typer.Exit(fit(site, telemetry, hints, start, until, out, json))
+    result = fit(path, telemetry, hints, start, until, out)
+    if as_json:
+        print(json.dumps(result.summary(), indent=2))
+    else:
+        show(result)
+    raise typer.Exit(0 if result.ok else 1)

@@ -1,28 +1,22 @@
 """A fit in the terminal."""
 
-from pathlib import Path
-
 from rich import box
 from rich.table import Column, Table
 
 from mpcd.cli.terminal import plain_console
 from mpcd.studies.fit.draft import SiteDraft, rounded
-from mpcd.studies.fit.states import DRIFT_PERCENT, Deviation, FittedStation, label
+from mpcd.studies.fit.run import SiteFit
+from mpcd.studies.fit.states import DRIFT_PERCENT, FittedStation, label
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.fitting import Figure
 
 
-def show(
-    draft: SiteDraft,
-    period: str,
-    stations: list[FittedStation],
-    drift: list[Deviation],
-    notes: list[str],
-    out: Path | None,
-) -> None:
+def show(fit: SiteFit) -> None:
+    draft, stations, drift, out = fit.draft, fit.stations, fit.drift, fit.written
+    period = f"{fit.start:%Y-%m-%d %H:%M} to {fit.end:%Y-%m-%d %H:%M}"
     console = plain_console(soft_wrap=True)
     console.print(f"Pump states of {draft.site.name}: {period}", style="bold")
-    for note in notes:
+    for note in fit.notes:
         console.print(note)
     for station in stations:
         console.print(f"\n{station.name}", style="bold")

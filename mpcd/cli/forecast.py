@@ -1,5 +1,7 @@
-"""The flags of `mpcd forecast`."""
+"""`mpcd forecast`."""
 
+import json
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +11,7 @@ from typer import Argument, Option
 from mpcd.cli.flags import Json, TableFlags
 
 
-class Method(StrEnum):
+class ForecastMethod(StrEnum):
     LEARNED = "learned"
     NDF = "ndf"
 
@@ -25,17 +27,34 @@ def forecast(
     weather: Annotated[
         Path | None, Option(metavar="FILE", help="A table of weather, past and if known to come.")
     ] = None,
-    method: Annotated[Method, Option(help="ndf is the mean of four weeks.")] = Method.LEARNED,
+    method: Annotated[
+        ForecastMethod, Option(help="ndf is the mean of four weeks.")
+    ] = ForecastMethod.LEARNED,
     quantiles: Annotated[
         Path | None, Option(metavar="FILE", help="Write the 5, 25, 50, 75 and 95% quantiles.")
     ] = None,
     *,
     hints: TableFlags,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Forecast each series of a table."""
     from mpcd.site.calendars import calendar_of
-    from mpcd.studies.forecast import Request, forecast
+    from mpcd.studies.forecast import forecast
+    from mpcd_adapters.files import check_apart, check_writable
+    from mpcd_adapters.tables.writing import write_series
 
     calendar = calendar_of(timezone, holidays)
-    forecast(Request(history, weather, hints, calendar, hours, method, out, quantiles), json)
+    check_writable(out, quantiles)
+    check_apart([out, quantiles], [history, weather])
+    result = forecast(history, calendar, hours, hints, method, weather)
+    write_series(out, result.values)
+    if quantiles:
+        write_series(quantiles, result.quantiles)
+    for note in result.notes:
+        print(note, file=sys.stderr)
+    facts = result.summary()
+    if as_json:
+        print(json.dumps(facts))
+    else:
+        size = f"{facts['rows']} rows of {len(result.bases)} series"
+        print(f"Wrote {size} to {out}: {facts['first']} to {facts['last']}.")

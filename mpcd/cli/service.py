@@ -1,10 +1,11 @@
-"""The commands that set up, try and run the daemon."""
+"""The commands that run the daemon or a simulated plant."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from mpcd.cli.flags import (
     Demand,
@@ -15,6 +16,7 @@ from mpcd.cli.flags import (
     Start,
     TableFlags,
 )
+from mpcd.cli.logs import start_logging
 from mpcd_models.errors import InputError
 
 
@@ -29,57 +31,25 @@ def demo(
     influxdb: Annotated[
         str | None, Option(metavar="URL", help="Feed this InfluxDB 1. Implies --live.")
     ] = None,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Run the daemon against a simulated plant, on a fast clock."""
+    from mpcd.cli.progress import TerminalProgress
+    from mpcd.cli.results import deliver
     from mpcd.studies.demo import demo, live_demo
+    from mpcd_adapters.files import check_writable
 
+    start_logging(logging.WARNING)
     if not live and influxdb is None:
-        raise typer.Exit(demo(hours, report, json))
-    if json:
+        check_writable(report)
+        raise typer.Exit(deliver(demo(hours, TerminalProgress()), as_json, report))
+    if as_json:
         raise InputError("--json: a live demo has no result; its page serves /status.json")
-    live_demo(hours, influxdb)
-
-
-def init(
-    model: Annotated[
-        Path | None, Argument(metavar="[NETWORK.inp]", help="An EPANET model.")
-    ] = None,
-    out: Annotated[Path, Option(metavar="SITE", help="The file to write.")] = Path("site.toml"),
-) -> None:
-    """Write a commented site file to start from."""
-    from mpcd.site.starter import init
-
-    init(model, out)
-
-
-def check(site: SitePath, json: Json = False) -> None:
-    """Validate the site file, its connections and every tag, writing nothing."""
-    from mpcd.service.check import check
-
-    raise typer.Exit(check(site, json))
-
-
-def certificate(site: SitePath) -> None:
-    """Make the OPC UA client certificate, and fetch the server's to pin."""
-    from mpcd.service.certificate import certificate
-
-    certificate(site)
-
-
-def export_plc(
-    site: SitePath,
-    out: Annotated[Path, Option(metavar="FILE", help="The file to write.")],
-    json: Json = False,
-) -> None:
-    """Write a planner for a one-tank site's PLC, in Structured Text."""
-    from mpcd.cli.setup import export_plc
-
-    export_plc(site, out, json)
+    live_demo(hours, influxdb, TerminalProgress())
 
 
 def run(
-    site: SitePath,
+    path: SitePath,
     demand: Annotated[
         Path | None, Option(metavar="FILE", help="A table of past demand to forecast from.")
     ] = None,
@@ -88,12 +58,14 @@ def run(
 ) -> None:
     """Run the daemon."""
     from mpcd.service.run import run
+    from mpcd.site.load import load_site
 
-    run(site, demand, hints)
+    start_logging(logging.INFO)
+    run(load_site(path), demand, hints)
 
 
 def simulate(
-    site: SitePath,
+    path: SitePath,
     demand: Demand = None,
     start: Start = None,
     endpoint: Annotated[
@@ -107,4 +79,8 @@ def simulate(
     """Serve a simulated plant over OPC UA, with the site's tags."""
     from mpcd.simulation.run import simulate
 
-    simulate(site, demand, start, endpoint, (plant_demand, plant_pumps), hints)
+    def show_tags(tags: str) -> None:
+        print(f"# {path} has no tags. Add these to it to try `mpcd run`.\n{tags}", flush=True)
+
+    start_logging(logging.INFO)
+    simulate(path, demand, start, endpoint, (plant_demand, plant_pumps), hints, show_tags)

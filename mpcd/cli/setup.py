@@ -1,16 +1,70 @@
-"""`mpcd export-plc`: the forecast and flow allocation as a function block for the site's PLC."""
+"""The commands that prepare a site for the daemon or its PLC."""
 
 import json
+import logging
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Annotated
 
-from mpcd.control.plc.program import program
-from mpcd.site.load import load_site
-from mpcd_adapters.files import check_apart, check_writable, write_text
+import typer
+from typer import Argument, Option
+
+from mpcd.cli.flags import Json, SitePath
+from mpcd.cli.logs import start_logging
 
 
-def export_plc(path: Path, out: Path, as_json: bool) -> None:
+def init(
+    model: Annotated[
+        Path | None, Argument(metavar="[NETWORK.inp]", help="An EPANET model.")
+    ] = None,
+    out: Annotated[Path, Option(metavar="SITE", help="The file to write.")] = Path("site.toml"),
+) -> None:
+    """Write a commented site file to start from."""
+    from mpcd.site.starter import write_starter
+
+    write_starter(model, out)
+    print(f"Wrote {out}. Put in your own figures, then try `mpcd plan {out}`.")
+
+
+def check(path: SitePath, as_json: Json = False) -> None:
+    """Validate the site file, its connections and every tag, writing nothing."""
+    from mpcd.service.check import check
+    from mpcd.site.load import load_site
+
+    start_logging(logging.ERROR)
+    findings = check(load_site(path))
+    ok = all(finding.ok for finding in findings)
+    if as_json:
+        print(json.dumps({"ok": ok, "checks": [asdict(finding) for finding in findings]}))
+    else:
+        for finding in findings:
+            print("ok    " if finding.ok else "FAILED", f"{finding.subject}: {finding.detail}")
+    raise typer.Exit(0 if ok else 1)
+
+
+def certificate(path: SitePath) -> None:
+    """Make the OPC UA client certificate, and fetch the server's to pin."""
+    from mpcd.service.certificate import set_up_certificates
+    from mpcd.site.load import load_site
+
+    start_logging(logging.ERROR)
+    setup = set_up_certificates(load_site(path))
+    print(*setup.done, "\nNext:", sep="\n")
+    for number, step in enumerate(setup.steps, start=1):
+        print(f"{number}. {step}")
+
+
+def export_plc(
+    path: SitePath,
+    out: Annotated[Path, Option(metavar="FILE", help="The file to write.")],
+    as_json: Json = False,
+) -> None:
+    """Write a planner for a one-tank site's PLC, in Structured Text."""
+    from mpcd.control.plc.program import program
+    from mpcd.site.load import load_site
+    from mpcd_adapters.files import check_apart, check_writable, write_text
+
     check_writable(out)
     site = load_site(path)
     check_apart([out], site.files)

@@ -1,7 +1,11 @@
 """The commands that work out schedules and savings."""
 
+import json
+import logging
+import sys
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import typer
 from typer import Argument, Option
@@ -17,16 +21,61 @@ from mpcd.cli.flags import (
     TableFlags,
     TelemetryFlag,
 )
-from mpcd.studies.options import PlanFlags, Study
+from mpcd.cli.logs import start_logging
+from mpcd.studies.options import End, Study
 from mpcd_models.errors import InputError
 from mpcd_models.planners import METHODS
 
 SiteOrModel = Annotated[Path, Argument(metavar="SITE", help="A site file, or an EPANET .inp file.")]
+INTERRUPTED = 130
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanFlags:
+    """The flags for a plan's effort and limits. None leaves a setting to the site file."""
+
+    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="For each plan.")] = None
+    seed: Annotated[int | None, Option(metavar="N", help="For a random search.")] = None
+    iterations: Annotated[
+        int | None, Option(metavar="N", help="End the search after so many, so that it repeats.")
+    ] = None
+    grid: Annotated[int | None, Option(metavar="MIN", help="Switch only on this grid.")] = None
+    max_starts: Annotated[int | None, Option(metavar="N", help="Per pump and 24 h.")] = None
+    never_full: Annotated[bool, Option("--never-full", help="No tank may reach its top.")] = False
+    end: Annotated[
+        End,
+        Option(help="End no lower than the start, or than level control ends if that is lower."),
+    ] = End.START
+    min_pressure: Annotated[
+        list[str] | None, Option(metavar="M|NODE=M", help="At every customer, or at one node.")
+    ] = None
+    variable_speed: Annotated[
+        list[str] | None, Option(metavar="PUMP", help="This pump has a variable-speed drive.")
+    ] = None
+    min_chlorine: Annotated[
+        float | None, Option(metavar="MG_L", help="At every customer. A plan searches for it.")
+    ] = None
+    dose: Annotated[
+        list[str] | None,
+        Option(
+            metavar="MG_L|NODE=MG_L", help="Chlorine at sources and pump inlets, or at one node."
+        ),
+    ] = None
+    bulk_decay: Annotated[
+        float | None, Option(metavar="PER_DAY", help="Of chlorine in the water.")
+    ] = None
+
+
+class _Files(NamedTuple):
+    report: Path | None
+    csv: Path | None
+    events: Path | None
+    inp: Path | None
 
 
 def study(
     context: typer.Context,
-    site: SiteOrModel,
+    path: SiteOrModel,
     demand: Demand = None,
     telemetry: TelemetryFlag = None,
     start: Start = None,
@@ -49,29 +98,75 @@ def study(
         Option(metavar="DATABASE", help="Send a replay's records there, apart from live ones."),
     ] = None,
     hints: TableFlags,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
+    """`plan` and `replay` have the same flags."""
     options = Study(
-        site, demand, telemetry, start, hours, method, plant_demand, plant_pumps, export_inp,
-        events, report, csv, influxdb, json, hints, **vars(planning),
-    )  # fmt: skip
+        demand=demand,
+        telemetry=telemetry,
+        hints=hints,
+        start=start,
+        hours=hours,
+        plant_demand=plant_demand,
+        plant_pumps=plant_pumps,
+        method=method,
+        **vars(planning),
+    )
+    files = _Files(report, csv, events, export_inp)
     if context.info_name == "plan":
         if (plant_demand, plant_pumps) != (1, 1):
             raise InputError("--plant-demand and --plant-pumps are for replay and simulate")
         if telemetry or influxdb is not None:
             raise InputError("--telemetry and --influxdb are for replay")
-        from mpcd.studies.plan import plan
-
-        raise typer.Exit(plan(options))
+        raise typer.Exit(_plan(path, options, files, as_json))
     if export_inp:
         raise InputError("--export-inp is for plan; for a replay, use --events")
-    from mpcd.studies.replay.prepare import replay
+    raise typer.Exit(_replay(path, options, files, influxdb, as_json))
 
-    raise typer.Exit(replay(options))
+
+def _plan(path: Path, options: Study, files: _Files, as_json: bool) -> int:
+    from mpcd.cli.progress import TerminalProgress
+    from mpcd.cli.results import deliver
+    from mpcd.studies.overrides import studied_site
+    from mpcd.studies.plan import plan
+    from mpcd_adapters.files import write_bytes
+
+    site, progress = studied_site(path, options, files), TerminalProgress()
+    result = plan(
+        site, options, progress, for_export=bool(files.inp), for_report=bool(files.report)
+    )
+    if files.inp:
+        from mpcd_models.hydraulics.export import scheduled_inp  # other sites need no EPANET
+
+        write_bytes(files.inp, scheduled_inp(result.problem, result.outcome.schedule))
+    return deliver(result, as_json, files.report, files.csv, files.events)
+
+
+def _replay(path: Path, options: Study, files: _Files, database: str | None, as_json: bool) -> int:
+    from mpcd.cli.progress import TerminalProgress
+    from mpcd.cli.results import deliver
+    from mpcd.studies.overrides import studied_site
+    from mpcd.studies.replay.export import open_other_database, send_journal
+    from mpcd.studies.replay.prepare import prepare
+    from mpcd.studies.replay.run import replayed
+
+    start_logging(logging.ERROR)
+    site = studied_site(path, options, files)
+    influx = open_other_database(site, database) if database is not None else None
+    replay = prepare(site, options)
+    try:
+        with replayed(replay, TerminalProgress()) as (result, journal):
+            status = deliver(result, as_json, files.report, files.csv, files.events)
+            if influx:
+                send_journal(journal, influx, site)
+    except KeyboardInterrupt:
+        print("Interrupted. The same command will resume.", file=sys.stderr)
+        return INTERRUPTED
+    return status
 
 
 def compare(
-    site: SiteOrModel,
+    path: SiteOrModel,
     method: Annotated[
         list[str] | None,
         Option(metavar="A,B", help=f"Of {', '.join(METHODS)}. By default, all that suit the site."),
@@ -84,20 +179,24 @@ def compare(
     report: Report = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each method.")] = None,
     hints: TableFlags,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Plan with several methods, each under the same time limit."""
+    from mpcd.cli.progress import TerminalProgress
+    from mpcd.cli.results import deliver_ranking
     from mpcd.studies.compare import compare
+    from mpcd.studies.overrides import studied_site
 
-    options = Study(
-        site, demand, None, start, hours, report=report, csv=csv, json=json, hints=hints,
-        **vars(planning),
-    )  # fmt: skip
-    raise typer.Exit(compare(options, method or []))
+    options = Study(demand=demand, hints=hints, start=start, hours=hours, **vars(planning))
+    methods = [name.strip() for item in method or () for name in item.split(",")]
+    ranking = compare(
+        studied_site(path, options, [report, csv]), options, methods, TerminalProgress()
+    )
+    raise typer.Exit(deliver_ranking(ranking, as_json, report, csv))
 
 
 def sweep(
-    site: SitePath,
+    path: SitePath,
     vary: Annotated[
         list[str], Option(metavar="KEY=A,B", help="A key of the site file, and the values to try.")
     ],
@@ -110,10 +209,23 @@ def sweep(
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write a row for each case.")] = None,
     *,
     hints: TableFlags,
-    json: Json = False,
+    as_json: Json = False,
 ) -> None:
     """Replay every combination of some settings, in parallel."""
+    from mpcd.cli.progress import TerminalProgress
+    from mpcd.cli.terminal import plain_console, plain_table
     from mpcd.studies.sweep import sweep
+    from mpcd_adapters.tables.writing import write_csv
 
-    options = Study(site, demand, telemetry, start, hours, csv=csv, json=json, hints=hints)
-    raise typer.Exit(sweep(options, vary, jobs, dask))
+    options = Study(demand=demand, telemetry=telemetry, hints=hints, start=start, hours=hours)
+    result = sweep(path, options, vary, jobs, dask, [csv], TerminalProgress())
+    if csv:
+        write_csv(csv, result.rows())
+    if as_json:
+        print(json.dumps({"cases": result.cases}, default=str))
+    else:
+        keys, *rows = ([str(cell) for cell in row] for row in result.rows())
+        table = plain_table([key.replace("_", " ") for key in keys], rows, figures=())
+        console = plain_console(24 * len(keys))
+        console.print(table, "Simulated. Savings are at equal levels.", sep="\n")
+    raise typer.Exit(0 if result.ok else 1)

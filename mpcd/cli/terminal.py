@@ -1,6 +1,6 @@
 """Printing for people. A name from a user's file stays text."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 from rich import box
 from rich.console import Console
@@ -14,10 +14,13 @@ def plain_console(piped_width: int | None = None, soft_wrap: bool = False) -> Co
     return console
 
 
-def table_of_figures(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
-    """Each row is a label and its figures."""
-    figures = (Column(heading, justify="right") for heading in headings[1:])
-    table = Table(headings[0], *figures, box=box.SIMPLE_HEAD)
+def plain_table(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], figures: Container[int] | None = None
+) -> Table:
+    """The columns in `figures`, by default all but the first, are aligned to the right."""
+    right = range(1, len(headings)) if figures is None else figures
+    columns = (Column(h, justify="right" if i in right else "left") for i, h in enumerate(headings))
+    table = Table(*columns, box=box.SIMPLE_HEAD)
     for row in rows:
         table.add_row(*row)
     return table

@@ -2,6 +2,7 @@
 
 import asyncio
 import heapq
+import signal
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -29,6 +30,14 @@ class Clock(Protocol):
 
     async def run(self, stop: asyncio.Event) -> None:
         """Run the jobs until `stop` is set."""
+
+
+def stop_event() -> asyncio.Event:
+    """An event for `Clock.run` that SIGTERM and Ctrl-C set."""
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
 
 
 class JumpWatch:

@@ -1,1 +1,1 @@
-"""Results for people: in the terminal, as JSON and as an HTML page."""
+"""Results for people: in words, as JSON, as CSV and as an HTML page."""

@@ -1,24 +1,19 @@
-"""`mpcd check`: try everything that the daemon needs, and change nothing."""
+"""Trying everything that the daemon needs, and changing nothing."""
 
 import asyncio
-import json
-import logging
 import os
 import time
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import product
-from pathlib import Path
 
-from mpcd.cli.logs import start_logging
 from mpcd.control.prices import lateness
 from mpcd.readings import Reading
 from mpcd.service.influx import open_influx
 from mpcd.service.opcua import certificates, open_client
 from mpcd.service.scada import Scada
-from mpcd.site.load import load_site
 from mpcd.site.opcua import CONDITIONS
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
@@ -51,15 +46,16 @@ class _Answer:
     namespaces: list[str]
 
 
-def check(path: Path, as_json: bool) -> int:
-    start_logging(logging.ERROR)
-    site = load_site(path)
+def check(site: Site) -> list[Finding]:
     site.try_method(datetime.now(UTC))
     plant = site.plant
     counts = (
         f"tanks: {len(plant.tanks)}, stations: {len(plant.stations)}, pumps: {len(plant.pumps)}"
     )
-    findings = [Finding(str(path), True, f"{counts}; {site.control.mode} mode"), _journal(site)]
+    findings = [
+        Finding(str(site.path), True, f"{counts}; {site.control.mode} mode"),
+        _journal(site),
+    ]
     if site.network:
         findings.append(_model(site))
     if site.file.opcua:
@@ -70,13 +66,7 @@ def check(path: Path, as_json: bool) -> int:
     findings += (Finding(key, True, note) for key, note in site.sheet_notes)
     findings += _weather(site)
     findings += _influx(site)
-    ok = all(finding.ok for finding in findings)
-    if as_json:
-        print(json.dumps({"ok": ok, "checks": [asdict(finding) for finding in findings]}))
-    else:
-        for finding in findings:
-            print("ok    " if finding.ok else "FAILED", f"{finding.subject}: {finding.detail}")
-    return 0 if ok else 1
+    return findings
 
 
 def _model(site: Site) -> Finding:

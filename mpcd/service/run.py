@@ -1,4 +1,4 @@
-"""`mpcd run`: the daemon, until it is told to stop."""
+"""The daemon in real time, until it is told to stop."""
 
 import asyncio
 import logging
@@ -6,12 +6,9 @@ import signal
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from mpcd.cli.logs import start_logging
-from mpcd.control.clock import WallClock
+from mpcd.control.clock import WallClock, stop_event
 from mpcd.control.demand.table import DemandTable
-from mpcd.control.signals import stop_event
 from mpcd.service.daemon import run_daemon
-from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal
 from mpcd_adapters.lock import sole_daemon
@@ -20,9 +17,7 @@ from mpcd_adapters.tables.hints import Hints
 log = logging.getLogger(__name__)
 
 
-def run(path: Path, demand: Path | None, hints: Hints) -> None:
-    start_logging(logging.INFO)
-    site = load_site(path)
+def run(site: Site, demand: Path | None, hints: Hints) -> None:
     site.try_method(WallClock().now())
     table = DemandTable.read(site, demand, hints) if demand else None
 
@@ -34,7 +29,7 @@ def run(path: Path, demand: Path | None, hints: Hints) -> None:
             for key, note in current.sheet_notes:
                 log.warning("%s: %s", key, note)
             current = await run_daemon(current, WallClock(), journal, stop, hangup=hangup)
-            log.info("%s", f"reloaded {path}" if current else "stopped")
+            log.info("%s", f"reloaded {site.path}" if current else "stopped")
 
     with ExitStack() as stack:
         for endpoint in set(site.opcua.endpoints.values()):

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
@@ -12,9 +11,8 @@ from mpcd.control.supervisor import plc_timeout_s
 from mpcd.readings import Reading
 from mpcd_models import mass_balance
 from mpcd_models.planners.level_control import SCAN_S, LevelControl
-from mpcd_models.plant import Group
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Floats, Profile
+from mpcd_models.profile import HOUR_S, Floats
 from mpcd_models.schedule import Schedule, running
 from mpcd_models.trajectory import Trajectory
 
@@ -199,31 +197,3 @@ class TablePlant(SimulatedPlant):
     def _result(self) -> tuple[Schedule, Trajectory]:
         schedule = Schedule.from_switches(self._plant.pumps, self._switches, self._second)
         return schedule, mass_balance.simulate(self.problem, schedule)
-
-
-def simulated_plant(
-    problem: Problem, clock: Clock, sample_s: float, remember: bool = True
-) -> SimulatedPlant:
-    """Without `remember`, for a plant that runs for weeks, `operation` is not available."""
-    if problem.hydraulics:
-        from mpcd.simulation.network import NetworkPlant  # other sites need no EPANET
-
-        return NetworkPlant(problem, clock, sample_s, remember)
-    return TablePlant(problem, clock, sample_s)
-
-
-def unlike_the_model(problem: Problem, demand: float, pumps: float) -> Problem:
-    """The same site with so many times the demand, and pumps that give so much of their flow."""
-    profile, plant = problem.demand_m3h, problem.plant
-    problem = replace(problem, demand_m3h=Profile(profile.edges_s, profile.values * demand))
-    if pumps == 1:
-        return problem
-    if problem.hydraulics:
-        weak = replace(problem.hydraulics, pump_strength=dict.fromkeys(plant.pumps, pumps))
-        return replace(problem, hydraulics=weak)
-
-    def weaker(group: Group) -> Group:
-        return Group(tuple(replace(s, flow_m3h=s.flow_m3h * pumps) for s in group.states))
-
-    stations = tuple(replace(s, groups=tuple(map(weaker, s.groups))) for s in plant.stations)
-    return replace(problem, plant=replace(plant, stations=stations))

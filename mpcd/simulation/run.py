@@ -1,24 +1,23 @@
-"""`mpcd simulate`: the plant as an OPC UA server, in real time."""
+"""The simulated plant as an OPC UA server, in real time."""
 
 import asyncio
 import logging
 import tomllib
+from collections.abc import Callable
 from contextlib import closing
 from datetime import datetime
 from pathlib import Path
 
-from mpcd.cli.logs import start_logging
-from mpcd.control.clock import WallClock
+from mpcd.control.clock import WallClock, stop_event
 from mpcd.control.demand.table import DemandTable
-from mpcd.control.signals import stop_event
-from mpcd.simulation.plant import simulated_plant, unlike_the_model
+from mpcd.simulation.build import check_mismatch, simulated_plant, with_mismatch
 from mpcd.simulation.server import plant_server
 from mpcd.site.connection import check_endpoint, is_loopback
 from mpcd.site.load import load_site
 from mpcd.site.opcua import OpcUaSection
+from mpcd.site.period import start_time
 from mpcd.site.placeholder_tags import LOCAL_ENDPOINT, placeholder_tags
 from mpcd.site.site import Site
-from mpcd.studies.overrides import check_mismatch, start_time
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import WEEK_S
@@ -34,18 +33,19 @@ def simulate(
     endpoint: str | None,
     mismatch: tuple[float, float],
     hints: Hints,
+    show_tags: Callable[[str], None],
 ) -> None:
-    start_logging(logging.INFO)
+    """A site without tags is served with placeholders, whose TOML goes to `show_tags`."""
     check_mismatch(*mismatch)
     site, clock = load_site(path), WallClock()
     endpoint = _endpoint(site, endpoint)
     if not site.file.opcua:
         tags = placeholder_tags(site.plant, endpoint)
-        print(f"# {path} has no tags. Add these to it to try `mpcd run`.\n{tags}", flush=True)
+        show_tags(tags)
         site = site.with_sections(opcua=OpcUaSection.model_validate(tomllib.loads(tags)["opcua"]))
     problem, origin = _truth(site, demand, start, clock.now(), hints)
     plant = simulated_plant(
-        unlike_the_model(problem, *mismatch), clock, site.control.sample, remember=False
+        with_mismatch(problem, *mismatch), clock, site.control.sample, remember=False
     )
 
     async def serve() -> None:

@@ -1,1 +1,1 @@
-"""The site file."""
+"""The site file, and the planning problems that are built from it."""

@@ -1,9 +1,11 @@
-"""The times that --start and --until are given."""
+"""The period that --start, --until and --hours name, in a site's local time."""
 
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
+from mpcd.site.site import Site
 from mpcd_models.errors import InputError
+from mpcd_models.profile import HOUR_S
 
 
 def flag_time(flag: str, text: str, zone: ZoneInfo) -> datetime:
@@ -24,3 +26,14 @@ def flag_time(flag: str, text: str, zone: ZoneInfo) -> datetime:
             f'{flag}: "{text}" does not exist in {zone.key}: the clocks skip that hour'
         )
     return first
+
+
+def start_time(text: str | None, site: Site, default: datetime) -> datetime:
+    start = flag_time("--start", text, site.calendar.zone) if text else default
+    return start.replace(second=0, microsecond=0)
+
+
+def duration_s(hours: int | None, default_s: int, most_hours: int) -> int:
+    if hours is not None and not 1 <= hours <= most_hours:
+        raise InputError(f"--hours: must be from 1 to {most_hours}")
+    return hours * HOUR_S if hours else min(default_s, most_hours * HOUR_S)

@@ -1,4 +1,4 @@
-"""`mpcd init`: a site file to start from."""
+"""A site file to start from."""
 
 import os
 from pathlib import Path
@@ -13,10 +13,9 @@ from mpcd_models.errors import InputError
 EXAMPLE = Path(__file__).parent.parent / "example.toml"
 
 
-def init(model: Path | None, out: Path) -> None:
+def write_starter(model: Path | None, out: Path) -> None:
     check_new(out)
     write_text(out, _for_model(model, out) if model else EXAMPLE.read_text(encoding="utf-8"))
-    print(f"Wrote {out}. Put in your own figures, then try `mpcd plan {out}`.")
 
 
 def _for_model(model: Path, out: Path) -> str:

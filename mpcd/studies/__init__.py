@@ -1,1 +1,1 @@
-"""One module for each command."""
+"""Work done away from the plant. Each study returns its result and prints nothing."""

@@ -1,8 +1,6 @@
-"""`mpcd bill`: what a metered load costs, by the code that judges every plan."""
+"""What a metered load costs, by the code that judges every plan."""
 
-import json
-import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -10,10 +8,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from rich import box
-from rich.table import Column, Table
 
-from mpcd.cli.terminal import plain_console
 from mpcd.site.calendars import known_zone
 from mpcd_adapters.sheets.reader import read_sheet
 from mpcd_adapters.tables.hints import Hints
@@ -32,15 +27,26 @@ AS_THEY_STAND = Calendar(ZoneInfo("UTC"))
 
 
 @dataclass(frozen=True)
-class Request:
-    file: Path
-    load: Path
-    hints: Hints
-    timezone: str | None
-    power_factor: float | None
-    tariff: str | None
-    column: str | None
-    one_period: bool
+class LoadBill:
+    start: datetime
+    end: datetime
+    currency: str
+    months: Mapping[str, list[Charge]]
+    """By the first day of each billing month."""
+    notes: list[str]
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "total": _total([charge for charges in self.months.values() for charge in charges]),
+            "currency": self.currency,
+            "start": self.start.isoformat(),
+            "end": self.end.isoformat(),
+            "periods": [
+                {"first_day": day, "total": _total(own), "lines": [_line(c, day) for c in own]}
+                for day, own in self.months.items()
+            ],
+            "notes": self.notes,
+        }
 
 
 @dataclass(frozen=True)
@@ -55,56 +61,53 @@ class _Terms:
     """Per kWh."""
 
 
-def bill(request: Request, as_json: bool) -> None:
-    terms = _terms(request)
+def bill(
+    file: Path,
+    load_file: Path,
+    hints: Hints,
+    *,
+    timezone: str | None = None,
+    power_factor: float | None = None,
+    tariff: str | None = None,
+    column: str | None = None,
+    one_period: bool = False,
+) -> LoadBill:
+    """`file` is a tariff sheet, or a site file from which `tariff` picks one."""
+    terms = _terms(file, tariff, timezone, power_factor)
     zone = None if terms.calendar is AS_THEY_STAND else terms.calendar.zone
-    load = read_load(request.load, zone, request.hints, request.column)
+    load = read_load(load_file, zone, hints, column)
     duration_s = int(load.power_kw.edges_s[-1])
-    kind = OneMonth if request.one_period else Span
+    kind = OneMonth if one_period else Span
     span = kind(terms.calendar, load.start, duration_s, Basis.WHOLE)
     months = invoice(terms.tariff, span, terms.month, load.power_kw, terms.power_factor or 1.0)
     if terms.spot is not None:
-        for day, charge in _spot_charges(request.file, terms.spot, span, terms.month, load):
+        for day, charge in _spot_charges(file, terms.spot, span, terms.month, load):
             months[day] = [charge, *(c for c in months[day] if c.item != "energy at 0")]
-    notes = [f"{request.file}: {note}" for note in terms.notes]
-    notes += [f"{request.load}: {note}" for note in (*load.notes, *_cautions(terms, span, load))]
+    notes = [f"{file}: {note}" for note in terms.notes]
+    notes += [f"{load_file}: {note}" for note in (*load.notes, *_cautions(terms, span, load))]
     times = terms.calendar.local(load.start, np.array([0, duration_s]))
     start, end = times if zone else times.tz_localize(None)
-    result = {
-        "total": _total([charge for charges in months.values() for charge in charges]),
-        "currency": terms.currency,
-        "start": start.isoformat(),
-        "end": end.isoformat(),
-        "periods": [
-            {"first_day": day, "total": _total(charges), "lines": [_line(c, day) for c in charges]}
-            for day, charges in months.items()
-        ],
-        "notes": notes,
-    }
-    for note in notes:
-        print(note, file=sys.stderr)
-    if as_json:
-        print(json.dumps(result))
-    else:
-        _show(result)
+    return LoadBill(start, end, terms.currency, months, notes)
 
 
-def _terms(request: Request) -> _Terms:
-    if request.power_factor is not None and not 0.3 <= request.power_factor <= 1:
+def _terms(
+    file: Path, tariff: str | None, timezone: str | None, power_factor: float | None
+) -> _Terms:
+    if power_factor is not None and not 0.3 <= power_factor <= 1:
         raise InputError("--power-factor must be from 0.3 to 1")
-    if request.file.suffix.lower() == ".toml":
-        terms = _of_site(request.file, request.tariff)
-    elif request.tariff:
+    if file.suffix.lower() == ".toml":
+        terms = _of_site(file, tariff)
+    elif tariff:
         raise InputError("--tariff chooses among the tariffs of a site file; leave it out")
     else:
-        sheet = read_sheet(request.file)
+        sheet = read_sheet(file)
         terms = _Terms(sheet.tariff, sheet.notes)
-    if request.timezone:
-        zone = ZoneInfo(known_zone(request.timezone))
+    if timezone:
+        zone = ZoneInfo(known_zone(timezone))
         terms = replace(terms, calendar=replace(terms.calendar, zone=zone))
-    factor = request.power_factor or terms.power_factor
+    factor = power_factor or terms.power_factor
     if factor is None and any(rate.kva for rate in terms.tariff.peak_rates):
-        raise InputError(f"{request.file}: charges for kVA; give the --power-factor")
+        raise InputError(f"{file}: charges for kVA; give the --power-factor")
     return replace(terms, power_factor=factor)
 
 
@@ -182,21 +185,3 @@ def _line(charge: Charge, month: str) -> dict[str, Any]:
         "unit": charge.unit,
         "cost": round(charge.cost, 2) + 0.0,
     }
-
-
-def _show(result: dict[str, Any]) -> None:
-    console = plain_console(200)
-    quantity, cost = (
-        Column(h, justify="right") for h in ("Quantity", result["currency"] or "Cost")
-    )
-    table = Table("From", "Kind", "Item", quantity, "", cost, box=box.SIMPLE_HEAD)
-    for period in result["periods"]:
-        for line in period["lines"]:
-            words = line["first_day"], line["kind"], line["item"]
-            table.add_row(*words, f"{line['quantity']:,.1f}", line["unit"], f"{line['cost']:,.2f}")
-        if len(result["periods"]) > 1:
-            table.add_row("", "", "month", "", "", f"{period['total']:,.2f}", style="bold")
-            table.add_row()
-    table.add_row("Total", "", "", "", "", f"{result['total']:,.2f}", style="bold")
-    console.print(f"Bill from {result['start']} until {result['end']}", style="bold")
-    console.print(table)

@@ -1,32 +1,27 @@
-"""`mpcd demo`: the real daemon and a simulated plant, talking OPC UA on a fast clock."""
+"""The real daemon and a simulated plant, talking OPC UA on a fast clock."""
 
 import asyncio
-import logging
 import os
 import socket
-import sys
 from contextlib import ExitStack, closing, suppress
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 from pydantic import ValidationError
 
-from mpcd.cli.logs import start_logging
-from mpcd.cli.progress import cycle_progress, deliver
-from mpcd.control.clock import Job, SimulatedClock
+from mpcd.control.clock import Job, SimulatedClock, stop_event
 from mpcd.control.demand.table import DemandTable
-from mpcd.control.signals import stop_event
+from mpcd.report.comparison import Comparison
 from mpcd.service.daemon import run_daemon
 from mpcd.service.influx import open_influx
 from mpcd.simulation.plant import TablePlant
 from mpcd.simulation.server import plant_server
 from mpcd.site.load import load_site
+from mpcd.site.period import duration_s
 from mpcd.site.records import InfluxSection, MetricsSection, StatusSection
 from mpcd.site.site import Site
 from mpcd.site.starter import EXAMPLE
 from mpcd.studies.closed_loop import closed_loop
-from mpcd.studies.overrides import duration_s
-from mpcd_adapters.files import check_writable
+from mpcd.studies.progress import SILENT, Progress
 from mpcd_adapters.influx import InfluxError
 from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
@@ -40,35 +35,31 @@ HOST = "127.0.0.1"
 PASSWORD = "INFLUXDB_WRITE_PASSWORD"
 
 
-def demo(hours: int, report: Path, as_json: bool) -> int:
-    start_logging(logging.WARNING)
-    check_writable(report)
+def demo(hours: int, progress: Progress = SILENT) -> Comparison:
     span_s = duration_s(hours, 0, MOST_HOURS)
     clock = SimulatedClock(START, START + timedelta(seconds=span_s))
     with ExitStack() as stack:
-        site = _site(stack, "while the demo runs; --live keeps it up")
+        site = _site(stack, progress, "while the demo runs; --live keeps it up")
         journal = stack.enter_context(closing(Journal()))
         plant = _plant(site, clock, span_s, journal)
 
         async def run() -> None:
-            with cycle_progress(site, span_s) as progress:
+            with progress.cycles(site, span_s) as observer:
                 async with plant_server(site, plant, site.opcua.endpoint):
-                    await run_daemon(site, clock, journal, asyncio.Event(), progress)
+                    await run_daemon(site, clock, journal, asyncio.Event(), observer)
 
         asyncio.run(run())
-        result = closed_loop(site, "Demo", NOTE, plant, journal)
-    return deliver(result, None, report, as_json)
+        return closed_loop(site, "Demo", NOTE, plant, journal)
 
 
-def live_demo(hours: int, influxdb: str | None) -> None:
+def live_demo(hours: int, influxdb: str | None, progress: Progress = SILENT) -> None:
     """Dashboards show time up to the present, so this one begins `hours` ago."""
-    start_logging(logging.WARNING)
     past = timedelta(seconds=duration_s(hours, 0, MOST_HOURS))
     start = datetime.now(UTC).replace(minute=0, second=0, microsecond=0) - past
     with ExitStack() as stack:
-        site = _site(stack, "until Ctrl-C", influxdb)
+        site = _site(stack, progress, "until Ctrl-C", influxdb)
         address = HOST, _port(stack, MetricsSection().listen)
-        print(f"Metrics: http://{HOST}:{address[1]}/metrics", file=sys.stderr)
+        progress.say(f"Metrics: http://{HOST}:{address[1]}/metrics")
         site = site.with_sections(
             site=site.file.site.model_copy(update={"name": f"{site.name} (simulated)"}),
             metrics=MetricsSection.model_construct(listen=address),
@@ -77,7 +68,7 @@ def live_demo(hours: int, influxdb: str | None) -> None:
         plant = _plant(site, clock, WEEK_S, journal)
 
         async def arrived() -> None:
-            print("The demo has reached the present, and goes on in real time.", file=sys.stderr)
+            progress.say("The demo has reached the present, and goes on in real time.")
 
         async def run() -> None:
             clock.at(datetime.now(UTC), arrived)
@@ -115,12 +106,12 @@ class _CatchingUp(SimulatedClock):
         await super().run(stop)
 
 
-def _site(stack: ExitStack, how_long: str, influxdb: str | None = None) -> Site:
+def _site(stack: ExitStack, progress: Progress, how_long: str, influxdb: str | None = None) -> Site:
     # Seconds between starts change no cost, but would put the switches off their grid.
     site = load_site(EXAMPLE).with_control(mode="control", time_limit=1.0, stagger=0)
     site = _with_influx(site, influxdb) if influxdb is not None else site
     port = _port(stack, StatusSection().listen)
-    print(f"Status page: http://{HOST}:{port}/ ({how_long})", file=sys.stderr)
+    progress.say(f"Status page: http://{HOST}:{port}/ ({how_long})")
     return site.with_sections(
         opcua=site.opcua.model_copy(update={"endpoint": f"opc.tcp://{HOST}:{_port(stack)}"}),
         metrics=MetricsSection.model_construct(listen=None),

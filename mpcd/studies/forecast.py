@@ -1,25 +1,22 @@
-"""`mpcd forecast`: each series of a table, carried on past its last row."""
+"""Each series of a table, forecast past its last row."""
 
-import json
 import os
-import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from datetime import UTC, timedelta
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mpcd_adapters.files import check_apart, check_writable
 from mpcd_adapters.tables import samples
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.names import split_unit
 from mpcd_adapters.tables.reader import SeriesTable, read_samples, read_table
 from mpcd_adapters.tables.series import ms_of
 from mpcd_adapters.tables.weather import NO_WEATHER, read_weather
-from mpcd_adapters.tables.writing import write_csv
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
 from mpcd_models.forecast.learned import Inputs, fit, on_one_core, without_spikes
@@ -42,68 +39,81 @@ _STAND_INS = {
 
 
 @dataclass(frozen=True)
-class Request:
-    history: Path
-    weather: Path | None
-    hints: Hints
-    calendar: Calendar
-    hours: int
+class TableForecast:
     method: str
-    out: Path
-    quantiles: Path | None
+    spacing_s: int
+    values: pd.DataFrame
+    """Under the table's own headings."""
+    quantiles: pd.DataFrame
+    bases: dict[str, str]
+    """What each series was forecast from."""
+    notes: list[str]
+
+    def summary(self) -> dict[str, Any]:
+        times = self.values.index
+        return {
+            "method": self.method,
+            "first": times[0].isoformat(),
+            "last": times[-1].isoformat(),
+            "rows": len(times),
+            "spacing_s": self.spacing_s,
+            "basis": self.bases,
+            "notes": self.notes,
+        }
 
 
-def forecast(request: Request, as_json: bool) -> None:
-    _check(request)
-    calendar = request.calendar
-    table = read_table(request.history, calendar.zone, request.hints)
+def forecast(
+    history: Path,
+    calendar: Calendar,
+    hours: int,
+    hints: Hints,
+    method: str = "learned",
+    weather_file: Path | None = None,
+) -> TableForecast:
+    if not 1 <= hours <= MOST_HOURS:
+        raise InputError(f"--hours must be from 1 to {MOST_HOURS}")
+    table = read_table(history, calendar.zone, hints)
     if (count := table.values.shape[1]) > MOST_SERIES:
         raise InputError(
             f"{table.origin}: has {count} series; split it into {MOST_SERIES} or fewer"
         )
     spacing_s = _spacing_s(table)
-    times = _times_ahead(table, calendar, spacing_s, request.hours)
+    times = _times_ahead(table, calendar, spacing_s, hours)
     notes, weather = [f"{table.origin}: {note}" for note in table.notes], NO_WEATHER
-    if request.weather:
-        given = read_weather(request.weather, calendar.zone, replace(request.hints, sheet=None))
+    if weather_file:
+        given = read_weather(weather_file, calendar.zone, replace(hints, sheet=None))
         weather = given.values
         notes += [f"{given.origin}: {note}" for note in (*given.notes, *_shortfall(given, times))]
 
     def one(name: str) -> tuple[str, Floats]:
         inputs = Inputs(table.values[name], calendar, spacing_s, weather)
-        return _carry_on(inputs, times, request.method)
+        return _forecast_series(inputs, times, method)
 
     names = list(table.values.columns)
     with on_one_core(), ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as pool:
         made = dict(zip(names, pool.map(one, names), strict=True))
-    expected = "weeks" if request.method == "ndf" else "learned"
+    expected = "weeks" if method == "ndf" else "learned"
     notes += [f"{name}: {_STAND_INS[b]}" for name, (b, _) in made.items() if b != expected]
 
-    _write_forecasts(request, table, times, {name: values for name, (_, values) in made.items()})
-    for note in notes:
-        print(note, file=sys.stderr)
-    first, last = times[0].isoformat(), times[-1].isoformat()
-    if as_json:
-        bases = {name: basis for name, (basis, _) in made.items()}
-        span = {"first": first, "last": last, "rows": len(times), "spacing_s": spacing_s}
-        print(json.dumps({"method": request.method, **span, "basis": bases, "notes": notes}))
-    else:
-        print(f"Wrote {len(times)} rows of {count} series to {request.out}: {first} to {last}.")
+    units = {name: f" [{unit}]" for name, unit in table.units.items()}
+    headings = {name: name + units.get(name, "") for name in names}
+    if units:
+        headings |= _own_headings(history, calendar, hints)
+    central = {headings[name]: values[:, 0] for name, (_, values) in made.items()}
+    quantiles = {
+        f"{name} q{percent:02}{units.get(name, '')}": values[:, i]
+        for name, (_, values) in made.items()
+        for i, percent in enumerate(PERCENTS, start=1)
+    }
+    bases = {name: basis for name, (basis, _) in made.items()}
+    frames = pd.DataFrame(central, times), pd.DataFrame(quantiles, times)
+    return TableForecast(method, spacing_s, *frames, bases, notes)
 
 
-def _check(request: Request) -> None:
-    if not 1 <= request.hours <= MOST_HOURS:
-        raise InputError(f"--hours must be from 1 to {MOST_HOURS}")
-    check_writable(request.out, request.quantiles)
-    check_apart([request.out, request.quantiles], [request.history, request.weather])
-
-
-def _as_spelt(request: Request, table: SeriesTable) -> dict[str, str]:
+def _own_headings(history: Path, calendar: Calendar, hints: Hints) -> dict[str, str]:
     """The file's own headings for the series whose units the reader took from them."""
-    if not table.units:
-        return {}
     none = samples.SeriesRequest(names=())
-    headings = read_samples(request.history, request.calendar.zone, request.hints, none).offered
+    headings = read_samples(history, calendar.zone, hints, none).offered
     spelt = {split_unit(heading)[0]: heading for heading in headings if split_unit(heading)[1]}
     return spelt | {heading: heading for heading in spelt.values()}
 
@@ -146,7 +156,7 @@ def _shortfall(weather: SeriesTable, times: pd.DatetimeIndex) -> Iterator[str]:
         yield f"ends at {end:%Y-%m-%dT%H:%M}; from then on the weather is taken as unchanged"
 
 
-def _carry_on(inputs: Inputs, times: pd.DatetimeIndex, method: str) -> tuple[str, Floats]:
+def _forecast_series(inputs: Inputs, times: pd.DatetimeIndex, method: str) -> tuple[str, Floats]:
     """The basis, and [time, the forecast and then each quantile]."""
     history, spacing_s, levels = inputs.history, inputs.step_s, np.array(PERCENTS) / 100
     if history.isna().all():
@@ -162,23 +172,3 @@ def _carry_on(inputs: Inputs, times: pd.DatetimeIndex, method: str) -> tuple[str
     naive = ndf(history, times, spacing_s, np.nan)
     offsets = np.c_[np.zeros(len(times)), ndf_quantiles(history, times, spacing_s, levels)]
     return naive.basis, np.maximum(naive.demand_m3h[:, None] + offsets, min(history.min(), 0))
-
-
-def _write_forecasts(
-    request: Request, table: SeriesTable, times: pd.DatetimeIndex, forecasts: dict[str, Floats]
-) -> None:
-    units = {name: f" [{unit}]" for name, unit in table.units.items()}
-    headings = {name: name + units.get(name, "") for name in forecasts} | _as_spelt(request, table)
-    _write(request.out, times, {headings[name]: values[:, 0] for name, values in forecasts.items()})
-    if request.quantiles:
-        columns = {
-            f"{name} q{percent:02}{units.get(name, '')}": values[:, i]
-            for name, values in forecasts.items()
-            for i, percent in enumerate(PERCENTS, start=1)
-        }
-        _write(request.quantiles, times, columns)
-
-
-def _write(path: Path, times: pd.DatetimeIndex, columns: dict[str, Floats]) -> None:
-    rows = zip(times, np.column_stack(list(columns.values())).tolist(), strict=True)
-    write_csv(path, [("time", *columns), *((time.isoformat(), *row) for time, row in rows)])

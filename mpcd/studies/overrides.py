@@ -1,26 +1,27 @@
-"""The flags of a study, checked and laid over the site file."""
+"""A study's options, checked and applied over the site file's own settings."""
 
 import math
-from collections.abc import Iterator, Mapping
-from datetime import datetime
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from mpcd.site.load import load_site
-from mpcd.site.period import flag_time
 from mpcd.site.site import Site
 from mpcd.studies.options import Study
 from mpcd_adapters.files import check_apart, check_writable
 from mpcd_adapters.units import Kind, quantity
 from mpcd_models.errors import InputError
 from mpcd_models.planners import known_method
-from mpcd_models.profile import HOUR_S
 
 
-def studied_site(options: Study, varied: Mapping[tuple[str, ...], object] | None = None) -> Site:
-    """The site file with the flags laid over it."""
-    outputs = options.events, options.report, options.export_inp, options.csv
+def studied_site(
+    path: Path,
+    options: Study,
+    outputs: Sequence[Path | None] = (),
+    varied: Mapping[tuple[str, ...], object] | None = None,
+) -> Site:
+    """Also checks that `outputs` can be written and would replace no input, before any work."""
     check_writable(*outputs)
-    site = load_site(options.site, {**dict(_hydraulic_flags(options)), **(varied or {})})
+    site = load_site(path, {**dict(_hydraulic_flags(options)), **(varied or {})})
     records = Path(options.telemetry) if options.telemetry else None
     check_apart(outputs, [*site.files, options.demand, records])
     return site.with_control(**_control_flags(options))
@@ -78,20 +79,3 @@ def _hydraulic_flags(options: Study) -> Iterator[tuple[tuple[str, ...], object]]
         yield ("quality", "min_chlorine"), options.min_chlorine
     if options.bulk_decay is not None:
         yield ("quality", "bulk_decay_per_day"), options.bulk_decay
-
-
-def check_mismatch(demand: float, pumps: float) -> None:
-    for flag, factor in (("--plant-demand", demand), ("--plant-pumps", pumps)):
-        if not 0.1 <= factor <= 10:
-            raise InputError(f"{flag}: is a factor from 0.1 to 10, such as 1.1")
-
-
-def start_time(text: str | None, site: Site, default: datetime) -> datetime:
-    start = flag_time("--start", text, site.calendar.zone) if text else default
-    return start.replace(second=0, microsecond=0)
-
-
-def duration_s(hours: int | None, default_s: int, most_hours: int) -> int:
-    if hours is not None and not 1 <= hours <= most_hours:
-        raise InputError(f"--hours: must be from 1 to {most_hours}")
-    return hours * HOUR_S if hours else min(default_s, most_hours * HOUR_S)

@@ -8,10 +8,10 @@ import numpy as np
 
 from mpcd.control.demand.table import DemandTable
 from mpcd.control.problem import build_problem
+from mpcd.site.period import duration_s, start_time
 from mpcd.site.site import Site
 from mpcd.studies.baseline import under_level_control
 from mpcd.studies.options import End, Study
-from mpcd.studies.overrides import duration_s, start_time
 from mpcd_adapters.journal import Journal
 from mpcd_models.evaluate import Outcome
 from mpcd_models.hydraulics.problems import excusing_faults
@@ -22,7 +22,7 @@ MOST_HOURS = 31 * 24 + 1
 _AS_MODELLED = "Simulated in EPANET, on the model's own demand."
 
 
-def posed(site: Site, options: Study) -> tuple[Problem, str, Outcome]:
+def study_problem(site: Site, options: Study) -> tuple[Problem, str, Outcome]:
     """The problem, a sentence on where its demand comes from, and the baseline."""
     problem, note = _problem(site, options)
     baseline = under_level_control(problem)

@@ -1,30 +1,29 @@
-"""A deadline that the user can bring forward."""
+"""How a long study tells its caller where it is."""
 
-import signal
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from mpcd.site.site import Site
+from mpcd_adapters.journal import Recorder
 from mpcd_models.problem import Deadline
 
 
-@contextmanager
-def interruptible(end: float, news: str | None) -> Iterator[Deadline]:
-    """`end` is by the monotonic clock. A second Ctrl-C does what it usually does.
+class Progress:
+    """Shows nothing. The command line has a subclass for the terminal."""
 
-    `news` is printed only once Ctrl-C is caught, since it invites one.
-    """
+    def say(self, news: str) -> None:
+        """A line for whoever is waiting."""
 
-    def stop(*_: object) -> None:
-        nonlocal end
-        end = time.monotonic()
-        signal.signal(signal.SIGINT, usual)
-
-    usual = signal.signal(signal.SIGINT, stop)
-    try:
-        if news:
-            print(f"{news}; Ctrl-C keeps the best so far.", file=sys.stderr)
+    @contextmanager
+    def search(self, end: float, news: str | None) -> Iterator[Deadline]:
+        """Around a search that is due at `end`, by the monotonic clock, or sooner if asked."""
         yield lambda: end - time.monotonic()
-    finally:
-        signal.signal(signal.SIGINT, usual)
+
+    @contextmanager
+    def cycles(self, site: Site, span_s: int) -> Iterator[Recorder]:
+        """Around a closed loop, whose records go to the recorder."""
+        yield lambda _: None
+
+
+SILENT = Progress()

@@ -1,32 +1,56 @@
-"""`mpcd sweep`: the same replay for every combination of some site-file values."""
+"""The same replay for every combination of some site-file values."""
 
-import json
 import math
 import os
-import sys
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 from typing import Any
 
-from rich import box
-from rich.table import Table
-
-from mpcd.cli.terminal import plain_console
 from mpcd.report.comparison import FIGURES
 from mpcd.studies.options import Study
 from mpcd.studies.overrides import studied_site
+from mpcd.studies.progress import SILENT, Progress
 from mpcd.studies.replay.parallel import Summary, on_dask, on_local_cores
 from mpcd.studies.replay.prepare import prepare
-from mpcd_adapters.tables.writing import write_csv
 from mpcd_models.errors import InputError
 
 MOST_CASES = 256
 
 
-def sweep(options: Study, vary: list[str], jobs: int | None, dask: str | None) -> int:
-    """Every case is loaded before any is run, so that a typing error costs no time."""
+@dataclass(frozen=True)
+class Sweep:
+    cases: list[Summary]
+    """Each has its "settings", and either a replay's summary or an "error"."""
+
+    @property
+    def ok(self) -> bool:
+        return not any(case.get("error") or case["violations"] for case in self.cases)
+
+    def rows(self) -> Iterator[list[object]]:
+        yield [*self.cases[0]["settings"], *FIGURES, "starts", "limits_broken"]
+        for case in self.cases:
+            settings = list(case["settings"].values())
+            if error := case.get("error"):
+                yield [*settings, error]
+            else:
+                counts = sum(case["starts"].values()), len(case["violations"])
+                yield [*settings, *(case[key] for key in FIGURES), *counts]
+
+
+def sweep(
+    path: Path,
+    options: Study,
+    vary: Sequence[str],
+    jobs: int | None = None,
+    dask: str | None = None,
+    outputs: Sequence[Path | None] = (),
+    progress: Progress = SILENT,
+) -> Sweep:
+    """Every case is loaded, and `outputs` are checked, first: a typing error then costs no time."""
     choices = dict(map(_choices, vary))
     if len(choices) < len(vary):
         raise InputError("--vary: a key is given twice; put its values in one list")
@@ -35,22 +59,17 @@ def sweep(options: Study, vary: list[str], jobs: int | None, dask: str | None) -
     if jobs is not None and jobs < 1:
         raise InputError("--jobs: must be 1 or more")
     cases = [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
-    sites = [studied_site(options, {_path(k): v for k, v in case.items()}) for case in cases]
+    sites = [
+        studied_site(path, options, outputs, {_keys(k): v for k, v in case.items()})
+        for case in cases
+    ]
     replays = [prepare(site, options) for site in sites]
     cores = len(os.sched_getaffinity(0))
     done: dict[int, Summary] = {}
     for i, summary in on_dask(replays, dask) if dask else on_local_cores(replays, jobs or cores):
         done[i] = {"settings": cases[i], **summary}
-        print(f"Replays: {len(done)} of {len(cases)}", file=sys.stderr)
-    results = [done[i] for i in range(len(cases))]
-    rows = list(_rows(results))
-    if options.csv:
-        write_csv(options.csv, rows)
-    if options.json:
-        print(json.dumps({"cases": results}, default=str))
-    else:
-        _show(rows)
-    return int(any(result.get("error") or result["violations"] for result in results))
+        progress.say(f"Replays: {len(done)} of {len(cases)}")
+    return Sweep([done[i] for i in range(len(cases))])
 
 
 def _choices(item: str) -> tuple[str, list[Any]]:
@@ -68,7 +87,7 @@ def _value(word: str) -> Any:
         return word
 
 
-def _path(key: str) -> tuple[str, ...]:
+def _keys(key: str) -> tuple[str, ...]:
     """A name with a dot or a space in it is quoted, as in TOML."""
     table: object = {}
     with suppress(tomllib.TOMLDecodeError):
@@ -80,22 +99,3 @@ def _path(key: str) -> tuple[str, ...]:
         path.append(name := next(iter(table)))
         table = table[name]
     return tuple(path)
-
-
-def _rows(results: list[Summary]) -> Iterator[list[object]]:
-    yield [*results[0]["settings"], *FIGURES, "starts", "limits_broken"]
-    for result in results:
-        settings = list(result["settings"].values())
-        if error := result.get("error"):
-            yield [*settings, error]
-        else:
-            counts = sum(result["starts"].values()), len(result["violations"])
-            yield [*settings, *(result[key] for key in FIGURES), *counts]
-
-
-def _show(rows: list[list[object]]) -> None:
-    console = plain_console(24 * len(rows[0]))
-    table = Table(*(str(heading).replace("_", " ") for heading in rows[0]), box=box.SIMPLE_HEAD)
-    for row in rows[1:]:
-        table.add_row(*map(str, row))
-    console.print(table, "Simulated. Savings are at equal levels.", sep="\n")

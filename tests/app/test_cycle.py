@@ -17,7 +17,8 @@ from mpcd.control.demand.balance import history
 from mpcd.control.demand.table import DemandTable
 from mpcd.control.plan_stability import kept_or_new
 from mpcd.control.worker import PlannerError, Worker
-from mpcd.simulation.plant import TablePlant, simulated_plant
+from mpcd.simulation.build import simulated_plant
+from mpcd.simulation.plant import TablePlant
 from mpcd.site.load import load_site
 from mpcd_adapters.journal import Journal
 from mpcd_models.evaluate import evaluate

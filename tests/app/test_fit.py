@@ -58,11 +58,11 @@ def record(folder, cycle=("", "1", "12", "2"), duties=DUTIES):
 
 
 @pytest.fixture
-def fitted(tmp_path, capsys):
+def fitted(tmp_path):
     def run(site, out=True, start=None, until=None):
         out = tmp_path / "new.toml" if out else None
-        status = fit(site, str(tmp_path / "records.csv"), Hints(), start, until, out, True)
-        return json.loads(capsys.readouterr().out) | {"status": status}
+        result = fit(site, str(tmp_path / "records.csv"), Hints(), start, until, out)
+        return json.loads(json.dumps(result.summary())) | {"status": int(not result.ok)}
 
     return run
 

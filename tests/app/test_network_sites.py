@@ -12,7 +12,7 @@ import pytest
 from in_process import mpcd
 from mpcd.control.clock import SimulatedClock
 from mpcd.service.daemon import run_daemon
-from mpcd.simulation.plant import simulated_plant, unlike_the_model
+from mpcd.simulation.build import simulated_plant, with_mismatch
 from mpcd.simulation.server import plant_server
 from mpcd.site.load import load_site
 from mpcd_adapters.journal import Journal
@@ -107,7 +107,7 @@ def test_the_daemon_learns_a_plant_that_is_unlike_its_model(tmp_path):
                 site.with_control(sample=180, stagger=0), clock, journal, asyncio.Event()
             )
 
-    with closing(simulated_plant(unlike_the_model(posed, 1.2, 0.9), clock, 180)) as plant:
+    with closing(simulated_plant(with_mismatch(posed, 1.2, 0.9), clock, 180)) as plant:
         asyncio.run(run(plant))
         done, _ = plant.operation()
 

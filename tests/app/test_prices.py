@@ -11,13 +11,13 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
-
 from mpcd.cli.comparison_text import show
+
+from in_process import mpcd
 from mpcd.control.clock import SimulatedClock, WallClock
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import InProcess
 from mpcd.report.page import render
-from mpcd.service.check import check
 from mpcd.service.prices import watch_prices
 from mpcd.service.scada import Scada
 from mpcd.simulation.plant import TablePlant
@@ -106,14 +106,14 @@ def test_periods_adders_and_carbon_add_to_the_spot_price(tmp_path):
     assert prices.at(900 * np.arange(21, 27))[:, 0] == pytest.approx(expected)
 
 
-def test_a_plan_pumps_in_the_quarter_hours_that_pay(tmp_path, capsys):
+def test_a_plan_pumps_in_the_quarter_hours_that_pay(tmp_path):
     values = np.full(96, 100.0)
     values[[41, 43]] = -500
     write_prices(tmp_path, values, minutes=15)
     loaded = site(tmp_path, ("[control]", '[control]\nstep = "15 min"'), text=FLAT + FROM_FILE)
     demand = write_demand(tmp_path, np.full(25, 5.0))
-    plan(Study(loaded.path, demand, hours=24, time_limit=60, json=True))
-    assert json.loads(capsys.readouterr().out)["cost"] == pytest.approx(-69 * 0.5 * 0.5)
+    result = plan(loaded.with_control(time_limit=60), Study(demand=demand, hours=24))
+    assert result.summary()["cost"] == pytest.approx(-69 * 0.5 * 0.5)
 
 
 @pytest.mark.parametrize(
@@ -184,13 +184,15 @@ def test_a_broken_feed_is_named(tmp_path, feed, monkeypatch, status, body, words
     assert len(feed.asked) <= 1
 
 
-def test_check_tries_the_feed(tmp_path, feed, capsys):
+def test_check_tries_the_feed(tmp_path, feed):
     path, feed.body = site(tmp_path, text=FLAT + feed.key).path, listed([-5, 80])
-    assert check(path, as_json=False) == 0
-    assert "from -0.005 EUR per kWh to 0.08 EUR per kWh" in capsys.readouterr().out
+    done = mpcd("check", path)
+    assert done.returncode == 0
+    assert "from -0.005 EUR per kWh to 0.08 EUR per kWh" in done.stdout
     feed.status = 503
-    assert check(path, as_json=False) == 1
-    assert "FAILED tariffs.grid.spot" in capsys.readouterr().out
+    done = mpcd("check", path)
+    assert done.returncode == 1
+    assert "FAILED tariffs.grid.spot" in done.stdout
 
 
 class Daemon:
@@ -314,7 +316,7 @@ def test_a_tag_gives_the_present_price(tmp_path):
 
 
 def replayed(loaded, planner, start, hours, demand=None):
-    options = Study(loaded.path, demand=demand, start=start, hours=hours)
+    options = Study(demand=demand, start=start, hours=hours)
     sent = pickle.dumps(prepare(loaded.with_control(sample=300, time_limit=60), options))
     for file in loaded.path.parent.glob("*.csv"):
         file.unlink()
@@ -359,11 +361,11 @@ def test_a_replay_bills_the_true_prices_and_reports_emissions(tmp_path, capsys):
     assert all("Emissions, kg CO2" in text for text in (capsys.readouterr().out, render(result)))
 
 
-def test_a_replay_beyond_the_prices_is_refused_and_a_plan_says_so(tmp_path, capsys):
+def test_a_replay_beyond_the_prices_is_refused_and_a_plan_says_so(tmp_path):
     write_prices(tmp_path, DAY)
     loaded, demand = site(tmp_path, text=FLAT + FROM_FILE), write_demand(tmp_path, daily_demand(30))
-    plan(Study(loaded.path, demand, hours=30, method="level"))
-    said = " ".join(capsys.readouterr().out.split())
+    done = mpcd("plan", loaded.path, "--demand", demand, "--hours", 30, "--method", "level")
+    said = " ".join(done.stdout.split())
     assert "For 6 h, tariffs.grid.spot has no value and a forecast" in said
     with pytest.raises(InputError, match=r"prices\.csv has no value for 2026-01-06T00:00"):
         replayed(loaded, None, None, 25, demand)

@@ -9,8 +9,8 @@ import pytest
 from in_process import mpcd
 from mpcd.report.quality import site_lines
 from mpcd.site.load import load_site
-from mpcd.studies.compare import compare
 from mpcd.studies.options import Study
+from mpcd.studies.overrides import studied_site
 from mpcd.studies.plan import plan
 from mpcd_models.errors import InputError
 from mpcd_models.quality.chlorine_search import Findings
@@ -27,9 +27,9 @@ network = { file = "town.inp" }
 OWN = "Quality {}\n[QUALITY]\nriver {}\n[REACTIONS]\nGlobal Bulk -0.5\n"
 
 
-def planned(capsys, path, **flags):
-    plan(Study(path, method="level", json=True, **flags))
-    return json.loads(capsys.readouterr().out)
+def planned(path, **flags):
+    options = Study(method="level", **flags)
+    return plan(studied_site(path, options), options).summary()
 
 
 def test_a_bare_model_gets_a_result_and_is_told_what_was_assumed(tmp_path):
@@ -43,22 +43,23 @@ def test_a_bare_model_gets_a_result_and_is_told_what_was_assumed(tmp_path):
     assert "Demand below the limit" in (tmp_path / "r.html").read_text()
 
 
-def test_a_models_own_chlorine_is_used_in_its_own_unit(tmp_path, capsys):
+def test_a_models_own_chlorine_is_used_in_its_own_unit(tmp_path):
     town = write_town(tmp_path)
-    assert "quality" not in planned(capsys, town)
-    flagged = planned(capsys, town, dose=["river=0.8"], bulk_decay=-0.5)["quality"]
+    assert "quality" not in planned(town)
+    flagged = planned(town, dose=["river=0.8"], bulk_decay=-0.5)["quality"]
     for chemical, amount in (("Chlorine mg/L", 0.8), ("Chlorine ug/L", 800)):
-        result = planned(capsys, write_town(tmp_path, more=OWN.format(chemical, amount)))
+        result = planned(write_town(tmp_path, more=OWN.format(chemical, amount)))
         assert "assumed" not in result["note"]
         for key in ("weighted_chlorine_mg_l", "mean_age_h"):
             assert result["baseline"]["quality"][key] == pytest.approx(flagged[key], rel=0.02)
-    assert "quality" not in planned(capsys, write_town(tmp_path, more=OWN.format("THM ug/L", 9)))
+    assert "quality" not in planned(write_town(tmp_path, more=OWN.format("THM ug/L", 9)))
 
 
-def test_compare_gives_each_methods_chlorine(tmp_path, capsys):
+def test_compare_gives_each_methods_chlorine(tmp_path):
     outputs = {"csv": tmp_path / "r.csv", "report": tmp_path / "r.html"}
-    compare(Study(write_town(tmp_path), dose=["1"], **outputs), ["level"])
-    assert "Weighted chlorine" in capsys.readouterr().out
+    files = "--csv", outputs["csv"], "--report", outputs["report"]
+    done = mpcd("compare", write_town(tmp_path), "--dose", 1, "--method", "level", *files)
+    assert "Weighted chlorine" in done.stdout
     assert "weighted_chlorine_mg_l" in outputs["csv"].read_text()
     assert "Water age, mean by demand" in outputs["report"].read_text()
 

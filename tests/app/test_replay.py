@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from in_process import mpcd
-from mpcd.simulation.plant import unlike_the_model
+from mpcd.simulation.build import with_mismatch
 from mpcd.site.load import load_site
 from mpcd.studies.baseline import under_level_control
 from mpcd.studies.history.telemetry import load_telemetry
@@ -57,7 +57,7 @@ def record(folder, problem, every_s, metered=True):
 def tabled(folder, every_s, pumps=1.0, metered=True, demand_m3h=None):
     demand_m3h = daily_demand(8 * 24) if demand_m3h is None else demand_m3h
     demand = Profile(np.arange(8 * 24 + 1) * 3600, demand_m3h[:, None])
-    truth = unlike_the_model(site(folder).problem(MONDAY, 8 * 86400, demand), 1, pumps)
+    truth = with_mismatch(site(folder).problem(MONDAY, 8 * 86400, demand), 1, pumps)
     done, file, mapping = record(folder, truth, every_s, metered)
     return done, file, write_site(folder, text=SITE + mapping)
 
@@ -84,9 +84,7 @@ def test_a_model_that_fits_follows_its_own_records(tmp_path):
     mpcd("init", write_town(tmp_path), "--out", path := tmp_path / "site.toml")
     plain = load_site(path)
     start, span_s = plain.model_start, 2 * 86400
-    truth = unlike_the_model(
-        plain.problem(start, span_s, plain.model_demand(start, span_s)), 1.2, 1
-    )
+    truth = with_mismatch(plain.problem(start, span_s, plain.model_demand(start, span_s)), 1.2, 1)
     _, file, mapping = record(tmp_path, truth, 120)
     path.write_text(path.read_text() + mapping)
     recorded = derived(path, file, start, 48)

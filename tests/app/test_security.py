@@ -1,5 +1,4 @@
 import asyncio
-import json
 import re
 import time
 from datetime import UTC, datetime
@@ -7,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 
 from forks import forked, mpcd
-from mpcd.service.certificate import certificate
+from mpcd.service.certificate import set_up_certificates
 from mpcd.service.check import check
 from mpcd.service.opcua import open_client
 from mpcd.simulation.run import simulate
@@ -71,15 +70,18 @@ def talk(path):
     return asyncio.run(write())
 
 
-def failures(path, capsys):
-    check(path, as_json=True)
-    checks = json.loads(capsys.readouterr().out)["checks"]
-    return {c["subject"]: c["detail"] for c in checks if not c["ok"]}
+def failures(path):
+    return {found.subject: found.detail for found in check(load_site(path)) if not found.ok}
 
 
-def test_from_no_certificate_to_a_passed_check(tmp_path, plc, capsys):
+def certificate(path):
+    setup = set_up_certificates(load_site(path))
+    return "\n".join([*setup.done, *setup.steps])
+
+
+def test_from_no_certificate_to_a_passed_check(tmp_path, plc):
     path = site_with(tmp_path, plc.endpoint)
-    assert "demands security" in failures(path, capsys)["opcua.endpoint"]
+    assert "demands security" in failures(path)["opcua.endpoint"]
     advice = mpcd("certificate", path).stdout
     made = {file: file.read_bytes() for file in tmp_path.glob("site-client.*")}
     assert (tmp_path / "site-client.key").stat().st_mode & 0o777 == 0o600
@@ -87,30 +89,28 @@ def test_from_no_certificate_to_a_passed_check(tmp_path, plc, capsys):
     keys = "".join(re.findall(r"(?m)^ +(\w+ = .*\n)", advice))
     (tmp_path / "login").write_text(PASSWORD + "\n")
     site_with(tmp_path, plc.endpoint, keys)
-    assert "no anonymous login" in failures(path, capsys)["opcua.endpoint"]
+    assert "no anonymous login" in failures(path)["opcua.endpoint"]
     keys += 'username = "mpcd"\npassword = { file = "login" }'
     site_with(tmp_path, plc.endpoint, keys, CONTROL)
-    refusal = failures(path, capsys)["opcua.endpoint"]
+    refusal = failures(path)["opcua.endpoint"]
     assert "does not trust mpcd's certificate" in refusal
     assert re.search("thumbprint (\\w+)", advice)[1] in refusal
 
     store = plc.log.parent / "server"
     (rejected,) = (store / "rejected").iterdir()
     rejected.rename(store / "trusted/certs" / rejected.name)
-    eventually(lambda: not failures(path, capsys))
+    eventually(lambda: not failures(path))
     done = mpcd("check", path)
     assert done.returncode == 0 and "signed and encrypted" in done.stdout
 
-    certificate(path)
-    assert "shows the pinned certificate" in capsys.readouterr().out
+    assert "shows the pinned certificate" in certificate(path)
     assert len(made) == 2 and made == {file: file.read_bytes() for file in made}
 
 
-def test_a_fetched_certificate_never_replaces_the_pinned_one(tmp_path, plc, capsys):
+def test_a_fetched_certificate_never_replaces_the_pinned_one(tmp_path, plc):
     path = site_with(tmp_path, plc.endpoint, security_keys(tmp_path))
     (tmp_path / "client.der").unlink()
-    certificate(path)
-    assert "Compare the thumbprint" in capsys.readouterr().out
+    assert "Compare the thumbprint" in certificate(path)
     assert (tmp_path / "client.key").read_bytes() == pem(identity("client").key)
     with pytest.raises(OpcUaError, match=f"{thumbprint(identity('plant').certificate)} is pinned"):
         talk(path)
@@ -135,21 +135,21 @@ def test_login_by_certificate(tmp_path, plc, keys):
         log_in(identity("spare"))
 
 
-def test_check_tries_both_endpoints_and_minds_the_dates(tmp_path, plc, keys, capsys):
+def test_check_tries_both_endpoints_and_minds_the_dates(tmp_path, plc, keys):
     dead = f"opc.tcp://127.0.0.1:{free_port()}"
     old = self_signed(identity("spare").key, "old", datetime.now(UTC) - LIFETIME)
     (tmp_path / "old.der").write_bytes(der(old))
     spare = f'redundant_endpoint = "{dead}"\nredundant_server_certificate = "old.der"'
-    failed = failures(site_with(tmp_path, plc.endpoint, keys + spare), capsys)
+    failed = failures(site_with(tmp_path, plc.endpoint, keys + spare))
     assert "refused" in failed.pop("opcua.redundant_endpoint")
     assert "expired on" in failed.pop("opcua.redundant_server_certificate")
     assert failed == {}
     spare = f'redundant_endpoint = "{plc.endpoint}/spare"'
     path = site_with(tmp_path, plc.endpoint, keys + spare, ("s=Beat", "s=Bat"))
-    assert "heartbeat: BadNodeIdUnknown" in failures(path, capsys)["opcua.redundant_endpoint"]
+    assert "heartbeat: BadNodeIdUnknown" in failures(path)["opcua.redundant_endpoint"]
 
 
-def test_check_finds_an_index_that_means_another_namespace_on_the_spare(tmp_path, capsys):
+def test_check_finds_an_index_that_means_another_namespace_on_the_spare(tmp_path):
     urls = [f"opc.tcp://127.0.0.1:{free_port()}" for _ in range(2)]
     spare = f'redundant_endpoint = "{urls[1]}"'
     path = site_with(tmp_path, urls[0], spare, (LEVEL, "ns=2;s=Level"))
@@ -161,7 +161,7 @@ def test_check_finds_an_index_that_means_another_namespace_on_the_spare(tmp_path
     async def checked():
         spaces = "urn:test:plc", "urn:test:other"
         async with server(urls[0], *spaces), server(urls[1], *reversed(spaces)):
-            return await asyncio.to_thread(failures, path, capsys)
+            return await asyncio.to_thread(failures, path)
 
     (failure,) = asyncio.run(checked()).values()
     assert failure.endswith(
@@ -237,4 +237,4 @@ def test_beyond_loopback_control_and_passwords_need_security(tmp_path):
 def test_simulate_says_why_it_cannot_be_the_pinned_server(tmp_path):
     path = site_with(tmp_path, f"opc.tcp://127.0.0.1:{free_port()}", security_keys(tmp_path))
     with pytest.raises(InputError, match="cannot pass for the pinned server"):
-        simulate(path, None, None, None, (1, 1), Hints())
+        simulate(path, None, None, None, (1, 1), Hints(), print)

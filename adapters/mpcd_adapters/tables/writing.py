@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import pandas as pd
+
 from mpcd_adapters.files import write_text
 from mpcd_models.schedule import Schedule
 
@@ -31,3 +33,9 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
 def write_events(path: Path, schedule: Schedule) -> None:
     """One row for each link at second 0, and one for each switch."""
     write_csv(path, [("seconds", "link", "setting"), *schedule.events()])
+
+
+def write_series(path: Path, frame: pd.DataFrame) -> None:
+    """A row for each time of the index."""
+    rows = zip(frame.index, frame.to_numpy().tolist(), strict=True)
+    write_csv(path, [("time", *frame.columns), *((time.isoformat(), *row) for time, row in rows)])

@@ -1,13 +1,12 @@
-"""`mpcd fit`: tables of states from records, and the pumps that have drifted."""
+"""Tables of states from records, and the pumps that have drifted."""
 
-import json
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from mpcd.cli.fit_text import show
 from mpcd.site.period import flag_time
 from mpcd.site.site import Site
 from mpcd.studies.fit.draft import SiteDraft
@@ -19,15 +18,44 @@ from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 
 
+@dataclass(frozen=True)
+class SiteFit:
+    draft: SiteDraft
+    start: datetime
+    end: datetime
+    stations: list[FittedStation]
+    notes: list[str]
+    written: Path | None
+
+    @property
+    def drift(self) -> list[Deviation]:
+        return [found for station in self.stations for found in _drift(station)]
+
+    @property
+    def ok(self) -> bool:
+        """Whether anything was fitted, and the site file lacks no figure."""
+        return any(s.states for s in self.stations) and not any(s.missing for s in self.stations)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "start": self.start.isoformat(),
+            "end": self.end.isoformat(),
+            "stations": [asdict(station) for station in self.stations],
+            "drift": [asdict(found) for found in self.drift],
+            "notes": self.notes,
+            "written": self.written and str(self.written),
+        }
+
+
 def fit(
     path: Path,
     source: str,
     hints: Hints,
-    start: str | None,
-    until: str | None,
-    out: Path | None,
-    as_json: bool,
-) -> int:
+    start: str | None = None,
+    until: str | None = None,
+    out: Path | None = None,
+) -> SiteFit:
+    """`out` is a new file for the site with the fitted figures."""
     draft = SiteDraft(path)
     site = draft.site
     if out:
@@ -49,20 +77,7 @@ def fit(
             if out.resolve().parent != path.resolve().parent:
                 notes.append(f"Relative paths in {out} now start from its own folder.")
     first, last = pd.DatetimeIndex(records.settings.index)[[0, -1]].tz_convert(zone)
-    drift = [found for station in stations for found in _drift(station)]
-    if as_json:
-        result = {
-            "start": first.isoformat(),
-            "end": last.isoformat(),
-            "stations": [asdict(station) for station in stations],
-            "drift": [asdict(found) for found in drift],
-            "notes": notes,
-            "written": out and str(out),
-        }
-        print(json.dumps(result, indent=2))
-    else:
-        show(draft, f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}", stations, drift, notes, out)
-    return int(any(s.missing for s in stations) or not any(s.states for s in stations))
+    return SiteFit(draft, first, last, stations, notes, out)
 
 
 def _check_out(site: Site, out: Path) -> None:

@@ -15,7 +15,7 @@ from mpcd.control.worker import Planning
 from mpcd.report.accuracy import ModelAccuracy
 from mpcd.report.comparison import Comparison
 from mpcd.report.operation import Operation
-from mpcd.simulation.plant import simulated_plant, unlike_the_model
+from mpcd.simulation.build import simulated_plant, with_mismatch
 from mpcd.site.site import Site
 from mpcd.studies.baseline import with_free_end, without_rules
 from mpcd.studies.closed_loop import closed_loop, handed_back
@@ -52,7 +52,7 @@ class Replay:
             site, start = self.site, recorded.start if recorded else self.start
             span_s = recorded.schedule.duration_s if recorded else self.span_s
             demand_m3h = (self.demand.profile if self.demand else site.model_demand)(start, span_s)
-            problem = unlike_the_model(site.problem(start, span_s, demand_m3h), *self.mismatch)
+            problem = with_mismatch(site.problem(start, span_s, demand_m3h), *self.mismatch)
             if recorded:
                 problem = replace(problem, initial_m3=recorded.run.volume_m3[0])
             yield problem, recorded

@@ -1,64 +1,23 @@
-"""`mpcd replay`: the daemon's own cycle over history."""
+"""From a study's options to the period, demand and records of a replay."""
 
-import logging
-import sys
-from contextlib import closing
 from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
-from mpcd.cli.logs import start_logging
-from mpcd.cli.progress import cycle_progress, deliver
 from mpcd.control.demand.table import DemandTable
 from mpcd.report.comparison import ExcludedPeriod
-from mpcd.report.steps import write_steps
+from mpcd.simulation.build import check_mismatch
+from mpcd.site.period import duration_s, start_time
 from mpcd.site.site import Site
 from mpcd.studies.history.telemetry import load_telemetry
 from mpcd.studies.options import Study
-from mpcd.studies.overrides import check_mismatch, duration_s, start_time, studied_site
-from mpcd.studies.quality import QualityStudy
-from mpcd.studies.replay.export import open_other_database, send_journal
-from mpcd.studies.replay.loop import Replay, beside_foresight
+from mpcd.studies.replay.loop import Replay
 from mpcd.studies.replay.publishing import check_covered
 from mpcd.studies.replay.recorded import recorded_history
-from mpcd.studies.replay.saved_plans import SavedPlans
-from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import NDF_WEEKS
 
 MOST_HOURS = 2 * 366 * 24
-INTERRUPTED = 130
-
-
-def replay(options: Study) -> int:
-    start_logging(logging.ERROR)
-    site = studied_site(options)
-    influx = open_other_database(site, options.influxdb) if options.influxdb is not None else None
-    prepared = prepare(site, options)
-    truths = [truth for truth, _ in prepared.truths()]
-    with (
-        closing(Journal()) as journal,
-        closing(SavedPlans(prepared.site, truths[0])) as plans,
-    ):
-        if plans.saved:
-            print(f"Resuming, with the {len(plans.saved)} plans made before.", file=sys.stderr)
-        try:
-            with cycle_progress(site, sum(truth.duration_s for truth in truths)) as progress:
-                result = prepared.run(plans, journal, progress)
-            print("Planning with perfect foresight, to compare.", file=sys.stderr)
-            result = beside_foresight(result)
-            if not result.parts:
-                result = QualityStudy(site, result.problem, result.baseline).added_to(result)
-        except KeyboardInterrupt:
-            print("Interrupted. The same command will resume.", file=sys.stderr)
-            return INTERRUPTED
-        if options.csv:
-            write_steps(options.csv, result)
-        status = deliver(result, options.events, options.report, options.json)
-        if influx:
-            send_journal(journal, influx, site)
-        plans.discard()
-    return status
 
 
 def prepare(site: Site, options: Study) -> Replay:

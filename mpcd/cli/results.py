@@ -1,18 +1,60 @@
-"""A comparison in the terminal."""
+"""Handing over a comparison or a ranking: the files asked for, then text or JSON."""
 
+import json
 from pathlib import Path
 
 from rich.console import Console
 from rich.table import Table
 
-from mpcd.cli.terminal import plain_console, table_of_figures
+from mpcd.cli.terminal import plain_console, plain_table
 from mpcd.report.comparison import Comparison
 from mpcd.report.ranking import Ranking
+from mpcd.report.steps import write_steps
+from mpcd_adapters.files import write_text
+from mpcd_adapters.tables.writing import write_csv, write_events
 
 CHART_COLUMNS, MOST_VIOLATIONS = 48, 15
 
 
-def _opened(result: Comparison, width: int) -> Console:
+def deliver(
+    result: Comparison,
+    as_json: bool,
+    report: Path | None,
+    csv: Path | None = None,
+    events: Path | None = None,
+) -> int:
+    """Returns the exit status."""
+    if csv:
+        write_steps(csv, result)
+    if events:
+        write_events(events, result.outcome.schedule)
+    if report:
+        from mpcd.report.page import render  # the plotting library is slow to import
+
+        write_text(report, render(result))
+    if as_json:
+        print(json.dumps(result.summary() | ({"report": str(report)} if report else {})))
+    else:
+        _show(result, report)
+    return 1 if result.outcome.violations else 0
+
+
+def deliver_ranking(ranking: Ranking, as_json: bool, report: Path | None, csv: Path | None) -> int:
+    """Returns the exit status."""
+    if csv:
+        write_csv(csv, ranking.records())
+    if report:
+        from mpcd.report.page import render_ranking  # the plotting library is slow to import
+
+        write_text(report, render_ranking(ranking))
+    if as_json:
+        print(json.dumps(ranking.summary()))
+    else:
+        _show_ranking(ranking, report)
+    return int(any(result.outcome.violations for result in ranking.results.values()))
+
+
+def _headed_console(result: Comparison, width: int) -> Console:
     console = plain_console(width)
     console.print(f"{result.title} for {result.site.name}: {result.period}", style="bold")
     console.print(result.note, *result.remarks)
@@ -21,10 +63,10 @@ def _opened(result: Comparison, width: int) -> Console:
     return console
 
 
-def show_ranking(ranking: Ranking, report: Path | None) -> None:
-    console = _opened(ranking.best, 150 if ranking.best.qualities else 110)
+def _show_ranking(ranking: Ranking, report: Path | None) -> None:
+    console = _headed_console(ranking.best, 150 if ranking.best.qualities else 110)
     headings, *rows = ranking.rows()
-    console.print(table_of_figures(headings, rows))
+    console.print(plain_table(headings, rows))
     console.print(ranking.headline, style="bold")
     for remark in ranking.remarks:
         console.print(remark)
@@ -33,10 +75,10 @@ def show_ranking(ranking: Ranking, report: Path | None) -> None:
     console.print(f"Report: {report}" if report else "--report FILE.html plots it.", soft_wrap=True)
 
 
-def show(result: Comparison, report: Path | None) -> None:
-    console = _opened(result, 40 + 20 * len(result.operations))
+def _show(result: Comparison, report: Path | None) -> None:
+    console = _headed_console(result, 40 + 20 * len(result.operations))
     headings = [result.site.file.site.currency, *(o.heading for o in result.operations)]
-    console.print(table_of_figures(headings, result.rows()))
+    console.print(plain_table(headings, result.rows()))
     console.print(_pump_runs(result))
     console.print(f"\n{result.headline}, at equal levels.", style="bold")
     console.print(result.explanation, result.other_verdicts)

@@ -1,0 +1,44 @@
+"""The simulated plant for a problem, true to the site's figures or deliberately off them."""
+
+from dataclasses import replace
+
+from mpcd.control.clock import Clock
+from mpcd.simulation.plant import SimulatedPlant, TablePlant
+from mpcd_models.errors import InputError
+from mpcd_models.plant import Group
+from mpcd_models.problem import Problem
+from mpcd_models.profile import Profile
+
+
+def simulated_plant(
+    problem: Problem, clock: Clock, sample_s: float, remember: bool = True
+) -> SimulatedPlant:
+    """Without `remember`, for a plant that runs for weeks, `operation` is not available."""
+    if problem.hydraulics:
+        from mpcd.simulation.network import NetworkPlant  # other sites need no EPANET
+
+        return NetworkPlant(problem, clock, sample_s, remember)
+    return TablePlant(problem, clock, sample_s)
+
+
+def check_mismatch(demand: float, pumps: float) -> None:
+    for flag, factor in (("--plant-demand", demand), ("--plant-pumps", pumps)):
+        if not 0.1 <= factor <= 10:
+            raise InputError(f"{flag}: is a factor from 0.1 to 10, such as 1.1")
+
+
+def with_mismatch(problem: Problem, demand: float, pumps: float) -> Problem:
+    """The same site with so many times the demand, and pumps that give so much of their flow."""
+    profile, plant = problem.demand_m3h, problem.plant
+    problem = replace(problem, demand_m3h=Profile(profile.edges_s, profile.values * demand))
+    if pumps == 1:
+        return problem
+    if problem.hydraulics:
+        weak = replace(problem.hydraulics, pump_strength=dict.fromkeys(plant.pumps, pumps))
+        return replace(problem, hydraulics=weak)
+
+    def weaker(group: Group) -> Group:
+        return Group(tuple(replace(s, flow_m3h=s.flow_m3h * pumps) for s in group.states))
+
+    stations = tuple(replace(s, groups=tuple(map(weaker, s.groups))) for s in plant.stations)
+    return replace(problem, plant=replace(plant, stations=stations))

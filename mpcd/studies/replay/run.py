@@ -1,0 +1,32 @@
+"""One replay in full: resumable, and beside perfect foresight."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from mpcd.report.comparison import Comparison
+from mpcd.studies.progress import SILENT, Progress
+from mpcd.studies.quality import QualityStudy
+from mpcd.studies.replay.loop import Replay, beside_foresight
+from mpcd.studies.replay.saved_plans import SavedPlans
+from mpcd_adapters.journal import Journal
+
+
+@contextmanager
+def replayed(replay: Replay, progress: Progress = SILENT) -> Iterator[tuple[Comparison, Journal]]:
+    """The result and its records.
+
+    The saved plans are discarded only when the block ends without an error, so that a replay
+    whose result could not be written need not be solved again.
+    """
+    site, truths = replay.site, [truth for truth, _ in replay.truths()]
+    with closing(Journal()) as journal, closing(SavedPlans(site, truths[0])) as plans:
+        if plans.saved:
+            progress.say(f"Resuming, with the {len(plans.saved)} plans made before.")
+        with progress.cycles(site, sum(truth.duration_s for truth in truths)) as observer:
+            result = replay.run(plans, journal, observer)
+        progress.say("Planning with perfect foresight, to compare.")
+        result = beside_foresight(result)
+        if not result.parts:
+            result = QualityStudy(site, result.problem, result.baseline).added_to(result)
+        yield result, journal
+        plans.discard()
