@@ -1,0 +1,285 @@
+"""What the release at commit ad94ea1 offered to users and programs must keep working.
+
+In tests/released/, that release's `init` wrote example.toml and network.toml, and its daemon wrote
+the journal. surface.json lists what it printed and served, given the other files there.
+Never regenerate them with later code.
+"""
+
+import asyncio
+import inspect
+import json
+import re
+import shutil
+import sqlite3
+from collections import Counter
+from contextlib import closing
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from functools import reduce
+from importlib import import_module
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+import pytest
+import urllib3
+from pydantic import BaseModel
+from typer.main import get_command
+
+from in_process import mpcd
+from mpcd.cli import app
+from mpcd.control.clock import SimulatedClock
+from mpcd.control.worker import InProcess
+from mpcd.service import daemon
+from mpcd.simulation.plant import TablePlant
+from mpcd.simulation.server import plant_server
+from mpcd.site.load import load_site
+from mpcd.site.schema import SiteFile
+from mpcd_adapters.journal import Journal
+from mpcd_models.planners import METHODS
+from mpcd_models.profile import Profile
+from servers import free_port
+
+RELEASED = Path(__file__).parents[1] / "released"
+SURFACE = json.loads((RELEASED / "surface.json").read_text())
+EVER = datetime(2000, 1, 1, tzinfo=UTC), datetime(2100, 1, 1, tzinfo=UTC)
+RESTART = datetime(2026, 1, 12, 4, tzinfo=UTC)
+"""When the released daemon stopped, after four hours in control of `daemon.toml`."""
+
+# By module and name: the arguments in order, "=" marking an optional one. None is not called.
+IMPORTS = {
+    "mpcd.cli": {"main": ""},
+    "mpcd.control.cycle": {
+        "Controller": "site plant clock journal worker observer grid_origin= background=",
+        "Controller.schedule": "self",
+        "Controller.watch": "self",
+        "Controller.cycle": "self trigger=",
+    },
+    "mpcd.readings": {
+        "PlantError": None,
+        "PlantLink.read": "self now",
+        "PlantLink.write": "self settings",
+        "PlantLink.advise": "self settings",
+        "PlantLink.beat": "self count",
+        "Reading": "time volume_m3= flow_m3h= settings= enabled= unavailable= prices=",
+    },
+    "mpcd.site.load": {"load_site": "path changes="},
+    "mpcd_adapters.feeds": {
+        "JsonFeed": "url list_path time_path value_path zone headers=",
+        "JsonFeed.fetch": "self",
+    },
+    "mpcd_adapters.influx": {"InfluxFeed": "journal influx site", "InfluxFeed.send": "self"},
+    "mpcd_adapters.journal": {
+        "Journal": "path=",
+        "Journal.add": "self records",
+        "Journal.read": "self kinds since until",
+        "Journal.trim": "self before",
+        "Journal.unsent": "self reader limit",
+        "Journal.close": "self",
+        "Record": "time kind name fields",
+        "Recorder": None,
+    },
+    "mpcd_adapters.metrics": {
+        "Metrics": "control",
+        "Metrics.observe": "self records",
+        "Metrics.watch": "self peer connected",
+    },
+    "mpcd_adapters.tables.samples": {"Samples": "series= units= switched= offered= notes="},
+    "mpcd_models.errors": {"InputError": None},
+    "mpcd_models.evaluate": {
+        "Outcome": "schedule trajectory bill starts violations",
+        "evaluate": "problem schedule",
+    },
+    "mpcd_models.planners": {"METHODS": None, "planner": "name"},
+    "mpcd_models.planners.network.opening": {
+        "best_schedule": "trials",
+        "calibrated": "trials base",
+        "opened": "problem deadline counted=",
+    },
+    "mpcd_models.plant": {
+        "Group": "states",
+        "Plant": "tanks stations sources= valves= shared_zones= direct_zones=",
+        "Source": "name max_flow_m3h= min_flow_m3h= max_change_m3h= cost_per_m3=",
+        "State": "pumps flow_m3h power_kw",
+        "Station": "name draws_from feeds groups start_cost= min_speed= min_run_s= min_rest_s="
+        " of_valves=",
+        "Tank": "name min_m3 max_m3 curve= triggers_m3= flow_weight= min_turnover=",
+    },
+    "mpcd_models.problem": {
+        "Deadline": None,
+        "Effort": "seed= iterations=",
+        "Hold": "link setting from_s until_s",
+        "Past": "running starts_s= grid_lag_s= switched_s= source_m3h= run_h=",
+        "Plan": "schedule planner gap= bound=",
+        "Problem": "plant start edges_s demand_m3h prices initial_m3 end_m3 margin_m3 rules= past="
+        " hydraulics= previous= holds= meters= tank_limits= power_caps= source_caps= effort="
+        " fullest_s=",
+        "Rules": "max_starts= grid_s= never_full= even_wear=",
+    },
+    "mpcd_models.profile": {"Profile": "edges_s values"},
+    "mpcd_models.published": {"Published": "from_s until_s values"},
+    "mpcd_models.schedule": {"Schedule": "links settings"},
+}
+
+
+def site_keys(annotation, prefix=""):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for name, field in annotation.model_fields.items():
+            yield (key := prefix + (field.alias or name))
+            yield from site_keys(field.annotation, f"{key}.")
+    for inner in get_args(annotation):
+        yield from site_keys(inner, prefix)
+
+
+def json_keys(value, prefix=""):
+    """Dotted paths. The items of a list share one."""
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield prefix + key
+            yield from json_keys(inner, f"{prefix}{key}.")
+    elif isinstance(value, list):
+        for inner in value:
+            yield from json_keys(inner, prefix)
+
+
+def metric_names(text):
+    """Each with the names of its labels."""
+    samples = re.findall(r"^(mpcd_\w+)(\S*)", text, re.MULTILINE)
+    return {":".join([name, *re.findall(r'(\w+)="', labels)]) for name, labels in samples}
+
+
+def lost(released, today):
+    return set(released.split()) - set(today)
+
+
+def unpack(folder):
+    shutil.copytree(RELEASED, folder, dirs_exist_ok=True)
+    with closing(sqlite3.connect(folder / "daemon.sqlite")) as database:
+        database.executescript((RELEASED / "journal.sql").read_text())
+    return folder
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return unpack(tmp_path)
+
+
+@pytest.mark.parametrize(("module", "name"), [(m, n) for m in IMPORTS for n in IMPORTS[m]])
+def test_an_import_takes_the_same_arguments(module, name):
+    found = reduce(getattr, name.split("."), import_module(module))
+    assert found
+    if IMPORTS[module][name] is None:
+        return
+    released = IMPORTS[module][name].split()
+    today = list(inspect.signature(found).parameters.values())
+    assert [p.name for p in today[: len(released)]] == [word.rstrip("=") for word in released]
+    assert all(p.kind is p.POSITIONAL_OR_KEYWORD for p in today[: len(released)])
+    assert {p.name for p in today if p.default is p.empty} <= set(released)
+
+
+def test_every_command_flag_and_method_is_still_there():
+    commands = get_command(app).commands
+    for name, flags in SURFACE["flags"].items():
+        assert not lost(flags, (flag for p in commands[name].params for flag in p.opts)), name
+    assert not lost(SURFACE["methods"], METHODS)
+
+
+def test_every_key_of_the_site_file_is_still_there():
+    assert not lost(" ".join(SURFACE["site_keys"].values()), site_keys(SiteFile))
+
+
+@pytest.mark.parametrize(
+    ("name", "tanks", "pumps"),
+    [("example.toml", "valley hilltop", "W1 W2 B1 B2"), ("network.toml", "low hill", "A B C")],
+)
+def test_a_site_file_from_init_loads(name, tanks, pumps):
+    plant = load_site(RELEASED / name).plant
+    assert (list(plant.tank_names), list(plant.pumps)) == (tanks.split(), pumps.split())
+
+
+@pytest.mark.parametrize("command", SURFACE["json_keys"])
+def test_a_command_prints_the_same_json_keys(command, folder, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    done = mpcd(*command.split(), "--json", cwd=folder)
+    assert done.returncode in (0, 1), done.stderr
+    assert not lost(SURFACE["json_keys"][command], json_keys(json.loads(done.stdout)))
+
+
+def test_every_record_of_the_journal_comes_back_whole(folder):
+    with closing(sqlite3.connect(folder / "daemon.sqlite")) as database:
+        query = "SELECT time_ms, kind, name, fields FROM records ORDER BY time_ms, id"
+        stored = [(*row, json.loads(fields)) for *row, fields in database.execute(query)]
+    with closing(Journal(folder / "daemon.sqlite", mend=True)) as journal:
+        records = journal.read(list(SURFACE["records"]), *EVER)
+    assert Counter(record.kind for record in records) == SURFACE["records"]
+    assert [(r.time.timestamp() * 1000, r.kind, r.name, r.fields) for r in records] == stored
+
+
+def run_for_an_hour(site, journal, start, volume_m3):
+    """The daemon over OPC UA. Returns what each route served shortly before the end."""
+    clock, served = SimulatedClock(start, start + timedelta(minutes=70)), {}
+    demand = Profile(np.array([0, 7200]), site.typical_demand_m3h[None])
+    problem = replace(site.problem(start, 7200, demand), initial_m3=site.plant.per_tank(volume_m3))
+    plant = TablePlant(problem, clock, site.control.sample)
+
+    async def visit():
+        for section, routes in SURFACE["routes"].items():
+            host, port = getattr(site.file, section).listen
+            for route in routes.split():
+                url = f"http://{host}:{port}{route}"
+                served[route] = await asyncio.to_thread(urllib3.request, "GET", url, timeout=60)
+
+    async def run():
+        clock.at(start + timedelta(minutes=66), visit)
+        async with plant_server(site, plant, site.opcua.endpoint):
+            await daemon.run_daemon(site, clock, journal, asyncio.Event())
+
+    asyncio.run(run())
+    return served
+
+
+def on_free_ports(path):
+    changes = {(key, "listen"): f"127.0.0.1:{free_port()}" for key in ("status", "metrics")}
+    return load_site(path, changes | {("opcua", "endpoint"): f"opc.tcp://127.0.0.1:{free_port()}"})
+
+
+@pytest.fixture(scope="module")
+def upgraded(tmp_path_factory):
+    """The released records, those that today's daemon adds to them, and what it serves."""
+    site = on_free_ports(unpack(tmp_path_factory.mktemp("upgrade")) / "daemon.toml")
+    with closing(Journal(site.journal_path)) as journal, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(daemon, "Worker", InProcess)
+        old = journal.unsent("test", 10_000)[0]
+        volume_m3 = {r.name: r.fields["volume_m3"] for r in old if r.kind == "tank"}
+        served = run_for_an_hour(site, journal, RESTART, volume_m3)
+        records = journal.unsent("test", 10_000)[0]
+    assert records[: len(old)] == old
+    return old, records[len(old) :], served
+
+
+def test_the_daemon_carries_on_from_the_journal(upgraded):
+    old, new, _ = upgraded
+
+    def last(records, kind, field):
+        return {r.name: r.fields[field] for r in records if r.kind == kind}
+
+    assert {r.fields["ok"] for r in new if r.kind in ("cycle", "write")} == {True}
+    assert any(r.fields["in_control"] for r in new if r.kind == "authority")
+    # Without the old demand the forecast would be a guess, and hours run would start from 0.
+    assert {r.fields["basis"] for r in new if r.kind == "forecast"} == {"hours"}
+    before_h, after_h = last(old, "wear", "run_h"), last(new, "wear", "run_h")
+    assert max(before_h.values()) > 1.2
+    assert all(hours <= after_h[pump] <= hours + 2.2 for pump, hours in before_h.items())
+
+
+def test_records_keep_their_kinds_and_fields(upgraded):
+    old, new = ({(r.kind, field) for r in part for field in r.fields} for part in upgraded[:2])
+    # Whether the guard has anything to hold back depends on the plan.
+    assert {kind for kind, _ in old - new} <= {"guard"} - {kind for kind, _ in new}
+
+
+def test_the_routes_serve_the_same_keys_and_metrics(upgraded):
+    served = upgraded[2]
+    assert {response.status for response in served.values()} == {200}
+    assert not lost(SURFACE["status_keys"], json_keys(served["/status.json"].json()))
+    assert not lost(SURFACE["metrics"], metric_names(served["/metrics"].data.decode()))
