@@ -73,7 +73,7 @@ def new_demand(
     edges_s = np.arange(0, int((end - start).total_seconds()) + 1, site.step_s)
     readings = recorded(journal, start - timedelta(seconds=LONGEST_GAP_S), now)
     if site.network:
-        demand_m3h, fits = _by_twin(site, journal, readings, start, len(edges_s) - 1)
+        demand_m3h, fits = _by_model(site, journal, readings, start, len(edges_s) - 1)
         yield from fits
         for tank, since in still_since.items():
             z = site.plant.zone_of_tanks[site.plant.tank_names.index(tank)].argmax()
@@ -115,7 +115,7 @@ def _first_without_demand(site: Site, journal: Journal, end: datetime) -> dict[s
     return due | {record.name: record.time + step for record in done if record.name in due}
 
 
-def _by_twin(
+def _by_model(
     site: Site, journal: Journal, readings: list[Reading], start: datetime, steps: int
 ) -> tuple[Floats, list[Record]]:
     """Mean demand [step, zone], NaN where unknown, and the records of the pumps' strengths."""

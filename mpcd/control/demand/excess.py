@@ -4,7 +4,7 @@ import numpy as np
 
 from mpcd_models.profile import Floats
 
-SURGE_STEPS = 2
+LASTS_STEPS = 2
 """An unexplained loss of water is expected to last for this step and the next."""
 
 
@@ -18,7 +18,7 @@ class ExcessDemand:
         """`loss_m3h` is against the last plan, which allowed for the excess so far."""
         lasting_m3h = self._m3h * bool(self._steps_left(step_start_s))
         self._m3h = np.maximum(lasting_m3h + loss_m3h, 0)
-        self._until_s = step_start_s + SURGE_STEPS * self._step_s
+        self._until_s = step_start_s + LASTS_STEPS * self._step_s
 
     def by_step(self, step_start_s: float) -> Floats:
         """[step, zone]: the extra demand, for as long as it is expected."""

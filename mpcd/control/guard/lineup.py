@@ -92,7 +92,7 @@ class Lineup:
         limits: SharedLimits,
         dry_zones: Mapping[int, str],
     ) -> None:
-        self._cycle_requested, self._limits, self._dry_zones = asked, limits, dry_zones
+        self._asked, self._limits, self._dry_zones = asked, limits, dry_zones
         self._chosen = {choice: choice.nearest(asked) for choice in choices}
         self.reasons: dict[str, Objection] = {}
 
@@ -117,7 +117,7 @@ class Lineup:
             moves = []
             for choice, chosen in self._chosen.items():
                 for pumps in choice.open_but_for(("min_rest", "starts", "full_tank")):
-                    if not pumps <= choice.present | self._cycle_requested:
+                    if not pumps <= choice.present | self._asked:
                         continue
                     left_m3h = self._limits.short_m3h(on - chosen | pumps)
                     if left_m3h.sum() < short_m3h.sum() - 1e-6:

@@ -24,7 +24,7 @@ from mpcd_models.errors import InputError
 
 FASTEST = 1.5
 """Of a pump's full speed."""
-DEVIATION_SHARE = 0.05
+STRAY_SHARE = 0.05
 """More unknown values than this in a status are a code that the site file has to explain."""
 
 
@@ -125,7 +125,7 @@ def settings(
         values = (raw == on if off is None else raw != off).astype(float).where(raw.notna())
     else:
         values = raw.map({0.0: 0.0, 1.0: 1.0} if on is None else {off: 0.0, on: 1.0})
-    if len(stray := raw[values.isna() & raw.notna()]) > max(DEVIATION_SHARE * raw.count(), 1):
+    if len(stray := raw[values.isna() & raw.notna()]) > max(STRAY_SHARE * raw.count(), 1):
         raise InputError(
             f'"{column.column}" holds {stray.mode().iloc[0]:g}, which is not on, off or a speed;'
             f" give {key} the values on and off, or full for a speed"
