@@ -35,7 +35,7 @@ def deliver(
     if as_json:
         print(json.dumps(result.summary() | ({"report": str(report)} if report else {})))
     else:
-        _show(result, report)
+        show(result, report)
     return 1 if result.outcome.violations else 0
 
 
@@ -75,7 +75,7 @@ def _show_ranking(ranking: Ranking, report: Path | None) -> None:
     console.print(f"Report: {report}" if report else "--report FILE.html plots it.", soft_wrap=True)
 
 
-def _show(result: Comparison, report: Path | None) -> None:
+def show(result: Comparison, report: Path | None) -> None:
     console = _headed_console(result, 40 + 20 * len(result.operations))
     headings = [result.site.file.site.currency, *(o.heading for o in result.operations)]
     console.print(plain_table(headings, result.rows()))

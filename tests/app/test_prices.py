@@ -11,9 +11,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
-from mpcd.cli.comparison_text import show
 
 from in_process import mpcd
+from mpcd.cli.results import show
 from mpcd.control.clock import SimulatedClock, WallClock
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import InProcess
