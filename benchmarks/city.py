@@ -21,11 +21,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from measure import run_mpcd
-from mpcd.demand.table import DemandTable
+from mpcd.control.demand.table import DemandTable
 from mpcd.site.load import load_site
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.billing.bill import electricity
-from mpcd_models.planners.city.duties import Duties
+from mpcd_models.planners.city.duties import Duties, held
+from mpcd_models.planners.city.programme import Columns, Programme
 from mpcd_models.planners.city.pumping import Pumping, per_pump, per_station
 from mpcd_models.planners.city.steps import affordable_edges_s, fine_edges_s
 from mpcd_models.problem import Problem
@@ -170,7 +171,32 @@ def _solved(site: Path, demand: Path, kind: str) -> tuple[list[float], float, fl
     return [pumping.objective, *shared], *took, peak_mb
 
 
-class Table:
+def _built_s(site: Path, demand: Path) -> tuple[float, float]:
+    """The LP per pump as arrays, and then the same rows and columns through Pyomo into HiGHS."""
+    import pyomo.core as pyo  # here, so that the other rows do not count its memory
+    from pyomo.contrib.solver.solvers.highs import Highs
+
+    from mpcd_models.formulation.model import dot
+
+    problem, began = posed(site, demand), time.monotonic()
+    duties, edges_s = Duties(problem.plant), fine_edges_s(problem)
+    columns = Columns.per_pump(duties, duties.allowed(held(problem, edges_s)))
+    matrix, cost, (_, most), rows = Programme(
+        problem, duties, edges_s, columns, False
+    ).matrix.arrays
+    between, model = time.monotonic(), pyo.ConcreteModel()
+    model.x = pyo.Var(range(len(cost)), bounds=lambda _, c: (0, float(most[c])))
+    x, model.rows, matrix = list(model.x.values()), pyo.ConstraintList(), matrix.tocsr()
+    for (low, high), first, last in zip(rows.T, matrix.indptr, matrix.indptr[1:], strict=False):
+        total = dot(matrix.data[first:last], (x[c] for c in matrix.indices[first:last]))
+        if first < last:
+            model.rows.add((float(low), total, float(high)))
+    model.objective = pyo.Objective(expr=dot(cost, x))
+    Highs().set_instance(model)
+    return between - began, time.monotonic() - between
+
+
+class ResultsTable:
     """Rows for one system. Costs are compared with that of the first LP."""
 
     def __init__(self, folder: Path, seed: int, times: int = 1) -> None:
@@ -186,6 +212,12 @@ class Table:
         print(f"| {label} | {self._beside(costs[0])} | | {_used(*used)} |", flush=True)
         for cost in costs[1:]:
             print(f"| The same, in merit order | {self._beside(cost)} | | | | |", flush=True)
+
+    def building(self, step_min: int) -> None:
+        with ProcessPoolExecutor(1) as pool:
+            arrays_s, pyomo_s = pool.submit(_built_s, *self._files(step_min)).result()
+        print(f"| Building that LP as arrays | | | | {arrays_s:.2f} s | | |")
+        print(f"| Building it through Pyomo | | | | {pyomo_s:.1f} s | | |", flush=True)
 
     def plan(self, label: str, method: str, limit_s: float, step_min: int = 60) -> None:
         result, used = self._run("plan", step_min, limit_s, "--method", method)
@@ -225,8 +257,9 @@ def _children_s() -> float:
 
 
 def _toronto(folder: Path, seed: int, limit_s: float) -> None:
-    table = Table(folder, seed)
+    table = ResultsTable(folder, seed)
     table.programme("LP per pump, 1 h", PUMP)
+    table.building(60)
     table.programme("LP per pump, 15 min", PUMP, 15)
     table.programme("LP per pump, merged steps", MERGED)
     table.programme("LP per station, 1 h", STATION)
@@ -235,13 +268,13 @@ def _toronto(folder: Path, seed: int, limit_s: float) -> None:
     table.plan("Plan, 1 h", "milp", limit_s / 4)
     table.plan("Plan, 1 h", "lp-stations", limit_s)
     table.replay(limit_s / 4)
-    other = Table(folder, seed + 1)
+    other = ResultsTable(folder, seed + 1)
     other.programme(f"Seed {seed + 1}: LP per pump, 1 h", PUMP)
     other.plan(f"Seed {seed + 1}: plan, 1 h", "milp", limit_s)
 
 
 def _tenfold(folder: Path, seed: int, limit_s: float) -> None:
-    table = Table(folder, seed, 10)
+    table = ResultsTable(folder, seed, 10)
     table.programme("Tenfold: LP per pump, merged steps", MERGED)
     table.plan("Tenfold: plan, 1 h", "milp", limit_s)
 

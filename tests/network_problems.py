@@ -4,7 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpcd_models.billing.meter import Block, Counted, Meter, Peak, Tier
+from mpcd_models.billing.block import Block
+from mpcd_models.billing.charge import Counted
+from mpcd_models.billing.meter import Meter
+from mpcd_models.billing.peak import Peak
+from mpcd_models.billing.tier import Tier
 from mpcd_models.plant import Source
 from mpcd_models.profile import Profile
 from mpcd_models.rules.power_cap import PowerCap

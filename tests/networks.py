@@ -9,7 +9,7 @@ from unittest.mock import patch
 from epanet import toolkit as en
 
 from mpcd.site.load import load_site
-from mpcd_models.planners.highs import Solver
+from mpcd_models.formulation.highs import Solver
 from mpcd_models.planners.network import timing
 
 # Two like pumps lift from a river to a low zone; a booster lifts on to a hill.

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd_models import mass_balance
-from mpcd_models.billing.bill import Charge, electricity
+from mpcd_models.billing.bill import electricity
+from mpcd_models.billing.charge import Charge
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, Profile
+from mpcd_models.rules.catalogue import violations
+from mpcd_models.rules.priorities import Violation
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
-from mpcd_models.violations import Violation, violations
 
 
 @dataclass(frozen=True)

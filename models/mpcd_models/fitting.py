@@ -29,7 +29,7 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class Spell:
+class SteadyPeriod:
     """The rows in which exactly these pumps run, less those in transition."""
 
     pumps: tuple[str, ...]
@@ -46,10 +46,12 @@ class Spell:
     def is_rare(self) -> bool:
         return not _enough(self.hours)
 
-    def at_speed(self, speed: float) -> "Spell":
+    def at_speed(self, speed: float) -> "SteadyPeriod":
         at = self.speed == speed
         hours = self.hours[at]
-        return Spell(self.pumps, hours.sum(), self.rows[at], hours, self.speed[at], self.short_runs)
+        return SteadyPeriod(
+            self.pumps, hours.sum(), self.rows[at], hours, self.speed[at], self.short_runs
+        )
 
     def median(self, series: Floats) -> float:
         values = series[self.rows]
@@ -88,7 +90,7 @@ class Spell:
         )
 
 
-def spells(pumps: Sequence[str], seconds: Floats, speeds: Floats) -> list[Spell]:
+def steady_periods(pumps: Sequence[str], seconds: Floats, speeds: Floats) -> list[SteadyPeriod]:
     """One for each combination seen, idle too. `speeds` is [row, pump], NaN where not known."""
     rows = np.flatnonzero(np.isfinite(speeds).all(axis=1))
     if len(rows) < 2:
@@ -110,7 +112,7 @@ def spells(pumps: Sequence[str], seconds: Floats, speeds: Floats) -> list[Spell]
         short = not _enough(hours[inside & steady]) and bool((inside & sparse).any())
         used = inside & (steady | (sparse & short))
         total = float(hours[inside].sum())
-        found.append(Spell(running, total, rows[used], hours[used], speed[used], short))
+        found.append(SteadyPeriod(running, total, rows[used], hours[used], speed[used], short))
     return sorted(found, key=lambda s: (len(s.pumps), [pumps.index(p) for p in s.pumps]))
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from mpcd_models.profile import Floats, Ints
 
 Amount = TypeVar("Amount", float, Floats)
+LEVEL_TOLERANCE_M = 0.001
+"""By how much an EPANET run may miss a level or a pressure."""
 
 
 @dataclass(frozen=True)

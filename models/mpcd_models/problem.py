@@ -6,17 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mpcd_models.plant import Plant
-from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile, changed_rows, during
+from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, Profile, changed_rows, during
 from mpcd_models.schedule import Schedule
 
 if TYPE_CHECKING:
     from mpcd_models.billing.meter import Meter
     from mpcd_models.hydraulics.network import Hydraulics
+    from mpcd_models.rules.limits import Rule
     from mpcd_models.rules.power_cap import PowerCap
     from mpcd_models.rules.reserve import TankLimit
     from mpcd_models.rules.source_volume import SourceCap
@@ -33,6 +34,21 @@ class Rules:
     never_full: bool = False
     """Tanks may not touch their top."""
     even_wear: bool = False
+    pump_max_starts: Mapping[str, int] = field(default_factory=dict, hash=False)
+    """For these pumps, in place of `max_starts`."""
+
+    def max_starts_by_pump(self, plant: Plant) -> dict[str, int]:
+        """Of those that have a limit. Transfer valves have none but their own."""
+        pumps = [pump for pump in plant.pumps if pump not in plant.transfer_valves]
+        usual = {} if self.max_starts is None else dict.fromkeys(pumps, self.max_starts)
+        return usual | dict(self.pump_max_starts)
+
+
+@dataclass
+class WarmStart:
+    """A planner's own notes, by name. It checks for itself whether they still hold."""
+
+    notes: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -44,6 +60,13 @@ class Effort:
     """With a limit, a search paces itself by that and not by the clock, so it repeats exactly."""
     fine_s: int = 0
     """For so long, tables of states may switch inside a step."""
+    stop_early: bool = False
+    """For a plan that is soon replaced: the search ends at the first that is safe and near the
+    optimum, and does not toil over a rule or an end target that may be out of reach."""
+    calm: bool = False
+    """Fewer starts and fuller tanks are worth about 0.1% of the cost. Else they only break ties."""
+    warm_start: WarmStart | None = field(default=None, compare=False)
+    """What the search may take over from the last one on the same network, and adds to."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +127,8 @@ class Problem:
     effort: Effort = Effort()
     fullest_s: int = 6 * HOUR_S
     """A second at which tanks with a least turnover should be high, and again every 24 h."""
+    more_rules: tuple[Rule, ...] = ()
+    """Any others, such as abstraction licences."""
 
     @property
     def duration_s(self) -> int:
@@ -118,10 +143,16 @@ class Problem:
         """[step, zone]"""
         return self.demand_m3h.mean_over(self.edges_s) * self.step_hours[:, None]
 
+    @cached_property
+    def max_starts(self) -> Floats:
+        """By pump, in 24 h; infinite where there is no limit."""
+        most = self.rules.max_starts_by_pump(self.plant)
+        return np.array([most.get(pump, np.inf) for pump in self.plant.pumps], dtype=float)
+
     @property
     def counts_starts(self) -> bool:
         """Whether they have a limit or a price."""
-        return self.rules.max_starts is not None or bool(self.plant.start_costs.any())
+        return bool(np.isfinite(self.max_starts).any() or self.plant.start_costs.any())
 
     @cached_property
     def running_before(self) -> Bools:
@@ -140,12 +171,6 @@ class Problem:
         return np.asarray(
             self.demand_m3h.at(seconds)[:, columns] * [z.share for z in plant.direct_zones]
         )
-
-    def most_direct_m3h(self, edges_s: Ints) -> Floats:
-        """[interval, direct zone]: the most that they draw at any moment of it."""
-        pieces_s = np.union1d(edges_s, self.demand_m3h.edges_s.clip(0, self.duration_s))[:-1]
-        firsts = np.searchsorted(pieces_s, edges_s[:-1])
-        return np.maximum.reduceat(self.direct_m3h(pieces_s), firsts)
 
     def on_grid(self, seconds: Ints) -> Bools:
         return np.asarray((seconds + self.grid_lag_s) % self.rules.grid_s == 0)
@@ -174,21 +199,6 @@ class Problem:
         if self.past:
             before[0] = self.running_before
         return np.asarray(running & ~before)
-
-    def starts_allowed(self, pump: str, seconds: Ints) -> Floats:
-        """How often a pump may have started up to and including each of `seconds`.
-
-        A schedule that stands alone is limited on average. In closed loop the limit holds for
-        the 24 h before each start, or every new plan could spend a whole day's starts at once.
-        """
-        limit = self.rules.max_starts
-        if limit is None or pump in self.plant.transfer_valves:
-            return np.full(len(seconds), np.inf)
-        if self.past is None:
-            return np.full(len(seconds), float(limit * self.duration_s // DAY_S))
-        expire_s = np.array(self.past.starts_s.get(pump, ()), dtype=int) + DAY_S
-        spent = (expire_s[None, :] > seconds[:, None] % DAY_S).sum(axis=1)
-        return np.asarray(np.maximum(limit - spent, 0) + limit * (seconds // DAY_S), dtype=float)
 
 
 @dataclass(frozen=True)

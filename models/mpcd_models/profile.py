@@ -27,6 +27,20 @@ class Profile:
         rows = changed_rows(values)
         return cls(np.r_[edges_s[rows], edges_s[-1]], values[rows].astype(float))
 
+    @classmethod
+    def window(cls, from_s: int, until_s: int, inside: float, outside: float) -> "Profile":
+        """In one column, with no end."""
+        edges_s = np.array([min(from_s, 0) - 1, from_s, until_s, until_s + 1])
+        return cls(edges_s, np.c_[[outside, inside, outside]])
+
+    @classmethod
+    def constant(cls, value: float) -> "Profile":
+        return cls(np.array([0, 1]), np.full((1, 1), value))
+
+    @property
+    def changes_s(self) -> Ints:
+        return np.asarray(self.edges_s[changed_rows(self.values)[1:]])
+
     def at(self, seconds: Ints | Floats | float) -> Floats:
         """The values in force; the first and last rows extend beyond the edges."""
         row = np.searchsorted(self.edges_s, seconds, side="right") - 1

@@ -44,6 +44,11 @@ class Trajectory:
     def hours(self) -> Floats:
         return np.diff(self.edges_s) / HOUR_S
 
+    @property
+    def inflow_m3h(self) -> Floats:
+        """[interval, tank], net."""
+        return np.diff(self.volume_m3, axis=0) / self.hours[:, None]
+
     def volume_at(self, seconds: Ints) -> Floats:
         """[second, tank]"""
         return np.column_stack([np.interp(seconds, self.edges_s, v) for v in self.volume_m3.T])

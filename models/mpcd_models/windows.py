@@ -77,7 +77,8 @@ def spans_s(edges_s: Ints, inside: Bools) -> list[tuple[int, int]]:
 class BillingPeriod:
     unit: Literal["day", "week", "month", "year"] = "month"
     first_day: int = 1
-    """Of the month, up to 28. A week begins on Monday and a year on 1 January."""
+    """Of the month, up to 28. A week begins on Monday, and a year on the first of a month."""
+    first_month: int = 1
 
     def edges_s(self, calendar: Calendar, start: datetime, duration_s: int) -> Ints:
         """Of every period that the span touches, so the first is 0 or less."""
@@ -87,6 +88,8 @@ class BillingPeriod:
             pd.Timedelta(days=d) for d in (reach_days, reach_days + duration_s // DAY_S + 1)
         )
         days = pd.date_range(today - before, today + after, freq=rule)
+        if self.unit == "year":
+            days += pd.DateOffset(months=self.first_month - 1)
         days += pd.Timedelta(days=self.first_day - 1 if self.unit == "month" else 0)
         midnights = (datetime.combine(day.date(), time(), calendar.zone) for day in days)
         edges_s = np.array([int(m.timestamp()) for m in midnights]) - int(start.timestamp())
@@ -94,5 +97,5 @@ class BillingPeriod:
         return np.asarray(edges_s[first - 1 : last + 1])
 
 
-_PERIODS = {"day": ("D", 2), "week": ("W-MON", 8), "month": ("MS", 62), "year": ("YS", 367)}
+_PERIODS = {"day": ("D", 2), "week": ("W-MON", 8), "month": ("MS", 62), "year": ("YS", 732)}
 """How pandas names each, and how many days away its ends may lie."""

@@ -80,7 +80,8 @@ def show(result: Comparison, report: Path | None) -> None:
     headings = [result.site.file.site.currency, *(o.heading for o in result.operations)]
     console.print(plain_table(headings, result.rows()))
     console.print(_pump_runs(result))
-    console.print(f"\n{result.headline}, at equal levels.", style="bold")
+    basis = "" if result.withheld(result.reference) else ", at equal levels"
+    console.print(f"\n{result.headline}{basis}.", style="bold")
     console.print(result.explanation, result.other_verdicts)
     if result.accuracy:
         console.print(result.accuracy.words)
@@ -90,6 +91,8 @@ def show(result: Comparison, report: Path | None) -> None:
         console.print(f"Limit broken: {violation.message}", style="red")
     if len(broken) > MOST_VIOLATIONS:
         console.print(f"and {len(broken) - MOST_VIOLATIONS} more; --json lists all", style="red")
+    for remedy in result.remedies:
+        console.print(remedy)
     if report:
         console.print(f"Report: {report}", soft_wrap=True)
 

@@ -5,10 +5,11 @@ which a plan may use for free is measured as the plan itself is. The journal hol
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from mpcd_models.billing.meter import Basis, Meter, Span
 from mpcd_models.errors import InputError
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Profile, changed_rows
+from mpcd_models.rules.licence import Abstraction, Licence
 from mpcd_models.rules.source_volume import SourceCap
 from mpcd_models.trajectory import Trajectory
 from mpcd_models.windows import BillingPeriod
@@ -43,7 +45,8 @@ class BillingState:
         periods += [rate.period for t in tariffs for rate in t.energy_rates if rate.above_kwh]
         sources = site.file.sources.values()
         metered = any(s.max_daily is not None or s.max_change is not None for s in sources)
-        self._needed = bool(periods or metered or site.control.even_wear)
+        self._licences = list(problem_inputs.licences(site.file, site.calendar))
+        self._needed = bool(periods or metered or self._licences or site.control.even_wear)
         self._kept = timedelta(days=max((_PERIOD_DAYS[p.unit] for p in periods), default=2))
         self._steps: dict[tuple[str, str], dict[int, float]] = {}
         """By kind and name: the value from each second since 1970 on."""
@@ -51,6 +54,21 @@ class BillingState:
         self._until = now - CATCH_UP
         if self._needed:
             self._take(journal.read([*_FIELDS, "wear"], now - max(self._kept, WEAR_KEPT), now))
+        if self._licences:
+            year = timedelta(days=_PERIOD_DAYS["year"])
+            latest = {r.name: r.fields for r in journal.read(["abstraction"], now - year, now)}
+            self._licences = [self._recalled(licence, latest) for licence in self._licences]
+
+    def _keys(self, licence: Licence) -> tuple[str, list[str]]:
+        """The name and the fields of its part of a record."""
+        source = self._site.plant.sources[licence.source].name
+        return source, [f"{licence.period.unit}_{field}" for field in Abstraction._fields]
+
+    def _recalled(self, licence: Licence, latest: Mapping[str, Mapping[str, Any]]) -> Licence:
+        source, keys = self._keys(licence)
+        return replace(
+            licence, recorded=Abstraction(*(latest.get(source, {}).get(k, 0) for k in keys))
+        )
 
     def _take(self, records: list[Record]) -> list[Record]:
         for record in records:
@@ -77,17 +95,37 @@ class BillingState:
         ]
         for first, last in pairwise([0, *gaps, len(readings)]):
             if last - first > 1 and _apart_s(readings[first], readings[last - 1]):
-                records += self._take(list(self._accounts(readings[first:last])))
+                records += self._accounts(readings[first:last])
         oldest_s = (now - self._kept).timestamp()
         for steps in self._steps.values():
             for second in [second for second in steps if second < oldest_s]:
                 del steps[second]
         return records
 
-    def _accounts(self, readings: list[Reading]) -> Iterator[Record]:
-        plant, begin = self._site.plant, readings[0].time.replace(microsecond=0)
+    def _accounts(self, readings: list[Reading]) -> list[Record]:
         if not (run := self._rerun(readings)):
-            return
+            return []
+        return self._take(list(self._usage(readings, run))) + self._abstracted(readings, run)
+
+    def _abstracted(self, readings: list[Reading], run: Trajectory) -> list[Record]:
+        """With tables of states, a licence goes by the stations' measured flows."""
+        plant, first = self._site.plant, readings[0]
+        source_m3h = Profile(run.edges_s, run.source_m3h)
+        flows_m3h = np.array(
+            [[r.flow_m3h.get(s.name, np.nan) for s in plant.stations] for r in readings]
+        )
+        if not self._site.network and not np.isnan(flows_m3h).any():
+            seconds = np.array([_apart_s(first, reading) for reading in readings])
+            source_m3h = Profile(seconds, (flows_m3h[1:] + flows_m3h[:-1]) / 2 @ plant.from_sources)
+        self._licences = [licence.recording(first.time, source_m3h) for licence in self._licences]
+        fields: dict[str, dict[str, Any]] = {}
+        for licence in self._licences:
+            source, keys = self._keys(licence)
+            fields.setdefault(source, {}).update(zip(keys, licence.recorded, strict=True))
+        return [Record(readings[-1].time, "abstraction", *each) for each in fields.items()]
+
+    def _usage(self, readings: list[Reading], run: Trajectory) -> Iterator[Record]:
+        plant, begin = self._site.plant, readings[0].time.replace(microsecond=0)
         for kind, names, values in (
             ("power", [s.name for s in plant.stations], run.power_kw),
             ("source", [s.name for s in plant.sources], run.source_m3h),
@@ -148,7 +186,8 @@ class BillingState:
         span = Span(site.calendar, start - self._kept, back_s, Basis.WHOLE)
         before = {meter.name: meter for meter in problem_inputs.meters(site.file, span)}
         meters = (self._paid(meter, before[meter.name], span) for meter in problem.meters)
-        return replace(problem, meters=tuple(meters), source_caps=tuple(caps), past=past)
+        problem = replace(problem, meters=tuple(meters), source_caps=tuple(caps), past=past)
+        return replace(problem, more_rules=tuple(self._licences))
 
     def _left(self, cap: SourceCap, now: datetime) -> SourceCap:
         """Today's cap, less what has been drawn since midnight."""

@@ -256,7 +256,7 @@ class Controller:
             built.problem,
             initial_m3=plant.per_tank(reading.volume_m3),
             past=self._past(reading, start, origin_s),
-            effort=replace(built.problem.effort, fine_s=FINE_S),
+            effort=replace(built.problem.effort, fine_s=FINE_S, stop_early=True, calm=True),
             previous=active_plan.rest(origin_s) if active_plan else None,
             holds=(*planned, *(Hold(link, s, 0, duration_s) for link, s in held.items())),
         )

@@ -42,11 +42,10 @@ class InProcess:
     """Where no process may be started. A solver that hangs or crashes takes the caller along."""
 
     def __init__(self, method: str) -> None:
-        self.method = method
+        self.method, self._planner = method, planner(method)
 
     async def plan(self, problem: Problem, time_limit_s: float) -> Plan:
-        plan = planner(self.method)
-        return _plan_of(await asyncio.to_thread(_answer, plan, problem, time_limit_s))
+        return _plan_of(await asyncio.to_thread(_answer, self._planner, problem, time_limit_s))
 
     def close(self) -> None:
         pass

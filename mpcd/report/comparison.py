@@ -10,6 +10,7 @@ from mpcd.report.accuracy import ModelAccuracy
 from mpcd.report.operation import Operation
 from mpcd.report.prices import unpublished
 from mpcd.report.quality import search_figures, search_words, site_lines
+from mpcd.report.safety import less_safe, remedies
 from mpcd.report.stored_water import refill_surcharge
 from mpcd.site.site import Site
 from mpcd_models.evaluate import Outcome, refill_cost
@@ -94,7 +95,19 @@ class Comparison:
     def saving_on(self, other: Operation) -> tuple[float, float]:
         """At equal levels, as money and as a percentage."""
         ours, theirs = (o.outcome.cost + self.refill(o) for o in (self.ours, other))
-        return theirs - ours, 100 * (theirs - ours) / abs(theirs) if theirs else 0.0
+        saving = min(theirs - ours, 0.0) if self.withheld(other) else theirs - ours
+        return saving, 100 * saving / abs(theirs) if theirs else 0.0
+
+    def withheld(self, other: Operation) -> str | None:
+        """Why a plan claims no saving. A closed loop has happened, so its bill stands."""
+        broken = None if self.problem.past else less_safe(self.problem, self.outcome, other.outcome)
+        return f"the plan is less safe than {other.label}: {broken.message}" if broken else None
+
+    @property
+    def remedies(self) -> list[str]:
+        return (
+            [] if self.problem.past else list(remedies(self.problem, self.outcome, self.baseline))
+        )
 
     @property
     def period(self) -> str:
@@ -140,6 +153,8 @@ class Comparison:
     @property
     def saving_sources(self) -> dict[str, float]:
         """Parts that add up to the saving."""
+        if self.withheld(self.reference):
+            return {"price": 0.0, "energy": self.saving_on(self.reference)[0]}
         others = {
             kind: self.reference.cost_of(kind) - self.ours.cost_of(kind)
             for kind in ("peak", "starts", "water")
@@ -151,6 +166,8 @@ class Comparison:
 
     @property
     def explanation(self) -> str:
+        if self.withheld(self.reference):
+            return ""
         words = {"price": "the hours chosen", "energy": "the energy used", "starts": "starts"}
         words |= {"peak": "peak charges", "water": "the sources used"}
         parts = (
@@ -166,7 +183,8 @@ class Comparison:
 
     @property
     def headline(self) -> str:
-        return self.verdict(self.reference)
+        reason = self.withheld(self.reference)
+        return f"No saving is claimed, since {reason}" if reason else self.verdict(self.reference)
 
     @property
     def other_verdicts(self) -> str:
@@ -204,6 +222,8 @@ class Comparison:
             **self.facts,
             **{o.key: figures[o.key] | self._savings(o) for o in self.operations[1:]},
             **self._savings(self.reference),
+            "saving_withheld": self.withheld(self.reference),
+            "remedies": self.remedies,
             "saving_against": self.reference.key,
             "saving_from": {cause: round(part, 2) for cause, part in self.saving_sources.items()},
             **({"model_error": self.accuracy.figures()} if self.accuracy else {}),

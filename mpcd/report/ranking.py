@@ -8,6 +8,7 @@ from typing import Any
 from mpcd.report.comparison import FIGURES, Comparison
 from mpcd.report.operation import Operation
 from mpcd.report.quality import LOWEST, MEAN_AGE, WEIGHTED
+from mpcd_models.rules.priorities import severity
 
 _SHARED = "site", "start", "hours", "currency", "note"
 _FIGURES = *FIGURES, "seconds"
@@ -34,11 +35,11 @@ class Ranking:
 
     @cached_property
     def ranked(self) -> dict[str, Comparison]:
-        """By the bill, which is what methods minimise; a plan that breaks a limit comes last."""
+        """By the bill, which methods minimise, but first by the limits that a plan breaks."""
 
-        def rank(method: str) -> tuple[bool, float]:
+        def rank(method: str) -> tuple[tuple[int, ...], float]:
             outcome = self.results[method].outcome
-            return bool(outcome.violations), round(outcome.cost, 2)
+            return severity(outcome.violations), round(outcome.cost, 2)
 
         return {method: self.results[method] for method in sorted(self.results, key=rank)}
 
@@ -76,7 +77,8 @@ class Ranking:
         yield [best.site.file.site.currency, *columns.values(), "Saving", "Seconds"]
         for method, result in self.ranked.items():
             percent, seconds = result.saving_on(result.reference)[1], result.facts["seconds"]
-            yield [method, *figures(result.ours), f"{percent:.1f}%", f"{seconds:.2f}"]
+            saving = "none" if result.withheld(result.reference) else f"{percent:.1f}%"
+            yield [method, *figures(result.ours), saving, f"{seconds:.2f}"]
         yield [best.local.heading, *figures(best.local), "", ""]
 
     def records(self) -> Iterator[list[object]]:

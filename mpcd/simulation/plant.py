@@ -33,6 +33,8 @@ class SimulatedPlant(ABC):
         self.advice = dict(self.setpoints)
         self.unavailable: dict[str, str] = {}
         self._held: dict[str, float] = {}
+        self.found_running: frozenset[str] | None = None
+        """At the first reading. Nobody knows since when."""
 
     @abstractmethod
     def _advance(self, until_s: int) -> None: ...
@@ -68,11 +70,14 @@ class SimulatedPlant(ABC):
     def reading(self) -> Reading:
         self._catch_up()
         plant, (volume_m3, flow_m3h, settings) = self.problem.plant, self._present()
+        by_link = dict(zip(plant.links, settings, strict=True))
+        if self.found_running is None:
+            self.found_running = running(by_link)
         return Reading(
             self._clock.now(),
             dict(zip(plant.tank_names, volume_m3.tolist(), strict=True)),
             dict(zip((s.name for s in plant.stations), flow_m3h.tolist(), strict=True)),
-            dict(zip(plant.links, settings, strict=True)),
+            by_link,
             self.enabled,
             dict(self.unavailable),
         )

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import Field, StrictBool
 
 from mpcd.site.fields import KeyProblem, Length, Number, Pause, Section, refer
-from mpcd.site.rules import PowerFactor
+from mpcd.site.rules import PowerFactor, Starts
 from mpcd.site.when import Weekday
 from mpcd_adapters.files import read_bytes
 from mpcd_models.errors import InputError
@@ -35,6 +35,7 @@ class PumpSection(Section):
     power_factor: PowerFactor | None = None
     min_run: Pause | None = None
     min_rest: Pause | None = None
+    max_starts: Starts | None = None
 
     def applied(self, station: Station) -> Station:
         min_speed = self.min_speed or (USUAL_MIN_SPEED if self.variable_speed else 1.0)

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mpcd.site.fields import Flow, KeyProblem, Length, Name, Number, Pause, Power, Section, Volume
-from mpcd.site.rules import PowerFactor
-from mpcd.site.when import TimeOfDay, When
+from mpcd.site.rules import DrawnSection, PowerFactor, Starts
+from mpcd.site.when import Month, TimeOfDay, When
 from mpcd_adapters.units import Kind, quantity
 from mpcd_models.plant import IDLE, DirectZone, Group, Source, State, Station, Tank, VolumeCurve
 from mpcd_models.windows import Window
@@ -18,6 +18,7 @@ LevelOrVolume = Annotated[
 ]
 _NEEDS_SHAPE = "a level needs the tank's diameter or volume_curve; add one, or give a volume"
 _RUN_FIT = "run `mpcd fit SITE --telemetry FILE --out NEW_SITE`"
+_LICENCES = ("max_daily", "day", 1), ("max_monthly", "month", 31), ("max_yearly", "year", 366)
 
 
 class LimitRow(When):
@@ -156,14 +157,22 @@ class SourceSection(Section):
     min_flow: Flow = 0.0
     max_change: Flow | None = None
     max_daily: Volume | None = None
+    max_monthly: Volume | None = None
+    max_yearly: Volume | None = None
+    year_starts: Month = 1
+    drawn: DrawnSection | None = None
     cost_per_m3: Annotated[Number, Field(ge=0)] = 0.0
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
         if self.max_flow is not None and self.min_flow > self.max_flow:
             raise KeyProblem(("min_flow",), "must not be above max_flow")
-        if self.max_daily is not None and 24 * self.min_flow > self.max_daily:
-            raise KeyProblem(("max_daily",), "is less than a day at min_flow")
+        for key, period, days in _LICENCES:
+            if (m3 := getattr(self, key)) is not None and 24 * days * self.min_flow > m3:
+                raise KeyProblem((key,), f"is less than a {period} at min_flow")
+        for key in self.model_fields_set & {"year_starts", "drawn"}:
+            if self.max_yearly is None:
+                raise KeyProblem((key,), "belongs to max_yearly; add that, or remove this")
         return self
 
     def build(self, name: str) -> Source:
@@ -208,6 +217,7 @@ class StateRow(_Duty):
 
 class PumpRow(_Duty):
     name: Name
+    max_starts: Starts | None = None
 
 
 class StationSection(Section):
@@ -217,6 +227,7 @@ class StationSection(Section):
     start_cost: Annotated[Number, Field(ge=0)] = 0.0
     min_run: Pause | None = None
     min_rest: Pause | None = None
+    max_starts: Starts | None = None
     efficiency: Number | None = None
     """From wire to water, for `mpcd fit` where power is not metered."""
     states: list[StateRow] = Field([], max_length=255)

@@ -8,12 +8,15 @@ import numpy as np
 
 from mpcd.site.schema import SiteFile
 from mpcd.site.series import SeriesKey, SeriesSection
+from mpcd_models.billing.block import Block
 from mpcd_models.billing.carbon import carbon_adder
-from mpcd_models.billing.meter import Basis, Block, Meter, Span, meter_under
+from mpcd_models.billing.meter import Basis, Meter, Span, meter_under
+from mpcd_models.calendar import Calendar
 from mpcd_models.price_forecast import completed
 from mpcd_models.problem import Hold
 from mpcd_models.profile import Profile
 from mpcd_models.published import NOTHING, Published
+from mpcd_models.rules.licence import Licence
 from mpcd_models.rules.power_cap import PowerCap
 from mpcd_models.rules.reserve import TankLimit
 from mpcd_models.rules.source_volume import SourceCap
@@ -114,6 +117,21 @@ def source_caps(file: SiteFile, span: Span) -> Iterator[SourceCap]:
             from_s, until_s = max(begin_s, 0), min(end_s, span.duration_s)
             counted_s = until_s - (begin_s if span.basis is Basis.REMAINING else from_s)
             yield SourceCap(j, from_s, until_s, source.max_daily * counted_s / (end_s - begin_s))
+
+
+def licences(file: SiteFile, calendar: Calendar) -> Iterator[Licence]:
+    """In closed loop, the caller adds what has been recorded."""
+    for j, source in enumerate(file.sources.values()):
+        if source.max_monthly is not None:
+            yield Licence(j, source.max_monthly, BillingPeriod("month"), calendar)
+        if source.max_yearly is not None:
+            year = Licence(
+                j, source.max_yearly, BillingPeriod("year", 1, source.year_starts), calendar
+            )
+            if drawn := source.drawn:
+                until = drawn.until.replace(tzinfo=drawn.until.tzinfo or calendar.zone)
+                year = replace(year, declared=(int(until.timestamp()), drawn.volume))
+            yield year
 
 
 def tank_limits(file: SiteFile, span: Span) -> Iterator[TankLimit]:

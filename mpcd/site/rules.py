@@ -6,10 +6,11 @@ from zoneinfo import ZoneInfo
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from mpcd.site.fields import KeyProblem, Name, Number, Power, Section
+from mpcd.site.fields import KeyProblem, Name, Number, Power, Section, Volume
 from mpcd_models.errors import InputError
 
 PowerFactor = Annotated[Number, Field(ge=0.3, le=1)]
+Starts = Annotated[int, Field(strict=True, ge=0)]
 
 
 class MeterSection(Section):
@@ -28,11 +29,21 @@ def _moment(value: Any) -> datetime:
         raise InputError(f'cannot read "{value}"; write it like 2026-03-01T06:00:00') from None
 
 
+LocalTime = Annotated[datetime, BeforeValidator(_moment)]
+
+
+class DrawnSection(Section):
+    """What a source's own meter has counted in the licence's year."""
+
+    until: LocalTime
+    volume: Volume
+
+
 class _Dated(Section):
     """Times without an offset are the site's."""
 
-    begins: Annotated[datetime, BeforeValidator(_moment)] = Field(alias="from")
-    until: Annotated[datetime, BeforeValidator(_moment)]
+    begins: LocalTime = Field(alias="from")
+    until: LocalTime
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:

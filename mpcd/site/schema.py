@@ -24,7 +24,7 @@ from mpcd.site.plant import SourceSection, StationSection, TankSection, ZoneSect
 from mpcd.site.quality import QualitySection
 from mpcd.site.records import InfluxSection, JournalSection, MetricsSection, StatusSection
 from mpcd.site.references import check_references
-from mpcd.site.rules import DemandResponseRow, MaintenanceRow, MeterSection
+from mpcd.site.rules import DemandResponseRow, MaintenanceRow, MeterSection, Starts
 from mpcd.site.series import SeriesKey, SeriesSection
 from mpcd.site.tariffs import TariffSection
 from mpcd.site.telemetry import TelemetrySection
@@ -70,7 +70,7 @@ class ControlSection(Section):
     iterations: Annotated[int, Field(strict=True, ge=1)] | None = None
     sample: Seconds = 60
     grid: Seconds = 60
-    max_starts: Annotated[int, Field(strict=True, ge=0)] | None = None
+    max_starts: Starts | None = None
     never_full: StrictBool = False
     even_wear: StrictBool = False
     min_run: Pause = 0
@@ -152,6 +152,15 @@ class SiteFile(Section):
         run_s = self.control.min_run if own.min_run is None else own.min_run
         rest_s = self.control.min_rest if own.min_rest is None else own.min_rest
         return replace(station, min_run_s=round(run_s), min_rest_s=round(rest_s))
+
+    @cached_property
+    def own_max_starts(self) -> dict[str, int]:
+        """Of the pumps that have a limit of their own, or their station's."""
+        stations = self.plant.stations
+        most = {pump: self.own_section(s.name).max_starts for s in stations for pump in s.pumps}
+        rows = (row for station in self.stations.values() for row in station.pumps)
+        most |= {row.name: row.max_starts for row in rows if row.max_starts is not None}
+        return {pump: starts for pump, starts in most.items() if starts is not None}
 
     def own_section(self, station: str) -> StationSection | PumpSection:
         return self.stations.get(station) or self.pumps.get(station) or PumpSection()

@@ -75,6 +75,13 @@ class Site:
         return int(self.control.step)
 
     @property
+    def rules(self) -> Rules:
+        control, own = self.control, self.file.own_max_starts
+        return Rules(
+            control.max_starts, int(control.grid), control.never_full, control.even_wear, own
+        )
+
+    @property
     def opcua(self) -> OpcUaSection:
         if not self.file.opcua:
             mend = "add the endpoint and tags; `mpcd init` writes an example"
@@ -288,6 +295,7 @@ class Site:
             power_caps=tuple(problem_inputs.power_caps(file, span)),
             source_caps=tuple(problem_inputs.source_caps(file, span)),
             fullest_s=self._fullest_s(start),
+            more_rules=tuple(problem_inputs.licences(file, self.calendar)),
         )
 
     def _fullest_s(self, start: datetime) -> int:
@@ -312,9 +320,7 @@ class Site:
             initial_m3=initial_m3,
             end_m3=np.minimum(initial_m3, self.plant.max_m3),
             margin_m3=np.zeros_like(initial_m3),
-            rules=Rules(
-                control.max_starts, int(control.grid), control.never_full, control.even_wear
-            ),
+            rules=self.rules,
             hydraulics=hydraulics,
             effort=Effort(control.seed, control.iterations),
         )

@@ -68,6 +68,7 @@ def _season(text: object) -> tuple[int, int]:
     return day_of_year(ends[0], 1), day_of_year(ends[-1], 31)
 
 
+Month = Annotated[int, BeforeValidator(lambda word: _named(str(word), _MONTHS, '"Apr"') + 1)]
 Weekday = Annotated[int, Field(lt=HOLIDAY), BeforeValidator(_day)]
 
 

@@ -13,7 +13,7 @@ from mpcd.site.calendars import known_zone
 from mpcd_adapters.sheets.reader import read_sheet
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.power import Load, read_load
-from mpcd_models.billing.bill import Charge
+from mpcd_models.billing.charge import Charge
 from mpcd_models.billing.invoice import OneMonth, invoice
 from mpcd_models.billing.meter import Basis, Span
 from mpcd_models.billing.tariff import MONTHLY, Tariff

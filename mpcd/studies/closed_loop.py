@@ -18,7 +18,7 @@ from mpcd_models.profile import Profile
 def closed_loop(
     site: Site, title: str, note: str, plant: SimulatedPlant, journal: Journal
 ) -> Comparison:
-    problem = replace(plant.problem, past=Past(running=frozenset()))
+    problem = replace(plant.problem, past=Past(plant.found_running or frozenset()))
     end = problem.start + timedelta(seconds=problem.duration_s)
     outcome = judge(with_free_end(problem), *plant.operation())
     baseline = under_level_control(problem)

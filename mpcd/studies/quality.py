@@ -57,7 +57,7 @@ class QualityStudy:
         self.judging_s = time.monotonic() - began
 
     def _quality(self, outcome: Outcome) -> Quality:
-        from mpcd_models.hydraulics.quality import quality  # other sites need no EPANET
+        from mpcd_models.quality.simulation import quality  # other sites need no EPANET
 
         return quality(self._problem, outcome, self._chlorination)
 

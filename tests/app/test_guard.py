@@ -12,6 +12,7 @@ from mpcd.control.guard.run_log import RunLog
 from mpcd.control.guard.shared_limits import Needs
 from mpcd_models.hydraulics.network import Valve
 from mpcd_models.plant import DirectZone, Group, Plant, Source, Station, Tank
+from mpcd_models.problem import Rules
 from mpcd_models.rules.power_cap import PowerCap
 from mpcd_models.schedule import running
 from sites import station
@@ -24,7 +25,8 @@ def guard_for(stations, max_starts=None, valves=(), **more):
     plant = Plant(TANKS, stations, valves=tuple(valve.name for valve in valves), **more)
     site = SimpleNamespace(
         plant=plant,
-        control=SimpleNamespace(sample=60, answer_within=120, max_starts=max_starts),
+        control=SimpleNamespace(sample=60, answer_within=120),
+        rules=Rules(max_starts=max_starts),
         network=SimpleNamespace(valves=valves),
     )
     runs = RunLog()

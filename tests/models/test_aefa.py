@@ -7,7 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpcd_models.billing.meter import Counted, Meter, Peak
+from mpcd_models.billing.charge import Counted
+from mpcd_models.billing.meter import Meter
+from mpcd_models.billing.peak import Peak
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.run import run_own_controls
@@ -172,7 +174,7 @@ def test_a_controller_keeps_holds_least_times_and_the_starts_that_are_left(town)
 
 
 def test_a_controller_stops_early_and_loses_nothing_of_its_last_plan(town, plain, monkeypatch):
-    monkeypatch.setattr(aefa, "CLOSED_LOOP_ITERATIONS", 2)
+    monkeypatch.setattr(aefa, "EARLY_ITERATIONS", 2)
     posed = replace(day_problem(town), past=Past(frozenset()), previous=plain.schedule)
     outcome = evaluate(posed, aefa.plan(posed, lambda: 99).schedule)
     assert outcome.violations == ()

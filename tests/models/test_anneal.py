@@ -14,17 +14,17 @@ from mpcd.cli import app
 from mpcd_models.billing.tariff import PeakRate, Tariff
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
+from mpcd_models.formulation.highs import Solver
+from mpcd_models.hydraulics.linearise import linearise
 from mpcd_models.planners import milp, planner
-from mpcd_models.planners.network.linearise import linearise
 from mpcd_models.planners.network.opening import calibrated, opened
 from mpcd_models.planners.papers.anneal import cooling
-from mpcd_models.planners.papers.anneal.linear import Caution, Linear
+from mpcd_models.planners.papers.anneal.linear import Linear, Restraint
 from mpcd_models.planners.papers.anneal.model import Carry, Part, slice_edges_s
 from mpcd_models.planners.papers.anneal.moves import drawn
 from mpcd_models.planners.papers.anneal.pace import Pace
 from mpcd_models.planners.papers.anneal.tables import Tables
 from mpcd_models.planners.papers.anneal.walk import Walk
-from mpcd_models.planners.papers.progressive import windows
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Effort, Hold, Past, Rules
 from network_problems import CHARGES, RULES
@@ -196,15 +196,15 @@ def test_a_seed_repeats_exactly_and_another_differs():
 
 
 def test_windows_are_fixed_in_order_while_the_rest_is_relaxed(monkeypatch):
-    seen, solve = [], windows.Windows.solve
+    seen, solve, states = [], Solver.solve, len(tower().plant.groups[0].states)
 
     def watched(self, *given, **named):
-        first_states = [v for (_, _, s), v in self.model.chosen.items() if s == 0]
+        first_states = list(self.model.in_state.values())[::states]
         fixed = sum(v.lb == v.ub for v in first_states)
         seen.append((fixed, sum(v.is_integer() for v in first_states)))
         return solve(self, *given, **named)
 
-    monkeypatch.setattr(windows.Windows, "solve", watched)
+    monkeypatch.setattr(Solver, "solve", watched)
     assert not planned("progressive", tower()).violations
     assert seen == [(0, 0), (0, 12), (8, 20), (16, 24)]
 
@@ -242,8 +242,8 @@ def test_the_network_model_is_exact_where_it_was_calibrated_and_close_nearby(tow
     with opened(town(), lambda: 600) as (trials, _):
         base, edges_s = trials.attempt(trials.timetable(schedule)), trials.problem.edges_s
         with calibrated(trials, base) as (calibration, groups):
-            steps = linearise(trials, calibration, groups, base)
-        linear = Linear(trials, groups, steps, base, edges_s, Caution(np.zeros(2)))
+            steps = linearise(calibration, groups, base)
+        linear = Linear(trials, groups, steps, base, edges_s, Restraint(np.zeros(2)))
         same, moved = linear.start(), linear.start()
         moved[[1, 22]] = moved[[22, 1]]
         for states, error in ((same, 1e-6), (moved, 8)):

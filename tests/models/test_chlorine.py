@@ -7,17 +7,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpcd.report.baseline import under_level_control
+from mpcd.studies.baseline import under_level_control
 from mpcd_models.evaluate import evaluate
-from mpcd_models.hydraulics.levelling import LEVELLING_S, Levelling
 from mpcd_models.hydraulics.project import Project
-from mpcd_models.hydraulics.quality import chlorine, quality, through_tank
 from mpcd_models.hydraulics.run import Run
 from mpcd_models.planners import planner
 from mpcd_models.problem import Effort
 from mpcd_models.quality.chlorine import Chlorination, Readings
 from mpcd_models.quality.chlorine_search import ChlorineSearch
+from mpcd_models.quality.levelling import LEVELLING_S, Levelling
 from mpcd_models.quality.levers import ladder, with_levers
+from mpcd_models.quality.simulation import chlorine, quality, through_tank
 from mpcd_models.rules.reserve import TankLimit
 from networks import day_problem, write_town
 from sites import hourly
@@ -136,7 +136,7 @@ def test_no_lever_shuts_out_a_tanks_other_limits(town, initial_m3, reserve_m3, m
 
 
 def searched(posed, least_mg_l, suits=lambda _: True):
-    posed = replace(posed, effort=Effort(iterations=15))
+    posed = replace(posed, effort=Effort(iterations=30))
     limited = replace(DOSED, min_mg_l=least_mg_l, start_up_s=4 * DAY)
     found = ChlorineSearch(posed, limited, planner("milp"), suits).run(lambda: 600, run_s=0.01)
     outcome = evaluate(posed, found.plan.schedule)

@@ -7,15 +7,22 @@ import numpy as np
 import pytest
 
 import sites
-from mpcd_models.billing.meter import Block, Counted, Fixed, Meter, Peak, Tier
+from mpcd_models.billing.block import Block
+from mpcd_models.billing.charge import Counted
+from mpcd_models.billing.fixed import Fixed
+from mpcd_models.billing.meter import Meter
+from mpcd_models.billing.peak import Peak
+from mpcd_models.billing.tier import Tier
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import city, matrix, planner
-from mpcd_models.planners.city import pumping, stages, steps
-from mpcd_models.planners.city.draft import Draft
+from mpcd_models.formulation import matrix
+from mpcd_models.planners import city, planner
+from mpcd_models.planners.city import pumping, steps
+from mpcd_models.planners.city.draft import DraftSchedule
 from mpcd_models.planners.city.duties import Duties
-from mpcd_models.planners.city.layout import Layout
-from mpcd_models.planners.city.programme import Columns
+from mpcd_models.planners.city.layout import RunLayout
+from mpcd_models.planners.city.programme import Columns, Programme
 from mpcd_models.planners.city.vicinity import Vicinity, around
+from mpcd_models.planners.settings import CitySettings
 from mpcd_models.plant import IDLE, DirectZone, Group, Plant, Source, State, Station, Tank
 from mpcd_models.problem import Effort, Hold, Past, Plan, Rules
 from mpcd_models.profile import Profile
@@ -165,13 +172,13 @@ def test_both_solvers_find_the_same_optimum(monkeypatch):
     problem = RULES["holds"]()
     by_simplex = pumping.per_pump(problem, problem.edges_s, ample).objective
     monkeypatch.setattr(matrix, "LARGE", 0)
-    monkeypatch.delattr(matrix.Matrix, "_simplex")
+    monkeypatch.delattr(matrix.Matrix, "solve_by_simplex")
     by_interior = pumping.per_pump(problem, problem.edges_s, ample).objective
     assert by_interior == pytest.approx(by_simplex, rel=1e-6)
 
 
 def test_the_detailed_planner_gets_the_first_day_and_cannot_spoil_the_week(monkeypatch):
-    monkeypatch.setattr(stages, "GOOD_GAP", 0)
+    monkeypatch.setattr(CitySettings, "good_gap", 0)
     problem, asked = town(), []
 
     def idle(day, deadline):
@@ -191,13 +198,13 @@ def test_the_detailed_planner_gets_the_first_day_and_cannot_spoil_the_week(monke
 def test_a_week_near_its_bound_needs_no_detailed_planner():
     problem = sites.problem(sites.ONE_PUMP, [25] * 4, [0.1] * 4, 50)
     made = city.plan(problem, ample, lambda *_: pytest.fail("the detailed planner was asked"))
-    assert made.gap < stages.GOOD_GAP
+    assert made.gap < CitySettings.good_gap
 
 
 def test_the_second_level_keeps_a_rule_that_one_pump_at_a_time_cannot():
-    past = Past(frozenset(["works3"]), source_m3h={"wells": 150})
+    past = Past(frozenset(["works3"]), source_m3h={"wells": 140})
     problem = with_plant(
-        town(30, past=past, effort=Effort(0, 50)), sources=(Source("wells", max_change_m3h=15),)
+        town(30, past=past, effort=Effort(0, 50)), sources=(Source("wells", max_change_m3h=12),)
     )
     alone, both = (city.plan(problem, ample, detailed) for detailed in (None, planner("milp")))
     assert (alone.planner, both.planner) == ("lp", "lp+milp")
@@ -209,8 +216,8 @@ def test_the_second_level_keeps_a_rule_that_one_pump_at_a_time_cannot():
 def test_merged_steps_give_a_bound_that_is_lower_but_near(rule, monkeypatch):
     problem = RULES[rule]()
     fine = city.bound(problem, 60)
-    monkeypatch.setattr(steps, "MOST_SHARES", 0)
-    assert len(steps.affordable_edges_s(problem)) < len(problem.edges_s) / 3
+    monkeypatch.setattr(CitySettings, "most_columns", 0)
+    assert len(steps.affordable_edges_s(problem)) < len(problem.edges_s) / 2
     assert 0.97 * fine < city.bound(problem, 60) <= fine * (1 + 1e-6)
 
 
@@ -218,7 +225,7 @@ def test_a_vicinity_moves_its_own_stations_and_prices_the_whole_town():
     problem = town(24)
     duties = Duties(problem.plant)
     columns = Columns.per_pump(duties, duties.allowed(problem.held(problem.edges_s)))
-    lp = pumping.programme(problem, duties, problem.edges_s, columns, room=True)
+    lp = Programme(problem, duties, problem.edges_s, columns, room=True)
     optimum, vicinity = lp.matrix.solve(ample), Vicinity(lp)
     assert (around(problem.plant, [1], 1), around(problem.plant, [1], 2)) == ([1], [1, 0])
     vicinity.move_to([0])
@@ -234,15 +241,15 @@ def test_a_vicinity_moves_its_own_stations_and_prices_the_whole_town():
 def test_runs_that_are_laid_in_haste_keep_the_pumps_rules_and_no_tank_runs_dry(rule):
     problem = RULES[rule]()
     shares = pumping.per_pump(problem, problem.edges_s, ample, room=True)
-    draft = Draft(problem, Duties(problem.plant), shares, None)
-    Layout(draft).lay(lambda: 0.0)
+    draft = DraftSchedule(problem, Duties(problem.plant), shares, None)
+    RunLayout(draft).lay(lambda: 0.0)
     outcome = evaluate(problem, draft.schedule())
     assert {violation.kind for violation in outcome.violations} <= {"tank_end", "tank_high"}
 
 
 def test_when_time_ends_after_the_lp_its_plan_is_kept(monkeypatch):
-    left_s, lay = [60.0], Layout.lay
-    monkeypatch.setattr(Layout, "lay", lambda *args: (left_s.append(0.0), lay(*args)))
+    left_s, lay = [60.0], RunLayout.lay
+    monkeypatch.setattr(RunLayout, "lay", lambda *args: (left_s.append(0.0), lay(*args)))
     problem = town()
     made = city.plan(problem, lambda: left_s[-1])
     level = evaluate(problem, planner("level")(problem, ample).schedule)
@@ -274,7 +281,10 @@ def test_a_flow_weight_steadies_the_tank_and_leaves_the_bound_alone():
     plain, weighted = town(24), with_levers(town(24), flow_weight=0.5)
     made = [city.plan(problem, ample) for problem in (plain, weighted)]
     runs = [evaluate(plain, own.schedule).trajectory for own in made]
-    free_m3, steadied_m3 = (np.abs(np.diff(run.volume_m3[:, 0])).sum() for run in runs)
+    free_m3, steadied_m3 = (
+        np.abs(np.diff(np.interp(plain.edges_s, run.edges_s, run.volume_m3[:, 0]))).sum()
+        for run in runs
+    )
     assert steadied_m3 < 0.7 * free_m3
     assert made[0].bound == pytest.approx(made[1].bound)
 

@@ -52,8 +52,8 @@ def test_a_peak_inside_a_step_is_seen():
         ([1, 0], 80, Rules(), set()),
         ([1, 0], 80, Rules(never_full=True), {"tank_high"}),
         ([1, 0], 50, Rules(grid_s=7200), {"grid"}),
-        ([1, 0], 50, Rules(max_starts=11), {"starts"}),
-        ([1, 0], 50, Rules(max_starts=12), set()),
+        ([1, 0], 50, Rules(max_starts=0), {"starts"}),
+        ([1, 0], 50, Rules(max_starts=1), set()),
     ],
 )
 def test_each_limit_is_named(settings, initial, rules, broken):

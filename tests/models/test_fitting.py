@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpcd_models.fitting import spells
+from mpcd_models.fitting import steady_periods
 
 
 def running(on, step_s=3600):
-    found = spells(["A"], np.arange(len(on)) * float(step_s), np.array(on, float)[:, None])
+    found = steady_periods(["A"], np.arange(len(on)) * float(step_s), np.array(on, float)[:, None])
     return next(spell for spell in found if spell.pumps)
 
 
@@ -45,7 +45,7 @@ def test_a_rare_state_and_a_dead_meter_give_no_figure():
 
 def test_rows_weigh_by_their_time_but_a_gap_does_not():
     seconds = np.r_[np.arange(0, 36000, 60), np.arange(36000, 72000, 600), 1e7, 1e7 + 60]
-    (spell,) = spells(["A"], seconds, np.ones((len(seconds), 1)))
+    (spell,) = steady_periods(["A"], seconds, np.ones((len(seconds), 1)))
     assert spell.figure(np.where(seconds < 36000, 96, 104.0)).value == pytest.approx(100, abs=0.3)
 
 

@@ -7,15 +7,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mpcd_models.billing.meter import Counted, Meter, Peak
+from mpcd_models.billing.charge import Counted
+from mpcd_models.billing.meter import Meter
+from mpcd_models.billing.peak import Peak
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.run import run_own_controls
 from mpcd_models.planners import planner
 from mpcd_models.planners.network.opening import calibrated, opened
 from mpcd_models.planners.papers import ielgp
-from mpcd_models.planners.papers.ielgp import feedback, guard
-from mpcd_models.planners.papers.ielgp.duties import Choice, Duties
+from mpcd_models.planners.papers.ielgp import damping, feedback
+from mpcd_models.planners.papers.ielgp.duties import CombinedPumps, DutyShares
 from mpcd_models.planners.papers.ielgp.flows import Survey, relative_power
 from mpcd_models.planners.papers.ielgp.solving import FEW, MixedMatrix
 from mpcd_models.plant import Plant, Source, Tank
@@ -72,7 +74,7 @@ def driven(tmp_path, cleanup):
     posed = day_problem(write_town(tmp_path, *LONG_MAIN), DRIVES)
     trials, base = cleanup.enter_context(opened(posed, patient))
     calibration, groups = cleanup.enter_context(calibrated(trials, base))
-    duties = Duties(trials, groups)
+    duties = CombinedPumps(trials, groups)
     return trials, duties, Survey(trials, calibration, duties).measure(base)
 
 
@@ -96,7 +98,7 @@ def test_without_the_guard_the_flows_do_not_settle(tmp_path, caplog, monkeypatch
     with caplog.at_level(logging.DEBUG, feedback.__name__):
         planned(posed)
         assert flow_errors(caplog)[-1] < 1
-        monkeypatch.setattr(guard, "FIRST_RELUCTANCE", 1e-12)
+        monkeypatch.setattr(damping, "FIRST_MOVE_PENALTY", 1e-12)
         planned(posed)
         assert flow_errors(caplog)[-1] > 1
 
@@ -123,7 +125,7 @@ def test_any_shares_come_back_from_their_timetable_without_drift(driven):
         full, slow = 2 * random.integers(2, size=24), random.random(24)
         shares[range(24), full], shares[range(24), full + 1] = 1 - slow, slow
         shares[:, -1] = random.random(24)
-        choice = Choice(shares, random.random((24, 3)) < 0.5)
+        choice = DutyShares(shares, random.random((24, 3)) < 0.5)
         back = duties.shares(duties.timetable(choice, flows.speeds), flows.speeds)
         assert back == pytest.approx(shares, abs=1 / 60)
         assert np.abs((back - shares)[:, -1].cumsum()).max() <= 0.51 / 60
@@ -270,8 +272,12 @@ def test_it_declines_by_name_what_it_cannot_keep(town):
         "tables of states": problem(tables, [1], [1], 5),
         "least times": with_times(town, H, 0),
         "power caps": replace(town, power_caps=(PowerCap("main", (0, 1), 0, DAY, 30),)),
-        "daily volume": replace(town, source_caps=(SourceCap(0, 0, DAY, 900),)),
-        "least flow": replace(town, plant=river),
+        "max_daily": replace(
+            town,
+            plant=replace(river, sources=(Source("river"),)),
+            source_caps=(SourceCap(0, 0, DAY, 900),),
+        ),
+        "min_flow": replace(town, plant=river),
         "peak charges": replace(town, meters=(Meter("main", (0, 1), peaks=(peak,)),)),
         "grid": replace(town, rules=replace(town.rules, grid_s=2 * H)),
         "4320 here": replace(minutes, rules=replace(town.rules, max_starts=3)),

@@ -6,20 +6,19 @@ import pytest
 
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
+from mpcd_models.hydraulics.calibration import Calibration
+from mpcd_models.hydraulics.groups import PumpGroup, find_groups
 from mpcd_models.hydraulics.probe import Probe
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.reader import read_network
 from mpcd_models.hydraulics.run import run_own_controls
+from mpcd_models.hydraulics.sensitivity import sensitivity, switches_of
 from mpcd_models.planners import milp, planner
-from mpcd_models.planners.network import opening
-from mpcd_models.planners.network.calibration import Calibration
-from mpcd_models.planners.network.cost_to_go import CostToGo, Moves
-from mpcd_models.planners.network.groups import Group, find_groups
+from mpcd_models.planners.network.cost_to_go import CostToGo, SlotMoves
 from mpcd_models.planners.network.penalties import Penalties
-from mpcd_models.planners.network.sensitivity import sensitivity, switches_of
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.plant import Source
-from mpcd_models.problem import Past
+from mpcd_models.problem import Effort, Past
 from networks import BYPASS, DRIVES, LONG_MAIN, TOWN, day_problem, ticks, unhurried, write_town
 from sites import hourly
 
@@ -37,18 +36,18 @@ def bench(tmp_path, cleanup):
     schedule = hourly(A=[1] * 20 + [0] * 4, B=[0, 1, 1] + [0] * 21, C=[1, 0] * 12)
     base, calibration = (
         trials.attempt(trials.timetable(schedule)),
-        Calibration(trials, Probe(probe), {}),
+        Calibration(trials, trials.penalties.gauges, Probe(probe), {}),
     )
     calibration.follow(base.run)
     return trials, calibration, base
 
 
 def test_like_pumps_are_merged_and_distant_ones_kept_apart(bench):
-    assert [group.kinds for group in find_groups(*bench[:2])] == [((0, 1),), ((2,),)]
+    assert [group.kinds for group in find_groups(bench[1])] == [((0, 1),), ((2,),)]
 
 
 def test_a_large_group_does_not_explode():
-    group = Group(tuple((3 * i, 3 * i + 1, 3 * i + 2) for i in range(6)), (1.0,) * 6)
+    group = PumpGroup(tuple((3 * i, 3 * i + 1, 3 * i + 2) for i in range(6)), (1.0,) * 6)
     states = group.candidates([((1, 0, 2, 0, 1, 0), 1.0)], {})
     assert len(states) < 32
     assert {sum(counts) for counts, _ in states} == set(range(19))
@@ -57,7 +56,7 @@ def test_a_large_group_does_not_explode():
 def test_sensitivities_match_a_second_run(bench):
     trials, calibration, base = bench
     switches = switches_of(base.timetable, np.random.default_rng(0))
-    effect = sensitivity(trials, calibration, base, switches, thorough=True)
+    effect = sensitivity(calibration, base, switches, thorough=True)
     for e in (0, 3, len(switches.slot) - 3):
         later, slot, decision = base.timetable.copy(), switches.slot[e], switches.decision[e]
         later[slot : slot + 3, decision] = later[slot - 1, decision]
@@ -125,7 +124,13 @@ def test_a_controller_does_not_toil_over_an_end_target_out_of_reach(tmp_path):
     posed = day_problem(write_town(tmp_path))
     deadline = ticks(60)
     plan = milp.plan(
-        replace(posed, past=Past(frozenset()), end_m3=2 * posed.plant.max_m3), deadline
+        replace(
+            posed,
+            past=Past(frozenset()),
+            effort=Effort(stop_early=True),
+            end_m3=2 * posed.plant.max_m3,
+        ),
+        deadline,
     )
     assert deadline() > 50
     assert evaluate(posed, plan.schedule).violations == ()
@@ -139,26 +144,24 @@ def test_a_tank_may_be_one_that_overflows(tmp_path):
     assert outcome.cost < 0.8 * judge(posed, *run_own_controls(posed)).cost
 
 
-def test_calibration_is_kept_from_cycle_to_cycle(tmp_path, monkeypatch):
-    posed = replace(
-        day_problem(write_town(tmp_path, ("Made-up", "Cached"))), past=Past(frozenset("A"))
-    )
+def test_a_planner_keeps_its_calibration_from_cycle_to_cycle(tmp_path, monkeypatch):
+    early = {"past": Past(frozenset("A")), "effort": Effort(stop_early=True)}
+    posed, kept = replace(day_problem(write_town(tmp_path)), **early), planner("milp")
     solves, solve = count(), Calibration._solve
     monkeypatch.setattr(Calibration, "_solve", lambda *a: (next(solves), solve(*a))[1])
-    again = replace(posed, previous=milp.plan(posed, ticks(60)).schedule)
-    milp.plan(again, ticks(60))
+    again = replace(posed, previous=kept(posed, ticks(60)).schedule)
+    kept(again, ticks(60))
     counts = [next(solves)]
-    for _ in ("remembering", "having forgotten"):
-        milp.plan(again, ticks(60))
+    for plan in (kept, planner("milp")):
+        plan(again, ticks(60))
         counts.append(next(solves))
-        monkeypatch.setattr(opening, "_learned", opening._Learned())
     warm, cold = np.diff(counts)
     assert warm < 0.7 * cold
 
 
 def test_a_search_repeats_under_an_iteration_limit_however_the_clock_runs(tmp_path):
     def events(seed, deadline):
-        posed = day_problem(write_town(tmp_path), max_starts=3, seed=seed, iterations=30, step=7200)
+        posed = day_problem(write_town(tmp_path), max_starts=3, seed=seed, iterations=60, step=7200)
         return list(milp.plan(posed, deadline).schedule.events())
 
     assert events(1, lambda: 600) == events(1, ticks(900, each=0.01)) != events(2, lambda: 600)
@@ -191,6 +194,6 @@ def test_the_cost_to_go_knows_that_pumping_comes_in_whole_slots():
     origin, on = np.divmod(np.arange(2 * len(levels_m3)), 2)
     after_m3 = levels_m3[origin] - 30 + 50 * on[:, None]
     dry = 1000 * (after_m3[:, 0] < 0)
-    search = [Moves(levels_m3, origin, after_m3, price * on + dry) for price in (0, 7, 9)]
+    search = [SlotMoves(levels_m3, origin, after_m3, price * on + dry) for price in (0, 7, 9)]
     to_go = CostToGo([search], np.array([100.0]), np.zeros((3, 1)))
     assert to_go.after(0, np.array([[5.0], [15], [55], [65]])).tolist() == [16, 7, 7, 0]

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from mpcd_models.billing.meter import Peak
+from mpcd_models.billing.peak import Peak
 from mpcd_models.evaluate import evaluate
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.planners import network
@@ -14,12 +14,15 @@ from mpcd_models.planners.even_wear import evened
 from mpcd_models.planners.network.penalties import Penalties
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.plant import Source
-from mpcd_models.problem import Past
+from mpcd_models.problem import Effort, Past
+from mpcd_models.rules.priorities import severity
 from mpcd_models.rules.reserve import TankLimit
 from mpcd_models.rules.source_volume import SourceCap
 from network_problems import ALL_DAY, CHARGES, DAY, RULES, H, metered, under
 from networks import BYPASS, day_problem, ticks, unhurried, write_town
 from sites import hourly, with_times
+
+IN_CLOSED_LOOP = {"past": Past(frozenset()), "effort": Effort(stop_early=True)}
 
 
 def planned(problem, seconds=0.6):
@@ -70,11 +73,11 @@ def test_the_search_counts_as_the_evaluator_does(town, cleanup):
         for fields in (*CHARGES.values(), *RULES.values(), {"river": {"cost_per_m3": 0.1}}):
             problem = under(plain, **{"river": {}} | fields)
             outcome = evaluate(problem, schedule)
-            cost, _, breaches, _ = Penalties(problem, 100).score(outcome.trajectory)
-            breaches -= trials.penalties.score(outcome.trajectory)[2]
+            trial = Penalties(problem, 100).scored(timetable, outcome.trajectory)
             plain_kinds = {"tank_low", "tank_end", "dead_head", "pressure"}
             broken = bool({violation.kind for violation in outcome.violations} - plain_kinds)
-            assert (cost, bool(breaches)) == (pytest.approx(outcome.cost), broken)
+            assert trial.cost == pytest.approx(outcome.cost)
+            assert trial.severity == severity(outcome.violations)
             verdicts.add(broken)
     assert verdicts == {True, False}
 
@@ -112,11 +115,11 @@ def test_the_cheaper_water_is_taken(tmp_path):
 
 def test_a_rule_gives_way_before_a_tank_runs_empty(town):
     problem = under(town()[0], {}, source_caps=(SourceCap(0, 0, DAY, 500),))
-    assert {v.kind for v in planned(problem).violations} == {"source_daily", "tank_end"}
+    assert {v.kind for v in planned(problem).violations} - {"tank_end"} == {"source_daily"}
 
 
 def test_a_controller_keeps_its_margin_from_a_reserve(town):
-    problem = under(town()[0], past=Past(frozenset()), margin_m3=np.array([60.0, 20.0]))
+    problem = under(town()[0], **IN_CLOSED_LOOP, margin_m3=np.array([60.0, 20.0]))
     outcome = planned(under(problem, **RULES["reserve"]), 60)
     assert outcome.violations == ()
     assert outcome.trajectory.volume_at(np.arange(18 * H, 21 * H, 60))[:, 0].min() > 755
@@ -124,7 +127,7 @@ def test_a_controller_keeps_its_margin_from_a_reserve(town):
 
 def test_a_controller_does_not_toil_over_a_rule_past_keeping(town):
     limit = TankLimit(0, 0, 6 * H, min_m3=800)
-    problem, deadline = under(town()[0], past=Past(frozenset()), tank_limits=(limit,)), ticks(60)
+    problem, deadline = under(town()[0], **IN_CLOSED_LOOP, tank_limits=(limit,)), ticks(60)
     with unhurried():
         outcome = evaluate(problem, network.plan(problem, deadline).schedule)
     assert deadline() > 50

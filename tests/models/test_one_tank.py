@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tracemalloc
 from dataclasses import replace
+from importlib import import_module
 from itertools import product
 
 import numpy as np
@@ -11,10 +12,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpcd_models.billing.meter import Block, Counted, Meter, Peak, Tier
+from mpcd_models.billing.block import Block
+from mpcd_models.billing.charge import Counted
+from mpcd_models.billing.meter import Meter
+from mpcd_models.billing.peak import Peak
+from mpcd_models.billing.tier import Tier
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import dp, planner
+from mpcd_models.planners import METHODS, dp, planner
 from mpcd_models.planners.dp import cells
 from mpcd_models.planners.one_tank import tabulate
 from mpcd_models.planners.papers import faa
@@ -29,6 +34,8 @@ from sites import daily_demand, kinds, problem, station, with_times
 PAPER = station("s", "t", ("A", 40, 4), ("B", 75, 11.25), ("A+B", 100, 22))
 HOURLY = Rules(grid_s=3600)
 both = pytest.mark.parametrize("method", ["faa", "dp"])
+
+WELLS = Plant((Tank("t", 0, 9),), (PAPER,), (Source("wells"),))
 
 
 def planned(method, posed):
@@ -91,9 +98,13 @@ def test_where_no_move_fits_the_lesser_limit_gives_way(method):
     in_margin = small([10], [1], 18, works, top_m3=50, margin_m3=np.array([10.0]))
     for_the_end = replace(in_margin, end_m3=np.array([18.0]))
     assert kinds(planned(method, in_margin)) == kinds(planned(method, for_the_end)) == set()
-    tight = small([10], [1], 15, works, top_m3=20, end_m3=np.array([15.0]))
+    tight = small([10], [1], 15, works, top_m3=20, end_m3=np.array([15.0]), rules=HOURLY)
     assert kinds(planned(method, tight)) == {"tank_end"}
-    assert kinds(planned(method, small([15], [1], 0, works, top_m3=20))) == {"tank_high"}
+    empty = small([15], [1], 0, works, top_m3=20, rules=HOURLY)
+    made = import_module(METHODS[method]).plan(empty, lambda: 60)
+    assert kinds(evaluate(empty, made.schedule)) == {"tank_high"}
+    # Level control is safer still, since it may stop the pump inside the hour.
+    assert kinds(planned(method, empty)) == {"grid"}
 
 
 @both
@@ -174,7 +185,7 @@ ALL_DAY = Counted(np.array([0]), np.array([86400]), "2026-01-01", 1.0)
         (with_times(day(), 7200, 0), "min_run"),
         (day(meters=(Meter("m", (0,), peaks=(Peak("p", ALL_DAY, 9),)),)), "peak charges"),
         (day(meters=(Meter("m", (0,), tiers=(Tier("t", ALL_DAY, 1, 9),)),)), "blocks of kWh"),
-        (day(source_caps=(SourceCap(0, 0, 86400, 9),)), "max_daily"),
+        (replace(day(source_caps=(SourceCap(0, 0, 86400, 9),)), plant=WELLS), "max_daily"),
         (replace(day(), plant=Plant((Tank("t", 0, 9, min_turnover=0.2),), (PAPER,))), "turnover"),
         (day(source=Source("well", max_change_m3h=9)), "max_change"),
         (replace(day(), plant=Plant((Tank("t", 0, 1), Tank("u", 0, 1)), (PAPER,))), "has 2"),

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import level_control, milp, tables
+from mpcd_models.planners import level_control, milp
+from mpcd_models.planners.settings import TableSettings
 from mpcd_models.plant import Plant, Source, Tank
 from mpcd_models.problem import Effort, Past, Rules
 from mpcd_models.schedule import Schedule
@@ -76,8 +77,8 @@ def brute_force(posed):
 def assert_equals_brute_force(posed):
     best = brute_force(posed)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tables, "GAP", 0)
-        patch.setattr(tables, "CLOSED_LOOP_GAP", 0)
+        patch.setattr(TableSettings, "gap", 0)
+        patch.setattr(TableSettings, "early_gap", 0)
         outcome = planned(posed)
     assert bool(outcome.violations) == (best == np.inf)
     assert outcome.violations or outcome.cost == pytest.approx(best)
@@ -87,9 +88,9 @@ def test_the_rounding_alone_finds_the_optimum_for_one_tank(monkeypatch):
     duties = ("A", 120, 30), ("B", 150, 40), ("A+B", 250, 69)
     plant = Plant((Tank("t", 200, 1200),), (station("s", "t", *duties),))
     posed = problem(plant, daily_demand(24), [0.1] * 6 + [0.3] * 16 + [0.1] * 2, 600)
-    monkeypatch.setattr(tables, "GAP", 0)
+    monkeypatch.setattr(TableSettings, "gap", 0)
     optimum = planned(posed)
-    monkeypatch.setattr(tables, "SOLVER_SHARE", 0)
+    monkeypatch.setattr(TableSettings, "solver_share", 0)
     rounded = planned(posed)
     assert (rounded.cost, rounded.violations) == (pytest.approx(optimum.cost), ())
 

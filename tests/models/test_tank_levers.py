@@ -14,7 +14,7 @@ from mpcd_models.planners import milp
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Past
 from mpcd_models.profile import Profile
-from mpcd_models.rules.turnover import fullest_hour, steering_limits
+from mpcd_models.rules.turnover import daily_targets, fullest_hour
 from networks import day_problem, ticks, unhurried, write_town
 from sites import MONDAY, daily_demand, hourly, problem, site, station
 
@@ -53,20 +53,20 @@ def test_chatter_is_no_turnover():
 
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.floats(0.01, 0.85), st.floats(100, 1000), st.integers(-24, 24), st.booleans())
-def test_every_day_has_marks_that_give_the_turnover(least, initial_m3, hour, closed_loop):
+def test_every_day_has_targets_that_give_the_turnover(least, initial_m3, hour, closed_loop):
     past = Past(frozenset()) if closed_loop else None
-    marks = steering_limits(replace(one_tank(least, initial_m3), fullest_s=hour * H, past=past))
-    first_day = [mark for mark in marks if 0 < mark.from_s <= DAY]
+    targets = daily_targets(replace(one_tank(least, initial_m3), fullest_s=hour * H, past=past), 0)
+    first_day = [target for target in targets if 0 < target.from_s <= DAY]
     high, low = max(m.min_m3 for m in first_day), min(m.max_m3 for m in first_day)
     assert 100 < low <= high * (1 - least)
     assert high < 1000
 
 
-def test_marks_keep_their_time_of_day_as_the_horizon_recedes(tmp_path):
+def test_targets_keep_their_time_of_day_as_the_horizon_recedes(tmp_path):
     for hour in (0, 5, 7, 23):
         posed = tower(tmp_path, "min_turnover = 0.3", MONDAY + timedelta(hours=hour), 48)
-        marks = steering_limits(replace(posed, past=Past(frozenset())))
-        hours = {((hour + mark.from_s // H) % 24, mark.min_m3 > 0) for mark in marks}
+        targets = daily_targets(replace(posed, past=Past(frozenset())), 0)
+        hours = {((hour + target.from_s // H) % 24, target.min_m3 > 0) for target in targets}
         assert hours == {(6, True), (22, False)}
 
 

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from mpcd_models.billing.meter import Block, Meter
+from mpcd_models.billing.block import Block
+from mpcd_models.billing.meter import Meter
 from mpcd_models.profile import Profile
 from mpcd_models.trajectory import Trajectory
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpcd_models.billing.bill import Charge, beyond_prices, electricity
+from mpcd_models.billing.bill import electricity
+from mpcd_models.billing.charge import Charge
 from mpcd_models.billing.meter import Meter, Span, meter_under
 from mpcd_models.billing.tariff import Tariff, price_profile
 from mpcd_models.profile import Profile
@@ -35,7 +36,7 @@ def invoice(
         for day, from_s, until_s in span.periods(month)
     }
     days = list(months)
-    for charge in beyond_prices(replace(meter, blocks=()), power_kw):
+    for charge in replace(meter, blocks=()).charges(power_kw):
         lines = months[days[max(bisect_right(days, charge.period) - 1, 0)]]
         if charge.kind == "fixed" and (last := lines[-1]).item == charge.item:
             quantity, cost = last.quantity + charge.quantity, last.cost + charge.cost

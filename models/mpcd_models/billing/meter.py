@@ -8,9 +8,16 @@ from itertools import pairwise
 
 import numpy as np
 
+from mpcd_models.billing.block import Block
+from mpcd_models.billing.charge import Charge, Counted
+from mpcd_models.billing.fixed import Fixed
+from mpcd_models.billing.peak import Peak
 from mpcd_models.billing.tariff import Tariff
+from mpcd_models.billing.tier import Tier
 from mpcd_models.calendar import Calendar
-from mpcd_models.profile import HOUR_S, Floats, Ints, Profile, changed_rows
+from mpcd_models.problem import Problem
+from mpcd_models.profile import Profile
+from mpcd_models.rules.limits import MeasuredLimit, Quantity
 from mpcd_models.windows import BillingPeriod, Moments, Window, minute_edges_s
 
 
@@ -23,94 +30,6 @@ class Basis(Enum):
     """Its share of the period, as if the rest were like it."""
     REMAINING = auto()
     """Its share of what is left of the period: a peak set now can be used until then."""
-
-
-@dataclass(frozen=True)
-class Block:
-    """cost = sum over time of price * max(power - above_kw, 0). With 0 kW it is an adder."""
-
-    name: str
-    price: Profile
-    """Per kWh, in one column."""
-    above_kw: float = 0.0
-
-
-@dataclass(frozen=True)
-class Counted:
-    """The intervals of one billing period that count towards a charge."""
-
-    from_s: Ints
-    until_s: Ints
-    period: str
-    """The day on which the period began."""
-    share: float
-    """By the `Basis`, of the time that counts."""
-
-    def kwh(self, power_kw: Profile) -> Floats:
-        """In each interval, from one column of power."""
-        total = np.r_[0, np.cumsum(power_kw.values[:, 0] * np.diff(power_kw.edges_s))] / HOUR_S
-        begin, end = (np.interp(s, power_kw.edges_s, total) for s in (self.from_s, self.until_s))
-        return np.asarray(end - begin)
-
-    def peak_kw(self, power_kw: Profile) -> float:
-        return float((self.kwh(power_kw) * HOUR_S / (self.until_s - self.from_s)).max(initial=0))
-
-    def overlap_s(self, edges_s: Ints) -> Floats:
-        """[interval, step]: the seconds that they have in common."""
-        ends_s = np.minimum(self.until_s[:, None], edges_s[1:])
-        begins_s = np.maximum(self.from_s[:, None], edges_s[:-1])
-        return np.asarray(np.maximum(ends_s - begins_s, 0), dtype=float)
-
-    def mean_weights(self, edges_s: Ints) -> Floats:
-        """[interval, step]: each step's part in its mean. Intervals within one step share a row."""
-        overlap_s = self.overlap_s(edges_s)
-        weights = overlap_s / overlap_s.sum(axis=1, keepdims=True)
-        return np.asarray(weights[changed_rows(weights)])
-
-
-@dataclass(frozen=True)
-class Peak:
-    """cost = weight * max(highest mean power of a counted interval - free_kw, 0)"""
-
-    name: str
-    counted: Counted
-    price: float
-    """Per kW, or per kVA where there is a power factor."""
-    power_factor: float | None = None
-    free_kw: float = 0.0
-    """What the tariff does not charge for, or what has been paid in this period already."""
-
-    @property
-    def weight(self) -> float:
-        return self.price * self.counted.share / (self.power_factor or 1)
-
-
-@dataclass(frozen=True)
-class Tier:
-    """cost = price * max(energy in the counted intervals - free_kwh, 0)"""
-
-    name: str
-    counted: Counted
-    price: float
-    left_kwh: float
-    """Until the threshold, in the whole period."""
-
-    @property
-    def free_kwh(self) -> float:
-        return self.left_kwh * self.counted.share
-
-
-@dataclass(frozen=True)
-class Fixed:
-    name: str
-    period: str
-    share: float
-    amount: float
-    """For a whole period."""
-
-    @property
-    def cost(self) -> float:
-        return self.share * self.amount
 
 
 @dataclass(frozen=True)
@@ -129,6 +48,19 @@ class Meter:
         """In one column, from a column for each station of the plant."""
         total = station_kw.values[:, self.stations].sum(axis=1, keepdims=True)
         return Profile(station_kw.edges_s, total)
+
+    @property
+    def _varying(self) -> tuple[Block | Tier | Peak, ...]:
+        return (*self.blocks, *self.tiers, *self.peaks)
+
+    def charges(self, power_kw: Profile) -> list[Charge]:
+        """What no price per kWh can express, from the meter's power in one column."""
+        return [each.charge(self.name, power_kw) for each in self._varying + self.fixed]
+
+    def limits(self, problem: Problem) -> list[MeasuredLimit]:
+        """Without rebates for drawing more, which no linear programme can state."""
+        limits = (each.limit(Quantity("power_kw", self.stations)) for each in self._varying)
+        return [limit for limit in limits if limit.price > 0]
 
     def paid_kw(self, power_kw: Profile) -> dict[tuple[str, str, str], float]:
         """By meter, peak and period: what is free to use again after this power has been drawn."""

@@ -55,6 +55,20 @@ def actions(handle: Handle) -> Iterator[Action]:
                 yield Action(link, opens, (conditions, get), protective, rule=i)
 
 
+def level_controls(handle: Handle) -> Iterator[tuple[int, int, float, float]]:
+    """Each link that opens below one level of a node and closes above another: the link, the node
+    and those levels, in the model's own unit."""
+    by_link: dict[int, list[Action]] = defaultdict(list)
+    for action in actions(handle):
+        by_link[action.link].append(action)
+    for link, own in by_link.items():
+        triggers = {a.opens: en.getcontrol(handle, a.control) for a in own if a.control}
+        if len(own) == 2 and triggers.keys() == {True, False}:
+            (below, *_, node, low), (above, *_, same, high) = triggers[True], triggers[False]
+            if (below, above, node) == (en.LOWLEVEL, en.HILEVEL, same):
+                yield link, node, low, high
+
+
 def premises(handle: Handle, rule: int) -> Iterator[tuple[int, ...]]:
     for i in range(en.getrule(handle, rule)[0]):
         yield tuple(en.getpremise(handle, rule, i + 1))

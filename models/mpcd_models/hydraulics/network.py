@@ -9,8 +9,6 @@ import numpy as np
 from mpcd_models.plant import Tank, Zone
 from mpcd_models.profile import Floats, Ints, Profile
 
-LEVEL_TOLERANCE_M = 0.001
-
 
 @dataclass(frozen=True)
 class Pump:
@@ -63,6 +61,9 @@ class Network:
     """In one unit of the model's own chemical, if that is chlorine and the model doses it."""
     decays: bool
     """Whether the model has a rate of decay of its own."""
+    level_controls: Mapping[str, tuple[int, float, float]] = field(default_factory=dict)
+    """Of the links that fill a tank under two simple controls: that tank, and the volumes below
+    which they open and above which they close."""
 
     @cached_property
     def scheduled(self) -> tuple[str, ...]:

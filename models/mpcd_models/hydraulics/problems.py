@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpcd_models.hydraulics.network import LEVEL_TOLERANCE_M, Hydraulics, Network
-from mpcd_models.plant import Group, Plant, Station
+from mpcd_models.hydraulics.network import Hydraulics, Network
+from mpcd_models.plant import LEVEL_TOLERANCE_M, Group, Plant, Station
 from mpcd_models.trajectory import Trajectory
 
 PRESSURE_ALLOWANCE_M = 1.0

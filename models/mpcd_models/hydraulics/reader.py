@@ -98,6 +98,12 @@ def _describe(handle: Handle, inp: bytes, encoding: str) -> Network:
         hydraulic_step_s=en.gettimeparam(handle, en.HYDSTEP),
         chlorine_mg_l=_chlorine_mg_l(handle),
         decays=any(en.getlinkvalue(handle, i, k) < 0 for i in link for k in (en.KBULK, en.KWALL)),
+        level_controls={
+            link[i]: (list(tanks).index(k), volume_m3(low * metres), volume_m3(high * metres))
+            for i, k, low, high in controls.level_controls(handle)
+            if k in tanks
+            for volume_m3 in [tanks[k].shape.volume_m3]
+        },
     )
 
 

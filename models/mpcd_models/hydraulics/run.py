@@ -122,17 +122,28 @@ class Run:
         while self.second < until_s:
             if check:
                 check()
-            if not self._project.solve():
-                self._halts_s.append(self.second)
-            self._record()
-            step_s = self._step(until_s)
-            if not step_s:
-                hours = self.second / HOUR_S
-                raise HydraulicError(
-                    f"EPANET cannot balance the network at {hours:.2f} h and halts"
-                )
-            self.second += step_s
-            self._edges.append(self.second)
+            self.solve()
+            self.move_on(until_s)
+
+    def solve(self) -> None:
+        if not self._project.solve():
+            self._halts_s.append(self.second)
+        self._record()
+
+    def tanks(self) -> tuple[Floats, Floats]:
+        """Their volumes and net inflows at the last solve."""
+        project = self._project
+        return project.volumes_m3(self._heads[-1]), self._demands[-1][
+            project.tanks - 1
+        ] * project.m3h
+
+    def move_on(self, until_s: int) -> None:
+        """By one step after a solve, and no further than `until_s`."""
+        if not (step_s := self._step(until_s)):
+            hours = self.second / HOUR_S
+            raise HydraulicError(f"EPANET cannot balance the network at {hours:.2f} h and halts")
+        self.second += step_s
+        self._edges.append(self.second)
 
     def _record(self) -> None:
         project, handle, value = self._project, self._project.handle, en.getlinkvalue

@@ -1,11 +1,11 @@
 """Planners by name. Each is imported only when it is asked for.
 
-`METHODS` names the module of each method. The other modules here are shared among methods:
+`METHODS` names the module of each method. Beside those:
 
-    network     the default method on an EPANET model, whose simulator the others use too
-    one_tank    a site with one tank as a table
-    highs       HiGHS behind Pyomo
-    matrix      linear programmes straight from arrays
+    tables, network, city   the default method's front ends, and `settings` their tuning constants
+    one_tank                a site with one tank as a table, for `dp` and `faa`
+    fallback                level control, where it is safer than the plan
+    even_wear               identical pumps take turns
 """
 
 from dataclasses import replace
@@ -51,13 +51,21 @@ def check_suited(name: str, problem: "Problem") -> None:
 
 
 def planner(name: str) -> "Planner":
+    """Keep it from plan to plan: on an EPANET model it remembers what it has measured."""
     from mpcd_models.planners.even_wear import evened
+    from mpcd_models.planners.fallback import no_worse_than_level_control
+    from mpcd_models.problem import WarmStart
 
     method = cast("Planner", import_module(METHODS[known_method(name)]).plan)
+    remembered = WarmStart()
 
     def plan(problem: "Problem", deadline: "Deadline") -> "Plan":
         check_suited(name, problem)
+        if problem.previous or problem.effort.stop_early:
+            problem = replace(problem, effort=replace(problem.effort, warm_start=remembered))
         made = method(problem, deadline)
+        # A search on a model has had the own controls among its candidates.
+        made = made if problem.hydraulics else no_worse_than_level_control(problem, made)
         if problem.rules.even_wear:
             return replace(made, schedule=evened(problem, made.schedule))
         return made

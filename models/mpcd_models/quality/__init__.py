@@ -1,1 +1,5 @@
-"""Chlorine and water age, and the search for tank settings that raise them."""
+"""Chlorine and water age on an EPANET model.
+
+simulation        repeats a run for its water quality, with `dosing` and `levelling`
+chlorine_search   looks for the tanks' `levers` that raise chlorine
+"""

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpcd_models.evaluate import Outcome
 from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints, Profile
-from mpcd_models.violations import Violation
+from mpcd_models.rules.priorities import Violation
 
 NODES_NAMED = 40
 

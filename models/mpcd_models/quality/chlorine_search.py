@@ -15,11 +15,11 @@ import numpy as np
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import Outcome, evaluate
 from mpcd_models.hydraulics.project import hydraulics_of
-from mpcd_models.hydraulics.quality import chlorine, through_tank
 from mpcd_models.problem import Deadline, Plan, Planner, Problem
 from mpcd_models.profile import Bools, Floats
 from mpcd_models.quality.chlorine import Chlorination, Readings
 from mpcd_models.quality.levers import Levers, ladder, stronger, with_levers
+from mpcd_models.quality.simulation import chlorine, through_tank
 
 RUNS_PER_PLAN = 220
 """A plan needs about as long as so many runs of the quality solver through its horizon."""

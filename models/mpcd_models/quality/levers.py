@@ -9,7 +9,7 @@ from mpcd_models.plant import Tank
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
 from mpcd_models.rules.reserve import TankLimit
-from mpcd_models.rules.turnover import steering_limits
+from mpcd_models.rules.turnover import daily_targets
 
 TOPS = (0.55, 0.15)
 """Of the way from what a tank must be able to hold to the most that it held."""
@@ -80,8 +80,8 @@ def stronger(problem: Problem, k: int, levers: Levers) -> Levers | None:
         return replace(levers, flow_weight=float(f"{HEAVIER * levers.flow_weight:.2g}"))
     if not levers.min_turnover or any(limit.tank == k for limit in problem.tank_limits):
         return None
-    marks = steering_limits(with_levers(problem, {k: levers}))
-    low = next((mark for mark in marks if mark.tank == k and mark.max_m3 < np.inf), None)
+    targets = daily_targets(with_levers(problem, {k: levers}), k)
+    low = next((target for target in targets if target.max_m3 < np.inf), None)
     if not low or low.from_s <= SOONER_S:
         return None
     level_m = round(float(problem.plant.tanks[k].shape.level_m(low.max_m3)), 2)

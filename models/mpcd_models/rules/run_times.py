@@ -1,28 +1,30 @@
-"""The least times for which pumps run and rest."""
+"""Minimum up and down times: how long a pump runs, and rests, once it has switched.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+sum of the starts within min_run before t  <= running[t]
+sum of the starts within min_rest before t <= 1 - running[t - min_rest]
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Bools, Ints
+from mpcd_models.rules.limits import Constraint, Limit, Quantity
+from mpcd_models.rules.priorities import Priority, Violation
+from mpcd_models.schedule import Schedule
 
 
-@dataclass(frozen=True)
-class Spell:
-    """A run or a rest, from the switch at edge `first` to that at edge `last`."""
+class RunOrRest(NamedTuple):
+    """From the switch at edge `first` to that at edge `last`."""
 
     first: int
     last: int
     """Before `first` where a schedule that stands alone carries it over its end."""
     running: bool
     length_s: int
-    least_s: int
-
-    @property
-    def short(self) -> bool:
-        return self.length_s < self.least_s
+    minimum_s: int
 
 
 def switch_edges(problem: Problem, p: int, on: Bools) -> Ints:
@@ -31,28 +33,66 @@ def switch_edges(problem: Problem, p: int, on: Bools) -> Ints:
     return np.flatnonzero(on != np.r_[before, on[:-1]])
 
 
-def spells(problem: Problem, p: int, edges_s: Ints, on: Bools) -> Iterator[Spell]:
+def runs_and_rests(problem: Problem, p: int, edges_s: Ints, on: Bools) -> Iterator[RunOrRest]:
     """Those that the schedule both begins and ends."""
     edges = switch_edges(problem, p, on).tolist()
     for first, last in zip(edges, edges[1:] + ([] if problem.past else edges[:1]), strict=False):
         length_s = int((edges_s[last] - edges_s[first]) % edges_s[-1])
-        least_s = int(problem.plant.min_down_up_s[int(on[first]), p])
-        yield Spell(first, last, bool(on[first]), length_s, least_s)
+        minimum_s = int(problem.plant.min_down_up_s[int(on[first]), p])
+        yield RunOrRest(first, last, bool(on[first]), length_s, minimum_s)
 
 
-def owed_s(problem: Problem) -> Ints:
+def locked_until_s(problem: Problem) -> Ints:
     """By pump, until when the run or rest under way must last. A hold may end it sooner."""
     plant, past = problem.plant, problem.past
-    owed = np.zeros(len(plant.pumps), dtype=int)
+    until_s = np.zeros(len(plant.pumps), dtype=int)
     for p, pump in enumerate(plant.pumps):
         if past and pump in past.switched_s:
             on = pump in past.running
-            against = [
-                hold.from_s
-                for hold in problem.holds
-                if hold.link == pump and hold.until_s > 0 and (hold.setting > 0) != on
-            ]
-            owed[p] = max(
-                min([past.switched_s[pump] + plant.min_down_up_s[int(on), p], *against]), 0
-            )
-    return owed
+            holds = (h for h in problem.holds if h.link == pump and h.until_s > 0)
+            ends_s = [hold.from_s for hold in holds if (hold.setting > 0) != on]
+            until_s[p] = min([past.switched_s[pump] + plant.min_down_up_s[int(on), p], *ends_s])
+    return until_s.clip(0)
+
+
+def constraints(
+    problem: Problem, kinds: Sequence[Sequence[int]], seconds: Ints
+) -> Iterator[Constraint]:
+    """On steps that begin at `seconds`, for kinds of pumps that stand in for each other."""
+    t, repeats, locked_s = np.c_[: len(seconds)], not problem.past, locked_until_s(problem)
+    for kind in map(tuple, kinds):
+        running, starts = Quantity("running", kind), Quantity("starts", kind)
+        before = problem.running_before[list(kind)]
+        for on, minimum_s in enumerate(problem.plant.min_down_up_s[:, kind[0]].tolist()):
+            reach = int((np.searchsorted(seconds, seconds + minimum_s) - t[:, 0]).max())
+            earlier = t - np.arange(min(2 * reach, len(t)))
+            recent = (seconds[t] - seconds[earlier]) % problem.duration_s < minimum_s
+            recent &= (earlier >= 0) | repeats
+            locked = (seconds[t] < locked_s[list(kind)][before == on]).sum(axis=1)
+            name, begun = ("min_rest", "min_run")[on], (starts, earlier % len(t), 1.0 * recent)
+            limit = Limit(name=name, quantity=starts, priority=Priority.OPERATING_RULE)
+            if on:
+                rows = Constraint.of(limit, -locked, begun, (running, t, -1.0))
+            else:
+                first = t - recent.sum(axis=1, keepdims=True)
+                known = (first >= 0) | repeats
+                room = len(kind) - locked - before.sum() * ~known[:, 0]
+                rows = Constraint.of(limit, room, begun, (running, first % len(t), 1.0 * known))
+            yield rows.only((recent.sum(axis=1) > 1) | (locked > 0))
+
+
+def check(problem: Problem, schedule: Schedule) -> Iterator[Violation]:
+    plant, past, edges_s = problem.plant, problem.past, schedule.settings.edges_s
+    locked_s = locked_until_s(problem)
+    for p in np.flatnonzero(plant.min_down_up_s.any(axis=0)).tolist():
+        pump = plant.pumps[p]
+        on = schedule.settings.values[:, schedule.links.index(pump)] > 0
+        made = runs_and_rests(problem, p, edges_s, on)
+        short = [(each.running, each.length_s) for each in made if each.length_s < each.minimum_s]
+        switches_s = edges_s[switch_edges(problem, p, on)]
+        if past and (switches_s < locked_s[p]).any():
+            short.append((pump in past.running, switches_s[0] - past.switched_s[pump]))
+        for running, length_s in dict(sorted(short, reverse=True)).items():
+            what, minutes = "run" if running else "rest", plant.min_down_up_s[int(running), p] / 60
+            text = f"{what}s for {length_s / 60:.4g} min, below its minimum of {minutes:g} min"
+            yield Violation(f"min_{what}", pump, f"pump {pump} {text}")

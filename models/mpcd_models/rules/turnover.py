@@ -1,7 +1,7 @@
 """A tank's daily turnover: its highest volume less its lowest, as a share of the highest.
 
-Short runs of a pump add nothing to that. Planners reach it through two marks a day, a high one and
-a low one. The marks stand at fixed times of day, so a receding horizon cannot put them off.
+Short runs of a pump add nothing to that. Planners reach it through two target levels a day, a high
+one and a low one. They stand at fixed times of day, so a receding horizon cannot put them off.
 """
 
 from collections.abc import Iterator
@@ -12,11 +12,15 @@ import numpy as np
 from mpcd_models.plant import Tank
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
+from mpcd_models.rules.limits import VolumeLimit
+from mpcd_models.rules.priorities import Priority, Violation
 from mpcd_models.rules.reserve import TankLimit
+from mpcd_models.rules.tank_band import with_margin
 from mpcd_models.trajectory import Trajectory
 
 FILL_H = 8
-"""From the low mark to the high. A stagnant tank is slow to fall, so that gets the longer part."""
+"""From the low target to the high. A stagnant tank is slow to fall, so that gets longer."""
+TOLERANCE = 0.0005
 SPARE = 0.005
 """Added to the turnover, and kept from the tank's ends as a share of its band."""
 
@@ -31,6 +35,24 @@ def daily_turnover(problem: Problem, run: Trajectory, k: int) -> Floats:
     return np.array(shares)
 
 
+def check(problem: Problem, run: Trajectory) -> Iterator[Violation]:
+    for k, tank in enumerate(problem.plant.tanks):
+        shares = daily_turnover(problem, run, k) if tank.min_turnover else np.ones(0)
+        if shares.min(initial=1) < tank.min_turnover - TOLERANCE:
+            text = f"turns over {shares.min():.1%} of its water on day {shares.argmin() + 1}"
+            text += f", below its least, {tank.min_turnover:.1%}"
+            yield Violation("turnover", tank.name, f"tank {tank.name} {text}")
+
+
+def limits(problem: Problem) -> Iterator[VolumeLimit]:
+    for k in (k for k, tank in enumerate(problem.plant.tanks) if tank.min_turnover):
+        for side in (
+            side for target in daily_targets(problem, k) for side in target.sides(problem)
+        ):
+            steering = replace(side, name="turnover", priority=Priority.OPERATING_RULE, message="")
+            yield from with_margin(problem, steering)
+
+
 def fullest_hour(hourly_prices: Floats) -> int:
     """From the 24 prices of a usual day: the end of its cheapest hours, as late as can be."""
     before = sum(np.roll(hourly_prices, h + 1) for h in range(FILL_H))
@@ -39,27 +61,13 @@ def fullest_hour(hourly_prices: Floats) -> int:
     return int(np.lexsort((from_dawn, -hourly_prices.round(9), np.round(before, 9)))[0])
 
 
-def steering_limits(problem: Problem) -> tuple[TankLimit, ...]:
-    """The problem's own tank limits, and the marks that bring about each least turnover."""
-    tanks = enumerate(problem.plant.tanks)
-    marks = (mark for k, tank in tanks if tank.min_turnover for mark in _marks(problem, k))
-    return (*problem.tank_limits, *marks)
-
-
-def as_tank_limits(problem: Problem) -> Problem:
-    """For a planner that knows tank limits and no turnover. It is a narrower problem."""
-    tanks = tuple(replace(tank, min_turnover=0.0) for tank in problem.plant.tanks)
-    plant = replace(problem.plant, tanks=tanks)
-    return replace(problem, plant=plant, tank_limits=steering_limits(problem))
-
-
 def _cycling_until_s(problem: Problem, k: int) -> int:
     """A controller's plan spends its last hours, which never come, on reaching the end target."""
     homing = problem.past is not None and np.isfinite(problem.end_m3[k])
     return problem.duration_s - FILL_H * HOUR_S * int(homing)
 
 
-def _marks(problem: Problem, k: int) -> Iterator[TankLimit]:
+def daily_targets(problem: Problem, k: int) -> Iterator[TankLimit]:
     tank = problem.plant.tanks[k]
     share = min(tank.min_turnover + SPARE, 1 - SPARE)
     if problem.past:
@@ -75,7 +83,7 @@ def _marks(problem: Problem, k: int) -> Iterator[TankLimit]:
 
 
 def _fitted(tank: Tank, share: float, high_m3: float) -> float:
-    """The nearest high mark that has both marks inside the band."""
+    """The nearest high target that has both targets inside the band."""
     spare_m3 = SPARE * tank.band_m3
     return float(min(max(high_m3, (tank.min_m3 + spare_m3) / (1 - share)), tank.max_m3 - spare_m3))
 
@@ -83,7 +91,7 @@ def _fitted(tank: Tank, share: float, high_m3: float) -> float:
 def _through_start(problem: Problem, k: int, share: float) -> tuple[int, float]:
     """A schedule that stands alone repeats, so an even rise and fall must pass through its start.
 
-    Where the band leaves no room for that, the marks move by as few hours as will do.
+    Where the band leaves no room for that, the targets move by as few hours as will do.
     """
     tank, options = problem.plant.tanks[k], []
     for shift_h in range(-12, 12):

@@ -16,6 +16,7 @@ REFILLED = 0.05
 
 class Refill:
     def __init__(self, site: Site, runs: RunLog) -> None:
+        self._max_starts = site.rules.max_starts_by_pump(site.plant)
         self._plant, self._runs, self._control = site.plant, runs, site.control
         self._floor_m3: list[float] = (site.plant.min_m3 + reach_m3(site)[1]).tolist()
         # There must be time for a pump that fails to start, and for the next one.
@@ -111,15 +112,21 @@ class Refill:
         now_s: float,
     ) -> None:
         """The least that is enough, by pumps that have starts left; or else the most."""
-        most, moves = self._control.max_starts, []
+        moves = []
         for choice in feeders:
             now = chosen[choice]
             for pumps in choice.open:
                 if pumps > now or choice.flow_m3h(pumps) > choice.flow_m3h(now):
                     short_m3h = max(-self._net_m3h(k, estimate, _union(chosen) - now | pumps), 0)
-                    starts = [len(self._runs.starts_s(p, now_s)) for p in pumps - choice.present]
-                    spent = sum(most is not None and count >= most for count in starts)
-                    rank = short_m3h, choice.cut_short(pumps), spent, len(starts), sum(starts)
+                    starts = {p: len(self._runs.starts_s(p, now_s)) for p in pumps - choice.present}
+                    spent = sum(n >= self._max_starts.get(p, math.inf) for p, n in starts.items())
+                    rank = (
+                        short_m3h,
+                        choice.cut_short(pumps),
+                        spent,
+                        len(starts),
+                        sum(starts.values()),
+                    )
                     moves.append((rank, choice, pumps))
         if moves:
             _, choice, chosen[choice] = min(moves, key=lambda move: move[0])

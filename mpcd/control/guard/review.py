@@ -58,7 +58,7 @@ class Guard:
 
     def __init__(self, site: Site, runs: RunLog) -> None:
         self._plant, self._runs = site.plant, runs
-        self._max_starts = site.control.max_starts
+        self._max_starts = site.rules.max_starts_by_pump(site.plant)
         self._valves = site.network.valves if site.network else ()
         self._in_m3, self._out_m3 = (m3.tolist() for m3 in reach_m3(site))
         self.refill = Refill(site, runs)
@@ -111,7 +111,7 @@ class Guard:
         choices, on = [], running(moment.settings)
         for i, station in enumerate(self._plant.stations):
             needed = any(self._plant.into_zones[i, z] > 0 for z in low_zones)
-            bars = dict(self._bars(station, moment, None if needed else self._max_starts))
+            bars = dict(self._bars(station, moment, {} if needed else self._max_starts))
             choices += [
                 GroupOptions(i, group, on, moment.unavailable, bars) for group in station.groups
             ]
@@ -142,7 +142,7 @@ class Guard:
         return settings
 
     def _bars(
-        self, station: Station, moment: Moment, max_starts: int | None
+        self, station: Station, moment: Moment, max_starts: Mapping[str, int]
     ) -> Iterator[tuple[tuple[str, bool], Objection]]:
         """Why a pump may not be on (True) or may not be off (False)."""
         for pump in station.pumps:
@@ -157,8 +157,8 @@ class Guard:
             elif is_on:
                 if moment.now_s < (end_s := switched_s + station.min_run_s):
                     yield (pump, False), Objection("min_run", "in its minimum run time", end_s)
-            elif max_starts is not None and not station.of_valves and len(starts_s) >= max_starts:
-                end_s = starts_s[-max_starts] + DAY_S if max_starts else math.inf
+            elif (most := max_starts.get(pump)) is not None and len(starts_s) >= most:
+                end_s = starts_s[-most] + DAY_S if most else math.inf
                 yield (pump, True), Objection("starts", "has used its starts for 24 h", end_s)
             elif moment.now_s < (end_s := switched_s + station.min_rest_s):
                 yield (pump, True), Objection("min_rest", "resting", end_s)

@@ -30,6 +30,7 @@ def refusals(site: Site, now: datetime) -> Iterator[str]:
     asked = {
         "zones": file.zones,
         "control.max_starts": control.max_starts is not None,
+        "stations (max_starts)": file.own_max_starts,
         "control.even_wear": control.even_wear,
         "control.grid (it switches at every step)": control.step % control.grid,
     }
@@ -42,8 +43,8 @@ def refusals(site: Site, now: datetime) -> Iterator[str]:
         asked[f"tanks.{name}.volume_curve (more than {MOST_POINTS} points)"] = points > MOST_POINTS
     for name, source in file.sources.items():
         asked[f"sources.{name}.min_flow"] = source.min_flow
-        asked[f"sources.{name}.max_change"] = source.max_change is not None
-        asked[f"sources.{name}.max_daily"] = source.max_daily is not None
+        for key in ("max_change", "max_daily", "max_monthly", "max_yearly"):
+            asked[f"sources.{name}.{key}"] = getattr(source, key) is not None
     for name, tariff in tariffs.items():
         asked[f"tariffs.{name}.spot"] = file.tariffs[name].spot
         asked[f"tariffs.{name}.carbon"] = file.tariffs[name].carbon

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mpcd.studies.history.telemetry import Telemetry
-from mpcd_models.fitting import Spell, spells
+from mpcd_models.fitting import SteadyPeriod, steady_periods
 from mpcd_models.profile import Floats
 
 
@@ -32,9 +32,11 @@ class Meters:
         return self.by_pump(self.records.settings)
 
     @cached_property
-    def combinations(self) -> list[Spell]:
+    def combinations(self) -> list[SteadyPeriod]:
         times = self.records.settings.index
-        return spells(self.pumps, np.asarray((times - times[0]).total_seconds()), self.speeds)
+        return steady_periods(
+            self.pumps, np.asarray((times - times[0]).total_seconds()), self.speeds
+        )
 
     def by_pump(self, frame: pd.DataFrame) -> Floats:
         return frame.reindex(columns=list(self.pumps)).to_numpy(float)

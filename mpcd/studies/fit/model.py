@@ -9,12 +9,12 @@ from mpcd.site.site import Site
 from mpcd.studies.fit.meters import Meters
 from mpcd.studies.fit.states import Deviation, FittedStation, fit_states, label
 from mpcd.studies.history.telemetry import Telemetry
-from mpcd_models.fitting import LEAST_ROWS, Spell
+from mpcd_models.fitting import LEAST_ROWS, SteadyPeriod
 from mpcd_models.forecast import WEEK_S
-from mpcd_models.hydraulics.network import LEVEL_TOLERANCE_M
 from mpcd_models.hydraulics.probe import Probe
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.pumps import Installed, pump_houses
+from mpcd_models.plant import LEVEL_TOLERANCE_M
 from mpcd_models.profile import Floats, Ints
 
 SOLVES_PER_STATE = 100
@@ -57,7 +57,7 @@ class _Model:
             ]
         ).reshape(-1, 2)
 
-    def solve(self, combination: Spell, pumps: tuple[str, ...]) -> _Solved | None:
+    def solve(self, combination: SteadyPeriod, pumps: tuple[str, ...]) -> _Solved | None:
         rng, count = np.random.default_rng(0), min(len(combination.rows), SOLVES_PER_STATE)
         solved = {}
         for row in np.sort(rng.choice(combination.rows, count, replace=False)).tolist():
@@ -90,7 +90,7 @@ def _fit_house(house: list[Installed], model: _Model, records: Telemetry) -> Fit
     ]
     solved = {s.pumps: found for s in combinations if (found := model.solve(s, pumps))}
 
-    def efficiency(combination: Spell) -> float | None:
+    def efficiency(combination: SteadyPeriod) -> float | None:
         at = solved.get(combination.pumps)
         if not at or not at.power_kw.any():
             return None

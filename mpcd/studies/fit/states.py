@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mpcd.studies.fit.meters import Meters
-from mpcd_models.fitting import KW_PER_M3H_M, LEAST_HOURS, Figure, Spell
+from mpcd_models.fitting import KW_PER_M3H_M, LEAST_HOURS, Figure, SteadyPeriod
 
 DRIFT_PERCENT = 5.0
 
@@ -63,7 +63,7 @@ def label(pumps: tuple[str, ...]) -> str:
 
 
 def fit_states(
-    meters: Meters, efficiency: Callable[[Spell], float | None], fitted: FittedStation
+    meters: Meters, efficiency: Callable[[SteadyPeriod], float | None], fitted: FittedStation
 ) -> None:
     """Adds to `fitted` the combinations of the pumps that `meters` covers."""
     if unknown := meters.without_status:
@@ -105,13 +105,13 @@ def fit_states(
     ]
 
 
-def _why_not(combination: Spell, metered: bool) -> str:
+def _why_not(combination: SteadyPeriod, metered: bool) -> str:
     if combination.is_rare:
         return f"too rare; a figure needs {LEAST_HOURS:g} h of steady running"
     return "its flows are mostly missing, zero or scattered" if metered else "no flow is recorded"
 
 
-def _remarks(combination: Spell, flow: Figure | None, power: Figure | None) -> list[str]:
+def _remarks(combination: SteadyPeriod, flow: Figure | None, power: Figure | None) -> list[str]:
     name, remarks = label(combination.pumps), []
     if combination.short_runs:
         remarks.append(f"{name} only runs briefly, so rows next to a switch are used.")

@@ -24,8 +24,9 @@ UNDER_PEAKS_S = 31 * DAY_S
 def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
     """It keeps no margin, and ends no lower than `end_m3`."""
     switches: dict[int, dict[str, float]] = {}
-    runs, on, volume_m3, from_s = RunLog(), frozenset[str](), truth.initial_m3, 0
-    runs.see(dict.fromkeys(truth.plant.links, 0.0), 0)
+    runs, volume_m3, from_s = RunLog(), truth.initial_m3, 0
+    on = truth.past.running if truth.past else frozenset()
+    runs.see({link: float(link in on) for link in truth.plant.links}, 0)
     peaks = any(meter.peaks for meter in truth.meters)
     part_s = UNDER_PEAKS_S if peaks and not truth.hydraulics else KEPT_S
     paid_kw: dict[tuple[str, str, str], float] = {}
@@ -43,7 +44,10 @@ def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
         # With more to decide, a week of short steps would be beyond the search.
         if len(truth.plant.tanks) == 1 and not truth.meters:
             problem = replace(problem, effort=replace(problem.effort, fine_s=span_s))
-        deadline = in_seconds(2 * site.control.time_limit * max(span_s / KEPT_S, 1))
+        # Twice the time limit for a day up to a week, and in proportion for less or more.
+        deadline = in_seconds(
+            2 * site.control.time_limit * span_s / float(np.clip(span_s, DAY_S, KEPT_S))
+        )
         schedule = planner(DEFAULT_METHOD)(problem, deadline).schedule
         for second, link, setting in schedule.events():
             if second < kept_s:

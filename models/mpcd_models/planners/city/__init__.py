@@ -12,16 +12,17 @@ An LP says what share of each step every pump runs, and those shares are made in
 All of them share `duties` (the states of the pumps), `steps` (time) and `limits`.
 """
 
+from mpcd_models.planners.settings import CitySettings
 from mpcd_models.problem import Deadline, Plan, Planner, Problem
-
-FEWEST_GROUPS, FEWEST_CHOICES = 20, 2000
-"""A city has so many groups of pumps, and so many times all its groups and steps."""
 
 
 def suits(problem: Problem) -> bool:
     """Whether the problem is too large to be left to the table MILP alone."""
     groups = len(problem.plant.groups)
-    large = groups >= FEWEST_GROUPS and groups * len(problem.step_hours) >= FEWEST_CHOICES
+    large = (
+        groups >= CitySettings.fewest_groups
+        and groups * len(problem.step_hours) >= CitySettings.fewest_choices
+    )
     return large and not problem.hydraulics
 
 

@@ -39,8 +39,8 @@ def states_within(task: Task, usable: Bools, reach_m3: float) -> Ints:
 def _corridor(task: Task, usable: Bools, reach_m3: float) -> tuple[Floats, Floats]:
     """By slot, the least and the most from which all later limits can still be kept."""
     safe = task.penalties <= task.penalties.min(axis=1, keepdims=True) * (1 + 1e-9)
-    floor_m3 = np.where(safe, task.marks_m3, np.inf).min(axis=1)
-    ceiling_m3 = np.where(safe, task.marks_m3, -np.inf).max(axis=1)
+    floor_m3 = np.where(safe, task.knots_m3, np.inf).min(axis=1)
+    ceiling_m3 = np.where(safe, task.knots_m3, -np.inf).max(axis=1)
     low_m3 = (task.guide_m3 - reach_m3).clip(floor_m3, ceiling_m3)
     high_m3 = (task.guide_m3 + reach_m3).clip(floor_m3, ceiling_m3)
     most_m3 = np.where(usable, task.volume_m3, 0).max(axis=1).cumsum()

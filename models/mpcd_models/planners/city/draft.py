@@ -12,7 +12,7 @@ from mpcd_models.schedule import Schedule
 NO_FLOW_M3H = 0.01
 
 
-class Draft:
+class DraftSchedule:
     """Its states, flows and powers are [slot, group]."""
 
     def __init__(

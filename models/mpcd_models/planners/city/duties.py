@@ -1,13 +1,16 @@
 """Every state of every group of pumps, in one list."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 
 from mpcd_models.plant import Plant
 from mpcd_models.problem import Hold, Problem
 from mpcd_models.profile import Bools, Floats, Ints
-from mpcd_models.rules.run_times import owed_s
+from mpcd_models.rules.limits import Quantity
+from mpcd_models.rules.run_times import locked_until_s
+from mpcd_models.rules.starts import StartLimit
 
 
 class Duties:
@@ -33,6 +36,11 @@ class Duties:
         ]
         """By group, [state, pump of the group]."""
 
+    def share_of(self, quantity: Quantity) -> Floats:
+        """By duty: what it adds to a power or a flow."""
+        own = self.power_kw if quantity.series == "power_kw" else self.flow_m3h
+        return np.asarray(own * by_station(self.plant, quantity)[self.station])
+
     def groups_of(self, station: int) -> list[int]:
         return list(np.flatnonzero(self.group_station == station).tolist())
 
@@ -51,11 +59,17 @@ class Duties:
         return np.asarray(np.add.reduceat(values, self.idle, axis=1))
 
 
+def by_station(plant: Plant, quantity: Quantity) -> Floats:
+    """What a kW, or a m3/h, of each station adds to it."""
+    each = np.eye(len(plant.stations))
+    return quantity.of(SimpleNamespace(power_kw=each, flow_m3h=each, source_m3h=plant.from_sources))
+
+
 def held(problem: Problem, edges_s: Ints, unswitched_s: int = 0) -> Floats:
     """[step, link]: the holds, and each run or rest under way for as long as it must last."""
     owed = [
         Hold(pump, float(pump in problem.past.running), 0, max(until_s, unswitched_s))
-        for pump, until_s in zip(problem.plant.pumps, owed_s(problem).tolist(), strict=True)
+        for pump, until_s in zip(problem.plant.pumps, locked_until_s(problem).tolist(), strict=True)
         if problem.past and max(until_s, unswitched_s)
     ]
     settings = problem.held(edges_s)
@@ -65,11 +79,8 @@ def held(problem: Problem, edges_s: Ints, unswitched_s: int = 0) -> Floats:
 def expected(problem: Problem, edges_s: Ints) -> Floats:
     """Like `held`, and pumps that have used up their starts stay off. Only need outranks that."""
     settings = held(problem, edges_s)
-    for p, pump in enumerate(problem.plant.pumps):
-        if problem.past and pump not in problem.past.running:
-            spent = problem.starts_allowed(pump, edges_s[:-1]) == 0
-            settings[spent & np.isnan(settings[:, p]), p] = 0
-    return settings
+    spent = (StartLimit(problem).allowed(edges_s[:-1]) == 0) & ~problem.running_before
+    return np.where(spent & np.isnan(settings) & bool(problem.past), 0, settings)
 
 
 def downstream_first(plant: Plant) -> list[int]:

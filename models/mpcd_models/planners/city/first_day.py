@@ -5,13 +5,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from mpcd_models.billing.meter import Counted, Meter
+from mpcd_models.billing.charge import Counted
+from mpcd_models.billing.meter import Meter
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Hold, Past, Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Floats, Profile
 from mpcd_models.rules.power_cap import PowerCap
 from mpcd_models.rules.reserve import TankLimit
 from mpcd_models.rules.source_volume import SourceCap
+from mpcd_models.rules.turnover import daily_targets
 from mpcd_models.schedule import running
 
 Dated = TypeVar("Dated", Hold, PowerCap, SourceCap, TankLimit)
@@ -39,16 +41,22 @@ def first_day(problem: Problem, end_m3: Floats, week: Outcome) -> Problem:
         hours = np.diff(run.edges_s.clip(until_s, max(cap.until_s, until_s))) / HOUR_S
         return replace(cap, max_m3=cap.max_m3 - float(hours @ run.source_m3h[:, cap.source]))
 
+    # A day is too short to turn a tank over by itself, so it keeps the week's targets for that.
+    cycled = [k for k, tank in enumerate(problem.plant.tanks) if tank.min_turnover]
+    targets = tuple(target for k in cycled for target in daily_targets(problem, k))
+    tanks = tuple(replace(tank, min_turnover=0.0) for tank in problem.plant.tanks)
     return replace(
         problem,
+        plant=replace(problem.plant, tanks=tanks),
         edges_s=problem.edges_s[problem.edges_s <= until_s],
         end_m3=end_m3,
         # A week that stands alone repeats, but its first day does not.
         past=problem.past or Past(running(week.schedule.at(problem.duration_s))),
         previous=week.schedule,
+        effort=replace(problem.effort, stop_early=True, calm=True),
         holds=cut(problem.holds),
         meters=tuple(_meter(m, until_s, Profile(run.edges_s, later_kw)) for m in problem.meters),
-        tank_limits=cut(problem.tank_limits),
+        tank_limits=cut(problem.tank_limits + targets),
         power_caps=cut(problem.power_caps),
         source_caps=cut(tuple(map(less_later, problem.source_caps))),
     )

@@ -5,13 +5,15 @@ from collections.abc import Set
 import numpy as np
 
 from mpcd_models.planners.city.corridor import states_within
-from mpcd_models.planners.city.draft import NO_FLOW_M3H, Draft
+from mpcd_models.planners.city.draft import NO_FLOW_M3H, DraftSchedule
 from mpcd_models.planners.city.duties import downstream_first
-from mpcd_models.planners.city.limits import dearest_m3, tank_limits, with_room
+from mpcd_models.planners.city.limits import bands, dearest_m3
 from mpcd_models.planners.city.runs import Task, cheapest_states, cost_of
 from mpcd_models.planners.city.tasks import Tasks
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, Ints
+from mpcd_models.rules.catalogue import limits_of
+from mpcd_models.rules.starts import StartLimit
 
 HASTY_REACH_SLOTS = (2, 4, 8, 20)
 TIDY = 0.01
@@ -19,21 +21,23 @@ TIDY = 0.01
 DEARER_STARTS, MOST_TRIES = 6, 16
 
 
-class Layout:
-    def __init__(self, draft: Draft) -> None:
+class RunLayout:
+    def __init__(self, draft: DraftSchedule) -> None:
         problem, duties = draft.problem, draft.duties
-        self.draft, self._tasks = draft, Tasks(draft)
-        self._per_m3 = dearest_m3(problem, duties)
-        self._limits = tank_limits(problem, draft.edges_s)
+        self.draft, self._limits, self._start_limit = draft, limits_of(problem), StartLimit(problem)
+        self._tasks = Tasks(draft, self._limits)
+        self._per_m3 = dearest_m3(problem, self._limits, duties)
+        self._bands = bands(problem, self._limits, draft.edges_s, room=0)
         self._start_prices: dict[int, Floats] = {}
         self._order = [g for i in downstream_first(problem.plant) for g in duties.groups_of(i)]
 
     def lay(self, deadline: Deadline) -> None:
         """A first pass, in which each group leaves room for the next. If late, it hurries."""
-        limits = with_room(self.draft.problem, self._limits, 3 * self._per_m3 / self._tasks.breach)
+        room = 3 * self._per_m3 / self._tasks.breach
+        roomy = bands(self.draft.problem, self._limits, self.draft.edges_s, room)
         for g in self._order:
             if (states := self._steady(g)) is None:
-                task = self._tasks.of_group(g, limits)
+                task = self._tasks.of_group(g, roomy)
                 states = self._runs(g, task, np.inf) if deadline() > 0 else self._hasty(g, task)
             self.draft.give(g, states)
 
@@ -50,8 +54,8 @@ class Layout:
         ]
         for g in sorted(self._order, key=lambda g: not at_fault[g]):
             if deadline() > 0 and (troubled or np.ptp(draft.states[:, g])):
-                task = self._tasks.of_group(g, self._limits)
-                states = self._runs(g, task, task.haste)
+                task = self._tasks.of_group(g, self._bands)
+                states = self._runs(g, task, task.short_penalty)
                 # The search is not exact, so it may miss the runs that the group has.
                 if self._cost(g, task, states) < self._cost(g, task, draft.states[:, g]):
                     draft.give(g, states)
@@ -94,13 +98,16 @@ class Layout:
         return states
 
     def _cost(self, g: int, task: Task, states: Ints) -> float:
-        return cost_of(task, states) + task.haste * float(self._too_many_starts(g, states).max())
+        return cost_of(task, states) + task.short_penalty * float(
+            self._too_many_starts(g, states).max()
+        )
 
     def _too_many_starts(self, g: int, states: Ints) -> Floats:
         """By slot, how far past their limits the pumps are."""
-        problem, duties, seconds = self.draft.problem, self.draft.duties, self.draft.edges_s[:-1]
+        problem, duties = self.draft.problem, self.draft.duties
         on, pumps = duties.running[g][states], duties.pumps[g]
         first = problem.running_before[pumps] if problem.past else on[-1]
-        so_far = (on & ~np.vstack([first, on[:-1]])).cumsum(axis=0)
-        allowed = [problem.starts_allowed(problem.plant.pumps[p], seconds) for p in pumps]
-        return np.asarray((so_far.T - allowed).clip(0).sum(axis=0))
+        started = on & ~np.vstack([first, on[:-1]])
+        return np.asarray(
+            self._start_limit.excess(started, self.draft.edges_s[:-1], pumps).sum(axis=1)
+        )

@@ -6,23 +6,22 @@ neighbouring station, for as long as that pays.
 """
 
 from dataclasses import dataclass
-from itertools import count, islice
+from itertools import compress, count, islice
 
 import numpy as np
 
 from mpcd_models.planners.city.duties import Duties, downstream_first, expected
 from mpcd_models.planners.city.programme import Columns, Programme
-from mpcd_models.planners.city.pumping import programme
 from mpcd_models.planners.city.steps import counts, long_edges_s
 from mpcd_models.planners.city.vicinity import Vicinity, around
+from mpcd_models.planners.settings import CitySettings
 from mpcd_models.problem import Deadline, Problem
 from mpcd_models.profile import Bools, Floats, Ints, Profile, during
+from mpcd_models.rules.limits import PeakLimit
 
 MOST_SETS, SIDE_SETS, MOST_TRIALS = 256, 2, 40
 WORTH, NO_LOSS = 1e-5, 2e-5
 """Shares of the cost: the least gain that counts, and a loss for which no other set is tried."""
-VICINITIES = (6, 6, 9, 9, 9, 12, 12, 18)
-"""Stations, by the number of vain attempts at a zone. After the last, it is left alone."""
 
 
 @dataclass
@@ -30,8 +29,7 @@ class _Window:
     """Steps in which one station meets the same peak charges, caps and holds."""
 
     station: int
-    meter: int
-    peaks: list[int]
+    peaks: list[PeakLimit]
     steps: Ints
     sets_kw: Floats
     """[set, group of the station], by rising power and flow."""
@@ -49,15 +47,15 @@ def whole_peaks(
         return None
     edges_s = long_edges_s(problem)
     allowed = duties.allowed(expected(problem, edges_s))
-    lp = programme(problem, duties, edges_s, Columns.per_pump(duties, allowed), room=True)
+    lp = Programme(problem, duties, edges_s, Columns.per_pump(duties, allowed), room=True)
     if lp.matrix.solve(deadline) is None:
         return None
-    search = _Search(lp, duties, allowed, searching)
+    search = _PeakSearch(lp, duties, allowed, searching)
     _explore(problem, search, searching)
     return search.most_kw()
 
 
-def _explore(problem: Problem, search: "_Search", deadline: Deadline) -> None:
+def _explore(problem: Problem, search: "_PeakSearch", deadline: Deadline) -> None:
     """Zones with the largest pumps lose the most by rounding, so they come first and oftenest."""
     stations, random = problem.plant.stations, np.random.default_rng(problem.effort.seed)
     feeding: dict[str | None, list[_Window]] = {}
@@ -66,9 +64,9 @@ def _explore(problem: Problem, search: "_Search", deadline: Deadline) -> None:
     size_kw = {zone: sum(w.sets_kw.max() for w in own) + 1 for zone, own in feeding.items()}
     vain = dict.fromkeys(sorted(feeding, key=lambda zone: -size_kw[zone]), 0)
     for zone in vain:
-        search.settle(feeding[zone], VICINITIES[0], 0)
+        search.settle(feeding[zone], CitySettings.vicinities[0], 0)
     for _ in islice(count(), problem.effort.iterations):
-        zones = [zone for zone in vain if vain[zone] < len(VICINITIES)]
+        zones = [zone for zone in vain if vain[zone] < len(CitySettings.vicinities)]
         if not zones or deadline() <= 0:
             return
         odds = np.array([size_kw[zone] ** 0.7 * 0.7 ** vain[zone] for zone in zones])
@@ -82,22 +80,18 @@ def _explore(problem: Problem, search: "_Search", deadline: Deadline) -> None:
             near += [w for w in search.windows if w.station == station]
         near.sort(key=lambda window: -len(window.peaks))
         vain[zone] += 1
-        if search.settle(near, VICINITIES[vain[zone] - 1], MOST_TRIALS):
+        if search.settle(near, CitySettings.vicinities[vain[zone] - 1], MOST_TRIALS):
             vain |= {stations[w.station].feeds: 0 for w in near + beside}
 
 
-class _Search:
+class _PeakSearch:
     def __init__(self, lp: Programme, duties: Duties, allowed: Bools, deadline: Deadline) -> None:
         self._lp, self._duties, self._allowed, self._deadline = lp, duties, allowed, deadline
         self._problem, self._edges_s = problem, edges_s = lp.problem, lp.edges_s
         self._vicinity = Vicinity(lp)
         self._set_kw = np.zeros((len(edges_s) - 1, len(problem.plant.stations)))
-        self._counted = {
-            (m, j): counts(problem.meters[m].peaks[j].counted, edges_s) for m, j in self._lp.peaks
-        }
-        meter_of = {i: m for m, meter in enumerate(problem.meters) for i in meter.stations}
-        order = (i for i in downstream_first(problem.plant) if i in meter_of)
-        self.windows = [window for i in order for window in self._windows(i, meter_of[i])]
+        self._counted = {peak: counts(peak, edges_s) for peak in lp.peaks}
+        self.windows = [w for i in downstream_first(problem.plant) for w in self._windows(i)]
 
     def settle(self, windows: list[_Window], size: int, most_trials: int) -> bool:
         """Looks for cheaper sets than they have, depth first. Whether any were found.
@@ -164,11 +158,10 @@ class _Search:
             total_kw = kw.sum()
         self._vicinity.bound(lp.shares[at], 0, most)
         self._set_kw[window.steps, window.station] = total_kw
-        meter = self._problem.meters[window.meter]
-        meter_kw = self._set_kw[:, meter.stations].sum(axis=1)
-        for j in window.peaks:
-            paid_kw = meter_kw[self._counted[window.meter, j]].max() - meter.peaks[j].free_kw
-            self._vicinity.bound(np.array([lp.peaks[window.meter, j]]), max(paid_kw, 0), np.inf)
+        meter_kw = self._set_kw[:, window.peaks[0].quantity.added].sum(axis=1)
+        for peak in window.peaks:
+            paid_kw = meter_kw[self._counted[peak]].max() - peak.bound
+            self._vicinity.bound(np.array([lp.peaks[peak]]), max(paid_kw, 0), np.inf)
 
     def most_kw(self) -> Profile:
         kw = np.full((len(self._edges_s) - 1, len(self._duties.idle)), np.inf)
@@ -179,40 +172,35 @@ class _Search:
 
     def _wanted_kw(self, window: _Window, values: Floats) -> float:
         """What the LP's peaks leave for the station, beside the others on its meter."""
-        meter, columns = self._problem.meters[window.meter], self._lp.columns
-        paid_kw = min(
-            values[self._lp.peaks[window.meter, j]] + meter.peaks[j].free_kw for j in window.peaks
-        )
-        others = np.isin(columns.station, meter.stations) & (columns.station != window.station)
+        metered, columns = window.peaks[0].quantity.added, self._lp.columns
+        paid_kw = min(values[self._lp.peaks[peak]] + peak.bound for peak in window.peaks)
+        others = np.isin(columns.station, metered) & (columns.station != window.station)
         others_kw = values[self._lp.shares[window.steps][:, others]] @ columns.power_kw[others]
         return float(paid_kw - others_kw.min())
 
-    def _windows(self, i: int, m: int) -> list[_Window]:
+    def _windows(self, i: int) -> list[_Window]:
         problem, duties = self._problem, self._duties
-        peaks = [j for j in range(len(problem.meters[m].peaks)) if (m, j) in self._counted]
+        peaks = [peak for peak in self._counted if i in peak.quantity.added]
         if not peaks:
             return []
         cap_kw = np.full(len(self._allowed), np.inf)
         for cap in (cap for cap in problem.power_caps if i in cap.stations):
             inside = during(cap.from_s, cap.until_s, self._edges_s)
             cap_kw[inside] = np.minimum(cap_kw[inside], cap.max_kw)
-        counted = np.column_stack([self._counted[m, j] for j in peaks])
+        counted = np.column_stack([self._counted[peak] for peak in peaks])
         kinds = np.column_stack([counted, cap_kw, self._allowed[:, duties.station == i]])
         _, firsts, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
         windows = [
             _Window(
                 i,
-                m,
-                np.array(peaks)[counted[t]].tolist(),
+                list(compress(peaks, counted[t])),
                 np.flatnonzero(kind == n),
                 self._sets_kw(i, self._allowed[t], cap_kw[t]),
             )
             for n, t in enumerate(firsts)
             if counted[t].any()
         ]
-        return sorted(
-            windows, key=lambda w: -sum(problem.meters[m].peaks[j].weight for j in w.peaks)
-        )
+        return sorted(windows, key=lambda window: -sum(peak.price for peak in window.peaks))
 
     def _sets_kw(self, i: int, allowed: Bools, cap_kw: float) -> Floats:
         """Those within the station's limits that no other beats in both flow and power."""

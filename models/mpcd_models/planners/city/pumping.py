@@ -4,17 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpcd_models.formulation.matrix import PRECISION
 from mpcd_models.planners.city.duties import Duties, expected, held
-from mpcd_models.planners.city.limits import MARGIN, tank_limits, with_room
 from mpcd_models.planners.city.programme import Columns, Programme
 from mpcd_models.planners.city.steps import affordable_edges_s
-from mpcd_models.planners.matrix import PRECISION
 from mpcd_models.problem import Deadline, Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, Profile
-from mpcd_models.rules.limits import TOLERANCE_M3
-
-ROOM = MARGIN / 2
-"""The rank of the room that is left for whole pumps."""
 
 
 @dataclass(frozen=True)
@@ -31,19 +26,6 @@ class Pumping:
         net_m3h = self.flow_m3h.mean_over(span_s) @ problem.plant.into_zones[duties.group_station]
         net_m3h -= problem.demand_m3h.mean_over(span_s)
         return np.asarray(problem.initial_m3 + net_m3h[0] * second / HOUR_S)
-
-
-def programme(
-    problem: Problem, duties: Duties, edges_s: Ints, columns: Columns, room: bool
-) -> Programme:
-    """With room for whole pumps and with flow weights, or else as lenient as the evaluator."""
-    if room:
-        limits = with_room(problem, tank_limits(problem, edges_s), ROOM)
-        lp = Programme(problem, duties, edges_s, columns, limits)
-        lp.weigh_tank_flows()
-        return lp
-    limits = tank_limits(problem, edges_s, TOLERANCE_M3)
-    return Programme(problem, duties, edges_s, columns, limits, TOLERANCE_M3)
 
 
 def per_pump(
@@ -63,7 +45,7 @@ def per_pump(
         allowed &= duties.power_kw <= most_kw.at(edges_s[:-1])[:, duties.group]
         problem = replace(problem, meters=tuple(replace(m, peaks=()) for m in problem.meters))
     columns = Columns.per_pump(duties, allowed)
-    solved = _solved(programme(problem, duties, edges_s, columns, room), deadline)
+    solved = _solved(Programme(problem, duties, edges_s, columns, room), deadline)
     if solved is None:
         return None
     shares = np.insert(solved[0], duties.idle - np.arange(len(duties.idle)), 0, axis=1)
@@ -86,7 +68,7 @@ def per_station(
         for extreme, other in ((np.maximum, 0), (np.minimum, np.inf))
     )
     columns = Columns(stations, full_m3h, full_kw, stations, most / full_m3h, least / full_m3h)
-    solved = _solved(programme(problem, duties, edges_s, columns, room), deadline)
+    solved = _solved(Programme(problem, duties, edges_s, columns, room), deadline)
     if solved is None:
         return None
     flow_m3h, power_kw = in_merit_order(duties, allowed, solved[0] * full_m3h)
@@ -130,7 +112,7 @@ def _solved(lp: Programme, deadline: Deadline) -> tuple[Floats, float, float] | 
 def bound(problem: Problem, deadline: Deadline) -> float | None:
     """The step means of any schedule that keeps every limit solve the LP, at no higher cost.
 
-    That fails with a charge that the LP leaves out, and with margins, which no schedule must keep.
+    That fails with a charge that the LP leaves out, which is a rebate.
     """
     prices = [
         price
@@ -143,8 +125,7 @@ def bound(problem: Problem, deadline: Deadline) -> float | None:
     ]
     if problem.hydraulics or min(prices, default=0) < 0:
         return None
-    lenient = replace(problem, margin_m3=problem.margin_m3 * 0)
-    solved = per_pump(lenient, affordable_edges_s(problem), deadline)
+    solved = per_pump(problem, affordable_edges_s(problem), deadline)
     if not solved or solved.penalty > (error := PRECISION * max(abs(solved.objective), 1)):
         return None
     return solved.objective - error

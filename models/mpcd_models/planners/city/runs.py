@@ -5,6 +5,7 @@ a slot in one state with about the same volume pumped, only the cheapest is foll
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,19 +15,16 @@ MOST_WAYS = 30_000
 """To be compared in one slot; a large table of states gets fewer cells."""
 
 
-@dataclass(frozen=True)
-class Quota:
-    """sum_i weights[i] * (volume pumped until edges[i]) is to stay between two figures."""
+class Quota(NamedTuple):
+    """sum_i weights[i] * (volume pumped until edges[i]) <= most"""
 
-    edges: tuple[int, ...]
-    weights: tuple[float, ...]
-    least: float
+    edges: list[int]
+    weights: list[float]
     most: float
     penalty: float
 
     def cost(self, amount: Floats) -> Floats:
-        outside = np.maximum(self.least - amount, amount - self.most)
-        return np.asarray(self.penalty * np.maximum(outside, 0))
+        return np.asarray(self.penalty * np.maximum(amount - self.most, 0))
 
 
 @dataclass(frozen=True)
@@ -37,8 +35,8 @@ class Task:
     """[slot, state]"""
     cost: Floats
     """[slot, state]"""
-    marks_m3: Floats
-    """[slot, mark]: volumes pumped, between which `penalties` runs straight."""
+    knots_m3: Floats
+    """[slot, knot]: volumes pumped, between which `penalties` runs straight."""
     penalties: Floats
     quotas: list[Quota]
     starts: Ints
@@ -46,7 +44,7 @@ class Task:
     start_cost: float
     dwell_s: Ints
     """[state before, state after]: how long the new state must last."""
-    haste: float
+    short_penalty: float
     """The penalty for leaving it sooner."""
     before: int | None
     """None for a schedule that repeats."""
@@ -81,13 +79,13 @@ def cheapest_states(task: Task, start_prices: Floats) -> Ints:
         if not task.may_switch[t] and t:
             switching[changes > 0] = np.inf
         if task.before is None and timed:
-            switching += task.haste * (task.dwell_s > task.edges_s[-1] - second)
+            switching += task.short_penalty * (task.dwell_s > task.edges_s[-1] - second)
         volume_m3 = pumped_m3[:, None] + task.volume_m3[t]
-        total = np.interp(volume_m3, task.marks_m3[t], task.penalties[t])
+        total = np.interp(volume_m3, task.knots_m3[t], task.penalties[t])
         total += switching[state]
         total += cost[:, None]
         if timed:
-            total += changes[state] * (task.haste * (free_s > second))[:, None]
+            total += changes[state] * (task.short_penalty * (free_s > second))[:, None]
         for quota in due.get(t + 1, ()):
             amount = sum(
                 weight * (volume_m3 if edge > t else remembered_m3[edge][:, None])
@@ -124,10 +122,10 @@ def cost_of(task: Task, states: Ints) -> float:
     before = np.r_[states[-1] if task.before is None else task.before, states[:-1]]
     pumped_m3 = np.r_[0, task.volume_m3[slots, states].cumsum()]
     cost = task.cost[slots, states].sum() + task.start_cost * task.starts[before, states].sum()
-    cost += sum(map(np.interp, pumped_m3[1:], task.marks_m3, task.penalties))
+    cost += sum(map(np.interp, pumped_m3[1:], task.knots_m3, task.penalties))
     for quota in task.quotas:
-        cost += quota.cost(pumped_m3[list(quota.edges)] @ quota.weights)
+        cost += quota.cost(pumped_m3[quota.edges] @ quota.weights)
     t = np.flatnonzero(states != before)
     following_s = np.r_[seconds[t], seconds[t[:1]] + seconds[-1]][1:]
     short = following_s - seconds[t] < task.dwell_s[before[t], states[t]]
-    return float(cost + task.haste * short[: None if task.before is None else -1].sum())
+    return float(cost + task.short_penalty * short[: None if task.before is None else -1].sum())

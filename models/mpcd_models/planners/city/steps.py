@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from mpcd_models.billing.meter import Counted
+from mpcd_models.planners.settings import CitySettings
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, changed_rows
-from mpcd_models.rules.run_times import owed_s
+from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
+from mpcd_models.rules.catalogue import limits_of
+from mpcd_models.rules.limits import SumLimit
+from mpcd_models.rules.run_times import locked_until_s
 
 LONG_S = 6 * HOUR_S
 MERGED_S = (HOUR_S, 2 * HOUR_S, 3 * HOUR_S, LONG_S)
-MOST_SHARES = 12_000
-"""Running states times steps. A larger LP gets longer steps."""
 SLOTS_S = (900, 300, 60)
 SLOTS_TO_FILL = 6
 """No pump is to fill a tank in fewer."""
@@ -26,7 +26,7 @@ def affordable_edges_s(problem: Problem) -> Ints:
     shares = sum(len(group.states) - 1 for group in problem.plant.groups)
     edges_s = fine_edges_s(problem)
     for length_s in MERGED_S:
-        if shares * (len(edges_s) - 1) > MOST_SHARES:
+        if shares * (len(edges_s) - 1) > CitySettings.most_columns:
             kept_s = _joined(problem, _rule_edges_s(problem), _price_edges_s(problem))
             edges_s = _merged(problem, kept_s, length_s)
     return edges_s
@@ -65,37 +65,29 @@ def slot_edges_s(problem: Problem) -> tuple[Ints, Bools]:
     return edges_s, problem.on_grid(edges_s[:-1])
 
 
-def counts(counted: Counted, edges_s: Ints) -> Bools:
-    """By step, whether it begins in a counted interval."""
-    i = np.searchsorted(counted.from_s, edges_s[:-1], side="right") - 1
-    return np.asarray((i >= 0) & (edges_s[:-1] < counted.until_s[i]))
+def counts(limit: SumLimit, edges_s: Ints) -> Bools:
+    """By step, whether it begins in one of the windows of a peak or a tier."""
+    return np.asarray(np.searchsorted(limit.edges_s, edges_s[:-1], "right") % 2 == 1)
 
 
 def _merged(problem: Problem, kept_s: Ints, length_s: int) -> Ints:
+    """A step that is cut by an edge of `kept_s` is not merged."""
     steps_s = problem.edges_s
     stretch = np.searchsorted(kept_s, steps_s, side="right") - 1
     part = (steps_s - kept_s[stretch]) // length_s
-    return _joined(problem, kept_s, steps_s[1:][np.diff(part) > 0])
+    around_s = steps_s[np.searchsorted(steps_s, [kept_s[:-1] + 1, kept_s[:-1]]) - [[1], [0]]]
+    return _joined(problem, kept_s, around_s.ravel(), steps_s[1:][np.diff(part) > 0])
 
 
 def _price_edges_s(problem: Problem) -> Ints:
-    prices = [problem.prices, *(block.price for m in problem.meters for block in m.blocks)]
-    return _joined(problem, *(price.edges_s[changed_rows(price.values)] for price in prices))
+    blocks = [limit.edges_s for limit in limits_of(problem) if limit.name == "block"]
+    return _joined(problem, problem.prices.changes_s, *blocks)
 
 
 def _rule_edges_s(problem: Problem) -> Ints:
-    dated = [
-        (rule.from_s, rule.until_s)
-        for rules in (problem.holds, problem.tank_limits, problem.power_caps, problem.source_caps)
-        for rule in rules
-    ]
-    windows = [
-        np.setxor1d(charge.counted.from_s, charge.counted.until_s)
-        for meter in problem.meters
-        for charges in (meter.peaks, meter.tiers)
-        for charge in charges
-    ]
-    return _joined(problem, np.ravel(dated), owed_s(problem), *windows)
+    holds_s = np.ravel([(hold.from_s, hold.until_s) for hold in problem.holds])
+    limits = [limit.edges_s for limit in limits_of(problem) if limit.name != "block"]
+    return _joined(problem, holds_s, locked_until_s(problem), *limits)
 
 
 def _joined(problem: Problem, *seconds: Ints) -> Ints:

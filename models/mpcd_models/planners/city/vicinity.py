@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from mpcd_models.formulation.matrix import simplex, solved
 from mpcd_models.planners.city.programme import Programme
-from mpcd_models.planners.matrix import simplex, solved
 from mpcd_models.plant import Plant
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, Ints

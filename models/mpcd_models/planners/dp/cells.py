@@ -8,8 +8,8 @@ from math import lcm
 import numpy as np
 
 from mpcd_models.planners.dp.objective import Objective
-from mpcd_models.planners.one_tank.corridor import BAND
 from mpcd_models.profile import Floats, Ints
+from mpcd_models.rules.priorities import Priority
 
 MOST_ENTRIES = 12_000_000
 """Costs kept, at 8 bytes each: steps times cells, and times states where starts cost money."""
@@ -23,7 +23,7 @@ SPARE_CELLS = 4
 
 
 @dataclass(frozen=True)
-class Grid:
+class Cells:
     cell_m3: float
     exact: bool
     first: Ints
@@ -31,7 +31,7 @@ class Grid:
     """The cells that are kept for the end of each step."""
 
 
-def grids(objective: Objective) -> Iterator[Grid]:
+def grids(objective: Objective) -> Iterator[Cells]:
     """The quickest first, so that there is a schedule if time runs out."""
     table, (low_m3, high_m3) = objective.table, _reach_m3(objective)
     steps, states = table.cost.shape
@@ -40,9 +40,9 @@ def grids(objective: Objective) -> Iterator[Grid]:
     most = min(MOST_ENTRIES // kept, MOST_AT_ONCE // states) - SPARE_CELLS
     quick = QUICK_ENTRIES // (steps * states)
 
-    def grid(cell_m3: float, exact: bool) -> Grid:
+    def grid(cell_m3: float, exact: bool) -> Cells:
         first, last = np.floor(low_m3 / cell_m3), np.ceil(high_m3 / cell_m3)
-        return Grid(cell_m3, exact, first.astype(int), last.astype(int))
+        return Cells(cell_m3, exact, first.astype(int), last.astype(int))
 
     common_m3 = _common_measure(table.pumped_m3[table.permitted])
     if widest_m3 > common_m3 * min(most, quick):
@@ -54,7 +54,7 @@ def grids(objective: Objective) -> Iterator[Grid]:
 def _reach_m3(objective: Objective) -> tuple[Floats, Floats]:
     """The tank's band, as much beyond it as the pumps cannot prevent, and a step's flow more."""
     table, limits = objective.table, objective.limits
-    least_m3, most_m3 = (m3[BAND, limits.share == 1] for m3 in (limits.least_m3, limits.most_m3))
+    least_m3, most_m3 = (m3[limits.share == 1] for m3 in limits.down_to(Priority.DAMAGE))
     possible_m3 = np.where(table.permitted, table.pumped_m3, np.nan)
     slowest_m3, fastest_m3 = (f(possible_m3, axis=1).cumsum() for f in (np.nanmin, np.nanmax))
     fullest_m3 = fastest_m3 + np.minimum.accumulate(np.minimum(most_m3 - fastest_m3, 0))

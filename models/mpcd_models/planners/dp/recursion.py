@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mpcd_models.planners.dp.cells import Grid
+from mpcd_models.planners.dp.cells import Cells
 from mpcd_models.planners.dp.objective import Objective
 from mpcd_models.planners.one_tank import ROUNDING, Table
 from mpcd_models.problem import Deadline
@@ -29,7 +29,7 @@ class Path:
     """It keeps every limit and the margin, and no path that does costs less."""
 
 
-def best_path(objective: Objective, grid: Grid, deadline: Deadline) -> Path | None:
+def best_path(objective: Objective, grid: Cells, deadline: Deadline) -> Path | None:
     """None if time runs out before there is any.
 
     A schedule that repeats pays for the starts from its last state into its first, so each first
@@ -56,7 +56,7 @@ def best_path(objective: Objective, grid: Grid, deadline: Deadline) -> Path | No
 
 
 def _recurse(
-    objective: Objective, grid: Grid, closing: Floats, first: int | None, deadline: Deadline
+    objective: Objective, grid: Cells, closing: Floats, first: int | None, deadline: Deadline
 ) -> tuple[Path, Floats] | None:
     """The best path from state `first`, or from any, and the least value for each first state.
 
@@ -73,7 +73,7 @@ def _recurse(
     return _forwards(objective, grid, to_go[::-1], first)
 
 
-def _options(objective: Objective, grid: Grid, t: int, after: Floats) -> Floats:
+def _options(objective: Objective, grid: Cells, t: int, after: Floats) -> Floats:
     """[state, cell before step `t`]: the value of running that state, starts apart."""
     table, cell_m3 = objective.table, grid.cell_m3
     after = after + objective.at_end(t, np.arange(grid.first[t], grid.last[t] + 1) * cell_m3)
@@ -108,7 +108,7 @@ def _chosen(table: Table, options: Floats) -> Floats:
 
 
 def _forwards(
-    objective: Objective, grid: Grid, to_go: list[Floats], first: int | None
+    objective: Objective, grid: Cells, to_go: list[Floats], first: int | None
 ) -> tuple[Path, Floats]:
     """On true volumes, so that the rounding of a coarse grid does not add up."""
     table, past = objective.table, objective.table.problem.past

@@ -6,30 +6,35 @@ round again. Then it polishes the result. EPANET judges every timetable, and the
 Read `trials`, `opening` and `search` first; `search` calls the rest in this order:
 
     Judging      `trials` runs timetables and keeps the best; `opening` makes the first
-                 `terms` has the bill and the rules, and `penalties` the price of each breach
-                 `spells` keeps least times to run and rest
-    Measuring    `calibration` asks EPANET what a combination of pumps does in a step
-                 `groups` picks the combinations; `linearise` makes a table of them for each step
-    Solving      `model` gives each combination a share of each step, with `charges` and `starts`
+                 `limits` sorts the charges and rules, and `penalties` prices each breach
+                 `min_times` keeps the minimum up and down times
+    Repairing    `repair` makes the own controls valid on the grid, where runs are slow
+    Solving      `successive_lp` accepts or rejects each solution of the `model`, which gives each
+                 combination of pumps a share of each step; `joint_states` says which run together
     Fine grid    `layout` turns shares into a timetable, by `stagger` where overlaps cost money
                  `rota` shares the starts among identical pumps
-                 `timing` moves its switches: `sensitivity` and `overlaps` tell what that would
-                 change, and `delays` how far to go
+                 `timing` moves its switches as far as `delays` says, minding their `overlaps`
                  `reserves` adds a run that the model would not
     Coarse grid  `lookahead` searches slot by slot instead, with `beam`, `slot` and `cost_to_go`
+    Triggers     `trigger_search` moves the `trigger_levels`, where the linear model does not suit
     Polishing    `anneal` spends the rest of the time on random moves
 
-The other methods for EPANET models share the judging, and most of them the measuring.
+The papers' methods share the judging. The linearisation is in `mpcd_models.hydraulics`.
 """
 
-from mpcd_models.planners.network.opening import best_schedule, calibrated, opened
-from mpcd_models.planners.network.search import Search
+from mpcd_models.planners.network.opening import best_schedule, grouped, opened, probed
+from mpcd_models.planners.network.repair import repair
+from mpcd_models.planners.network.search import Search, quick
+from mpcd_models.planners.network.trigger_search import TriggerSearch
 from mpcd_models.problem import Deadline, Plan, Problem
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
     with opened(problem, deadline, counted=True) as (trials, base):
         if base:
-            with calibrated(trials, base) as (calibration, groups):
-                Search(trials, calibration, groups).run(base)
+            with probed(trials, base) as calibration:
+                triggers = TriggerSearch(trials, base)
+                if not (problem.effort.stop_early or quick(trials, trials.seconds_left())):
+                    repair(trials, calibration, triggers, base)
+                Search(trials, calibration, grouped(trials, calibration), triggers).run(base)
     return Plan(best_schedule(trials), "milp")

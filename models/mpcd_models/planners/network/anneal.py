@@ -5,8 +5,9 @@ from random import Random
 
 import numpy as np
 
-from mpcd_models.planners.network.groups import Group
-from mpcd_models.planners.network.trials import Trial, Trials, fingerprint
+from mpcd_models.hydraulics.groups import PumpGroup
+from mpcd_models.planners.network.penalties import Trial
+from mpcd_models.planners.network.trials import Trials, fingerprint
 from mpcd_models.profile import HOUR_S, Floats, changed_rows
 
 BREACH = 0.002
@@ -16,7 +17,7 @@ COOLING, STIFFENING = 0.05, 1.003
 
 
 class Annealer:
-    def __init__(self, trials: Trials, groups: list[Group]) -> None:
+    def __init__(self, trials: Trials, groups: list[PumpGroup]) -> None:
         self._trials, self._random = trials, Random(trials.problem.effort.seed)
         self._group_of = {d: group.decisions for group in groups for d in group.decisions}
         self._kind_of = {d: kind for group in groups for kind in group.kinds for d in kind}
@@ -27,7 +28,7 @@ class Annealer:
         """The cost, and the penalties."""
         if not trial:
             return np.inf, 0.0
-        excess = trial.excess_starts.sum() * self._trials.penalties.start_breach
+        excess = trial.excess_starts.sum() * self._trials.penalties.per_start
         breaches = BREACH * self._trials.penalties.size(trial.cost) * trial.breaches
         return trial.cost, trial.merit - trial.cost + excess + breaches
 
@@ -60,14 +61,10 @@ class Annealer:
             stiffness = min(max(stiffness, 0.01), 10)
 
     def _excess(self, table: Floats) -> float:
-        problem = self._trials.problem
-        if problem.rules.max_starts is None:
+        if not (penalties := self._trials.penalties).start_limit.binds:
             return 0.0
         rows = changed_rows(table)
-        started = problem.started(table[rows, : len(problem.plant.pumps)] > 0)
-        return float(
-            self._trials.penalties.excess_starts(started, self._trials.slots_s[rows]).sum()
-        )
+        return float(penalties.excess_starts(table[rows], self._trials.slots_s[rows]).sum())
 
     def _size(self) -> int:
         return int((self._longest + 1) ** self._random.random())

@@ -23,7 +23,7 @@ class Beam:
     first: Ints
     starts: Ints
     peaks_kw: Floats
-    tallied: Floats
+    sums: Floats
 
     def take(self, rows: Ints) -> "Beam":
         return Beam(*(getattr(self, field.name)[rows] for field in fields(self)))

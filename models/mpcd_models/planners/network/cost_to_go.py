@@ -15,7 +15,7 @@ NEAREST = 4
 
 
 @dataclass(frozen=True)
-class Moves:
+class SlotMoves:
     """Those simulated in one slot of one search."""
 
     before_m3: Floats
@@ -27,7 +27,9 @@ class Moves:
 
 
 class CostToGo:
-    def __init__(self, searches: list[list[Moves]], band_m3: Floats, water_value: Floats) -> None:
+    def __init__(
+        self, searches: list[list[SlotMoves]], band_m3: Floats, water_value: Floats
+    ) -> None:
         """`water_value[slot, tank]` bridges the way to the nearest levels."""
         from scipy.spatial import KDTree  # slow to import, and few searches need it
 

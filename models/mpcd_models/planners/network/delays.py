@@ -2,23 +2,26 @@
 
 from dataclasses import dataclass
 
-import highspy
 import numpy as np
 
-from mpcd_models.planners.network.sensitivity import Sensitivity
-from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.formulation.matrix import Matrix
+from mpcd_models.hydraulics.sensitivity import Sensitivity
+from mpcd_models.planners.network.penalties import Trial
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.planners.settings import PenaltySettings
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
+from mpcd_models.rules.priorities import Priority
 
 Row = tuple[Floats, float, float]
 """(slopes, need, penalty): slopes @ delays >= need, or else the penalty per unit."""
 Rows = list[Row]
 
-HARMLESS_TOP = 0.1
-"""Filling a tank that may be full spoils only the linear model: this share of the penalty."""
+SIGNS = np.c_[[-1, 1]]
+"""Of the delay of a switch that is brought forward, and of one that is put back."""
 
 
 @dataclass(frozen=True)
-class Caution:
+class Clearance:
     """How far inside the limits to aim."""
 
     hours: float
@@ -41,7 +44,7 @@ def limit_rows(
     base: Trial,
     effect: Sensitivity,
     reach_h: Floats,
-    caution: Caution,
+    clearance: Clearance,
 ) -> Rows:
     """For each limit that the switches could reach."""
     penalties, run, rows = trials.penalties, base.run, Rows()
@@ -51,77 +54,64 @@ def limit_rows(
             rows.append((slopes, need, penalty))
 
     for k, volume_m3 in enumerate(run.volume_m3.T):
-        slopes, dear, extra_m3 = effect.volume_m3[:, k], penalties.per_m3[k], caution.extra_m3[k]
-        limits = [(1, penalties.low_m3[k], dear), (-1, penalties.high_m3[k], dear)]
-        if trials.problem.margin_m3[k]:
-            limits += [(1, penalties.careful_m3[k], penalties.per_margin_m3[k])]
-            limits += [(-1, penalties.high_careful_m3[k], penalties.per_margin_m3[k])]
-        for sign, limit_m3, penalty in limits:
+        slopes, dear, extra_m3 = effect.volume_m3[:, k], penalties.per_m3[k], clearance.extra_m3[k]
+        damage = penalties.per_tank(Priority.DAMAGE)[k]
+        for sign, limit_m3, penalty in (
+            (1, penalties.low_m3[k], dear),
+            (-1, penalties.high_m3[k], damage),
+        ):
             room_m3 = sign * (volume_m3 - limit_m3)
             for j in _tight_edges(room_m3, run.edges_s, effect.resting[:, k] & (sign < 0)):
-                own = slopes[min(j + (caution.at_stops and sign < 0), len(slopes) - 1)]
-                keep(sign * own, caution.need(own, room_m3[j], extra_m3), penalty)
+                own = slopes[min(j + (clearance.at_stops and sign < 0), len(slopes) - 1)]
+                keep(sign * own, clearance.need(own, room_m3[j], extra_m3), penalty)
         for j in _tight_edges(top_m3[k] - volume_m3, run.edges_s, effect.resting[:, k]):
-            need = caution.need(slopes[j], max(top_m3[k] - volume_m3[j], 0))
-            keep(-slopes[j], need, HARMLESS_TOP * dear)
+            need = clearance.need(slopes[j], max(top_m3[k] - volume_m3[j], 0))
+            keep(-slopes[j], need, PenaltySettings.harmless_top * dear)
         if np.isfinite(room_m3 := volume_m3[-1] - penalties.end_m3[k]):
-            need = min(caution.need(slopes[-1], room_m3, extra_m3), top_m3[k] - volume_m3[-1])
-            keep(slopes[-1], need, penalties.per_end_m3[k])
+            need = min(clearance.need(slopes[-1], room_m3, extra_m3), top_m3[k] - volume_m3[-1])
+            keep(slopes[-1], need, penalties.per_tank(Priority.END_TARGET)[k])
     for k, turned_m3, slopes, harmful, last in effect.fillings:
-        if caution.at_stops and np.isfinite(penalties.high_m3[k]):
+        if clearance.at_stops and np.isfinite(penalties.high_m3[k]):
             slopes = slopes + effect.volume_m3[min(last + 1, len(run.hours)), k]
         if harmful or np.isfinite(penalties.high_m3[k]):
-            keep(-slopes, caution.need(slopes, -turned_m3), penalties.per_m3[k])
+            keep(-slopes, clearance.need(slopes, -turned_m3), penalties.per_m3[k])
         else:
             # Only so much can be taken away before the tank no longer fills at all.
             keep(slopes, -turned_m3, penalties.per_m3[k])
     for j, headroom, slopes in effect.headroom:
-        penalty = penalties.per_service_hour * max(run.hours[j], 0.2)
-        keep(slopes, caution.need(slopes, headroom), penalty)
+        penalty = penalties.gauges.per_fault_hour * max(run.hours[j], 0.2)
+        keep(slopes, clearance.need(slopes, headroom), penalty)
     return rows
 
 
 def rule_rows(
-    trials: Trials, base: Trial, effect: Sensitivity, moments_s: Floats, caution: Caution
+    trials: Trials, base: Trial, effect: Sensitivity, moments_s: Floats, clearance: Clearance
 ) -> Rows:
-    """For tiers, sources, timed tank limits and flow weights. `moments_s` lie just to the side on
-    which each switch may move, where that decides whether it counts."""
-    penalties, terms, run, rows = trials.penalties, trials.penalties.terms, base.run, Rows()
+    """For all other limits on sums and on volumes. `moments_s` lie just to the side on which each
+    switch may move, where that decides whether it counts."""
+    penalties, run, rows = trials.penalties, base.run, Rows()
     assert run.service
-    if tallies := terms.tallies:
-        readings = terms.readings(run.power_kw, run.source_m3h)
-        rooms = tallies.most - tallies.of(run.edges_s, readings)
-        weights = tallies.weights.mean_over(run.edges_s)
-        change = effect.readings[0] - effect.readings[1]
-        direct = tallies.weights.at(moments_s) * change[:, tallies.gauge]
-        for n, price in enumerate(penalties.tally_prices.tolist()):
-            slopes = direct[:, n] + weights[:, n] @ effect.drift[:, tallies.gauge[n]]
-            need = caution.need(slopes, rooms[n]) if np.isnan(tallies.price[n]) else -rooms[n]
-            rows.append((-slopes, need, price))
-    for level in terms.levels:
-        seconds = level.seconds(run.edges_s)
-        room_m3, last = level.room_m3(run, seconds), len(seconds) - 1
+    for total in penalties.limits.sums:
+        values, bounds, _ = total.measure(run)
+        g, ruled = penalties.gauge(total), total.priority is not None
+        rooms = total.side * (bounds - values) + ruled * total.tolerance
+        counts = (total.weights[..., None] * (moments_s < total.seconds[..., None])).sum(axis=1)
+        slopes = counts * (effect.readings[0, :, g] - effect.readings[1, :, g])
+        slopes += total.step_weights(run.edges_s) / run.hours @ effect.drift[:, g]
+        for own, room in zip(-total.side * slopes, rooms, strict=True):
+            rows.append((own, clearance.need(own, room) if ruled else -room, penalties.of(total)))
+    for limit in penalties.limits.volumes:
+        seconds = limit.moments_s(run.edges_s)
+        room_m3, last = limit.room_m3(run, seconds), len(seconds) - 1
         for i in {0, last, *_tight_edges(room_m3, seconds, np.zeros(last + 1, dtype=bool))}:
             j = min(int(np.searchsorted(run.edges_s, seconds[i], "right")), len(run.edges_s) - 1)
-            slopes = effect.volume_m3[j, level.tank] * (moments_s < seconds[i])
+            slopes = effect.volume_m3[j, limit.tank] * (moments_s < seconds[i])
             if 0 < i < last and (own := np.abs(moments_s - seconds[i]) < 1).any():
                 # The turning point moves with its switch.
-                slopes[own] = run.service.inflow_m3h[j - 2, level.tank] / own.sum()
-            need = caution.need(slopes, room_m3[i])
-            rows.append((level.sign * slopes, need, penalties.per_level_m3(level)))
-    rows += _flow_rows(trials, base, effect, moments_s)
+                slopes[own] = run.service.inflow_m3h[j - 2, limit.tank] / own.sum()
+            need = clearance.need(slopes, room_m3[i])
+            rows.append((-limit.side * slopes, need, penalties.of(limit)))
     return [row for row in rows if row[0].any()]
-
-
-def _flow_rows(trials: Trials, base: Trial, effect: Sensitivity, moments_s: Floats) -> Rows:
-    """What a tank gains in a step, and what it loses, each cost its flow weight."""
-    weights, edges_s, rows = trials.problem.plant.flow_weights, trials.problem.edges_s, Rows()
-    after = np.searchsorted(base.run.edges_s, edges_s, "right").clip(max=len(base.run.hours))
-    for k in np.flatnonzero(weights):
-        slopes = np.diff(effect.volume_m3[after, k] * (moments_s < edges_s[:, None]), axis=0)
-        for own, change_m3 in zip(slopes, np.diff(base.run.volume_at(edges_s)[:, k]), strict=True):
-            rows += [(sign * own, -sign * change_m3, weights[k]) for sign in (1, -1)]
-    return rows
 
 
 def _tight_edges(room: Floats, edges_s: Ints, exempt: Bools) -> list[int]:
@@ -139,30 +129,14 @@ def best_delays(
     cost: Floats, bounds_h: Floats, rows: Rows, typical_cost: float, seconds: float
 ) -> Floats | None:
     """`cost` and `bounds_h` are [(brought forward, put back), switch]."""
-    count = cost.shape[1]
-    matrix = np.array([row[0] for row in rows]).reshape(len(rows), count)
+    slopes = np.reshape([row[0] for row in rows], (len(rows), cost.shape[1]))
     needs, penalties = (np.array([row[i] for row in rows], dtype=float) for i in (1, 2))
-    sizes, soft = np.abs(matrix).max(axis=1, initial=1e-9), np.isfinite(penalties)
-    matrix = np.where(np.abs(matrix) > 2e-3 * sizes[:, None], matrix / sizes[:, None], 0)
-    matrix = np.hstack([-matrix, matrix, np.eye(len(rows))[:, soft]])
-    prices = np.r_[-cost[0], cost[1], (penalties * sizes)[soft]] * (1000 / typical_cost)
-
-    highs = highspy.Highs()  # type: ignore[no-untyped-call]
-    highs.silent()
-    highs.setOptionValue("threads", 1)
-    highs.setOptionValue("presolve", "off")
-    highs.setOptionValue("time_limit", max(seconds, 0.01))
-    uppers = np.r_[bounds_h.ravel(), np.full(soft.sum(), np.inf)]
-    highs.addVars(len(prices), np.zeros(len(prices)), uppers)
-    highs.changeColsCost(len(prices), np.arange(len(prices), dtype=np.int32), prices)
-    row, column = np.nonzero(matrix)
-    firsts, columns = (a.astype(np.int32) for a in (np.searchsorted(row, range(len(rows))), column))
-    no_limit = np.full(len(rows), np.inf)
-    highs.addRows(
-        len(rows), needs / sizes, no_limit, len(row), firsts, columns, matrix[row, column]
-    )
-    highs.run()
-    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+    sizes, soft = np.abs(slopes).max(axis=1, initial=1e-9), np.isfinite(penalties)
+    slopes = np.where(np.abs(slopes) > 2e-3 * sizes[:, None], slopes / sizes[:, None], 0)
+    matrix, scale, (r, e) = Matrix(), 1000 / typical_cost, np.nonzero(slopes)
+    moves, kept = matrix.columns(cost * SIGNS * scale, bounds_h), matrix.rows(needs / sizes, np.inf)
+    matrix.add(kept[r], moves[:, e], SIGNS * slopes[r, e])
+    matrix.add(kept[soft], matrix.columns((penalties * sizes)[soft] * scale), 1)
+    if matrix.solve_by_simplex(lambda: max(seconds, 0.01), presolve="off") is None:
         return None
-    values = np.array(highs.getSolution().col_value)
-    return np.asarray(values[count : 2 * count] - values[:count])
+    return np.asarray((SIGNS * matrix.values[moves]).sum(axis=0))

@@ -5,8 +5,9 @@ from itertools import groupby, pairwise, permutations
 
 import numpy as np
 
-from mpcd_models.planners.network.groups import Counts, Group, State
-from mpcd_models.planners.network.linearise import Step, Table
+from mpcd_models.hydraulics.groups import Counts, PumpGroup, State
+from mpcd_models.hydraulics.linearise import Step, StepTable
+from mpcd_models.planners.network.model import LinearSolution
 from mpcd_models.planners.network.rota import staffed
 from mpcd_models.planners.network.stagger import Mix, staggered
 from mpcd_models.planners.network.trials import Trials
@@ -17,20 +18,18 @@ MOST_STATES_A_STEP = 4
 
 def lay_out(
     trials: Trials,
-    groups: list[Group],
+    groups: list[PumpGroup],
     steps: list[Step],
-    shares: list[list[Floats]],
-    peaks_kw: list[float],
+    solution: LinearSolution,
 ) -> Floats:
-    """`shares` is [step][group][state]."""
     mixes = [
-        [_mix(step.tables[g], u[g]) for step, u in zip(steps, shares, strict=True)]
+        [_mix(step.tables[g], u[g]) for step, u in zip(steps, solution.shares, strict=True)]
         for g in range(len(groups))
     ]
     befores = [group.counts_in(trials.was_on) if trials.problem.past else None for group in groups]
-    if trials.penalties.terms.order_matters:
+    if trials.penalties.limits.order_matters:
         centres = np.array([step.readings for step in steps])
-        courses = staggered(trials, mixes, centres, befores, peaks_kw)
+        courses = staggered(trials, mixes, centres, befores, solution.peaks_kw)
     else:
         courses = [_switching_least(trials, *own) for own in zip(mixes, befores, strict=True)]
     timetable, off = np.zeros(trials.held.shape), np.zeros(len(trials.decisions))
@@ -42,7 +41,7 @@ def lay_out(
     return staffed(trials, groups, timetable)
 
 
-def _mix(table: Table, shares: Floats) -> Mix:
+def _mix(table: StepTable, shares: Floats) -> Mix:
     """Each combination at its mean speed: two speeds in one step stand for one between."""
     totals: dict[Counts, Floats] = defaultdict(lambda: np.zeros(2))
     for (counts, speed), share in zip(table.states, shares, strict=True):

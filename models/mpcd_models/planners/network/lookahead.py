@@ -11,12 +11,12 @@ from math import ceil, prod
 
 import numpy as np
 
+from mpcd_models.hydraulics.calibration import Calibration
+from mpcd_models.hydraulics.groups import PumpGroup, State, combined
+from mpcd_models.hydraulics.linearise import Step
 from mpcd_models.planners.network.beam import Beam
-from mpcd_models.planners.network.calibration import Calibration
-from mpcd_models.planners.network.cost_to_go import CostToGo, Moves
-from mpcd_models.planners.network.groups import Group, State, combined
-from mpcd_models.planners.network.linearise import Step
-from mpcd_models.planners.network.model import Relaxed
+from mpcd_models.planners.network.cost_to_go import CostToGo, SlotMoves
+from mpcd_models.planners.network.model import LinearSolution
 from mpcd_models.planners.network.rota import staffed
 from mpcd_models.planners.network.slot import Slot
 from mpcd_models.planners.network.trials import Trials
@@ -37,48 +37,50 @@ class Lookahead:
         self,
         trials: Trials,
         calibration: Calibration,
-        groups: list[Group],
+        groups: list[PumpGroup],
         steps: list[Step],
-        relaxed: Relaxed,
+        relaxed: LinearSolution,
+        water_value: Floats,
         clearance_m3: Floats,
     ) -> None:
         self._trials, self._calibration, self._groups = trials, calibration, groups
-        self._steps, self._relaxed = steps, relaxed
+        self._steps, self._relaxed, self._water_value = steps, relaxed, water_value
         self._penalties = penalties = trials.penalties.narrowed(clearance_m3)
         self._kinds = [list(kind) for group in groups for kind in group.kinds]
-        self._allowed = np.full((len(trials.step_of), len(self._kinds)), np.inf)
+        pumps = trials.problem.plant.start_costs
+        valves = len(trials.decisions) - len(trials.problem.max_starts)
+        allowed = penalties.start_limit.allowed_so_far(trials.slots_s[:-1])
+        allowed = np.pad(allowed, ((0, 0), (0, valves)), constant_values=np.inf)
+        self._allowed = np.column_stack([allowed[:, kind].sum(axis=1) for kind in self._kinds])
         """[slot, kind]: starts."""
-        self._start_costs = np.zeros(len(self._kinds))
-        for i, kind in enumerate(self._kinds):
-            if kind[0] < len(trials.problem.plant.pumps):
-                self._allowed[:, i] = trials.starts_allowed(kind, trials.slots_s[:-1])
-                self._start_costs[i] = penalties.start_costs[kind[0]]
+        self._start_costs = np.pad(pumps, (0, valves))[[kind[0] for kind in self._kinds]]
         self._counted = np.isfinite(self._allowed[0]) | (self._start_costs > 0)
-        self._weights: Floats = np.zeros((len(trials.step_of), 0))
-        """[slot, tally]"""
-        if tallies := penalties.terms.tallies:
-            self._weights = tallies.weights.mean_over(trials.slots_s)
-        self.moves: list[Moves] = []
+        self._sums = [
+            (total, rows.terms[0].weights, rows.most + total.tolerance * (not total.price))
+            for total in penalties.limits.sums
+            for rows in [total.constraint(trials.problem, trials.slots_s)]
+        ]
+        self.moves: list[SlotMoves] = []
         """By slot, all that were simulated."""
 
-    def timetables(self, seconds: float, earlier: list[list[Moves]]) -> Iterator[Floats]:
+    def timetables(self, seconds: float, earlier: list[list[SlotMoves]]) -> Iterator[Floats]:
         """The best that can be found in about so long, best first.
 
         The moves of `earlier` searches, if any are given, guide it in place of the relaxation.
         """
         trials, beam, slots = self._trials, self._first_beam(), len(self._trials.step_of)
         end_s, solves, trail = trials.seconds_left() - seconds, FOLLOWED, []
-        water_value = self._relaxed.water_value[trials.step_of]
+        water_value = self._water_value[trials.step_of]
         to_go = CostToGo(earlier, self._calibration.band_m3, water_value) if earlier else None
         for i in range(slots):
-            slot = Slot(trials, self._calibration, self._penalties, i, self._weights)
+            slot = Slot(trials, self._calibration, self._penalties, i, self._sums)
             before_s, before = trials.seconds_left(), beam
             beam, parents, chosen = self._extend(beam, slot, solves)
             each_s = max(before_s - trials.seconds_left(), 1e-6) / len(parents)
             solves = max(int((trials.seconds_left() - end_s) / (slots - i) / each_s), FOLLOWED)
             cost = beam.cost + slot.penalty(beam.volume_m3)
             spent = cost - before.cost[parents]
-            self.moves.append(Moves(before.volume_m3, parents, beam.volume_m3, spent))
+            self.moves.append(SlotMoves(before.volume_m3, parents, beam.volume_m3, spent))
             if slot.is_last:
                 kept: Ints = np.argsort(cost)[:FINALISTS]
             else:
@@ -98,7 +100,7 @@ class Lookahead:
             starts=np.zeros_like(running),
             # The peaks that the relaxation pays for are taken as paid.
             peaks_kw=np.array([self._relaxed.peaks_kw]),
-            tallied=np.zeros_like(self._weights[:1]),
+            sums=np.zeros((1, sum(len(most) for *_, most in self._sums))),
         )
 
     def _counts(self, decided: Floats | Bools) -> Ints:
@@ -162,7 +164,7 @@ class Lookahead:
         return np.asarray(
             beam.cost
             + slot.penalty(beam.volume_m3)
-            - surplus_m3 @ relaxed.water_value[slot.step]
+            - surplus_m3 @ self._water_value[slot.step]
             # The way back to the relaxation's level is flow too.
             + np.abs(surplus_m3) @ problem.plant.flow_weights
             + price * np.square(surplus_m3 / self._calibration.band_m3).sum(axis=1)
@@ -170,7 +172,7 @@ class Lookahead:
 
     def _spread(self, beam: Beam, score: Floats, informed: bool = False) -> Ints:
         fill = (beam.volume_m3 - self._trials.problem.plant.min_m3) / self._calibration.band_m3
-        doomed = score > score.min() + self._penalties.start_breach * DOOMED
+        doomed = score > score.min() + self._penalties.per_start * DOOMED
         return beam.spread(score, doomed, fill, self._counted, informed)
 
 

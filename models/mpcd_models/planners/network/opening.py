@@ -1,52 +1,31 @@
 """How every search of a network begins and ends."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from mpcd_models.evaluate import evaluate, judge
+from mpcd_models.hydraulics.calibration import Calibration
+from mpcd_models.hydraulics.groups import PumpGroup, find_groups
+from mpcd_models.hydraulics.linearise import UnsolvableStep
 from mpcd_models.hydraulics.probe import Probe
 from mpcd_models.hydraulics.project import Project, hydraulics_of
 from mpcd_models.hydraulics.run import run_own_controls
 from mpcd_models.hydraulics.toolkit import HydraulicError
-from mpcd_models.planners.network.calibration import Calibration, Memory
-from mpcd_models.planners.network.groups import Group, find_groups
-from mpcd_models.planners.network.penalties import Penalties
-from mpcd_models.planners.network.terms import Terms
-from mpcd_models.planners.network.trials import OutOfTime, Trial, Trials
-from mpcd_models.problem import Deadline, Problem
+from mpcd_models.planners.network.penalties import Penalties, Trial
+from mpcd_models.planners.network.trials import OutOfTime, Trials
+from mpcd_models.problem import Deadline, Problem, WarmStart
 from mpcd_models.profile import Floats, Profile
+from mpcd_models.rules.priorities import Feasibility, severity
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 
 STRENGTH_DRIFT = 0.01
 TOKEN_PRICE = 1e-4
 """Per kWh of free energy, too little to outweigh a real charge."""
-
-
-class _Learned:
-    """What one cycle has found out about a site's network, for the next."""
-
-    def __init__(self) -> None:
-        self._site: object = None
-        self._strengths = np.ones(0)
-        self.groups: list[Group] | None = None
-        self.memory: Memory = {}
-
-    def recall(self, problem: Problem, terms: Terms) -> None:
-        hydraulics, plant = hydraulics_of(problem), problem.plant
-        drives = [(s.min_speed, s.start_cost, s.min_run_s, s.min_rest_s) for s in plant.stations]
-        limits = dict(hydraulics.min_pressure_m), plant.sources
-        site = hydraulics.network.inp, limits, drives, terms.wiring
-        strengths = np.array([hydraulics.pump_strength.get(pump, 1.0) for pump in plant.pumps])
-        if site != self._site or not problem.past:
-            self._site, self._strengths, self.groups, self.memory = site, strengths, None, {}
-        elif np.abs(strengths - self._strengths).max() > STRENGTH_DRIFT:
-            self._strengths, self.memory = strengths, {}
-
-
-_learned = _Learned()
 
 
 @contextmanager
@@ -58,14 +37,12 @@ def opened(
     Running out of time ends the block. With `counted`, an iteration limit counts EPANET's solves;
     otherwise it is the caller's to keep.
     """
-    if not counted:
-        problem = replace(problem, effort=replace(problem.effort, iterations=None))
     if not (prices := problem.prices).values.any():
         # Where power is free, use as little of it as can be.
-        token = np.full_like(prices.values, TOKEN_PRICE if Terms(problem).charged else 1)
+        token = np.full_like(prices.values, TOKEN_PRICE if _charged(problem) else 1)
         problem = replace(problem, prices=Profile(prices.edges_s, token))
     with Project(problem, for_search=True) as search, Project(problem) as proof:
-        trials = Trials(search, proof, Penalties(problem, typical_cost=1.0), deadline)
+        trials = Trials(search, proof, Penalties(problem, typical_cost=1.0), deadline, counted)
         base = None
         with suppress(OutOfTime):
             base = _first_trial(trials)
@@ -75,48 +52,104 @@ def opened(
 
 
 @contextmanager
-def calibrated(trials: Trials, base: Trial) -> Iterator[tuple[Calibration, list[Group]]]:
-    """Around `base`, with what the last cycle found out."""
-    _learned.recall(trials.problem, trials.penalties.terms)
+def probed(trials: Trials, base: Trial) -> Iterator[Calibration]:
+    """Around `base`, with what the warm start holds."""
     with Project(trials.problem, for_search=True) as probe:
-        calibration = Calibration(trials, Probe(probe), _learned.memory)
+        measured = _warm_start(trials)["measured"]
+        calibration = Calibration(trials, trials.penalties.gauges, Probe(probe), measured)
         calibration.follow(base.run)
-        _learned.groups = _learned.groups or find_groups(trials, calibration)
-        yield calibration, [group.parted(trials.held) for group in _learned.groups]
+        yield calibration
+
+
+def grouped(trials: Trials, calibration: Calibration) -> list[PumpGroup]:
+    notes = _warm_start(trials)
+    notes["groups"] = notes["groups"] or find_groups(calibration)
+    return [group.parted(trials.held) for group in notes["groups"]]
+
+
+@contextmanager
+def calibrated(trials: Trials, base: Trial) -> Iterator[tuple[Calibration, list[PumpGroup]]]:
+    with probed(trials, base) as calibration:
+        yield calibration, grouped(trials, calibration)
+
+
+def _warm_start(trials: Trials) -> dict[str, Any]:
+    """The notes of earlier searches, as far as they still hold."""
+    problem, hydraulics, plant = trials.problem, hydraulics_of(trials.problem), trials.problem.plant
+    notes = (problem.effort.warm_start or WarmStart()).notes
+    pumps = [(s.min_speed, s.start_cost, s.min_run_s, s.min_rest_s) for s in plant.stations]
+    limits = dict(hydraulics.min_pressure_m), plant.sources, problem.rules
+    site = hydraulics.network.inp, limits, pumps, trials.penalties.gauges.quantities
+    strengths = np.array([hydraulics.pump_strength.get(pump, 1.0) for pump in plant.pumps])
+    if site != notes.get("site"):
+        notes.update(site=site, strengths=strengths, groups=None, measured={})
+    elif np.abs(strengths - notes["strengths"]).max() > STRENGTH_DRIFT:
+        notes.update(strengths=strengths, measured={})
+    return notes
+
+
+def searched(
+    problem: Problem,
+    deadline: Deadline,
+    search: Callable[[Trials, Calibration, list[PumpGroup]], Callable[[Trial], None]],
+) -> Schedule:
+    """The best schedule that was tried, however the search ends. It is made on the calibrated
+    model, and then called with the first trial."""
+    with opened(problem, deadline) as (trials, base):
+        if base:
+            with calibrated(trials, base) as (calibration, groups), suppress(UnsolvableStep):
+                search(trials, calibration, groups)(base)
+    return best_schedule(trials)
 
 
 def best_schedule(trials: Trials) -> Schedule:
+    """The own controls' very switches, off the grid, where every timetable was less safe."""
     if not trials.best:
         raise HydraulicError("EPANET cannot balance the network under any schedule that was tried")
+    if (own := trials.own) and severity(own.violations) < (ours := severity(trials.violations)):
+        with suppress(HydraulicError):
+            if severity(evaluate(trials.problem, own.schedule).violations) < ours:
+                return own.schedule
     return trials.schedule(trials.best.timetable)
 
 
+def _charged(problem: Problem) -> bool:
+    """For anything but energy at its price."""
+    return any(meter.limits(problem) for meter in problem.meters) or any(
+        source.cost_per_m3 for source in problem.plant.sources
+    )
+
+
 def _first_trial(trials: Trials) -> Trial | None:
-    """The last plan and then the own controls, or else every pump on. It scales the penalties."""
+    """The last plan, the own controls, or else every pump on. It scales the penalties."""
     problem, pumps = trials.problem, len(trials.problem.plant.pumps)
-    timetable: Floats = np.ones(trials.held.shape)
+    own: Floats = np.ones(trials.held.shape)
     with suppress(HydraulicError):
-        timetable = trials.timetable(run_own_controls(problem)[0])
+        trials.own = judge(problem, *run_own_controls(problem))
+        own = trials.timetable(trials.own.schedule)
+    tried: list[Trial] = []
     if problem.previous:
-        known = trials.slots_s[:-1] < problem.previous.duration_s
-        timetable[known] = trials.timetable(problem.previous)[known]
-    tried = list(filter(None, [trials.attempt(timetable)]))
-    if not trials.best or not timetable[:, :pumps].any():
-        flat_out = np.hstack([np.ones((len(timetable), pumps)), timetable[:, pumps:]])
-        tried += filter(None, [trials.attempt(flat_out)])
+        known = trials.slots_s[:-1, None] < problem.previous.duration_s
+        tried += filter(
+            None, [trials.attempt(np.where(known, trials.timetable(problem.previous), own))]
+        )
+    if trials.feasibility is Feasibility.UNSAFE:
+        tried += filter(None, [trials.attempt(own)])
+    if not trials.best or not any(trial.timetable[:, :pumps].any() for trial in tried):
+        tried += filter(None, [trials.attempt(np.c_[np.ones((len(own), pumps)), own[:, pumps:]])])
     trials.reprice(_scaled_penalties(trials, [trial.run for trial in tried]))
     return min(map(trials.rescored, tried), key=lambda trial: trial.merit, default=None)
 
 
 def _scaled_penalties(trials: Trials, runs: list[Trajectory]) -> Penalties:
-    problem, terms = trials.problem, trials.penalties.terms
+    problem, limits, gauges = trials.problem, trials.penalties.limits, trials.penalties.gauges
     power_kw = [Profile(r.edges_s, r.power_kw).at(trials.middles_s).sum(axis=1) for r in runs]
     # The median, because a run that cuts off a zone can show absurd powers for a while.
     typical_kw = max((np.median(kw[kw > 0]) for kw in power_kw if kw.any()), default=1.0)
     price = np.abs(problem.prices.mean_over(problem.edges_s)).mean()
     cost = float(typical_kw * price * problem.step_hours.sum())
-    if terms.charged:
-        # A peak that is paid for already is still dear to exceed.
-        peaks = typical_kw * max((peak.peak.weight for peak in terms.peaks), default=0)
-        cost += max([peaks, *(abs(terms.cost(run)) for run in runs)])
+    billed = [limit for limit in limits.charges if limit.name != "flow_weight"]
+    more = [run.hours @ gauges.water_rate(run) + sum(x.cost(run) for x in billed) for run in runs]
+    # A peak that is paid for already is still dear to exceed.
+    cost += max([0.0, *map(float, more), *(typical_kw * peak.price for peak in limits.peaks)])
     return Penalties(problem, cost, float(typical_kw))

@@ -1,118 +1,119 @@
 """What it costs the search to break each limit, in proportion to how far it is broken."""
 
+from collections import Counter
 from copy import copy
+from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd_models.hydraulics.network import LEVEL_TOLERANCE_M
+from mpcd_models.hydraulics.gauges import Gauges, states_of
 from mpcd_models.hydraulics.project import hydraulics_of
-from mpcd_models.planners.network.terms import Level, Terms, Threshold
+from mpcd_models.hydraulics.timetable import Simulated
+from mpcd_models.planners.network.limits import NetworkLimits, hours_under
+from mpcd_models.planners.settings import PenaltySettings
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
-from mpcd_models.rules.limits import TOLERANCE_M3
+from mpcd_models.rules import tank_band
+from mpcd_models.rules.limits import Limit, RateLimit, VolumeLimit
+from mpcd_models.rules.priorities import Priority
+from mpcd_models.rules.starts import StartLimit
 from mpcd_models.trajectory import Trajectory
-from mpcd_models.violations import tank_bounds_m3
 
-WATER = 30.0
-"""A m3 outside a limit, in units of the mean cost of a m3 of demand."""
-MARGIN = 0.4
-"""The same for a m3 inside the margin, as a share of that."""
-RULE, RULED_END = 0.5, 0.25
-"""Likewise for a m3 beyond an operating rule, and for one short at the end where there are any."""
-OVER_FLOW_WEIGHT = 20.0
-"""A m3 outside a limit costs so many flow weights more, or a steady level would outrank limits."""
-CAP_TOUCHED = 0.1
-"""Any power over a cap counts as so much more, as a share of the typical power."""
-HARDEST = 250
-"""Times the penalty for the margin; a limit that is broken even then cannot be kept."""
-SERVICE = 10.0
-"""Dead-heading, or a metre of pressure lacking, in units of the mean cost of the same time."""
-HALT = 0.01
-"""Each failure of EPANET to balance the network, as a share of a typical cost."""
-WORST_LACK_M = 10.0
-"""EPANET gives a node that is cut off a pressure of minus millions."""
+
+@dataclass(frozen=True)
+class Trial(Simulated):
+    cost: float
+    """With the tanks' flow weights."""
+    merit: float
+    """Cost and penalties, apart from those for too many starts."""
+    breaches: int
+    """Likewise apart from starts."""
+    excess_starts: Floats
+    """By pump."""
+    severity: tuple[int, ...]
+
+    @property
+    def valid(self) -> bool:
+        return not any(self.severity)
+
+    def keeps(self, priority: Priority) -> bool:
+        """All limits of that priority and above."""
+        return not any(self.severity[: list(Priority).index(priority) + 1])
+
+    def __str__(self) -> str:
+        return f"cost {self.cost:.2f}, with penalties {self.merit:.2f}, broken {self.severity}"
 
 
 class Penalties:
     def __init__(self, problem: Problem, typical_cost: float, typical_kw: float = 1.0) -> None:
-        self._problem, hydraulics, plant = problem, hydraulics_of(problem), problem.plant
-        self.typical_cost, self._typical_kw, self.terms = typical_cost, typical_kw, Terms(problem)
-        self._least_size = typical_cost / 2 if problem.prices.values.min() < 0 else 0.0
-        self.low_m3, self.high_m3, self.end_m3 = tank_bounds_m3(problem)
-        self.careful_m3 = np.where(problem.margin_m3 > 0, plant.min_m3 + problem.margin_m3, -np.inf)
-        self.high_careful_m3 = self.high_m3 - problem.margin_m3
-        drawn_m3 = max(problem.step_demand_m3.sum(), plant.band_m3.sum() / 10)
-        self.per_m3 = np.full(len(plant.tanks), WATER * typical_cost / drawn_m3)
-        self.per_m3 += OVER_FLOW_WEIGHT * plant.flow_weights.max()
-        self._m3_per_kwh = drawn_m3 / (typical_kw * problem.step_hours.sum())
-        self.per_margin_m3 = MARGIN * self.per_m3
-        self.per_service_hour = SERVICE * typical_cost / problem.step_hours.sum()
-        self.start_breach = 0.05 * typical_cost
-        self._floor_m = np.array(list(hydraulics.min_pressure_m.values())) - LEVEL_TOLERANCE_M
-        self._source_m3h = plant.max_source_m3h + TOLERANCE_M3
-        self._dead_allowed_h = np.array(
-            [hydraulics.dead_head_allowed_s.get(pump, 0) / HOUR_S for pump in plant.pumps]
+        self._problem, plant, hours = problem, problem.plant, problem.step_hours.sum()
+        self.typical_cost, self._typical_kw = typical_cost, typical_kw
+        self.limits, self.start_limit = NetworkLimits(problem), StartLimit(problem)
+        self.gauges = Gauges(
+            problem, self.limits.quantities, PenaltySettings.fault_hour * typical_cost / hours
         )
-        self.start_costs = np.array([station.start_cost for station in plant.stations])
-        minutes_s = np.arange(0, problem.duration_s, 60)
-        self._allowed = np.column_stack([problem.starts_allowed(p, minutes_s) for p in plant.pumps])
+        self._least_size = typical_cost / 2 if problem.prices.values.min() < 0 else 0.0
+        self.low_m3, self.high_m3, self.end_m3 = tank_band.bounds_m3(problem)
+        drawn_m3 = max(problem.step_demand_m3.sum(), plant.band_m3.sum() / 10)
+        first = (
+            PenaltySettings.empty_m3 * typical_cost / drawn_m3
+            + PenaltySettings.over_flow_weight * plant.flow_weights.max()
+        )
+        self.per_m3 = np.full(len(plant.tanks), first)
+        self._hardest = PenaltySettings.hardest * first
+        self._m3_per_kwh = drawn_m3 / (typical_kw * hours)
+        self.per_start = PenaltySettings.excess_start * typical_cost
+        allowed_s = hydraulics_of(problem).dead_head_allowed_s
+        self._dead_allowed_h = np.array([allowed_s.get(p, 0) / HOUR_S for p in plant.pumps])
 
     def size(self, cost: float) -> float:
         """What to take shares of. Negative prices can leave a cost near nothing."""
         return max(abs(cost), self._least_size)
 
-    @property
-    def per_end_m3(self) -> Floats:
-        return RULED_END * self.per_m3 if self.terms.ruled else self.per_m3
+    def per_tank(self, priority: Priority) -> Floats:
+        """For a m3. Where there are only the tanks' own limits, nothing needs ranking."""
+        ratio = PenaltySettings.network_ratio if self.limits.ranked else 1.0
+        return self.per_m3 * priority.weight(ratio) / Priority.SUPPLY.weight(ratio)
 
-    @property
-    def per_rule_m3(self) -> float:
-        return RULE * float(self.per_m3[0])
+    def of(self, limit: Limit) -> float:
+        """For each unit of excess; a charge's own price."""
+        series, (first, *_), _ = limit.quantity
+        if limit.priority is None or series == "starts":
+            return limit.price or self.per_start
+        per_m3 = float(self.per_tank(limit.priority)[first if series == "volume_m3" else 0])
+        return float(per_m3 * self._m3_per_kwh) if series == "power_kw" else per_m3
 
-    @property
-    def per_capped_kwh(self) -> float:
-        return float(self.per_rule_m3 * self._m3_per_kwh)
+    def volume_limits(self, top_m3: Floats) -> list[VolumeLimit]:
+        """All, with tops no higher than these."""
+        bounds_m3 = np.array([self.low_m3, np.minimum(self.high_m3, top_m3), self.end_m3])
+        return [*tank_band.within(self._problem, bounds_m3), *self.limits.volumes]
 
-    @property
-    def tally_prices(self) -> Floats:
-        assert self.terms.tallies
-        return np.nan_to_num(self.terms.tallies.price, nan=self.per_rule_m3)
+    def gauge(self, limit: Limit) -> int:
+        return self.gauges.quantities.index(limit.quantity)
 
-    def per_level_m3(self, level: Level) -> float:
-        return float(self.per_margin_m3[level.tank]) if level.is_margin else self.per_rule_m3
+    def over(self, limit: RateLimit, values: Floats, most: Floats | float) -> Floats:
+        """For each of `hours_under` the limit. `most` is its side times its bound."""
+        ruled = limit.priority is not None
+        over = np.maximum(limit.side * values - most - ruled * limit.tolerance, 0)
+        touched: Floats = ruled * PenaltySettings.cap_touched * self._typical_kw * (over > 0)
+        return np.asarray(self.of(limit) * (over + touched))
 
-    def over(self, threshold: Threshold, kw: Floats) -> Floats:
-        """Per hour, and per unit of the threshold's price."""
-        over_kw: Floats = np.maximum(kw - threshold.kw, 0)
-        if not threshold.is_cap:
-            return over_kw
-        touched_kw = np.where(over_kw > 0, CAP_TOUCHED * self._typical_kw, 0)
-        return np.asarray(self.per_capped_kwh * (over_kw + touched_kw))
-
-    def power_rate(
-        self, thresholds: list[Threshold], seconds: Ints | Floats | float, readings: Floats
-    ) -> Floats:
+    def rate(self, limits: list[RateLimit], seconds: Ints | Floats, readings: Floats) -> Floats:
         """Per hour, from [..., second, gauge]."""
         rate = np.zeros(readings.shape[:-1])
-        for threshold in thresholds:
-            price = threshold.price.at(seconds)[..., 0]
-            rate += price * self.over(threshold, readings[..., threshold.gauge])
+        for limit in limits:
+            most = limit.side * limit.bound.at(seconds)[..., 0]
+            price = limit.prices.at(seconds)[..., 0] if limit.prices else 1
+            rate += price * self.over(limit, readings[..., self.gauge(limit)], most)
         return rate
 
-    def hardened(self, tanks: Bools, rules: bool = False) -> "Penalties":
+    def hardened(self, tanks: Bools, rules: bool = False, times: float = 4) -> "Penalties":
         """For tanks, or rules, that were cheaper to break than to keep."""
         harder = copy(self)
-        if self.terms.ruled:
-            # All together, so that they keep their ranks.
+        if self.limits.ranked:
+            # All together, so that they keep their order.
             tanks = np.full_like(tanks, rules or tanks.any())
-        harder.per_m3 = np.minimum(
-            self.per_m3 * np.where(tanks, 4, 1), HARDEST * self.per_margin_m3
-        )
-        return harder
-
-    def hardest(self) -> "Penalties":
-        harder = copy(self)
-        harder.per_m3 = HARDEST * self.per_margin_m3
+        harder.per_m3 = np.minimum(self.per_m3 * np.where(tanks, times, 1), self._hardest)
         return harder
 
     def narrowed(self, clearance_m3: Floats) -> "Penalties":
@@ -122,23 +123,10 @@ class Penalties:
         inside.end_m3 = self.end_m3 + clearance_m3
         return inside
 
-    def headroom(self, pressure_m: Floats, source_m3h: Floats) -> Floats:
-        """Along the last axis: metres above each pressure limit, tenths under each source's."""
-        spare = 10 * (1 - source_m3h / self._source_m3h)
-        both: Floats = np.concatenate([pressure_m - self._floor_m, spare], axis=-1)
-        return both.clip(-WORST_LACK_M)
-
-    def service_rate(self, headroom: Floats, dead_head: Bools) -> Floats:
-        """Per hour, along the last axis."""
-        lack = -headroom.min(axis=-1, initial=0)
-        return np.asarray(
-            self.per_service_hour * (lack + 0.1 * (lack > 0) + dead_head.sum(axis=-1))
-        )
-
-    def excess_starts(self, started: Bools, seconds: Ints) -> Floats:
-        """By pump, from [interval, pump]."""
-        allowed = self._allowed[seconds // 60]
-        return np.asarray((started.cumsum(axis=0) - allowed).max(axis=0, initial=0))
+    def excess_starts(self, timetable: Floats | Bools, seconds: Ints) -> Floats:
+        """By pump, from [interval, pump or decision]."""
+        started = self._problem.started(timetable[:, : len(self._problem.plant.pumps)] > 0)
+        return np.asarray(self.start_limit.excess(started, seconds).max(axis=0))
 
     def breach_m3(self, run: Trajectory) -> Floats:
         """The furthest that each tank is outside any of its limits."""
@@ -146,91 +134,78 @@ class Penalties:
         outside_m3 = np.maximum(self.low_m3 - volume_m3, volume_m3 - self.high_m3).max(axis=0)
         return np.asarray(np.maximum(outside_m3, self.end_m3 - volume_m3[-1]).clip(0))
 
-    def dares_soon(self, run: Trajectory) -> bool:
-        """Whether a tank sinks into its margin in the part of a plan that will be carried out."""
+    def enters_margin_soon(self, run: Trajectory) -> bool:
+        """Whether a tank goes further into it in the part of a plan that will be carried out."""
         soon_s = self._problem.edges_s[:3][-1]
-        soon_m3 = run.volume_m3[run.edges_s <= soon_s]
-        floor_m3 = np.minimum(self.careful_m3, soon_m3[0]) - self._problem.margin_m3 / 20
-        for level in self.terms.levels:
-            if level.is_margin and level.from_s <= soon_s:
-                seconds = level.seconds(run.edges_s)
-                room_m3 = level.room_m3(run, seconds[seconds <= soon_s])
-                floor = min(room_m3[0], 0) if level.from_s == 0 else 0
-                if room_m3.min() < floor - self._problem.margin_m3[level.tank] / 20:
-                    return True
-        return bool((soon_m3 < floor_m3).any())
+        for limit in (x for x in self.limits.volumes if x.name == "margin" and x.from_s <= soon_s):
+            seconds = limit.moments_s(run.edges_s)
+            room_m3 = limit.room_m3(run, seconds[seconds <= soon_s])
+            floor_m3 = min(room_m3[0], 0) if limit.from_s == 0 else 0
+            if room_m3.min() < floor_m3 - self._problem.margin_m3[limit.tank] / 20:
+                return True
+        return False
 
-    def endangers(self, run: Trajectory) -> bool:
-        """Whether a tank runs empty or too full, or EPANET halts."""
-        assert run.service
-        outside = (run.volume_m3[1:] < self.low_m3) | (run.volume_m3[1:] > self.high_m3)
-        return bool(outside.any() or run.service.halts_s)
-
-    def _rules(self, run: Trajectory) -> tuple[float, int]:
-        """The penalty, which grows with the time too, and the number broken."""
-        terms, penalty, broken = self.terms, 0.0, 0
-        readings = terms.readings(run.power_kw, run.source_m3h)
-        for cap in (threshold for threshold in terms.thresholds if threshold.is_cap):
-            if (rates := self.over(cap, readings[:, cap.gauge])).any():
-                amount = float(run.hours @ (rates * cap.price.mean_over(run.edges_s)[:, 0]))
-                penalty, broken = penalty + amount, broken + (amount > 0)
-        if (tallies := terms.tallies) and (ruled := np.isnan(tallies.price)).any():
-            excess = (tallies.of(run.edges_s, readings) - tallies.most)[ruled].clip(0)
-            penalty, broken = penalty + self.per_rule_m3 * excess.sum(), broken + bool(excess.any())
-        for level in terms.levels:
-            seconds = level.seconds(run.edges_s)
-            if (past_m3 := np.maximum(-level.room_m3(run, seconds), 0)).any():
+    def _rules(self, run: Trajectory) -> list[tuple[Limit, float]]:
+        """The penalty for each, which grows with the time too."""
+        found: list[tuple[Limit, float]] = []
+        for cap in (limit for limit in self.limits.rates if limit.priority is not None):
+            rates = self.over(cap, cap.quantity.of(run), cap.tightest(run.edges_s))
+            found.append((cap, float(hours_under(cap, run.edges_s) @ rates)))
+        for total in (limit for limit in self.limits.sums if limit.priority is not None):
+            excess = np.maximum(total.excess(run) - total.tolerance, 0)
+            found.append((total, self.of(total) * excess.sum()))
+        for limit in self.limits.volumes:
+            seconds = limit.moments_s(run.edges_s)
+            if (past_m3 := np.maximum(-limit.room_m3(run, seconds), 0)).any():
                 lasting = (past_m3[1:] + past_m3[:-1]) @ np.diff(seconds) / (2 * HOUR_S)
-                penalty += self.per_level_m3(level) * (past_m3.max() + lasting)
-                broken += not level.is_margin
-        return float(penalty), int(broken)
+                found.append((limit, self.of(limit) * (past_m3.max() + lasting)))
+        return found
 
-    def _cost(self, run: Trajectory, started: Bools) -> float:
-        problem = self._problem
-        cost = run.hours @ (run.power_kw * self.terms.prices_over(run.edges_s)).sum(axis=1)
-        cost += started.sum(axis=0) @ self.start_costs
-        if self.terms.charged:
-            cost += self.terms.cost(run)
-        if (weights := problem.plant.flow_weights).any():
-            cost += np.abs(np.diff(run.volume_at(problem.edges_s), axis=0)).sum(axis=0) @ weights
-        return float(cost)
-
-    def _outside_m3(self, run: Trajectory) -> tuple[Floats, Floats]:
-        """By tank, each step's furthest beyond its limits added up; and the same for its margin."""
+    def _outside_m3(self, run: Trajectory) -> Floats:
+        """[kind of `tank_band`, tank]: each step's furthest beyond the limit, added up."""
         ends_s, volume_m3 = run.edges_s[1:], run.volume_m3[1:]
         firsts = np.searchsorted(ends_s[:-1], self._problem.edges_s[:-1], "right")
-        lowest_m3 = np.minimum.reduceat(volume_m3, firsts)
-        highest_m3 = np.maximum.reduceat(volume_m3, firsts)
+        under_m3 = self.low_m3 - np.minimum.reduceat(volume_m3, firsts)
+        over_m3 = np.maximum.reduceat(volume_m3, firsts) - self.high_m3
+        short_m3 = self.end_m3 - volume_m3[-1:]
+        return np.array([np.maximum(m3, 0).sum(axis=0) for m3 in (under_m3, over_m3, short_m3)])
 
-        def beyond(low_m3: Floats, high_m3: Floats) -> Floats:
-            m3 = np.maximum(low_m3 - lowest_m3, 0) + np.maximum(highest_m3 - high_m3, 0)
-            return np.asarray(m3.sum(axis=0))
-
-        return beyond(self.low_m3, self.high_m3), beyond(self.careful_m3, self.high_careful_m3)
-
-    def _service(self, run: Trajectory) -> float:
-        assert run.service
-        hours, dead_head = run.hours, run.service.dead_head
-        unexcused = hours @ dead_head > self._dead_allowed_h + 1e-9
-        headroom = self.headroom(run.service.pressure_m, run.source_m3h)
-        return float(hours @ self.service_rate(headroom, dead_head & unexcused))
-
-    def score(self, run: Trajectory) -> tuple[float, float, int, Floats]:
-        """The cost, that with penalties, the number of limits broken, and the excess starts.
-
-        The cost includes the tanks' flow weights, and the marks for turnover count as rules.
-        """
-        assert run.service
-        started, halts = self._problem.started(run.running), len(run.service.halts_s)
-        cost, service = self._cost(run, started), self._service(run)
-        rules, broken_rules = self._rules(run) if self.terms.ruled else (0.0, 0)
-        outside_m3, daring_m3 = self._outside_m3(run)
-        short_m3 = np.maximum(self.end_m3 - run.volume_m3[-1], 0)
-        short_m3 *= RULED_END if self.terms.ruled else 1
-
-        merit = cost + rules + service + self.per_m3 @ (outside_m3 + short_m3)
-        merit += self.per_margin_m3 @ daring_m3
-        merit += HALT * self.typical_cost * halts
-        broken_tanks = np.count_nonzero(outside_m3) + np.count_nonzero(short_m3)
-        breaches = halts + broken_tanks + (service > 0) + broken_rules
-        return cost, float(merit), int(breaches), self.excess_starts(started, run.edges_s[:-1])
+    def scored(self, timetable: Floats, run: Trajectory) -> Trial:
+        problem, gauges, states, hours = self._problem, self.gauges, states_of(run), run.hours
+        cost = hours @ gauges.cost_rate(run, gauges.prices_over(run.edges_s))
+        cost += problem.started(run.running).sum(axis=0) @ problem.plant.start_costs
+        cost += sum(limit.cost(run) for limit in self.limits.charges)
+        # Of the time without flow, only what is beyond the allowance is charged.
+        dead_h = hours @ states.dead_head
+        dead = (dead_h > self._dead_allowed_h + 1e-9) * (
+            1 - self._dead_allowed_h / dead_h.clip(1e-9)
+        )
+        faults = hours @ gauges.fault_rate(states, states.dead_head * dead)
+        halts = len(states.halts_s)
+        merit = cost + faults + PenaltySettings.halt * self.typical_cost * halts
+        broken = Counter[Priority | None]()
+        kinds = zip(tank_band.KINDS.values(), self._outside_m3(run), strict=True)
+        for (_, priority, _), outside_m3 in kinds:
+            merit += self.per_tank(priority) @ outside_m3
+            broken[priority] += int(np.count_nonzero(outside_m3))
+        for limit, penalty in self._rules(run):
+            merit += penalty
+            broken[limit.priority] += int(penalty > 0 and limit.name != "margin")
+        breaches = halts + broken.total() + bool(faults)
+        excess = self.excess_starts(run.running, run.edges_s[:-1])
+        broken[Priority.OPERATING_RULE] += int(np.count_nonzero(excess))
+        if faults or halts:
+            lacking, sources = gauges.headroom(states).min(axis=0) < 0, len(problem.plant.sources)
+            broken[Priority.SUPPLY] += halts + int(lacking[: len(lacking) - sources].sum())
+            broken[Priority.PLANT_LIMIT] += int(lacking[len(lacking) - sources :].sum())
+            broken[Priority.DAMAGE] += int(np.count_nonzero(dead))
+        severity = tuple(int(broken[priority]) for priority in Priority)
+        return Trial(
+            timetable,
+            run,
+            float(cost),
+            float(merit),
+            int(breaches),
+            excess,
+            severity,
+        )

@@ -7,8 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.planners.network.penalties import Trial
+from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import HOUR_S, Floats
+from mpcd_models.rules.limits import LOWER
+from mpcd_models.rules.priorities import Priority
 
 SHORTEST_S, LONGEST_S = HOUR_S, 8 * HOUR_S
 
@@ -16,18 +19,16 @@ SHORTEST_S, LONGEST_S = HOUR_S, 8 * HOUR_S
 def with_reserves(trials: Trials, trial: Trial, until_s: float) -> Trial | None:
     """The cheapest with one more run that keeps every rule, among the shortest runs that do."""
     missed_s = [
-        level.until_s
-        for level in trials.penalties.terms.levels
-        if level.sign > 0
-        and not level.is_margin
-        and level.room_m3(trial.run, level.seconds(trial.run.edges_s)).min() < 0
+        limit.until_s
+        for limit in trials.penalties.limits.volumes
+        if limit.side == LOWER and limit.name != "margin" and limit.excess(trial.run).any()
     ]
     length_s, kept = SHORTEST_S, list[Trial]()
     while missed_s and not kept and length_s <= LONGEST_S:
         for timetable in _with_a_run(trials, trial.timetable, min(missed_s), length_s):
             if trials.seconds_left() < until_s:
                 break
-            if (tried := trials.attempt(timetable)) and trials.keeps_rules(tried):
+            if (tried := trials.attempt(timetable)) and tried.keeps(Priority.OPERATING_RULE):
                 kept.append(tried)
         length_s *= 2
     return min(kept, key=lambda tried: tried.merit, default=None)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from mpcd_models.planners.network.groups import Group
+from mpcd_models.hydraulics.groups import PumpGroup
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import Bools, Floats, Ints, changed_rows
-from mpcd_models.rules.run_times import owed_s
+from mpcd_models.rules.run_times import locked_until_s
 
 ROTAS_TRIED = 60
 
 
-def staffed(trials: Trials, groups: list[Group], timetable: Floats) -> Floats:
+def staffed(trials: Trials, groups: list[PumpGroup], timetable: Floats) -> Floats:
     """The same number of each kind running, with the starts shared among identical pumps."""
     for kind in (list(kind) for group in groups for kind in group.kinds if len(kind) > 1):
         settings = timetable[:, kind]
@@ -23,11 +23,11 @@ def _rota(trials: Trials, kind: list[int], counts: Ints) -> Bools:
     """[slot, pump]: which of a kind's identical pumps run, sharing the starts between them."""
     problem, rows = trials.problem, changed_rows(counts[:, None])
     random, seconds = np.random.default_rng(0), trials.slots_s[rows]
-    allowed = np.column_stack([trials.starts_allowed([p], seconds) for p in kind])
-    owed, least_s = owed_s(problem)[kind], problem.plant.min_down_up_s[:, kind[0]]
+    allowed = trials.penalties.start_limit.allowed_so_far(seconds)[:, kind]
+    locked_s, minimum_s = locked_until_s(problem)[kind], problem.plant.min_down_up_s[:, kind[0]]
     best, least_excess = np.zeros((len(rows), len(kind)), dtype=bool), np.inf
     for attempt in range(ROTAS_TRIED):
-        on, free_s = trials.was_on[kind], owed
+        on, free_s = trials.was_on[kind], locked_s
         rota, starts = np.zeros_like(best), np.zeros(len(kind))
         for i, wanted in enumerate(counts[rows]):
             noise = attempt * random.random(len(kind)) / 10
@@ -37,11 +37,11 @@ def _rota(trials: Trials, kind: list[int], counts: Ints) -> Bools:
             wait_s = np.maximum(free_s - seconds[i], 0)
             order = np.lexsort((np.where(on, -spent, spent), np.where(on, -wait_s, wait_s), ~on))
             rota[i, order[:wanted]] = True
-            free_s = np.where(rota[i] != on, seconds[i] + least_s[rota[i].astype(int)], free_s)
+            free_s = np.where(rota[i] != on, seconds[i] + minimum_s[rota[i].astype(int)], free_s)
             starts, on = starts + (rota[i] & ~on), rota[i]
         everyone = np.zeros((len(rows), len(problem.plant.pumps)), dtype=bool)
         everyone[:, kind] = rota
-        excess = trials.penalties.excess_starts(problem.started(everyone), seconds).sum()
+        excess = trials.penalties.excess_starts(everyone, seconds).sum()
         if excess < least_excess:
             best, least_excess = rota, excess
         if not excess or excess > 2 * len(kind):

@@ -6,8 +6,8 @@ from itertools import permutations
 
 import numpy as np
 
-from mpcd_models.planners.network.groups import Counts, State
-from mpcd_models.planners.network.terms import Threshold
+from mpcd_models.hydraulics.groups import Counts, State
+from mpcd_models.planners.network.limits import as_block
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import HOUR_S, Floats, Ints
 
@@ -46,14 +46,14 @@ def staggered(
     firsts = np.searchsorted(middles_s, problem.edges_s)
     slots = [slice(*firsts[t : t + 2]) for t in range(len(centres))]
     hours, prices = np.diff(trials.slots_s) / HOUR_S, problem.prices.mean_over(trials.slots_s)
-    thresholds: list[Threshold] = penalties.terms.thresholds + [
-        peak.above(kw * factor, 1.0)
-        for peak, kw in zip(penalties.terms.peaks, peaks_kw, strict=True)
+    limits = penalties.limits.rates + [
+        as_block(peak, kw * factor, 1.0)
+        for peak, kw in zip(penalties.limits.peaks, peaks_kw, strict=True)
         for factor in ABOVE_AIM
     ]
-    share = SWITCH if problem.rules.max_starts is None else LIMITED_SWITCH
+    share = LIMITED_SWITCH if penalties.start_limit.binds else SWITCH
     switch = share * penalties.typical_cost / problem.step_hours.sum()
-    switch += float(penalties.start_costs.mean()) / 2
+    switch += float(trials.problem.plant.start_costs.mean()) / 2
 
     # A group that has no place yet counts with its least.
     lengths = np.diff(firsts)
@@ -61,7 +61,7 @@ def staggered(
     centre = np.repeat(centres, lengths, axis=0)
     chosen = np.zeros((len(mixes), len(middles_s)), dtype=int)
     sizes = [sum(np.ptp(mix.power_kw.sum(axis=1)) for mix in group) for group in mixes]
-    for g in np.argsort(sizes)[::-1].tolist() * (SWEEPS if thresholds else 1):
+    for g in np.argsort(sizes)[::-1].tolist() * (SWEEPS if limits else 1):
         trials.check_time()
         others, options = centre + own.sum(axis=0) - own[g], list[tuple[Ints, Floats]]()
         for mix, here in zip(mixes[g], slots, strict=True):
@@ -70,7 +70,7 @@ def staggered(
             rates = mix.power_kw @ prices[here].T
             if len(rows) > 1:
                 readings = others[here] + mix.readings[:, None]
-                rates += penalties.power_rate(thresholds, middles_s[here], readings)
+                rates += penalties.rate(limits, middles_s[here], readings)
             options.append((rows, rates[rows, np.arange(rows.shape[1])] @ hours[here]))
         for mix, here, row in zip(
             mixes[g], slots, _cheapest(mixes[g], options, befores[g], switch), strict=True

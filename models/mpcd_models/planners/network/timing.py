@@ -5,32 +5,28 @@ from itertools import pairwise
 
 import numpy as np
 
-from mpcd_models.planners.network.calibration import Calibration
-from mpcd_models.planners.network.delays import Caution, Row, best_delays, limit_rows, rule_rows
-from mpcd_models.planners.network.groups import Group
-from mpcd_models.planners.network.overlaps import crossings, easing, thresholds_around
-from mpcd_models.planners.network.sensitivity import Sensitivity, Switches, sensitivity, switches_of
-from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.hydraulics.calibration import Calibration
+from mpcd_models.hydraulics.groups import PumpGroup
+from mpcd_models.hydraulics.sensitivity import Sensitivity, Switches, sensitivity, switches_of
+from mpcd_models.planners.network.delays import Clearance, Row, best_delays, limit_rows, rule_rows
+from mpcd_models.planners.network.overlaps import around, crossings
+from mpcd_models.planners.network.penalties import Trial
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.planners.settings import NetworkSettings
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, changed_rows
-from mpcd_models.rules.run_times import spells
+from mpcd_models.rules.run_times import runs_and_rests
 
-REACH_H = 0.4
-"""How far a switch may move in the first round."""
-MOST_ROUNDS, CLOSED_LOOP_ROUNDS, MENDING_ROUNDS, STAGGERS_TRIED = 60, 6, 14, 3
+STAGGERS_TRIED = 3
 ROUNDING = 0.6
 """Kept from each limit, as a share of what moving one switch by one slot can change."""
-FRICTION, MENDING_FRICTION = 0.001, 0.3
-"""Price of moving a switch by an hour, as a share of an hour's mean cost."""
-SQUEEZE_H = 1.0
-"""Runs and rests much longer than this are not squeezed to save a start."""
 
 
 class Timing:
     def __init__(
-        self, trials: Trials, calibration: Calibration, groups: list[Group], thorough: bool
+        self, trials: Trials, calibration: Calibration, groups: list[PumpGroup], thorough: bool
     ) -> None:
         self._trials, self._calibration, self._thorough = trials, calibration, thorough
-        self._group_of = np.zeros(len(trials.decisions), dtype=int)
+        self._group_of = np.arange(len(trials.decisions))
         for g, group in enumerate(groups):
             self._group_of[group.decisions] = g
         self._random = np.random.default_rng(trials.problem.effort.seed)
@@ -38,10 +34,12 @@ class Timing:
         """Set once mending has failed to get a tank off its top."""
         problem, prices = trials.problem, trials.problem.prices
         self._slot_h = problem.rules.grid_s / HOUR_S
-        terms = trials.penalties.terms
-        self._sum_edges_s = np.concatenate([[], *terms.sum_edges_s()])
-        price_edges_s = prices.edges_s[np.append(changed_rows(prices.values), -1)]
-        edges_s = np.concatenate([price_edges_s, self._sum_edges_s, *terms.window_edges_s()])
+        limits = trials.penalties.limits
+        self._sum_edges_s = limits.sum_edges_s
+        windows_s = [x.edges_s for x in limits.rates + limits.peaks]
+        edges_s = np.concatenate(
+            [problem.edges_s[[0, -1]], prices.changes_s, self._sum_edges_s, *windows_s]
+        )
         self._price_edges_h = np.unique(edges_s) / HOUR_S
         self._hour_cost = trials.penalties.typical_cost / problem.step_hours.sum()
 
@@ -51,26 +49,28 @@ class Timing:
         A pump with too many starts has a rising price put on its short runs and rests, until some
         shrink to nothing.
         """
-        trials, reach_h = self._trials, max(REACH_H, 2 * self._slot_h)
+        trials, reach_h = self._trials, max(NetworkSettings.reach_h, 2 * self._slot_h)
         valves = len(trials.decisions) - len(trial.excess_starts)
-        squeeze = np.r_[trials.penalties.start_costs, np.zeros(valves)]
+        squeeze = np.r_[trials.problem.plant.start_costs, np.zeros(valves)]
         no_extra_m3 = np.zeros_like(self._calibration.band_m3)
-        caution = Caution(ROUNDING * self._slot_h, no_extra_m3, at_stops=self._at_stops)
+        clearance = Clearance(ROUNDING * self._slot_h, no_extra_m3, at_stops=self._at_stops)
         anchor, overshot = trial, False
-        for i in range(MOST_ROUNDS):
+        for i in range(NetworkSettings.timing_rounds):
             over = np.flatnonzero(anchor.excess_starts)
             if over.size:
                 harder = 1.6 * squeeze[over] + 0.01 * self._hour_cost
-                squeeze[over] = np.minimum(harder, trials.penalties.start_breach)
-                reach_h = max(reach_h, REACH_H / 4, 1.5 * self._slot_h)
-            elif reach_h < 1.5 * self._slot_h or (trials.problem.past and i >= CLOSED_LOOP_ROUNDS):
+                squeeze[over] = np.minimum(harder, trials.penalties.per_start)
+                reach_h = max(reach_h, NetworkSettings.reach_h / 4, 1.5 * self._slot_h)
+            elif reach_h < 1.5 * self._slot_h or (
+                trials.problem.effort.stop_early and i >= NetworkSettings.early_rounds
+            ):
                 break
             if trials.seconds_left() < until_s:
                 break
-            moved = self._step(trial, reach_h, squeeze, caution, FRICTION)
+            moved = self._step(trial, reach_h, squeeze, clearance, NetworkSettings.friction)
             gain = self._merit(anchor, squeeze) - self._merit(moved, squeeze) if moved else 0
             if moved and gain > 1e-5 * trials.penalties.size(anchor.cost):
-                reach_h = min(reach_h * (1.0 if overshot else 1.3), 2 * REACH_H)
+                reach_h = min(reach_h * (1.0 if overshot else 1.3), 2 * NetworkSettings.reach_h)
                 anchor, trial, overshot = moved, moved, False
             elif moved and not overshot:
                 # A good step can overshoot a limit by a little, which the next one mends.
@@ -79,21 +79,27 @@ class Timing:
                 trial, overshot, reach_h = anchor, False, reach_h * 0.8
         return anchor
 
-    def mend(self, trial: Trial, until_s: float = 0.0) -> Trial:
+    def mend(
+        self, trial: Trial, until_s: float = 0.0, rounds: int = NetworkSettings.mending_rounds
+    ) -> Trial:
         """Bring a timetable inside its limits, aiming further inside after each miss."""
-        trials, misses, reach_h = self._trials, 0, max(REACH_H / 2, self._slot_h)
+        trials, misses, reach_h = self._trials, 0, max(NetworkSettings.reach_h / 2, self._slot_h)
         no_squeeze = np.zeros(len(trials.decisions))
         extra_m3 = np.zeros_like(self._calibration.band_m3)
-        for i in range(MENDING_ROUNDS):
+        for i in range(rounds):
             trial = self._staggered(trial)
-            daring = i < CLOSED_LOOP_ROUNDS and trials.penalties.dares_soon(trial.run)
-            if not (trial.breaches or daring) or trials.seconds_left() < until_s:
+            in_margin = i < NetworkSettings.early_rounds and trials.penalties.enters_margin_soon(
+                trial.run
+            )
+            if not (trial.breaches or in_margin) or trials.seconds_left() < until_s:
                 break
             breach_m3 = trials.penalties.breach_m3(trial.run)
             extra_m3 += np.minimum(breach_m3 / 2, self._calibration.band_m3 / 200)
             hours = ROUNDING * self._slot_h * (1 + misses)
-            caution = Caution(hours, extra_m3, only_if_broken=True, at_stops=self._at_stops)
-            moved = self._step(trial, reach_h, no_squeeze, caution, MENDING_FRICTION)
+            clearance = Clearance(hours, extra_m3, only_if_broken=True, at_stops=self._at_stops)
+            moved = self._step(
+                trial, reach_h, no_squeeze, clearance, NetworkSettings.mending_friction
+            )
             better = moved and (moved.merit < trial.merit or moved.breaches < trial.breaches)
             trial, misses = (moved, 0) if moved and (better or misses >= 2) else (trial, misses + 1)
         else:
@@ -136,26 +142,32 @@ class Timing:
         spans = self._spans(switches_of(trial.timetable, self._random)) if squeeze.any() else []
         return (
             trial.merit
-            + easing(self._trials.penalties.terms, trial.run)
-            + sum(float(squeeze[d] * np.sqrt(h / (h + SQUEEZE_H))) for d, *_, h in spans)
+            + around(self._trials.penalties.limits, trial.run)[1]
+            + sum(
+                float(squeeze[d] * np.sqrt(h / (h + NetworkSettings.squeeze_h)))
+                for d, *_, h in spans
+            )
         )
 
     def _step(
-        self, base: Trial, reach_h: float, squeeze: Floats, caution: Caution, friction: float
+        self, base: Trial, reach_h: float, squeeze: Floats, clearance: Clearance, friction: float
     ) -> Trial | None:
         trials, switches = self._trials, switches_of(base.timetable, self._random)
         if not len(switches.slot):
             return None
-        thresholds = thresholds_around(trials.penalties.terms, base.run)
-        effect = sensitivity(trials, self._calibration, base, switches, self._thorough, thresholds)
+        rates = around(trials.penalties.limits, base.run)[0]
+        effect = sensitivity(self._calibration, base, switches, self._thorough)
         seconds = trials.slots_s[switches.slot]
+        for side, lag_s in enumerate((1, 0)):
+            before, after = trials.penalties.rate(rates, seconds - lag_s, effect.readings)
+            effect.cost[side] += before - after
         times_h = seconds / HOUR_S
         cost = self._costs(switches, effect, squeeze, friction)
-        bounds_h, later = self._bounds_h(switches, cost, reach_h, together=bool(thresholds))
-        pairs = crossings(trials.penalties, thresholds, effect, seconds, bounds_h)
+        bounds_h, later = self._bounds_h(switches, cost, reach_h, together=bool(rates))
+        pairs = crossings(trials.penalties, rates, effect, seconds, bounds_h)
         rows = [
-            *limit_rows(trials, self._calibration.top_m3, base, effect, bounds_h.max(0), caution),
-            *rule_rows(trials, base, effect, seconds + np.where(later, 0.5, -0.5), caution),
+            *limit_rows(trials, self._calibration.top_m3, base, effect, bounds_h.max(0), clearance),
+            *rule_rows(trials, base, effect, seconds + np.where(later, 0.5, -0.5), clearance),
             *(_in_order(times_h, a, b, price) for a, b, price in pairs),
             *self._order_rows(switches, times_h, reach_h),
             *self._least_time_rows(base, switches, squeeze),
@@ -168,7 +180,7 @@ class Timing:
         timetable = np.repeat(base.timetable[:1], len(base.timetable), axis=0)
         for slot, decision, setting in zip(slots, switches.decision, switches.setting, strict=True):
             timetable[slot:, decision] = setting
-        return trials.attempt(timetable)
+        return None if np.array_equal(timetable, base.timetable) else trials.attempt(timetable)
 
     def _costs(
         self, switches: Switches, effect: Sensitivity, squeeze: Floats, friction: float
@@ -176,7 +188,11 @@ class Timing:
         """[(brought forward, put back), switch], per hour of delay."""
         cost: Floats = effect.cost + np.array([[-1], [1]]) * friction * self._hour_cost
         for d, first, last, h in self._spans(switches) if squeeze.any() else ():
-            slope = squeeze[d] * SQUEEZE_H / (2 * np.sqrt(h) * (h + SQUEEZE_H) ** 1.5)
+            slope = (
+                squeeze[d]
+                * NetworkSettings.squeeze_h
+                / (2 * np.sqrt(h) * (h + NetworkSettings.squeeze_h) ** 1.5)
+            )
             cost[:, first] -= slope * (first >= 0)
             cost[:, last] += slope * (last >= 0)
         return cost
@@ -218,9 +234,9 @@ class Timing:
             if base.excess_starts[p] and squeeze[p]:
                 continue
             own = np.where(switches.decision == p, switches.slot, -1)
-            for spell in spells(trials.problem, p, trials.slots_s, base.timetable[:, p] > 0):
-                slopes = 1.0 * (own == spell.last) - (own == spell.first)
-                yield slopes, min(spell.least_s - spell.length_s, 0) / HOUR_S, np.inf
+            for each in runs_and_rests(trials.problem, p, trials.slots_s, base.timetable[:, p] > 0):
+                slopes = 1.0 * (own == each.last) - (own == each.first)
+                yield slopes, min(each.minimum_s - each.length_s, 0) / HOUR_S, np.inf
 
     def _order_rows(self, switches: Switches, times_h: Floats, reach_h: float) -> Iterator[Row]:
         """Within a group, passing another switch would make a combination that was not measured."""

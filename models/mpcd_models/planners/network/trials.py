@@ -1,28 +1,24 @@
-"""Trying timetables on the simulator, and keeping the best one that a true run has proved.
+"""Trying timetables on the simulator, and keeping the best one that a true run has proved."""
 
-A timetable is an array [slot, decision] of settings. Slots are the cells of the switching grid.
-Decisions are the pumps and then the valves that do not simply go with a pump.
-"""
-
-from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd_models.evaluate import judge
+from mpcd_models.evaluate import Outcome, judge
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.run import run_schedule
+from mpcd_models.hydraulics.timetable import Timetables, overlaid
 from mpcd_models.hydraulics.toolkit import HydraulicError
-from mpcd_models.planners.network.penalties import Penalties
-from mpcd_models.planners.network.spells import keep_times
+from mpcd_models.planners.network.min_times import keep_times
+from mpcd_models.planners.network.penalties import Penalties, Trial
 from mpcd_models.problem import Deadline
-from mpcd_models.profile import Floats, Ints, changed_rows
-from mpcd_models.rules.run_times import owed_s
+from mpcd_models.profile import Floats, changed_rows
+from mpcd_models.rules.priorities import Feasibility, Priority, Violation, severity
+from mpcd_models.rules.run_times import locked_until_s
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
-from mpcd_models.violations import operating_rules
 
+Rank = tuple[bool, float, bool, float]
 SOLVES_PER_ITERATION, SOLVE_S = 100, 1e-4
 """Under an iteration limit, time is told by counting EPANET's solves at a nominal time each."""
 
@@ -31,205 +27,166 @@ class OutOfTime(Exception):
     pass
 
 
-@dataclass(frozen=True)
-class Trial:
-    timetable: Floats
-    run: Trajectory
-    cost: float
-    merit: float
-    """Cost and penalties, apart from those for too many starts."""
-    breaches: int
-    excess_starts: Floats
-    """By pump."""
-
-    @property
-    def valid(self) -> bool:
-        return not self.breaches and not self.excess_starts.any()
-
-    def __str__(self) -> str:
-        return (
-            f"cost {self.cost:.2f}, with penalties {self.merit:.2f}, "
-            f"{self.breaches} limits broken, {self.excess_starts.sum():.0f} starts too many"
-        )
-
-
 def fingerprint(timetable: Floats) -> int:
     rows = changed_rows(timetable)
     return hash((rows.tobytes(), timetable[rows].tobytes()))
 
 
-def _overlaid(settings: Floats, held: Floats) -> Floats:
-    return np.where(np.isnan(held), settings, held)
-
-
-class Trials:
+class Trials(Timetables):
     def __init__(
-        self, search: Project, proof: Project, penalties: Penalties, deadline: Deadline
+        self,
+        search: Project,
+        proof: Project,
+        penalties: Penalties,
+        deadline: Deadline,
+        counted: bool = True,
     ) -> None:
-        self._search, self._proof, self._deadline = search, proof, deadline
-        self.problem, self.penalties = search.problem, penalties
-        self._solves = 0
-        self._set_up_slots()
-        self._set_up_decisions()
-        self._set_up_holds()
-        self.run_s = 0.0
+        super().__init__(problem := search.problem)
+        self._search, self.proof, self._deadline = search, proof, deadline
+        self.penalties, self._solves = penalties, 0
+        self._iterations = problem.effort.iterations if counted else None
+        self.timed: list[int] = np.flatnonzero(problem.plant.min_down_up_s.any(axis=0)).tolist()
+        """The pumps that have a least time to run or rest."""
+        self._locked = np.zeros(self.held.shape, dtype=bool)
+        self._locked[:, : len(problem.plant.pumps)] = self.slots_s[:-1, None] < locked_until_s(
+            problem
+        )
+        self.fixed = self._locked | ~np.isnan(self.held)
+        """[slot, decision]: by a hold, or by the run or rest that is under way."""
+        self._locked[0] |= bool(problem.grid_lag_s)
+        self.run_s = self._proving_s = 0.0
         """What a run takes."""
-        self._proving_s = 0.0
         self.opening = True
         """The first trials outlast the deadline, if they must, to get any schedule at all."""
+        self.exact = False
+        """Whether to search on true runs, wherever they have no empty tank. Where EPANET's results
+        jump, the deepened tanks of the search can lead it elsewhere."""
         self.best: Trial | None = None
-        self.proved = False
-        """Whether the best keeps every limit in a true run."""
-        self.safe = False
-        """The same, apart from the end targets."""
-        self.sound = False
-        """The same, apart from the operating rules too."""
+        self._nearest: Trial | None = None
+        self.violations: tuple[Violation, ...] = ()
+        """Of the best, in a true run."""
+        self.own: Outcome | None = None
+        """What the model's own controls do."""
 
-    def _set_up_slots(self) -> None:
-        problem = self.problem
-        minutes_s = np.arange(60, problem.duration_s, 60)
-        self.slots_s = np.r_[0, minutes_s[problem.on_grid(minutes_s)], problem.duration_s]
-        self.middles_s = (self.slots_s[:-1] + self.slots_s[1:]) / 2
-        self.step_of = np.searchsorted(problem.edges_s, self.middles_s, "right") - 1
-        """Both by slot."""
+    @property
+    def feasibility(self) -> Feasibility:
+        return Feasibility.of(self.violations) if self.best else Feasibility.UNSAFE
 
-    def _set_up_decisions(self) -> None:
-        plant, past, valves = self.problem.plant, self.problem.past, self._search.network.valves
-        own = [valve.name for valve in valves if not valve.follows]
-        self.decisions = (*plant.pumps, *own)
-        self._columns = [plant.links.index(name) for name in self.decisions]
-        self._leaders = [self.decisions.index(valve.follows or valve.name) for valve in valves]
-        self._open_with_leader = np.array([valve.open_with_pump for valve in valves], dtype=bool)
-        self.min_speed = np.array([s.min_speed for s in plant.stations] + [1] * len(own))
-        self.was_on = np.array([bool(past and name in past.running) for name in self.decisions])
-        """Both by decision."""
-        self.timed: list[int] = np.flatnonzero(plant.min_down_up_s.any(axis=0)).tolist()
-        """The pumps that have a least time to run or rest."""
+    @property
+    def own_severity(self) -> tuple[int, ...]:
+        """No timetable can switch off the grid, so that is not held against the own controls."""
+        return severity(v for v in (self.own.violations if self.own else ()) if v.kind != "grid")
 
-    def _set_up_holds(self) -> None:
-        problem = self.problem
-        self._held_links = problem.held(self.slots_s)
-        self._hold_rows = changed_rows(np.nan_to_num(self._held_links, nan=-1))
-        self.held = self._held_links[:, self._columns]
-        """[slot, decision]; NaN where it is free."""
-        self._owed = np.zeros(self.held.shape, dtype=bool)
-        self._owed[:, : len(problem.plant.pumps)] = self.slots_s[:-1, None] < owed_s(problem)
-        self.fixed = self._owed | ~np.isnan(self.held)
-        """[slot, decision]: by a hold, or by the run or rest that is under way."""
-        self._owed[0] |= bool(problem.past and problem.past.grid_lag_s)
+    @property
+    def worse_than_own(self) -> bool:
+        return bool(self.own) and (not self.best or severity(self.violations) > self.own_severity)
 
-    def held_over(self, edges_s: Ints) -> Floats:
-        """As `held`, with each hold widened to whole intervals."""
-        return self.problem.held(edges_s)[:, self._columns]
+    @property
+    def feasible(self) -> bool:
+        return self.feasibility is Feasibility.FEASIBLE
 
-    def starts_allowed(self, pumps: Iterable[int], seconds: Ints) -> Floats:
-        """Up to each of `seconds`, for pumps that pool their starts."""
-        each = [self.problem.starts_allowed(self.decisions[p], seconds) for p in pumps]
-        return np.asarray(np.sum(each, axis=0))
+    @property
+    def may_stop(self) -> bool:
+        return self.problem.effort.stop_early and self.feasibility >= Feasibility.MISSES_TARGETS
 
     def seconds_left(self) -> float:
         """For searching: what it finds must still be proved, and then judged by the caller."""
         return self._clock() - 2.5 * self.run_s
 
     def _clock(self) -> float:
-        if (iterations := self.problem.effort.iterations) is None:
+        if self._iterations is None:
             return self._deadline()
-        return (iterations * SOLVES_PER_ITERATION - self._solves) * SOLVE_S
+        return (self._iterations * SOLVES_PER_ITERATION - self._solves) * SOLVE_S
 
     def solver_s(self, wanted_s: float = np.inf) -> float:
         """A solver that the clock stops would not repeat, so under an iteration limit none is."""
-        if self.problem.effort.iterations:
+        if self._iterations:
             return self._deadline() - self._proving_s
         return min(wanted_s, self.seconds_left())
 
     def check_time(self) -> None:
-        """Called before each of EPANET's solves."""
         self._solves += 1
-        late = self.problem.effort.iterations and self.solver_s() <= 0
+        late = self._iterations and self.solver_s() <= 0
         if (self.best or not self.opening) and (late or self.seconds_left() <= 0):
             raise OutOfTime
-
-    def link_settings(self, decided: Floats, seconds: Ints | int | None) -> Floats:
-        """From decisions to scheduled links, along the last axis, under the holds at `seconds`."""
-        if seconds is not None and self.problem.holds:
-            held = self._held_links[np.searchsorted(self.slots_s, seconds, "right") - 1]
-            decided = _overlaid(decided, held[..., self._columns])
-            return _overlaid(self.link_settings(decided, None), held)
-        valves = (decided[..., self._leaders] > 0) == self._open_with_leader
-        return np.concatenate([decided[..., : len(self.problem.plant.pumps)], valves], axis=-1)
-
-    def schedule(self, timetable: Floats) -> Schedule:
-        rows = changed_rows(timetable)
-        if self.problem.holds:
-            rows = np.union1d(rows, self._hold_rows)
-        edges_s = self.slots_s[np.append(rows, -1)]
-        settings = self.link_settings(timetable[rows], edges_s[:-1])
-        return Schedule.from_steps(self.problem.plant.links, edges_s, settings)
-
-    def timetable(self, schedule: Schedule) -> Floats:
-        """The nearest thing to any schedule that the grid and the pumps' drives allow."""
-        columns = [schedule.links.index(name) for name in self.decisions]
-        settings = schedule.settings.at(self.middles_s)[:, columns]
-        return np.where(settings > 0, np.clip(settings, self.min_speed, 1), 0)
 
     def conform(self, timetable: Floats) -> None:
         """Change it, in place, to keep the grid, the holds and the least times."""
         problem = self.problem
         if problem.past:
-            slot, d = np.nonzero(self._owed)
+            slot, d = np.nonzero(self._locked)
             settings = timetable[slot, d]
             timetable[slot, d] = self.was_on[d] * np.where(settings > 0, settings, 1)
         if problem.holds:
-            timetable[:] = _overlaid(timetable, self.held)
+            timetable[:] = overlaid(timetable, self.held)
         for p in self.timed:
-            fixed = self.fixed[:, p] | self._owed[:, p]
+            fixed = self.fixed[:, p] | self._locked[:, p]
             keep_times(problem, p, self.slots_s, timetable[:, p], fixed)
 
-    def attempt(self, timetable: Floats) -> Trial | None:
-        """None if EPANET cannot run it. It is made to conform first."""
+    def attempt(self, timetable: Floats, run: Trajectory | None = None) -> Trial | None:
+        """None if EPANET cannot run it. It is made to conform first.
+
+        A true `run` that has come of it already is used, if the timetable needed no change.
+        """
+        given = fingerprint(timetable) if run else None
         self.conform(timetable)
-        schedule, before_s, real_s = self.schedule(timetable), self._clock(), self._deadline()
-        try:
-            run = run_schedule(self._search, schedule, self.check_time)
-        except HydraulicError:
-            return None
-        trial = Trial(timetable, run, *self.penalties.score(run))
+        schedule = self.schedule(timetable)
+        with suppress(HydraulicError):
+            true_run = run if given == fingerprint(timetable) else None
+            true_run = true_run or (self._timed(self.proof, schedule) if self.exact else None)
+            if not true_run or (true_run.volume_m3 < self.penalties.low_m3).any():
+                return self._kept(
+                    timetable, schedule, self._timed(self._search, schedule), true_run
+                )
+            return self._kept(timetable, schedule, true_run, true_run)
+        return None
+
+    def _timed(self, project: Project, schedule: Schedule) -> Trajectory:
+        before_s, real_s = self._clock(), self._deadline()
+        run = run_schedule(project, schedule, self.check_time)
         self.run_s = max(0.8 * self.run_s, min(before_s - self._clock(), 2 * self.run_s or np.inf))
         self._proving_s = 2.5 * (real_s - self._deadline())
-        if self._beats_best(trial, trial.valid):
+        return run
+
+    def _kept(
+        self, timetable: Floats, schedule: Schedule, run: Trajectory, true_run: Trajectory | None
+    ) -> Trial:
+        """It becomes the best, if it is that by a true run."""
+        trial = self.penalties.scored(timetable, run)
+        self._nearest = min(trial, self._nearest or trial, key=self.merit)
+        if self._beats_best(self.rank(trial)) or (true_run and true_run is not run):
             with suppress(HydraulicError):
-                self._prove(trial, schedule)
+                true_run = true_run or run_schedule(self.proof, schedule, self.check_time)
+                violations = judge(self.problem, schedule, true_run).violations
+                if self._beats_best(self.rank(trial, severity(violations))):
+                    self.best, self.violations = trial, violations
         return trial
 
-    def _prove(self, trial: Trial, schedule: Schedule) -> None:
-        """Keep it as the best, if it still is that after a true run."""
-        run = run_schedule(self._proof, schedule, self.check_time)
-        broken = {violation.kind for violation in judge(self.problem, schedule, run).violations}
-        if self._beats_best(trial, not broken):
-            rules = {violation.kind for violation in operating_rules(self.problem, run)}
-            self.best, self.proved = trial, not broken
-            self.safe, self.sound = broken <= {"tank_end"}, broken <= {"tank_end", *rules}
+    def _beats_best(self, rank: Rank) -> bool:
+        return not self.best or rank < self.rank(self.best, severity(self.violations))
 
-    def _beats_best(self, trial: Trial, valid: bool) -> bool:
-        return not self.best or self._rank(trial, valid) < self._rank(self.best, self.proved)
+    def rank(self, trial: Trial, broken: tuple[int, ...] | None = None) -> Rank:
+        """Whether it is worse than the own controls, the priority of its gravest violation,
+        whether it has more violations than they do, and its merit.
 
-    def keeps_rules(self, trial: Trial) -> bool:
-        """Whether it breaks nothing but end targets."""
-        short = int((trial.run.volume_m3[-1] < self.penalties.end_m3).sum())
-        return trial.breaches == short and not trial.excess_starts.any()
+        Nothing else is counted, or it would pay to avoid one violation by deepening another.
+        """
+        broken = trial.severity if broken is None else broken
+        own = self.own_severity if self.own else broken
+        gravest = max((p for p, n in zip(Priority, broken, strict=True) if n), default=-np.inf)
+        return broken > own, gravest, sum(broken) > sum(own), self.merit(trial)
 
-    def _rank(self, trial: Trial, valid: bool) -> tuple[bool, bool, bool, float]:
-        penalties = self.penalties
-        # No rule is kept at the price of an empty tank, however little it lacks.
-        dire = not valid and penalties.terms.ruled and penalties.endangers(trial.run)
-        # Nor is one broken to save money, however little it lacks.
-        unruly = not valid and penalties.terms.ruled and not self.keeps_rules(trial)
-        merit = trial.merit + penalties.start_breach * trial.excess_starts.sum()
-        return not valid, dire, unruly, merit
+    def merit(self, trial: Trial) -> float:
+        """With the penalty for too many starts."""
+        return float(trial.merit + self.penalties.per_start * trial.excess_starts.sum())
+
+    def incumbent(self, otherwise: Trial) -> Trial:
+        """To search on from: the best once it is feasible, and until then that with least merit."""
+        return self.rescored((self.best if self.feasible else self._nearest) or otherwise)
 
     def rescored(self, trial: Trial) -> Trial:
-        return Trial(trial.timetable, trial.run, *self.penalties.score(trial.run))
+        return self.penalties.scored(trial.timetable, trial.run)
 
     def reprice(self, penalties: Penalties) -> None:
         self.penalties = penalties
-        self.best = self.best and self.rescored(self.best)
+        self.best, self._nearest = (t and self.rescored(t) for t in (self.best, self._nearest))

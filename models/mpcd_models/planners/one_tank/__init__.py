@@ -8,6 +8,8 @@ import numpy as np
 
 from mpcd_models.planners.one_tank.table import ROUNDING, Table, joint_states, tabulate
 from mpcd_models.problem import Problem
+from mpcd_models.rules.catalogue import limits_of
+from mpcd_models.rules.limits import SumLimit
 
 __all__ = ["ROUNDING", "Table", "joint_states", "objection", "tabulate"]
 
@@ -25,13 +27,12 @@ def objection(problem: Problem) -> str | None:
         return f"takes at most {MOST_STATES} combinations of pumps, and this site has {count}"
     longest_s = max(np.diff(problem.edges_s).max(), problem.rules.grid_s)
     spanning = {
-        "max_starts": problem.rules.max_starts is not None,
+        "max_starts": np.isfinite(problem.max_starts).any(),
         "a min_run or min_rest of more than a step": plant.min_down_up_s.max() > longest_s,
         "min_turnover": plant.tanks[0].min_turnover > 0,
-        "peak charges": any(meter.peaks for meter in problem.meters),
-        "blocks of kWh": any(meter.tiers for meter in problem.meters),
-        "a source's max_daily": bool(problem.source_caps),
-        "a source's max_change": any(s.max_change_m3h < np.inf for s in plant.sources),
     }
+    for limit in (limit for limit in limits_of(problem) if isinstance(limit, SumLimit)):
+        if not limit.each_step or limit.seconds.shape[1] > 2:
+            spanning[limit.title or limit.name] = True
     named = [name for name, found in spanning.items() if found]
     return f"cannot plan for {', nor for '.join(named)}" if named else None

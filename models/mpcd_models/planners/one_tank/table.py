@@ -5,19 +5,23 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, product
 from math import prod
+from types import SimpleNamespace
 
 import numpy as np
 
 from mpcd_models.plant import Plant, State
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, during
-from mpcd_models.rules.run_times import owed_s
+from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
+from mpcd_models.rules.catalogue import limits_of
+from mpcd_models.rules.limits import Limit, MeasuredLimit, VolumeLimit
+from mpcd_models.rules.priorities import Priority
+from mpcd_models.rules.run_times import locked_until_s
 from mpcd_models.schedule import Schedule
 
 ROUNDING = 1e-6
 """Volumes, flows or costs that differ by less are equal."""
-SUPPLY_RANK, SOURCE_RANK, RULE_RANK = 30, 3, 2
-"""How grave each is to break, as the default planner ranks them."""
+RATIO = 5.0
+"""From one priority to the next."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,10 @@ class Table:
     """Both are [state, station]."""
     permitted: Bools
     """[step, state]: whether it keeps the holds and the grid."""
+
+    @cached_property
+    def limits(self) -> list[MeasuredLimit]:
+        return limits_of(self.problem)
 
     @cached_property
     def hours(self) -> Floats:
@@ -58,15 +66,9 @@ class Table:
     @cached_property
     def cost(self) -> Floats:
         """[step, state], without starts."""
-        problem, edges_s = self.problem, self.edges_s
-        per_h = problem.prices.mean_over(edges_s) @ self.station_kw.T + self.water_per_h
-        for meter in problem.meters:
-            kw = self.station_kw[:, meter.stations].sum(axis=1)
-            for block in meter.blocks:
-                per_h += block.price.mean_over(edges_s) * np.maximum(kw - block.above_kw, 0)
-        if weight := problem.plant.tanks[0].flow_weight:
-            per_h += weight * np.abs(self.flow_m3h - problem.demand_m3h.mean_over(edges_s))
-        return np.asarray(per_h * self.hours[:, None])
+        per_h = self.problem.prices.mean_over(self.edges_s) @ self.station_kw.T + self.water_per_h
+        charges = (limit.price * excess for limit, excess in self._excesses() if limit.price)
+        return np.asarray(per_h * self.hours[:, None] + sum(charges))
 
     @property
     def start_costs(self) -> Floats:
@@ -84,25 +86,25 @@ class Table:
 
     def breach(self, tolerance: float = 0.0) -> Floats:
         """[step, state]: 0 where it keeps each rule on flow, power and run times, else above 1."""
-        total = np.zeros(self.permitted.shape)
-        for rank, excess in self._excesses():
-            total += rank * np.where(excess > tolerance + ROUNDING, 1 + excess, 0)
-        return total
+        problem, switched = self.problem, self.running != self.problem.running_before
+        too_soon = (self.edges_s[:-1, None] < locked_until_s(problem)).astype(float) @ switched.T
+        total = Priority.OPERATING_RULE.weight(RATIO) * too_soon
+        for limit, excess in self._excesses(tolerance + ROUNDING):
+            if limit.priority is not None:
+                total += limit.priority.weight(RATIO) * np.where(excess > 0, 1 + excess, 0)
+        return np.asarray(total)
 
-    def _excesses(self) -> Iterator[tuple[int, Floats]]:
-        problem, plant, edges_s = self.problem, self.problem.plant, self.edges_s
-        source_m3h = self.station_m3h @ plant.from_sources
-        for source, m3h in zip(plant.sources, source_m3h.T, strict=True):
-            yield SOURCE_RANK, m3h - source.max_flow_m3h
-            yield RULE_RANK, source.min_flow_m3h - m3h
-        for cap in problem.power_caps:
-            kw = self.station_kw[:, cap.stations].sum(axis=1)
-            yield RULE_RANK, np.outer(during(cap.from_s, cap.until_s, edges_s), kw - cap.max_kw)
-        for z, into in enumerate(plant.into_direct.T):
-            yield SUPPLY_RANK, problem.most_direct_m3h(edges_s)[:, [z]] - self.station_m3h @ into
-        if (until_s := owed_s(problem)).any():
-            switched = self.running != problem.running_before
-            yield RULE_RANK, (edges_s[:-1, None] < until_s).astype(float) @ switched.T
+    def _excesses(self, tolerance: float = 0.0) -> Iterator[tuple[Limit, Floats]]:
+        """[step, state], for each limit on flow or power. None of their rows spans two steps."""
+        source_m3h = self.station_m3h @ self.problem.plant.from_sources
+        rates = SimpleNamespace(
+            flow_m3h=self.station_m3h, power_kw=self.station_kw, source_m3h=source_m3h
+        )
+        for limit in (limit for limit in self.limits if not isinstance(limit, VolumeLimit)):
+            rows = limit.constraint(self.problem, self.edges_s)
+            weights = rows.terms[0].dense(len(self.hours))
+            over = np.outer(weights.sum(axis=1), limit.quantity.of(rates)) - rows.most[:, None]
+            yield limit, (weights.T != 0) @ (np.maximum(over - tolerance, 0) * rows.scale[:, None])
 
     def schedule(self, states: Ints) -> Schedule:
         pumps, held = self.problem.plant.pumps, self.problem.held(self.edges_s)
@@ -151,9 +153,9 @@ def _offers(problem: Problem, edges_s: Ints) -> tuple[list[list[tuple[int, State
 
 def _switching_edges(problem: Problem) -> Ints:
     """A first or last step that is too short for a run or a rest joins its neighbour."""
-    inner_s, least_s, kept_s = problem.edges_s[1:-1], problem.plant.min_down_up_s.max(), [0]
+    inner_s, longest_s, kept_s = problem.edges_s[1:-1], problem.plant.min_down_up_s.max(), [0]
     for second in inner_s[problem.on_grid(inner_s)].tolist():
-        leaves_enough = problem.past or problem.duration_s - second >= least_s
-        if second - kept_s[-1] >= least_s and leaves_enough:
+        leaves_enough = problem.past or problem.duration_s - second >= longest_s
+        if second - kept_s[-1] >= longest_s and leaves_enough:
             kept_s.append(second)
     return np.array([*kept_s, problem.duration_s])

@@ -16,13 +16,17 @@ import numpy as np
 
 from mpcd_models.planners import level_control
 from mpcd_models.planners.one_tank import ROUNDING, Table, objection, tabulate
-from mpcd_models.planners.one_tank.corridor import BAND, MARGIN, RULES, corridor
+from mpcd_models.planners.one_tank.corridor import Corridor
 from mpcd_models.problem import Deadline, Plan, Problem
 from mpcd_models.profile import Bools, Floats, Ints
+from mpcd_models.rules.priorities import Priority
 
 __all__ = ["objection", "plan", "sorted_states"]
 
 GROUP_SPAN = 0.5
+BAND, RESERVES, ALL = range(3)
+KINDS = Priority.DAMAGE, Priority.PLANT_LIMIT, Priority.END_TARGET
+"""Each kind of limit includes those before it."""
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
@@ -69,22 +73,22 @@ class _Allocation:
         """The step and state that best mend a shortfall at the end of step `t`.
 
         Where the paper's move does not fit, any state with more flow will do. After that, each
-        limit gives way only to a graver one: the margin below the top to a reserve or the end
-        target; a cap, and last the top itself, to the tank's minimum. Else the shortfall stays.
+        limit gives way only to a graver one: the margin below the top to a reserve; a cap, and
+        last the top itself, to the tank's minimum. Else the shortfall stays.
         """
         short = self._pumped_m3[t] < self._least_m3[:, t] - ROUNDING
-        if not short[MARGIN]:
+        if not short[ALL]:
             return None
         added_m3, costs = self._added_m3[: t + 1], self._added_cost[: t + 1]
-        fits = added_m3 <= self._room_m3(MARGIN, t) + ROUNDING
+        fits = added_m3 <= self._room_m3(ALL, t) + ROUNDING
         if move := self._least(costs, fits & self._higher[: t + 1]):
             return move
         more = (added_m3 > ROUNDING) & self._table.permitted[: t + 1]
-        lawful, over_m3 = more & self._lawful[: t + 1], added_m3 - self._room_m3(RULES, t)
+        lawful, over_m3 = more & self._lawful[: t + 1], added_m3 - self._room_m3(RESERVES, t)
         spilt_m3 = added_m3 - self._room_m3(BAND, t)
         for kind, key, moves in (
-            (MARGIN, costs, lawful & fits),
-            (RULES, costs, lawful & (over_m3 <= ROUNDING)),
+            (ALL, costs, lawful & fits),
+            (RESERVES, costs, lawful & (over_m3 <= ROUNDING)),
             (BAND, costs, more & (spilt_m3 <= ROUNDING)),
             (BAND, spilt_m3, more),
         ):
@@ -125,7 +129,7 @@ class _Allocation:
 
 def _bounds_at_step_ends(table: Table) -> tuple[Floats, Floats]:
     """[kind, step]. A limit inside a step is kept by keeping it at both ends of the step."""
-    limits = corridor(table)
+    limits = Corridor(table)
     step, share = limits.step, limits.share
     drawn_m3 = np.r_[0, table.problem.initial_m3[0] - limits.unpumped_m3[share == 1]]
     step_m3 = np.diff(drawn_m3)[step]
@@ -139,4 +143,5 @@ def _bounds_at_step_ends(table: Table) -> tuple[Floats, Floats]:
         tighter.at(ends_m3.T, step[before] - 1, (bound_m3 - share * step_m3).T[before])
         return ends_m3
 
-    return tightest(limits.least_m3, np.maximum), tightest(limits.most_m3, np.minimum)
+    least_m3, most_m3 = np.stack([limits.down_to(priority) for priority in KINDS], axis=1)
+    return tightest(least_m3, np.maximum), tightest(most_m3, np.minimum)

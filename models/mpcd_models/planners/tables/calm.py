@@ -1,7 +1,7 @@
 """Token prices that choose, among plans of about equal cost, fewer starts and fuller tanks.
 
-    start:   + START_SHARE x a day's cost
-    volume:  - RESERVE_SHARE x the horizon's cost x a mean over time and tanks of V[t,k] / band[k]
+    start:   + calm_start x a day's cost
+    volume:  - calm_reserve x the horizon's cost x a mean over time and tanks of V[t,k] / band[k]
 
 A tank's mean volume is linear in what is pumped at each step, so both become costs of the states.
 They are never billed: a plan's cost comes from the evaluator.
@@ -11,27 +11,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpcd_models.planners.tables.choices import Choice
+from mpcd_models.planners.settings import TableSettings
+from mpcd_models.planners.tables.states import StateTable
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, Floats
 
-START_SHARE, RESERVE_SHARE = 0.0003, 0.0004
-"""Three starts less in a day are worth about 0.1% of its cost."""
-STANDING_ALONE = 0.01
-"""A plan that stands alone is judged by its cost, so there the tokens only break ties."""
 
-
-def calmed(problem: Problem, groups: list[Choice]) -> list[Choice]:
-    cost = _least_cost(problem, groups) * (1 if problem.past else STANDING_ALONE)
-    start_cost = START_SHARE * cost * DAY_S / problem.duration_s
+def calmed(problem: Problem, groups: list[StateTable]) -> list[StateTable]:
+    cost = _least_cost(problem, groups) * (1 if problem.effort.calm else TableSettings.tie_breaking)
+    start_cost = TableSettings.calm_start * cost * DAY_S / problem.duration_s
     weights = _weights(problem)
-    per_m3 = RESERVE_SHARE * cost / problem.plant.band_m3 / len(problem.plant.tanks)
+    per_m3 = TableSettings.calm_reserve * cost / problem.plant.band_m3 / len(problem.plant.tanks)
     return [
         replace(
             group,
             cost=group.cost - np.outer(weights * problem.step_hours, group.tank_m3h @ per_m3),
             start_cost=group.start_cost + start_cost,
-            counts_starts=True,
         )
         for group in groups
     ]
@@ -50,7 +45,7 @@ def _weights(problem: Problem) -> Floats:
     return np.asarray(np.where(price > (price.min() + price.max()) / 2, -stays, stays))
 
 
-def _least_cost(problem: Problem, groups: list[Choice]) -> float:
+def _least_cost(problem: Problem, groups: list[StateTable]) -> float:
     """Roughly: all demand, lifted once by a typical pump in a cheap hour."""
     per_m3 = [
         np.abs(group.cost[:, flowing]) / np.outer(problem.step_hours, m3h[flowing])

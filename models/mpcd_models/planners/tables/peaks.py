@@ -5,26 +5,24 @@ from itertools import permutations
 
 import numpy as np
 
-from mpcd_models.planners.tables.hinges import Hinges
-from mpcd_models.planners.tables.relaxation import Relaxation
+from mpcd_models.planners.settings import TableSettings
+from mpcd_models.planners.tables.model import Relaxation, TableModel
 from mpcd_models.planners.tables.rounding import Rounded
-from mpcd_models.problem import Deadline, Problem
+from mpcd_models.problem import Deadline
 from mpcd_models.profile import DAY_S, Floats
+from mpcd_models.rules.limits import Constraint
 
-SPACING = 0.02
-"""Of the most that a meter can draw. Of levels closer than this, the highest is tried."""
 Rungs = tuple[int, ...]
 
 
 def best_levels(
-    problem: Problem,
-    hinges: Hinges,
+    model: TableModel,
     relaxation: Relaxation,
     rounded: Callable[[Floats], Rounded],
     deadline: Deadline,
 ) -> Rounded:
     """From the levels just above the relaxation's, downhill by moving one or two of them."""
-    ladders = [_ladder_kw(hinges, peak) for peak in range(hinges.peaks)]
+    ladders = [_ladder_kw(model, peak.constraint) for peak in model.peaks]
     pairs = zip(ladders, relaxation.peak_kw, strict=True)
     best = tuple(
         min(int(np.searchsorted(ladder, kw - 1e-4)), len(ladder) - 1) for ladder, kw in pairs
@@ -38,7 +36,7 @@ def best_levels(
         return tried[choice].objective
 
     objective(best)
-    free = _worth_moving(problem, hinges, tried[best])
+    free = _worth_moving(model, tried[best])
     while deadline() > 0:
         moves = (move for move in _moves(best, ladders, free) if deadline() > 0)
         if not (better := next((m for m in moves if objective(m) < objective(best) - 1e-9), None)):
@@ -47,26 +45,26 @@ def best_levels(
     return tried[best]
 
 
-def _ladder_kw(hinges: Hinges, peak: int) -> Floats:
+def _ladder_kw(model: TableModel, peak: Constraint) -> Floats:
     """From 0, above what is free."""
-    row, powers_kw = hinges.of_peak(peak)[0], np.zeros(1)
-    gap_kw = SPACING * sum(own[:, row.total].max() for own in hinges.totals)
-    for own in hinges.totals:
-        powers_kw = np.unique(np.add.outer(powers_kw, own[:, row.total]))
+    by_group, powers_kw = model.by_state(peak.limit.quantity).values(), np.zeros(1)
+    gap_kw = TableSettings.peak_spacing * sum(own_kw.max() for own_kw in by_group)
+    for own_kw in by_group:
+        powers_kw = np.unique(np.add.outer(powers_kw, own_kw))
         powers_kw = powers_kw[np.diff(powers_kw // (gap_kw / 20), append=np.inf) > 0]
     ladder_kw: list[float] = []
-    for kw in powers_kw[::-1] - row.bound:
+    for kw in powers_kw[::-1] - peak.most[0]:
         if kw > 1e-4 and (not ladder_kw or ladder_kw[-1] - kw > gap_kw):
             ladder_kw.append(kw)
     return np.array([0, *reversed(ladder_kw)])
 
 
-def _worth_moving(problem: Problem, hinges: Hinges, first: Rounded) -> list[int]:
-    """In closed loop, only while a peak is about to be raised; a later cycle sees to the rest."""
-    peaks = range(hinges.peaks)
-    if not problem.past:
-        return list(peaks)
-    soon = [p for p in peaks if problem.edges_s[hinges.of_peak(p)[0].steps[0]] < DAY_S]
+def _worth_moving(model: TableModel, first: Rounded) -> list[int]:
+    """When stopping early, only if a peak is about to be raised; later plans see to the rest."""
+    if not model.problem.effort.stop_early:
+        return list(range(len(model.peaks)))
+    today = model.problem.edges_s[:-1] < DAY_S
+    soon = [p for p, s in enumerate(model.peaks) if s.constraint.terms[0].weights[:, today].any()]
     return soon if (first.peaks_kw[soon] > 1e-4).any() else []
 
 

@@ -1,109 +1,166 @@
-"""Constraints on the pumps. x[t,g,s] is 1 where group g is in state s during step t."""
+"""A problem as the optimiser sees it: a choice of state for each group and step."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import pyomo.core as pyo
 
-from mpcd_models.planners.highs import Expression
-from mpcd_models.planners.tables.choices import Choice
-from mpcd_models.planners.tables.limits import Limits
+from mpcd_models.plant import Group, Plant, State, Station
 from mpcd_models.problem import Problem
-from mpcd_models.profile import Floats
-from mpcd_models.rules.run_times import owed_s
+from mpcd_models.profile import Bools, Floats, Ints
+from mpcd_models.rules.limits import Limit, PeakLimit, RateLimit
+from mpcd_models.rules.run_times import locked_until_s
+from mpcd_models.schedule import Schedule
+
+MOST_JOINED = 64
 
 
-def weighted(model: pyo.ConcreteModel, t: int, g: int, per_state: Floats) -> Expression:
-    """sum_s per_state[s] x[t,g,s]"""
-    terms = enumerate(per_state.tolist())
-    return pyo.quicksum(value * model.chosen[t, g, s] for s, value in terms if value)
+@dataclass(frozen=True)
+class StateTable:
+    """One group's states as arrays."""
+
+    pumps: Ints
+    """Where the group's pumps stand in `Plant.pumps`."""
+    running: Bools
+    """[state, pump of the group]"""
+    cost: Floats
+    """[step, state]"""
+    tank_m3h: Floats
+    """[state, tank]"""
+    flow_m3h: Floats
+    power_kw: Floats
+    """Both are [state, station]."""
+    source_m3h: Floats
+    """[state, source]"""
+    start_cost: float
+    state_before: int | None
+    """The state at second 0, where the past is known."""
+    allowed: Bools
+    """[step, state]: whether it keeps the holds."""
+    timed: bool
+    """Whether least times for runs and rests can bind, given the lengths of the steps."""
+
+    @cached_property
+    def starts_between(self) -> Ints:
+        """[state before, state after]"""
+        return np.asarray((~self.running[:, None] & self.running[None, :]).sum(axis=2))
+
+    def joined(self, other: "StateTable") -> "StateTable":
+        """Both as one group, with a state for each pair."""
+        a, b = np.divmod(np.arange(len(self.running) * len(other.running)), len(other.running))
+        before = None
+        if self.state_before is not None and other.state_before is not None:
+            before = self.state_before * len(other.running) + other.state_before
+        return StateTable(
+            np.r_[self.pumps, other.pumps],
+            np.hstack([self.running[a], other.running[b]]),
+            self.cost[:, a] + other.cost[:, b],
+            self.tank_m3h[a] + other.tank_m3h[b],
+            self.flow_m3h[a] + other.flow_m3h[b],
+            self.power_kw[a] + other.power_kw[b],
+            self.source_m3h[a] + other.source_m3h[b],
+            self.start_cost,
+            before,
+            self.allowed[:, a] & other.allowed[:, b],
+            self.timed or other.timed,
+        )
 
 
-def _on(
-    model: pyo.ConcreteModel, problem: Problem, g: int, group: Choice, p: int
-) -> tuple[list[Expression], list[Expression]]:
-    """on[t,p] and on[t-1,p] for each step t, where p counts the pumps of the group."""
-    per_state = group.running[:, p].astype(float)
-    on = [weighted(model, t, g, per_state) for t in range(len(problem.step_hours))]
-    first = int(problem.running_before[group.pumps[p]]) if problem.past else on[-1]
-    return on, [first, *on[:-1]]
+def state_tables(problem: Problem, limits: Iterable[Limit]) -> list[StateTable]:
+    """Groups that fill one tank under one peak or cap are joined, so the search sees their sum."""
+    momentary = (limit for limit in limits if isinstance(limit, PeakLimit | RateLimit))
+    shared = [limit.quantity.added for limit in momentary if limit.quantity.series == "power_kw"]
+    groups: list[StateTable] = []
+    last_like: dict[object, int] = {}
+    for group in _groups(problem):
+        under = tuple(bool(group.flow_m3h[:, stations].any()) for stations in shared)
+        kind = under, np.sign(group.tank_m3h.sum(axis=0)).tobytes(), group.start_cost
+        i = last_like.get(kind) if any(under) else None
+        if i is not None and len(groups[i].running) * len(group.running) <= MOST_JOINED:
+            groups[i] = groups[i].joined(group)
+        else:
+            last_like[kind] = len(groups)
+            groups.append(group)
+    return groups
 
 
-def add_states(model: pyo.ConcreteModel, problem: Problem, groups: list[Choice]) -> Expression:
-    """sum_s x[t,g,s] = 1, x[t] = x[t-1] off the switching grid, and x = 0 against a hold.
+def _groups(problem: Problem) -> Iterator[StateTable]:
+    """Downstream groups come first, so that a search knows a tank's draw before it fills it."""
+    plant = problem.plant
+    price_hours = problem.prices.mean_over(problem.edges_s) * problem.step_hours[:, None]
+    water_hours = np.outer(problem.step_hours, plant.water_per_m3)
+    # The end of the last step is no switch, unless the schedule repeats.
+    lengths_s = np.diff(problem.edges_s[:-1] if problem.past else problem.edges_s)
+    owed, shortest_s = locked_until_s(problem), lengths_s.min(initial=problem.duration_s)
+    holds = [
+        {pump: s for pump, s in zip(plant.links, row, strict=True) if not np.isnan(s)}
+        for row in _held(problem).tolist()
+    ]
+    for i, station in sorted(enumerate(plant.stations), key=lambda s: -_lifts(plant, s[1])):
+        for group in station.groups:
+            offers = [group.states_with(held) for held in holds]
+            before = group.state_of(problem.past.running) if problem.past else None
+            if problem.past and before not in offers[0]:
+                before = _nearest(offers[0], problem.past.running)
+            pumps = np.array([plant.pumps.index(pump) for pump in group.pumps])
+            timed = bool(owed[pumps].any() or plant.min_down_up_s[:, pumps].max() > shortest_s)
+            counted = station.start_cost > 0 or np.isfinite(problem.max_starts[pumps]).any()
+            keep_all = timed or counted or price_hours[:, i].min() < 0
+            if any(hold.link in group.pumps for hold in problem.holds):
+                states = list(dict.fromkeys(state for offer in offers for state in offer))
+            else:
+                states = list(group.states) if keep_all else _undominated(group, before)
+            flow_m3h = np.array([state.flow_m3h for state in states])
+            power_kw, own = np.array([s.power_kw for s in states]), np.eye(len(plant.stations))[i]
+            yield StateTable(
+                pumps=pumps,
+                timed=timed,
+                running=np.array([[pump in s.pumps for pump in group.pumps] for s in states]),
+                cost=np.outer(price_hours[:, i], power_kw) + np.outer(water_hours[:, i], flow_m3h),
+                tank_m3h=np.outer(flow_m3h, plant.into_zones[i]),
+                flow_m3h=np.outer(flow_m3h, own),
+                power_kw=np.outer(power_kw, own),
+                source_m3h=np.outer(flow_m3h, plant.from_sources[i]),
+                start_cost=station.start_cost,
+                state_before=None if before is None else states.index(before),
+                allowed=np.array([[s in offer for s in states] for offer in map(set, offers)]),
+            )
 
-    Returns the energy cost.
-    """
-    steps = range(len(problem.step_hours))
-    index = [(t, g, s) for t in steps for g, c in enumerate(groups) for s in range(len(c.running))]
-    model.chosen = pyo.Var(index, domain=pyo.Binary)
-    model.one_state = pyo.ConstraintList()
-    model.unswitched = pyo.ConstraintList()
+
+def _held(problem: Problem) -> Floats:
+    """[step, link], with each hold widened to the edges at which pumps may switch."""
     may_switch = problem.on_grid(problem.edges_s)
+    may_switch[[0, -1]] = True
+    return np.asarray(problem.held(problem.edges_s[may_switch])[may_switch[:-1].cumsum() - 1])
+
+
+def _nearest(states: list[State], running: frozenset[str]) -> State:
+    return min(states, key=lambda state: len(state.pumps ^ running))
+
+
+def _lifts(plant: Plant, station: Station) -> int:
+    """How many tanks lie upstream of a station."""
+    upstream, found = set[str | None](), {station.draws_from}
+    while found - upstream:
+        upstream |= found
+        found = {other.draws_from for other in plant.stations if other.feeds in upstream}
+    return len(upstream - {None, *(source.name for source in plant.sources)})
+
+
+def _undominated(group: Group, before: State | None) -> list[State]:
+    """Of states with equal flow only the thriftiest can be optimal; the running one stays too."""
+    best: dict[float, State] = {}
+    for state in sorted(group.states, key=lambda state: (state.power_kw, state != before)):
+        best.setdefault(state.flow_m3h, state)
+    return [state for state in group.states if state in (best[state.flow_m3h], before)]
+
+
+def to_schedule(problem: Problem, groups: list[StateTable], states: Ints) -> Schedule:
+    """From `states[step, group]`."""
+    settings = np.zeros((len(states), len(problem.plant.pumps)))
     for g, group in enumerate(groups):
-        states = range(len(group.running))
-        for t, s in np.argwhere(~group.allowed).tolist():
-            model.chosen[t, g, s].setub(0)
-        for t in steps:
-            model.one_state.add(pyo.quicksum(model.chosen[t, g, s] for s in states) == 1)
-            for s in () if may_switch[t] else states:
-                before = model.chosen[t - 1, g, s] if t else int(s == group.state_before)
-                model.unswitched.add(model.chosen[t, g, s] == before)
-    return pyo.quicksum(
-        weighted(model, t, g, group.cost[t]) for g, group in enumerate(groups) for t in steps
-    )
-
-
-def add_starts(
-    model: pyo.ConcreteModel, problem: Problem, groups: list[Choice], limits: Limits
-) -> tuple[Expression, Expression]:
-    """start[t,p] >= on[t,p] - on[t-1,p], and sum_{u<=t} start[u,p] <= allowed[t,p] + excess[p].
-
-    Returns the cost of the starts and the penalty for the excess.
-    """
-    model.start = pyo.VarList(domain=pyo.NonNegativeReals)
-    model.excess_starts = pyo.VarList(domain=pyo.NonNegativeReals)
-    model.start_counted = pyo.ConstraintList()
-    model.start_limit = pyo.ConstraintList()
-    steps, cost = len(problem.step_hours), 0
-    for g, group in enumerate(groups):
-        for p, pump in enumerate(group.pumps if group.counts_starts else ()):
-            starts = [model.start.add() for _ in range(steps)]
-            for start, now, before in zip(starts, *_on(model, problem, g, group, p), strict=True):
-                model.start_counted.add(start >= now - before)
-            cost += group.start_cost * pyo.quicksum(starts)
-            if problem.rules.max_starts is not None:
-                allowed = problem.starts_allowed(problem.plant.pumps[pump], problem.edges_s[:-1])
-                excess = model.excess_starts.add()
-                for t in np.flatnonzero(np.diff(allowed, append=np.inf)):
-                    model.start_limit.add(pyo.quicksum(starts[: t + 1]) <= allowed[t] + excess)
-    return cost, limits.start_penalty * pyo.quicksum(model.excess_starts.values())
-
-
-def add_run_times(
-    model: pyo.ConcreteModel, problem: Problem, groups: list[Choice], limits: Limits
-) -> Expression:
-    """up[t,p] - down[t,p] = on[t,p] - on[t-1,p], and sum_u up[u,p] <= on[t,p] + early[t,p].
-
-    The sum is over the steps u that begin less than the least run before t. Rests are alike.
-    """
-    model.switch = pyo.VarList(domain=pyo.NonNegativeReals)
-    model.early = pyo.VarList(domain=pyo.NonNegativeReals)
-    model.run_time = pyo.ConstraintList()
-    plant, past, owed, seconds = problem.plant, problem.past, owed_s(problem), problem.edges_s[:-1]
-    steps = range(len(seconds))
-    for g, group in enumerate(groups):
-        for p, pump in enumerate(group.pumps if group.timed else ()):
-            on, was_on = _on(model, problem, g, group, p)
-            ups, downs = ([model.switch.add() for _ in steps] for _ in range(2))
-            for up, down, now, before in zip(ups, downs, on, was_on, strict=True):
-                model.run_time.add(up - down - now + before == 0)
-            for running, switches in enumerate((downs, ups)):
-                for t in steps:
-                    earlier_s = seconds[: t + 1] if past else seconds
-                    ago_s = (seconds[t] - earlier_s) % problem.duration_s
-                    recent = np.flatnonzero(ago_s < plant.min_down_up_s[running, pump])
-                    owing = int(seconds[t] < owed[pump] and problem.running_before[pump] == running)
-                    if owing or len(recent) > 1:
-                        begun = owing + pyo.quicksum(switches[u] for u in recent)
-                        kept = on[t] if running else 1 - on[t]
-                        model.run_time.add(begun - kept - model.early.add() <= 0)
-    return limits.time_penalty * pyo.quicksum(model.early.values())
+        settings[:, group.pumps] = group.running[states[:, g]]
+    held = _held(problem)[:, : settings.shape[1]]
+    settings = np.where(np.isnan(held), settings, held)
+    return Schedule.from_steps(problem.plant.pumps, problem.edges_s, settings)

@@ -9,6 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from mpcd_models.problem import Problem
+from mpcd_models.rules.catalogue import limits_of
+from mpcd_models.rules.limits import SumLimit
 
 SUBSTEPS_S = 900, 1200, 1800
 
@@ -16,12 +18,10 @@ SUBSTEPS_S = 900, 1200, 1800
 def with_substeps(problem: Problem) -> Problem:
     """As it is, where the grid or the least times leave no room, or a rule goes by whole steps."""
     plant, edges_s = problem.plant, problem.edges_s
-    by_step = plant.flow_weights.any() or any(
-        source.min_flow_m3h or np.isfinite(source.max_change_m3h) for source in plant.sources
-    )
-    step_s, least_s = int(np.diff(edges_s).max()), plant.min_down_up_s.max()
+    by_step = any(isinstance(limit, SumLimit) and limit.each_step for limit in limits_of(problem))
+    step_s, longest_s = int(np.diff(edges_s).max()), plant.min_down_up_s.max()
     fitting = [
-        s for s in SUBSTEPS_S if s >= least_s and not (s % problem.rules.grid_s or step_s % s)
+        s for s in SUBSTEPS_S if s >= longest_s and not (s % problem.rules.grid_s or step_s % s)
     ]
     if by_step or not fitting or not problem.effort.fine_s:
         return problem

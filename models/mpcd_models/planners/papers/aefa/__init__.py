@@ -10,7 +10,8 @@ from itertools import count
 import numpy as np
 
 from mpcd_models.planners.network.opening import best_schedule, opened
-from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.planners.network.penalties import Trial
+from mpcd_models.planners.network.trials import Trials
 from mpcd_models.planners.papers.aefa.encoding import Encoding
 from mpcd_models.planners.papers.aefa.field import Field
 from mpcd_models.planners.papers.aefa.fitness import Fitness
@@ -19,7 +20,7 @@ from mpcd_models.profile import Floats
 
 CHARGES = 14
 """Few, since a minute allows only some thousands of runs and many moves gain more."""
-CLOSED_LOOP_ITERATIONS = 100
+EARLY_ITERATIONS = 100
 """A controller carries on from its last plan, and need not use all of its time."""
 JOLTS = 3
 
@@ -56,7 +57,7 @@ def _pace(trials: Trials, iterations: int | None) -> Iterator[float]:
     if iterations:
         yield from (done / iterations for done in range(iterations))
     elif (whole_s := trials.seconds_left()) > 0:
-        most = CLOSED_LOOP_ITERATIONS if trials.problem.past else np.inf
+        most = EARLY_ITERATIONS if trials.problem.effort.stop_early else np.inf
         for done in count():
             if (progress := max(done / most, 1 - trials.seconds_left() / whole_s)) >= 1:
                 return

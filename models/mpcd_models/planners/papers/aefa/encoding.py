@@ -24,8 +24,7 @@ class Encoding:
         self._step = np.repeat(np.arange(len(self._firsts)), np.diff(edges))
         self._driven = np.flatnonzero(trials.min_speed < 1)
         self._slowest = trials.min_speed[self._driven]
-        pumps = range(len(problem.plant.pumps))
-        self._allowed = [trials.starts_allowed([p], trials.slots_s[:-1]) for p in pumps]
+        self._allowed = trials.penalties.start_limit.allowed_so_far(trials.slots_s[:-1]).T
 
     def position(self, timetable: Floats) -> Floats:
         """It keeps the time run in each step, and the mean speed."""
@@ -44,7 +43,7 @@ class Encoding:
         begins = self._firsts[:, None] + (around[2:] > around[:-2]) * (self._lengths - slots)
         since = np.arange(len(self._step))[:, None] - begins[self._step]
         timetable: Floats = ((since >= 0) & (since < slots[self._step])).astype(float)
-        if problem.rules.max_starts is not None:
+        if np.isfinite(problem.max_starts).any():
             trials.conform(timetable)
             for p, allowed in enumerate(self._allowed):
                 before = bool(trials.was_on[p]) if problem.past else None

@@ -6,9 +6,11 @@ penalised by how far, which shows the charges the way back.
 
 import numpy as np
 
-from mpcd_models.planners.network.trials import OutOfTime, Trial, Trials, fingerprint
+from mpcd_models.planners.network.penalties import Trial
+from mpcd_models.planners.network.trials import OutOfTime, Trials, fingerprint
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats
+from mpcd_models.rules.priorities import Priority
 
 STORED = 0.1
 """The paper's limit on the change in total stored volume, either way."""
@@ -52,9 +54,9 @@ class Fitness:
         penalties = self._trials.penalties
         stored_m3 = stored_excess_m3(self._trials.problem, trial.run.volume_m3[-1])
         penalty = (
-            STORED_WEIGHT * penalties.per_end_m3.mean() * stored_m3
+            STORED_WEIGHT * penalties.per_tank(Priority.END_TARGET).mean() * stored_m3
             + BREACH * penalties.typical_cost * trial.breaches
-            + penalties.start_breach * trial.excess_starts.sum()
+            + penalties.per_start * trial.excess_starts.sum()
         )
         # What a valid schedule pays for its margins is a price, which must not stiffen.
         cost = trial.merit if trial.valid else trial.cost

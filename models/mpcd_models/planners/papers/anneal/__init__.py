@@ -38,6 +38,6 @@ def plan(problem: Problem, deadline: Deadline) -> Plan:
                 network,  # sites without a model need no EPANET
             )
 
-            return Plan(network.best_schedule(problem, deadline), "anneal")
+            return network.plan(problem, deadline)
         pace = Pace(problem.effort, lambda: deadline() - RESERVE_S)
         return Plan(tables.best_schedule(problem, pace), "anneal")

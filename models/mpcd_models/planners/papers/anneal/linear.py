@@ -3,28 +3,31 @@
 Its offsets are set so that it gives that timetable's levels exactly, and errs only in changes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpcd_models.planners.network.groups import Group, State
-from mpcd_models.planners.network.linearise import Step
+from mpcd_models.hydraulics.groups import PumpGroup, State
+from mpcd_models.hydraulics.linearise import Step
 from mpcd_models.planners.network.model import HEADROOM_KEPT
+from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.rota import staffed
-from mpcd_models.planners.network.trials import Trial, Trials
-from mpcd_models.planners.papers.anneal.model import Carry, Model, Part, Signals, Spill
-from mpcd_models.planners.papers.anneal.rows import Kinds, Rows, counted, running_before
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.planners.papers.anneal.model import Carry, LinearModel, Part, Spill
+from mpcd_models.planners.papers.anneal.rows import Rows
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, Profile, changed_rows
+from mpcd_models.rules import tank_band
+from mpcd_models.rules.limits import SumLimit
 
 FIRMNESS = 30.0
 """Times the default planner's penalties, since the least that mends a breach is a whole slice."""
 
 
 @dataclass(frozen=True)
-class Caution:
+class Restraint:
     clearance_m3: Floats
     """By tank, from each of its limits."""
-    reluctance: float = 0.0
+    move_penalty: float = 0.0
     """Price of leaving the simulated state, as a share of what a group costs in the same time."""
 
 
@@ -32,13 +35,13 @@ class Linear:
     def __init__(
         self,
         trials: Trials,
-        groups: list[Group],
+        groups: list[PumpGroup],
         steps: list[Step],
         base: Trial,
         edges_s: Ints,
-        caution: Caution,
+        caution: Restraint,
     ) -> None:
-        problem, terms = trials.problem, trials.penalties.terms
+        problem, gauges = trials.problem, trials.penalties.gauges.quantities
         self._trials, self._groups, self._steps, self._base = trials, groups, steps, base
         self._edges_s, self._hours = edges_s, np.diff(edges_s) / HOUR_S
         self._step_of = np.searchsorted(problem.edges_s, edges_s[:-1], "right") - 1
@@ -46,30 +49,27 @@ class Linear:
         self._simulated_m3 = base.run.volume_at(edges_s)
         firsts, self._numbers, self._settings = _numbered_states(trials, groups, steps)
         pumps = [k for group in groups for k in group.kinds if k[0] < len(problem.plant.pumps)]
-        kinds = counted(problem, pumps)
         limits = max(len(step.headroom_slopes) for step in steps)
-        tanks = len(problem.plant.tanks)
-        self._signals = signals = Signals(tanks, terms.gauges + limits, len(kinds))
-        self._headroom = signals.gauge.start + terms.gauges
+        rows = Rows(problem, edges_s, gauges, pumps, limits)
+        self._signals = signals = rows.signals
+        self._headroom = signals.gauge.start + len(gauges)
         self._shares = self._simulated_shares()
         """[slice, state]"""
 
         carry = self._carry()
-        effects, allowed = self._effects(kinds, carry, caution.reluctance)
+        effects, allowed = self._effects(rows.kinds, carry, caution.move_penalty)
         spills, unspilt_m3 = self._spills()
         simulated = np.einsum("ts,tsc->tc", self._shares, effects)
         level_cost = np.array([step.level_cost for step in steps])[self._step_of]
         level_cost = level_cost * self._part[:, None]
         offset = self._offset(simulated, carry, unspilt_m3, level_cost)
 
-        rows = Rows(problem, edges_s, signals)
         rows.linear[Part.COST, :, signals.volume] = level_cost
         self._add_tanks(rows, spills, caution.clearance_m3)
         self._add_service(rows, limits)
-        self._add_terms(rows, (offset + simulated)[:, signals.gauge.start : self._headroom])
-        rows.add_starts(kinds, FIRMNESS * trials.penalties.start_breach)
-        rows.add_run_times(kinds, FIRMNESS * trials.penalties.start_breach)
-        self.model = Model(
+        self._add_rates(rows, (offset + simulated)[:, signals.gauge.start : self._headroom])
+        rows.add_switching(FIRMNESS * trials.penalties.per_start)
+        self.model = LinearModel(
             edges_s,
             np.flatnonzero(np.isin(edges_s, trials.slots_s)),
             firsts,
@@ -78,7 +78,7 @@ class Linear:
             effects,
             offset,
             rows.charges(),
-            running_before(problem, kinds),
+            rows.running_before,
             Carry(carry),
             spills,
         )
@@ -114,7 +114,9 @@ class Linear:
         slopes = np.linalg.pinv([step.carry for step in self._steps])[self._step_of] - eye
         return np.asarray(np.linalg.pinv(eye + self._part[:, None, None] * slopes))
 
-    def _effects(self, kinds: Kinds, carry: Floats, reluctance: float) -> tuple[Floats, Bools]:
+    def _effects(
+        self, kinds: list[tuple[int, ...]], carry: Floats, move_penalty: float
+    ) -> tuple[Floats, Bools]:
         """[slice, state, signal], and whether each state may be used."""
         signals, trials = self._signals, self._trials
         effects = np.zeros((len(self._steps), len(self._settings), signals.count))
@@ -133,7 +135,7 @@ class Linear:
             effects[..., signal] = np.count_nonzero(self._settings[:, list(kind)], axis=1)
         hours = trials.problem.step_hours.sum()
         group_hour = trials.penalties.typical_cost / hours / len(self._groups)
-        effects[..., Part.COST] -= reluctance * group_hour * self._hours[:, None] * self._shares
+        effects[..., Part.COST] -= move_penalty * group_hour * self._hours[:, None] * self._shares
         if trials.problem.grid_lag_s:
             allowed[0] = self._shares[0] > 0
         return effects, allowed
@@ -147,8 +149,10 @@ class Linear:
         offset[:, volume] = unspilt_m3 - simulated[:, volume]
         offset[1:, volume] -= np.einsum("tkj,tj->tk", carry[1:], unspilt_m3[:-1])
         offset[:, gauges] = [self._steps[t].readings for t in self._step_of]
-        plain_cost = self._base.cost - self._trials.penalties.terms.cost(self._base.run)
-        offset[0, Part.COST] = plain_cost - (level_cost * self._simulated_m3[1:]).sum()
+        charged = sum(x.cost(self._base.run) for x in self._trials.penalties.limits.charges)
+        offset[0, Part.COST] = (
+            self._base.cost - charged - (level_cost * self._simulated_m3[1:]).sum()
+        )
         offset[0, Part.COST] -= simulated[:, Part.COST].sum()
         return offset
 
@@ -177,25 +181,23 @@ class Linear:
         top_m3 = np.minimum(penalties.high_m3, problem.plant.max_m3)
         high_m3 = np.maximum(top_m3 - clearance_m3, np.minimum(penalties.end_m3, top_m3))
         high_m3[[spill.tank for spill in spills]] = np.inf
-        rows.add_band(1, penalties.low_m3 + clearance_m3, FIRMNESS * penalties.per_m3)
-        rows.add_band(-1, high_m3, FIRMNESS * penalties.per_m3)
         end_m3 = np.minimum(penalties.end_m3 + clearance_m3, np.minimum(high_m3, top_m3))
-        rows.add_end_targets(end_m3, FIRMNESS * penalties.per_end_m3)
-        if problem.margin_m3.any():
-            rows.add_band(1, penalties.careful_m3, penalties.per_margin_m3)
-            rows.add_band(-1, penalties.high_careful_m3, penalties.per_margin_m3)
-        for level in penalties.terms.levels:
-            price = penalties.per_level_m3(level) * (1 if level.is_margin else FIRMNESS)
-            m3 = level.m3 + level.sign * clearance_m3[level.tank]
-            rows.add_level(
-                Part.LEVELS, price, level.tank, level.sign, m3, level.seconds(self._edges_s)
+        band = tank_band.within(
+            problem, np.array([penalties.low_m3 + clearance_m3, high_m3, end_m3])
+        )
+        others = (
+            replace(limit, bound=limit.bound - limit.side * clearance_m3[limit.tank])
+            for limit in penalties.limits.volumes
+        )
+        for limit in (*band, *others):
+            rows.add_constraint(
+                limit.constraint(problem, self._edges_s), FIRMNESS * penalties.of(limit)
             )
-        rows.add_flow_weights()
 
     def _add_service(self, rows: Rows, limits: int) -> None:
         """The critical pressures and sources at both ends of each slice, as levels move them."""
         problem, tanks = self._trials.problem, np.r_[self._signals.volume]
-        price = FIRMNESS * self._trials.penalties.per_service_hour * self._hours
+        price = FIRMNESS * self._trials.penalties.gauges.per_fault_hour * self._hours
         begin_m3 = self._base.run.volume_at(problem.edges_s[:-1])[self._step_of]
         for n in range(limits):
             slopes, room = np.zeros_like(begin_m3), np.full(len(begin_m3), np.inf)
@@ -208,35 +210,22 @@ class Linear:
             room[0] += slopes[0] @ problem.initial_m3
             rows.add(Part.RULES, price, room, states, (t - 1, tanks, -slopes * (t > 0)))
 
-    def _add_terms(self, rows: Rows, readings: Floats) -> None:
-        """Blocks, caps, peaks, tiers and the rules for sources; `readings` are the model's own."""
-        penalties, first, run = self._trials.penalties, self._signals.gauge.start, self._base.run
-        terms, edges_s, hours = penalties.terms, self._edges_s, self._hours
-        for threshold in terms.thresholds:
-            price, kw = threshold.price.mean_over(edges_s)[:, 0], threshold.kw
-            part = Part.RULES if threshold.is_cap else Part.COST
-            if threshold.is_cap:
-                price = (price > 0) * FIRMNESS * penalties.per_capped_kwh
-            bounds = np.where(price > 0, kw, np.inf)
-            rows.add(part, price * hours, bounds, (rows.slices, first + threshold.gauge, 1))
-        for metered in terms.peaks:
-            peak, signal = metered.peak, first + metered.gauge
-            rows.add_peak(signal, peak.counted.mean_weights(edges_s), peak.free_kw, peak.weight)
-        if tallies := terms.tallies:
-            weights = tallies.weights.mean_over(edges_s) * hours[:, None]
-            error = tallies.of(run.edges_s, terms.readings(run.power_kw, run.source_m3h))
-            error -= (weights * readings[:, tallies.gauge]).sum(axis=0)
-            ruled = np.isnan(tallies.price)
-            term = rows.slices.T, first + tallies.gauge[:, None], weights.T
-            most, prices = tallies.most - error, penalties.tally_prices
-            rows.add(Part.COST, prices, np.where(ruled, np.inf, most), term)
-            rows.add(Part.RULES, FIRMNESS * prices, np.where(ruled, most, np.inf), term)
+    def _add_rates(self, rows: Rows, readings: Floats) -> None:
+        """The limits on power and flow. `readings` are the model's own, which a sum corrects."""
+        penalties, limits = self._trials.penalties, self._trials.penalties.limits
+        for limit in (*limits.rates, *limits.peaks, *limits.sums):
+            constraint = limit.constraint(self._trials.problem, self._edges_s)
+            if isinstance(limit, SumLimit) and limit in limits.sums:
+                modelled = limit.sums(self._edges_s, readings[:, penalties.gauge(limit)])
+                error = limit.side * (limit.measure(self._base.run)[0] - modelled)
+                constraint = replace(constraint, most=constraint.most - error)
+            rows.add_constraint(constraint, penalties.of(limit) * (1 if limit.price else FIRMNESS))
 
 
 def _numbered_states(
-    trials: Trials, groups: list[Group], steps: list[Step]
+    trials: Trials, groups: list[PumpGroup], steps: list[Step]
 ) -> tuple[Ints, list[dict[State, int]], Floats]:
-    """`Model.firsts`, each group's numbers by state, and the settings as [state, decision]."""
+    """`LinearModel.firsts`, each group's numbers by state, and the settings [state, decision]."""
     states = [
         sorted({state for step in steps for state in step.tables[g].states})
         for g in range(len(groups))

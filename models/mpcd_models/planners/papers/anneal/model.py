@@ -42,7 +42,7 @@ class Signals:
 
 
 @dataclass(frozen=True)
-class Peak:
+class PeakRows:
     rows: slice
     signal: int
     slices: Ints
@@ -60,7 +60,7 @@ class Charges:
     """[part, row]"""
     linear: Floats
     """[part, slice and signal]: prices without a bound."""
-    peaks: list[Peak]
+    peaks: list[PeakRows]
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Carry:
 
 
 @dataclass(frozen=True)
-class Model:
+class LinearModel:
     edges_s: Ints
     blocks: Ints
     """The edges, by number, at which pumps may switch; with the first and the last."""
@@ -185,7 +185,3 @@ def slice_edges_s(problem: Problem, parts: int) -> Ints:
     wanted_s = edges_s[:-1, None] + np.diff(edges_s)[:, None] * np.arange(parts) / parts
     points_s = np.rint((wanted_s + lag_s) / grid_s).astype(int) * grid_s - lag_s
     return np.union1d(edges_s, points_s.clip(0, problem.duration_s))
-
-
-def blocks_of(problem: Problem, edges_s: Ints) -> Ints:
-    return np.union1d(np.flatnonzero(problem.on_grid(edges_s)), [0, len(edges_s) - 1])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpcd_models.planners.papers.anneal.model import Model
+from mpcd_models.planners.papers.anneal.model import LinearModel
 from mpcd_models.profile import Ints
 
 SINGLE, SAME_GROUP, EXCHANGE, AT_SWITCH, WHOLE_RUN = 0.25, 0.7, 0.5, 0.55, 0.08
@@ -36,13 +36,13 @@ class _Changes(NamedTuple):
     state: Ints
 
 
-def every_single_change(model: Model, states: Ints, random: np.random.Generator) -> Moves:
+def every_single_change(model: LinearModel, states: Ints, random: np.random.Generator) -> Moves:
     """The paper's neighbourhood, in random order."""
     block, state = random.permutation(np.argwhere(model.block_allows)).T[:, :, None]
     return _as_moves(model, states, _Changes(block, block + 1, state))
 
 
-def drawn(model: Model, states: Ints, random: np.random.Generator, count: int) -> Moves:
+def drawn(model: LinearModel, states: Ints, random: np.random.Generator, count: int) -> Moves:
     """Up to `count` moves of one or two changes.
 
     With tanks at their limits or starts at theirs, a single change nearly always breaks one. So
@@ -80,7 +80,7 @@ def drawn(model: Model, states: Ints, random: np.random.Generator, count: int) -
     return _as_moves(model, states, _Changes(first, last, state))
 
 
-def _as_moves(model: Model, states: Ints, changes: _Changes) -> Moves:
+def _as_moves(model: LinearModel, states: Ints, changes: _Changes) -> Moves:
     """From [move, change]. Moves that change nothing, or are not allowed, are left out."""
     count, each = changes.state.shape
     first, last = model.blocks[changes.first.ravel()], model.blocks[changes.last.ravel()]

@@ -6,7 +6,7 @@ on the way. This move lowers them all, and lets descent make up the water below 
 
 import numpy as np
 
-from mpcd_models.planners.papers.anneal.model import Model, Peak
+from mpcd_models.planners.papers.anneal.model import LinearModel, PeakRows
 from mpcd_models.planners.papers.anneal.walk import Walk
 from mpcd_models.profile import Ints
 
@@ -45,7 +45,7 @@ def without_peak_charges(walk: Walk, until: float) -> Ints:
     return blind.best
 
 
-def shaved(model: Model, states: Ints, peak: Peak, level_kw: float) -> Ints | None:
+def shaved(model: LinearModel, states: Ints, peak: PeakRows, level_kw: float) -> Ints | None:
     """With no slice of the peak above `level_kw`, losing the least water. None if holds forbid."""
     states, totals = states.copy(), model.totals(states)
     for t in peak.slices.tolist():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpcd_models.planners.papers.anneal.model import Model, Part
+from mpcd_models.planners.papers.anneal.model import LinearModel, Part
 from mpcd_models.planners.papers.anneal.moves import Moves, drawn, every_single_change
 from mpcd_models.planners.papers.anneal.pace import Pace
 from mpcd_models.profile import Floats, Ints
@@ -19,7 +19,7 @@ class Walk:
     """Moves are assessed in batches, which changes only the speed: the first that passes is made,
     and the next batch begins with the move after it."""
 
-    def __init__(self, model: Model, states: Ints, pace: Pace) -> None:
+    def __init__(self, model: LinearModel, states: Ints, pace: Pace) -> None:
         self.model, self.pace = model, pace
         self.stiffness = np.ones(len(Part))
         """By part, the share of its price that the walk feels. The best is chosen at full price."""

@@ -4,13 +4,12 @@
 `feedback` the iteration. Each says where it departs from the paper.
 """
 
-from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from mpcd_models.planners.network.linearise import UnsolvableStep
-from mpcd_models.planners.network.opening import best_schedule, calibrated, opened
-from mpcd_models.planners.network.terms import Terms
+from mpcd_models.planners.network.limits import NetworkLimits
+from mpcd_models.planners.network.opening import searched
 from mpcd_models.planners.papers.ielgp.feedback import iterate
 from mpcd_models.problem import Deadline, Plan, Problem
 
@@ -21,14 +20,12 @@ MOST_COUNTED = 1000
 def objection(problem: Problem) -> str | None:
     if not problem.hydraulics:
         return "needs an EPANET model to feed flows back from, not tables of states"
-    plant, terms, steps_s = problem.plant, Terms(problem), np.diff(problem.edges_s)
-    sources = [s for s in plant.sources if s.min_flow_m3h or np.isfinite(s.max_change_m3h)]
-    size = len(plant.pumps) * len(steps_s)
+    limits, steps_s = NetworkLimits(problem), np.diff(problem.edges_s)
+    size = len(problem.plant.pumps) * len(steps_s)
+    rated = [x for x in (*limits.rates, *limits.peaks, *limits.sums) if x.name != "flow_weight"]
     unmet = {
-        "least times to run or rest": plant.min_down_up_s.any(),
-        "power caps": problem.power_caps,
-        "a source's daily volume, least flow or greatest change": problem.source_caps or sources,
-        "peak charges, blocks or tiers": terms.peaks or terms.thresholds or terms.tallies,
+        "least times to run or rest": problem.plant.min_down_up_s.any(),
+        **{limit.title or limit.name: True for limit in rated},
         "a switching grid that does not divide the step": (
             steps_s[1:-1] % problem.rules.grid_s
         ).any(),
@@ -40,8 +37,4 @@ def objection(problem: Problem) -> str | None:
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
-    with opened(problem, deadline) as (trials, base):
-        if base:
-            with calibrated(trials, base) as (calibration, groups), suppress(UnsolvableStep):
-                iterate(trials, calibration, groups, base, problem.effort)
-    return Plan(best_schedule(trials), "ielgp")
+    return Plan(searched(problem, deadline, lambda *model: partial(iterate, *model)), "ielgp")

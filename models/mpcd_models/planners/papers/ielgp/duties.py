@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd_models.planners.network.groups import Group
+from mpcd_models.hydraulics.groups import PumpGroup
 from mpcd_models.planners.network.rota import staffed
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import Bools, Floats, Ints, Profile
@@ -22,15 +22,15 @@ LOWEST_SPEED = 0.7
 
 
 @dataclass(frozen=True)
-class Choice:
+class DutyShares:
     shares: Floats
     """[step, duty]"""
     late: Bools
     """[step, decision]: runs up to the end of the step, and not from its beginning."""
 
 
-class Duties:
-    def __init__(self, trials: Trials, groups: list[Group]) -> None:
+class CombinedPumps:
+    def __init__(self, trials: Trials, groups: list[PumpGroup]) -> None:
         self._trials, self._groups = trials, groups
         self.kinds = [list(kind) for group in groups for kind in group.kinds]
         pumps = len(trials.problem.plant.pumps)
@@ -65,7 +65,7 @@ class Duties:
                 on[:, j - 1] -= on[:, j]
         return Profile(self._trials.slots_s, on).mean_over(self._trials.problem.edges_s)
 
-    def timetable(self, choice: Choice, speeds: Floats) -> Floats:
+    def timetable(self, choice: DutyShares, speeds: Floats) -> Floats:
         step, slots = self._trials.step_of, self.slots[:, None]
         running = choice.shares @ self.runs
         speed = (choice.shares * speeds) @ self.runs / np.maximum(running, 1e-9)

@@ -2,21 +2,20 @@
 
 import logging
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
+from mpcd_models.hydraulics.calibration import Calibration
+from mpcd_models.hydraulics.groups import PumpGroup
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.run import run_schedule
 from mpcd_models.hydraulics.toolkit import HydraulicError
-from mpcd_models.planners.network.calibration import Calibration
-from mpcd_models.planners.network.groups import Group
-from mpcd_models.planners.network.trials import Trial, Trials
-from mpcd_models.planners.papers.ielgp.duties import Duties
-from mpcd_models.planners.papers.ielgp.flows import Flows, Survey
-from mpcd_models.planners.papers.ielgp.guard import Guard
-from mpcd_models.planners.papers.ielgp.programme import Programme
-from mpcd_models.problem import Effort
+from mpcd_models.planners.network.penalties import Trial
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.planners.papers.ielgp.damping import Damping
+from mpcd_models.planners.papers.ielgp.duties import CombinedPumps
+from mpcd_models.planners.papers.ielgp.flows import DutyFlows, Survey
+from mpcd_models.planners.papers.ielgp.programme import GoalProgramme
 from mpcd_models.profile import Floats, Profile
 
 log = logging.getLogger(__name__)
@@ -30,24 +29,26 @@ STUCK = 4
 
 
 def iterate(
-    trials: Trials, calibration: Calibration, groups: list[Group], trial: Trial, effort: Effort
+    trials: Trials, calibration: Calibration, groups: list[PumpGroup], trial: Trial
 ) -> None:
     """Its result is the best that `trials` has proved when it returns or runs out of time."""
-    duties, iterations = Duties(trials, groups), effort.iterations
+    duties, iterations = CombinedPumps(trials, groups), trials.problem.effort.iterations
     survey = Survey(trials, calibration, duties)
     patience, stuck, misled = 1 if iterations else PATIENCE, 0, False
     flows = survey.measure(trial)
-    guard, ideal_cost = Guard(trials, duties, flows), _ideal_cost(trials, duties, flows)
-    choice = Programme(trials, duties, trial, flows, guard).cheapest(ideal_cost, patience)
+    damping, ideal_cost = Damping(trials, duties, flows), _ideal_cost(trials, duties, flows)
+    choice = GoalProgramme(trials, duties, trial, flows, damping).cheapest(ideal_cost, patience)
     if not choice:
         return
     target = float((ideal_cost * choice.shares).sum())
     for i in range(iterations or MOST_ITERATIONS):
         if i:
-            guard.learn(trial, flows := survey.measure(trial))
+            damping.learn(trial, flows := survey.measure(trial))
         # A controller's last plan is a better beginning than the schedule that set the target.
         if i or trials.problem.previous:
-            choice = Programme(trials, duties, trial, flows, guard).nearest_goals(target, patience)
+            choice = GoalProgramme(trials, duties, trial, flows, damping).nearest_goals(
+                target, patience
+            )
         if not choice or not (tried := trials.attempt(duties.timetable(choice, flows.speeds))):
             return
         # The search runs on deepened tanks, whose tops EPANET does not always treat alike.
@@ -57,7 +58,7 @@ def iterate(
         log.debug("iteration %d: %s, flows off by %.1f%%", i + 1, tried, 100 * error)
         # The schedule that set the target has not met the goal for flows yet.
         agrees = error < TOLERANCE and i > 0
-        stuck = (stuck + 1) * (agrees and guard.settling)
+        stuck = (stuck + 1) * (agrees and damping.settling)
         if (agrees and tried.valid) or stuck >= STUCK:
             return
         trial = tried
@@ -65,18 +66,18 @@ def iterate(
 
 def _disproved(trials: Trials, trial: Trial) -> bool:
     """Whether it would be the best, had its true run not broken a limit."""
-    beaten = trials.best and trials.proved and trials.best.merit <= trial.merit
+    beaten = trials.best and trials.feasible and trials.best.merit <= trial.merit
     return trial.valid and not beaten
 
 
 def _true_run(trials: Trials, trial: Trial) -> Trial:
     with suppress(HydraulicError), Project(trials.problem) as project:
         run = run_schedule(project, trials.schedule(trial.timetable), trials.check_time)
-        return trials.rescored(replace(trial, run=run))
+        return trials.penalties.scored(trial.timetable, run)
     return trial
 
 
-def _ideal_cost(trials: Trials, duties: Duties, flows: Flows) -> Floats:
+def _ideal_cost(trials: Trials, duties: CombinedPumps, flows: DutyFlows) -> Floats:
     """[step, duty], as if each kind of pump always worked at its best point.
 
     A model of constant efficiency has no best efficiency point, so this takes the least energy for
@@ -94,7 +95,7 @@ def _ideal_cost(trials: Trials, duties: Duties, flows: Flows) -> Floats:
     return cost
 
 
-def _flow_error(trials: Trials, duties: Duties, before: Trial, after: Trial) -> float:
+def _flow_error(trials: Trials, duties: CombinedPumps, before: Trial, after: Trial) -> float:
     """Steps 9 and 12: the greatest change in the flow of a running pump in a step, as a share.
 
     A pump that runs in a step for the first time counts as wholly off.

@@ -11,11 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpcd_models.hydraulics.calibration import Calibration
+from mpcd_models.hydraulics.gauges import states_of
+from mpcd_models.hydraulics.linearise import FULL, UnsolvableStep
 from mpcd_models.hydraulics.probe import Snapshot
-from mpcd_models.planners.network.calibration import Calibration
-from mpcd_models.planners.network.linearise import FULL, UnsolvableStep
-from mpcd_models.planners.network.trials import Trial, Trials
-from mpcd_models.planners.papers.ielgp.duties import Duties
+from mpcd_models.planners.network.penalties import Trial
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.planners.papers.ielgp.duties import CombinedPumps
 from mpcd_models.profile import Bools, Floats, Ints, Profile
 
 SLOPE, INTERCEPT = 2.1850, 1.2176
@@ -31,7 +33,7 @@ def relative_power(speed: float) -> float:
 
 
 @dataclass(frozen=True)
-class Flows:
+class DutyFlows:
     """Every array begins with the step. A duty's figures are against its pumps being off."""
 
     speeds: Floats
@@ -61,27 +63,27 @@ class Flows:
 
 
 class Survey:
-    """Measures the `Flows` of run after run."""
+    """Measures the `DutyFlows` of run after run."""
 
-    def __init__(self, trials: Trials, calibration: Calibration, duties: Duties) -> None:
+    def __init__(self, trials: Trials, calibration: Calibration, duties: CombinedPumps) -> None:
         self._trials, self._calibration, self._duties = trials, calibration, duties
         self._prices = trials.problem.prices.mean_over(trials.problem.edges_s)
         self._keepers: Bools | None = None
         self._rests_full = np.zeros(len(calibration.top_m3), dtype=bool)
         """By tank: it has been seen full, and another tank of its zone can take the water."""
 
-    def measure(self, trial: Trial) -> Flows:
+    def measure(self, trial: Trial) -> DutyFlows:
         trials, calibration, run = self._trials, self._calibration, trial.run
         assert run.service
         calibration.follow(run)
         calibration.blame(trial)
         full = run.volume_m3 > calibration.top_m3 - FULL * calibration.band_m3
         self._note_full(trial, full)
-        headroom = trials.penalties.headroom(run.service.pressure_m, run.source_m3h)
+        headroom = calibration.gauges.headroom(states_of(run))
         steps = [
             self._step(t, trial, full, headroom) for t in range(len(trials.problem.step_hours))
         ]
-        return Flows(**{name: np.array([step[name] for step in steps]) for name in steps[0]})
+        return DutyFlows(**{name: np.array([step[name] for step in steps]) for name in steps[0]})
 
     def _note_full(self, trial: Trial, full: Bools) -> None:
         plant = self._trials.problem.plant
@@ -154,7 +156,7 @@ class Survey:
         return passing, refused_m3
 
     def _duty_figures(self, t: int, rows: Floats, middle: Floats) -> dict[str, Floats]:
-        """The fields of `Flows` that come from running each duty."""
+        """The fields of `DutyFlows` that come from running each duty."""
         trials, calibration, duties = self._trials, self._calibration, self._duties
         penalties, hours = trials.penalties, trials.problem.step_hours[t]
         if not (centre := calibration.snapshot(t, middle) or calibration.snapshot(t, rows[0])):
@@ -162,9 +164,9 @@ class Survey:
 
         def rates(snapshot: Snapshot | None) -> tuple[Floats, float, float]:
             seen = snapshot or centre
-            cost = seen.power_kw @ self._prices[t] + penalties.terms.water_rate(seen.source_m3h)
-            fault = float(calibration.fault_rate(seen))
-            return seen.inflow_m3h, cost, fault + (not snapshot) * penalties.per_service_hour
+            cost = float(calibration.gauges.cost_rate(seen, self._prices[t]))
+            fault = float(calibration.gauges.fault_rate(seen))
+            return seen.inflow_m3h, cost, fault + (not snapshot) * penalties.gauges.per_fault_hour
 
         figures = []
         for i, kind in enumerate(duties.kinds):
@@ -181,7 +183,7 @@ class Survey:
                         by_law_kw = relative_power(speed) * kw / speed**3
                         cost, kw = cost + (by_law_kw - kw) * self._prices[t, kind[0]], by_law_kw
                     awkward = calibration.awkward.intersection(running)
-                    fault += len(awkward) * penalties.per_service_hour
+                    fault += len(awkward) * penalties.gauges.per_fault_hour
                     added = cost - idle_cost, fault - idle_fault, idle_m3h, inflow_m3h
                     figures.append((speed, flow_m3h, kw, *(rate * hours for rate in added)))
         names = "speeds", "flow_m3h", "power_kw", "cost", "fault", "idle_m3", "change_m3"

@@ -8,13 +8,15 @@ because a week's programme is built anew in each of many iterations.
 
 import numpy as np
 
-from mpcd_models.planners.network.trials import Trial, Trials
-from mpcd_models.planners.papers.ielgp.duties import Choice, Duties
-from mpcd_models.planners.papers.ielgp.flows import Flows
-from mpcd_models.planners.papers.ielgp.guard import Guard
+from mpcd_models.planners.network.penalties import Trial
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.planners.papers.ielgp.damping import Damping
+from mpcd_models.planners.papers.ielgp.duties import CombinedPumps, DutyShares
+from mpcd_models.planners.papers.ielgp.flows import DutyFlows
 from mpcd_models.planners.papers.ielgp.solving import MixedMatrix
 from mpcd_models.planners.papers.ielgp.starts import add_starts, add_switching
 from mpcd_models.profile import Floats, Ints
+from mpcd_models.rules.priorities import Priority
 
 CHANGE_TARGET_M3 = 1.0
 """The paper's VCT."""
@@ -29,11 +31,11 @@ PEAK = 0.3
 NEGLIGIBLE = 1e-4
 
 
-class Programme:
+class GoalProgramme:
     def __init__(
-        self, trials: Trials, duties: Duties, base: Trial, flows: Flows, guard: Guard
+        self, trials: Trials, duties: CombinedPumps, base: Trial, flows: DutyFlows, damping: Damping
     ) -> None:
-        self._trials, self._duties, self._flows, self._guard = trials, duties, flows, guard
+        self._trials, self._duties, self._flows, self._damping = trials, duties, flows, damping
         self._problem = problem = trials.problem
         self._base, self._matrix = base, MixedMatrix()
         self._volume_m3 = base.run.volume_at(problem.edges_s)
@@ -50,21 +52,23 @@ class Programme:
         if problem.counts_starts:
             self._running = e = add_switching(self._matrix, trials, duties, self._u, base.timetable)
             for i, kind in duties.pump_kinds.items():
-                add_starts(self._matrix, trials, kind, e, guard.spare_starts[i], guard.start_breach)
+                add_starts(
+                    self._matrix, trials, kind, e, damping.spare_starts[i], damping.start_breach
+                )
 
-    def cheapest(self, cost: Floats, patience: float) -> Choice | None:
+    def cheapest(self, cost: Floats, patience: float) -> DutyShares | None:
         """Step 4: the least `cost[step, duty]` alone."""
         self._add_cost_goal(cost, -np.abs(cost).sum())
         return self._solved(patience)
 
-    def nearest_goals(self, target: float, patience: float) -> Choice | None:
+    def nearest_goals(self, target: float, patience: float) -> DutyShares | None:
         """Step 15."""
         self._add_cost_goal(self._flows.cost, target)
         self._add_flow_goal()
-        self._add_reluctance()
+        self._add_move_penalty()
         return self._solved(patience)
 
-    def _solved(self, patience: float) -> Choice | None:
+    def _solved(self, patience: float) -> DutyShares | None:
         trials = self._trials
         values = self._matrix.optimum(
             trials.penalties.typical_cost, self._running is not None, trials.seconds_left, patience
@@ -74,7 +78,7 @@ class Programme:
         late = np.zeros(self._duties.held.shape, dtype=bool)
         if self._running is not None:
             late[:, : self._running.shape[1]] = np.diff(values[self._running], axis=0) > 0.5
-        return Choice(values[self._u].clip(0, 1), late)
+        return DutyShares(values[self._u].clip(0, 1), late)
 
     def _add_combined_pumps(self) -> None:
         """Equation 12: one combined pump of a kind at a time. With drives, for the whole step."""
@@ -125,9 +129,9 @@ class Programme:
         return rows
 
     def _add_tank_limits(self) -> None:
-        """Equations 15 and 16, and the same for raised floors and margins."""
+        """Equations 15 and 16, and the same for raised floors."""
         problem, penalties = self._problem, self._trials.penalties
-        cushion_m3, shape = self._guard.cushion_m3, self._d[1:].shape
+        cushion_m3, shape = self._damping.cushion_m3, self._d[1:].shape
         top_m3 = np.minimum(penalties.high_m3, problem.plant.max_m3)
         top_m3 = np.where(self._flows.rests_full[0], np.inf, top_m3)
         # A tank that is to end nearly full has less room for cushions.
@@ -137,26 +141,23 @@ class Programme:
         penalty = HARDNESS * penalties.per_m3
         self._keep(1, np.broadcast_to(penalties.low_m3 + cushion_m3, shape), penalty)
         self._keep(-1, high_m3, penalty)
-        floor_m3 = np.maximum(self._flows.floor_m3, self._guard.floor_m3)
+        floor_m3 = np.maximum(self._flows.floor_m3, self._damping.floor_m3)
         floor_m3 = np.where(floor_m3 > penalties.low_m3, floor_m3 + cushion_m3, -np.inf)
         self._keep(1, floor_m3, penalties.per_m3)
         short_m3 = penalties.end_m3 + ending_m3 - self._volume_m3[-1]
-        rows = self._at_least(short_m3, HARDNESS * penalties.per_end_m3 / 2)
+        rows = self._at_least(short_m3, HARDNESS * penalties.per_tank(Priority.END_TARGET) / 2)
         self._matrix.add(rows, self._d[-1], 1)
-        for sign, m3 in ((1, penalties.careful_m3), (-1, penalties.high_careful_m3)):
-            m3 = np.where(problem.margin_m3 > 0, m3, -sign * np.inf)
-            self._keep(sign, np.broadcast_to(m3, shape), penalties.per_margin_m3)
 
     def _add_timed_limits(self) -> None:
-        """Reserves, ceilings and the marks for turnover, wherever the run has an edge in them."""
+        """Reserves, ceilings, margins and the targets for turnover, at the edges of the run."""
         penalties, edges_s, run = self._trials.penalties, self._problem.edges_s, self._base.run
-        for level in penalties.terms.levels:
-            k, seconds = level.tank, level.seconds(run.edges_s)
+        for limit in penalties.limits.volumes:
+            k, seconds = limit.tank, limit.moments_s(run.edges_s)
             t = np.minimum(np.searchsorted(edges_s, seconds, "right"), len(self._u)) - 1
             later = (seconds - edges_s[t]) / np.diff(edges_s)[t]
-            lack_m3 = self._guard.cushion_m3[k] - level.room_m3(run, seconds)
-            penalty = penalties.per_level_m3(level) * (1 if level.is_margin else HARDNESS)
-            weights = level.sign * np.array([1 - later, later])
+            lack_m3 = self._damping.cushion_m3[k] - limit.room_m3(run, seconds)
+            penalty = HARDNESS * penalties.of(limit)
+            weights = -limit.side * np.array([1 - later, later])
             self._matrix.add(self._at_least(lack_m3, penalty), self._d[[t, t + 1], k], weights)
 
     def _keep(self, sign: int, limit_m3: Floats, penalty: Floats) -> None:
@@ -197,11 +198,11 @@ class Programme:
             matrix.add(rows, d[:, tanks], sign)
             matrix.add(rows, matrix.columns(np.broadcast_to(weights[tanks], rows.shape)), sign)
 
-    def _add_reluctance(self) -> None:
+    def _add_move_penalty(self) -> None:
         """The price of |x - x0| for each pump's run time, and of a change in its speed."""
         matrix, duties = self._matrix, self._duties
         typical = self._trials.penalties.typical_cost / duties.held.size
         mix = np.hstack([duties.runs, np.eye(len(duties.slow))[:, duties.slow]])
         before = self._u0 @ mix
-        rows = matrix.rows(before, before, self._guard.reluctance * typical)
+        rows = matrix.rows(before, before, self._damping.move_penalty * typical)
         matrix.add(rows[:, None], self._u[:, :, None], mix)

@@ -5,7 +5,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from mpcd_models.planners.matrix import Matrix, simplex, solved
+from mpcd_models.formulation.matrix import Matrix, simplex, solved
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, Ints
 
@@ -54,7 +54,7 @@ class MixedMatrix(Matrix):
         """
         entries, cost, bounds, rows = self.arrays
         bounds[0, self._free] = -np.inf
-        highs = simplex(entries, cost * TYPICAL_OBJECTIVE / typical_cost, bounds, rows)
+        highs = simplex(entries, cost * TYPICAL_OBJECTIVE / typical_cost, bounds, rows, **BRANCHING)
         if branch or 0 < len(self._whole) <= FEW:
             return self._branched(highs, patience * left())
         return self._rounded(highs, left)
@@ -63,8 +63,6 @@ class MixedMatrix(Matrix):
         whole = self._whole
         highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
         highs.setSolution(len(whole), whole, self._guess)
-        for option, value in BRANCHING.items():
-            highs.setOptionValue(option, value)
         return _values(highs, seconds)
 
     def _rounded(self, highs: Any, left: Deadline) -> Floats | None:

@@ -8,16 +8,18 @@ part-step run either ends an earlier run or begins the next:
 Identical pumps pool their starts, and take turns afterwards.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpcd_models.planners.network.trials import Trials
-from mpcd_models.planners.papers.ielgp.duties import Duties
+from mpcd_models.planners.papers.ielgp.duties import CombinedPumps
 from mpcd_models.planners.papers.ielgp.solving import MixedMatrix
 from mpcd_models.profile import Floats, Ints
 
 
 def add_switching(
-    matrix: MixedMatrix, trials: Trials, duties: Duties, u: Ints, timetable: Floats
+    matrix: MixedMatrix, trials: Trials, duties: CombinedPumps, u: Ints, timetable: Floats
 ) -> Ints:
     """Returns e. The search starts from what `timetable` has."""
     problem, pumps = trials.problem, len(trials.problem.plant.pumps)
@@ -44,13 +46,13 @@ def add_starts(
     matrix: MixedMatrix, trials: Trials, kind: list[int], e: Ints, spare: float, breach: float
 ) -> None:
     """For one kind of pump, which leaves `spare` of its starts unused or pays `breach` for each."""
-    problem, penalties, own = trials.problem, trials.penalties, e[:, kind]
+    problem, own = trials.problem, e[:, kind]
     ordered = matrix.rows(np.zeros(own[:, 1:].shape), 1)
     matrix.add(ordered, own[:, :-1], 1)
     matrix.add(ordered, own[:, 1:], -1)
 
     # The first row is for second 0, and the others for the steps.
-    starts = matrix.columns(np.full(own.shape, penalties.start_costs[kind[0]]))
+    starts = matrix.columns(np.full(own.shape, trials.problem.plant.start_costs[kind[0]]))
     counted = matrix.rows(np.zeros(own[1:].shape), np.inf)
     matrix.add(counted, [starts[1:], own[:-1]], 1)
     matrix.add(counted, own[1:], -1)
@@ -58,8 +60,7 @@ def add_starts(
         at_once = matrix.rows(-np.inf, trials.was_on[kind].sum())
         matrix.add(at_once, [own[0], starts[0]], [[1], [-1]])
 
-    allowed = trials.starts_allowed(kind, problem.edges_s[:-1])
-    if np.isfinite(allowed).all():
-        for t in np.flatnonzero(np.diff(allowed, append=np.inf)):
-            row = matrix.rows(-np.inf, max(allowed[t] - spare, 0), breach)
-            matrix.add(row, starts[: t + 2], 1)
+    seconds = np.r_[0, problem.edges_s[:-1]]
+    for limit in trials.penalties.start_limit.constraints([kind], seconds):
+        fewer = replace(limit, most=np.maximum(limit.most - spare, 0))
+        matrix.add_constraint(fewer, breach, lambda _: (starts, np.ones(len(kind))))

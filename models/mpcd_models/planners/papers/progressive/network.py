@@ -1,39 +1,30 @@
 """The progressive method on the Pyomo model of an EPANET network, with recalibration."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import suppress
 from copy import copy
 from dataclasses import replace
-from itertools import chain, count
+from itertools import count
 
 import numpy as np
-import pyomo.core as pyo
 
-from mpcd_models.planners.highs import Expression
+from mpcd_models.formulation.highs import Expression
+from mpcd_models.hydraulics.calibration import Calibration
+from mpcd_models.hydraulics.groups import PumpGroup, State
+from mpcd_models.hydraulics.linearise import Step, linearise
 from mpcd_models.planners.network import opening
-from mpcd_models.planners.network.calibration import Calibration
-from mpcd_models.planners.network.groups import Group, State
 from mpcd_models.planners.network.layout import lay_out
-from mpcd_models.planners.network.linearise import Step, UnsolvableStep, linearise
-from mpcd_models.planners.network.model import (
-    Trust,
-    breached_tanks,
-    breaks_rules,
-    build,
-    solved_peaks_kw,
-    solved_shares,
-)
-from mpcd_models.planners.network.search import FINEST_TIMED_GRID_S, ROUNDS
+from mpcd_models.planners.network.model import NetworkModel, TrustRegion
+from mpcd_models.planners.network.penalties import Trial
+from mpcd_models.planners.network.successive_lp import ROUNDS
 from mpcd_models.planners.network.timing import Timing
-from mpcd_models.planners.network.trials import Trial, Trials
-from mpcd_models.planners.papers.progressive.windows import Windows, relax
-from mpcd_models.problem import Deadline, Problem
-from mpcd_models.schedule import Schedule
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.planners.papers.progressive.windows import Windows
+from mpcd_models.planners.settings import NetworkSettings
+from mpcd_models.problem import Deadline, Plan, Problem
 
 log = logging.getLogger(__name__)
 
-RELAXED, WHOLE = ROUNDS[:3], (Trust(1, 0.003), Trust(0.7, 0.02), Trust(0.5, 0.05))
+RELAXED, WHOLE = ROUNDS[:3], (TrustRegion(1, 0.003), TrustRegion(0.7, 0.02), TrustRegion(0.5, 0.05))
 """The solves of one pass: first without integers, then with."""
 BELOW_TOP = 0.005
 """Share of a tank's band."""
@@ -41,29 +32,24 @@ MENDINGS = 3
 """Until one schedule is valid, mending a near miss is quicker than another pass."""
 GAP = 1.0
 """In hundredths of the cost, for all windows together."""
-PATIENCE, CLOSED_LOOP_PASSES = 4, 2
+PATIENCE, EARLY_PASSES = 4, 2
 """Passes without a better schedule after which the search ends, and the most for a controller."""
 
 
-def best_schedule(problem: Problem, deadline: Deadline) -> Schedule:
-    with opening.opened(problem, deadline) as (trials, base):
-        if base:
-            with opening.calibrated(trials, base) as calibrated, suppress(UnsolvableStep):
-                _Passes(trials, *calibrated, problem.effort.iterations).run(base)
-    return opening.best_schedule(trials)
+def plan(problem: Problem, deadline: Deadline) -> Plan:
+    return Plan(opening.searched(problem, deadline, _Passes), "progressive")
 
 
 class _Passes:
-    def __init__(
-        self, trials: Trials, calibration: Calibration, groups: list[Group], nodes: int | None
-    ) -> None:
+    def __init__(self, trials: Trials, calibration: Calibration, groups: list[PumpGroup]) -> None:
         self._trials, self._calibration, self._groups = trials, calibration, groups
-        self._nodes, self._timing = nodes, Timing(trials, calibration, groups, thorough=False)
+        self._nodes = trials.problem.effort.iterations
+        self._timing = Timing(trials, calibration, groups, thorough=False)
         self._overspent = False
-        self._coarse = trials.problem.rules.grid_s > FINEST_TIMED_GRID_S
+        self._coarse = trials.problem.rules.grid_s > NetworkSettings.coarsest_timed_s
         self._clearance_m3, self._making_s = np.zeros_like(calibration.band_m3), 0.0
 
-    def run(self, base: Trial) -> None:
+    def __call__(self, base: Trial) -> None:
         trials, misses = self._trials, 0
         for i in count(1):
             before = trials.best and trials.best.timetable
@@ -71,11 +57,11 @@ class _Passes:
             later = () if self._coarse else RELAXED[1:]
             base = self._pass(base, later if i > 1 or trials.problem.previous else RELAXED)
             misses = misses + 1 if trials.best and trials.best.timetable is before else 0
-            enough = trials.problem.past and (trials.safe or i == CLOSED_LOOP_PASSES)
-            if enough or misses >= PATIENCE * (1 if trials.proved else 3):
+            enough = trials.may_stop or (trials.problem.effort.stop_early and i == EARLY_PASSES)
+            if enough or misses >= PATIENCE * (1 if trials.feasible else 3):
                 break
 
-    def _pass(self, base: Trial, relaxed: tuple[Trust, ...]) -> Trial:
+    def _pass(self, base: Trial, relaxed: tuple[TrustRegion, ...]) -> Trial:
         trials = self._trials
         for trust in relaxed:
             base = self._solved(base, trust, whole=False) or base
@@ -92,43 +78,38 @@ class _Passes:
             if base.excess_starts.any() and not self._coarse:
                 base = self._timing.improve(base, until_s=self._spared_s())
             base = self._timing.mend(base)
-            if trials.proved or trials.problem.past or self._coarse:
+            if trials.feasible or trials.problem.effort.stop_early or self._coarse:
                 break
         log.debug("%.1f s left, mended: %s", trials.seconds_left(), base)
         return base
 
-    def _solved(self, base: Trial, trust: Trust, whole: bool) -> Trial | None:
+    def _solved(self, base: Trial, trust: TrustRegion, whole: bool) -> Trial | None:
         trials, groups = self._trials, self._groups
         trials.check_time()
-        steps = linearise(trials, self._calibration, groups, base)
-        if not trials.proved:
+        steps = linearise(self._calibration, groups, base)
+        if not trials.feasible:
             self._lower_tops(steps)
         # Making a model cannot be interrupted.
         if (before_s := trials.seconds_left()) < 2 * self._making_s:
             return None
-        starts = whole and trials.problem.counts_starts
-        model = build(self._careful(), groups, steps, base, trust, starts, [])
-        by_step = [list[Expression]() for _ in steps]
-        for t, integer in chain(
-            model.ending_by_step if starts else (),
-            _add_slots(model, trials, steps) if whole and self._coarse else (),
-        ):
-            by_step[t].append(integer)
-        relax(chain.from_iterable(by_step))
+        counted = groups if whole and trials.problem.counts_starts else ()
+        penalties = trials.penalties.narrowed(self._clearance_m3)
+        model = NetworkModel(self._thrifty(), penalties, steps, base, trust, counted)
+        if whole and self._coarse:
+            _add_slots(model, trials)
         trials.check_time()
-        windows = Windows(model, by_step)
-        solved = windows.solve(trials.seconds_left() * 0.8 - self._making_s, gap=GAP / 10)
+        windows = Windows(model.solver, model.ending_by_step)
+        solved = model.solver.solve(trials.seconds_left() * 0.8 - self._making_s, gap=GAP / 10)
         self._making_s = min(before_s - trials.seconds_left(), self._making_s or np.inf)
         if not solved:
             return None
-        trials.reprice(trials.penalties.hardened(breached_tanks(model), breaks_rules(model)))
+        trials.reprice(model.hardened().narrowed(-self._clearance_m3))
         spared_s = self._spared_s()
         if whole and not windows.fix_all(
             lambda: trials.seconds_left() - spared_s, GAP, self._nodes
         ):
             return None
-        shares, peaks_kw = solved_shares(model), solved_peaks_kw(model)
-        if tried := trials.attempt(lay_out(trials, groups, steps, shares, peaks_kw)):
+        if tried := trials.attempt(lay_out(trials, groups, steps, model.solution())):
             stage = "windows" if whole else "LP"
             log.debug("%.1f s left, %s: %s", trials.seconds_left(), stage, tried)
         return tried
@@ -148,34 +129,29 @@ class _Passes:
         """For the stages that follow. One that the clock stopped would not repeat."""
         return 0.0 if self._nodes else self._trials.seconds_left() * 0.4
 
-    def _careful(self) -> Trials:
-        """For the model alone: further inside the limits that the simulator has seen missed."""
-        trials, rules = copy(self._trials), self._trials.problem.rules
-        trials.penalties = trials.penalties.narrowed(self._clearance_m3)
-        # Relaxed steps seem to need no starts, so early windows spend them all. One is held back.
-        if self._overspent and not trials.proved and rules.max_starts:
-            fewer = replace(rules, max_starts=max(rules.max_starts - 1, 1))
-            trials.problem = replace(trials.problem, rules=fewer)
-        return trials
+    def _thrifty(self) -> Problem:
+        """Relaxed steps seem to need no starts, so early windows spend all. One is held back."""
+        problem = self._trials.problem
+        if not self._overspent or self._trials.feasible:
+            return problem
+        limited = zip(problem.plant.pumps, problem.max_starts, strict=True)
+        fewer = {pump: int(most) - 1 for pump, most in limited if 1 < most < np.inf}
+        fewer = dict(problem.rules.pump_max_starts) | fewer
+        return replace(problem, rules=replace(problem.rules, pump_max_starts=fewer))
 
 
-def _add_slots(
-    model: pyo.ConcreteModel, trials: Trials, steps: list[Step]
-) -> Iterator[tuple[int, Expression]]:
-    """n[t,g,s] = slots[t] u[t,g,s] is whole, and steps within one slot have the same states."""
-    problem = trials.problem
-    model.slots = pyo.VarList(domain=pyo.NonNegativeReals)
-    slots = np.rint(np.diff(problem.edges_s) / problem.rules.grid_s).clip(1).tolist()
-    within = np.searchsorted(
-        trials.slots_s, (problem.edges_s[:-1] + problem.edges_s[1:]) / 2, "right"
-    )
-    for g in range(len(steps[0].tables)):
+def _add_slots(model: NetworkModel, trials: Trials) -> None:
+    """slots[t] share[t,g,s] is whole, and steps within one slot have the same states."""
+    problem, edges_s = trials.problem, trials.problem.edges_s
+    slots = np.rint(np.diff(edges_s) / problem.rules.grid_s).clip(1).tolist()
+    within = np.searchsorted(trials.slots_s, (edges_s[:-1] + edges_s[1:]) / 2, "right")
+    for g in range(len(model.shares[0])):
         before: dict[State, Expression] = {}
-        for t, step in enumerate(steps):
-            shares = dict(zip(step.tables[g].states, model.u[t][g], strict=True))
+        for t, step in enumerate(model.steps):
+            shares = dict(zip(step.tables[g].states, model.shares[t][g], strict=True))
             for state, share in shares.items():
-                model.rows.add((whole := model.slots.add()) == slots[t] * share)
+                model.require("whole_slots", (whole := model.variable("slots")) == slots[t] * share)
                 if t and within[t] == within[t - 1]:
-                    model.rows.add(share == before.get(state, 0))
-                yield t, whole
+                    model.require("unswitched", share == before.get(state, 0))
+                model.ending_by_step[t].append(whole)
             before = shares

@@ -6,11 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from mpcd_models.hydraulics.calibration import Calibration
+from mpcd_models.hydraulics.groups import PumpGroup, State, combined
 from mpcd_models.hydraulics.probe import Snapshot
-from mpcd_models.planners.network.calibration import Calibration
-from mpcd_models.planners.network.groups import Group, State, combined
-from mpcd_models.planners.network.terms import Terms
-from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.hydraulics.timetable import Simulated
 from mpcd_models.profile import Bools, Floats, changed_rows
 from mpcd_models.trajectory import Trajectory
 
@@ -25,7 +24,7 @@ class UnsolvableStep(Exception):
 
 
 @dataclass(frozen=True)
-class Table:
+class StepTable:
     """One group in one step. Effects are for the whole step, against the group's main state."""
 
     states: list[State]
@@ -66,7 +65,7 @@ class Swing:
 
 @dataclass(frozen=True)
 class Step:
-    tables: list[Table]
+    tables: list[StepTable]
     carry: Floats
     """[tank, tank]: how much of a surplus at the step's start is where at its end."""
     level_cost: Floats
@@ -83,15 +82,13 @@ class Step:
     """[gauge, tank]"""
 
 
-def linearise(
-    trials: Trials, calibration: Calibration, groups: list[Group], base: Trial
-) -> list[Step]:
+def linearise(calibration: Calibration, groups: list[PumpGroup], base: Simulated) -> list[Step]:
     calibration.follow(base.run)
     calibration.blame(base)
-    problem = trials.problem
+    grid, problem = calibration.grid, calibration.grid.problem
     prices = problem.prices.mean_over(problem.edges_s)
-    edges_s = np.union1d(trials.slots_s[changed_rows(base.timetable)], problem.edges_s)
-    rows = base.timetable[np.searchsorted(trials.slots_s, edges_s[:-1], "right") - 1]
+    edges_s = np.union1d(grid.slots_s[changed_rows(base.timetable)], problem.edges_s)
+    rows = base.timetable[np.searchsorted(grid.slots_s, edges_s[:-1], "right") - 1]
     firsts = np.searchsorted(edges_s, problem.edges_s)
     steps = []
     for t, (first, last) in enumerate(pairwise(firsts)):
@@ -100,7 +97,7 @@ def linearise(
         for group, share in zip(groups, shares, strict=True):
             for row, weight in zip(rows[first:last], weights, strict=True):
                 share[group.state_in(row)] += weight
-        steps.append(_Measured(trials, calibration, groups, t, shares).step(base.run, prices[t]))
+        steps.append(_Measured(calibration, groups, t, shares).step(base.run, prices[t]))
     return steps
 
 
@@ -109,17 +106,21 @@ class _Measured:
 
     def __init__(
         self,
-        trials: Trials,
         calibration: Calibration,
-        groups: list[Group],
+        groups: list[PumpGroup],
         t: int,
         shares: list[Counter[State]],
     ) -> None:
-        self._penalties, self._calibration, self._t = trials.penalties, calibration, t
+        grid, self._gauges, self._calibration, self._t = (
+            calibration.grid,
+            calibration.gauges,
+            calibration,
+            t,
+        )
         self._groups, self._shares = groups, shares
-        self._edges_s, self._hours = trials.problem.edges_s[t : t + 2], trials.problem.step_hours[t]
+        self._edges_s, self._hours = grid.problem.edges_s[t : t + 2], grid.problem.step_hours[t]
         self._main = combined(groups, (share.most_common(1)[0][0] for share in shares))
-        held = trials.held_over(self._edges_s)[0].tolist()
+        held = grid.held_over(self._edges_s)[0].tolist()
         self._held = {d: setting for d, setting in enumerate(held) if not np.isnan(setting)}
         self._snapshots = [
             {
@@ -133,12 +134,13 @@ class _Measured:
             raise UnsolvableStep
         self._centre = calibration.snapshot(t, self._main) or seen[0]
         # The limits that come nearest to being broken, in any state.
-        nearest = np.min([calibration.headroom(snapshot) for snapshot in seen], axis=0)
+        nearest = np.min([self._gauges.headroom(snapshot) for snapshot in seen], axis=0)
         critical = np.argsort(nearest)[:CRITICAL_LIMITS]
-        self._critical = critical[nearest[critical] < NEAR_LIMIT]
+        near = critical[nearest[critical] < NEAR_LIMIT].tolist()
+        self._critical = np.array(near + sorted(calibration.cuts[t] - set(near)), dtype=int)
 
     def step(self, run: Trajectory, prices: Floats) -> Step:
-        calibration, terms, t = self._calibration, self._penalties.terms, self._t
+        calibration, gauges, t = self._calibration, self._gauges, self._t
         centre, hours, critical = self._centre, self._hours, self._critical
         tables = [self._table(g, prices) for g in range(len(self._groups))]
         slopes = calibration.rough_slopes(t, self._main)
@@ -153,46 +155,39 @@ class _Measured:
             if fills:
                 state = tables[g].states[np.argmax(np.where(used, own_m3, -np.inf))]
                 filling = self._groups[g].applied(state, self._main)
-                rejections[k] = _rejection(calibration, terms, t, filling, k, prices)
+                rejections[k] = _rejection(calibration, t, filling, k, prices)
         ends_m3 = run.volume_at(self._edges_s)
         return Step(
             tables,
             # Implicit, because tanks that stand close together even out within a step.
             carry=np.linalg.pinv(np.eye(len(expected_m3)) - slopes.inflow_m3h * hours),
-            level_cost=(prices @ slopes.power_kw + terms.water_prices @ slopes.source_m3h) * hours,
-            headroom=calibration.headroom(centre)[critical]
+            level_cost=(prices @ slopes.power_kw + gauges.water_prices @ slopes.source_m3h) * hours,
+            headroom=gauges.headroom(centre)[critical]
             + (ends_m3 - calibration.volume_m3(t)) @ slopes.headroom[critical].T,
             headroom_slopes=slopes.headroom[critical],
             rejections=_with_amounts(rejections, ends_m3[1] - ends_m3[0] - expected_m3),
             swings=swings,
-            readings=terms.readings(centre.power_kw, centre.source_m3h),
-            reading_slopes=terms.readings(slopes.power_kw.T, slopes.source_m3h.T).T,
+            readings=gauges.readings(centre),
+            reading_slopes=slopes.readings,
         )
 
-    def _table(self, g: int, prices: Floats) -> Table:
-        penalties, terms, calibration = self._penalties, self._penalties.terms, self._calibration
-        group, share, centre = self._groups[g], self._shares[g], self._centre
+    def _table(self, g: int, prices: Floats) -> StepTable:
+        gauges, group, share, centre = self._gauges, self._groups[g], self._shares[g], self._centre
         in_use = {state: self._snapshots[g].get(state, centre) for state in share}
         snapshots = _usable(group, self._snapshots[g], self._held, centre) | in_use
-        inflow_m3h = np.array([s.inflow_m3h for s in snapshots.values()])
-        power_kw = np.array([s.power_kw for s in snapshots.values()])
-        source_m3h = np.array([s.source_m3h for s in snapshots.values()])
-        dead = np.array([s.dead_head for s in snapshots.values()])
-        headroom = np.array([calibration.headroom(s) for s in snapshots.values()])
-        water = terms.water_rate(source_m3h) - terms.water_rate(centre.source_m3h)
-        awkward = list(calibration.awkward.intersection(group.decisions))
+        columns = zip(*(vars(snapshot).values() for snapshot in snapshots.values()), strict=True)
+        seen = Snapshot(*map(np.array, columns))
+        awkward = list(self._calibration.awkward.intersection(group.decisions))
         risky = np.array([group.applied(state, self._main)[awkward].any() for state in snapshots])
-        faults = penalties.service_rate(headroom, dead) + risky * penalties.per_service_hour
-        return Table(
+        return StepTable(
             states=list(snapshots),
             shares=np.array([share[state] for state in snapshots], dtype=float),
-            cost=((power_kw - centre.power_kw) @ prices + water) * self._hours,
-            penalty=faults * self._hours,
-            stored_m3=(inflow_m3h - centre.inflow_m3h) * self._hours,
-            headroom=(headroom - calibration.headroom(centre))[:, self._critical],
-            power_kw=power_kw - centre.power_kw,
-            readings=terms.readings(power_kw, source_m3h)
-            - terms.readings(centre.power_kw, centre.source_m3h),
+            cost=(gauges.cost_rate(seen, prices) - gauges.cost_rate(centre, prices)) * self._hours,
+            penalty=(gauges.fault_rate(seen) + risky * gauges.per_fault_hour) * self._hours,
+            stored_m3=(seen.inflow_m3h - centre.inflow_m3h) * self._hours,
+            headroom=(gauges.headroom(seen) - gauges.headroom(centre))[:, self._critical],
+            power_kw=seen.power_kw - centre.power_kw,
+            readings=gauges.readings(seen) - gauges.readings(centre),
         )
 
 
@@ -215,7 +210,7 @@ def _with_amounts(rejections: dict[int, Rejection], unexplained_m3: Floats) -> d
 
 
 def _usable(
-    group: Group, snapshots: dict[State, Snapshot], held: dict[int, float], centre: Snapshot
+    group: PumpGroup, snapshots: dict[State, Snapshot], held: dict[int, float], centre: Snapshot
 ) -> dict[State, Snapshot]:
     """Without the states in which a pump that is free is dead-headed or far off its best."""
     pumps = [d for d in group.decisions if d < len(centre.flow_m3h) and d not in held]
@@ -229,7 +224,7 @@ def _usable(
 
 
 def _rejection(
-    calibration: Calibration, terms: Terms, t: int, filling: Floats, k: int, prices: Floats
+    calibration: Calibration, t: int, filling: Floats, k: int, prices: Floats
 ) -> Rejection:
     open_, shut = calibration.snapshot(t, filling), calibration.snapshot(t, filling, (k,))
     harmless = bool(open_ and shut and shut.dead_head.sum() <= open_.dead_head.sum())
@@ -238,8 +233,8 @@ def _rejection(
         and shut
         and (lost_m3h := open_.inflow_m3h[k] - shut.inflow_m3h[k]) > FULL * calibration.band_m3[k]
     ):
-        water = terms.water_rate(shut.source_m3h) - terms.water_rate(open_.source_m3h)
-        cost = float(((shut.power_kw - open_.power_kw) @ prices + water) / lost_m3h)
+        before, after = (calibration.gauges.cost_rate(state, prices) for state in (open_, shut))
+        cost = float((after - before) / lost_m3h)
         return Rejection((shut.inflow_m3h - open_.inflow_m3h) / lost_m3h, cost, harmless)
     # Nothing shows where the water would go, so it counts as lost.
     return Rejection(-np.eye(len(calibration.band_m3))[k], 0.0, harmless)

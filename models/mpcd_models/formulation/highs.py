@@ -1,10 +1,14 @@
 """HiGHS behind Pyomo, set up alike for every planner."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 from pyomo.contrib.solver.solvers.highs import Highs
+
+from mpcd_models.profile import Floats
 
 Expression = Any
 ANY = 2**31 - 1
@@ -64,7 +68,8 @@ class Solver:
         """Their bounds or domains have changed."""
         self._highs.update_variables(variables)
 
-    def duals(self, constraint: pyo.Constraint) -> dict[Any, float]:
-        """By index, after a relaxed solve."""
-        duals = self._results.solution_loader.get_duals(list(constraint.values()))
-        return {index: duals[row] for index, row in constraint.items()}
+    def prices(self, rows: Iterable[Expression]) -> Floats:
+        """After a relaxed solve: what one more unit on the right of each row would save."""
+        rows = list(rows)
+        duals = self._results.solution_loader.get_duals(rows) if rows else {}
+        return -np.array([duals[row] for row in rows])

@@ -10,9 +10,8 @@ from math import prod
 
 import numpy as np
 
+from mpcd_models.hydraulics.calibration import Calibration
 from mpcd_models.hydraulics.probe import Snapshot
-from mpcd_models.planners.network.calibration import Calibration
-from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import Bools, Floats
 
 INTERACTION = 0.03
@@ -31,7 +30,7 @@ State = tuple[Counts, float]
 
 
 @dataclass(frozen=True)
-class Group:
+class PumpGroup:
     kinds: tuple[tuple[int, ...], ...]
     """Each lists decisions that can stand in for each other; the thriftiest kind comes first."""
     min_speeds: tuple[float, ...]
@@ -59,14 +58,14 @@ class Group:
             decided[list(kind)] = [max(state[1], least)] * count + [0] * (len(kind) - count)
         return decided
 
-    def parted(self, held: Floats) -> "Group":
+    def parted(self, held: Floats) -> "PumpGroup":
         """A pump that is ever held, by `held[slot, decision]`, can stand in for no other."""
         free, kinds = np.isnan(held), list[tuple[tuple[int, ...], float]]()
         for kind, least in zip(self.kinds, self.min_speeds, strict=True):
             if rest := tuple(d for d in kind if free[:, d].all()):
                 kinds.append((rest, least))
             kinds += [((d,), least if free[:, d].any() else 1.0) for d in kind if d not in rest]
-        return Group(tuple(kind for kind, _ in kinds), tuple(least for _, least in kinds))
+        return PumpGroup(tuple(kind for kind, _ in kinds), tuple(least for _, least in kinds))
 
     def candidates(self, present: Iterable[State], held: Mapping[int, float]) -> list[State]:
         """Beside those `present`, only states that leave the `held` decisions as they are."""
@@ -97,7 +96,7 @@ class Group:
                 yield (*counts[:i], counts[i] + change, *counts[i + 1 :])
 
 
-def combined(groups: list[Group], states: Iterable[State]) -> Floats:
+def combined(groups: list[PumpGroup], states: Iterable[State]) -> Floats:
     """The decisions that put each group in its state."""
     decided: Floats = np.zeros(sum(len(group.decisions) for group in groups))
     for group, state in zip(groups, states, strict=True):
@@ -105,10 +104,10 @@ def combined(groups: list[Group], states: Iterable[State]) -> Floats:
     return decided
 
 
-def find_groups(trials: Trials, calibration: Calibration) -> list[Group]:
+def find_groups(calibration: Calibration) -> list[PumpGroup]:
     """By running each pump alone and each pair that shares a zone, in the middle of the horizon."""
-    tests, kinds = _PumpTests(trials, calibration), list[list[int]]()
-    for decision in range(len(trials.decisions)):
+    grid, tests, kinds = calibration.grid, _PumpTests(calibration), list[list[int]]()
+    for decision in range(len(grid.decisions)):
         if like := next((kind for kind in kinds if tests.identical(kind[0], decision)), None):
             like.append(decision)
         else:
@@ -126,7 +125,7 @@ def find_groups(trials: Trials, calibration: Calibration) -> list[Group]:
         if cluster[0][0] == first
     ]
     return [
-        Group(tuple(map(tuple, group)), tuple(float(trials.min_speed[kind[0]]) for kind in group))
+        PumpGroup(tuple(map(tuple, group)), tuple(float(grid.min_speed[kind[0]]) for kind in group))
         for group in ordered
     ]
 
@@ -134,10 +133,11 @@ def find_groups(trials: Trials, calibration: Calibration) -> list[Group]:
 class _PumpTests:
     """Each toggles a decision or two, from all pumps off and all valves open."""
 
-    def __init__(self, trials: Trials, calibration: Calibration) -> None:
-        self._problem, self._wiring = trials.problem, trials.penalties.terms.wiring
-        self._calibration, self._pumps = calibration, len(trials.problem.plant.pumps)
-        self._rest = np.r_[np.zeros(self._pumps), np.ones(len(trials.decisions) - self._pumps)]
+    def __init__(self, calibration: Calibration) -> None:
+        grid = calibration.grid
+        self._problem, self._wiring = grid.problem, calibration.gauges.wiring
+        self._calibration, self._pumps = calibration, len(grid.problem.plant.pumps)
+        self._rest = np.r_[np.zeros(self._pumps), np.ones(len(grid.decisions) - self._pumps)]
 
     def _measure(self, *toggled: int) -> Snapshot | None:
         decided = self._rest.copy()
@@ -158,7 +158,8 @@ class _PumpTests:
         ]
         return (
             alike[0] == alike[1]
-            and self._wiring[a] == self._wiring[b]
+            and self._wiring(a) == self._wiring(b)
+            and problem.max_starts[a] == problem.max_starts[b]
             and np.array_equal(problem.prices.values[:, a], problem.prices.values[:, b])
             and abs(one.power_kw[a] - other.power_kw[b]) <= LIKENESS * one.power_kw[a] / 2
             and abs(one.flow_m3h[a] - other.flow_m3h[b]) <= LIKENESS * one.flow_m3h[a] / 2

@@ -1,8 +1,9 @@
-"""A linear programme put together from arrays, since Pyomo takes too long at this size.
+"""A programme put together from arrays, where building it through Pyomo would take too long.
 
 Small ones do without SciPy: beside Pyomo, which then loads much of it, it takes a second to import.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, Ints
+from mpcd_models.rules.limits import Constraint, PeakLimit, Quantity
 
 LARGE = 8000
 """Columns, from which the interior-point method is the faster."""
@@ -67,6 +69,19 @@ class Matrix:
         """The three are broadcast together. Entries in one place add up."""
         self._entries.append([a.ravel() for a in np.broadcast_arrays(rows, columns, values)])
 
+    def add_constraint(
+        self, constraint: Constraint, price: float, parts: Callable[[Quantity], tuple[Ints, Floats]]
+    ) -> Ints:
+        """Returns the columns of its excess. A quantity is its `parts`: [step, part], by weight."""
+        rows, limit = self.rows(-np.inf, constraint.most), constraint.limit
+        for quantity, steps, weights in constraint.terms:
+            (r, e), (columns, amounts) = np.nonzero(weights), parts(quantity)
+            self.add(rows[r, None], columns[steps[r, e]], np.outer(weights[r, e], amounts))
+        scale = constraint.scale[: 1 if isinstance(limit, PeakLimit) else None]
+        excess = self.columns(price * scale, soft=limit.priority is not None)
+        self.add(rows, excess, -1)
+        return excess
+
     @property
     def penalty(self) -> float:
         soft = np.concatenate(self._soft)
@@ -76,10 +91,10 @@ class Matrix:
         """The optimum, or None if time ran out."""
         if deadline() <= 0:
             return None
-        return (self._interior if self._width >= LARGE else self._simplex)(deadline)
+        return (self._interior if self._width >= LARGE else self.solve_by_simplex)(deadline)
 
-    def _simplex(self, deadline: Deadline) -> float | None:
-        highs = simplex(self._packed(), *self._vectors())
+    def solve_by_simplex(self, deadline: Deadline, **options: Any) -> float | None:
+        highs = simplex(self._packed(), *self._vectors(), **options)
         optimum = solved(highs, deadline)
         if optimum is not None:
             self.values = np.array(highs.getSolution().col_value)
@@ -124,7 +139,7 @@ class Matrix:
         solver.settings.max_iter = int(min(affordable, MOST_ITERATIONS))
         if (status := solver.solve()) != piqp.PIQP_SOLVED:
             late = status == piqp.PIQP_MAX_ITER_REACHED and affordable < MOST_ITERATIONS
-            return None if late else self._simplex(deadline)
+            return None if late else self.solve_by_simplex(deadline)
         self.values = np.zeros(self._width)
         self.values[used] = np.clip(solver.result.x, 0, most[used])
         return float(solver.result.info.dual_obj)
@@ -141,7 +156,7 @@ class Matrix:
         rows, columns, values = (np.concatenate(a) for a in zip(*self._entries, strict=True))
         places, which = np.unique(columns.astype(int) * self._height + rows, return_inverse=True)
         sums = np.bincount(which, values).astype(float)
-        columns, rows = np.divmod(places[sums != 0].astype(int), self._height)
+        columns, rows = np.divmod(places[sums != 0].astype(int), self._height or 1)
         firsts = np.searchsorted(columns, np.arange(self._width + 1))
         return _Packed(sums[sums != 0], rows, firsts, (self._height, self._width))
 
@@ -150,7 +165,7 @@ class Matrix:
         return cost, np.array([np.zeros(self._width), most]), np.hstack(self._rows)
 
 
-def simplex(matrix: Any, cost: Floats, columns: Floats, rows: Floats) -> Any:
+def simplex(matrix: Any, cost: Floats, columns: Floats, rows: Floats, **options: Any) -> Any:
     """HiGHS, holding what `Matrix.arrays` describes."""
     lp: Any = highspy.HighsLp()
     lp.num_row_, lp.num_col_ = matrix.shape
@@ -160,8 +175,8 @@ def simplex(matrix: Any, cost: Floats, columns: Floats, rows: Floats) -> Any:
     lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
     lp.a_matrix_.value_ = matrix.data
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("threads", 1)
+    for option, value in {"output_flag": False, "threads": 1, **options}.items():
+        highs.setOptionValue(option, value)
     highs.passModel(lp)
     return highs
 

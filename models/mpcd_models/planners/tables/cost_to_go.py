@@ -9,10 +9,9 @@ from math import prod
 
 import numpy as np
 
-from mpcd_models.planners.tables.choices import Choice
-from mpcd_models.planners.tables.limits import Limits
-from mpcd_models.planners.tables.relaxation import Relaxation
-from mpcd_models.planners.tables.tally import Tally
+from mpcd_models.planners.tables.model import Relaxation, TableModel
+from mpcd_models.planners.tables.running_sums import RunningSums
+from mpcd_models.planners.tables.states import StateTable
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, Ints
 
@@ -20,23 +19,22 @@ MOST_CELLS, FEWEST_CELLS = 2000, 150
 TABLE_ENTRIES = 12_000_000
 """For all tanks together; this bounds both time and memory."""
 MOST_PATTERNS, MOST_FOR_TOKENS = 64, 8
-"""With more combinations of states, the outlook ignores the cost of starts. Where that is only a
+"""With more combinations of states, it ignores the cost of starts. Where that is only a
 token, it is not worth a coarser grid of volumes."""
 
 
-class Outlook:
+class TankCostToGo:
     """Within a step the tank's draw is taken first, and then its `feeders` decide in turn."""
 
     def __init__(
         self,
-        problem: Problem,
-        groups: list[Choice],
-        limits: Limits,
+        model: TableModel,
         relaxation: Relaxation,
-        tally: Tally,
+        sums: RunningSums,
         k: int,
         start_costs: Floats,
     ) -> None:
+        problem, groups = model.problem, model.groups
         self.feeders = [g for g, group in enumerate(groups) if group.tank_m3h[:, k].max() > 0]
         shape = [len(groups[g].running) if start_costs[g] else 1 for g in self.feeders]
         most = MOST_PATTERNS if problem.counts_starts else MOST_FOR_TOKENS
@@ -53,10 +51,9 @@ class Outlook:
         for t in reversed(range(len(hours))):
             stages = [table]
             volume_m3 = self._floor_m3[t] + np.arange(cells) * self._cell_m3
-            end_m3 = problem.end_m3[k] if t == len(hours) - 1 else None
-            table = table + limits.tank_penalty(k, t, volume_m3, end_m3).astype(np.float32)
+            table = table + model.prices.of_tank(k, t, volume_m3).astype(np.float32)
             for axis, g in reversed(list(enumerate(self.feeders))):
-                cost = _priced(problem, groups[g], relaxation, t, tally.state_costs(t, g))
+                cost = _priced(problem, groups[g], relaxation, t, sums.state_costs(t, g))
                 shifts = np.rint(flows_m3h[axis] * hours[t] / self._cell_m3).astype(int)
                 switching = _switching(groups[g], start_costs[g], bool(may_switch[t]))
                 table = _decide(table, axis, cost, shifts, switching)
@@ -98,15 +95,15 @@ class Outlook:
 
 
 def _priced(
-    problem: Problem, group: Choice, relaxation: Relaxation, t: int, hinges: Floats | float
+    problem: Problem, group: StateTable, relaxation: Relaxation, t: int, on_rates: Floats | float
 ) -> Floats:
     """Each state's cost, with that of the water which it takes."""
     taken_m3 = np.maximum(-group.tank_m3h, 0) * problem.step_hours[t]
-    cost = group.cost[t] + taken_m3 @ relaxation.water_value[t] + hinges
+    cost = group.cost[t] + taken_m3 @ relaxation.water_value[t] + on_rates
     return np.where(group.allowed[t], cost, np.inf).astype(np.float32)
 
 
-def _switching(group: Choice, start_cost: float, allowed: bool) -> Floats:
+def _switching(group: StateTable, start_cost: float, allowed: bool) -> Floats:
     """[state before, state after]"""
     if allowed:
         return (start_cost * group.starts_between).astype(np.float32)

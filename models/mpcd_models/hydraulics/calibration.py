@@ -1,13 +1,15 @@
 """What each combination of pumps does in each step, measured in EPANET and remembered."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
 
+from mpcd_models.hydraulics.gauges import Gauges, states_of
 from mpcd_models.hydraulics.probe import Probe, Snapshot
 from mpcd_models.hydraulics.project import hydraulics_of
-from mpcd_models.planners.network.trials import Trial, Trials
+from mpcd_models.hydraulics.timetable import Simulated, Timetables
 from mpcd_models.profile import Floats
 from mpcd_models.trajectory import Trajectory
 
@@ -30,17 +32,18 @@ class Slopes:
     power_kw: Floats
     source_m3h: Floats
     headroom: Floats
+    readings: Floats
 
 
 @dataclass
-class _Step:
+class _Measurements:
     volume_m3: Floats
     demand_m3: Floats
     automatic: Floats
     snapshots: dict[bytes, Snapshot | None] = field(default_factory=dict)
     slopes: dict[bytes, Slopes] = field(default_factory=dict)
 
-    def serves_for(self, other: "_Step", band_m3: Floats) -> bool:
+    def serves_for(self, other: "_Measurements", band_m3: Floats) -> bool:
         return bool(
             (np.abs(self.volume_m3 - other.volume_m3) <= DRIFT * band_m3).all()
             and (np.abs(self.demand_m3 - other.demand_m3) <= DRIFT / 2 * other.demand_m3).all()
@@ -48,17 +51,21 @@ class _Step:
         )
 
 
-Memory = dict[tuple[int, int], list[_Step]]
+Memory = dict[tuple[int, int], list[_Measurements]]
 """By the step's start and end on the calendar, so that it can pass from cycle to cycle. Each step
 has a few sets of levels at which it was measured, the one in use first."""
 
 
 class Calibration:
-    def __init__(self, trials: Trials, probe: Probe, memory: Memory) -> None:
-        self._trials, self.probe, self._memory = trials, probe, memory
+    def __init__(self, grid: Timetables, gauges: Gauges, probe: Probe, memory: Memory) -> None:
+        self.grid, self.gauges, self.probe, self._memory = grid, gauges, probe, memory
         self.awkward: set[int] = set()
         """Decisions that are best left off, since EPANET may halt when they start."""
-        problem = trials.problem
+        self.hurried = False
+        """While set, no further effect of levels is measured, and it counts as none."""
+        self.cuts: dict[int, set[int]] = defaultdict(set)
+        """By step, the limits of pressure or flow that some run has broken."""
+        problem = grid.problem
         self.band_m3 = problem.plant.band_m3
         self.top_m3 = np.array([tank.max_m3 for tank in hydraulics_of(problem).network.tanks])
         self._middles_s = (problem.edges_s[:-1] + problem.edges_s[1:]) // 2
@@ -70,39 +77,49 @@ class Calibration:
     def follow(self, run: Trajectory) -> None:
         """From now on, measure around the levels of this run."""
         assert run.service
-        problem = self._trials.problem
+        problem = self.grid.problem
         volumes_m3 = np.maximum(run.volume_at(self._middles_s), problem.plant.min_m3)
         automatic = run.service.automatic[
             np.searchsorted(run.edges_s, self._middles_s, "right") - 1
         ]
         for t, key in enumerate(self._keys):
             known = self._memory.setdefault(key, [])
-            step = _Step(volumes_m3[t], problem.step_demand_m3[t], automatic[t])
+            step = _Measurements(volumes_m3[t], problem.step_demand_m3[t], automatic[t])
             step = next((old for old in known if old.serves_for(step, self.band_m3)), step)
             known[:] = [step, *(old for old in known if old is not step)][:LEVELS_KEPT]
 
-    def blame(self, trial: Trial) -> None:
+    def cut_off(self, run: Trajectory) -> Floats:
+        """Adds the worst limit at any time to the cuts. Returns their penalty in each step."""
+        states, edges_s = states_of(run), self.grid.problem.edges_s
+        headroom = self.gauges.headroom(states)
+        steps = np.searchsorted(edges_s, run.edges_s[:-1], "right") - 1
+        for j in np.flatnonzero(headroom.min(axis=1, initial=0) < 0):
+            self.cuts[int(steps[j])].add(int(headroom[j].argmin()))
+        penalties = self.gauges.fault_rate(states, 0.0 * states.dead_head) * run.hours
+        return np.asarray(np.bincount(steps, penalties, len(edges_s) - 1), dtype=float)
+
+    def blame(self, trial: Simulated) -> None:
         """Where EPANET failed to balance a run, find the pumps whose start it cannot cope with."""
-        trials, run = self._trials, trial.run
+        grid, run = self.grid, trial.run
         assert run.service
         for second in run.service.halts_s:
             j = int(np.searchsorted(run.edges_s, second))
-            slot = int(np.searchsorted(trials.slots_s, second))
-            if not slot or trials.slots_s[slot] != second:
+            slot = int(np.searchsorted(grid.slots_s, second))
+            if not slot or grid.slots_s[slot] != second:
                 continue
             before, after = trial.timetable[slot - 1 : slot + 1]
             for d in set(np.flatnonzero(after > before).tolist()) - self.awkward:
-                trials.check_time()
+                grid.check_time()
                 # Twice, since the strain is that of getting from one solution to the next.
                 for decided in (before, np.where(np.arange(len(after)) == d, after, before)):
-                    settings = trials.link_settings(decided, second)
+                    settings = grid.link_settings(decided, second)
                     seen = self.probe.solve(
                         second, settings, run.volume_m3[j], run.service.automatic[j]
                     )
                 if seen is None or seen.strain > STRAIN:
                     self.awkward.add(d)
 
-    def _step(self, t: int) -> _Step:
+    def _step(self, t: int) -> _Measurements:
         return self._memory[self._keys[t]][0]
 
     def volume_m3(self, t: int) -> Floats:
@@ -113,17 +130,17 @@ class Calibration:
 
     def _key(self, t: int, decided: Floats, full: tuple[int, ...], held: bool = True) -> bytes:
         """What was measured under one cycle's holds must not be taken for another's."""
-        if held and self._trials.problem.holds:
-            settings = self._trials.link_settings(decided, int(self._middles_s[t]))
+        if held and self.grid.problem.holds:
+            settings = self.grid.link_settings(decided, int(self._middles_s[t]))
             return b"held" + settings.tobytes() + repr(full).encode()
         return decided.tobytes() + repr(full).encode()
 
     def _solve(
         self, t: int, decided: Floats, volume_m3: Floats, held: bool = True
     ) -> Snapshot | None:
-        self._trials.check_time()
+        self.grid.check_time()
         second = int(self._middles_s[t])
-        settings = self._trials.link_settings(decided, second if held else None)
+        settings = self.grid.link_settings(decided, second if held else None)
         return self.probe.solve(second, settings, volume_m3, self.automatic(t))
 
     def snapshot(
@@ -137,15 +154,10 @@ class Calibration:
             step.snapshots[key] = self._solve(t, decided, volume_m3, held)
         return step.snapshots[key]
 
-    def headroom(self, snapshot: Snapshot) -> Floats:
-        return self._trials.penalties.headroom(snapshot.pressure_m, snapshot.source_m3h)
-
-    def fault_rate(self, snapshot: Snapshot) -> Floats:
-        """The penalty per hour for low pressure, an overdrawn source and pumping without flow."""
-        return self._trials.penalties.service_rate(self.headroom(snapshot), snapshot.dead_head)
-
     def slopes(self, t: int, decided: Floats, full: tuple[int, ...] = ()) -> Slopes:
         step, key = self._step(t), self._key(t, decided, full)
+        if key not in step.slopes and self.hurried:
+            return self._measure_slopes(t, decided, tuple(range(len(self.band_m3))))
         if key not in step.slopes:
             step.slopes[key] = self._measure_slopes(t, decided, full)
         return step.slopes[key]
@@ -155,21 +167,22 @@ class Calibration:
         return next(iter(self._step(t).slopes.values()), None) or self.slopes(t, decided)
 
     def _measure_slopes(self, t: int, decided: Floats, full: tuple[int, ...]) -> Slopes:
-        plant, tanks = self._trials.problem.plant, len(self.band_m3)
-        limits = len(hydraulics_of(self._trials.problem).min_pressure_m) + len(plant.sources)
-        rows = tanks, len(plant.pumps), len(plant.sources), limits
-        slopes = Slopes(*(np.zeros((n, tanks), np.float32) for n in rows))
-        base, level_m3 = self.snapshot(t, decided, full), self.volume_m3(t).copy()
+        level_m3 = self.volume_m3(t).copy()
         level_m3[list(full)] = np.inf
-        for k in range(tanks):
-            if base is None or k in full:
-                continue
+        plant, gauges, tanks = self.grid.problem.plant, self.gauges, len(level_m3)
+        limits = len(hydraulics_of(self.grid.problem).min_pressure_m) + len(plant.sources)
+        rows = tanks, len(plant.pumps), len(plant.sources), limits, len(gauges.quantities)
+        slopes = [np.zeros((n, tanks), np.float32) for n in rows]
+
+        def figures(s: Snapshot) -> tuple[Floats, ...]:
+            return s.inflow_m3h, s.power_kw, s.source_m3h, gauges.headroom(s), gauges.readings(s)
+
+        for k in (k for k in range(tanks) if k not in full):
             nudge_m3 = NUDGE * self.band_m3[k]
             nudge_m3 *= 1 if level_m3[k] + nudge_m3 < self.top_m3[k] else -1
-            moved = self._solve(t, decided, level_m3 + nudge_m3 * (np.arange(tanks) == k))
-            if moved is not None:
-                slopes.inflow_m3h[:, k] = (moved.inflow_m3h - base.inflow_m3h) / nudge_m3
-                slopes.power_kw[:, k] = (moved.power_kw - base.power_kw) / nudge_m3
-                slopes.source_m3h[:, k] = (moved.source_m3h - base.source_m3h) / nudge_m3
-                slopes.headroom[:, k] = (self.headroom(moved) - self.headroom(base)) / nudge_m3
-        return slopes
+            if (base := self.snapshot(t, decided, full)) and (
+                moved := self._solve(t, decided, level_m3 + nudge_m3 * np.eye(tanks)[k])
+            ):
+                for own, after, before in zip(slopes, figures(moved), figures(base), strict=True):
+                    own[:, k] = (after - before) / nudge_m3
+        return Slopes(*slopes)

@@ -12,13 +12,13 @@ from epanet import toolkit as en
 
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import Outcome
-from mpcd_models.hydraulics import dosing
-from mpcd_models.hydraulics.levelling import LEVELLING_S, Levelling
 from mpcd_models.hydraulics.project import Project, hydraulics_of
 from mpcd_models.hydraulics.run import Run
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
+from mpcd_models.quality import dosing
 from mpcd_models.quality.chlorine import Chlorination, Quality, Readings
+from mpcd_models.quality.levelling import LEVELLING_S, Levelling
 
 TRACER_START_UP_S = 3 * DAY_S
 """With the run that counts. A tracer has only the pipes to fill."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Bools, Floats, Ints
-from mpcd_models.rules.run_times import Spell, spells, switch_edges
+from mpcd_models.rules.run_times import RunOrRest, runs_and_rests, switch_edges
 
 Change = tuple[Bools, float]
 """Slots, and their new setting."""
@@ -24,10 +24,10 @@ def keep_times(problem: Problem, p: int, slots_s: Ints, settings: Floats, fixed:
 
     patience = 2 * len(switch_edges(problem, p, settings > 0))
     for i in range(2 * patience):
-        for spell in spells(problem, p, slots_s, settings > 0):
-            if not spell.short:
+        for each in runs_and_rests(problem, p, slots_s, settings > 0):
+            if each.length_s >= each.minimum_s:
                 continue
-            drop, later, earlier = _changes(problem, spell, slots_s, settings)
+            drop, later, earlier = _changes(problem, each, slots_s, settings)
             # Lengthening one can shorten the next without end, but dropping must finish.
             lengthen = i < patience and abs(gained_s + gain_s(later)) < abs(gained_s + gain_s(drop))
             order = (later, earlier, drop) if lengthen else (drop, later, earlier)
@@ -39,13 +39,15 @@ def keep_times(problem: Problem, p: int, slots_s: Ints, settings: Floats, fixed:
             return
 
 
-def _changes(problem: Problem, spell: Spell, slots_s: Ints, settings: Floats) -> Iterator[Change]:
+def _changes(
+    problem: Problem, each: RunOrRest, slots_s: Ints, settings: Floats
+) -> Iterator[Change]:
     """Without it, with a later end, and with an earlier beginning."""
-    since_s, until_s = slots_s[:-1] - slots_s[spell.first], slots_s[spell.last] - slots_s[1:]
+    since_s, until_s = slots_s[:-1] - slots_s[each.first], slots_s[each.last] - slots_s[1:]
     for distance_s, reach_s, setting in (
-        (since_s, spell.length_s, settings[spell.last]),
-        (since_s, spell.least_s, settings[spell.last - 1]),
-        (until_s, spell.least_s, settings[spell.first]),
+        (since_s, each.length_s, settings[each.last]),
+        (since_s, each.minimum_s, settings[each.last - 1]),
+        (until_s, each.minimum_s, settings[each.first]),
     ):
         away_s = distance_s if problem.past else distance_s % slots_s[-1]
         yield (away_s >= 0) & (away_s < reach_s) & ((settings > 0) != (setting > 0)), setting

@@ -1,4 +1,4 @@
-"""The guard against cycling, and what else makes the iteration settle inside the limits.
+"""Damping against cycling, and what else makes the iteration settle inside the limits.
 
 The paper's iteration can cycle, since a linear programme leaps between corners that cost nearly
 the same. Here each change of the schedule has a price. It rises with every iteration, and faster
@@ -7,12 +7,14 @@ after one that brought nothing better.
 
 import numpy as np
 
-from mpcd_models.planners.network.trials import Trial, Trials
-from mpcd_models.planners.papers.ielgp.duties import Duties
-from mpcd_models.planners.papers.ielgp.flows import Flows
+from mpcd_models.planners.network.penalties import Trial
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.planners.papers.ielgp.duties import CombinedPumps
+from mpcd_models.planners.papers.ielgp.flows import DutyFlows
 from mpcd_models.profile import HOUR_S, Floats
+from mpcd_models.rules.priorities import Priority
 
-FIRST_RELUCTANCE, SETTLING, MOST_RELUCTANCE = 0.005, 0.1, 5.0
+FIRST_MOVE_PENALTY, SETTLING, MOST_MOVE_PENALTY = 0.005, 0.1, 5.0
 RISE, STEEP_RISE = 1.3, 2.0
 CUSHION_S = 45
 """A tank keeps from its limits what its pumps bring in this time."""
@@ -24,10 +26,10 @@ MOST_START_BREACH = 100
 """In typical costs."""
 
 
-class Guard:
-    def __init__(self, trials: Trials, duties: Duties, flows: Flows) -> None:
+class Damping:
+    def __init__(self, trials: Trials, duties: CombinedPumps, flows: DutyFlows) -> None:
         self._trials, self._duties, problem = trials, duties, trials.problem
-        self.reluctance = SETTLING / 4 if problem.previous else FIRST_RELUCTANCE
+        self.move_penalty = SETTLING / 4 if problem.previous else FIRST_MOVE_PENALTY
         """The price of changing one pump for one step, as a share of its typical cost."""
         m3h = np.abs(flows.stored_m3).max(axis=1) / problem.step_hours[:, None]
         self.cushion_m3: Floats = np.median(m3h, axis=0) * CUSHION_S / HOUR_S
@@ -36,18 +38,18 @@ class Guard:
         """[step, tank]: raised floors that a run has fallen through, kept for good."""
         self.spare_starts = np.zeros(len(duties.kinds))
         """By kind: kept back from a pool of starts that its pumps could not share evenly."""
-        self.start_breach = START_BREACH * trials.penalties.start_breach
+        self.start_breach = START_BREACH * trials.penalties.per_start
         self._least_growth_m3, self._best_merit = self.cushion_m3 / 2, np.inf
 
     @property
     def settling(self) -> bool:
         """Whether changes are so small that a broken limit calls for a thicker cushion."""
-        return self.reluctance > SETTLING
+        return self.move_penalty > SETTLING
 
-    def learn(self, trial: Trial, flows: Flows) -> None:
+    def learn(self, trial: Trial, flows: DutyFlows) -> None:
         trials, plant = self._trials, self._trials.problem.plant
         rise = RISE if trial.merit < self._best_merit else STEEP_RISE
-        self.reluctance = min(self.reluctance * rise, MOST_RELUCTANCE)
+        self.move_penalty = min(self.move_penalty * rise, MOST_MOVE_PENALTY)
         self._best_merit = min(trial.merit, self._best_merit)
         breach_m3 = trials.penalties.breach_m3(trial.run)
         if self.settling:
@@ -57,9 +59,8 @@ class Guard:
             fallen = flows.lowest_m3 < flows.floor_m3
             np.maximum(self.floor_m3, flows.floor_m3, where=fallen, out=self.floor_m3)
         # By the timetable, since the run also counts a pump that a full tank stops and starts.
-        started = trials.problem.started(trial.timetable[:, : len(plant.pumps)] > 0)
-        excess = trials.penalties.excess_starts(started, trials.slots_s[:-1])
-        if excess.any() and not trials.penalties.endangers(trial.run):
+        excess = trials.penalties.excess_starts(trial.timetable, trials.slots_s[:-1])
+        if excess.any() and trial.keeps(Priority.DAMAGE):
             self.start_breach = min(
                 self.start_breach * START_RISE, MOST_START_BREACH * trials.penalties.typical_cost
             )

@@ -1,0 +1,41 @@
+"""A price on the energy of a billing period beyond a threshold.
+
+cost = price * max(energy in the counted intervals - free, 0)
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpcd_models.billing.charge import Charge, Counted
+from mpcd_models.profile import Profile
+from mpcd_models.rules.limits import Quantity, SumLimit
+
+
+@dataclass(frozen=True)
+class Tier:
+    name: str
+    counted: Counted
+    price: float
+    left_kwh: float
+    """Until the threshold, in the whole period."""
+
+    @property
+    def free_kwh(self) -> float:
+        return self.left_kwh * self.counted.share
+
+    def charge(self, meter: str, power_kw: Profile) -> Charge:
+        kwh = max(float(self.counted.kwh(power_kw).sum()) - self.free_kwh, 0)
+        return Charge(meter, "energy", self.name, kwh, "kWh", kwh * self.price, self.counted.period)
+
+    def limit(self, power: Quantity) -> SumLimit:
+        ends_s = np.setxor1d(self.counted.from_s, self.counted.until_s)
+        return SumLimit(
+            name="tier",
+            quantity=power,
+            seconds=ends_s[None],
+            weights=np.resize([-1.0, 1.0], len(ends_s)),
+            bound=self.free_kwh,
+            price=self.price,
+            title="blocks of kWh",
+        )

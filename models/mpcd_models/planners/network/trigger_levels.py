@@ -1,0 +1,99 @@
+"""Running pumps by trigger levels on the switching grid, which gives a timetable."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpcd_models.hydraulics.project import hydraulics_of
+from mpcd_models.hydraulics.run import Run
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.profile import HOUR_S, Floats, Ints
+from mpcd_models.trajectory import Trajectory
+
+CHEAP, DEAR = range(2)
+
+
+@dataclass
+class Triggers:
+    """All by decision. It starts below one volume of its tank, and stops above another."""
+
+    timetable: Floats
+    tank: Ints
+    start_m3: Floats
+    stop_m3: Floats
+    """Both are [(cheap, dear) hours, decision]. Where they are NaN, it follows the timetable."""
+    topping_s: Floats
+    top_up_m3: Floats
+    """For so long before the end, it also runs whenever its tank is below this."""
+
+
+class TriggerControl:
+    def __init__(self, trials: Trials) -> None:
+        self._trials, problem = trials, trials.problem
+        valves = ((0, 0), (0, len(trials.decisions) - len(problem.plant.pumps)))
+        prices = problem.prices.at(trials.middles_s)
+        self.dear = np.pad(prices > (prices.min(axis=0) + prices.max(axis=0)) / 2, valves, "edge")
+        """[slot, decision]"""
+        self._minimum_s = np.pad(problem.plant.min_down_up_s, valves)
+        self._step_s = hydraulics_of(problem).network.hydraulic_step_s
+
+    def run(self, triggers: Triggers) -> tuple[Floats, Trajectory]:
+        """EPANET takes the very steps that it would take under the timetable which comes of it."""
+        trials, slots_s = self._trials, self._trials.slots_s
+        start_m3, stop_m3 = self._thresholds(triggers)
+
+        def wanted(slots: Ints, volume_m3: Floats, now: Floats) -> Floats:
+            """By slot, from the volumes that the tanks pass through until then."""
+            low = volume_m3.min(axis=0) < start_m3[slots]
+            high = volume_m3.max(axis=0) > stop_m3[slots]
+            return np.where(low, np.where(now > 0, now, 1), now * ~high)
+
+        run, timetable = Run(trials.proof), np.zeros_like(triggers.timetable)
+        now = wanted(
+            np.zeros(1, int), trials.problem.initial_m3[None, triggers.tank], triggers.timetable[0]
+        )[0]
+        free_s, slot = np.zeros(len(now)), 0
+        while slot < len(timetable):
+            timetable[slot:] = now
+            run.switch(trials.link_settings(now, slots_s[slot]).tolist())
+            due, then = len(timetable), now
+            while run.second < slots_s[due]:
+                trials.check_time()
+                run.solve()
+                volume_m3, inflow_m3h = (each[triggers.tank] for each in run.tanks())
+                ahead = np.searchsorted(
+                    slots_s[:-1], [run.second, run.second + self._step_s], "right"
+                )
+                slots = np.arange(*ahead)
+                hours = (trials.middles_s[slots, None] - run.second) / HOUR_S
+                asked = wanted(slots, volume_m3 + inflow_m3h * np.array([0 * hours, hours]), now)
+                asked = np.where(slots_s[slots, None] < free_s, now, asked)
+                if (changes := np.flatnonzero((asked != now).any(axis=1))).size:
+                    due, then = slots[changes[0]], asked[changes[0]]
+                else:
+                    due = len(timetable)
+                run.move_on(int(slots_s[due]))
+            minimum_s = np.where(then > 0, self._minimum_s[1], self._minimum_s[0])
+            free_s = np.where((then > 0) != (now > 0), run.second + minimum_s, free_s)
+            slot, now = due, then
+        return timetable, run.result()[1]
+
+    def _thresholds(self, triggers: Triggers) -> tuple[Floats, Floats]:
+        """[slot, decision]. A setting that is given has both at one or the other infinity."""
+        trials = self._trials
+        given = np.where(np.isnan(trials.held), triggers.timetable, trials.held)
+        start_m3, stop_m3 = (
+            np.where(np.isnan(own_m3), np.where(given > 0, np.inf, -np.inf), own_m3)
+            for m3 in (triggers.start_m3, triggers.stop_m3)
+            for own_m3 in [np.where(self.dear, m3[DEAR], m3[CHEAP])]
+        )
+        late = trials.problem.duration_s - trials.middles_s[:, None] < triggers.topping_s
+        top_up_m3 = np.where(late, triggers.top_up_m3, -np.inf)
+        plant = trials.problem.plant
+        band_m3, top_m3 = plant.band_m3[triggers.tank], plant.max_m3[triggers.tank]
+        # A tank cannot rise above its top, so a trigger that stands there lies just below it.
+        stop_m3 = np.where(np.isclose(stop_m3, top_m3), top_m3 - band_m3 * 1e-5, stop_m3)
+        start_m3 = np.maximum(start_m3, top_up_m3)
+        stop_m3 = np.maximum(stop_m3, top_up_m3 + band_m3 / 20)
+        held_m3, free = np.where(trials.held > 0, np.inf, -np.inf), np.isnan(trials.held)
+        return np.where(free, start_m3, held_m3), np.where(free, stop_m3, held_m3)

@@ -1,0 +1,45 @@
+"""Customers without storage, and pumps with nowhere to deliver.
+
+With tables of states:   brought(t) - passed on(t) >= demand(t), in each zone without storage
+On an EPANET model:      pressure(t) >= least, at each watched node; no pump runs without flow
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpcd_models.plant import LEVEL_TOLERANCE_M
+from mpcd_models.problem import Problem
+from mpcd_models.profile import Profile
+from mpcd_models.rules.limits import LOWER, Quantity, RateLimit
+from mpcd_models.rules.priorities import Priority, Violation
+from mpcd_models.trajectory import Trajectory
+
+
+def limits(problem: Problem) -> Iterator[RateLimit]:
+    edges_s = problem.demand_m3h.edges_s
+    for z, zone in enumerate(problem.plant.direct_zones):
+        yield RateLimit(
+            name="supply",
+            quantity=Quantity.net_flow(problem.plant.into_direct[:, z]),
+            side=LOWER,
+            bound=Profile(edges_s, problem.direct_m3h(edges_s[:-1])[:, [z]]),
+            priority=Priority.SUPPLY,
+            subject=zone.name,
+            message="zone {subject} is {excess:.1f} m3/h short at hour {hour:.4g}",
+        )
+
+
+def check(problem: Problem, run: Trajectory) -> Iterator[Violation]:
+    if not (hydraulics := problem.hydraulics) or not run.service:
+        return
+    lowest = run.service.pressure_m.min(axis=0).tolist()
+    for (node, floor_m), lowest_m in zip(hydraulics.min_pressure_m.items(), lowest, strict=True):
+        if lowest_m < floor_m - LEVEL_TOLERANCE_M:
+            text = f"node {node} falls to {lowest_m:.2f} m of pressure, below {floor_m:.2f} m"
+            yield Violation("pressure", node, text, Priority.SUPPLY)
+    seconds = np.diff(run.edges_s) @ run.service.dead_head
+    for pump, dead_s in zip(hydraulics.network.pumps, seconds, strict=True):
+        if dead_s > hydraulics.dead_head_allowed_s.get(pump.name, 0):
+            text = f"pump {pump.name} runs without flow for {dead_s} s"
+            yield Violation("dead_head", pump.name, text, Priority.DAMAGE)

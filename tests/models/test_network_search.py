@@ -1,0 +1,59 @@
+"""Steps that are accepted or rejected, and the search over trigger levels."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from mpcd_models.evaluate import evaluate
+from mpcd_models.hydraulics.run import run_schedule
+from mpcd_models.planners.network.opening import best_schedule, calibrated, opened
+from mpcd_models.planners.network.successive_lp import ROUNDS, SuccessiveLP
+from mpcd_models.planners.network.trigger_levels import TriggerControl, Triggers
+from mpcd_models.planners.network.trigger_search import TriggerSearch
+from networks import day_problem, write_town
+from sites import with_times
+
+
+@pytest.fixture
+def town(tmp_path):
+    return day_problem(write_town(tmp_path))
+
+
+def test_a_step_that_the_simulator_finds_far_worse_is_rejected(town, monkeypatch):
+    with opened(town, lambda: 60) as (trials, base), calibrated(trials, base) as model:
+        search, allowed = SuccessiveLP(trials, *model), []
+        assert search.descend(base, ROUNDS, until_s=0).merit < 0.9 * base.merit
+        dry, solved = trials.attempt(np.zeros_like(base.timetable)), search.solved
+        monkeypatch.setattr(search, "_simulated", lambda _: dry)
+        monkeypatch.setattr(
+            search,
+            "solved",
+            lambda at, trust: allowed.append(trust.most_moved) or solved(at, trust),
+        )
+        assert search.descend(base, ROUNDS, until_s=0).run is base.run
+    assert len(allowed) == len(ROUNDS)
+    assert all(later <= earlier / 2 + 1e-6 for earlier, later in pairwise(allowed))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_timetable_that_triggers_give_runs_as_they_did(town, seed):
+    random, town = np.random.default_rng(seed), with_times(town, 1800 * (seed % 2), 0)
+    tanks, plant = np.array([0, 0, 1]), town.plant
+    fills = np.sort(random.uniform(0.1, 0.9, (2, 2, 3)), axis=0)
+    fills[1] += 0.05
+    start_m3, stop_m3 = plant.min_m3[tanks] + fills * plant.band_m3[tanks]
+    with opened(town, lambda: 60) as (trials, base):
+        triggers = Triggers(base.timetable, tanks, start_m3, stop_m3, *np.zeros((2, 3)))
+        timetable, run = TriggerControl(trials).run(triggers)
+        again = run_schedule(trials.proof, trials.schedule(timetable))
+    assert np.ptp(timetable, axis=0).any()
+    assert again.volume_at(town.edges_s) == pytest.approx(run.volume_at(town.edges_s), abs=0.05)
+
+
+def test_triggers_alone_find_a_valid_plan_below_the_own_controls(town):
+    with opened(town, lambda: 60) as (trials, base):
+        TriggerSearch(trials, base).search(until_s=0, most=150)
+    outcome = evaluate(town, best_schedule(trials))
+    assert outcome.violations == ()
+    assert outcome.cost < 0.9 * trials.own.cost
