@@ -49,6 +49,8 @@ def less_safe(problem: Problem, ours: Outcome, theirs: Outcome) -> Violation | N
 def remedies(problem: Problem, ours: Outcome, local: Outcome) -> Iterator[str]:
     """A sentence for each kind of limit that no schedule was found to keep."""
     faults = {(violation.kind, violation.subject) for violation in local.violations}
+    if problem.hydraulics:
+        faults -= {("dead_head", pump) for pump in problem.hydraulics.dead_head_allowed_s}
     low = local.trajectory.volume_m3[-1] < problem.end_m3 - problem.plant.band_m3 / 1000
     faults |= {
         ("tank_end", n) for n, is_low in zip(problem.plant.tank_names, low, strict=True) if is_low

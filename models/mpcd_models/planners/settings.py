@@ -57,9 +57,11 @@ class NetworkSettings:
     quick_runs = 1500
     """With time for so many runs, passes start afresh and annealing has heat. Else repair is
     first."""
-    repair_share, repair_turn = 0.15, 5
-    """Repair gets all the time while the best is worse than the own controls. It tries so many
-    candidates of one kind in a row."""
+    repair_share, repair_runs = 0.15, 60
+    """While the best is worse than the own controls, repair gets the time of so many runs instead,
+    and all the time if only end targets are missed."""
+    repair_turn, nudges = 5, 25
+    """It tries so many candidates of one kind in a row, and moves so many single switches."""
     end_spares, last_h = (0.001, 0.002, 0.004), 1.0
     """Switches in the last hours aim so much of each band above the end targets."""
     top_up_h, top_up_spare = (2, 6), 0.02

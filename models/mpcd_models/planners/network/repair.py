@@ -20,43 +20,67 @@ from mpcd_models.rules.priorities import Feasibility, Priority
 def repair(trials: Trials, calibration: Calibration, triggers: TriggerSearch, base: Trial) -> None:
     budget_s, timing = trials.seconds_left(), Timing(trials, calibration, [], thorough=False)
     probes = len(trials.problem.step_hours) * len(calibration.band_m3)
-    calibration.hurried = (
-        trials.run_s * probes / len(base.run.hours) > NetworkSettings.repair_share * budget_s
-    )
-    trials.exact = True
+    share_s = NetworkSettings.repair_share * budget_s
+    calibration.hurried = trials.run_s * probes / len(base.run.hours) > share_s
+    trials.exact, turn = True, NetworkSettings.repair_turn
 
     def until_s() -> float:
+        if trials.worse_than_own:
+            near = trials.feasibility is Feasibility.MISSES_TARGETS
+            return 0 if near else max(budget_s - NetworkSettings.repair_runs * trials.run_s, 0)
         # Nothing here takes a start away.
-        return (
-            0.0
-            if trials.worse_than_own
-            else budget_s * (1 - NetworkSettings.repair_share * (not base.excess_starts.any()))
-        )
+        return budget_s - share_s * (not base.excess_starts.any())
+
+    def going() -> bool:
+        return not trials.feasible and trials.seconds_left() > until_s()
 
     if triggers.far_off:
         triggers.search(until_s(), enough=True, most=len(NetworkSettings.top_up_h))
-    mended, onward = base, False
-    while not trials.feasible and trials.seconds_left() > until_s():
+    mended, nudger, onward = base, _Nudger(trials), False
+    while going():
         trial = _without_dead_head(trials, trials.best or base)
         for spare in NetworkSettings.end_spares:
-            if (
-                trials.feasibility is Feasibility.MISSES_TARGETS
-                and trials.seconds_left() > until_s()
-            ):
+            if trials.feasibility is Feasibility.MISSES_TARGETS and going():
                 trial = _with_last_minutes(trials, calibration, trial, spare)
-        triggers.search(
-            until_s(),
-            enough=True,
-            most=len(NetworkSettings.top_up_h) if mended is base else NetworkSettings.repair_turn,
-        )
+        tries = len(NetworkSettings.top_up_h) if mended is base else turn
+        triggers.search(until_s(), enough=True, most=tries)
         if not trials.feasible:
             # Where results jump, a walk that has gone on from its own last step gets further.
             onward = mended is not base and not onward
-            mended = timing.mend(
-                mended if onward else trials.best or base, until_s(), NetworkSettings.repair_turn
-            )
+            mended = timing.mend(mended if onward else trials.best or base, until_s(), turn)
+        for _ in range(NetworkSettings.nudges):
+            if going() and trials.worse_than_own:
+                nudger.nudge(trials.best or base)
         trials.check_time()
     calibration.hurried = trials.exact = False
+
+
+class _Nudger:
+    """Moves one switch by a few slots, whatever it costs. A move that helps is doubled."""
+
+    def __init__(self, trials: Trials) -> None:
+        self._trials, self._random = trials, np.random.default_rng(trials.problem.effort.seed)
+        self._at: Trial | None = None
+        self._helped: tuple[int, int, int] | None = None
+
+    def _lack(self, trial: Trial) -> tuple[float, float]:
+        trial = self._trials.rescored(trial)
+        return self._trials.rank(trial)[1], trial.merit - trial.cost
+
+    def nudge(self, best: Trial) -> None:
+        at = self._at = min(self._at or best, best, key=self._lack)
+        slots, decisions = np.nonzero(np.diff(at.timetable, axis=0))
+        if not len(slots):
+            return
+        i, by = self._random.integers(len(slots)), self._random.choice([-4, -2, -1, 1, 2, 4])
+        slot, d, by = self._helped or (slots[i] + 1, decisions[i], by)
+        timetable = at.timetable.copy()
+        moved = slice(max(min(slot, slot + by), 0), max(slot, slot + by))
+        timetable[moved, d] = timetable[slot - (by > 0), d]
+        tried, self._helped = self._trials.attempt(timetable), None
+        if tried and self._lack(tried) < self._lack(at):
+            self._at = tried
+            self._helped = (slot + by, d, 2 * by) if 0 < slot + by < len(timetable) else None
 
 
 def _with_last_minutes(

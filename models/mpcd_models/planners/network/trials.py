@@ -21,6 +21,7 @@ from mpcd_models.trajectory import Trajectory
 Rank = tuple[bool, float, bool, float]
 SOLVES_PER_ITERATION, SOLVE_S = 100, 1e-4
 """Under an iteration limit, time is told by counting EPANET's solves at a nominal time each."""
+KEPT_RUNS = 40
 
 
 class OutOfTime(Exception):
@@ -61,6 +62,7 @@ class Trials(Timetables):
         self.exact = False
         """Whether to search on true runs, wherever they have no empty tank. Where EPANET's results
         jump, the deepened tanks of the search can lead it elsewhere."""
+        self._true_runs: dict[int, Trajectory] = {}
         self.best: Trial | None = None
         self._nearest: Trial | None = None
         self.violations: tuple[Violation, ...] = ()
@@ -133,13 +135,20 @@ class Trials(Timetables):
         schedule = self.schedule(timetable)
         with suppress(HydraulicError):
             true_run = run if given == fingerprint(timetable) else None
-            true_run = true_run or (self._timed(self.proof, schedule) if self.exact else None)
+            true_run = true_run or (self._true_run(timetable, schedule) if self.exact else None)
             if not true_run or (true_run.volume_m3 < self.penalties.low_m3).any():
                 return self._kept(
                     timetable, schedule, self._timed(self._search, schedule), true_run
                 )
             return self._kept(timetable, schedule, true_run, true_run)
         return None
+
+    def _true_run(self, timetable: Floats, schedule: Schedule) -> Trajectory:
+        """A repair comes back to the same few timetables."""
+        if (key := fingerprint(timetable)) not in self._true_runs:
+            latest = list(self._true_runs.items())[-KEPT_RUNS:]
+            self._true_runs = {**dict(latest), key: self._timed(self.proof, schedule)}
+        return self._true_runs[key]
 
     def _timed(self, project: Project, schedule: Schedule) -> Trajectory:
         before_s, real_s = self._clock(), self._deadline()
