@@ -94,8 +94,12 @@ class Timing:
             if not (trial.breaches or in_margin) or trials.seconds_left() < until_s:
                 break
             breach_m3 = trials.penalties.breach_m3(trial.run)
-            extra_m3 += np.minimum(breach_m3 / 2, self._calibration.band_m3 / 200)
-            hours = ROUNDING * self._slot_h * (1 + misses)
+            # Breaches that outlast some rounds are rounding noise, which half their size misses.
+            lasting, band_m3 = i // 3, self._calibration.band_m3
+            extra_m3 += (breach_m3 / 2).clip(lasting * band_m3 / 1000, band_m3 / 200) * (
+                breach_m3 > 0
+            )
+            hours = ROUNDING * self._slot_h * (1 + max(misses, lasting))
             clearance = Clearance(hours, extra_m3, only_if_broken=True, at_stops=self._at_stops)
             moved = self._step(
                 trial, reach_h, no_squeeze, clearance, NetworkSettings.mending_friction
