@@ -67,9 +67,9 @@ class NetworkSettings:
     top_up_h, top_up_spare = (2, 6), 0.02
     """The first triggers top their tanks up for so long before the end, to so much of the band
     above the target."""
-    overshoot = 10
+    overshoot, leeway = 10, 0.25
     """A first step may miss the limits, which the next corrects, until its merit is so many times
-    worse. Each later step must beat one of the two before it."""
+    worse. Each later step must be within this share of one of the two before it."""
     most_rejected = 3
     """In a row, before a first step is given up."""
     agreement = 0.02

@@ -54,10 +54,10 @@ class SuccessiveLP:
             ):
                 break
             base, tried = trials.rescored(base), self._simulated(model)
-            most = max(
-                (trials.rescored(each).merit for each in accepted[-2:]),
-                default=self._overshot(base),
-            )
+            most = self._overshot(base)
+            if accepted:
+                most = max(trials.rescored(each).merit for each in accepted[-2:])
+                most += NetworkSettings.leeway * trials.penalties.size(most)
             if tried and self._accepts(tried, most):
                 base, most_moved = tried, 2 * most_moved
                 accepted.append(tried)
