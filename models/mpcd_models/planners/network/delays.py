@@ -32,6 +32,8 @@ class Clearance:
     """A limit that is kept, however narrowly, is then no reason to move anything."""
     at_stops: bool = False
     """A top that is reached as a pump stops holds that switch back too, not only earlier ones."""
+    at_starts: bool = False
+    """Likewise, a floor that is broken as a pump starts brings that switch forward."""
 
     def need(self, slopes: Floats, room: float, extra: float = 0.0) -> float:
         need = float(self.hours * np.abs(slopes).max() + extra - room)
@@ -62,7 +64,8 @@ def limit_rows(
         ):
             room_m3 = sign * (volume_m3 - limit_m3)
             for j in _tight_edges(room_m3, run.edges_s, effect.resting[:, k] & (sign < 0)):
-                own = slopes[min(j + (clearance.at_stops and sign < 0), len(slopes) - 1)]
+                after = clearance.at_stops if sign < 0 else clearance.at_starts and room_m3[j] < 0
+                own = slopes[min(j + after, len(slopes) - 1)]
                 keep(sign * own, clearance.need(own, room_m3[j], extra_m3), penalty)
         for j in _tight_edges(top_m3[k] - volume_m3, run.edges_s, effect.resting[:, k]):
             need = clearance.need(slopes[j], max(top_m3[k] - volume_m3[j], 0))

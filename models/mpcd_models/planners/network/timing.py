@@ -100,7 +100,9 @@ class Timing:
                 breach_m3 > 0
             )
             hours = ROUNDING * self._slot_h * (1 + max(misses, lasting))
-            clearance = Clearance(hours, extra_m3, only_if_broken=True, at_stops=self._at_stops)
+            clearance = Clearance(
+                hours, extra_m3, only_if_broken=True, at_stops=self._at_stops, at_starts=i >= 2
+            )
             moved = self._step(
                 trial, reach_h, no_squeeze, clearance, NetworkSettings.mending_friction
             )
