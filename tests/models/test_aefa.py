@@ -176,6 +176,7 @@ def test_a_controller_keeps_holds_least_times_and_the_starts_that_are_left(town)
 def test_a_controller_stops_early_and_loses_nothing_of_its_last_plan(town, plain, monkeypatch):
     monkeypatch.setattr(aefa, "EARLY_ITERATIONS", 2)
     posed = replace(day_problem(town), past=Past(frozenset()), previous=plain.schedule)
+    posed = replace(posed, effort=Effort(stop_early=True))
     outcome = evaluate(posed, aefa.plan(posed, lambda: 99).schedule)
     assert outcome.violations == ()
     assert outcome.cost <= plain.cost
