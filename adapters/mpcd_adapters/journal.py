@@ -6,7 +6,7 @@ import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from functools import wraps
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
@@ -24,6 +24,7 @@ THOROUGH_UP_TO = 100_000_000
 """Bytes. A daemon with a larger journal checks only its pages, so that it starts in time."""
 APPLICATION_ID = int.from_bytes(b"mpcd")
 
+_EVER = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE records (
@@ -218,16 +219,17 @@ class Journal:
         return sorted([*(_record(*row) for row in rows), *waiting], key=lambda record: record.time)
 
     @_surviving_damage
-    def latest(self, kind: str) -> list[Record]:
+    def latest(
+        self, kind: str, since: datetime = _EVER[0], until: datetime = _EVER[1]
+    ) -> list[Record]:
         """For each name, the record of this kind that was added last."""
         rows = self._db.execute(
-            "SELECT time_ms, kind, name, fields, max(id) FROM records WHERE kind = ? GROUP BY name",
-            (kind,),
+            "SELECT time_ms, kind, name, fields, max(id) FROM records"
+            " WHERE kind = ? AND time_ms BETWEEN ? AND ? GROUP BY name",
+            (kind, _ms(since), _ms(until)),
         )
-        found = [
-            *(_record(*row[:4]) for row in rows),
-            *(r for r in self._waiting if r.kind == kind),
-        ]
+        waiting = (r for r in self._waiting if r.kind == kind and since <= r.time <= until)
+        found = [*(_record(*row[:4]) for row in rows), *waiting]
         return list({record.name: record for record in found}.values())
 
     @_surviving_damage

@@ -25,6 +25,10 @@ class Calendar:
         day_of, days = pd.factorize(times.tz_localize(None).normalize())
         return np.array([day.date() in self.holidays for day in days], dtype=bool)[day_of]
 
+    def clock_s(self, time: datetime) -> int:
+        """Seconds since 1970 on the local clock."""
+        return int(time.astimezone(self.zone).replace(tzinfo=UTC).timestamp())
+
     def step_start(self, time: datetime, step_s: int) -> datetime:
         """Start of the step that holds `time`. Steps follow the local clock, as tariffs do."""
         offset = time.astimezone(self.zone).utcoffset() or timedelta()

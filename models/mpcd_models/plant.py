@@ -130,8 +130,14 @@ class Group:
     def pumps(self) -> tuple[str, ...]:
         return tuple(sorted({pump for state in self.states for pump in state.pumps}))
 
+    @cached_property
+    def by_pumps(self) -> dict[frozenset[str], State]:
+        return {state.pumps: state for state in self.states}
+
     def state_of(self, running: Set[str]) -> State:
         """The state with these pumps running; for an unlisted combination, its largest part."""
+        if listed := self.by_pumps.get(frozenset(running).intersection(self.pumps)):
+            return listed
         parts = (state for state in self.states if state.pumps <= running)
         return max(parts, key=lambda state: (len(state.pumps), state.flow_m3h))
 
@@ -164,17 +170,24 @@ class Station:
 
     def state_of(self, running: Set[str]) -> State:
         """All groups together. Its `pumps` leave out any that run in an unlisted combination."""
-        states = [group.state_of(running) for group in self.groups]
-        return State(
-            frozenset().union(*(state.pumps for state in states)),
-            sum(state.flow_m3h for state in states),
-            sum(state.power_kw for state in states),
-        )
+        if (own := frozenset(running).intersection(self.pumps)) not in self._met:
+            states = [group.state_of(own) for group in self.groups]
+            self._met[own] = State(
+                frozenset().union(*(state.pumps for state in states)),
+                sum(state.flow_m3h for state in states),
+                sum(state.power_kw for state in states),
+            )
+        return self._met[own]
+
+    @cached_property
+    def _met(self) -> dict[frozenset[str], State]:
+        """The states that have been asked for: a daemon asks for the same few at every reading."""
+        return {}
 
     def allows(self, running: Set[str]) -> bool:
         return self.state_of(running).pumps == running & set(self.pumps)
 
-    @property
+    @cached_property
     def capacity_m3h(self) -> float:
         return float(sum(np.max([s.flow_m3h for s in group.states]) for group in self.groups))
 
@@ -208,7 +221,7 @@ class Plant:
         rows = [[name in zone.tanks for zone in self.zones] for name in self.tank_names]
         return np.array(rows, dtype=float)
 
-    @property
+    @cached_property
     def links(self) -> tuple[str, ...]:
         return self.pumps + self.valves
 

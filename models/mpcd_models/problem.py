@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -96,6 +96,16 @@ class Past:
     """The hours that each pump has run."""
 
 
+class FlowMargin(NamedTuple):
+    """A margin that grows with the speed at which a tank nears its limit."""
+
+    base_m3: Floats
+    """By tank, for the forecast's error."""
+    falling_s: float
+    rising_s: float
+    """So much of the net flow is added."""
+
+
 @dataclass(frozen=True)
 class Problem:
     plant: Plant
@@ -129,6 +139,8 @@ class Problem:
     """A second at which tanks with a least turnover should be high, and again every 24 h."""
     more_rules: tuple[Rule, ...] = ()
     """Any others, such as abstraction licences."""
+    flow_margin: FlowMargin | None = None
+    """A planner that knows each step's net flow may keep this in place of `margin_m3`."""
 
     @property
     def duration_s(self) -> int:
@@ -211,6 +223,8 @@ class Plan:
     """Proved distance from the optimum, as a fraction of the cost."""
     bound: float | None = None
     """No schedule that keeps every limit costs less. Given only where that is proved."""
+    stable: bool = False
+    """Whether each change from the running plan has been weighed against what it gains."""
 
 
 Deadline = Callable[[], float]

@@ -83,6 +83,10 @@ def study(
     method: Annotated[str | None, Option(metavar="NAME", help=", ".join(METHODS) + ".")] = None,
     *,
     planning: PlanFlags,
+    plant: Annotated[
+        Path | None,
+        Option(metavar="FILE.inp", help="Replay on this network, which the controller never sees."),
+    ] = None,
     plant_demand: PlantDemand = 1.0,
     plant_pumps: PlantPumps = 1.0,
     export_inp: Annotated[
@@ -107,6 +111,7 @@ def study(
         hints=hints,
         start=start,
         hours=hours,
+        plant=plant,
         plant_demand=plant_demand,
         plant_pumps=plant_pumps,
         method=method,
@@ -116,8 +121,8 @@ def study(
     if context.info_name == "plan":
         if (plant_demand, plant_pumps) != (1, 1):
             raise InputError("--plant-demand and --plant-pumps are for replay and simulate")
-        if telemetry or influxdb is not None:
-            raise InputError("--telemetry and --influxdb are for replay")
+        if telemetry or plant or influxdb is not None:
+            raise InputError("--telemetry, --plant and --influxdb are for replay")
         raise typer.Exit(_plan(path, options, files, as_json))
     if export_inp:
         raise InputError("--export-inp is for plan; for a replay, use --events")
@@ -155,7 +160,7 @@ def _replay(path: Path, options: Study, files: _Files, database: str | None, as_
     influx = open_other_database(site, database) if database is not None else None
     replay = prepare(site, options)
     try:
-        with replayed(replay, TerminalProgress()) as (result, journal):
+        with replayed(replay, TerminalProgress(), bool(files.report)) as (result, journal):
             status = deliver(result, as_json, files.report, files.csv, files.events)
             if influx:
                 send_journal(journal, influx, site)

@@ -1,7 +1,8 @@
 """The plan that the daemon follows, and what it expects of it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from mpcd_models.schedule import Schedule
 DEVIATION_MARGINS = 0.6
 DEVIATION_SHARES = (0.02, 0.08)
 """A level is off its path by so much of its margin, within these shares of its band."""
+STEERED_DEVIATION = 0.25
+"""Of the band, for a tank whose pumps switch by its level."""
 SHORTEST_LOSS_S = 300
 """Over less time, a sensor's noise would pass for a burst."""
 
@@ -30,35 +33,38 @@ class ActivePlan:
     def step_end_s(self) -> float:
         return self.origin_s + int(self.problem.edges_s[1])
 
-    def settings(self, now_s: float) -> dict[str, float]:
-        """Those of the first step only: the next step is the next plan's to decide."""
-        return self.plan.schedule.at(min(now_s, self.step_end_s - 1) - self.origin_s)
-
-    def next_switch_s(self, now_s: float) -> float:
-        due_s = self.origin_s + self.plan.schedule.settings.edges_s.astype(float)
-        return float(due_s[(now_s < due_s) & (due_s < self.step_end_s)].min(initial=np.inf))
-
     def rest(self, from_s: float) -> Schedule | None:
         return self.plan.schedule.after(round(from_s - self.origin_s))
 
     def _lacking_m3(self, volume_m3: Mapping[str, float], now_s: float) -> Floats:
-        planned_m3 = self.outcome.trajectory.volume_at(np.array([now_s - self.origin_s]))[0]
-        return np.asarray(planned_m3 - self.problem.plant.per_tank(volume_m3))
+        edges_s, planned_m3 = self._path
+        tanks = zip(self.problem.plant.tank_names, planned_m3, strict=True)
+        return np.array([np.interp(now_s, edges_s, m3) - volume_m3[name] for name, m3 in tanks])
 
-    def deviations(self, volume_m3: Mapping[str, float], now_s: float) -> dict[str, float]:
+    @cached_property
+    def _path(self) -> tuple[Floats, Floats]:
+        run = self.outcome.trajectory
+        return self.origin_s + run.edges_s.astype(float), run.volume_m3.T.copy()
+
+    def deviations(
+        self, volume_m3: Mapping[str, float], now_s: float, steered: Collection[str] = ()
+    ) -> dict[str, float]:
         """The planned volume of each tank that has left its path."""
         plant = self.problem.plant
-        least_m3, most_m3 = (share * plant.band_m3 for share in DEVIATION_SHARES)
+        lacking_m3 = self._lacking_m3(volume_m3, now_s).tolist()
+        return {
+            tank.name: volume_m3[tank.name] + m3
+            for tank, m3, limit_m3 in zip(plant.tanks, lacking_m3, self._allowed_m3, strict=True)
+            if abs(m3) > (STEERED_DEVIATION * tank.band_m3 if tank.name in steered else limit_m3)
+        }
+
+    @cached_property
+    def _allowed_m3(self) -> list[float]:
+        least_m3, most_m3 = (share * self.problem.plant.band_m3 for share in DEVIATION_SHARES)
         margin_m3 = self.problem.margin_m3
         # A small margin must not be spent unnoticed; none at all must not cause a plan each time.
         least_m3 = np.clip(margin_m3, least_m3 / 2, least_m3)
-        allowed_m3 = np.clip(DEVIATION_MARGINS * margin_m3, least_m3, most_m3)
-        lacking_m3 = self._lacking_m3(volume_m3, now_s).tolist()
-        return {
-            name: volume_m3[name] + m3
-            for name, m3, limit_m3 in zip(plant.tank_names, lacking_m3, allowed_m3, strict=True)
-            if abs(m3) > limit_m3
-        }
+        return list(np.clip(DEVIATION_MARGINS * margin_m3, least_m3, most_m3).tolist())
 
     def loss_m3h(self, volume_m3: Mapping[str, float], now_s: float) -> Floats:
         """By zone: how much faster than planned it has lost water."""

@@ -80,6 +80,7 @@ class Controller:
         self._planning = asyncio.Lock()
         self._readings_lost = self._cycle_requested = False
         self._planned_under: dict[str, object] = {}
+        self._overruled: set[str] = set()
         self._excess = ExcessDemand(len(site.plant.zones), site.step_s)
         self._wake_s = -math.inf
 
@@ -133,9 +134,10 @@ class Controller:
     async def _apply_plan(self, reading: Reading, new_plan: bool) -> str | None:
         """Also sees to it that the plant is looked at when the next switch is due."""
         fault = await self._inner_loop.apply_plan(reading, new_plan)
-        if (active_plan := self.active_plan) and self._inner_loop.supervisor.held:
+        active_plan, switches = self.active_plan, self._inner_loop.switches
+        if active_plan and switches and self._inner_loop.supervisor.held:
             now_s = self._clock.elapsed_s()
-            due_s = min(self._inner_loop.dispatcher.next_chance_s, active_plan.next_switch_s(now_s))
+            due_s = min(self._inner_loop.dispatcher.next_chance_s, switches.next_s)
             # A timer may fire a moment early, and must then be set again.
             if due_s < active_plan.step_end_s and not now_s + 0.5 < self._wake_s <= due_s:
                 self._wake_s = due_s
@@ -167,10 +169,16 @@ class Controller:
         active_plan, now_s = self.active_plan, self._clock.elapsed_s()
         if not active_plan or not supervisor.held or now_s - active_plan.origin_s < REPLAN_GAP_S:
             return None
+        switches, overruled = self._inner_loop.switches, self._inner_loop.dispatcher.overruled
+        if self._site.network and overruled - self._overruled:
+            return f"the guard holds {', '.join(sorted(overruled))} against the plan"
+        steered = switches.steered_tanks if switches else ()
         return "; ".join(
             f"{tank} is {Display(self._site).difference(tank, reading.volume_m3[tank], planned_m3)}"
             f" {'below' if reading.volume_m3[tank] < planned_m3 else 'above'} its plan"
-            for tank, planned_m3 in active_plan.deviations(reading.volume_m3, now_s).items()
+            for tank, planned_m3 in active_plan.deviations(
+                reading.volume_m3, now_s, steered
+            ).items()
         )
 
     async def cycle(self, trigger: str = AT_STEP) -> None:
@@ -198,7 +206,7 @@ class Controller:
         site, inner_loop = self._site, self._inner_loop
         async with inner_loop.lock:
             reading = await self._scan()
-        self._planned_under = self._assumptions()
+        self._planned_under, self._overruled = self._assumptions(), inner_loop.dispatcher.overruled
         demand = list(
             new_demand(site, self._journal, reading.time, inner_loop.monitor.still_since())
         )

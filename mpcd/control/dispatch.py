@@ -54,6 +54,11 @@ class Dispatcher:
         """When the guard may pass what it holds back now."""
         return min((o.until_s for o in self._objections.values()), default=math.inf)
 
+    @property
+    def overruled(self) -> set[str]:
+        """The links that the guard keeps from the plan for a tank's sake."""
+        return {link for link, o in self._objections.items() if o.rule.endswith("_tank")}
+
     def recall(self, writes: Iterable[Record]) -> None:
         """The last write to each link. One that failed may have arrived all the same."""
         self._started = {r.name for r in writes if r.fields["setting"] or not r.fields["ok"]}

@@ -12,6 +12,7 @@ from mpcd.control.clock import Clock
 from mpcd.control.dispatch import Dispatcher, Unsupplied
 from mpcd.control.monitor import PlantMonitor
 from mpcd.control.supervisor import NOT_FOLLOWING, Cause, Supervisor, Veto
+from mpcd.control.switches import Switches
 from mpcd.control.tank_risks import TankRisks
 from mpcd.control.worker import longest_wait_s
 from mpcd.readings import PlantError, PlantLink, Reading, recorded
@@ -40,6 +41,7 @@ class InnerLoop:
         self._risks = TankRisks(site)
         self.lock = asyncio.Lock()
         self.active_plan: ActivePlan | None = None
+        self.switches: Switches | None = None
 
     def recall(self, journal: Journal) -> None:
         """Starts, runs and rests, setpoints and failed sensors carry over a restart."""
@@ -50,7 +52,7 @@ class InnerLoop:
         self.monitor.recall(journal)
 
     def follow(self, active_plan: ActivePlan) -> None:
-        self.active_plan = active_plan
+        self.active_plan, self.switches = active_plan, Switches(self._site, active_plan)
         self.dispatcher.follow(active_plan)
 
     async def scan(self) -> Reading:
@@ -100,14 +102,14 @@ class InnerLoop:
         )
         for cause, low in (("running_empty", True), ("overflowing", False)):
             self._alarms.set(cause, {risk.tank: risk.text for risk in risks if risk.low == low})
-        return "; ".join(f"{risk.tank} {risk.text}" for risk in risks)
+        return "; ".join(f"{risk.tank} {risk.text}" for risk in risks if risk.plc_may_help)
 
     async def apply_plan(self, reading: Reading, new_plan: bool) -> str | None:
         """Only a new plan takes control. Returns what went wrong, if anything."""
         active_plan, dispatcher, supervisor = self.active_plan, self.dispatcher, self.supervisor
-        if not active_plan or supervisor.stopping:
+        if not (active_plan and self.switches) or supervisor.stopping:
             return None
-        wanted = active_plan.settings(self._clock.elapsed_s())
+        wanted = self.switches.settings(self._clock.elapsed_s(), reading.volume_m3)
         await dispatcher.advise(wanted, reading)
         if not supervisor.may_write or not (new_plan or supervisor.held):
             return None

@@ -20,7 +20,7 @@ SOON_S = 12 * HOUR_S
 
 def kept_or_new(problem: Problem, plan: Plan, outcome: Outcome) -> tuple[Plan, Outcome]:
     old, new = problem.previous, plan.schedule
-    if not old or old.links != new.links or old.duration_s < SOON_S:
+    if plan.stable or not old or old.links != new.links or old.duration_s < SOON_S:
         return plan, outcome
     edges_s = np.union1d(old.settings.edges_s, new.settings.edges_s)
     edges_s = edges_s[edges_s <= new.duration_s]

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mpcd.control.demand.forecaster import Forecaster
-from mpcd.control.demand.margins import margins_m3
-from mpcd.control.demand.model_balance import pump_strength
+from mpcd.control.demand.margins import margins
+from mpcd.control.demand.model_balance import prediction_errors_m3, pump_strength
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
@@ -69,14 +69,16 @@ def build_problem(
     if excess_m3h is not None:
         by_step[: len(excess_m3h)] += excess_m3h
     demand_m3h = _profile(site, start, edges_s, times, by_step)
-    margin_m3 = margins_m3(site, forecaster.demand_history, forecasts)
+    errors_m3 = prediction_errors_m3(site, journal, start)
+    margin_m3, flow_margin = margins(site, forecaster.demand_history, forecasts, errors_m3)
     end_m3 = np.clip(site.marks_m3("target"), plant.min_m3, plant.max_m3 - margin_m3)
     strength = pump_strength(site, journal, start)
     problem = site.problem(start, duration_s, demand_m3h, strength, Basis.REMAINING, published)
     if plant.direct_zones:
         zones = (replace(zone, share=zone.share * DIRECT_HEADROOM) for zone in plant.direct_zones)
         problem = replace(problem, plant=replace(plant, direct_zones=tuple(zones)))
-    return ForecastProblem(replace(problem, end_m3=end_m3, margin_m3=margin_m3), forecasts, records)
+    problem = replace(problem, end_m3=end_m3, margin_m3=margin_m3, flow_margin=flow_margin)
+    return ForecastProblem(problem, forecasts, records)
 
 
 def _error(steps: pd.DataFrame) -> float | None:

@@ -14,23 +14,25 @@ from mpcd_models.profile import HOUR_S
 STRONGER = 1.25
 """A pump without a meter may give this much more than its table says."""
 MODEL_LEAD_H = 1 / 6
-"""While a model's tank has all of its pumps, the PLC could do no more, so mpcd holds on longer."""
+"""A model's net flow says little of the next hour, so its tanks are watched over less time."""
 
 
 class Risk(NamedTuple):
     tank: str
     low: bool
     text: str
+    plc_may_help: bool = True
 
 
 class TankRisks:
     def __init__(self, site: Site) -> None:
         self._site, plant = site, site.plant
-        self._zones = (plant.zone_of_tanks @ range(len(plant.zones))).astype(int).tolist()
+        self._zones = plant.zone_of_tanks.argmax(axis=1).tolist()
         self._stations = [
             [(station, sign) for station, sign in zip(plant.stations, signs, strict=True) if sign]
-            for signs in plant.into_zones.T.tolist()
+            for signs in site.into_tanks.T.tolist()
         ]
+        """By tank: each station that fills it (1) or draws it down (-1)."""
         self._since_s: dict[tuple[str, bool], float] = {}
 
     def find(
@@ -49,28 +51,36 @@ class TankRisks:
         forecast to draw in that time.
         """
         risks, since_s = [], {}
-        for tank, z in zip(self._site.plant.tanks, self._zones, strict=True):
+        for k, tank in enumerate(self._site.plant.tanks):
             seen = estimate.tanks[tank.name]
-            unsettled = any(not switching.isdisjoint(s.pumps) for s, _ in self._stations[z])
+            unsettled = any(not switching.isdisjoint(s.pumps) for s, _ in self._stations[k])
             for low in (True, False):
+                helps = not (low and self._all_in_use(k, seen, held))
                 side = "below its minimum" if low else "above its maximum"
-                if not unsettled and (words := self._at_once(tank, z, seen, held, low)):
-                    risks.append(Risk(tank.name, low, f"{words} {side}"))
-                elif self._in_time(tank, z, estimate, held, low, lead_s / HOUR_S, relief_m3):
+                if not unsettled and (words := self._at_once(tank, k, seen, held, low)):
+                    risks.append(Risk(tank.name, low, f"{words} {side}", helps))
+                elif self._in_time(tank, k, estimate, held, low, lead_s / HOUR_S, relief_m3):
                     # A flow or a level may lag behind a switch for a sample or two.
                     since_s[tank.name, low] = began_s = self._since_s.get((tank.name, low), now_s)
                     if now_s - began_s >= self._site.control.answer_within:
                         verb = "fall" if low else "rise"
                         text = f"would {verb} {side} with the pumps that mpcd can command"
-                        risks.append(Risk(tank.name, low, text))
+                        risks.append(Risk(tank.name, low, text, helps))
         self._since_s = since_s
         return risks
 
+    def _all_in_use(self, k: int, seen: TankEstimate, held: Mapping[str, float]) -> bool:
+        """Whether the guard can give a model's tank all that the PLC could. To hand back would
+        then only take every other tank off its plan."""
+        feeders = [pump for s, sign in self._stations[k] if sign > 0 for pump in s.pumps]
+        watched = bool(self._site.network and feeders) and seen.measured_m3 is not None
+        return watched and held.keys().isdisjoint(feeders)
+
     def _at_once(
-        self, tank: Tank, z: int, seen: TankEstimate, held: Mapping[str, float], low: bool
+        self, tank: Tank, k: int, seen: TankEstimate, held: Mapping[str, float], low: bool
     ) -> str | None:
         """The guard has had its chance, or cannot see."""
-        if not low and self._site.network and not self._stuck_on(z, held):
+        if not low and self._site.network and not self._stuck_on(k, held):
             return None  # a model's tank may rest full
         room_m3, least_m3, most_m3, outward_m3h = _towards_limit(tank, seen, low)
         if seen.measured_m3 is None:
@@ -81,13 +91,13 @@ class TankRisks:
             return "is falling" if low else "is rising"
         return None
 
-    def _stuck_on(self, z: int, held: Mapping[str, float]) -> bool:
-        return any(held.get(pump) for s, sign in self._stations[z] if sign > 0 for pump in s.pumps)
+    def _stuck_on(self, k: int, held: Mapping[str, float]) -> bool:
+        return any(held.get(pump) for s, sign in self._stations[k] if sign > 0 for pump in s.pumps)
 
     def _in_time(
         self,
         tank: Tank,
-        z: int,
+        k: int,
         estimate: Estimate,
         held: Mapping[str, float],
         low: bool,
@@ -100,24 +110,25 @@ class TankRisks:
         if outward_m3h <= 0 or outward_m3h * lead_h < room_m3:
             return False
         if self._site.network:
-            if not low and not self._stuck_on(z, held):
+            if not low and not self._stuck_on(k, held):
                 return False
-            feeders = (p for s, sign in self._stations[z] if sign > 0 for p in s.pumps)
+            feeders = (p for s, sign in self._stations[k] if sign > 0 for p in s.pumps)
             lead_h = lead_h if any(pump in held for pump in feeders) else min(lead_h, MODEL_LEAD_H)
-        outward_m3h -= sum(self._spare_m3h(z, estimate, held, low))
+        outward_m3h -= sum(self._spare_m3h(k, estimate, held, low))
         if outward_m3h <= 0:
             return False
         # A peak of demand that the plan has stored water for is no risk.
         return any(
-            room_m3 < outward_m3h * hours - max((1 if low else -1) * relief_m3(z, hours), 0)
+            room_m3
+            < outward_m3h * hours - max((1 if low else -1) * relief_m3(self._zones[k], hours), 0)
             for hours in (lead_h * quarter / 4 for quarter in (1, 2, 3, 4))
         )
 
     def _spare_m3h(
-        self, z: int, estimate: Estimate, held: Mapping[str, float], low: bool
+        self, k: int, estimate: Estimate, held: Mapping[str, float], low: bool
     ) -> Iterator[float]:
         """By station: how much it could yet do against the limit. The guard starts only feeders."""
-        for station, sign in self._stations[z]:
+        for station, sign in self._stations[k]:
             present = station.state_of(estimate.delivering)
             if low and sign > 0:
                 yield _change_m3h(station, held, present.pumps, max)

@@ -1,11 +1,14 @@
 """Planning in a process of its own, which can be killed if the solver hangs or crashes."""
 
 import asyncio
+import mmap
 import multiprocessing
 import signal
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
-from typing import Protocol
+from pathlib import Path
+from typing import Any, Protocol
 
 from mpcd.control.deadline import in_seconds
 from mpcd.tuning import tune_process
@@ -16,8 +19,8 @@ GRACE_S = 10
 """Past the time limit, before the process is killed."""
 START_S = 120
 """For the process to load its solver."""
-MOST_PLANS = 100
-"""Then the process is replaced, since its memory grows with the plans that it has made."""
+MOST_GROWTH_MB = 100
+"""Since its first plan. Then the process is replaced, at the cost of what it has measured."""
 
 
 def longest_wait_s(time_limit_s: float) -> float:
@@ -62,7 +65,9 @@ class Worker:
         self._pipe, far_end = context.Pipe()
         self._process = context.Process(target=_serve, args=(far_end, self.method), daemon=True)
         self._process.start()
-        self._ready, self._plans = False, 0
+        self._ready = False
+        self._sizes_mb: list[float] = []
+        """After its first plan, and after its last."""
         far_end.close()
 
     @property
@@ -70,10 +75,10 @@ class Worker:
         return self._process.pid if self._process else None
 
     async def plan(self, problem: Problem, time_limit_s: float) -> Plan:
-        if not self._process or not self._process.is_alive() or self._plans >= MOST_PLANS:
+        grown = self._sizes_mb and self._sizes_mb[-1] - self._sizes_mb[0] > MOST_GROWTH_MB
+        if not self._process or not self._process.is_alive() or grown:
             self.close()
             self._spawn()
-        self._plans += 1
         try:
             answer = await asyncio.to_thread(self._exchange, problem, time_limit_s)
         except (EOFError, OSError) as error:
@@ -86,9 +91,11 @@ class Worker:
         if not self._ready:
             self._ready = bool(self._receive(START_S))
         self._pipe.send((problem, time_limit_s))
-        return self._receive(time_limit_s + GRACE_S)
+        answer, size_mb = self._receive(time_limit_s + GRACE_S)
+        self._sizes_mb[1:] = [size_mb]
+        return answer
 
-    def _receive(self, timeout_s: float) -> object:
+    def _receive(self, timeout_s: float) -> Any:
         if not self._pipe.poll(timeout_s):
             raise TimeoutError
         return self._pipe.recv()
@@ -111,9 +118,16 @@ def _serve(pipe: Connection, method: str) -> None:
     try:
         pipe.send(True)
         while True:
-            pipe.send(_answer(plan, *pipe.recv()))
+            pipe.send((_answer(plan, *pipe.recv()), _size_mb()))
     except (EOFError, BrokenPipeError):
         return
+
+
+def _size_mb() -> float:
+    """Resident, where the system tells."""
+    with suppress(OSError):
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE / 1e6
+    return 0.0
 
 
 def _answer(plan: Planner, problem: Problem, time_limit_s: float) -> Plan | str:

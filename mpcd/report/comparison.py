@@ -25,6 +25,8 @@ FIGURES = "cost", "refill_cost", "saving", "saving_percent", "kwh", "peak_kw"
 """The keys of a summary that go into a table of many."""
 ROUGH_REFILL = 0.1
 """Of a cost. A larger correction for the water left in store makes the saving unsure."""
+HIGHER_PEAK = 0.02
+"""A peak that is higher by less than this share is not worth a remark."""
 
 
 class ExcludedPeriod(NamedTuple):
@@ -51,6 +53,8 @@ class Comparison:
     qualities: Mapping[str, Quality] = field(default_factory=dict)
     """By the key of an operation."""
     quality_note: str = ""
+    cap_note: str = ""
+    """What a cap on the peak would cost, where that has been worked out."""
     findings: "Findings | None" = None
     parts: "tuple[Comparison, ...]" = ()
     """The stretches that it is joined from, if there are several."""
@@ -124,6 +128,12 @@ class Comparison:
         return [f"{local(start)} to {local(end)}: {why}" for start, end, why in self.left_out]
 
     @property
+    def raises_free_peak(self) -> bool:
+        charged = any(meter.peaks for meter in self.problem.meters)
+        theirs_kw = self.reference.outcome.peak_kw
+        return not charged and 0 < (1 + HIGHER_PEAK) * theirs_kw < self.outcome.peak_kw
+
+    @property
     def remarks(self) -> list[str]:
         """What a reader should know before trusting the figures."""
         network, remarks = self.site.network, []
@@ -145,6 +155,13 @@ class Comparison:
             remarks.append(
                 "The tanks end far from where they began, so the saving is rough;"
                 " a longer period gives a surer one."
+            )
+        if self.raises_free_peak:
+            ours_kw, theirs_kw = self.outcome.peak_kw, self.reference.outcome.peak_kw
+            remarks.append(
+                f"mpcd's peak is {ours_kw:,.0f} kW, against {theirs_kw:,.0f} kW under"
+                f" {self.reference.label}. The tariff has no peak charge; a power cap in the site"
+                f" file would keep it down. {self.cap_note}".strip()
             )
         remarks += [note for _, note in self.site.sheet_notes]
         remarks += [self.quality_note] if self.quality_note else []

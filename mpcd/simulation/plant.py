@@ -1,6 +1,7 @@
 """A simulated plant, which moves on to the clock's time whenever it is looked at."""
 
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 
@@ -162,6 +163,7 @@ class TablePlant(SimulatedPlant):
         self._level_control: LevelControl | None = LevelControl(problem.plant)
         self._settings = dict.fromkeys(problem.plant.pumps, 0.0)
         self._flow_m3h = np.zeros(len(problem.plant.stations))
+        self._demand_edges_s: list[int] = problem.demand_m3h.edges_s[1:-1].tolist()
         self._switches: dict[int, dict[str, float]] = {}
 
     def close(self) -> None:
@@ -182,9 +184,11 @@ class TablePlant(SimulatedPlant):
                 wanted = self._level_control.decide(self._volume_m3, direct_m3h)
                 self._set({pump: float(pump in wanted) for pump in self._settings})
             span_s = min(until_s - self._second, SCAN_S - self._second % SCAN_S)
-            since_s = self._second % self.problem.duration_s
-            demand_m3h = self.problem.demand_m3h.mean_over(np.array([since_s, since_s + span_s]))[0]
-            net_m3h = self._flow_m3h @ self._plant.into_zones - demand_m3h
+            since_s, demand = self._second % self.problem.duration_s, self.problem.demand_m3h
+            row = bisect_right(self._demand_edges_s, since_s)
+            if row < len(self._demand_edges_s):
+                span_s = min(span_s, self._demand_edges_s[row] - since_s)
+            net_m3h = self._flow_m3h @ self._plant.into_zones - demand.values[row]
             self._volume_m3 = self._volume_m3 + net_m3h * span_s / HOUR_S
             self._second += span_s
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
 from mpcd_models.estimation.estimator import Estimator, Setup
 from mpcd_models.forecast import WEEK_S
+from mpcd_models.forecast.grid import clock_steps
 from mpcd_models.hydraulics.network import Hydraulics, Network
 from mpcd_models.hydraulics.problems import with_pressure_limits
 from mpcd_models.planners import DEFAULT_METHOD, check_suited
@@ -32,6 +33,9 @@ from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints, Profile
 from mpcd_models.published import Published
 from mpcd_models.rules.turnover import fullest_hour
 from mpcd_models.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from mpcd_models.hydraulics.influence import Influence
 
 GUESSED_LOAD = 0.4
 """Share of a tank's spare pump capacity that is taken as its demand when nothing is known."""
@@ -169,49 +173,91 @@ class Site:
         return self._model.duration_s // 60 * 60 or DAY_S
 
     def _model_seconds(self, times: Sequence[datetime] | pd.DatetimeIndex) -> Ints:
-        zone = self.calendar.zone
-        local = pd.DatetimeIndex(pd.to_datetime(list(times), utc=True)).tz_convert(zone)
-        since = local.tz_localize(None) - self.model_start.astimezone(zone).replace(tzinfo=None)
-        return np.asarray(since.total_seconds(), dtype=int) % WEEK_S
+        if isinstance(times, pd.DatetimeIndex):
+            return np.asarray(
+                (clock_steps(times.tz_convert(self.calendar.zone), 1) - self._origin_s) % WEEK_S
+            )
+        return np.array([self._model_second(time) for time in times], dtype=int)
 
     def _model_second(self, time: datetime) -> int:
-        return int(self._model_seconds([time])[0])
+        return (self.calendar.clock_s(time) - self._origin_s) % WEEK_S
+
+    @cached_property
+    def _origin_s(self) -> int:
+        return self.calendar.clock_s(self.model_start)
+
+    @cached_property
+    def _week_of_demand(self) -> tuple[Ints, Floats]:
+        """Seconds of the model, and [zone, second]: the demand until then, in m3/h times s."""
+        week = self._model.demand_m3h(0, WEEK_S + self.step_s)
+        amounts = np.vstack([week.values[:1] * 0, week.values * np.diff(week.edges_s)[:, None]])
+        return week.edges_s, amounts.cumsum(axis=0).T
 
     def model_demand(self, start: datetime, duration_s: int) -> Profile:
         return self._model.demand_m3h(self._model_second(start), duration_s)
 
     def usual_demand_m3h(self, times: Sequence[datetime] | pd.DatetimeIndex) -> Floats:
         """[time, zone]: the model's mean demand in the step that begins at each of `times`."""
-        week, seconds = self._model.demand_m3h(0, WEEK_S + self.step_s), self._model_seconds(times)
-        edges_s = np.union1d(seconds, seconds + self.step_s)
-        totals = np.cumsum(week.mean_over(edges_s) * np.diff(edges_s)[:, None], axis=0)
-        totals = np.vstack([totals[:1] * 0, totals])
-        begin, end = (totals[np.searchsorted(edges_s, seconds + s)] for s in (0, self.step_s))
-        return np.asarray((end - begin) / self.step_s)
+        (edges_s, totals), seconds = self._week_of_demand, self._model_seconds(times)
+        begin, end = (
+            np.array([np.interp(seconds + s, edges_s, own) for own in totals])
+            for s in (0, self.step_s)
+        )
+        return np.asarray((end - begin).T / self.step_s)
 
-    @cached_property
-    def _own_controls(self) -> tuple[Hydraulics, Trajectory]:
-        """The model without limits, and its run under its own controls."""
+    def own_run(
+        self, problem: Problem, network: Network, offset_s: int | None = None
+    ) -> tuple[Hydraulics, Trajectory]:
+        """A network without limits, and its run under its own controls."""
         from mpcd_models.hydraulics.run import run_own_controls  # other sites need no EPANET
 
         assert self.file.network
-        section, start, span_s = self.file.network, self.model_start, self.model_duration_s
-        watched = dict.fromkeys([*self._model.customers, *section.min_pressure_at], 0.0)
-        unlimited = Hydraulics(self._model, watched)
-        own = self._problem(start, span_s, self.model_demand(start, span_s), unlimited)
+        watched = dict.fromkeys([*network.customers, *self.file.network.min_pressure_at], 0.0)
+        unlimited = Hydraulics(network, watched, offset_s)
+        own = replace(problem, hydraulics=unlimited, initial_m3=network.initial_m3, holds=())
+        return unlimited, run_own_controls(own)[1]
+
+    def with_pressure_limits(self, unlimited: Hydraulics, own: Trajectory) -> Hydraulics:
+        """They allow for what the own controls do."""
+        section = self.file.network
+        assert section
+        return with_pressure_limits(unlimited, own, section.min_pressure, section.min_pressure_at)
+
+    @cached_property
+    def own_controls(self) -> tuple[Hydraulics, Trajectory]:
+        assert self.file.network
+        start, span_s = self.model_start, self.model_duration_s
+        own = self._problem(start, span_s, self.model_demand(start, span_s), None)
         try:
-            run = run_own_controls(replace(own, initial_m3=self._model.initial_m3))[1]
+            return self.own_run(own, self._model)
         except InputError as error:
             cause = f"cannot be scheduled: under its own controls, {error}"
-            raise InputError(f"{self.path.parent / section.file}: {cause}") from None
-        return unlimited, run
+            raise InputError(f"{self.path.parent / self.file.network.file}: {cause}") from None
 
     @cached_property
     def _hydraulics(self) -> Hydraulics:
-        """With pressure limits that allow for what the model's own controls do."""
-        assert self.file.network
-        limits = self.file.network.min_pressure, self.file.network.min_pressure_at
-        return with_pressure_limits(*self._own_controls, *limits)
+        return self.with_pressure_limits(*self.own_controls)
+
+    @cached_property
+    def influence(self) -> "Influence":
+        from mpcd_models.hydraulics.influence import influence  # other sites need no EPANET
+
+        start, span_s = self.model_start, DAY_S
+        demand_m3h = self.model_demand(start, span_s)
+        return influence(self._problem(start, span_s, demand_m3h, self._hydraulics))
+
+    @cached_property
+    def into_tanks(self) -> Floats:
+        """[station, tank]: 1 where it fills the tank, and -1 where it draws it down."""
+        if not self.network:
+            return self.plant.into_zones
+        return np.sign(self.influence.inflow_m3h[: len(self.plant.stations)])
+
+    @cached_property
+    def model_flows_m3h(self) -> Floats:
+        """[(rise, fall), tank]: the fastest under the model's own controls."""
+        inflow_m3h = self.own_controls[1].inflow_m3h
+        return np.array([inflow_m3h.max(axis=0), -inflow_m3h.min(axis=0)]).clip(0)
 
     def estimator(self, section: OpcUaSection | TelemetrySection | None, gap_s: float) -> Estimator:
         """For the instruments of that section, whose samples are at most `gap_s` apart."""
@@ -219,10 +265,8 @@ class Site:
             name: (switch.tank, self.file.tanks[switch.tank].volume_m3("at", *switch.at))
             for name, switch in (section.floats if section else {}).items()
         }
-        model_m3h, control = None, self.control
-        if self.network:
-            run = self._own_controls[1]
-            model_m3h = np.abs(np.diff(run.volume_m3, axis=0).T / run.hours).max(axis=1).tolist()
+        control = self.control
+        model_m3h = self.model_flows_m3h.max(axis=0).tolist() if self.network else None
         setup = Setup(floats, model_m3h, control.answer_within, control.estimate_for, gap_s)
         return Estimator(self.plant, setup)
 

@@ -1,16 +1,22 @@
 """A site file to start from."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from mpcd.site.load import load_site
 from mpcd.site.placeholder_tags import LOCAL_ENDPOINT, placeholder_tags, quoted
+from mpcd.site.site import Site
 from mpcd_adapters.files import check_new, write_text
 from mpcd_models.errors import InputError
+from mpcd_models.profile import DAY_S
 
 EXAMPLE = Path(__file__).parent.parent / "example.toml"
+RESERVE, LEAST_STARTS = 0.15, 4
+"""The share of each tank's depth, and the starts in 24 h, that a site begins with."""
 
 
 def write_starter(model: Path | None, out: Path) -> None:
@@ -27,5 +33,25 @@ def _for_model(model: Path, out: Path) -> str:
         site=site,
         file=os.path.relpath(model, out.parent),
         quoted=quoted,
+        max_starts=_max_starts(site),
+        reserves_m=list(_reserves_m(site)),
         tags=placeholder_tags(site.plant, LOCAL_ENDPOINT),
     )
+
+
+def _max_starts(site: Site) -> int:
+    """More than the model's own controls make in any day, so that its tanks can be kept."""
+    run = site.own_controls[1]
+    started = run.running[1:] & ~run.running[:-1]
+    days = run.edges_s[1:-1] // DAY_S
+    most = max((started[days == day].sum(axis=0).max() for day in np.unique(days)), default=0)
+    return max(int(most) + 1, LEAST_STARTS)
+
+
+def _reserves_m(site: Site) -> Iterator[float]:
+    """By tank, rounded up to the centimetre. The model's own controls must be able to keep it."""
+    lowest_m3 = site.own_controls[1].volume_m3.min(axis=0).tolist()
+    for tank, own_m3 in zip(site.plant.tanks, lowest_m3, strict=True):
+        floor_m, own_m, top_m = map(tank.shape.level_m, (tank.min_m3, own_m3, tank.max_m3))
+        reserve_m = min(RESERVE * (top_m - floor_m), max(own_m - floor_m, 0) / 2)
+        yield float(np.ceil(100 * (floor_m + reserve_m) - 1e-6)) / 100

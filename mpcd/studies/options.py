@@ -23,6 +23,7 @@ class Study:
     hints: Hints = field(default_factory=Hints)
     start: str | None = None
     hours: int | None = None
+    plant: Path | None = None
     plant_demand: float = 1.0
     plant_pumps: float = 1.0
     # The search.

@@ -23,7 +23,7 @@ def studied_site(
     check_writable(*outputs)
     site = load_site(path, {**dict(_hydraulic_flags(options)), **(varied or {})})
     records = Path(options.telemetry) if options.telemetry else None
-    check_apart(outputs, [*site.files, options.demand, records])
+    check_apart(outputs, [*site.files, options.demand, options.plant, records])
     return site.with_control(**_control_flags(options))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from mpcd.report.comparison import Comparison
 from mpcd.site.site import Site
 from mpcd.studies.options import Study
+from mpcd.studies.peak_cap import with_cap_priced
 from mpcd.studies.problem import study_problem
 from mpcd.studies.progress import SILENT, Progress
 from mpcd.studies.quality import QualityStudy
@@ -18,6 +19,8 @@ from mpcd_models.problem import Problem
 
 PROCESS_S, REPORT_S, CHART_S = 1.0, 1.0, 0.12
 """What starting and ending the process takes, a report, and each of its charts."""
+CAP_SHARE = 0.3
+"""Of the time on a model, for a report to say what a cap on the peak would cost."""
 QUALITY_RESERVE = 2.0
 """Times what the baseline's water quality took. A plan has more switches."""
 
@@ -42,7 +45,9 @@ def plan(
     reserve_s = PROCESS_S + limit_s / 100 + QUALITY_RESERVE * quality.judging_s
     if for_report:
         reserve_s += REPORT_S + CHART_S * (2 * len(problem.plant.tanks) + 2)
-    end = options.began + max(limit_s - reserve_s, limit_s / 2)
+    end = last_end = options.began + max(limit_s - reserve_s, limit_s / 2)
+    if for_report and site.network and not any(meter.peaks for meter in problem.meters):
+        end -= CAP_SHARE * (end - options.began)
     news = f"Searching for up to {limit_s:g} s" if site.network else None
     try:
         check_suited(site.control.method, problem)
@@ -58,6 +63,9 @@ def plan(
         facts["bound"] = round(made.bound, 2)
         note += f" No schedule that keeps every limit costs less than {made.bound:,.2f}."
     result = Comparison(site, "Plan", note, problem, outcome, baseline, facts)
+    if for_report and result.raises_free_peak:
+        with progress.search(last_end, None) as deadline:
+            result = with_cap_priced(result, problem, outcome, deadline)
     return quality.added_to(result, found)
 
 

@@ -385,14 +385,18 @@ def test_a_killed_worker_leaves_no_semaphore_behind(worker):
     assert not inodes & {entry.inode() for entry in os.scandir("/dev/shm")}
 
 
-def test_a_worker_is_replaced_after_many_plans(monkeypatch):
-    monkeypatch.setattr(worker_module, "MOST_PLANS", 2)
+def test_a_worker_is_replaced_once_it_has_grown(monkeypatch):
+    monkeypatch.setattr(worker_module, "MOST_GROWTH_MB", -1)
     with closing(Worker("level")) as own:
         pids = [
             asyncio.run(own.plan(problem(ONE_PUMP, [20], [1], 50), 60)) and own.pid
             for _ in range(3)
         ]
-    assert pids[0] == pids[1] != pids[2]
+    assert len(set(pids)) == 3
+    monkeypatch.undo()
+    with closing(Worker("level")) as own:
+        posed = problem(ONE_PUMP, [20], [1], 50)
+        assert len({asyncio.run(own.plan(posed, 60)) and own.pid for _ in range(3)}) == 1
 
 
 def test_the_wall_clock_repeats_jobs_and_lets_the_last_one_finish():

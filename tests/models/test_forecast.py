@@ -154,12 +154,12 @@ def test_too_little_history_or_too_long_a_gap_leaves_it_to_ndf(learnt):
 @pytest.mark.parametrize("risk", [0.05, 0.01, 0.001])
 def test_the_reserve_is_exceeded_about_as_often_as_the_risk(risk):
     errors = np.random.default_rng(3).laplace(0, 10, (300, 672))
-    exceeded = np.exp(-np.array([reserve_m3(row, 24, 100, risk) for row in errors]) / 10)
+    exceeded = np.exp(-np.array([reserve_m3(row, 24, 4, risk) for row in errors]) / 10)
     assert 0.6 * risk < exceeded.mean() < 1.2 * risk
 
 
 def test_the_reserve_starts_wide_and_answers_a_bad_day():
     calm = np.ones(600)
-    sizes = [reserve_m3(errors, 24, 500, 0.01) for errors in (calm[:0], calm[:3], calm)]
+    sizes = [reserve_m3(errors, 24, 20, 0.01) for errors in (calm[:0], calm[:3], calm)]
     assert sizes[0] > sizes[1] > 50 > 10 > sizes[2]
-    assert reserve_m3(np.r_[calm, calm[:24] * 20], 24, 500, 0.01) > 80
+    assert reserve_m3(np.r_[calm, calm[:24] * 20], 24, 20, 0.01) > 80

@@ -79,7 +79,7 @@ class Model:
     spread_weights: Floats
     """[range of leads, sign of unrest]"""
     errors: Floats
-    """On weeks that were left out of the fit, in units of the spread."""
+    """On weeks that were left out of the fit, in units of the spread, and in order."""
     quantities: list[str]
     weather_units: Floats
 
@@ -97,7 +97,15 @@ class Model:
         linear = (seen.departures[0] * self.weights[ranges]).sum(axis=1)
         correction = (linear + self.trees.inplace_predict(_for_trees(seen)[0])) / 2
         spread = _spread(seen.unrest[0], self.spread_weights[ranges])
-        offsets = np.outer(spread, np.r_[0, np.quantile(self.errors, levels)])
+        offsets = np.outer(
+            spread,
+            np.r_[
+                0,
+                np.interp(
+                    levels * (len(self.errors) - 1), np.arange(len(self.errors)), self.errors
+                ),
+            ],
+        )
         values = seen.baseline.T + seen.unit.T * (correction[:, None] + offsets)
         return np.asarray(np.maximum(values, np.nanmin(flow).clip(max=0)))
 
@@ -106,8 +114,9 @@ def forecast(
     model: Model | None, inputs: Inputs, times: pd.DatetimeIndex, guess: float
 ) -> Forecast:
     """By the model if it can tell, else by NDF on the clock of `times`."""
-    if model and (values := model.predict(inputs, times, np.empty(0))) is not None:
-        return Forecast(values[:, 0], "learned")
+    if model and (values := model.predict(inputs, times, np.array([0.25, 0.75]))) is not None:
+        # With tails as heavy as demand's, the mean error is about 3/4 of the middle half's width.
+        return Forecast(values[:, 0], "learned", 0.75 * float(values[0, 2] - values[0, 1]))
     past = without_spikes(inputs.history[inputs.history.index < times[0]])
     return ndf(past, times, inputs.step_s, guess)
 
@@ -159,7 +168,7 @@ def _fit_ridges(seen: Features, missed: Floats, ranges: Ints) -> tuple[Floats, F
         error, unrest = y - (x * held_out[fold]).sum(axis=1), seen.unrest[rows].astype(float)
         spread_weights.append(_robust_ridge(unrest, np.abs(error)))
         errors.append(error / _spread(unrest, spread_weights[-1]))
-    return np.array(weights), np.array(spread_weights), np.concatenate(errors)
+    return np.array(weights), np.array(spread_weights), np.sort(np.concatenate(errors))
 
 
 def _robust_ridge(x: Floats, y: Floats) -> Floats:

@@ -19,6 +19,8 @@ class Forecast:
     basis: str
     """The weakest thing that any step rests on: "learned", "weeks", "days", "hours" or "guess".
     On a site with an EPANET model, the last two are "scaled model" and "model"."""
+    error_m3h: float | None = None
+    """The mean size of the first step's error, where the forecaster has been tested."""
 
     @property
     def cold(self) -> bool:

@@ -10,11 +10,11 @@ PRESUMED_ERROR = 0.04
 """Mean error as a share of peak demand, until errors have been seen."""
 
 
-def reserve_m3(errors_m3: Floats, steps_a_day: int, peak_m3: float, risk: float) -> float:
+def reserve_m3(errors_m3: Floats, steps_a_day: int, mean_m3: float, risk: float) -> float:
     """What the size of the next error exceeds with probability `risk`.
 
-    `errors_m3` has one error of cumulative demand for each step, the latest last. `peak_m3` is the
-    most that is forecast for such a span. Beyond the worst tenth, errors are taken to thin out
+    `errors_m3` has one error of cumulative demand for each step, the latest last. `mean_m3` is the
+    mean size that is presumed for them. Beyond the worst tenth, errors are taken to thin out
     exponentially:
 
         reserve = q + mean(error - q | error > q) ln(TAIL / risk),   q = quantile(1 - TAIL)
@@ -22,7 +22,7 @@ def reserve_m3(errors_m3: Floats, steps_a_day: int, peak_m3: float, risk: float)
     A bad last day raises it at once, and a presumed error counts for as much as half a day.
     """
     sizes_m3, rarity = np.abs(errors_m3), -np.log(risk)
-    presumed_m3 = PRESUMED_ERROR * peak_m3 * rarity
+    presumed_m3 = mean_m3 * rarity
     if not len(sizes_m3):
         return float(presumed_m3)
     edge_m3 = np.quantile(sizes_m3, 1 - TAIL)

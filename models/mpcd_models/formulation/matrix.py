@@ -44,6 +44,8 @@ class Matrix:
         self._width = self._height = 0
         self.values: Floats = np.zeros(0)
         """By column, from the last solve that ended in time."""
+        self.duals: Floats = np.zeros(0)
+        """By row, where that was by the simplex method."""
 
     def columns(self, cost: ArrayLike, most: ArrayLike = np.inf, soft: bool = False) -> Ints:
         """From 0 to `most`. The cost of `soft` ones is a penalty."""
@@ -97,7 +99,8 @@ class Matrix:
         highs = simplex(self._packed(), *self._vectors(), **options)
         optimum = solved(highs, deadline)
         if optimum is not None:
-            self.values = np.array(highs.getSolution().col_value)
+            solution = highs.getSolution()
+            self.values, self.duals = np.array(solution.col_value), np.array(solution.row_dual)
         return optimum
 
     def _interior(self, deadline: Deadline) -> float | None:

@@ -157,6 +157,15 @@ class Project:
         """Levels or pressures, from rows of heads."""
         return np.asarray((heads[..., nodes - 1] - self._elevation[nodes - 1]) * self.metres)
 
+    def automatic_states(self) -> Floats:
+        """[automatic link, (status, setting)], as the file begins."""
+        states = (en.INITSTATUS, en.INITSETTING)
+        rows = [[en.getlinkvalue(self.handle, k, w) for w in states] for k in self.automatic]
+        return np.reshape(rows, (-1, 2))
+
+    def inflows_m3h(self) -> Floats:
+        return np.asarray(self.node_values(en.DEMAND)[self.tanks - 1] * self.m3h)
+
     def volumes_m3(self, heads: Floats) -> Floats:
         levels_m = self.heights_m(heads, self.tanks).T
         volumes = [t.shape.volume_m3(m) for t, m in zip(self.network.tanks, levels_m, strict=True)]

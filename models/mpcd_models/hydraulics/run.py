@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from epanet import toolkit as en
 
-from mpcd_models.hydraulics import conditions
+from mpcd_models.hydraulics import conditions, controls
 from mpcd_models.hydraulics.project import NO_FLOW, Project
-from mpcd_models.hydraulics.toolkit import HydraulicError
+from mpcd_models.hydraulics.toolkit import HydraulicError, seconds_to_event
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Floats
 from mpcd_models.schedule import Schedule
@@ -106,6 +106,23 @@ class Run:
         flow = np.array([en.getlinkvalue(project.handle, p, en.FLOW) for p in project.pumps])
         settings = self._shown_settings() if self._own else self.settings
         return project.volumes_m3(project.node_values(en.HEAD)), flow * project.m3h, settings
+
+    def steady_s(self) -> int:
+        """After `present`: for how long EPANET will hold these flows. 0 where a rule may act."""
+        handle = self._project.handle
+        if any(controls.in_force(handle, en.RULECOUNT)):
+            return 0
+        pattern_s, pattern_start_s, report_s = (
+            en.gettimeparam(handle, what)
+            for what in (en.PATTERNSTEP, en.PATTERNSTART, en.REPORTSTEP)
+        )
+        return int(
+            min(
+                seconds_to_event(handle),
+                pattern_s - (self.second + pattern_start_s) % pattern_s,
+                report_s - self.second % report_s,
+            )
+        )
 
     def switch(self, settings: Sequence[float]) -> None:
         self._asked = settings

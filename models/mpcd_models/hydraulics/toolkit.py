@@ -34,6 +34,8 @@ _M3H = {
     en.CMS: 3600.0,
 }
 
+_LIBRARY = ctypes.CDLL(en._toolkit.__file__)
+
 # The toolkit warns, with this one word, of what the evaluator reports in full.
 warnings.filterwarnings("ignore", "WARNING$")
 
@@ -48,6 +50,16 @@ def m3h_per_flow_unit(handle: Handle) -> float:
 
 def metres_per_unit(handle: Handle) -> float:
     return FOOT_M if en.getflowunits(handle) <= en.AFD else 1.0
+
+
+def seconds_to_event(handle: Handle) -> int:
+    """After a solve: until a tank fills or empties or a control acts, and at most a time step."""
+    event, seconds, element = ctypes.c_int(), ctypes.c_long(), ctypes.c_int()
+    # The wrapper has no way to pass a pointer to a long.
+    _LIBRARY.EN_timetonextevent(
+        ctypes.c_void_p(int(handle)), *map(ctypes.byref, (event, seconds, element))
+    )
+    return seconds.value
 
 
 def indexes(handle: Handle, count: int) -> range:

@@ -43,6 +43,13 @@ class TableSettings:
     """Token prices, as shares of the cost: three starts less in a day are worth about 0.1%."""
     tie_breaking = 0.01
     """The share of those prices in a plan that is judged by its cost alone."""
+    cells, starts_foreseen_s = 600, 12 * 3600
+    """For a controller of one tank: the volumes at which a cost is kept, and how far ahead that
+    cost knows which pumps run."""
+    move_price = 0.25
+    """In token prices of a start, for each of those hours that differs from the running plan."""
+    error_of_margin = 0.3
+    """The share of its margin by which the tank is expected to miss the end of an hour."""
     beam_width, beam_cells = 200, 400
     """Of partial schedules whose volumes agree to one cell of the band, one is kept."""
     start_prices = (0.02, 0.08, 0.3, 1.0, 4.0)
@@ -97,6 +104,37 @@ class NetworkSettings:
     """For each slot and tank. Fewer say too little of the cost to go; the beam is then widened."""
     heats = (0.002, 0.002, 0.001, 0.0003)
     """The first temperature of each annealing, as a share of the cost."""
+
+
+class RecedingSettings:
+    """A controller's search on an EPANET model."""
+
+    slots_s = ((300, 2 * 3600), (900, 12 * 3600), (1800, 7 * 86400))
+    """Pumps switch every so many seconds, until so far ahead."""
+    soon_s = 8 * 3600
+    """What lies beyond will be planned many times again before it is run."""
+    rounds = 3
+    start_price = 0.02
+    """One start more a day for every pump has to save this share of the bill."""
+    valve_price, last_start_price, move_price = 0.5, 5.0, 0.1
+    """In starts: opening a valve, a pump's last start in 24 h, and an hour off the running plan."""
+    excess_start_price, margin_price = 0.1, 0.2
+    """In days' bills: a start over the limit, and at least a whole band's breach for an hour."""
+    limit_over_margin = 100.0
+    end_spare = 0.02
+    """Of the band, above the end target."""
+    top_gap = 0.01, 4 / 60
+    """Kept below a tank's top: a share of its band, or hours of its strongest pump's flow."""
+    headroom_kept = 0.1
+    """Metres of pressure."""
+    cells, most_plans = (1, 40, 20, 10, 5), 300
+    """Along each tank's volume, by the number of tanks; and the partial plans that are kept."""
+    far_demand, far_level, far_strength = 0.3, 0.4, 0.1
+    """Shares by which an operating point may differ from a step that it serves."""
+    new_points, most_points = (16, 2), 200
+    """Measured in one round, at first and later; and kept."""
+    standby_fills = (0.7, 0.45), (0.95, 0.8)
+    """Without a search, a tank's first and last pumps start at these fills, and stop at those."""
 
 
 class CitySettings:

@@ -111,14 +111,14 @@ def _without_still(reading: Reading, still_since: Mapping[str, datetime]) -> Rea
 def _first_without_demand(site: Site, journal: Journal, end: datetime) -> dict[str, datetime]:
     """By zone: the start of the step that follows its last record."""
     due = dict.fromkeys(site.plant.zone_names, end - LOOK_BACK)
-    done, step = journal.read(["demand"], end - LOOK_BACK, end), timedelta(seconds=site.step_s)
+    done, step = journal.latest("demand", end - LOOK_BACK, end), timedelta(seconds=site.step_s)
     return due | {record.name: record.time + step for record in done if record.name in due}
 
 
 def _by_model(
     site: Site, journal: Journal, readings: list[Reading], start: datetime, steps: int
 ) -> tuple[Floats, list[Record]]:
-    """Mean demand [step, zone], NaN where unknown, and the records of the pumps' strengths."""
+    """Mean demand [step, zone], NaN where unknown, and the records of what was learnt."""
     step, fits = timedelta(seconds=site.step_s), []
     demand_m3h = np.full((steps, len(site.plant.zones)), np.nan)
     seen = {int((reading.time - start) / step) for reading in readings}

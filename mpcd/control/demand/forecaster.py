@@ -21,6 +21,7 @@ from mpcd_adapters.tables.weather import NO_WEATHER, read_weather
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import HISTORY_S, WEEK_S, Forecast, ndf
 from mpcd_models.forecast.learned import Inputs, Model, fit, forecast, on_one_core
+from mpcd_models.forecast.ratio import filtered_ratio
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +66,8 @@ class Forecaster:
         made = []
         for z, usual_m3h in enumerate(site.usual_demand_m3h(times).T):
             ratio = self._forecast(z, now, times, weather, 1.0)
+            if ratio.basis != "learned" and site.control.forecast != "ndf":
+                ratio = filtered_ratio(self.demand_history.zones[z]["series"], times, site.step_s)
             basis = {"guess": "model", "hours": "scaled model"}.get(ratio.basis, ratio.basis)
             made.append(Forecast(ratio.demand_m3h * usual_m3h, basis))
         return made

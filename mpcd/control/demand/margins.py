@@ -5,37 +5,57 @@ import math
 import numpy as np
 
 from mpcd.control.demand.history import DemandHistory
-from mpcd.control.guard.reach import reach_m3
+from mpcd.control.guard.reach import reach_m3, reaction_h, stopping_h
 from mpcd.site.site import Site
 from mpcd_models.forecast import Forecast
-from mpcd_models.forecast.reserve import reserve_m3
+from mpcd_models.forecast.reserve import PRESUMED_ERROR, reserve_m3
+from mpcd_models.problem import FlowMargin
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
 
 MARGIN_SHARES = (0.01, 0.25)
 """Of the tank's band. A cold start takes the most."""
-CLEAR_OF_GUARD = 2
-LEAST_MODEL_SHARE = 0.08
-"""A model also errs in how the tanks of a zone share their water."""
 
 
-def margins_m3(site: Site, demand_history: DemandHistory, forecasts: list[Forecast]) -> Floats:
-    """A zone's reserve is shared among its tanks by their size."""
-    plant, reserves_m3 = site.plant, []
-    for z, forecast in enumerate(forecasts):
-        steps = exposed_steps(site, z, forecast.demand_m3h)
-        peak_m3 = np.abs(forecast.demand_m3h).max() * steps * site.step_s / HOUR_S
-        errors_m3 = demand_history.errors_m3(z, steps)
-        reserves_m3.append(reserve_m3(errors_m3, DAY_S // site.step_s, peak_m3, site.control.risk))
-    band_m3, zones = plant.band_m3, plant.zone_of_tanks
-    # A plan that came within the guard's reach of a limit would be cut short.
-    guarded_m3 = np.maximum(*reach_m3(site, lag_s=0))
-    shares = zones @ (reserves_m3 / (band_m3 @ zones)) + guarded_m3 / band_m3
-    shares = np.maximum(shares.clip(*MARGIN_SHARES), LEAST_MODEL_SHARE if site.network else 0)
-    automatic_m3 = np.max([shares * band_m3, CLEAR_OF_GUARD * guarded_m3, *reach_m3(site)], axis=0)
+def margins(
+    site: Site, demand_history: DemandHistory, forecasts: list[Forecast], errors_m3: list[Floats]
+) -> tuple[Floats, FlowMargin | None]:
+    """By tank, for its fastest net flow; and for any net flow, unless some margin is fixed.
+
+    `errors_m3` are a model's, by tank: it also errs in how a zone's tanks share their water.
+    """
+    plant, band_m3, steps_a_day = site.plant, site.plant.band_m3, DAY_S // site.step_s
+    into_m3, out_of_m3 = reach_m3(site)
+    if site.network:
+        fall_m3h, into_m3 = site.model_flows_m3h[1], 0 * into_m3  # its tanks may rest full
+        presumed_m3 = PRESUMED_ERROR * fall_m3h * site.step_s / HOUR_S
+        exposures = list(zip(errors_m3, presumed_m3, strict=True))
+    else:
+        fall_m3h = np.array([forecast.demand_m3h.max() for forecast in forecasts]).clip(0)
+        exposures = [_exposure(site, demand_history, z, f) for z, f in enumerate(forecasts)]
+    reserves_m3 = np.array(
+        [reserve_m3(m3, steps_a_day, mean_m3, site.control.risk) for m3, mean_m3 in exposures]
+    )
+    # A plan that came within the guard's reach of a limit would be cut short. The guard's last
+    # look before a planned switch comes a sample earlier.
+    falling_s, rising_s = (h(site) * HOUR_S - site.control.sample for h in (reaction_h, stopping_h))
+    guarded_m3 = np.maximum(out_of_m3 + fall_m3h * falling_s / HOUR_S, into_m3)
+    least_m3, most_m3 = np.outer(MARGIN_SHARES, band_m3)
+    automatic_m3 = np.clip(reserves_m3 + guarded_m3, least_m3, most_m3)
     given = np.array([tank.margin_m3 for tank in site.file.tanks.values()], dtype=float)
-    margin_m3 = np.where(np.isnan(given), automatic_m3, given)
-    cold = zones @ [forecast.cold for forecast in forecasts]
-    return np.asarray(np.maximum(margin_m3, cold * MARGIN_SHARES[1] * band_m3))
+    cold = plant.zone_of_tanks @ [forecast.cold for forecast in forecasts]
+    margin_m3 = np.maximum(np.where(np.isnan(given), automatic_m3, given), cold * most_m3)
+    if cold.any() or not np.isnan(given).all():
+        return margin_m3, None
+    return margin_m3, FlowMargin(np.minimum(reserves_m3 + out_of_m3, most_m3), falling_s, rising_s)
+
+
+def _exposure(
+    site: Site, demand_history: DemandHistory, z: int, forecast: Forecast
+) -> tuple[Floats, float]:
+    """A zone's past errors over the steps in which they build up, and the mean one to presume."""
+    steps = exposed_steps(site, z, forecast.demand_m3h)
+    error_m3h = forecast.error_m3h or PRESUMED_ERROR * np.abs(forecast.demand_m3h).max()
+    return demand_history.errors_m3(z, steps), float(error_m3h * steps * site.step_s / HOUR_S)
 
 
 def exposed_steps(site: Site, z: int, demand_m3h: Floats) -> int:
@@ -46,7 +66,7 @@ def exposed_steps(site: Site, z: int, demand_m3h: Floats) -> int:
     ]
     bound_s = max((max(s.min_run_s, s.min_rest_s) for s in feeders), default=0)
     steps = math.ceil(max(site.step_s, site.control.grid, bound_s) / site.step_s)
-    # While demand outruns the pumps they cannot answer at all. A model's have no one capacity.
+    # While demand outruns the pumps they cannot answer at all.
     if feeders and (outrun := demand_m3h > sum(s.capacity_m3h for s in feeders)).any():
         steps += int(np.bincount(np.cumsum(~outrun)[outrun]).max())
     return min(steps, DAY_S // site.step_s)

@@ -24,14 +24,16 @@ from mpcd_models.trajectory import Trajectory
 
 log = logging.getLogger(__name__)
 
-GAIN = 0.8
-"""Share of a pump's error in flow that goes into its strength. Friction damps the effect."""
+FIRST_GAIN, GAIN = 0.8, 0.25
+"""Share of an hour's error in a pump's flow that goes into its strength: at first, and later, when
+it is mostly noise. Friction damps the effect."""
 STRENGTHS = (0.5, 1.3)
 """Beyond these the meter or the model is wrong, not the pump worn."""
 MODEL_RATIOS = (0.2, 5.0)
 """Measured demand scales a model's within these."""
 LEAST_RUN_H = 0.2
 FIT_LASTS = timedelta(weeks=4)
+ERRORS_JUDGED = timedelta(weeks=1)
 NET_FLOW_S = 600
 """A net flow is a mean over so long."""
 SLACK_S = 30
@@ -39,7 +41,7 @@ SLACK_S = 30
 
 
 def pump_strength(site: Site, journal: Journal, now: datetime) -> dict[str, float]:
-    records = journal.read(["pump_fit"], now - FIT_LASTS, now)
+    records = journal.latest("pump_fit", now - FIT_LASTS, now)
     return {r.name: r.fields["strength"] for r in records if r.name in site.plant.pumps}
 
 
@@ -78,7 +80,7 @@ def net_m3h(
 def compare(
     site: Site, journal: Journal, readings: list[Reading], start: datetime
 ) -> tuple[Floats, list[Record]] | None:
-    """Each zone's mean demand in the step from `start`, and the pumps' new strengths."""
+    """Each zone's mean demand in the step from `start`, and the records of what was learnt."""
     plant = site.plant
     usable = [
         reading
@@ -94,7 +96,7 @@ def compare(
     halfway = [0, *((a + b) // 2 for a, b in pairwise(seconds.tolist()))]
     switches = {second: r.settings for second, r in zip(halfway, usable, strict=True)}
     strength, model = pump_strength(site, journal, begin), site.model_demand(begin, span_s)
-    assumed = Profile(model.edges_s, model.values * _last_ratio(site, journal, start))
+    assumed = Profile(model.edges_s, model.values * _forecast_ratio(site, journal, start))
     try:
         run = rerun(site, usable[0], switches, assumed, strength)
     except InputError as error:
@@ -105,30 +107,41 @@ def compare(
     metered_m3 = np.asarray(np.trapezoid(flows_m3h, seconds / HOUR_S, axis=0))
     extra_m3 = np.nan_to_num(metered_m3 - run.hours @ run.flow_m3h) @ plant.into_zones
     risen_m3 = plant.per_tank(usable[-1].volume_m3) - plant.per_tank(usable[0].volume_m3)
-    kept_m3 = (risen_m3 - (run.volume_m3[-1] - run.volume_m3[0])) @ plant.zone_of_tanks
-    unexplained_m3h = (extra_m3 - kept_m3) / span_s * HOUR_S
+    errors_m3 = risen_m3 - (run.volume_m3[-1] - run.volume_m3[0])
+    unexplained_m3h = (extra_m3 - errors_m3 @ plant.zone_of_tanks) / span_s * HOUR_S
     demand_m3h = assumed.mean_over(np.array([0, span_s]))[0] + unexplained_m3h
     fits = _refitted(plant.pumps, strength, run, metered_m3)
-    return demand_m3h, [Record(start, "pump_fit", pump, {"strength": fit}) for pump, fit in fits]
+    records = [Record(start, "pump_fit", pump, {"strength": fit}) for pump, fit in fits]
+    # Just when a tank fills is hard to foresee, and says nothing of how far it may fall.
+    highest_m3 = np.max([plant.per_tank(r.volume_m3) for r in usable] + [*run.volume_m3], axis=0)
+    for k in np.flatnonzero(highest_m3 < plant.max_m3 - plant.band_m3 / 100).tolist():
+        records.append(Record(start, "prediction", plant.tank_names[k], {"error_m3": errors_m3[k]}))
+    return demand_m3h, records
+
+
+def prediction_errors_m3(site: Site, journal: Journal, now: datetime) -> list[Floats]:
+    """By tank: how far above the model's forecast it has ended each recent step."""
+    records = journal.read(["prediction"], now - ERRORS_JUDGED, now)
+    return [
+        np.array([record.fields["error_m3"] for record in records if record.name == tank])
+        for tank in site.plant.tank_names
+    ]
 
 
 def _refitted(
     pumps: Sequence[str], strength: Mapping[str, float], run: Trajectory, metered_m3: Floats
 ) -> Iterator[tuple[str, float]]:
     """The new strength of each metered pump that has run for long enough."""
-    modelled_m3 = run.hours @ run.flow_m3h
-    for i in np.flatnonzero((run.hours @ run.running >= LEAST_RUN_H) & (metered_m3 > 0)).tolist():
-        fit = strength.get(pumps[i], 1.0) * (metered_m3[i] / modelled_m3[i]) ** GAIN
+    modelled_m3, run_h = run.hours @ run.flow_m3h, run.hours @ run.running
+    for i in np.flatnonzero((run_h >= LEAST_RUN_H) & (metered_m3 > 0)).tolist():
+        gain = GAIN * run_h[i] if pumps[i] in strength else FIRST_GAIN
+        fit = strength.get(pumps[i], 1.0) * (metered_m3[i] / modelled_m3[i]) ** gain
         yield pumps[i], float(np.clip(fit, *STRENGTHS))
 
 
-def _last_ratio(site: Site, journal: Journal, start: datetime) -> Floats:
-    """Of the last day's demand to the model's, so that the simulated heads are nearly right."""
-    records = journal.read(["demand"], start - timedelta(days=1), start)
-    ratios = np.ones(len(site.plant.zones))
-    for z, zone in enumerate(site.plant.zone_names):
-        if own := [record for record in records if record.name == zone]:
-            modelled_m3h = site.usual_demand_m3h([record.time for record in own])[:, z].sum()
-            if modelled_m3h > 0:
-                ratios[z] = sum(record.fields["demand_m3h"] for record in own) / modelled_m3h
-    return np.clip(ratios, *MODEL_RATIOS)
+def _forecast_ratio(site: Site, journal: Journal, start: datetime) -> Floats:
+    """Of the step's forecast to the model's own demand, by zone; 1 where there was none."""
+    made = {r.name: r.fields["demand_m3h"][0] for r in journal.read(["forecast"], start, start)}
+    usual = zip(site.plant.zone_names, site.usual_demand_m3h([start])[0], strict=True)
+    ratios = np.array([made.get(zone, m3h) / m3h if m3h > 0 else 1.0 for zone, m3h in usual])
+    return ratios.clip(*MODEL_RATIOS)

@@ -54,6 +54,8 @@ class GroupOptions:
     def nearest(self, wanted: frozenset[str], may_start: bool = True) -> frozenset[str]:
         """Nearest in flow, so that a pump runs on while its relief may not start."""
         wanted = wanted & self.free | self._stuck_on
+        if wanted == self.present and wanted in self.open:
+            return wanted
         flow_m3h = {
             s.pumps: 0.0 if math.isnan(s.flow_m3h) else s.flow_m3h for s in self._group.states
         }

@@ -4,11 +4,10 @@ import math
 from collections.abc import Mapping, Sequence, Set
 
 from mpcd.control.guard.lineup import GroupOptions
-from mpcd.control.guard.reach import PLANT_LAG_S, next_scan_h, reach_m3
+from mpcd.control.guard.reach import reach_m3, reaction_h
 from mpcd.control.guard.run_log import RunLog
 from mpcd.site.site import Site
 from mpcd_models.estimation.estimator import Estimate
-from mpcd_models.profile import HOUR_S
 
 REFILLED = 0.05
 """Of the band: how far a tank is raised before the plan has it again."""
@@ -19,23 +18,37 @@ class Refill:
         self._max_starts = site.rules.max_starts_by_pump(site.plant)
         self._plant, self._runs, self._control = site.plant, runs, site.control
         self._floor_m3: list[float] = (site.plant.min_m3 + reach_m3(site)[1]).tolist()
-        # There must be time for a pump that fails to start, and for the next one.
-        self._reaction_h = next_scan_h(site) + (site.control.answer_within + PLANT_LAG_S) / HOUR_S
-        self._signs = site.plant.into_zones.T.tolist()
+        self._reaction_h, self._signs = reaction_h(site), site.into_tanks.T.tolist()
+        self._influence = site.influence if site.network else None
         self._until_m3: dict[int, float] = {}
         """By tank that is being refilled."""
 
     @property
-    def zones(self) -> set[int]:
-        return {self._zone_of(k) for k in self._until_m3}
+    def stations(self) -> dict[int, str]:
+        """Those that fill a tank which is being refilled, and that tank."""
+        names = self._plant.tank_names
+        return {i: names[k] for k in self._until_m3 for i, s in enumerate(self._signs[k]) if s > 0}
 
-    def _zone_of(self, k: int) -> int:
-        return int(self._plant.zone_of_tanks[k].argmax())
+    def valves(self) -> dict[str, str]:
+        """Likewise."""
+        if not (influence := self._influence):
+            return {}
+        return {
+            link: self._plant.tank_names[k]
+            for k in self._until_m3
+            for link, m3h in zip(influence.links, influence.inflow_m3h[:, k], strict=True)
+            if m3h > 0 and link in self._plant.valves
+        }
 
-    def _net_m3h(self, k: int, estimate: Estimate, on: Set[str]) -> float:
+    def _gain_m3h(self, k: int, pumps: Set[str]) -> float:
+        """Of a model's pumps, each alone. A booster may give nothing without another pump."""
+        own = self._influence
+        return sum(own.alone_m3h[own.links.index(pump), k] for pump in pumps) if own else 0.0
+
+    def net_m3h(self, k: int, estimate: Estimate, on: Set[str]) -> float:
         """With these pumps. The flow of a model's pump shows only once it runs."""
         net_m3h = estimate.tanks[self._plant.tank_names[k]].net_m3h
-        for station, sign in zip(self._plant.stations, self._signs[self._zone_of(k)], strict=True):
+        for station, sign in zip(self._plant.stations, self._signs[k], strict=True):
             if sign:
                 then, now = (
                     station.state_of(pumps).flow_m3h for pumps in (on, estimate.delivering)
@@ -45,7 +58,7 @@ class Refill:
 
     def _is_low(self, k: int, estimate: Estimate, on: Set[str]) -> bool:
         room_m3 = estimate.tanks[self._plant.tank_names[k]].low_m3 - self._floor_m3[k]
-        return room_m3 <= max(-self._net_m3h(k, estimate, on), 0) * self._reaction_h
+        return room_m3 <= max(-self.net_m3h(k, estimate, on), 0) * self._reaction_h
 
     def watch(self, estimate: Estimate, planned: Set[str]) -> None:
         """`planned` are the pumps that would run otherwise."""
@@ -66,11 +79,11 @@ class Refill:
         """Those to ask for instead, and the tank for whose sake each was changed."""
         sakes: dict[str, str] = {}
         for k in self._until_m3:
-            name, signs = self._plant.tank_names[k], self._signs[self._zone_of(k)]
+            name, signs = self._plant.tank_names[k], self._signs[k]
             chosen = {choice: choice.nearest(asked) for choice in choices}
             feeders = [choice for choice in choices if signs[choice.station] > 0]
             modelled = any(math.isnan(choice.flow_m3h(choice.pumps)) for choice in feeders)
-            net_m3h = self._net_m3h(k, estimate, _union(chosen))
+            net_m3h = self.net_m3h(k, estimate, _union(chosen))
             if not modelled and net_m3h > estimate.tanks[name].net_error_m3h:
                 continue
             for choice in feeders:
@@ -79,7 +92,7 @@ class Refill:
                     chosen[choice] = choice.nearest(choice.present or chosen[choice])
             for _ in range(1 if modelled else sum(len(choice.pumps) for choice in feeders)):
                 on = _union(chosen)
-                if not self._is_low(k, estimate, on) or self._net_m3h(k, estimate, on) > 0:
+                if not self._is_low(k, estimate, on) or self.net_m3h(k, estimate, on) > 0:
                     break
                 if not (modelled and self._just_started(feeders, chosen, now_s)):
                     self._add(k, feeders, chosen, estimate, now_s)
@@ -117,14 +130,16 @@ class Refill:
             now = chosen[choice]
             for pumps in choice.open:
                 if pumps > now or choice.flow_m3h(pumps) > choice.flow_m3h(now):
-                    short_m3h = max(-self._net_m3h(k, estimate, _union(chosen) - now | pumps), 0)
+                    short_m3h = max(-self.net_m3h(k, estimate, _union(chosen) - now | pumps), 0)
                     starts = {p: len(self._runs.starts_s(p, now_s)) for p in pumps - choice.present}
                     spent = sum(n >= self._max_starts.get(p, math.inf) for p, n in starts.items())
                     rank = (
                         short_m3h,
                         choice.cut_short(pumps),
+                        bool(self._influence) and self._gain_m3h(k, pumps - now) <= 0,
                         spent,
                         len(starts),
+                        -round(self._gain_m3h(k, pumps - now)),
                         sum(starts.values()),
                     )
                     moves.append((rank, choice, pumps))

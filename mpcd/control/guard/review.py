@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from mpcd.control.guard.lineup import GroupOptions, Lineup, Objection
-from mpcd.control.guard.reach import reach_m3
+from mpcd.control.guard.reach import REACH_SHARES, reach_m3, stopping_h
 from mpcd.control.guard.refill import Refill
 from mpcd.control.guard.run_log import RunLog
 from mpcd.control.guard.shared_limits import Needs, SharedLimits, filled_zone
@@ -61,7 +63,11 @@ class Guard:
         self._max_starts = site.rules.max_starts_by_pump(site.plant)
         self._valves = site.network.valves if site.network else ()
         self._in_m3, self._out_m3 = (m3.tolist() for m3 in reach_m3(site))
+        self._stopping_h, self._on_model = stopping_h(site), bool(site.network)
+        self._stopped_full: set[int] = set()
+        """The stations that are held off for a full tank."""
         self.refill = Refill(site, runs)
+        self._ends = [_tanks_at_ends(site, i) for i in range(len(site.plant.stations))]
 
     def review(self, wanted: Mapping[str, float], moment: Moment, stagger_s: float) -> Verdict:
         plant, present = self._plant, moment.settings
@@ -86,6 +92,10 @@ class Guard:
                 objections[pump] = lineup.reasons.get(pump) or choice.why(pump, asked)
             for pump in choice.free & (on ^ planned) - objections.keys():
                 objections[pump] = Objection("low_tank", f"{refilled[pump]} is near its minimum")
+        for valve, tank in self.refill.valves().items():
+            if not wanted[valve] and valve not in moment.in_maintenance:
+                wanted[valve] = 1.0
+                objections[valve] = Objection("low_tank", f"{tank} is near its minimum")
         settings = self._settings(on, wanted, present)
         free = {link: s for link, s in settings.items() if link not in moment.unavailable}
         short = zip(plant.direct_zones, limits.short_m3h(on), strict=True)
@@ -95,23 +105,27 @@ class Guard:
         self, planned: frozenset[str], moment: Moment
     ) -> tuple[list[GroupOptions], frozenset[str], dict[str, str]]:
         """The open states, the pumps to ask for, and the tank for which any was changed."""
-        choices = self._choices(moment, set())
+        choices = self._choices(moment, planned, set())
         if not moment.estimate:
             return choices, planned, {}
         self.refill.watch(
             moment.estimate, frozenset().union(*(c.nearest(planned) for c in choices))
         )
-        if not (zones := self.refill.zones):
+        if not (needed := self.refill.stations):
             return choices, planned, {}
-        choices = self._choices(moment, zones)
+        choices = self._choices(moment, planned, needed.keys())
         return choices, *self.refill.pumps(choices, planned, moment.estimate, moment.now_s)
 
-    def _choices(self, moment: Moment, low_zones: Set[int]) -> list[GroupOptions]:
-        """The pumps that feed a low zone have no limit on starts."""
+    def _choices(
+        self, moment: Moment, planned: frozenset[str], needed: Set[int]
+    ) -> list[GroupOptions]:
+        """The stations that are `needed` for a low tank have no limit on starts."""
         choices, on = [], running(moment.settings)
         for i, station in enumerate(self._plant.stations):
-            needed = any(self._plant.into_zones[i, z] > 0 for z in low_zones)
-            bars = dict(self._bars(station, moment, {} if needed else self._max_starts))
+            by_tanks = self._tank_objections(i, moment, planned)
+            bars = dict(
+                self._bars(station, moment, by_tanks, {} if i in needed else self._max_starts)
+            )
             choices += [
                 GroupOptions(i, group, on, moment.unavailable, bars) for group in station.groups
             ]
@@ -119,14 +133,15 @@ class Guard:
 
     def _dry_zones(self, moment: Moment, limits: SharedLimits) -> dict[int, str]:
         """By station: the zone that it fills, if that is in danger of running dry."""
+        if not limits.ceilings:
+            return {}
         plant = self._plant
         fill = (plant.per_tank(moment.volume_m3) - plant.min_m3) / plant.band_m3
         low = fill < LOW_FILLS[int(limits.excess(running(moment.settings)).any())]
         counts = zip(plant.zone_names, low @ plant.zone_of_tanks, strict=True)
         dry = {zone for zone, count in counts if count} | moment.needs.dry_zones
-        dry |= {plant.zone_names[z] for z in self.refill.zones}
         zones = (filled_zone(plant, station) for station in plant.stations)
-        return {i: zone for i, zone in enumerate(zones) if zone in dry}
+        return self.refill.stations | {i: zone for i, zone in enumerate(zones) if zone in dry}
 
     def _settings(
         self, on: Set[str], wanted: Mapping[str, float], present: Mapping[str, float]
@@ -142,7 +157,11 @@ class Guard:
         return settings
 
     def _bars(
-        self, station: Station, moment: Moment, max_starts: Mapping[str, int]
+        self,
+        station: Station,
+        moment: Moment,
+        by_tanks: Sequence[Objection | None],
+        max_starts: Mapping[str, int],
     ) -> Iterator[tuple[tuple[str, bool], Objection]]:
         """Why a pump may not be on (True) or may not be off (False)."""
         for pump in station.pumps:
@@ -151,8 +170,7 @@ class Guard:
             starts_s = self._runs.starts_s(pump, moment.now_s)
             if pump in moment.in_maintenance:
                 yield (pump, True), Objection("maintenance", "due for maintenance")
-            # A start needs twice the room, or the pump would chatter at the limit.
-            elif tank := self._tank_objection(station, moment, 1 if is_on else 2):
+            elif tank := by_tanks[is_on]:
                 yield (pump, True), tank
             elif is_on:
                 if moment.now_s < (end_s := switched_s + station.min_run_s):
@@ -163,23 +181,63 @@ class Guard:
             elif moment.now_s < (end_s := switched_s + station.min_rest_s):
                 yield (pump, True), Objection("min_rest", "resting", end_s)
 
-    def _tank_objection(self, station: Station, moment: Moment, reaches: int) -> Objection | None:
-        """A zone is full or empty when all of its tanks are."""
-        plant = self._plant
+    def _tank_objections(
+        self, i: int, moment: Moment, planned: frozenset[str]
+    ) -> list[Objection | None]:
+        """To a start at station i, and to running on: all that it draws from is empty, or all that
+        it fills is full. A start needs twice the room, or the pump would chatter at the limit."""
+        tanks, (drawn, filled) = self._plant.tanks, self._ends[i]
+        water = [
+            (moment.bounds_m3(tanks[k].name)[0] - tanks[k].min_m3) / self._out_m3[k] for k in drawn
+        ]
+        room = [self._reaches_of_room(k, moment, planned, i in self._stopped_full) for k in filled]
+        empty, full = ([max(own, default=math.inf) <= n for n in (2, 1)] for own in (water, room))
+        if full[1] or (full[0] and i in self._stopped_full):
+            self._stopped_full.add(i)
+        else:
+            self._stopped_full.discard(i)
+        return [
+            Objection("empty_tank", f"{tanks[drawn[0]].name} is empty")
+            if is_empty
+            else Objection("full_tank", f"{tanks[filled[0]].name} is full")
+            if is_full
+            else None
+            for is_empty, is_full in zip(empty, full, strict=True)
+        ]
 
-        def is_at(word: str, name: str) -> bool:
-            k, (low_m3, high_m3) = plant.tank_names.index(name), moment.bounds_m3(name)
-            if word == "full":
-                return bool(high_m3 >= plant.tanks[k].max_m3 - reaches * self._in_m3[k])
-            return bool(low_m3 <= plant.tanks[k].min_m3 + reaches * self._out_m3[k])
+    def _reaches_of_room(
+        self, k: int, moment: Moment, planned: frozenset[str], stopped: bool
+    ) -> float:
+        """By the net flow that the plan would give. Where that is unknown, or the pumps have been
+        stopped once already, by all that they can bring."""
+        tank, estimate, reach_m3 = self._plant.tanks[k], moment.estimate, self._in_m3[k]
+        room_m3 = tank.max_m3 - moment.bounds_m3(tank.name)[1]
+        if estimate and room_m3 <= 2 * reach_m3 and not (stopped or self._on_model):
+            net_m3h = self.refill.net_m3h(k, estimate, planned | self._bound_to_run(moment))
+            rise_m3 = max(net_m3h + estimate.tanks[tank.name].net_error_m3h, 0) * self._stopping_h
+            reach_m3 = min(reach_m3, REACH_SHARES[0] * tank.band_m3 + rise_m3)
+        return float(room_m3 / reach_m3)
 
-        # A pump with a bypass has one zone on both sides, and draws from beyond it.
-        suction = None if station.draws_from == station.feeds else station.draws_from
-        filled = filled_zone(plant, station)
-        # A booster whose surplus returns to the tank that it draws from fills nothing.
-        filled = station.feeds if filled == station.draws_from else filled
-        tanks = {zone.name: zone.tanks for zone in plant.zones}
-        for zone, word in ((suction, "empty"), (filled, "full")):
-            if zone in tanks and all(is_at(word, name) for name in tanks[zone]):
-                return Objection(f"{word}_tank", f"{zone} is {word}")
-        return None
+    def _bound_to_run(self, moment: Moment) -> set[str]:
+        return {
+            pump
+            for pump, least_s in zip(self._plant.pumps, self._plant.min_run_s, strict=True)
+            if moment.settings[pump] > 0
+            and (
+                pump in moment.unavailable
+                or moment.now_s < self._runs.switched_s.get(pump, -math.inf) + least_s
+            )
+        }
+
+
+def _tanks_at_ends(site: Site, i: int) -> tuple[list[int], list[int]]:
+    """Those that a station draws from, and those that it fills."""
+    plant, station = site.plant, site.plant.stations[i]
+    if site.network:
+        drawn, into = map(np.flatnonzero, (site.into_tanks[i] < 0, site.influence.outlets[i]))
+        return drawn.tolist(), into.tolist()
+    # A booster whose surplus returns to the tank that it draws from fills nothing.
+    filled = filled_zone(plant, station)
+    ends = station.draws_from, None if filled == station.draws_from else filled
+    first, last = ([k for k, name in enumerate(plant.tank_names) if name == end] for end in ends)
+    return first, last

@@ -8,9 +8,9 @@ import numpy as np
 from mpcd.control.deadline import in_seconds
 from mpcd.control.guard.run_log import RunLog
 from mpcd.site.site import Site
-from mpcd_models.evaluate import evaluate
+from mpcd_models.evaluate import Outcome, evaluate
 from mpcd_models.planners import DEFAULT_METHOD, planner
-from mpcd_models.problem import Problem
+from mpcd_models.problem import Deadline, Problem
 from mpcd_models.profile import DAY_S, Floats, Profile
 from mpcd_models.schedule import Schedule, running
 from mpcd_models.trajectory import Trajectory
@@ -44,11 +44,7 @@ def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
         # With more to decide, a week of short steps would be beyond the search.
         if len(truth.plant.tanks) == 1 and not truth.meters:
             problem = replace(problem, effort=replace(problem.effort, fine_s=span_s))
-        # Twice the time limit for a day up to a week, and in proportion for less or more.
-        deadline = in_seconds(
-            2 * site.control.time_limit * span_s / float(np.clip(span_s, DAY_S, KEPT_S))
-        )
-        schedule = planner(DEFAULT_METHOD)(problem, deadline).schedule
+        schedule = planner(DEFAULT_METHOD)(problem, allowed_time(site, problem)).schedule
         for second, link, setting in schedule.events():
             if second < kept_s:
                 switches.setdefault(from_s + second, {})[link] = setting
@@ -58,6 +54,18 @@ def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
         paid_kw |= _paid_kw(problem, run, kept_s)
         on, from_s = running(schedule.at(kept_s - 1)), from_s + kept_s
     return Schedule.from_switches(truth.plant.links, switches, truth.duration_s)
+
+
+def allowed_time(site: Site, problem: Problem) -> Deadline:
+    """Twice the time limit for a day up to a week, and in proportion for less or more."""
+    share = problem.duration_s / float(np.clip(problem.duration_s, DAY_S, KEPT_S))
+    return in_seconds(2 * site.control.time_limit * share)
+
+
+def first_week(site: Site, truth: Problem) -> tuple[Problem, Outcome]:
+    """As a plan that stands alone."""
+    week = _window(site, truth, 0, min(truth.duration_s, KEPT_S))
+    return week, evaluate(week, planner(DEFAULT_METHOD)(week, allowed_time(site, week)).schedule)
 
 
 def _paid_kw(problem: Problem, run: Trajectory, until_s: int) -> dict[tuple[str, str, str], float]:
@@ -75,6 +83,7 @@ def _window(site: Site, truth: Problem, from_s: int, span_s: int) -> Problem:
     all_s = truth.demand_m3h.edges_s - from_s
     edges_s = np.r_[0, all_s[(all_s > 0) & (all_s < span_s)], span_s]
     demand_m3h = Profile(edges_s, truth.demand_m3h.at(edges_s[:-1] + from_s))
-    strength = truth.hydraulics.pump_strength if truth.hydraulics else None
-    start = truth.start + timedelta(seconds=from_s)
-    return replace(site.problem(start, span_s, demand_m3h, strength), plant=truth.plant)
+    window = site.problem(truth.start + timedelta(seconds=from_s), span_s, demand_m3h)
+    if hydraulics := truth.hydraulics:
+        hydraulics = replace(hydraulics, offset_s=(hydraulics.offset_s or 0) + from_s)
+    return replace(window, plant=truth.plant, hydraulics=hydraulics)

@@ -16,6 +16,7 @@ from mpcd.report.accuracy import ModelAccuracy
 from mpcd.report.comparison import Comparison
 from mpcd.report.operation import Operation
 from mpcd.simulation.build import simulated_plant, with_mismatch
+from mpcd.simulation.plant_file import on_plant
 from mpcd.site.site import Site
 from mpcd.studies.baseline import with_free_end, without_rules
 from mpcd.studies.closed_loop import closed_loop, handed_back
@@ -26,6 +27,7 @@ from mpcd.studies.replay.recorded import Recorded, RecordedHistory
 from mpcd_adapters.journal import Journal, Recorder
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
+from mpcd_models.hydraulics.network import Network
 from mpcd_models.problem import Problem
 
 FAILED_PERCENT = 1
@@ -45,6 +47,8 @@ class Replay:
     mismatch: tuple[float, float]
     """The simulated plant's demand and pump flow, as factors."""
     note: str
+    plant: Network | None = None
+    """In place of the site's model, which is all that the controller knows."""
 
     def truths(self) -> Iterator[tuple[Problem, Recorded | None]]:
         """What the plant lives through in each stretch."""
@@ -52,7 +56,9 @@ class Replay:
             site, start = self.site, recorded.start if recorded else self.start
             span_s = recorded.schedule.duration_s if recorded else self.span_s
             demand_m3h = (self.demand.profile if self.demand else site.model_demand)(start, span_s)
-            problem = with_mismatch(site.problem(start, span_s, demand_m3h), *self.mismatch)
+            problem = site.problem(start, span_s, demand_m3h)
+            problem = on_plant(site, problem, self.plant) if self.plant else problem
+            problem = with_mismatch(problem, *self.mismatch)
             if recorded:
                 problem = replace(problem, initial_m3=recorded.run.volume_m3[0])
             yield problem, recorded

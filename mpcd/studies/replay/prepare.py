@@ -7,6 +7,7 @@ from pathlib import Path
 from mpcd.control.demand.table import DemandTable
 from mpcd.report.comparison import ExcludedPeriod
 from mpcd.simulation.build import check_mismatch
+from mpcd.simulation.plant_file import load_plant
 from mpcd.site.period import duration_s, start_time
 from mpcd.site.site import Site
 from mpcd.studies.history.telemetry import load_telemetry
@@ -27,6 +28,9 @@ def prepare(site: Site, options: Study) -> Replay:
     mismatch = options.plant_demand, options.plant_pumps
     check_mismatch(*mismatch)
     table, history, notes = None, None, []
+    if options.plant and (options.telemetry or options.demand):
+        raise InputError("--plant: has a demand of its own; drop --demand and --telemetry")
+    plant = load_plant(site, options.plant) if options.plant else None
     if options.telemetry:
         if options.demand or mismatch != (1, 1):
             raise InputError(
@@ -50,7 +54,9 @@ def prepare(site: Site, options: Study) -> Replay:
         notes = _of_the_file(table.notes)
     elif site.network:
         start, origin = start_time(options.start, site, site.model_start), "the model's demand"
-        span_s = duration_s(options.hours, site.model_duration_s, MOST_HOURS)
+        origin = f"the plant in {options.plant.name}" if options.plant else origin
+        own_s = plant.duration_s // 60 * 60 if plant else 0
+        span_s = duration_s(options.hours, own_s or site.model_duration_s, MOST_HOURS)
     else:
         raise InputError("replay needs history; add --demand FILE or --telemetry FILE")
     spans = [(s.start, s.schedule.duration_s) for s in history.stretches] if history else []
@@ -63,7 +69,7 @@ def prepare(site: Site, options: Study) -> Replay:
             f" The plant has {options.plant_demand:.0%} of that demand,"
             f" and its pumps give {options.plant_pumps:.0%} of their flow."
         )
-    return Replay(site, start, span_s, table, history, mismatch, " ".join([note, *notes]))
+    return Replay(site, start, span_s, table, history, mismatch, " ".join([note, *notes]), plant)
 
 
 def _of_the_file(notes: list[str]) -> list[str]:

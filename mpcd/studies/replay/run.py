@@ -4,15 +4,19 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
 from mpcd.report.comparison import Comparison
+from mpcd.studies.peak_cap import with_cap_priced
 from mpcd.studies.progress import SILENT, Progress
 from mpcd.studies.quality import QualityStudy
+from mpcd.studies.replay.foresight import allowed_time, first_week
 from mpcd.studies.replay.loop import Replay, beside_foresight
 from mpcd.studies.replay.saved_plans import SavedPlans
 from mpcd_adapters.journal import Journal
 
 
 @contextmanager
-def replayed(replay: Replay, progress: Progress = SILENT) -> Iterator[tuple[Comparison, Journal]]:
+def replayed(
+    replay: Replay, progress: Progress = SILENT, for_report: bool = False
+) -> Iterator[tuple[Comparison, Journal]]:
     """The result and its records.
 
     The saved plans are discarded only when the block ends without an error, so that a replay
@@ -26,6 +30,10 @@ def replayed(replay: Replay, progress: Progress = SILENT) -> Iterator[tuple[Comp
             result = replay.run(plans, journal, observer)
         progress.say("Planning with perfect foresight, to compare.")
         result = beside_foresight(result)
+        if for_report and result.raises_free_peak:
+            progress.say("Planning under a cap on the peak, to say what that would cost.")
+            week, free = first_week(site, truths[0])
+            result = with_cap_priced(result, week, free, allowed_time(site, week))
         if not result.parts:
             result = QualityStudy(site, result.problem, result.baseline).added_to(result)
         yield result, journal

@@ -53,7 +53,8 @@ class SavedPlans(Worker):
         with suppress(KeyError, ValueError):
             kept = json.loads(self.saved.pop(key))
             settings = Profile(np.array(kept["edges_s"]), np.array(kept["settings"]))
-            return Plan(Schedule(tuple(kept["links"]), settings), kept["planner"], kept["gap"])
+            schedule = Schedule(tuple(kept["links"]), settings)
+            return Plan(schedule, kept["planner"], kept["gap"], stable=kept["stable"])
         plan = await super().plan(problem, time_limit_s)
         kept = {
             "links": plan.schedule.links,
@@ -61,6 +62,7 @@ class SavedPlans(Worker):
             "settings": plan.schedule.settings.values.tolist(),
             "planner": plan.planner,
             "gap": plan.gap,
+            "stable": plan.stable,
         }
         with suppress(OSError):
             self._path.parent.mkdir(parents=True, exist_ok=True)

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mpcd_models.planners.dp.cells import Cells
 from mpcd_models.planners.dp.objective import Objective
-from mpcd_models.planners.one_tank import ROUNDING, Table
+from mpcd_models.planners.one_tank import ROUNDING
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, Ints
 
@@ -69,7 +69,10 @@ def _recurse(
         if deadline() <= RESERVE_S:
             return None
         options = _options(objective, grid, t, to_go[-1])
-        to_go.append(_chosen(table, options) if objective.has_starts else options.min(axis=0)[None])
+        if objective.has_starts:
+            to_go.append(table.best_after_switch(options, table.switch_cost))
+        else:
+            to_go.append(options.min(axis=0)[None])
     return _forwards(objective, grid, to_go[::-1], first)
 
 
@@ -90,21 +93,6 @@ def _options(objective: Objective, grid: Cells, t: int, after: Floats) -> Floats
     options += (table.cost[t] + objective.state_penalty[t])[:, None]
     inside = objective.inside(t, cells * cell_m3)
     return options if inside is None else options + inside
-
-
-def _chosen(table: Table, options: Floats) -> Floats:
-    """[state before, cell]. Starts add up over the groups, so the groups choose one by one."""
-    stride = len(options)
-    for count in table.shape:
-        stride //= count
-        own = slice(0, count * stride, stride)
-        switch_cost = table.switch_cost[own, own]
-        by_state = options.reshape(-1, count, stride * options.shape[1])
-        best = by_state[:, :1] + switch_cost[:, :1]
-        for s in range(1, count):
-            np.minimum(best, by_state[:, s, None] + switch_cost[:, s, None], out=best)
-        options = best.reshape(options.shape)
-    return options
 
 
 def _forwards(

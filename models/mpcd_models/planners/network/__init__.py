@@ -22,6 +22,9 @@ Read `trials`, `opening` and `search` first; `search` calls the rest in this ord
 The papers' methods share the judging. The linearisation is in `mpcd_models.hydraulics`.
 """
 
+from dataclasses import replace
+
+from mpcd_models.planners.network import receding
 from mpcd_models.planners.network.opening import best_schedule, grouped, opened, probed
 from mpcd_models.planners.network.repair import repair
 from mpcd_models.planners.network.search import Search, quick
@@ -30,6 +33,10 @@ from mpcd_models.problem import Deadline, Plan, Problem
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
+    if problem.effort.stop_early and problem.past and (found := receding.replan(problem, deadline)):
+        if found.settled or deadline() <= 0:
+            return Plan(found.schedule, "milp", stable=True)
+        problem = replace(problem, previous=found.schedule)
     with opened(problem, deadline, counted=True) as (trials, base):
         if base:
             with probed(trials, base) as calibration:

@@ -28,6 +28,14 @@ TOKEN_PRICE = 1e-4
 """Per kWh of free energy, too little to outweigh a real charge."""
 
 
+def priced(problem: Problem) -> Problem:
+    """Where power is free, as little of it is to be used as can be."""
+    if (prices := problem.prices).values.any():
+        return problem
+    token = np.full_like(prices.values, TOKEN_PRICE if _charged(problem) else 1)
+    return replace(problem, prices=Profile(prices.edges_s, token))
+
+
 @contextmanager
 def opened(
     problem: Problem, deadline: Deadline, counted: bool = False
@@ -37,10 +45,7 @@ def opened(
     Running out of time ends the block. With `counted`, an iteration limit counts EPANET's solves;
     otherwise it is the caller's to keep.
     """
-    if not (prices := problem.prices).values.any():
-        # Where power is free, use as little of it as can be.
-        token = np.full_like(prices.values, TOKEN_PRICE if _charged(problem) else 1)
-        problem = replace(problem, prices=Profile(prices.edges_s, token))
+    problem = priced(problem)
     with Project(problem, for_search=True) as search, Project(problem) as proof:
         trials = Trials(search, proof, Penalties(problem, typical_cost=1.0), deadline, counted)
         base = None
@@ -55,14 +60,14 @@ def opened(
 def probed(trials: Trials, base: Trial) -> Iterator[Calibration]:
     """Around `base`, with what the warm start holds."""
     with Project(trials.problem, for_search=True) as probe:
-        measured = _warm_start(trials)["measured"]
+        measured = warm_notes(trials)["measured"]
         calibration = Calibration(trials, trials.penalties.gauges, Probe(probe), measured)
         calibration.follow(base.run)
         yield calibration
 
 
 def grouped(trials: Trials, calibration: Calibration) -> list[PumpGroup]:
-    notes = _warm_start(trials)
+    notes = warm_notes(trials)
     notes["groups"] = notes["groups"] or find_groups(calibration)
     return [group.parted(trials.held) for group in notes["groups"]]
 
@@ -73,7 +78,7 @@ def calibrated(trials: Trials, base: Trial) -> Iterator[tuple[Calibration, list[
         yield calibration, grouped(trials, calibration)
 
 
-def _warm_start(trials: Trials) -> dict[str, Any]:
+def warm_notes(trials: Trials) -> dict[str, Any]:
     """The notes of earlier searches, as far as they still hold."""
     problem, hydraulics, plant = trials.problem, hydraulics_of(trials.problem), trials.problem.plant
     notes = (problem.effort.warm_start or WarmStart()).notes
@@ -82,6 +87,7 @@ def _warm_start(trials: Trials) -> dict[str, Any]:
     site = hydraulics.network.inp, limits, pumps, trials.penalties.gauges.quantities
     strengths = np.array([hydraulics.pump_strength.get(pump, 1.0) for pump in plant.pumps])
     if site != notes.get("site"):
+        notes.clear()
         notes.update(site=site, strengths=strengths, groups=None, measured={})
     elif np.abs(strengths - notes["strengths"]).max() > STRENGTH_DRIFT:
         notes.update(strengths=strengths, measured={})
@@ -137,11 +143,11 @@ def _first_trial(trials: Trials) -> Trial | None:
         tried += filter(None, [trials.attempt(own)])
     if not trials.best or not any(trial.timetable[:, :pumps].any() for trial in tried):
         tried += filter(None, [trials.attempt(np.c_[np.ones((len(own), pumps)), own[:, pumps:]])])
-    trials.reprice(_scaled_penalties(trials, [trial.run for trial in tried]))
+    trials.reprice(scaled_penalties(trials, [trial.run for trial in tried]))
     return min(map(trials.rescored, tried), key=lambda trial: trial.merit, default=None)
 
 
-def _scaled_penalties(trials: Trials, runs: list[Trajectory]) -> Penalties:
+def scaled_penalties(trials: Trials, runs: list[Trajectory]) -> Penalties:
     problem, limits, gauges = trials.problem, trials.penalties.limits, trials.penalties.gauges
     power_kw = [Profile(r.edges_s, r.power_kw).at(trials.middles_s).sum(axis=1) for r in runs]
     # The median, because a run that cuts off a zone can show absurd powers for a while.

@@ -84,6 +84,22 @@ class Table:
         """Of the starts at second 0, by state, where the past is known."""
         return self.running @ (self.start_costs * ~self.problem.running_before)
 
+    def best_after_switch(self, options: Floats, switch_cost: Floats) -> Floats:
+        """From [state, cell] to the least with the cost of getting there, [state before, cell].
+
+        Starts add up over the groups, so the groups choose one by one.
+        """
+        stride = len(options)
+        for count in self.shape:
+            stride //= count
+            own = switch_cost[: count * stride : stride, : count * stride : stride]
+            by_state = options.reshape(-1, count, stride * options.shape[1])
+            best = by_state[:, :1] + own[:, :1]
+            for s in range(1, count):
+                np.minimum(best, by_state[:, s, None] + own[:, s, None], out=best)
+            options = best.reshape(options.shape)
+        return options
+
     def breach(self, tolerance: float = 0.0) -> Floats:
         """[step, state]: 0 where it keeps each rule on flow, power and run times, else above 1."""
         problem, switched = self.problem, self.running != self.problem.running_before

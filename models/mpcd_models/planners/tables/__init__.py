@@ -1,8 +1,7 @@
 """The planner for tables of states: a MILP that HiGHS solves from a rounded LP.
 
     substeps     shorter steps for a controller's first hours
-    states       each group's states as arrays
-    calm         token prices for fewer starts and fuller tanks
+    states       each group's states as arrays, with the token prices of `planners.calm`
     model        the front end of the Pyomo model, with its `penalties` and its relaxation
     rounding     a beam search for whole states, guided by each tank's `cost_to_go` and by the
                  `running_sums` of the limits on power and flow
@@ -11,25 +10,26 @@
 HiGHS then starts from the rounded schedule, unless that is near enough to stop early.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from mpcd_models.planners import level_control
+from mpcd_models.planners.calm import token_prices
 from mpcd_models.planners.settings import TableSettings
-from mpcd_models.planners.tables.calm import calmed
 from mpcd_models.planners.tables.model import TableModel
 from mpcd_models.planners.tables.peaks import best_levels
 from mpcd_models.planners.tables.rounding import round_to_states
 from mpcd_models.planners.tables.running_sums import RunningSums
-from mpcd_models.planners.tables.states import state_tables, to_schedule
+from mpcd_models.planners.tables.states import StateTable, state_tables, to_schedule
 from mpcd_models.problem import Deadline, Plan, Problem
 from mpcd_models.rules.catalogue import limits_of
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
     limits, effort = limits_of(problem), problem.effort
-    groups = calmed(problem, state_tables(problem, limits))
+    groups = _calmed(problem, state_tables(problem, limits))
     model = TableModel(problem, groups, limits)
     if (relaxation := model.relax(deadline())) is None:
         return level_control.plan(problem)
@@ -57,3 +57,16 @@ def plan(problem: Problem, deadline: Deadline) -> Plan:
             states, objective = model.states, solution.objective
             bound = max(bound, solution.bound or bound)
     return Plan(to_schedule(problem, groups, states), "milp", max(objective - bound, 0) / scale)
+
+
+def _calmed(problem: Problem, groups: list[StateTable]) -> list[StateTable]:
+    costs = [(group.cost, group.flow_m3h.sum(axis=1)) for group in groups]
+    per_start, per_m3 = token_prices(problem, problem.edges_s, costs)
+    return [
+        replace(
+            group,
+            cost=group.cost - per_m3 * problem.step_hours[:, None] @ group.tank_m3h.T,
+            start_cost=group.start_cost + per_start,
+        )
+        for group in groups
+    ]

@@ -7,50 +7,52 @@ A tank's mean volume is linear in what is pumped at each step, so both become co
 They are never billed: a plan's cost comes from the evaluator.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mpcd_models.planners.settings import TableSettings
-from mpcd_models.planners.tables.states import StateTable
 from mpcd_models.problem import Problem
-from mpcd_models.profile import DAY_S, Floats
+from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints
 
 
-def calmed(problem: Problem, groups: list[StateTable]) -> list[StateTable]:
-    cost = _least_cost(problem, groups) * (1 if problem.effort.calm else TableSettings.tie_breaking)
-    start_cost = TableSettings.calm_start * cost * DAY_S / problem.duration_s
-    weights = _weights(problem)
-    per_m3 = TableSettings.calm_reserve * cost / problem.plant.band_m3 / len(problem.plant.tanks)
-    return [
-        replace(
-            group,
-            cost=group.cost - np.outer(weights * problem.step_hours, group.tank_m3h @ per_m3),
-            start_cost=group.start_cost + start_cost,
-        )
-        for group in groups
-    ]
+class TokenPrices(NamedTuple):
+    per_start: float
+    per_m3: Floats
+    """[step, tank]: the credit for water that is pumped in."""
 
 
-def _weights(problem: Problem) -> Floats:
+def token_prices(
+    problem: Problem, edges_s: Ints, groups: Sequence[tuple[Floats, Floats]]
+) -> TokenPrices:
+    """Each group of pumps comes as its costs [step, state] and its flows by state."""
+    hours, plant = np.diff(edges_s) / HOUR_S, problem.plant
+    cost = _least_cost(problem, hours, groups)
+    cost *= 1 if problem.effort.calm else TableSettings.tie_breaking
+    per_m3 = TableSettings.calm_reserve * cost / plant.band_m3 / len(plant.tanks)
+    weights = _weights(hours, problem.prices.mean_over(edges_s).mean(axis=1))
+    per_start = TableSettings.calm_start * cost * DAY_S / problem.duration_s
+    return TokenPrices(per_start, np.outer(weights, per_m3))
+
+
+def _weights(hours: Floats, price: Floats) -> Floats:
     """By step: the share of the horizon for which water that is pumped then stays in the tank.
 
     Dear hours count for more, since a reserve is worth most while it is dear to make up. Pumping
     in them is put off instead: the forecast may be too high, and the water never needed.
     """
-    hours, price = problem.step_hours, problem.prices.mean_over(problem.edges_s).mean(axis=1)
     dear = hours * (price - price.min())
     worth = (hours / hours.sum() + dear / (dear.sum() or np.inf)) / (1 + dear.any())
     stays = worth[::-1].cumsum()[::-1]
     return np.asarray(np.where(price > (price.min() + price.max()) / 2, -stays, stays))
 
 
-def _least_cost(problem: Problem, groups: list[StateTable]) -> float:
+def _least_cost(problem: Problem, hours: Floats, groups: Sequence[tuple[Floats, Floats]]) -> float:
     """Roughly: all demand, lifted once by a typical pump in a cheap hour."""
     per_m3 = [
-        np.abs(group.cost[:, flowing]) / np.outer(problem.step_hours, m3h[flowing])
-        for group in groups
-        for m3h in [group.flow_m3h.sum(axis=1)]
+        np.abs(cost[:, flowing]) / np.outer(hours, m3h[flowing])
+        for cost, m3h in groups
         if (flowing := m3h > 0).any()
     ]
     paid = [np.quantile(own[own > 0], 0.25) for own in per_m3 if own.any()]

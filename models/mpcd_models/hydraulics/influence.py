@@ -1,0 +1,70 @@
+"""Which tanks each pump or valve of a model fills, and which it draws down.
+
+The pipes alone do not tell: a bypass joins a pump's two sides, and tanks of one zone fill unevenly.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpcd_models.hydraulics.probe import Probe
+from mpcd_models.hydraulics.project import Project, hydraulics_of
+from mpcd_models.hydraulics.timetable import Timetables
+from mpcd_models.problem import Problem
+from mpcd_models.profile import Bools, Floats, Ints
+
+FILL = 0.6
+"""Of each tank's band, while the flows are measured."""
+NOTICEABLE = 0.2
+"""Of a link's greatest effect on any tank."""
+NO_TANK = -1
+
+
+@dataclass(frozen=True)
+class Influence:
+    links: tuple[str, ...]
+    """The pumps, and then the valves that do not simply go with one."""
+    alone_m3h: Floats
+    together_m3h: Floats
+    """[link, tank]: what it adds to the inflow, with all other pumps off and with all on."""
+    main_tank: Ints
+    """By link: that of the model's own level controls, or else the one that gains most."""
+    outlets: Bools
+    """[link, tank]: its main tank, and those that take its water once that is full."""
+
+    @cached_property
+    def inflow_m3h(self) -> Floats:
+        """[link, tank]: the greater of the two effects, or 0 where that is slight."""
+        alone, together = self.alone_m3h, self.together_m3h
+        m3h = np.where(np.abs(alone) > np.abs(together), alone, together)
+        return np.where(np.abs(m3h) > NOTICEABLE * np.abs(m3h).max(axis=1, keepdims=True), m3h, 0)
+
+
+def influence(problem: Problem) -> Influence:
+    """At the problem's median demand."""
+    grid, plant, network = Timetables(problem), problem.plant, hydraulics_of(problem).network
+    t = np.argsort(problem.step_demand_m3.sum(axis=1))[len(problem.step_hours) // 2]
+    links, tanks = np.arange(len(grid.decisions)), np.arange(len(plant.tanks))
+    with Project(problem, for_search=True) as project:
+        automatic, probe = project.automatic_states(), Probe(project)
+
+        def gain_m3h(d: int, pumps_on: bool, full: int = NO_TANK) -> Floats:
+            """Of link d, with the valves open."""
+            others = np.where(links < len(plant.pumps), float(pumps_on), 1.0)
+            volume_m3 = np.where(tanks == full, np.inf, plant.min_m3 + FILL * plant.band_m3)
+            off, on = (
+                probe.solve(int(problem.edges_s[t]), settings, volume_m3, automatic)
+                for settings in grid.link_settings(np.where(links == d, [[0], [1]], others), None)
+            )
+            return on.inflow_m3h - off.inflow_m3h if on and off else np.zeros(len(tanks))
+
+        effects_m3h = np.array([[gain_m3h(d, on) for d in links.tolist()] for on in (False, True)])
+        most_m3h = effects_m3h.max(axis=0)
+        least_m3h = np.maximum(NOTICEABLE * np.abs(effects_m3h).max(axis=(0, 2)), 1e-3)
+        main_tank = np.where(most_m3h.max(axis=1) > least_m3h, most_m3h.argmax(axis=1), NO_TANK)
+        for name in network.level_controls.keys() & grid.decisions:
+            main_tank[grid.decisions.index(name)] = network.level_controls[name][0]
+        spill_m3h = np.array([gain_m3h(d, False, k) for d, k in enumerate(main_tank.tolist())])
+    outlets = (spill_m3h > least_m3h[:, None] / 2) | (tanks == main_tank[:, None])
+    return Influence(grid.decisions, effects_m3h[0], effects_m3h[1], main_tank, outlets)

@@ -1,0 +1,136 @@
+"""Whole runs for one zone's feeders, by dynamic programming over the volumes of its tanks.
+
+Partial plans grow slot by slot. Of those that end in the same state at nearly the same volumes, the
+cheapest is kept, with its water counted at its value. Water that the feeders take from other zones
+is bought at that value too.
+"""
+
+import numpy as np
+
+from mpcd_models.planners.network.receding.surrogate import COST, HEADROOM, Effects, Surrogate
+from mpcd_models.planners.network.receding.switching import Switching
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.planners.settings import RecedingSettings
+from mpcd_models.profile import Floats, Ints
+
+MOST_CELLS = 32749
+"""A prime. With many tanks, some cells that are far apart count as one."""
+NEAR_LIMIT = 1.0
+"""Headroom below which a limit of pressure or flow is followed."""
+
+
+class WholeRuns:
+    def __init__(
+        self, trials: Trials, model: Surrogate, own: Effects, inflow_m3h: Floats, value: Floats
+    ) -> None:
+        """`inflow_m3h` is the run's, with what the feeders before these have changed."""
+        self._trials, self._horizon, self._own = trials, (horizon := model.horizon), own
+        self._switching, tanks = Switching(trials, horizon, own.feeders), list(own.feeders.tanks)
+        self._value, self._band_m3, count = value[:, tanks], model.band_m3[tanks], len(tanks)
+        self._first_m3, hours = model.volume_m3[0, tanks], horizon.hours[:, None, None]
+        bought = value.copy()
+        bought[:, tanks] = 0
+
+        def narrowed(effects: Floats) -> Floats:
+            """To the own tanks' inflows, the cost with that of other zones' water, and headroom."""
+            kept = effects[..., [*tanks, COST, HEADROOM]]
+            kept[..., COST] -= np.einsum("j...k,jk->j...", effects[..., :COST], bought)
+            return kept
+
+        change, slopes, self._shut = map(narrowed, (own.change, own.per_m3, own.when_full))
+        change[..., :COST] += inflow_m3h[:, None, tanks]
+        soon = horizon.edges_s[:-1, None] < RecedingSettings.soon_s
+        change[..., COST] += (
+            RecedingSettings.move_price * horizon.start_price * soon * (1 - own.shares)
+        )
+        change[..., COST] += 1e3 * horizon.fault_price * ~own.allowed
+        change -= np.einsum("jk,jskf->jsf", model.middle_m3[:, tanks], slopes)
+        # By the trapezoid, or backwards in time where tanks even out within a slot.
+        inflows = slopes[..., :COST] * hours[..., None]
+        late = np.where(np.abs(inflows).max(axis=(2, 3), initial=0) > 0.5, 1, 0.5)[..., None, None]
+        implicit = np.linalg.inv(np.eye(count) - late * inflows)
+        carry = (np.eye(count) + (1 - late) * inflows) @ implicit
+        gain_m3 = ((change[..., :COST] * hours)[:, :, None] @ implicit)[:, :, 0]
+        others = slopes[..., COST:] / 2
+        weights = np.concatenate([carry, others + carry @ others], axis=-1)
+        offsets = np.concatenate(
+            [gain_m3, change[..., COST:] + (gain_m3[:, :, None] @ others)[:, :, 0]], axis=-1
+        )
+        weights[..., COST] *= hours
+        offsets[..., COST] *= hours[..., 0]
+        self._weights = weights.transpose(0, 3, 2, 1).copy()
+        """[slot, effect, tank, state]: with the offsets, from volumes to those a slot later."""
+        self._offsets = offsets.transpose(0, 2, 1)[:, :, None].copy()
+        usual = own.change[..., HEADROOM]
+        self._near_limit = (usual.min(axis=1) < NEAR_LIMIT).tolist()
+
+        self._bounds_m3, self._per_m3h = horizon.bounds_m3[..., tanks], horizon.per_m3h[:, tanks]
+        self._top_m3 = model.highest_m3[tanks]
+        shut_m3h = np.maximum(-np.einsum("jskk->jsk", self._shut[..., :COST]), 1e-9)
+        self._turned = (self._shut / shut_m3h[..., None]).transpose(0, 2, 3, 1)[:, :, :, None]
+        """[slot, full tank, effect, 1, state], for each m3 that it turns away."""
+
+    def search(self) -> tuple[Ints, Floats]:
+        """The state in each slot, and the volumes [slot, own tank] at its end."""
+        trials, switching, feeders = self._trials, self._switching, self._own.feeders
+        states = feeders.states_in(trials.was_on[None].astype(float))
+        volume_m3 = self._first_m3[:, None]
+        cost: Floats = np.zeros(1)
+        timers_s, trail = switching.first_timers_s[None], []
+        for j, second in enumerate(self._horizon.edges_s[:-1].tolist()):
+            if not j % 16:
+                trials.check_time()
+            ends_m3, costs = self._moved_on(j, volume_m3)
+            costs += cost[:, None] + switching.costs(states, timers_s, second)
+            kept = self._survivors(j, ends_m3, costs)
+            parents, after = np.divmod(kept, len(feeders.counts))
+            timers_s = switching.timers_after(states[parents], after, timers_s[parents], second)
+            states, cost, volume_m3 = after, costs.ravel()[kept], ends_m3[:, parents, after]
+            trail.append((parents, states, volume_m3))
+        i, path = int(cost.argmin()), []
+        for parents, states, volume_m3 in reversed(trail):
+            path.append((states[i], volume_m3[:, i]))
+            i = parents[i]
+        return np.array([s for s, _ in path[::-1]]), np.array([m3 for _, m3 in path[::-1]])
+
+    def _moved_on(self, j: int, volume_m3: Floats) -> tuple[Floats, Floats]:
+        """From [tank, plan] to the volumes [tank, plan, state] and the slot's costs."""
+        effects, hours = volume_m3.T @ self._weights[j] + self._offsets[j], self._horizon.hours[j]
+        ends_m3, costs = effects[:COST], effects[COST]
+        for k, top_m3 in enumerate(self._top_m3.tolist()):
+            if len(ends_m3) > 1 and (over_m3 := ends_m3[k] - top_m3).max() > 0:
+                effects[:HEADROOM] += np.maximum(over_m3, 0) * self._turned[j, k, :HEADROOM]
+        for k, top_m3 in enumerate(self._top_m3.tolist()):
+            (low_m3, low_margin_m3), (high_m3, high_margin_m3) = self._bounds_m3[j, ..., k].tolist()
+            per_m3 = (hours * self._per_m3h[:, k]).tolist()
+            own_m3, lowest_m3, highest_m3 = ends_m3[k], ends_m3[k].min(), ends_m3[k].max()
+            for most_m3, price in zip((low_m3, low_margin_m3), per_m3, strict=True):
+                if -lowest_m3 > most_m3:
+                    costs += price * np.maximum(-most_m3 - own_m3, 0)
+            for most_m3, price in zip((high_m3, min(high_margin_m3, top_m3)), per_m3, strict=True):
+                if highest_m3 > most_m3:
+                    costs += price * np.maximum(own_m3 - most_m3, 0)
+        if self._near_limit[j]:
+            lack = np.maximum(RecedingSettings.headroom_kept - effects[HEADROOM], 0)
+            costs += hours * self._horizon.fault_price * lack
+        return ends_m3, costs
+
+    def _survivors(self, j: int, ends_m3: Floats, costs: Floats) -> Ints:
+        """Indexes into the flattened costs."""
+        plans, states = costs.shape
+        ends_m3 = ends_m3.reshape(len(ends_m3), plans * states)
+        score = costs.ravel() - self._value[j] @ ends_m3
+        alive = np.flatnonzero(score < score.min() + 2 * self._horizon.excess_start_price)
+        ends_m3, score, cells = ends_m3[:, alive], score[alive], alive % states
+        across = RecedingSettings.cells[min(len(ends_m3), len(RecedingSettings.cells) - 1)]
+        for own_m3, band_m3 in zip(ends_m3, self._band_m3.tolist(), strict=True):
+            lowest_m3 = own_m3.min()
+            spread_m3 = max(own_m3.max() - lowest_m3, band_m3 / 10) * 1.0001
+            cells = cells * across + ((own_m3 - lowest_m3) * (across / spread_m3)).astype(int)
+        cells %= MOST_CELLS
+        least = np.full(cells.max() + 1, np.inf)
+        np.minimum.at(least, cells, score)
+        best, most = np.flatnonzero(score == least[cells]), RecedingSettings.most_plans
+        return np.asarray(
+            alive[best[score[best].argpartition(most)[:most]] if len(best) > most else best]
+        )

@@ -1,0 +1,174 @@
+"""A controller's plan for one tank, by dynamic programming that expects the forecast to be wrong.
+
+    F[t](v, r) = min_s  starts(r, s) + cost[t, s] + penalty[t](v') + E F[t+1](v' + error, s)
+
+v is the volume, v' = v + pumped[t, s] - demand[t], and r the state of the step before. A plan that
+trusted its forecast would count on hitting a limit to the last m3 a day ahead, and would then have
+to pump a whole dear step for the few m3 that it lacks.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mpcd_models.formulation.envelopes import envelopes
+from mpcd_models.planners import one_tank
+from mpcd_models.planners.calm import token_prices
+from mpcd_models.planners.one_tank.table import RATIO, Table
+from mpcd_models.planners.settings import TableSettings
+from mpcd_models.problem import Deadline, Problem
+from mpcd_models.profile import HOUR_S, Floats, Ints
+from mpcd_models.rules.limits import TOLERANCE_M3
+from mpcd_models.rules.priorities import Priority
+from mpcd_models.schedule import Schedule
+
+
+def suits(problem: Problem) -> bool:
+    whole_steps = problem.rules.grid_s <= np.diff(problem.edges_s).max()
+    controls = problem.effort.stop_early and problem.past
+    return bool(controls and whole_steps and not one_tank.objection(problem))
+
+
+def plan(problem: Problem, deadline: Deadline) -> Schedule | None:
+    """None if time runs out."""
+    if problem.flow_margin:
+        problem = replace(problem, margin_m3=problem.flow_margin.base_m3)
+    table = one_tank.tabulate(problem)
+    recursion = _Recursion(table)
+    to_go = recursion.backwards(deadline)
+    return table.schedule(recursion.forwards(to_go)) if to_go else None
+
+
+class _Recursion:
+    def __init__(self, table: Table) -> None:
+        problem, hours, tank = table.problem, table.hours, table.problem.plant.tanks[0]
+        self._table, self._first_m3 = table, float(problem.initial_m3[0])
+        tokens = token_prices(problem, table.edges_s, [(table.cost, table.flow_m3h)])
+        cost = table.cost - tokens.per_m3 * table.pumped_m3
+        cost += TableSettings.move_price * tokens.per_start * _hours_changed(table)
+        self._start_costs = table.start_costs + tokens.per_start
+        self._switch_cost = (~table.running * self._start_costs) @ table.running.T
+        # Later starts are still weighed when their turn comes, but not foreseen.
+        counted_s = np.inf if table.start_costs.any() else TableSettings.starts_foreseen_s
+        self._foreseen = int(np.searchsorted(table.edges_s, counted_s))
+
+        dearest = float(np.abs(table.cost).max() + self._start_costs.sum()) or 1.0
+        per_m3 = dearest / TOLERANCE_M3
+        self._cost = np.where(
+            table.permitted, cost + per_m3 * tank.band_m3 * table.breach(), np.inf
+        )
+        found = envelopes(problem, table.limits, table.edges_s)
+        self._sides = np.array([[each.side] for each in found])
+        self._most_m3 = np.array([each.side * each.volume_m3[:, 0] for each in found]).T[..., None]
+        prices = np.array([per_m3 * each.priority.weight(RATIO) for each in found])
+        self._margins = np.array([[each.priority is Priority.MARGIN] for each in found])
+        self._per_m3 = np.array([~self._margins[:, 0], self._margins[:, 0]]) * prices
+        """[(limits, margins), envelope]"""
+        drawn_m3 = problem.demand_m3h.mean_over(table.edges_s) * hours[:, None]
+        self._rise_m3 = table.pumped_m3 - drawn_m3
+        _, falling_s, rising_s = problem.flow_margin or (0, 0, 0)
+        ahead_h = np.where(self._rise_m3 < 0, falling_s, rising_s) / HOUR_S
+        self._ahead_m3 = self._rise_m3 / hours[:, None] * ahead_h
+        """[step, state]: how far beyond the step's end the tank must still keep its margin."""
+
+        # The grid reaches as far beyond the band as the tank must go.
+        fullest_m3, emptiest_m3 = (
+            _unavoidable_m3(self._first_m3, extreme(self._rise_m3, axis=1), limit_m3, side)
+            for extreme, limit_m3, side in ((np.max, tank.max_m3, 1), (np.min, tank.min_m3, -1))
+        )
+        low_m3 = min(tank.min_m3, fullest_m3.min()) - tank.band_m3 / 20
+        high_m3 = max(tank.max_m3, emptiest_m3.max()) + tank.band_m3 / 20
+        self._grid_m3, cell_m3 = np.linspace(low_m3, high_m3, TableSettings.cells, retstep=True)
+        self._shifts = np.rint([self._rise_m3, self._rise_m3 + self._ahead_m3] / cell_m3).astype(
+            int
+        )
+        error_m3 = TableSettings.error_of_margin * problem.margin_m3[0]
+        self._errors = np.rint(error_m3 * np.sqrt(np.diff(table.edges_s) / HOUR_S) / cell_m3)
+        self._most_surprise = dearest
+        pumping = table.flow_m3h > 0
+        cheapest = (table.cost[:, pumping] / table.pumped_m3[:, pumping]).min(initial=np.inf)
+        # Water beyond the end target will be used, so a pump need not stop just there.
+        self._end_credit = max(float(cheapest), 0) if pumping.any() else 0.0
+
+    def _penalties(self, t: int, volume_m3: Floats) -> Floats:
+        return np.asarray(self._per_m3 @ np.maximum(self._sides * volume_m3 - self._most_m3[t], 0))
+
+    def backwards(self, deadline: Deadline) -> list[Floats] | None:
+        """By step: the expected cost after it, [its state or any, volume at its end]."""
+        cells, reach = len(self._grid_m3), int(np.abs(self._shifts).max())
+        beyond_m3 = (self._grid_m3[1] - self._grid_m3[0]) * np.arange(-reach, cells + reach)
+        wide_m3, within = (
+            self._grid_m3[0] + beyond_m3,
+            np.arange(-reach, cells + reach).clip(0, cells - 1),
+        )
+        states = np.arange(len(self._switch_cost))
+        padded = np.empty((len(states), len(wide_m3)))
+        windows = sliding_window_view(padded, cells, axis=1)
+        penalties = np.empty((2, len(wide_m3)))
+        in_margin, shifts = sliding_window_view(penalties[1], cells), self._shifts + reach
+        changed = np.r_[(self._most_m3[1:] != self._most_m3[:-1]).any(axis=(1, 2)), True].tolist()
+        to_go = [-self._end_credit * self._grid_m3[None]]
+        for t in range(len(self._cost) - 1, 0, -1):
+            if deadline() <= 0:
+                return None
+            if changed[t]:
+                penalties[:] = self._penalties(t, wide_m3)
+            np.add(to_go[-1][:, within], penalties[0], out=padded[: len(to_go[-1])])
+            options = windows[states % len(to_go[-1]), shifts[0, t]]
+            options += in_margin[shifts[1, t]]
+            options += self._cost[t, :, None]
+            if t <= self._foreseen:
+                best = self._table.best_after_switch(options, self._switch_cost)
+            else:
+                best = options.min(axis=0, keepdims=True)
+            to_go.append(self._expected(best, int(self._errors[t - 1])))
+        return to_go[::-1]
+
+    def _expected(self, to_go: Floats, error: int) -> Floats:
+        """With an error of so many cells either way, or none. A limit that an error would put out
+        of reach is the margin's affair, so no surprise counts for more than a step's pumping."""
+        if not 0 < error < to_go.shape[1]:
+            return to_go
+        rise = (to_go[:, error:] - to_go[:, :-error]).clip(
+            -self._most_surprise, self._most_surprise
+        )
+        rise *= 1 / 3
+        to_go[:, :-error] += rise
+        to_go[:, error:] -= rise
+        return to_go
+
+    def forwards(self, to_go: list[Floats]) -> Ints:
+        """On true volumes, so that the grid's rounding does not add up."""
+        table, grid_m3, volume_m3, chosen = self._table, self._grid_m3, self._first_m3, []
+        starts = table.running @ (self._start_costs * ~table.problem.running_before)
+        states, per_m3 = np.arange(len(starts)), 1 / (grid_m3[1] - grid_m3[0])
+        for t, after in enumerate(to_go):
+            ends_m3 = volume_m3 + self._rise_m3[t]
+            penalty = self._penalties(t, ends_m3 + self._margins * self._ahead_m3[t]).sum(axis=0)
+            if len(after) == 1:
+                later = np.interp(ends_m3, grid_m3, after[0])
+            else:
+                place = ((ends_m3 - grid_m3[0]) * per_m3).clip(0, len(grid_m3) - 1.001)
+                below, above = after[states, place.astype(int) + np.c_[:2]]
+                later = below + (above - below) * (place % 1)
+            chosen.append(s := int((self._cost[t] + starts + penalty + later).argmin()))
+            volume_m3, starts = ends_m3[s], self._switch_cost[s]
+        return np.array(chosen)
+
+
+def _hours_changed(table: Table) -> Floats:
+    """[step, state]: for how long it would not be what the running plan has announced."""
+    if not (previous := table.problem.previous):
+        return np.zeros(table.cost.shape)
+    columns = [previous.links.index(pump) for pump in table.problem.plant.pumps]
+    planned = previous.settings.at(table.edges_s[:-1])[:, None, columns] > 0
+    soon = table.edges_s[:-1] < min(TableSettings.starts_foreseen_s, previous.duration_s)
+    return np.asarray((planned != table.running).any(axis=2) * (soon * table.hours)[:, None])
+
+
+def _unavoidable_m3(first_m3: float, rise_m3: Floats, limit_m3: float, side: int) -> Floats:
+    """By step, the volume with these rises, where those that would pass the limit are cut short."""
+    free_m3 = side * (first_m3 + np.r_[0, rise_m3.cumsum()])
+    over_m3 = np.maximum.accumulate(np.maximum(free_m3 - side * limit_m3, 0))
+    return np.asarray(side * (free_m3 - over_m3))
