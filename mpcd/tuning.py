@@ -1,11 +1,17 @@
 """Python and NumPy, set for mpcd's work."""
 
 import atexit
+import ctypes
 import gc
+import multiprocessing
 import os
+import signal
+from contextlib import suppress
 
 YOUNG_OBJECTS = 50_000
 """Between collections of garbage. Python's 700 suit programs that build no large models."""
+KEPT_BYTES = 16_000_000
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def tune_process() -> None:
@@ -14,3 +20,16 @@ def tune_process() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(YOUNG_OBJECTS)
     atexit.register(gc.freeze)  # what is left at the end need not be searched for cycles
+    # By default glibc returns each large array to the system, and faults it in again for the next.
+    with suppress(OSError, AttributeError):
+        for option in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
+            ctypes.CDLL(None).mallopt(option, KEPT_BYTES)
+
+
+def tune_child() -> None:
+    """For a spawned process, which its parent may kill."""
+    # Ctrl-C reaches the whole process group, but only the parent decides when to stop.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # Pyomo makes a lock on import. Under "spawn" it has a name, which a kill would leave behind.
+    multiprocessing.set_start_method("fork", force=True)
+    tune_process()

@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from functools import wraps
+from functools import lru_cache, wraps
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from pydantic_core import to_json
 
 from mpcd_adapters import salvage
 from mpcd_models.errors import InputError
@@ -51,7 +53,7 @@ SELECT kind FROM kinds WHERE kind NOT NULL
 """
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Record:
     """`name` is the tank, pump or station that it is about, or empty for the whole site.
 
@@ -174,7 +176,7 @@ class Journal:
 
     @_surviving_damage
     def _write(self, was_writable: bool) -> None:
-        rows = ((_ms(r.time), r.kind, r.name, json.dumps(r.fields)) for r in self._waiting)
+        rows = ((_ms(r.time), r.kind, r.name, _encoded(r.fields)) for r in self._waiting)
         try:
             with self._db:
                 self._db.executemany(
@@ -289,6 +291,15 @@ def recorded_values(path: Path, kind: str, name: str, field: str) -> Iterator[li
         raise InputError(f"{path}: unusable as a journal: {error}") from None
 
 
+def _encoded(fields: dict[str, Any]) -> str:
+    """Python's own encoder is five times slower, but takes text that is not valid Unicode."""
+    try:
+        return to_json(fields, inf_nan_mode="constants").decode()
+    except ValueError:
+        return json.dumps(fields)
+
+
+@lru_cache(maxsize=8)
 def _ms(time: datetime) -> int:
     return round(time.timestamp() * 1000)
 

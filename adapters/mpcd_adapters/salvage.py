@@ -10,6 +10,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import from_json
+
 _DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB
 _PAGE = 1000
 _OWN_WORDS = b'"volume_m3": ', b'"demand_m3h": '
@@ -23,9 +25,12 @@ class Unreadable(Exception):
 
 
 def decoded(time_ms: int, fields: str | bytes) -> tuple[datetime, dict[str, Any]]:
-    with suppress(TypeError, ValueError, OverflowError, OSError):
-        if isinstance(found := json.loads(fields), dict):
-            return datetime.fromtimestamp(time_ms / 1000, UTC), found
+    for decode in (from_json, json.loads):  # the second is slower, but takes any text
+        try:
+            if isinstance(found := decode(fields), dict):
+                return datetime.fromtimestamp(time_ms / 1000, UTC), found
+        except (TypeError, ValueError, OverflowError, OSError):
+            continue
     raise Unreadable("a record cannot be read")
 
 

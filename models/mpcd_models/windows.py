@@ -40,17 +40,21 @@ class Moments:
         self, calendar: Calendar, start: datetime, seconds: Ints, holidays_as: int | None = None
     ) -> None:
         times = calendar.local(start, seconds)
-        self._day = times.day_of_week.to_numpy()
+        clock = times.tz_localize(None).to_numpy("datetime64[m]").astype(np.int64)
+        days, self._minute = np.divmod(clock, 24 * 60)
+        self._day = (days + 3) % 7  # 1970 began on a Thursday
         if holidays_as is not None:
             self._day = np.where(calendar.is_holiday(times), holidays_as, self._day)
-        self._minute = times.hour.to_numpy() * 60 + times.minute.to_numpy()
-        self._day_of_year = times.month.to_numpy() * 100 + times.day.to_numpy()
+        day_of, dates = pd.factorize(days)
+        months = dates.astype("datetime64[D]").astype("datetime64[M]")
+        firsts = months.astype("datetime64[D]").astype(np.int64)
+        self._day_of_year = ((months.astype(np.int64) % 12 + 1) * 100 + dates - firsts + 1)[day_of]
 
     def within(self, windows: Iterable[Window]) -> Bools:
         inside = np.zeros(len(self._day), dtype=bool)
         for window in windows:
             inside |= (
-                np.isin(self._day, list(window.days))
+                np.array([day in window.days for day in range(HOLIDAY + 1)])[self._day]
                 & _between(self._minute, window.minutes[0], window.minutes[1] - 1)
                 & _between(self._day_of_year, *window.season)
             )

@@ -51,20 +51,29 @@ class ActivePlan:
     ) -> dict[str, float]:
         """The planned volume of each tank that has left its path."""
         plant = self.problem.plant
-        lacking_m3 = self._lacking_m3(volume_m3, now_s).tolist()
-        return {
-            tank.name: volume_m3[tank.name] + m3
-            for tank, m3, limit_m3 in zip(plant.tanks, lacking_m3, self._allowed_m3, strict=True)
-            if abs(m3) > (STEERED_DEVIATION * tank.band_m3 if tank.name in steered else limit_m3)
-        }
+        lacking_m3, found = self._lacking_m3(volume_m3, now_s).tolist(), {}
+        for tank, m3, *limits_m3 in zip(plant.tanks, lacking_m3, *self._allowed_m3, strict=True):
+            limit_m3 = (
+                STEERED_DEVIATION * tank.band_m3 if tank.name in steered else limits_m3[m3 > 0]
+            )
+            if abs(m3) > limit_m3:
+                found[tank.name] = volume_m3[tank.name] + m3
+        return found
 
     @cached_property
-    def _allowed_m3(self) -> list[float]:
-        least_m3, most_m3 = (share * self.problem.plant.band_m3 for share in DEVIATION_SHARES)
-        margin_m3 = self.problem.margin_m3
+    def _allowed_m3(self) -> list[list[float]]:
+        """[(above, below) its path, tank]"""
+        problem, plant, run = self.problem, self.problem.plant, self.outcome.trajectory
+        least_m3, most_m3 = (share * plant.band_m3 for share in DEVIATION_SHARES)
         # A small margin must not be spent unnoticed; none at all must not cause a plan each time.
-        least_m3 = np.clip(margin_m3, least_m3 / 2, least_m3)
-        return list(np.clip(DEVIATION_MARGINS * margin_m3, least_m3, most_m3).tolist())
+        least_m3 = np.clip(problem.margin_m3, least_m3 / 2, least_m3)
+        above_m3 = below_m3 = DEVIATION_MARGINS * problem.margin_m3
+        if problem.hydraulics:
+            # A model's tanks always stray, which matters only near a limit.
+            soon_m3 = run.volume_m3[: np.searchsorted(run.edges_s, problem.edges_s[:3][-1]) + 1]
+            spare_m3 = soon_m3.min(axis=0) - plant.min_m3 - problem.margin_m3
+            above_m3, below_m3 = most_m3, below_m3 + spare_m3.clip(0)
+        return list(np.clip([above_m3, below_m3], least_m3, most_m3).tolist())
 
     def loss_m3h(self, volume_m3: Mapping[str, float], now_s: float) -> Floats:
         """By zone: how much faster than planned it has lost water."""

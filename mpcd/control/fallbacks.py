@@ -6,7 +6,7 @@ The last step down, to the PLC, is the caller's.
 import asyncio
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,7 +69,12 @@ def _judged(problem: Problem, make: Callable[[], Plan]) -> tuple[Plan, Outcome]:
         plan = make()
         if not np.isfinite(plan.schedule.settings.values).all():
             raise ValueError("a setting is not a number")
-        return plan, evaluate(problem, plan.schedule)
+        outcome = evaluate(problem, plan.schedule)
+        # On a model the end target only draws the plan towards it, so to miss it is no news.
+        broken = (
+            v for v in outcome.violations if not (problem.hydraulics and v.kind == "tank_end")
+        )
+        return plan, replace(outcome, violations=tuple(broken))
     except Exception as error:  # whatever is wrong with one plan, the next may do
         raise NoPlan(f"the plan is unusable ({type(error).__name__}: {error})") from None
 

@@ -71,7 +71,7 @@ def build_problem(
     demand_m3h = _profile(site, start, edges_s, times, by_step)
     errors_m3 = prediction_errors_m3(site, journal, start)
     margin_m3, flow_margin = margins(site, forecaster.demand_history, forecasts, errors_m3)
-    end_m3 = np.clip(site.marks_m3("target"), plant.min_m3, plant.max_m3 - margin_m3)
+    end_m3 = np.clip(_targets_m3(site), plant.min_m3, plant.max_m3 - margin_m3)
     strength = pump_strength(site, journal, start)
     problem = site.problem(start, duration_s, demand_m3h, strength, Basis.REMAINING, published)
     if plant.direct_zones:
@@ -79,6 +79,24 @@ def build_problem(
         problem = replace(problem, plant=replace(plant, direct_zones=tuple(zones)))
     problem = replace(problem, end_m3=end_m3, margin_m3=margin_m3, flow_margin=flow_margin)
     return ForecastProblem(problem, forecasts, records)
+
+
+def _targets_m3(site: Site) -> Floats:
+    """Mid-band, unless the site file says otherwise.
+
+    The tanks of a model's zone stand at nearly one head, so to have each half full could take the
+    zone nearly full. There it is the zone that is to be half full, shared as its own controls do.
+    """
+    plant, target_m3 = site.plant, site.marks_m3("target")
+    if not site.network:
+        return target_m3
+    run, together = site.own_controls[1], plant.zone_of_tanks @ plant.zone_of_tanks.T
+    usual_m3 = np.average(run.volume_m3[1:], axis=0, weights=run.hours)
+    above = together @ (usual_m3 - target_m3) / (together @ plant.band_m3)
+    given = [
+        t.target_volume is not None or t.target_level is not None for t in site.file.tanks.values()
+    ]
+    return np.where(given, target_m3, np.minimum(target_m3, usual_m3 - above * plant.band_m3))
 
 
 def _error(steps: pd.DataFrame) -> float | None:

@@ -7,14 +7,20 @@ so its pumps switch when its level gets to where the plan wanted them to, sooner
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpcd.control.active_plan import ActivePlan
 from mpcd.control.guard.reach import reach_m3
 from mpcd.site.site import Site
+from mpcd_models.plant import Plant
 from mpcd_models.profile import HOUR_S
+
+if TYPE_CHECKING:
+    from mpcd_models.hydraulics.influence import Influence
 
 SOONER_S, LATER_S = HOUR_S, 900
 """The most by which a level moves a switch."""
@@ -45,8 +51,9 @@ class Switches:
         self._step_s, schedule = int(problem.edges_s[1]), active_plan.plan.schedule
         self._settings = schedule.at(0)
         # To move one switch among others could set a peak that the plan has avoided.
-        by_level = site.network and not any(meter.peaks for meter in problem.meters)
-        self._tank_of = _filled_tanks(site) if by_level else {}
+        self._influence = None if any(meter.peaks for meter in problem.meters) else site.influence
+        self._tank_of = _filled_tanks(site.plant, self._influence) if self._influence else {}
+        self._least_s = int(site.plant.min_down_up_s.max())
         self._due: dict[str | None, list[_Switch]] = {}
         """By tank, in order."""
         events = (e for e in schedule.events() if 0 < e[0] < self._step_s + SOONER_S)
@@ -55,14 +62,20 @@ class Switches:
             for _, link, setting in together:
                 by_tank.setdefault(self._tank_of.get(link), {})[link] = setting
             for tank, settings in by_tank.items():
-                self._due.setdefault(tank, []).append(self._timed(tank, second, settings))
+                switch, due = self._timed(tank, second, settings), self._due.setdefault(tank, [])
+                for earlier in due:
+                    # Neither may move so far that the run or rest between them gets too short.
+                    spare_s = max(second - earlier.second - self._least_s, 0) / 2
+                    earlier.latest_s = min(earlier.latest_s, earlier.second + spare_s)
+                    switch.earliest_s = max(switch.earliest_s, second - spare_s)
+                due.append(switch)
 
-    @property
+    @cached_property
     def steered_tanks(self) -> set[str]:
         """The small ones."""
-        if not self._tank_of:
+        if not self._influence:
             return set()
-        plant, fill_m3h = self._site.plant, self._site.influence.inflow_m3h.max(axis=0)
+        plant, fill_m3h = self._site.plant, self._influence.inflow_m3h.max(axis=0)
         small = zip(plant.tank_names, plant.band_m3 < SMALL_TANK_H * fill_m3h, strict=True)
         return {name for name, is_small in small if is_small and name in self._tank_of.values()}
 
@@ -93,7 +106,8 @@ class Switches:
 
     def _spills(self, links: Iterable[str]) -> bool:
         """Whether their water goes on to another tank once their own is full."""
-        influence = self._site.influence
+        influence = self._influence
+        assert influence
         return all(influence.outlets[influence.links.index(link)].sum() > 1 for link in links)
 
     def settings(self, now_s: float, volume_m3: Mapping[str, float]) -> dict[str, float]:
@@ -127,8 +141,7 @@ class Switches:
         return self._plan.origin_s + min((s for s in due_s if s < self._step_s), default=math.inf)
 
 
-def _filled_tanks(site: Site) -> dict[str, str]:
+def _filled_tanks(plant: Plant, influence: "Influence") -> dict[str, str]:
     """By link."""
-    influence, names = site.influence, site.plant.tank_names
     tanks = zip(influence.links, influence.main_tank.tolist(), strict=True)
-    return {link: names[k] for link, k in tanks if k >= 0}
+    return {link: plant.tank_names[k] for link, k in tanks if k >= 0}

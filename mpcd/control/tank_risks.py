@@ -55,7 +55,7 @@ class TankRisks:
             seen = estimate.tanks[tank.name]
             unsettled = any(not switching.isdisjoint(s.pumps) for s, _ in self._stations[k])
             for low in (True, False):
-                helps = not (low and self._all_in_use(k, seen, held))
+                helps = not (low and self._site.network and self._all_in_use(k, seen, held))
                 side = "below its minimum" if low else "above its maximum"
                 if not unsettled and (words := self._at_once(tank, k, seen, held, low)):
                     risks.append(Risk(tank.name, low, f"{words} {side}", helps))
@@ -73,7 +73,7 @@ class TankRisks:
         """Whether the guard can give a model's tank all that the PLC could. To hand back would
         then only take every other tank off its plan."""
         feeders = [pump for s, sign in self._stations[k] if sign > 0 for pump in s.pumps]
-        watched = bool(self._site.network and feeders) and seen.measured_m3 is not None
+        watched = bool(feeders) and seen.measured_m3 is not None
         return watched and held.keys().isdisjoint(feeders)
 
     def _at_once(

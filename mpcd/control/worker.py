@@ -3,7 +3,6 @@
 import asyncio
 import mmap
 import multiprocessing
-import signal
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from mpcd.control.deadline import in_seconds
-from mpcd.tuning import tune_process
+from mpcd.tuning import tune_child
 from mpcd_models.planners import planner
 from mpcd_models.problem import Plan, Planner, Problem
 
@@ -109,11 +108,7 @@ class Worker:
 
 
 def _serve(pipe: Connection, method: str) -> None:
-    # Ctrl-C reaches the whole process group, but only the daemon decides when to stop.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # Pyomo makes a lock on import. Under "spawn" it has a name, which a kill would leave behind.
-    multiprocessing.set_start_method("fork", force=True)
-    tune_process()
+    tune_child()
     plan = planner(method)
     try:
         pipe.send(True)

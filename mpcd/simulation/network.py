@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from mpcd.control.clock import Clock
 from mpcd.simulation.plant import Present, SimulatedPlant
 from mpcd_models.hydraulics.project import Project
@@ -32,6 +34,7 @@ class NetworkPlant(SimulatedPlant):
         super().__init__(problem, clock, sample_s)
         self._project = Project(problem, own_controls=True, keeps_going=True)
         self._run, self._remember = Run(self._project, own_controls=True), remember
+        self._ends_m3 = np.transpose([(t.min_m3, t.max_m3) for t in self._project.network.tanks])
         self._now_s = 0
         self._solved: _Period | None = None
         self._followed: tuple[dict[str, float], ...] = ()
@@ -61,7 +64,7 @@ class NetworkPlant(SimulatedPlant):
     def _present(self) -> Present:
         (volume_m3, flow_m3h, settings), inflow_m3h, _ = self._period
         hours = (self._now_s - self._run.second) / HOUR_S
-        return volume_m3 + inflow_m3h * hours, flow_m3h, settings
+        return (volume_m3 + inflow_m3h * hours).clip(*self._ends_m3), flow_m3h, settings
 
     def _follow(self, settings: Mapping[str, float]) -> None:
         if (asked := (dict(settings), dict(self._held))) != self._followed:

@@ -57,7 +57,7 @@ class Site:
     def plant(self) -> Plant:
         return self.file.plant
 
-    @property
+    @cached_property
     def network(self) -> Network | None:
         return self.file.model
 
@@ -239,7 +239,9 @@ class Site:
         return self.with_pressure_limits(*self.own_controls)
 
     @cached_property
-    def influence(self) -> "Influence":
+    def influence(self) -> "Influence | None":
+        if not self.network:
+            return None
         from mpcd_models.hydraulics.influence import influence  # other sites need no EPANET
 
         start, span_s = self.model_start, DAY_S
@@ -249,7 +251,7 @@ class Site:
     @cached_property
     def into_tanks(self) -> Floats:
         """[station, tank]: 1 where it fills the tank, and -1 where it draws it down."""
-        if not self.network:
+        if not self.influence:
             return self.plant.into_zones
         return np.sign(self.influence.inflow_m3h[: len(self.plant.stations)])
 

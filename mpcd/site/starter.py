@@ -42,16 +42,17 @@ def _for_model(model: Path, out: Path) -> str:
 def _max_starts(site: Site) -> int:
     """More than the model's own controls make in any day, so that its tanks can be kept."""
     run = site.own_controls[1]
-    started = run.running[1:] & ~run.running[:-1]
+    assert run.service
+    on = run.running | run.service.dead_head
+    started = on[1:] & ~on[:-1]
     days = run.edges_s[1:-1] // DAY_S
     most = max((started[days == day].sum(axis=0).max() for day in np.unique(days)), default=0)
     return max(int(most) + 1, LEAST_STARTS)
 
 
 def _reserves_m(site: Site) -> Iterator[float]:
-    """By tank, rounded up to the centimetre. The model's own controls must be able to keep it."""
-    lowest_m3 = site.own_controls[1].volume_m3.min(axis=0).tolist()
-    for tank, own_m3 in zip(site.plant.tanks, lowest_m3, strict=True):
-        floor_m, own_m, top_m = map(tank.shape.level_m, (tank.min_m3, own_m3, tank.max_m3))
-        reserve_m = min(RESERVE * (top_m - floor_m), max(own_m - floor_m, 0) / 2)
+    """By tank, rounded up to the centimetre. The model must begin well above it."""
+    for tank, first_m3 in zip(site.plant.tanks, site.marks_m3("initial").tolist(), strict=True):
+        floor_m, first_m, top_m = map(tank.shape.level_m, (tank.min_m3, first_m3, tank.max_m3))
+        reserve_m = min(RESERVE * (top_m - floor_m), max(first_m - floor_m, 0) / 2)
         yield float(np.ceil(100 * (floor_m + reserve_m) - 1e-6)) / 100

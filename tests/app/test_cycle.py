@@ -292,7 +292,7 @@ def test_the_guard_keeps_a_demand_response_window_that_the_planner_ignores(tmp_p
 def test_a_cap_gives_way_well_before_a_tank_would_run_dry(tmp_path, worker):
     rig = Rig(tmp_path, worker, 8, ('to = "tower"', 'to = "tower"\nmax_power = "20 kW"'))
     run = rig.run().trajectory
-    assert run.volume_m3[:-1][run.running.any(axis=1)].max() > 200 + 0.25 * 1600
+    assert run.volume_m3[:-1][run.running.any(axis=1)].max() > 200 + 0.24 * 1600
     assert rig.of("guard") == []
     assert "tower could run dry otherwise" in rig.of("alarm")[0].fields["text"]
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from mpcd.control.guard.review import Guard, Moment
 from mpcd.control.guard.run_log import RunLog
 from mpcd.control.guard.shared_limits import Needs
+from mpcd_models.hydraulics.influence import Influence
 from mpcd_models.hydraulics.network import Valve
 from mpcd_models.plant import DirectZone, Group, Plant, Source, Station, Tank
 from mpcd_models.problem import Rules
@@ -28,7 +29,12 @@ def guard_for(stations, max_starts=None, valves=(), **more):
         control=SimpleNamespace(sample=60, answer_within=120),
         rules=Rules(max_starts=max_starts),
         network=SimpleNamespace(valves=valves),
+        into_tanks=plant.into_zones,
+        influence=None,
     )
+    if math.isnan(stations[0].capacity_m3h):
+        m3h, fills = 100 * plant.into_zones, plant.into_zones > 0
+        site.influence = Influence(plant.pumps, m3h, m3h, m3h[:, 0], fills.argmax(axis=1), fills)
     runs = RunLog()
     runs.see(dict.fromkeys(plant.links, 0.0), 0)
     return Guard(site, runs), runs

@@ -22,7 +22,7 @@ def possible_flow(station: Station, flow_m3h: float) -> bool:
 
 class PumpMeter:
     def __init__(self, station: Station, instrument: Instrument) -> None:
-        self._station, self.instrument = station, instrument
+        self._station, self.instrument, self._all = station, instrument, frozenset(station.pumps)
         self._tabled: dict[Pumps, float] = {}
         self._ratio, self._samples = 1.0, 0
         self._usual = math.nan
@@ -66,14 +66,19 @@ class PumpMeter:
         elif not wrong and (fault := shown if isinstance(shown, Fault) else None) is not self.fault:
             self.fault, self.fault_s = fault, now_s
 
+    def is_usual(self, on: Pumps) -> bool:
+        """So near that it can point to no other pumps."""
+        assert self.value is not None
+        return abs(self.value - (usual := self.usual(on))) <= usual / 5
+
     def points_to(self, on: Pumps, candidates: list[Pumps]) -> Pumps:
         """`on`, unless the value is far nearer to one of the candidates; of equals, the first."""
         assert self.value is not None
-        if math.isnan(self.tabled(all_on := frozenset(self._station.pumps))):
+        if math.isnan(self.tabled(self._all)):
             if on:
                 least = LEAST_FLOW_M3H if math.isnan(self._usual) else MODEL_NO_FLOW * self._usual
                 return NONE if self.value < least else on
-            return all_on if self.value > MODEL_FLOW * self._usual else on
+            return self._all if self.value > MODEL_FLOW * self._usual else on
         value, usual = self.value, self.usual(on)
         nearest = min(candidates, key=lambda pumps: abs(value - self.usual(pumps)), default=on)
         off, nearest_off = abs(value - usual), abs(value - self.usual(nearest))

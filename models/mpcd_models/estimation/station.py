@@ -127,8 +127,9 @@ class StationEstimator:
         commanded: Pumps | None,
         balance: Balance | None,
     ) -> None:
-        candidates, witness = self._candidates(on, commanded), meters[0]
-        said = [meter.points_to(on, candidates) for meter in meters]
+        agreed = self._allows(on) and all(meter.is_usual(on) for meter in meters)
+        candidates, witness = [] if agreed else self._candidates(on, commanded), meters[0]
+        said = [on if agreed else meter.points_to(on, candidates) for meter in meters]
         listed = self._allows(on) or said[0] != on
         rival = said[0] if listed else witness.points_to(NONE, candidates)
         self.delivering, self.no_flow = rival, NONE

@@ -14,7 +14,7 @@ from mpcd_models.profile import DAY_S, HOUR_S
 
 LEVEL_DAYS, SHAPE_DAYS = 2, 10
 """A step counts for 1/e after so long."""
-PRIOR_HOURS, PRIOR_DAYS = 3, 1.0
+PRIOR_HOURS, PRIOR_DAYS = 4, 1.0
 """The model's own level and shape count as so much history."""
 CARRY = 0.65
 """The share of a departure that is left an hour later."""
@@ -32,7 +32,7 @@ def filtered_ratio(history: "pd.Series[float]", times: pd.DatetimeIndex, step_s:
         weights = np.exp(-days / memory_days) * step_s / HOUR_S
         return float(1 + weights @ (ratios - 1) / (weights.sum() + PRIOR_HOURS))
 
-    weights = np.exp(-days / SHAPE_DAYS)
+    weights = np.exp(-days / SHAPE_DAYS) * (days > 0)  # the last step counts as a departure
     seen = np.bincount(then % day, weights, day)
     shape = np.bincount(then % day, weights * (ratios - level(SHAPE_DAYS)), day) / (
         seen + PRIOR_DAYS

@@ -28,6 +28,8 @@ class Influence:
     alone_m3h: Floats
     together_m3h: Floats
     """[link, tank]: what it adds to the inflow, with all other pumps off and with all on."""
+    power_kw: Floats
+    """By link: with all pumps on."""
     main_tank: Ints
     """By link: that of the model's own level controls, or else the one that gains most."""
     outlets: Bools
@@ -38,7 +40,10 @@ class Influence:
         """[link, tank]: the greater of the two effects, or 0 where that is slight."""
         alone, together = self.alone_m3h, self.together_m3h
         m3h = np.where(np.abs(alone) > np.abs(together), alone, together)
-        return np.where(np.abs(m3h) > NOTICEABLE * np.abs(m3h).max(axis=1, keepdims=True), m3h, 0)
+        strongest = np.abs(m3h).max(axis=1, keepdims=True)
+        # A small tank gets little of any pump's water, and still depends on the best of them.
+        needed = m3h > np.maximum(m3h.max(axis=0) / 2, strongest * NOTICEABLE / 5)
+        return np.where(needed | (np.abs(m3h) > NOTICEABLE * strongest), m3h, 0)
 
 
 def influence(problem: Problem) -> Influence:
@@ -50,21 +55,24 @@ def influence(problem: Problem) -> Influence:
         automatic, probe = project.automatic_states(), Probe(project)
 
         def gain_m3h(d: int, pumps_on: bool, full: int = NO_TANK) -> Floats:
-            """Of link d, with the valves open."""
+            """Of link d, with the valves open, followed by its power."""
             others = np.where(links < len(plant.pumps), float(pumps_on), 1.0)
             volume_m3 = np.where(tanks == full, np.inf, plant.min_m3 + FILL * plant.band_m3)
             off, on = (
                 probe.solve(int(problem.edges_s[t]), settings, volume_m3, automatic)
                 for settings in grid.link_settings(np.where(links == d, [[0], [1]], others), None)
             )
-            return on.inflow_m3h - off.inflow_m3h if on and off else np.zeros(len(tanks))
+            if not (on and off):
+                return np.zeros(len(tanks) + 1)
+            return np.append(on.inflow_m3h - off.inflow_m3h, on.power_kw[d : d + 1].sum())
 
-        effects_m3h = np.array([[gain_m3h(d, on) for d in links.tolist()] for on in (False, True)])
+        effects = np.array([[gain_m3h(d, on) for d in links.tolist()] for on in (False, True)])
+        effects_m3h, power_kw = effects[..., :-1], effects[1, :, -1]
         most_m3h = effects_m3h.max(axis=0)
         least_m3h = np.maximum(NOTICEABLE * np.abs(effects_m3h).max(axis=(0, 2)), 1e-3)
         main_tank = np.where(most_m3h.max(axis=1) > least_m3h, most_m3h.argmax(axis=1), NO_TANK)
         for name in network.level_controls.keys() & grid.decisions:
             main_tank[grid.decisions.index(name)] = network.level_controls[name][0]
-        spill_m3h = np.array([gain_m3h(d, False, k) for d, k in enumerate(main_tank.tolist())])
+        spill_m3h = np.array([gain_m3h(d, False, k)[:-1] for d, k in enumerate(main_tank.tolist())])
     outlets = (spill_m3h > least_m3h[:, None] / 2) | (tanks == main_tank[:, None])
-    return Influence(grid.decisions, effects_m3h[0], effects_m3h[1], main_tank, outlets)
+    return Influence(grid.decisions, effects_m3h[0], effects_m3h[1], power_kw, main_tank, outlets)

@@ -9,6 +9,7 @@ from epanet import toolkit as en
 
 from mpcd_models.hydraulics import conditions, toolkit
 from mpcd_models.hydraulics.network import Hydraulics
+from mpcd_models.plant import LEVEL_TOLERANCE_M
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, Ints
 
@@ -115,7 +116,8 @@ class Project:
         """Just inside the tank's ends, or so exactly at the top that EPANET shuts the inlet."""
         node, top = int(self.tanks[k]), self._tops[k]
         level = self.network.tanks[k].shape.level_m(volume_m3) / self.metres + self._lowered[k]
-        level = min(max(level, self._floors[k] + 1e-4), top - 1e-4)
+        # A tank that would fill in under half a second swallows water for a whole time step.
+        level = min(max(level, self._floors[k] + 1e-4), top - LEVEL_TOLERANCE_M / self.metres)
         if full:
             en.setnodevalue(self.handle, node, en.TANKLEVEL, level)
             en.setnodevalue(self.handle, node, en.MAXLEVEL, top)

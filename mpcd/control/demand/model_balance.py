@@ -18,6 +18,7 @@ from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
+from mpcd_models.plant import Plant
 from mpcd_models.profile import HOUR_S, Floats, Profile
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
@@ -108,15 +109,31 @@ def compare(
     extra_m3 = np.nan_to_num(metered_m3 - run.hours @ run.flow_m3h) @ plant.into_zones
     risen_m3 = plant.per_tank(usable[-1].volume_m3) - plant.per_tank(usable[0].volume_m3)
     errors_m3 = risen_m3 - (run.volume_m3[-1] - run.volume_m3[0])
-    unexplained_m3h = (extra_m3 - errors_m3 @ plant.zone_of_tanks) / span_s * HOUR_S
-    demand_m3h = assumed.mean_over(np.array([0, span_s]))[0] + unexplained_m3h
+    unexplained_m3 = extra_m3 - errors_m3 @ plant.zone_of_tanks
+    demand_m3h = assumed.mean_over(np.array([0, span_s]))[0] + unexplained_m3 / span_s * HOUR_S
     fits = _refitted(plant.pumps, strength, run, metered_m3)
     records = [Record(start, "pump_fit", pump, {"strength": fit}) for pump, fit in fits]
-    # Just when a tank fills is hard to foresee, and says nothing of how far it may fall.
     highest_m3 = np.max([plant.per_tank(r.volume_m3) for r in usable] + [*run.volume_m3], axis=0)
-    for k in np.flatnonzero(highest_m3 < plant.max_m3 - plant.band_m3 / 100).tolist():
-        records.append(Record(start, "prediction", plant.tank_names[k], {"error_m3": errors_m3[k]}))
+    records += [
+        Record(start, "prediction", k, {"error_m3": m3})
+        for k, m3 in _telling(plant, errors_m3, unexplained_m3, highest_m3)
+    ]
     return demand_m3h, records
+
+
+def _telling(
+    plant: Plant, errors_m3: Floats, unexplained_m3: Floats, highest_m3: Floats
+) -> Iterator[tuple[str, float]]:
+    """The errors that say how far each tank may fall.
+
+    Just when a tank fills, and passes water on, is hard to foresee and says nothing of that. So a
+    full tank has no error, and its neighbours none beyond that in their zone's demand.
+    """
+    full = highest_m3 > plant.max_m3 - plant.band_m3 / 100
+    together = plant.zone_of_tanks @ plant.zone_of_tanks.T
+    most_m3 = np.where(together @ full, plant.zone_of_tanks @ np.abs(unexplained_m3), np.inf)
+    for k in np.flatnonzero(~full).tolist():
+        yield plant.tank_names[k], float(np.clip(errors_m3[k], -most_m3[k], most_m3[k]))
 
 
 def prediction_errors_m3(site: Site, journal: Journal, now: datetime) -> list[Floats]:

@@ -115,7 +115,7 @@ class Lineup:
 
     def supply(self, zones: Sequence[str]) -> None:
         """Feeding pumps run on, or else onward pumps stop, or else planned starts come early."""
-        while (short_m3h := self._limits.short_m3h(on := self.on)).any():
+        while zones and (short_m3h := self._limits.short_m3h(on := self.on)).any():
             moves = []
             for choice, chosen in self._chosen.items():
                 for pumps in choice.open_but_for(("min_rest", "starts", "full_tank")):
@@ -134,7 +134,7 @@ class Lineup:
 
     def shed(self) -> None:
         """Starts are withheld before pumps are stopped, at the least loss of flow."""
-        while moves := list(self._reliefs()):
+        while self._limits.ceilings and (moves := list(self._reliefs())):
             _, choice, pumps, reason = min(moves, key=lambda move: move[0])
             self._take(choice, pumps, reason)
 

@@ -30,7 +30,7 @@ def stopping_h(site: Site) -> float:
 def reach_m3(site: Site) -> tuple[Floats, Floats]:
     """By tank: what pumps can put in, and take out, in that time."""
     plant, hours = site.plant, stopping_h(site)
-    if site.network:
+    if site.influence:
         # Its pumps have no one capacity, and customers take a part of what several give.
         m3h = [(sign * site.influence.inflow_m3h).max(axis=0) for sign in (1, -1)]
     else:

@@ -19,7 +19,7 @@ class Refill:
         self._plant, self._runs, self._control = site.plant, runs, site.control
         self._floor_m3: list[float] = (site.plant.min_m3 + reach_m3(site)[1]).tolist()
         self._reaction_h, self._signs = reaction_h(site), site.into_tanks.T.tolist()
-        self._influence = site.influence if site.network else None
+        self._influence = site.influence
         self._until_m3: dict[int, float] = {}
         """By tank that is being refilled."""
 

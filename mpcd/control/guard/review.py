@@ -63,7 +63,7 @@ class Guard:
         self._max_starts = site.rules.max_starts_by_pump(site.plant)
         self._valves = site.network.valves if site.network else ()
         self._in_m3, self._out_m3 = (m3.tolist() for m3 in reach_m3(site))
-        self._stopping_h, self._on_model = stopping_h(site), bool(site.network)
+        self._stopping_h, self._on_model = stopping_h(site), bool(site.influence)
         self._stopped_full: set[int] = set()
         """The stations that are held off for a full tank."""
         self.refill = Refill(site, runs)
@@ -233,7 +233,7 @@ class Guard:
 def _tanks_at_ends(site: Site, i: int) -> tuple[list[int], list[int]]:
     """Those that a station draws from, and those that it fills."""
     plant, station = site.plant, site.plant.stations[i]
-    if site.network:
+    if site.influence:
         drawn, into = map(np.flatnonzero, (site.into_tanks[i] < 0, site.influence.outlets[i]))
         return drawn.tolist(), into.tolist()
     # A booster whose surplus returns to the tank that it draws from fills nothing.

@@ -1,5 +1,6 @@
 """What the planner would have done, had it known the demand."""
 
+from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 
@@ -8,6 +9,7 @@ import numpy as np
 from mpcd.control.deadline import in_seconds
 from mpcd.control.guard.run_log import RunLog
 from mpcd.site.site import Site
+from mpcd_models.errors import InputError
 from mpcd_models.evaluate import Outcome, evaluate
 from mpcd_models.planners import DEFAULT_METHOD, planner
 from mpcd_models.problem import Deadline, Problem
@@ -21,39 +23,64 @@ UNDER_PEAKS_S = 31 * DAY_S
 """A peak is set by the worst of its month, which tables of states can plan at once."""
 
 
-def with_foresight(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
-    """It keeps no margin, and ends no lower than `end_m3`."""
-    switches: dict[int, dict[str, float]] = {}
-    runs, volume_m3, from_s = RunLog(), truth.initial_m3, 0
-    on = truth.past.running if truth.past else frozenset()
-    runs.see({link: float(link in on) for link in truth.plant.links}, 0)
-    peaks = any(meter.peaks for meter in truth.meters)
-    part_s = UNDER_PEAKS_S if peaks and not truth.hydraulics else KEPT_S
-    paid_kw: dict[tuple[str, str, str], float] = {}
-    while from_s < truth.duration_s:
-        last = truth.duration_s - from_s <= part_s + BEYOND_S
-        span_s = truth.duration_s - from_s if last else part_s + BEYOND_S
-        kept_s = span_s if last else part_s
+class Foresight:
+    """It keeps no margin. All but its last part can be planned before the closed loop has ended."""
+
+    def __init__(self, site: Site, truth: Problem) -> None:
+        self._site, self._truth = site, truth
+        self._switches: dict[int, dict[str, float]] = {}
+        self._runs, self._volume_m3, self._from_s = RunLog(), truth.initial_m3, 0
+        self._on = truth.past.running if truth.past else frozenset()
+        self._runs.see({link: float(link in self._on) for link in truth.plant.links}, 0)
+        peaks = any(meter.peaks for meter in truth.meters)
+        self._part_s = UNDER_PEAKS_S if peaks and not truth.hydraulics else KEPT_S
+        self._paid_kw: dict[tuple[str, str, str], float] = {}
+
+    @property
+    def at_last_part(self) -> bool:
+        return self._truth.duration_s - self._from_s <= self._part_s + BEYOND_S
+
+    def plan_leading_parts(self) -> None:
+        while not self.at_last_part:
+            self._plan(self._part_s + BEYOND_S, self._part_s, self._site.marks_m3("target"))
+
+    def schedule(self, end_m3: Floats) -> Schedule:
+        """Ending no lower than this."""
+        self.plan_leading_parts()
+        truth = self._truth
+        self._plan(left_s := truth.duration_s - self._from_s, left_s, end_m3)
+        return Schedule.from_switches(truth.plant.links, self._switches, truth.duration_s)
+
+    def _plan(self, span_s: int, kept_s: int, end_m3: Floats) -> None:
+        site, truth, from_s = self._site, self._truth, self._from_s
         problem = replace(
             _window(site, truth, from_s, span_s),
-            initial_m3=volume_m3,
-            end_m3=end_m3 if last else site.marks_m3("target"),
-            past=runs.past(truth.plant.pumps, on, from_s, from_s),
+            initial_m3=self._volume_m3,
+            end_m3=end_m3,
+            past=self._runs.past(truth.plant.pumps, self._on, from_s, from_s),
         )
-        problem = replace(problem, meters=tuple(m.having_paid(paid_kw) for m in problem.meters))
+        problem = replace(
+            problem, meters=tuple(m.having_paid(self._paid_kw) for m in problem.meters)
+        )
         # With more to decide, a week of short steps would be beyond the search.
         if len(truth.plant.tanks) == 1 and not truth.meters:
             problem = replace(problem, effort=replace(problem.effort, fine_s=span_s))
         schedule = planner(DEFAULT_METHOD)(problem, allowed_time(site, problem)).schedule
+        run = evaluate(problem, schedule).trajectory
         for second, link, setting in schedule.events():
             if second < kept_s:
-                switches.setdefault(from_s + second, {})[link] = setting
-                runs.see({link: setting}, from_s + second)
-        run = evaluate(problem, schedule).trajectory
-        volume_m3 = run.volume_at(np.array([kept_s]))[0]
-        paid_kw |= _paid_kw(problem, run, kept_s)
-        on, from_s = running(schedule.at(kept_s - 1)), from_s + kept_s
-    return Schedule.from_switches(truth.plant.links, switches, truth.duration_s)
+                self._switches.setdefault(from_s + second, {})[link] = setting
+                self._runs.see({link: setting}, from_s + second)
+        self._volume_m3 = run.volume_at(np.array([kept_s]))[0]
+        self._paid_kw |= _paid_kw(problem, run, kept_s)
+        self._on, self._from_s = running(schedule.at(kept_s - 1)), from_s + kept_s
+
+
+def with_leading_parts(foresights: list[Foresight]) -> list[Foresight]:
+    for foresight in foresights:
+        with suppress(InputError):  # it comes again when the rest is planned
+            foresight.plan_leading_parts()
+    return foresights
 
 
 def allowed_time(site: Site, problem: Problem) -> Deadline:

@@ -1,7 +1,7 @@
 """A replay from its inputs to its comparison."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -20,7 +20,7 @@ from mpcd.simulation.plant_file import on_plant
 from mpcd.site.site import Site
 from mpcd.studies.baseline import with_free_end, without_rules
 from mpcd.studies.closed_loop import closed_loop, handed_back
-from mpcd.studies.replay.foresight import with_foresight
+from mpcd.studies.replay.foresight import Foresight
 from mpcd.studies.replay.joined import joined
 from mpcd.studies.replay.publishing import publish
 from mpcd.studies.replay.recorded import Recorded, RecordedHistory
@@ -97,14 +97,16 @@ class Replay:
         return replace(result, recorded=as_run, accuracy=accuracy)
 
 
-def beside_foresight(result: Comparison) -> Comparison:
-    """As it is, where EPANET cannot run such a schedule through."""
+def beside_foresight(result: Comparison, begun: Sequence[Foresight] = ()) -> Comparison:
+    """As it is, where EPANET cannot run such a schedule through. `begun` are by stretch."""
     if result.parts:
-        return joined(list(map(beside_foresight, result.parts)), result.note, result.left_out)
+        parts = [beside_foresight(part, begun[i : i + 1]) for i, part in enumerate(result.parts)]
+        return joined(parts, result.note, result.left_out)
     problem = result.problem
     end_m3 = np.minimum(result.outcome.trajectory.volume_m3[-1], problem.plant.max_m3)
     try:
-        outcome = evaluate(with_free_end(problem), with_foresight(result.site, problem, end_m3))
+        schedule = (begun[0] if begun else Foresight(result.site, problem)).schedule(end_m3)
+        outcome = evaluate(with_free_end(problem), schedule)
     except InputError:
         return result
     foresight = Operation("perfect_foresight", "perfect foresight", outcome)

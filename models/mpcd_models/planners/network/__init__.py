@@ -33,8 +33,8 @@ from mpcd_models.problem import Deadline, Plan, Problem
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
-    if problem.effort.stop_early and problem.past and (found := receding.replan(problem, deadline)):
-        if found.settled or deadline() <= 0:
+    if receding.suits(problem) and (found := receding.replan(problem, deadline)):
+        if found.safe or deadline() <= 0:
             return Plan(found.schedule, "milp", stable=True)
         problem = replace(problem, previous=found.schedule)
     with opened(problem, deadline, counted=True) as (trials, base):

@@ -85,14 +85,12 @@ class _Recursion:
         )
         error_m3 = TableSettings.error_of_margin * problem.margin_m3[0]
         self._errors = np.rint(error_m3 * np.sqrt(np.diff(table.edges_s) / HOUR_S) / cell_m3)
+        self._errors[table.edges_s[1:] > TableSettings.errors_foreseen_s] = 0
         self._most_surprise = dearest
         pumping = table.flow_m3h > 0
         cheapest = (table.cost[:, pumping] / table.pumped_m3[:, pumping]).min(initial=np.inf)
         # Water beyond the end target will be used, so a pump need not stop just there.
         self._end_credit = max(float(cheapest), 0) if pumping.any() else 0.0
-
-    def _penalties(self, t: int, volume_m3: Floats) -> Floats:
-        return np.asarray(self._per_m3 @ np.maximum(self._sides * volume_m3 - self._most_m3[t], 0))
 
     def backwards(self, deadline: Deadline) -> list[Floats] | None:
         """By step: the expected cost after it, [its state or any, volume at its end]."""
@@ -108,16 +106,23 @@ class _Recursion:
         penalties = np.empty((2, len(wide_m3)))
         in_margin, shifts = sliding_window_view(penalties[1], cells), self._shifts + reach
         changed = np.r_[(self._most_m3[1:] != self._most_m3[:-1]).any(axis=(1, 2)), True].tolist()
+        # Where starts do not count, neither does a state that pumps the same for more.
+        flows = np.unique(self._table.flow_m3h, return_inverse=True)[1]
+        alike = np.arange(flows.max() + 1)[:, None] == flows
+        thriftiest = np.where(alike, self._cost[:, None], np.inf).argmin(axis=2)
         to_go = [-self._end_credit * self._grid_m3[None]]
         for t in range(len(self._cost) - 1, 0, -1):
             if deadline() <= 0:
                 return None
             if changed[t]:
-                penalties[:] = self._penalties(t, wide_m3)
-            np.add(to_go[-1][:, within], penalties[0], out=padded[: len(to_go[-1])])
-            options = windows[states % len(to_go[-1]), shifts[0, t]]
-            options += in_margin[shifts[1, t]]
-            options += self._cost[t, :, None]
+                penalties[:] = self._per_m3 @ np.maximum(
+                    self._sides * wide_m3 - self._most_m3[t], 0
+                )
+            np.add(to_go[-1].take(within, axis=1), penalties[0], out=padded[: len(to_go[-1])])
+            own = states if t <= self._foreseen else thriftiest[t]
+            options = windows[own % len(to_go[-1]), shifts[0, t, own]]
+            options += in_margin[shifts[1, t, own]]
+            options += self._cost[t, own, None]
             if t <= self._foreseen:
                 best = self._table.best_after_switch(options, self._switch_cost)
             else:
@@ -143,9 +148,11 @@ class _Recursion:
         table, grid_m3, volume_m3, chosen = self._table, self._grid_m3, self._first_m3, []
         starts = table.running @ (self._start_costs * ~table.problem.running_before)
         states, per_m3 = np.arange(len(starts)), 1 / (grid_m3[1] - grid_m3[0])
+        most_m3 = self._most_m3 - self._sides * self._margins * self._ahead_m3[:, None]
+        prices = self._per_m3.sum(axis=0)
         for t, after in enumerate(to_go):
             ends_m3 = volume_m3 + self._rise_m3[t]
-            penalty = self._penalties(t, ends_m3 + self._margins * self._ahead_m3[t]).sum(axis=0)
+            penalty = prices @ np.maximum(self._sides * ends_m3 - most_m3[t], 0)
             if len(after) == 1:
                 later = np.interp(ends_m3, grid_m3, after[0])
             else:

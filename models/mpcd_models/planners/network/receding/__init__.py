@@ -33,9 +33,9 @@ from mpcd_models.planners.network.receding import standby
 from mpcd_models.planners.network.receding.feeders import feeders_of
 from mpcd_models.planners.network.receding.horizon import LIMIT, Horizon
 from mpcd_models.planners.network.receding.operating_points import OperatingPoints
-from mpcd_models.planners.network.receding.surrogate import COST, Surrogate
+from mpcd_models.planners.network.receding.surrogate import Surrogate
 from mpcd_models.planners.network.receding.water_value import water_values
-from mpcd_models.planners.network.receding.whole_runs import WholeRuns
+from mpcd_models.planners.network.receding.whole_runs import SoFar, WholeRuns
 from mpcd_models.planners.network.rota import staffed
 from mpcd_models.planners.network.trials import OutOfTime, Trials
 from mpcd_models.planners.settings import RecedingSettings
@@ -48,8 +48,16 @@ log = logging.getLogger(__name__)
 
 class Replanned(NamedTuple):
     schedule: Schedule
-    settled: bool
-    """Whether it is safe for the hours that will be run, and has heeded every rule and charge."""
+    safe: bool
+    """For the first hours, as far as the pumps can make it so."""
+
+
+def suits(problem: Problem) -> bool:
+    """A peak charge, or a limit on a sum over time, ties all zones and hours together."""
+    if not (problem.effort.stop_early and problem.past):
+        return False
+    limits = NetworkLimits(problem)
+    return not (limits.peaks or limits.sums)
 
 
 def replan(problem: Problem, deadline: Deadline) -> Replanned | None:
@@ -61,10 +69,6 @@ def replan(problem: Problem, deadline: Deadline) -> Replanned | None:
         probe = cache(lambda: Probe(stack.enter_context(Project(problem, for_search=True))))
         return _Replanning(trials, probe).run()
     return None
-
-
-def _only_levels_and_prices(limits: NetworkLimits) -> bool:
-    return not (limits.rates or limits.peaks or limits.sums)
 
 
 class _Replanning:
@@ -81,7 +85,7 @@ class _Replanning:
         trials.reprice(scaled_penalties(trials, [self._tried[-1].run]))
         run, gauges = self._tried[-1].run, trials.penalties.gauges
         cost = run.hours @ gauges.cost_rate(run, gauges.prices_over(run.edges_s))
-        self._horizon = Horizon(trials, float(cost))
+        self._horizon = Horizon(trials, self._notes["influence"], float(cost))
 
     def _try(self, timetable: Floats) -> Simulated:
         trials = self._trials
@@ -101,14 +105,13 @@ class _Replanning:
         trials.opening = False
         with suppress(OutOfTime):
             best = self._search(min(self._tried, key=horizon.merit))
-        if not best and trials.problem.previous:
+        if best:
+            return Replanned(trials.schedule(best.timetable), safe=True)
+        best = min(self._tried, key=horizon.merit)
+        if trials.problem.previous and (best is self._tried[0] or not self._safe(best)):
+            self._try_standbys()
             best = min(self._tried, key=horizon.merit)
-            if best is self._tried[0] or not self._safe(best):
-                self._try_standbys()
-                best = None
-        best = best or min(self._tried, key=horizon.merit)
-        settled = self._safe(best) and _only_levels_and_prices(trials.penalties.limits)
-        return Replanned(trials.schedule(best.timetable), settled)
+        return Replanned(trials.schedule(best.timetable), self._safe(best))
 
     def _search(self, base: Simulated) -> Simulated | None:
         """The first plan that EPANET bears out."""
@@ -147,12 +150,15 @@ class _Replanning:
         if (value := water_values(model, trials.seconds_left)) is None:
             raise OutOfTime
         slots = np.searchsorted(horizon.edges_s, trials.slots_s[:-1], "right") - 1
-        timetable, inflow_m3h = np.zeros(trials.held.shape), model.inflow_m3h.copy()
+        timetable, so_far = (
+            np.zeros(trials.held.shape),
+            SoFar(model.inflow_m3h, model.headroom, model.readings),
+        )
         predicted_m3 = model.volume_m3[1:].copy()
         for own in model.effects:
-            search = WholeRuns(trials, model, own, inflow_m3h, value).search
+            search = WholeRuns(trials, model, own, so_far, value).search
             states, predicted_m3[:, own.feeders.tanks] = search()
-            inflow_m3h += own.change[np.arange(len(states)), states, :COST]
+            so_far = so_far.after(own, states)
             timetable[:, own.feeders.group.decisions] = own.feeders.settings[states[slots]]
         return timetable, predicted_m3
 
@@ -161,9 +167,7 @@ class _Replanning:
         horizon = self._horizon
         soon = horizon.edges_s[:-1] < RecedingSettings.soon_s
         outside_m3 = horizon.outside_m3(trial.run.volume_at(horizon.edges_s[1:]))[:, LIMIT]
-        return not (
-            (outside_m3 > outside_m3[0])[soon].any() or horizon.fault_rates(trial)[soon].any()
-        )
+        return not ((outside_m3 > outside_m3[0])[soon].any() or horizon.has_faults_soon(trial))
 
     def _as_predicted(self, trial: Simulated, predicted_m3: Floats) -> bool:
         horizon, problem = self._horizon, self._trials.problem
@@ -174,12 +178,6 @@ class _Replanning:
         )
         allowed_m3 = np.maximum(problem.margin_m3 / 2, problem.plant.band_m3 / 100)
         log.debug(
-            "%.2f s left; merit %.2f safe %s; off by %s; far %s out %s",
-            self._trials.seconds_left(),
-            horizon.merit(trial),
-            self._safe(trial),
-            np.abs(true_m3 - predicted_m3)[soon].max(axis=0) / problem.plant.band_m3,
-            np.abs(true_m3 - predicted_m3).max(axis=0) / problem.plant.band_m3,
-            horizon.outside_m3(predicted_m3)[soon].max(axis=(0, 1)) / problem.plant.band_m3,
+            "%.2f s left, %s m3 worse than predicted", self._trials.seconds_left(), worse_m3.round()
         )
-        return bool((worse_m3 <= allowed_m3).all()) and self._safe(trial)
+        return bool((worse_m3 <= allowed_m3).all()) and not horizon.has_faults_soon(trial)

@@ -30,6 +30,8 @@ class Columns:
     def __init__(self, tanks: int, pumps: int) -> None:
         self.inflow_m3h, self.power_kw = slice(tanks), slice(tanks, tanks + pumps)
         self.water_rate, self.headroom, self.harmed_pumps = range(tanks + pumps, tanks + pumps + 3)
+        self.readings = slice(tanks + pumps + 3, None)
+        """Of the gauges."""
 
 
 class Response(NamedTuple):
@@ -112,7 +114,7 @@ class OperatingPoints:
         running = feeders.settings[:, np.isin(feeders.group.decisions, pumps)] > 0
         gains = np.array([self._strength[pumps] / p.strength[pumps] - 1 for p in points])
         gain = (gains @ running.T / running.sum(axis=1).clip(1))[..., None]
-        pumping = slice(self.columns.headroom)
+        pumping = np.r_[: self.columns.headroom, self.columns.readings.start : usual.shape[-1]]
         usual[..., pumping] += gain * (usual - usual[:, :1])[..., pumping]
         return Response(usual, per_m3, when_full)
 
@@ -170,7 +172,7 @@ class OperatingPoints:
         poor = (seen.power_kw > 0) & (
             seen.efficiency < LEAST_EFFICIENCY * seen.efficiency.max(axis=0, initial=0)
         )
-        rows = np.full((len(decided), self.columns.harmed_pumps + 1), np.nan)
+        rows = np.full((len(decided), self.columns.readings.start + len(gauges.quantities)), np.nan)
         rows[solved] = np.column_stack(
             [
                 seen.inflow_m3h,
@@ -178,6 +180,7 @@ class OperatingPoints:
                 gauges.water_rate(seen),
                 gauges.headroom(seen).min(axis=1, initial=AMPLE_HEADROOM),
                 (seen.dead_head | poor).sum(axis=1),
+                gauges.readings(seen),
             ]
         )
         return rows

@@ -10,11 +10,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpcd_models.hydraulics.gauges import states_of
 from mpcd_models.hydraulics.influence import Influence
 from mpcd_models.hydraulics.timetable import Simulated, Timetables
 from mpcd_models.planners.network.receding.feeders import Feeders
-from mpcd_models.planners.network.receding.horizon import Horizon
-from mpcd_models.planners.network.receding.operating_points import OperatingPoint, OperatingPoints
+from mpcd_models.planners.network.receding.horizon import INNER_MARGIN, MARGIN, Horizon
+from mpcd_models.planners.network.receding.operating_points import (
+    AMPLE_HEADROOM,
+    OperatingPoint,
+    OperatingPoints,
+)
 from mpcd_models.planners.settings import RecedingSettings
 from mpcd_models.profile import Bools, Floats, changed_rows
 from mpcd_models.rules.run_times import locked_until_s
@@ -34,10 +39,12 @@ class Effects:
     allowed: Bools
     """[slot, state]"""
     change: Floats
-    """[slot, state]: against the run, but for the headroom."""
+    """[slot, state]: against the run."""
     per_m3: Floats
     when_full: Floats
     """Both [slot, state, own tank]"""
+    readings: Floats
+    """[slot, state, gauge], against the run."""
 
 
 COST, HEADROOM = -2, -1
@@ -73,16 +80,51 @@ class Surrogate:
             shut = np.einsum("jk,js,jskf->jf", full[:, tanks], own.shares, own.when_full)
             self.inflow_m3h[:, tanks] -= shut[:, tanks]
 
+        headroom = horizon.gauges.headroom(states_of(run)).min(axis=1, initial=AMPLE_HEADROOM)
+        self.headroom = horizon.mean_of(headroom[:, None], run.edges_s)[:, 0]
+        self.readings = horizon.mean_of(horizon.gauges.readings(run), run.edges_s)
+        """[slot, gauge]"""
+        self.bounds_m3 = horizon.bounds_m3.copy()
+        own_m3 = self.bounds_m3[:, 0, MARGIN]
+        own_m3 -= np.outer(
+            RecedingSettings.widening
+            * (1 - np.exp(-horizon.edges_s[1:] / RecedingSettings.soon_s)),
+            grid.problem.margin_m3,
+        )
+        np.minimum(own_m3, -self._viable_m3(), out=own_m3)
+
+    def _viable_m3(self) -> Floats:
+        """[slot, tank]: the least from which all its pumps could keep a tank out of its inner
+        margin, if demand stayed above the forecast. It binds before demand outruns the pumps."""
+        horizon = self.horizon
+        viable_m3 = -horizon.bounds_m3[:, 0, INNER_MARGIN]
+        most_m3h, least_m3h = self.inflow_m3h.copy(), self.inflow_m3h.copy()
+        lower_m3 = np.nan_to_num(viable_m3 - self.middle_m3, neginf=0)
+        for own in self.effects:
+            most_m3h[:, own.feeders.tanks] += own.change[..., own.feeders.tanks].max(axis=1)
+            least_m3h[:, own.feeders.tanks] += own.change[:, 0, own.feeders.tanks]
+        most_m3h += RecedingSettings.lasting_error * least_m3h.clip(max=0)
+        for tanks, own in {e.feeders.tanks: e for e in self.effects}.items():
+            slopes = np.einsum("jkk->jk", own.per_m3[:, -1][..., tanks])
+            most_m3h[:, tanks] += slopes * lower_m3[:, tanks]
+        for j in range(len(viable_m3) - 1, 0, -1):
+            needed_m3 = np.minimum(viable_m3[j] - most_m3h[j] * horizon.hours[j], self.highest_m3)
+            viable_m3[j - 1] = np.maximum(viable_m3[j - 1], needed_m3)
+        return viable_m3
+
     def _effects(
         self, base: Simulated, feeders: Feeders, f: int, by_step: list[OperatingPoint]
     ) -> Effects:
         rows = changed_rows(base.timetable)
         states = np.eye(len(feeders.settings))[feeders.states_in(base.timetable[rows])]
         shares = self.horizon.mean_of(states, self._grid.slots_s[np.append(rows, -1)])
-        usual, per_m3, when_full = map(self._priced, self._points.responses(by_step, f))
+        response = self._points.responses(by_step, f)
+        usual, per_m3, when_full = map(self._priced, response)
+        readings = response.usual[self.horizon.steps][..., self._points.columns.readings]
+        readings -= np.einsum("js,jsg->jg", shares, readings)[:, None]
         change = usual + np.einsum("jk,jskf->jsf", self._risen_m3[:, feeders.tanks], per_m3)
-        change[..., :HEADROOM] -= np.einsum("js,jsf->jf", shares, change)[:, None, :HEADROOM]
-        return Effects(feeders, shares, self._allowed(feeders), change, per_m3, when_full)
+        change -= np.einsum("js,jsf->jf", shares, change)[:, None]
+        return Effects(feeders, shares, self._allowed(feeders), change, per_m3, when_full, readings)
 
     def _priced(self, by_step: Floats) -> Floats:
         """From [step, ..., response] to [slot, ..., effect]."""

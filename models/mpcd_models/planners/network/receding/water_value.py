@@ -7,7 +7,6 @@ volume[t] = volume[t-1] + hours (inflow + effects share[t] + slopes rise) + what
 import numpy as np
 
 from mpcd_models.formulation.matrix import Matrix
-from mpcd_models.planners.network.receding.horizon import MARGIN
 from mpcd_models.planners.network.receding.surrogate import COST, HEADROOM, Surrogate
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats
@@ -42,13 +41,21 @@ def water_values(model: Surrogate, deadline: Deadline) -> Floats | None:
     matrix.add(balance[1:], volume[:-1], -1)
     # Where nothing is known of a full tank, its water is lost.
     matrix.add(balance, matrix.columns(np.zeros(balance.shape) + scale * 1e-6), 1)
+    capped = [(cap, horizon.gauges.quantities.index(cap.quantity)) for cap in horizon.rates]
+    cap_rows = []
+    for cap, g in capped:
+        room = cap.tightest(horizon.edges_s) - cap.side * model.readings[:, g]
+        cap_rows.append(matrix.rows(-np.inf, total(room)))
+        matrix.add(cap_rows[-1], matrix.columns(scale * horizon.excess_price(cap)[firsts]), -1)
     for own in model.effects:
         change = total(own.change)
-        lack = total(np.maximum(-own.change[..., HEADROOM], 0))
+        lack = total(np.maximum(-model.headroom[:, None] - own.change[..., HEADROOM], 0))
         allowed = np.logical_or.reduceat(own.allowed, firsts)
         shares = matrix.columns(scale * (change[..., COST] + horizon.fault_price * lack), allowed)
         matrix.add(matrix.rows(np.ones(len(hours)), 1)[:, None], shares, 1)
         matrix.add(balance[:, None], shares[..., None], -change[..., :COST] / band_m3)
+        for (cap, g), rows in zip(capped, cap_rows, strict=True):
+            matrix.add(rows[:, None], shares, cap.side * total(own.readings[..., g]))
         for i, k in enumerate(own.feeders.tanks if len(own.feeders.tanks) > 1 else ()):
             shut = total(own.when_full[:, :, i] * own.shares[..., None]).sum(axis=1)
             passed = shut[:, :COST] / np.maximum(-shut[:, [k]], 1e-9) * band_m3[k] / band_m3
@@ -56,13 +63,17 @@ def water_values(model: Surrogate, deadline: Deadline) -> Floats | None:
             full = model.volume_m3[lasts + 1, k] > model.top_m3[k] - band_m3[k] / 50
             turned = matrix.columns(scale * cost, -shut[:, k].clip(max=0) / band_m3[k] * full)
             matrix.add(balance, turned[:, None], -passed)
-    lower_m3, upper_m3 = horizon.bounds_m3[lasts].min(axis=2).swapaxes(0, 1)
-    for sign, most_m3 in ((-1, lower_m3), (1, upper_m3)):
-        bound = np.isfinite(most_m3)
-        rows = matrix.rows(-np.inf, ((most_m3 - sign * zero_m3) / band_m3)[bound])
+    for sign, bounds_m3 in zip((-1, 1), model.bounds_m3[lasts].transpose(1, 0, 3, 2), strict=True):
+        # Each bound that is passed adds its price: [step, tank, bound, the nearest first].
+        order, bound = bounds_m3.argsort(axis=2), np.isfinite(bounds_m3).any(axis=2)
+        most = ((np.sort(bounds_m3) - sign * zero_m3[:, None]) / band_m3[:, None])[bound].clip(
+            max=1e3
+        )
+        per_h = np.take_along_axis((horizon.per_m3h * band_m3).T[None], order, 2).cumsum(axis=2)
+        rows = matrix.rows(-np.inf, most[:, 0])
         matrix.add(rows, volume[bound], sign)
-        prices = scale * np.outer(hours, horizon.per_m3h[MARGIN] * band_m3)
-        matrix.add(rows, matrix.columns(prices[bound]), -1)
+        prices = scale * (hours[:, None, None] * per_h)[bound]
+        matrix.add(rows[:, None], matrix.columns(prices, np.diff(most, append=np.inf)), -1)
     if matrix.solve_by_simplex(deadline, presolve="off") is None:
         return None
     by_step = -matrix.duals[balance] / band_m3 / scale

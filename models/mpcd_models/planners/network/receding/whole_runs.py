@@ -5,8 +5,11 @@ cheapest is kept, with its water counted at its value. Water that the feeders ta
 is bought at that value too.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from mpcd_models.planners.network.receding.horizon import INNER_MARGIN
 from mpcd_models.planners.network.receding.surrogate import COST, HEADROOM, Effects, Surrogate
 from mpcd_models.planners.network.receding.switching import Switching
 from mpcd_models.planners.network.trials import Trials
@@ -19,11 +22,27 @@ NEAR_LIMIT = 1.0
 """Headroom below which a limit of pressure or flow is followed."""
 
 
+class SoFar(NamedTuple):
+    """The run's, with what the feeders that have been planned change. All are by slot."""
+
+    inflow_m3h: Floats
+    headroom: Floats
+    readings: Floats
+
+    def after(self, own: Effects, states: Ints) -> "SoFar":
+        chosen = np.arange(len(states)), states
+        change = own.change[chosen]
+        inflow_m3h, headroom = (
+            self.inflow_m3h + change[:, :COST],
+            self.headroom + change[:, HEADROOM],
+        )
+        return SoFar(inflow_m3h, headroom, self.readings + own.readings[chosen])
+
+
 class WholeRuns:
     def __init__(
-        self, trials: Trials, model: Surrogate, own: Effects, inflow_m3h: Floats, value: Floats
+        self, trials: Trials, model: Surrogate, own: Effects, so_far: SoFar, value: Floats
     ) -> None:
-        """`inflow_m3h` is the run's, with what the feeders before these have changed."""
         self._trials, self._horizon, self._own = trials, (horizon := model.horizon), own
         self._switching, tanks = Switching(trials, horizon, own.feeders), list(own.feeders.tanks)
         self._value, self._band_m3, count = value[:, tanks], model.band_m3[tanks], len(tanks)
@@ -37,13 +56,17 @@ class WholeRuns:
             kept[..., COST] -= np.einsum("j...k,jk->j...", effects[..., :COST], bought)
             return kept
 
-        change, slopes, self._shut = map(narrowed, (own.change, own.per_m3, own.when_full))
-        change[..., :COST] += inflow_m3h[:, None, tanks]
+        change, slopes, shut = map(narrowed, (own.change, own.per_m3, own.when_full))
+        change[..., :COST] += so_far.inflow_m3h[:, None, tanks]
+        change[..., HEADROOM] += so_far.headroom[:, None]
+        self._near_limit = (change[..., HEADROOM].min(axis=1) < NEAR_LIMIT).tolist()
         soon = horizon.edges_s[:-1, None] < RecedingSettings.soon_s
         change[..., COST] += (
             RecedingSettings.move_price * horizon.start_price * soon * (1 - own.shares)
         )
         change[..., COST] += 1e3 * horizon.fault_price * ~own.allowed
+        readings = so_far.readings + own.readings.swapaxes(0, 1)
+        change[..., COST] += horizon.over_rates(readings * (1 + RecedingSettings.cap_kept)).T
         change -= np.einsum("jk,jskf->jsf", model.middle_m3[:, tanks], slopes)
         # By the trapezoid, or backwards in time where tanks even out within a slot.
         inflows = slopes[..., :COST] * hours[..., None]
@@ -61,13 +84,12 @@ class WholeRuns:
         self._weights = weights.transpose(0, 3, 2, 1).copy()
         """[slot, effect, tank, state]: with the offsets, from volumes to those a slot later."""
         self._offsets = offsets.transpose(0, 2, 1)[:, :, None].copy()
-        usual = own.change[..., HEADROOM]
-        self._near_limit = (usual.min(axis=1) < NEAR_LIMIT).tolist()
 
-        self._bounds_m3, self._per_m3h = horizon.bounds_m3[..., tanks], horizon.per_m3h[:, tanks]
-        self._top_m3 = model.highest_m3[tanks]
-        shut_m3h = np.maximum(-np.einsum("jskk->jsk", self._shut[..., :COST]), 1e-9)
-        self._turned = (self._shut / shut_m3h[..., None]).transpose(0, 2, 3, 1)[:, :, :, None]
+        self._top_m3, bounds_m3 = model.highest_m3[tanks], model.bounds_m3[..., tanks]
+        bounds_m3[:, 1, INNER_MARGIN] = np.minimum(bounds_m3[:, 1, INNER_MARGIN], self._top_m3)
+        self._bounds_m3: list[list[list[list[float]]]] = bounds_m3.transpose(0, 3, 1, 2).tolist()
+        self._per_m3h: list[list[float]] = horizon.per_m3h[:, tanks].T.tolist()
+        self._turned = _turned_away(shut).transpose(0, 2, 3, 1)[:, :, :, None]
         """[slot, full tank, effect, 1, state], for each m3 that it turns away."""
 
     def search(self) -> tuple[Ints, Floats]:
@@ -100,16 +122,12 @@ class WholeRuns:
         for k, top_m3 in enumerate(self._top_m3.tolist()):
             if len(ends_m3) > 1 and (over_m3 := ends_m3[k] - top_m3).max() > 0:
                 effects[:HEADROOM] += np.maximum(over_m3, 0) * self._turned[j, k, :HEADROOM]
-        for k, top_m3 in enumerate(self._top_m3.tolist()):
-            (low_m3, low_margin_m3), (high_m3, high_margin_m3) = self._bounds_m3[j, ..., k].tolist()
-            per_m3 = (hours * self._per_m3h[:, k]).tolist()
-            own_m3, lowest_m3, highest_m3 = ends_m3[k], ends_m3[k].min(), ends_m3[k].max()
-            for most_m3, price in zip((low_m3, low_margin_m3), per_m3, strict=True):
-                if -lowest_m3 > most_m3:
-                    costs += price * np.maximum(-most_m3 - own_m3, 0)
-            for most_m3, price in zip((high_m3, min(high_margin_m3, top_m3)), per_m3, strict=True):
-                if highest_m3 > most_m3:
-                    costs += price * np.maximum(own_m3 - most_m3, 0)
+        for k, own_m3 in enumerate(ends_m3):
+            for side, bounds_m3 in zip((-1, 1), self._bounds_m3[j][k], strict=True):
+                furthest_m3 = own_m3.max() if side > 0 else -own_m3.min()
+                for most_m3, price in zip(bounds_m3, self._per_m3h[k], strict=True):
+                    if furthest_m3 > most_m3:
+                        costs += hours * price * np.maximum(side * own_m3 - most_m3, 0)
         if self._near_limit[j]:
             lack = np.maximum(RecedingSettings.headroom_kept - effects[HEADROOM], 0)
             costs += hours * self._horizon.fault_price * lack
@@ -134,3 +152,17 @@ class WholeRuns:
         return np.asarray(
             alive[best[score[best].argpartition(most)[:most]] if len(best) > most else best]
         )
+
+
+def _turned_away(when_full: Floats) -> Floats:
+    """[slot, state, full tank, effect], for each m3.
+
+    A state that did not fill the tank where it was measured takes the flows of one that did, at no
+    cost. Failing that, the water is lost.
+    """
+    shut_m3h = -np.einsum("jskk->jsk", when_full[..., :COST])[..., None]
+    measured, per_m3 = shut_m3h > 1e-6, when_full / shut_m3h.clip(1e-6)
+    lost = -np.eye(*when_full.shape[2:])
+    first = np.take_along_axis(np.where(measured, per_m3, lost), measured.argmax(1)[:, None], 1)
+    first[..., COST:] = 0
+    return np.where(measured, per_m3, first)
