@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Set
+from itertools import compress
 from typing import NamedTuple
 
 from mpcd.control.guard.reach import next_scan_h
@@ -33,6 +34,12 @@ class TankRisks:
             for signs in site.into_tanks.T.tolist()
         ]
         """By tank: each station that fills it (1) or draws it down (-1)."""
+        self._feeders: list[list[str]] = [[] for _ in plant.tanks]
+        """By tank of a model: the pumps and valves that fill it."""
+        if influence := site.influence:
+            self._feeders = [
+                list(compress(influence.links, m3h > 0)) for m3h in influence.inflow_m3h.T
+            ]
         self._since_s: dict[tuple[str, bool], float] = {}
 
     def find(
@@ -55,7 +62,7 @@ class TankRisks:
             seen = estimate.tanks[tank.name]
             unsettled = any(not switching.isdisjoint(s.pumps) for s, _ in self._stations[k])
             for low in (True, False):
-                helps = not (low and self._site.network and self._all_in_use(k, seen, held))
+                helps = not (low and self._all_in_use(k, seen, held))
                 side = "below its minimum" if low else "above its maximum"
                 if not unsettled and (words := self._at_once(tank, k, seen, held, low)):
                     risks.append(Risk(tank.name, low, f"{words} {side}", helps))
@@ -72,9 +79,8 @@ class TankRisks:
     def _all_in_use(self, k: int, seen: TankEstimate, held: Mapping[str, float]) -> bool:
         """Whether the guard can give a model's tank all that the PLC could. To hand back would
         then only take every other tank off its plan."""
-        feeders = [pump for s, sign in self._stations[k] if sign > 0 for pump in s.pumps]
-        watched = bool(feeders) and seen.measured_m3 is not None
-        return watched and held.keys().isdisjoint(feeders)
+        watched = bool(self._feeders[k]) and seen.measured_m3 is not None
+        return watched and held.keys().isdisjoint(self._feeders[k])
 
     def _at_once(
         self, tank: Tank, k: int, seen: TankEstimate, held: Mapping[str, float], low: bool
@@ -112,8 +118,7 @@ class TankRisks:
         if self._site.network:
             if not low and not self._stuck_on(k, held):
                 return False
-            feeders = (p for s, sign in self._stations[k] if sign > 0 for p in s.pumps)
-            lead_h = lead_h if any(pump in held for pump in feeders) else min(lead_h, MODEL_LEAD_H)
+            lead_h = lead_h if held.keys() & self._feeders[k] else min(lead_h, MODEL_LEAD_H)
         outward_m3h -= sum(self._spare_m3h(k, estimate, held, low))
         if outward_m3h <= 0:
             return False

@@ -229,7 +229,8 @@ def run_schedule(
 
 
 def simulate(problem: Problem, schedule: Schedule) -> Trajectory:
-    with Project(problem) as project:
+    # A real plant does not halt where a model would, so neither does a controller's copy of it.
+    with Project(problem, keeps_going=problem.effort.stop_early) as project:
         return run_schedule(project, schedule)
 
 

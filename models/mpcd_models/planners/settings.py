@@ -131,7 +131,7 @@ class RecedingSettings:
     """Of the band, above the end target."""
     top_gap = 0.01, 4 / 60
     """Kept below a tank's top: a share of its band, or hours of its strongest pump's flow."""
-    headroom_kept, cap_kept = 0.1, 0.02
+    headroom_kept, cap_kept = 0.4, 0.02
     """Metres of pressure, and the share of a cap on power."""
     slight_fault = 0.4
     """In metres of pressure that are lacking through a slot."""
@@ -141,7 +141,7 @@ class RecedingSettings:
     """Shares by which an operating point may differ from a step that it serves."""
     new_points, most_points = (16, 2), 200
     """Measured in one round, at first and later; and kept."""
-    standby_fills = (0.7, 0.45), (0.95, 0.8)
+    standby_fills = (0.6, 0.4), (0.95, 0.8)
     """Without a search, a tank's first and last pumps start at these fills, and stop at those."""
 
 

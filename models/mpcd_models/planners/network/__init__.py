@@ -3,6 +3,9 @@
 It builds a linear model around one simulated timetable, solves that, simulates the answer and goes
 round again. Then it polishes the result. EPANET judges every timetable, and the best is kept.
 
+A controller's plans come from `receding` where that suits, and from this search only where those
+are not safe.
+
 Read `trials`, `opening` and `search` first; `search` calls the rest in this order:
 
     Judging      `trials` runs timetables and keeps the best; `opening` makes the first
@@ -34,8 +37,8 @@ from mpcd_models.problem import Deadline, Plan, Problem
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
     if receding.suits(problem) and (found := receding.replan(problem, deadline)):
-        if found.safe or deadline() <= 0:
-            return Plan(found.schedule, "milp", stable=True)
+        if found.safe or not found.searched or deadline() <= 0:
+            return Plan(found.schedule, "milp" if found.searched else "level", stable=True)
         problem = replace(problem, previous=found.schedule)
     with opened(problem, deadline, counted=True) as (trials, base):
         if base:

@@ -23,7 +23,8 @@ from mpcd_models.rules.priorities import Feasibility, severity
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 
-STRENGTH_DRIFT = 0.01
+STRENGTH_DRIFT = 0.05
+"""Only differences between states are taken from a calibration, so it serves within this."""
 TOKEN_PRICE = 1e-4
 """Per kWh of free energy, too little to outweigh a real charge."""
 

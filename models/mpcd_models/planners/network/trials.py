@@ -137,9 +137,7 @@ class Trials(Timetables):
             true_run = run if given == fingerprint(timetable) else None
             true_run = true_run or (self._true_run(timetable, schedule) if self.exact else None)
             if not true_run or (true_run.volume_m3 < self.penalties.low_m3).any():
-                return self._kept(
-                    timetable, schedule, self._timed(self._search, schedule), true_run
-                )
+                return self._kept(timetable, schedule, self.run(self._search, schedule), true_run)
             return self._kept(timetable, schedule, true_run, true_run)
         return None
 
@@ -147,10 +145,10 @@ class Trials(Timetables):
         """A repair comes back to the same few timetables."""
         if (key := fingerprint(timetable)) not in self._true_runs:
             latest = list(self._true_runs.items())[-KEPT_RUNS:]
-            self._true_runs = {**dict(latest), key: self._timed(self.proof, schedule)}
+            self._true_runs = {**dict(latest), key: self.run(self.proof, schedule)}
         return self._true_runs[key]
 
-    def _timed(self, project: Project, schedule: Schedule) -> Trajectory:
+    def run(self, project: Project, schedule: Schedule) -> Trajectory:
         before_s, real_s = self._clock(), self._deadline()
         run = run_schedule(project, schedule, self.check_time)
         self.run_s = max(0.8 * self.run_s, min(before_s - self._clock(), 2 * self.run_s or np.inf))

@@ -1,12 +1,13 @@
-"""A controller's plan on an EPANET model: whole runs, found again each cycle in a second or less.
+"""A controller's plan on an EPANET model: whole runs, found again in each cycle.
 
     standby            the running plan, or level control, is run in EPANET
     operating_points   say what else the `feeders` of each zone could do
     surrogate          joins the two, over the slots of the `horizon`
+    hedge              widens the margins where errors could not be answered
     water_value        an LP prices the water in each tank
     whole_runs         dynamic programming plans one zone at a time, and pays for `switching`
 
-EPANET runs the result. Where that is not as predicted, the search is made again around it.
+EPANET runs the result. Where `review` finds it not as predicted, the search is repeated around it.
 """
 
 import logging
@@ -16,14 +17,11 @@ from functools import cache
 from itertools import count
 from typing import NamedTuple
 
-import numpy as np
-
 from mpcd_models.hydraulics.calibration import Calibration
 from mpcd_models.hydraulics.groups import find_groups
-from mpcd_models.hydraulics.influence import influence
+from mpcd_models.hydraulics.influence import Influence, influence
 from mpcd_models.hydraulics.probe import Probe
 from mpcd_models.hydraulics.project import Project
-from mpcd_models.hydraulics.run import run_schedule
 from mpcd_models.hydraulics.timetable import Simulated
 from mpcd_models.hydraulics.toolkit import HydraulicError
 from mpcd_models.planners.network.limits import NetworkLimits
@@ -31,11 +29,11 @@ from mpcd_models.planners.network.opening import priced, scaled_penalties, warm_
 from mpcd_models.planners.network.penalties import Penalties
 from mpcd_models.planners.network.receding import standby
 from mpcd_models.planners.network.receding.feeders import feeders_of
-from mpcd_models.planners.network.receding.horizon import LIMIT, Horizon
+from mpcd_models.planners.network.receding.horizon import Horizon
 from mpcd_models.planners.network.receding.operating_points import OperatingPoints
+from mpcd_models.planners.network.receding.review import Review, energy_cost
 from mpcd_models.planners.network.receding.surrogate import Surrogate
-from mpcd_models.planners.network.receding.water_value import water_values
-from mpcd_models.planners.network.receding.whole_runs import SoFar, WholeRuns
+from mpcd_models.planners.network.receding.whole_runs import whole_runs
 from mpcd_models.planners.network.rota import staffed
 from mpcd_models.planners.network.trials import OutOfTime, Trials
 from mpcd_models.planners.settings import RecedingSettings
@@ -50,6 +48,8 @@ class Replanned(NamedTuple):
     schedule: Schedule
     safe: bool
     """For the first hours, as far as the pumps can make it so."""
+    searched: bool = True
+    """False if time ran out before there was a plan of whole runs."""
 
 
 def suits(problem: Problem) -> bool:
@@ -74,67 +74,70 @@ def replan(problem: Problem, deadline: Deadline) -> Replanned | None:
 class _Replanning:
     def __init__(self, trials: Trials, probe: Callable[[], Probe]) -> None:
         self._trials, self._probe, self._notes = trials, probe, warm_notes(trials)
-        problem = trials.problem
         if "influence" not in self._notes:
-            self._notes["influence"] = influence(problem)
+            self._notes["influence"] = influence(trials.problem)
+        self._influence: Influence = self._notes["influence"]
         self._tried: list[Simulated] = []
-        if problem.previous:
-            self._try(standby.continued(trials, problem.previous))
+        if trials.problem.previous:
+            self._try(standby.continued(trials, trials.problem.previous))
         else:
             self._try_standbys()
-        trials.reprice(scaled_penalties(trials, [self._tried[-1].run]))
-        run, gauges = self._tried[-1].run, trials.penalties.gauges
-        cost = run.hours @ gauges.cost_rate(run, gauges.prices_over(run.edges_s))
-        self._horizon = Horizon(trials, self._notes["influence"], float(cost))
+        trials.reprice(scaled_penalties(trials, [run := self._tried[-1].run]))
+        self._horizon = Horizon(trials, self._influence, energy_cost(trials.penalties, run))
+        self._review = Review(trials.problem, trials.penalties, self._horizon)
 
     def _try(self, timetable: Floats) -> Simulated:
         trials = self._trials
         trials.conform(timetable)
-        run = run_schedule(trials.proof, trials.schedule(timetable), trials.check_time)
-        self._tried.append(Simulated(timetable, run))
+        self._tried.append(
+            Simulated(timetable, trials.run(trials.proof, trials.schedule(timetable)))
+        )
         return self._tried[-1]
 
     def _try_standbys(self) -> None:
         """However little time is left."""
         self._trials.opening = True
         own = self._try(standby.own_controls(self._trials)).timetable
-        self._try(standby.kept_full(self._trials, self._notes["influence"], own))
+        self._try(standby.kept_full(self._trials, self._influence, own))
+
+    @property
+    def _best(self) -> Simulated:
+        return min(self._tried, key=lambda tried: self._review.merit(tried.run))
 
     def run(self) -> Replanned:
-        trials, horizon, best = self._trials, self._horizon, None
+        trials, given = self._trials, len(self._tried)
         trials.opening = False
         with suppress(OutOfTime):
-            best = self._search(min(self._tried, key=horizon.merit))
-        if best:
-            return Replanned(trials.schedule(best.timetable), safe=True)
-        best = min(self._tried, key=horizon.merit)
-        if trials.problem.previous and (best is self._tried[0] or not self._safe(best)):
+            if found := self._search(self._best):
+                return Replanned(trials.schedule(found.timetable), safe=True)
+        searched, best = len(self._tried) > given, self._best
+        if trials.problem.previous and (best is self._tried[0] or not self._review.safe(best.run)):
             self._try_standbys()
-            best = min(self._tried, key=horizon.merit)
-        return Replanned(trials.schedule(best.timetable), self._safe(best))
+            best = self._best
+        return Replanned(trials.schedule(best.timetable), self._review.safe(best.run), searched)
 
     def _search(self, base: Simulated) -> Simulated | None:
         """The first plan that EPANET bears out."""
-        trials, notes, horizon = self._trials, self._notes, self._horizon
+        trials, notes = self._trials, self._notes
         trials.check_time()
         if not notes["groups"]:
             calibration = Calibration(trials, trials.penalties.gauges, self._probe(), {})
             calibration.follow(base.run)
             notes["groups"] = find_groups(calibration)
         groups = [group.parted(trials.held) for group in notes["groups"]]
-        feeders = feeders_of(trials.problem.plant, groups, notes["influence"])
-        if notes.get("feeders") != feeders:
+        if (feeders := feeders_of(trials.problem.plant, groups, self._influence)) != notes.get(
+            "feeders"
+        ):
             notes.update(feeders=feeders, points=[])
         points = OperatingPoints(trials, trials.penalties.gauges, notes["feeders"], notes["points"])
         for _ in range(RecedingSettings.rounds):
             by_step = points.for_steps(base, self._probe, self._allowance())
-            model = Surrogate(
-                trials, horizon, base, notes["feeders"], points, by_step, notes["influence"]
-            )
-            timetable, predicted_m3 = self._whole_runs(model)
+            model = Surrogate(trials, self._horizon, base, points, by_step, self._influence)
+            timetable, predicted_m3 = whole_runs(trials, model)
             base = self._try(staffed(trials, groups, timetable))
-            if self._as_predicted(base, predicted_m3):
+            if self._review.bears_out(base.run, predicted_m3):
                 return base
+            log.debug("%.2f s left, and the plan is not as predicted", trials.seconds_left())
         return None
 
     def _allowance(self) -> Callable[[], bool]:
@@ -143,41 +146,3 @@ class _Replanning:
         most = max(first - len(self._notes["points"]), later)
         asked, until_s = count(), self._trials.seconds_left() / 2
         return lambda: next(asked) < most and self._trials.seconds_left() > until_s
-
-    def _whole_runs(self, model: Surrogate) -> tuple[Floats, Floats]:
-        """A timetable, and the volumes [slot, tank] that it should give."""
-        trials, horizon = self._trials, self._horizon
-        if (value := water_values(model, trials.seconds_left)) is None:
-            raise OutOfTime
-        slots = np.searchsorted(horizon.edges_s, trials.slots_s[:-1], "right") - 1
-        timetable, so_far = (
-            np.zeros(trials.held.shape),
-            SoFar(model.inflow_m3h, model.headroom, model.readings),
-        )
-        predicted_m3 = model.volume_m3[1:].copy()
-        for own in model.effects:
-            search = WholeRuns(trials, model, own, so_far, value).search
-            states, predicted_m3[:, own.feeders.tanks] = search()
-            so_far = so_far.after(own, states)
-            timetable[:, own.feeders.group.decisions] = own.feeders.settings[states[slots]]
-        return timetable, predicted_m3
-
-    def _safe(self, trial: Simulated) -> bool:
-        """For the first hours. A tank that is outside a limit already must only get no further."""
-        horizon = self._horizon
-        soon = horizon.edges_s[:-1] < RecedingSettings.soon_s
-        outside_m3 = horizon.outside_m3(trial.run.volume_at(horizon.edges_s[1:]))[:, LIMIT]
-        return not ((outside_m3 > outside_m3[0])[soon].any() or horizon.has_faults_soon(trial))
-
-    def _as_predicted(self, trial: Simulated, predicted_m3: Floats) -> bool:
-        horizon, problem = self._horizon, self._trials.problem
-        soon = horizon.edges_s[:-1] < RecedingSettings.soon_s
-        true_m3 = trial.run.volume_at(horizon.edges_s[1:])
-        worse_m3 = (horizon.outside_m3(true_m3) - horizon.outside_m3(predicted_m3))[soon].max(
-            axis=(0, 1)
-        )
-        allowed_m3 = np.maximum(problem.margin_m3 / 2, problem.plant.band_m3 / 100)
-        log.debug(
-            "%.2f s left, %s m3 worse than predicted", self._trials.seconds_left(), worse_m3.round()
-        )
-        return bool((worse_m3 <= allowed_m3).all()) and not horizon.has_faults_soon(trial)

@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from mpcd_models.hydraulics.gauges import states_of
 from mpcd_models.hydraulics.influence import Influence
 from mpcd_models.hydraulics.project import hydraulics_of
-from mpcd_models.hydraulics.timetable import Simulated
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.planners.settings import RecedingSettings
+from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints, Profile
-from mpcd_models.rules.limits import UPPER, RateLimit
+from mpcd_models.rules.limits import UPPER, RateLimit, VolumeLimit
 from mpcd_models.rules.priorities import Priority
 
 LIMIT, INNER_MARGIN, MARGIN = GRAVITIES = range(3)
-"""The inner half of a margin is kept at any price, and the outer only where that is not dear."""
+"""The inner half of a margin is worth a tank's dearest pump, and the outer half less."""
 
 
 class Horizon:
@@ -25,6 +24,7 @@ class Horizon:
         self.edges_s = _edges_s(trials, np.concatenate([limit.edges_s for limit in limits]))
         self.hours = np.diff(self.edges_s) / HOUR_S
         self.steps = np.searchsorted(problem.edges_s, self.edges_s[:-1], "right") - 1
+        self.soon = self.edges_s[:-1] < RecedingSettings.soon_s
         self.prices = problem.prices.mean_over(self.edges_s)
 
         day_cost = max(abs(cost), penalties.typical_cost / 5) * DAY_S / problem.duration_s
@@ -42,21 +42,8 @@ class Horizon:
         self.per_m3h = np.array([RecedingSettings.limit_over_margin * inner, inner, per_m3])
         """[gravity, tank], for an hour outside."""
 
-        self.bounds_m3 = np.full((len(self.hours), 2, len(GRAVITIES), len(plant.tanks)), np.inf)
+        self.bounds_m3 = _bounds_m3(problem, limits, self.edges_s[1:])
         """[slot, (lower, upper), gravity, tank]: the most of -volume and of volume."""
-        for limit in (x for x in limits if x.name != "tank_high" or x.bound < top_m3[x.tank]):
-            bound_m3, ends_s = limit.side * limit.bound, self.edges_s[1:]
-            if limit.name == "tank_end":
-                bound_m3 -= RecedingSettings.end_spare * plant.band_m3[limit.tank]
-            gravity = MARGIN if limit.name in ("margin", "tank_end") else LIMIT
-            own = self.bounds_m3[:, int(limit.side == UPPER), gravity, limit.tank]
-            covered = (ends_s >= limit.from_s) & (ends_s <= limit.until_s)
-            own[covered] = np.minimum(own[covered], bound_m3)
-            if limit.name == "margin":
-                own = self.bounds_m3[:, int(limit.side == UPPER), INNER_MARGIN, limit.tank]
-                own[covered] = np.minimum(
-                    own[covered], bound_m3 + problem.margin_m3[limit.tank] / 2
-                )
 
     def mean_of(self, values: Floats, edges_s: Ints) -> Floats:
         """By slot, of values [interval, column] that hold between other edges."""
@@ -78,40 +65,23 @@ class Horizon:
         )
         return self._trials.penalties.of(limit) * prices
 
-    def fault_rates(self, trial: Simulated) -> Floats:
-        """By slot, with those for caps."""
-        run, caps = trial.run, [rate for rate in self.rates if rate.priority is not None]
-        rates = self._trials.penalties.rate(caps, run.edges_s[:-1], self.gauges.readings(run))
-        rates += self.gauges.fault_rate(states_of(run))
-        return self.mean_of(rates[:, None], run.edges_s)[:, 0]
 
-    def has_faults_soon(self, trial: Simulated) -> bool:
-        """Beyond what the next plans will mend unaided."""
-        slight = self.fault_price * RecedingSettings.slight_fault
-        return bool(
-            (self.fault_rates(trial) > slight)[self.edges_s[:-1] < RecedingSettings.soon_s].any()
-            or self._over_cap(trial)
-        )
-
-    def _over_cap(self, trial: Simulated) -> bool:
-        run, caps = trial.run, [rate for rate in self.rates if rate.priority is not None]
-        over = self._trials.penalties.rate(caps, run.edges_s[:-1], self.gauges.readings(run))
-        return bool(over[run.edges_s[:-1] < self._trials.problem.edges_s[:3][-1]].any())
-
-    def merit(self, trial: Simulated) -> float:
-        """The cost, starts and breaches of a run. A breach that is far off can still be mended."""
-        run, penalties, problem = trial.run, self._trials.penalties, self._trials.problem
-        gauges, outside_m3 = penalties.gauges, self.outside_m3(run.volume_at(self.edges_s[1:]))
-        rates = (outside_m3 * self.per_m3h).sum(axis=(1, 2)) + self.fault_rates(trial)
-        weights = self.hours * np.exp(-self.edges_s[:-1] / RecedingSettings.soon_s)
-        starts = problem.started(run.running).sum(axis=0)
-        return float(
-            run.hours @ gauges.cost_rate(run, gauges.prices_over(run.edges_s))
-            + sum(charge.cost(run) for charge in penalties.limits.charges)
-            + starts @ (problem.plant.start_costs + self.start_price)
-            + penalties.excess_starts(run.running, run.edges_s[:-1]).sum() * self.excess_start_price
-            + rates @ weights
-        )
+def _bounds_m3(problem: Problem, limits: list[VolumeLimit], ends_s: Ints) -> Floats:
+    tanks = hydraulics_of(problem).network.tanks
+    bounds_m3 = np.full((len(ends_s), 2, len(GRAVITIES), len(tanks)), np.inf)
+    for limit in limits:
+        k, most_m3 = limit.tank, limit.side * limit.bound
+        if limit.name == "tank_high" and limit.bound >= tanks[k].max_m3:
+            continue  # it may rest full
+        tiers = {
+            "margin": {MARGIN: most_m3, INNER_MARGIN: most_m3 + problem.margin_m3[k] / 2},
+            "tank_end": {MARGIN: most_m3 - RecedingSettings.end_spare * problem.plant.band_m3[k]},
+        }
+        covered = (ends_s >= limit.from_s) & (ends_s <= limit.until_s)
+        for gravity, m3 in tiers.get(limit.name, {LIMIT: most_m3}).items():
+            own_m3 = bounds_m3[:, int(limit.side == UPPER), gravity, k]
+            own_m3[covered] = np.minimum(own_m3[covered], m3)
+    return bounds_m3
 
 
 def _edges_s(trials: Trials, limits_s: Ints) -> Ints:

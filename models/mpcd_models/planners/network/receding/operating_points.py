@@ -59,7 +59,7 @@ class OperatingPoints:
         self, grid: Timetables, gauges: Gauges, feeders: list[Feeders], known: list[OperatingPoint]
     ) -> None:
         """`known` is added to."""
-        self._grid, self._gauges, self._feeders, self._known = grid, gauges, feeders, known
+        self._grid, self._gauges, self.feeders, self._known = grid, gauges, feeders, known
         problem, plant = grid.problem, grid.problem.plant
         hydraulics = hydraulics_of(problem)
         self.columns = Columns(len(plant.tanks), len(plant.pumps))
@@ -81,7 +81,7 @@ class OperatingPoints:
         parts = (
             (self._demand, RecedingSettings.far_demand),
             (volume_m3 / plant.band_m3, RecedingSettings.far_level),
-            (np.hstack([f.counts[f.states_in(decided)] for f in self._feeders]), 1.0),
+            (np.hstack([f.counts[f.states_in(decided)] for f in self.feeders]), 1.0),
             (np.tile(self._strength, (len(decided), 1)), RecedingSettings.far_strength),
         )
         places = np.hstack([part / far / np.sqrt(part.shape[1]) for part, far in parts])
@@ -95,7 +95,7 @@ class OperatingPoints:
             assert base.run.service
             j = np.searchsorted(base.run.edges_s, self._middles_s[t], "right") - 1
             state = t, volume_m3[t], decided[t], base.run.service.automatic[j]
-            responses = [self._measured(probe(), feeders, *state) for feeders in self._feeders]
+            responses = [self._measured(probe(), feeders, *state) for feeders in self.feeders]
             known.append(OperatingPoint(places[t], volume_m3[t], self._strength, responses))
             apart = np.vstack([apart, np.linalg.norm(places - places[t], axis=1)])
         nearest = apart.argmin(axis=0).tolist()
@@ -106,7 +106,7 @@ class OperatingPoints:
 
     def responses(self, points: list[OperatingPoint], f: int) -> Response:
         """With a leading axis for the points, and rescaled to the pumps' present strengths."""
-        feeders = self._feeders[f]
+        feeders = self.feeders[f]
         usual, per_m3, when_full = map(
             np.array, zip(*(p.responses[f] for p in points), strict=True)
         )

@@ -14,7 +14,7 @@ from mpcd_models.hydraulics.gauges import states_of
 from mpcd_models.hydraulics.influence import Influence
 from mpcd_models.hydraulics.timetable import Simulated, Timetables
 from mpcd_models.planners.network.receding.feeders import Feeders
-from mpcd_models.planners.network.receding.horizon import INNER_MARGIN, MARGIN, Horizon
+from mpcd_models.planners.network.receding.horizon import Horizon
 from mpcd_models.planners.network.receding.operating_points import (
     AMPLE_HEADROOM,
     OperatingPoint,
@@ -56,7 +56,6 @@ class Surrogate:
         grid: Timetables,
         horizon: Horizon,
         base: Simulated,
-        feeders: list[Feeders],
         points: OperatingPoints,
         by_step: list[OperatingPoint],
         influence: Influence,
@@ -71,7 +70,9 @@ class Surrogate:
         self.middle_m3 = (self.volume_m3[:-1] + self.volume_m3[1:]) / 2
         measured_m3 = np.array([point.volume_m3 for point in by_step])[horizon.steps]
         self._risen_m3 = self.middle_m3.clip(grid.problem.plant.min_m3) - measured_m3
-        self.effects = [self._effects(base, own, f, by_step) for f, own in enumerate(feeders)]
+        self.effects = [
+            self._effects(base, own, f, by_step) for f, own in enumerate(points.feeders)
+        ]
 
         self.inflow_m3h = np.diff(self.volume_m3, axis=0) / horizon.hours[:, None]
         """[slot, tank]: the run's, had no tank been full."""
@@ -84,33 +85,6 @@ class Surrogate:
         self.headroom = horizon.mean_of(headroom[:, None], run.edges_s)[:, 0]
         self.readings = horizon.mean_of(horizon.gauges.readings(run), run.edges_s)
         """[slot, gauge]"""
-        self.bounds_m3 = horizon.bounds_m3.copy()
-        own_m3 = self.bounds_m3[:, 0, MARGIN]
-        own_m3 -= np.outer(
-            RecedingSettings.widening
-            * (1 - np.exp(-horizon.edges_s[1:] / RecedingSettings.soon_s)),
-            grid.problem.margin_m3,
-        )
-        np.minimum(own_m3, -self._viable_m3(), out=own_m3)
-
-    def _viable_m3(self) -> Floats:
-        """[slot, tank]: the least from which all its pumps could keep a tank out of its inner
-        margin, if demand stayed above the forecast. It binds before demand outruns the pumps."""
-        horizon = self.horizon
-        viable_m3 = -horizon.bounds_m3[:, 0, INNER_MARGIN]
-        most_m3h, least_m3h = self.inflow_m3h.copy(), self.inflow_m3h.copy()
-        lower_m3 = np.nan_to_num(viable_m3 - self.middle_m3, neginf=0)
-        for own in self.effects:
-            most_m3h[:, own.feeders.tanks] += own.change[..., own.feeders.tanks].max(axis=1)
-            least_m3h[:, own.feeders.tanks] += own.change[:, 0, own.feeders.tanks]
-        most_m3h += RecedingSettings.lasting_error * least_m3h.clip(max=0)
-        for tanks, own in {e.feeders.tanks: e for e in self.effects}.items():
-            slopes = np.einsum("jkk->jk", own.per_m3[:, -1][..., tanks])
-            most_m3h[:, tanks] += slopes * lower_m3[:, tanks]
-        for j in range(len(viable_m3) - 1, 0, -1):
-            needed_m3 = np.minimum(viable_m3[j] - most_m3h[j] * horizon.hours[j], self.highest_m3)
-            viable_m3[j - 1] = np.maximum(viable_m3[j - 1], needed_m3)
-        return viable_m3
 
     def _effects(
         self, base: Simulated, feeders: Feeders, f: int, by_step: list[OperatingPoint]

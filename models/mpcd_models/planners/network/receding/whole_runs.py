@@ -1,4 +1,4 @@
-"""Whole runs for one zone's feeders, by dynamic programming over the volumes of its tanks.
+"""Whole runs for one zone's feeders after another, by dynamic programming over its volumes.
 
 Partial plans grow slot by slot. Of those that end in the same state at nearly the same volumes, the
 cheapest is kept, with its water counted at its value. Water that the feeders take from other zones
@@ -9,44 +9,70 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpcd_models.planners.network.receding.hedge import hedged_bounds_m3
 from mpcd_models.planners.network.receding.horizon import INNER_MARGIN
 from mpcd_models.planners.network.receding.surrogate import COST, HEADROOM, Effects, Surrogate
 from mpcd_models.planners.network.receding.switching import Switching
-from mpcd_models.planners.network.trials import Trials
+from mpcd_models.planners.network.receding.water_value import water_values
+from mpcd_models.planners.network.trials import OutOfTime, Trials
 from mpcd_models.planners.settings import RecedingSettings
 from mpcd_models.profile import Floats, Ints
 
 MOST_CELLS = 32749
 """A prime. With many tanks, some cells that are far apart count as one."""
+FORBIDDEN = 1e6
+"""In faults: a state that a hold or a least time rules out."""
 NEAR_LIMIT = 1.0
 """Headroom below which a limit of pressure or flow is followed."""
 
 
-class SoFar(NamedTuple):
+def whole_runs(trials: Trials, model: Surrogate) -> tuple[Floats, Floats]:
+    """A timetable, and the volumes [slot, tank] that it should give."""
+    bounds_m3 = hedged_bounds_m3(model, trials.problem.margin_m3)
+    if (value := water_values(model, bounds_m3, trials.seconds_left)) is None:
+        raise OutOfTime
+    slots = np.searchsorted(model.horizon.edges_s, trials.slots_s[:-1], "right") - 1
+    timetable, predicted_m3 = np.zeros(trials.held.shape), model.volume_m3[1:].copy()
+    so_far = _SoFar(model.inflow_m3h, model.headroom, model.readings)
+    for own in model.effects:
+        zone = _ZoneSearch(trials, model, own, so_far, value, bounds_m3)
+        states, predicted_m3[:, own.feeders.tanks] = zone.search()
+        timetable[:, own.feeders.group.decisions] = own.feeders.settings[states[slots]]
+        so_far = so_far.after(own, states)
+    return timetable, predicted_m3
+
+
+class _SoFar(NamedTuple):
     """The run's, with what the feeders that have been planned change. All are by slot."""
 
     inflow_m3h: Floats
     headroom: Floats
     readings: Floats
 
-    def after(self, own: Effects, states: Ints) -> "SoFar":
+    def after(self, own: Effects, states: Ints) -> "_SoFar":
         chosen = np.arange(len(states)), states
         change = own.change[chosen]
         inflow_m3h, headroom = (
             self.inflow_m3h + change[:, :COST],
             self.headroom + change[:, HEADROOM],
         )
-        return SoFar(inflow_m3h, headroom, self.readings + own.readings[chosen])
+        return _SoFar(inflow_m3h, headroom, self.readings + own.readings[chosen])
 
 
-class WholeRuns:
+class _ZoneSearch:
     def __init__(
-        self, trials: Trials, model: Surrogate, own: Effects, so_far: SoFar, value: Floats
+        self,
+        trials: Trials,
+        model: Surrogate,
+        own: Effects,
+        so_far: _SoFar,
+        value: Floats,
+        bounds_m3: Floats,
     ) -> None:
         self._trials, self._horizon, self._own = trials, (horizon := model.horizon), own
         self._switching, tanks = Switching(trials, horizon, own.feeders), list(own.feeders.tanks)
-        self._value, self._band_m3, count = value[:, tanks], model.band_m3[tanks], len(tanks)
-        self._first_m3, hours = model.volume_m3[0, tanks], horizon.hours[:, None, None]
+        self._value, self._band_m3 = value[:, tanks], model.band_m3[tanks]
+        self._first_m3 = model.volume_m3[0, tanks]
         bought = value.copy()
         bought[:, tanks] = 0
 
@@ -60,32 +86,17 @@ class WholeRuns:
         change[..., :COST] += so_far.inflow_m3h[:, None, tanks]
         change[..., HEADROOM] += so_far.headroom[:, None]
         self._near_limit = (change[..., HEADROOM].min(axis=1) < NEAR_LIMIT).tolist()
-        soon = horizon.edges_s[:-1, None] < RecedingSettings.soon_s
+        moved = horizon.soon[:, None] * (1 - own.shares)
+        readings = (so_far.readings + own.readings.swapaxes(0, 1)) * (1 + RecedingSettings.cap_kept)
         change[..., COST] += (
-            RecedingSettings.move_price * horizon.start_price * soon * (1 - own.shares)
+            RecedingSettings.move_price * horizon.start_price * moved
+            + FORBIDDEN * horizon.fault_price * ~own.allowed
+            + horizon.over_rates(readings).T
         )
-        change[..., COST] += 1e3 * horizon.fault_price * ~own.allowed
-        readings = so_far.readings + own.readings.swapaxes(0, 1)
-        change[..., COST] += horizon.over_rates(readings * (1 + RecedingSettings.cap_kept)).T
         change -= np.einsum("jk,jskf->jsf", model.middle_m3[:, tanks], slopes)
-        # By the trapezoid, or backwards in time where tanks even out within a slot.
-        inflows = slopes[..., :COST] * hours[..., None]
-        late = np.where(np.abs(inflows).max(axis=(2, 3), initial=0) > 0.5, 1, 0.5)[..., None, None]
-        implicit = np.linalg.inv(np.eye(count) - late * inflows)
-        carry = (np.eye(count) + (1 - late) * inflows) @ implicit
-        gain_m3 = ((change[..., :COST] * hours)[:, :, None] @ implicit)[:, :, 0]
-        others = slopes[..., COST:] / 2
-        weights = np.concatenate([carry, others + carry @ others], axis=-1)
-        offsets = np.concatenate(
-            [gain_m3, change[..., COST:] + (gain_m3[:, :, None] @ others)[:, :, 0]], axis=-1
-        )
-        weights[..., COST] *= hours
-        offsets[..., COST] *= hours[..., 0]
-        self._weights = weights.transpose(0, 3, 2, 1).copy()
-        """[slot, effect, tank, state]: with the offsets, from volumes to those a slot later."""
-        self._offsets = offsets.transpose(0, 2, 1)[:, :, None].copy()
+        self._weights, self._offsets = _integrated(change, slopes, horizon.hours)
 
-        self._top_m3, bounds_m3 = model.highest_m3[tanks], model.bounds_m3[..., tanks]
+        self._top_m3, bounds_m3 = model.highest_m3[tanks], bounds_m3[..., tanks]
         bounds_m3[:, 1, INNER_MARGIN] = np.minimum(bounds_m3[:, 1, INNER_MARGIN], self._top_m3)
         self._bounds_m3: list[list[list[list[float]]]] = bounds_m3.transpose(0, 3, 1, 2).tolist()
         self._per_m3h: list[list[float]] = horizon.per_m3h[:, tanks].T.tolist()
@@ -152,6 +163,25 @@ class WholeRuns:
         return np.asarray(
             alive[best[score[best].argpartition(most)[:most]] if len(best) > most else best]
         )
+
+
+def _integrated(rates: Floats, slopes: Floats, hours: Floats) -> tuple[Floats, Floats]:
+    """From rates + slopes volume to a slot's end volumes, cost and mean headroom, as
+    volume @ weights[slot, effect] + offsets[slot, effect].
+
+    By the trapezoid, or backwards in time where tanks even out within a slot.
+    """
+    hours, same = hours[:, None, None], np.eye(slopes.shape[2])
+    inflows, others = slopes[..., :COST] * hours[..., None], slopes[..., COST:] / 2
+    late = np.where(np.abs(inflows).max(axis=(2, 3), initial=0) > 0.5, 1, 0.5)[..., None, None]
+    implicit = np.linalg.inv(same - late * inflows)
+    carry = (same + (1 - late) * inflows) @ implicit
+    gain_m3 = (rates[..., :COST] * hours)[:, :, None] @ implicit
+    weights = np.concatenate([carry, others + carry @ others], axis=-1)
+    offsets = np.concatenate([gain_m3, rates[:, :, None, COST:] + gain_m3 @ others], axis=-1)
+    for part in (weights, offsets):
+        part[..., COST] *= hours
+    return weights.transpose(0, 3, 2, 1).copy(), offsets.transpose(0, 3, 2, 1).copy()
 
 
 def _turned_away(when_full: Floats) -> Floats:

@@ -1,0 +1,170 @@
+"""A controller's planners: whole runs on a model, and the expected cost for one tank."""
+
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mpcd_models.evaluate import evaluate
+from mpcd_models.forecast.ratio import filtered_ratio
+from mpcd_models.hydraulics.influence import influence
+from mpcd_models.hydraulics.probe import Probe
+from mpcd_models.planners import planner
+from mpcd_models.planners.network import receding
+from mpcd_models.plant import Plant, Tank
+from mpcd_models.problem import Effort, FlowMargin, Hold, Past, WarmStart
+from mpcd_models.rules.power_cap import PowerCap
+from networks import DRIVES, LONG_MAIN, day_problem, write_town
+from sites import problem, station
+
+CONTROLLER = Effort(stop_early=True, calm=True)
+
+
+def ample():
+    return 60.0
+
+
+@pytest.fixture(scope="module")
+def town(tmp_path_factory):
+    path = write_town(tmp_path_factory.mktemp("town"))
+    posed = day_problem(
+        path, {("control", key): "30 min" for key in ("min_run", "min_rest")}, max_starts=3
+    )
+    effort = replace(CONTROLLER, warm_start=WarmStart())
+    return replace(posed, past=Past(frozenset()), effort=effort, margin_m3=posed.plant.band_m3 / 20)
+
+
+def replanned(posed):
+    found = receding.replan(posed, ample)
+    assert found.safe
+    return evaluate(posed, found.schedule)
+
+
+def broken(outcome):
+    return [v.message for v in outcome.violations if v.kind != "tank_end"]
+
+
+def test_whole_runs_come_near_a_long_search_with_few_starts(town):
+    town = replace(town, margin_m3=town.plant.band_m3 / 100)
+    outcome = replanned(replace(town, previous=replanned(town).schedule))
+    offline = replace(town, effort=Effort(iterations=60), end_m3=outcome.trajectory.volume_m3[-1])
+    searched = evaluate(offline, planner("milp")(offline, ample).schedule)
+    assert broken(outcome) == []
+    assert outcome.cost < 1.03 * searched.cost
+    assert max(outcome.starts.values()) <= 2  # one is kept in hand
+
+
+@settings(max_examples=12)
+@given(
+    fills=st.tuples(st.floats(0.3, 0.95), st.floats(0.3, 0.95)),
+    running=st.frozensets(st.sampled_from("ABC")),
+    ago_h=st.lists(st.integers(1, 23), max_size=2, unique=True),
+    out=st.sampled_from([None, "A", "B"]),
+)
+def test_whole_runs_keep_the_rules_from_any_past(town, fills, running, ago_h, out):
+    past = Past(
+        running, {p: [-3600 * h for h in ago_h] for p in "ABC"}, 0, dict.fromkeys("ABC", -600)
+    )
+    holds = (Hold(out, 0.0, 7200, 30000),) if out else ()
+    initial_m3 = town.plant.min_m3 + np.array(fills) * town.plant.band_m3 * 0.9
+    assert broken(replanned(replace(town, past=past, holds=holds, initial_m3=initial_m3))) == []
+
+
+def test_the_next_plan_keeps_to_this_one_and_measures_little(town):
+    posed = replace(town, effort=replace(CONTROLLER, warm_start=WarmStart()))
+    counts, schedule = [], None
+    for strength in (1.0, 1.0, 1.0, 0.98):
+        hydraulics = replace(posed.hydraulics, pump_strength=dict.fromkeys("ABC", strength))
+        with patch.object(
+            Probe, "solve_each", autospec=True, side_effect=Probe.solve_each
+        ) as solves:
+            before, schedule = (
+                schedule,
+                replanned(replace(posed, hydraulics=hydraulics, previous=schedule)).schedule,
+            )
+        counts.append(solves.call_count)
+    assert counts[-1] <= counts[0] / 4
+    minutes_s = np.arange(0, 6 * 3600, 60)
+    pumps = (s.settings.at(minutes_s) @ [[1, 0], [1, 0], [0, 1]] for s in (before, schedule))
+    assert np.mean(np.equal(*pumps)) > 0.9
+
+
+def test_whole_runs_keep_a_power_cap(town):
+    free = replanned(town)
+    cap = PowerCap("site", (0, 1, 2), 0, town.duration_s, 0.8 * free.peak_kw)
+    capped = replanned(replace(town, power_caps=(cap,)))
+    assert broken(capped) == []
+    assert capped.peak_kw <= cap.max_kw
+
+
+def test_whole_runs_slow_a_drive_on_a_long_main(tmp_path):
+    path = write_town(tmp_path, *LONG_MAIN)
+    fixed, driven = (
+        replanned(replace(day_problem(path, drives), past=Past(frozenset()), effort=CONTROLLER))
+        for drives in (None, DRIVES)
+    )
+    assert driven.cost < 0.97 * fixed.cost
+    assert 0.7 <= driven.schedule.settings.values[driven.schedule.settings.values > 0].min() < 1
+
+
+def test_a_booster_fills_its_tank_though_a_bypass_joins_its_two_sides(tmp_path):
+    posed = day_problem(write_town(tmp_path, more="[PIPES]\nbypass foot rise 10 100 120 0 CV"))
+    assert len(posed.plant.zones) == 1
+    found = influence(posed)
+    assert np.sign(found.inflow_m3h).tolist() == [[1, 0], [1, 0], [-1, 1]]
+    assert found.main_tank.tolist() == [0, 0, 1]
+
+
+def one_tank(demand_m3h, prices, initial_m3, **changes):
+    works = station("works", "t", ("A", 30, 10), ("B", 50, 18), ("AB", 75, 29))
+    posed = problem(Plant((Tank("t", 0, 300),), (works,)), demand_m3h, prices, initial_m3)
+    return replace(posed, past=Past(frozenset()), effort=CONTROLLER, **changes)
+
+
+@settings(max_examples=25)
+@given(
+    st.lists(
+        st.tuples(st.integers(5, 60), st.sampled_from([0.1, 0.15, 0.3])), min_size=24, max_size=24
+    ),
+    st.integers(40, 260),
+)
+def test_a_controllers_plan_for_one_tank_is_near_the_exact_optimum(hours, initial_m3):
+    posed = one_tank(*map(list, zip(*hours, strict=True)), initial_m3)
+    ours = evaluate(posed, planner("milp")(posed, ample).schedule)
+    exact = replace(posed, end_m3=ours.trajectory.volume_m3[-1] - 1e-6, effort=Effort())
+    assert ours.violations == ()
+    assert ours.cost <= 1.015 * evaluate(exact, planner("dp")(exact, ample).schedule).cost
+
+
+def test_a_tank_that_nears_its_limit_slowly_needs_less_margin():
+    flow_margin = FlowMargin(np.array([5.0]), 1800, 1800)
+    posed = one_tank([40] * 24, [0.1] * 8 + [0.3] * 12 + [0.1] * 4, 150, margin_m3=np.array([25.0]))
+    fixed, by_flow = (
+        evaluate(posed, planner("milp")(replace(posed, flow_margin=own), ample).schedule).trajectory
+        for own in (None, flow_margin)
+    )
+    assert by_flow.volume_m3.min() < 25 <= fixed.volume_m3.min()
+    ahead_m3 = by_flow.volume_m3[1:] + by_flow.inflow_m3h / 2
+    assert 5 <= ahead_m3.min() < ahead_m3.max() <= 295
+
+
+def test_the_ratio_to_a_model_is_forecast_better_than_by_its_last_day():
+    random, hours = np.random.default_rng(0), 24 * 6
+    times = pd.date_range("2026-01-05", periods=hours, freq="h", tz="UTC")
+    drift = random.normal(0, 0.06, hours)
+    for t in range(1, hours):
+        drift[t] += 0.7 * drift[t - 1]
+    ratios = pd.Series(0.9 + 0.1 * np.sin(np.arange(hours) * np.pi / 12) + drift, times)
+    made = np.array(
+        [filtered_ratio(ratios, times[t : t + 12], 3600).demand_m3h for t in range(48, hours - 12)]
+    )
+    for lead in (0, 11):
+        truth = ratios.to_numpy()[48 + lead : hours - 12 + lead]
+        rivals = ratios.to_numpy()[24 + lead : hours - 36 + lead], 1
+        assert np.abs(made[:, lead] - truth).mean() < 0.9 * min(
+            np.abs(r - truth).mean() for r in rivals
+        )
