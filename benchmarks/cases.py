@@ -57,9 +57,15 @@ def planned(data: Path, case: str, *more: str, program: Program = MPCD) -> Score
 
 
 def on_zone(
-    data: Path, command: str, start: date, hours: int, *more: str, program: Program = MPCD
+    data: Path,
+    command: str,
+    start: date,
+    hours: int,
+    *more: str,
+    program: Program = MPCD,
+    site: Path | None = None,
 ) -> Scored:
-    site, demand = data / "zone/site.toml", data / "zone/demand.csv"
+    site, demand = site or data / "zone/site.toml", data / "zone/demand.csv"
     span = ["--start", f"{start}T00:00", "--hours", str(hours)]
     with tempfile.TemporaryDirectory() as folder:
         events = Path(folder) / "events.csv"

@@ -2,22 +2,24 @@
 
     python benchmarks/zone.py DATA
 
-DATA holds zone/site.toml, zone/demand.csv and zone_referee.py.
+DATA holds zone/site.toml, zone/demand.csv and zone_referee.py. The last row is for a tight tank: a
+lower top, and a dearer peak.
 """
 
 import argparse
+import tempfile
 from datetime import date, timedelta
 from pathlib import Path
 
 from cases import ZONE_WEEK, on_zone
 
 
-def score(data: Path, command: str, start: date, hours: int) -> str:
-    scored = on_zone(data, command, start, hours)
+def score(data: Path, command: str, start: date, hours: int, site: Path | None = None) -> str:
+    scored = on_zone(data, command, start, hours, site=site)
     run, verdict = scored.run, scored.verdict
     return (
         f"| {command} | {start} | {hours} | {verdict['gap_percent']:.3f}%"
-        f" | {len(verdict['violations'])} | {run.result['saving_percent']:.1f}%"
+        f" | {len(verdict['violations'] + run.result['violations'])} | {run.result['saving_percent']:.1f}%"
         f" | {run.seconds:.1f} s | {run.peak_mb:.0f} MB |"
     )
 
@@ -35,7 +37,11 @@ def main() -> None:
         print(
             score(options.data, "plan", date(2022, 5, 2) + timedelta(weeks=week), 168), flush=True
         )
-    print(score(options.data, "replay", options.replay_start, options.replay_hours))
+    print(score(options.data, "replay", options.replay_start, options.replay_hours), flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        text, tight = (options.data / "zone/site.toml").read_text(), Path(folder, "tight.toml")
+        tight.write_text(text.replace("6000 m3", "4500 m3").replace("0.1339", "0.21"))
+        print(score(options.data, "replay", date(2022, 10, 10), 336, tight))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from pydantic_core import from_json
 
 _DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB
 _PAGE = 1000
-_OWN_WORDS = b'"volume_m3": ', b'"demand_m3h": '
+_OWN_WORDS = b'"volume_m3":', b'"demand_m3h":'
 _ROWS = "SELECT id, time_ms, kind, name, fields FROM records WHERE id {} ? ORDER BY id {} LIMIT ?"
 
 Row = tuple[Any, ...]

@@ -37,7 +37,7 @@ def cut_short(path):
 
 
 def garble_a_record(path):
-    overwrite(path, path.read_bytes().index(b'{"volume_m3": 3000.0}'), b"\xff\xfe{{")
+    overwrite(path, path.read_bytes().index(b'{"volume_m3":3000.0}'), b"\xff\xfe{{")
 
 
 def lose_the_header(path):

@@ -55,7 +55,19 @@ def test_whole_runs_come_near_a_long_search_with_few_starts(town):
     searched = evaluate(offline, planner("milp")(offline, ample).schedule)
     assert broken(outcome) == []
     assert outcome.cost < 1.03 * searched.cost
-    assert max(outcome.starts.values()) <= 2  # one is kept in hand
+    assert sum(outcome.starts.values()) <= min(sum(searched.starts.values()), 7)
+
+
+def test_a_pump_keeps_its_last_start_in_hand(town):
+    initial_m3 = town.plant.min_m3 + np.array([0.9, 0.6]) * town.plant.band_m3
+
+    def first_start_s(starts_s):
+        past = Past(frozenset(), {"C": starts_s})
+        events = replanned(replace(town, past=past, initial_m3=initial_m3)).schedule.events()
+        return next(second for second, link, on in events if link == "C" and on)
+
+    expiry_s = first_start_s([]) + 1800
+    assert first_start_s([expiry_s - 86400, -3600]) >= expiry_s
 
 
 @settings(max_examples=12)

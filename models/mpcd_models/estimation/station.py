@@ -43,6 +43,8 @@ class StationEstimator:
         self._neighbours: dict[Pumps, list[Pumps]] = {}
         self._disputed, self._disputed_s = NONE, 0.0
         """The pumps on which statuses and meter differ, and since when."""
+        self._last_undecided = NONE, -math.inf
+        """What the meter pointed to when a dispute was last open, and that time."""
         self._power_apart_s = math.inf
         self.undecided = False
         """Whether statuses and meter conflict, and it is not yet known which is right."""
@@ -138,7 +140,11 @@ class StationEstimator:
             self._agreed(now_s, on, power_agrees=said[-1] == on)
             return
         if self._disputed != on ^ rival:
-            self._disputed, self._disputed_s, self.undecided = on ^ rival, now_s, True
+            # A change of duty pump leaves a dead meter at 0, and its evidence must not be lost.
+            said_before, until_s = self._last_undecided
+            goes_on = rival == said_before and now_s - until_s <= 2 * self._grace_s
+            self._disputed_s = self._disputed_s if goes_on else now_s
+            self._disputed, self.undecided = on ^ rival, True
         by_power = meters[-1] is self._power and said[-1] == rival
         if self.undecided and now_s - self._disputed_s >= self._grace_s:
             verdict = (
@@ -154,6 +160,7 @@ class StationEstimator:
                 self._disputed, self.delivering, self.misled_since_s = NONE, on, self._disputed_s
                 return
         if self.undecided:
+            self._last_undecided = rival, now_s
             self.running = rival if rival == commanded else on
             return
         # A pump that shows no flow has stopped if it was told to, or if it draws no power.

@@ -19,7 +19,7 @@ def reserve_m3(errors_m3: Floats, steps_a_day: int, mean_m3: float, risk: float)
 
         reserve = q + mean(error - q | error > q) ln(TAIL / risk),   q = quantile(1 - TAIL)
 
-    A bad last day raises it in proportion, and a presumed error counts for as much as half a day.
+    A bad last day raises it at once, and a presumed error counts for as much as half a day.
     """
     sizes_m3, rarity = np.abs(errors_m3), -np.log(risk)
     presumed_m3 = mean_m3 * rarity
@@ -27,7 +27,8 @@ def reserve_m3(errors_m3: Floats, steps_a_day: int, mean_m3: float, risk: float)
         return float(presumed_m3)
     edge_m3 = np.quantile(sizes_m3, 1 - TAIL)
     excess_m3 = (sizes_m3[sizes_m3 >= edge_m3] - edge_m3).mean()
-    lately = max(sizes_m3[-steps_a_day:].mean() / (sizes_m3.mean() or 1), 1)
-    seen_m3 = (edge_m3 + excess_m3 * np.log(TAIL / risk)) * lately
+    seen_m3 = max(
+        edge_m3 + excess_m3 * np.log(TAIL / risk), sizes_m3[-steps_a_day:].mean() * rarity
+    )
     trust = len(sizes_m3) / (len(sizes_m3) + steps_a_day / 2)
     return float(max(seen_m3, trust * seen_m3 + (1 - trust) * presumed_m3))

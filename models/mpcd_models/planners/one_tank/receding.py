@@ -42,55 +42,65 @@ def plan(problem: Problem, deadline: Deadline) -> Schedule | None:
 
 class _Recursion:
     def __init__(self, table: Table) -> None:
-        problem, hours, tank = table.problem, table.hours, table.problem.plant.tanks[0]
+        problem, hours = table.problem, table.hours[:, None]
         self._table, self._first_m3 = table, float(problem.initial_m3[0])
-        tokens = token_prices(problem, table.edges_s, [(table.cost, table.flow_m3h)])
-        cost = table.cost - tokens.per_m3 * table.pumped_m3
-        cost += TableSettings.move_price * tokens.per_start * _hours_changed(table)
+        self._rise_m3 = table.pumped_m3 - problem.demand_m3h.mean_over(table.edges_s) * hours
+        _, falling_s, rising_s = problem.flow_margin or (0, 0, 0)
+        self._ahead_m3 = (
+            self._rise_m3 / hours * np.where(self._rise_m3 < 0, falling_s, rising_s) / HOUR_S
+        )
+        """[step, state]: how far beyond the step's end the tank must still keep its margin."""
+        self._set_costs()
+        self._set_penalties()
+        self._lay_grid()
+
+    def _set_costs(self) -> None:
+        table = self._table
+        tokens = token_prices(table.problem, table.edges_s, [(table.cost, table.flow_m3h)])
+        moves = TableSettings.move_price * tokens.per_start * _hours_changed(table)
+        self._cost = np.where(
+            table.permitted, table.cost - tokens.per_m3 * table.pumped_m3 + moves, np.inf
+        )
         self._start_costs = table.start_costs + tokens.per_start
         self._switch_cost = (~table.running * self._start_costs) @ table.running.T
         # Later starts are still weighed when their turn comes, but not foreseen.
         counted_s = np.inf if table.start_costs.any() else TableSettings.starts_foreseen_s
         self._foreseen = int(np.searchsorted(table.edges_s, counted_s))
+        self._dearest = float(np.abs(table.cost).max() + self._start_costs.sum()) or 1.0
+        # Water beyond the end target will be used, so a pump need not stop just there.
+        pumping = table.flow_m3h > 0
+        per_m3 = table.cost[:, pumping] / table.pumped_m3[:, pumping]
+        self._end_credit = max(float(per_m3.min()), 0) if pumping.any() else 0.0
 
-        dearest = float(np.abs(table.cost).max() + self._start_costs.sum()) or 1.0
-        per_m3 = dearest / TOLERANCE_M3
-        self._cost = np.where(
-            table.permitted, cost + per_m3 * tank.band_m3 * table.breach(), np.inf
-        )
-        found = envelopes(problem, table.limits, table.edges_s)
+    def _set_penalties(self) -> None:
+        """The least breach that would be reported costs more than any one step of pumping."""
+        table, per_m3 = self._table, self._dearest / TOLERANCE_M3
+        # A run or rest that is too short counts as a whole band of water.
+        self._cost += per_m3 * (table.breach() + table.problem.plant.band_m3 * table.too_soon)
+        found = envelopes(table.problem, table.limits, table.edges_s)
         self._sides = np.array([[each.side] for each in found])
         self._most_m3 = np.array([each.side * each.volume_m3[:, 0] for each in found]).T[..., None]
-        prices = np.array([per_m3 * each.priority.weight(RATIO) for each in found])
         self._margins = np.array([[each.priority is Priority.MARGIN] for each in found])
+        prices = np.array([per_m3 * each.priority.weight(RATIO) for each in found])
         self._per_m3 = np.array([~self._margins[:, 0], self._margins[:, 0]]) * prices
         """[(limits, margins), envelope]"""
-        drawn_m3 = problem.demand_m3h.mean_over(table.edges_s) * hours[:, None]
-        self._rise_m3 = table.pumped_m3 - drawn_m3
-        _, falling_s, rising_s = problem.flow_margin or (0, 0, 0)
-        ahead_h = np.where(self._rise_m3 < 0, falling_s, rising_s) / HOUR_S
-        self._ahead_m3 = self._rise_m3 / hours[:, None] * ahead_h
-        """[step, state]: how far beyond the step's end the tank must still keep its margin."""
 
-        # The grid reaches as far beyond the band as the tank must go.
-        fullest_m3, emptiest_m3 = (
-            _unavoidable_m3(self._first_m3, extreme(self._rise_m3, axis=1), limit_m3, side)
-            for extreme, limit_m3, side in ((np.max, tank.max_m3, 1), (np.min, tank.min_m3, -1))
+    def _lay_grid(self) -> None:
+        """It reaches as far beyond the band as the tank must go."""
+        table, tank = self._table, self._table.problem.plant.tanks[0]
+        possible_m3 = np.where(table.permitted, self._rise_m3, np.nan)
+        fullest_m3 = _unavoidable_m3(self._first_m3, np.nanmax(possible_m3, axis=1), tank.max_m3, 1)
+        emptiest_m3 = _unavoidable_m3(
+            self._first_m3, np.nanmin(possible_m3, axis=1), tank.min_m3, -1
         )
-        low_m3 = min(tank.min_m3, fullest_m3.min()) - tank.band_m3 / 20
-        high_m3 = max(tank.max_m3, emptiest_m3.max()) + tank.band_m3 / 20
+        low_m3 = min(tank.min_m3, fullest_m3.min(), self._first_m3) - tank.band_m3 / 20
+        high_m3 = max(tank.max_m3, emptiest_m3.max(), self._first_m3) + tank.band_m3 / 20
         self._grid_m3, cell_m3 = np.linspace(low_m3, high_m3, TableSettings.cells, retstep=True)
-        self._shifts = np.rint([self._rise_m3, self._rise_m3 + self._ahead_m3] / cell_m3).astype(
-            int
-        )
-        error_m3 = TableSettings.error_of_margin * problem.margin_m3[0]
-        self._errors = np.rint(error_m3 * np.sqrt(np.diff(table.edges_s) / HOUR_S) / cell_m3)
-        self._errors[table.edges_s[1:] > TableSettings.errors_foreseen_s] = 0
-        self._most_surprise = dearest
-        pumping = table.flow_m3h > 0
-        cheapest = (table.cost[:, pumping] / table.pumped_m3[:, pumping]).min(initial=np.inf)
-        # Water beyond the end target will be used, so a pump need not stop just there.
-        self._end_credit = max(float(cheapest), 0) if pumping.any() else 0.0
+        moves_m3 = np.array([self._rise_m3, self._rise_m3 + self._ahead_m3])
+        self._shifts = np.rint(moves_m3 / cell_m3).astype(int)
+        error_m3 = TableSettings.error_of_margin * table.problem.margin_m3[0] * np.sqrt(table.hours)
+        foreseen = table.edges_s[1:] <= TableSettings.errors_foreseen_s
+        self._errors = np.rint(foreseen * error_m3 / cell_m3)
 
     def backwards(self, deadline: Deadline) -> list[Floats] | None:
         """By step: the expected cost after it, [its state or any, volume at its end]."""
@@ -135,9 +145,7 @@ class _Recursion:
         of reach is the margin's affair, so no surprise counts for more than a step's pumping."""
         if not 0 < error < to_go.shape[1]:
             return to_go
-        rise = (to_go[:, error:] - to_go[:, :-error]).clip(
-            -self._most_surprise, self._most_surprise
-        )
+        rise = (to_go[:, error:] - to_go[:, :-error]).clip(-self._dearest, self._dearest)
         rise *= 1 / 3
         to_go[:, :-error] += rise
         to_go[:, error:] -= rise

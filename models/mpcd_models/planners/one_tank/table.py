@@ -100,11 +100,17 @@ class Table:
             options = best.reshape(options.shape)
         return options
 
+    @cached_property
+    def too_soon(self) -> Floats:
+        """[step, state]: how many pumps it would switch before their least time is over."""
+        problem, switched = self.problem, self.running != self.problem.running_before
+        return np.asarray(
+            (self.edges_s[:-1, None] < locked_until_s(problem)).astype(float) @ switched.T
+        )
+
     def breach(self, tolerance: float = 0.0) -> Floats:
         """[step, state]: 0 where it keeps each rule on flow, power and run times, else above 1."""
-        problem, switched = self.problem, self.running != self.problem.running_before
-        too_soon = (self.edges_s[:-1, None] < locked_until_s(problem)).astype(float) @ switched.T
-        total = Priority.OPERATING_RULE.weight(RATIO) * too_soon
+        total = Priority.OPERATING_RULE.weight(RATIO) * self.too_soon
         for limit, excess in self._excesses(tolerance + ROUNDING):
             if limit.priority is not None:
                 total += limit.priority.weight(RATIO) * np.where(excess > 0, 1 + excess, 0)
