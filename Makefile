@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 # The tests start mpcd hundreds of times, and it would be compiled for each.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test test-systemd lint
 
 demo: .venv/installed
 	$(BIN)/mpcd demo
@@ -13,6 +13,11 @@ demo: .venv/installed
 # More processes than cores, since many tests wait for a server or a timer.
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
+
+# As root, with Debian's debootstrap and systemd-container. It is no part of CI.
+test-systemd: .venv/installed-dev
+	tests/systemd/build-root .systemd-root
+	$(BIN)/pytest tests/systemd/check_unit.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -167,9 +167,9 @@ class AuditedPlant(TablePlant):
         for station in self._plant.stations:
             for pump in set(station.pumps) - self._held.keys():
                 commanded = self.setpoints[pump] != self._followed.get(pump)
-                if commanded and settings[pump] > self._settings[pump]:
+                if commanded and settings[pump] and not self._settings[pump]:
                     self._audit_start(station, pump)
-                elif commanded and settings[pump] < self._settings[pump]:
+                elif commanded and self._settings[pump] and not settings[pump]:
                     self._audit_stop(station, pump)
         self._followed = dict(self.setpoints)
         super()._follow(settings)
@@ -206,11 +206,11 @@ class AuditedPlant(TablePlant):
 
     def _set(self, settings: Mapping[str, float]) -> None:
         for pump, setting in settings.items():
-            if setting != self._settings[pump]:
+            if bool(setting) != bool(self._settings[pump]):
                 self._switched_s[pump] = self._second
         super()._set(settings)
-        wet = running(self._settings) - self._dry
-        self._flow_m3h = np.array([s.state_of(wet).flow_m3h for s in self._plant.stations])
+        wet, stations = running(self._settings) - self._dry, self._plant.stations
+        self._flow_m3h = np.array([s.state_of(wet, self._settings).flow_m3h for s in stations])
 
     def _advance(self, until_s: int) -> None:
         if until_s > self._second and not self._level_control:

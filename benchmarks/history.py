@@ -28,8 +28,9 @@ def main(data: Path, hours: str = "672") -> int:
     if not (result := run.result):
         sys.exit(run.errors)
     print(f"From {result['start']}, in {run.seconds / 60:.0f} min; {result['replans']} replans")
-    for who in ("mpcd", "recorded", "baseline", "perfect_foresight"):
-        one = result.get(who, result)
+    print(f"{result['hand_backs']} hand-backs")
+    others = [(k, result[k]) for k in ("recorded", "baseline", "perfect_foresight") if k in result]
+    for who, one in [("mpcd", result), *others]:
         print(
             f"{who}: cost {one['cost']} {one['refill_cost']:+}, {one['kwh']} kWh,"
             f" peak {one['peak_kw']} kW, {sum(one['starts'].values())} starts,"

@@ -19,7 +19,8 @@ def score(data: Path, command: str, start: date, hours: int, site: Path | None =
     run, verdict = scored.run, scored.verdict
     return (
         f"| {command} | {start} | {hours} | {verdict['gap_percent']:.3f}%"
-        f" | {len(verdict['violations'] + run.result['violations'])} | {run.result['saving_percent']:.1f}%"
+        f" | {len(verdict['violations'] + run.result['violations'])}"
+        f" | {run.result['saving_percent']:.1f}%"
         f" | {run.seconds:.1f} s | {run.peak_mb:.0f} MB |"
     )
 

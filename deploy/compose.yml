@@ -1,4 +1,5 @@
-# InfluxDB, Prometheus and Grafana beside the daemon, on Linux. See docs/monitoring.md.
+# InfluxDB, Prometheus, Alertmanager and Grafana beside the daemon, on Linux.
+# See docs/monitoring.md.
 # They share the host's network, so that Prometheus reaches a daemon on the host's loopback.
 # Each is therefore told to listen on loopback alone.
 name: mpcd
@@ -20,8 +21,8 @@ services:
       INFLUXDB_DB: mpcd
       INFLUXDB_ADMIN_USER: admin
       INFLUXDB_ADMIN_PASSWORD: ${INFLUXDB_ADMIN_PASSWORD:?set it in deploy/.env}
-      INFLUXDB_WRITE_USER: mpcd
-      INFLUXDB_WRITE_USER_PASSWORD: ${INFLUXDB_WRITE_PASSWORD:?set it in deploy/.env}
+      INFLUXDB_USER: mpcd # it writes, and reads its history for replay and fit
+      INFLUXDB_USER_PASSWORD: ${INFLUXDB_WRITE_PASSWORD:?set it in deploy/.env}
       INFLUXDB_READ_USER: grafana
       INFLUXDB_READ_USER_PASSWORD: ${INFLUXDB_READ_PASSWORD:?set it in deploy/.env}
     volumes:
@@ -38,6 +39,18 @@ services:
     volumes:
       - ./prometheus:/etc/prometheus:ro
       - prometheus:/prometheus
+
+  alertmanager:
+    <<: *service
+    image: prom/alertmanager:v0.28.1
+    command:
+      - --config.file=/etc/alertmanager/alertmanager.yml
+      - --storage.path=/alertmanager
+      - --web.listen-address=127.0.0.1:9093
+      - --cluster.listen-address=
+    volumes:
+      - ./alertmanager:/etc/alertmanager:ro
+      - alertmanager:/alertmanager
 
   grafana:
     <<: *service
@@ -58,4 +71,5 @@ services:
 volumes:
   influxdb:
   prometheus:
+  alertmanager:
   grafana:

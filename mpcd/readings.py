@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Protocol
 
+from mpcd.site.level_setpoints import Levels
 from mpcd.site.series import SeriesKey
 from mpcd_adapters.journal import Journal
 from mpcd_models.estimation.faults import Instrument
@@ -50,6 +51,10 @@ class Reading:
     remote: bool | None = None
     """Whether the PLC follows the setpoints, where a tag tells."""
     enable_known: bool = True
+    unsettled: frozenset[tuple[Instrument, str]] = frozenset()
+    """Totalisers that are good, but have counted too little to give a rate."""
+    level_setpoints: dict[str, Levels] = field(default_factory=dict)
+    """By pump, where mpcd steers through them."""
 
     def lacking(self, plant: Plant) -> list[str]:
         tanks = [f"tank {name}" for name in plant.tank_names if name not in self.volume_m3]
@@ -83,6 +88,17 @@ class PlantLink(Protocol):
 
     async def beat(self, count: int) -> str | None:
         """Write the heartbeat. Returns the reason if it did not arrive."""
+
+
+LevelMoves = Mapping[str, tuple[float | None, float | None]]
+"""By pump: its new start and stop levels in m3. None leaves one as it is."""
+
+
+class LevelLink(PlantLink, Protocol):
+    """To a plant that is steered through level setpoints."""
+
+    async def write_levels(self, moves: LevelMoves) -> dict[str, str]:
+        """Returns the reason for each pump whose levels did not arrive."""
 
 
 def tank_fields(tank: Tank, volume_m3: float) -> dict[str, float]:

@@ -5,6 +5,7 @@ from unittest.mock import patch
 import pytest
 from asyncua.server.internal_server import InternalServer
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 import forks
 import servers
@@ -22,6 +23,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Otherwise it draws on the literals of whatever is imported, and each worker has other examples.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 def pytest_sessionfinish():

@@ -19,7 +19,6 @@ from mpcd.control.demand.balance import history
 from mpcd.control.demand.table import DemandTable
 from mpcd.simulation.server import plant_server
 from mpcd_adapters.journal import Journal
-from mpcd_adapters.opcua.client import TIMEOUT_S
 from mpcd_models.profile import Profile
 from opcua_peers import Wire, secure
 from servers import free_port
@@ -64,8 +63,9 @@ class Drill:
         demand = Profile(np.arange(hours + 1) * 3600, self.demand_m3h[:, None])
         truth = self.site.problem(start, hours * 3600, demand)
         self.plant = AuditedPlant(self.site, truth, self, flaws)
+        self.plant.steer_by(self.site.file.setpoint_limits)
         self.refused, self.security = set(), None
-        self.planner_process, self.timeout_s = False, TIMEOUT_S
+        self.planner_process = False
         self._serving, self.daemon, self.down_s = AsyncExitStack(), None, 0
 
     def now(self):
@@ -110,7 +110,7 @@ class Drill:
     async def _one_life(self, events):
         """Of a daemon. True if it lasted to the end."""
         pipe, far_end = multiprocessing.Pipe()
-        settings = self.true_s, self.error_s, self.planner_process, self.timeout_s
+        settings = self.true_s, self.error_s, self.planner_process
         prepare = partial(lockstep.install, far_end, *settings)
         with pipe, forked(["run", self.site.path], self.folder / "log", prepare=prepare) as daemon:
             self.daemon = daemon

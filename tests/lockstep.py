@@ -10,7 +10,6 @@ from datetime import UTC, datetime
 from forks import plan_in_process
 from mpcd.control import worker
 from mpcd.service import daemon, run
-from mpcd_adapters.opcua import client
 
 
 async def received(pipe):
@@ -67,10 +66,10 @@ class Lockstep:
                 entry[0] = until_s + (entry[0] - jump_s - until_s) % entry[1]
 
 
-def install(pipe, true_s, error_s, planner_process, timeout_s):
+def install(pipe, true_s, error_s, planner_process):
     """In the daemon's process, before `mpcd run`."""
     Lockstep.pipe, Lockstep.true_s, Lockstep.error_s = pipe, true_s, error_s
     run.WallClock = Lockstep
-    daemon.FEED_EVERY_S, worker.GRACE_S, client.TIMEOUT_S = 1800, 4, timeout_s
+    daemon.FEED_EVERY_S, worker.GRACE_S = 1800, 4
     if not planner_process:
         plan_in_process()

@@ -72,11 +72,12 @@ def process(command, log, **options):
 class Influxd:
     url: str
 
-    def query(self, text, database=""):
+    def query(self, text, database="", **login):
         answer = urllib3.PoolManager().request(
             "POST",
             f"{self.url}/query",
             fields={"q": text, "db": database, "epoch": "s"},
+            headers=urllib3.make_headers(**login),
             encode_multipart=False,
         )
         (result,) = answer.json()["results"]
@@ -89,7 +90,7 @@ class Influxd:
 
 
 @contextmanager
-def influxd(folder, port):
+def influxd(folder, port, http=""):
     config = folder / "influxdb.conf"
     config.write_text(f"""
         reporting-disabled = true
@@ -103,6 +104,7 @@ def influxd(folder, port):
         store-enabled = false
         [http]
         bind-address = "127.0.0.1:{port}"
+        {http}
     """)
     server = Influxd(f"http://127.0.0.1:{port}")
     with process([program("influxd"), "-config", config], folder / "influxd.log"):
@@ -133,8 +135,13 @@ class NodePlc:
     def with_tags(self, tags):
         """In place of those it has. Its events begin anew."""
         self.log.write_text("")
-        self.process.stdin.write(json.dumps(tags).encode() + b"\n")
-        eventually(lambda: {"ready": True} in self.events())
+        return self.change(tags=tags)
+
+    def change(self, **changes):
+        before = self.events().count({"ready": True})
+        self.process.stdin.write(json.dumps(changes).encode() + b"\n")
+        self.process.stdin.flush()
+        eventually(lambda: self.events().count({"ready": True}) > before)
         return self
 
     def events(self):
@@ -149,7 +156,7 @@ def node_plc(folder, tags, port, **options):
     require((NODE_OPCUA / "node_modules/node-opcua").exists(), "node-opcua")
     command = [program("node"), NODE_OPCUA / "plc.js", port, folder, json.dumps(options)]
     log = folder / "plc.log"
-    with process(command, log, stdin=subprocess.PIPE, bufsize=0) as child, child.stdin:
+    with process(command, log, stdin=subprocess.PIPE) as child, child.stdin:
         yield NodePlc(port, log, child).with_tags(tags)
 
 

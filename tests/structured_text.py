@@ -1,8 +1,9 @@
 """Runs a function block from blark's tree, more strictly than a PLC would.
 
 It refuses an index out of bounds, an integer that overflows, mixed types, a name declared twice, a
-write to an input, constant or loop counter, and any statement that has no bound on its work. As in
-the standard, both sides of AND and OR are always evaluated. It counts the statements of each scan.
+write to an input, constant or loop counter, a loop that does not end, and a FOR with equal bounds,
+which some compilers skip. As in the standard, both sides of AND and OR are always evaluated. It
+counts the statements of each scan.
 """
 
 import gc
@@ -142,10 +143,17 @@ class Block:
         name, by = word(counter), self._constant(by) if by else 1
         assert name not in self._fixed, f"{name} may not be written"
         counter, first, last = (self._typed(tree, "DINT") for tree in (counter, first, last))
+        yield f"{indent}assert {first} != {last}"
         yield f"{indent}for {counter} in range({first}, {last} + {1 if by > 0 else -1}, {by}):"
         self._fixed.add(name)
         yield from self._statements(body.children, indent + " ")
         self._fixed.remove(name)
+
+    def _while_statement(self, statement, indent):
+        condition, body = branches(statement)
+        yield f"{indent}while {self._typed(condition, 'BOOL')}:"
+        yield f"{indent} assert work < 10**6"
+        yield from self._statements(body.children, indent + " ")
 
     def _exit_statement(self, _, indent):
         yield f"{indent}break"

@@ -1,12 +1,13 @@
-"""A copy of the journal in InfluxDB. It is fed from the journal, so an outage leaves no gap.
-
-influxdb-client is slow to import, so a site without InfluxDB is spared it.
-"""
+"""A copy of the journal in InfluxDB. It is fed from the journal, so an outage leaves no gap."""
 
 import asyncio
 import logging
+import re
+import time
+from base64 import b64encode
 from collections.abc import Iterator
-from datetime import timedelta
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from typing import Protocol
 from urllib.parse import urlencode
 
@@ -18,14 +19,18 @@ log = logging.getLogger(__name__)
 
 TIMEOUT_S = 10
 BATCH = 1000
-_BAD_POINTS = (400, 422)
-"""The server keeps the good points of such a batch; sending it again would change nothing."""
+MOST_BYTES = 900_000
+"""Of a request. A proxy commonly takes 1 MiB, and InfluxDB 3 takes 10."""
+LONGEST_PAUSE_S = 3600
+_STORED, _TOO_LARGE = 204, 413
+_ABOUT_POINTS = (201, 400, _TOO_LARGE, 422)
+"""The points themselves may be at fault. 201 is InfluxDB Cloud's answer to a partial write."""
 
 
 class InfluxError(Exception):
-    def __init__(self, message: str, status: int | None = None) -> None:
-        super().__init__(f"HTTP {status}: {message.strip()[:300]}" if status else message)
-        self.status = status
+    def __init__(self, message: str, status: int | None = None, retry_after_s: float = 0) -> None:
+        super().__init__(f"HTTP {status}: {' '.join(message.split())[:300]}" if status else message)
+        self.status, self.retry_after_s = status, retry_after_s
 
 
 class Influx(Protocol):
@@ -38,56 +43,54 @@ class Influx(Protocol):
         """Raise `InfluxError` if points could not be stored. Stores nothing."""
 
 
-class InfluxV1:
-    """InfluxDB before 1.8 lacks the route that influxdb-client writes to."""
-
-    def __init__(self, url: str, database: str, username: str = "", password: str = "") -> None:
-        self.url = url.rstrip("/")
-        self._query = urlencode({"db": database, "precision": "ms"})
-        login = urllib3.make_headers(basic_auth=f"{username}:{password}") if username else {}
-        self._http = urllib3.PoolManager(headers=login, timeout=TIMEOUT_S, retries=False)
-
-    def write(self, lines: list[str]) -> None:
-        body = "\n".join(lines).encode()
-        try:
-            answer = self._http.request("POST", f"{self.url}/write?{self._query}", body=body)
-        except urllib3.exceptions.HTTPError as error:
-            raise InfluxError(_cause(error)) from None
-        if answer.status >= 300:
-            raise InfluxError(answer.data.decode(errors="replace"), answer.status)
-
-    def check(self) -> None:
-        self.write([])
+def connection(username: str, password: str, token: str, timeout_s: float) -> urllib3.PoolManager:
+    """urllib3's own login header is Latin-1, and InfluxDB compares passwords as UTF-8."""
+    login = "Basic " + b64encode(f"{username}:{password}".encode()).decode() if username else ""
+    login = "Token " + token.encode().decode("latin-1") if token else login
+    headers = {"Authorization": login} if login else {}
+    return urllib3.PoolManager(headers=headers, timeout=timeout_s, retries=False)
 
 
-class InfluxV2:
-    """InfluxDB 2, and 3, where the bucket is the database."""
-
-    def __init__(self, url: str, bucket: str, org: str, token: str) -> None:
-        from influxdb_client.client.influxdb_client import InfluxDBClient
-        from influxdb_client.client.write_api import SYNCHRONOUS
-
-        self.url, self._bucket = url, bucket
-        self._client = InfluxDBClient(url, token or "none", org=org, timeout=TIMEOUT_S * 1000)
-        self._api = self._client.write_api(SYNCHRONOUS)
+class _Writer:
+    def __init__(self, url: str, route: str, http: urllib3.PoolManager) -> None:
+        self.url, self._route, self._http = url.rstrip("/"), route, http
 
     def write(self, lines: list[str]) -> None:
-        from influxdb_client.rest import ApiException
-
         try:
-            self._api.write(self._bucket, record="\n".join(lines), write_precision="ms")  # type: ignore[arg-type]
-        except ApiException as error:
-            raise InfluxError(str(error.message or error.reason), error.status) from None
+            answer = self._http.request("POST", self.url + self._route, "\n".join(lines).encode())
         except urllib3.exceptions.HTTPError as error:
             raise InfluxError(_cause(error)) from None
+        except ValueError:  # its message would show the header
+            raise InfluxError("the token has a line break in it") from None
+        if answer.status == 200:
+            raise InfluxError("the answer is not InfluxDB's; check the url", answer.status)
+        if answer.status != _STORED:
+            retry_after_s = 0.0
+            with suppress(urllib3.exceptions.InvalidHeader):
+                retry_after_s = urllib3.Retry().get_retry_after(answer) or 0.0
+            raise InfluxError(answer.data.decode(errors="replace"), answer.status, retry_after_s)
 
     def check(self) -> None:
         try:
             self.write(["# no points"])
         except InfluxError as error:
             # Some versions object to a body without points, but only after login and bucket.
-            if error.status not in _BAD_POINTS:
+            if error.status != 400 or not re.search(r"\{.*(points|empty)", str(error)):
                 raise
+
+
+class InfluxV1(_Writer):
+    def __init__(self, url: str, database: str, username: str = "", password: str = "") -> None:
+        query = urlencode({"db": database, "precision": "ms"})
+        super().__init__(url, f"/write?{query}", connection(username, password, "", TIMEOUT_S))
+
+
+class InfluxV2(_Writer):
+    """InfluxDB 2, and 3, where the bucket is the database."""
+
+    def __init__(self, url: str, bucket: str, org: str, token: str) -> None:
+        query = urlencode({"org": org, "bucket": bucket, "precision": "ms"})
+        super().__init__(url, f"/api/v2/write?{query}", connection("", "", token, TIMEOUT_S))
 
 
 def _cause(error: BaseException) -> str:
@@ -98,7 +101,7 @@ def _cause(error: BaseException) -> str:
 
 def to_lines(record: Record, site: str) -> Iterator[str]:
     """A record of the future becomes future points, which the next cycle's overwrite."""
-    from influxdb_client.client.write.point import Point
+    from influxdb_client.client.write.point import Point  # slow to import
 
     fields = dict(record.fields)
     for i, offset_s in enumerate(fields.pop("offsets_s", [0])):
@@ -107,19 +110,23 @@ def to_lines(record: Record, site: str) -> Iterator[str]:
             one = value[i] if isinstance(value, list) else value
             # A field keeps the type of its first value, and only numbers can be averaged.
             point.field(key, one if one is None or isinstance(one, str) else float(one))
-        yield point.time(record.time + timedelta(seconds=offset_s), "ms").to_line_protocol()
+        if line := point.time(record.time + timedelta(seconds=offset_s), "ms").to_line_protocol():
+            yield line
 
 
 class InfluxFeed:
+    """A point that is sent twice overwrites itself, so whatever is in doubt is sent again."""
+
     def __init__(self, journal: Journal, influx: Influx, site: str) -> None:
         self._journal, self._influx, self._site = journal, influx, site
-        self._busy = asyncio.Lock()
+        self._busy, self._most_bytes, self._resume_s = asyncio.Lock(), MOST_BYTES, 0.0
+        self._refusals: list[InfluxError] = []
         self.connected: bool | None = None
 
     async def send(self) -> None:
         """Send all that the server has not yet taken. Failure is logged and left for next time."""
         async with self._busy:
-            while True:
+            while time.monotonic() >= self._resume_s:
                 records, mark = self._journal.unsent("influxdb", BATCH)
                 if not records or not await asyncio.to_thread(self._delivered, records):
                     return
@@ -127,16 +134,43 @@ class InfluxFeed:
                     return
 
     def _delivered(self, records: list[Record]) -> bool:
+        self._refusals = []
         try:
-            self._influx.write([line for r in records for line in to_lines(r, self._site)])
+            self._store([line for r in records for line in to_lines(r, self._site)])
         except InfluxError as error:
-            if error.status not in _BAD_POINTS:
-                if self.connected is not False:
-                    log.warning("InfluxDB at %s: %s; will catch up", self._influx.url, error)
-                self.connected = False
-                return False
-            log.warning("InfluxDB rejected some points: %s", error)
+            if self.connected is not False:
+                log.warning("InfluxDB at %s: %s; will catch up", self._influx.url, error)
+            self.connected = False
+            self._resume_s = time.monotonic() + min(error.retry_after_s, LONGEST_PAUSE_S)
+            return False
+        if self._refusals:
+            log.warning("InfluxDB refuses some points: %s", self._refusals[0])
         if not self.connected:
             log.info("writing to InfluxDB at %s", self._influx.url)
         self.connected = True
         return True
+
+    def _store(self, lines: list[str], again: bool = False) -> None:
+        """Halves them until each line is stored, or refused for a fault of its own."""
+        size = sum(len(line.encode()) + 1 for line in lines)
+        if len(lines) <= 1 or size <= self._most_bytes:
+            try:
+                return self._influx.write(lines) if lines else None
+            except InfluxError as error:
+                if error.status not in _ABOUT_POINTS:
+                    raise
+                self._prove_server(error)
+                # In a partial write, the server has judged each line by itself.
+                if again or error.status == 201 or "partial write" in str(error):
+                    return self._refusals.append(error)
+                if len(lines) == 1:
+                    return self._store(lines, again=True)
+                if error.status == _TOO_LARGE:
+                    self._most_bytes = size // 2
+        self._store(lines[: len(lines) // 2])
+        return self._store(lines[len(lines) // 2 :])
+
+    def _prove_server(self, error: InfluxError) -> None:
+        """Raises unless it stores a point that cannot be wrong. A wrong URL refuses them all."""
+        probe = Record(datetime.now(UTC), "refusal", "", {"status": error.status})
+        self._influx.write(list(to_lines(probe, self._site)))

@@ -40,6 +40,7 @@ _GUARD_RULES = (
     "supply",
     "power_cap",
     "source_flow",
+    "level_limits",
 )
 _ALARM_CAUSES = (
     "bad_reading",
@@ -56,6 +57,7 @@ _ALARM_CAUSES = (
     "advice",
     "site_file",
     "prices",
+    "level_setpoints",
 )
 
 
@@ -64,7 +66,7 @@ class Metrics:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
         self._gauges = {key: self._gauge(*spec) for key, spec in _GAUGES.items()}
-        self._gauge("control_mode", None, "1 in control mode, 0 in advisory mode.").set(control)
+        self._mode = self._gauge("control_mode", None, "1 in control mode, 0 in advisory mode.")
         self._last_good = self._gauge(
             "last_good_cycle_timestamp_seconds", None, "When a cycle last ran without fault."
         )
@@ -87,6 +89,15 @@ class Metrics:
             "replans", "Cycles inside a step.", (), "mpcd", registry=self.registry
         )
         self._alarms = self._gauge("alarms", "cause", "Active alarms.")
+        self.reset_gauges(control)
+
+    def reset_gauges(self, control: bool) -> None:
+        """For a new site file, which may lack a tank, a pump or a peer. The counters go on."""
+        named = (self._gauges[key] for key, (_, label, _) in _GAUGES.items() if label)
+        for gauge in (*named, self._connected, self._alarms):
+            gauge.clear()
+        self._gauges["authority", "in_control"].set(0)
+        self._mode.set(control)
         for cause in _ALARM_CAUSES:
             self._alarms.labels(cause)
         self._active: dict[str, set[str]] = {}

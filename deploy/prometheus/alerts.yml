@@ -64,6 +64,11 @@ groups:
         expr: mpcd_alarms{cause="plc"} > 0
         labels: { severity: warning }
         annotations: { summary: The PLC does not follow the setpoints. }
+      - alert: MpcdLevelsNotRestored
+        expr: mpcd_alarms{cause="level_setpoints"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: A pump has not got its usual start and stop levels back. }
       - alert: MpcdOverLimit
         expr: mpcd_alarms{cause="over_limit"} > 0
         for: 5m

@@ -1,4 +1,4 @@
-"""The one error that is the user's to mend."""
+"""The errors that are the user's to mend."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,10 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """Unusable input. The message is one line that names the cause and the mend."""
+
+
+class TryAgain(InputError):
+    """The same input may work later, as when a port is busy."""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

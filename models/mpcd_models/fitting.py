@@ -12,6 +12,8 @@ LEAST_HOURS, LEAST_ROWS = 6.0, 5
 SETTLE_S = 120
 """For a soft start, a check valve and a meter's damping."""
 SPEED_BAND = 0.05
+NARROW_RANGE, NARROW_BAND = 0.12, 0.02
+"""Against a high static head a drive works in a few percent of speed, and each of them counts."""
 MOST_SCATTER, MOST_SCATTER_IN_SHORT_RUNS = 0.6, 0.25
 """Between the 5th and 95th percentile at one speed, as a share of the median."""
 
@@ -47,11 +49,32 @@ class SteadyPeriod:
         return not _enough(self.hours)
 
     def at_speed(self, speed: float) -> "SteadyPeriod":
-        at = self.speed == speed
-        hours = self.hours[at]
+        return self.among(self.speed == speed)
+
+    def among(self, kept: Bools) -> "SteadyPeriod":
+        hours = self.hours[kept]
         return SteadyPeriod(
-            self.pumps, hours.sum(), self.rows[at], hours, self.speed[at], self.short_runs
+            self.pumps, hours.sum(), self.rows[kept], hours, self.speed[kept], self.short_runs
         )
+
+    def by_speed(self, speed: Floats, flow_m3h: Floats) -> list["SteadyPeriod"]:
+        """In bands that each have a flow, the slowest first. `speed` is for each of `rows`.
+
+        A band that gives no more than a slower one ran against another head, and is joined to it.
+        """
+        narrow = np.ptp(np.quantile(speed, [0.05, 0.95])) <= NARROW_RANGE
+        numbers, bands = np.round(speed / (NARROW_BAND if narrow else SPEED_BAND)), list[Bools]()
+
+        def flow(band: Bools) -> float:
+            figure = self.among(band).figure(flow_m3h)
+            return figure.value if figure else np.nan
+
+        for band in (numbers == number for number in np.unique(numbers)):
+            if flow(band) > 0:
+                while bands and flow(bands[-1]) >= flow(band):
+                    band = band | bands.pop()
+                bands.append(band)
+        return [self.among(band) for band in bands if flow(band) > 0]
 
     def median(self, series: Floats) -> float:
         values = series[self.rows]

@@ -1,13 +1,12 @@
 """The plant as its tables of states describe it."""
 
 from collections.abc import Iterator
-from itertools import compress
 
 import numpy as np
 
 from mpcd_models.plant import Plant, Station
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Bools, Ints, changed_rows
+from mpcd_models.profile import HOUR_S, Floats, Ints, changed_rows
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 
@@ -19,14 +18,10 @@ def simulate(problem: Problem, schedule: Schedule) -> Trajectory:
     edges_s = np.unique(np.concatenate([problem.edges_s, *(p.edges_s for p in profiles)]))
     edges_s = edges_s[(edges_s >= 0) & (edges_s <= problem.duration_s)]
     columns = [schedule.links.index(pump) for pump in plant.pumps]
-    running = schedule.settings.at(edges_s[:-1])[:, columns] > 0
+    settings = schedule.settings.at(edges_s[:-1])[:, columns]
+    running = settings > 0
 
-    flow_m3h, power_kw = np.zeros((2, len(running), len(plant.stations)))
-    for i, (station, sets, which) in enumerate(running_sets(plant, running)):
-        states = [station.state_of(pumps) for pumps in sets]
-        duties = np.array([(state.flow_m3h, state.power_kw) for state in states])
-        flow_m3h[:, i], power_kw[:, i] = duties[which].T
-
+    flow_m3h, power_kw = duties(plant, settings)
     net_m3h = flow_m3h @ plant.into_zones - problem.demand_m3h.at(edges_s[:-1])
     change_m3 = net_m3h * np.diff(edges_s)[:, None] / HOUR_S
     volume_m3 = np.cumsum(np.vstack([problem.initial_m3, change_m3]), axis=0)
@@ -35,11 +30,24 @@ def simulate(problem: Problem, schedule: Schedule) -> Trajectory:
     )
 
 
-def running_sets(plant: Plant, running: Bools) -> Iterator[tuple[Station, list[set[str]], Ints]]:
-    """Each station, the sets of its pumps that ever run, and which of them in each interval."""
+def duties(plant: Plant, settings: Floats) -> tuple[Floats, Floats]:
+    """Flow and power [row, station], from settings [row, pump]."""
+    flow_m3h, power_kw = np.zeros((2, len(settings), len(plant.stations)))
+    for i, (station, distinct, which) in enumerate(distinct_settings(plant, settings)):
+        states = [station.state_of(own.keys(), own) for own in distinct]
+        figures = np.array([(state.flow_m3h, state.power_kw) for state in states])
+        flow_m3h[:, i], power_kw[:, i] = figures[which].T
+    return flow_m3h, power_kw
+
+
+def distinct_settings(
+    plant: Plant, settings: Floats
+) -> Iterator[tuple[Station, list[dict[str, float]], Ints]]:
+    """Each station, the settings that its running pumps ever have, and which in each row."""
     ends = np.cumsum([len(station.pumps) for station in plant.stations])
-    for station, own in zip(plant.stations, np.hsplit(running, ends[:-1]), strict=True):
-        rows = changed_rows(own.view(np.int8))
-        sets, which = np.unique(own[rows], axis=0, return_inverse=True)
-        named = [set(compress(station.pumps, on)) for on in sets]
+    for station, own in zip(plant.stations, np.hsplit(settings, ends[:-1]), strict=True):
+        rows = changed_rows(own := own if station.has_drives else (own > 0).view(np.int8))
+        distinct, which = np.unique(own[rows], axis=0, return_inverse=True)
+        pairs = (zip(station.pumps, row, strict=True) for row in distinct.tolist())
+        named = [{pump: setting for pump, setting in row if setting > 0} for row in pairs]
         yield station, named, which.repeat(np.diff(rows, append=len(own)))

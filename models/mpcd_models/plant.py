@@ -12,6 +12,8 @@ from mpcd_models.profile import Floats, Ints
 Amount = TypeVar("Amount", float, Floats)
 LEVEL_TOLERANCE_M = 0.001
 """By how much an EPANET run may miss a level or a pressure."""
+SPEED_TOLERANCE = 0.006
+"""A drive that shows a speed this near to a state's is in that state."""
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,17 @@ class State:
     pumps: frozenset[str]
     flow_m3h: float
     power_kw: float
+    speeds: frozenset[tuple[str, float]] = frozenset()
+    """Of the pumps that run below their full speed."""
+
+    @cached_property
+    def settings(self) -> dict[str, float]:
+        return dict.fromkeys(self.pumps, 1.0) | dict(self.speeds)
+
+    def speed_gap(self, settings: Mapping[str, float]) -> float:
+        """From its speeds to these. A pump that is off or left out counts as at full speed."""
+        gaps = (abs((settings.get(pump) or 1.0) - own) for pump, own in self.settings.items())
+        return max(gaps, default=0.0)
 
 
 IDLE = State(frozenset(), 0.0, 0.0)
@@ -131,20 +144,57 @@ class Group:
         return tuple(sorted({pump for state in self.states for pump in state.pumps}))
 
     @cached_property
-    def by_pumps(self) -> dict[frozenset[str], State]:
-        return {state.pumps: state for state in self.states}
+    def by_pumps(self) -> dict[frozenset[str], list[State]]:
+        """The states of each combination, the slowest first. Only drives give it several."""
+        found: dict[frozenset[str], list[State]] = {}
+        for state in sorted(self.states, key=lambda state: sum(state.settings.values())):
+            found.setdefault(state.pumps, []).append(state)
+        return found
 
-    def state_of(self, running: Set[str]) -> State:
-        """The state with these pumps running; for an unlisted combination, its largest part."""
-        if listed := self.by_pumps.get(frozenset(running).intersection(self.pumps)):
-            return listed
-        parts = (state for state in self.states if state.pumps <= running)
-        return max(parts, key=lambda state: (len(state.pumps), state.flow_m3h))
+    @cached_property
+    def has_drives(self) -> bool:
+        return any(state.speeds for state in self.states)
+
+    def state_of(self, running: Set[str], settings: Mapping[str, float] | None = None) -> State:
+        """The state with these pumps running; for an unlisted combination, its largest part.
+
+        Without `settings` it is the fastest. Between two listed speeds it is interpolated.
+        """
+        if not (listed := self.by_pumps.get(frozenset(running).intersection(self.pumps))):
+            parts = (state for state in self.states if state.pumps <= running)
+            listed = self.by_pumps[max(parts, key=lambda s: (len(s.pumps), s.flow_m3h)).pumps]
+        if len(listed) == 1 or not settings:
+            return listed[-1]
+        nearest = min(listed, key=lambda state: state.speed_gap(settings))
+        if nearest.speed_gap(settings) <= SPEED_TOLERANCE:
+            return nearest
+        speeds = {pump: settings.get(pump) or 1.0 for pump in nearest.pumps}
+        totals = [sum(state.settings.values()) for state in listed]
+        flow_m3h, power_kw = (
+            float(np.interp(sum(speeds.values()), totals, figures))
+            for figures in ([s.flow_m3h for s in listed], [s.power_kw for s in listed])
+        )
+        return State(nearest.pumps, flow_m3h, power_kw, frozenset(speeds.items()))
+
+    def at(self, settings: Mapping[str, float]) -> "Group":
+        """With one state for each combination: the nearest to these speeds."""
+        if not self.has_drives:
+            return self
+        own = self.by_pumps.values()
+        return Group(tuple(min(states, key=lambda s: s.speed_gap(settings)) for states in own))
+
+    def settings_of(self, states: Sequence[State]) -> Floats:
+        """[state, pump]"""
+        return np.array([[state.settings.get(p, 0.0) for p in self.pumps] for state in states])
 
     def states_with(self, held: Mapping[str, float]) -> list[State]:
         """Those that leave held pumps as they are. If none does, the ones held on run alone."""
         on = frozenset(pump for pump in self.pumps if held.get(pump))
         states = [state for state in self.states if state.pumps & held.keys() == on]
+        if on and self.has_drives:
+            gaps = {s: s.speed_gap(s.settings | dict(held)) for s in states}
+            least = {s.pumps: min(gaps[other] for other in self.by_pumps[s.pumps]) for s in states}
+            states = [state for state in states if gaps[state] == least[state.pumps]]
         return states or [replace(self.state_of(on), pumps=on)]
 
 
@@ -168,16 +218,30 @@ class Station:
     def pumps(self) -> tuple[str, ...]:
         return tuple(pump for group in self.groups for pump in group.pumps)
 
-    def state_of(self, running: Set[str]) -> State:
+    @cached_property
+    def has_drives(self) -> bool:
+        """In its tables. On a model, see `min_speed`."""
+        return any(group.has_drives for group in self.groups)
+
+    def state_of(self, running: Set[str], settings: Mapping[str, float] | None = None) -> State:
         """All groups together. Its `pumps` leave out any that run in an unlisted combination."""
-        if (own := frozenset(running).intersection(self.pumps)) not in self._met:
-            states = [group.state_of(own) for group in self.groups]
-            self._met[own] = State(
-                frozenset().union(*(state.pumps for state in states)),
-                sum(state.flow_m3h for state in states),
-                sum(state.power_kw for state in states),
-            )
+        own = frozenset(running).intersection(self.pumps)
+        if settings and self.has_drives:
+            return _together([group.state_of(own, settings) for group in self.groups])
+        if own not in self._met:
+            self._met[own] = _together([group.state_of(own) for group in self.groups])
         return self._met[own]
+
+    def settings_for(self, running: Set[str], flow_m3h: float) -> dict[str, float]:
+        """Under flow control: those of the pumps' listed state that is nearest to this flow."""
+        listed = self.groups[0].by_pumps.get(frozenset(running).intersection(self.pumps), [IDLE])
+        return min(listed, key=lambda state: abs(state.flow_m3h - flow_m3h)).settings
+
+    def at(self, settings: Mapping[str, float]) -> "Station":
+        """As if its drives stood still at the listed speeds that are nearest to these."""
+        if not self.has_drives:
+            return self
+        return replace(self, groups=tuple(group.at(settings) for group in self.groups))
 
     @cached_property
     def _met(self) -> dict[frozenset[str], State]:
@@ -190,6 +254,15 @@ class Station:
     @cached_property
     def capacity_m3h(self) -> float:
         return float(sum(np.max([s.flow_m3h for s in group.states]) for group in self.groups))
+
+
+def _together(states: Sequence[State]) -> State:
+    return State(
+        frozenset().union(*(state.pumps for state in states)),
+        sum(state.flow_m3h for state in states),
+        sum(state.power_kw for state in states),
+        frozenset().union(*(state.speeds for state in states)),
+    )
 
 
 @dataclass(frozen=True)
@@ -308,6 +381,15 @@ class Plant:
     def water_per_m3(self) -> Floats:
         """By station, what its source charges."""
         return np.asarray(self.from_sources @ [source.cost_per_m3 for source in self.sources])
+
+    @cached_property
+    def has_drives(self) -> bool:
+        return any(station.has_drives for station in self.stations)
+
+    def at(self, settings: Mapping[str, float]) -> "Plant":
+        if not self.has_drives:
+            return self
+        return replace(self, stations=tuple(station.at(settings) for station in self.stations))
 
     def per_tank(self, by_name: Mapping[str, float]) -> Floats:
         return np.array([by_name[name] for name in self.tank_names], dtype=float)

@@ -1,6 +1,8 @@
 """Flags and printing. Commands import their work when called, so that --help is instant."""
 
+import os
 import sys
+import traceback
 from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
@@ -8,14 +10,16 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from mpcd.cli import bill, fit, forecast, service, setup, study
+from mpcd.cli import bill, browse, fit, forecast, service, setup, study
 from mpcd.cli.flags import with_flag_groups
+from mpcd.cli.logs import report_fatal, stderr_is_journal
 from mpcd.tuning import tune_process
-from mpcd_models.errors import InputError
+from mpcd_models.errors import InputError, TryAgain
 
 app = typer.Typer(
     help="Model-predictive control for drinking-water pumps. Start with `mpcd demo`.",
-    epilog="Exit status: 0 done, 1 limits broken or a check failed, 2 unusable input.",
+    epilog="Exit status: 0 done, 1 limits broken or a check failed, 2 unusable input,"
+    " 75 a port is busy.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -44,6 +48,7 @@ def _add(command: Callable[..., None], name: str | None = None, about: str | Non
 
 _add(service.demo)
 _add(setup.init)
+_add(browse.browse)
 _add(setup.check)
 _add(setup.certificate)
 _add(service.run)
@@ -63,5 +68,10 @@ def main() -> None:
     try:
         app()
     except InputError as error:
-        print("mpcd:", " ".join(str(error).splitlines()), file=sys.stderr)
-        sys.exit(2)
+        report_fatal(f"mpcd: {' '.join(str(error).splitlines())}")
+        sys.exit(os.EX_TEMPFAIL if isinstance(error, TryAgain) else 2)
+    except Exception:
+        if not stderr_is_journal():
+            raise
+        report_fatal(traceback.format_exc())
+        sys.exit(1)

@@ -57,10 +57,12 @@ def _table(draft: SiteDraft, station: FittedStation) -> Table:
     for state in station.states:
         flow = _cells(state.flow_m3h, state.expected_flow_m3h, m3h)
         table.add_row(label(state.pumps), flow_unit, *flow)
-        for speed, band in state.flow_by_speed.items():
-            table.add_row(f"  at {speed:.0%} speed", flow_unit, *_cells(band, None, m3h))
         unit = power_unit + (" by head" if state.power_from == "head" else "")
         table.add_row("", unit, *_cells(state.power_kw, state.expected_power_kw, kw))
+        for at in state.at_speeds:
+            speed = f"  at {100 * sum(at.speeds) / len(at.speeds):.3g}% speed"
+            table.add_row(speed, flow_unit, *_cells(at.flow_m3h, None, m3h))
+            table.add_row("", unit, *_cells(at.power_kw, None, kw))
     return table
 
 

@@ -22,16 +22,21 @@ class _CurrentStderr(logging.Handler):
         print(self.format(record), file=sys.stderr, flush=True)
 
 
-def _stderr_is_journal() -> bool:
+def stderr_is_journal() -> bool:
     """The variable is inherited, so systemd.exec(5) has it compared with the actual stream."""
     stream = os.fstat(2)
     return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 
 
+def report_fatal(text: str) -> None:
+    prefix = f"<{_PRIORITIES[logging.ERROR]}>" if stderr_is_journal() else ""
+    print(*(prefix + line for line in text.splitlines()), sep="\n", file=sys.stderr)
+
+
 def start_logging(level: int) -> None:
     handler = _CurrentStderr()
-    plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
-    handler.setFormatter(_JournalFormat() if _stderr_is_journal() else plain)
+    plain = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S%z")
+    handler.setFormatter(_JournalFormat() if stderr_is_journal() else plain)
     logging.basicConfig(level=logging.ERROR, handlers=[handler], force=True)
     for package in ("mpcd", "mpcd_adapters"):
         logging.getLogger(package).setLevel(level)

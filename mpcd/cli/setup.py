@@ -46,13 +46,14 @@ def check(path: SitePath, as_json: Json = False) -> None:
 def certificate(path: SitePath) -> None:
     """Make the OPC UA client certificate, and fetch the server's to pin."""
     from mpcd.service.certificate import set_up_certificates
-    from mpcd.site.load import load_site
+    from mpcd.site.load import load_unmapped
 
     start_logging(logging.ERROR)
-    setup = set_up_certificates(load_site(path))
+    setup = set_up_certificates(load_unmapped(path))
     print(*setup.done, "\nNext:", sep="\n")
     for number, step in enumerate(setup.steps, start=1):
         print(f"{number}. {step}")
+    raise typer.Exit(0 if setup.fetched else 1)
 
 
 def export_plc(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from mpcd.control.alarms import Alarms
 from mpcd.readings import UNCONFIRMED, Reading
-from mpcd.site.opcua import IN_MANUAL
 from mpcd.site.site import Site
+from mpcd.site.tags import IN_MANUAL
 from mpcd_models.profile import DAY_S
 
 RETRIES_S = 600, 1800, 5400, 14400

@@ -2,8 +2,9 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from datetime import timedelta
+from typing import cast
 
 from mpcd.control.active_plan import ActivePlan
 from mpcd.control.alarms import Alarms
@@ -13,10 +14,11 @@ from mpcd.control.guard.lineup import Objection
 from mpcd.control.guard.review import Guard, Moment
 from mpcd.control.guard.run_log import RunLog
 from mpcd.control.guard.shared_limits import Needs, needs_of
-from mpcd.readings import PlantLink, Reading
+from mpcd.control.level_steering import LevelSteering
+from mpcd.readings import LevelLink, PlantLink, Reading
 from mpcd.site.problem_inputs import maintenance, power_caps
 from mpcd.site.site import Site
-from mpcd_adapters.journal import Record, Recorder
+from mpcd_adapters.journal import Journal, Record, Recorder
 from mpcd_models.billing.meter import Basis, Span
 from mpcd_models.estimation.estimator import Estimate
 from mpcd_models.estimation.faults import Fault
@@ -38,6 +40,8 @@ class Dispatcher:
     ) -> None:
         self._site, self._plant, self._clock = site, plant, clock
         self._record, self._alarms = record, alarms
+        by_levels = (site, cast(LevelLink, plant), clock, record, alarms)
+        self.steering = LevelSteering(*by_levels) if site.file.setpoint_limits else None
         self.runs, self.availability = RunLog(), Availability(site, alarms)
         self.guard = Guard(site, self.runs)
         self.commanded: dict[str, float] = {}
@@ -59,24 +63,34 @@ class Dispatcher:
         """The links that the guard keeps from the plan for a tank's sake."""
         return {link for link, o in self._objections.items() if o.rule.endswith("_tank")}
 
-    def recall(self, writes: Iterable[Record]) -> None:
-        """The last write to each link. One that failed may have arrived all the same."""
+    def recall(self, journal: Journal) -> None:
+        """A write that failed may have arrived all the same."""
+        writes = journal.latest("write")
         self._started = {r.name for r in writes if r.fields["setting"] or not r.fields["ok"]}
+        if self.steering:
+            self.steering.recall(journal)
 
-    def release(self) -> None:
+    async def release(self) -> None:
         """The PLC has the pumps."""
         self.commanded = {}
         self.availability.release()
         self._note_objections({})
         self._alarms.set("over_limit", {})
+        if self.steering:
+            await self.steering.restore()
 
     def present(self, reading: Reading) -> dict[str, float]:
         """A status lags behind its command, so a command counts until it has been disobeyed."""
         held = self.availability.held
         return reading.settings | {k: s for k, s in self.commanded.items() if held.get(k, s) == s}
 
-    def see(self, reading: Reading, estimate: Estimate) -> None:
+    def see(self, reading: Reading, estimate: Estimate, raw: Reading) -> None:
         now_s, self._estimate = self._clock.elapsed_s(), estimate
+        if steering := self.steering:
+            steering.see(reading, raw)
+            # The PLC may switch a pump by its levels at any time, and that is no disobedience.
+            own = (self.commanded.keys() & reading.settings.keys()) - steering.pending.keys()
+            self.commanded |= {pump: reading.settings[pump] for pump in own}
         no_flow = {doubt.subject for doubt in estimate.doubts if doubt.fault is Fault.NO_FLOW}
         self.availability.see(reading, now_s, self.commanded, self._started, no_flow)
         # A stop stays in force for a link that is held. Anything else is sent again on its return.
@@ -132,7 +146,7 @@ class Dispatcher:
             batch = {k: s for k, s in settings.items() if (k in valves, bool(s)) == stage}
             if batch and allowed():
                 self._started |= {link for link, setting in batch.items() if setting}
-                failed = await self._plant.write(batch)
+                failed = await (self.steering or self._plant).write(batch)
                 self._record_sent("write", batch, failed)
                 arrived = {k: s for k, s in batch.items() if k not in failed}
                 self._started -= {link for link, setting in arrived.items() if not setting}
@@ -143,7 +157,7 @@ class Dispatcher:
                 self.commanded |= arrived
                 if failed:
                     return "; ".join(f"setpoint for {k}: {why}" for k, why in failed.items())
-        return None
+        return await self.steering.keep() if self.steering and allowed() else None
 
     async def advise(self, wanted: Mapping[str, float], reading: Reading) -> None:
         """Publish what would be commanded now, to the links that have a tag for it."""

@@ -11,7 +11,7 @@ from mpcd.control.alarms import Alarms
 from mpcd.control.clock import Clock
 from mpcd.control.dispatch import Dispatcher, Unsupplied
 from mpcd.control.monitor import PlantMonitor
-from mpcd.control.supervisor import NOT_FOLLOWING, Cause, Supervisor, Veto
+from mpcd.control.supervisor import NOT_FOLLOWING, Cause, Mode, Supervisor, Veto
 from mpcd.control.switches import Switches
 from mpcd.control.tank_risks import TankRisks
 from mpcd.control.worker import longest_wait_s
@@ -48,7 +48,7 @@ class InnerLoop:
         now, now_s = self._clock.now(), self._clock.elapsed_s()
         for reading in recorded(journal, now - timedelta(days=1, minutes=5), now):
             self.dispatcher.runs.see(reading.settings, now_s - (now - reading.time).total_seconds())
-        self.dispatcher.recall(journal.latest("write"))
+        self.dispatcher.recall(journal)
         self.monitor.recall(journal)
 
     def follow(self, active_plan: ActivePlan) -> None:
@@ -65,7 +65,7 @@ class InnerLoop:
         except PlantError as error:
             await supervisor.hand_back(Veto(Cause.LINK, str(error)))
             raise
-        self.dispatcher.see(reading, estimate)
+        self.dispatcher.see(reading, estimate, self.monitor.raw)
         if lacking := reading.lacking(self._site.plant):
             reason = f"no good reading of {', '.join(lacking)}"
             await supervisor.hand_back(Veto(Cause.PLANT, reason))
@@ -73,6 +73,8 @@ class InnerLoop:
         if reading.remote or self.dispatcher.availability.obeyed or not reading.enabled:
             self._alarms.set("plc", {})
         await supervisor.review(self._veto(reading, estimate), reading.remote)
+        if supervisor.mode is Mode.SETTLING:
+            await self.dispatcher.release()  # the usual levels may not have arrived before
         return reading
 
     def _veto(self, reading: Reading, estimate: Estimate) -> Veto | None:

@@ -34,6 +34,7 @@ class PlantMonitor:
         self._reachable, self._switched_off = True, False
         self.expected = ExpectedDemand(site)
         self.estimate: Estimate | None = None
+        self.raw = Reading(clock.now())
         self.clock_jumps = 0
 
     def recall(self, journal: Journal) -> None:
@@ -44,7 +45,7 @@ class PlantMonitor:
         self, active_plan: ActivePlan | None, commanded: Mapping[str, float]
     ) -> tuple[Reading, Estimate]:
         """The reading holds the best estimates, and lacks what has been unknown for too long."""
-        raw = await self._read()
+        self.raw = raw = await self._read()
         if raw.enabled and self._switched_off:
             self._estimator.accept_levels()
         self._switched_off = not raw.enabled and (raw.enable_known or self._switched_off)
@@ -59,7 +60,7 @@ class PlantMonitor:
 
         now_s = self._clock.elapsed_s()
         demands = self.expected.at(now_s, raw.time)
-        sample = Sample(now_s, raw.by_instrument, raw.forced, commanded)
+        sample = Sample(now_s, raw.by_instrument, raw.forced, commanded, raw.unsettled)
         self.estimate = estimate = self._estimator.take(sample, demands, model)
         volume_m3 = {
             name: tank.volume_m3

@@ -15,6 +15,7 @@ from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.billing.meter import Basis
 from mpcd_models.forecast import Forecast
+from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, Ints, Profile
 from mpcd_models.published import Published
@@ -47,7 +48,7 @@ def build_problem(
     The end target is fixed. One tied to the present level would let every error accumulate,
     and no target would drain the tanks at the end of each horizon.
     """
-    plant, edges_s = site.plant, site.calendar.step_edges(start, site.step_s, duration_s)
+    plant, edges_s = _steerable(site), site.calendar.step_edges(start, site.step_s, duration_s)
     step_start = site.calendar.step_start(start, site.step_s)
     offsets_s = np.arange(len(edges_s) - 1) * site.step_s
     times = site.calendar.local(step_start, offsets_s)
@@ -76,9 +77,23 @@ def build_problem(
     problem = site.problem(start, duration_s, demand_m3h, strength, Basis.REMAINING, published)
     if plant.direct_zones:
         zones = (replace(zone, share=zone.share * DIRECT_HEADROOM) for zone in plant.direct_zones)
-        problem = replace(problem, plant=replace(plant, direct_zones=tuple(zones)))
-    problem = replace(problem, end_m3=end_m3, margin_m3=margin_m3, flow_margin=flow_margin)
-    return ForecastProblem(problem, forecasts, records)
+        plant = replace(plant, direct_zones=tuple(zones))
+    problem = replace(problem, plant=plant, end_m3=end_m3, margin_m3=margin_m3)
+    return ForecastProblem(replace(problem, flow_margin=flow_margin), forecasts, records)
+
+
+def _steerable(site: Site) -> Plant:
+    """With each tank's band narrowed to where level setpoints leave the PLC nothing to do."""
+
+    def narrowed(tank: Tank) -> Tank:
+        own = [each for each in site.file.setpoint_limits.values() if each.tank == tank.name]
+        min_m3 = max((each.lowest.start_m3 for each in own), default=tank.min_m3)
+        max_m3 = min((each.highest.stop_m3 for each in own), default=tank.max_m3)
+        return replace(tank, min_m3=min_m3, max_m3=max_m3) if min_m3 < max_m3 else tank
+
+    if not site.file.setpoint_limits:
+        return site.plant
+    return replace(site.plant, tanks=tuple(map(narrowed, site.plant.tanks)))
 
 
 def _targets_m3(site: Site) -> Floats:

@@ -9,7 +9,7 @@ SETTLING <------no objection------- BLOCKED            any state --stop--> STOPP
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
@@ -72,7 +72,7 @@ class Supervisor:
         clock: Clock,
         record: Recorder,
         alarms: Alarms,
-        on_release: Callable[[], None],
+        on_release: Callable[[], Awaitable[None]],
     ) -> None:
         self._control, self._plant, self._clock = control, plant, clock
         self._record, self._alarms, self._on_release = record, alarms, on_release
@@ -151,7 +151,6 @@ class Supervisor:
             return
         held, (cause, reason) = self.held, veto
         self._wait_s = self._wait_after(cause, failed=held or (attempt and self.mode is Mode.READY))
-        self._on_release()
         if self.mode is Mode.IN_CONTROL:
             self._note(False, reason)
         self._enter(Mode.BLOCKED, reason)
@@ -162,6 +161,7 @@ class Supervisor:
             if cause is not Cause.OPERATOR:
                 self._record([Record(self._clock.now(), "fallback", "plc", {"reason": reason})])
             await self._plant.beat(HANDED_BACK)
+        await self._on_release()
 
     def _wait_after(self, cause: Cause, failed: bool) -> float:
         settle_s = self._control.settle

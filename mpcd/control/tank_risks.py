@@ -9,7 +9,7 @@ from mpcd.control.guard.reach import next_scan_h
 from mpcd.site.site import Site
 from mpcd_models.estimation.estimator import Estimate
 from mpcd_models.estimation.tank import TankEstimate
-from mpcd_models.plant import Station, Tank
+from mpcd_models.plant import State, Station, Tank
 from mpcd_models.profile import HOUR_S
 
 STRONGER = 1.25
@@ -134,11 +134,11 @@ class TankRisks:
     ) -> Iterator[float]:
         """By station: how much it could yet do against the limit. The guard starts only feeders."""
         for station, sign in self._stations[k]:
-            present = station.state_of(estimate.delivering)
+            present = station.state_of(estimate.delivering, estimate.settings)
             if low and sign > 0:
-                yield _change_m3h(station, held, present.pumps, max)
+                yield _change_m3h(station, held, present, max)
             elif (sign > 0) != low:
-                yield _change_m3h(station, held, present.pumps, min) * -(1 if low else STRONGER)
+                yield _change_m3h(station, held, present, min) * -(1 if low else STRONGER)
 
 
 def _towards_limit(tank: Tank, seen: TankEstimate, low: bool) -> tuple[float, float, float, float]:
@@ -154,12 +154,12 @@ def _towards_limit(tank: Tank, seen: TankEstimate, low: bool) -> tuple[float, fl
 def _change_m3h(
     station: Station,
     held: Mapping[str, float],
-    on: frozenset[str],
+    present: State,
     extreme: Callable[[list[float]], float],
 ) -> float:
     """From the present flow to the most or least. Any one of a model's pumps may be enough."""
     if math.isnan(station.capacity_m3h):
         could = float(extreme([held.get(p, s) > 0 for p in station.pumps for s in (0, 1)]))
-        return 0.0 if could == bool(on) else math.inf if could else -math.inf
+        return 0.0 if could == bool(present.pumps) else math.inf if could else -math.inf
     flow_m3h = sum(extreme([s.flow_m3h for s in g.states_with(held)]) for g in station.groups)
-    return flow_m3h - station.state_of(on).flow_m3h
+    return flow_m3h - present.flow_m3h

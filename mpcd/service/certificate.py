@@ -15,7 +15,6 @@ from mpcd.site.site import Site
 from mpcd_adapters.files import check_writable, read_text
 from mpcd_adapters.opcua import certificates
 from mpcd_adapters.opcua.certificates import der, read_certificate, thumbprint
-from mpcd_adapters.opcua.client import TIMEOUT_S
 from mpcd_adapters.opcua.session import OpcUaError, shown_certificate
 from mpcd_models.errors import InputError
 
@@ -27,6 +26,8 @@ class CertificateSetup:
     """What is left for a person."""
     keys: list[str] = field(default_factory=list)
     """The lines for [opcua] that one of the steps asks for."""
+    fetched: bool = False
+    """Whether any server has shown its certificate."""
 
 
 def set_up_certificates(site: Site) -> CertificateSetup:
@@ -56,13 +57,21 @@ def _fetch_pin(site: Site, pin: str, url: str, setup: CertificateSetup) -> None:
     section, folder = site.opcua, site.path.parent
     pinned = getattr(section, pin) or section.server_certificate
     try:
-        shown = asyncio.run(shown_certificate(url, section.security_policy, TIMEOUT_S))
+        shown, policy = asyncio.run(
+            shown_certificate(url, section.security_policy, section.timeout)
+        )
     except OpcUaError as error:
         setup.done.append(f"No certificate from {url}: {error}")
         if not pinned:
             setup.steps.append(f"Export the certificate of {url} from that server, or try again.")
             setup.keys.append(f'{pin} = "THE EXPORTED FILE"')
         return
+    setup.fetched = True
+    if (
+        policy != section.security_policy
+        and (line := f'security_policy = "{policy}"') not in setup.keys
+    ):
+        setup.keys.append(line)
     if pinned and _holds(folder / pinned, shown):
         setup.done.append(_described(f"{url} shows the pinned certificate", shown))
         return

@@ -2,32 +2,27 @@
 
 import asyncio
 import os
-import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import product
 
 from mpcd.control.prices import lateness
-from mpcd.readings import Reading
 from mpcd.service.influx import open_influx
 from mpcd.service.opcua import certificates, open_client
-from mpcd.service.scada import Scada
-from mpcd.site.opcua import CONDITIONS
+from mpcd.service.tag_check import Answer, TagCheck
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
 from mpcd_adapters.influx import InfluxError
 from mpcd_adapters.journal import Journal, damage_in, damaged
 from mpcd_adapters.opcua.certificates import thumbprint, validity
-from mpcd_adapters.opcua.client import Bad, Forced, OpcUaClient, OpcUaError
+from mpcd_adapters.opcua.client import OpcUaClient, OpcUaError
 from mpcd_adapters.opcua.nodes import parse_node
 from mpcd_adapters.opcua.session import Endpoint
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.weather import read_weather
+from mpcd_adapters.tag_values import Bad
 from mpcd_models.errors import InputError
-from mpcd_models.estimation.level_sensor import possible_volume
-from mpcd_models.estimation.meter import possible_flow
 
 
 @dataclass(frozen=True)
@@ -35,15 +30,6 @@ class Finding:
     subject: str
     ok: bool
     detail: str
-
-
-@dataclass(frozen=True)
-class _Answer:
-    """What one server says of the site's nodes."""
-
-    values: dict[str, float | Bad]
-    writable: dict[str, bool]
-    namespaces: list[str]
 
 
 def check(site: Site) -> list[Finding]:
@@ -60,6 +46,8 @@ def check(site: Site) -> list[Finding]:
         findings.append(_model(site))
     if site.file.opcua:
         findings += asyncio.run(_opcua(site))
+    elif site.control.mode == "control":
+        findings.append(Finding("opcua", False, "missing, so control mode has nothing to command"))
     else:
         findings.append(Finding("opcua", True, "not set up; plan and replay work, run needs it"))
     findings += (_series(site, key) for key, part in site.series.items() if not part.node)
@@ -76,6 +64,10 @@ def _model(site: Site) -> Finding:
 
 def _journal(site: Site) -> Finding:
     path = site.journal_path
+    if (service := site.service_journal_path) and not os.access(service, os.F_OK):
+        hidden = os.path.lexists(service.parent) and not os.access(service.parent, os.R_OK)
+        how = "can be checked only by root" if hidden else "will be created by the service"
+        return Finding("journal", True, f"{service} {how}")
     # Only the daemon keeps a journal, and it does not run without tags.
     if site.file.opcua and not os.access(path.parent, os.W_OK):
         return Finding("journal", False, f"cannot write in {path.parent}; set journal.path")
@@ -143,9 +135,9 @@ def _influx(site: Site) -> Iterator[Finding]:
 
 async def _opcua(site: Site) -> list[Finding]:
     """Tags are listed from the first server that answers; the other is compared with it."""
-    client = open_client(site, time.monotonic)
+    client = open_client(site)
     findings = list(_certificates(site))
-    first: _Answer | None = None
+    first: Answer | None = None
     for key, endpoint in zip(site.opcua.endpoints, client.endpoints, strict=True):
         try:
             answer = await _ask(site, endpoint)
@@ -157,7 +149,7 @@ async def _opcua(site: Site) -> list[Finding]:
         detail = "; ".join([f"{endpoint.url} ({how})", *faults])
         findings.append(Finding(f"opcua.{key}", not faults, detail))
         first = first or answer
-    return findings + (_tags(site, Scada(site, client), first) if first else [])
+    return findings + (_tags(site, first) if first else [])
 
 
 def _certificates(site: Site) -> Iterator[Finding]:
@@ -166,18 +158,15 @@ def _certificates(site: Site) -> Iterator[Finding]:
         yield Finding(f"opcua.{key}", ok, f"{thumbprint(certificate)}, {words}")
 
 
-async def _ask(site: Site, endpoint: Endpoint) -> _Answer:
-    client = OpcUaClient(endpoint)
+async def _ask(site: Site, endpoint: Endpoint) -> Answer:
+    client = OpcUaClient(endpoint, timeout_s=site.opcua.timeout)
     try:
-        prices = (part.node for part in site.series.values() if part.node)
-        values = await client.read(list(dict.fromkeys([*site.opcua.nodes().values(), *prices])))
-        writable = await client.writable(site.opcua.setpoint_nodes())
-        return _Answer(values, writable, client.namespaces)
+        return await Answer.of(site, client)
     finally:
         await client.close()
 
 
-def _differences(site: Site, first: _Answer, second: _Answer) -> Iterator[str]:
+def _differences(site: Site, first: Answer, second: Answer) -> Iterator[str]:
     """What would go wrong after a change to the second server."""
     moved = {
         index
@@ -193,62 +182,19 @@ def _differences(site: Site, first: _Answer, second: _Answer) -> Iterator[str]:
             yield f"{key}: read-only"
 
 
-def _tags(site: Site, scada: Scada, answer: _Answer) -> list[Finding]:
-    nodes, values, writable = site.opcua.nodes(), answer.values, answer.writable
-    findings: dict[str, tuple[bool, str]] = {}
-    reading = scada.decode(datetime.now(UTC), values)
-    meanings = dict(_meanings(site, reading))
-    for key, node in nodes.items():
-        if isinstance(value := values[node], Bad):
-            findings[key] = False, f"{node}: {value.reason}; check the node id and its device"
-        elif isinstance(value, Forced) and node not in writable and key != "enable":
-            findings[key] = False, f"{node}: is forced to {value:g}, so mpcd will not believe it"
-        elif key in meanings:
-            findings[key] = meanings[key]
-        elif writable[node]:
-            findings[key] = True, "writable"
-        else:
-            needed = site.control.mode == "control" or key.endswith(".advice")
-            findings[key] = not needed, "read-only; control and advice need write access"
+def _tags(site: Site, answer: Answer) -> list[Finding]:
+    tags = TagCheck(site, answer, _has_moved_levels(site))
     prices = (
         Finding(str(key), False, f"{price}; check the node id and its device")
         if isinstance(price, str)
         else Finding(str(key), True, _amount(site, key, price))
-        for key, price in reading.prices.items()
+        for key, price in tags.reading.prices.items()
     )
-    return [*(Finding(f"opcua.{key}", *finding) for key, finding in findings.items()), *prices]
+    return [*(Finding(f"opcua.{key}", *verdict) for key, verdict in tags.verdicts()), *prices]
 
 
-def _meanings(site: Site, reading: Reading) -> Iterator[tuple[str, tuple[bool, str]]]:
-    """Each value as mpcd understands it. One far out of range points to a wrong unit or scale."""
-    doubt = "; that cannot be right: check unit and scale"
-    levels = ("tanks", reading.volume_m3), ("second_levels", reading.second_m3)
-    for tank, (part, volumes_m3) in product(site.plant.tanks, levels):
-        if (volume_m3 := volumes_m3.get(tank.name)) is not None:
-            level = f"{tank.curve.level_m(volume_m3):.2f} m, " if tank.curve else ""
-            text = f"{level}{volume_m3:.0f} m3 (band {tank.min_m3:.0f} to {tank.max_m3:.0f} m3)"
-            # An empty tank is possible, but less likely than a wrong scale.
-            ok = (
-                possible_volume(tank, volume_m3)
-                and volume_m3 >= tank.min_m3 / 10 - tank.band_m3 / 100
-            )
-            yield f"{part}.{tank.name}", (ok, text if ok else text + doubt)
-    for station in site.plant.stations:
-        if (flow_m3h := reading.flow_m3h.get(station.name)) is not None:
-            ok = possible_flow(station, flow_m3h)
-            yield f"flows.{station.name}", (ok, f"{flow_m3h:.1f} m3/h" + ("" if ok else doubt))
-    yield from ((f"outflows.{k}", (True, f"{v:.1f} m3/h")) for k, v in reading.outflow_m3h.items())
-    yield from ((f"power.{k}", (True, f"{kw:.1f} kW")) for k, kw in reading.power_kw.items())
-    yield from ((f"floats.{k}", (True, "wet" if v else "dry")) for k, v in reading.floats.items())
-    yield "enable", (True, "on" if reading.enabled else "off")
-    yield "remote", (True, "the PLC follows mpcd" if reading.remote else "the PLC is in local")
-    for name, link in site.opcua.links.items():
-        is_valve = name in site.plant.valves
-        key = f"{'valves' if is_valve else 'pumps'}.{name}"
-        words = ("closed", "open") if is_valve else ("stopped", "running")
-        yield f"{key}.status", (True, words[bool(reading.settings.get(name))])
-        for condition in (c for c in CONDITIONS if getattr(link, c)):
-            yield (
-                f"{key}.{condition}",
-                (True, f"{name} {reading.unavailable.get(name, 'is available')}"),
-            )
+def _has_moved_levels(site: Site) -> bool:
+    if site.file.setpoint_limits and os.access(site.journal_path, os.F_OK):
+        with suppress(InputError), closing(Journal(site.journal_path)) as journal:
+            return not all(r.fields["restored"] for r in journal.latest("level_setpoints"))
+    return False

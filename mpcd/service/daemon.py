@@ -40,12 +40,14 @@ async def run_daemon(
     stop: asyncio.Event,
     observer: Recorder | None = None,
     hangup: asyncio.Event | None = None,
+    metrics: Metrics | None = None,
 ) -> Site | None:
     """Runs until `stop`, or until `hangup` brings a usable site file, which it returns."""
     real_time, clock = isinstance(clock, WallClock), CancellingClock(clock)
     client = open_client(site, clock.elapsed_s)
-    scada = Scada(site, client, DroppedPumps(site, client, journal, clock).stop)
-    metrics = Metrics(control=site.control.mode == "control")
+    scada = Scada(site, client, DroppedPumps(site, client, journal, clock).stop, clock.elapsed_s)
+    metrics = metrics or Metrics(control=False)
+    metrics.reset_gauges(control=site.control.mode == "control")
     metrics.watch("opcua", lambda: scada.client.connected)
     metrics.watch("journal", lambda: journal.writable)
     health = Health(site, clock)
@@ -138,5 +140,5 @@ def _why_hand_back(site: Site, successor: Site | None) -> str | None:
     """A successor with the same tags and mode takes the pumps over as they are."""
     if not successor:
         return "shutting down"
-    same = (successor.opcua, successor.control.mode) == (site.opcua, site.control.mode)
-    return None if same else "the tags or the mode have changed"
+    old, new = ((s.opcua, s.control.mode, s.file.setpoint_limits) for s in (site, successor))
+    return None if old == new else "the tags or the mode have changed"

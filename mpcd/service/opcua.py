@@ -1,5 +1,6 @@
 """The OPC UA client that a site file describes."""
 
+import time
 from collections.abc import Callable
 
 from cryptography import x509
@@ -14,7 +15,7 @@ from mpcd_adapters.opcua.session import Endpoint, Password, Security
 from mpcd_models.errors import InputError
 
 
-def open_client(site: Site, elapsed_s: Callable[[], float]) -> OpcUaClient:
+def open_client(site: Site, elapsed_s: Callable[[], float] = time.monotonic) -> OpcUaClient:
     """`elapsed_s` times the pauses between attempts to connect."""
     _refuse_open_control(site)
     section, found = site.opcua, certificates(site)
@@ -38,7 +39,9 @@ def open_client(site: Site, elapsed_s: Callable[[], float]) -> OpcUaClient:
             pinned = found.get(pin_key(key), found["server_certificate"])
             security[key] = Security(section.security_policy, own, pinned)
     endpoints = (Endpoint(url, security.get(key), login) for key, url in section.endpoints.items())
-    return OpcUaClient(*endpoints, elapsed_s=elapsed_s)
+    return OpcUaClient(
+        *endpoints, elapsed_s=elapsed_s, timeout_s=section.timeout, read_back_s=section.read_back
+    )
 
 
 def pin_key(endpoint_key: str) -> str:

@@ -1,7 +1,6 @@
 """Reading the site file again while the daemon runs."""
 
 import asyncio
-import time
 from datetime import UTC, datetime
 
 from mpcd.control.alarms import Alarms
@@ -30,7 +29,7 @@ def _reloaded(old: Site) -> Site:
     for key, value in _fixed(site).items():
         if value != _fixed(old)[key]:
             raise InputError(f"{site.path}: {key}: changes only with a restart")
-    open_client(site, time.monotonic)
+    open_client(site)
     open_influx(site)
     site.price_sources.open_feeds()
     site.try_model()

@@ -12,6 +12,7 @@ from mpcd.service.daemon import run_daemon
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal
 from mpcd_adapters.lock import sole_daemon
+from mpcd_adapters.metrics import Metrics
 from mpcd_adapters.tables.hints import Hints
 
 log = logging.getLogger(__name__)
@@ -25,10 +26,11 @@ def run(site: Site, demand: Path | None, hints: Hints) -> None:
         stop, hangup = stop_event(), asyncio.Event()
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hangup.set)
         current: Site | None = site
+        metrics = Metrics(control=False)
         while current:
             for key, note in current.sheet_notes:
                 log.warning("%s: %s", key, note)
-            current = await run_daemon(current, WallClock(), journal, stop, hangup=hangup)
+            current = await run_daemon(current, WallClock(), journal, stop, None, hangup, metrics)
             log.info("%s", f"reloaded {site.path}" if current else "stopped")
 
     with ExitStack() as stack:

@@ -1,17 +1,22 @@
 """The plant as seen through its OPC UA tags."""
 
 import logging
-from collections.abc import Awaitable, Callable, Mapping
+import time
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from datetime import datetime
 
-from mpcd.readings import UNCONFIRMED, PlantError, Reading
-from mpcd.site.opcua import IN_MANUAL, SwitchTag, TankTag
+from mpcd.readings import LevelMoves, PlantError, Reading
+from mpcd.service.commands import NOT_TAKEN, command, send
+from mpcd.service.decoding import Decoder
 from mpcd.site.site import Site
-from mpcd_adapters.feeds import LARGEST
-from mpcd_adapters.opcua.client import Bad, Forced, OpcUaClient, OpcUaError
-from mpcd_models.estimation.faults import Instrument
+from mpcd_adapters.opcua.client import OpcUaClient, OpcUaError
+from mpcd_adapters.tag_values import Analog, Bad, Setpoint
+from mpcd_models.schedule import running
 
 log = logging.getLogger(__name__)
+
+READ_BACK_SHARE = 0.005
+"""Of its full value: by how much an analogue setpoint may read back off."""
 
 
 class Scada:
@@ -20,115 +25,115 @@ class Scada:
         site: Site,
         client: OpcUaClient,
         prepare: Callable[[], Awaitable[str | None]] | None = None,
+        elapsed_s: Callable[[], float] = time.monotonic,
     ) -> None:
         """`prepare` comes before any setpoints, and forbids them by returning a reason."""
-        self._tanks, self._tags = {tank.name: tank for tank in site.plant.tanks}, site.opcua
-        self._prices = {key: part.node for key, part in site.series.items() if part.node}
+        self._site, self._tags, self._decoder = site, site.opcua, Decoder(site, elapsed_s)
         self.client, self._prepare = client, prepare
         self._bad: dict[str, Bad] = {}
+        self._shown: dict[str, float] = {}
+        self._sent: dict[str, float] = {}
+        """The settings that have been written since the last hand-back."""
+        self._beating = False
+        stops = {name: link.command_for(0) for name, link in self._tags.links.items()}
+        self._momentary = {
+            name for name, stop in stops.items() if stop and stop.at_rest is not None
+        }
 
     async def read(self, now: datetime) -> Reading:
-        nodes = list(dict.fromkeys([*self._tags.input_nodes(), *self._prices.values()]))
         try:
-            values = await self.client.read(nodes)
+            values = await self.client.read(self._decoder.nodes, self._site.control.sample)
         except OpcUaError as error:
             raise PlantError(str(error)) from None
-        self._log_changes({node: value for node, value in values.items() if isinstance(value, Bad)})
-        return self.decode(now, values)
-
-    def decode(self, now: datetime, values: Mapping[str, float | Bad]) -> Reading:
-        good = {node: value for node, value in values.items() if not isinstance(value, Bad)}
-        tags = self._tags
-
-        def is_on(switch: SwitchTag | None) -> bool:
-            return bool(switch and switch.node in good and switch.decode(good[switch.node]))
-
-        shown: dict[Instrument, dict[str, float]] = {instrument: {} for instrument in Instrument}
-        forced = set()
-        for instrument, name, tag in tags.instruments():
-            if tag.node in good:
-                value = tag.decode(good[tag.node])
-                if isinstance(tag, TankTag):
-                    value = tag.volume_m3(self._tanks[name], value)
-                shown[instrument][name] = value
-                if isinstance(good[tag.node], Forced):
-                    forced.add((instrument, name))
-        settings = shown[Instrument.STATUS]
-        for name, speed in tags.speeds.items():
-            if settings.get(name) and good.get(speed.node, 0) > 0:
-                settings[name] = good[speed.node] / speed.full
-        return Reading(
-            now,
-            shown[Instrument.LEVEL],
-            shown[Instrument.FLOW],
-            settings,
-            is_on(tags.enable),
-            self._unavailable(good),
-            {key: _price(node, values[node]) for key, node in self._prices.items()},
-            second_m3=shown[Instrument.SECOND_LEVEL],
-            floats=shown[Instrument.FLOAT],
-            outflow_m3h=shown[Instrument.OUTFLOW],
-            power_kw=shown[Instrument.POWER],
-            forced=frozenset(forced),
-            level_tags={n: float(good[t.node]) for n, t in tags.tanks.items() if t.node in good},
-            remote=is_on(tags.remote) if tags.remote else None,
-            enable_known=not tags.enable or tags.enable.node in good,
-        )
-
-    def _unavailable(self, good: Mapping[str, float]) -> dict[str, str]:
-        """A tag that is forced can rule a pump out, but not in."""
-        reasons: dict[str, str] = {}
-        for name, link in self._tags.links.items():
-            for switch, when, words in link.conditions():
-                if switch.node in good and bool(switch.decode(good[switch.node])) == when:
-                    reasons[name] = words if reasons.get(name) != IN_MANUAL else IN_MANUAL
-                elif switch.node not in good or isinstance(good[switch.node], Forced):
-                    reasons.setdefault(name, UNCONFIRMED)
-        return reasons
+        meanings, reading = self._decoder.meanings(values), self._decoder.reading(now, values)
+        self._log_changes({key: m for key, m in meanings.items() if isinstance(m, Bad)})
+        self._shown = reading.settings
+        return reading
 
     def _log_changes(self, bad: dict[str, Bad]) -> None:
-        for node, why in bad.items() - self._bad.items():
-            log.warning("tag %s: %s", node, why.reason)
-        for node in self._bad.keys() - bad.keys():
-            log.info("tag %s is good again", node)
+        for key, why in bad.items() - self._bad.items():
+            log.warning("tag %s (%s): %s", self._tags.nodes()[key], key, why.reason)
+        for key in self._bad.keys() - bad.keys():
+            log.info("tag %s (%s) is good again", self._tags.nodes()[key], key)
         self._bad = bad
 
     async def write(self, settings: Mapping[str, float]) -> dict[str, str]:
-        """A pump is started only once its speed has arrived."""
+        """A pump is started only once its speed or its station's flow has arrived."""
         if self._prepare and (reason := await self._prepare()):
             return dict.fromkeys(settings, reason)
-        links, speeds = self._tags.links, self._tags.speeds
-        wanted = {
-            n: (tag.node, tag.full * settings[n]) for n, tag in speeds.items() if settings.get(n)
-        }
-        failed = await self._send(wanted)
-        commands = {name: links[name].command for name in settings if name not in failed}
-        wanted = {
-            name: (tag.node, tag.encode(settings[name])) for name, tag in commands.items() if tag
-        }
-        return failed | await self._send(wanted)
+        failed = await send(self.client, self._drives(settings))
+        due = {k: s for k, s in settings.items() if k not in failed and not self._needless(k, s)}
+        failed |= await self._command(due)
+        self._sent |= {name: setting for name, setting in settings.items() if name not in failed}
+        return failed
+
+    def _needless(self, link: str, setting: float) -> bool:
+        """A pulse is an event in the operators' log, so it is not repeated with each plan."""
+        known = [bool(own[link]) for own in (self._sent, self._shown) if link in own]
+        return link in self._momentary and known == [bool(setting)] * 2
+
+    async def _command(self, settings: Mapping[str, float]) -> dict[str, str]:
+        failed = await command(self.client, self._tags.links, settings, self._tags.pulse)
+        # Until the heartbeat runs, the PLC may ignore commands. They are repeated then.
+        return {name: why for name, why in failed.items() if self._beating or why != NOT_TAKEN}
+
+    def _drives(self, settings: Mapping[str, float]) -> Iterator[tuple[str, str, Setpoint]]:
+        for pump, speed in self._tags.speeds.items():
+            if settings.get(pump):
+                yield (
+                    pump,
+                    speed.node,
+                    Analog(speed.full * settings[pump], READ_BACK_SHARE * speed.full),
+                )
+        after = self._shown | self._sent | dict(settings)
+        for station in self._site.plant.stations:
+            if tag := self._tags.flow_setpoints.get(station.name):
+                flow_m3h = station.at(after).state_of(running(after)).flow_m3h
+                span = abs(tag.encode(station.capacity_m3h) - tag.encode(0))
+                for pump in settings.keys() & station.pumps if flow_m3h else ():
+                    yield pump, tag.node, Analog(tag.encode(flow_m3h), READ_BACK_SHARE * span)
+
+    async def write_levels(self, moves: LevelMoves) -> dict[str, str]:
+        site, writes = self._site, []
+        for pump, levels in moves.items():
+            limits = site.file.setpoint_limits[pump]
+            tank = site.plant.tanks[site.plant.tank_names.index(limits.tank)]
+            for i, use in enumerate(("start_level", "stop_level")):
+                if (volume_m3 := levels[i]) is not None:
+                    tag = site.level_setpoint_tags[f"pumps.{pump}.{use}"]
+                    marks_m3 = (
+                        volume_m3,
+                        limits.lowest[i],
+                        limits.highest[i],
+                        tank.min_m3,
+                        tank.max_m3,
+                    )
+                    raw, low, high, empty, full = (
+                        tag.encode(tag.of_volume(tank, m3)) for m3 in marks_m3
+                    )
+                    setpoint = Analog(raw, READ_BACK_SHARE * abs(full - empty), (low, high))
+                    writes.append((pump, tag.node, setpoint))
+        return await send(self.client, writes)
 
     async def advise(self, settings: Mapping[str, float]) -> dict[str, str]:
         tags = {name: self._tags.links[name].advice for name in settings}
-        return await self._send(
-            {name: (tag.node, tag.encode(settings[name])) for name, tag in tags.items() if tag}
-        )
+        writes = ((name, tag.node, tag.encode(settings[name])) for name, tag in tags.items() if tag)
+        return await send(self.client, writes)
 
     async def beat(self, count: int) -> str | None:
-        assert self._tags.heartbeat, "control mode is refused without one"
-        return (await self._send({"": (self._tags.heartbeat, count)})).get("")
-
-    async def _send(self, wanted: Mapping[str, tuple[str, float]]) -> dict[str, str]:
-        """By link: its node and value in, the reason for a failure out."""
-        try:
-            failed = await self.client.write(dict(wanted.values())) if wanted else {}
-        except OpcUaError as error:
-            return dict.fromkeys(wanted, str(error))
-        return {name: failed[node].reason for name, (node, _) in wanted.items() if node in failed}
-
-
-def _price(node: str, value: float | Bad) -> float | str:
-    """Or else why there is none."""
-    if isinstance(value, Bad):
-        return f"{node}: {value.reason}"
-    return value if abs(value) <= LARGEST else f"{node}: holds {value:g}"
+        """A PLC may have ignored a pulse that came before the first beat, so that is repeated."""
+        if not (tag := self._tags.heartbeat):
+            return None
+        first, self._beating = not self._beating, bool(count)
+        self._sent = self._sent if count else {}
+        failed = await send(self.client, [("", tag.node, float(count))])
+        if first and not failed:
+            ignored = {
+                name: setting
+                for name, setting in self._sent.items()
+                if name in self._momentary and not self._needless(name, setting)
+            }
+            for on in (False, True):
+                batch = {name: setting for name, setting in ignored.items() if bool(setting) == on}
+                failed = failed or await self._command(batch)
+        return "; ".join(f"{name}: {why}" if name else why for name, why in failed.items()) or None

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from mpcd.control.clock import Clock
 from mpcd.simulation.plant import SimulatedPlant, TablePlant
+from mpcd.site.site import Site
 from mpcd_models.errors import InputError
 from mpcd_models.plant import Group
 from mpcd_models.problem import Problem
@@ -11,14 +12,18 @@ from mpcd_models.profile import Profile
 
 
 def simulated_plant(
-    problem: Problem, clock: Clock, sample_s: float, remember: bool = True
+    site: Site, problem: Problem, clock: Clock, remember: bool = True
 ) -> SimulatedPlant:
     """Without `remember`, for a plant that runs for weeks, `operation` is not available."""
+    plant: SimulatedPlant
     if problem.hydraulics:
         from mpcd.simulation.network import NetworkPlant  # other sites need no EPANET
 
-        return NetworkPlant(problem, clock, sample_s, remember)
-    return TablePlant(problem, clock, sample_s)
+        plant = NetworkPlant(problem, clock, site.control.sample, remember)
+    else:
+        plant = TablePlant(problem, clock, site.control.sample)
+    plant.steer_by(site.file.setpoint_limits)
+    return plant
 
 
 def check_mismatch(demand: float, pumps: float) -> None:

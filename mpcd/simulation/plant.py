@@ -9,7 +9,9 @@ import numpy as np
 
 from mpcd.control.clock import Clock
 from mpcd.control.supervisor import plc_timeout_s
-from mpcd.readings import Reading
+from mpcd.readings import LevelMoves, Reading
+from mpcd.simulation.level_plc import LevelPlc
+from mpcd.site.level_setpoints import SetpointLimits
 from mpcd_models import mass_balance
 from mpcd_models.planners.level_control import SCAN_S, LevelControl
 from mpcd_models.problem import Problem
@@ -23,7 +25,7 @@ Present = tuple[Floats, Floats, Sequence[float]]
 
 class SimulatedPlant(ABC):
     """With the PLC's side: it follows the setpoints only while it is enabled and the heartbeat
-    advances, and otherwise runs local control."""
+    advances, and otherwise runs local control. With a `level_plc`, that alone runs the pumps."""
 
     def __init__(self, problem: Problem, clock: Clock, sample_s: float) -> None:
         self.problem, self._clock, self._start_s = problem, clock, clock.elapsed_s()
@@ -34,6 +36,8 @@ class SimulatedPlant(ABC):
         self.advice = dict(self.setpoints)
         self.unavailable: dict[str, str] = {}
         self._held: dict[str, float] = {}
+        self.level_plc: LevelPlc | None = None
+        self._scanned_s = 0
         self.found_running: frozenset[str] | None = None
         """At the first reading. Nobody knows since when."""
 
@@ -60,8 +64,29 @@ class SimulatedPlant(ABC):
         if self._remote_until_s is not None and self._remote_until_s < now_s:
             self._advance(self._remote_until_s)
             self._drop_out()
+        while self.level_plc and self._scanned_s + SCAN_S <= now_s:
+            self._scanned_s += SCAN_S
+            self._advance(self._scanned_s)
+            self._scan_levels(self.level_plc)
         self._advance(now_s)
         return now_s
+
+    def _scan_levels(self, plc: LevelPlc) -> None:
+        volumes_m3 = zip(self.problem.plant.tank_names, self._present()[0].tolist(), strict=True)
+        self.setpoints |= plc.scan(dict(volumes_m3), self._held)
+        self._follow(self.setpoints | self._held)
+
+    def steer_by(self, limits: Mapping[str, SetpointLimits]) -> None:
+        """From the start, in place of local control."""
+        if limits:
+            self.level_plc = LevelPlc(self.problem.plant, limits)
+            self._follow(self.setpoints)
+
+    def move_levels(self, moves: LevelMoves) -> None:
+        assert self.level_plc
+        self._catch_up()
+        self.level_plc.move(moves)
+        self._scan_levels(self.level_plc)
 
     def _drop_out(self) -> None:
         if self._remote_until_s is not None:
@@ -81,6 +106,7 @@ class SimulatedPlant(ABC):
             by_link,
             self.enabled,
             dict(self.unavailable),
+            level_setpoints=dict(self.level_plc.levels) if self.level_plc else {},
         )
 
     @property
@@ -114,7 +140,9 @@ class SimulatedPlant(ABC):
         self._holds_changed()
 
     def _holds_changed(self) -> None:
-        if self._remote_until_s is None:
+        if self.level_plc:
+            self._scan_levels(self.level_plc)
+        elif self._remote_until_s is None:
             self._go_local()
         else:
             self._follow(self.setpoints | self._held)
@@ -129,7 +157,7 @@ class SimulatedPlant(ABC):
         now_s, changed, self.heartbeat = self._catch_up(), count != self.heartbeat, count
         if not count:
             self._drop_out()
-        elif changed and self.enabled:
+        elif changed and self.enabled and not self.level_plc:
             self._remote_until_s = now_s + self._timeout_s
             self._follow(self.setpoints | self._held)
 
@@ -143,6 +171,10 @@ class SimulatedPlant(ABC):
 
     async def write(self, settings: Mapping[str, float]) -> dict[str, str]:
         self.command(settings)
+        return {}
+
+    async def write_levels(self, moves: LevelMoves) -> dict[str, str]:
+        self.move_levels(moves)
         return {}
 
     async def advise(self, settings: Mapping[str, float]) -> dict[str, str]:
@@ -173,8 +205,8 @@ class TablePlant(SimulatedPlant):
         if changes := {p: s for p, s in settings.items() if s != self._settings[p]}:
             self._settings |= changes
             self._switches.setdefault(self._second, {}).update(changes)
-            on = running(self._settings)
-            self._flow_m3h = np.array([s.state_of(on).flow_m3h for s in self._plant.stations])
+            on, stations = running(self._settings), self._plant.stations
+            self._flow_m3h = np.array([s.state_of(on, self._settings).flow_m3h for s in stations])
 
     def _advance(self, until_s: int) -> None:
         while self._second < until_s:

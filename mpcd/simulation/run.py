@@ -40,13 +40,11 @@ def simulate(
     site, clock = load_site(path), WallClock()
     endpoint = _endpoint(site, endpoint)
     if not site.file.opcua:
-        tags = placeholder_tags(site.plant, endpoint)
+        tags = placeholder_tags(site, endpoint)
         show_tags(tags)
         site = site.with_sections(opcua=OpcUaSection.model_validate(tomllib.loads(tags)["opcua"]))
     problem, origin = _truth(site, demand, start, clock.now(), hints)
-    plant = simulated_plant(
-        with_mismatch(problem, *mismatch), clock, site.control.sample, remember=False
-    )
+    plant = simulated_plant(site, with_mismatch(problem, *mismatch), clock, remember=False)
 
     async def serve() -> None:
         stop = stop_event()

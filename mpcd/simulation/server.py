@@ -1,16 +1,22 @@
 """A simulated plant behind the site's own OPC UA tags."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
+from typing import Literal
 
 from mpcd.readings import UNCONFIRMED, Reading
 from mpcd.simulation.plant import SimulatedPlant
-from mpcd.site.opcua import OpcUaSection, SwitchTag, TankTag
+from mpcd.site.opcua import is_written
 from mpcd.site.site import Site
-from mpcd_adapters.opcua.client import Forced
+from mpcd.site.tags import CONDITIONS, TRIPPED, MeasuredTag, MeterTag, SwitchTag, Tag, TankTag
 from mpcd_adapters.opcua.server import OpcUaServer, Variable
-from mpcd_adapters.units import Kind
+from mpcd_adapters.tag_values import Bits, Forced, Value
+from mpcd_models.estimation.faults import Instrument
+from mpcd_models.profile import HOUR_S
 from mpcd_models.schedule import running
+
+_LEVELS = "start_level", "stop_level"
 
 
 def plant_server(
@@ -20,61 +26,122 @@ def plant_server(
     refuses: Callable[[str], bool] = lambda _: False,
 ) -> OpcUaServer:
     """A client may also write the tags for enable, auto, trip and lock-out, to try them."""
-    panel = _Panel(site, plant)
-    return OpcUaServer(endpoint, _variables(site.opcua), panel.values, panel.on_write, refuses)
+    panel, variables = _Panel(site, plant), dict[str, Variable]()
+    for key, tag in site.opcua.by_key().items():
+        writable = is_written(key) or key == "enable" or key.rpartition(".")[2] in CONDITIONS
+        first = variables.get(tag.node, Variable(key, _kind(tag)))
+        kind = first.kind if _kind(tag) == "Boolean" else _kind(tag)
+        variables[tag.node] = Variable(first.name, kind, first.writable or writable)
+    return OpcUaServer(endpoint, variables, panel.values, panel.on_write, refuses)
 
 
-def _variables(tags: OpcUaSection) -> dict[str, Variable]:
-    links = tags.links.values()
-    switches = [tags.enable, *(t for link in links for _, t in link if isinstance(t, SwitchTag))]
-    switches += [tags.remote, *tags.floats.values()]
-    booleans = {tag.node for tag in switches if tag and (tag.off, tag.on) == (0, 1)}
-    conditions = (tag.node for link in links for tag, *_ in link.conditions())
-    writable = {*tags.setpoint_nodes(), *conditions}
-    return {
-        node: Variable(key, node in booleans, key == "enable" or node in writable)
-        for key, node in tags.nodes().items()
-    }
+def _kind(tag: Tag) -> Literal["Boolean", "UInt32", "Double", "String"]:
+    if not isinstance(tag, SwitchTag):
+        return "Double"
+    if tag.bit is not None:
+        return "UInt32"
+    if any(isinstance(code, str) for code in tag.codes):
+        return "String"
+    return "Boolean" if tag.codes == (0, 1) else "Double"
+
+
+def _word(switches: Sequence[tuple[SwitchTag, bool]]) -> Value:
+    """The value of one node that best shows each of these."""
+    bits = [own for tag, on in switches if isinstance(own := tag.encode(on), Bits)]
+    if bits:
+        return reduce(Bits.__or__, bits).ones
+    codes = (code for tag, _ in switches for code in tag.codes)
+    return max(codes, key=lambda code: sum(tag.meaning(code) == on for tag, on in switches))
 
 
 class _Panel:
     """Between the tags' raw values and the plant."""
 
     def __init__(self, site: Site, plant: SimulatedPlant) -> None:
-        self._site, self._tags, self._plant = site, site.opcua, plant
+        self._site, self._section, self._plant = site, site.opcua, plant
+        self._tags = site.opcua.by_key() | site.level_setpoint_tags
+        self._tanks = {tank.name: tank for tank in site.plant.tanks}
         self._speeds = dict.fromkeys(site.opcua.links, 1.0)
+        self._flows_m3h = dict.fromkeys(site.opcua.flow_setpoints, 0.0)
+        self._pulsed: set[tuple[str, int]] = set()
+        """The links whose start (1) or stop (0) tag is on."""
+        self._totals: dict[str, tuple[float, float, float]] = {}
+        """By totaliser: its count, with the time and the rate of the last look."""
 
-    def values(self) -> dict[str, float | None]:
-        tags, plant, reading = self._tags, self._plant, self._plant.reading()
-        shown = dict(self._measurements(self._completed(reading)))
-        for name, link in tags.links.items():
-            if link.command:
-                shown[link.command.node] = link.command.encode(plant.setpoints[name])
-            if link.advice:
-                shown[link.advice.node] = link.advice.encode(plant.advice[name])
-            why = reading.unavailable.get(name)
-            for switch, when, words in link.conditions():
-                raw = switch.encode((why == words) == when)
-                shown[switch.node] = None if why == UNCONFIRMED else raw
-        shown |= {tag.node: tag.full * self._speeds[name] for name, tag in tags.speeds.items()}
-        if tags.enable:
-            shown[tags.enable.node] = tags.enable.encode(plant.enabled)
-        if tags.remote:
-            shown[tags.remote.node] = tags.remote.encode(plant.remote)
-        if tags.heartbeat:
-            shown[tags.heartbeat] = plant.heartbeat
+    def values(self) -> dict[str, Value | None]:
+        """None is for a tag that is Bad."""
+        reading = self._completed(self._plant.reading())
+        shown: dict[str, Value | None] = dict(self._numbers(reading))
+        switches: dict[str, list[tuple[SwitchTag, bool]]] = {}
+        for tag, on in self._switches(reading):
+            if tag and on is None:
+                shown[tag.node] = None
+            elif tag:
+                switches.setdefault(tag.node, []).append((tag, bool(on)))
+        shown = {**{node: _word(own) for node, own in switches.items()}, **shown}
+        for name, link in self._section.links.items():
+            if link.status.fault and reading.unavailable.get(name) == TRIPPED:
+                shown[link.status.node] = link.status.fault[0]
+            if link.command and link.command.self_clearing:
+                shown[link.command.node] = "" if _kind(link.command) == "String" else 0
+        for instrument, name, key in self._section.instruments():
+            if (instrument, name) in reading.forced:
+                shown[self._tags[key].node] = Forced(shown[self._tags[key].node] or 0)
         return shown
 
-    def _measurements(self, reading: Reading) -> Iterator[tuple[str, float | None]]:
-        """None is for a tag that is Bad."""
-        tags, tanks = self._tags, {tank.name: tank for tank in self._site.plant.tanks}
-        shown = reading.by_instrument
-        for instrument, name, tag in tags.instruments():
-            value = shown[instrument].get(name)
-            if value is not None and isinstance(tag, TankTag) and tag.kind is Kind.LENGTH:
-                value = tanks[name].shape.level_m(value)
-            raw = None if value is None else tag.encode(value)
-            yield tag.node, Forced(raw or 0) if (instrument, name) in reading.forced else raw
+    def _switches(self, reading: Reading) -> Iterator[tuple[SwitchTag | None, float | None]]:
+        section, plant = self._section, self._plant
+        yield from ((section.enable, plant.enabled), (section.remote, plant.remote))
+        yield from ((tag, reading.floats.get(name)) for name, tag in section.floats.items())
+        for name, link in section.links.items():
+            yield link.status, reading.settings.get(name)
+            yield from ((link.command, plant.setpoints[name]), (link.advice, plant.advice[name]))
+            yield from (
+                (tag, (name, on) in self._pulsed) for on, tag in enumerate((link.stop, link.start))
+            )
+            why = reading.unavailable.get(name)
+            for switch, when, words in link.conditions():
+                yield switch, None if why == UNCONFIRMED else (why == words) == when
+
+    def _numbers(self, reading: Reading) -> Iterator[tuple[str, float | None]]:
+        section = self._section
+        for instrument, name, key in section.instruments():
+            if isinstance(tag := self._tags[key], MeasuredTag):
+                value = self._measured(reading, instrument, name)
+                if value is not None and isinstance(tag, TankTag):
+                    value = tag.of_volume(self._tanks[name], value)
+                if value is not None and isinstance(tag, MeterTag) and tag.totaliser:
+                    yield tag.node, int(tag.encode(self._counted(key, reading, value)))
+                else:
+                    yield tag.node, None if value is None else tag.encode(value)
+        for pump, speed in section.speeds.items():
+            yield speed.node, speed.full * self._speeds[pump]
+            if speed.actual:
+                yield speed.actual, speed.full * reading.settings.get(pump, 0.0)
+        for station, setpoint in section.flow_setpoints.items():
+            yield setpoint.node, setpoint.encode(self._flows_m3h[station])
+        for pump, levels in reading.level_setpoints.items():
+            tank = self._tanks[self._site.file.setpoint_limits[pump].tank]
+            for use, volume_m3 in zip(_LEVELS, levels, strict=True):
+                if own := self._site.level_setpoint_tags.get(f"pumps.{pump}.{use}"):
+                    yield own.node, own.encode(own.of_volume(tank, volume_m3))
+        if section.heartbeat:
+            yield section.heartbeat.node, self._plant.heartbeat
+
+    def _measured(self, reading: Reading, instrument: Instrument, name: str) -> float | None:
+        """Running pumps have equal shares of their station's flow and power."""
+        values, stations = reading.by_instrument[instrument], self._site.plant.stations
+        if name in values or instrument not in (Instrument.FLOW, Instrument.POWER):
+            return values.get(name)
+        station = next((s for s in stations if name in s.pumps and s.name in values), None)
+        on = running(reading.settings).intersection(station.pumps if station else ())
+        return values[station.name] * (name in on) / max(len(on), 1) if station else None
+
+    def _counted(self, key: str, reading: Reading, rate: float) -> float:
+        now_s = reading.time.timestamp()
+        total, then_s, before = self._totals.get(key, (0.0, now_s, rate))
+        self._totals[key] = total + before * (now_s - then_s) / HOUR_S, now_s, rate
+        return self._totals[key][0]
 
     def _completed(self, reading: Reading) -> Reading:
         """Instruments that the plant does not simulate show what its own figures give."""
@@ -83,41 +150,70 @@ class _Panel:
             return reading
         floats = {
             name: float(reading.volume_m3[f.tank] > file.tanks[f.tank].volume_m3("at", *f.at))
-            for name, f in self._tags.floats.items()
+            for name, f in self._section.floats.items()
         }
         return replace(
             reading,
             second_m3=reading.volume_m3,
             floats=floats,
             outflow_m3h=dict(zip(plant.zone_names, self._plant.demand_m3h().tolist(), strict=True)),
-            power_kw={station.name: station.state_of(on).power_kw for station in plant.stations},
+            power_kw={s.name: s.state_of(on, reading.settings).power_kw for s in plant.stations},
         )
 
-    def on_write(self, node: str, raw: float) -> None:
-        tags = self._tags
-        if node == tags.heartbeat:
-            self._plant.set_heartbeat(round(raw))
-        elif tags.enable and node == tags.enable.node:
-            self._plant.set_enabled(bool(tags.enable.decode(raw)))
-        for name in tags.links:
-            self._set_link(name, node, raw)
-            self._set_condition(name, node, raw)
+    def on_write(self, node: str, raw: Value) -> None:
+        for key, tag in self._tags.items():
+            if tag.node == node and isinstance(value := tag.meaning(raw), float):
+                part, _, rest = key.partition(".")
+                name, _, use = rest.rpartition(".")
+                if part == "heartbeat":
+                    self._plant.set_heartbeat(round(value))
+                elif part == "enable":
+                    self._plant.set_enabled(bool(value))
+                elif part == "flow_setpoints":
+                    self._flows_m3h[rest] = value
+                    self._command({})
+                elif use in CONDITIONS:
+                    self._set_condition(name, use, bool(value))
+                elif is_written(key):
+                    self._set_link(name, use, value, raw)
 
-    def _set_link(self, name: str, node: str, raw: float) -> None:
-        plant, link, speed = self._plant, self._tags.links[name], self._tags.speeds.get(name)
-        if speed and node == speed.node:
-            self._speeds[name] = min(max(raw / speed.full, 0), 1)
-            plant.command({name: self._speeds[name] * bool(plant.setpoints[name])})
-        elif link.command and node == link.command.node:
-            plant.command({name: self._speeds[name] * link.command.decode(raw)})
-        elif link.advice and node == link.advice.node:
-            plant.advice[name] = link.advice.decode(raw)
+    def _set_link(self, name: str, use: str, value: float, raw: Value) -> None:
+        plant, link = self._plant, self._section.links[name]
+        if use == "speed":
+            self._speeds[name] = min(max(value / self._section.speeds[name].full, 0), 1)
+            self._command({name: plant.setpoints[name]})
+        elif use == "advice":
+            plant.advice[name] = value
+        elif use in _LEVELS:
+            tank = self._tanks[self._site.file.setpoint_limits[name].tank]
+            volume_m3 = self._site.level_setpoint_tags[f"pumps.{name}.{use}"].volume_m3(tank, value)
+            plant.move_levels(
+                {name: (volume_m3, None) if use == "start_level" else (None, volume_m3)}
+            )
+        elif use == "command" and link.command and not link.command.self_clearing:
+            if bool(value) != bool(plant.setpoints[name]) or link.command.bit is None:
+                self._command({name: value})
+        else:
+            for on in (0, 1) if use == "command" else (int(use == "start"),):
+                command = link.command_for(on)
+                assert command
+                if command.shows_in(raw) and (name, on) not in self._pulsed:
+                    self._command({name: on})
+                kept = command.shows_in(raw) and not command.tag.self_clearing
+                self._pulsed = self._pulsed - {(name, on)} | ({(name, on)} if kept else set())
 
-    def _set_condition(self, name: str, node: str, raw: float) -> None:
-        plant = self._plant
-        for tag, when, words in self._tags.links[name].conditions():
-            if node == tag.node and bool(tag.decode(raw)) == when:
-                # A pump that is switched to manual runs on; a trip or a lock-out stops it.
-                plant.hold(name, 0.0 if when else plant.reading().settings[name], words)
-            elif node == tag.node and plant.unavailable.get(name) == words:
-                plant.release(name)
+    def _command(self, on: dict[str, float]) -> None:
+        """Under flow control, a station runs in its state that is nearest to the setpoint."""
+        settings = {name: self._speeds[name] * bool(setting) for name, setting in on.items()}
+        for station in (s for s in self._site.plant.stations if s.name in self._flows_m3h):
+            pumps = running(self._plant.setpoints | settings)
+            settings |= station.settings_for(pumps, self._flows_m3h[station.name])
+        self._plant.command(settings)
+
+    def _set_condition(self, name: str, use: str, on: bool) -> None:
+        plant, (when, words) = self._plant, CONDITIONS[use]
+        if on == when:
+            # A pump that is switched to manual runs on; a trip or a lock-out stops it.
+            plant.hold(name, 0.0 if when else plant.reading().settings[name], words)
+        elif plant.unavailable.get(name) == words:
+            plant.release(name)

@@ -1,4 +1,4 @@
-"""The keys of [opcua] that say where the server is and how to log in."""
+"""The keys of [opcua] that say where the server is, how to log in, and how long to wait."""
 
 import re
 from ipaddress import ip_address
@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, StrictBool, model_validator
 
-from mpcd.site.fields import KeyProblem, Name, Section
+from mpcd.site.fields import KeyProblem, Name, Seconds, Section
 from mpcd.site.secret import Secret
 from mpcd_models.errors import InputError
 
@@ -68,6 +68,16 @@ class ConnectionSection(Section):
     user_certificate: Path | None = None
     user_private_key: Secret | None = None
     insecure_control: StrictBool = False
+    timeout: Seconds = 5
+    read_back: Seconds = 15
+    pulse: Seconds = 1
+
+    @model_validator(mode="after")
+    def _short_enough(self) -> Self:
+        for key, most_s in (("timeout", 60), ("read_back", 120), ("pulse", 30)):
+            if getattr(self, key) > most_s:
+                raise KeyProblem((key,), f'must be at most "{most_s} s"')
+        return self
 
     @model_validator(mode="after")
     def _whole_sets(self) -> Self:

@@ -4,7 +4,6 @@ import re
 from dataclasses import dataclass
 
 from mpcd.site.site import Site
-from mpcd_adapters.units import Kind, factor
 from mpcd_models.plant import Tank
 
 _AMOUNT = re.compile(r"(-?\d+(?:\.\d+)?) (m3|m)\b(?!/| of)")
@@ -25,10 +24,10 @@ class Display:
 
     def _level(self, name: str, volume_m3: float) -> tuple[float, str]:
         tank, tags = self._tank(name), self.site.file.opcua
-        unit = tags.tanks[name].unit if tags else "m" if tank.curve else "m3"
-        scale, kind = factor(unit, Kind.LENGTH, Kind.VOLUME)
-        amount = tank.shape.level_m(volume_m3) if kind is Kind.LENGTH else volume_m3
-        return amount / scale, unit
+        if not tags:
+            return (tank.curve.level_m(volume_m3), "m") if tank.curve else (volume_m3, "m3")
+        tag = tags.tanks[name]
+        return tag.in_unit(tag.of_volume(tank, volume_m3)), tag.unit
 
     def _text(self, name: str, amount: float, unit: str) -> str:
         """To about a thousandth of the tank's band."""
@@ -45,8 +44,10 @@ class Display:
 
     def flow(self, station: str, flow_m3h: float) -> str:
         tags = self.site.file.opcua
-        unit = tags.flows[station].unit if tags and station in tags.flows else "m3/h"
-        amount = flow_m3h / factor(unit, Kind.FLOW)[0]
+        tag = tags.flows.get(station) if tags else None
+        amount, unit = flow_m3h, "m3/h"
+        if tag and not tag.totaliser:
+            amount, unit = tag.in_unit(flow_m3h), tag.unit
         return _figure(amount, sum(abs(amount) < limit for limit in (100, 10)), unit)
 
     def restated(self, subject: str, text: str) -> str:

@@ -1,10 +1,11 @@
 """Naming the key of the site file that is at fault, for what shows only when it is used."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from mpcd_models.errors import InputError
+from mpcd_models.errors import InputError, TryAgain
 
 
 @contextmanager
@@ -22,4 +23,6 @@ def address_errors_at(path: Path, key: str) -> Iterator[None]:
         yield
     except OSError as error:
         mend = "is mpcd running already? If not, choose another address"
-        raise InputError(f"{path}: {key}: {error.strerror}; {mend}") from None
+        passing = error.errno in (errno.EADDRINUSE, errno.EADDRNOTAVAIL)
+        kind = TryAgain if passing else InputError
+        raise kind(f"{path}: {key}: {error.strerror}; {mend}") from None

@@ -8,9 +8,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from mpcd.site.connection import ConnectionSection
 from mpcd.site.fields import KeyProblem
 from mpcd.site.network import load_network
-from mpcd.site.schema import FORMAT_VERSION, SiteFile
+from mpcd.site.opcua import OpcUaSection
+from mpcd.site.schema import FORMAT_VERSION, SiteFile, UnmappedSiteFile
 from mpcd.site.site import Site
 from mpcd_adapters.files import read_text
 from mpcd_adapters.sheets.reader import read_sheet
@@ -39,7 +41,23 @@ def load_site(path: Path, changes: _Changes | None = None) -> Site:
     return site_from(path, document, changes)
 
 
-def site_from(path: Path, document: dict[str, Any], changes: _Changes | None = None) -> Site:
+def load_unmapped(path: Path, endpoint: str | None = None) -> Site:
+    """Of [opcua], only the connection is read, so its tags may be lacking or wrong."""
+    document = _parsed(path)
+    if isinstance(section := document.get("opcua", {} if endpoint else None), dict):
+        tags = OpcUaSection.model_fields.keys() - ConnectionSection.model_fields.keys()
+        document["opcua"] = {key: value for key, value in section.items() if key not in tags}
+        document["opcua"] |= {"endpoint": endpoint} if endpoint else {}
+    site = site_from(path, document, form=UnmappedSiteFile)
+    return site.with_control(mode="advisory")
+
+
+def site_from(
+    path: Path,
+    document: dict[str, Any],
+    changes: _Changes | None = None,
+    form: type[SiteFile] = SiteFile,
+) -> Site:
     """As if the file at `path` held `document`, which is used up."""
     section = document.get("network")
     file = section.get("file") if isinstance(section, dict) else None
@@ -54,7 +72,7 @@ def site_from(path: Path, document: dict[str, Any], changes: _Changes | None = N
         table[last] = value
     _read_sheets(path, document.get("tariffs"))
     try:
-        return Site(path, SiteFile.model_validate(document, context=model))
+        return Site(path, form.model_validate(document, context=model))
     except ValidationError as error:
         key, message = _explained(error)
         raise InputError(f"{path}: {key}: {message}") from None

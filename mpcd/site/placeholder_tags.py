@@ -2,7 +2,7 @@
 
 import json
 
-from mpcd_models.plant import Plant
+from mpcd.site.site import Site
 
 LOCAL_ENDPOINT = "opc.tcp://127.0.0.1:4840"
 
@@ -11,27 +11,41 @@ def quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
-def placeholder_tags(plant: Plant, endpoint: str) -> str:
+def placeholder_tags(site: Site, endpoint: str) -> str:
+    plant, by_levels = site.plant, bool(site.file.setpoint_limits)
+
     def node(name: str, what: str) -> str:
         return quoted(f"nsu=urn:mpcd:plant;s={name}.{what}")
 
     lines = ["[opcua]", f"endpoint = {quoted(endpoint)}"]
-    lines += [f"enable = {node('mpcd', 'Enable')}", f"heartbeat = {node('mpcd', 'Heartbeat')}"]
-    lines += [f"remote = {node('mpcd', 'Remote')} # optional", "", "[opcua.tanks]"]
+    lines += [f"enable = {node('mpcd', 'Enable')}"]
+    if not by_levels:
+        lines += [f"heartbeat = {node('mpcd', 'Heartbeat')}"]
+        lines += [f"remote = {node('mpcd', 'Remote')} # optional"]
+    lines += ["", "[opcua.tanks]"]
     for tank in plant.tanks:
         what, unit = ("Level", "m") if tank.curve else ("Volume", "m3")
         lines.append(f'{quoted(tank.name)} = {{ node = {node(tank.name, what)}, unit = "{unit}" }}')
     lines += ["", "[opcua.flows]"]
     for name in (station.name for station in plant.stations):
         lines.append(f'{quoted(name)} = {{ node = {node(name, "Flow")}, unit = "m3/h" }}')
-    driven = {station.name for station in plant.stations if station.min_speed < 1}
+    if controlled := [name for name, s in site.file.stations.items() if s.flow_control]:
+        lines += ["", "[opcua.flow_setpoints]"]
+    for name in controlled:
+        lines.append(f'{quoted(name)} = {{ node = {node(name, "FlowSetpoint")}, unit = "m3/h" }}')
+    drives = (s for s in plant.stations if s.min_speed < 1 or s.has_drives)
+    driven = {
+        pump for station in drives if station.name not in controlled for pump in station.pumps
+    }
     for part, links, words in (
         ("pumps", plant.pumps, ("Running", "Run")),
         ("valves", plant.valves, ("Opened", "Open")),
     ):
         lines += ["", f"[opcua.{part}]"] if links else []
         for link in links:
-            tags = f"status = {node(link, words[0])}, command = {node(link, words[1])}"
+            uses = {"start_level": "StartLevel", "stop_level": "StopLevel"}
+            uses = {"status": words[0]} | (uses if by_levels else {"command": words[1]})
+            tags = ", ".join(f"{use} = {node(link, word)}" for use, word in uses.items())
             if link in driven:
                 tags += f", speed = {{ node = {node(link, 'Speed')}, full = 100 }}"
             lines.append(f"{quoted(link)} = {{ {tags} }}")

@@ -1,15 +1,29 @@
 """The sections that describe the plant: tanks, sources and stations."""
 
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
-from mpcd.site.fields import Flow, KeyProblem, Length, Name, Number, Pause, Power, Section, Volume
+from mpcd.site.fields import (
+    Flow,
+    KeyProblem,
+    Length,
+    Name,
+    Number,
+    Pause,
+    Power,
+    Section,
+    Volume,
+    refer,
+)
 from mpcd.site.rules import DrawnSection, PowerFactor, Starts
 from mpcd.site.when import Month, TimeOfDay, When
 from mpcd_adapters.units import Kind, quantity
+from mpcd_models.errors import InputError
 from mpcd_models.plant import IDLE, DirectZone, Group, Source, State, Station, Tank, VolumeCurve
 from mpcd_models.windows import Window
 
@@ -17,6 +31,7 @@ LevelOrVolume = Annotated[
     tuple[float, Kind], BeforeValidator(lambda text: quantity(text, Kind.VOLUME, Kind.LENGTH))
 ]
 _NEEDS_SHAPE = "a level needs the tank's diameter or volume_curve; add one, or give a volume"
+EVERY_PUMP, SLOWEST = "", 0.2
 _RUN_FIT = "run `mpcd fit SITE --telemetry FILE --out NEW_SITE`"
 _LICENCES = ("max_daily", "day", 1), ("max_monthly", "month", 31), ("max_yearly", "year", 366)
 
@@ -195,9 +210,26 @@ class ValveRow(Section):
     flow: Annotated[Flow, Field(gt=0)]
 
 
+def _speed(text: object) -> float:
+    with suppress(ValueError):
+        percent = isinstance(text, str) and text.strip().endswith("%")
+        if percent and SLOWEST <= (speed := round(float(str(text).strip()[:-1]) / 100, 6)) <= 1:
+            return speed
+    raise InputError('must be from "20%" to "100%" of full speed')
+
+
+def _speeds(given: object) -> dict[str, float]:
+    by_pump = given if isinstance(given, dict) else {EVERY_PUMP: given}
+    return {pump: _speed(text) for pump, text in by_pump.items()}
+
+
 class _Duty(Section):
     flow: Annotated[Flow, Field(gt=0)]
     power: Power
+    speed: Annotated[dict[str, float], BeforeValidator(_speeds)] = {}
+
+    def speed_of(self, pump: str) -> float:
+        return self.speed.get(pump, self.speed.get(EVERY_PUMP, 1.0))
 
     @model_validator(mode="before")
     @classmethod
@@ -219,6 +251,10 @@ class PumpRow(_Duty):
     name: Name
     max_starts: Starts | None = None
 
+    @property
+    def pumps(self) -> list[str]:
+        return [self.name]
+
 
 class StationSection(Section):
     draws_from: str | None = Field(None, alias="from")
@@ -228,6 +264,8 @@ class StationSection(Section):
     min_run: Pause | None = None
     min_rest: Pause | None = None
     max_starts: Starts | None = None
+    flow_control: StrictBool = False
+    """Its PLC holds a flow setpoint, so rows of the same pumps may differ in flow alone."""
     efficiency: Number | None = None
     """From wire to water, for `mpcd fit` where power is not metered."""
     states: list[StateRow] = Field([], max_length=255)
@@ -244,17 +282,43 @@ class StationSection(Section):
             raise KeyProblem(("efficiency",), "must be from 0.1 to 1, such as 0.72 for 72%")
         if self.draws_from == self.to:
             raise KeyProblem(("from",), "a station cannot draw from the tank that it feeds")
-        listed = [frozenset(row.pumps) for row in self.states]
-        for i, pumps in enumerate(listed):
-            if pumps in listed[:i] or len(pumps) < len(self.states[i].pumps):
-                raise KeyProblem(("states", i, "pumps"), "listed twice; remove one")
+        key = "states" if self.states else "pumps"
+        if self.flow_control and key == "pumps":
+            raise KeyProblem(("flow_control",), "needs a table of states")
+        listed = [(state.pumps, state.speeds) for state in self._states]
+        for i, row in enumerate(self.rows):
+            for pump in row.speed.keys() - {EVERY_PUMP}:
+                refer((key, i, "speed"), pump, "pump of this row", row.pumps)
+            if listed[i] in listed[:i] or len(listed[i][0]) < len(row.pumps):
+                mend = "remove one, or give each its speed"
+                path = (key, i, "pumps" if self.states else "name")
+                raise KeyProblem(path, f"listed twice; {mend}")
         return self
 
+    @property
+    def rows(self) -> Sequence[StateRow | PumpRow]:
+        return self.states or self.pumps
+
+    @property
+    def _states(self) -> list[State]:
+        """By row. Under flow control, a share of those pumps' greatest flow stands for a speed."""
+        states = []
+        for row in self.rows:
+            pumps, share = frozenset(row.pumps), 1.0
+            if self.flow_control and not row.speed:
+                share = row.flow / max(r.flow for r in self.rows if frozenset(r.pumps) == pumps)
+            speeds = ((pump, round(share * row.speed_of(pump), 6)) for pump in pumps)
+            states.append(
+                State(pumps, row.flow, row.power, frozenset(s for s in speeds if s[1] < 1))
+            )
+        return states
+
     def build(self, name: str) -> Station:
-        table = [State(frozenset(row.pumps), row.flow, row.power) for row in self.states]
-        alone = [State(frozenset([row.name]), row.flow, row.power) for row in self.pumps]
-        alone += [State(frozenset([row.name]), row.flow, 0.0) for row in self.valves]
-        groups = [Group((IDLE, *table))] if table else [Group((IDLE, state)) for state in alone]
+        together: dict[frozenset[str], list[State]] = {}
+        for state in self._states:
+            together.setdefault(frozenset() if self.states else state.pumps, []).append(state)
+        valves = [[State(frozenset([row.name]), row.flow, 0.0)] for row in self.valves]
+        groups = [Group((IDLE, *states)) for states in (*together.values(), *valves)]
         return Station(
             name,
             self.draws_from,

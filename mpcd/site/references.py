@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from mpcd.site.fields import KeyProblem, refer
 from mpcd.site.network import NetworkSection
 from mpcd.site.opcua import OpcUaSection
+from mpcd.site.tag_references import check_tags
 from mpcd.site.telemetry import TelemetrySection
 from mpcd_adapters.units import Kind
 from mpcd_models.hydraulics.network import Network
@@ -26,11 +27,10 @@ def check_references(file: "SiteFile") -> None:
     _check_dated_rules(file)
     _check_tariffs(file)
     _check_witnesses(file, "telemetry", file.telemetry)
-    if file.opcua:
-        _check_tags(file, file.opcua)
+    _check_level_setpoints(file)
+    if file.opcua and file.mapped:
+        check_tags(file, file.opcua)
         _check_witnesses(file, "opcua", file.opcua)
-        if file.control.mode == "control":
-            _check_control_tags(file, file.opcua)
 
 
 def _check_against_model(file: "SiteFile", section: NetworkSection, model: Network) -> None:
@@ -147,25 +147,21 @@ def _check_tariffs(file: "SiteFile") -> None:
             raise KeyProblem(("tariffs", *key, "node"), mend)
 
 
-def _check_tags(file: "SiteFile", opcua: OpcUaSection) -> None:
-    for key, what, tags, known in (
-        ("tanks", "tank", opcua.tanks, file.tanks),
-        ("flows", "station", opcua.flows, [s.name for s in file.plant.stations]),
-        ("power", "station", opcua.power, [s.name for s in file.plant.stations]),
-        ("valves", "scheduled valve", opcua.valves, file.plant.valves),
-        ("pumps", "pump", opcua.pumps, file.plant.pumps),
-    ):
-        for name in tags:
-            refer(("opcua", key, name), name, what, known)
-        for name in known:
-            if key not in ("flows", "power") and name not in tags:
-                raise KeyProblem(("opcua", key, name), f"missing; every {what} needs its tag")
-    for tank in file.plant.tanks:
-        if opcua.tanks[tank.name].kind is Kind.LENGTH and not tank.curve:
-            mend = f"add diameter or volume_curve to tanks.{tank.name}"
-            raise KeyProblem(("opcua", "tanks", tank.name, "unit"), f"is a level; {mend}")
-    if opcua.power and file.network:
-        raise KeyProblem(("opcua", "power"), "needs tables of states, not a model; remove it")
+def _check_level_setpoints(file: "SiteFile") -> None:
+    plant, key = file.plant, "level_setpoints"
+    if not file.setpoint_limits:
+        return
+    for pump in file.level_setpoints:
+        refer((key, pump), pump, "pump", plant.pumps)
+    for pump in (pump for pump in plant.pumps if pump not in file.level_setpoints):
+        raise KeyProblem((key, pump), "missing; every pump needs its limits")
+    unsteerable = {
+        "a zone without storage": plant.direct_zones,
+        "a model's valves": plant.valves,
+        "a drive's speed": plant.has_drives or any(s.min_speed < 1 for s in plant.stations),
+    }
+    for what in (what for what, found in unsteerable.items() if found):
+        raise KeyProblem((key,), f"cannot steer {what}; use commands")
 
 
 def _check_witnesses(file: "SiteFile", key: str, section: OpcUaSection | TelemetrySection) -> None:
@@ -182,19 +178,3 @@ def _check_witnesses(file: "SiteFile", key: str, section: OpcUaSection | Telemet
             raise KeyProblem(
                 (key, *path), f"is a level; add diameter or volume_curve to tanks.{tank}"
             )
-
-
-def _check_control_tags(file: "SiteFile", opcua: OpcUaSection) -> None:
-    for key in ("enable", "heartbeat"):
-        if not getattr(opcua, key):
-            raise KeyProblem(
-                ("opcua", key), "missing; control needs this tag, and the PLC its logic"
-            )
-    for name, link in opcua.links.items():
-        if not link.command:
-            part = "pumps" if name in opcua.pumps else "valves"
-            raise KeyProblem(("opcua", part, name, "command"), "missing; control needs it")
-    for station in file.plant.stations:
-        if station.min_speed < 1 and station.name not in opcua.speeds:
-            path = "opcua", "pumps", station.name, "speed"
-            raise KeyProblem(path, "missing; control of a variable-speed pump needs it")

@@ -4,7 +4,7 @@ from dataclasses import replace
 from datetime import date
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -17,9 +17,11 @@ from pydantic import (
 )
 
 from mpcd.site.calendars import calendar_of, known_zone
-from mpcd.site.fields import KeyProblem, Name, Pause, Seconds, Section
+from mpcd.site.fields import KeyProblem, Name, Pause, Seconds, Section, refer
+from mpcd.site.level_setpoints import LevelSetpointSection, SetpointLimits
 from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_model
 from mpcd.site.opcua import OpcUaSection
+from mpcd.site.patterns import expanded, names_of
 from mpcd.site.plant import SourceSection, StationSection, TankSection, ZoneSection
 from mpcd.site.quality import QualitySection
 from mpcd.site.records import InfluxSection, JournalSection, MetricsSection, StatusSection
@@ -34,7 +36,7 @@ from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.network import Network
 from mpcd_models.hydraulics.problems import plant_of
 from mpcd_models.planners import DEFAULT_METHOD, known_method
-from mpcd_models.plant import Plant, Station
+from mpcd_models.plant import Plant, Station, Tank
 from mpcd_models.profile import DAY_S, HOUR_S
 
 FORMAT_VERSION = 1
@@ -119,6 +121,7 @@ class SiteFile(Section):
     meters: dict[Name, MeterSection] = {}
     maintenance: list[MaintenanceRow] = []
     demand_response: list[DemandResponseRow] = []
+    level_setpoints: dict[str, LevelSetpointSection] = {}
     opcua: OpcUaSection | None = None
     telemetry: TelemetrySection = TelemetrySection()
     journal: JournalSection = JournalSection()
@@ -127,6 +130,8 @@ class SiteFile(Section):
     status: StatusSection = StatusSection()
 
     _model: Network | None = PrivateAttr(None)
+    mapped: ClassVar[bool] = True
+    """Whether [opcua] must have all of its tags."""
 
     @property
     def model(self) -> Network | None:
@@ -137,6 +142,7 @@ class SiteFile(Section):
         tanks = tuple(section.build(name) for name, section in self.tanks.items())
         sources = tuple(section.build(name) for name, section in self.sources.items())
         if not self._model:
+            tanks = tuple(map(self._with_usual_levels, tanks))
             stations = tuple(self._timed(s.build(name), s) for name, s in self.stations.items())
             direct = tuple(section.build(name) for name, section in self.zones.items())
             return Plant(tanks, stations, sources, direct_zones=direct)
@@ -145,6 +151,28 @@ class SiteFile(Section):
         stations = tuple(self._timed(section.applied(s), section) for s, section in own)
         tanks = tuple(map(snapped, tanks, plant.tanks))
         return replace(plant, tanks=tanks, stations=stations, sources=sources)
+
+    def _with_usual_levels(self, tank: Tank) -> Tank:
+        """Those of its duty pump are the baseline's, unless the tank has a `level_control`."""
+        usual = [own.usual for own in self.setpoint_limits.values() if own.tank == tank.name]
+        return replace(tank, triggers_m3=max(usual)) if usual and not tank.triggers_m3 else tank
+
+    @cached_property
+    def setpoint_limits(self) -> dict[str, SetpointLimits]:
+        """By pump; empty where pumps are commanded."""
+        feeds = {p: s.to for name, s in self.stations.items() for p in s.build(name).pumps}
+        limits = {}
+        for pump, section in self.level_setpoints.items():
+            if not self._model:
+                refer(("level_setpoints", pump), pump, "pump", feeds)
+            if not (tank := section.tank or feeds.get(pump)):
+                raise KeyProblem(("level_setpoints", pump, "tank"), "missing; name the tank")
+            refer(("level_setpoints", pump, "tank"), tank, "tank", self.tanks)
+            try:
+                limits[pump] = section.build(tank, self.tanks[tank])
+            except KeyProblem as error:
+                raise KeyProblem(("level_setpoints", pump, *error.path), str(error)) from None
+        return limits
 
     def _timed(self, station: Station, own: StationSection | PumpSection) -> Station:
         if station.of_valves and own.min_run is None and own.min_rest is None:
@@ -207,6 +235,18 @@ class SiteFile(Section):
             return data | {"tanks": tanks_from_model(info.context, tanks)}
         return data
 
+    @field_validator("level_setpoints", "opcua", "telemetry", mode="before")
+    @classmethod
+    def _with_patterns(cls, section: Any, info: ValidationInfo) -> Any:
+        given = info.data.get("stations", {}).items()
+        plant = plant_of(info.context) if info.context else None
+        stations = plant.stations if plant else [own.build(name) for name, own in given]
+        pumps = {station.name: station.pumps for station in stations}
+        names = names_of(pumps, list(info.data.get("tanks", {})), plant.valves if plant else ())
+        if info.field_name != "level_setpoints" and isinstance(section, dict):
+            return {key: expanded(part, names) for key, part in section.items()}
+        return expanded(section, names)
+
     @field_validator("version")
     @classmethod
     def _readable(cls, version: int) -> int:
@@ -221,3 +261,9 @@ class SiteFile(Section):
         self._model = info.context
         check_references(self)
         return self
+
+
+class UnmappedSiteFile(SiteFile):
+    """For the commands that help to connect, and so come before the tags."""
+
+    mapped = False

@@ -9,8 +9,8 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mpcd.site.fields import KeyProblem, Number, Seconds, Section
-from mpcd.site.opcua import Node
 from mpcd.site.secret import Secret
+from mpcd.site.tags import Node
 from mpcd_adapters.tables.hints import DateOrder, Decimal
 from mpcd_models.errors import InputError
 from mpcd_models.profile import DAY_S

@@ -16,6 +16,7 @@ from mpcd.site.opcua import OpcUaSection
 from mpcd.site.price_sources import PriceSources
 from mpcd.site.schema import ControlSection, SiteFile
 from mpcd.site.series import SeriesKey, SeriesSection
+from mpcd.site.tags import TankTag
 from mpcd.site.telemetry import TelemetrySection
 from mpcd_models.billing.meter import Basis, Span
 from mpcd_models.billing.tariff import price_profile
@@ -40,6 +41,12 @@ if TYPE_CHECKING:
 GUESSED_LOAD = 0.4
 """Share of a tank's spare pump capacity that is taken as its demand when nothing is known."""
 A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
+SERVICE_SITES, SERVICE_STATE = Path("/etc/mpcd"), Path("/var/lib/mpcd")
+"""As in deploy/mpcd.service."""
+
+
+def _state_directory() -> str:
+    return os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
 
 
 @dataclass(frozen=True)
@@ -93,15 +100,36 @@ class Site:
         return self.file.opcua
 
     @cached_property
+    def level_setpoint_tags(self) -> dict[str, TankTag]:
+        """By their keys in [opcua]."""
+        return {
+            f"pumps.{pump}.{use}": tag.like(self.opcua.tanks[limits.tank])
+            for pump, limits in self.file.setpoint_limits.items()
+            for use in ("start_level", "stop_level")
+            if (tag := getattr(self.opcua.pumps[pump], use))
+        }
+
+    @cached_property
     def advised_links(self) -> list[str]:
         links = self.file.opcua.links if self.file.opcua else {}
         return [name for name, link in links.items() if link.advice]
 
     @property
+    def _journal_name(self) -> Path:
+        return self.file.journal.path or Path(f"{self.path.stem}.sqlite")
+
+    @property
+    def service_journal_path(self) -> Path | None:
+        """For a command run by hand on the service's site file: where the service keeps it."""
+        by_hand = self.path.absolute().parent == SERVICE_SITES and not _state_directory()
+        return SERVICE_STATE / self._journal_name if by_hand else None
+
+    @property
     def journal_path(self) -> Path:
         """A relative path starts in systemd's state directory if there is one."""
-        folder = os.environ.get("STATE_DIRECTORY", "").partition(":")[0] or self.path.parent
-        return Path(folder) / (self.file.journal.path or f"{self.path.stem}.sqlite")
+        if (path := self.service_journal_path) and os.access(path, os.F_OK):
+            return path
+        return Path(_state_directory() or self.path.parent) / self._journal_name
 
     @property
     def files(self) -> list[Path]:

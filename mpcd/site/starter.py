@@ -35,7 +35,7 @@ def _for_model(model: Path, out: Path) -> str:
         quoted=quoted,
         max_starts=_max_starts(site),
         reserves_m=list(_reserves_m(site)),
-        tags=placeholder_tags(site.plant, LOCAL_ENDPOINT),
+        tags=placeholder_tags(site, LOCAL_ENDPOINT),
     )
 
 

@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mpcd.site.fields import KeyProblem, Name, Number, Seconds, Section
-from mpcd.site.opcua import Scaled
 from mpcd.site.plant import LevelOrVolume
+from mpcd.site.scaling import Scaled
 from mpcd_adapters.tables.hints import DateOrder, Decimal
 from mpcd_adapters.tables.numbers import SWITCH_WORDS
 from mpcd_adapters.units import Kind

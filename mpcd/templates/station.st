@@ -3,6 +3,7 @@
 
    It forecasts demand from its own records, and plans by flow allocation: Salomons and Housh 2020.
    It has not run on a real PLC. Call one instance in every scan, and keep every interlock after it.
+   Loops that may run just once use WHILE, since some compilers skip a FOR whose bounds are equal.
 
 {% for pump in site.plant.pumps %}
    Pump {{ loop.index }}: {{ pump | remark }}
@@ -45,6 +46,7 @@ VAR
 {% endfor %}
 {% endfor %}
     Demand, Hours, Stored : ARRAY[1..{{ T }}] OF LREAL;
+    Cheapest : ARRAY[1..{{ T }}] OF LREAL; (* no move to a higher group in this step costs less *)
     Price : ARRAY[1..{{ T }}, 1..{{ K }}] OF LREAL;
     Plan : ARRAY[1..{{ T }}] OF DINT;
     Usable : ARRAY[1..{{ S }}] OF BOOL;
@@ -56,7 +58,7 @@ VAR
     Started, WasAlive, Replan, Switched, Full, Low, Good, Fits, Holiday, WasGood, Short, Guessed : BOOL;
     Phase, Wanted, Strongest, Weakest, Today, Present, Measuring, Origin, Latest, Minutes, Loaded : DINT;
     AtYear, AtMonth, AtDay, AtDate, AtMinute, Kind, Span, Count, Score, Starts, Changes : DINT;
-    Row, Needy, Rank, MostRank, BestRank, BestRow, BestState, Slice, Held, Other, i, j, n : DINT;
+    Row, Needy, Rank, MostRank, BestRank, BestRow, BestState, Work, Held, Other, i, j, n : DINT;
     Reading, LastReading, Tabled, Expected, Moved, Drift, BadFor, Drawn, Covered, SinceStart : LREAL;
     Margin, Total, Room, Added, Key, BestKey, Free, Firm, BusyFor : LREAL;
 END_VAR
@@ -92,7 +94,8 @@ END_IF;
 (* ---- The pumps. One that is not ours to command stays as it is. ---- *)
 Switched := NOT Started;
 Replan := Replan OR NOT Started OR (WasAlive AND NOT DaemonAlive);
-FOR j := 1 TO PUMPS DO
+j := 1;
+WHILE j <= PUMPS DO
     Since[j] := MIN(Since[j] + ScanSeconds, 86400.0);
     IF Running[j] <> WasRunning[j] THEN
         Switched := TRUE;
@@ -106,16 +109,19 @@ FOR j := 1 TO PUMPS DO
     END_IF;
     WasRunning[j] := Running[j];
     WasAvailable[j] := Available[j];
-END_FOR;
+    j := j + 1;
+END_WHILE;
 WasAlive := DaemonAlive;
 IF Switched THEN
     (* A combination that is not listed counts as its strongest listed part. *)
     Tabled := 0.0;
     FOR i := 1 TO STATES DO
         Fits := TRUE;
-        FOR j := 1 TO PUMPS DO
+        j := 1;
+        WHILE j <= PUMPS DO
             Fits := Fits AND (Running[j] OR NOT USES[i, j]);
-        END_FOR;
+            j := j + 1;
+        END_WHILE;
         IF Fits THEN
             Tabled := MAX(Tabled, FLOW[i]);
         END_IF;
@@ -131,12 +137,14 @@ Moved := Moved * ScanSeconds / 3600.0;
 Added := Moved - Expected * ScanSeconds / 3600.0;
 Good := LevelOk AND Level >= LOWEST_LEVEL AND Level <= HIGHEST_LEVEL;
 IF Good THEN
-    FOR i := 1 TO POINTS - 1 DO
+    i := 1;
+    WHILE i < POINTS DO
         IF i = 1 OR Level > CURVE_LEVEL[i] THEN
             Reading := CURVE_M3[i] + (Level - CURVE_LEVEL[i]) * (CURVE_M3[i + 1] - CURVE_M3[i])
                 / (CURVE_LEVEL[i + 1] - CURVE_LEVEL[i]);
         END_IF;
-    END_FOR;
+        i := i + 1;
+    END_WHILE;
     IF Started AND Reading = LastReading THEN
         Drift := Drift + Added;
     ELSE
@@ -152,9 +160,11 @@ IF Good THEN
             Volume := Volume + Drift / 2.0;
             Drawn := 0.0;
             Covered := 0.0;
-            FOR i := MAX(StillSince, Present - PER_DAY) TO Present - 1 DO
+            i := MAX(StillSince, Present - PER_DAY);
+            WHILE i < Present DO
                 Stamp[i MOD KEPT] := 0;
-            END_FOR;
+                i := i + 1;
+            END_WHILE;
         END_IF;
     ELSIF Started AND NOT Blind THEN
         Good := ABS(Reading - Volume) <= DOUBT_M3 + 3.0 * CAPACITY * ScanSeconds / 3600.0;
@@ -224,11 +234,13 @@ IF Replan THEN
     FOR n := 1 TO 2 DO
         FOR i := 1 TO STATES DO
             Score := 0;
-            FOR j := 1 TO PUMPS DO
+            j := 1;
+            WHILE j <= PUMPS DO
                 IF NOT Available[j] AND USES[i, j] <> Running[j] THEN
                     Score := Score + SEL(USES[i, j], 1, PUMPS + 1);
                 END_IF;
-            END_FOR;
+                j := j + 1;
+            END_WHILE;
             IF LAWFUL[i] THEN
                 Held := MIN(Held, Score);
             END_IF;
@@ -248,9 +260,11 @@ IF Replan THEN
             END_IF;
         END_IF;
     END_FOR;
-    FOR j := 1 TO PUMPS DO
+    j := 1;
+    WHILE j <= PUMPS DO
         Before[j] := Running[j];
-    END_FOR;
+        j := j + 1;
+    END_WHILE;
     Phase := SEL(ClockFault, RECALL, RESTING);
     Origin := Present;
     Latest := Present - 1;
@@ -263,12 +277,12 @@ IF Replan THEN
     Row := 1;
 END_IF;
 
-FOR Slice := 1 TO SLICES DO
-    IF Phase = RESTING THEN
-        EXIT;
-
-    ELSIF Phase = RECALL THEN
+Work := 0;
+WHILE Phase <> RESTING AND Work < WORK_PER_SCAN DO
+    Work := Work + 10;
+    IF Phase = RECALL THEN
         (* The latest step on record. *)
+        Work := Work + 3 * PER_DAY;
         FOR i := 1 TO PER_DAY DO
             IF Stamp[Latest MOD KEPT] = Latest OR Latest < Origin - KEPT THEN
                 Phase := FORECAST;
@@ -280,6 +294,7 @@ FOR Slice := 1 TO SLICES DO
 
     ELSIF Phase = FORECAST THEN
         (* The mean of this step in the last weeks; else in the last days; else of the last day. *)
+        Work := Work + 50 + 4 * PER_DAY;
         Total := 0.0;
         Count := 0;
         FOR j := 1 TO 3 DO
@@ -296,13 +311,15 @@ FOR Slice := 1 TO SLICES DO
                 Other := PER_DAY;
                 Guessed := TRUE;
             END_IF;
-            FOR i := 1 TO Other DO
+            i := 1;
+            WHILE i <= Other DO
                 IF Stamp[n MOD KEPT] = n AND n >= Origin - KEPT THEN
                     Total := Total + History[n MOD KEPT];
                     Count := Count + 1;
                 END_IF;
                 n := n - Span;
-            END_FOR;
+                i := i + 1;
+            END_WHILE;
             IF Count > 0 THEN
                 EXIT;
             END_IF;
@@ -314,31 +331,41 @@ FOR Slice := 1 TO SLICES DO
         Expected := Demand[1];
         Hours[Row] := DINT_TO_LREAL(STEP_MINUTES - AtMinute MOD STEP_MINUTES) / 60.0;
         Plan[Row] := Weakest;
+        Cheapest[Row] := -HUGE;
         Stored[Row] := Volume;
         IF Row > 1 THEN
             Stored[Row] := Stored[Row - 1];
         END_IF;
         Stored[Row] := Stored[Row] + (FLOW[Weakest] - Demand[Row]) * Hours[Row];
-        FOR j := 1 TO TARIFFS DO
+        j := 1;
+        WHILE j <= TARIFFS DO
             Price[Row, j] := 0.0;
-        END_FOR;
+            j := j + 1;
+        END_WHILE;
         Phase := PRICING;
 
     ELSIF Phase = PRICING THEN
         (* One span in which no price changes. A price is multiplied by the hours that it holds. *)
+        Work := Work + 6 * (WINDOWS + TARIFFS);
         IF Kind < 0 THEN
+            Work := Work + 2 * HOLIDAYS;
             Holiday := FALSE;
-            FOR i := 1 TO HOLIDAYS DO
+            i := 1;
+            WHILE i <= HOLIDAYS DO
                 Holiday := Holiday OR HOLIDAY_DATE[i] = 10000 * AtYear + 100 * AtMonth + AtDay;
-            END_FOR;
+                i := i + 1;
+            END_WHILE;
             Kind := (AtDate + 2) MOD 7;
         END_IF;
-        FOR j := 1 TO TARIFFS DO
+        j := 1;
+        WHILE j <= TARIFFS DO
             Adders[j] := 0.0;
             LastAdder[j] := 0;
-        END_FOR;
+            j := j + 1;
+        END_WHILE;
         n := 100 * AtMonth + AtDay;
-        FOR i := WINDOWS TO 1 BY -1 DO
+        i := WINDOWS;
+        WHILE i >= 1 DO
             j := OF_TARIFF[i];
             Other := SEL(Holiday AND HOLIDAY_AS[j] >= 0, Kind, HOLIDAY_AS[j]);
             (* A range that ends before it begins runs over midnight or New Year. *)
@@ -354,11 +381,14 @@ FOR Slice := 1 TO SLICES DO
                     LastAdder[j] := OF_ADDER[i];
                 END_IF;
             END_IF;
-        END_FOR;
+            i := i - 1;
+        END_WHILE;
         Span := PRICE_MINUTES - AtMinute MOD PRICE_MINUTES;
-        FOR j := 1 TO TARIFFS DO
+        j := 1;
+        WHILE j <= TARIFFS DO
             Price[Row, j] := Price[Row, j] + (Rate[j] + Adders[j]) * DINT_TO_LREAL(Span) / 60.0;
-        END_FOR;
+            j := j + 1;
+        END_WHILE;
         AtMinute := (AtMinute + Span) MOD 1440;
         IF AtMinute = 0 THEN
             Kind := -1;
@@ -396,10 +426,13 @@ FOR Slice := 1 TO SLICES DO
             MostRank := SEL(Stored[Needy] < Firm - ROUNDING, 1, 2);
             MostRank := SEL(Stored[Needy] < MIN_M3 - ROUNDING, MostRank, 3);
             BestRank := MostRank + 1;
+            Work := Work + 2 * (STEPS - Needy);
             Free := MAX_M3 - Stored[Needy];
-            FOR i := Needy + 1 TO STEPS DO
+            i := Needy + 1;
+            WHILE i <= STEPS DO
                 Free := MIN(Free, MAX_M3 - Stored[i]);
-            END_FOR;
+                i := i + 1;
+            END_WHILE;
             Row := Needy;
             Phase := SEARCHING;
         END_IF;
@@ -408,42 +441,56 @@ FOR Slice := 1 TO SLICES DO
         (* The moves in step Row. Rank 0 goes to a higher group and fits under the margin, 1 fits
            there too, 2 fits under the top, and 3 does not fit. *)
         Free := MIN(Free, MAX_M3 - Stored[Row]);
-        Held := Plan[Row];
-        FOR j := 1 TO PUMPS DO
-            (* What starts cost more if the pump runs in this step than if it rests. *)
-            Fits := Before[j];
-            IF Row > 1 THEN
-                Fits := USES[Plan[Row - 1], j];
-            END_IF;
-            Toll[j] := SEL(Fits, START_COST[j], 0.0);
-            IF Row < STEPS THEN
-                Toll[j] := Toll[j] - SEL(USES[Plan[Row + 1], j], 0.0, START_COST[j]);
-            END_IF;
-        END_FOR;
-        FOR i := 1 TO STATES DO
-            Added := (FLOW[i] - FLOW[Held]) * Hours[Row];
-            IF Usable[i] AND Added > ROUNDING THEN
-                Rank := SEL(GROUP[i] > GROUP[Held], 1, 0);
-                Rank := SEL(Added > Free - Margin + ROUNDING, Rank, 2);
-                Rank := SEL(Added > Free + ROUNDING, Rank, 3);
-                IF Rank <= BestRank AND Rank <= MostRank THEN
+        IF BestRank > 0 OR Cheapest[Row] < BestKey - ROUNDING THEN
+            Work := Work + 5 * PUMPS + STATES * (10 + 2 * (TARIFFS + TOLLED));
+            Held := Plan[Row];
+            Cheapest[Row] := HUGE;
+            j := 1;
+            WHILE j <= TOLLED DO
+                (* What starts cost more if the pump runs in this step than if it rests. *)
+                Fits := Before[j];
+                IF Row > 1 THEN
+                    Fits := USES[Plan[Row - 1], j];
+                END_IF;
+                Toll[j] := SEL(Fits, START_COST[j], 0.0);
+                IF Row < STEPS THEN
+                    Toll[j] := Toll[j] - SEL(USES[Plan[Row + 1], j], 0.0, START_COST[j]);
+                END_IF;
+                j := j + 1;
+            END_WHILE;
+            FOR i := 1 TO STATES DO
+                Added := (FLOW[i] - FLOW[Held]) * Hours[Row];
+                IF Usable[i] AND Added > ROUNDING THEN
                     Key := (WATER_COST[i] - WATER_COST[Held]) * Hours[Row];
-                    FOR j := 1 TO TARIFFS DO
+                    j := 1;
+                    WHILE j <= TARIFFS DO
                         Key := Key + (POWER[i, j] - POWER[Held, j]) * Price[Row, j];
-                    END_FOR;
-                    FOR j := 1 TO TOLLED DO
+                        j := j + 1;
+                    END_WHILE;
+                    j := 1;
+                    WHILE j <= TOLLED DO
                         Key := Key + SEL(USES[i, j], 0.0, Toll[j]) - SEL(USES[Held, j], 0.0, Toll[j]);
-                    END_FOR;
+                        j := j + 1;
+                    END_WHILE;
+                    Rank := 1;
+                    IF GROUP[i] > GROUP[Held] THEN
+                        Rank := 0;
+                        Cheapest[Row] := MIN(Cheapest[Row], Key / Hours[Row]);
+                    END_IF;
+                    Rank := SEL(Added > Free - Margin + ROUNDING, Rank, 2);
+                    Rank := SEL(Added > Free + ROUNDING, Rank, 3);
                     Key := SEL(Rank = 3, Key / Hours[Row], Added - Free);
-                    IF Rank < BestRank OR Key < BestKey - ROUNDING THEN
+                    IF Rank <= MostRank
+                        AND (Rank < BestRank OR (Rank = BestRank AND Key < BestKey - ROUNDING))
+                    THEN
                         BestRank := Rank;
                         BestKey := Key;
                         BestRow := Row;
                         BestState := i;
                     END_IF;
                 END_IF;
-            END_IF;
-        END_FOR;
+            END_FOR;
+        END_IF;
         Row := Row - 1;
         (* Earlier steps have no more room than this one. *)
         IF Row = 0 OR (BestRank = 0 AND Free - Margin < LEAST_RISE * Hours[1] - 2.0 * ROUNDING) THEN
@@ -457,12 +504,19 @@ FOR Slice := 1 TO SLICES DO
     ELSE
         Added := (FLOW[BestState] - FLOW[Plan[BestRow]]) * Hours[BestRow];
         Plan[BestRow] := BestState;
-        FOR i := BestRow TO STEPS DO
+        (* The tolls of the steps on either side change too. *)
+        Cheapest[MAX(BestRow - 1, 1)] := -HUGE;
+        Cheapest[BestRow] := -HUGE;
+        Cheapest[MIN(BestRow + 1, STEPS)] := -HUGE;
+        Work := Work + 2 * (STEPS - BestRow);
+        i := BestRow;
+        WHILE i <= STEPS DO
             Stored[i] := Stored[i] + Added;
-        END_FOR;
+            i := i + 1;
+        END_WHILE;
         Phase := CHECKING;
     END_IF;
-END_FOR;
+END_WHILE;
 Planning := Phase <> RESTING;
 BusyFor := SEL(Planning, 0.0, MIN(BusyFor + ScanSeconds, 86400.0));
 Overrun := BusyFor > 15.0 * DINT_TO_LREAL(STEP_MINUTES);
@@ -472,12 +526,14 @@ Other := SEL(Low, SEL(Full, Wanted, Weakest), Strongest);
 SinceStart := MIN(SinceStart + ScanSeconds, STAGGER_S);
 Changes := 0;
 IF Other > 0 AND NOT DaemonAlive THEN
-    FOR j := 1 TO PUMPS DO
+    j := 1;
+    WHILE j <= PUMPS DO
         (* A full tank cuts a run short. Nothing cuts a rest short. *)
         Loose[j] := Available[j] AND Run[j] <> USES[Other, j]
             AND (Since[j] >= SEL(Run[j], MIN_REST_S[j], MIN_RUN_S[j]) OR (Run[j] AND Full));
         Changes := Changes + SEL(Loose[j], 0, 1);
-    END_FOR;
+        j := j + 1;
+    END_WHILE;
 END_IF;
 IF Changes > 0 THEN
     n := 0;
@@ -485,13 +541,15 @@ IF Changes > 0 THEN
         Fits := Usable[i];
         Starts := 0;
         Changes := 0;
-        FOR j := 1 TO PUMPS DO
+        j := 1;
+        WHILE j <= PUMPS DO
             IF Available[j] AND USES[i, j] <> Run[j] THEN
                 Fits := Fits AND Loose[j];
                 Starts := Starts + SEL(Run[j], 1, 0);
                 Changes := Changes + 1;
             END_IF;
-        END_FOR;
+            j := j + 1;
+        END_WHILE;
         Count := MAX(Starts, 1) * (PUMPS + 1) - Changes;
         IF Fits AND Changes > 0 AND (Starts = 0 OR SinceStart >= STAGGER_S)
             AND (n = 0 OR Count < Score) THEN
@@ -499,12 +557,14 @@ IF Changes > 0 THEN
             Score := Count;
         END_IF;
     END_FOR;
-    FOR j := 1 TO SEL(n > 0, 0, PUMPS) DO
+    j := 1;
+    WHILE n > 0 AND j <= PUMPS DO
         IF Available[j] AND USES[n, j] <> Run[j] THEN
             Run[j] := USES[n, j];
             Since[j] := 0.0;
             SinceStart := SEL(Run[j], SinceStart, 0.0);
         END_IF;
-    END_FOR;
+        j := j + 1;
+    END_WHILE;
 END_IF;
 END_FUNCTION_BLOCK

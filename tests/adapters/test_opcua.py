@@ -3,8 +3,9 @@ import asyncio
 import pytest
 
 import servers
-from mpcd_adapters.opcua.client import Bad, OpcUaClient, OpcUaError
+from mpcd_adapters.opcua.client import OpcUaClient, OpcUaError
 from mpcd_adapters.opcua.server import OpcUaServer, Variable
+from mpcd_adapters.tag_values import Bad
 from servers import free_port
 
 TAGS = {
@@ -23,18 +24,17 @@ def node(name):
     return f"nsu=urn:test:plc;s={name}"
 
 
-def test_reads_and_writes_on_a_strict_server(node_plc, monkeypatch):
-    monkeypatch.setattr("mpcd_adapters.opcua.client.READ_BACK_PAUSES_S", (0, 0.01))
+def test_reads_and_writes_on_a_strict_server(node_plc):
     plc = node_plc(TAGS)
 
     async def talk():
-        client = OpcUaClient(plc.endpoint)
+        client = OpcUaClient(plc.endpoint, read_back_s=0.01)
         names = ["bool", "int", "float", "doubtful", "text", "absent"]
         values = await client.read([*map(node, names), "nsu=urn:elsewhere;s=int", "ns=3;s=int"])
         assert list(values.values()) == [
             *(0, 7, 1.5),
             Bad("UncertainLastUsableValue"),
-            Bad("holds 'high', not a number"),
+            "high",
             *[Bad("BadNodeIdUnknown")] * 2,
             7,
         ]

@@ -54,14 +54,13 @@ def test_attempts_back_off_to_one_a_minute():
     assert sorted(attempts) == [0, 1, 2, 4, 9, 19, 49, 109, 169]
 
 
-def test_silence_is_an_error_that_leaves_nothing_behind(monkeypatch):
-    monkeypatch.setattr("mpcd_adapters.opcua.client.TIMEOUT_S", 0.5)
+def test_silence_is_an_error_that_leaves_nothing_behind():
     url, server = plant({TAG: 1})
     now = [0]
 
     async def talk():
         async with server, Wire(url) as wire:
-            client = OpcUaClient(wire.endpoint, elapsed_s=lambda: now[0])
+            client = OpcUaClient(wire.endpoint, elapsed_s=lambda: now[0], timeout_s=0.5)
             for when in ("from the start", "during a request", "while idle"):
                 wire.silent = True
                 if when == "while idle":
@@ -81,15 +80,14 @@ def test_silence_is_an_error_that_leaves_nothing_behind(monkeypatch):
     asyncio.run(talk())
 
 
-def test_the_redundant_server_takes_over_with_its_own_certificate_and_namespaces(monkeypatch):
-    monkeypatch.setattr("mpcd_adapters.opcua.client.TIMEOUT_S", 1)
+def test_the_redundant_server_takes_over_with_its_own_certificate_and_namespaces():
     states = {TAG: 1}, {"nsu=urn:other;s=Tower.Level": 9, TAG: 2}
     (url, main), (spare_url, spare) = map(plant, states)
     secure(main), secure(spare, "spare")
 
     async def talk():
         async with main, Wire(url) as wire:
-            client = OpcUaClient(secured(wire.endpoint), secured(spare_url, "spare"))
+            client = OpcUaClient(secured(wire.endpoint), secured(spare_url, "spare"), timeout_s=1)
             async with spare:
                 assert await client.read([TAG]) == {TAG: 1}
                 wire.silent = True
@@ -118,9 +116,8 @@ def test_a_wrong_pin_sends_no_password_and_a_wrong_password_is_seldom_tried(monk
                 await OpcUaClient(secured(url, "spare")).read([TAG])
             with monkeypatch.context() as patch:  # the pin holds without the list of offers too
                 patch.setattr("mpcd_adapters.opcua.session._offers", no_list)
-                patch.setattr("mpcd_adapters.opcua.client.TIMEOUT_S", 0.5)
                 with pytest.raises(OpcUaError):
-                    await OpcUaClient(secured(url, "spare")).read([TAG])
+                    await OpcUaClient(secured(url, "spare"), timeout_s=0.5).read([TAG])
             assert account.logins == []
 
             client = OpcUaClient(secured(url, password="new"), elapsed_s=lambda: now[0])

@@ -246,7 +246,7 @@ def test_the_guard_refills_a_models_tanks_too(tmp_path):
     start, records = town.model_start, []
     posed = town.problem(start, 86400, town.model_demand(start, 86400))
     clock = SimulatedClock(start, start + 24 * HOUR)
-    with closing(simulated_plant(posed, clock, 60)) as plant:
+    with closing(simulated_plant(town, posed, clock)) as plant:
         Controller(town, plant, clock, Journal(), Idle(), records.extend).schedule()
         asyncio.run(clock.run(asyncio.Event()))
         volume_m3 = plant.operation()[1].volume_m3
@@ -328,7 +328,7 @@ def test_the_plc_takes_over_from_a_dead_daemon(tmp_path, on_model):
         else site(tmp_path).problem(MONDAY, 86400, demand)
     )
     clock = SimulatedClock(posed.start, posed.start + 24 * HOUR)
-    with closing(simulated_plant(posed, clock, sample_s=60)) as plant:
+    with closing(simulated_plant(site(tmp_path), posed, clock)) as plant:
         plant.command(dict.fromkeys(posed.plant.links, 0.0))
         plant.set_heartbeat(7)
         asyncio.run(clock.run(asyncio.Event()))

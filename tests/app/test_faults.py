@@ -25,8 +25,7 @@ def test_server_restart(tmp_path):
 
 
 def test_silent_connection(tmp_path):
-    drill = Drill(tmp_path, 2)
-    drill.timeout_s = 2
+    drill = Drill(tmp_path, 2, ("[opcua]", '[opcua]\ntimeout = "2 s"'))
     drill.run({m: lambda m=m: setattr(drill.wire, "silent", m == 21) for m in (21, 23)})
     drill.assert_plant_was_kept()
     drill.assert_records_are_whole(blind=(21, 24))

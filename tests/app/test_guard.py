@@ -31,6 +31,7 @@ def guard_for(stations, max_starts=None, valves=(), **more):
         network=SimpleNamespace(valves=valves),
         into_tanks=plant.into_zones,
         influence=None,
+        file=SimpleNamespace(setpoint_limits={}),
     )
     if math.isnan(stations[0].capacity_m3h):
         m3h, fills = 100 * plant.into_zones, plant.into_zones > 0

@@ -107,7 +107,8 @@ def test_the_daemon_learns_a_plant_that_is_unlike_its_model(tmp_path):
                 site.with_control(sample=180, stagger=0), clock, journal, asyncio.Event()
             )
 
-    with closing(simulated_plant(with_mismatch(posed, 1.2, 0.9), clock, 180)) as plant:
+    mismatched = with_mismatch(posed, 1.2, 0.9)
+    with closing(simulated_plant(site.with_control(sample=180), mismatched, clock)) as plant:
         asyncio.run(run(plant))
         done, _ = plant.operation()
 

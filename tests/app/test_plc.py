@@ -148,7 +148,7 @@ def test_it_forecasts_as_ndf_and_plans_as_faa(plain, rich, which, seed):
     expected = faa.plan(posed, lambda: 60.0).schedule.settings.at(edges_s[:-1]) > 0
     planned = [[block["USES"][s, p + 1] for p in range(len(pumps))] for s in block.listed("Plan")]
     assert planned == expected.tolist()
-    assert block.most_work < 1500
+    assert block.most_work < 4000
 
 
 class Station:
@@ -290,12 +290,42 @@ def test_a_power_cut_loses_no_history(plain):
         ("a[n] := 1;", KeyError),
         ("n := n * 1000000000;", OverflowError),
         ("n := 1.0;", AssertionError),
+        ("FOR n := 1 TO 1 DO a[n] := 1; END_FOR;", AssertionError),
+        ("WHILE n > 0 DO a[1] := 1; END_WHILE;", AssertionError),
     ],
 )
 def test_the_interpreter_catches_what_a_plc_would_not_forgive(statement, error):
     variables = "VAR a : ARRAY[1..2] OF DINT; n : DINT := 3; END_VAR"
     with pytest.raises(error):
         Block(*parsed(f"FUNCTION_BLOCK f {variables} {statement} END_FUNCTION_BLOCK")).scan()
+
+
+def test_no_site_could_make_the_bounds_of_a_for_equal(plain):
+    loops = re.findall(r"FOR \w+ := (.*) DO", program(plain[0], MONDAY).text)
+    assert set(loops) == {"1 TO 2", "1 TO 3", "1 TO STATES", "1 TO PER_DAY"}
+
+
+def test_a_week_of_32_states_is_planned_without_an_overrun_at_one_scan_a_second(
+    tmp_path, plain, tmp_path_factory
+):
+    rows = (
+        f'{{ name = "B{n}", flow = "{40 + 7 * n} m3/h", power = "{12 + 3 * n} kW" }}'
+        for n in range(3)
+    )
+    more = f'[stations.bore]\nto = "tower"\npumps = [{", ".join(rows)}]\n[tariffs.grid]'
+    loaded = site(tmp_path, ('"24 h"', '"168 h"'), ("[tariffs.grid]", more))
+    head = program(loaded, MONDAY).text.split(LOGIC)[0]
+    declarations, tables = parsed_once(head + "END_FUNCTION_BLOCK", tmp_path_factory)
+    block, scans = Block(declarations, tables + plain[2][len(tables) :]), 1
+    times = pd.date_range(end=MONDAY - timedelta(hours=1), periods=24, freq="h")
+    remember(block, pd.Series(2 * daily_demand(24), times), 3600)
+    block.scan(**clock(MONDAY), Level=3.0, LevelOk=True, Available=[True] * 5, ScanSeconds=1.0)
+    while block["Planning"]:
+        assert not block["Overrun"]
+        block.scan()
+        scans += 1
+    assert (block["STATES"], block["STEPS"]) == (32, 168) and scans < 600
+    assert block.most_work < 4000
 
 
 def test_names_stay_remarks(tmp_path):

@@ -18,7 +18,7 @@ from mpcd_adapters.opcua.session import POLICIES
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 from opcua_peers import PASSWORD, identity, secure_node_plc, security_keys
-from servers import eventually, free_port, get
+from servers import eventually, free_port, get, node_plc
 from sites import SITE, write_site
 
 TAGS = """
@@ -105,6 +105,21 @@ def test_from_no_certificate_to_a_passed_check(tmp_path, plc):
 
     assert "shows the pinned certificate" in certificate(path)
     assert len(made) == 2 and made == {file: file.read_bytes() for file in made}
+
+
+@pytest.mark.parametrize(
+    ("options", "status", "words"),
+    [
+        ({"policies": ["Aes256_Sha256_RsaPss"]}, 0, 'security_policy = "Aes256_Sha256_RsaPss"'),
+        ({"disableDiscovery": True}, 1, "only to clients that already have it"),
+    ],
+)
+def test_certificate_on_a_strict_server_and_a_site_without_tags(tmp_path, options, status, words):
+    with node_plc(tmp_path, {}, free_port(), password=PASSWORD, **options) as server:
+        path = write_site(tmp_path, CONTROL, text=f'{SITE}[opcua]\nendpoint = "{server.endpoint}"')
+        done = mpcd("certificate", path)
+    assert done.returncode == status and words in done.stdout
+    assert len(list(tmp_path.glob("server-*.der"))) == 1 - status
 
 
 def test_a_fetched_certificate_never_replaces_the_pinned_one(tmp_path, plc):

@@ -1,6 +1,9 @@
 """The daemon as a service: watchdog, one at a time, and a journal that is bounded or full."""
 
 import asyncio
+import os
+import re
+import signal
 import socket
 from contextlib import closing
 from datetime import timedelta
@@ -9,9 +12,10 @@ import pytest
 
 from forks import forked, mpcd
 from mpcd.control.clock import SimulatedClock
+from mpcd.service.check import check
 from mpcd.service.health import Health
 from mpcd_adapters.journal import Journal, Record
-from servers import free_port
+from servers import eventually, free_port, get
 from sites import MONDAY, SITE, TAGS, site, write_site
 
 
@@ -48,6 +52,43 @@ def test_the_daemon_notifies_and_runs_alone(tmp_path, systemd):
             pass
         daemon.join()
         assert daemon.exitcode == 0
+
+
+def test_a_busy_port_is_an_error_for_the_journal_and_one_to_try_again(tmp_path):
+    (log := tmp_path / "log").touch()
+    stream = {"JOURNAL_STREAM": f"{log.stat().st_dev}:{log.stat().st_ino}"}
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        text = f'{SITE}{TAGS}\n[metrics]\nlisten = "127.0.0.1:{taken.getsockname()[1]}"'
+        path = write_site(tmp_path, ("4840", str(free_port())), text=text)
+        with forked(["run", path], log, env=stream) as daemon:
+            daemon.join(60)
+    assert daemon.exitcode == 75
+    assert log.read_text().startswith("<3>mpcd: ") and "metrics.listen" in log.read_text()
+
+
+def test_a_reload_keeps_the_counters_and_log_times_have_a_zone(tmp_path):
+    url, log = f"127.0.0.1:{free_port()}", tmp_path / "log"
+    text = f'{SITE}{TAGS}\n[metrics]\nlisten = "{url}"\n[status]\nlisten = "off"'
+    path = write_site(tmp_path, ("4840", str(free_port())), text=text)
+
+    def failed_cycles():
+        return float(re.search(r'cycles_total{result="failed"} (.*)', get(f"http://{url}"))[1])
+
+    with forked(["run", path], log) as daemon:
+        before = eventually(failed_cycles)
+        os.kill(daemon.pid, signal.SIGHUP)
+        eventually(lambda: "reloaded" in log.read_text() and failed_cycles() > before)
+    assert re.match(r"\S+ \d\d:\d\d:\d\d[-+]\d{4} INFO", log.read_text())
+
+
+def test_by_hand_the_services_site_has_the_services_journal(tmp_path, monkeypatch):
+    (state := tmp_path / "state").mkdir()
+    monkeypatch.setattr("mpcd.site.site.SERVICE_SITES", tmp_path)
+    monkeypatch.setattr("mpcd.site.site.SERVICE_STATE", state)
+    loaded = site(tmp_path)
+    assert check(loaded)[1].detail == f"{state}/site.sqlite will be created by the service"
+    Journal(state / "site.sqlite").close()
+    assert check(loaded)[1].detail == str(loaded.journal_path) == f"{state}/site.sqlite"
 
 
 def test_the_watchdog_goes_hungry_when_cycles_stop(tmp_path, systemd):

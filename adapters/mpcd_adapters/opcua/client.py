@@ -1,44 +1,34 @@
-"""Reading and writing numbers on an OPC UA server."""
+"""Reading and writing tags on an OPC UA server."""
 
 import asyncio
 import logging
 import math
 import time
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from asyncua import ua
 from cryptography import x509
 
 from mpcd_adapters.opcua.certificates import Identity, thumbprint, validity
-from mpcd_adapters.opcua.link import NETWORK_ERRORS, Link, Session
-from mpcd_adapters.opcua.nodes import NUMBER_TYPES, fits, resolve, variant
+from mpcd_adapters.opcua.link import NETWORK_ERRORS, Link
+from mpcd_adapters.opcua.nodes import PLAIN_TYPES, resolve
+from mpcd_adapters.opcua.requests import Session
 from mpcd_adapters.opcua.session import Endpoint
 from mpcd_adapters.opcua.session import OpcUaError as OpcUaError
+from mpcd_adapters.opcua.values import encoded, reads_back, status_name, value_of
+from mpcd_adapters.tag_values import Bad, Bits, Setpoint, Value, shown
 from mpcd_models.profile import DAY_S
 
 log = logging.getLogger(__name__)
 
-TIMEOUT_S = 5
-READ_BACK_PAUSES_S = (0.0, 0.2, 0.8, 2.0)
-"""A gateway shows a new value only after its next poll of the PLC."""
+POLL_S = 0.2, 1.0
+"""The first and the longest pause while waiting for a tag to change."""
 
 
 class _Interrupted(OpcUaError):
     """A session failed during a request, which may or may not have been carried out."""
-
-
-@dataclass(frozen=True)
-class Bad:
-    """Why a node gave no usable value."""
-
-    reason: str
-
-
-class Forced(float):
-    """A value that somebody has put in place of the measured one: Good_LocalOverride."""
 
 
 class OpcUaClient:
@@ -48,10 +38,16 @@ class OpcUaClient:
     """
 
     def __init__(
-        self, *endpoints: Endpoint | str, elapsed_s: Callable[[], float] = time.monotonic
+        self,
+        *endpoints: Endpoint | str,
+        elapsed_s: Callable[[], float] = time.monotonic,
+        timeout_s: float = 5,
+        read_back_s: float = 15,
     ) -> None:
+        """A gateway shows a written value only after its next poll, hence `read_back_s`."""
+        self._read_back_s = read_back_s
         self.endpoints = [Endpoint(e) if isinstance(e, str) else e for e in endpoints]
-        self._link = Link(self.endpoints, elapsed_s, TIMEOUT_S)
+        self._link = Link(self.endpoints, elapsed_s, timeout_s)
         self._elapsed_s, self._remind_s = elapsed_s, -math.inf
         self._turn = asyncio.Lock()
         self._ids: dict[str, ua.NodeId] = {}
@@ -67,7 +63,7 @@ class OpcUaClient:
             await self._link.close(politely=True)
 
     @asynccontextmanager
-    async def _session(self) -> AsyncIterator[Session]:
+    async def session(self) -> AsyncIterator[Session]:
         async with self._turn:
             self._remind_of_expiry()
             session = await self._link.open()
@@ -102,56 +98,40 @@ class OpcUaClient:
         return self._ids[node]
 
     async def _read(
-        self, nodes: Sequence[str], attribute: ua.AttributeIds
+        self, nodes: Sequence[str], attribute: ua.AttributeIds, max_age_s: float = 0
     ) -> dict[str, ua.DataValue]:
         async def attempt() -> dict[str, ua.DataValue]:
-            values: list[ua.DataValue] = []
-            async with self._session() as session:
-                for batch in _batches(nodes, session.per_request):
-                    ids = list(map(self._id, batch))
-                    values += await session.client.uaclient.read_attributes(ids, attribute)
+            async with self.session() as session:
+                values = await session.read(list(map(self._id, nodes)), attribute, max_age_s)
             return dict(zip(nodes, values, strict=True))
 
+        if not nodes:
+            return {}
         # Unlike a write, a read can safely be repeated in a new session.
         with suppress(_Interrupted):
-            return await attempt()
+            values = await attempt()
+            async with self._turn:
+                if not await self._link.changed_to_better():
+                    return values
         return await attempt()
 
-    async def read(self, nodes: Sequence[str]) -> dict[str, float | Bad]:
-        """Each value is judged by its own status. Its age is not: a steady value is an old one."""
-        values = await self._read(nodes, ua.AttributeIds.Value)
-        return {node: _number(value) for node, value in values.items()}
+    async def read(self, nodes: Sequence[str], max_age_s: float = 0) -> dict[str, Value | Bad]:
+        """Each value is judged by its status, not by its timestamp: a steady value is an old one.
+
+        The server may answer from its cache, where that is no older than `max_age_s`.
+        """
+        values = await self._read(nodes, ua.AttributeIds.Value, max_age_s)
+        return {node: value_of(value) for node, value in values.items()}
 
     async def writable(self, nodes: Sequence[str]) -> dict[str, bool]:
         levels = await self._read(nodes, ua.AttributeIds.UserAccessLevel)
-        numbers = {node: _number(level) for node, level in levels.items()}
+        numbers = {node: value_of(level) for node, level in levels.items()}
         mask = ua.AccessLevel.CurrentWrite.mask
         return {node: isinstance(n, float) and bool(int(n) & mask) for node, n in numbers.items()}
 
-    async def write(self, values: Mapping[str, float]) -> dict[str, Bad]:
-        """Write each value in its node's own type and read it back. Returns the failures."""
-        failed: dict[str, Bad] = {}
-        variants: dict[str, ua.Variant] = {}
-        for node, data_type in (await self._types(list(values))).items():
-            if isinstance(data_type, Bad):
-                failed[node] = data_type
-            elif fits(value := variant(values[node], data_type)):
-                variants[node] = value
-            else:
-                failed[node] = Bad(f"{values[node]:g} does not fit its type, {data_type.name}")
-        refused = await self._write(variants)
-        # Most servers refuse a write that carries a timestamp; a few refuse one that does not.
-        retry = {node for node, bad in refused.items() if bad.reason == "BadWriteNotSupported"}
-        self._wants_timestamp ^= retry
-        failed |= {node: bad for node, bad in refused.items() if node not in retry}
-        failed |= await self._write({node: variants[node] for node in retry})
-        self._wants_timestamp -= failed.keys()
-        sent = {node: float(v.Value) for node, v in variants.items() if node not in failed}
-        return failed | await self._read_back(sent)
-
-    async def _types(self, nodes: Sequence[str]) -> dict[str, ua.VariantType | Bad]:
-        """The declared type if that is a plain number, or else that of the present value."""
-        built_in = {ua.NodeId(ua.Int32(kind.value)): kind for kind in NUMBER_TYPES}
+    async def types(self, nodes: Sequence[str]) -> dict[str, ua.VariantType | Bad]:
+        """The declared type if that is a plain one, or else that of the present value."""
+        built_in = {ua.NodeId(ua.Int32(kind.value)): kind for kind in PLAIN_TYPES}
         declared = await self._read(nodes, ua.AttributeIds.DataType)
         types: dict[str, ua.VariantType | Bad] = {
             node: built_in[data.Value.Value]
@@ -160,51 +140,70 @@ class OpcUaClient:
         }
         others = await self._read([n for n in nodes if n not in types], ua.AttributeIds.Value)
         for node, data in others.items():
-            number = _number(data)
-            if isinstance(number, Bad):
-                types[node] = number
+            if isinstance(value := value_of(data), Bad):
+                types[node] = value
             elif data.Value:
                 types[node] = data.Value.VariantType
         return types
+
+    async def write(
+        self, setpoints: Mapping[str, Setpoint], read_back: bool = True
+    ) -> dict[str, Bad]:
+        """Write each in its node's own type, and wait until it shows. Returns the failures."""
+        failed, variants = await self._encoded(setpoints)
+        refused = await self._write(variants)
+        # Most servers refuse a write that carries a timestamp; a few refuse one that does not.
+        retry = {node for node, bad in refused.items() if bad.reason == "BadWriteNotSupported"}
+        self._wants_timestamp ^= retry
+        failed |= {node: bad for node, bad in refused.items() if node not in retry}
+        failed |= await self._write({node: variants[node] for node in retry})
+        self._wants_timestamp -= failed.keys()
+        sent = [node for node in variants if node not in failed and read_back]
+        return failed | await self.wait_until(
+            sent, lambda node, seen: reads_back(setpoints[node], variants[node], seen)
+        )
+
+    async def _encoded(
+        self, setpoints: Mapping[str, Setpoint]
+    ) -> tuple[dict[str, Bad], dict[str, ua.Variant]]:
+        types = await self.types(list(setpoints))
+        words = await self.read([n for n, s in setpoints.items() if isinstance(s, Bits)])
+        failed, variants = {}, {}
+        for node, data_type in types.items():
+            if isinstance(data_type, Bad):
+                failed[node] = data_type
+            elif isinstance(word := words.get(node, 0.0), Bad):
+                failed[node] = word
+            elif isinstance(sent := encoded(setpoints[node], data_type, word), Bad):
+                failed[node] = sent
+            else:
+                variants[node] = sent
+        return failed, variants
 
     async def _write(self, variants: Mapping[str, ua.Variant]) -> dict[str, Bad]:
         def value(node: str) -> ua.DataValue:
             stamp = datetime.now(UTC) if node in self._wants_timestamp else None
             return ua.DataValue(variants[node], StatusCode=None, SourceTimestamp=stamp)  # type: ignore[arg-type]
 
-        statuses: list[ua.StatusCode] = []
-        async with self._session() as session:
-            for batch in _batches(list(variants), session.per_request):
-                ids, data = list(map(self._id, batch)), list(map(value, batch))
-                statuses += await session.client.uaclient.write_attributes(ids, data)
-        return {n: Bad(s.name) for n, s in zip(variants, statuses, strict=True) if not s.is_good()}
+        if not variants:
+            return {}
+        async with self.session() as session:
+            statuses = await session.write(list(map(self._id, variants)), [*map(value, variants)])
+        sent = zip(variants, statuses, strict=True)
+        return {node: Bad(status_name(status)) for node, status in sent if not status.is_good()}
 
-    async def _read_back(self, sent: Mapping[str, float]) -> dict[str, Bad]:
-        wrong = dict.fromkeys(sent, Bad("not read back"))
-        for pause_s in READ_BACK_PAUSES_S:
-            if not wrong:
-                break
-            await asyncio.sleep(pause_s)
+    async def wait_until(
+        self, nodes: Sequence[str], shows: Callable[[str, Value], bool]
+    ) -> dict[str, Bad]:
+        """For as long as a read-back may take. Returns the nodes that never did."""
+        end_s, pause_s = time.monotonic() + self._read_back_s, POLL_S[0]
+        while True:
             wrong = {
-                node: seen if isinstance(seen, Bad) else Bad(f"reads back as {seen:g}")
-                for node, seen in (await self.read(list(wrong))).items()
-                if isinstance(seen, Bad) or not math.isclose(seen, sent[node], rel_tol=1e-5)
+                node: seen if isinstance(seen, Bad) else Bad(f"reads back as {shown(seen)}")
+                for node, seen in (await self.read(nodes)).items()
+                if isinstance(seen, Bad) or not shows(node, seen)
             }
-        return wrong
-
-
-def _batches(nodes: Sequence[str], size: int) -> Iterator[Sequence[str]]:
-    return (nodes[first : first + size] for first in range(0, len(nodes), size))
-
-
-def _number(data: ua.DataValue) -> float | Bad:
-    if data.StatusCode is not None and not data.StatusCode.is_good():
-        return Bad(data.StatusCode.name)
-    value = data.Value.Value if data.Value else None
-    if not isinstance(value, int | float) or not math.isfinite(value):
-        return Bad(f"holds {value!r:.40}, not a number")
-    # The low 16 bits of a status code are flags.
-    forced = (
-        data.StatusCode and data.StatusCode.value >> 16 == ua.StatusCodes.GoodLocalOverride >> 16
-    )
-    return Forced(value) if forced else float(value)
+            if not wrong or (left_s := end_s - time.monotonic()) <= 0:
+                return wrong
+            await asyncio.sleep(min(pause_s, left_s))
+            nodes, pause_s = list(wrong), min(2 * pause_s, POLL_S[1])

@@ -6,8 +6,9 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from asyncua import Client, ua
+from asyncua import ua
 
+from mpcd_adapters.opcua.requests import HEALTHY, Session
 from mpcd_adapters.opcua.session import (
     Endpoint,
     OpcUaError,
@@ -23,19 +24,8 @@ NETWORK_ERRORS = (OSError, TimeoutError, ua.UaError)
 PAUSES_S: Sequence[float] = (0, 1, 2, 5, 10, 30, 60)
 """After each failure in a row; the last repeats."""
 PASSWORD_PAUSES_S: Sequence[float] = (900, 1800, 3600)
-_LIMITS = (
-    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
-    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
-)
-
-
-@dataclass(frozen=True)
-class Session:
-    """What a server says of itself may differ from the other's, and after a restart."""
-
-    client: Client
-    namespaces: list[str]
-    per_request: int
+COMPARE_EVERY_S = 30
+"""While the server in use is degraded."""
 
 
 @dataclass
@@ -48,7 +38,7 @@ class _Server:
 
 
 class Link:
-    """Stays with a server until it fails. For one caller at a time."""
+    """Stays with a server until it fails, or the other is healthier. For one caller at a time."""
 
     def __init__(
         self, endpoints: Sequence[Endpoint], elapsed_s: Callable[[], float], timeout_s: float
@@ -56,6 +46,7 @@ class Link:
         self._servers = list(map(_Server, endpoints))  # the first is in use, or next to be tried
         self._elapsed_s, self._timeout_s = elapsed_s, timeout_s
         self.session: Session | None = None
+        self._compare_s = -math.inf
 
     async def open(self) -> Session:
         if self.session:
@@ -70,27 +61,51 @@ class Link:
                 continue
             self._servers.sort(key=lambda other: other is not server)
             try:
-                # Each of a dozen steps has its own timeout, which a slow server could use up.
-                async with asyncio.timeout(3 * self._timeout_s):
-                    return await self._connect(server.endpoint)
+                return self._use(await self._connect(server.endpoint))
             except (OpcUaError, *NETWORK_ERRORS) as error:
                 await self.failed(error)
         raise OpcUaError("; ".join(sorted(server.trouble for server in self._servers)))
 
     async def _connect(self, endpoint: Endpoint) -> Session:
-        client = await open_session(endpoint, self._timeout_s)
-        try:
-            namespaces = await client.get_namespace_array()
-            limits = [await client.get_node(limit).read_data_value(False) for limit in _LIMITS]
-        except BaseException:
-            await close_session(client, politely=False)
-            raise
-        numbers = (limit.Value.Value for limit in limits if limit.Value)
-        per_request = min((n for n in numbers if isinstance(n, int) and n > 0), default=500)
-        self.session = Session(client, namespaces or [], per_request)
+        # Each of a dozen steps has its own timeout, which a slow server could use up.
+        async with asyncio.timeout(3 * self._timeout_s):
+            session = Session(await open_session(endpoint, self._timeout_s))
+            try:
+                await session.introduce()
+            except BaseException:
+                await close_session(session.client, politely=False)
+                raise
+        return session
+
+    def _use(self, session: Session) -> Session:
+        self.session, endpoint = session, self._servers[0].endpoint
         how = f"signed and encrypted, {endpoint.security.policy}" if endpoint.security else None
         log.info("connected to %s (%s)", endpoint.url, how or "no security")
-        return self.session
+        return session
+
+    async def changed_to_better(self) -> bool:
+        """By their ServiceLevel. A lone server is used whatever it says of itself."""
+        present, other, now_s = self.session, self._servers[-1], self._elapsed_s()
+        degraded = present and present.service_level < HEALTHY and len(self._servers) > 1
+        if not (present and degraded) or now_s < max(self._compare_s, other.due_s):
+            return False
+        self._compare_s = now_s + COMPARE_EVERY_S
+        try:
+            rival = await self._connect(other.endpoint)
+        except (OpcUaError, *NETWORK_ERRORS) as error:
+            self._pause(other, error)
+            return False
+        if rival.service_level <= present.service_level:
+            await close_session(rival.client, politely=True)
+            return False
+        levels = present.service_level, rival.service_level
+        log.warning(
+            "%s has ServiceLevel %g, and the other %g", self._servers[0].endpoint.url, *levels
+        )
+        await self.close(politely=True)
+        self._servers.reverse()
+        self._use(rival)
+        return True
 
     def worked(self) -> None:
         """A login alone proves too little: a server may drop every session at its first use."""
@@ -100,6 +115,11 @@ class Link:
         """Put the server last in line, and say what happened to it."""
         server = self._servers.pop(0)
         self._servers.append(server)
+        self._pause(server, error)
+        await self.close(politely=isinstance(error, ua.UaStatusCodeError))
+        return server.trouble
+
+    def _pause(self, server: _Server, error: Exception) -> None:
         if isinstance(error, WrongPassword):
             pauses_s, count = PASSWORD_PAUSES_S, server.refused_logins
             server.refused_logins += 1
@@ -112,10 +132,9 @@ class Link:
         if len(self._servers) > 1 and (trouble != server.trouble or not count):
             log.warning("%s", trouble)
         server.trouble = trouble
-        await self.close(politely=isinstance(error, ua.UaStatusCodeError))
-        return trouble
 
     async def close(self, politely: bool) -> None:
         session, self.session = self.session, None
         if session:
+            session.forget_probes()
             await close_session(session.client, politely)

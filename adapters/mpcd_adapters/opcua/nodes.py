@@ -11,7 +11,7 @@ FLOAT_TYPES = (ua.VariantType.Float, ua.VariantType.Double)
 INTEGER_TYPES = tuple(
     ua.VariantType(i) for i in range(ua.VariantType.SByte.value, ua.VariantType.UInt64.value + 1)
 )
-NUMBER_TYPES = (ua.VariantType.Boolean, *INTEGER_TYPES, *FLOAT_TYPES)
+PLAIN_TYPES = (ua.VariantType.Boolean, *INTEGER_TYPES, *FLOAT_TYPES, ua.VariantType.String)
 
 
 def parse_node(text: str) -> ua.NodeId:
@@ -36,7 +36,9 @@ def resolve(text: str, namespaces: Sequence[str]) -> ua.NodeId | None:
     return ua.NodeId(node.Identifier, ua.Int16(namespaces.index(uri)))
 
 
-def variant(value: float, data_type: ua.VariantType) -> ua.Variant:
+def variant(value: float | str, data_type: ua.VariantType) -> ua.Variant:
+    if isinstance(value, str):
+        return ua.Variant(value, data_type)
     if data_type == ua.VariantType.Boolean:
         return ua.Variant(bool(value), data_type)
     return ua.Variant(round(value) if data_type in INTEGER_TYPES else float(value), data_type)

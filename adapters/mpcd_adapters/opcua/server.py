@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 from asyncua import Server, ua
 from asyncua.common.callback import CallbackType, ServerItemCallback
 
-from mpcd_adapters.opcua.client import Forced
 from mpcd_adapters.opcua.nodes import namespace_uri, parse_node, resolve, variant
+from mpcd_adapters.tag_values import Forced, Value
 
 _SENSOR_FAILURE = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadSensorFailure))
 _FORCED = ua.StatusCode(ua.UInt32(ua.StatusCodes.GoodLocalOverride))
@@ -16,12 +17,12 @@ _FORCED = ua.StatusCode(ua.UInt32(ua.StatusCodes.GoodLocalOverride))
 @dataclass(frozen=True)
 class Variable:
     name: str
-    boolean: bool = False
+    kind: Literal["Boolean", "UInt32", "Double", "String"] = "Double"
     writable: bool = False
 
     @property
     def data_type(self) -> ua.VariantType:
-        return ua.VariantType.Boolean if self.boolean else ua.VariantType.Double
+        return ua.VariantType[self.kind]
 
 
 class OpcUaServer:
@@ -34,8 +35,8 @@ class OpcUaServer:
         self,
         endpoint: str,
         variables: Mapping[str, Variable],
-        values: Callable[[], Mapping[str, float | None]],
-        on_write: Callable[[str, float], None],
+        values: Callable[[], Mapping[str, Value | None]],
+        on_write: Callable[[str, Value], None],
         refuses: Callable[[str], bool] = lambda _: False,
     ) -> None:
         self._endpoint, self._variables = endpoint, variables
@@ -44,7 +45,7 @@ class OpcUaServer:
         self._server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
         self._ids: dict[str, ua.NodeId] = {}
         self._nodes: dict[ua.NodeId, str] = {}
-        self._shown: dict[str, tuple[float | None, bool]] = {}
+        self._shown: dict[str, tuple[Value | None, bool]] = {}
 
     async def __aenter__(self) -> "OpcUaServer":
         """It may be entered again, as a server that restarts."""
@@ -68,7 +69,7 @@ class OpcUaServer:
             self._ids[node] = node_id = resolve(node, namespaces) or ua.NodeId()
             self._nodes[node_id] = node
             name = ua.QualifiedName(variable.name, node_id.NamespaceIndex)
-            value = variant(0, variable.data_type)
+            value = variant("" if variable.kind == "String" else 0, variable.data_type)
             added = await server.nodes.objects.add_variable(node_id, name, value)
             await added.set_writable(variable.writable)
         await self.refresh()
@@ -107,4 +108,6 @@ class OpcUaServer:
         for write, status in zip(writes, event.response_params, strict=True):
             node = self._nodes.get(write.NodeId)
             if node and event.is_external and status.is_good():
-                self._on_write(node, float(write.Value.Value.Value))
+                value = write.Value.Value.Value
+                self._shown.pop(node, None)  # the plant may put its old value back
+                self._on_write(node, value if isinstance(value, str) else float(value))

@@ -108,15 +108,25 @@ async def close_session(client: Client, politely: bool) -> None:
         cut()
 
 
-async def shown_certificate(url: str, policy: str, timeout_s: float) -> x509.Certificate:
-    """What answers at `url` says that this is its certificate. Nothing proves it."""
+async def shown_certificate(
+    url: str, policy: str, timeout_s: float
+) -> tuple[x509.Certificate, str]:
+    """What answers at `url` says that this is its certificate. Nothing proves it.
+
+    It comes with `policy` if the server offers that, or else with another that mpcd has.
+    """
     try:
-        offers = _matching(await _offers(url, timeout_s), policy)
-        return parse_certificate(offers[0].ServerCertificate or b"")
-    except InputError as error:
-        raise OpcUaError(f"its certificate {error}") from None
+        offers = await _offers(url, timeout_s)
+    except (AssertionError, ua.UaStatusCodeError):  # asyncua's two ways to meet a refused channel
+        raise OpcUaError("it shows its certificate only to clients that already have it") from None
     except Exception as error:
         raise OpcUaError(cause(error)) from None
+    offered = set(map(_kind, offers))
+    policy = next((own for own in (policy, *reversed(POLICIES)) if own in offered), policy)
+    try:
+        return parse_certificate(_matching(offers, policy)[0].ServerCertificate or b""), policy
+    except InputError as error:
+        raise OpcUaError(f"its certificate {error}") from None
 
 
 def _client(endpoint: Endpoint, timeout_s: float) -> Client:

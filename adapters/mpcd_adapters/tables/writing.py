@@ -17,7 +17,7 @@ def _never_formula(cell: str) -> str:
     return f"'{cell}" if re.match(r"\s*[=+\-@]", cell) else cell
 
 
-def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+def csv_text(rows: Iterable[Sequence[object]]) -> str:
     """Text stays text. A number that is not known leaves its cell empty."""
 
     def cell(value: object) -> object:
@@ -27,7 +27,11 @@ def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
-    write_text(path, text.getvalue())
+    return text.getvalue()
+
+
+def write_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    write_text(path, csv_text(rows))
 
 
 def write_events(path: Path, schedule: Schedule) -> None:

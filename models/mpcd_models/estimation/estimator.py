@@ -31,6 +31,8 @@ class Sample:
     """Levels are in m3, and a float switch is 1 while it is wet."""
     forced: Set[tuple[Instrument, str]] = frozenset()
     commanded: Mapping[str, float] = field(default_factory=dict)
+    unsettled: Set[tuple[Instrument, str]] = frozenset()
+    """Meters that are sound, but cannot give a rate yet."""
 
 
 @dataclass(frozen=True)
@@ -130,10 +132,10 @@ class Estimator:
         outflow.watch(until_s, hours, max(m3h, 0) * hours, 0.0, error_m3)
 
     def _shown(self, sample: Sample, instrument: Instrument, name: str) -> float | Fault | None:
-        """None for an instrument that the plant does not have."""
+        """None for an instrument that the plant does not have, or not just now."""
         values, key = sample.values.get(instrument), (instrument, name)
         if not values or name not in values:
-            return Fault.MISSING if key in self._known else None
+            return Fault.MISSING if key in self._known and key not in sample.unsettled else None
         self._known.add(key)
         return Fault.FORCED if key in sample.forced else float(values[name])
 
@@ -158,6 +160,8 @@ class Estimator:
         for built, station in zip(self._plant.stations, self._stations, strict=True):
             own, z = frozenset(built.pumps), self._zone_of.get(built.feeds)
             known, before = own <= settings.keys(), (station.no_flow, station.misled_since_s)
+            if built.has_drives:
+                station.at_speeds(sample.now_s, settings)
             station.take(
                 sample.now_s,
                 own & on if known else None,

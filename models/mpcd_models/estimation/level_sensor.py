@@ -76,6 +76,8 @@ class LevelSensor:
         self._shown_s = self._changed_s = -math.inf
         self._too_fast = {1: (0.0, 0.0), -1: (0.0, 0.0)}
         """Up and down: by how much it has lately outrun the fastest flow, and the expected one."""
+        self._jumping = 0
+        """The sign of a jump at the last sample. Damping spreads a jump over several samples."""
         self.still: Standstill | None = None
         self.absent: Fault | None = None
         """Why the last sample was no level."""
@@ -128,6 +130,7 @@ class LevelSensor:
         else:
             self._learn_noise(shown, now_s, move)
             self._went_on(shown, now_s, expected)
+        self._jumping = int(jump_m3 > 0) - int(jump_m3 < 0)
         if shown != self.shown_m3:
             self._changed_s = now_s
         self.shown_m3, self._shown_s = shown, now_s
@@ -147,8 +150,9 @@ class LevelSensor:
         if self.shown_m3 is None:
             return 0.0
         hours = (now_s - max(self._changed_s, self._shown_s - FINE_S)) / HOUR_S
-        change_m3, limit_m3 = shown_m3 - self.shown_m3, self.limit_m3(JUMP_SIGMAS, LEAST_JUMP)
+        change_m3 = shown_m3 - self.shown_m3
         for sign, fastest_m3h in ((1, self._rise_m3h), (-1, self._fall_m3h)):
+            limit_m3 = self.limit_m3(JUMP_SIGMAS, LEAST_JUMP) / (3 if sign == self._jumping else 1)
             beyond_m3, jump_m3 = self._too_fast[sign]
             beyond_m3 += sign * change_m3 - fastest_m3h * hours
             jump_m3 += change_m3 - moved_m3
@@ -166,8 +170,8 @@ class LevelSensor:
     ) -> None:
         still, self.still = self.still, Standstill(now_s, shown_m3, shown_m3)
         self._residual_m3 = None
+        limit_m3 = max(1.5 * self.limit_m3(JUMP_SIGMAS, LEAST_JUMP), abs(self.offset_m3) / 4)
         if self.fault in OFFSETS:
-            limit_m3 = max(1.5 * self.limit_m3(JUMP_SIGMAS, LEAST_JUMP), abs(self.offset_m3) / 4)
             # A drift is known only roughly, and a level that was pinned has missed some changes.
             pinned = still and still.samples > 2 and still.since_s <= self.fault_s
             rough = pinned or self.fault is not Fault.STEP
@@ -177,12 +181,17 @@ class LevelSensor:
         elif self.fault is Fault.STUCK:
             if expected and not self._near(shown_m3, expected, 1.5):
                 self.blame(Fault.STEP, now_s, shown_m3 - expected[0])
+        elif jump_m3 * self._jumping > 0:
+            # The rest of a jump that has put the level right, unless it now goes too far.
+            self.offset_m3 += jump_m3
+            if self._jumping * self.offset_m3 > limit_m3:
+                self.blame(Fault.STEP, now_s, self.offset_m3)
         elif (
             still
             and still.moved_m3 / jump_m3 > 1 / 3
             and self._near(shown_m3, (still.first_m3 + still.moved_m3, still.error_m3))
         ):
-            self.caught_up_s = still.since_s
+            self.caught_up_s, self.offset_m3 = still.since_s, 0.0
         else:
             self.blame(Fault.STEP, now_s, jump_m3)
 

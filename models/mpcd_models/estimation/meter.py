@@ -1,6 +1,7 @@
 """A station's meter of flow or of power, and the set of pumps that its value points to."""
 
 import math
+from collections.abc import Mapping
 
 from mpcd_models.estimation.faults import Fault, Instrument
 from mpcd_models.plant import Station
@@ -24,6 +25,7 @@ class PumpMeter:
     def __init__(self, station: Station, instrument: Instrument) -> None:
         self._station, self.instrument, self._all = station, instrument, frozenset(station.pumps)
         self._tabled: dict[Pumps, float] = {}
+        self._settings: Mapping[str, float] = {}
         self._ratio, self._samples = 1.0, 0
         self._usual = math.nan
         """For a model's pump, which has no table."""
@@ -31,9 +33,12 @@ class PumpMeter:
         self.fault: Fault | None = None
         self.fault_s, self._fault_value = 0.0, 0.0
 
+    def at_speeds(self, settings: Mapping[str, float]) -> None:
+        self._settings, self._tabled = settings, {}
+
     def tabled(self, on: Pumps) -> float:
         if on not in self._tabled:
-            state = self._station.state_of(on)
+            state = self._station.state_of(on, self._settings)
             is_flow = self.instrument is Instrument.FLOW
             self._tabled[on] = state.flow_m3h if is_flow else state.power_kw
         return self._tabled[on]

@@ -1,12 +1,12 @@
 """Which of a station's pumps deliver, from its statuses, its meters and the tank that it fills."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Protocol
 
 from mpcd_models.estimation.faults import Doubt, Fault, Instrument
 from mpcd_models.estimation.meter import NONE, PumpMeter, Pumps, possible_flow
-from mpcd_models.plant import Station
+from mpcd_models.plant import SPEED_TOLERANCE, Station
 
 CLEAR_VERDICT = 0.2
 """The level must be this far from halfway between what the meter and the statuses say."""
@@ -36,6 +36,7 @@ class StationEstimator:
             PumpMeter(station, i) for i in (Instrument.FLOW, Instrument.POWER)
         )
         self._shown: Pumps | None = None
+        self._speeds: dict[str, float] = {}
         self._started_s: dict[str, float] = {}
         self._wanted_s: dict[str, float] = {}
         """When each pump was last meant to run, by its command or else by its status."""
@@ -58,6 +59,14 @@ class StationEstimator:
         self._failed = NONE
         """Unmetered pumps that gave no water, and have not proved themselves since."""
         self._doubts: list[Doubt] = []
+
+    def at_speeds(self, now_s: float, settings: Mapping[str, float]) -> None:
+        """For a table with drives. A flow follows a new speed as slowly as it does a start."""
+        speeds = {pump: settings.get(pump, 0.0) for pump in self._station.pumps}
+        if any(abs(s - self._speeds.get(p, 0.0)) > SPEED_TOLERANCE for p, s in speeds.items()):
+            self._speeds, self._changed_s = speeds, now_s
+            self._flow.at_speeds(speeds)
+            self._power.at_speeds(speeds)
 
     def take(
         self,

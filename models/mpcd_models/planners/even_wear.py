@@ -67,7 +67,9 @@ def _twins_in_tables(plant: Plant) -> Iterator[list[str]]:
 
 def _tables(station: Station, names: dict[str, str]) -> set[frozenset[State]]:
     def renamed(state: State) -> State:
-        return replace(state, pumps=frozenset(names.get(pump, pump) for pump in state.pumps))
+        pumps = frozenset(names.get(pump, pump) for pump in state.pumps)
+        speeds = frozenset((names.get(pump, pump), speed) for pump, speed in state.speeds)
+        return replace(state, pumps=pumps, speeds=speeds)
 
     return {frozenset(map(renamed, group.states)) for group in station.groups}
 

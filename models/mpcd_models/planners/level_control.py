@@ -122,10 +122,10 @@ def _stages(plant: Plant, zone: str, held: Mapping[str, float]) -> list[tuple[St
 
 
 def _ladder(station: Station, held: Mapping[str, float]) -> list[State]:
-    """The station's most efficient state for each number of running pumps."""
+    """The station's most efficient state at full speed for each number of running pumps."""
     ladder: list[State] = []
     below = frozenset(pump for pump in station.pumps if held.get(pump))
-    offers = [[s for s in g.states_with(held) if s.pumps - below] for g in station.groups]
+    offers = [[s for s in g.at(held).states_with(held) if s.pumps - below] for g in station.groups]
     for states in sorted(filter(None, offers), key=lambda own: min(map(_kwh_per_m3, own))):
         for count in sorted({len(state.pumps) for state in states}):
             best = min((s for s in states if len(s.pumps) == count), key=_kwh_per_m3)

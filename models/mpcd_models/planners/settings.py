@@ -123,7 +123,7 @@ class RecedingSettings:
     """In days' bills: a start over the limit, and at least a whole band's breach for an hour."""
     inner_margin_price, limit_over_margin = 0.5, 100.0
     """For an hour: in dearest costs of bringing a m3 into the tank; and a limit, in that price."""
-    widening = 1.5
+    widening = 1.0
     """In margins: what is added far ahead, where the forecast's errors have built up."""
     lasting_error = 0.15
     """The share of demand, beyond the forecast, that a tank and its pumps must outlast."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mpcd_models.mass_balance import running_sets
+from mpcd_models.mass_balance import distinct_settings
 from mpcd_models.problem import Problem
 from mpcd_models.profile import during
 from mpcd_models.rules.priorities import Priority, Violation
@@ -24,8 +24,10 @@ def check(problem: Problem, schedule: Schedule, run: Trajectory) -> Iterator[Vio
             how = {0.0: "off", 1.0: "on"}.get(hold.setting, f"at speed {hold.setting:g}")
             text = f"{hold.link} is held {how}, but the schedule changes it"
             yield Violation("hold", hold.link, text, Priority.PLANT_LIMIT)
-    for station, sets, _ in () if problem.hydraulics else running_sets(problem.plant, run.running):
-        for running in (running for running in sets if not station.allows(running)):
+    if problem.hydraulics:
+        return
+    for station, distinct, _ in distinct_settings(problem.plant, 1.0 * run.running):
+        for running in (own for own in distinct if not station.allows(own.keys())):
             pumps = " + ".join(pump for pump in station.pumps if pump in running)
             text = f"station {station.name} has no state {pumps}"
             yield Violation("combination", station.name, text, Priority.PLANT_LIMIT)

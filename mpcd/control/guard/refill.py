@@ -20,6 +20,8 @@ class Refill:
         self._floor_m3: list[float] = (site.plant.min_m3 + reach_m3(site)[1]).tolist()
         self._reaction_h, self._signs = reaction_h(site), site.into_tanks.T.tolist()
         self._influence = site.influence
+        self.speeds: Mapping[str, float] = {}
+        """Those at which a table's drives are to run."""
         self._until_m3: dict[int, float] = {}
         """By tank that is being refilled."""
 
@@ -50,9 +52,8 @@ class Refill:
         net_m3h = estimate.tanks[self._plant.tank_names[k]].net_m3h
         for station, sign in zip(self._plant.stations, self._signs[k], strict=True):
             if sign:
-                then, now = (
-                    station.state_of(pumps).flow_m3h for pumps in (on, estimate.delivering)
-                )
+                then = station.state_of(on, self.speeds).flow_m3h
+                now = station.state_of(estimate.delivering, estimate.settings).flow_m3h
                 net_m3h += 0.0 if math.isnan(then - now) else sign * (then - now)
         return net_m3h
 

@@ -13,8 +13,8 @@ from mpcd.control.guard.run_log import RunLog
 from mpcd.control.guard.shared_limits import Needs, SharedLimits, filled_zone
 from mpcd.site.site import Site
 from mpcd_models.estimation.estimator import Estimate
-from mpcd_models.plant import Station
-from mpcd_models.profile import DAY_S
+from mpcd_models.plant import Plant, Station
+from mpcd_models.profile import DAY_S, HOUR_S
 from mpcd_models.rules.power_cap import PowerCap
 from mpcd_models.schedule import running
 
@@ -63,7 +63,8 @@ class Guard:
         self._max_starts = site.rules.max_starts_by_pump(site.plant)
         self._valves = site.network.valves if site.network else ()
         self._in_m3, self._out_m3 = (m3.tolist() for m3 in reach_m3(site))
-        self._stopping_h, self._on_model = stopping_h(site), bool(site.influence)
+        self._stopping_h, self._influence = stopping_h(site), site.influence
+        self._setpoint_limits = site.file.setpoint_limits
         self._stopped_full: set[int] = set()
         """The stations that are held off for a full tank."""
         self.refill = Refill(site, runs)
@@ -76,7 +77,8 @@ class Guard:
             for link in plant.links
         }
         planned = running(wanted)
-        choices, asked, refilled = self._refilled(planned, moment)
+        choices, asked, refilled = self._refilled(planned, moment, wanted)
+        plant = plant.at(self.refill.speeds)
         wanted |= {pump: present[pump] or 1.0 for pump in asked - planned}
         limits = SharedLimits(plant, moment.power_caps, moment.needs)
         lineup = Lineup(choices, asked, limits, self._dry_zones(moment, limits))
@@ -96,21 +98,32 @@ class Guard:
             if not wanted[valve] and valve not in moment.in_maintenance:
                 wanted[valve] = 1.0
                 objections[valve] = Objection("low_tank", f"{tank} is near its minimum")
-        settings = self._settings(on, wanted, present)
+        settings = self._settings(plant, on, wanted, present)
         free = {link: s for link, s in settings.items() if link not in moment.unavailable}
         short = zip(plant.direct_zones, limits.short_m3h(on), strict=True)
         return Verdict(free, objections, lineup.exceeded(), [z.name for z, m3h in short if m3h])
 
+    def _speeds(self, wanted: Mapping[str, float], moment: Moment) -> dict[str, float]:
+        """For tables with drives. Those that refill a tank run at full speed."""
+        if not self._plant.has_drives:
+            return {}
+        present, stations = moment.settings, self._plant.stations
+        speeds = {pump: wanted[pump] or present[pump] for pump in self._plant.pumps}
+        speeds |= {pump: 1.0 for i in self.refill.stations for pump in stations[i].pumps}
+        return speeds | {pump: present[pump] for pump in moment.unavailable}
+
     def _refilled(
-        self, planned: frozenset[str], moment: Moment
+        self, planned: frozenset[str], moment: Moment, wanted: Mapping[str, float]
     ) -> tuple[list[GroupOptions], frozenset[str], dict[str, str]]:
         """The open states, the pumps to ask for, and the tank for which any was changed."""
+        self.refill.speeds = self._speeds(wanted, moment)
         choices = self._choices(moment, planned, set())
         if not moment.estimate:
             return choices, planned, {}
         self.refill.watch(
             moment.estimate, frozenset().union(*(c.nearest(planned) for c in choices))
         )
+        self.refill.speeds = self._speeds(wanted, moment)
         if not (needed := self.refill.stations):
             return choices, planned, {}
         choices = self._choices(moment, planned, needed.keys())
@@ -126,9 +139,8 @@ class Guard:
             bars = dict(
                 self._bars(station, moment, by_tanks, {} if i in needed else self._max_starts)
             )
-            choices += [
-                GroupOptions(i, group, on, moment.unavailable, bars) for group in station.groups
-            ]
+            groups = station.at(self.refill.speeds).groups
+            choices += [GroupOptions(i, group, on, moment.unavailable, bars) for group in groups]
         return choices
 
     def _dry_zones(self, moment: Moment, limits: SharedLimits) -> dict[int, str]:
@@ -144,13 +156,14 @@ class Guard:
         return self.refill.stations | {i: zone for i, zone in enumerate(zones) if zone in dry}
 
     def _settings(
-        self, on: Set[str], wanted: Mapping[str, float], present: Mapping[str, float]
+        self, plant: Plant, on: Set[str], wanted: Mapping[str, float], present: Mapping[str, float]
     ) -> dict[str, float]:
         settings = {}
-        for station in self._plant.stations:
+        for station in plant.stations:
             for pump in station.pumps:
                 speed = wanted[pump] if wanted[pump] > 0 else present[pump]
                 settings[pump] = min(max(speed, station.min_speed), 1.0) if pump in on else 0.0
+            settings |= station.state_of(on).speeds
         for valve in self._valves:
             follows = (valve.follows in on) == valve.open_with_pump
             settings[valve.name] = float(follows if valve.follows else wanted[valve.name] > 0)
@@ -172,6 +185,8 @@ class Guard:
                 yield (pump, True), Objection("maintenance", "due for maintenance")
             elif tank := by_tanks[is_on]:
                 yield (pump, True), tank
+            elif beyond := self._beyond_setpoints(pump, is_on, moment):
+                yield (pump, not is_on), beyond
             elif is_on:
                 if moment.now_s < (end_s := switched_s + station.min_run_s):
                     yield (pump, False), Objection("min_run", "in its minimum run time", end_s)
@@ -180,6 +195,16 @@ class Guard:
                 yield (pump, True), Objection("starts", "has used its starts for 24 h", end_s)
             elif moment.now_s < (end_s := switched_s + station.min_rest_s):
                 yield (pump, True), Objection("min_rest", "resting", end_s)
+
+    def _beyond_setpoints(self, pump: str, is_on: bool, moment: Moment) -> Objection | None:
+        """To a switch that no level setpoint within its limits could bring about."""
+        if limits := self._setpoint_limits.get(pump):
+            volume_m3 = moment.volume_m3[limits.tank]
+            if is_on and not limits.can_stop(volume_m3):
+                return Objection("level_limits", f"{limits.tank} is below its lowest stop level")
+            if not is_on and not limits.can_start(volume_m3):
+                return Objection("level_limits", f"{limits.tank} is above its highest start level")
+        return None
 
     def _tank_objections(
         self, i: int, moment: Moment, planned: frozenset[str]
@@ -196,6 +221,7 @@ class Guard:
             self._stopped_full.add(i)
         else:
             self._stopped_full.discard(i)
+        full[0] = full[0] or self._fills_too_soon(i, moment, planned)
         return [
             Objection("empty_tank", f"{tanks[drawn[0]].name} is empty")
             if is_empty
@@ -205,6 +231,23 @@ class Guard:
             for is_empty, is_full in zip(empty, full, strict=True)
         ]
 
+    def _fills_too_soon(self, i: int, moment: Moment, planned: frozenset[str]) -> bool:
+        """Whether a model's pump would have to be stopped before its least run is over.
+
+        Below half full it starts all the same, since its tanks may be too small for any such run.
+        """
+        plant, filled, estimate = self._plant, self._ends[i][1], moment.estimate
+        station, on = plant.stations[i], running(moment.settings)
+        if not (self._influence and estimate and filled and station.name in planned - on):
+            return False
+        switched = [(link in planned) - (link in on) for link in self._influence.links]
+        net_m3h = (switched @ self._influence.inflow_m3h)[filled].sum()
+        net_m3h += sum(estimate.tanks[plant.tank_names[k]].net_m3h for k in filled)
+        volume_m3 = plant.per_tank(moment.volume_m3)
+        room_m3 = (plant.max_m3 - volume_m3 - self._in_m3)[filled].clip(0).sum()
+        needed_m3 = min(net_m3h * station.min_run_s / HOUR_S, plant.band_m3[filled].sum() / 2)
+        return bool(room_m3 < needed_m3)
+
     def _reaches_of_room(
         self, k: int, moment: Moment, planned: frozenset[str], stopped: bool
     ) -> float:
@@ -212,7 +255,7 @@ class Guard:
         stopped once already, by all that they can bring."""
         tank, estimate, reach_m3 = self._plant.tanks[k], moment.estimate, self._in_m3[k]
         room_m3 = tank.max_m3 - moment.bounds_m3(tank.name)[1]
-        if estimate and room_m3 <= 2 * reach_m3 and not (stopped or self._on_model):
+        if estimate and room_m3 <= 2 * reach_m3 and not (stopped or self._influence):
             net_m3h = self.refill.net_m3h(k, estimate, planned | self._bound_to_run(moment))
             rise_m3 = max(net_m3h + estimate.tanks[tank.name].net_error_m3h, 0) * self._stopping_h
             reach_m3 = min(reach_m3, REACH_SHARES[0] * tank.band_m3 + rise_m3)

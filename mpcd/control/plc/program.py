@@ -24,8 +24,8 @@ from mpcd_models.windows import ALWAYS, HOLIDAY
 USUAL_MARGIN, LEAST_MARGIN, DOUBT = 0.1, 0.02, 0.05
 """Of the tank's band. A level that jumps or lags by `DOUBT` is not believed."""
 HOLIDAY_YEARS, LAST_CLOCK_YEAR = 10, 2099
-STATES_PER_SCAN, MOST_SLICES = 256, 8
-"""A slice of the search tries every state in one step."""
+WORK_PER_SCAN = 3000
+"""Roughly in statements. The slice of planning that passes it is the scan's last."""
 PHASES = ("RESTING", "RECALL", "FORECAST", "PRICING", "CHECKING", "SEARCHING", "MOVING")
 
 Figures = dict[str, Any]
@@ -64,7 +64,7 @@ def program(site: Site, now: datetime) -> Program:
         "HOLIDAYS": len(holidays),
         "POINTS": len(curve.levels_m),
         "STEPS": steps,
-        "SLICES": min(STATES_PER_SCAN // len(table.running), MOST_SLICES),
+        "WORK_PER_SCAN": WORK_PER_SCAN,
         "STEP_MINUTES": step_minutes,
         "PRICE_MINUTES": gcd(step_minutes, *turns),
         "PER_DAY": DAY_S // site.step_s,
@@ -147,6 +147,7 @@ def _quantities(site: Site, table: Table, curve: VolumeCurve) -> Figures:
         "STAGGER_S": site.control.stagger,
         "ESTIMATE_S": site.control.estimate_for,
         "ROUNDING": ROUNDING,
+        "HUGE": 1e12,
     }
 
 

@@ -29,6 +29,7 @@ def refusals(site: Site, now: datetime) -> Iterator[str]:
         yield f"tariffs (more than {MOST_WINDOWS} windows)"
     asked = {
         "zones": file.zones,
+        "stations (speeds)": plant.has_drives,
         "control.max_starts": control.max_starts is not None,
         "stations (max_starts)": file.own_max_starts,
         "control.even_wear": control.even_wear,

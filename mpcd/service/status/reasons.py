@@ -11,7 +11,7 @@ from datetime import timedelta, tzinfo
 import numpy as np
 
 from mpcd.control.active_plan import ActivePlan
-from mpcd_models.plant import Plant, Station
+from mpcd_models.plant import Plant, State, Station
 from mpcd_models.profile import DAY_S, HOUR_S, Ints
 from mpcd_models.schedule import running
 
@@ -83,7 +83,7 @@ class Reasons:
             return f"{_are(full)} near or over the high margin."
         if low := self._near(station.draws_from, high=False):
             return f"It draws from {', '.join(low)}, near or under the low margin."
-        on = running(self.active_plan.plan.schedule.at(self.now_s))
+        on = running(settings := self.active_plan.plan.schedule.at(self.now_s))
         others = [
             other
             for s in self._plant.stations
@@ -91,7 +91,7 @@ class Reasons:
             for other in s.pumps
             if other in on
         ]
-        ours, theirs = _kwh_per_m3(station, frozenset([pump])), _kwh_per_m3(station, on)
+        ours, theirs = (_kwh_per_m3(station.state_of(own, settings)) for own in ({pump}, on))
         if round(theirs, 3) < round(ours, 3):
             names = ", ".join(sorted(station.state_of(on).pumps))
             return f"The plan prefers {names}: {theirs:.3f} kWh per m³, against {ours:.3f}."
@@ -148,9 +148,8 @@ class Reasons:
         return bool(rows and left_m3.min() < floor_m3)
 
 
-def _kwh_per_m3(station: Station, pumps: frozenset[str]) -> float:
+def _kwh_per_m3(state: State) -> float:
     """NaN where the station's table does not tell."""
-    state = station.state_of(pumps)
     return state.power_kw / state.flow_m3h if state.flow_m3h else np.nan
 
 

@@ -3,16 +3,19 @@
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
 import tomlkit
+from tomlkit.items import InlineTable
 
 from mpcd.site.load import LIMIT_MB, load_site, site_from
 from mpcd_adapters.files import read_text
 from mpcd_adapters.units import Kind, factor
+from mpcd_models.plant import SPEED_TOLERANCE
 
 _STAND_INS = {"flow": "1 m3/h", "power": "0 kW"}
 """They get a draft through validation, and `SiteDraft.rows` hides them again."""
@@ -24,9 +27,11 @@ _TEXT_OR_COMMENT = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|(#.*)""")
 @dataclass(frozen=True)
 class Row:
     pumps: tuple[str, ...]
-    flow: float | None
-    power: float | None
+    flow: float | None = None
+    power: float | None = None
     """In m3/h and kW; None where there is no figure."""
+    speeds: tuple[float, ...] = ()
+    """By pump; empty where the pumps have no drives."""
 
     @property
     def is_complete(self) -> bool:
@@ -56,11 +61,16 @@ class SiteDraft:
     def rows(self, station: str) -> list[Row]:
         """As the file gives them."""
         section, key = self.site.file.stations[station], self._key(station)
-        names = [tuple(r.pumps) for r in section.states] or [(r.name,) for r in section.pumps]
+        driven = {frozenset(row.pumps) for row in section.rows if row.speed}
         given = [r if isinstance(r, dict) else {} for r in self._given["stations"][station][key]]
         return [
-            Row(pumps, row.flow if "flow" in keys else None, row.power if "power" in keys else None)
-            for pumps, row, keys in zip(names, getattr(section, key), given, strict=True)
+            Row(
+                tuple(row.pumps),
+                row.flow if "flow" in keys else None,
+                row.power if "power" in keys else None,
+                tuple(map(row.speed_of, row.pumps)) if frozenset(row.pumps) in driven else (),
+            )
+            for row, keys in zip(section.rows, given, strict=True)
         ]
 
     def unit(self, station: str, quantity: str) -> str:
@@ -79,7 +89,7 @@ class SiteDraft:
         return f"{rounded(value / factor(unit, _KINDS[quantity])[0])} {unit}"
 
     def filled(self, tables: Mapping[str, Sequence[Row]]) -> str:
-        """A table has the file's rows in their order, unless the station only names its pumps."""
+        """A table follows the file's rows, unless the station only names its pumps."""
         document: Any = tomlkit.parse(self._text)
         new_tables, removed = {}, []
         for name, rows in tables.items():
@@ -105,17 +115,32 @@ class SiteDraft:
         return text
 
     def _update(self, station: str, items: Any, rows: Sequence[Row]) -> None:
-        for i, (old, new) in enumerate(zip(self.rows(station), rows, strict=True)):
+        """From the last row up, since one without figures may become several."""
+        for i, old in reversed(list(enumerate(self.rows(station)))):
             if isinstance(items[i], str):
                 items[i] = tomlkit.value(f"{{ name = {_quoted(old.pumps[0])} }}")
-            for key in _KINDS:
-                if (value := getattr(new, key)) != getattr(old, key):
-                    items[i][key] = self.written(station, key, value, items[i].get(key))
+            own = [rows[-1]]
+            if rows[-1].speeds and not old.speeds:
+                own = [row for row in rows if set(row.pumps) == set(old.pumps)]
+            rows = rows[: -len(own)]
+            for _ in own[1:]:
+                items.insert(i + 1, deepcopy(items[i]))
+            for j, new in enumerate(own, start=i):
+                if new.speeds and not old.speeds:
+                    items[j]["speed"] = tomlkit.value(_speed(new))
+                for key in (key for key in _KINDS if getattr(new, key) != getattr(old, key)):
+                    items[j][key] = self.written(station, key, getattr(new, key), items[j].get(key))
+                if new.speeds and not old.speeds and isinstance(items[j], InlineTable):
+                    # tomlkit would leave no space after the commas.
+                    pairs = (f"{key} = {value.as_string()}" for key, value in items[j].items())
+                    items[j] = tomlkit.value(f"{{ {', '.join(pairs)} }}")
+                    items.multiline("#" not in items.as_string())
 
     def _table(self, station: str, rows: Sequence[Row], old: str) -> str:
         lines = [comment for comment in _TEXT_OR_COMMENT.findall(old) if comment]
         for row in rows:
             parts = [f"pumps = [{', '.join(map(_quoted, row.pumps))}]"]
+            parts += [f"speed = {_speed(row)}"] if row.speeds else []
             for key in _KINDS:
                 if (value := getattr(row, key)) is not None:
                     parts.append(f"{key} = {_quoted(self.written(station, key, value))}")
@@ -126,6 +151,14 @@ class SiteDraft:
 def rounded(value: float) -> str:
     """To four digits, which is finer than any meter."""
     return f"{float(f'{value:.4g}'):.12g}"
+
+
+def _speed(row: Row) -> str:
+    """One for all of its pumps, if they run alike."""
+    if max(row.speeds) - min(row.speeds) <= SPEED_TOLERANCE:
+        return f'"{100 * sum(row.speeds) / len(row.speeds):.3g}%"'
+    each = zip(map(_quoted, row.pumps), row.speeds, strict=True)
+    return "{ " + ", ".join(f'{pump} = "{100 * speed:.3g}%"' for pump, speed in each) + " }"
 
 
 def _quoted(text: str) -> str:

@@ -5,10 +5,22 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mpcd.site.plant import SLOWEST
 from mpcd.studies.fit.meters import Meters
 from mpcd_models.fitting import KW_PER_M3H_M, LEAST_HOURS, Figure, SteadyPeriod
+from mpcd_models.profile import Floats
 
 DRIFT_PERCENT = 5.0
+
+
+@dataclass(frozen=True)
+class FittedSpeed:
+    """A state of pumps with drives, in one band of speed."""
+
+    speeds: tuple[float, ...]
+    """By pump, as a mean over the band."""
+    flow_m3h: Figure
+    power_kw: Figure | None
 
 
 @dataclass
@@ -23,6 +35,7 @@ class FittedState:
     expected_flow_m3h: float | None = None
     expected_power_kw: float | None = None
     """By the site file, or by its model."""
+    at_speeds: list[FittedSpeed] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -79,9 +92,9 @@ def fit_states(
         fitted.notes.append(f"{standing_kw:.3g} kW, drawn with all pumps off, is not counted.")
     for combination in (combination for combination in meters.combinations if combination.pumps):
         flow, power = combination.figure(flow_m3h), combination.figure(power_kw)
-        source = "meter" if power else None
+        source, each_kw = "meter" if power else None, power_kw
         if not power and not combination.is_rare and (share := efficiency(combination)):
-            power = combination.figure(meters.flow_times_lift * KW_PER_M3H_M / share)
+            power = combination.figure(each_kw := meters.flow_times_lift * KW_PER_M3H_M / share)
             source = "head" if power else None
         if not flow and not power:
             reason = _why_not(combination, bool(np.isfinite(flow_m3h[combination.rows]).any()))
@@ -91,6 +104,7 @@ def fit_states(
         if len(speeds := np.unique(combination.speed).tolist()) > 1 or speeds != [1]:
             bands = {speed: combination.at_speed(speed).figure(flow_m3h) for speed in speeds}
             state.flow_by_speed = {speed: band for speed, band in bands.items() if band}
+        state.at_speeds = _at_speeds(meters, combination, flow_m3h, each_kw)
         fitted.states.append(state)
         fitted.notes += _remarks(combination, flow, power if source == "meter" else None)
     least_m3h = min((s.flow_m3h.value for s in fitted.states if s.flow_m3h), default=np.inf)
@@ -103,6 +117,22 @@ def fit_states(
     fitted.left_out += [
         UnfittedState((pump,), 0.0, "never ran") for pump in meters.pumps if pump not in seen
     ]
+
+
+def _at_speeds(
+    meters: Meters, combination: SteadyPeriod, flow_m3h: Floats, power_kw: Floats
+) -> list[FittedSpeed]:
+    """Empty for pumps that always run at full speed."""
+    speeds = meters.speeds[:, list(map(meters.pumps.index, combination.pumps))]
+    if (speeds[combination.rows] == 1).all():
+        return []
+    found: list[FittedSpeed] = []
+    for band in combination.by_speed(speeds[combination.rows].mean(axis=1), flow_m3h):
+        means = np.average(speeds[band.rows], axis=0, weights=band.hours).round(3).clip(max=1)
+        flow = band.figure(flow_m3h)
+        if flow and means.min() >= SLOWEST and all(own.speeds != tuple(means) for own in found):
+            found.append(FittedSpeed(tuple(means.tolist()), flow, band.figure(power_kw)))
+    return found
 
 
 def _why_not(combination: SteadyPeriod, metered: bool) -> str:

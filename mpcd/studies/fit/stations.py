@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from mpcd.studies.fit.draft import Row, SiteDraft
 from mpcd.studies.fit.meters import Meters
 from mpcd.studies.fit.states import (
     DRIFT_PERCENT,
     Deviation,
+    FittedSpeed,
     FittedState,
     FittedStation,
     fit_states,
@@ -16,6 +19,7 @@ from mpcd.studies.history.telemetry import Telemetry
 from mpcd_models.fitting import Figure, difference
 
 _FIGURES = {"flow": "flow_m3h", "power": "power_kw"}
+SAME_SPEED = 0.01
 
 
 def fit_station(draft: SiteDraft, name: str, records: Telemetry) -> tuple[FittedStation, list[Row]]:
@@ -34,7 +38,7 @@ def fit_station(draft: SiteDraft, name: str, records: Telemetry) -> tuple[Fitted
         if independent:
             _take_apart(fitted)
     if draft.only_names(name):
-        rows = [_row(Row(s.pumps, None, None), s) for s in fitted.states if s.flow_m3h]
+        rows = [row for s in fitted.states if s.flow_m3h for row in _rows(Row(s.pumps), s)]
         if not rows:
             fitted.missing.append("No state has a flow: type in states with flow and power.")
         elif unused := [pump for pump in pumps if not any(pump in row.pumps for row in rows)]:
@@ -43,35 +47,60 @@ def fit_station(draft: SiteDraft, name: str, records: Telemetry) -> tuple[Fitted
                 " a pump until it is in a state."
             )
     else:
-        rows = _merged(fitted, given, independent)
-    if lacking := [label(row.pumps) for row in rows if row.flow is None]:
+        rows = _merged(fitted, given, independent, section.flow_control)
+    if lacking := dict.fromkeys(label(row.pumps) for row in rows if row.flow is None):
         fitted.missing.append(f"No flow for {', '.join(lacking)}: type it in, or remove the row.")
-    if lacking := [label(row.pumps) for row in rows if row.power is None]:
+    if lacking := dict.fromkeys(label(row.pumps) for row in rows if row.power is None):
         mend = _power_mend(records, fitted, section.efficiency)
         fitted.missing.append(f"No power for {', '.join(lacking)}: {mend}, or type it in.")
     return fitted, rows
 
 
-def _row(given: Row, state: FittedState) -> Row:
-    flow, power = state.flow_m3h, state.power_kw
-    return Row(
-        given.pumps, flow.value if flow else given.flow, power.value if power else given.power
-    )
+def _rows(given: Row, state: FittedState) -> list[Row]:
+    """A row that has no figures yet becomes one for each speed at which its pumps have run."""
+    if given.flow is None and not given.speeds and state.at_speeds:
+        return [_row(Row(state.pumps, speeds=at.speeds), at) for at in state.at_speeds]
+    return [_row(given, _figures(given, state))]
 
 
-def _merged(fitted: FittedStation, given: list[Row], independent: bool) -> list[Row]:
+def _figures(given: Row, state: FittedState) -> FittedState | FittedSpeed | None:
+    """For a row with speeds, those of the band that has them."""
+    if not given.speeds:
+        return state
+    speeds = [given.speeds[given.pumps.index(pump)] for pump in state.pumps]
+    gaps = {at: np.abs(np.subtract(at.speeds, speeds)).max() for at in state.at_speeds}
+    nearest = min(gaps, key=gaps.__getitem__, default=None)
+    return nearest if nearest and gaps[nearest] <= SAME_SPEED else None
+
+
+def _row(given: Row, found: FittedState | FittedSpeed | None) -> Row:
+    figures = {quantity: getattr(found, key, None) for quantity, key in _FIGURES.items()}
+    return replace(given, **{key: figure.value for key, figure in figures.items() if figure})
+
+
+def _merged(
+    fitted: FittedStation, given: list[Row], independent: bool, flow_control: bool
+) -> list[Row]:
     """No combination is added, since the file's table also says which ones are allowed."""
     states, rows = {frozenset(state.pumps): state for state in fitted.states}, []
     for row in given:
-        state = states.pop(frozenset(row.pumps), None)
-        rows.append(_row(row, state) if state else row)
-        if state:
+        # A flow that the PLC holds is a setpoint, and no figure to be fitted.
+        if not (state := states.get(frozenset(row.pumps))) or flow_control:
+            rows.append(row)
+            continue
+        rows += _rows(row, state)
+        if not row.speeds:
             state.expected_flow_m3h, state.expected_power_kw = row.flow, row.power
         for quantity, key in _FIGURES.items():
-            if (old := getattr(row, quantity)) and state and (figure := getattr(state, key)):
+            figure = getattr(_figures(row, state), key, None)
+            if figure and (old := getattr(row, quantity)):
+                at = ", at the speeds run" if state.flow_by_speed else ""
+                at = f", at {np.mean(row.speeds):.0%} speed" if row.speeds else at
                 percent = 100 * (figure.value / old - 1)
-                against = "the site file" + (", at the speeds run" if state.flow_by_speed else "")
-                fitted.compared.append(Deviation(row.pumps, quantity, percent, against))
+                fitted.compared.append(
+                    Deviation(row.pumps, quantity, percent, f"the site file{at}")
+                )
+    states = {pumps: s for pumps, s in states.items() if all(set(r.pumps) != pumps for r in given)}
     for quantity, key in _FIGURES.items():
         new = {frozenset(state.pumps) for state in fitted.states if getattr(state, key)}
         old_rows = (r for r in given if frozenset(r.pumps) not in new)
@@ -94,7 +123,14 @@ def _take_apart(fitted: FittedStation) -> None:
             both, rest = max(pairs, key=lambda pair: min(state.run_hours for state in pair))
             flow, power = (_added(getattr(both, k), getattr(rest, k)) for k in _FIGURES.values())
             fitted.states.append(
-                replace(both, pumps=(pump,), flow_m3h=flow, power_kw=power, flow_by_speed={})
+                replace(
+                    both,
+                    pumps=(pump,),
+                    flow_m3h=flow,
+                    power_kw=power,
+                    flow_by_speed={},
+                    at_speeds=[],
+                )
             )
             fitted.left_out = [left for left in fitted.left_out if left.pumps != (pump,)]
             fitted.notes.append(f"{pump} is {label(both.pumps)} less {label(rest.pumps)}.")

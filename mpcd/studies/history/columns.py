@@ -98,7 +98,7 @@ def measured(key: str, column: Column, found: Samples) -> "pd.Series[float]":
         theirs = factor(unit, *Kind)
     except InputError:
         theirs = None
-    if theirs and column.scale == 1:
+    if theirs and column.scale == 1 and not column.range:
         ours = factor(column.unit, *column.kinds)
         if theirs[1] is not ours[1] or not np.isclose(theirs[0], ours[0]):
             raise InputError(

@@ -79,7 +79,7 @@ class Replay:
     ) -> Comparison:
         site, start = self.site, truth.start
         clock = SimulatedClock(start, start + timedelta(seconds=truth.duration_s))
-        with closing(simulated_plant(truth, clock, site.control.sample)) as plant:
+        with closing(simulated_plant(site, truth, clock)) as plant:
             if self.demand:
                 self.demand.seed(journal, start)
             controller = Controller(site, plant, clock, journal, worker, observer, start)

@@ -12,6 +12,7 @@ from mpcd.readings import LONGEST_GAP_S
 from mpcd.site.site import Site
 from mpcd.studies.history.screening import Screened
 from mpcd_models.errors import InputError
+from mpcd_models.mass_balance import duties
 from mpcd_models.plant import Plant
 from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile
 from mpcd_models.schedule import Schedule
@@ -70,7 +71,8 @@ def pump_runs(site: Site, records: Screened, origin: datetime) -> PumpRuns:
     volume_m3, settings, flow_m3h = (
         values[rows] for values in (records.volume_m3, records.settings, records.flow_m3h)
     )
-    spans_s, known_m3h = np.diff(seconds), np.where(metered, flow_m3h, _tabled_m3h(plant, settings))
+    tabled_m3h = duties(plant, settings[:, : len(plant.pumps)])[0]
+    spans_s, known_m3h = np.diff(seconds), np.where(metered, flow_m3h, tabled_m3h)
     usual_s = max(1.5 * np.median(spans_s), LONGEST_GAP_S)
     measured = recorded & ((spans_s <= usual_s) | ~np.diff(settings > 0, axis=0).any(axis=1))
     for column in volume_m3.T:
@@ -111,13 +113,6 @@ def _bridged(plant: Plant, seconds: Ints, volume_m3: Floats, flow_m3h: Floats) -
         bridge_m3 = np.interp(seconds, seconds[known], (m3 - supplied)[known]) + supplied
         columns.append(np.where(known, m3, bridge_m3.clip(m3[known].min(), m3[known].max())))
     return np.column_stack(columns)
-
-
-def _tabled_m3h(plant: Plant, settings: Floats) -> Floats:
-    patterns, which = np.unique(settings > 0, axis=0, return_inverse=True)
-    names = np.array(plant.links)
-    flows = [[s.state_of(set(names[on])).flow_m3h for s in plant.stations] for on in patterns]
-    return np.asarray(np.array(flows)[which])
 
 
 def _switch_shares(

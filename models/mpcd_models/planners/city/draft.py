@@ -62,7 +62,8 @@ class DraftSchedule:
         return np.asarray(values[:, used] @ weights[used])
 
     def schedule(self) -> Schedule:
-        by_group = enumerate(self.duties.running)
-        on = np.hstack([running[self.states[:, g]] for g, running in by_group])
-        settings = np.where(np.isnan(self._held), on, self._held)
+        by_group = enumerate(self.duties.settings)
+        chosen = np.hstack([settings[self.states[:, g]] for g, settings in by_group])
+        # A pump that is held on keeps the listed speed that was chosen for it.
+        settings = np.where(np.isnan(self._held) | (chosen * self._held > 0), chosen, self._held)
         return Schedule.from_steps(self.problem.plant.pumps, self.edges_s, settings)

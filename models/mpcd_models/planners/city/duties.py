@@ -30,11 +30,9 @@ class Duties:
         self.idle = np.cumsum([0, *sizes[:-1]])
         self.of_group = [slice(a, a + n) for a, n in zip(self.idle.tolist(), sizes, strict=True)]
         self.pumps = [[place[pump] for pump in group.pumps] for _, group in groups]
-        self.running = [
-            np.array([[pump in state.pumps for pump in group.pumps] for state in group.states])
-            for _, group in groups
-        ]
+        self.settings = [group.settings_of(group.states) for _, group in groups]
         """By group, [state, pump of the group]."""
+        self.running = [settings > 0 for settings in self.settings]
 
     def share_of(self, quantity: Quantity) -> Floats:
         """By duty: what it adds to a power or a flow."""
@@ -47,10 +45,11 @@ class Duties:
     def allowed(self, held: Floats) -> Bools:
         """[step, duty] from `held[step, link]`. Where no duty keeps the holds, the nearest do."""
         allowed = np.ones((len(held), len(self.group)), dtype=bool)
-        for own, pumps, running in zip(self.of_group, self.pumps, self.running, strict=True):
+        for own, pumps, listed in zip(self.of_group, self.pumps, self.settings, strict=True):
             settings = held[:, None, pumps]
             if not np.isnan(settings).all():
-                against = (~np.isnan(settings) & ((settings > 0) != running)).sum(axis=2)
+                gaps = np.abs(settings - listed) + 2 * ((settings > 0) != (listed > 0))
+                against = np.nansum(gaps, axis=2)
                 allowed[:, own] = against == against.min(axis=1, keepdims=True)
         return allowed
 

@@ -96,8 +96,13 @@ class _Recursion:
         low_m3 = min(tank.min_m3, fullest_m3.min(), self._first_m3) - tank.band_m3 / 20
         high_m3 = max(tank.max_m3, emptiest_m3.max(), self._first_m3) + tank.band_m3 / 20
         self._grid_m3, cell_m3 = np.linspace(low_m3, high_m3, TableSettings.cells, retstep=True)
-        moves_m3 = np.array([self._rise_m3, self._rise_m3 + self._ahead_m3])
-        self._shifts = np.rint(moves_m3 / cell_m3).astype(int)
+        # If rounding gave some steps free water, the plan would start a pump to collect it. So the
+        # demand is rounded apart from the pumping, and what rounding adds to that is paid for.
+        pumped = np.rint(table.pumped_m3 / cell_m3)
+        drawn_m3 = (table.pumped_m3 - self._rise_m3)[:, 0].cumsum()
+        rises = pumped - np.diff(np.rint(drawn_m3 / cell_m3), prepend=0)[:, None]
+        self._shifts = np.array([rises, rises + np.rint(self._ahead_m3 / cell_m3)], dtype=int)
+        self._grid_cost = self._cost + self._end_credit * (pumped * cell_m3 - table.pumped_m3)
         error_m3 = TableSettings.error_of_margin * table.problem.margin_m3[0] * np.sqrt(table.hours)
         foreseen = table.edges_s[1:] <= TableSettings.errors_foreseen_s
         self._errors = np.rint(foreseen * error_m3 / cell_m3)
@@ -132,7 +137,7 @@ class _Recursion:
             own = states if t <= self._foreseen else thriftiest[t]
             options = windows[own % len(to_go[-1]), shifts[0, t, own]]
             options += in_margin[shifts[1, t, own]]
-            options += self._cost[t, own, None]
+            options += self._grid_cost[t, own, None]
             if t <= self._foreseen:
                 best = self._table.best_after_switch(options, self._switch_cost)
             else:
@@ -177,9 +182,9 @@ def _hours_changed(table: Table) -> Floats:
     if not (previous := table.problem.previous):
         return np.zeros(table.cost.shape)
     columns = [previous.links.index(pump) for pump in table.problem.plant.pumps]
-    planned = previous.settings.at(table.edges_s[:-1])[:, None, columns] > 0
+    planned = previous.settings.at(table.edges_s[:-1])[:, None, columns]
     soon = table.edges_s[:-1] < min(TableSettings.starts_foreseen_s, previous.duration_s)
-    return np.asarray((planned != table.running).any(axis=2) * (soon * table.hours)[:, None])
+    return np.asarray((planned != table.settings).any(axis=2) * (soon * table.hours)[:, None])
 
 
 def _unavoidable_m3(first_m3: float, rise_m3: Floats, limit_m3: float, side: int) -> Floats:

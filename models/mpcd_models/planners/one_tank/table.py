@@ -32,13 +32,17 @@ class Table:
     edges_s: Ints
     shape: tuple[int, ...]
     """The number of states of each group. Joint states count through them, the last fastest."""
-    running: Bools
+    settings: Floats
     """[state, pump]"""
     station_m3h: Floats
     station_kw: Floats
     """Both are [state, station]."""
     permitted: Bools
     """[step, state]: whether it keeps the holds and the grid."""
+
+    @cached_property
+    def running(self) -> Bools:
+        return self.settings > 0
 
     @cached_property
     def limits(self) -> list[MeasuredLimit]:
@@ -130,7 +134,7 @@ class Table:
 
     def schedule(self, states: Ints) -> Schedule:
         pumps, held = self.problem.plant.pumps, self.problem.held(self.edges_s)
-        settings = np.where(np.isnan(held), self.running[states], held)
+        settings = np.where(np.isnan(held), self.settings[states], held)
         return Schedule.from_steps(pumps, self.edges_s, settings)
 
 
@@ -141,17 +145,17 @@ def joint_states(plant: Plant) -> int:
 def tabulate(problem: Problem) -> Table:
     plant, edges_s = problem.plant, _switching_edges(problem)
     groups, permitted = _offers(problem, edges_s)
-    running = np.zeros((permitted.shape[1], len(plant.pumps)), dtype=bool)
-    flow_m3h, power_kw = np.zeros((2, len(running), len(plant.stations)))
+    settings = np.zeros((permitted.shape[1], len(plant.pumps)))
+    flow_m3h, power_kw = np.zeros((2, len(settings), len(plant.stations)))
     for s, parts in enumerate(product(*groups)):
         for i, state in parts:
-            running[s, [plant.pumps.index(pump) for pump in state.pumps]] = True
+            settings[s, list(map(plant.pumps.index, state.settings))] = [*state.settings.values()]
             flow_m3h[s, i] += state.flow_m3h
             power_kw[s, i] += state.power_kw
     if not problem.on_grid(edges_s)[0]:
-        switches = (running != problem.running_before).sum(axis=1)
+        switches = ((settings > 0) != problem.running_before).sum(axis=1)
         permitted[0] &= switches == switches[permitted[0]].min()
-    return Table(problem, edges_s, tuple(map(len, groups)), running, flow_m3h, power_kw, permitted)
+    return Table(problem, edges_s, tuple(map(len, groups)), settings, flow_m3h, power_kw, permitted)
 
 
 def _offers(problem: Problem, edges_s: Ints) -> tuple[list[list[tuple[int, State]]], Bools]:

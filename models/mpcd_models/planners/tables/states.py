@@ -22,7 +22,7 @@ class StateTable:
 
     pumps: Ints
     """Where the group's pumps stand in `Plant.pumps`."""
-    running: Bools
+    settings: Floats
     """[state, pump of the group]"""
     cost: Floats
     """[step, state]"""
@@ -42,6 +42,10 @@ class StateTable:
     """Whether least times for runs and rests can bind, given the lengths of the steps."""
 
     @cached_property
+    def running(self) -> Bools:
+        return self.settings > 0
+
+    @cached_property
     def starts_between(self) -> Ints:
         """[state before, state after]"""
         return np.asarray((~self.running[:, None] & self.running[None, :]).sum(axis=2))
@@ -54,7 +58,7 @@ class StateTable:
             before = self.state_before * len(other.running) + other.state_before
         return StateTable(
             np.r_[self.pumps, other.pumps],
-            np.hstack([self.running[a], other.running[b]]),
+            np.hstack([self.settings[a], other.settings[b]]),
             self.cost[:, a] + other.cost[:, b],
             self.tank_m3h[a] + other.tank_m3h[b],
             self.flow_m3h[a] + other.flow_m3h[b],
@@ -116,7 +120,7 @@ def _groups(problem: Problem) -> Iterator[StateTable]:
             yield StateTable(
                 pumps=pumps,
                 timed=timed,
-                running=np.array([[pump in s.pumps for pump in group.pumps] for s in states]),
+                settings=group.settings_of(states),
                 cost=np.outer(price_hours[:, i], power_kw) + np.outer(water_hours[:, i], flow_m3h),
                 tank_m3h=np.outer(flow_m3h, plant.into_zones[i]),
                 flow_m3h=np.outer(flow_m3h, own),
@@ -160,7 +164,7 @@ def to_schedule(problem: Problem, groups: list[StateTable], states: Ints) -> Sch
     """From `states[step, group]`."""
     settings = np.zeros((len(states), len(problem.plant.pumps)))
     for g, group in enumerate(groups):
-        settings[:, group.pumps] = group.running[states[:, g]]
+        settings[:, group.pumps] = group.settings[states[:, g]]
     held = _held(problem)[:, : settings.shape[1]]
     settings = np.where(np.isnan(held), settings, held)
     return Schedule.from_steps(problem.plant.pumps, problem.edges_s, settings)

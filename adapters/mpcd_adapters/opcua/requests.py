@@ -1,0 +1,110 @@
+"""Requests in one open session. A tag that does not answer costs no other tag its value."""
+
+import asyncio
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+from asyncua import Client, ua
+
+from mpcd_adapters.opcua.values import value_of
+
+HEALTHY = 200
+"""The least ServiceLevel of a server that can give all of its data."""
+USUAL_PER_REQUEST = 500
+_IDS = ua.ObjectIds
+_LIMITS = (
+    _IDS.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+    _IDS.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+    _IDS.Server_ServerCapabilities_OperationLimits_MaxNodesPerBrowse,
+)
+_LATE = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadTimeout))
+_Item = TypeVar("_Item")
+
+
+class Session:
+    """What a server says of itself may differ from the other's, and after a restart."""
+
+    def __init__(self, client: Client) -> None:
+        self.client, self._per_request = client, USUAL_PER_REQUEST
+        self.namespaces: list[str] = []
+        self.service_level = float(HEALTHY)
+        self._probes: dict[ua.NodeId, asyncio.Task[list[ua.DataValue] | None]] = {}
+        """For each tag that is left out of the reads until it answers by itself."""
+
+    async def introduce(self) -> None:
+        self.namespaces = await self.client.get_namespace_array() or []
+        for limit in _LIMITS:
+            if (most := await self._own_number(limit)) is not None and most > 0:
+                self._per_request = min(self._per_request, int(most))
+        await self._ask_service_level()
+
+    def forget_probes(self) -> None:
+        while self._probes:
+            self._probes.popitem()[1].cancel()
+
+    def batches(self, items: Sequence[_Item]) -> Iterator[Sequence[_Item]]:
+        size = self._per_request
+        return (items[first : first + size] for first in range(0, len(items), size))
+
+    async def request(
+        self, ids: Sequence[ua.NodeId], attribute: ua.AttributeIds, max_age_s: float = 0
+    ) -> list[ua.DataValue]:
+        """With an age of 0, a gateway has to ask its devices."""
+        nodes = [ua.ReadValueId(NodeId=node, AttributeId=attribute) for node in ids]
+        wanted = ua.ReadParameters(MaxAge=1000 * max_age_s, NodesToRead=nodes)
+        return await self.client.uaclient.read(wanted)
+
+    async def _own_number(self, number: int) -> float | None:
+        (data,) = await self.request([ua.NodeId(ua.Int32(number))], ua.AttributeIds.Value)
+        return value if isinstance(value := value_of(data), float) else None
+
+    async def _ask_service_level(self) -> None:
+        level = await self._own_number(_IDS.Server_ServiceLevel)
+        self.service_level = HEALTHY if level is None else level
+
+    async def _in_time(
+        self, ids: Sequence[ua.NodeId], attribute: ua.AttributeIds, max_age_s: float
+    ) -> list[ua.DataValue] | None:
+        try:
+            return await self.request(ids, attribute, max_age_s)
+        except (TimeoutError, ua.uaerrors.BadTimeout):
+            return None
+
+    async def read(
+        self, ids: Sequence[ua.NodeId], attribute: ua.AttributeIds, max_age_s: float
+    ) -> list[ua.DataValue]:
+        """A request that gets no answer is repeated tag by tag, unless the server is silent too."""
+        for node, probe in list(self._probes.items()):
+            if probe.done():
+                del self._probes[node]
+                if not probe.result():
+                    self._probe(node)
+        found: dict[ua.NodeId, ua.DataValue] = {}
+
+        async def ask(batch: Sequence[ua.NodeId]) -> None:
+            if values := await self._in_time(batch, attribute, max_age_s):
+                found.update(zip(batch, values, strict=True))
+
+        asked = [node for node in dict.fromkeys(ids) if node not in self._probes]
+        await asyncio.gather(self._ask_service_level(), *map(ask, self.batches(asked)))
+        await asyncio.gather(*(ask([node]) for node in asked if node not in found))
+        for node in (node for node in asked if node not in found):
+            self._probe(node)
+        return [found.get(node) or ua.DataValue(StatusCode=_LATE) for node in ids]
+
+    def _probe(self, node: ua.NodeId) -> None:
+        async def alone() -> list[ua.DataValue] | None:
+            try:
+                return await self._in_time([node], ua.AttributeIds.Value, 0)
+            except (OSError, ua.UaError):
+                return None  # the next read will meet the same failure, and report it
+
+        self._probes[node] = asyncio.create_task(alone())
+
+    async def write(
+        self, ids: Sequence[ua.NodeId], values: Sequence[ua.DataValue]
+    ) -> list[ua.StatusCode]:
+        statuses: list[ua.StatusCode] = []
+        for batch, own in zip(self.batches(ids), self.batches(values), strict=True):
+            statuses += await self.client.uaclient.write_attributes(list(batch), list(own))
+        return statuses

@@ -1,0 +1,65 @@
+"""The section that lets mpcd move a pump's start and stop levels, and says how far."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpcd.site.fields import KeyProblem, Section
+from mpcd.site.plant import LevelOrVolume, TankSection
+
+PUSH = 0.01
+"""Of the tank's band: how far past the level a setpoint is put, for the PLC to switch."""
+
+
+class Levels(NamedTuple):
+    """The PLC starts the pump when its tank falls to the first, and stops it at the second."""
+
+    start_m3: float
+    stop_m3: float
+
+
+@dataclass(frozen=True)
+class SetpointLimits:
+    tank: str
+    usual: Levels
+    lowest: Levels
+    highest: Levels
+    push_m3: float
+
+    @property
+    def gap_m3(self) -> float:
+        """The least between the two setpoints, which keeps the pump from short cycles."""
+        return min(stop - start for start, stop in (self.usual, self.lowest, self.highest))
+
+    def can_start(self, volume_m3: float) -> bool:
+        return volume_m3 < self.highest.start_m3 - self.push_m3 / 2
+
+    def can_stop(self, volume_m3: float) -> bool:
+        return volume_m3 > self.lowest.stop_m3 + self.push_m3 / 2
+
+
+class LevelSetpointSection(Section):
+    tank: str | None = None
+    usual: tuple[LevelOrVolume, LevelOrVolume]
+    start: tuple[LevelOrVolume, LevelOrVolume]
+    stop: tuple[LevelOrVolume, LevelOrVolume]
+    """Each from its lowest to its highest."""
+
+    def build(self, name: str, tank: TankSection) -> SetpointLimits:
+        usual, start, stop = (
+            [tank.volume_m3(key, *mark) for mark in getattr(self, key)]
+            for key in ("usual", "start", "stop")
+        )
+        low_m3, high_m3 = tank.mark_m3("min"), tank.mark_m3("max")
+        for key, (first_m3, last_m3), own_m3 in zip(
+            ("start", "stop"), (start, stop), usual, strict=True
+        ):
+            if not low_m3 < first_m3 < last_m3 < high_m3:
+                raise KeyProblem((key,), f"give the lowest and the highest, inside {name}'s band")
+            if not first_m3 <= own_m3 <= last_m3:
+                raise KeyProblem(("usual",), f"its {key} level must lie within the limits of {key}")
+        lowest, highest = map(Levels, start, stop)
+        limits = SetpointLimits(name, Levels(*usual), lowest, highest, PUSH * (high_m3 - low_m3))
+        if limits.gap_m3 < 2 * limits.push_m3 - 1e-6:
+            mend = f"by at least {2 * PUSH:.0%} of the band, at both limits and as usual"
+            raise KeyProblem(("stop",), f"must be above start, {mend}")
+        return limits

@@ -1,0 +1,41 @@
+"""One entry for every pump, station, tank or valve: its key is "{pump}", or the like."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Names = Mapping[str, Sequence[Mapping[str, str]]]
+"""By placeholder: for each thing that it stands for, the names that fill the placeholders."""
+
+
+def names_of(
+    stations: Mapping[str, Sequence[str]], tanks: Sequence[str], valves: Sequence[str]
+) -> Names:
+    """`stations` gives each one's pumps."""
+    return {
+        "{pump}": [{"{pump}": p, "{station}": s} for s, pumps in stations.items() for p in pumps],
+        "{station}": [{"{station}": station} for station in stations],
+        "{tank}": [{"{tank}": tank} for tank in tanks],
+        "{valve}": [{"{valve}": valve} for valve in valves],
+    }
+
+
+def expanded(table: Any, names: Names) -> Any:
+    """An entry under a thing's own name adds to the pattern's keys, or replaces them."""
+    if not isinstance(table, dict):
+        return table
+    own = {key: entry for key, entry in table.items() if key not in names}
+    made = {
+        filling[key]: _filled(table[key], filling)
+        for key in names.keys() & table.keys()
+        for filling in names[key]
+    }
+    both = (k for k in own if isinstance(own[k], dict) and isinstance(made.get(k), dict))
+    return made | own | {key: made[key] | own[key] for key in both}
+
+
+def _filled(value: Any, filling: Mapping[str, str]) -> Any:
+    if isinstance(value, dict):
+        return {key: _filled(each, filling) for key, each in value.items()}
+    for placeholder, name in filling.items() if isinstance(value, str) else ():
+        value = value.replace(placeholder, name)
+    return value

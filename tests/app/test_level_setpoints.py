@@ -1,0 +1,208 @@
+"""Control through the PLC's own start and stop levels, judged by the plant's true state."""
+
+import asyncio
+import copy
+import json
+from contextlib import closing
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from audited_plant import PERFECT, AuditedPlant, Imperfections
+from drills import Drill
+from in_process import mpcd
+from mpcd.control.clock import SimulatedClock
+from mpcd.control.cycle import Controller
+from mpcd.control.demand.table import DemandTable
+from mpcd.control.worker import InProcess
+from mpcd.service.check import check
+from mpcd.simulation.server import plant_server
+from mpcd_adapters.journal import Journal
+from mpcd_models.errors import InputError
+from mpcd_models.profile import Profile
+from servers import free_port
+from sites import MONDAY, SITE, TAGS, daily_demand, site, write_demand, write_site
+
+HOUR = timedelta(hours=1)
+LEVELS = """
+[level_setpoints."{pump}"]
+usual = ["1100 m3", "1650 m3"]
+start = ["240 m3", "1680 m3"]
+stop = ["320 m3", "1760 m3"]
+
+[level_setpoints.P2]
+usual = ["700 m3", "1300 m3"]
+"""
+CONTROL = "[control]", '[control]\nmode = "control"\nmin_run = "10 min"\nmin_rest = "10 min"'
+TAG_EDITS = [
+    ('heartbeat = "nsu=urn:test:plc;s=Beat"', ""),
+    *(
+        (
+            f'command = "nsu=urn:test:plc;s={p}.Run"',
+            f'start_level = "ns=2;s={p}.Lo", stop_level = "ns=2;s={p}.Hi"',
+        )
+        for p in ("P1", "P2")
+    ),
+]
+
+
+class Loop:
+    """The controller on an audited plant, whose PLC is noted after each single setpoint."""
+
+    def __init__(self, folder, hours, *edits, flaws=PERFECT):
+        self.site = site(folder, CONTROL, *edits, text=SITE + LEVELS)
+        self.clock, self.journal = SimulatedClock(MONDAY, MONDAY + hours * HOUR), Journal()
+        demand = Profile(np.arange(hours + 169) * 3600, daily_demand(hours + 168)[:, None])
+        truth = self.site.problem(MONDAY, (hours + 168) * 3600, demand)
+        past = write_demand(folder, daily_demand(168), MONDAY - 168 * HOUR)
+        DemandTable.read(self.site, past).seed(self.journal, MONDAY)
+        self.plant = AuditedPlant(self.site, truth, self.clock, flaws)
+        self.plant.steer_by(self.site.file.setpoint_limits)
+        self.plant.write_levels, self.left, self.refusing = self._write_levels, [], False
+        self.controller = self.started()
+
+    def started(self):
+        controller = Controller(
+            self.site, self.plant, self.clock, self.journal, InProcess("milp"), list
+        )
+        controller.schedule()
+        return controller
+
+    async def _write_levels(self, moves):
+        if self.refusing:
+            return dict.fromkeys(moves, "refused")
+        for pump, (start_m3, stop_m3) in moves.items():
+            for one in ((start_m3, None), (None, stop_m3)):
+                if one != (None, None):
+                    self.plant.move_levels({pump: one})
+                    second = int((self.clock.now() - MONDAY).total_seconds())
+                    volume_m3 = float(self.plant._volume_m3[0])
+                    self.left.append((second, volume_m3, copy.deepcopy(self.plant.level_plc)))
+        return {}
+
+    def at(self, hours, action):
+        async def job():
+            action()
+
+        self.clock.at(MONDAY + hours * HOUR, job)
+
+    def run(self):
+        asyncio.run(self.clock.run(asyncio.Event()))
+        return self
+
+    def of(self, kind):
+        return self.journal.read([kind], MONDAY, self.clock.now())
+
+    @property
+    def at_usual_levels(self):
+        limits = self.site.file.setpoint_limits
+        return self.plant.level_plc.levels == {pump: own.usual for pump, own in limits.items()}
+
+
+def test_whenever_mpcd_dies_the_levels_that_it_leaves_keep_the_tank_for_a_week(tmp_path):
+    loop = Loop(tmp_path, 30, flaws=Imperfections(level_noise_m=0.005, lag_s=30)).run()
+    (low_m3,), (high_m3,) = loop.plant.extremes_m3()
+    assert 200 < low_m3 < 450 and 1550 < high_m3 < 1800
+    assert (loop.plant.forbidden, loop.of("fallback"), loop.of("alarm")) == ([], [], [])
+    assert 20 < len(loop.left) < 120
+    station, demand_m3h = loop.site.plant.stations[0], daily_demand(24)
+    for second, volume_m3, plc in loop.left:
+        for start_m3, stop_m3 in plc.levels.values():
+            assert 240 <= start_m3 <= 1680 and 320 <= stop_m3 <= 1760
+            assert stop_m3 - start_m3 >= 80 - 1e-6
+        for then_s in range(second, second + 7 * 86400, 480):
+            on = {pump for pump, setting in plc.scan({"tower": volume_m3}, {}).items() if setting}
+            volume_m3 += (station.state_of(on).flow_m3h - demand_m3h[then_s // 3600 % 24]) / 7.5
+            assert 200 < volume_m3 < 1800
+
+
+def test_it_costs_about_what_direct_commands_do(tmp_path):
+    demand, costs = write_demand(tmp_path, daily_demand(9 * 24)), []
+    for more in ("", LEVELS):
+        flags = "--demand", demand, "--start", "2026-01-12T00:00", "--hours", 48, "--json"
+        result = json.loads(mpcd("replay", write_site(tmp_path, text=SITE + more), *flags).stdout)
+        assert (result["violations"], result["hand_backs"]) == ([], 0)
+        costs.append(result["cost"] + result["refill_cost"])
+    assert costs[1] < 1.03 * costs[0]
+
+
+def test_the_usual_levels_return_on_a_hand_back_and_are_then_the_operators(tmp_path):
+    loop, seen = Loop(tmp_path, 3), []
+    loop.at(0.9, lambda: seen.append(loop.at_usual_levels))
+    loop.at(1.01, lambda: loop.plant.set_enabled(False))
+    loop.at(1.1, lambda: seen.append(loop.at_usual_levels))
+    loop.at(1.2, lambda: loop.plant.move_levels({"P1": (1200, None)}))
+    loop.run()
+    assert seen == [False, True] and loop.plant.level_plc.levels["P1"] == (1200, 1650)
+
+
+def test_levels_that_cannot_be_restored_raise_an_alarm_and_follow_later(tmp_path):
+    loop = Loop(tmp_path, 2)
+    loop.at(0.5, lambda: (setattr(loop, "refusing", True), loop.plant.set_enabled(False)))
+    loop.at(1.5, lambda: setattr(loop, "refusing", False))
+    loop.run()
+    alarms = [
+        r.fields["active"] for r in loop.of("alarm") if r.fields["cause"] == "level_setpoints"
+    ]
+    assert (alarms[0], alarms[-1]) == (True, False) and loop.at_usual_levels
+
+
+def test_a_successor_restores_what_a_dead_daemon_left_even_in_advisory_mode(tmp_path):
+    loop = Loop(tmp_path, 1).run()
+    assert not loop.at_usual_levels
+    loop.clock._due, loop.clock._end = [], MONDAY + 1.1 * HOUR
+    loop.site = loop.site.with_control(mode="advisory")
+    loop.started()
+    assert loop.run().at_usual_levels
+
+
+def test_a_switch_by_the_plc_itself_is_no_fault(tmp_path):
+    """Somebody moves a start level, so that P2 starts in the dear hours."""
+    loop = Loop(tmp_path, 10)
+    loop.at(8.3, lambda: loop.plant.move_levels({"P2": (1750, 1790)}))
+    loop.run()
+    on = [
+        r.fields["setting"]
+        for r in loop.of("pump")
+        if r.name == "P2" and r.time > MONDAY + 8 * HOUR
+    ]
+    assert 10 <= sum(on) <= 13
+    assert (loop.of("fallback"), loop.of("alarm")) == ([], [])
+
+
+def test_the_daemon_steers_over_opc_ua_and_restores_the_levels_when_it_stops(tmp_path):
+    drill = Drill(tmp_path, 6, *TAG_EDITS, more=LEVELS).run()
+    drill.assert_plant_was_kept()
+    assert drill.spells() == [(0, True)] and drill.raised() == {}
+    assert {setting for _, setting in drill.writes("P1") + drill.writes("P2")} == {0, 1}
+    assert drill.plant.level_plc.levels["P1"] == pytest.approx((1100, 1650))
+
+
+def test_check_compares_the_plcs_levels_with_the_usual_ones(tmp_path):
+    loop, port = Loop(tmp_path, 1), free_port()
+    loaded = site(tmp_path, CONTROL, ("4840", str(port)), *TAG_EDITS, text=SITE + LEVELS + TAGS)
+    loop.plant.move_levels({"P2": (None, 1500)})
+
+    async def checked():
+        async with plant_server(loaded, loop.plant, loaded.opcua.endpoint):
+            return await asyncio.to_thread(check, loaded)
+
+    with closing(loop.plant):
+        (failed,) = (finding for finding in asyncio.run(checked()) if not finding.ok)
+    assert failed.subject == "opcua.pumps.P2.stop_level" and "usual has 414 cm" in failed.detail
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('"240 m3"', '"200 m3"', "P1.start: give the lowest and the highest, inside tower's band"),
+        ('"320 m3"', '"250 m3"', "P1.stop: must be above start"),
+        ('"700 m3"', '"220 m3"', "P2.usual: its start level must lie within"),
+        ('"{pump}"]', "P1]", "P2.start: missing"),
+        ('flow = "120', 'speed = "90%", flow = "120', "cannot steer a drive's speed"),
+    ],
+)
+def test_limits_that_would_not_be_safe_are_refused(tmp_path, old, new, words):
+    with pytest.raises(InputError, match=words):
+        site(tmp_path, (old, new), text=SITE + LEVELS)
