@@ -47,6 +47,7 @@ VAR
 {% endfor %}
     Demand, Hours, Stored : ARRAY[1..{{ T }}] OF LREAL;
     Cheapest : ARRAY[1..{{ T }}] OF LREAL; (* no move to a higher group in this step costs less *)
+    Smallest : ARRAY[1..{{ T }}] OF LREAL; (* nor adds less water *)
     Price : ARRAY[1..{{ T }}, 1..{{ K }}] OF LREAL;
     Plan : ARRAY[1..{{ T }}] OF DINT;
     Usable : ARRAY[1..{{ S }}] OF BOOL;
@@ -441,10 +442,13 @@ WHILE Phase <> RESTING AND Work < WORK_PER_SCAN DO
         (* The moves in step Row. Rank 0 goes to a higher group and fits under the margin, 1 fits
            there too, 2 fits under the top, and 3 does not fit. *)
         Free := MIN(Free, MAX_M3 - Stored[Row]);
-        IF BestRank > 0 OR Cheapest[Row] < BestKey - ROUNDING THEN
+        IF BestRank > 0 OR Cheapest[Row] <= -HUGE
+            OR (Cheapest[Row] < BestKey - ROUNDING AND Smallest[Row] <= Free - Margin + ROUNDING)
+        THEN
             Work := Work + 5 * PUMPS + STATES * (10 + 2 * (TARIFFS + TOLLED));
             Held := Plan[Row];
             Cheapest[Row] := HUGE;
+            Smallest[Row] := HUGE;
             j := 1;
             WHILE j <= TOLLED DO
                 (* What starts cost more if the pump runs in this step than if it rests. *)
@@ -476,6 +480,7 @@ WHILE Phase <> RESTING AND Work < WORK_PER_SCAN DO
                     IF GROUP[i] > GROUP[Held] THEN
                         Rank := 0;
                         Cheapest[Row] := MIN(Cheapest[Row], Key / Hours[Row]);
+                        Smallest[Row] := MIN(Smallest[Row], Added);
                     END_IF;
                     Rank := SEL(Added > Free - Margin + ROUNDING, Rank, 2);
                     Rank := SEL(Added > Free + ROUNDING, Rank, 3);

@@ -119,12 +119,14 @@ def test_whenever_mpcd_dies_the_levels_that_it_leaves_keep_the_tank_for_a_week(t
 
 def test_it_costs_about_what_direct_commands_do(tmp_path):
     demand, costs = write_demand(tmp_path, daily_demand(9 * 24)), []
-    for more in ("", LEVELS):
+    # The limits on the setpoints leave 40 m3 at either end of this small tank unused.
+    as_narrow = SITE.replace('"200 m3"', '"240 m3"').replace('"1800 m3"', '"1760 m3"')
+    for text in (as_narrow, SITE + LEVELS):
         flags = "--demand", demand, "--start", "2026-01-12T00:00", "--hours", 48, "--json"
-        result = json.loads(mpcd("replay", write_site(tmp_path, text=SITE + more), *flags).stdout)
+        result = json.loads(mpcd("replay", write_site(tmp_path, text=text), *flags).stdout)
         assert (result["violations"], result["hand_backs"]) == ([], 0)
         costs.append(result["cost"] + result["refill_cost"])
-    assert costs[1] < 1.03 * costs[0]
+    assert costs[1] < 1.02 * costs[0]
 
 
 def test_the_usual_levels_return_on_a_hand_back_and_are_then_the_operators(tmp_path):

@@ -46,6 +46,9 @@ class TableSettings:
     cells, starts_foreseen_s = 500, 12 * 3600
     """For a controller of one tank: the volumes at which a cost is kept, and how far ahead that
     cost knows which pumps run."""
+    short_step_starts = 12.0
+    """A start's token price rises by up to this factor as steps get shorter than an hour, or a
+    plan would ride its margin with a start every other step."""
     move_price = 0.25
     """In token prices of a start, for each of those hours that differs from the running plan."""
     error_of_margin, errors_foreseen_s = 0.3, 36 * 3600

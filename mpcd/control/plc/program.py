@@ -24,7 +24,7 @@ from mpcd_models.windows import ALWAYS, HOLIDAY
 USUAL_MARGIN, LEAST_MARGIN, DOUBT = 0.1, 0.02, 0.05
 """Of the tank's band. A level that jumps or lags by `DOUBT` is not believed."""
 HOLIDAY_YEARS, LAST_CLOCK_YEAR = 10, 2099
-WORK_PER_SCAN = 3000
+WORK_PER_SCAN = 4000
 """Roughly in statements. The slice of planning that passes it is the scan's last."""
 PHASES = ("RESTING", "RECALL", "FORECAST", "PRICING", "CHECKING", "SEARCHING", "MOVING")
 

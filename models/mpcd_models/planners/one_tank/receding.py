@@ -61,7 +61,8 @@ class _Recursion:
         self._cost = np.where(
             table.permitted, table.cost - tokens.per_m3 * table.pumped_m3 + moves, np.inf
         )
-        self._start_costs = table.start_costs + tokens.per_start
+        shorter = np.clip(table.hours[:2].max() ** -2, 1, TableSettings.short_step_starts)
+        self._start_costs = table.start_costs + shorter * tokens.per_start
         self._switch_cost = (~table.running * self._start_costs) @ table.running.T
         # Later starts are still weighed when their turn comes, but not foreseen.
         counted_s = np.inf if table.start_costs.any() else TableSettings.starts_foreseen_s
