@@ -52,6 +52,7 @@ cfs = ft3 / s = CFS
 W = kW / 1000
 MW = 1000 kW
 kWh = kW * h = kwh = KWh
+Wh = kWh / 1000
 MWh = 1000 kWh
 hp = 0.745699872 kW = HP
 """
@@ -64,7 +65,7 @@ class Kind(Enum):
     VOLUME = ("m3", "L", "ML", "ft3", "gal", "MG")
     FLOW = ("m3/h", "L/s", "ML/d", "gpm", "MGD", "cfs")
     POWER = ("kW", "W", "MW", "hp")
-    ENERGY = ("kWh", "MWh")
+    ENERGY = ("kWh", "Wh", "MWh")
     DURATION = ("s", "min", "h", "d")
 
 

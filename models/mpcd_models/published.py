@@ -1,6 +1,6 @@
 """A series that somebody else publishes, such as spot prices. It may have gaps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -18,6 +18,8 @@ class Published:
     from_s: Ints
     until_s: Ints
     values: Floats
+    notes: tuple[str, ...] = ()
+    """How its source was read."""
 
     @classmethod
     def of_samples(cls, times_s: Ints, values: Floats) -> Self:
@@ -54,7 +56,7 @@ class Published:
     def updated(self, newer: "Published") -> "Published":
         edges_s = np.union1d(self.edges_s, newer.edges_s)
         old, new = self.at(edges_s[:-1]), newer.at(edges_s[:-1])
-        return _known(edges_s, np.where(np.isnan(new), old, new))
+        return replace(_known(edges_s, np.where(np.isnan(new), old, new)), notes=newer.notes)
 
     def news_to(self, older: "Published") -> "Published":
         """What `older` lacks, or has otherwise."""

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from mpcd_adapters.tables.hints import DateOrder, Decimal, Hints
+from mpcd_adapters.tables.hints import DateOrder, Decimal, Hints, StampedAt
 
 SitePath = Annotated[Path, Argument(metavar="SITE", help="The site file.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
@@ -40,6 +40,15 @@ class TableFlags(Hints):
     )
     sheet: Annotated[
         str | None, Option(metavar="NAME", help="Of a workbook with several tables.")
+    ] = None
+    file_timezone: Annotated[
+        str | None, Option(metavar="ZONE", help="Of a table's times, if not the site's.")
+    ] = None
+    stamps: Annotated[
+        StampedAt | None, Option(help="Which end of its interval a table's time marks.")
+    ] = None
+    where: Annotated[
+        list[str] | None, Option(metavar="COLUMN=VALUE", help="Read only such rows of a table.")
     ] = None
 
 

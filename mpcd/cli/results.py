@@ -57,7 +57,7 @@ def deliver_ranking(ranking: Ranking, as_json: bool, report: Path | None, csv: P
 def _headed_console(result: Comparison, width: int) -> Console:
     console = plain_console(width)
     console.print(f"{result.title} for {result.site.name}: {result.period}", style="bold")
-    console.print(result.note, *result.remarks)
+    console.print(*map(result.site.units.restated, [result.note, *result.remarks]))
     if result.left_out:
         console.print("\nLeft out:", *result.left_out_lines, sep="\n  ")
     return console
@@ -77,18 +77,18 @@ def _show_ranking(ranking: Ranking, report: Path | None) -> None:
 
 def show(result: Comparison, report: Path | None) -> None:
     console = _headed_console(result, 40 + 20 * len(result.operations))
+    restated = result.site.units.restated
     headings = [result.site.file.site.currency, *(o.heading for o in result.operations)]
     console.print(plain_table(headings, result.rows()))
     console.print(_pump_runs(result))
-    basis = "" if result.withheld(result.reference) else ", at equal levels"
-    console.print(f"\n{result.headline}{basis}.", style="bold")
+    console.print(f"\n{result.headline}{result.basis}.", style="bold")
     console.print(result.explanation, result.other_verdicts)
     if result.accuracy:
-        console.print(result.accuracy.words)
+        console.print(restated(result.accuracy.words))
     _show_search(console, result)
     broken = result.outcome.violations
     for violation in broken[:MOST_VIOLATIONS]:
-        console.print(f"Limit broken: {violation.message}", style="red")
+        console.print(f"Limit broken: {restated(violation.message)}", style="red")
     if len(broken) > MOST_VIOLATIONS:
         console.print(f"and {len(broken) - MOST_VIOLATIONS} more; --json lists all", style="red")
     for remedy in result.remedies:

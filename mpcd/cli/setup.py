@@ -71,7 +71,7 @@ def export_plc(
     check_apart([out], site.files)
     made = program(site, datetime.now(UTC))
     write_text(out, made.text)
-    notes = [f"{key}: {note}" for key, note in site.sheet_notes]
+    notes = [f"{key}: {note}" for key, note in site.file_notes]
     if as_json:
         facts = {key: value for key, value in asdict(made).items() if key != "text"}
         print(json.dumps({"written": str(out), **facts, "notes": notes}, indent=2))

@@ -46,6 +46,16 @@ class PlanFlags:
         End,
         Option(help="End no lower than the start, or than level control ends if that is lower."),
     ] = End.START
+    tariff: Annotated[
+        str | None,
+        Option(
+            metavar="FILE|PRICES", help="For a model: a sheet, or such as 0.2,23:00-07:00=0.08."
+        ),
+    ] = None
+    continue_unbalanced: Annotated[
+        bool, Option("--continue-unbalanced", help="Go on where the model would halt.")
+    ] = False
+    units: Annotated[str | None, Option(metavar="metric|US", help="For what is shown.")] = None
     min_pressure: Annotated[
         list[str] | None, Option(metavar="M|NODE=M", help="At every customer, or at one node.")
     ] = None

@@ -1,9 +1,9 @@
 """Charts as inline SVG, for the report and the status page."""
 
 import io
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import matplotlib as mpl
@@ -12,6 +12,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mpcd.site.units import Units
 from mpcd_models.calendar import Calendar
 from mpcd_models.plant import Tank
 from mpcd_models.problem import Problem
@@ -58,6 +59,7 @@ class Charts:
     origin: datetime
     calendar: Calendar
     span_s: tuple[float, float]
+    units: Units
     now_s: float | None = None
     narrow: bool = False
     """For two to a row."""
@@ -101,8 +103,12 @@ class Charts:
             _save(figure, into)
 
     def level(self, tank: Tank, volumes_m3: Sequence[Trace], margin_m3: float = 0) -> str:
-        svg, unit = io.StringIO(), "level, m" if tank.curve else "volume, m3"
-        shown: Callable[[Floats], Floats] = tank.curve.level_m if tank.curve else np.asarray
+        svg, quantity = io.StringIO(), "level" if tank.curve else "volume"
+        unit = f"{quantity}, {getattr(self.units, quantity)}"
+
+        def shown(m3: Floats) -> Floats:
+            return (tank.curve.level_m(m3) if tank.curve else m3) * self.units.per(quantity)
+
         limits_m3 = np.array([tank.min_m3, tank.max_m3])
         band, margins = ("", "") if self.narrow else ("allowed band", "margins")
         with self._axes(svg, tank.name, unit, 1.5) as axes:
@@ -146,7 +152,8 @@ class Charts:
         return _inline(svg)
 
     def demand(self, zone: str, flows_m3h: Sequence[Trace]) -> str:
-        return self.steps(zone, "m3/h", flows_m3h)
+        flows = [replace(t, values=t.values * self.units.per("flow")) for t in flows_m3h]
+        return self.steps(zone, self.units.flow, flows)
 
     def steps(self, title: str, unit: str, traces: Sequence[Trace], limit: float = 0) -> str:
         svg = io.StringIO()

@@ -1,7 +1,7 @@
 """A schedule beside other ways of running the same plant through the same demand."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,7 +13,7 @@ from mpcd.report.quality import search_figures, search_words, site_lines
 from mpcd.report.safety import less_safe, remedies
 from mpcd.report.stored_water import refill_surcharge
 from mpcd.site.site import Site
-from mpcd_models.evaluate import Outcome, refill_cost
+from mpcd_models.evaluate import Outcome, judge, refill_cost
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Profile
 from mpcd_models.quality.chlorine import Quality
@@ -65,6 +65,13 @@ class Comparison:
         """Without what is left out."""
         return sum(part.duration_s for part in self.parts) or self.problem.duration_s
 
+    @property
+    def priced(self) -> bool:
+        """Most EPANET models have no prices, and their saving is then one of energy."""
+        return bool(
+            self.problem.prices.values.any() or any(o.outcome.cost for o in self.operations)
+        )
+
     @cached_property
     def ours(self) -> Operation:
         return Operation("mpcd", "mpcd", self.outcome, quality=self.qualities.get("mpcd"))
@@ -102,6 +109,12 @@ class Comparison:
         saving = min(theirs - ours, 0.0) if self.withheld(other) else theirs - ours
         return saving, 100 * saving / abs(theirs) if theirs else 0.0
 
+    def energy_saving_on(self, other: Operation) -> tuple[float, float]:
+        """In kWh and as a percentage, with no correction for the levels."""
+        saving = other.outcome.kwh - self.outcome.kwh
+        saving = min(saving, 0.0) if self.withheld(other) else saving
+        return saving, 100 * saving / other.outcome.kwh if other.outcome.kwh else 0.0
+
     def withheld(self, other: Operation) -> str | None:
         """Why a plan claims no saving. A closed loop has happened, so its bill stands."""
         broken = None if self.problem.past else less_safe(self.problem, self.outcome, other.outcome)
@@ -138,7 +151,10 @@ class Comparison:
         """What a reader should know before trusting the figures."""
         network, remarks = self.site.network, []
         if not self.problem.prices.values.any():
-            remarks.append("Every price is 0, so the schedule uses as little energy as it can.")
+            mend = " Give prices with --tariff." * self.site.is_bare_model
+            remarks.append(
+                f"Every price is 0, so the schedule uses as little energy as it can.{mend}"
+            )
         if network and network.orphans:
             links = ", ".join(network.orphans)
             remarks.append(
@@ -163,7 +179,9 @@ class Comparison:
                 f" {self.reference.label}. The tariff has no peak charge; a power cap in the site"
                 f" file would keep it down. {self.cap_note}".strip()
             )
-        remarks += [note for _, note in self.site.sheet_notes]
+        notes = [note for _, note in self.site.file_notes]
+        notes += [note for series in self.site.published.values() for note in series.notes]
+        remarks += [f"In reading its files: {'; '.join(notes)}."] if notes else []
         remarks += [self.quality_note] if self.quality_note else []
         return [*remarks, *unpublished(self.site, self.problem)]
 
@@ -185,6 +203,8 @@ class Comparison:
     def explanation(self) -> str:
         if self.withheld(self.reference):
             return ""
+        if not self.priced:
+            return self._energy_at_equal_levels()
         words = {"price": "the hours chosen", "energy": "the energy used", "starts": "starts"}
         words |= {"peak": "peak charges", "water": "the sources used"}
         parts = (
@@ -192,21 +212,61 @@ class Comparison:
         )
         return f"The saving is {' and '.join(parts)}."
 
+    def _energy_at_equal_levels(self) -> str:
+        """By the same reckoning as for money, at a price of 1."""
+        if self.parts or self.recorded:
+            return ""
+        prices = self.problem.prices
+        problem = replace(self.problem, prices=Profile(prices.edges_s, prices.values + 1))
+        ours, theirs = (
+            judge(problem, o.schedule, o.trajectory) for o in (self.outcome, self.baseline)
+        )
+        at_one = replace(self, problem=problem, outcome=ours, baseline=theirs)
+        kwh, percent = at_one.saving_on(at_one.local)
+        side = "less" if kwh >= 0 else "more"
+        return f"At equal levels it is {abs(kwh):,.0f} kWh ({abs(percent):.1f}%) {side}."
+
     def verdict(self, other: Operation) -> str:
-        saving, percent = self.saving_on(other)
+        saving, percent = (self.saving_on if self.priced else self.energy_saving_on)(other)
         amount = f"{abs(saving):,.2f} {self.site.file.site.currency}".strip()
+        amount = amount if self.priced else f"{abs(saving):,.0f} kWh"
         than = f"{'less' if saving >= 0 else 'more'} than {'the ' * (other is self.recorded)}"
         return f"{amount} ({abs(percent):.1f}%) {than}{other.label}"
 
     @property
     def headline(self) -> str:
         reason = self.withheld(self.reference)
-        return f"No saving is claimed, since {reason}" if reason else self.verdict(self.reference)
+        if reason:
+            return f"No saving is claimed, since {self.site.units.restated(reason)}"
+        return self.verdict(self.reference)
+
+    @property
+    def basis(self) -> str:
+        """What follows the headline."""
+        if self.withheld(self.reference):
+            return ""
+        return ", at equal levels" if self.priced else ", before correcting for levels"
+
+    def at_a_glance(self) -> Iterator[tuple[str, str, str]]:
+        """A label, mpcd's figure, and that of the operation which it is measured from."""
+
+        def figures(operation: Operation) -> tuple[str, str, str]:
+            outcome, currency = operation.outcome, self.site.file.site.currency
+            cost = f"{outcome.cost + self.refill(operation):,.2f} {currency}".strip()
+            percent, tank = operation.lowest_reserve(self.problem)
+            reserve = f"{percent:.0f}%" + f" ({tank})" * (len(self.problem.plant.tanks) > 1)
+            first = cost if self.priced else f"{outcome.kwh:,.0f} kWh"
+            return first, reserve, f"{sum(outcome.starts.values()):,}"
+
+        labels = "Cost at equal levels" if self.priced else "Energy", "Lowest reserve", "Starts"
+        return zip(labels, figures(self.ours), figures(self.reference), strict=True)
 
     @property
     def other_verdicts(self) -> str:
         others = [self.verdict(o) for o in self.operations[1:] if o is not self.reference]
-        return f"mpcd costs {' and '.join(others)}." if others else ""
+        return (
+            f"mpcd {'costs' if self.priced else 'uses'} {' and '.join(others)}." if others else ""
+        )
 
     @property
     def search_account(self) -> tuple[str, str] | None:
@@ -216,12 +276,14 @@ class Comparison:
 
     def rows(self) -> list[list[str]]:
         """A label, and a figure for each of `operations`."""
-        columns = [o.column(self.problem, self.refill(o)) for o in self.operations]
-        return [[label, *(column.get(label, "") for column in columns)] for label in columns[0]]
+        columns = [o.column(self.problem, self.refill(o), self.site.units) for o in self.operations]
+        labels = [k for k in columns[0] if self.priced or not k.startswith(("Cost", "Mean price"))]
+        return [[label, *(column.get(label, "") for column in columns)] for label in labels]
 
     def _savings(self, other: Operation) -> dict[str, float]:
         saving, percent = self.saving_on(other)
-        return {"saving": round(saving, 2), "saving_percent": round(percent, 2)}
+        kwh = round(self.energy_saving_on(other)[0], 1)
+        return {"saving": round(saving, 2), "saving_percent": round(percent, 2), "saving_kwh": kwh}
 
     def summary(self) -> dict[str, Any]:
         found, zone = self.findings, self.site.calendar.zone

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpcd.report.quality import quality_column, quality_figures
+from mpcd.site.units import Units
 from mpcd_models.billing.carbon import emissions_kg
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Problem
@@ -38,7 +39,12 @@ class Operation:
     def cost_of(self, kind: str) -> float:
         return sum(charge.cost for charge in self.outcome.bill if charge.kind == kind)
 
-    def column(self, problem: Problem, refill: float) -> dict[str, str]:
+    def lowest_reserve(self, problem: Problem) -> tuple[float, str]:
+        """The least that any tank holds, in percent of its most, and that tank."""
+        percent = 100 * self.outcome.trajectory.volume_m3.min(axis=0) / problem.plant.max_m3
+        return max(float(percent.min()), 0.0), problem.plant.tank_names[percent.argmin()]
+
+    def column(self, problem: Problem, refill: float, units: Units) -> dict[str, str]:
         outcome, volumes_m3 = self.outcome, self.outcome.trajectory.volume_m3.T
         kg = emissions_kg(problem.meters, outcome.trajectory)
         return {
@@ -49,9 +55,12 @@ class Operation:
             "Mean price per kWh": f"{self.mean_price:,.4f}",
             **({} if kg is None else {"Emissions, kg CO2": f"{kg:,.0f}"}),
             "Peak, kW": f"{outcome.peak_kw:,.0f}",
+            "Lowest reserve": "{:.0f}%".format(*self.lowest_reserve(problem)),
             "Starts": str(sum(outcome.starts.values())),
             **{
-                f"Range of {name}, m3": f"{volume.min():,.0f} to {volume.max():,.0f}"
+                f"Range of {name}, {units.volume}": " to ".join(
+                    units.figure("volume", m3) for m3 in (volume.min(), volume.max())
+                )
                 for name, volume in zip(problem.plant.tank_names, volumes_m3, strict=True)
             },
             **(quality_column(self.quality) if self.quality else {}),
@@ -70,6 +79,7 @@ class Operation:
             **({} if kg is None else {"emissions_kg": round(kg, 1)}),
             "peak_kw": round(outcome.peak_kw, 1),
             "starts": outcome.starts,
+            "lowest_reserve_percent": round(self.lowest_reserve(problem)[0], 1),
             **({"quality": quality_figures(self.quality)} if self.quality else {}),
             "bill": [asdict(charge) for charge in outcome.bill],
             "tanks": {

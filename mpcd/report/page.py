@@ -17,7 +17,7 @@ QUALITY = "Water quality at the customers"
 
 def render(result: Comparison) -> str:
     problem, plant, schedule = result.problem, result.problem.plant, result.outcome.schedule
-    charts = Charts(problem.start, result.site.calendar, (0, problem.duration_s))
+    charts = Charts(problem.start, result.site.calendar, (0, problem.duration_s), result.site.units)
     runs = (
         (result.reference.label, GREY, result.reference.outcome.trajectory),
         ("mpcd", BLUE, result.outcome.trajectory),
@@ -56,7 +56,7 @@ def render(result: Comparison) -> str:
 
 def render_ranking(ranking: Ranking) -> str:
     best, problem = ranking.best, ranking.best.problem
-    charts = Charts(problem.start, best.site.calendar, (0, problem.duration_s))
+    charts = Charts(problem.start, best.site.calendar, (0, problem.duration_s), best.site.units)
     costs = [
         (method, RED if broken else BLUE, cost, f"{cost:,.2f}{', breaks a limit' * broken}")
         for method, result in ranking.ranked.items()

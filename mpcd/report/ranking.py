@@ -37,9 +37,13 @@ class Ranking:
     def ranked(self) -> dict[str, Comparison]:
         """By the bill, which methods minimise, but first by the limits that a plan breaks."""
 
-        def rank(method: str) -> tuple[tuple[int, ...], float]:
+        def rank(method: str) -> tuple[tuple[int, ...], float, float]:
             outcome = self.results[method].outcome
-            return severity(outcome.violations), round(outcome.cost, 2)
+            return (
+                severity(outcome.violations),
+                round(outcome.cost, 2),
+                0 if self.priced else outcome.kwh,
+            )
 
         return {method: self.results[method] for method in sorted(self.results, key=rank)}
 
@@ -51,9 +55,12 @@ class Ranking:
     def headline(self) -> str:
         if self.best.outcome.violations:
             return "Every plan breaks a limit."
-        return (
-            f"{next(iter(self.ranked))} has the lowest bill: {self.best.headline}, at equal levels."
-        )
+        least = "has the lowest bill" if self.priced else "uses the least energy"
+        return f"{next(iter(self.ranked))} {least}: {self.best.headline}{self.best.basis}."
+
+    @property
+    def priced(self) -> bool:
+        return any(result.priced for result in self.results.values())
 
     @property
     def remarks(self) -> Iterator[str]:
@@ -62,7 +69,7 @@ class Ranking:
                 yield f"{method} found nothing in its time, so level control stands in."
             if broken := result.outcome.violations:
                 more = f", and {len(broken) - 1} more" * (len(broken) > 1)
-                yield f"{method}: {broken[0].message}{more}."
+                yield f"{method}: {result.site.units.restated(broken[0].message)}{more}."
         yield from (f"Not run: {reason}." for reason in self.declined.values())
 
     def rows(self) -> Iterator[list[str]]:
@@ -71,7 +78,7 @@ class Ranking:
         columns = _COLUMNS | (_QUALITY_COLUMNS if best.qualities else {})
 
         def figures(operation: Operation) -> list[str]:
-            column = operation.column(best.problem, best.refill(operation))
+            column = operation.column(best.problem, best.refill(operation), best.site.units)
             return [column[label] for label in columns]
 
         yield [best.site.file.site.currency, *columns.values(), "Saving", "Seconds"]

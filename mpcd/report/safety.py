@@ -28,7 +28,7 @@ RELAXED_BY = {
     "licence_year": "a higher max_yearly",
 }
 EXCUSED = {
-    "tank_end": "ending the tanks where they began",
+    "tank_end": "ending the tanks at their targets",
     "tank_low": "keeping every tank above its minimum",
     "dead_head": "keeping every pump from running without flow",
 }

@@ -7,22 +7,28 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+import numpy as np
+
 from mpcd.control.prices import lateness
 from mpcd.service.influx import open_influx
 from mpcd.service.opcua import certificates, open_client
 from mpcd.service.tag_check import Answer, TagCheck
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
+from mpcd.site.table_keys import as_keys
 from mpcd_adapters.influx import InfluxError
 from mpcd_adapters.journal import Journal, damage_in, damaged
 from mpcd_adapters.opcua.certificates import thumbprint, validity
 from mpcd_adapters.opcua.client import OpcUaClient, OpcUaError
 from mpcd_adapters.opcua.nodes import parse_node
 from mpcd_adapters.opcua.session import Endpoint
-from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.weather import read_weather
 from mpcd_adapters.tag_values import Bad
 from mpcd_models.errors import InputError
+from mpcd_models.profile import HOUR_S
+from mpcd_models.published import Published
+
+HOURS_SHOWN = 6
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,7 @@ def check(site: Site) -> list[Finding]:
     else:
         findings.append(Finding("opcua", True, "not set up; plan and replay work, run needs it"))
     findings += (_series(site, key) for key, part in site.series.items() if not part.node)
-    findings += (Finding(key, True, note) for key, note in site.sheet_notes)
+    findings += (Finding(key, True, note) for key, note in site.file_notes)
     findings += _weather(site)
     findings += _influx(site)
     return findings
@@ -95,9 +101,23 @@ def _series(site: Site, key: SeriesKey) -> Finding:
     first, last = (datetime.fromtimestamp(s, zone) for s in found.edges_s[[0, -1]].tolist())
     low, high = (_amount(site, key, value) for value in (found.values.min(), found.values.max()))
     detail = f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}, from {low} to {high}"
+    detail = "; ".join([detail, _next_hours(site, key, found), *found.notes])
     # Past prices are all that a site without tags needs.
     late = site.file.opcua and lateness(section, found, site, datetime.now(UTC))
     return Finding(str(key), not late, f"{detail}; it {late}" if late else detail)
+
+
+def _next_hours(site: Site, key: SeriesKey, found: Published) -> str:
+    """For a person to hold against the publisher's page. Of a source that is over, its last."""
+    now_s = int(datetime.now(UTC).timestamp())
+    first_s = max(min(now_s, int(found.until_s[-1]) - HOURS_SHOWN * HOUR_S), int(found.from_s[0]))
+    zone, scale = site.calendar.zone, site.series[key].scale
+    first_s -= site.calendar.into_step_s(datetime.fromtimestamp(first_s, UTC), HOUR_S)
+    seconds = first_s + HOUR_S * np.arange(HOURS_SHOWN)
+    values = ("none" if np.isnan(v) else f"{v * scale:.4g}" for v in found.at(seconds))
+    times = [datetime.fromtimestamp(second, zone) for second in seconds.tolist()]
+    hours = ", ".join(f"{time:%H:%M} {value}" for time, value in zip(times, values, strict=True))
+    return f"on the site's clock, {times[0]:%Y-%m-%d} {hours}"
 
 
 def _amount(site: Site, key: SeriesKey, value: float) -> str:
@@ -107,12 +127,12 @@ def _amount(site: Site, key: SeriesKey, value: float) -> str:
 
 def _weather(site: Site) -> Iterator[Finding]:
     key, zone = "control.weather", site.calendar.zone
-    if not site.control.weather:
+    if not (weather := site.control.weather):
         return
     try:
-        table = read_weather(site.path.parent / site.control.weather, zone, Hints())
+        table = read_weather(site.path.parent / weather.file, zone, weather.hints())
     except InputError as error:
-        yield Finding(key, False, str(error))
+        yield Finding(key, False, as_keys(str(error)))
         return
     first, last = (t.astimezone(zone) for t in table.values.index[[0, -1]])
     parts = [f"{', '.join(table.values.columns)}, {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}"]
@@ -120,7 +140,7 @@ def _weather(site: Site) -> Iterator[Finding]:
         parts.append('the forecast "ndf" does not use it')
     elif site.file.opcua and last < datetime.now(UTC):
         parts.append("it holds no weather to come")
-    yield Finding(key, True, "; ".join([*parts, *table.notes]))
+    yield Finding(key, True, "; ".join([*parts, *map(as_keys, table.notes)]))
 
 
 def _influx(site: Site) -> Iterator[Finding]:

@@ -28,7 +28,7 @@ def run(site: Site, demand: Path | None, hints: Hints) -> None:
         current: Site | None = site
         metrics = Metrics(control=False)
         while current:
-            for key, note in current.sheet_notes:
+            for key, note in current.file_notes:
                 log.warning("%s: %s", key, note)
             current = await run_daemon(current, WallClock(), journal, stop, None, hangup, metrics)
             log.info("%s", f"reloaded {site.path}" if current else "stopped")

@@ -20,7 +20,10 @@ def load_plant(site: Site, path: Path) -> Network:
     """With its tanks, pumps and zones in the model's order."""
     if not (model := site.network):
         raise InputError(f"--plant: needs a site with an EPANET model, and {site.path} has none")
-    plant = load_network(path)
+    keys = site.file.network
+    plant = (
+        load_network(path, keys.encoding, keys.continue_unbalanced) if keys else load_network(path)
+    )
 
     def check_same(what: str, ours: Collection[str], theirs: Collection[str]) -> None:
         if lacking := [name for name in ours if name not in theirs]:

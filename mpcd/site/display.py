@@ -15,7 +15,7 @@ def _figure(amount: float, digits: int, unit: str) -> str:
 
 @dataclass(frozen=True)
 class Display:
-    """Without tags, a level is in metres if the tank has a shape, and else in m3."""
+    """The site's own units come first. A tank without a shape then shows its volume."""
 
     site: Site
 
@@ -24,8 +24,11 @@ class Display:
 
     def _level(self, name: str, volume_m3: float) -> tuple[float, str]:
         tank, tags = self._tank(name), self.site.file.opcua
-        if not tags:
-            return (tank.curve.level_m(volume_m3), "m") if tank.curve else (volume_m3, "m3")
+        if not tags or self.site.file.site.units:
+            units = self.site.units
+            if tank.curve:
+                return tank.curve.level_m(volume_m3) * units.per("level"), units.level
+            return volume_m3 * units.per("volume"), units.volume
         tag = tags.tanks[name]
         return tag.in_unit(tag.of_volume(tank, volume_m3)), tag.unit
 
@@ -45,15 +48,15 @@ class Display:
     def flow(self, station: str, flow_m3h: float) -> str:
         tags = self.site.file.opcua
         tag = tags.flows.get(station) if tags else None
-        amount, unit = flow_m3h, "m3/h"
-        if tag and not tag.totaliser:
+        amount, unit = flow_m3h * self.site.units.per("flow"), self.site.units.flow
+        if tag and not tag.totaliser and not self.site.file.site.units:
             amount, unit = tag.in_unit(flow_m3h), tag.unit
         return _figure(amount, sum(abs(amount) < limit for limit in (100, 10)), unit)
 
     def restated(self, subject: str, text: str) -> str:
         """The evaluator's words about a tank, which are in m3 or m."""
         if subject not in self.site.plant.tank_names:
-            return text
+            return self.site.units.restated(text)
 
         def shown(found: re.Match[str]) -> str:
             amount = float(found[1])

@@ -1,5 +1,6 @@
 """What every section of the site file shares: strict keys, names and quantities with units."""
 
+import re
 import unicodedata
 from collections.abc import Collection
 from typing import Annotated, Any
@@ -45,12 +46,22 @@ def _printable(name: str) -> str:
     return name
 
 
+def _unquoted(value: object) -> object:
+    """Quantities need quotes, so people put them round plain numbers too."""
+    if not isinstance(value, str) or not re.fullmatch(
+        r"\s*[-+]?\d{0,15}\.?\d{1,15}\s*", value, re.ASCII
+    ):
+        return value
+    return float(value) if "." in value else int(value)
+
+
 def _measured_in(kind: Kind) -> BeforeValidator:
     return BeforeValidator(lambda text: quantity(text, kind)[0])
 
 
 Name = Annotated[str, AfterValidator(_printable)]
-Number = Annotated[float, Field(strict=True, ge=-1e9, le=1e9)]
+Number = Annotated[float, Field(strict=True, ge=-1e9, le=1e9), BeforeValidator(_unquoted)]
+Count = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_unquoted)]
 Length = Annotated[float, Field(ge=-1e4, le=1e4), _measured_in(Kind.LENGTH)]
 Volume = Annotated[float, Field(ge=0, le=1e14), _measured_in(Kind.VOLUME)]
 Flow = Annotated[float, Field(ge=0, le=1e7), _measured_in(Kind.FLOW)]

@@ -17,6 +17,7 @@ from mpcd.site.site import Site
 from mpcd_adapters.files import read_text
 from mpcd_adapters.sheets.reader import read_sheet
 from mpcd_models.errors import InputError
+from mpcd_models.hydraulics.network import Network
 
 LIMIT_MB = 5
 _Changes = Mapping[tuple[str, ...], object]
@@ -27,8 +28,9 @@ _PLAIN = {
     "dict_type": "must be a table, such as { key = value }",
     "too_short": "has too few entries",
 }
+_SPACES = str.maketrans("\xa0\u202f\u2007", "   ")
+_NAMING = {"name", "to", "from", "surplus_to", "tank", "tariff", "stations", "pumps"}
 _PASTED = {
-    "[\xa0\u202f]": "that line has a no-break space; type a plain one",
     "[\u2018-\u201e]": 'that line has curly quotes; type plain ones (")',
     "^```": "remove that line",
     r"\\": "put text with a backslash in single quotes, and save the file as UTF-8",
@@ -59,10 +61,9 @@ def site_from(
     form: type[SiteFile] = SiteFile,
 ) -> Site:
     """As if the file at `path` held `document`, which is used up."""
-    section = document.get("network")
-    file = section.get("file") if isinstance(section, dict) else None
-    model = load_network(path.parent / file) if isinstance(file, str) else None
-    if not model and any(keys[0] in ("network", "pumps", "quality") for keys in changes or {}):
+    if "network" not in document and any(
+        k[0] in ("network", "pumps", "quality") for k in changes or {}
+    ):
         raise InputError(f"{path}: has no EPANET model, which pressures, speeds and chlorine need")
     for (*keys, last), value in (changes or {}).items():
         table = document
@@ -70,12 +71,24 @@ def site_from(
             if not isinstance(table := table.setdefault(key, {}), dict):
                 raise InputError(f"{path}: {key}: has no keys of its own to set")
         table[last] = value
+    model = _model(path, document.get("network"))
     _read_sheets(path, document.get("tariffs"))
     try:
         return Site(path, form.model_validate(document, context=model))
     except ValidationError as error:
         key, message = _explained(error)
         raise InputError(f"{path}: {key}: {message}") from None
+
+
+def _model(path: Path, section: object) -> Network | None:
+    """Keys of the wrong type are left for the validation to name."""
+    if not isinstance(section, dict) or not isinstance(file := section.get("file"), str):
+        return None
+    encoding = section.get("encoding")
+    carry_on = section.get("continue_unbalanced") is True
+    return load_network(
+        path.parent / file, encoding if isinstance(encoding, str) else None, carry_on
+    )
 
 
 def _read_sheets(path: Path, tariffs: object) -> None:
@@ -91,13 +104,32 @@ def _read_sheets(path: Path, tariffs: object) -> None:
 def _parsed(path: Path) -> dict[str, Any]:
     text = read_text(path, LIMIT_MB)
     try:
-        return tomllib.loads(text)
+        return dict(_with_plain_spaces(_toml(text)))
+    except RecursionError:
+        raise InputError(f"{path}: its tables or lists are nested too deeply") from None
     except tomllib.TOMLDecodeError as error:
         at = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(at[1]) - 1] if at else ""
         mends = (mend for pattern, mend in _PASTED.items() if re.search(pattern, line))
         mend = next(mends, "text and units go in quotes")
         raise InputError(f"{path}: not valid TOML: {error}; {mend}") from None
+
+
+def _toml(text: str) -> dict[str, Any]:
+    """Text pasted from a page may have no-break spaces where TOML allows only plain ones."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(text.translate(_SPACES))
+
+
+def _with_plain_spaces(part: Any, key: str = "") -> Any:
+    """In names, so that they match however they were typed. Tags and paths stay as they are."""
+    if isinstance(part, dict):
+        return {k.translate(_SPACES): _with_plain_spaces(v, k) for k, v in part.items()}
+    if isinstance(part, list):
+        return [_with_plain_spaces(item, key) for item in part]
+    return part.translate(_SPACES) if isinstance(part, str) and key in _NAMING else part
 
 
 def _site_for_model(path: Path) -> dict[str, Any]:

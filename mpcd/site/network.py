@@ -21,6 +21,8 @@ USUAL_MIN_SPEED = 0.7
 
 class NetworkSection(Section):
     file: Path
+    encoding: str | None = None
+    continue_unbalanced: StrictBool = False
     starts_on: Weekday = 0
     tariff: str | None = None
     min_pressure: Length = 0.0
@@ -54,12 +56,18 @@ def snapped(tank: Tank, built: Tank) -> Tank:
     )
 
 
-def load_network(path: Path) -> Network:
+def load_network(
+    path: Path, encoding: str | None = None, continue_unbalanced: bool = False
+) -> Network:
     from mpcd_models.hydraulics.reader import read_network  # other sites need no EPANET
 
     data = read_bytes(path, LIMIT_MB)
     try:
-        return read_network(data)
+        return read_network(data, encoding, continue_unbalanced)
+    except LookupError:
+        raise InputError(
+            f'network.encoding: unknown "{encoding}"; write it like "cp1250"'
+        ) from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -6,11 +6,11 @@ from zoneinfo import ZoneInfo
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from mpcd.site.fields import KeyProblem, Name, Number, Power, Section, Volume
+from mpcd.site.fields import Count, KeyProblem, Name, Number, Power, Section, Volume
 from mpcd_models.errors import InputError
 
 PowerFactor = Annotated[Number, Field(ge=0.3, le=1)]
-Starts = Annotated[int, Field(strict=True, ge=0)]
+Starts = Count
 
 
 class MeterSection(Section):

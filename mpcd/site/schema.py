@@ -3,7 +3,6 @@
 from dataclasses import replace
 from datetime import date
 from functools import cached_property
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
@@ -17,7 +16,7 @@ from pydantic import (
 )
 
 from mpcd.site.calendars import calendar_of, known_zone
-from mpcd.site.fields import KeyProblem, Name, Pause, Seconds, Section, refer
+from mpcd.site.fields import Count, KeyProblem, Name, Number, Pause, Seconds, Section, refer
 from mpcd.site.level_setpoints import LevelSetpointSection, SetpointLimits
 from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_model
 from mpcd.site.opcua import OpcUaSection
@@ -28,8 +27,10 @@ from mpcd.site.records import InfluxSection, JournalSection, MetricsSection, Sta
 from mpcd.site.references import check_references
 from mpcd.site.rules import DemandResponseRow, MaintenanceRow, MeterSection, Starts
 from mpcd.site.series import SeriesKey, SeriesSection
+from mpcd.site.table_keys import TableFile
 from mpcd.site.tariffs import TariffSection
 from mpcd.site.telemetry import TelemetrySection
+from mpcd.site.units import Units
 from mpcd_models.billing.tariff import Tariff
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
@@ -46,6 +47,7 @@ class AboutSection(Section):
     name: Name
     timezone: Annotated[str, AfterValidator(known_zone)]
     currency: str = ""
+    units: Units | None = None
     holidays: str | None = None
     extra_holidays: list[date] = []
 
@@ -68,8 +70,8 @@ class ControlSection(Section):
     step: Seconds = HOUR_S
     horizon: Seconds = 48 * HOUR_S
     time_limit: Seconds = 5
-    seed: Annotated[int, Field(strict=True, ge=0)] = 0
-    iterations: Annotated[int, Field(strict=True, ge=1)] | None = None
+    seed: Count = 0
+    iterations: Annotated[Count, Field(ge=1)] | None = None
     sample: Seconds = 60
     grid: Seconds = 60
     max_starts: Starts | None = None
@@ -83,8 +85,8 @@ class ControlSection(Section):
     recovery: Pause = HOUR_S
     settle: Pause = 900
     forecast: Literal["learned", "ndf"] = "learned"
-    weather: Path | None = None
-    risk: Annotated[float, Field(strict=True)] = 0.01
+    weather: TableFile | None = None
+    risk: Number = 0.01
 
     @model_validator(mode="after")
     def _in_range(self) -> Self:

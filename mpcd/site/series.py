@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from mpcd.site.fields import KeyProblem, Number, Seconds, Section
+from mpcd.site.fields import KeyProblem, Number, Seconds
 from mpcd.site.secret import Secret
+from mpcd.site.table_keys import TableKeys
 from mpcd.site.tags import Node
-from mpcd_adapters.tables.hints import DateOrder, Decimal
 from mpcd_models.errors import InputError
 from mpcd_models.profile import DAY_S
 
@@ -39,26 +39,26 @@ def _time_of_day(text: object) -> time | None:
     return time(int(match[1]), int(match[2]))
 
 
+_OF_TABLES = {"column", "published_at", "factor", *TableKeys.model_fields}
 _KEYS_OF = {
-    "file": {"column", "date_order", "decimal", "sheet", "published_at", "factor"},
-    "url": {"list", "time_field", "value", "token", "token_header", "every"}
-    | {"published_at", "factor"},
+    "file": _OF_TABLES,
+    "url": _OF_TABLES
+    | {"list", "time_field", "value", "next", "token", "token_header", "token_parameter", "every"},
     "node": {"factor"},
 }
 
 
-class SeriesSection(Section):
+class SeriesSection(TableKeys):
     file: Path | None = None
     column: str | None = None
-    date_order: DateOrder | None = None
-    decimal: Decimal | None = None
-    sheet: str | None = None
     url: Annotated[str, AfterValidator(_url)] | None = None
     list: str = ""
     time_field: str = Field("time", alias="time")
     value: str = "value"
+    next: str | None = None
     token: Secret | None = None
     token_header: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")] | None = None
+    token_parameter: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")] | None = None
     every: Seconds = 900
     node: Node | None = None
     published_at: Annotated[time | None, BeforeValidator(_time_of_day)] = time(12)
@@ -93,8 +93,8 @@ class SeriesSection(Section):
                 raise KeyProblem((key,), "give one of file, url and node")
             owners = " or ".join(source for source, keys in _KEYS_OF.items() if key in keys)
             raise KeyProblem((key.removesuffix("_field"),), f"goes with {owners}; remove it")
-        if self.token_header and not self.token:
-            raise KeyProblem(("token",), "missing; token_header needs it")
+        for key in sorted({"token_header", "token_parameter"} & given) if not self.token else ():
+            raise KeyProblem(("token",), f"missing; {key} needs it")
         if not 60 <= self.every <= DAY_S / 4:
             raise KeyProblem(("every",), 'must be from "1 min" to "6 h"')
         return self

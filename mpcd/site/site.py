@@ -18,6 +18,7 @@ from mpcd.site.schema import ControlSection, SiteFile
 from mpcd.site.series import SeriesKey, SeriesSection
 from mpcd.site.tags import TankTag
 from mpcd.site.telemetry import TelemetrySection
+from mpcd.site.units import Units
 from mpcd_models.billing.meter import Basis, Span
 from mpcd_models.billing.tariff import price_profile
 from mpcd_models.calendar import Calendar
@@ -78,6 +79,10 @@ class Site:
         return self.file.site.calendar
 
     @property
+    def units(self) -> Units:
+        return self.file.site.units or Units()
+
+    @property
     def control(self) -> ControlSection:
         return self.file.control
 
@@ -135,7 +140,8 @@ class Site:
     def files(self) -> list[Path]:
         """Those that its plans are made from."""
         file = self.file
-        named = [file.network.file if file.network else None, self.control.weather]
+        named = [file.network.file if file.network else None]
+        named += [self.control.weather.file] if self.control.weather else []
         named += [section.file for section in self.series.values()]
         sheets = [tariff.file.path for tariff in file.tariffs.values() if tariff.file]
         beside = [self.path.parent / name for name in named if name]
@@ -152,10 +158,11 @@ class Site:
         return self.file.series
 
     @property
-    def sheet_notes(self) -> list[tuple[str, str]]:
-        """The key of each tariff sheet, with what was left out of it or assumed."""
-        sheets = ((name, tariff.file) for name, tariff in self.file.tariffs.items())
-        return [(f"tariffs.{name}.file", n) for name, s in sheets if s for n in s.notes]
+    def file_notes(self) -> list[tuple[str, str]]:
+        """The key of the model and of each tariff sheet, with what was left out or assumed."""
+        read = {f"tariffs.{name}.file": tariff.file for name, tariff in self.file.tariffs.items()}
+        files = {"network.file": self.network, **read}
+        return [(key, note) for key, file in files.items() if file for note in file.notes]
 
     @property
     def price_sources(self) -> PriceSources:

@@ -12,7 +12,7 @@ from pydantic import (
     model_validator,
 )
 
-from mpcd.site.fields import KeyProblem, Number, Section
+from mpcd.site.fields import Count, KeyProblem, Number, Section
 from mpcd.site.plant import LevelOrVolume
 from mpcd.site.scaling import Scaled
 from mpcd_adapters.tag_values import Bad, Bits, Value, shown
@@ -95,7 +95,7 @@ def _plain(code: Value) -> Value:
 class SwitchTag(Tag):
     """With just one of `on` and `off`, every other value means the opposite."""
 
-    bit: Annotated[int, Field(strict=True, ge=0, le=31)] | None = None
+    bit: Annotated[Count, Field(le=31)] | None = None
     on: Codes = (1.0,)
     off: Codes = (0.0,)
 

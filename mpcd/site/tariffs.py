@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from mpcd.site.fields import KeyProblem, Name, Number, Seconds, Section
+from mpcd.site.fields import Count, KeyProblem, Name, Number, Seconds, Section
 from mpcd.site.series import CarbonSection, SpotSection
 from mpcd.site.when import KindOfDay, When
 from mpcd_adapters.sheets.sheet import Sheet
@@ -86,7 +86,7 @@ class TariffSection(Section):
     price: Number | None = None
     periods: list[PeriodRow] = []
     holidays_as: KindOfDay | None = None
-    billing_day: Annotated[int, Field(strict=True, ge=1, le=28)] = 1
+    billing_day: Annotated[Count, Field(ge=1, le=28)] = 1
     adders: list[AdderRow] = []
     blocks: list[BlockRow] = []
     peaks: list[PeakRow] = []

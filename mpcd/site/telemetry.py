@@ -1,14 +1,13 @@
 """The section that says which column of the site's records holds what."""
 
 from typing import Annotated, Any, Self
-from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from mpcd.site.fields import KeyProblem, Name, Number, Seconds, Section
 from mpcd.site.plant import LevelOrVolume
 from mpcd.site.scaling import Scaled
-from mpcd_adapters.tables.hints import DateOrder, Decimal
+from mpcd.site.table_keys import TableKeys
 from mpcd_adapters.tables.numbers import SWITCH_WORDS
 from mpcd_adapters.units import Kind
 from mpcd_models.errors import InputError
@@ -97,21 +96,12 @@ class HistorianSection(Section):
         return self
 
 
-def _zone(name: str) -> str:
-    try:
-        return ZoneInfo(name).key
-    except (KeyError, ValueError, OSError):
-        mend = 'use a name such as "UTC", "Europe/Rome", or "Etc/GMT-1" for UTC+1 all year'
-        raise InputError(f'unknown time zone "{name}"; {mend}') from None
-
-
-class TelemetrySection(Section):
+class TelemetrySection(TableKeys):
     """Flows, power and heads are by station or by pump."""
 
-    timezone: Annotated[str, AfterValidator(_zone)] | None = None
-    date_order: DateOrder | None = None
-    decimal: Decimal | None = None
-    sheet: str | None = None
+    tag_column: str | None = None
+    value_column: str | None = None
+    quality_column: str | None = None
     max_gap: Seconds = 2 * HOUR_S
     influxdb: HistorianSection | None = None
     tanks: dict[str, TankColumn] = {}

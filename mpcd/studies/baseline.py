@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpcd_models.evaluate import Outcome, evaluate, judge
+from mpcd_models import mass_balance
+from mpcd_models.evaluate import Outcome, judge
 from mpcd_models.planners import level_control
 from mpcd_models.problem import Problem, Rules
 
@@ -14,10 +15,15 @@ def with_free_end(problem: Problem) -> Problem:
 
 
 def without_rules(problem: Problem) -> Problem:
-    """For an operation that is not held to the rules for switching, since it knew none of them."""
+    """For an operation that knows none of the rules for switching."""
     stations = tuple(replace(s, min_run_s=0, min_rest_s=0) for s in problem.plant.stations)
     plant = replace(problem.plant, stations=stations)
     return replace(with_free_end(problem), plant=plant, rules=Rules(grid_s=1))
+
+
+def off_grid(problem: Problem) -> Problem:
+    """Local control is held to every limit that mpcd is, but a PLC switches at any second."""
+    return replace(problem, rules=replace(problem.rules, grid_s=1))
 
 
 def under_level_control(problem: Problem) -> Outcome:
@@ -25,5 +31,6 @@ def under_level_control(problem: Problem) -> Outcome:
     if problem.hydraulics:
         from mpcd_models.hydraulics.run import run_own_controls  # other sites need no EPANET
 
-        return judge(free, *run_own_controls(free))
-    return evaluate(free, level_control.plan(free).schedule)
+        return judge(off_grid(problem), *run_own_controls(free))
+    schedule = level_control.plan(free).schedule
+    return judge(off_grid(problem), schedule, mass_balance.simulate(free, schedule))

@@ -14,6 +14,7 @@ from mpcd_adapters.sheets.reader import read_sheet
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.power import Load, read_load
 from mpcd_models.billing.charge import Charge
+from mpcd_models.billing.floors import minimum_charges
 from mpcd_models.billing.invoice import OneMonth, invoice
 from mpcd_models.billing.meter import Basis, Span
 from mpcd_models.billing.tariff import MONTHLY, Tariff
@@ -76,6 +77,8 @@ def bill(
     terms = _terms(file, tariff, timezone, power_factor)
     zone = None if terms.calendar is AS_THEY_STAND else terms.calendar.zone
     load = read_load(load_file, zone, hints, column)
+    if not zone and (zone := load.zone):
+        terms = replace(terms, calendar=Calendar(zone))
     duration_s = int(load.power_kw.edges_s[-1])
     kind = OneMonth if one_period else Span
     span = kind(terms.calendar, load.start, duration_s, Basis.WHOLE)
@@ -83,6 +86,8 @@ def bill(
     if terms.spot is not None:
         for day, charge in _spot_charges(file, terms.spot, span, terms.month, load):
             months[day] = [charge, *(c for c in months[day] if c.item != "energy at 0")]
+    for charge in minimum_charges(terms.tariff, span, terms.month, months):
+        months[charge.period].append(charge)
     notes = [f"{file}: {note}" for note in terms.notes]
     notes += [f"{load_file}: {note}" for note in (*load.notes, *_cautions(terms, span, load))]
     times = terms.calendar.local(load.start, np.array([0, duration_s]))
@@ -128,11 +133,12 @@ def _of_site(path: Path, name: str | None) -> _Terms:
         spot = site.price_sources.current(SeriesKey(name, "spot"))
         spot = replace(spot, values=spot.values * section.spot.scale)
         tariff = replace(tariff, price=0.0)
+    spot_notes = () if spot is None else spot.notes
     carbon = ("The price of carbon is left out: no supplier bills it.",) * bool(section.carbon)
     factors = {m.power_factor for m in site.file.all_meters.values() if m.tariff == name}
     return _Terms(
         tariff,
-        (*(section.file.notes if section.file else ()), *carbon),
+        (*(section.file.notes if section.file else ()), *spot_notes, *carbon),
         site.calendar,
         BillingPeriod("month", section.billing_day),
         factors.pop() if len(factors) == 1 else None,
@@ -150,7 +156,8 @@ def _spot_charges(
     if (gap_s := spot.first_gap_s(start_s, end_s)) is not None:
         gap = datetime.fromtimestamp(gap_s, span.calendar.zone)
         mend = "name a file of prices that covers the load in the tariff's spot"
-        raise InputError(f"{path}: has no spot price for {gap:%Y-%m-%dT%H:%M}; {mend}")
+        cause = f"{path}: has no spot price for {gap:%Y-%m-%dT%H:%M}"
+        raise InputError("; ".join([cause, mend, *spot.notes]))
     all_s = np.union1d(spot.between(start_s, end_s).edges_s - start_s, load.power_kw.edges_s)
     for day, from_s, until_s in span.periods(month):
         edges_s = np.unique(np.clip(all_s, from_s, until_s))

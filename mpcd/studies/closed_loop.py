@@ -21,7 +21,7 @@ def closed_loop(
     problem = replace(plant.problem, past=Past(plant.found_running or frozenset()))
     end = problem.start + timedelta(seconds=problem.duration_s)
     outcome = judge(with_free_end(problem), *plant.operation())
-    baseline = under_level_control(problem)
+    baseline = under_level_control(with_free_end(problem))
     facts = _counts(journal, problem.start, end)
     note += handed_back(site, journal, problem.start, end)
     forecast_m3h = _forecast_m3h(site, problem, journal, end)

@@ -81,7 +81,7 @@ def forecast(
     times = _times_ahead(table, calendar, spacing_s, hours)
     notes, weather = [f"{table.origin}: {note}" for note in table.notes], NO_WEATHER
     if weather_file:
-        given = read_weather(weather_file, calendar.zone, replace(hints, sheet=None))
+        given = read_weather(weather_file, calendar.zone, Hints(hints.date_order, hints.decimal))
         weather = given.values
         notes += [f"{given.origin}: {note}" for note in (*given.notes, *_shortfall(given, times))]
 

@@ -36,6 +36,9 @@ class Study:
     max_starts: int | None = None
     never_full: bool = False
     end: End = End.START
+    tariff: str | None = None
+    continue_unbalanced: bool = False
+    units: str | None = None
     min_pressure: list[str] | None = None
     variable_speed: list[str] | None = None
     min_chlorine: float | None = None

@@ -21,7 +21,9 @@ def studied_site(
 ) -> Site:
     """Also checks that `outputs` can be written and would replace no input, before any work."""
     check_writable(*outputs)
-    site = load_site(path, {**dict(_hydraulic_flags(options)), **(varied or {})})
+    if options.tariff and path.suffix.lower() != ".inp":
+        raise InputError("--tariff is for an .inp file; a site file has [tariffs] of its own")
+    site = load_site(path, {**dict(_site_flags(options)), **(varied or {})})
     records = Path(options.telemetry) if options.telemetry else None
     check_apart(outputs, [*site.files, options.demand, options.plant, records])
     return site.with_control(**_control_flags(options))
@@ -52,8 +54,26 @@ def _control_flags(options: Study) -> dict[str, object]:
     return {key: value for key, value in changes.items() if value is not None}
 
 
-def _hydraulic_flags(options: Study) -> Iterator[tuple[tuple[str, ...], object]]:
+def _tariff(text: str) -> dict[str, object]:
+    """A sheet, or a price per kWh with any others for some hours, as a section of a site file."""
+    if Path(text).is_file() or Path(text).suffix[1:].isalpha():
+        return {"file": str(Path(text).absolute())}
+    price, *periods = (part.strip().rpartition("=") for part in text.split(","))
+    if price[1] or not all(hours for hours, _, _ in periods):
+        raise InputError(f'--tariff: cannot read "{text}"; write it like 0.2,23:00-07:00=0.08')
+    rows = [{"hours": hours, "price": price} for hours, _, price in periods]
+    return {"price": price[2], "periods": rows}
+
+
+def _site_flags(options: Study) -> Iterator[tuple[tuple[str, ...], object]]:
     """As changes to the site file."""
+    if options.tariff:
+        yield ("tariffs", "--tariff"), _tariff(options.tariff)
+        yield ("network", "tariff"), "--tariff"
+    if options.continue_unbalanced:
+        yield ("network", "continue_unbalanced"), True
+    if options.units:
+        yield ("site", "units"), options.units
     general = []
     for item in options.min_pressure or ():
         node, _, amount = item.rpartition("=")

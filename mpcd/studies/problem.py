@@ -1,5 +1,6 @@
 """The one problem that `plan` and `compare` solve."""
 
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -10,10 +11,10 @@ from mpcd.control.demand.table import DemandTable
 from mpcd.control.problem import build_problem
 from mpcd.site.period import duration_s, start_time
 from mpcd.site.site import Site
-from mpcd.studies.baseline import under_level_control
+from mpcd.studies.baseline import off_grid, under_level_control
 from mpcd.studies.options import End, Study
 from mpcd_adapters.journal import Journal
-from mpcd_models.evaluate import Outcome
+from mpcd_models.evaluate import Outcome, judge
 from mpcd_models.hydraulics.problems import excusing_faults
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Profile
@@ -28,6 +29,7 @@ def study_problem(site: Site, options: Study) -> tuple[Problem, str, Outcome]:
     baseline = under_level_control(problem)
     if options.end is End.OWN:
         problem = _no_worse_than(problem, baseline)
+        baseline = judge(off_grid(problem), baseline.schedule, baseline.trajectory)
     return problem, note, baseline
 
 
@@ -55,9 +57,21 @@ def _problem(site: Site, options: Study) -> tuple[Problem, str]:
     bases = {zone.basis for zone in forecast.forecasts}
     if bases == {"model"}:
         return _as_modelled(site, options, span_s), _AS_MODELLED
+    note = "Demand is forecast from the journal."
     if "guess" in bases:
-        return forecast.problem, "Demand is a flat guess, for want of history: give --demand."
-    return forecast.problem, "Demand is forecast from the journal."
+        note = "Demand is a flat guess, for want of history: give --demand."
+    return forecast.problem, " ".join([note, *_lowered_targets(site, forecast.problem)])
+
+
+def _lowered_targets(site: Site, problem: Problem) -> Iterator[str]:
+    for k, (name, tank) in enumerate(site.file.tanks.items()):
+        given = tank.target_volume is not None or tank.target_level is not None
+        if given and problem.end_m3[k] < (target_m3 := tank.mark_m3("target")) - 0.5:
+            yield (
+                f"The target of {name} is lowered from {target_m3:,.0f} m3 to"
+                f" {problem.end_m3[k]:,.0f} m3, to keep {problem.margin_m3[k]:,.0f} m3 free below"
+                " its top in case demand is less than forecast."
+            )
 
 
 def _as_tabled(site: Site, options: Study, table: DemandTable, span_s: int) -> Problem:

@@ -169,11 +169,9 @@ def tiers(*periods):
 @pytest.mark.parametrize(
     ("tariff", "words"),
     [
-        (URDB | {"mincharge": 30}, r"minimum charges \(mincharge\)"),
-        (URDB | {"lookbackPercent": 0.8}, r"ratchets \(lookbackpercent\)"),
-        (URDB | {"demandratchetpercentage": [0.5] * 12}, "ratchets"),
-        (URDB | {"coincidentratestructure": [[{"rate": 3}]]}, "coincident demand"),
-        (URDB | {"demandreactivepowercharge": 0.4}, "reactive power"),
+        (URDB | {"mincharge": 30, "minchargeunits": "$/kW"}, "minchargeunits"),
+        (URDB | {"lookbackPercent": 80}, "lookbackpercent: .*less than or equal to 1"),
+        (URDB | {"coincidentratestructure": [[{"rate": 3}]] * 2}, "coincidentrateschedule: missing"),
         (URDB | {"energyRateStrux": [{"rate": 1}]}, "energyratestrux: .*bulk download"),
         (URDB | {"standbycharge": 1}, r"unknown charges \(standbycharge"),
         (URDB | {"flatdemandunit": "hp"}, 'demand in "hp"'),
@@ -341,3 +339,49 @@ def test_the_installed_command_prints_a_table_or_one_line(tmp_path):
     assert done.stdout.split()[-2:] == ["Total", "59,437.76"] and "[bold]any" in done.stdout
     done = mpcd("bill", "load.csv", "sheet.csv", cwd=tmp_path)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+
+
+def urdb_year(folder, monthly_kw, **keys):
+    """By month, the lines of a flat load under 0.10 a kWh and 10 a kW."""
+    every_hour = [[0] * 24] * 12
+    rate = {"energyratestructure": [[{"rate": 0.1}]], "flatdemandstructure": [[{"rate": 10}]]}
+    rate |= {"energyweekdayschedule": every_hour, "energyweekendschedule": every_hour}
+    (folder / "rate.json").write_text(json.dumps(rate | {"flatdemandmonths": [0] * 12} | keys))
+    times = pd.date_range("2025-01-01", "2026-01-01", freq="h", inclusive="left", name="time")
+    pd.Series(np.array(monthly_kw)[times.month - 1], times, name="kW").to_csv(folder / "load.csv")
+    done = mpcd("bill", folder / "rate.json", folder / "load.csv", "--json")
+    months = json.loads(done.stdout)["periods"]
+    return [
+        {line["item"]: line["cost"] for line in month["lines"]} for month in months
+    ], done.stderr
+
+
+@pytest.mark.parametrize(
+    ("keys", "costs"),
+    [
+        ({"lookbackpercent": 0.8, "lookbackrange": 2}, [0, 700, 700, 0, 0, 300, 300] + [0] * 5),
+        ({"lookbackPercent": 0.8, "lookbackMonths": [0] * 4 + [1] * 8}, [0] * 5 + [300] * 7),
+        ({"demandratchetpercentage": [0] * 11 + [0.5]}, [0] * 11 + [400]),
+    ],
+)
+def test_a_ratchet_bills_a_share_of_an_earlier_peak(tmp_path, keys, costs):
+    months, notes = urdb_year(tmp_path, [100, 10, 10, 10, 50] + [10] * 7, **keys)
+    assert [month.get("demand ratchet", 0) for month in months] == costs
+    assert "planners ignore it" in notes
+
+
+def test_minimum_charges_top_a_month_or_a_year_up(tmp_path):
+    kw = [100] + [1] * 11
+    months, _ = urdb_year(tmp_path, kw, mincharge=10, minchargeunits="$/day")
+    assert [round(sum(month.values()), 2) for month in months[:3]] == [8440, 280, 310]
+    months, _ = urdb_year(tmp_path, kw, minmonthlycharge=100, annualmincharge=20_000)
+    assert sum(months[1].values()) == pytest.approx(100)
+    assert sum(sum(month.values()) for month in months) == pytest.approx(20_000)
+
+
+def test_coincident_demand_is_billed_and_what_is_not_is_named(tmp_path):
+    keys = {"coincidentratestructure": [[{"rate": 2}], [{"rate": 0}]], "demandReactPwrCharge": 0.3}
+    keys |= {"coincidentrateschedule": [[0] * 24] + [[1] * 24] * 11}
+    months, notes = urdb_year(tmp_path, [50] * 12, energyratestructure=[[{"unit": "kWh"}]], **keys)
+    assert [month.get("coincident demand 0") for month in months[:2]] == [100, None]
+    assert all(part in notes for part in ("reactive power", "own peak", "no rate for 1 of its 1"))

@@ -168,7 +168,7 @@ def test_local_times_in_a_feed_pass_twice_through_the_repeated_hour():
         (200, listed(["n/a"]), "no usable number"),
         (200, listed([float("inf")]), "no usable number"),
         (200, listed([1], datetime(1999, 1, 1, tzinfo=UTC)), "is no time"),
-        (200, listed([1, 2]).replace(b"1767574800", b"1767571200"), "two values"),
+        (200, listed([1, 2]).replace(b"1767574800", b"1767571200"), "twice with different values"),
         (200, None, "no whole answer"),
     ],
     ids=lambda part: part if isinstance(part, str) else "",

@@ -260,8 +260,8 @@ def test_influxdb_that_fails_is_named(tmp_path, influxd):
 
 
 def test_what_a_word_processor_leaves_in_a_site_file_is_named(tmp_path):
-    with pytest.raises(InputError, match="no-break space"):
-        site_with(tmp_path, "[telemetry]\nsheet\xa0= 'a'\n")
+    with pytest.raises(InputError, match="curly quotes"):
+        site_with(tmp_path, "[telemetry]\nsheet = \u201ca\u201d\n")
 
 
 def test_demand_bridges_short_gaps_only(tmp_path):

@@ -3,9 +3,10 @@
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, Field, ValidationError
@@ -19,33 +20,30 @@ from mpcd_adapters.sheets.sheet import (
     energy_tiers,
     windows_of,
 )
-from mpcd_models.billing.tariff import FixedRate, PeakRate
+from mpcd_models.billing.tariff import FixedRate, PeakRate, Ratchet
 from mpcd_models.errors import InputError
 from mpcd_models.profile import Floats, Ints
 from mpcd_models.windows import BillingPeriod
 
-_UNSUPPORTED = {
-    "demandratchetpercentage": "demand ratchets",
-    "lookbackpercent": "demand ratchets",
-    "mincharge": "minimum charges",
-    "minmonthlycharge": "minimum charges",
-    "annualmincharge": "minimum charges",
-    "coincidentratestructure": "coincident demand charges",
-    "demandreactivepowercharge": "reactive power charges",
+_SPELT = {"flatdemandunits": "flatdemandunit", "demandrateunits": "demandrateunit"}
+_SPELT |= {"demandreactpwrcharge": "demandreactivepowercharge"}
+_PEAKS = {
+    "demandrate": "demand",
+    "flatdemand": "flat demand",
+    "coincidentrate": "coincident demand",
 }
 _MAY_COST = re.compile("rate|charge|demand|adjust|schedule|structure")
-_COSTS_NOTHING = re.compile(
-    ".*(comments|attrs|labels|units?)|(min|max)demand|coincidentrateschedule|fixedchargeeaaddl"
-)
+_COSTS_NOTHING = re.compile(".*(comments|attrs|labels|units?)|(min|max)demand|fixedchargeeaaddl")
 
 _Number = Annotated[float, Field(ge=-1e9, le=1e9)]
 _Index = Annotated[int, Field(ge=0, le=1000)]
+_Share = Annotated[float, Field(ge=0, le=1)]
 _TWELVE = Field(min_length=12, max_length=12)
 _Schedule = Annotated[list[Annotated[list[_Index], Field(min_length=24, max_length=24)]], _TWELVE]
 
 
 class _Tier(BaseModel):
-    rate: _Number = 0.0
+    rate: _Number | None = None
     adj: _Number = 0.0
     max: Annotated[float, Field(gt=0)] | None = None
     unit: str = "kWh"
@@ -73,6 +71,18 @@ class _Rate(BaseModel):
     fixedchargefirstmeter: _Number = 0.0
     fixedchargeunits: str = "$/month"
     fixedmonthlycharge: _Number = 0.0
+    coincidentratestructure: _Structure = []
+    coincidentrateschedule: _Schedule = []
+    coincidentrateunit: str = "kW"
+    mincharge: _Number = 0.0
+    minchargeunits: str = "$/month"
+    minmonthlycharge: _Number = 0.0
+    annualmincharge: _Number = 0.0
+    demandratchetpercentage: Annotated[list[_Share], _TWELVE] = [0.0] * 12
+    lookbackpercent: _Share = 0.0
+    lookbackrange: Annotated[int, Field(ge=0, le=60)] = 0
+    lookbackmonths: Annotated[list[bool], _TWELVE] = [False] * 12
+    demandreactivepowercharge: _Number = 0.0
 
 
 def read_urdb(text: str) -> Sheet:
@@ -88,18 +98,41 @@ def read_urdb(text: str) -> Sheet:
     if not (rate.energyratestructure or rate.demandratestructure or rate.flatdemandstructure):
         raise InputError("has no energy or demand structure; ask the URDB for it with detail=full")
     limits, price_at = _energy_limits(rate), partial(_energy_prices, rate)
-    return assemble(
-        price_at(0),
-        list(energy_tiers(limits, price_at)),
-        [*_peaks(rate, "demandrate", "demand"), *_peaks(rate, "flatdemand", "flat demand")],
-        list(_fixed(rate)),
-        [f"{key} is free text, and is not billed" for key in given if key.endswith("attrs")],
-    )
+    peaks = [peak for kind in _PEAKS for peak in _peaks(rate, kind)]
+    notes = [f"{key} is free text, and is not billed" for key in given if key.endswith("attrs")]
+    tiers = list(energy_tiers(limits, price_at))
+    sheet = assemble(price_at(0), tiers, peaks, list(_fixed(rate)), [*notes, *_notes(rate)])
+    tariff = replace(sheet.tariff, ratchet=_ratchet(rate), minimums=tuple(_minimums(rate)))
+    return replace(sheet, tariff=tariff)
+
+
+def _notes(rate: _Rate) -> Iterator[str]:
+    for key in ("energyratestructure", *(f"{kind}structure" for kind in _PEAKS)):
+        tiers = [tier for period in getattr(rate, key) for tier in period]
+        if lacking := sum(tier.rate is None for tier in tiers):
+            yield (
+                f"{key} has no rate for {lacking} of its {len(tiers)} tiers, which is billed as 0;"
+                " add the rate if there is one"
+            )
+    if rate.demandreactivepowercharge:
+        yield "the charge for reactive power is left out: it needs a record of kVAR"
+    if any(_peaks(rate, "coincidentrate")):
+        yield (
+            "coincident demand is billed on the load's own peak in each period, which is the most"
+            " that it can be: the hour of the utility's peak is not known"
+        )
+    if _ratchet(rate) and not any(_peaks(rate, "flatdemand")):
+        yield "the demand ratchet is left out: there is no flat demand charge for it to raise"
+    elif _ratchet(rate):
+        yield "bills count the demand ratchet from the load's first month on; planners ignore it"
+    if any(_minimums(rate)):
+        yield "bills count the minimum charge, but planners ignore it"
 
 
 def _item(text: str) -> dict[str, Any]:
     def present(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        return {key.lower(): value for key, value in pairs if value not in (None, "", [])}
+        plain = ((key.lower().strip("' "), value) for key, value in pairs)
+        return {_SPELT.get(key, key): value for key, value in plain if value not in (None, "", [])}
 
     try:
         found = json.loads(text, object_pairs_hook=present)
@@ -127,15 +160,8 @@ def _refuse_unsupported(keys: list[str]) -> None:
     for key in (key for key in keys if key.endswith("strux")):
         mend = "ask its API for the rate, with getpage=LABEL and detail=full"
         raise InputError(f"{key}: the form of the URDB's bulk download is not supported; {mend}")
-    refused = [
-        f"{_UNSUPPORTED.get(key, 'unknown charges')} ({key})"
-        for key in keys
-        if key in _UNSUPPORTED
-        or (
-            _MAY_COST.search(key)
-            and not (key in _Rate.model_fields or _COSTS_NOTHING.fullmatch(key))
-        )
-    ]
+    unknown = (key for key in keys if key not in _Rate.model_fields and _MAY_COST.search(key))
+    refused = [f"unknown charges ({key})" for key in unknown if not _COSTS_NOTHING.fullmatch(key)]
     if refused:
         raise InputError(f"not supported: {', '.join(refused)}; remove a key to bill without it")
 
@@ -143,8 +169,12 @@ def _refuse_unsupported(keys: list[str]) -> None:
 def _periods(rate: _Rate, kind: str) -> Ints:
     """The period of the structure that applies, on the grid."""
     keys = [f"{kind.removesuffix('rate')}{days}schedule" for days in ("weekday", "weekend")]
-    keys = ["flatdemandmonths"] if kind == "flatdemand" else keys
+    keys = {"flatdemand": ["flatdemandmonths"], "coincidentrate": [f"{kind}schedule"]}.get(
+        kind, keys
+    )
     count = len(getattr(rate, f"{kind}structure"))
+    if kind == "coincidentrate" and count == 1:  # such rates often have no schedule
+        return np.zeros(GRID, int)
     for key in keys:
         if not getattr(rate, key):
             raise InputError(f"{key}: missing; {kind}structure needs it")
@@ -152,7 +182,7 @@ def _periods(rate: _Rate, kind: str) -> Ints:
             raise InputError(f"{key}: names period {last}, but they go from 0 to {count - 1}")
     if kind == "flatdemand":
         return np.broadcast_to(np.reshape(rate.flatdemandmonths, (12, 1, 1)), GRID)
-    weekday, weekend = (getattr(rate, key) for key in keys)
+    weekday, weekend = getattr(rate, keys[0]), getattr(rate, keys[-1])
     return np.stack([weekday] * 5 + [weekend] * 2, axis=1).repeat(60, axis=2)
 
 
@@ -161,7 +191,7 @@ def _bands(tiers: list[_Tier], key: str) -> list[tuple[float, float]]:
     lows = [0.0, *(tier.max or 0.0 for tier in tiers[:-1])]
     if any(low >= high for low, high in pairwise(lows)):
         raise InputError(f"{key}: each tier but the last needs a max above the one before")
-    return [(low, tier.rate + tier.adj) for low, tier in zip(lows, tiers, strict=True)]
+    return [(low, (tier.rate or 0) + tier.adj) for low, tier in zip(lows, tiers, strict=True)]
 
 
 def _energy_limits(rate: _Rate) -> set[float]:
@@ -184,8 +214,9 @@ def _energy_prices(rate: _Rate, used_kwh: float) -> Floats:
     return np.asarray(prices + np.array(of_period)[_periods(rate, "energyrate")])
 
 
-def _peaks(rate: _Rate, kind: str, word: str) -> Iterator[PeakRate]:
-    if not (structure := getattr(rate, f"{kind}structure")):
+def _peaks(rate: _Rate, kind: str) -> Iterator[PeakRate]:
+    structure, word = getattr(rate, f"{kind}structure"), _PEAKS[kind]
+    if not any(tier.rate or tier.adj for period in structure for tier in period):
         return
     unit = getattr(rate, f"{kind}unit")
     if unit.lower() not in ("kw", "kva"):
@@ -200,19 +231,39 @@ def _peaks(rate: _Rate, kind: str, word: str) -> Iterator[PeakRate]:
             if step := round(price - below, DIGITS):
                 name = above(f"{word} {period}" if len(structure) > 1 else word, low, unit)
                 kva = unit.lower() == "kva"
-                yield PeakRate(name, step, windows, int(minutes) * 60, kva=kva, above=low)
+                peak = PeakRate(name, step, windows, int(minutes) * 60, kva=kva, above=low)
+                yield replace(peak, ratcheted=kind == "flatdemand")
             below = price
 
 
-def _fixed(rate: _Rate) -> Iterator[FixedRate]:
-    per = rate.fixedchargeunits.rpartition("/")[2].strip().lower()
-    if not (amount := rate.fixedchargefirstmeter):
-        amount, per = rate.fixedmonthlycharge, "month"
+def _ratchet(rate: _Rate) -> Ratchet | None:
+    if share := rate.lookbackpercent:
+        counted = rate.lookbackmonths if any(rate.lookbackmonths) else [True] * 12
+        return Ratchet((share,) * 12, rate.lookbackrange or 11, tuple(counted))
+    shares = tuple(rate.demandratchetpercentage)
+    return Ratchet(shares) if any(shares) else None
+
+
+def _period(rate: _Rate, key: str) -> Literal["day", "month", "year"]:
+    per = (units := getattr(rate, key)).rpartition("/")[2].strip().lower()
     if per not in ("day", "month", "year"):
-        raise InputError(
-            f'fixedchargeunits: "{rate.fixedchargeunits}" is not supported;'
-            " use $/day, $/month or $/year"
-        )
-    if amount:
+        raise InputError(f'{key}: "{units}" is not supported; use $/day, $/month or $/year')
+    return "day" if per == "day" else "year" if per == "year" else "month"
+
+
+def _fixed(rate: _Rate) -> Iterator[FixedRate]:
+    if amount := rate.fixedchargefirstmeter:
+        per = _period(rate, "fixedchargeunits")
         period = BillingPeriod("day" if per == "day" else "month")
         yield FixedRate("fixed", amount / 12 if per == "year" else amount, period)
+    elif rate.fixedmonthlycharge:
+        yield FixedRate("fixed", rate.fixedmonthlycharge)
+
+
+def _minimums(rate: _Rate) -> Iterator[FixedRate]:
+    amounts = {BillingPeriod(): rate.minmonthlycharge, BillingPeriod("year"): rate.annualmincharge}
+    if rate.mincharge:
+        amounts[BillingPeriod(_period(rate, "minchargeunits"))] = rate.mincharge
+    for period, amount in amounts.items():
+        if amount:
+            yield FixedRate(f"minimum charge for the {period.unit}", amount, period)

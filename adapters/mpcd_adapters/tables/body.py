@@ -9,8 +9,8 @@ from typing import TextIO
 import numpy as np
 import pandas as pd
 
+from mpcd_adapters.tables.columns import TableLayout
 from mpcd_adapters.tables.hints import Decimal
-from mpcd_adapters.tables.layout import TableLayout
 from mpcd_adapters.tables.numbers import MARKS, decimal_of
 from mpcd_models.errors import InputError
 

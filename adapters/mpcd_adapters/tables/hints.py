@@ -15,10 +15,19 @@ class Decimal(StrEnum):
     COMMA = "comma"
 
 
+class StampedAt(StrEnum):
+    START = "start"
+    END = "end"
+
+
 @dataclass(frozen=True)
 class Hints:
-    """From --date-order, --decimal and --sheet. None leaves it to the file."""
+    """From the flags of the same names. None leaves it to the file."""
 
     date_order: DateOrder | None = None
     decimal: Decimal | None = None
     sheet: str | None = None
+    file_timezone: str | None = None
+    stamps: StampedAt | None = None
+    where: list[str] | None = None
+    """Each is COLUMN=VALUE, or a value that any column may hold."""

@@ -1,84 +1,56 @@
-"""From a table's first rows: its separator, where the headings are, and what each column is for."""
+"""From a table's first rows: its separator, its row of headings, and the columns of its times."""
 
 import csv
 import io
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import islice, pairwise
 from typing import TextIO
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import ZoneInfo
 
+from mpcd_adapters.tables import headings as heads
+from mpcd_adapters.tables.columns import LongColumns, Row, TableLayout, with_roles
+from mpcd_adapters.tables.hints import StampedAt
 from mpcd_adapters.tables.names import find, is_unit, split_unit, tidy
 from mpcd_adapters.tables.numbers import is_number
 from mpcd_adapters.tables.spelling import is_clock, is_count, is_date, is_past_midnight
+from mpcd_adapters.tables.zones import zone_in
 from mpcd_models.errors import InputError
 
 HEAD_ROWS, HEAD_CHARACTERS = 300, 500_000
 COLUMN_LIMIT = 5000
-Row = list[str]
+RANGE_END = r"(?:(?<=:\d\d)|(?<=^\d\d)|(?<=^\d))\s*[-\u2013]\s*\d\d?(?::\d\d){0,2}$"
+_ZONE_TITLE = r"(?i)(?:time ?zone|times? (?:are )?in|hours\S* are)\W+(.*)"
+_AEMO_TIME = heads.headed("settlementdate|intervaldatetime")
+_AEMO_OTHERS = heads.headed("region(id)?|rrp|duid")
+_IsTime = Callable[[str], bool]
 
 
-def _words(pattern: str) -> Callable[[str], object]:
-    return lambda heading: re.fullmatch(pattern, re.sub(r"[\W_]", "", heading), re.IGNORECASE)
-
-
-_TIME = _words(r".*(time|date|datum|zeit|stamp|fecha|hora|heure|tijd|epoch|utc).*|data|ts?|day|")
-_HOUR = _words(r"time(ofday)?|hr|hour|hhmm|(uhr)?zeit|stunde|heure|h?ora|uur|tijd")
-_AFTER_CLOCK = _words(r"ampm|(utc|tz)?offset|tz|timezone")
-_DATE_PARTS = [_words(p) for p in ("year|jahr|yyyy", "month|monat", "day|tag", "hour", "min(ute)?")]
-_TAG = _words(
-    r"(tag|point|item|variable|signal|sensor|series|channel|parameter|node|meter)(name|id|path)?"
-    r"|name|id|field|messstelle"
-)
-_VALUE = _words(r"v|val|value|reading|(mess)?wert|valeur|valore?|waarde")
-_QUALITY = r"(opc|data)?(quality|qualit[äaéà]t?|qual|calidad)(code|flag)?"
-_LONG_QUALITY = _words(_QUALITY + r"|q|status(code)?|flag")
-_UNIT = _words(r"(eng(ineering)?)?units?|uom|eu|einheit|unité|unidad")
-
-
-@dataclass(frozen=True)
-class TableLayout:
-    """Columns count from 0. A long table has a `tag` column and one column of `values`."""
-
-    separator: str
-    skip: int
-    """The rows above the data."""
-    headings: Row
-    units: Row
-    sample: list[Row]
-    time: tuple[int, ...] = ()
-    """The columns that make up the time, date first."""
-    joints: str = ""
-    """What goes between them."""
-    values: tuple[int, ...] = ()
-    quality: dict[int, int] = field(default_factory=dict)
-    """By column of values."""
-    tag: int | None = None
-    unit: int | None = None
-    zone: ZoneInfo | None = None
-    """If the file names it."""
-
-
-def find_layouts(text: TextIO, wanted: Sequence[str]) -> list[TableLayout]:
-    """One for each group of columns with times of its own; none if this is no table over time."""
+def grids_of(text: TextIO) -> dict[str, list[Row]]:
+    """The first rows, by each separator that splits them."""
     text.seek(0)
     head = text.read(HEAD_CHARACTERS)
     if "\0" in head[:16]:
         raise InputError("not a text file or an .xlsx workbook; save it as CSV")
     if len(head) == HEAD_CHARACTERS:
         head = head.rpartition("\n")[0]
-    grids = {separator: _rows(head.replace("\0", ""), separator) for separator in "\t;|, "}
-    best: list[TableLayout] = []
+    return {separator: _rows(head.replace("\0", ""), separator) for separator in "\t;|, "}
+
+
+def find_layouts(text: TextIO, wanted: Sequence[str], long: LongColumns) -> list[TableLayout]:
+    """One for each group of columns with times of its own; none if this is no table over time."""
+    grids, best = grids_of(text), list[TableLayout]()
+    named = [*wanted, *filter(None, long)]
     for is_time in (is_date, is_count, _is_year):
         for separator, rows in grids.items():
-            layouts = _layouts(rows, separator, is_time, wanted)
+            layouts = list(_layouts(rows, separator, is_time, named))
             if layouts and len(layouts[0].sample) > sum(map(any, rows)) / 2:
-                return layouts
+                return [with_roles(layout, wanted, long) for layout in layouts]
             # These times may be no more than a date in the title.
             best = max(best, layouts, key=lambda found: len(found[0].sample) if found else 0)
-    return best
+    return [with_roles(layout, wanted, long) for layout in best]
 
 
 def _is_year(cell: str) -> bool:
@@ -100,33 +72,34 @@ def _rows(head: str, separator: str) -> list[Row]:
 
 
 def _layouts(
-    rows: list[Row], separator: str, is_time: Callable[[str], bool], wanted: Sequence[str]
-) -> list[TableLayout]:
+    rows: list[Row], separator: str, is_time: _IsTime, wanted: Sequence[str]
+) -> Iterator[TableLayout]:
     counts = Counter(i for row in rows for i, cell in enumerate(row) if cell and is_time(cell))
     if not counts:
-        return []
+        return
     at = _time_column(rows, counts, is_time)
     timed = [is_time(row[at]) for row in rows]
     start = _first_data_row(rows, timed, at)
     sample = [row for row, has_time in zip(rows[start:], timed[start:], strict=True) if has_time]
     if (top := _heading_row(rows[:start], at, wanted)) is None:
-        return []
+        return
     headings, units, skip = rows[top], [""] * len(rows[top]), top + 1
     if separator == " " and sum(map(bool, headings)) != sum(map(bool, sample[0])):
-        return []
+        return
     for r in range(top + 1, start):
         if _is_unit_row(rows[r], at):
             units, skip = [cell.strip("[]() ") for cell in rows[r]], r + 1
+        elif rows[r][at] == headings[at]:  # a second line of headings
+            skip = r + 1
     whole = TableLayout(separator, skip, headings, units, sample)
     dates = _date_columns(whole, at, [i for i in sorted(counts) if i >= at], is_time)
-    layouts = []
+    titles = re.findall(_ZONE_TITLE, "\n".join(" ".join(row) for row in rows[:top]))
     for part in _by_time(whole, dates, in_parts=is_time is _is_year):
-        zone = _zone([headings[i] + " " + units[i] for i in part.time], rows[:top])
-        layouts.append(replace(_long(part, wanted) or _wide(part), zone=zone))
-    return [layout for layout in layouts if layout.values]
+        if part.values:
+            yield _with_clock(part, titles)
 
 
-def _time_column(rows: list[Row], counts: Counter[int], is_time: Callable[[str], bool]) -> int:
+def _time_column(rows: list[Row], counts: Counter[int], is_time: _IsTime) -> int:
     """The first that has many times. `counts` has the number of them in each column."""
     with_numbers = [row for row in rows if any(map(is_number, row))]
     counts = Counter(i for row in with_numbers for i in counts if is_time(row[i])) or counts
@@ -151,50 +124,17 @@ def _beside(row: Row, at: int) -> list[str]:
     return [cell for cell in row[:at] + row[at + 1 :] if cell]
 
 
-def _date_columns(
-    whole: TableLayout, at: int, candidates: list[int], is_time: Callable[[str], bool]
-) -> list[int]:
-    if is_time is _is_year:
-        return [at] if _date_parts(whole.headings) else []
-    filled = {i: [row[i] for row in whole.sample if row[i]] for i in candidates}
-    dates = [i for i, cells in filled.items() if sum(map(is_time, cells)) > len(cells) / 2]
-    if is_time is is_count:
-        # Any large number could be a count, so it needs a heading, or to come first.
-        headed = [i for i in dates if whole.headings[i] and _TIME(whole.headings[i])]
-        return headed or ([0] if at == 0 else [])
-    return dates
-
-
-def _date_parts(headings: Row) -> tuple[int, ...]:
-    """The columns of year, month, day, and any hour and minute. Empty without the first three."""
-    parts = [next((i for i, h in enumerate(headings) if fits(h)), -1) for fits in _DATE_PARTS]
-    return tuple(i for i in parts if i >= 0) if min(parts[:3]) >= 0 else ()
-
-
-def _by_time(whole: TableLayout, dates: list[int], in_parts: bool) -> Iterator[TableLayout]:
-    """The headings "time, level, time, flow" are two tables, but "from, to, flow" are one."""
-    headings = whole.headings
-    firsts = dates[:1] + [i for i in dates[1:] if i - 1 not in dates and _TIME(headings[i])]
-    for first, (begin, end) in zip(firsts, pairwise([0, *firsts[1:], len(headings)]), strict=False):
-        columns = [i for i in range(begin, end) if i not in dates]
-        if in_parts:
-            time, joints = _date_parts(headings), "-- :"
-        else:
-            time, joints = (first, *_clock_columns(whole, first, columns)), "   "
-        values = tuple(i for i in columns if i not in time and headings[i])
-        yield replace(whole, time=time, joints=joints, values=values)
-
-
 def _heading_row(above: list[Row], at: int, wanted: Sequence[str]) -> int | None:
     def score(r: int) -> tuple[object, ...]:
         row = above[r]
         others = _beside(row, at)
         named = sum(bool(find(name, others)) for name in wanted)
-        timely = bool(row[at] and _TIME(row[at]))
+        timely = bool(row[at] and heads.TIME(row[at]))
         return len(others) > widest / 2, named, not _is_unit_row(row, at), timely, len(others), r
 
     filled = {r: len(_beside(row, at)) for r, row in enumerate(above)}
-    candidates = [r for r, count in filled.items() if count and not above[r][at][:1].isdigit()]
+    # A mistyped time begins a row of data, but "0,1,2" are headings.
+    candidates = [r for r in filled if filled[r] and not re.match(r"\d{4}|\d+\D", above[r][at])]
     widest = max(filled.values(), default=0)
     return max(candidates, key=score, default=None)
 
@@ -202,96 +142,121 @@ def _heading_row(above: list[Row], at: int, wanted: Sequence[str]) -> int | None
 def _is_unit_row(row: Row, at: int) -> bool:
     cells = _beside(row, at)
     like_units = sum(is_unit(cell) or cell[0] in "[(-" for cell in cells)
-    return bool(_UNIT(row[at])) or (like_units > len(cells) / 3 and not any(map(is_number, cells)))
+    no_numbers = not any(map(is_number, cells))
+    return bool(heads.UNIT(row[at])) or (like_units > len(cells) / 3 and no_numbers)
+
+
+def _date_columns(
+    whole: TableLayout, at: int, candidates: list[int], is_time: _IsTime
+) -> list[int]:
+    if is_time is _is_year:
+        return [at] if _date_parts(whole.headings) else []
+    filled = {i: [row[i] for row in whole.sample if row[i]] for i in candidates}
+    dates = [i for i, cells in filled.items() if sum(map(is_time, cells)) > len(cells) / 2]
+    if is_time is is_count:
+        # Any large number could be a count, so it needs a heading, or to come first.
+        headed = [i for i in dates if whole.headings[i] and heads.TIME(whole.headings[i])]
+        return headed or ([0] if at == 0 else [])
+    return dates
+
+
+def _date_parts(headings: Row) -> tuple[int, ...]:
+    """The columns of year, month, day, and any hour and minute. Empty without the first three."""
+    parts = [next((i for i, h in enumerate(headings) if fits(h)), -1) for fits in heads.DATE_PARTS]
+    return tuple(i for i in parts if i >= 0) if min(parts[:3]) >= 0 else ()
+
+
+def _by_time(whole: TableLayout, dates: list[int], in_parts: bool) -> Iterator[TableLayout]:
+    """The headings "time, level, time, flow" are two tables, but "from, to, flow" are one."""
+    headings = whole.headings
+    sides = {i: heads.stamped_at(headings[i]) for i in dates}
+    firsts = dates[:1] + [
+        i
+        for before, i in pairwise(dates)
+        if i - before > 1
+        and heads.TIME(headings[i])
+        and (sides[i] is not StampedAt.END or sides[before] is StampedAt.END)
+    ]
+    for first, (begin, end) in zip(firsts, pairwise([0, *firsts[1:], len(headings)]), strict=False):
+        columns = [i for i in range(begin, end) if i not in dates]
+        if in_parts:
+            time, joints = _date_parts(headings), "-- :"
+        else:
+            date = _surest(whole, [i for i in dates if first <= i < end])
+            time, joints = (date, *_clock_columns(whole, date, columns)), "   "
+        period = _period_column(whole, time, columns)
+        unused = (i for i in columns if i not in (*time, period) and headings[i])
+        values = tuple(i for i in unused if not whole.holds(i, _is_time_of_day))
+        yield replace(whole, time=time, joints=joints, period=period, values=values)
+
+
+def _surest(layout: TableLayout, dates: list[int]) -> int:
+    """Of several clocks for the same rows, one in UTC has no hour that is skipped or repeated."""
+
+    def doubts(i: int) -> tuple[bool, ...]:
+        named = zone_in([layout.headings[i]], ZoneInfo("UTC"))
+        timed = any(is_past_midnight(row[i]) for row in layout.sample)
+        certain = timed and bool(named and named.certain) and layout.holds(i, bool)
+        return not certain, heads.stamped_at(layout.headings[i]) is StampedAt.END
+
+    # A later date with no such heading may say when the row was written or changed.
+    others = (i for i in dates[1:] if not doubts(i)[0] and i - dates[0] == dates.index(i))
+    starts = (i for i in dates[1:2] if heads.stamped_at(layout.headings[i]) is StampedAt.START)
+    return min([dates[0], *others, *starts], key=doubts)
+
+
+def _is_time_of_day(cell: str) -> bool:
+    return is_clock(re.sub(RANGE_END, "", cell))
 
 
 def _clock_columns(layout: TableLayout, date: int, columns: list[int]) -> list[int]:
-    def holds(i: int, test: Callable[[str], object]) -> bool:
-        return sum(bool(test(row[i])) for row in layout.sample) > len(layout.sample) / 2
-
+    headings, holds = layout.headings, layout.holds
     after = [
         i
         for i in columns
         if holds(i, lambda cell: cell.upper() in ("AM", "PM"))
-        or (_AFTER_CLOCK(layout.headings[i]) and holds(i, re.compile(r"[-+A-Z][^/]*$").match))
+        or (heads.AFTER_CLOCK(headings[i]) and holds(i, re.compile(r"[-+A-Z][^/]*$").match))
     ][:2]
     if any(is_past_midnight(row[date]) for row in layout.sample):
         return after
-    for i in sorted(columns, key=lambda i: (abs(i - date), -i)):
-        if holds(i, lambda cell: is_clock(cell.split(" - ")[0])) or (
-            _HOUR(split_unit(layout.headings[i])[0]) and holds(i, re.compile(r"\d").match)
-        ):
+    ends = heads.stamped_at(headings[date]) is StampedAt.END
+
+    def farness(i: int) -> tuple[int, ...]:
+        return (heads.stamped_at(headings[i]) is StampedAt.END) != ends, abs(i - date), -i
+
+    for i in sorted(columns, key=farness):
+        name = re.sub(r"\(.*\)", "", split_unit(headings[i])[0])
+        if holds(i, _is_time_of_day) or (heads.HOUR(name) and holds(i, re.compile(r"\d").match)):
             return [i, *after]
     return after
 
 
-def _zone(time_headings: list[str], titles: list[Row]) -> ZoneInfo | None:
-    title = "\n".join(" ".join(row) for row in titles)
-    named = re.findall(r"(?i)(?:time ?zone|times? (?:are )?in)\W+(.*)", title)
-    for text in [*time_headings, *named]:
-        match = re.search(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])\s*(?:([-+]\d\d?)(:?\d\d)?)?", text)
-        place = re.search(r"[A-Z][a-z]+/[A-Z][\w/]+", text)
-        if match and (match[2] or "").strip(":0"):
-            raise InputError(f'cannot use the zone in "{text.strip()}"; put offsets in the times')
-        hours = int(match[1] or 0) if match else 0
-        for key in [place and place[0], match and (f"Etc/GMT{-hours:+}" if hours else "UTC")]:
-            try:
-                if key:
-                    return ZoneInfo(key)
-            except (ZoneInfoNotFoundError, OSError):
-                continue
+def _period_column(layout: TableLayout, time: tuple[int, ...], columns: list[int]) -> int | None:
+    """One that numbers the intervals of each day, or of each numbered hour, from 1."""
+    if any(is_past_midnight(row[i]) or ":" in row[i] for row in layout.sample for i in time[1:]):
+        return None
+    if any(is_past_midnight(row[time[0]]) for row in layout.sample):
+        return None
+    has_hour = len(time) in (2, 4)
+    for i in (i for i in columns if i not in time and heads.PERIOD(layout.headings[i])):
+        cells = {row[i] for row in layout.sample}
+        # Beside an hour, a few "periods" are those of a tariff.
+        fits = not has_hour or heads.PART_OF_HOUR(layout.headings[i]) or len(cells) > 12
+        if fits and all(re.fullmatch(r"0?[1-9]\d{0,2}", cell) for cell in cells):
+            return i if len(cells) > 1 or cells == {"1"} else None
     return None
 
 
-def _long(layout: TableLayout, wanted: Sequence[str]) -> TableLayout | None:
-    headings = layout.headings
-
-    def headed(fits: Callable[[str], object]) -> list[int]:
-        return [i for i in layout.values if fits(split_unit(headings[i])[0])]
-
-    if any(find(name, [headings[i] for i in layout.values]) for name in wanted):
-        return None
-    quality = headed(_words("opcquality")) or headed(_words(_QUALITY)) or headed(_LONG_QUALITY)
-    units = headed(_UNIT)
-    cells = {
-        i: list({row[i] for row in layout.sample} - {""})
-        for i in layout.values
-        if i not in quality + units
-    }
-    numeric = [i for i in cells if any(map(is_number, cells[i]))]
-    named = [i for i in cells if any(find(name, cells[i]) for name in wanted)]
-    tags = [i for i in named if i not in numeric or i in headed(_TAG)]
-    tags += [i for i in headed(_TAG) if i not in numeric]
-    if headed(_VALUE):
-        # Neither a row's own number nor a remark is a tag.
-        full = [i for i in cells if all(row[i] for row in layout.sample)]
-        repeating = [i for i in full if len(cells[i]) < len(layout.sample)]
-        tags += [i for i in repeating if i in headed(_TAG) or i not in numeric]
-    values = headed(_VALUE) or [i for i in numeric if i not in tags]
-    if not tags or len(values) != 1 or tags[0] == values[0]:
-        return None
-    return replace(
-        layout,
-        tag=tags[0],
-        values=(values[0],),
-        quality=dict(zip(values, quality, strict=False)),
-        unit=units[0] if units else None,
-    )
-
-
-def _wide(layout: TableLayout) -> TableLayout:
-    """A column of quality is about the one that it names, the one before it, or if alone, all."""
-    headings = layout.headings
-    marks = [i for i in layout.values if _words(".*" + _QUALITY)(headings[i])]
-    values = [i for i in layout.values if i not in marks]
-    quality: dict[int, int] = {}
-    for i in marks:
-        if name := re.sub(rf"(?i)[\W_]*{_QUALITY}\W*$", "", headings[i]):
-            about = [values[k] for k in find(name, [headings[v] for v in values])]
-        else:
-            about = values if len(marks) == 1 else []
-        quality |= dict.fromkeys(about or [i - 1] * (not name), i)
-    values = [i for i in layout.values if i not in quality.values()]
-    units = [i for i in values if _UNIT(headings[i])]
-    unit = units[0] if len(units) == 1 and len(values) == 2 else None
-    return replace(layout, values=tuple(i for i in values if i != unit), quality=quality, unit=unit)
+def _with_clock(layout: TableLayout, titles: list[str]) -> TableLayout:
+    """What the headings say of the times: their zone, and which end of an interval they mark."""
+    headings = [layout.headings[i] for i in layout.time]
+    zones = [f"{layout.headings[i]} {layout.units[i]}".strip() for i in layout.time] + titles
+    stamps = next(filter(None, map(heads.stamped_at, headings[::-1])), None)
+    if _AEMO_TIME(headings[0]) and any(is_past_midnight(r[layout.time[0]]) for r in layout.sample):
+        stamps = StampedAt.END
+        zones += ["AEST"] * any(map(_AEMO_OTHERS, layout.headings))
+    # An offset such as -05:00 looks the same, but does not move on from row to row.
+    tails = {m[0] for r in layout.sample for i in layout.time if (m := re.search(RANGE_END, r[i]))}
+    ranges = len(tails) > 2 or any(tail.startswith(" ") and tail[2] == " " for tail in tails)
+    stamps = StampedAt.START if ranges else StampedAt.END if layout.period is not None else stamps
+    return replace(layout, zones=tuple(zones), stamps=stamps, ranges=ranges)

@@ -22,7 +22,7 @@ _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _UNSEEN = dict.fromkeys([*range(0x200B, 0x2010), 0x2060, 0xFEFF, 0x1A])
 _UNIT = re.compile(
     r"\S{1,6} ?/ ?\w{1,4}|[cm]?m|ft|feet|met(er|re)s?|(m|ft)\^?[3³]|[km]?l|[km]?gal|mg|%|hz|rpm"
-    r"|[km]?wh?|hp|kva|m?bar|psi|kpa|mgd|mld|gpm|lps|cfs|cmh|°[cf]|deg ?[cf]",
+    r"|[km]?wh?|hp|kvar?h?|m?bar|psi|kpa|mgd|mld|gpm|lps|cfs|cmh|°[cf]|deg ?[cf]",
     re.IGNORECASE,
 )
 
@@ -56,14 +56,14 @@ def find(name: str, headings: Sequence[str]) -> list[int]:
     bare = [split_unit(heading)[0] for heading in headings]
     if exact := [i for i, heading in enumerate(bare) if heading == name]:
         return exact
-    spellings = {_folded(name)}
+    spellings = {folded(name)}
     if not name.isascii():
         # A code page cannot be told from the file, but the name can be known in any of them.
         encoded = (name.encode(page, "replace") for page in _CODE_PAGES)
-        spellings |= {_folded(as_text(io.BytesIO(e)).read()) for e in encoded if b"?" not in e}
+        spellings |= {folded(as_text(io.BytesIO(e)).read()) for e in encoded if b"?" not in e}
     pairs = enumerate(zip(headings, bare, strict=True))
-    return [i for i, pair in pairs if spellings & set(map(_folded, pair))]
+    return [i for i, pair in pairs if spellings & set(map(folded, pair))]
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).replace("_", " ").casefold().split())

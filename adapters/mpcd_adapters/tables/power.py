@@ -1,7 +1,7 @@
 """A meter's load from a table."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -11,13 +11,14 @@ import pandas as pd
 
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.reader import SeriesTable, read_table
+from mpcd_adapters.tables.samples import NO_NUMBERS
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.errors import InputError, suggest
 from mpcd_models.profile import DAY_S, HOUR_S, Profile
 
 MOST_DAYS = 5 * 366
 _LAST_WORD = re.compile(r"(?:.*[\W_])?([km]?w|[km]?wh|kvah?|kvarh?)\W*", re.IGNORECASE)
-_SPELT = {"mw": "MW", "mwh": "MWh", "w": "W"}
+_SPELT = {"mw": "MW", "mwh": "MWh", "w": "W", "wh": "Wh"}
 
 
 @dataclass(frozen=True)
@@ -26,28 +27,48 @@ class Load:
     power_kw: Profile
     """In one column, at even steps."""
     notes: list[str]
+    zone: ZoneInfo | None = None
+    """The local clock that the file names, where none was given."""
 
 
 def read_load(path: Path, zone: ZoneInfo | None, hints: Hints, column: str | None) -> Load:
-    """Each row holds until the next. Without a zone, times stand as they are, as if in UTC."""
+    """Without a zone, times stand as they are: on the file's own clock, or as if in UTC."""
     columns = [column] if column else None
     table = read_table(path, clock := zone or ZoneInfo("UTC"), hints, columns)
-    if not zone:
+    if not zone and table.zone and table.zone.key != "UTC":
+        clock = table.zone
+    elif not zone:
         # Only times with an offset of their own read the same in another zone.
         shifted = read_table(path, ZoneInfo("Etc/GMT+1"), hints, columns)
         if shifted.values.index[0] == table.values.index[0]:
             raise InputError(f"{path}: its times have offsets; name the tariff's --timezone")
+    table.notes[:] = [note for note in table.notes if not note.endswith(NO_NUMBERS)]
     try:
-        return _load(table, clock)
+        return replace(_load(table, clock), zone=clock if clock is table.zone else None)
     except InputError as error:
         raise InputError("; ".join([f"{path}: {error}", *table.notes[:2]])) from None
 
 
-def _load(table: SeriesTable, zone: ZoneInfo) -> Load:
-    name, *others = names = list(table.values.columns)
+def _unit(table: SeriesTable, name: str) -> str:
+    word = _LAST_WORD.fullmatch(name)
+    unit = table.units.get(name) or (word[1] if word else "")
+    return _SPELT.get(unit.lower(), unit)
+
+
+def _the_series(table: SeriesTable) -> str:
+    """A meter's export may also have its cost, its number, or reactive energy."""
+    names = list(table.values.columns)
+    electric = [name for name in names if re.fullmatch("(?i)[km]?wh?", _unit(table, name))]
+    name, *others = electric or names
     if others:
         raise InputError(f"has {len(names)} series; with --column, {suggest('', names)}")
-    if name in table.switched:
+    if len(names) > 1:
+        table.notes.append(f'read "{name}", the only series of power or energy')
+    return str(name)
+
+
+def _load(table: SeriesTable, zone: ZoneInfo) -> Load:
+    if (name := _the_series(table)) in table.switched:
         raise InputError(f'"{name}" holds words for on and off; it needs power')
     series = table.values[name]
     times, values = pd.DatetimeIndex(series.index).tz_convert(zone), series.to_numpy()
@@ -60,9 +81,7 @@ def _load(table: SeriesTable, zone: ZoneInfo) -> Load:
         raise InputError(
             f"is negative at {_shown(times[negative][0])}; export is not supported, so make it 0"
         )
-    word = _LAST_WORD.fullmatch(name)
-    unit = table.units.get(name) or (word[1] if word else "kW")
-    scale, kind = factor(_SPELT.get(unit.lower(), unit), Kind.POWER, Kind.ENERGY)
+    scale, kind = factor(_unit(table, name) or "kW", Kind.POWER, Kind.ENERGY)
     kw = values * scale * (HOUR_S / step_s if kind is Kind.ENERGY else 1)
     if kw.max() > 1e9:
         raise InputError(

@@ -9,12 +9,14 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from mpcd_adapters.tables.columns import TableLayout
+from mpcd_adapters.tables.formats import as_plain_table
 from mpcd_adapters.tables.hints import Hints
-from mpcd_adapters.tables.layout import TableLayout, find_layouts
+from mpcd_adapters.tables.layout import find_layouts
 from mpcd_adapters.tables.names import find, split_unit
 from mpcd_adapters.tables.numbers import is_number
 from mpcd_adapters.tables.samples import VALUE_LIMIT, Collector, Samples, SeriesRequest
-from mpcd_adapters.tables.source import open_sheets
+from mpcd_adapters.tables.source import Download, open_sheets
 from mpcd_models.errors import InputError, suggest
 
 
@@ -29,10 +31,12 @@ class SeriesTable:
     """What was dropped or filled."""
     switched: frozenset[str] = frozenset()
     """The columns with a word such as "Running", which reads as 1."""
+    zone: ZoneInfo | None = None
+    """If the file names it."""
 
 
 def read_table(
-    path: Path, zone: ZoneInfo, hints: Hints, columns: Sequence[str] | None = None
+    path: Path | Download, zone: ZoneInfo, hints: Hints, columns: Sequence[str] | None = None
 ) -> SeriesTable:
     """Times without an offset are in `zone`. Without `columns`, every one that holds numbers."""
     found = read_samples(path, zone, hints, SeriesRequest(columns))
@@ -54,15 +58,19 @@ def read_table(
     for k, name in enumerate(names):
         values[:, k] = found.series.pop(name).reindex(times)
     frame = pd.DataFrame(values, times, names, copy=False)
-    return SeriesTable(str(path), frame, found.units, found.notes, frozenset(found.switched))
+    return SeriesTable(
+        str(path), frame, found.units, found.notes, frozenset(found.switched), found.zone
+    )
 
 
-def read_samples(path: Path, zone: ZoneInfo, hints: Hints, request: SeriesRequest) -> Samples:
+def read_samples(
+    path: Path | Download, zone: ZoneInfo, hints: Hints, request: SeriesRequest
+) -> Samples:
     """Each series at its own times. One that the file lacks is left out."""
     found = Samples()
     try:
         with open_sheets(path, hints.sheet) as sheets:
-            text, layouts = _the_table(sheets, [*(request.names or ()), *request.also])
+            text, layouts = _the_table(sheets, hints, request, found)
             for layout in layouts:
                 Collector(layout, zone, hints, request, found).read(text)
     except InputError as error:
@@ -73,14 +81,23 @@ def read_samples(path: Path, zone: ZoneInfo, hints: Hints, request: SeriesReques
 
 
 def lacking(name: str, found: Samples) -> str:
+    for label in find(name, list(found.labels)):
+        value, heading = list(found.labels.items())[label]
+        return (
+            f'"{name}" is no column; pick its rows with --where "{heading}={value}",'
+            " and name the column of its values"
+        )
     offered = [split_unit(label)[0] for label in found.offered]
     return f'no column or tag "{name}"; {suggest(name, offered)}'
 
 
-def _the_table(sheets: dict[str, TextIO], names: Sequence[str]) -> tuple[TextIO, list[TableLayout]]:
-    tables = {
-        title: found for title, text in sheets.items() if (found := find_layouts(text, names))
-    }
+def _the_table(
+    sheets: dict[str, TextIO], hints: Hints, request: SeriesRequest, found: Samples
+) -> tuple[TextIO, list[TableLayout]]:
+    names = [*(request.names or ()), *request.also]
+    sheets = {title: as_plain_table(text, hints, found.notes) for title, text in sheets.items()}
+    layouts_by_sheet = {t: find_layouts(text, names, request.long) for t, text in sheets.items()}
+    tables = {title: layouts for title, layouts in layouts_by_sheet.items() if layouts}
     if not tables:
         example = ",".join(["time", *(names[:3] or ["value"])])
         raise InputError(

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TextIO
 from zoneinfo import ZoneInfo
@@ -11,18 +11,26 @@ import numpy as np
 import pandas as pd
 
 from mpcd_adapters.tables.body import chunks, find_decimal
+from mpcd_adapters.tables.clock import TableClock
+from mpcd_adapters.tables.columns import LongColumns, TableLayout
 from mpcd_adapters.tables.hints import Decimal, Hints
-from mpcd_adapters.tables.layout import TableLayout
+from mpcd_adapters.tables.intervals import period_ends_ms
+from mpcd_adapters.tables.layout import RANGE_END
 from mpcd_adapters.tables.names import find, split_unit, tidy
 from mpcd_adapters.tables.numbers import SWITCH_WORDS, is_number, read_numbers
+from mpcd_adapters.tables.picking import Picker
 from mpcd_adapters.tables.quality import good_marks
-from mpcd_adapters.tables.series import Sorter, counted
+from mpcd_adapters.tables.series import Clash, counted
 from mpcd_adapters.tables.times import NO_TIME, Stamps, positions
+from mpcd_adapters.tables.zones import zone_in
 from mpcd_models.errors import InputError
 from mpcd_models.profile import Floats, Ints
 
 VALUE_LIMIT = 60_000_000
 TAG_LIMIT = 20_000
+NO_NUMBERS = "holds no usable number"
+_REPEATED_HOUR = r" - .*|(?<=\d)[ABX*]$"
+"""Its mark, as in 02X. The order of the rows tells the same."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,9 @@ class SeriesRequest:
     """More words for on and off, in lower case."""
     sparse: bool = False
     """For records: an empty cell is no sample, and of two values for one time the later counts."""
+    long: LongColumns = field(default_factory=LongColumns)
+    at_instants: Callable[[str, str], bool] = lambda name, unit: False
+    """Whether a series is read off at its times, as a level is, and is no mean of an interval."""
 
 
 @dataclass
@@ -47,6 +58,10 @@ class Samples:
     offered: list[str] = field(default_factory=list)
     """All that the source has, asked for or not."""
     notes: list[str] = field(default_factory=list)
+    labels: dict[str, str] = field(default_factory=dict)
+    """Some names that stand in rows, such as those of nodes, with the heading of their column."""
+    zone: ZoneInfo | None = None
+    """If the file names it."""
 
 
 class Collector:
@@ -61,9 +76,11 @@ class Collector:
         found: Samples,
     ) -> None:
         self._layout, self._hints, self._request, self._found = layout, hints, request, found
-        self._zone = layout.zone or zone
+        named = zone_in(layout.zones, zone)
+        self._clock = TableClock(zone, hints, named, layout.stamps, request.sparse)
+        self._picker = Picker(layout, hints.where or ())
         self._words = SWITCH_WORDS | dict(request.words)
-        self._stamps = Stamps(self._zone, hints.date_order)
+        self._stamps = Stamps(self._clock.zone, hints.date_order)
         self._parts: dict[str, list[tuple[Ints, Floats, np.ndarray]]] = defaultdict(list)
         """By heading or tag: stamps, values and the numbers of quality marks."""
         self._units: dict[str, set[str]] = defaultdict(set)
@@ -77,19 +94,35 @@ class Collector:
         self._size = 0
 
     def read(self, text: TextIO) -> None:
-        layout = self._layout
-        columns = [i for i in layout.values if layout.tag is not None or self._wants(i)]
+        layout, picker = self._layout, self._picker
+        values = [i for i in layout.values if i not in picker.columns]
+        columns = [i for i in values if layout.tag is not None or self._wants(i)]
+        keys = [i for i in (*layout.time, layout.period, layout.tag) if i is not None]
         if columns:
             decimal = self._hints.decimal or find_decimal(text, layout, columns)
-            labels = [layout.tag, layout.unit, *(layout.quality.get(i) for i in columns)]
-            texts = [*layout.time, *(i for i in labels if i is not None)]
-            for chunk in chunks(text, layout, texts, columns, decimal):
+            about = (of[i] for of in (layout.unit, layout.quality) for i in columns if i in of)
+            for chunk in chunks(text, layout, [*keys, *about, *picker.columns], columns, decimal):
                 self._read_chunk(chunk, columns, decimal)
+            picker.check_found()
         self._found.offered += self._tags
-        self._finish()
+        for i in layout.labels:
+            self._found.labels |= {row[i]: layout.headings[i] for row in layout.sample}
+        try:
+            self._finish()
+        except Clash as clash:
+            rows = chunks(text, layout, [*keys, *layout.labels, *picker.columns], [], decimal)
+            raise InputError(f"{clash}; {picker.advice(rows)}") from None
 
     def _read_chunk(self, chunk: pd.DataFrame, columns: list[int], decimal: Decimal) -> None:
-        stamps = self._stamps.read(self._time_cells(chunk))
+        cells = self._time_cells(chunk)
+        if not (picked := self._picker.rows(chunk)).all():
+            chunk, cells = chunk[picked], cells[picked]
+        stamps = self._stamps.read(cells)
+        if self._layout.period is not None:
+            # How long a period is shows only at the end, so until then its number stands for ms.
+            number = pd.to_numeric(chunk[self._layout.period], errors="coerce")
+            good = (stamps != NO_TIME) & number.between(1, 999).to_numpy()
+            stamps = np.where(good, stamps + number.where(good, 0).to_numpy(int), NO_TIME)
         if (timeless := stamps == NO_TIME).any():
             self._pass_over(chunk[timeless], columns)
             chunk, stamps = chunk[~timeless], stamps[~timeless]
@@ -115,6 +148,9 @@ class Collector:
     def _time_cells(self, chunk: pd.DataFrame) -> "pd.Series[str]":
         first, *rest = self._layout.time
         cells = chunk[first]
+        if self._layout.ranges and len(chunk):
+            chunk = pd.DataFrame({i: _each(chunk[i], RANGE_END) for i in self._layout.time})
+            cells = chunk[first]
         if not rest or not len(chunk):
             return cells
         # A report may give the date on each day's first row only.
@@ -123,7 +159,7 @@ class Collector:
         cells = cells.where(chunk[rest[0]].isna(), dates).fillna("")
         cells = _each(cells, r"[ T]00?:00(:00)?$")
         for joint, i in zip(self._layout.joints, rest, strict=False):
-            cells = cells + joint + _each(chunk[i].fillna("?"), r" - .*")
+            cells = cells + joint + _each(chunk[i].fillna("?"), _REPEATED_HOUR)
         return cells
 
     def _pass_over(self, rows: pd.DataFrame, columns: list[int]) -> None:
@@ -186,8 +222,8 @@ class Collector:
                     said if isinstance(at, slice) else said.loc[said.index.isin(at)]
                 )
             units = {split_unit(layout.headings[column])[1] or layout.units[column]}
-            if layout.unit is not None:
-                units |= set(map(tidy, chunk[layout.unit].iloc[at].dropna().unique()))
+            if column in layout.unit:
+                units |= set(map(tidy, chunk[layout.unit[column]].iloc[at].dropna().unique()))
             self._units[label] |= (units | {split_unit(label)[1]}) - {"", "-"}
 
     def _quality(self, chunk: pd.DataFrame, column: int) -> np.ndarray:
@@ -218,7 +254,7 @@ class Collector:
         return {k: k for k in others if any(find(n, [k]) for n in self._request.also)} | asked
 
     def _finish(self) -> None:
-        found, sorter = self._found, Sorter(self._zone, self._request.sparse)
+        found = self._found
         if not self._parts:
             return
         found.notes += [*self._stamps.settle(), *self._notes_on_rows()]
@@ -241,7 +277,7 @@ class Collector:
             lost.update(f'quality "{marks[k]}"' for k in quality[bad].tolist())
             values[bad] = np.nan
             if self._request.names is None and np.isnan(values).all():
-                found.notes.append(f'dropped "{name}", which holds no usable number')
+                found.notes.append(f'dropped "{name}", which {NO_NUMBERS}')
                 continue
             if lost:
                 causes = _some([cause for cause, _ in lost.most_common()])
@@ -250,12 +286,15 @@ class Collector:
                 raise InputError(f'"{name}" is in both {units[0]} and {units[1]}; use one unit')
             if units:
                 found.units[name] = units[0]
-            found.series[name] = sorter.series(name, *self._stamps.clock_times(stamps), values)
-        found.notes += sorter.notes
+            midnight_ms, ms, offsets_min = self._stamps.clock_times(stamps)
+            times = midnight_ms, ms if self._layout.period is None else period_ends_ms(ms)
+            over_intervals = not self._request.at_instants(name, found.units.get(name, ""))
+            series = self._clock.series(name, (*times, offsets_min), values, over_intervals)
+            found.series[name] = series
+        found.notes += self._clock.notes
+        found.zone = self._clock.zone if self._clock.named else found.zone
 
     def _notes_on_rows(self) -> Iterator[str]:
-        if self._layout.zone:
-            yield f"times are in {self._zone.key}, as the file says"
         for what, rows in (("time", self._timeless), ("tag", self._tagless)):
             if rows:
                 yield f"dropped {counted(len(rows), 'row')} with no {what}: {_some(rows)}"
@@ -263,7 +302,7 @@ class Collector:
 
 def _each(cells: "pd.Series[str]", unwanted: str) -> "pd.Series[str]":
     codes, distinct = pd.factorize(cells.to_numpy(object))
-    tidied = np.array([re.sub(unwanted, "", tidy(cell)) for cell in distinct], object)
+    tidied = np.array([*(re.sub(unwanted, "", tidy(cell)) for cell in distinct), None], object)
     return pd.Series(tidied[codes], cells.index, object)
 
 

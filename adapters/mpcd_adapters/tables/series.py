@@ -13,6 +13,10 @@ from mpcd_models.errors import InputError
 from mpcd_models.profile import Floats, Ints
 
 
+class Clash(InputError):
+    """Two values for one time."""
+
+
 class Sorter:
     """With `later_wins`, a few times may have two values, as when a pump starts twice in the same
     second. Many of them mean that the times are misread, or that two series share a name."""
@@ -22,15 +26,17 @@ class Sorter:
         self._counts: Counter[str] = Counter()
 
     def series(
-        self, name: str, clock_ms: Ints, offsets_min: Ints, values: Floats
+        self, name: str, clock_ms: Ints, offsets_min: Ints, values: Floats, ends: bool = False
     ) -> "pd.Series[float]":
+        """With `ends`, the times are those at which intervals end, here and in the result."""
         steps = np.diff(clock_ms)
         forward, back = int((steps > 0).sum()), int((steps < 0).sum())
         if back > forward:
             clock_ms, offsets_min, values = clock_ms[::-1], offsets_min[::-1], values[::-1]
-        first, second = self._both_passes(clock_ms, offsets_min)
+        passes = self._passes_of_ends if ends else self._both_passes
+        first, second = passes(clock_ms, offsets_min)
         ms, keep = first.copy(), first <= second
-        self._counts["skipped"] += int((~keep).sum())
+        self._counts["skipped"] += int((~keep & ~np.isnan(values)).sum())
         repeated = np.flatnonzero(first < second)
         if len(repeated):
             values = values.copy()
@@ -44,6 +50,16 @@ class Sorter:
                 self._counts["shuffled"] += len(at)
         ms, values = self._once_each(name, ms[keep], values[keep])
         return pd.Series(values, as_index(ms), copy=False)
+
+    def _passes_of_ends(self, clock_ms: Ints, offsets_min: Ints) -> tuple[Ints, Ints]:
+        """Files write the moment of a clock change by the old clock or by the new one."""
+
+        def misfits(passes: tuple[Ints, Ints]) -> int:
+            once = passes[0][passes[0] == passes[1]]
+            return int((passes[0] > passes[1]).sum()) + len(once) - len(np.unique(once))
+
+        first, second = self._both_passes(clock_ms - 1, offsets_min)
+        return min((first + 1, second + 1), self._both_passes(clock_ms, offsets_min), key=misfits)
 
     def _both_passes(self, clock_ms: Ints, offsets_min: Ints) -> tuple[Ints, Ints]:
         """UTC. The second is later in an hour that repeats, and earlier in one that is skipped."""
@@ -73,9 +89,9 @@ class Sorter:
         if len(clashes) > (max(2, len(ms) / 10) if self._later_wins else 0):
             i = clashes[0]
             time = datetime.fromtimestamp(ms[i] / 1000, self._zone)
-            raise InputError(
+            raise Clash(
                 f'{time:%Y-%m-%dT%H:%M:%S} appears twice with different values for "{name}"'
-                f" ({values[i]:g} and {values[i + 1]:g}); remove one"
+                f" ({values[i]:g} and {values[i + 1]:g})"
             )
         self._counts["clash"] += len(clashes)
         self._counts["again"] += int(again.sum()) - len(clashes)
@@ -83,9 +99,15 @@ class Sorter:
         return ms[last], values[last]
 
     @property
+    def skipped(self) -> int:
+        """How many values were for times that the clocks skip."""
+        return self._counts["skipped"]
+
+    @property
     def notes(self) -> list[str]:
         texts = {
-            "skipped": f"at times that the clocks skip in {self._zone.key} (is that their zone?)",
+            "skipped": f"at times that the clocks skip in {self._zone.key}; if the file keeps"
+            " another clock, give --file-timezone",
             "shuffled": "in the hour that the clocks repeat, since the rows are in no order",
             "again": "that repeat another",
             "clash": "followed by another for the same time",

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
@@ -13,15 +14,27 @@ LIMIT_MB = 2000
 PIPE_LIMIT_MB = 200
 
 
+@dataclass(frozen=True)
+class Download:
+    """In place of a file."""
+
+    name: str
+    body: bytes
+
+    def __str__(self) -> str:
+        return self.name
+
+
 @contextmanager
-def open_sheets(path: Path, sheet: str | None) -> Iterator[dict[str, TextIO]]:
+def open_sheets(path: Path | Download, sheet: str | None) -> Iterator[dict[str, TextIO]]:
     """A text file is one sheet without a name."""
     with ExitStack() as stack:
-        try:
-            file: BinaryIO = stack.enter_context(path.open("rb"))
-        except OSError as error:
-            raise InputError(f"cannot be read: {error.strerror}") from None
-        if not path.is_file():
+        file: BinaryIO
+        if isinstance(path, Download):
+            file = io.BytesIO(path.body)
+        elif path.is_file():
+            file = stack.enter_context(path.open("rb"))
+        else:
             file = io.BytesIO(read_bytes(path, PIPE_LIMIT_MB))
         if file.seek(0, io.SEEK_END) > LIMIT_MB * MB:
             raise InputError(f"larger than the limit of {LIMIT_MB} MB; export fewer tags or days")

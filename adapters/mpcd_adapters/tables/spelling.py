@@ -30,6 +30,7 @@ _FILLER = re.compile(
     r"st|nd|rd|th|at|of|de|um|uhr|[年月日]|(mon|tue|wed|thu|fri|sat|sun)[a-z]*"
     r"|mo|di|mi|do|fr|sa|so|(diens|donners|frei|sams|sonn)tag|mittwoch"
 )
+_RANGE = re.compile(r" (?:[-~]|to|bis) |[\u2013\u2014/]|-(?=0+[-./]0+[-./]0)")
 _HALF = r"\s*(?P<half>[ap]\.?\s?m\b\.?)?"
 _ZONE = r"\s*(?P<zone>z|utc?|gmt|[a-z]{1,3}[sd]?t|mes?z)?\s*(?P<offset>[-+\u2212]00?(?::?00)?)?"
 _CLOCKS = [
@@ -57,9 +58,19 @@ class Spelling:
 
 @lru_cache(maxsize=4096)
 def spelling(shape: str) -> Spelling | None:
-    if len(shape) > 70 or len(text := shape.lower()) != len(shape):
+    """Of a range, its start."""
+    if len(shape) > 80 or len(text := shape.lower()) != len(shape):
         return None
     text = re.sub(r"\[[\w/]+\]$", "", text)  # a zone's name after the offset
+    text = re.sub(r"\(([a-z]{1,4})\)", r" \1 ", text)
+    for dash in _RANGE.finditer(text):
+        first, rest = _spelling(text[: dash.start()]), text[dash.end() :].strip()
+        if first and first.clock and (_CLOCKS[0].fullmatch(rest) or _spelling(rest)):
+            return first
+    return _spelling(text)
+
+
+def _spelling(text: str) -> Spelling | None:
     for pattern in _CLOCKS:
         if match := pattern.search(text):
             before = re.sub(r"(?<=0)t$", " ", text[: match.start()])

@@ -13,18 +13,16 @@ import pandas as pd
 from mpcd_adapters.tables.hints import DateOrder
 from mpcd_adapters.tables.names import tidy
 from mpcd_adapters.tables.spelling import SHAPE, Span, Spelling, count_ms, spelling
+from mpcd_adapters.tables.zones import offset_min
 from mpcd_models.errors import InputError
 from mpcd_models.profile import Bools, Ints
 
-DAY_MS = 86_400_000
+HOUR_MS, DAY_MS = 3_600_000, 86_400_000
 NO_TIME = -1
 LOCAL = 9999
 """In place of an offset."""
 _DAY = 2**27
 _EPOCH = date(1970, 1, 1).toordinal()
-_OFFSETS_H = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1}
-_OFFSETS_H |= {"cest": 2, "mez": 1, "mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4}
-_OFFSETS_H |= {"cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _Digits = Callable[[Span | None], Ints]
 """Reads the number that stands in one place of many cells."""
 
@@ -114,13 +112,9 @@ class Stamps:
     def _named_offset(self, name: str, text: str, row: int) -> int:
         if not name:
             return LOCAL
-        for month in (1, 7):  # the site's own names come first: CST is also China's
-            time = datetime(2025, month, 1, tzinfo=self._zone)
-            if (time.tzname() or "").lower() == name and (offset := time.utcoffset()) is not None:
-                return int(offset.total_seconds()) // 60
-        if name not in _OFFSETS_H:
+        if (offset := offset_min(name, self._zone)) is None:
             raise InputError(f'row {row}: "{text}" has an unknown zone; write it like +01:00')
-        return _OFFSETS_H[name] * 60
+        return offset
 
     def settle(self) -> list[str]:
         """Decide what the days are, once all are read. Returns notes."""
@@ -154,10 +148,11 @@ class Stamps:
             f" give --date-order {' or '.join(fitting)}"
         )
 
-    def clock_times(self, stamps: Ints) -> tuple[Ints, Ints]:
-        """ms since 1970 on the file's clock, and that clock's offset in minutes, or `LOCAL`."""
+    def clock_times(self, stamps: Ints) -> tuple[Ints, Ints, Ints]:
+        """On the file's clock, midnight in ms since 1970 and the ms since then. Third is that
+        clock's offset in minutes, or `LOCAL`."""
         day, ms = np.divmod(stamps, _DAY)
-        return self._midnight_ms[day] + ms, self._offsets_min[day]
+        return self._midnight_ms[day], ms, self._offsets_min[day]
 
 
 def _ms_of_day(spelt: Spelling, number: _Digits) -> tuple[Ints, Bools]:
@@ -169,7 +164,8 @@ def _ms_of_day(spelt: Spelling, number: _Digits) -> tuple[Ints, Bools]:
     if span := spelt.clock.get("f"):
         width = min(span[1] - span[0], 3)
         ms += number((span[0], span[0] + width)) * 10 ** (3 - width)
-    return ms, (minute > 59) | (second > 60) | (ms > DAY_MS)
+    # Markets number the hours of the longest day up to 25.
+    return ms, (minute > 59) | (second > 60) | (ms > DAY_MS + HOUR_MS * ("m" not in spelt.clock))
 
 
 def _offset_min(example: str, span: Span, number: _Digits) -> Ints:

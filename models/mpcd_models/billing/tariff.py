@@ -48,6 +48,7 @@ class PeakRate:
     kva: bool = False
     above: float = 0.0
     """The kW or kVA that are free of this rate."""
+    ratcheted: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,17 @@ class FixedRate:
     name: str
     amount: float
     period: BillingPeriod = MONTHLY
+
+
+@dataclass(frozen=True)
+class Ratchet:
+    """A month's peak is billed as at least a share of the highest in the months before it."""
+
+    shares: tuple[float, ...]
+    """By the calendar month that is billed."""
+    months_back: int = 11
+    counted: tuple[bool, ...] = (True,) * 12
+    """By calendar month: whether its peak counts later on."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +83,9 @@ class Tariff:
     energy_rates: tuple[EnergyRate, ...] = ()
     peak_rates: tuple[PeakRate, ...] = ()
     fixed_rates: tuple[FixedRate, ...] = ()
+    ratchet: Ratchet | None = None
+    minimums: tuple[FixedRate, ...] = ()
+    """The least that is billed for a period. Only invoices count these two."""
 
     @property
     def adders(self) -> list[EnergyRate]:

@@ -64,6 +64,8 @@ class Network:
     level_controls: Mapping[str, tuple[int, float, float]] = field(default_factory=dict)
     """Of the links that fill a tank under two simple controls: that tank, and the volumes below
     which they open and above which they close."""
+    notes: tuple[str, ...] = ()
+    """What was skipped or assumed in reading it."""
 
     @cached_property
     def scheduled(self) -> tuple[str, ...]:

@@ -1,39 +1,31 @@
 """From the bytes of an .inp file to a `Network`."""
 
-import codecs
 import re
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 from epanet import toolkit as en
 
 from mpcd_models.errors import InputError
-from mpcd_models.hydraulics import controls, toolkit
+from mpcd_models.hydraulics import controls, dialects, toolkit
 from mpcd_models.hydraulics.network import Network, Pump, Valve
 from mpcd_models.hydraulics.toolkit import Handle, indexes
 from mpcd_models.plant import Tank, VolumeCurve, Zone
 
 
-def read_network(data: bytes) -> Network:
-    inp, encoding = _normalised(data)
-    with toolkit.opened(inp, encoding) as handle:
-        return _describe(handle, inp, encoding)
-
-
-def _normalised(data: bytes) -> tuple[bytes, str]:
-    """A legacy code page stays as it is, because EPANET limits ids and lines by their bytes."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
-    data = data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if b"\0" in data.partition(b"[END]")[0]:
-        raise InputError("not a text file; in EPANET, use File > Export > Network")
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        return data, encoding
-    return data, "latin-1"
+def read_network(
+    data: bytes, encoding: str | None = None, continue_unbalanced: bool = False
+) -> Network:
+    data, code_page = dialects.as_bytes(data, encoding)
+    inp, notes = dialects.standard(data, continue_unbalanced)
+    with toolkit.opened(inp, code_page) as handle:
+        network = _describe(handle, inp, code_page)
+    foreign = [name for name in (*network.nodes, *network.links) if not name.isascii()]
+    if foreign and code_page != "utf-8" and not encoding:
+        mend = "if that is wrong, set network.encoding or save it as UTF-8"
+        notes.append(f'ids such as "{foreign[0]}" are read as {code_page}; {mend}')
+    return replace(network, notes=tuple(notes))
 
 
 def _describe(handle: Handle, inp: bytes, encoding: str) -> Network:

@@ -158,7 +158,10 @@ class Run:
         """By one step after a solve, and no further than `until_s`."""
         if not (step_s := self._step(until_s)):
             hours = self.second / HOUR_S
-            raise HydraulicError(f"EPANET cannot balance the network at {hours:.2f} h and halts")
+            raise HydraulicError(
+                f"EPANET cannot balance the network at {hours:.2f} h and halts; put Unbalanced"
+                " Continue 10 in the model's [OPTIONS], or give --continue-unbalanced"
+            )
         self.second += step_s
         self._edges.append(self.second)
 

@@ -16,7 +16,6 @@ from mpcd.control.demand.balance import LONGEST_STILL
 from mpcd.control.demand.history import DemandHistory
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal
-from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.weather import NO_WEATHER, read_weather
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import HISTORY_S, WEEK_S, Forecast, ndf
@@ -116,14 +115,16 @@ class Forecaster:
         site = self._site
         if not site.control.weather or site.control.forecast == "ndf":
             return
-        path, before = site.path.parent / site.control.weather, self._weather_stamp
+        path, before = site.path.parent / site.control.weather.file, self._weather_stamp
         try:
             self._weather_stamp = f"{path.stat().st_mtime_ns}"
         except OSError:
             self._weather_stamp = "missing"
         try:
             if self._weather_stamp != before:
-                self._weather = read_weather(path, site.calendar.zone, Hints()).values
+                self._weather = read_weather(
+                    path, site.calendar.zone, site.control.weather.hints()
+                ).values
         except InputError as error:
             if not self._background:
                 raise

@@ -27,7 +27,9 @@ class Drawing:
     plan_age_s: float
 
     def charts(self) -> dict[str, list[str]]:
-        wide = Charts(self.now, self.site.calendar, (-PAST.total_seconds(), DAY_S), now_s=0)
+        wide = Charts(
+            self.now, self.site.calendar, (-PAST.total_seconds(), DAY_S), self.site.units, now_s=0
+        )
         narrow = replace(wide, narrow=True)
         many = len(self.site.plant.tanks) > MOST_WIDE
         return {

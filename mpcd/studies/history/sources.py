@@ -1,9 +1,9 @@
 """Samples from a table, a journal or InfluxDB."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,13 @@ from mpcd.site.site import Site
 from mpcd.site.telemetry import FlowColumn, StatusColumn, TankColumn, TelemetrySection
 from mpcd_adapters.influx_history import InfluxHistory
 from mpcd_adapters.journal import recorded_values
+from mpcd_adapters.tables.columns import LongColumns
 from mpcd_adapters.tables.hints import Decimal, Hints
 from mpcd_adapters.tables.numbers import read_numbers
 from mpcd_adapters.tables.reader import read_samples
 from mpcd_adapters.tables.samples import VALUE_LIMIT, Samples, SeriesRequest
 from mpcd_adapters.tables.series import as_index, counted
+from mpcd_adapters.units import Kind, factor
 from mpcd_models.errors import InputError
 
 _FIELDS = {"tank": "volume_m3", "station": "flow_m3h", "pump": "setting", "valve": "setting"}
@@ -36,17 +38,18 @@ def own_columns(site: Site) -> TelemetrySection:
 
 def from_table(site: Site, path: Path, hints: Hints) -> Samples:
     keys, plant = site.file.telemetry, site.plant
-    zone = ZoneInfo(keys.timezone) if keys.timezone else site.calendar.zone
-    hints = Hints(
-        hints.date_order or keys.date_order,
-        hints.decimal or keys.decimal,
-        hints.sheet or keys.sheet,
-    )
     own = [name for name in plant.tank_names if name not in keys.tanks]
     own += [*plant.links, *(station.name for station in plant.stations)]
-    return read_samples(
-        path, zone, hints, SeriesRequest(keys.columns, own, keys.words, sparse=True)
-    )
+    means = {c.column for part in (keys.flows, keys.outflows, keys.power) for c in part.values()}
+
+    def at_instants(name: str, unit: str) -> bool:
+        with suppress(InputError):
+            return not factor(unit, Kind.FLOW, Kind.POWER)
+        return name not in means
+
+    long = LongColumns(keys.tag_column, keys.value_column, keys.quality_column)
+    request = SeriesRequest(keys.columns, own, keys.words, True, long, at_instants)
+    return read_samples(path, site.calendar.zone, keys.hints(hints), request)
 
 
 def from_journal(site: Site, path: Path) -> Samples:

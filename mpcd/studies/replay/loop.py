@@ -18,7 +18,7 @@ from mpcd.report.operation import Operation
 from mpcd.simulation.build import simulated_plant, with_mismatch
 from mpcd.simulation.plant_file import on_plant
 from mpcd.site.site import Site
-from mpcd.studies.baseline import with_free_end, without_rules
+from mpcd.studies.baseline import off_grid, with_free_end
 from mpcd.studies.closed_loop import closed_loop, handed_back
 from mpcd.studies.replay.foresight import Foresight
 from mpcd.studies.replay.joined import joined
@@ -89,7 +89,7 @@ class Replay:
             result = closed_loop(site, "Replay", "", plant, journal)
         if not recorded:
             return result
-        outcome = judge(without_rules(result.problem), recorded.schedule, recorded.run)
+        outcome = judge(off_grid(with_free_end(result.problem)), recorded.schedule, recorded.run)
         as_run = Operation("recorded", "recorded operation", outcome, recorded.surplus_m3)
         accuracy = ModelAccuracy(
             site, outcome, recorded.modelled_m3, recorded.flow_ratios, recorded.metered_kwh

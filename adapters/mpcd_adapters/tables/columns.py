@@ -1,0 +1,147 @@
+"""What each column of a table is for: values, or their tag, quality, unit or other label."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from mpcd_adapters.tables import headings as heads
+from mpcd_adapters.tables.hints import StampedAt
+from mpcd_adapters.tables.names import find, is_unit, split_unit
+from mpcd_adapters.tables.numbers import SWITCH_WORDS, is_number
+from mpcd_models.errors import InputError, suggest
+
+Row = list[str]
+
+
+class LongColumns(NamedTuple):
+    """The headings of a long table, where the user names them."""
+
+    tag: str | None = None
+    value: str | None = None
+    quality: str | None = None
+
+
+@dataclass(frozen=True)
+class TableLayout:
+    """Columns count from 0. A long table has a `tag` column and one column of `values`."""
+
+    separator: str
+    skip: int
+    """The rows above the data."""
+    headings: Row
+    units: Row
+    sample: list[Row]
+    time: tuple[int, ...] = ()
+    """The columns that make up the time, date first."""
+    joints: str = ""
+    """What goes between them."""
+    period: int | None = None
+    """A column that numbers the intervals."""
+    ranges: bool = False
+    """Whether a time is followed by that of its interval's end."""
+    stamps: StampedAt | None = None
+    zones: tuple[str, ...] = ()
+    """The texts that may name the times' zone."""
+    values: tuple[int, ...] = ()
+    quality: dict[int, int] = field(default_factory=dict)
+    unit: dict[int, int] = field(default_factory=dict)
+    """Both are by column of values."""
+    tag: int | None = None
+    labels: tuple[int, ...] = ()
+    """Those of names and ids, which may tell a market's nodes apart."""
+
+    def holds(self, column: int, test: heads.Test) -> bool:
+        return sum(bool(test(row[column])) for row in self.sample) > len(self.sample) / 2
+
+    def column(self, name: str) -> int:
+        for i in find(name, self.headings):
+            return i
+        raise InputError(f'no column "{name}"; {suggest(name, list(filter(None, self.headings)))}')
+
+
+def with_roles(layout: TableLayout, wanted: Sequence[str], long: LongColumns) -> TableLayout:
+    def is_word(cell: str) -> bool:
+        return bool(cell) and not is_number(cell) and cell.casefold() not in SWITCH_WORDS
+
+    labels = (i for i in layout.values if heads.ID(layout.headings[i]) or layout.holds(i, is_word))
+    layout = replace(layout, labels=tuple(labels))
+    return _long(layout, wanted, long) or _wide(layout)
+
+
+def _long(layout: TableLayout, wanted: Sequence[str], long: LongColumns) -> TableLayout | None:
+    headings = layout.headings
+    if not any(long) and any(find(name, [headings[i] for i in layout.values]) for name in wanted):
+        return None
+
+    def headed(fits: heads.Test) -> list[int]:
+        return [i for i in layout.values if fits(split_unit(headings[i])[0])]
+
+    tags, values, quality = ([layout.column(name)] if name else [] for name in long)
+    quality = quality or next(filter(None, map(headed, heads.QUALITIES)), [])
+    units, values = headed(heads.UNIT), values or headed(heads.VALUE)
+    values = [i for i in values if i not in layout.labels] or values
+    cells = {
+        i: list({row[i] for row in layout.sample} - {""})
+        for i in layout.values
+        if i not in quality + units + values
+    }
+    numeric = [i for i in cells if any(map(is_number, cells[i]))]
+    named = [i for i in cells if any(find(name, cells[i]) for name in wanted)]
+    tags += [i for i in named if i not in numeric or i in headed(heads.TAG)]
+    tags += [i for i in headed(heads.TAG) if i not in numeric + values]
+    if values:
+        # Neither a row's own number nor a remark is a tag.
+        full = [i for i in cells if all(row[i] for row in layout.sample)]
+        repeating = [i for i in full if len(cells[i]) < len(layout.sample)]
+        tags += [i for i in repeating if i in headed(heads.TAG) or i not in numeric]
+    values = values or [i for i in numeric if i not in tags and not heads.ID(headings[i])]
+    if not tags or len(values) != 1 or tags[0] == values[0]:
+        if any(long):
+            lacking = "value_column" if tags else "tag_column"
+            raise InputError(f"cannot tell its columns apart; name the {lacking} too")
+        return None
+    return replace(
+        layout,
+        tag=tags[0],
+        values=(values[0],),
+        quality=dict(zip(values, quality, strict=False)),
+        unit=dict(zip(values, units, strict=False)),
+    )
+
+
+def _wide(layout: TableLayout) -> TableLayout:
+    """A column of quality is about the one that it names, the one before it, or if alone, all."""
+    headings = layout.headings
+    marks = [i for i in layout.values if heads.headed(".*" + heads.QUALITY_WORDS)(headings[i])]
+    values = [i for i in layout.values if i not in marks]
+    quality: dict[int, int] = {}
+    for i in marks:
+        if name := re.sub(rf"(?i)[\W_]*{heads.QUALITY_WORDS}\W*$", "", headings[i]):
+            about = [values[k] for k in find(name, [headings[v] for v in values])]
+        else:
+            about = values if len(marks) == 1 else []
+        quality |= dict.fromkeys(about or [i - 1] * (not name), i)
+    values = [i for i in layout.values if i not in quality.values()]
+    unit = _unit_columns(layout, values)
+    values = [i for i in values if i not in unit.values()]
+    return replace(layout, values=tuple(values), quality=quality, unit=unit)
+
+
+def _unit_columns(layout: TableLayout, values: list[int]) -> dict[int, int]:
+    """One is about the columns before it, or else those after, but for ids, money and such as
+    have a unit in their heading."""
+    headings = layout.headings
+    units = [i for i in values if heads.headed(".*units?")(headings[i]) or heads.UNIT(headings[i])]
+    if len(values) == 2 and len(units) == 1 and heads.UNIT(headings[units[0]]):
+        return {i: units[0] for i in values if i not in units}
+    units = [i for i in units if layout.holds(i, is_unit)]
+    bare = [
+        i
+        for i in values
+        if i not in (*units, *layout.labels)
+        and not (split_unit(headings[i])[1] or layout.units[i] or heads.MONEY(headings[i]))
+    ]
+    if units and bare and units[0] < bare[0]:
+        return {i: max(u for u in units if u < i) for i in bare}
+    return {i: min(u for u in units if u > i) for i in bare if units and i < units[-1]}

@@ -1,0 +1,91 @@
+"""Tables with a row for each day and a column for each hour or period, and OMIE's files."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import islice, takewhile
+
+from mpcd_adapters.tables.columns import Row
+from mpcd_adapters.tables.formats.nem12 import Rewriter
+from mpcd_adapters.tables.layout import RANGE_END
+from mpcd_adapters.tables.names import is_unit, tidy
+from mpcd_adapters.tables.numbers import is_number
+from mpcd_adapters.tables.spelling import is_clock, is_count, is_date, is_past_midnight
+
+_NUMBERED = re.compile(r"(?i)(?:he?|hr|hour|hora|p|period|sp|hh)? ?(\d{1,3})(?:q(\d))?")
+_OMIE = re.compile(r"(?i)omie|emitido|fecha emisi")
+_OMIE_ZONE = "Time zone: Europe/Madrid"
+
+
+def reader_for(head: list[Row]) -> Rewriter | None:
+    if head and head[0][0].upper() == "MARGINALPDBC":
+        return _marginal_prices
+    for top, row in enumerate(head[:30]):
+        for first in range(1, min(len(row), 12)):
+            if times := _times_of_day(row[first:]):
+                return _reader(head, top, first, times)
+    return None
+
+
+def _times_of_day(headings: Row) -> list[str]:
+    """As clock times or as numbers from 1, if the first headings go through a whole day."""
+    clocks = list(takewhile(is_clock, (re.sub(RANGE_END, "", cell) for cell in headings)))
+    if len(set(clocks)) >= 23:
+        wraps = not clocks[-1].strip("0:") and clocks[0].strip("0:")
+        return [*clocks[:-1], "24:00"] if wraps else clocks
+    matches = [m for m in takewhile(bool, map(_NUMBERED.fullmatch, headings)) if m]
+    numbers = [4 * int(m[1]) - 4 + int(m[2]) if m[2] else int(m[1]) for m in matches]
+    if numbers == list(range(24)):
+        return [f"{hour:02}:00" for hour in numbers]
+    whole_day = any(23 * n <= len(numbers) <= 25 * n for n in (1, 2, 4))
+    return [*map(str, numbers)] if whole_day and numbers == [*range(1, len(numbers) + 1)] else []
+
+
+def _reader(head: list[Row], top: int, first: int, times: list[str]) -> Rewriter | None:
+    """The day is in one of the columns before the times, or in the title."""
+    body = [row for row in head[top + 1 :] if any(map(is_number, row[first:]))]
+    dated = [i for i in range(first) if body and (is_date(body[0][i]) or is_count(body[0][i]))]
+    if any(is_past_midnight(row[i]) for row in body for i in dated[:1]):
+        return None  # numbered series, each with a column of its own
+    if any(map(is_date, head[top][:first])) or not body:
+        return None  # values that happen to count up
+    titles = [" ".join(row).strip() for row in head[:top]]
+    days = [cell for row in head[:top] for cell in row if is_date(cell) and ":" not in cell]
+    if any(map(_OMIE.search, titles)):
+        days = ["-".join(re.split(r"\D", day)[::-1]) for day in days]
+        titles = [_OMIE_ZONE]
+    if not (dated or days):
+        return None
+    zones = [title for title in titles if re.search("(?i)time|hours", title)]
+    return partial(_rows, zones, head[top][:first], top, times, dated[0] if dated else days[0])
+
+
+def _rows(
+    titles: list[str],
+    headings: Row,
+    top: int,
+    times: list[str],
+    day: int | str,
+    records: Iterable[Row],
+    notes: list[str],
+) -> Iterator[Sequence[str]]:
+    """`day` is its column, or the one day of the file."""
+    labels = [i for i in range(len(headings)) if i != day]
+    names = [headings[i] or ("name" if i == labels[0] else f"label {i}") for i in labels]
+    corner = headings[day] if isinstance(day, int) else ""
+    units = [m for text in (corner, *titles) for m in re.findall(r"[\w/]+", text) if is_unit(m)]
+    yield from ([title] for title in titles)
+    clock = "period" if times[0] == "1" else "time"
+    yield "date", clock, *names, "value" + "".join(f" [{unit}]" for unit in units[:1])
+    for record in islice(records, top + 1, None):
+        cells = [*map(tidy, record), *[""] * len(headings)]
+        date, values = cells[day] if isinstance(day, int) else day, cells[len(headings) :]
+        if date[:1].isalnum() and (is_date(date) or is_count(date) or date[0].isdigit()):
+            own = [cells[i] for i in labels]
+            yield from ((date, t, *own, v) for t, v in zip(times, values, strict=False) if v)
+
+
+def _marginal_prices(records: Iterable[Row], notes: list[str]) -> Iterator[Sequence[str]]:
+    yield [_OMIE_ZONE]
+    yield "date", "period", "Portugal [EUR/MWh]", "Spain [EUR/MWh]"
+    yield from (("-".join(row[:3]), *row[3:6]) for row in records if len(row) > 5)
