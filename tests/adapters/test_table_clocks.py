@@ -86,6 +86,7 @@ LAYOUTS = {
     # The headings and the rows for one value, and what picks it.
     "unit in the heading": (lambda u: [f"Load [{u}]"], lambda v, u: [[v]], None),
     "unit column": (lambda u: ["Usage", "Units", "Cost"], lambda v, u: [[v, u, 1.5]], None),
+    "unit column first": (lambda u: ["Notes", "UOM", "Use"], lambda v, u: [["", u, v]], None),
     "long": (
         lambda u: ["Tag", "Value", "Unit"],
         lambda v, u: [["main", v, u], ["other", 7, u]],
@@ -140,7 +141,9 @@ def assert_read_back(folder, change, minutes, seed, zone, *form):
 def test_every_zone_and_stamp_reads_back_over_both_clock_changes(tmp_path, stamp):
     forms = list(product(UNITS, LAYOUTS))
     for i, (zone, change) in enumerate(product(ZONES, (0, 1))):
-        assert_read_back(tmp_path, change, (60, 30, 15)[i % 3], i, zone, stamp, *forms[i % 16])
+        assert_read_back(
+            tmp_path, change, (60, 30, 15)[i % 3], i, zone, stamp, *forms[i % len(forms)]
+        )
 
 
 @settings(max_examples=60)

@@ -171,7 +171,10 @@ def tiers(*periods):
     [
         (URDB | {"mincharge": 30, "minchargeunits": "$/kW"}, "minchargeunits"),
         (URDB | {"lookbackPercent": 80}, "lookbackpercent: .*less than or equal to 1"),
-        (URDB | {"coincidentratestructure": [[{"rate": 3}]] * 2}, "coincidentrateschedule: missing"),
+        (
+            URDB | {"coincidentratestructure": [[{"rate": 3}]] * 2},
+            "coincidentrateschedule: missing",
+        ),
         (URDB | {"energyRateStrux": [{"rate": 1}]}, "energyratestrux: .*bulk download"),
         (URDB | {"standbycharge": 1}, r"unknown charges \(standbycharge"),
         (URDB | {"flatdemandunit": "hp"}, 'demand in "hp"'),

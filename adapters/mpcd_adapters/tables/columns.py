@@ -124,24 +124,27 @@ def _wide(layout: TableLayout) -> TableLayout:
         quality |= dict.fromkeys(about or [i - 1] * (not name), i)
     values = [i for i in layout.values if i not in quality.values()]
     unit = _unit_columns(layout, values)
-    values = [i for i in values if i not in unit.values()]
+    remarks = [i for i in values if heads.REMARK(headings[i]) and not layout.holds(i, is_number)]
+    values = [i for i in values if i not in (*unit.values(), *remarks)]
     return replace(layout, values=tuple(values), quality=quality, unit=unit)
 
 
 def _unit_columns(layout: TableLayout, values: list[int]) -> dict[int, int]:
-    """One is about the columns before it, or else those after, but for ids, money and such as
-    have a unit in their heading."""
+    """For the values that have no unit in their heading, and are no money. Of several columns of
+    units, each stands on the same side of its values."""
     headings = layout.headings
     units = [i for i in values if heads.headed(".*units?")(headings[i]) or heads.UNIT(headings[i])]
     if len(values) == 2 and len(units) == 1 and heads.UNIT(headings[units[0]]):
         return {i: units[0] for i in values if i not in units}
-    units = [i for i in units if layout.holds(i, is_unit)]
+    units = [i for i in units if layout.holds(i, lambda cell: is_unit(cell.rstrip(".")))]
     bare = [
         i
         for i in values
         if i not in (*units, *layout.labels)
-        and not (split_unit(headings[i])[1] or layout.units[i] or heads.MONEY(headings[i]))
+        and not (split_unit(headings[i])[1] or heads.MONEY(headings[i]))
     ]
-    if units and bare and units[0] < bare[0]:
-        return {i: max(u for u in units if u < i) for i in bare}
-    return {i: min(u for u in units if u > i) for i in bare if units and i < units[-1]}
+    if len(units) < 2:
+        return {i: unit for i in bare for unit in units}
+    numeric = [i for i in bare if layout.holds(i, is_number)]
+    side = -1 if numeric and units[0] < numeric[0] else 1
+    return {i: i + side for i in bare if i + side in units}

@@ -40,6 +40,7 @@ QUALITIES = [
 ]
 """Of a long table, the surest first."""
 UNIT = headed(r"(eng(ineering)?)?units?|unitofmeasure(ment)?|uom|eu|einheit|unité|unidad")
+REMARK = headed(r"notes?|remarks?|comments?|description|address")
 MONEY = headed(r".*(cost|price|charge|amount|kosten|preis).*")
 
 _STARTS = {"start", "starting", "begin", "beginning", "from", "von", "début", "inicio", "hb"}

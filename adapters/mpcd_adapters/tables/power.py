@@ -50,7 +50,7 @@ def read_load(path: Path, zone: ZoneInfo | None, hints: Hints, column: str | Non
 
 
 def _unit(table: SeriesTable, name: str) -> str:
-    word = _LAST_WORD.fullmatch(name)
+    word = _LAST_WORD.fullmatch(re.sub(r"(?i)\b([km]) (?=w)|(?<=w) (?=h\b)", r"\1", name))
     unit = table.units.get(name) or (word[1] if word else "")
     return _SPELT.get(unit.lower(), unit)
 

@@ -26,5 +26,7 @@ def good_marks(counts: Mapping[str, int]) -> set[str]:
 def _code(mark: str) -> int | None:
     if re.fullmatch(r"0[xX][\da-fA-F]{1,8}", mark):
         return int(mark, 16)
-    match = re.fullmatch(r"(-?\d{1,10})([.,]0*)?", mark)
-    return int(match[1]) % 2**32 if match else None
+    if not re.fullmatch(r"-?\d{1,10}([.,]\d*)?([eE]\+?0?\d)?", mark):
+        return None
+    number = float(mark.replace(",", "."))
+    return int(number) % 2**32 if number.is_integer() else None

@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TextIO
 from zoneinfo import ZoneInfo
 
@@ -21,7 +22,7 @@ from mpcd_adapters.tables.numbers import SWITCH_WORDS, is_number, read_numbers
 from mpcd_adapters.tables.picking import Picker
 from mpcd_adapters.tables.quality import good_marks
 from mpcd_adapters.tables.series import Clash, counted
-from mpcd_adapters.tables.times import NO_TIME, Stamps, positions
+from mpcd_adapters.tables.times import NO_TIME, Stamps, plain_time, positions
 from mpcd_adapters.tables.zones import zone_in
 from mpcd_models.errors import InputError
 from mpcd_models.profile import Floats, Ints
@@ -157,7 +158,7 @@ class Collector:
         dates = cells.ffill().where(cells.notna().cummax(), self._last_date)
         self._last_date = dates.iloc[-1]
         cells = cells.where(chunk[rest[0]].isna(), dates).fillna("")
-        cells = _each(cells, r"[ T]00?:00(:00)?$")
+        cells = _each(_each(cells, plain_time), r"[ T]00?:00(:00(\.000)?)?$")
         for joint, i in zip(self._layout.joints, rest, strict=False):
             cells = cells + joint + _each(chunk[i].fillna("?"), _REPEATED_HOUR)
         return cells
@@ -282,7 +283,10 @@ class Collector:
             if lost:
                 causes = _some([cause for cause, _ in lost.most_common()])
                 found.notes.append(f'"{name}": dropped {counted(lost.total(), "value")}: {causes}')
-            if len(units := sorted(self._units[label])) > 1:
+            spelt = {
+                unit.rstrip(".").lower(): unit.rstrip(".") for unit in sorted(self._units[label])
+            }
+            if len(units := sorted(spelt.values())) > 1:
                 raise InputError(f'"{name}" is in both {units[0]} and {units[1]}; use one unit')
             if units:
                 found.units[name] = units[0]
@@ -300,9 +304,11 @@ class Collector:
                 yield f"dropped {counted(len(rows), 'row')} with no {what}: {_some(rows)}"
 
 
-def _each(cells: "pd.Series[str]", unwanted: str) -> "pd.Series[str]":
+def _each(cells: "pd.Series[str]", change: str | Callable[[str], str]) -> "pd.Series[str]":
+    """`change` is a function, or a pattern to remove."""
+    change = partial(re.sub, change, "") if isinstance(change, str) else change
     codes, distinct = pd.factorize(cells.to_numpy(object))
-    tidied = np.array([*(re.sub(unwanted, "", tidy(cell)) for cell in distinct), None], object)
+    tidied = np.array([*(change(tidy(cell)) for cell in distinct), None], object)
     return pd.Series(tidied[codes], cells.index, object)
 
 

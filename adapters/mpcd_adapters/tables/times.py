@@ -54,7 +54,9 @@ class Stamps:
         rows[codes[::-1]] = cells.index[::-1]
         stamps = self._read(texts, rows)
         if len(odd := np.flatnonzero(stamps == NO_TIME)):
-            stamps[odd] = self._read(np.array([_plain(t) for t in texts[odd]], object), rows[odd])
+            stamps[odd] = self._read(
+                np.array([plain_time(t) for t in texts[odd]], object), rows[odd]
+            )
         if len(self._clocks) < 3:
             self._clocks.update(np.unique(stamps[stamps != NO_TIME] % _DAY)[:3].tolist())
         return np.asarray(np.append(stamps, NO_TIME)[codes])
@@ -183,7 +185,7 @@ def positions(codes: Ints) -> list[Ints]:
     return np.split(np.argsort(small, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
-def _plain(cell: str) -> str:
+def plain_time(cell: str) -> str:
     cell = " ".join(tidy(cell).split())
     if not (count := count_ms(cell)):
         return cell
