@@ -13,6 +13,7 @@ from mpcd.control.clock import Clock
 from mpcd.readings import Reading
 from mpcd.simulation.plant import TablePlant
 from mpcd.site.site import Site
+from mpcd_models.correction import scaled
 from mpcd_models.estimation.faults import Instrument
 from mpcd_models.plant import Station
 from mpcd_models.problem import Problem
@@ -60,6 +61,7 @@ class AuditedPlant(TablePlant):
         """By tank: what its level sensor shows, before noise, for a true volume."""
         self.tags: dict[tuple[Instrument, str], Distortion] = {}
         """What any instrument shows, for what it would otherwise. NaN is a tag that is Bad."""
+        self.meters: dict[str, Distortion] = {}
         self.forced: set[tuple[Instrument, str]] = set()
         self.deaf = False
         """Whether the PLC ignores the heartbeat."""
@@ -79,6 +81,15 @@ class AuditedPlant(TablePlant):
         """It runs and says so, but gives no water."""
         self._catch_up()
         self._dry = self._dry | {pump} if dry else self._dry - {pump}
+        self._set({})
+
+    def wear(self, pump: str, loss: float) -> None:
+        """From now on it gives so much less flow than in the problem, for the same power."""
+        self._catch_up()
+        self._plant = scaled(
+            self.problem.plant,
+            lambda _, s: (1 - loss * (pump in s.pumps) / max(len(s.pumps), 1), 1),
+        )
         self._set({})
 
     def set_heartbeat(self, count: int) -> None:
@@ -142,12 +153,19 @@ class AuditedPlant(TablePlant):
             for s in plant.stations
             if s.name in tags.power
         }
+        meters = self._site.file.all_meters
+        drawn_kw = {s.name: s.state_of(on).power_kw for s in plant.stations}
+        meter_kw = {
+            name: flow(sum(drawn_kw[s] for s in meters[name].stations) + self.other_kw(name), 0)
+            for name in tags.meters
+        }
         return replace(
             reading,
+            meter_kw={name: self.meters.get(name, float)(kw) for name, kw in meter_kw.items()},
             second_m3=shown(Instrument.SECOND_LEVEL, seconds),
             outflow_m3h=shown(Instrument.OUTFLOW, outflows),
             floats=shown(Instrument.FLOAT, floats),
-            power_kw=shown(Instrument.POWER, power_kw),
+            power_kw=shown(Instrument.POWER, {k: flow(kw, 0) for k, kw in power_kw.items()}),
             remote=self.remote if tags.remote else None,
         )
 

@@ -34,7 +34,7 @@ class Reading:
     unavailable: dict[str, str] = field(default_factory=dict)
     """Why a pump or valve must not be commanded, such as "is tripped"."""
     prices: dict[SeriesKey, float | str] = field(default_factory=dict)
-    """What each tag for a spot price or carbon intensity holds, or else why it holds nothing."""
+    """What each tag for a price, an intensity or a load holds, or else why it holds nothing."""
 
     second_m3: dict[str, float] = field(default_factory=dict)
     """By tank, from its second level sensor."""
@@ -55,6 +55,8 @@ class Reading:
     """Totalisers that are good, but have counted too little to give a rate."""
     level_setpoints: dict[str, Levels] = field(default_factory=dict)
     """By pump, where mpcd steers through them."""
+    meter_kw: dict[str, float] = field(default_factory=dict)
+    """By electricity meter: its import less its export."""
 
     def lacking(self, plant: Plant) -> list[str]:
         tanks = [f"tank {name}" for name in plant.tank_names if name not in self.volume_m3]

@@ -1,3 +1,4 @@
+import logging
 from contextlib import ExitStack
 from shelve import Shelf
 from unittest.mock import patch
@@ -25,6 +26,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 # Otherwise it draws on the literals of whatever is imported, and each worker has other examples.
 providers._get_local_constants = lambda: providers._local_constants
+
+
+@pytest.fixture(autouse=True)
+def _usual_log_levels():
+    """A command that is run in this process sets them."""
+    for name in ("mpcd", "mpcd_adapters"):
+        logging.getLogger(name).setLevel(logging.NOTSET)
+    logging.getLogger().setLevel(logging.WARNING)
 
 
 def pytest_sessionfinish():

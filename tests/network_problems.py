@@ -7,6 +7,7 @@ import numpy as np
 from mpcd_models.billing.block import Block
 from mpcd_models.billing.charge import Counted
 from mpcd_models.billing.meter import Meter
+from mpcd_models.billing.other_load import OtherLoad
 from mpcd_models.billing.peak import Peak
 from mpcd_models.billing.tier import Tier
 from mpcd_models.plant import Source
@@ -20,6 +21,8 @@ QUARTERS_S = np.arange(0, DAY, 900)
 ALL_DAY = Counted(QUARTERS_S, QUARTERS_S + 900, "day", 1.0)
 NIGHT = Counted(QUARTERS_S[:28], QUARTERS_S[:28] + 900, "day", 1.0)
 SPOT = np.random.default_rng(1).normal(0.05, 0.1, (96, 1)).repeat(3, axis=1)
+HOURLY_KW = [8] * 3 + [25] * 3 + [8] * 3 + [-20, -40, -45, -45, -40, -20] + [8] * 9
+SOLAR = OtherLoad(Profile(np.arange(25) * H, 1.0 * np.c_[HOURLY_KW]), Profile.constant(0.01))
 
 
 def metered(stations=PUMPS, **charges):
@@ -31,6 +34,8 @@ CHARGES = {
     "peak": metered(peaks=(Peak("peak", ALL_DAY, 2.0),)),
     "block": metered(blocks=(Block("block", Profile(np.array([0, DAY]), np.ones((1, 1))), 25),)),
     "tier": metered(tiers=(Tier("tier", NIGHT, 0.5, 100),)),
+    "solar": metered(other=SOLAR),
+    "solar and a peak": metered(other=SOLAR, peaks=(Peak("peak", ALL_DAY, 2.0),)),
     "spot": {"prices": Profile(np.r_[QUARTERS_S, DAY], SPOT)},
 }
 RULES = {

@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from mpcd_models.billing.meter import Basis, Span, meter_under
+from mpcd_models.billing.other_load import OtherLoad
 from mpcd_models.billing.tariff import EnergyRate, PeakRate, Tariff
 from mpcd_models.calendar import Calendar
 from mpcd_models.plant import DirectZone, Plant, Source, Tank
@@ -59,6 +60,13 @@ def under(tariff, posed, stations=(0, 1), basis=Basis.WHOLE):
     return replace(posed, meters=(meter_under(tariff, "m", stations, span, 0.9),))
 
 
+def beside_pumps(posed, uniform):
+    """Load or generation in each step, and export that pays less than import costs."""
+    net_kw = Profile(posed.edges_s, np.c_[[uniform(-9, 4) for _ in posed.step_hours]])
+    export = Profile(posed.prices.edges_s, posed.prices.values[:, :1] - uniform(0.2, 2))
+    return replace(posed, meters=(replace(posed.meters[0], other=OtherLoad(net_kw, export)),))
+
+
 def with_source(posed, **changes):
     sources = (replace(posed.plant.sources[0], **changes),)
     past = posed.past and replace(posed.past, source_m3h={"s": 70})
@@ -92,6 +100,11 @@ KINDS = {
     ),
     "tier": lambda p, u: under(
         Tariff(0, energy_rates=(EnergyRate("t", u(2, 5), HALF_PAST, above_kwh=2),)), p
+    ),
+    "other load and export": lambda p, u: beside_pumps(under(Tariff(0), p), u),
+    "other load, export, a peak and a block": lambda p, u: beside_pumps(
+        under(Tariff(0, (), None, (EnergyRate("b", 1, above_kw=6),), (PeakRate("p", u(1, 4)),)), p),
+        u,
     ),
     "production cost": lambda p, u: with_source(p, cost_per_m3=u(0.1, 0.5)),
     "least flow": lambda p, u: with_source(

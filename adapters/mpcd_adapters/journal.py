@@ -235,6 +235,17 @@ class Journal:
         return list({record.name: record for record in found}.values())
 
     @_surviving_damage
+    def span(self, kind: str) -> tuple[datetime, datetime] | None:
+        """The times of the first and the last record of this kind."""
+        queries = (f"SELECT {end}(time_ms) FROM records WHERE kind = ?" for end in ("min", "max"))
+        first_ms, last_ms = (self._value(query, kind) for query in queries)
+        if first_ms is None:
+            return None
+        return datetime.fromtimestamp(first_ms / 1000, UTC), datetime.fromtimestamp(
+            last_ms / 1000, UTC
+        )
+
+    @_surviving_damage
     def unsent(self, reader: str, limit: int) -> tuple[list[Record], int]:
         """The next records that `reader` has not confirmed, and the mark to confirm them with."""
         mark = self._value("SELECT ifnull(max(record_id), 0) FROM cursors WHERE reader = ?", reader)
@@ -272,7 +283,9 @@ def is_journal(path: Path) -> bool:
     return False
 
 
-def recorded_values(path: Path, kind: str, name: str, field: str) -> Iterator[list[Any]]:
+def recorded_values(
+    path: Path, kind: str, name: str, field: str, span: tuple[datetime, datetime] = _EVER
+) -> Iterator[list[Any]]:
     """Pages of (ms since 1970, value), oldest first. It only reads, so a daemon may run on."""
     try:
         with closing(salvage.read_only(path)) as db:
@@ -282,8 +295,8 @@ def recorded_values(path: Path, kind: str, name: str, field: str) -> Iterator[li
                 raise InputError(f"{path}: has a newer format; upgrade mpcd")
             rows = db.execute(
                 "SELECT time_ms, json_extract(fields, ?) FROM records"
-                " WHERE kind = ? AND name = ? ORDER BY time_ms, id",
-                (f"$.{field}", kind, name),
+                " WHERE kind = ? AND time_ms BETWEEN ? AND ? AND name = ? ORDER BY time_ms, id",
+                (f"$.{field}", kind, *map(_ms, span), name),
             )
             while page := rows.fetchmany(100_000):
                 yield page

@@ -15,6 +15,11 @@ _GAUGES = {
     ("tank", "fill"): ("tank_fill_ratio", "tank", "0 at the tank's minimum, 1 at its maximum."),
     ("pump", "setting"): ("pump_running", "pump", "0 when stopped, else its relative speed."),
     ("pump_fit", "strength"): ("pump_strength_ratio", "pump", "Flow as a share of the model's."),
+    ("meter", "power_kw"): ("meter_power_kilowatts", "meter", "Import, less export."),
+    ("station_power", "power_kw"): ("station_power_kilowatts", "station", "Measured power."),
+    ("power_fit", "ratio"): ("station_power_ratio", "station", "Power as a share of the model's."),
+    ("savings", "saving"): ("month_saving", None, "In this billing month so far."),
+    ("savings", "missed"): ("month_missed_saving", None, "While the PLC had the pumps."),
     ("forecast", "error"): (
         "forecast_error_ratio",
         "zone",
@@ -41,6 +46,7 @@ _GUARD_RULES = (
     "power_cap",
     "source_flow",
     "level_limits",
+    "peak",
 )
 _ALARM_CAUSES = (
     "bad_reading",

@@ -46,6 +46,16 @@ class Profile:
         row = np.searchsorted(self.edges_s, seconds, side="right") - 1
         return np.asarray(self.values[np.clip(row, 0, len(self.values) - 1)])
 
+    def plus(self, other: "Profile", factor: float = 1.0) -> "Profile":
+        """Over this one's span."""
+        edges_s = np.union1d(self.edges_s, other.edges_s.clip(*self.edges_s[[0, -1]]))
+        return Profile(edges_s, self.at(edges_s[:-1]) + factor * other.at(edges_s[:-1]))
+
+    def least_over(self, edges_s: Ints) -> Floats:
+        """The least value between each two of `edges_s`."""
+        pieces_s = np.union1d(edges_s, self.edges_s.clip(edges_s[0], edges_s[-1]))[:-1]
+        return np.minimum.reduceat(self.at(pieces_s), np.searchsorted(pieces_s, edges_s[:-1]))
+
     def mean_over(self, edges_s: Ints) -> Floats:
         """The time-weighted mean between each two of `edges_s`."""
         inside = self.edges_s[(self.edges_s > edges_s[0]) & (self.edges_s < edges_s[-1])]

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from mpcd.cli import bill, browse, fit, forecast, service, setup, study
+from mpcd.cli import bill, browse, fit, forecast, savings, service, setup, study
 from mpcd.cli.flags import with_flag_groups
 from mpcd.cli.logs import report_fatal, stderr_is_journal
 from mpcd.tuning import tune_process
@@ -57,6 +57,7 @@ _add(study.study, "plan", "Make one schedule. --demand is taken as the true futu
 _add(study.study, "replay", "Run the control cycle over history, blind to the future.")
 _add(study.compare)
 _add(study.sweep)
+_add(savings.savings)
 _add(forecast.forecast)
 _add(fit.fit)
 _add(bill.bill)

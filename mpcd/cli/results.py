@@ -9,6 +9,7 @@ from rich.table import Table
 from mpcd.cli.terminal import plain_console, plain_table
 from mpcd.report.comparison import Comparison
 from mpcd.report.ranking import Ranking
+from mpcd.report.statement import Statement
 from mpcd.report.steps import write_steps
 from mpcd_adapters.files import write_text
 from mpcd_adapters.tables.writing import write_csv, write_events
@@ -93,6 +94,22 @@ def show(result: Comparison, report: Path | None) -> None:
         console.print(f"and {len(broken) - MOST_VIOLATIONS} more; --json lists all", style="red")
     for remedy in result.remedies:
         console.print(remedy)
+    if result.answer:
+        console.print(f"\n{restated(result.answer)}", style="bold")
+    if report:
+        console.print(f"Report: {report}", soft_wrap=True)
+
+
+def show_statement(statement: Statement, report: Path | None) -> None:
+    result = statement.result
+    console = _headed_console(result, 90)
+    headings = [result.site.file.site.currency, *(o.heading for o in result.operations)]
+    console.print(plain_table(headings, result.rows()))
+    console.print(statement.headline, style="bold")
+    console.print(*statement.sentences, f"\n\n{statement.health_words}")
+    headings, *rows = statement.health_rows()
+    if rows:
+        console.print(plain_table(headings, rows))
     if report:
         console.print(f"Report: {report}", soft_wrap=True)
 

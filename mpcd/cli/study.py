@@ -76,6 +76,23 @@ class PlanFlags:
     ] = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class WhatIfFlags:
+    pump_out: Annotated[
+        list[str] | None, Option(metavar="PUMP", help="What if: plan from now without it.")
+    ] = None
+    extra_flow: Annotated[
+        list[str] | None,
+        Option(metavar="[TANK=]FLOW", help='What if: a fire or burst, like "50 L/s".'),
+    ] = None
+    after: Annotated[str | None, Option(metavar="TIME", help='When that begins, like "2 h".')] = (
+        None
+    )
+    lasting: Annotated[
+        str | None, Option("--for", metavar="TIME", help="How long it lasts; else to the end.")
+    ] = None
+
+
 class _Files(NamedTuple):
     report: Path | None
     csv: Path | None
@@ -93,6 +110,7 @@ def study(
     method: Annotated[str | None, Option(metavar="NAME", help=", ".join(METHODS) + ".")] = None,
     *,
     planning: PlanFlags,
+    event: WhatIfFlags,
     plant: Annotated[
         Path | None,
         Option(metavar="FILE.inp", help="Replay on this network, which the controller never sees."),
@@ -126,8 +144,15 @@ def study(
         plant_pumps=plant_pumps,
         method=method,
         **vars(planning),
+        **vars(event),
     )
     files = _Files(report, csv, events, export_inp)
+    if any(vars(event).values()) and not (
+        context.info_name == "plan" and (event.pump_out or event.extra_flow)
+    ):
+        raise InputError(
+            "--pump-out and --extra-flow are for plan, and --after and --for go with them"
+        )
     if context.info_name == "plan":
         if (plant_demand, plant_pumps) != (1, 1):
             raise InputError("--plant-demand and --plant-pumps are for replay and simulate")

@@ -1,7 +1,8 @@
 """What carries over from cycle to cycle: peaks paid, energy and water used, and hours run.
 
-Power and flows are those of the site's own model under the recorded pump runs, so that the peak
-which a plan may use for free is measured as the plan itself is. The journal holds all of it.
+A meter's power is as it was measured or estimated at each reading, where it has tags or other load.
+Other power and flows are those of the site's model under the recorded pump runs, as a plan's are.
+The journal holds all of it.
 """
 
 import logging
@@ -29,9 +30,10 @@ from mpcd_models.windows import BillingPeriod
 
 log = logging.getLogger(__name__)
 
-_FIELDS = {"power": "power_kw", "source": "flow_m3h"}
+_FIELDS = {"power": "power_kw", "import": "power_kw", "source": "flow_m3h"}
 _PERIOD_DAYS = {"day": 2, "week": 8, "month": 32, "year": 367}
 _NEVER_S = 2**62
+MEAN_S = 300
 CATCH_UP = timedelta(days=1)
 """Of readings that a daemon which was stopped had not yet accounted for."""
 WEAR_KEPT = timedelta(days=30)
@@ -96,11 +98,35 @@ class BillingState:
         for first, last in pairwise([0, *gaps, len(readings)]):
             if last - first > 1 and _apart_s(readings[first], readings[last - 1]):
                 records += self._accounts(readings[first:last])
+        records += self._take(list(self._imports(since, now)))
         oldest_s = (now - self._kept).timestamp()
         for steps in self._steps.values():
             for second in [second for second in steps if second < oldest_s]:
                 del steps[second]
         return records
+
+    def _imports(self, since: datetime, now: datetime) -> Iterator[Record]:
+        """Means over five minutes of the clock, of which the usual intervals of a peak are made."""
+        since_s, now_s = int(since.timestamp()), int(now.timestamp())
+        samples: dict[str, dict[int, float]] = {}
+        for r in self._journal.read(["meter"], since - timedelta(seconds=LONGEST_GAP_S), now):
+            samples.setdefault(r.name, {})[int(r.time.timestamp())] = max(r.fields["power_kw"], 0)
+        edges_s = np.r_[
+            since_s, np.arange(since_s - since_s % MEAN_S + MEAN_S, now_s, MEAN_S), now_s
+        ]
+        for name, own in samples.items() if since_s < now_s else ():
+            ends = {
+                s + LONGEST_GAP_S: 0.0
+                for s, after in pairwise([*own, _NEVER_S])
+                if after > s + LONGEST_GAP_S
+            }
+            seconds, kw = np.array(sorted(({0: 0.0, _NEVER_S: 0.0} | own | ends).items()), object).T
+            means_kw = Profile(seconds.astype(int), kw[:-1, None].astype(float)).mean_over(edges_s)
+            fields = {
+                "offsets_s": (edges_s - since_s).tolist(),
+                "power_kw": [*means_kw[:, 0].round(2).tolist(), 0.0],
+            }
+            yield Record(since.replace(microsecond=0), "import", name, fields)
 
     def _accounts(self, readings: list[Reading]) -> list[Record]:
         if not (run := self._rerun(readings)):
@@ -182,10 +208,13 @@ class BillingState:
         source_m3h = {name: self._drawn_m3(name, start, site.step_s) / step_h for name in seen}
         past = replace(problem.past, source_m3h=source_m3h, run_h=dict(self._run_h))
         caps = (self._left(cap, start) if cap.from_s == 0 else cap for cap in problem.source_caps)
-        back_s = int(self._kept.total_seconds())
+        # To the end of the hour, or the first minutes of an interval would pass for all of it.
+        back_s = (
+            int(self._kept.total_seconds()) + -site.calendar.into_step_s(start, HOUR_S) % HOUR_S
+        )
         span = Span(site.calendar, start - self._kept, back_s, Basis.WHOLE)
         before = {meter.name: meter for meter in problem_inputs.meters(site.file, span)}
-        meters = (self._paid(meter, before[meter.name], span) for meter in problem.meters)
+        meters = (self._paid(m, before.get(m.name, m), span) for m in problem.meters)
         problem = replace(problem, meters=tuple(meters), source_caps=tuple(caps), past=past)
         return replace(problem, more_rules=tuple(self._licences))
 
@@ -196,9 +225,16 @@ class BillingState:
         return replace(cap, max_m3=max(cap.max_m3 - drawn_m3, 0))
 
     def _paid(self, meter: Meter, before: Meter, span: Span) -> Meter:
-        """`before` is the same meter over the `span` that ends now."""
+        """`before` is the same meter over the `span` of the past."""
         names = [self._site.plant.stations[i].name for i in meter.stations]
         power_kw = self._series("power", names, span.start, span.duration_s)
+        if imports := self._steps.get(("import", meter.name)):
+            measured = self._series("import", [meter.name], span.start, span.duration_s)
+            edges_s = power_kw.plus(measured).edges_s
+            since = edges_s[:-1, None] >= min(imports) - span.start.timestamp()
+            power_kw = Profile(
+                edges_s, np.where(since, *(p.at(edges_s[:-1]) for p in (measured, power_kw)))
+            )
         used_kwh = {(t.name, t.counted.period): t.counted.kwh(power_kw).sum() for t in before.tiers}
         tiers = (
             replace(t, left_kwh=max(t.left_kwh - used_kwh.get((t.name, t.counted.period), 0), 0))

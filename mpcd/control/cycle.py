@@ -75,7 +75,7 @@ class Controller:
         self.alarms = Alarms(clock, self._record)
         self.alarms.recall(journal.latest("alarm"))
         self.prices = KnownPrices(site, journal, clock, self._record, self.alarms)
-        self._inner_loop = InnerLoop(site, plant, clock, self._record, self.alarms)
+        self._inner_loop = InnerLoop(site, plant, clock, self._record, self.alarms, self.prices)
         # The guard and the heartbeat go on while a plan is being made.
         self._planning = asyncio.Lock()
         self._readings_lost = self._cycle_requested = False
@@ -124,12 +124,10 @@ class Controller:
 
     async def _scan(self) -> Reading:
         try:
-            reading = await self._inner_loop.scan()
+            return await self._inner_loop.scan()
         except PlantError:
             self._readings_lost = True
             raise
-        self.prices.see(reading.prices)
-        return reading
 
     async def _apply_plan(self, reading: Reading, new_plan: bool) -> str | None:
         """Also sees to it that the plant is looked at when the next switch is due."""
@@ -170,7 +168,7 @@ class Controller:
         if not active_plan or not supervisor.held or now_s - active_plan.origin_s < REPLAN_GAP_S:
             return None
         switches, overruled = self._inner_loop.switches, self._inner_loop.dispatcher.overruled
-        if self._site.network and overruled - self._overruled:
+        if overruled - self._overruled:
             return f"the guard holds {', '.join(sorted(overruled))} against the plan"
         steered = switches.steered_tanks if switches else ()
         return "; ".join(
@@ -255,6 +253,7 @@ class Controller:
             self._excess.by_step(origin_s - late_s),
             self._forecaster,
             self.prices.published,
+            inner_loop.meters.fit.ratios,
         )
         self._record(built.records)
         inner_loop.monitor.expected.follow(built.forecasts, origin_s - late_s)

@@ -11,9 +11,10 @@ from mpcd.control.alarms import Alarms
 from mpcd.control.availability import Availability
 from mpcd.control.clock import Clock
 from mpcd.control.guard.lineup import Objection
+from mpcd.control.guard.peak_watch import PeakWatch
 from mpcd.control.guard.review import Guard, Moment
 from mpcd.control.guard.run_log import RunLog
-from mpcd.control.guard.shared_limits import Needs, needs_of
+from mpcd.control.guard.shared_limits import PEAK, Needs, needs_of
 from mpcd.control.level_steering import LevelSteering
 from mpcd.readings import LevelLink, PlantLink, Reading
 from mpcd.site.problem_inputs import maintenance, power_caps
@@ -44,6 +45,7 @@ class Dispatcher:
         self.steering = LevelSteering(*by_levels) if site.file.setpoint_limits else None
         self.runs, self.availability = RunLog(), Availability(site, alarms)
         self.guard = Guard(site, self.runs)
+        self.peaks = PeakWatch(site.control.sample)
         self.commanded: dict[str, float] = {}
         """Setpoints that have arrived, and that the PLC is following."""
         self._started: set[str] = set()
@@ -60,8 +62,9 @@ class Dispatcher:
 
     @property
     def overruled(self) -> set[str]:
-        """The links that the guard keeps from the plan for a tank's sake."""
-        return {link for link, o in self._objections.items() if o.rule.endswith("_tank")}
+        """The links that the guard keeps from the plan for a peak's sake, or a model's tank's."""
+        rules = (PEAK, "_tank") if self._site.network else PEAK
+        return {link for link, o in self._objections.items() if o.rule.endswith(rules)}
 
     def recall(self, journal: Journal) -> None:
         """A write that failed may have arrived all the same."""
@@ -115,6 +118,7 @@ class Dispatcher:
             list(power_caps(file, now)),
             self._needs,
             self._estimate,
+            list(self.peaks.caps(self._clock.elapsed_s())),
         )
 
     def changes(
@@ -173,6 +177,7 @@ class Dispatcher:
 
     def follow(self, active_plan: ActivePlan) -> None:
         self._needs = needs_of(self._site.plant, active_plan, self._needs)
+        self.peaks.follow(active_plan)
         # A server that has restarted may have lost the advice.
         self._advised = {}
 

@@ -10,7 +10,9 @@ from mpcd.control.active_plan import ActivePlan
 from mpcd.control.alarms import Alarms
 from mpcd.control.clock import Clock
 from mpcd.control.dispatch import Dispatcher, Unsupplied
+from mpcd.control.metering.meters import PowerMeters
 from mpcd.control.monitor import PlantMonitor
+from mpcd.control.prices import KnownPrices
 from mpcd.control.supervisor import NOT_FOLLOWING, Cause, Mode, Supervisor, Veto
 from mpcd.control.switches import Switches
 from mpcd.control.tank_risks import TankRisks
@@ -30,9 +32,16 @@ class InnerLoop:
     """It needs no solver. The caller holds `lock` around `scan` and `apply_plan`."""
 
     def __init__(
-        self, site: Site, plant: PlantLink, clock: Clock, record: Recorder, alarms: Alarms
+        self,
+        site: Site,
+        plant: PlantLink,
+        clock: Clock,
+        record: Recorder,
+        alarms: Alarms,
+        prices: KnownPrices,
     ) -> None:
-        self._site, self._clock, self._alarms = site, clock, alarms
+        self._site, self._clock, self._alarms, self._prices = site, clock, alarms, prices
+        self.meters = PowerMeters(site, clock, record, prices)
         self.monitor = PlantMonitor(site, plant, clock, record, alarms)
         self.dispatcher = Dispatcher(site, plant, clock, record, alarms)
         self.supervisor = Supervisor(
@@ -50,10 +59,12 @@ class InnerLoop:
             self.dispatcher.runs.see(reading.settings, now_s - (now - reading.time).total_seconds())
         self.dispatcher.recall(journal)
         self.monitor.recall(journal)
+        self.meters.recall(journal)
 
     def follow(self, active_plan: ActivePlan) -> None:
         self.active_plan, self.switches = active_plan, Switches(self._site, active_plan)
         self.dispatcher.follow(active_plan)
+        self.meters.follow(active_plan)
 
     async def scan(self) -> Reading:
         """Hands back unless the reading allows control. Raises `PlantError` if it is incomplete."""
@@ -66,6 +77,9 @@ class InnerLoop:
             await supervisor.hand_back(Veto(Cause.LINK, str(error)))
             raise
         self.dispatcher.see(reading, estimate, self.monitor.raw)
+        self._prices.see(reading.prices)
+        self.meters.see(reading, estimate)
+        self.dispatcher.peaks.see(self._clock.elapsed_s(), self.meters.draws)
         if lacking := reading.lacking(self._site.plant):
             reason = f"no good reading of {', '.join(lacking)}"
             await supervisor.hand_back(Veto(Cause.PLANT, reason))

@@ -60,7 +60,9 @@ class PlantMonitor:
 
         now_s = self._clock.elapsed_s()
         demands = self.expected.at(now_s, raw.time)
-        sample = Sample(now_s, raw.by_instrument, raw.forced, commanded, raw.unsettled)
+        # A model's pumps have no table to hold their power against.
+        shown = (replace(raw, power_kw={}) if self._site.network else raw).by_instrument
+        sample = Sample(now_s, shown, raw.forced, commanded, raw.unsettled)
         self.estimate = estimate = self._estimator.take(sample, demands, model)
         volume_m3 = {
             name: tank.volume_m3

@@ -1,4 +1,4 @@
-"""What the controller knows of prices by now, and the alarm when that is too little."""
+"""What is known by now of prices and other load, and the alarm when that is too little."""
 
 import math
 from collections.abc import Mapping
@@ -9,12 +9,12 @@ import numpy as np
 from mpcd.control.alarms import Alarms
 from mpcd.control.clock import Clock
 from mpcd.site.price_records import recorded, to_record
-from mpcd.site.series import SeriesKey, SeriesSection
+from mpcd.site.series import OF_METERS, SeriesKey, SeriesSection
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Recorder
 from mpcd_models.price_forecast import HISTORY_S
 from mpcd_models.profile import DAY_S, HOUR_S
-from mpcd_models.published import Published
+from mpcd_models.published import NOTHING, Published
 
 AHEAD_S = 14 * DAY_S
 GRACE_S = 2 * HOUR_S
@@ -52,6 +52,10 @@ class KnownPrices:
     def published(self) -> Mapping[SeriesKey, Published]:
         return self._known
 
+    def present(self, key: SeriesKey) -> float | None:
+        value = float(self._known.get(key, NOTHING).at(int(self._clock.now().timestamp())))
+        return None if math.isnan(value) else value * self._site.series[key].scale
+
     def take(self, key: SeriesKey, series: Published) -> None:
         news = self._learn(key, series)
         self.revision += bool((news.until_s > self._clock.now().timestamp()).any())
@@ -71,6 +75,8 @@ class KnownPrices:
         end_s = int(site.calendar.step_start(now, site.step_s).timestamp()) + site.step_s
         minute_s = int(now.timestamp()) // 60 * 60
         self._learn(key, Published(np.array([minute_s]), np.array([end_s]), np.array([value])))
+        if key.kind in OF_METERS:
+            return  # it moves all the time, and the guard asks for a plan where that matters
         noted, noted_s = self._noted.get(key, (math.inf, -math.inf))
         if not math.isclose(value, noted, rel_tol=NOTABLE) and now_s - noted_s >= CALM_S:
             self._noted[key] = value, now_s

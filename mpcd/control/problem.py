@@ -10,10 +10,12 @@ import pandas as pd
 from mpcd.control.demand.forecaster import Forecaster
 from mpcd.control.demand.margins import margins
 from mpcd.control.demand.model_balance import prediction_errors_m3, pump_strength
+from mpcd.control.metering.power_fit import recorded_ratios
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.billing.meter import Basis
+from mpcd_models.correction import with_power
 from mpcd_models.forecast import Forecast
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Problem
@@ -39,6 +41,7 @@ def build_problem(
     excess_m3h: Floats | None = None,
     forecaster: Forecaster | None = None,
     published: Mapping[SeriesKey, Published] | None = None,
+    power_ratios: Mapping[str, float] | None = None,
 ) -> ForecastProblem:
     """From the site's initial volumes, which the caller replaces with measured ones.
 
@@ -79,7 +82,12 @@ def build_problem(
         zones = (replace(zone, share=zone.share * DIRECT_HEADROOM) for zone in plant.direct_zones)
         plant = replace(plant, direct_zones=tuple(zones))
     problem = replace(problem, plant=plant, end_m3=end_m3, margin_m3=margin_m3)
-    return ForecastProblem(replace(problem, flow_margin=flow_margin), forecasts, records)
+    ratios = recorded_ratios(site, journal) if power_ratios is None else power_ratios
+    # The guard goes by the site's own figures, and would refuse what only a lower one lets pass.
+    capped = {plant.stations[i].name for cap in problem.power_caps for i in cap.stations}
+    ratios = {name: ratio for name, ratio in ratios.items() if ratio > 1 or name not in capped}
+    problem = with_power(replace(problem, flow_margin=flow_margin), ratios)
+    return ForecastProblem(problem, forecasts, records)
 
 
 def _steerable(site: Site) -> Plant:

@@ -59,6 +59,10 @@ class Comparison:
     parts: "tuple[Comparison, ...]" = ()
     """The stretches that it is joined from, if there are several."""
     left_out: tuple[ExcludedPeriod, ...] = ()
+    label: str = "mpcd"
+    """Of `outcome`."""
+    answer: str = ""
+    """To a what-if question."""
 
     @property
     def duration_s(self) -> int:
@@ -74,7 +78,7 @@ class Comparison:
 
     @cached_property
     def ours(self) -> Operation:
-        return Operation("mpcd", "mpcd", self.outcome, quality=self.qualities.get("mpcd"))
+        return Operation("mpcd", self.label, self.outcome, quality=self.qualities.get("mpcd"))
 
     @cached_property
     def local(self) -> Operation:
@@ -192,7 +196,7 @@ class Comparison:
             return {"price": 0.0, "energy": self.saving_on(self.reference)[0]}
         others = {
             kind: self.reference.cost_of(kind) - self.ours.cost_of(kind)
-            for kind in ("peak", "starts", "water")
+            for kind in ("peak", "starts", "water", "export")
             if self.reference.cost_of(kind) or self.ours.cost_of(kind)
         }
         hours = (self.reference.mean_price - self.ours.mean_price) * self.outcome.kwh
@@ -206,7 +210,7 @@ class Comparison:
         if not self.priced:
             return self._energy_at_equal_levels()
         words = {"price": "the hours chosen", "energy": "the energy used", "starts": "starts"}
-        words |= {"peak": "peak charges", "water": "the sources used"}
+        words |= {"peak": "peak charges", "water": "the sources used", "export": "export"}
         parts = (
             f"{amount:+,.2f} from {words[cause]}" for cause, amount in self.saving_sources.items()
         )

@@ -26,7 +26,7 @@ class Operation:
 
     @property
     def heading(self) -> str:
-        return self.label if self.key == "mpcd" else self.label.capitalize()
+        return self.label if self.label == "mpcd" else self.label.capitalize()
 
     @property
     def end_m3(self) -> Floats:

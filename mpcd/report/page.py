@@ -15,12 +15,12 @@ HUES = BLUE, AMBER, "#2e8b57", "#8e44ad", SKY, INK, "#a0522d", "#e377c2", "#9acd
 QUALITY = "Water quality at the customers"
 
 
-def render(result: Comparison) -> str:
+def render(result: Comparison, template: str = "report.html", **more: object) -> str:
     problem, plant, schedule = result.problem, result.problem.plant, result.outcome.schedule
     charts = Charts(problem.start, result.site.calendar, (0, problem.duration_s), result.site.units)
     runs = (
         (result.reference.label, GREY, result.reference.outcome.trajectory),
-        ("mpcd", BLUE, result.outcome.trajectory),
+        (result.label, BLUE, result.outcome.trajectory),
     )
     flows = ("forecast", AMBER, result.forecast_m3h), ("demand", BLUE, problem.demand_m3h)
     settings = {
@@ -51,7 +51,7 @@ def render(result: Comparison) -> str:
             charts.level(tank, [Trace(who, hue, run.edges_s, m3[:, k]) for who, hue, m3 in both])
             for k, tank in enumerate(plant.tanks)
         ]
-    return TEMPLATES.get_template("report.html").render(result=result, sections=sections)
+    return TEMPLATES.get_template(template).render(result=result, sections=sections, **more)
 
 
 def render_ranking(ranking: Ranking) -> str:

@@ -14,6 +14,6 @@ def unpublished(site: Site, problem: Problem) -> Iterator[str]:
     for key, series in site.published.items():
         known = series.between(from_s, until_s)
         if lacking_s := problem.duration_s - int((known.until_s - known.from_s).sum()):
-            plain = "the plain price" if key.kind == "spot" else "the plain intensity"
+            plain = {"spot": "the plain price", "carbon": "the plain intensity"}.get(key.kind, "0")
             instead = "a forecast" if len(series.between(from_s - HISTORY_S, until_s)) else plain
             yield f"For {lacking_s / HOUR_S:.3g} h, {key} has no value and {instead} stands in."

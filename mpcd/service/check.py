@@ -56,7 +56,7 @@ def check(site: Site) -> list[Finding]:
         findings.append(Finding("opcua", False, "missing, so control mode has nothing to command"))
     else:
         findings.append(Finding("opcua", True, "not set up; plan and replay work, run needs it"))
-    findings += (_series(site, key) for key, part in site.series.items() if not part.node)
+    findings += (_series(site, key) for key, part in site.series.items() if part.file or part.url)
     findings += (Finding(key, True, note) for key, note in site.file_notes)
     findings += _weather(site)
     findings += _influx(site)
@@ -121,8 +121,8 @@ def _next_hours(site: Site, key: SeriesKey, found: Published) -> str:
 
 
 def _amount(site: Site, key: SeriesKey, value: float) -> str:
-    unit = site.file.site.currency if key.kind == "spot" else "g"
-    return f"{value * site.series[key].scale:.4g} {unit}".strip() + " per kWh"
+    units = {"spot": f"{site.file.site.currency} per kWh".strip(), "carbon": "g per kWh"}
+    return f"{value * site.series[key].scale:.4g} {units.get(key.kind, 'kW')}"
 
 
 def _weather(site: Site) -> Iterator[Finding]:

@@ -17,6 +17,7 @@ from mpcd.service.influx import open_influx
 from mpcd.service.opcua import open_client
 from mpcd.service.prices import watch_prices
 from mpcd.service.reloading import next_site
+from mpcd.service.savings import watch_savings
 from mpcd.service.scada import Scada
 from mpcd.service.status.server import StatusPage
 from mpcd.site.errors import address_errors_at
@@ -76,6 +77,8 @@ async def run_daemon(
         await stack.enter_async_context(status.served(lambda: controller.active_plan))
         watch_prices(site, clock, controller.prices)
         _watch_journal(clock, journal, controller.alarms)
+        if real_time:
+            watch_savings(site, clock, journal, observe)
         controller.schedule()
         notify(READY=1)
         reload = next_site(site, hangup or asyncio.Event(), controller.alarms)

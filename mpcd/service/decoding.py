@@ -71,6 +71,9 @@ class Decoder:
         for station in self._site.plant.stations:
             for instrument in _METERS:
                 _sum_pumps(station, instrument, shown, forced, unsettled)
+        meter_kw = {
+            name: self._meter_kw(f"meters.{name}", good, forced_keys) for name in section.meters
+        }
         levels = ((name, values[tag.node]) for name, tag in section.tanks.items())
         return Reading(
             now,
@@ -91,7 +94,14 @@ class Decoder:
             enable_known=not section.enable or "enable" in good,
             unsettled=frozenset(unsettled),
             level_setpoints=self._level_setpoints(good),
+            meter_kw={name: kw for name, kw in meter_kw.items() if kw is not None},
         )
+
+    def _meter_kw(self, key: str, good: Mapping[str, float], forced: set[str]) -> float | None:
+        if key not in good or key in forced:
+            return None
+        totaliser = self._totalisers.get(key)
+        return totaliser.per_hour(self._elapsed_s(), good[key]) if totaliser else good[key]
 
     def _volume_m3(self, key: str, tank: str, value: float) -> float:
         tag = self._tags[key]
@@ -114,6 +124,8 @@ class Decoder:
                 self._speeds[station.name] = now
                 names = (station.name, *station.pumps)
                 keys = {f"{part}.{name}" for part in _METERS.values() for name in names}
+                meters = self._site.file.all_meters.items()
+                keys |= {f"meters.{name}" for name, m in meters if station.name in m.stations}
                 for key in keys & self._totalisers.keys():
                     self._totalisers[key].restart()
 

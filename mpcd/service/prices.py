@@ -55,7 +55,7 @@ def watch_prices(site: Site, clock: Clock, known: KnownPrices) -> None:
 
     feeds, now = site.price_sources.open_feeds(), clock.now()
     for key, section in site.series.items():
-        if not section.node:
+        if section.file or section.url:
             job = partial(look, key, (feeds.get(key) or _WatchedFile(site, key)).fetch)
             period_s = section.every if section.url else LOOK_EVERY_S
             clock.at(now, job)

@@ -5,8 +5,8 @@ from dataclasses import replace
 from mpcd.control.clock import Clock
 from mpcd.simulation.plant import SimulatedPlant, TablePlant
 from mpcd.site.site import Site
+from mpcd_models.correction import scaled
 from mpcd_models.errors import InputError
-from mpcd_models.plant import Group
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Profile
 
@@ -41,9 +41,4 @@ def with_mismatch(problem: Problem, demand: float, pumps: float) -> Problem:
     if problem.hydraulics:
         weak = replace(problem.hydraulics, pump_strength=dict.fromkeys(plant.pumps, pumps))
         return replace(problem, hydraulics=weak)
-
-    def weaker(group: Group) -> Group:
-        return Group(tuple(replace(s, flow_m3h=s.flow_m3h * pumps) for s in group.states))
-
-    stations = tuple(replace(s, groups=tuple(map(weaker, s.groups))) for s in plant.stations)
-    return replace(problem, plant=replace(plant, stations=stations))
+    return replace(problem, plant=scaled(plant, lambda *_: (pumps, 1)))

@@ -21,6 +21,7 @@ class _Period(NamedTuple):
     at_start: Present
     inflow_m3h: Floats
     until_s: int
+    power_kw: list[float]
 
 
 class NetworkPlant(SimulatedPlant):
@@ -47,7 +48,8 @@ class NetworkPlant(SimulatedPlant):
     def _period(self) -> _Period:
         if not self._solved:
             present, inflow_m3h = self._run.present(), self._project.inflows_m3h()
-            self._solved = _Period(present, inflow_m3h, self._run.second + self._run.steady_s())
+            until_s = self._run.second + self._run.steady_s()
+            self._solved = _Period(present, inflow_m3h, until_s, self._run.power_kw())
         return self._solved
 
     def _step_to(self, second: int) -> None:
@@ -62,9 +64,13 @@ class NetworkPlant(SimulatedPlant):
             self._step_to(end_s if end_s > self._run.second else self._now_s)
 
     def _present(self) -> Present:
-        (volume_m3, flow_m3h, settings), inflow_m3h, _ = self._period
+        (volume_m3, flow_m3h, settings), inflow_m3h, *_ = self._period
         hours = (self._now_s - self._run.second) / HOUR_S
         return (volume_m3 + inflow_m3h * hours).clip(*self._ends_m3), flow_m3h, settings
+
+    def power_kw(self) -> dict[str, float]:
+        self._catch_up()
+        return dict(zip(self.problem.plant.pumps, self._period.power_kw, strict=True))
 
     def _follow(self, settings: Mapping[str, float]) -> None:
         if (asked := (dict(settings), dict(self._held))) != self._followed:

@@ -118,6 +118,19 @@ class SimulatedPlant(ABC):
         """By zone."""
         return self.problem.demand_m3h.at(self._catch_up() % self.problem.duration_s)
 
+    def power_kw(self) -> dict[str, float]:
+        """By station."""
+        self._catch_up()
+        settings = dict(zip(self.problem.plant.links, self._present()[2], strict=True))
+        stations = self.problem.plant.stations
+        return {s.name: s.state_of(running(settings), settings).power_kw for s in stations}
+
+    def other_kw(self, meter: str) -> float:
+        """Other load less generation."""
+        second = self._catch_up() % self.problem.duration_s
+        others = (m.other for m in self.problem.meters if m.name == meter and m.other)
+        return sum(float(other.net_kw.at(second)[0]) for other in others)
+
     def command(self, settings: Mapping[str, float]) -> None:
         self._catch_up()
         self.setpoints |= settings

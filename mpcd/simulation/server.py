@@ -110,10 +110,12 @@ class _Panel:
                 value = self._measured(reading, instrument, name)
                 if value is not None and isinstance(tag, TankTag):
                     value = tag.of_volume(self._tanks[name], value)
-                if value is not None and isinstance(tag, MeterTag) and tag.totaliser:
-                    yield tag.node, int(tag.encode(self._counted(key, reading, value)))
-                else:
-                    yield tag.node, None if value is None else tag.encode(value)
+                yield tag.node, self._raw(key, tag, reading, value)
+        for name, meter in section.meters.items():
+            stations, power_kw = self._site.file.all_meters[name].stations, self._plant.power_kw()
+            net_kw = sum(power_kw[s] for s in stations) + self._plant.other_kw(name)
+            kw = max(net_kw, 0) if meter.totaliser else net_kw
+            yield meter.node, self._raw(f"meters.{name}", meter, reading, kw)
         for pump, speed in section.speeds.items():
             yield speed.node, speed.full * self._speeds[pump]
             if speed.actual:
@@ -127,6 +129,13 @@ class _Panel:
                     yield own.node, own.encode(own.of_volume(tank, volume_m3))
         if section.heartbeat:
             yield section.heartbeat.node, self._plant.heartbeat
+
+    def _raw(
+        self, key: str, tag: MeasuredTag, reading: Reading, value: float | None
+    ) -> float | None:
+        if value is not None and isinstance(tag, MeterTag) and tag.totaliser:
+            return int(tag.encode(self._counted(key, reading, value)))
+        return None if value is None else tag.encode(value)
 
     def _measured(self, reading: Reading, instrument: Instrument, name: str) -> float | None:
         """Running pumps have equal shares of their station's flow and power."""
@@ -145,7 +154,7 @@ class _Panel:
 
     def _completed(self, reading: Reading) -> Reading:
         """Instruments that the plant does not simulate show what its own figures give."""
-        plant, file, on = self._site.plant, self._site.file, running(reading.settings)
+        plant, file = self._site.plant, self._site.file
         if reading.second_m3 or reading.floats or reading.outflow_m3h or reading.power_kw:
             return reading
         floats = {
@@ -157,7 +166,7 @@ class _Panel:
             second_m3=reading.volume_m3,
             floats=floats,
             outflow_m3h=dict(zip(plant.zone_names, self._plant.demand_m3h().tolist(), strict=True)),
-            power_kw={s.name: s.state_of(on, reading.settings).power_kw for s in plant.stations},
+            power_kw=self._plant.power_kw(),
         )
 
     def on_write(self, node: str, raw: Value) -> None:

@@ -46,6 +46,13 @@ def _printable(name: str) -> str:
     return name
 
 
+def _node(text: str) -> str:
+    from mpcd_adapters.opcua.nodes import parse_node  # slow to import, and many sites have no tags
+
+    parse_node(text)
+    return text
+
+
 def _unquoted(value: object) -> object:
     """Quantities need quotes, so people put them round plain numbers too."""
     if not isinstance(value, str) or not re.fullmatch(
@@ -60,6 +67,7 @@ def _measured_in(kind: Kind) -> BeforeValidator:
 
 
 Name = Annotated[str, AfterValidator(_printable)]
+Node = Annotated[str, AfterValidator(_node)]
 Number = Annotated[float, Field(strict=True, ge=-1e9, le=1e9), BeforeValidator(_unquoted)]
 Count = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_unquoted)]
 Length = Annotated[float, Field(ge=-1e4, le=1e4), _measured_in(Kind.LENGTH)]

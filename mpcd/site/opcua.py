@@ -46,6 +46,8 @@ class OpcUaSection(ConnectionSection):
     """By station, or for each of a station's pumps; so is `power`."""
     outflows: dict[str, FlowTag] = {}
     power: dict[str, PowerTag] = {}
+    meters: dict[str, PowerTag] = {}
+    """What an electricity meter imports; export is negative."""
     flow_setpoints: dict[str, FlowSetpointTag] = {}
     pumps: dict[str, PumpTags] = {}
     valves: dict[str, ValveTags] = {}
@@ -65,7 +67,7 @@ class OpcUaSection(ConnectionSection):
     def by_key(self) -> dict[str, Tag]:
         """Every tag, by its key in this section."""
         tags = {key: getattr(self, key) for key in ("enable", "heartbeat", "remote")}
-        for part in (*INSTRUMENTS, "flow_setpoints"):
+        for part in (*INSTRUMENTS, "meters", "flow_setpoints"):
             tags |= {f"{part}.{name}": tag for name, tag in getattr(self, part).items()}
         for name, link in self.links.items():
             own = dict(sorted(link, key=lambda field: field[0] != "status"))

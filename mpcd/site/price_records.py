@@ -17,14 +17,14 @@ def to_record(key: SeriesKey, news: Published, now: datetime) -> Record:
         "lasts_s": (news.until_s - news.from_s).tolist(),
         "value": news.values.tolist(),
     }
-    return Record(now, key.kind, key.tariff, fields)
+    return Record(now, key.kind, key.owner, fields)
 
 
 def recorded(journal: Journal, key: SeriesKey, since: datetime, until: datetime) -> Published:
     """What was learnt between the two. A later record corrects an earlier one."""
     parts = [NOTHING]
     for record in journal.read([key.kind], since, until):
-        if record.name == key.tariff:
+        if record.name == key.owner:
             fields = record.fields
             from_s = int(record.time.timestamp()) + np.array(fields["offsets_s"])
             parts.append(Published(from_s, from_s + fields["lasts_s"], np.array(fields["value"])))

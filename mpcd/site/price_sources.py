@@ -11,10 +11,11 @@ from zoneinfo import ZoneInfo
 
 from mpcd.site.errors import errors_at
 from mpcd.site.price_records import recorded
-from mpcd.site.series import SeriesKey, SeriesSection, SpotSection
+from mpcd.site.series import OF_METERS, SeriesKey, SeriesSection, SpotSection
 from mpcd.site.table_keys import as_keys
 from mpcd_adapters.feeds import JsonFeed, read_series
 from mpcd_adapters.journal import Journal
+from mpcd_adapters.tables.power import read_power
 from mpcd_models.errors import InputError
 from mpcd_models.published import Published
 
@@ -35,7 +36,10 @@ class PriceSources:
         assert section.file
         path = self.site_path.parent / section.file
         try:
-            found = read_series(path, self.zone, section.hints(), section.column, _per(section))
+            if key.kind in OF_METERS:
+                found = read_power(path, self.zone, section.hints(), section.column)
+            else:
+                found = read_series(path, self.zone, section.hints(), section.column, _per(section))
         except InputError as error:
             raise InputError(as_keys(str(error))) from None
         return replace(found, notes=tuple(f"{path.name}: {as_keys(n)}" for n in found.notes))

@@ -7,10 +7,12 @@ from itertools import pairwise
 import numpy as np
 
 from mpcd.site.schema import SiteFile
-from mpcd.site.series import SeriesKey, SeriesSection
+from mpcd.site.series import OF_METERS, SeriesKey, SeriesSection
 from mpcd_models.billing.block import Block
 from mpcd_models.billing.carbon import carbon_adder
 from mpcd_models.billing.meter import Basis, Meter, Span, meter_under
+from mpcd_models.billing.other_load import OtherLoad
+from mpcd_models.billing.tariff import Tariff
 from mpcd_models.calendar import Calendar
 from mpcd_models.price_forecast import completed
 from mpcd_models.problem import Hold
@@ -67,18 +69,40 @@ def added(file: SiteFile, prices: Profile, more: Sequence[tuple[str, Profile]]) 
     return prices
 
 
+def other_loads(
+    file: SiteFile,
+    span: Span,
+    published: Mapping[SeriesKey, Published],
+    spot: Mapping[str, Profile],
+) -> dict[str, OtherLoad]:
+    """By meter."""
+    net_kw: dict[str, Profile] = {}
+    for key, section in file.series.items():
+        if key.kind in OF_METERS:
+            kw = _completed(section, published.get(key, NOTHING), span, 0)
+            kw = Profile(kw.edges_s, -kw.values.clip(0)) if key.kind == "generation" else kw
+            net_kw[key.owner] = kw.plus(net_kw[key.owner]) if key.owner in net_kw else kw
+
+    def export_price(tariff: str | None) -> Profile:
+        price = file.tariffs[tariff].export_price if tariff else 0
+        return spot[tariff or ""] if price is None else Profile.constant(price)
+
+    return {m: OtherLoad(kw, export_price(file.all_meters[m].tariff)) for m, kw in net_kw.items()}
+
+
 def meters(
-    file: SiteFile, span: Span, carbon: Mapping[str, Block] | None = None
+    file: SiteFile,
+    span: Span,
+    carbon: Mapping[str, Block] | None = None,
+    others: Mapping[str, OtherLoad] | None = None,
 ) -> Iterator[Meter]:
     for name, section in file.all_meters.items():
-        if not section.tariff:
-            continue
-        tariff, emits = file.built_tariffs[section.tariff], file.tariffs[section.tariff].carbon
-        if tariff.energy_rates or tariff.peak_rates or tariff.fixed_rates or emits:
+        tariff = file.built_tariffs.get(section.tariff or "", Tariff(0))
+        emits, other = (carbon or {}).get(section.tariff or ""), (others or {}).get(name)
+        if tariff.energy_rates or tariff.peak_rates or tariff.fixed_rates or emits or other:
             stations = _places(file, section.stations)
             meter = meter_under(tariff, name, stations, span, section.power_factor or 1.0)
-            more = [carbon[section.tariff]] if carbon and emits else []
-            yield replace(meter, adders=(*meter.adders, *more))
+            yield replace(meter, adders=(*meter.adders, *filter(None, [emits])), other=other)
 
 
 def maintenance(file: SiteFile, span: Span) -> Iterator[Hold]:

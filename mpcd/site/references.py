@@ -141,10 +141,10 @@ def _check_tariffs(file: "SiteFile") -> None:
     uses = {node: key for key, node in file.opcua.nodes().items()} if file.opcua else {}
     for key, section in file.series.items():
         if section.node and not file.opcua:
-            raise KeyProblem(("tariffs", *key, "node"), "needs a server; add [opcua]")
+            raise KeyProblem((*key.path, "node"), "needs a server; add [opcua]")
         if section.node in uses:
             mend = f"is also opcua.{uses[section.node]}; give each its own tag"
-            raise KeyProblem(("tariffs", *key, "node"), mend)
+            raise KeyProblem((*key.path, "node"), mend)
 
 
 def _check_level_setpoints(file: "SiteFile") -> None:

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 from pydantic import BeforeValidator, Field, model_validator
 
 from mpcd.site.fields import Count, KeyProblem, Name, Number, Power, Section, Volume
+from mpcd.site.series import LoadSection
 from mpcd_models.errors import InputError
 
 PowerFactor = Annotated[Number, Field(ge=0.3, le=1)]
@@ -18,6 +19,8 @@ class MeterSection(Section):
     tariff: str | None = None
     power_factor: PowerFactor | None = None
     max_power: Power | None = None
+    other_load: LoadSection | None = None
+    generation: LoadSection | None = None
 
 
 def _moment(value: Any) -> datetime:

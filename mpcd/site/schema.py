@@ -26,7 +26,7 @@ from mpcd.site.quality import QualitySection
 from mpcd.site.records import InfluxSection, JournalSection, MetricsSection, StatusSection
 from mpcd.site.references import check_references
 from mpcd.site.rules import DemandResponseRow, MaintenanceRow, MeterSection, Starts
-from mpcd.site.series import SeriesKey, SeriesSection
+from mpcd.site.series import FROM_THE_METER, OF_METERS, SeriesKey, SeriesSection
 from mpcd.site.table_keys import TableFile
 from mpcd.site.tariffs import TariffSection
 from mpcd.site.telemetry import TelemetrySection
@@ -201,13 +201,19 @@ class SiteFile(Section):
 
     @property
     def series(self) -> dict[SeriesKey, SeriesSection]:
-        """What has a file, a feed or a tag as its source."""
-        return {
-            SeriesKey(name, kind): section
-            for name, tariff in self.tariffs.items()
-            for kind, section in (("spot", tariff.spot), ("carbon", tariff.carbon))
-            if section and section.source
-        }
+        """What has a file, a feed or a tag as its source, or follows from a meter's tag."""
+        sections: dict[SeriesKey, SeriesSection | None] = {}
+        for name, tariff in self.tariffs.items():
+            sections |= {
+                SeriesKey(name, kind): getattr(tariff, kind) for kind in ("spot", "carbon")
+            }
+        for name, meter in self.meters.items():
+            sections |= {SeriesKey(name, kind): getattr(meter, kind) for kind in OF_METERS}
+        metered = (
+            SeriesKey(name, "other_load") for name in (self.opcua.meters if self.opcua else ())
+        )
+        sourced = {key: section for key, section in sections.items() if section and section.source}
+        return dict.fromkeys(metered, FROM_THE_METER) | sourced
 
     @cached_property
     def all_meters(self) -> dict[str, MeterSection]:

@@ -1,4 +1,4 @@
-"""Where a tariff's spot prices and carbon intensity come from."""
+"""Where a tariff's spot prices and carbon intensity, and a meter's other power, come from."""
 
 import re
 from datetime import datetime, time, timedelta
@@ -8,21 +8,27 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from mpcd.site.fields import KeyProblem, Number, Seconds
+from mpcd.site.fields import KeyProblem, Node, Number, Seconds
 from mpcd.site.secret import Secret
 from mpcd.site.table_keys import TableKeys
-from mpcd.site.tags import Node
 from mpcd_models.errors import InputError
 from mpcd_models.profile import DAY_S
 
+OF_METERS = "other_load", "generation"
+
 
 class SeriesKey(NamedTuple):
-    tariff: str
+    owner: str
+    """A tariff or a meter."""
     kind: str
-    """spot or carbon: its key in the tariff, and its kind of record in the journal."""
+    """spot, carbon or one of `OF_METERS`: its key there, and its kind of record in the journal."""
+
+    @property
+    def path(self) -> tuple[str, str, str]:
+        return "meters" if self.kind in OF_METERS else "tariffs", self.owner, self.kind
 
     def __str__(self) -> str:
-        return f"tariffs.{self.tariff}.{self.kind}"
+        return ".".join(self.path)
 
 
 def _url(text: str) -> str:
@@ -39,6 +45,7 @@ def _time_of_day(text: object) -> time | None:
     return time(int(match[1]), int(match[2]))
 
 
+_TimeOfDay = Annotated[time | None, BeforeValidator(_time_of_day)]
 _OF_TABLES = {"column", "published_at", "factor", *TableKeys.model_fields}
 _KEYS_OF = {
     "file": _OF_TABLES,
@@ -61,7 +68,7 @@ class SeriesSection(TableKeys):
     token_parameter: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")] | None = None
     every: Seconds = 900
     node: Node | None = None
-    published_at: Annotated[time | None, BeforeValidator(_time_of_day)] = time(12)
+    published_at: _TimeOfDay = time(12)
     factor: Annotated[Number, Field(gt=0)] = 1.0
 
     @property
@@ -70,7 +77,7 @@ class SeriesSection(TableKeys):
 
     @property
     def scale(self) -> float:
-        """From the source's numbers to a price per kWh, or to g/kWh."""
+        """From the source's numbers to a price per kWh, to g/kWh or to kW."""
         return self.factor
 
     @property
@@ -100,18 +107,30 @@ class SeriesSection(TableKeys):
         return self
 
 
-class SpotSection(SeriesSection):
+class _SourcedSection(SeriesSection):
+    @model_validator(mode="after")
+    def _has_source(self) -> Self:
+        if not self.source:
+            raise KeyProblem((), "give one of file, url and node")
+        return self
+
+
+class SpotSection(_SourcedSection):
     per: Literal["MWh", "kWh"]
 
     @property
     def scale(self) -> float:
         return self.factor / (1000 if self.per == "MWh" else 1)
 
-    @model_validator(mode="after")
-    def _has_source(self) -> Self:
-        if not self.source:
-            raise KeyProblem((), "give one of file, url and node")
-        return self
+
+class LoadSection(_SourcedSection):
+    """Other load, or generation."""
+
+    published_at: _TimeOfDay = None
+
+
+FROM_THE_METER = LoadSection.model_construct()
+"""Other load that has no source, but is what a meter's tag shows beyond the pumps."""
 
 
 class CarbonSection(SeriesSection):

@@ -1,7 +1,7 @@
 """A loaded site, and the planning problems that are built from it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
@@ -55,7 +55,9 @@ class Site:
     path: Path
     file: SiteFile
     known: Mapping[SeriesKey, Published] | None = None
-    """Spot prices and carbon intensity. None leaves them to be read when first needed."""
+    """Spot prices, carbon intensity and other load. None reads them when first needed."""
+    correction: Callable[[Problem], Problem] | None = None
+    """Of the pumps' figures, by what has been measured."""
 
     @property
     def name(self) -> str:
@@ -367,17 +369,25 @@ class Site:
         spot = problem_inputs.spot_prices(file, span, published)
         carbon = problem_inputs.carbon_adders(file, span, published)
         more = [*spot.items(), *((tariff, adder.price) for tariff, adder in carbon.items())]
-        return replace(
+        others = problem_inputs.other_loads(file, span, published, spot)
+        problem = replace(
             problem,
             prices=problem_inputs.added(file, problem.prices, more),
             holds=tuple(problem_inputs.maintenance(file, span)),
-            meters=tuple(problem_inputs.meters(file, span, carbon)),
+            meters=tuple(problem_inputs.meters(file, span, carbon, others)),
             tank_limits=tuple(problem_inputs.tank_limits(file, span)),
             power_caps=tuple(problem_inputs.power_caps(file, span)),
             source_caps=tuple(problem_inputs.source_caps(file, span)),
             fullest_s=self._fullest_s(start),
             more_rules=tuple(problem_inputs.licences(file, self.calendar)),
         )
+        return self.correction(problem) if self.correction else problem
+
+    def other_kw(self, meter: str, start: datetime, duration_s: int) -> Profile:
+        """Other load less generation, of a meter that has either."""
+        span = Span(self.calendar, start, duration_s, Basis.COVERED)
+        spot = problem_inputs.spot_prices(self.file, span, self.published)
+        return problem_inputs.other_loads(self.file, span, self.published, spot)[meter].net_kw
 
     def _fullest_s(self, start: datetime) -> int:
         """By a week of the tariff and not by the horizon, so that all cycles agree on it."""

@@ -32,8 +32,8 @@ def check_tags(file: "SiteFile", opcua: OpcUaSection) -> None:
         if kind is Kind.LENGTH and not file.tanks[tank].curve:
             mend = f"add diameter or volume_curve to tanks.{tank}"
             raise KeyProblem(("opcua", *path, "unit"), f"is a level; {mend}")
-    if opcua.power and file.network:
-        raise KeyProblem(("opcua", "power"), "needs tables of states, not a model; remove it")
+    for name in opcua.meters:
+        refer(("opcua", "meters", name), name, "meter", file.all_meters)
     for path, why in _lacking_for_control(file, opcua) if file.control.mode == "control" else ():
         raise KeyProblem(("opcua", *path), f"missing; {why}")
 

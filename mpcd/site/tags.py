@@ -4,7 +4,6 @@ from contextlib import suppress
 from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import (
-    AfterValidator,
     BeforeValidator,
     Field,
     StrictBool,
@@ -12,22 +11,12 @@ from pydantic import (
     model_validator,
 )
 
-from mpcd.site.fields import Count, KeyProblem, Number, Section
+from mpcd.site.fields import Count, KeyProblem, Node, Number, Section
 from mpcd.site.plant import LevelOrVolume
 from mpcd.site.scaling import Scaled
 from mpcd_adapters.tag_values import Bad, Bits, Value, shown
 from mpcd_adapters.units import Kind
 from mpcd_models.errors import InputError
-
-
-def _node(text: str) -> str:
-    from mpcd_adapters.opcua.nodes import parse_node  # slow to import, and many sites have no tags
-
-    parse_node(text)
-    return text
-
-
-Node = Annotated[str, AfterValidator(_node)]
 
 
 class Tag(Section):

@@ -3,7 +3,14 @@
 from dataclasses import replace
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
 
 from mpcd.site.fields import Count, KeyProblem, Name, Number, Seconds, Section
 from mpcd.site.series import CarbonSection, SpotSection
@@ -80,6 +87,13 @@ def _read_already(file: object) -> Sheet:
     return file
 
 
+def _export_price(given: object) -> float | None:
+    try:
+        return None if given == "spot" else TypeAdapter[float](Number).validate_python(given)
+    except ValidationError:
+        raise InputError('must be a price per kWh, or "spot"') from None
+
+
 class TariffSection(Section):
     file: Annotated[Sheet, PlainValidator(_read_already)] | None = None
     """`load_site` puts the sheet in the place of its name."""
@@ -94,6 +108,8 @@ class TariffSection(Section):
     spot: SpotSection | None = None
     """In place of `price`, which is then the last fallback. Periods or a sheet add to it."""
     carbon: CarbonSection | None = None
+    export_price: Annotated[float | None, PlainValidator(_export_price)] = 0.0
+    """None is the spot price."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -101,6 +117,8 @@ class TariffSection(Section):
             raise KeyProblem(("price",), "missing; add it, or name a tariff sheet in file")
         if self.spot and self.price is None:
             raise KeyProblem(("price",), "missing; it stands in while there is no spot price")
+        if self.export_price is None and not self.spot:
+            raise KeyProblem(("export_price",), "the tariff has no spot; give a price per kWh")
         typed = {"periods"} if self.spot else {"price", "periods"}
         for key in sorted(typed & self.model_fields_set) if self.file else ():
             raise KeyProblem((key,), "the sheet sets the prices; remove it, or make it an adder")

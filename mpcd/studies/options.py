@@ -26,6 +26,11 @@ class Study:
     plant: Path | None = None
     plant_demand: float = 1.0
     plant_pumps: float = 1.0
+    pump_out: list[str] | None = None
+    extra_flow: list[str] | None = None
+    after: str | None = None
+    lasting: str | None = None
+    """Of --for."""
     # The search.
     method: str | None = None
     time_limit: float | None = None

@@ -12,6 +12,7 @@ from mpcd.studies.peak_cap import with_cap_priced
 from mpcd.studies.problem import study_problem
 from mpcd.studies.progress import SILENT, Progress
 from mpcd.studies.quality import QualityStudy
+from mpcd.studies.what_if import what_if
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import check_suited, city
@@ -37,6 +38,10 @@ def plan(
 
     `for_report` leaves part of the time limit for drawing a report.
     """
+    if options.pump_out or options.extra_flow:
+        if for_export:
+            raise InputError("--export-inp: is not for a what-if; use --events")
+        return what_if(site, options, progress)
     problem, note, baseline = study_problem(site, options)
     if for_export:
         _check_exportable(site, problem)

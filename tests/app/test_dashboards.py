@@ -48,6 +48,15 @@ def test_every_query_returns_data_from_the_demo(tmp_path, influxd, cleanup):
     server = cleanup.enter_context(prometheus(tmp_path, config))
     eventually(lambda: "reached the present" in log.read_text())
 
+    # The demo has no power tags, and is too short for a statement.
+    month = dict.fromkeys(("saving", "saving_low", "saving_high", "missed"), 1.0)
+    more = [
+        Record(datetime.now(UTC), "savings", "", month),
+        Record(datetime.now(UTC), "meter", "m", {"power_kw": 5.0}),
+    ]
+    name = chosen(BOARDS["operations"], influxd, "mpcd")["site"]
+    InfluxV1(influxd.url, "mpcd").write([line for r in more for line in to_lines(r, name)])
+
     def promql(query):
         answer = json.loads(get(f"{server}/api/v1/query", query=query))
         assert answer["status"] == "success", answer

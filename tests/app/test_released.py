@@ -215,6 +215,12 @@ def test_every_record_of_the_journal_comes_back_whole(folder):
     assert [(r.time.timestamp() * 1000, r.kind, r.name, r.fields) for r in records] == stored
 
 
+def test_the_released_journal_has_a_statement(folder):
+    found = json.loads(mpcd("savings", folder / "daemon.toml", "--json").stdout)
+    assert found["hours"] >= 1 and found["share_in_control"] > 0.9 and found["kwh"] > 0
+    assert found["saving_low"] <= found["saving"] <= found["saving_high"]
+
+
 def run_for_an_hour(site, journal, start, volume_m3):
     """The daemon over OPC UA. Returns what each route served shortly before the end."""
     clock, served = SimulatedClock(start, start + timedelta(minutes=70)), {}

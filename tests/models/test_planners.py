@@ -65,8 +65,10 @@ def brute_force(posed):
     m3 = posed.initial_m3 + (m3h @ plant.into_zones - posed.step_demand_m3).cumsum(axis=1)
     outside_m3 = np.maximum(plant.min_m3 - m3, m3 - plant.max_m3).max(axis=1)
     possible = np.maximum(outside_m3, posed.end_m3 - m3[:, -1]).max(axis=1) < 0.2
-    # Other charges only add to that for energy, so a schedule with more than the best is no better.
+    # But for generation, other charges only add to that for energy.
     energy_cost = (kw * posed.prices.values).sum(axis=(1, 2))
+    if any(meter.other for meter in posed.meters):
+        energy_cost[:] = -np.inf
     for i in energy_cost.argsort():
         if possible[i] and energy_cost[i] < best:
             outcome = evaluate(posed, Schedule.from_steps("ABC", posed.edges_s, on[i] * 1))

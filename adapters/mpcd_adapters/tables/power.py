@@ -12,9 +12,11 @@ import pandas as pd
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.reader import SeriesTable, read_table
 from mpcd_adapters.tables.samples import NO_NUMBERS
+from mpcd_adapters.tables.series import ms_of
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.errors import InputError, suggest
 from mpcd_models.profile import DAY_S, HOUR_S, Profile
+from mpcd_models.published import Published
 
 MOST_DAYS = 5 * 366
 _LAST_WORD = re.compile(r"(?:.*[\W_])?([km]?w|[km]?wh|kvah?|kvarh?)\W*", re.IGNORECASE)
@@ -47,6 +49,21 @@ def read_load(path: Path, zone: ZoneInfo | None, hints: Hints, column: str | Non
         return replace(_load(table, clock), zone=clock if clock is table.zone else None)
     except InputError as error:
         raise InputError("; ".join([f"{path}: {error}", *table.notes[:2]])) from None
+
+
+def read_power(path: Path, zone: ZoneInfo, hints: Hints, column: str | None) -> Published:
+    """In kW. Unlike a load that is billed, it may have gaps and uneven steps."""
+    table = read_table(path, zone, hints, [column] if column else None)
+    try:
+        name = _the_series(table)
+        scale, kind = factor(_unit(table, name) or "kW", Kind.POWER, Kind.ENERGY)
+    except InputError as error:
+        raise InputError(f"{path}: {error}".replace("--column", "column")) from None
+    found = Published.of_samples(ms_of(table.values) // 1000, table.values[name].to_numpy())
+    hours = (found.until_s - found.from_s) / HOUR_S if kind is Kind.ENERGY else 1
+    if np.abs(kw := found.values * scale / hours).max() > 1e9:
+        raise InputError(f"{path}: reaches {np.abs(kw).max():g} kW; mend that row")
+    return replace(found, values=kw, notes=tuple(table.notes))
 
 
 def _unit(table: SeriesTable, name: str) -> str:

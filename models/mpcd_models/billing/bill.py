@@ -25,4 +25,6 @@ def electricity(
     for meter in meters:
         own_kw = meter.total_kw(power_kw)
         yield from (adder.charge(meter.name, own_kw) for adder in meter.adders)
-        yield from meter.charges(own_kw)
+        if meter.other:
+            yield from meter.other.charges(meter.name, own_kw, meter.price(prices))
+        yield from meter.charges(meter.import_kw(power_kw))

@@ -28,12 +28,12 @@ class Block:
         cost = float(kwh @ price.mean_over(edges_s)[:, 0])
         return Charge(meter, "energy", self.name, float(kwh @ charged), "kWh", cost)
 
-    def limit(self, power: Quantity) -> RateLimit:
+    def limit(self, power: Quantity, others_kw: Profile) -> RateLimit:
         prices = Profile(self.price.edges_s, self.price.values.clip(0))
         return RateLimit(
             name="block",
             quantity=power,
-            bound=Profile.constant(self.above_kw),
+            bound=Profile(others_kw.edges_s, self.above_kw - others_kw.values),
             price=float(prices.values.any()),
             prices=prices,
             title="blocks of kW",

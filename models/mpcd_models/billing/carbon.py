@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from mpcd_models.billing.block import Block
 from mpcd_models.billing.meter import Meter
-from mpcd_models.profile import Profile
+from mpcd_models.profile import HOUR_S, Profile
 from mpcd_models.trajectory import Trajectory
 
 BILL_LINE = "carbon"
@@ -22,12 +24,12 @@ def carbon_adder(g_per_kwh: Profile, per_tonne: float) -> CarbonAdder:
 
 
 def emissions_kg(meters: Sequence[Meter], run: Trajectory) -> float | None:
-    """Of the meters that have an intensity; None if none has."""
-    grams = [
-        (run.hours * run.power_kw[:, meter.stations].sum(axis=1))
-        @ adder.g_per_kwh.mean_over(run.edges_s)[:, 0]
-        for meter in meters
-        for adder in meter.adders
-        if isinstance(adder, CarbonAdder)
-    ]
+    """For the pumps of the meters that have an intensity, less what own generation covers."""
+    grams = []
+    for meter in meters:
+        kw = meter.total_kw(Profile(run.edges_s, run.power_kw))
+        kw = kw.plus(meter.other.generated_kw(kw), -1) if meter.other else kw
+        kwh = kw.values[:, 0] * np.diff(kw.edges_s) / HOUR_S
+        carbon = (adder for adder in meter.adders if isinstance(adder, CarbonAdder))
+        grams += [kwh @ adder.g_per_kwh.mean_over(kw.edges_s)[:, 0] for adder in carbon]
     return float(sum(grams)) / 1000 if grams else None

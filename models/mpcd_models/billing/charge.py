@@ -12,7 +12,7 @@ class Charge:
     subject: str
     """A station, meter or source."""
     kind: str
-    """energy, peak, fixed, starts or water."""
+    """energy, peak, fixed, starts, water, other (for other load) or export."""
     item: str
     quantity: float
     unit: str
@@ -37,6 +37,11 @@ class Counted:
         total = np.r_[0, np.cumsum(power_kw.values[:, 0] * np.diff(power_kw.edges_s))] / HOUR_S
         begin, end = (np.interp(s, power_kw.edges_s, total) for s in (self.from_s, self.until_s))
         return np.asarray(end - begin)
+
+    def means_kw(self, power_kw: Profile) -> Floats:
+        """In each interval, from one column of power whose first and last values extend."""
+        edges_s = np.union1d(self.from_s, self.until_s)
+        return np.asarray(power_kw.mean_over(edges_s)[np.searchsorted(edges_s, self.from_s), 0])
 
     def peak_kw(self, power_kw: Profile) -> float:
         return float((self.kwh(power_kw) * HOUR_S / (self.until_s - self.from_s)).max(initial=0))

@@ -11,6 +11,7 @@ import numpy as np
 from mpcd_models.billing.block import Block
 from mpcd_models.billing.charge import Charge, Counted
 from mpcd_models.billing.fixed import Fixed
+from mpcd_models.billing.other_load import OtherLoad
 from mpcd_models.billing.peak import Peak
 from mpcd_models.billing.tariff import Tariff
 from mpcd_models.billing.tier import Tier
@@ -43,11 +44,21 @@ class Meter:
     tiers: tuple[Tier, ...] = ()
     peaks: tuple[Peak, ...] = ()
     fixed: tuple[Fixed, ...] = ()
+    other: OtherLoad | None = None
 
     def total_kw(self, station_kw: Profile) -> Profile:
         """In one column, from a column for each station of the plant."""
         total = station_kw.values[:, self.stations].sum(axis=1, keepdims=True)
         return Profile(station_kw.edges_s, total)
+
+    def import_kw(self, station_kw: Profile) -> Profile:
+        """What the supplier sees, likewise."""
+        pumps_kw = self.total_kw(station_kw)
+        return self.other.import_kw(pumps_kw) if self.other else pumps_kw
+
+    def price(self, prices: Profile) -> Profile:
+        """Its column of the stations' prices."""
+        return Profile(prices.edges_s, prices.values[:, self.stations[:1]])
 
     @property
     def _varying(self) -> tuple[Block | Tier | Peak, ...]:
@@ -59,7 +70,10 @@ class Meter:
 
     def limits(self, problem: Problem) -> list[MeasuredLimit]:
         """Without rebates for drawing more, which no linear programme can state."""
-        limits = (each.limit(Quantity("power_kw", self.stations)) for each in self._varying)
+        power, other = Quantity("power_kw", self.stations), self.other
+        others_kw = other.net_kw if other else Profile.constant(0)
+        limits: list[MeasuredLimit] = [each.limit(power, others_kw) for each in self._varying]
+        limits += [other.limit(power, self.price(problem.prices))] if other else []
         return [limit for limit in limits if limit.price > 0]
 
     def paid_kw(self, power_kw: Profile) -> dict[tuple[str, str, str], float]:

@@ -83,6 +83,16 @@ def set_pump_strength(handle: Handle, hydraulics: Hydraulics) -> None:
             en.setlinkvalue(handle, pump, en.PUMP_POWER, power * strength)
 
 
+def set_power_ratio(handle: Handle, hydraulics: Hydraulics) -> None:
+    for name, ratio in hydraulics.power_ratio.items():
+        pump = hydraulics.network.links[name]
+        points = np.array([[1.0], [en.getoption(handle, en.GLOBALEFFIC)]])
+        if index := en.getlinkvalue(handle, pump, en.PUMP_ECURVE):
+            points = toolkit.curve(handle, index)
+        curve = toolkit.add_curve(handle, f"~mpcd-e{pump}", points * np.c_[[1, 1 / ratio]])
+        en.setlinkvalue(handle, pump, en.PUMP_ECURVE, curve)
+
+
 def take_over(handle: Handle, network: Network) -> None:
     """Remove the controls, rules and speed patterns of the scheduled links."""
     replaced, rules = controls.taken_over(handle, network.scheduled_indexes)

@@ -109,3 +109,5 @@ class Hydraulics:
     may_empty: frozenset[str] = frozenset()
     dead_head_allowed_s: Mapping[str, float] = field(default_factory=dict)
     """Both for faults that the model's own controls have already."""
+    power_ratio: Mapping[str, float] = field(default_factory=dict)
+    """A pump's measured power, as a share of the model's."""

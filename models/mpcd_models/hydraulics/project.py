@@ -52,6 +52,7 @@ class Project:
             conditions.set_time(handle, self.hydraulics, problem.duration_s)
             conditions.set_demand(handle, self.hydraulics, problem.demand_m3h, problem.duration_s)
             conditions.set_pump_strength(handle, self.hydraulics)
+            conditions.set_power_ratio(handle, self.hydraulics)
             if not own_controls:
                 conditions.take_over(handle, network)
             if for_search:

@@ -107,6 +107,10 @@ class Run:
         settings = self._shown_settings() if self._own else self.settings
         return project.volumes_m3(project.node_values(en.HEAD)), flow * project.m3h, settings
 
+    def power_kw(self) -> list[float]:
+        """After `present`, by pump."""
+        return [en.getlinkvalue(self._project.handle, p, en.ENERGY) for p in self._project.pumps]
+
     def steady_s(self) -> int:
         """After `present`: for how long EPANET will hold these flows. 0 where a rule may act."""
         handle = self._project.handle

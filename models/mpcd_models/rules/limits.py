@@ -7,6 +7,7 @@ constraints. A planner that handles these forms handles every rule and charge.
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -153,10 +154,10 @@ class RateLimit(MeasuredLimit):
         return np.unique(np.concatenate([p.changes_s for p in (finite, self.prices) if p]))
 
     def tightest(self, edges_s: Ints) -> Floats:
-        """By interval, side * bound."""
-        pieces_s = np.union1d(edges_s, self.bound.edges_s.clip(edges_s[0], edges_s[-1]))[:-1]
-        bounds = self.side * self.bound.at(pieces_s)[:, 0]
-        return np.minimum.reduceat(bounds, np.searchsorted(pieces_s, edges_s[:-1]))
+        """By interval, side * bound. Of a charge it is the mean, since its cost adds up."""
+        bound = Profile(self.bound.edges_s, self.side * self.bound.values)
+        varying_charge = self.prices and len(bound.values) > 1
+        return (bound.mean_over if varying_charge else bound.least_over)(edges_s)[:, 0]
 
     def on_means(self, edges_s: Ints) -> "RateLimit":
         return replace(self, bound=Profile(edges_s, self.bound.mean_over(edges_s)))
@@ -235,10 +236,21 @@ class PeakLimit(SumLimit):
     def cost(self, run: Trajectory) -> float:
         return self.price * float(self.excess(run).max())
 
+    @cached_property
+    def others(self) -> Profile:
+        """The offsets over time: what the meter draws beside the pumps."""
+        offsets_kw = np.broadcast_to(self.offset, len(self.seconds))[:, None]
+        return Profile.of_changes(np.r_[self.seconds[:, 0], self.seconds[-1, 1]], offsets_kw)
+
+    def others_kw(self, edges_s: Ints) -> Floats:
+        """The most, by interval."""
+        return -Profile(self.others.edges_s, -self.others.values).least_over(edges_s)[:, 0]
+
     def constraint(self, problem: Problem, edges_s: Ints) -> Constraint:
         """Intervals within one step share a row."""
         each = super().constraint(problem, edges_s)
-        return each.only(changed_rows(each.terms[0].weights))
+        firsts = changed_rows(each.terms[0].weights)
+        return replace(each.only(firsts), most=np.minimum.reduceat(each.most, firsts))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

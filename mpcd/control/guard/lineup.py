@@ -1,10 +1,10 @@
 """The guard's choice of pumps: those nearest to the plan that its rules leave open."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 
-from mpcd.control.guard.shared_limits import SharedLimits
+from mpcd.control.guard.shared_limits import PEAK, SharedLimits
 from mpcd_models.plant import Group
 
 
@@ -93,7 +93,10 @@ class Lineup:
         asked: frozenset[str],
         limits: SharedLimits,
         dry_zones: Mapping[int, str],
+        refilling: Collection[int],
     ) -> None:
+        """The stations of `dry_zones` may pass a cap, and those that are `refilling` a peak."""
+        self._refilling = refilling
         self._asked, self._limits, self._dry_zones = asked, limits, dry_zones
         self._chosen = {choice: choice.nearest(asked) for choice in choices}
         self.reasons: dict[str, Objection] = {}
@@ -147,12 +150,15 @@ class Lineup:
             return
         flow_m3h, short_m3h = limits.duties(on)[0].sum(), limits.short_m3h(on)
         for choice, chosen in self._chosen.items():
-            for pumps in () if choice.station in self._dry_zones else choice.open:
+            for pumps in choice.open:
                 if not pumps <= chosen | choice.present:
                     continue
                 eased = excess - limits.excess(after := on - chosen | pumps)
-                if eased.min() >= 0 < eased.max() and (limits.short_m3h(after) <= short_m3h).all():
-                    ceiling = limits.ceilings[eased.argmax()]
+                for_peak = choice.station not in self._refilling and not choice.cut_short(pumps)
+                for_cap = choice.station not in self._dry_zones
+                due = eased * [for_peak if c.rule == PEAK else for_cap for c in limits.ceilings]
+                if eased.min() >= 0 < due.max() and (limits.short_m3h(after) <= short_m3h).all():
+                    ceiling = limits.ceilings[due.argmax()]
                     text = f"{ceiling.name} would be above {ceiling.limit}"
                     stops = chosen & choice.present - pumps
                     lost_m3h = flow_m3h - limits.duties(after)[0].sum()
@@ -163,7 +169,7 @@ class Lineup:
         found, at_work = {}, {choice.station for choice, pumps in self._chosen.items() if pumps}
         limits = self._limits
         for ceiling, excess in zip(limits.ceilings, limits.excess(self.on), strict=True):
-            if excess:
+            if excess and ceiling.rule != PEAK:
                 own = at_work.intersection(ceiling.stations)
                 dry = ", ".join(sorted({z for i, z in self._dry_zones.items() if i in own}))
                 why = "its pumps cannot be commanded, or a zone without storage needs them"

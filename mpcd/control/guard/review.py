@@ -48,6 +48,7 @@ class Moment:
     needs: Needs = field(default_factory=Needs)
     estimate: Estimate | None = None
     """Without it, the volumes count as exact and no tank is refilled."""
+    peak_caps: Sequence[PowerCap] = ()
 
     def bounds_m3(self, tank: str) -> tuple[float, float]:
         if not self.estimate:
@@ -80,8 +81,10 @@ class Guard:
         choices, asked, refilled = self._refilled(planned, moment, wanted)
         plant = plant.at(self.refill.speeds)
         wanted |= {pump: present[pump] or 1.0 for pump in asked - planned}
-        limits = SharedLimits(plant, moment.power_caps, moment.needs)
-        lineup = Lineup(choices, asked, limits, self._dry_zones(moment, limits))
+        limits = SharedLimits(plant, moment.power_caps, moment.needs, moment.peak_caps)
+        lineup = Lineup(
+            choices, asked, limits, self._dry_zones(moment, limits), self.refill.stations
+        )
         lineup.shed()
         if stagger_s:
             starts_s = (s for pump in plant.pumps for s in self._runs.starts_s(pump, moment.now_s))

@@ -11,6 +11,9 @@ from mpcd_models.profile import Floats
 from mpcd_models.rules.limits import TOLERANCE_M3
 from mpcd_models.rules.power_cap import PowerCap
 
+PEAK = "peak"
+"""The rule of a ceiling that only saves money."""
+
 
 @dataclass(frozen=True)
 class Ceiling:
@@ -29,11 +32,13 @@ class Ceiling:
 
     @property
     def limit(self) -> str:
+        if self.rule == PEAK:
+            return "the peak that was planned"
         return f"its limit of {self.most:.5g} {self.unit}"
 
 
-def _of_power(cap: PowerCap) -> Ceiling:
-    return Ceiling("power_cap", cap.name, cap.stations, cap.max_kw, "kW")
+def _of_power(cap: PowerCap, rule: str = "power_cap") -> Ceiling:
+    return Ceiling(rule, cap.name, cap.stations, cap.max_kw, "kW")
 
 
 def _of_sources(plant: Plant) -> Iterator[Ceiling]:
@@ -97,9 +102,12 @@ def _dry_zones(plant: Plant, active_plan: ActivePlan) -> set[str]:
 class SharedLimits:
     """How far a set of running pumps is from each of them, at one moment."""
 
-    def __init__(self, plant: Plant, caps: Sequence[PowerCap], needs: Needs) -> None:
+    def __init__(
+        self, plant: Plant, caps: Sequence[PowerCap], needs: Needs, peaks: Sequence[PowerCap] = ()
+    ) -> None:
         self._plant, self._needs = plant, needs
         self.ceilings = [*map(_of_power, caps), *_of_sources(plant)]
+        self.ceilings += [_of_power(cap, PEAK) for cap in peaks]
 
     def duties(self, on: Set[str]) -> tuple[Floats, Floats]:
         """Flow and power by station. The flow of a model's pump counts as none."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from datetime import datetime
 
+from mpcd.site.series import OF_METERS
 from mpcd.site.site import Site
 from mpcd_models.profile import DAY_S
 
@@ -46,6 +47,7 @@ def refusals(site: Site, now: datetime) -> Iterator[str]:
         asked[f"sources.{name}.min_flow"] = source.min_flow
         for key in ("max_change", "max_daily", "max_monthly", "max_yearly"):
             asked[f"sources.{name}.{key}"] = getattr(source, key) is not None
+    asked |= {str(key): True for key in file.series if key.kind in OF_METERS}
     for name, tariff in tariffs.items():
         asked[f"tariffs.{name}.spot"] = file.tariffs[name].spot
         asked[f"tariffs.{name}.carbon"] = file.tariffs[name].carbon

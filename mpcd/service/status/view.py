@@ -43,7 +43,14 @@ class View:
             "pumps": [self._link(pump) for pump in plant.pumps],
             "valves": [self._link(valve) for valve in plant.valves],
             "plan": self._plan(),
+            "savings": self._savings(),
         }
+
+    def _savings(self) -> Json | None:
+        record, currency = self.latest.of("", "savings"), self.site.file.site.currency
+        if not record:
+            return None
+        return {**record.fields, "time": self._iso(record.time), "currency": currency}
 
     def _iso(self, time: datetime) -> str:
         return time.astimezone(self.site.calendar.zone).isoformat(timespec="seconds")

@@ -97,11 +97,10 @@ def first_week(site: Site, truth: Problem) -> tuple[Problem, Outcome]:
 
 def _paid_kw(problem: Problem, run: Trajectory, until_s: int) -> dict[tuple[str, str, str], float]:
     """The peaks that `run` has set by then."""
-    power_kw = run.power_kw * (run.edges_s[:-1, None] < until_s)
     paid_kw: dict[tuple[str, str, str], float] = {}
     for meter in problem.meters:
-        own_kw = power_kw[:, meter.stations].sum(axis=1, keepdims=True)
-        paid_kw |= meter.paid_kw(Profile(run.edges_s, own_kw))
+        kw = meter.import_kw(Profile(run.edges_s, run.power_kw))
+        paid_kw |= meter.paid_kw(Profile(kw.edges_s, kw.values * (kw.edges_s[:-1, None] < until_s)))
     return paid_kw
 
 

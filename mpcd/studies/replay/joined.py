@@ -39,7 +39,7 @@ def joined(
 
     ours, local = together([p.ours for p in parts]), together([p.local for p in parts])
     recorded = together([part.recorded for part in parts])
-    assert ours and local and recorded
+    assert ours and local
     forecasts = [part.forecast_m3h for part in parts if part.forecast_m3h]
     return Comparison(
         site,
@@ -49,10 +49,11 @@ def joined(
         ours.outcome,
         local.outcome,
         {key: sum(part.facts[key] for part in parts) for key in first.facts},
-        _profile(offsets_s, forecasts),
+        _profile(offsets_s, forecasts) if forecasts else None,
         recorded,
         together([part.foresight for part in parts]),
-        _trust([part.accuracy for part in parts if part.accuracy], recorded.outcome),
+        _trust([p.accuracy for p in parts if p.accuracy], recorded.outcome) if recorded else None,
+        label=first.label,
         parts=tuple(parts),
         left_out=tuple(left_out),
     )
@@ -69,19 +70,23 @@ def _stacked(values: Sequence[Floats]) -> Floats:
 
 def _profile(offsets_s: Sequence[int], profiles: Sequence[Profile]) -> Profile:
     edges_s = _edges_s(offsets_s, [profile.edges_s for profile in profiles])
-    return Profile(edges_s, _stacked([profile.values for profile in profiles]))
+    lasting = np.diff(edges_s) > 0
+    values = _stacked([profile.values for profile in profiles])
+    return Profile(edges_s[np.r_[True, lasting]], values[lasting])
 
 
 def _outcome(
     problem: Problem, parts: Sequence[Comparison], offsets_s: Sequence[int], own: Sequence[Outcome]
 ) -> Outcome:
     runs = [outcome.trajectory for outcome in own]
+    edges_s = _edges_s(offsets_s, [run.edges_s for run in runs])
+    kept = np.r_[True, np.diff(edges_s) > 0]  # one stretch may begin just as another ends
     series = (
-        _stacked([getattr(run, name) for run in runs])
+        _stacked([getattr(run, name) for run in runs])[kept[1:]]
         for name in ("running", "flow_m3h", "power_kw", "source_m3h")
     )
-    edges_s = _edges_s(offsets_s, [run.edges_s for run in runs])
-    run = Trajectory(edges_s, np.concatenate([run.volume_m3 for run in runs]), *series)  # type: ignore[arg-type]
+    volume_m3 = np.concatenate([run.volume_m3 for run in runs])[kept]
+    run = Trajectory(edges_s[kept], volume_m3, *series)
     settings = _profile(offsets_s, [outcome.schedule.settings for outcome in own])
     whole = judge(without_rules(problem), Schedule(own[0].schedule.links, settings), run)
     starts: Counter[str] = Counter()

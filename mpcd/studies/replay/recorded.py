@@ -1,6 +1,6 @@
 """The recorded operation: the demand behind it, its cost, and how well the model follows it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -37,7 +37,7 @@ class Recorded:
     """By tank: what the model had gained on the records at the ends of the days, in all."""
     flow_ratios: dict[str, float]
     """By metered station: the model's volume over the meter's."""
-    metered_kwh: float | None
+    metered_kwh: float | None = None
 
 
 @dataclass(frozen=True)
@@ -157,6 +157,15 @@ def _stretch(
     edges_s: Ints,
     demand_m3h: Floats,
 ) -> Recorded:
+    recorded = rerun(site, runs, origin, edges_s, demand_m3h)
+    span_s = recorded.schedule.duration_s
+    return replace(recorded, metered_kwh=_metered_kwh(site, telemetry, recorded.start, span_s))
+
+
+def rerun(
+    site: Site, runs: PumpRuns, origin: datetime, edges_s: Ints, demand_m3h: Floats
+) -> Recorded:
+    """The recorded pump runs in the model, a day at a time."""
     from_s, until_s = int(edges_s[0]), int(edges_s[-1])
     daily = [
         (int(day_s[0]), run_day(site, runs, origin, day_s, demand_m3h[steps]))
@@ -165,15 +174,13 @@ def _stretch(
     run, modelled_m3, surplus_m3 = _joined(runs, daily)
     metered_m3 = np.diff(runs.at(edges_s[[0, -1]], runs.pumped_m3), axis=0)[0]
     ratios = zip(site.plant.stations, run.hours @ run.flow_m3h, metered_m3, strict=True)
-    start = origin + timedelta(seconds=from_s)
     return Recorded(
-        start,
+        origin + timedelta(seconds=from_s),
         runs.schedule(site.plant.links, from_s, until_s),
         run,
         modelled_m3,
         surplus_m3,
         {station.name: float(ours / theirs) for station, ours, theirs in ratios if theirs > 0},
-        _metered_kwh(site, telemetry, start, until_s - from_s),
     )
 
 

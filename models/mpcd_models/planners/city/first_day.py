@@ -63,7 +63,7 @@ def first_day(problem: Problem, end_m3: Floats, week: Outcome) -> Problem:
 
 
 def _meter(meter: Meter, until_s: int, later: Profile) -> Meter:
-    later_kw = meter.total_kw(later)
+    later_kw, import_kw = meter.total_kw(later), meter.import_kw(later)
 
     def cut(counted: Counted) -> Counted:
         kept = counted.from_s < until_s
@@ -71,7 +71,7 @@ def _meter(meter: Meter, until_s: int, later: Profile) -> Meter:
         return replace(counted, from_s=counted.from_s[kept], until_s=ends_s)
 
     peaks = (
-        replace(p, counted=cut(p.counted), free_kw=max(p.free_kw, p.counted.peak_kw(later_kw)))
+        replace(p, counted=cut(p.counted), free_kw=max(p.free_kw, p.counted.peak_kw(import_kw)))
         for p in meter.peaks
         if p.counted.from_s[0] < until_s
     )

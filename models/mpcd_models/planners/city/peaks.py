@@ -160,7 +160,8 @@ class _PeakSearch:
         self._set_kw[window.steps, window.station] = total_kw
         meter_kw = self._set_kw[:, window.peaks[0].quantity.added].sum(axis=1)
         for peak in window.peaks:
-            paid_kw = meter_kw[self._counted[peak]].max() - peak.bound
+            with_others_kw = meter_kw + peak.others_kw(self._edges_s)
+            paid_kw = with_others_kw[self._counted[peak]].max() - peak.bound
             self._vicinity.bound(np.array([lp.peaks[peak]]), max(paid_kw, 0), np.inf)
 
     def most_kw(self) -> Profile:
@@ -173,7 +174,12 @@ class _PeakSearch:
     def _wanted_kw(self, window: _Window, values: Floats) -> float:
         """What the LP's peaks leave for the station, beside the others on its meter."""
         metered, columns = window.peaks[0].quantity.added, self._lp.columns
-        paid_kw = min(values[self._lp.peaks[peak]] + peak.bound for peak in window.peaks)
+        paid_kw = min(
+            values[self._lp.peaks[peak]]
+            + peak.bound
+            - peak.others_kw(self._edges_s)[window.steps].max()
+            for peak in window.peaks
+        )
         others = np.isin(columns.station, metered) & (columns.station != window.station)
         others_kw = values[self._lp.shares[window.steps][:, others]] @ columns.power_kw[others]
         return float(paid_kw - others_kw.min())

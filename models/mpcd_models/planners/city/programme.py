@@ -119,6 +119,7 @@ class Programme:
         per_unit = self.breach * (flow_m3h.sum() / (amounts.sum() or 1) if power else 1)
         parts, amounts = self.shares[:, amounts != 0], amounts[amounts != 0]
         blocks = [b for b in limits if isinstance(b, RateLimit) and b.prices and b.side == UPPER]
+        blocks = [b for b in blocks if not np.ptp(b.bound.values) and b.bound.values[0, 0] >= 0]
         if power and any(limit.price for limit in limits):
             parts, amounts = self._in_blocks(parts, amounts, blocks), np.ones(len(blocks) + 1)
             limits = [limit for limit in limits if limit not in blocks]

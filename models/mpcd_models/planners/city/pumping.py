@@ -112,7 +112,7 @@ def _solved(lp: Programme, deadline: Deadline) -> tuple[Floats, float, float] | 
 def bound(problem: Problem, deadline: Deadline) -> float | None:
     """The step means of any schedule that keeps every limit solve the LP, at no higher cost.
 
-    That fails with a charge that the LP leaves out, which is a rebate.
+    That fails with a charge that the LP leaves out, which is a rebate, and with other load.
     """
     prices = [
         price
@@ -123,7 +123,7 @@ def bound(problem: Problem, deadline: Deadline) -> float | None:
             *(peak.weight for peak in meter.peaks),
         )
     ]
-    if problem.hydraulics or min(prices, default=0) < 0:
+    if problem.hydraulics or min(prices, default=0) < 0 or any(m.other for m in problem.meters):
         return None
     solved = per_pump(problem, affordable_edges_s(problem), deadline)
     if not solved or solved.penalty > (error := PRECISION * max(abs(solved.objective), 1)):

@@ -90,10 +90,10 @@ class Tasks:
         inside, by_group = counts(limit, edges_s), weights[duties.group_station]
         if isinstance(limit, PeakLimit):
             # Power up to the planned peak is free; each slot above it pays in full.
-            claimed_kw = draft.others(g, weights, draft.claimed_kw)
-            paid_kw = (
-                np.maximum(draft.planned_kw @ by_group, claimed_kw).clip(limit.bound)[inside].max()
-            )
+            others_kw = limit.others_kw(edges_s)
+            claimed_kw = draft.others(g, weights, draft.claimed_kw) + others_kw
+            planned_kw = draft.planned_kw @ by_group + others_kw
+            paid_kw = np.maximum(planned_kw, claimed_kw).clip(limit.bound)[inside].max()
             return np.asarray(
                 price * inside[:, None] * (claimed_kw[:, None] + own - paid_kw).clip(0)
             )

@@ -87,10 +87,11 @@ def add_rate_limits(
         peaks_kw.append(peak_kw := model.variable("peak_kw"))
         peak_kw.setlb(peak.bound)
         model.charge(peak, peak_kw)
-        for here in own:
-            model.require("peak", peak_kw >= here.mean_kw)
+        others_kw = peak.others_kw(edges_s)[counted].tolist()
+        for here, other_kw in zip(own, others_kw, strict=True):
+            model.require("peak", peak_kw >= here.mean_kw + other_kw)
         if all(here.whole and len(here.kw) <= MOST_FOR_RUNGS for here in own):
-            _add_rungs(model, peak_kw, own)
+            _add_rungs(model, peak_kw, own, others_kw)
         elif last_kw is not None:
             limits.append(as_block(peak, last_kw * ABOVE_MEAN, OVERLAP_H))
         else:
@@ -110,11 +111,14 @@ def add_rate_limits(
     return peaks_kw, by_means
 
 
-def _add_rungs(model: "NetworkModel", peak_kw: Expression, joints: list[_Joint]) -> None:
+def _add_rungs(
+    model: "NetworkModel", peak_kw: Expression, joints: list[_Joint], others_kw: list[float]
+) -> None:
     """peak >= free + sum_r rise[r] x[r], where a binary x[r] <= x[r-1] allows the joint states of
     rung r for any share of any step."""
     free_kw = peak_kw.lb
-    powers_kw = np.sort(np.concatenate([joint.kw for joint in joints]))
+    metered_kw = [joint.kw + kw for joint, kw in zip(joints, others_kw, strict=True)]
+    powers_kw = np.sort(np.concatenate(metered_kw))
     if not (powers_kw := powers_kw[powers_kw > free_kw + 1e-3]).size:
         return
     marks_kw = np.linspace(powers_kw[0], powers_kw[-1], RUNGS + 1)[1:]
@@ -124,8 +128,8 @@ def _add_rungs(model: "NetworkModel", peak_kw: Expression, joints: list[_Joint])
         model.require("rungs", higher <= lower)
     rises = zip(np.diff(rungs_kw, prepend=free_kw).tolist(), allowed, strict=True)
     model.require("rungs", peak_kw >= free_kw + pyo.quicksum(kw * x for kw, x in rises))
-    for joint in joints:
-        rungs = np.where(joint.kw >= powers_kw[0], np.searchsorted(rungs_kw, joint.kw), -1)
+    for joint, kw in zip(joints, metered_kw, strict=True):
+        rungs = np.where(kw >= powers_kw[0], np.searchsorted(rungs_kw, kw), -1)
         for r in np.unique(rungs[rungs >= 0]).tolist():
             shares = (joint.shares()[j] for j in np.flatnonzero(rungs == r))
             model.require("rungs", pyo.quicksum(shares) <= allowed[r])

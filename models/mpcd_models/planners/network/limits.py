@@ -51,8 +51,9 @@ def peak_window(peak: PeakLimit) -> Profile:
 
 
 def as_block(peak: PeakLimit, kw: float, hours: float) -> RateLimit:
-    """As if power over `kw` for so long in all raised the peak by as much."""
-    bound, price = Profile.constant(np.maximum(kw, peak.bound).max()), peak.price / hours
+    """As if the meter's power over `kw` for so long in all raised the peak by as much."""
+    most_kw, price = np.maximum(kw, peak.bound).max(), peak.price / hours
+    bound = Profile(peak.others.edges_s, most_kw - peak.others.values)
     return RateLimit(
         name="peak", quantity=peak.quantity, bound=bound, price=price, prices=peak_window(peak)
     )

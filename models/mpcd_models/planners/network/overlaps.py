@@ -20,7 +20,7 @@ def around(limits: NetworkLimits, run: Trajectory) -> tuple[list[RateLimit], flo
     """The limits on every moment, with blocks for the peaks; and what those add to the cost."""
     rates, change = limits.rates.copy(), 0.0
     for peak in limits.peaks:
-        kw, free_kw = peak.quantity.of(run), np.max(peak.bound)
+        kw, free_kw = peak.quantity.of(run) + peak.others_kw(run.edges_s), np.max(peak.bound)
         hours = run.hours * peak_window(peak).mean_over(run.edges_s)[:, 0]
         interval_h = np.diff(peak.seconds).max() / HOUR_S
         order, crest_h = np.argsort(-kw), max(CREST * hours.sum(), interval_h)

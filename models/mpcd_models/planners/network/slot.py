@@ -127,7 +127,8 @@ class Slot:
             cost += hours_under(limit, edges_s) * over
         for n, peak in enumerate(penalties.limits.peaks):
             if peak_window(peak).mean_over(edges_s).any():
-                rise_kw = np.maximum(most[:, penalties.gauge(peak)] - beam.peaks_kw[:, n], 0)
+                kw = most[:, penalties.gauge(peak)] + peak.others_kw(edges_s)
+                rise_kw = np.maximum(kw - beam.peaks_kw[:, n], 0)
                 beam.peaks_kw[:, n] += rise_kw
                 cost += peak.price * rise_kw
         first = 0

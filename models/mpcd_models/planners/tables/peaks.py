@@ -23,10 +23,6 @@ def best_levels(
 ) -> Rounded:
     """From the levels just above the relaxation's, downhill by moving one or two of them."""
     ladders = [_ladder_kw(model, peak.constraint) for peak in model.peaks]
-    pairs = zip(ladders, relaxation.peak_kw, strict=True)
-    best = tuple(
-        min(int(np.searchsorted(ladder, kw - 1e-4)), len(ladder) - 1) for ladder, kw in pairs
-    )
     tried: dict[Rungs, Rounded] = {}
 
     def objective(choice: Rungs) -> float:
@@ -35,7 +31,13 @@ def best_levels(
             tried[choice] = rounded(np.array(levels_kw))
         return tried[choice].objective
 
-    objective(best)
+    def above(peaks_kw: Floats) -> Rungs:
+        pairs = zip(ladders, peaks_kw, strict=True)
+        return tuple(min(int(np.searchsorted(own, kw - 1e-4)), len(own) - 1) for own, kw in pairs)
+
+    objective(best := above(relaxation.peak_kw))
+    # Whole pumps may have had to go higher, and can then use that level throughout.
+    best = min(best, above(tried[best].peaks_kw), key=objective)
     free = _worth_moving(model, tried[best])
     while deadline() > 0:
         moves = (move for move in _moves(best, ladders, free) if deadline() > 0)
@@ -53,7 +55,7 @@ def _ladder_kw(model: TableModel, peak: Constraint) -> Floats:
         powers_kw = np.unique(np.add.outer(powers_kw, own_kw))
         powers_kw = powers_kw[np.diff(powers_kw // (gap_kw / 20), append=np.inf) > 0]
     ladder_kw: list[float] = []
-    for kw in powers_kw[::-1] - peak.most[0]:
+    for kw in np.unique(np.subtract.outer(powers_kw, np.unique(peak.most)))[::-1].tolist():
         if kw > 1e-4 and (not ladder_kw or ladder_kw[-1] - kw > gap_kw):
             ladder_kw.append(kw)
     return np.array([0, *reversed(ladder_kw)])

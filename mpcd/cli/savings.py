@@ -1,0 +1,43 @@
+"""`mpcd savings`."""
+
+import json
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from mpcd.cli.flags import Json, Report, SitePath
+from mpcd.cli.logs import start_logging
+
+
+def savings(
+    path: SitePath,
+    month: Annotated[
+        str | None, Option(metavar="YYYY-MM", help="By default, that of the last reading.")
+    ] = None,
+    report: Report = None,
+    csv: Annotated[Path | None, Option(metavar="FILE", help="Write the figures.")] = None,
+    as_json: Json = False,
+) -> None:
+    """What a month has saved, from the journal, and how the pumps are wearing."""
+    from mpcd.cli.progress import TerminalProgress
+    from mpcd.cli.results import show_statement
+    from mpcd.studies.options import Study
+    from mpcd.studies.overrides import studied_site
+    from mpcd.studies.savings.statement import statement
+    from mpcd_adapters.files import write_text
+    from mpcd_adapters.tables.writing import write_csv
+
+    start_logging(logging.ERROR)
+    made = statement(studied_site(path, Study(), [report, csv]), month, TerminalProgress())
+    if csv:
+        write_csv(csv, made.rows())
+    if report:
+        from mpcd.report.page import render  # the plotting library is slow to import
+
+        write_text(report, render(made.result, "savings.html", statement=made))
+    if as_json:
+        print(json.dumps(made.summary()))
+    else:
+        show_statement(made, report)

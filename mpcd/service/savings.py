@@ -1,0 +1,67 @@
+"""The month's saving so far, for the status page and Grafana."""
+
+import asyncio
+import json
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import timedelta
+
+from mpcd.control.clock import Clock
+from mpcd.site.site import Site
+from mpcd_adapters.journal import Journal, Record, Recorder
+from mpcd_models.profile import DAY_S, HOUR_S
+
+log = logging.getLogger(__name__)
+
+FIRST_AFTER_S, PATIENCE_S = 2 * HOUR_S, 3 * HOUR_S
+_KEPT = "month", "hours", "saving", "saving_percent", "saving_kwh", "saving_low", "saving_high"
+
+
+def watch_savings(site: Site, clock: Clock, journal: Journal, observer: Recorder) -> None:
+    async def work_out() -> None:
+        if records := await month_so_far(site, clock):
+            journal.add(records)
+            observer(records)
+
+    observer(journal.latest("savings", clock.now() - timedelta(days=2)))
+    clock.every(DAY_S, clock.now() + timedelta(seconds=FIRST_AFTER_S), work_out)
+
+
+async def month_so_far(site: Site, clock: Clock) -> Sequence[Record]:
+    """In a process of its own and of the lowest priority, since it may replay a month."""
+    command, pipe = ("-m", "mpcd", "savings", site.path, "--json"), asyncio.subprocess.PIPE
+    try:
+        child = await asyncio.create_subprocess_exec(
+            sys.executable, *command, stdout=pipe, stderr=pipe
+        )
+    except OSError as error:
+        log.warning("no saving for the month so far: %s", error)
+        return []
+    try:
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, child.pid, 19)
+        out, errors = await asyncio.wait_for(child.communicate(), PATIENCE_S)
+    except TimeoutError:
+        out, errors = b"", b"it took too long"
+    finally:
+        with suppress(ProcessLookupError):
+            child.kill()
+    if not out:
+        log.warning(
+            "no saving for the month so far: %s",
+            errors.decode(errors="replace").strip().rpartition("\n")[2],
+        )
+        return []
+    found = json.loads(out)
+    fields = {key: found[key] for key in (*_KEPT, "share_in_control")}
+    return [
+        Record(
+            clock.now(),
+            "savings",
+            "",
+            fields | {"missed": (found["missed"] or {}).get("saving", 0.0)},
+        )
+    ]

@@ -1,0 +1,9 @@
+"""What a month in the journal has saved.
+
+logged        the journal's readings as arrays
+calibration   the pumps' flow and power as they were measured, and how surely
+month         the month as it was run, beside the baseline on the same demand
+uncertainty   the range of the saving
+health        each pump's energy per m3, against its first weeks
+statement     all of it together
+"""

@@ -1,0 +1,122 @@
+"""The pumps' flow and power as they were measured in a period, and how surely they are known."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mpcd.control.metering.power_fit import recorded_ratios
+from mpcd.studies.savings.logged import Logged, Samples
+from mpcd_adapters.journal import Journal
+from mpcd_models import mass_balance
+from mpcd_models.correction import scaled, with_power
+from mpcd_models.plant import Station
+from mpcd_models.problem import Problem
+from mpcd_models.profile import DAY_S
+
+UNMEASURED_ERROR, FITTED_ERROR, LEAST_ERROR = 0.05, 0.02, 0.005
+"""Standard errors: of the site's own figure, of one that the daemon has fitted, and at best."""
+FEWEST_SAMPLES = 10
+STRAY = 0.25
+"""A sample that is so far from its state's median is of some fault."""
+
+
+class Ratio(NamedTuple):
+    """Of what was measured to the model's figure."""
+
+    mean: float = 1.0
+    error: float = UNMEASURED_ERROR
+
+
+@dataclass
+class Ratios:
+    """For one quantity of one station."""
+
+    usual: Ratio = field(default_factory=Ratio)
+    by_pumps: dict[frozenset[str], Ratio] = field(default_factory=dict)
+
+    def of(self, pumps: frozenset[str]) -> Ratio:
+        return self.by_pumps.get(pumps, self.usual)
+
+    @property
+    def measured(self) -> bool:
+        return self.usual != Ratio()
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Both are by station."""
+
+    flow: dict[str, Ratios]
+    power: dict[str, Ratios]
+
+    def __call__(self, problem: Problem) -> Problem:
+        if not problem.hydraulics:
+            plant = scaled(
+                problem.plant,
+                lambda s, state: (
+                    self.flow[s.name].of(state.pumps).mean,
+                    self.power[s.name].of(state.pumps).mean,
+                ),
+            )
+            return replace(problem, plant=plant)
+        strength, power = (
+            {name: own.usual.mean for name, own in by_station.items() if own.measured}
+            for by_station in (self.flow, self.power)
+        )
+        problem = replace(problem, hydraulics=replace(problem.hydraulics, pump_strength=strength))
+        return with_power(problem, power)
+
+
+def calibrated(logged: Logged, journal: Journal) -> Calibration:
+    """A model's pumps, and stations that only share a meter, are as the daemon has fitted them."""
+    site, stations = logged.site, logged.site.plant.stations
+
+    def fitted(kind: str, key: str, before: dict[str, float]) -> dict[str, Ratios]:
+        found = {station.name: Ratios() for station in stations}
+        records = journal.read([kind], logged.start, logged.end)
+        for name in found:
+            values = [record.fields[key] for record in records if record.name == name]
+            if values := values or ([before[name]] if name in before else []):
+                found[name].usual = Ratio(float(np.median(values)), FITTED_ERROR)
+        return found
+
+    flow = fitted("pump_fit", "strength", {})
+    power = fitted("power_fit", "ratio", recorded_ratios(site, journal))
+    for i, station in enumerate(() if site.network else stations):
+        for n, (found, read) in enumerate([(flow, logged.flow_m3h), (power, logged.power_kw)]):
+            samples = logged.steady(read(station.name), station.pumps)
+            if by_pumps := dict(_by_state(logged, station, samples, i, n)):
+                means = [ratio.mean for ratio in by_pumps.values()]
+                spread = max(float(np.std(means)), FITTED_ERROR)
+                found[station.name] = Ratios(Ratio(float(np.mean(means)), spread), by_pumps)
+    return Calibration(flow, power)
+
+
+def _by_state(
+    logged: Logged, station: Station, samples: Samples, column: int, quantity: int
+) -> Iterator[tuple[frozenset[str], Ratio]]:
+    """The error is the scatter from day to day, since the baseline would have met other days."""
+    plant = logged.site.plant
+    if not len(samples.seconds):
+        return
+    settings = logged.settings.at(samples.seconds)[:, : len(plant.pumps)]
+    modelled = mass_balance.duties(plant, settings)[quantity][:, column]
+    on = settings[:, [plant.pumps.index(pump) for pump in station.pumps]] > 0
+    states, which = np.unique(on, axis=0, return_inverse=True)
+    for k, state in enumerate(states):
+        if (rows := (which.ravel() == k) & (modelled > 0)).sum() < FEWEST_SAMPLES:
+            continue
+        ratios = pd.Series(samples.values[rows] / modelled[rows], samples.seconds[rows] // DAY_S)
+        if not 0.5 < (middle := ratios.median()) < 2:
+            continue
+        ratios = ratios[(ratios / middle - 1).abs() < STRAY]
+        daily = ratios.groupby(level=0).mean()
+        error = max(float(daily.std()), LEAST_ERROR) if len(daily) > 2 else FITTED_ERROR
+        if len(ratios):
+            yield (
+                frozenset(np.array(station.pumps)[state].tolist()),
+                Ratio(float(ratios.mean()), error),
+            )

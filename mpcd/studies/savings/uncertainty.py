@@ -1,0 +1,69 @@
+"""The range of a saving, by drawing the model's errors and working the saving out again.
+
+Level control is simulated anew each time: a small error shifts its cycles against the tariff's
+hours, which can matter more than the error itself.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpcd.report.comparison import Comparison
+from mpcd.studies.baseline import under_level_control
+from mpcd.studies.replay.joined import joined
+from mpcd.studies.savings.calibration import LEAST_ERROR, Calibration
+from mpcd_models.evaluate import Outcome, judge
+from mpcd_models.problem import Problem
+from mpcd_models.profile import Profile
+
+DRAWS = 12
+REACH = 2.3
+"""In standard deviations of so many draws, for one more to fall within them 19 times in 20."""
+METER_ERROR = 0.01
+"""Of all power alike."""
+_Factor = Callable[[str, frozenset[str]], float]
+
+
+def saving_range(parts: Sequence[Comparison], calibration: Calibration) -> tuple[float, float]:
+    random = np.random.default_rng(0)
+    savings = [_drawn(parts, calibration, random) for _ in range(DRAWS)]
+    mean, reach = float(np.mean(savings)), REACH * float(np.std(savings, ddof=1))
+    return mean - reach, mean + reach
+
+
+def _drawn(
+    parts: Sequence[Comparison], calibration: Calibration, random: np.random.Generator
+) -> float:
+    factors: dict[tuple[str, frozenset[str]], float] = {}
+    common = random.normal(1, METER_ERROR)
+
+    def factor(station: str, pumps: frozenset[str]) -> float:
+        """An error in a state's flow counts as one in its energy per m3."""
+        errors = (own[station].of(pumps).error for own in (calibration.flow, calibration.power))
+        return factors.setdefault((station, pumps), common * random.normal(1, math.hypot(*errors)))
+
+    flow_error = np.median([own.usual.error for own in calibration.flow.values()])
+    more, drawn = random.normal(1, max(flow_error / 2, LEAST_ERROR)), []
+    for part in parts:
+        problem = part.problem
+        outcome = baseline = _with_power(problem, part.outcome, factor, 1)
+        if part.baseline is not part.outcome:
+            demand_m3h = Profile(problem.demand_m3h.edges_s, problem.demand_m3h.values * more)
+            shifted = under_level_control(replace(problem, demand_m3h=demand_m3h))
+            baseline = _with_power(problem, shifted, factor, 1 / more)
+        drawn.append(replace(part, outcome=outcome, baseline=baseline))
+    whole = joined(drawn, "", ())
+    return (whole.saving_on if whole.priced else whole.energy_saving_on)(whole.local)[0]
+
+
+def _with_power(problem: Problem, outcome: Outcome, factor: _Factor, common: float) -> Outcome:
+    plant, run = problem.plant, outcome.trajectory
+    power_kw = run.power_kw * common
+    for i, station in enumerate(plant.stations):
+        on = run.running[:, [plant.pumps.index(pump) for pump in station.pumps]]
+        states, which = np.unique(on, axis=0, return_inverse=True)
+        names = (frozenset(np.array(station.pumps)[state].tolist()) for state in states)
+        power_kw[:, i] *= np.array([factor(station.name, pumps) for pumps in names])[which.ravel()]
+    return judge(problem, outcome.schedule, replace(run, power_kw=power_kw))
