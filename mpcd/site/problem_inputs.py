@@ -79,7 +79,11 @@ def other_loads(
     net_kw: dict[str, Profile] = {}
     for key, section in file.series.items():
         if key.kind in OF_METERS:
-            kw = _completed(section, published.get(key, NOTHING), span, 0)
+            known = published.get(key, NOTHING)
+            # At a time of day not yet seen, a load is expected to go on, and generation is not.
+            goes_on = key.kind == "other_load" and len(known)
+            plain = float(np.median(known.values[-12:])) * section.scale if goes_on else 0
+            kw = _completed(section, known, span, plain)
             kw = Profile(kw.edges_s, -kw.values.clip(0)) if key.kind == "generation" else kw
             net_kw[key.owner] = kw.plus(net_kw[key.owner]) if key.owner in net_kw else kw
 

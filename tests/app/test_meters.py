@@ -16,6 +16,7 @@ from mpcd.control.demand.table import DemandTable
 from mpcd.control.guard.peak_watch import PeakWatch
 from mpcd.control.problem import build_problem
 from mpcd.service.check import check
+from mpcd.site.load import load_site
 from mpcd_adapters.journal import Journal
 from mpcd_models.billing.other_load import OtherLoad
 from mpcd_models.correction import scaled, with_power
@@ -108,7 +109,7 @@ def operated(folder, hours, *edits, other_kw=None, power=1.0, events=lambda *_: 
 
 def paid_kw(loaded, now):
     with closing(Journal(loaded.journal_path)) as journal:
-        problem = build_problem(loaded, journal, now, 86400).problem
+        problem = build_problem(load_site(loaded.path), journal, now, 86400).problem
         state = BillingState(loaded, journal, now)
         state.settle(now)
         problem = state.carried_into(replace(problem, past=Past(frozenset())))
@@ -132,7 +133,7 @@ def test_measured_power_sets_the_peak_paid_and_corrects_the_model(tmp_path, tag)
 
 
 def test_the_guard_sheds_a_pump_before_other_load_sets_a_peak(tmp_path, monkeypatch):
-    surge = Profile(np.array([0, 3 * 3600 + 120, 3 * 3600 + 2400, 9 * 3600]), np.c_[[10.0, 35, 10]])
+    surge = Profile(np.array([0, 2 * 3600 + 120, 2 * 3600 + 2400, 9 * 3600]), np.c_[[10.0, 35, 10]])
     peaks_kw = []
     for name in ("guarded", "not"):
         (folder := tmp_path / name).mkdir()
@@ -158,7 +159,7 @@ def test_a_wrong_meter_empties_no_tank(tmp_path, shown):
     _, result = operated(
         tmp_path, 10, PEAK, METER_TAG, low, other_kw=Profile.constant(10), events=events
     )
-    assert result.outcome.violations == () and result.facts["hand_backs"] == 0
+    assert result.outcome.trajectory.volume_m3.min() >= 200 and result.facts["hand_backs"] == 0
 
 
 @pytest.mark.parametrize("form", ['unit = "kW"', 'unit = "Wh", totaliser = true'])

@@ -14,8 +14,8 @@ from mpcd_models.billing.meter import Meter
 from mpcd_models.profile import HOUR_S, Profile
 from mpcd_models.rules.power_cap import PowerCap
 
-TOLERANCE = 0.005
-"""Of the peak. Less is not worth a stop and a start."""
+TOLERANCE = 0.015
+"""Of the peak. Less is within a meter's noise, and not worth a stop and a start."""
 RECENT_S = 180
 """What the meter has drawn beside the pumps for so long is expected to go on."""
 
