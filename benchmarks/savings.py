@@ -2,7 +2,8 @@
 
 The daemon's cycle runs the zone for September 2022 on a synthetic plant with noise and lag, each of
 whose states has another flow and power than the site file says. The true saving is from that
-plant's own level control. Even seeds have a power tag on each station, and odd ones only a meter.
+plant's own level control. Two days in advisory mode come first, as in commissioning.
+Even seeds have a power tag on each station, and odd ones only a meter.
 """
 
 import argparse
@@ -45,6 +46,7 @@ pumps."{pump}" = { status = "ns=2;s={pump}.Running", command = "ns=2;s={pump}.Ru
 """
 POWER = 'power."{station}" = { node = "ns=2;s={station}.kW", unit = "kW" }'
 METER = 'meters.main = { node = "ns=2;s=Meter", unit = "kW" }'
+ADVISED_S = 2 * 86400
 
 
 def unlike(truth: Problem, seed: int) -> Problem:
@@ -113,6 +115,9 @@ def main() -> None:
             table = DemandTable.read(site, options.data / "zone/demand.csv")
             start, span_s = datetime.fromisoformat("2022-08-31T22:00Z"), options.days * 86400
             truth = unlike(site.problem(start, span_s, table.profile(start, span_s)), seed)
+            before = start - timedelta(seconds=ADVISED_S + 4 * 3600)
+            advised = site.problem(before, ADVISED_S, table.profile(before, ADVISED_S))
+            operate(site.with_control(mode="advisory"), unlike(advised, seed), table, seed)
             if options.worn:
                 operate(site, truth, table, seed, wearing(options.worn, options.days))
                 print(seed, *run_mpcd("savings", site.path).result["pump_health"], sep="\n")

@@ -49,7 +49,7 @@ def main() -> None:
     options = parser.parse_args()
     data, hours = options.data.resolve(), 720
     demand, sheet = data / "zone/demand.csv", (data / "tariffs/pge.csv").read_text()
-    span = "--demand", demand, "--start=2022-09-01", f"--hours={hours}", "--grid=60"
+    span = "--demand", demand, "--start=2022-09-01", f"--hours={hours}"
     with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor() as pool:
         folder = Path(name)
         write_beside(folder / "beside.csv", options.seed)

@@ -4,6 +4,7 @@
 
     tables, network, city   the default method's front ends, and `settings` their tuning constants
     one_tank                a site with one tank as a table, for `dp` and `faa`
+    peak_levels             the search for each peak's level
     fallback                level control, where it is safer than the plan
     even_wear               identical pumps take turns
 """

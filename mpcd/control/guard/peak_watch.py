@@ -25,6 +25,7 @@ class PeakWatch:
 
     def __init__(self, sample_s: float) -> None:
         self._sample_s, self._origin_s = sample_s, 0.0
+        self._grid_s, self._lag_s = 1, 0
         self._seen: dict[str, deque[tuple[float, Draw]]] = defaultdict(deque)
         self._chosen: list[tuple[Meter, Counted, float]] = []
         """Each peak charge, with the kW that the plan allows it."""
@@ -34,6 +35,7 @@ class PeakWatch:
     def follow(self, active_plan: ActivePlan) -> None:
         run, self._origin_s = active_plan.outcome.trajectory, active_plan.origin_s
         self._chosen, self._caps_kw = [], {}
+        self._grid_s, self._lag_s = active_plan.problem.rules.grid_s, active_plan.problem.grid_lag_s
         for meter in (m for m in active_plan.problem.meters if m.name in self._seen):
             import_kw = meter.import_kw(Profile(run.edges_s, run.power_kw))
             for peak in (peak for peak in meter.peaks if peak.price > 0):
@@ -49,6 +51,8 @@ class PeakWatch:
     def caps(self, now_s: float) -> Iterator[PowerCap]:
         """On the pumps, by the site's own figures."""
         second = now_s - self._origin_s
+        # A saving is no reason to break the site's grid.
+        may_switch = (second + self._lag_s) % self._grid_s < self._sample_s
         for n, (meter, counted, most_kw) in enumerate(self._chosen):
             i = int(np.searchsorted(counted.until_s, second, side="right"))
             if i == len(counted.until_s) or second < counted.from_s[i]:
@@ -56,7 +60,7 @@ class PeakWatch:
             # The plan has only the rest of the interval in which it began.
             length_s, until_s = int((counted.until_s - counted.from_s).max()), counted.until_s[i]
             key, left_s = (n, int(until_s)), until_s - second
-            if left_s >= 1.5 * self._sample_s:
+            if may_switch and left_s >= 1.5 * self._sample_s:
                 kw = self._room_kw(meter.name, now_s, length_s - left_s, left_s, most_kw)
                 self._caps_kw[key] = min(kw, self._caps_kw.get(key, math.inf))
             if math.isfinite(cap_kw := self._caps_kw.get(key, math.inf)):

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mpcd.control.metering.power_fit import recorded_ratios
-from mpcd.studies.savings.logged import Logged, Samples
+from mpcd.studies.savings.logged import FIRST_WEEKS, Logged, Samples
+from mpcd.studies.savings.meter_steps import metered_states
 from mpcd_adapters.journal import Journal
 from mpcd_models import mass_balance
 from mpcd_models.correction import scaled, with_power
@@ -30,12 +32,16 @@ class Ratio(NamedTuple):
     error: float = UNMEASURED_ERROR
 
 
+ByState = dict[frozenset[str], Ratio]
+"""By the pumps that run."""
+
+
 @dataclass
 class Ratios:
     """For one quantity of one station."""
 
     usual: Ratio = field(default_factory=Ratio)
-    by_pumps: dict[frozenset[str], Ratio] = field(default_factory=dict)
+    by_pumps: ByState = field(default_factory=dict)
 
     def of(self, pumps: frozenset[str]) -> Ratio:
         return self.by_pumps.get(pumps, self.usual)
@@ -70,8 +76,8 @@ class Calibration:
         return with_power(problem, power)
 
 
-def calibrated(logged: Logged, journal: Journal) -> Calibration:
-    """A model's pumps, and stations that only share a meter, are as the daemon has fitted them."""
+def calibrated(logged: Logged, journal: Journal, first: datetime) -> Calibration:
+    """A model's pumps are as the daemon has fitted them. The journal begins at `first`."""
     site, stations = logged.site, logged.site.plant.stations
 
     def fitted(kind: str, key: str, before: dict[str, float]) -> dict[str, Ratios]:
@@ -85,14 +91,38 @@ def calibrated(logged: Logged, journal: Journal) -> Calibration:
 
     flow = fitted("pump_fit", "strength", {})
     power = fitted("power_fit", "ratio", recorded_ratios(site, journal))
-    for i, station in enumerate(() if site.network else stations):
+    if site.network:
+        return Calibration(flow, power)
+    # mpcd may never run the states that level control prefers, but the PLC did at first.
+    first_weeks = Logged(site, first, min(first + FIRST_WEEKS, logged.start))
+    before = _measured(first_weeks) if first < logged.start else ({}, {})
+    for found, now, then in zip((flow, power), _measured(logged), before, strict=True):
+        for name, by_pumps in now.items():
+            by_pumps = _drifted(then.get(name, {}), by_pumps) | by_pumps
+            means = [ratio.mean for ratio in by_pumps.values()]
+            spread = max(float(np.std(means)), FITTED_ERROR)
+            found[name] = Ratios(Ratio(float(np.mean(means)), spread), by_pumps)
+    return Calibration(flow, power)
+
+
+def _measured(logged: Logged) -> tuple[dict[str, ByState], dict[str, ByState]]:
+    """Flow and power, of the stations that have any state measured."""
+    flow, power = dict[str, ByState](), dict[str, ByState]()
+    for name, pumps, mean, error in metered_states(logged):
+        power.setdefault(name, {})[pumps] = Ratio(mean, max(error, LEAST_ERROR))
+    for i, station in enumerate(logged.site.plant.stations):
         for n, (found, read) in enumerate([(flow, logged.flow_m3h), (power, logged.power_kw)]):
             samples = logged.steady(read(station.name), station.pumps)
             if by_pumps := dict(_by_state(logged, station, samples, i, n)):
-                means = [ratio.mean for ratio in by_pumps.values()]
-                spread = max(float(np.std(means)), FITTED_ERROR)
-                found[station.name] = Ratios(Ratio(float(np.mean(means)), spread), by_pumps)
-    return Calibration(flow, power)
+                found[station.name] = by_pumps
+    return flow, power
+
+
+def _drifted(then: ByState, now: ByState) -> ByState:
+    """Earlier ratios, moved as those of the states that ran in both periods have."""
+    drifts = [now[pumps].mean / then[pumps].mean for pumps in now.keys() & then.keys()]
+    drift, error = float(np.median(drifts or 1)), FITTED_ERROR / (2 if drifts else 1)
+    return {pumps: Ratio(r.mean * drift, max(r.error, error)) for pumps, r in then.items()}
 
 
 def _by_state(

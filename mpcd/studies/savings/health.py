@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from mpcd.site.site import Site
-from mpcd.studies.savings.logged import Logged
+from mpcd.studies.savings.logged import FIRST_WEEKS, Logged
 from mpcd_models import mass_balance
 from mpcd_models.plant import Station
 from mpcd_models.profile import Floats
 
-FIRST_WEEKS, LATELY = timedelta(weeks=3), timedelta(weeks=2)
+LATELY = timedelta(weeks=2)
 FEWEST_SAMPLES = 15
 LEAST_SCATTER, USUAL_CHANGE = 0.007, 0.1
 """Standard deviations: between like conditions, and of a pump's change before any is seen."""

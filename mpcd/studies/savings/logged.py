@@ -15,6 +15,8 @@ from mpcd_models.schedule import Schedule
 
 BRIDGED_S, BRIDGED_LEVEL_S = HOUR_S, 3 * HOUR_S
 """Across a longer gap in the statuses, or in a level, the period is cut."""
+FIRST_WEEKS = timedelta(weeks=3)
+"""Of a journal: what later months are held against."""
 
 
 class Samples(NamedTuple):

@@ -5,15 +5,20 @@
 v is the volume, v' = v + pumped[t, s] - demand[t], and r the state of the step before. A plan that
 trusted its forecast would count on hitting a limit to the last m3 a day ahead, and would then have
 to pump a whole dear step for the few m3 that it lacks.
+
+Under peak charges each peak is given a level, and a step above it pays for the excess. The least
+of that cost and the levels' own, over all levels, is the true optimum.
 """
 
 from dataclasses import replace
+from functools import cache
+from itertools import combinations
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mpcd_models.formulation.envelopes import envelopes
-from mpcd_models.planners import one_tank
+from mpcd_models.planners import one_tank, peak_levels
 from mpcd_models.planners.calm import token_prices
 from mpcd_models.planners.one_tank.table import RATIO, Table
 from mpcd_models.planners.settings import TableSettings
@@ -27,7 +32,7 @@ from mpcd_models.schedule import Schedule
 def suits(problem: Problem) -> bool:
     whole_steps = problem.rules.grid_s <= np.diff(problem.edges_s).max()
     controls = problem.effort.stop_early and problem.past
-    return bool(controls and whole_steps and not one_tank.objection(problem))
+    return bool(controls and whole_steps and not one_tank.objection(problem, plans_peaks=True))
 
 
 def plan(problem: Problem, deadline: Deadline) -> Schedule | None:
@@ -36,8 +41,38 @@ def plan(problem: Problem, deadline: Deadline) -> Schedule | None:
         problem = replace(problem, margin_m3=problem.flow_margin.base_m3)
     table = one_tank.tabulate(problem)
     recursion = _Recursion(table)
+    if table.peaks:
+        recursion.keep_to(_best_levels_kw(table, recursion, deadline))
     to_go = recursion.backwards(deadline)
     return table.schedule(recursion.forwards(to_go)) if to_go else None
+
+
+def _best_levels_kw(table: Table, recursion: "_Recursion", deadline: Deadline) -> Floats:
+    """Downhill from the running plan's, or in a first plan from none and from the highest."""
+    most_kw, peaks = table.station_kw.sum(axis=1).max(), range(len(table.peaks))
+    ladders = [peak_levels.ladder_kw(own_kw, most_kw) for own_kw in table.peak_kw]
+    prices = np.array([peak.price for peak in table.peaks])
+
+    @cache
+    def objective(rungs: peak_levels.Rungs) -> float:
+        recursion.keep_to(levels_kw := peak_levels.levels_kw(ladders, rungs))
+        return float(prices @ levels_kw) + recursion.least_cost()
+
+    starts_kw = [np.zeros(len(peaks)), table.peak_kw.max(axis=(1, 2))]
+    if table.problem.previous:
+        planned = _hours_changed(table, np.inf) == 0
+        planned &= ~planned.all(axis=1, keepdims=True)
+        starts_kw = [(table.peak_kw * planned).max(axis=(1, 2))]
+    moves = peak_levels.moves_of(peaks, (1, 3, 9))
+    # Where one peak's hours lie within another's, neither can rise alone.
+    moves += [dict.fromkeys(pair, size) for pair in combinations(peaks, 2) for size in (-2, 2)]
+    found = (
+        peak_levels.descend(
+            peak_levels.rungs_above(ladders, kw), ladders, moves, objective, deadline
+        )
+        for kw in starts_kw
+    )
+    return peak_levels.levels_kw(ladders, min(found, key=objective))
 
 
 class _Recursion:
@@ -53,12 +88,26 @@ class _Recursion:
         self._set_costs()
         self._set_penalties()
         self._lay_grid()
+        self._cost_but_peaks: Floats = self._cost
+
+    def keep_to(self, levels_kw: Floats) -> None:
+        """By peak, above what is free."""
+        excess_kw = np.maximum(self._table.peak_kw - levels_kw[:, None, None], 0)
+        prices = [peak.price for peak in self._table.peaks]
+        self._cost = self._cost_but_peaks + np.tensordot(prices, excess_kw, 1)
+
+    def least_cost(self) -> float:
+        """Roughly, and so quickly: without starts."""
+        to_go = self.backwards(lambda: np.inf, first=0, foreseen=-1)
+        assert to_go
+        return float(np.interp(self._first_m3, self._grid_m3, to_go[0][0]))
 
     def _set_costs(self) -> None:
         table = self._table
         tokens = token_prices(table.problem, table.edges_s, [(table.cost, table.flow_m3h)])
-        moves = TableSettings.move_price * tokens.per_start * _hours_changed(table)
-        self._cost = np.where(
+        changed_h = _hours_changed(table, TableSettings.starts_foreseen_s)
+        moves = TableSettings.move_price * tokens.per_start * changed_h
+        self._cost: Floats = np.where(
             table.permitted, table.cost - tokens.per_m3 * table.pumped_m3 + moves, np.inf
         )
         shorter = np.clip(table.hours[:2].max() ** -2, 1, TableSettings.short_step_starts)
@@ -103,13 +152,20 @@ class _Recursion:
         drawn_m3 = (table.pumped_m3 - self._rise_m3)[:, 0].cumsum()
         rises = pumped - np.diff(np.rint(drawn_m3 / cell_m3), prepend=0)[:, None]
         self._shifts = np.array([rises, rises + np.rint(self._ahead_m3 / cell_m3)], dtype=int)
-        self._grid_cost = self._cost + self._end_credit * (pumped * cell_m3 - table.pumped_m3)
+        self._rounding_cost = self._end_credit * (pumped * cell_m3 - table.pumped_m3)
         error_m3 = TableSettings.error_of_margin * table.problem.margin_m3[0] * np.sqrt(table.hours)
         foreseen = table.edges_s[1:] <= TableSettings.errors_foreseen_s
         self._errors = np.rint(foreseen * error_m3 / cell_m3)
 
-    def backwards(self, deadline: Deadline) -> list[Floats] | None:
-        """By step: the expected cost after it, [its state or any, volume at its end]."""
+    def backwards(
+        self, deadline: Deadline, first: int = 1, foreseen: int | None = None
+    ) -> list[Floats] | None:
+        """By step from `first`: the expected cost from there on, [state before or any, volume].
+
+        Starts count up to step `foreseen`.
+        """
+        foreseen = self._foreseen if foreseen is None else foreseen
+        cost = self._cost + self._rounding_cost
         cells, reach = len(self._grid_m3), int(np.abs(self._shifts).max())
         beyond_m3 = (self._grid_m3[1] - self._grid_m3[0]) * np.arange(-reach, cells + reach)
         wide_m3, within = (
@@ -127,7 +183,7 @@ class _Recursion:
         alike = np.arange(flows.max() + 1)[:, None] == flows
         thriftiest = np.where(alike, self._cost[:, None], np.inf).argmin(axis=2)
         to_go = [-self._end_credit * self._grid_m3[None]]
-        for t in range(len(self._cost) - 1, 0, -1):
+        for t in range(len(cost) - 1, first - 1, -1):
             if deadline() <= 0:
                 return None
             if changed[t]:
@@ -135,15 +191,15 @@ class _Recursion:
                     self._sides * wide_m3 - self._most_m3[t], 0
                 )
             np.add(to_go[-1].take(within, axis=1), penalties[0], out=padded[: len(to_go[-1])])
-            own = states if t <= self._foreseen else thriftiest[t]
+            own = states if t <= foreseen else thriftiest[t]
             options = windows[own % len(to_go[-1]), shifts[0, t, own]]
             options += in_margin[shifts[1, t, own]]
-            options += self._grid_cost[t, own, None]
-            if t <= self._foreseen:
+            options += cost[t, own, None]
+            if t <= foreseen:
                 best = self._table.best_after_switch(options, self._switch_cost)
             else:
                 best = options.min(axis=0, keepdims=True)
-            to_go.append(self._expected(best, int(self._errors[t - 1])))
+            to_go.append(self._expected(best, int(self._errors[t - 1]) if t else 0))
         return to_go[::-1]
 
     def _expected(self, to_go: Floats, error: int) -> Floats:
@@ -178,13 +234,13 @@ class _Recursion:
         return np.array(chosen)
 
 
-def _hours_changed(table: Table) -> Floats:
+def _hours_changed(table: Table, until_s: float) -> Floats:
     """[step, state]: for how long it would not be what the running plan has announced."""
     if not (previous := table.problem.previous):
         return np.zeros(table.cost.shape)
     columns = [previous.links.index(pump) for pump in table.problem.plant.pumps]
     planned = previous.settings.at(table.edges_s[:-1])[:, None, columns]
-    soon = table.edges_s[:-1] < min(TableSettings.starts_foreseen_s, previous.duration_s)
+    soon = table.edges_s[:-1] < min(until_s, previous.duration_s)
     return np.asarray((planned != table.settings).any(axis=2) * (soon * table.hours)[:, None])
 
 
