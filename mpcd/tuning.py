@@ -3,9 +3,7 @@
 import atexit
 import ctypes
 import gc
-import multiprocessing
 import os
-import signal
 from contextlib import suppress
 
 YOUNG_OBJECTS = 50_000
@@ -24,12 +22,3 @@ def tune_process() -> None:
     with suppress(OSError, AttributeError):
         for option in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
             ctypes.CDLL(None).mallopt(option, KEPT_BYTES)
-
-
-def tune_child() -> None:
-    """For a spawned process, which its parent may kill."""
-    # Ctrl-C reaches the whole process group, but only the parent decides when to stop.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # Pyomo makes a lock on import. Under "spawn" it has a name, which a kill would leave behind.
-    multiprocessing.set_start_method("fork", force=True)
-    tune_process()

@@ -40,16 +40,9 @@ def forecast(
     """Forecast each series of a table."""
     from mpcd.site.calendars import calendar_of
     from mpcd.studies.forecast import forecast
-    from mpcd_adapters.files import check_apart, check_writable
-    from mpcd_adapters.tables.writing import write_series
 
     calendar = calendar_of(timezone, holidays)
-    check_writable(out, quantiles)
-    check_apart([out, quantiles], [history, weather])
-    result = forecast(history, calendar, hours, hints, method, weather)
-    write_series(out, result.values)
-    if quantiles:
-        write_series(quantiles, result.quantiles)
+    result = forecast(history, calendar, hours, hints, method, weather, (out, quantiles))
     for note in result.notes:
         print(note, file=sys.stderr)
     facts = result.summary()

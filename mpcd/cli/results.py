@@ -1,4 +1,4 @@
-"""Handing over a comparison or a ranking: the files asked for, then text or JSON."""
+"""A comparison, a ranking or a statement, as text or JSON."""
 
 import json
 from pathlib import Path
@@ -10,29 +10,14 @@ from mpcd.cli.terminal import plain_console, plain_table
 from mpcd.report.comparison import Comparison
 from mpcd.report.ranking import Ranking
 from mpcd.report.statement import Statement
-from mpcd.report.steps import write_steps
 from mpcd_adapters.files import write_text
-from mpcd_adapters.tables.writing import write_csv, write_events
+from mpcd_adapters.tables.writing import write_csv
 
 CHART_COLUMNS, MOST_VIOLATIONS = 48, 15
 
 
-def deliver(
-    result: Comparison,
-    as_json: bool,
-    report: Path | None,
-    csv: Path | None = None,
-    events: Path | None = None,
-) -> int:
+def deliver(result: Comparison, as_json: bool, report: Path | None) -> int:
     """Returns the exit status."""
-    if csv:
-        write_steps(csv, result)
-    if events:
-        write_events(events, result.outcome.schedule)
-    if report:
-        from mpcd.report.page import render  # the plotting library is slow to import
-
-        write_text(report, render(result))
     if as_json:
         print(json.dumps(result.summary() | ({"report": str(report)} if report else {})))
     else:

@@ -37,12 +37,15 @@ def demo(
     from mpcd.cli.progress import TerminalProgress
     from mpcd.cli.results import deliver
     from mpcd.studies.demo import demo, live_demo
+    from mpcd.studies.options import Outputs
+    from mpcd.studies.outputs import write_files
     from mpcd_adapters.files import check_writable
 
     start_logging(logging.WARNING)
     if not live and influxdb is None:
         check_writable(report)
-        raise typer.Exit(deliver(demo(hours, TerminalProgress()), as_json, report))
+        write_files(result := demo(hours, TerminalProgress()), Outputs(report))
+        raise typer.Exit(deliver(result, as_json, report))
     if as_json:
         raise InputError("--json: a live demo has no result; its page serves /status.json")
     live_demo(hours, influxdb, TerminalProgress())

@@ -5,7 +5,7 @@ import logging
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
@@ -22,7 +22,7 @@ from mpcd.cli.flags import (
     TelemetryFlag,
 )
 from mpcd.cli.logs import start_logging
-from mpcd.studies.options import End, Study
+from mpcd.studies.options import End, Outputs, Study
 from mpcd_models.errors import InputError
 from mpcd_models.planners import METHODS
 
@@ -93,13 +93,6 @@ class WhatIfFlags:
     ] = None
 
 
-class _Files(NamedTuple):
-    report: Path | None
-    csv: Path | None
-    events: Path | None
-    inp: Path | None
-
-
 def study(
     context: typer.Context,
     path: SiteOrModel,
@@ -146,63 +139,44 @@ def study(
         **vars(planning),
         **vars(event),
     )
-    files = _Files(report, csv, events, export_inp)
-    if any(vars(event).values()) and not (
-        context.info_name == "plan" and (event.pump_out or event.extra_flow)
-    ):
-        raise InputError(
-            "--pump-out and --extra-flow are for plan, and --after and --for go with them"
-        )
+    outputs = Outputs(report, csv, events, export_inp, influxdb)
     if context.info_name == "plan":
         if (plant_demand, plant_pumps) != (1, 1):
             raise InputError("--plant-demand and --plant-pumps are for replay and simulate")
         if telemetry or plant or influxdb is not None:
             raise InputError("--telemetry, --plant and --influxdb are for replay")
-        raise typer.Exit(_plan(path, options, files, as_json))
+        raise typer.Exit(_plan(path, options, outputs, as_json))
+    if any(vars(event).values()):
+        raise InputError("--pump-out, --extra-flow, --after and --for are for plan")
     if export_inp:
         raise InputError("--export-inp is for plan; for a replay, use --events")
-    raise typer.Exit(_replay(path, options, files, influxdb, as_json))
+    raise typer.Exit(_replay(path, options, outputs, as_json))
 
 
-def _plan(path: Path, options: Study, files: _Files, as_json: bool) -> int:
+def _plan(path: Path, options: Study, outputs: Outputs, as_json: bool) -> int:
     from mpcd.cli.progress import TerminalProgress
     from mpcd.cli.results import deliver
     from mpcd.studies.overrides import studied_site
     from mpcd.studies.plan import plan
-    from mpcd_adapters.files import write_bytes
 
-    site, progress = studied_site(path, options, files), TerminalProgress()
-    result = plan(
-        site, options, progress, for_export=bool(files.inp), for_report=bool(files.report)
-    )
-    if files.inp:
-        from mpcd_models.hydraulics.export import scheduled_inp  # other sites need no EPANET
-
-        write_bytes(files.inp, scheduled_inp(result.problem, result.outcome.schedule))
-    return deliver(result, as_json, files.report, files.csv, files.events)
+    result = plan(studied_site(path, options, outputs.files), options, outputs, TerminalProgress())
+    return deliver(result, as_json, outputs.report)
 
 
-def _replay(path: Path, options: Study, files: _Files, database: str | None, as_json: bool) -> int:
+def _replay(path: Path, options: Study, outputs: Outputs, as_json: bool) -> int:
     from mpcd.cli.progress import TerminalProgress
     from mpcd.cli.results import deliver
     from mpcd.studies.overrides import studied_site
-    from mpcd.studies.replay.export import open_other_database, send_journal
-    from mpcd.studies.replay.prepare import prepare
     from mpcd.studies.replay.run import replayed
 
     start_logging(logging.ERROR)
-    site = studied_site(path, options, files)
-    influx = open_other_database(site, database) if database is not None else None
-    replay = prepare(site, options)
+    site = studied_site(path, options, outputs.files)
     try:
-        with replayed(replay, TerminalProgress(), bool(files.report)) as (result, journal):
-            status = deliver(result, as_json, files.report, files.csv, files.events)
-            if influx:
-                send_journal(journal, influx, site)
+        with replayed(site, options, outputs, TerminalProgress()) as result:
+            return deliver(result, as_json, outputs.report)
     except KeyboardInterrupt:
         print("Interrupted. The same command will resume.", file=sys.stderr)
         return INTERRUPTED
-    return status
 
 
 def compare(

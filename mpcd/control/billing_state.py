@@ -216,7 +216,7 @@ class BillingState:
         before = {meter.name: meter for meter in problem_inputs.meters(site.file, span)}
         meters = (self._paid(m, before.get(m.name, m), span) for m in problem.meters)
         problem = replace(problem, meters=tuple(meters), source_caps=tuple(caps), past=past)
-        return replace(problem, more_rules=tuple(self._licences))
+        return replace(problem, more_rules=(*site.own_rules, *self._licences))
 
     def _left(self, cap: SourceCap, now: datetime) -> SourceCap:
         """Today's cap, less what has been drawn since midnight."""

@@ -2,15 +2,14 @@
 
 import asyncio
 import mmap
-import multiprocessing
 from contextlib import suppress
+from functools import partial
 from multiprocessing.connection import Connection
-from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any, Protocol
 
+from mpcd.child import Child
 from mpcd.control.deadline import in_seconds
-from mpcd.tuning import tune_child
 from mpcd_models.planners import planner
 from mpcd_models.problem import Plan, Planner, Problem
 
@@ -56,26 +55,22 @@ class InProcess:
 class Worker:
     def __init__(self, method: str) -> None:
         self.method = method
-        self._process: BaseProcess | None = None
+        self._child: Child | None = None
         self._spawn()
 
     def _spawn(self) -> None:
-        context = multiprocessing.get_context("spawn")
-        self._pipe, far_end = context.Pipe()
-        self._process = context.Process(target=_serve, args=(far_end, self.method), daemon=True)
-        self._process.start()
-        self._ready = False
+        self._child = Child(partial(_serve, self.method))
+        self._pipe, self._ready = self._child.pipe, False
         self._sizes_mb: list[float] = []
         """After its first plan, and after its last."""
-        far_end.close()
 
     @property
     def pid(self) -> int | None:
-        return self._process.pid if self._process else None
+        return self._child.process.pid if self._child else None
 
     async def plan(self, problem: Problem, time_limit_s: float) -> Plan:
         grown = self._sizes_mb and self._sizes_mb[-1] - self._sizes_mb[0] > MOST_GROWTH_MB
-        if not self._process or not self._process.is_alive() or grown:
+        if not self._child or self._child.process.poll() is not None or grown:
             self.close()
             self._spawn()
         try:
@@ -100,22 +95,16 @@ class Worker:
         return self._pipe.recv()
 
     def close(self) -> None:
-        process, self._process = self._process, None
-        if process:
-            self._pipe.close()
-            process.kill()
-            process.join()
+        child, self._child = self._child, None
+        if child:
+            child.close()
 
 
-def _serve(pipe: Connection, method: str) -> None:
-    tune_child()
+def _serve(method: str, pipe: Connection) -> None:
     plan = planner(method)
-    try:
-        pipe.send(True)
-        while True:
-            pipe.send((_answer(plan, *pipe.recv()), _size_mb()))
-    except (EOFError, BrokenPipeError):
-        return
+    pipe.send(True)
+    while True:
+        pipe.send((_answer(plan, *pipe.recv()), _size_mb()))
 
 
 def _size_mb() -> float:

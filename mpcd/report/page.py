@@ -15,18 +15,21 @@ HUES = BLUE, AMBER, "#2e8b57", "#8e44ad", SKY, INK, "#a0522d", "#e377c2", "#9acd
 QUALITY = "Water quality at the customers"
 
 
-def render(result: Comparison, template: str = "report.html", **more: object) -> str:
-    problem, plant, schedule = result.problem, result.problem.plant, result.outcome.schedule
-    charts = Charts(problem.start, result.site.calendar, (0, problem.duration_s), result.site.units)
+def _charts(result: Comparison) -> Charts:
+    problem = result.problem
+    return Charts(problem.start, result.site.calendar, (0, problem.duration_s), result.site.units)
+
+
+def _levels_and_pumps(result: Comparison) -> dict[str, list[str]]:
+    problem, schedule, charts = result.problem, result.outcome.schedule, _charts(result)
     runs = (
         (result.reference.label, GREY, result.reference.outcome.trajectory),
         (result.label, BLUE, result.outcome.trajectory),
     )
-    flows = ("forecast", AMBER, result.forecast_m3h), ("demand", BLUE, problem.demand_m3h)
     settings = {
         link: [Trace.of("", BLUE, schedule.settings, i)] for i, link in enumerate(schedule.links)
     }
-    sections = {
+    return {
         "Levels": _levels(charts, problem, runs),
         "Pumps and price": [
             charts.pumps(
@@ -35,11 +38,22 @@ def render(result: Comparison, template: str = "report.html", **more: object) ->
             )
             for column, pumps in by_tariff(problem).items()
         ],
-        "Forecast and demand" if result.forecast_m3h else "Demand": [
-            charts.demand(zone, [Trace.of(label, hue, m3h, z) for label, hue, m3h in flows if m3h])
-            for z, zone in enumerate(plant.zone_names)
-        ],
     }
+
+
+def render_brief(result: Comparison) -> str:
+    """For a notebook, so with no styles of its own."""
+    page = TEMPLATES.get_template("brief.html")
+    return page.render(result=result, sections=_levels_and_pumps(result))
+
+
+def render(result: Comparison, template: str = "report.html", **more: object) -> str:
+    plant, charts, sections = result.problem.plant, _charts(result), _levels_and_pumps(result)
+    flows = ("forecast", AMBER, result.forecast_m3h), ("demand", BLUE, result.problem.demand_m3h)
+    sections["Forecast and demand" if result.forecast_m3h else "Demand"] = [
+        charts.demand(zone, [Trace.of(label, hue, m3h, z) for label, hue, m3h in flows if m3h])
+        for z, zone in enumerate(plant.zone_names)
+    ]
     if result.qualities:
         both_ways = (result.local.label, GREY, "baseline"), ("mpcd", BLUE, "mpcd")
         qualities = [(who, hue, result.qualities[key]) for who, hue, key in both_ways]
@@ -55,8 +69,7 @@ def render(result: Comparison, template: str = "report.html", **more: object) ->
 
 
 def render_ranking(ranking: Ranking) -> str:
-    best, problem = ranking.best, ranking.best.problem
-    charts = Charts(problem.start, best.site.calendar, (0, problem.duration_s), best.site.units)
+    best, problem, charts = ranking.best, ranking.best.problem, _charts(ranking.best)
     costs = [
         (method, RED if broken else BLUE, cost, f"{cost:,.2f}{', breaks a limit' * broken}")
         for method, result in ranking.ranked.items()

@@ -1,23 +1,29 @@
-"""A comparison step by step, as CSV."""
+"""A comparison step by step, as a table."""
 
-from collections.abc import Iterator
-from itertools import compress
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from mpcd.report.comparison import Comparison
-from mpcd_adapters.tables.writing import write_csv
-from mpcd_models.profile import Floats, Profile
+from mpcd_models.profile import Floats, Ints, Profile
 
 
-def write_steps(path: Path, result: Comparison) -> None:
+def step_frame(result: Comparison) -> pd.DataFrame:
     """A row for each step; volumes are those at its start."""
-    columns = dict(_columns(result))
-    times = result.site.calendar.local(result.problem.start, result.problem.edges_s[:-1])
-    rows = zip((t.isoformat() for t in times), *(c.tolist() for c in columns.values()), strict=True)
-    replayed = (not any(gap.start <= t < gap.end for gap in result.left_out) for t in times)
-    write_csv(path, [("time", *columns), *compress(rows, replayed)])
+    names, columns = zip(*_columns(result), strict=True)
+    return replayed_rows(result, result.problem.edges_s[:-1], np.column_stack(columns), names)
+
+
+def replayed_rows(
+    result: Comparison, seconds: Ints, values: Floats, columns: Sequence[str]
+) -> pd.DataFrame:
+    """By local time, without the periods that were left out."""
+    times = result.site.calendar.local(result.problem.start, seconds).rename("time")
+    kept = np.ones(len(times), dtype=bool)
+    for gap in result.left_out:
+        kept &= (times < pd.Timestamp(gap.start)) | (times >= pd.Timestamp(gap.end))
+    return pd.DataFrame(values[kept], times[kept], list(columns))
 
 
 def _columns(result: Comparison) -> Iterator[tuple[str, Floats]]:

@@ -74,7 +74,7 @@ def site_from(
     model = _model(path, document.get("network"))
     _read_sheets(path, document.get("tariffs"))
     try:
-        return Site(path, form.model_validate(document, context=model))
+        return Site(path, form.model_validate(document, context=model), changes=dict(changes or {}))
     except ValidationError as error:
         key, message = _explained(error)
         raise InputError(f"{path}: {key}: {message}") from None

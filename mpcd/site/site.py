@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
@@ -33,6 +33,7 @@ from mpcd_models.plant import Plant
 from mpcd_models.problem import Effort, Problem, Rules
 from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints, Profile
 from mpcd_models.published import Published
+from mpcd_models.rules.limits import Rule
 from mpcd_models.rules.turnover import fullest_hour
 from mpcd_models.trajectory import Trajectory
 
@@ -58,6 +59,10 @@ class Site:
     """Spot prices, carbon intensity and other load. None reads them when first needed."""
     correction: Callable[[Problem], Problem] | None = None
     """Of the pumps' figures, by what has been measured."""
+    own_rules: tuple[Rule, ...] = ()
+    """A program's own, beside those of the file."""
+    changes: dict[tuple[str, ...], object] = field(default_factory=dict)
+    """The values that were put in place of the file's, by their keys."""
 
     @property
     def name(self) -> str:
@@ -379,7 +384,7 @@ class Site:
             power_caps=tuple(problem_inputs.power_caps(file, span)),
             source_caps=tuple(problem_inputs.source_caps(file, span)),
             fullest_s=self._fullest_s(start),
-            more_rules=tuple(problem_inputs.licences(file, self.calendar)),
+            more_rules=(*self.own_rules, *problem_inputs.licences(file, self.calendar)),
         )
         return self.correction(problem) if self.correction else problem
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -23,6 +23,9 @@ from mpcd_models.errors import InputError, suggest
 from mpcd_models.profile import HOUR_S
 from mpcd_models.published import Published
 from mpcd_models.windows import BillingPeriod
+
+if TYPE_CHECKING:
+    from mpcd.site.site import Site
 
 AS_THEY_STAND = Calendar(ZoneInfo("UTC"))
 
@@ -63,7 +66,7 @@ class _Terms:
 
 
 def bill(
-    file: Path,
+    source: "Path | Site",
     load_file: Path,
     hints: Hints,
     *,
@@ -73,8 +76,9 @@ def bill(
     column: str | None = None,
     one_period: bool = False,
 ) -> LoadBill:
-    """`file` is a tariff sheet, or a site file from which `tariff` picks one."""
-    terms = _terms(file, tariff, timezone, power_factor)
+    """`source` is a tariff sheet, or a site from which `tariff` picks one."""
+    file = source if isinstance(source, Path) else source.path
+    terms = _terms(source, tariff, timezone, power_factor)
     zone = None if terms.calendar is AS_THEY_STAND else terms.calendar.zone
     load = read_load(load_file, zone, hints, column)
     if not zone and (zone := load.zone):
@@ -96,12 +100,13 @@ def bill(
 
 
 def _terms(
-    file: Path, tariff: str | None, timezone: str | None, power_factor: float | None
+    source: "Path | Site", tariff: str | None, timezone: str | None, power_factor: float | None
 ) -> _Terms:
     if power_factor is not None and not 0.3 <= power_factor <= 1:
         raise InputError("--power-factor must be from 0.3 to 1")
-    if file.suffix.lower() == ".toml":
-        terms = _of_site(file, tariff)
+    file = source if isinstance(source, Path) else source.path
+    if file is not source or file.suffix.lower() == ".toml":
+        terms = _of_site(source, tariff)
     elif tariff:
         raise InputError("--tariff chooses among the tariffs of a site file; leave it out")
     else:
@@ -116,18 +121,18 @@ def _terms(
     return replace(terms, power_factor=factor)
 
 
-def _of_site(path: Path, name: str | None) -> _Terms:
+def _of_site(given: "Path | Site", name: str | None) -> _Terms:
     # Slow to import, and a sheet needs none of it.
     from mpcd.site.load import load_site
     from mpcd.site.series import SeriesKey
 
-    site = load_site(path)
+    site = load_site(given) if isinstance(given, Path) else given
     sections = site.file.tariffs
     if name is None and len(sections) == 1:
         (name,) = sections
     if name is None or name not in sections:
         cause = f'has no tariff "{name}"' if name else f"has {len(sections)} tariffs"
-        raise InputError(f"{path}: {cause} for --tariff; {suggest(name or '', sections)}")
+        raise InputError(f"{site.path}: {cause} for --tariff; {suggest(name or '', sections)}")
     section, tariff, spot = sections[name], site.file.built_tariffs[name], None
     if section.spot:
         spot = site.price_sources.current(SeriesKey(name, "spot"))

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpcd_adapters.files import check_apart, check_writable
 from mpcd_adapters.tables import samples
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.names import split_unit
 from mpcd_adapters.tables.reader import SeriesTable, read_samples, read_table
 from mpcd_adapters.tables.series import ms_of
 from mpcd_adapters.tables.weather import NO_WEATHER, read_weather
+from mpcd_adapters.tables.writing import write_series
 from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
 from mpcd_models.forecast.learned import Inputs, fit, on_one_core, without_spikes
@@ -69,7 +71,11 @@ def forecast(
     hints: Hints,
     method: str = "learned",
     weather_file: Path | None = None,
+    outputs: tuple[Path | None, Path | None] = (None, None),
 ) -> TableForecast:
+    """`outputs` are for the forecast and its quantiles."""
+    check_writable(*outputs)
+    check_apart(outputs, [history, weather_file])
     if not 1 <= hours <= MOST_HOURS:
         raise InputError(f"--hours must be from 1 to {MOST_HOURS}")
     table = read_table(history, calendar.zone, hints)
@@ -107,6 +113,9 @@ def forecast(
     }
     bases = {name: basis for name, (basis, _) in made.items()}
     frames = pd.DataFrame(central, times), pd.DataFrame(quantiles, times)
+    for path, frame in zip(outputs, frames, strict=True):
+        if path:
+            write_series(path, frame)
     return TableForecast(method, spacing_s, *frames, bases, notes)
 
 

@@ -52,3 +52,19 @@ class Study:
 
     began: float = field(default_factory=time.monotonic)
     """The time limit of `plan` counts from here, and so includes imports and reading."""
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """What `plan` and `replay` are to write."""
+
+    report: Path | None = None
+    csv: Path | None = None
+    events: Path | None = None
+    inp: Path | None = None
+    influxdb: str | None = None
+    """A database on the site's server."""
+
+    @property
+    def files(self) -> list[Path | None]:
+        return [self.report, self.csv, self.events, self.inp]

@@ -14,16 +14,18 @@ from mpcd_models.planners import known_method
 
 
 def studied_site(
-    path: Path,
+    given: Path | Site,
     options: Study,
     outputs: Sequence[Path | None] = (),
     varied: Mapping[tuple[str, ...], object] | None = None,
 ) -> Site:
     """Also checks that `outputs` can be written and would replace no input, before any work."""
     check_writable(*outputs)
+    path, earlier = (given, {}) if isinstance(given, Path) else (given.path, given.changes)
     if options.tariff and path.suffix.lower() != ".inp":
         raise InputError("--tariff is for an .inp file; a site file has [tariffs] of its own")
-    site = load_site(path, {**dict(_site_flags(options)), **(varied or {})})
+    changes = {**dict(_site_flags(options)), **(varied or {})}
+    site = given if isinstance(given, Site) and not changes else load_site(path, earlier | changes)
     records = Path(options.telemetry) if options.telemetry else None
     check_apart(outputs, [*site.files, options.demand, options.plant, records])
     return site.with_control(**_control_flags(options))

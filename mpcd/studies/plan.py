@@ -7,7 +7,8 @@ import numpy as np
 
 from mpcd.report.comparison import Comparison
 from mpcd.site.site import Site
-from mpcd.studies.options import Study
+from mpcd.studies.options import Outputs, Study
+from mpcd.studies.outputs import write_files
 from mpcd.studies.peak_cap import with_cap_priced
 from mpcd.studies.problem import study_problem
 from mpcd.studies.progress import SILENT, Progress
@@ -26,32 +27,31 @@ QUALITY_RESERVE = 2.0
 """Times what the baseline's water quality took. A plan has more switches."""
 
 
-def plan(
-    site: Site,
-    options: Study,
-    progress: Progress = SILENT,
-    *,
-    for_export: bool = False,
-    for_report: bool = False,
-) -> Comparison:
-    """`for_export` refuses a problem that the site's .inp file cannot hold.
-
-    `for_report` leaves part of the time limit for drawing a report.
-    """
+def plan(site: Site, options: Study, outputs: Outputs, progress: Progress = SILENT) -> Comparison:
     if options.pump_out or options.extra_flow:
-        if for_export:
+        if outputs.inp:
             raise InputError("--export-inp: is not for a what-if; use --events")
-        return what_if(site, options, progress)
+        result = what_if(site, options, progress)
+    elif options.after or options.lasting:
+        raise InputError("--after and --for go with --pump-out or --extra-flow")
+    else:
+        result = _planned(site, options, outputs, progress)
+    write_files(result, outputs)
+    return result
+
+
+def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -> Comparison:
+    """Part of the time limit is left for drawing a report."""
     problem, note, baseline = study_problem(site, options)
-    if for_export:
+    if outputs.inp:
         _check_exportable(site, problem)
     quality = QualityStudy(site, problem, baseline, site.control.time_limit)
     limit_s = quality.limit_s(site, options.time_limit)
     reserve_s = PROCESS_S + limit_s / 100 + QUALITY_RESERVE * quality.judging_s
-    if for_report:
+    if outputs.report:
         reserve_s += REPORT_S + CHART_S * (2 * len(problem.plant.tanks) + 2)
     end = last_end = options.began + max(limit_s - reserve_s, limit_s / 2)
-    if for_report and site.network and not any(meter.peaks for meter in problem.meters):
+    if outputs.report and site.network and not any(meter.peaks for meter in problem.meters):
         end -= CAP_SHARE * (end - options.began)
     news = f"Searching for up to {limit_s:g} s" if site.network else None
     try:
@@ -68,7 +68,7 @@ def plan(
         facts["bound"] = round(made.bound, 2)
         note += f" No schedule that keeps every limit costs less than {made.bound:,.2f}."
     result = Comparison(site, "Plan", note, problem, outcome, baseline, facts)
-    if for_report and result.raises_free_peak:
+    if outputs.report and result.raises_free_peak:
         with progress.search(last_end, None) as deadline:
             result = with_cap_priced(result, problem, outcome, deadline)
     return quality.added_to(result, found)

@@ -21,7 +21,7 @@ from mpcd.report.page import render
 from mpcd.service.prices import watch_prices
 from mpcd.service.scada import Scada
 from mpcd.simulation.plant import TablePlant
-from mpcd.studies.options import Study
+from mpcd.studies.options import Outputs, Study
 from mpcd.studies.plan import plan
 from mpcd.studies.replay.loop import beside_foresight
 from mpcd.studies.replay.prepare import prepare
@@ -112,7 +112,7 @@ def test_a_plan_pumps_in_the_quarter_hours_that_pay(tmp_path):
     write_prices(tmp_path, values, minutes=15)
     loaded = site(tmp_path, ("[control]", '[control]\nstep = "15 min"'), text=FLAT + FROM_FILE)
     demand = write_demand(tmp_path, np.full(25, 5.0))
-    result = plan(loaded.with_control(time_limit=60), Study(demand=demand, hours=24))
+    result = plan(loaded.with_control(time_limit=60), Study(demand=demand, hours=24), Outputs())
     assert result.summary()["cost"] == pytest.approx(-69 * 0.5 * 0.5)
 
 

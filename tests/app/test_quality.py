@@ -9,7 +9,7 @@ import pytest
 from in_process import mpcd
 from mpcd.report.quality import site_lines
 from mpcd.site.load import load_site
-from mpcd.studies.options import Study
+from mpcd.studies.options import Outputs, Study
 from mpcd.studies.overrides import studied_site
 from mpcd.studies.plan import plan
 from mpcd_models.errors import InputError
@@ -29,7 +29,7 @@ OWN = "Quality {}\n[QUALITY]\nriver {}\n[REACTIONS]\nGlobal Bulk -0.5\n"
 
 def planned(path, **flags):
     options = Study(method="level", **flags)
-    return plan(studied_site(path, options), options).summary()
+    return plan(studied_site(path, options), options, Outputs()).summary()
 
 
 def test_a_bare_model_gets_a_result_and_is_told_what_was_assumed(tmp_path):

@@ -22,6 +22,8 @@ from mpcd.simulation.build import simulated_plant, with_mismatch
 from mpcd.site.load import load_site
 from mpcd.studies.baseline import under_level_control
 from mpcd.studies.closed_loop import closed_loop
+from mpcd.studies.savings.logged import Logged
+from mpcd.studies.savings.meter_steps import metered_states
 from mpcd_adapters.journal import Journal, Record
 from mpcd_adapters.metrics import Metrics
 from mpcd_models.profile import Profile
@@ -64,6 +66,25 @@ def test_the_saving_is_near_the_true_one_and_its_range_covers_that(controlled, t
     assert "less than level control" in mpcd("savings", loaded.path).stdout
     for month, words in (("2026-02", "it runs from 2026-01-05"), ("January", "write it like")):
         assert words in mpcd("savings", loaded.path, "--month", month).stderr
+
+
+def test_a_shared_meters_steps_give_each_states_power_whatever_else_is_on_it(tmp_path):
+    tag = "[opcua]", '[opcua]\nmeters.main = { node = "ns=2;s=Meter", unit = "kW" }'
+    loaded = site(tmp_path, tag, text=SITE + '[meters.main]\nstations = ["works"]\n' + TAGS)
+    random, true_kw = np.random.default_rng(0), [0, 30 * 1.1, 40 * 0.95, 69 * 1.02]
+    states = random.integers(4, size=96).repeat(15)
+    # Another load wanders, and switches now and then.
+    other_kw = random.normal(0, 0.1, 1440).cumsum() + 25 * (np.arange(1440) // 100 % 2)
+    with closing(Journal(loaded.journal_path)) as journal:
+        for i, state in enumerate(states.tolist()):
+            time, kw = MONDAY + timedelta(minutes=2 * i), true_kw[state] + other_kw[i]
+            pumps = [
+                Record(time, "pump", f"P{p}", {"setting": 1.0 * bool(state & p)}) for p in (1, 2)
+            ]
+            journal.add([*pumps, Record(time, "meter", "main", {"metered_kw": kw})])
+    found = metered_states(Logged(loaded, MONDAY, MONDAY + 2 * DAY))
+    ratios = {"+".join(sorted(pumps)): ratio for _, pumps, ratio, _ in found}
+    assert ratios == pytest.approx({"P1": 1.1, "P2": 0.95, "P1+P2": 1.02}, abs=0.01)
 
 
 def test_a_gap_in_the_journal_is_left_out(controlled, tmp_path):

@@ -9,6 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mpcd_models.billing.charge import Counted
+from mpcd_models.billing.meter import Meter
+from mpcd_models.billing.peak import Peak
 from mpcd_models.evaluate import evaluate
 from mpcd_models.forecast.ratio import filtered_ratio
 from mpcd_models.hydraulics.influence import influence
@@ -153,6 +156,22 @@ def test_a_controllers_plan_for_one_tank_is_near_the_exact_optimum(hours, initia
     exact = replace(posed, plant=inside, end_m3=end_m3, effort=Effort())
     assert ours.violations == ()
     assert ours.cost <= 1.015 * evaluate(exact, planner("dp")(exact, ample).schedule).cost
+
+
+@settings(max_examples=6)
+@given(st.lists(st.integers(5, 45), min_size=24, max_size=24), st.floats(0.2, 3), st.floats(0.2, 3))
+def test_a_controllers_peaks_for_one_tank_are_near_the_best(demand_m3h, by_day, all_day):
+    posed = one_tank(demand_m3h, [0.1] * 7 + [0.3] * 17, 150)
+    hours_s = 3600 * np.arange(24)
+    peaks = [Peak("all", Counted(hours_s, hours_s + 3600, "", 1), all_day)]
+    peaks += [Peak("day", Counted(hours_s[9:15], hours_s[10:16], "", 1), by_day)]
+    posed = replace(posed, meters=(Meter("m", (0,), peaks=tuple(peaks)),))
+    made = planner("milp")(posed, ample)
+    ours, inside = evaluate(posed, made.schedule), (Tank("t", 6, 294),)
+    end_m3 = np.minimum(ours.trajectory.volume_m3[-1] - 1e-6, 294)
+    exact = replace(posed, plant=replace(posed.plant, tanks=inside), end_m3=end_m3, effort=Effort())
+    assert made.stable and ours.violations == ()
+    assert ours.cost <= 1.02 * evaluate(exact, planner("milp")(exact, ample).schedule).cost
 
 
 def test_a_tank_that_nears_its_limit_slowly_needs_less_margin():

@@ -1,12 +1,12 @@
 """Work for a second core, which ends with its caller."""
 
-import multiprocessing
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from functools import partial
 from multiprocessing.connection import Connection
 from typing import TypeVar, cast
 
-from mpcd.tuning import tune_child
+from mpcd.child import Child
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -15,26 +15,15 @@ T = TypeVar("T")
 @contextmanager
 def on_another_core(work: Callable[[A], T], argument: A) -> Iterator[Callable[[], T]]:
     """Yields the way to wait for the result. If the process has died, that does the work itself."""
-    context = multiprocessing.get_context("spawn")
-    pipe, far_end = context.Pipe(duplex=False)
-    process = context.Process(target=_serve, args=(far_end, work, argument), daemon=True)
-    process.start()
-    far_end.close()
+    with closing(Child(partial(_serve, work, argument))) as child:
 
-    def result() -> T:
-        with suppress(EOFError, OSError):
-            return cast(T, pipe.recv())
-        return work(argument)
+        def result() -> T:
+            with suppress(EOFError, OSError):
+                return cast(T, child.pipe.recv())
+            return work(argument)
 
-    try:
         yield result
-    finally:
-        pipe.close()
-        process.kill()
-        process.join()
 
 
-def _serve(pipe: Connection, work: Callable[[A], T], argument: A) -> None:
-    tune_child()
-    with suppress(BrokenPipeError):
-        pipe.send(work(argument))
+def _serve(work: Callable[[A], T], argument: A, pipe: Connection) -> None:
+    pipe.send(work(argument))

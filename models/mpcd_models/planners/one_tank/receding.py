@@ -94,7 +94,7 @@ class _Recursion:
         """By peak, above what is free."""
         excess_kw = np.maximum(self._table.peak_kw - levels_kw[:, None, None], 0)
         prices = [peak.price for peak in self._table.peaks]
-        self._cost = self._cost_but_peaks + np.tensordot(prices, excess_kw, 1)
+        self._cost: Floats = self._cost_but_peaks + np.tensordot(prices, excess_kw, 1)
 
     def least_cost(self) -> float:
         """Roughly, and so quickly: without starts."""
@@ -107,7 +107,7 @@ class _Recursion:
         tokens = token_prices(table.problem, table.edges_s, [(table.cost, table.flow_m3h)])
         changed_h = _hours_changed(table, TableSettings.starts_foreseen_s)
         moves = TableSettings.move_price * tokens.per_start * changed_h
-        self._cost: Floats = np.where(
+        self._cost = np.where(
             table.permitted, table.cost - tokens.per_m3 * table.pumped_m3 + moves, np.inf
         )
         shorter = np.clip(table.hours[:2].max() ** -2, 1, TableSettings.short_step_starts)

@@ -1,0 +1,1 @@
+"""What `import mpcd` offers: its `functions`, their shared `keywords`, and their `results`."""
