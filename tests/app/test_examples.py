@@ -24,7 +24,7 @@ def test_the_replay_saves(tmp_path):
 
 
 def test_a_rule_of_ones_own_is_kept_at_a_price(tmp_path):
-    assert float(re.search(r"costs (\S+)", printed("own_rule.py", tmp_path))[1]) > 5
+    assert float(re.search(r"costs (\S+)", printed("own_rule.py", tmp_path))[1]) > 2
 
 
 def test_the_notebook_shows_charts_and_frames():

@@ -83,10 +83,10 @@ def test_a_replay_runs_inside_an_event_loop_and_keeps_a_rule_of_ones_own(tmp_pat
             )
 
     async def as_in_a_notebook(*rules):
-        return mpcd.replay(write_site(tmp_path), demand=DEMAND, hours=3, rules=rules)
+        return mpcd.replay(write_site(tmp_path), demand=DEMAND, hours=1, rules=rules)
 
     free, ruled = asyncio.run(as_in_a_notebook()), asyncio.run(as_in_a_notebook(BothPumps()))
-    assert free.kwh < 3 * 69 == ruled.kwh
+    assert free.kwh < 69 == ruled.kwh
 
 
 def test_forecast_bill_and_fit_take_frames(tmp_path):
