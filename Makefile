@@ -5,7 +5,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 # The tests start mpcd hundreds of times, and it would be compiled for each.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-systemd lint
+.PHONY: demo test test-systemd lint docs
 
 demo: .venv/installed
 	$(BIN)/mpcd demo
@@ -18,6 +18,9 @@ test: .venv/installed-dev
 test-systemd: .venv/installed-dev
 	tests/systemd/build-root .systemd-root
 	$(BIN)/pytest tests/systemd/check_unit.py
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict --site-dir .manual
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,5 +1,5 @@
 # InfluxDB, Prometheus, Alertmanager and Grafana beside the daemon, on Linux.
-# See docs/monitoring.md.
+# See docs/daemon.md.
 # They share the host's network, so that Prometheus reaches a daemon on the host's loopback.
 # Each is therefore told to listen on loopback alone.
 name: mpcd

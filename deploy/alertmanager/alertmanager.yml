@@ -1,4 +1,4 @@
-# Until the receiver below is your own, alerts reach nobody. See docs/monitoring.md.
+# Until the receiver below is your own, alerts reach nobody. See docs/daemon.md.
 route:
   receiver: operators
   group_by: [alertname]

@@ -20,13 +20,20 @@ VAR_INPUT
     Inflow : LREAL; (* of all stations together, in m3/h *)
     InflowOk : BOOL; (* FALSE where there is no meter *)
     Running : ARRAY[1..{{ P }}] OF BOOL;
-    Available : ARRAY[1..{{ P }}] OF BOOL; (* in auto, not tripped and not locked out *)
-    DaemonAlive : BOOL; (* mpcd is enabled and its heartbeat counts *)
+    (* In auto, not tripped, not locked out and not failing to start. Others are taken as they are. *)
+    Available : ARRAY[1..{{ P }}] OF BOOL;
+    DaemonAlive : BOOL; (* mpcd is enabled and its heartbeat counts; FALSE where there is no daemon *)
 END_VAR
 VAR_OUTPUT
     Run : ARRAY[1..{{ P }}] OF BOOL; (* equals Running while the daemon is alive *)
-    Planning, Cold : BOOL;
-    LevelFault, Blind, ClockFault, Overrun, Shortfall, HolidaysExpired : BOOL;
+    Planning : BOOL; (* until the plan is done, the pumps stay as they are *)
+    Cold : BOOL; (* no daily pattern is known yet, so demand is a mean or the typical one *)
+    LevelFault : BOOL; (* not OK, out of range, or jumped or frozen by 5% of the band; an estimate stands in *)
+    Blind : BOOL; (* that has lasted for estimate_for, and the estimate drifts: call someone out *)
+    ClockFault : BOOL; (* the year is not 2020 to 2099; all pumps start at 12.5% of the band and stop at 87.5% *)
+    Overrun : BOOL; (* planning has taken a quarter of a step: call more often, or shorten the horizon *)
+    Shortfall : BOOL; (* even the best plan falls below the minimum *)
+    HolidaysExpired : BOOL; (* they end ten years after the export *)
 END_VAR
 VAR CONSTANT
 {% for name, value in constants.items() %}

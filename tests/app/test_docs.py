@@ -1,6 +1,8 @@
 """The manual, against the product."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 from typing import get_args
 
@@ -14,7 +16,8 @@ from mpcd_models.planners import METHODS
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+MANUAL = sorted(DOCS.glob("*.md"))
+PAGES = [*sorted(ROOT.glob("*.md")), *MANUAL]
 CODE = re.compile(r"```.*?```|`[^`\n]+`", re.DOTALL)
 
 
@@ -40,13 +43,14 @@ def reference():
     for part in (DOCS / "site-file.md").read_text().split("\n## ")[1:]:
         sections = re.findall(r"\[(\w+)", part.partition("\n")[0])
         keys = {key for s in sections for key in keys_under(SiteFile.model_fields[s].annotation)}
-        yield sections, keys, part
+        if sections:
+            yield sections, keys, part
 
 
 def test_every_key_of_the_site_file_is_described_or_a_link_away():
     described = {"version"}
     for sections, keys, part in reference():
-        linked = [(DOCS / page).read_text() for page, _ in links(part) if page]
+        linked = [(DOCS / (page or "site-file.md")).read_text() for page, _ in links(part)]
         assert keys - words_in_code("\n".join([part, *linked])) == set(), sections
         described.update(sections)
     assert described == set(SiteFile.model_fields)
@@ -77,5 +81,12 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    listed = {ROOT / name for name, _ in links(PAGES[0].read_text())}
-    assert set(PAGES[1:]) - listed == set()
+    listed = {ROOT / name for name, _ in links((ROOT / "README.md").read_text())}
+    assert set(MANUAL) - listed == set()
+
+
+def test_the_manual_builds_as_a_site_with_the_librarys_reference(tmp_path):
+    command = sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Switch only at multiples" in (tmp_path / "search/search_index.json").read_text()

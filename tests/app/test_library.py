@@ -77,7 +77,7 @@ def test_a_replay_runs_inside_an_event_loop_and_keeps_a_rule_of_ones_own(tmp_pat
             yield RateLimit(
                 name="one",
                 quantity=power,
-                bound=Profile.constant(60),
+                bound=Profile.window(0, 3600, 60, 0),
                 side=LOWER,
                 priority=priority,
             )

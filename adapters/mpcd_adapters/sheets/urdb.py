@@ -1,4 +1,9 @@
-"""Rates from OpenEI's Utility Rate Database, as its API gives them in JSON."""
+"""Rates from OpenEI's Utility Rate Database, as its API gives them in JSON.
+
+A tier's price is its rate plus adj, and the last tier has no end. A yearly fixed charge is billed
+in twelfths. A ratchet raises the flat demand charge alone, where PySAM raises time-of-use demand
+too, and months before the load count as 0. Selling prices, eligibility and dates are ignored.
+"""
 
 import json
 import re

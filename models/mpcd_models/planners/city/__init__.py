@@ -1,4 +1,4 @@
-"""Planning for a whole city, after Błaszczyk et al. 2012. See docs/city.md.
+"""Planning for a whole city, after Błaszczyk et al. 2012.
 
 An LP says what share of each step every pump runs, and those shares are made into whole runs.
 `stages` has the order of work:

@@ -1,4 +1,9 @@
-"""The LP of Błaszczyk et al. 2012, with every charge and rule. docs/city.md has the equations.
+"""The LP of Błaszczyk et al. 2012, with every charge and rule.
+
+    minimise  sum h[t] (price[t] P[c] + water cost Q[c]) u[t,c] + charges + penalties
+
+    V[t,k] = V[t-1,k] + h[t] (sum_c into[c,k] Q[c] u[t,c] - demand[t,k])      each tank k
+    sum_c u[t,c] <= 1                                                         each table of states
 
 u[t,c] is the share of step t for which column c runs: a duty in their problem 2, and a whole
 station in their problem 1. It is kept as arrays: see `Matrix`.

@@ -1,1 +1,1 @@
-"""The published methods. docs/other-methods.md says where each departs from its paper."""
+"""The published methods. Each module says where it departs from its paper."""

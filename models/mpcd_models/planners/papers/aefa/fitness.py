@@ -2,6 +2,9 @@
 
 The paper discards a schedule that breaks one. Nearly every random schedule does, so here it is
 penalised by how far, which shows the charges the way back.
+
+The paper keeps the tanks' total at the end within 10% of that at the start. Here each tank's end
+target decides what is valid, and the 10% is only a light penalty.
 """
 
 import numpy as np

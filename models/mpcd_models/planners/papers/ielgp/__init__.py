@@ -1,7 +1,13 @@
 """Iterative extended lexicographic goal programming, after Abdallah and Kapelan 2019.
 
 `duties` has the paper's variables, `flows` their coefficients, `programme` the equations and
-`feedback` the iteration. Each says where it departs from the paper.
+`feedback` the iteration. Each says where it departs from the paper. Besides:
+
+- Limits hold inside a step too, and have a cushion that grows when a run breaks them.
+- Over 200 whole numbers are rounded in stages unless starts count, as branching on a week is slow.
+- A saving beyond the cost target counts at 90%, or a target that is met would leave some untaken.
+- It ends when no running pump's flow changes by 1% and the limits are kept, when four such runs in
+  a row break a limit, or after 40 iterations.
 """
 
 from functools import partial
