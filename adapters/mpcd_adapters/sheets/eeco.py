@@ -1,12 +1,12 @@
 """Tariff sheets in the CSV format of the eeco package.
 
-    utility, type          electric, and customer (per month), energy or demand
-    charge                 the price, also as "charge (metric)"; energy rows that overlap add up
-    month_, weekday_       start and end are both included; Monday is 0
-    hour_                  from 0 to 24, so 8.5 is 08:30
-    name or period         demand rows of one name share a peak; each unnamed row has its own
-    basic_charge_limit     the kWh or kW from which a row applies, up to the next of its name
-    assessed               of demand: monthly or daily
+utility, type          electric, and customer (per month), energy or demand
+charge                 the price, also as "charge (metric)"; energy rows that overlap add up
+month_, weekday_       start and end are both included; Monday is 0
+hour_                  from 0 to 24, so 8.5 is 08:30
+name or period         demand rows of one name share a peak; each unnamed row has its own
+basic_charge_limit     the kWh or kW from which a row applies, up to the next of its name
+assessed               of demand: monthly or daily
 """
 
 import csv

@@ -12,12 +12,13 @@ of that cost and the levels' own, over all levels, is the true optimum.
 
 from dataclasses import replace
 from functools import cache
-from itertools import combinations
+from itertools import combinations, permutations, product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mpcd_models.formulation.envelopes import envelopes
+from mpcd_models.formulation.matrix import Matrix
 from mpcd_models.planners import one_tank, peak_levels
 from mpcd_models.planners.calm import token_prices
 from mpcd_models.planners.one_tank.table import RATIO, Table
@@ -42,13 +43,14 @@ def plan(problem: Problem, deadline: Deadline) -> Schedule | None:
     table = one_tank.tabulate(problem)
     recursion = _Recursion(table)
     if table.peaks:
-        recursion.keep_to(_best_levels_kw(table, recursion, deadline))
+        spared_s = min(deadline() / 4, 1.0)
+        recursion.keep_to(_best_levels_kw(table, recursion, lambda: deadline() - spared_s))
     to_go = recursion.backwards(deadline)
     return table.schedule(recursion.forwards(to_go)) if to_go else None
 
 
 def _best_levels_kw(table: Table, recursion: "_Recursion", deadline: Deadline) -> Floats:
-    """Downhill from the running plan's, or in a first plan from none and from the highest."""
+    """Downhill from those of the relaxation, and from the running plan's."""
     most_kw, peaks = table.station_kw.sum(axis=1).max(), range(len(table.peaks))
     ladders = [peak_levels.ladder_kw(own_kw, most_kw) for own_kw in table.peak_kw]
     prices = np.array([peak.price for peak in table.peaks])
@@ -58,14 +60,17 @@ def _best_levels_kw(table: Table, recursion: "_Recursion", deadline: Deadline) -
         recursion.keep_to(levels_kw := peak_levels.levels_kw(ladders, rungs))
         return float(prices @ levels_kw) + recursion.least_cost()
 
-    starts_kw = [np.zeros(len(peaks)), table.peak_kw.max(axis=(1, 2))]
+    starts_kw = [recursion.relaxed_levels_kw(deadline)]
     if table.problem.previous:
         planned = _hours_changed(table, np.inf) == 0
         planned &= ~planned.all(axis=1, keepdims=True)
-        starts_kw = [(table.peak_kw * planned).max(axis=(1, 2))]
+        starts_kw.append((table.peak_kw * planned).max(axis=(1, 2)))
     moves = peak_levels.moves_of(peaks, (1, 3, 9))
     # Where one peak's hours lie within another's, neither can rise alone.
     moves += [dict.fromkeys(pair, size) for pair in combinations(peaks, 2) for size in (-2, 2)]
+    # One more pump at night is some rungs away, and pays only if another peak falls with it.
+    swaps = product(permutations(peaks, 2), (3, 6, 12), (3, 7))
+    moves += [{up: rise, down: -fall} for (up, down), rise, fall in swaps]
     found = (
         peak_levels.descend(
             peak_levels.rungs_above(ladders, kw), ladders, moves, objective, deadline
@@ -101,6 +106,31 @@ class _Recursion:
         to_go = self.backwards(lambda: np.inf, first=0, foreseen=-1)
         assert to_go
         return float(np.interp(self._first_m3, self._grid_m3, to_go[0][0]))
+
+    def relaxed_levels_kw(self, deadline: Deadline) -> Floats:
+        """The best if states could share a step, which is an LP and so has no false optimum."""
+        table, matrix, steps = self._table, Matrix(), len(self._cost)
+        costs = np.where(
+            table.permitted, self._cost_but_peaks - self._end_credit * self._rise_m3, 0
+        )
+        shares = matrix.columns(costs, table.permitted)
+        levels = matrix.columns([peak.price for peak in table.peaks])
+        # Volumes count from the bottom of the grid, since columns are not negative.
+        volumes, floor_m3 = matrix.columns(np.zeros(steps)), self._grid_m3[0]
+        matrix.add(matrix.rows(np.ones(steps), 1)[:, None], shares, 1)
+        before_m3 = np.r_[self._first_m3 - floor_m3, np.zeros(steps - 1)]
+        matrix.add(balance := matrix.rows(before_m3, before_m3), volumes, 1)
+        matrix.add(balance[1:], volumes[:-1], -1)
+        matrix.add(balance[:, None], shares, -self._rise_m3)
+        for side, most_m3 in zip(self._sides[:, 0], self._most_m3[..., 0].T, strict=True):
+            matrix.add(
+                matrix.rows(-np.inf, most_m3 - side * floor_m3, self._dearest), volumes, side
+            )
+        p, t = np.nonzero(table.peak_kw.any(axis=2))
+        matrix.add(under := matrix.rows(-np.inf, np.zeros(len(p))), levels[p], -1)
+        matrix.add(under[:, None], shares[t], table.peak_kw[p, t])
+        solved = matrix.solve_by_simplex(deadline) is not None
+        return matrix.values[levels] if solved else np.zeros(len(levels))
 
     def _set_costs(self) -> None:
         table = self._table
