@@ -37,7 +37,7 @@ def completed(
     return Profile.of_changes(edges_s - from_s, np.nan_to_num(values, nan=plain)[:, None])
 
 
-def forecast(known: Published, calendar: Calendar, seconds: Ints) -> Floats:
+def forecast(known: Published, calendar: Calendar, seconds: Ints, quantile: float = 0.5) -> Floats:
     """At `seconds` since 1970. NaN for a time of day that `known` has never had."""
     if not len(known):
         return np.full(len(seconds), np.nan)
@@ -46,19 +46,20 @@ def forecast(known: Published, calendar: Calendar, seconds: Ints) -> Floats:
     thirds = pd.DataFrame(known.at(past_s[:, None] + np.arange(150, SLOT_S, 300)))
     past = _slots(calendar, past_s).assign(value=thirds.mean(axis=1), second=past_s).dropna()
 
-    def medians(*keys: str) -> "pd.Series[float]":
-        return past.groupby([*keys]).tail(LIKE_DAYS).groupby([*keys])["value"].median()
+    def quantiles(share: float, *keys: str) -> "pd.Series[float]":
+        return past.groupby([*keys]).tail(LIKE_DAYS).groupby([*keys])["value"].quantile(share)
 
-    of_kind, of_any = medians("kind", "slot"), medians("slot")
+    tables = {q: (quantiles(q, "kind", "slot"), quantiles(q, "slot")) for q in {0.5, quantile}}
 
-    def usual(slots: pd.DataFrame) -> Floats:
+    def usual(slots: pd.DataFrame, share: float = 0.5) -> Floats:
+        of_kind, of_any = tables[share]
         alike = of_kind.reindex(pd.MultiIndex.from_frame(slots[["kind", "slot"]])).to_numpy()
         return np.where(np.isnan(alike), of_any.reindex(slots["slot"]).to_numpy(), alike)
 
     last = past[past["second"] >= end_s - DAY_S]
     distance = np.median(last["value"].to_numpy() - usual(last)) if len(last) else 0.0
     fading = KEPT_PER_DAY ** (np.abs(seconds // 3600 * 3600 - end_s) / DAY_S)
-    return np.asarray(usual(_slots(calendar, seconds)) + distance * fading)
+    return np.asarray(usual(_slots(calendar, seconds), quantile) + distance * fading)
 
 
 def _slots(calendar: Calendar, seconds: Ints) -> pd.DataFrame:

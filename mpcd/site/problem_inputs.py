@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +15,7 @@ from mpcd_models.billing.meter import Basis, Meter, Span, meter_under
 from mpcd_models.billing.other_load import OtherLoad
 from mpcd_models.billing.tariff import Tariff
 from mpcd_models.calendar import Calendar
+from mpcd_models.load_forecast import expected_kw
 from mpcd_models.price_forecast import completed
 from mpcd_models.problem import Hold
 from mpcd_models.profile import Profile
@@ -76,22 +78,24 @@ def other_loads(
     spot: Mapping[str, Profile],
 ) -> dict[str, OtherLoad]:
     """By meter."""
-    net_kw: dict[str, Profile] = {}
+    parts: dict[str, list[tuple[Profile, Profile]]] = {}
     for key, section in file.series.items():
         if key.kind in OF_METERS:
-            known = published.get(key, NOTHING)
-            # At a time of day not yet seen, a load is expected to go on, and generation is not.
-            goes_on = key.kind == "other_load" and len(known)
-            plain = float(np.median(known.values[-12:])) * section.scale if goes_on else 0
-            kw = _completed(section, known, span, plain)
-            kw = Profile(kw.edges_s, -kw.values.clip(0)) if key.kind == "generation" else kw
-            net_kw[key.owner] = kw.plus(net_kw[key.owner]) if key.owner in net_kw else kw
+            known, generated = published.get(key, NOTHING), key.kind == "generation"
+            known = replace(known, values=known.values * section.scale)
+            kw, worse_kw = expected_kw(known, span.calendar, span.start, span.duration_s, generated)
+            kw = Profile(kw.edges_s, -kw.values.clip(0)) if generated else kw
+            parts.setdefault(key.owner, []).append((kw, worse_kw))
 
     def export_price(tariff: str | None) -> Profile:
         price = file.tariffs[tariff].export_price if tariff else 0
         return spot[tariff or ""] if price is None else Profile.constant(price)
 
-    return {m: OtherLoad(kw, export_price(file.all_meters[m].tariff)) for m, kw in net_kw.items()}
+    return {
+        meter: OtherLoad(net_kw, export_price(file.all_meters[meter].tariff), worse_kw)
+        for meter, own in parts.items()
+        for net_kw, worse_kw in [[reduce(Profile.plus, each) for each in zip(*own, strict=True)]]
+    }
 
 
 def meters(

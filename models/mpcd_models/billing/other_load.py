@@ -24,6 +24,8 @@ class OtherLoad:
     net_kw: Profile
     """Other load less generation."""
     export_price: Profile
+    worse_kw: Profile | None = None
+    """By how much a forecast of `net_kw` may be too low. Plans keep that far from a peak."""
 
     def import_kw(self, pumps_kw: Profile) -> Profile:
         net = pumps_kw.plus(self.net_kw)

@@ -31,16 +31,21 @@ class Peak:
         amount, unit = (kw / self.power_factor, "kVA") if self.power_factor else (kw, "kW")
         return Charge(meter, "peak", self.name, amount, unit, kw * self.weight, self.counted.period)
 
-    def limit(self, power: Quantity, others_kw: Profile) -> PeakLimit:
+    def limit(
+        self, power: Quantity, others_kw: Profile, worse_kw: Profile | None = None
+    ) -> PeakLimit:
         """The peak that the other load sets by itself is free to the pumps."""
         offsets_kw = self.counted.means_kw(others_kw) if others_kw.values.any() else 0.0
+        free_kw = max(self.free_kw, float(np.max(offsets_kw)))
+        if worse_kw and worse_kw.values.any():
+            offsets_kw = np.minimum(offsets_kw + self.counted.means_kw(worse_kw), free_kw)
         seconds = np.c_[self.counted.from_s, self.counted.until_s]
         return PeakLimit(
             name="peak",
             quantity=power,
             seconds=seconds,
             weights=HOUR_S / np.diff(seconds) * [-1, 1],
-            bound=max(self.free_kw, float(np.max(offsets_kw))),
+            bound=free_kw,
             offset=offsets_kw,
             price=self.weight,
             title="peak charges",
