@@ -19,7 +19,7 @@ from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import check_suited, city
 from mpcd_models.problem import Problem
 
-PROCESS_S, REPORT_S, CHART_S = 1.0, 1.0, 0.12
+PROCESS_S, REPORT_S, CHART_S = 0.4, 1.0, 0.12
 """What starting and ending the process takes, a report, and each of its charts."""
 CAP_SHARE = 0.3
 """Of the time on a model, for a report to say what a cap on the peak would cost."""

@@ -72,10 +72,10 @@ class Meter:
         """Without rebates for drawing more, which no linear programme can state."""
         power, other = Quantity("power_kw", self.stations), self.other
         others_kw = other.net_kw if other else Profile.constant(0)
-        limits: list[MeasuredLimit] = [
-            each.limit(power, others_kw) for each in (*self.blocks, *self.tiers)
-        ]
-        limits += [peak.limit(power, others_kw, other and other.worse_kw) for peak in self.peaks]
+        worse_kw = other.worse_kw if other else None
+        limits: list[MeasuredLimit] = [each.limit(power, others_kw) for each in self.blocks]
+        limits += [each.limit(power, others_kw) for each in self.tiers]
+        limits += [each.limit(power, others_kw, worse_kw) for each in self.peaks]
         limits += [other.limit(power, self.price(problem.prices))] if other else []
         return [limit for limit in limits if limit.price > 0]
 

@@ -16,10 +16,12 @@ from mpcd_models.profile import Bools, Floats
 
 INTERACTION = 0.03
 """Two decisions interact if one changes the other's flow by this share."""
+VALVE_INTERACTION, VALVE_TRIES, VALVE_TESTS = 0.3, 8, 80
+"""Or if one changes a valve's effect by this share, in so many random states or tests in all."""
 LIKENESS = 0.02
 MOST_KINDS = 6
 """In a group. Weaker interactions than those that fill it are left to recalibration."""
-MOST_LISTED = 16
+MOST_LISTED = 24
 """A group with more combinations has only those near its present ones measured."""
 SPEED_LEVELS, SPEED_NUDGE = 4, 0.03
 
@@ -114,11 +116,19 @@ def find_groups(calibration: Calibration) -> list[PumpGroup]:
             kinds.append([decision])
     clusters = {kind[0]: [kind] for kind in kinds}
     strengths = [(tests.interaction(a, b), a, b) for a, b in combinations(clusters, 2)]
-    for strength, a, b in sorted(strengths, reverse=True):
+
+    def join(a: int, b: int) -> None:
         one, other = clusters[a], clusters[b]
-        if strength > INTERACTION and one is not other and len(one) + len(other) <= MOST_KINDS:
+        if one is not other and len(one) + len(other) <= MOST_KINDS:
             one += other
-            clusters |= {kind[0]: one for kind in other}
+            clusters.update({kind[0]: one for kind in other})
+
+    for strength, a, b in sorted(strengths, reverse=True):
+        if strength > INTERACTION:
+            join(a, b)
+    for valve in range(len(grid.problem.plant.pumps), len(grid.decisions)):
+        if len(clusters[valve]) == 1 and (partner := tests.partner(valve, kinds)) is not None:
+            join(partner, valve)
     ordered = [
         sorted(cluster, key=lambda kind: tests.kwh_per_m3(kind[0]))
         for first, cluster in clusters.items()
@@ -128,6 +138,10 @@ def find_groups(calibration: Calibration) -> list[PumpGroup]:
         PumpGroup(tuple(map(tuple, group)), tuple(float(grid.min_speed[kind[0]]) for kind in group))
         for group in ordered
     ]
+
+
+def _with(decided: Floats, decisions: list[int], setting: float) -> Floats:
+    return np.where(np.isin(np.arange(len(decided)), decisions), setting, decided)
 
 
 class _PumpTests:
@@ -173,6 +187,49 @@ class _PumpTests:
             return 0.0
         pairs = [(self._flow_m3h(p, p), self._flow_m3h(p, a, b)) for p in pumps]
         return max(abs(alone - both) / max(alone, both, 1e-3) for alone, both in pairs)
+
+    def partner(self, valve: int, kinds: list[list[int]]) -> int | None:
+        """The kind on which the valve's effect depends most, if it does.
+
+        A valve may change no pump's flow, and yet be what supplies a zone while that pump is off.
+        """
+        random, grid, gauges = (
+            np.random.default_rng(0),
+            self._calibration.grid,
+            self._calibration.gauges,
+        )
+        others = [kind for kind in kinds if kind != [valve]]
+
+        def effect(t: int, decided: Floats) -> Floats:
+            """On each tank's inflow, and on the number of limits that are broken."""
+            seen = (
+                self._calibration.snapshot(t, _with(decided, [valve], x), held=False)
+                for x in (0, 1)
+            )
+            rows = [np.r_[s.inflow_m3h, (gauges.headroom(s) < 0).sum()] for s in seen if s]
+            return (
+                rows[1] - rows[0] if len(rows) == 2 else np.zeros(len(grid.problem.plant.tanks) + 1)
+            )
+
+        tries = range(min(VALVE_TRIES, VALVE_TESTS // len(kinds) + 1) if others else 0)
+        places = [
+            (
+                random.integers(len(self._problem.step_hours)),
+                1.0 * (random.random(len(self._rest)) < 0.5),
+            )
+            for _ in tries
+        ]
+        effects = np.array(
+            [
+                [[effect(int(t), _with(decided, kind, x)) for x in (0, 1)] for kind in others]
+                for t, decided in places
+            ]
+        )
+        if not effects.size:
+            return None
+        sizes = np.r_[np.full(effects.shape[-1] - 1, max(np.abs(effects[..., :-1]).max(), 1)), 1]
+        shares = (np.abs(np.diff(effects, axis=2)) / sizes).clip(0, 1).max(axis=(2, 3))
+        return others[shares.sum(axis=0).argmax()][0] if shares.max() > VALVE_INTERACTION else None
 
     def kwh_per_m3(self, decision: int) -> float:
         alone = self._measure(decision)

@@ -95,7 +95,7 @@ class Lineup:
         dry_zones: Mapping[int, str],
         refilling: Collection[int],
     ) -> None:
-        """The stations of `dry_zones` may pass a cap, and those that are `refilling` a peak."""
+        """The stations of `dry_zones` may pass any ceiling, and those `refilling` a peak too."""
         self._refilling = refilling
         self._asked, self._limits, self._dry_zones = asked, limits, dry_zones
         self._chosen = {choice: choice.nearest(asked) for choice in choices}
@@ -154,8 +154,9 @@ class Lineup:
                 if not pumps <= chosen | choice.present:
                     continue
                 eased = excess - limits.excess(after := on - chosen | pumps)
-                for_peak = choice.station not in self._refilling and not choice.cut_short(pumps)
                 for_cap = choice.station not in self._dry_zones
+                for_peak = for_cap and choice.station not in self._refilling
+                for_peak &= not choice.cut_short(pumps)
                 due = eased * [for_peak if c.rule == PEAK else for_cap for c in limits.ceilings]
                 if eased.min() >= 0 < due.max() and (limits.short_m3h(after) <= short_m3h).all():
                     ceiling = limits.ceilings[due.argmax()]

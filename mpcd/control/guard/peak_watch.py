@@ -16,6 +16,9 @@ from mpcd_models.rules.power_cap import PowerCap
 
 TOLERANCE = 0.015
 """Of the peak. Less is within a meter's noise, and not worth a stop and a start."""
+WHILE_RAISING = 0.05
+"""Of the pumps' power. A plan that pays for a higher peak needs the water, and one pump that is
+shed for a passing cloud would call for a far higher peak later."""
 RECENT_S = 180
 """What the meter has drawn beside the pumps for so long is expected to go on."""
 
@@ -37,10 +40,12 @@ class PeakWatch:
         self._chosen, self._caps_kw = [], {}
         self._grid_s, self._lag_s = active_plan.problem.rules.grid_s, active_plan.problem.grid_lag_s
         for meter in (m for m in active_plan.problem.meters if m.name in self._seen):
-            import_kw = meter.import_kw(Profile(run.edges_s, run.power_kw))
+            station_kw = Profile(run.edges_s, run.power_kw)
+            import_kw, pumps_kw = meter.import_kw(station_kw), meter.total_kw(station_kw)
             for peak in (peak for peak in meter.peaks if peak.price > 0):
                 kw = max(peak.free_kw, peak.counted.peak_kw(import_kw))
-                self._chosen.append((meter, peak.counted, kw * (1 + TOLERANCE)))
+                leeway_kw = WHILE_RAISING * pumps_kw.values.max() * (kw > peak.free_kw)
+                self._chosen.append((meter, peak.counted, kw + max(TOLERANCE * kw, leeway_kw)))
 
     def see(self, now_s: float, draws: Mapping[str, Draw]) -> None:
         for name, draw in draws.items():

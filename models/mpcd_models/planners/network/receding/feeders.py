@@ -6,10 +6,12 @@ from math import prod
 
 import numpy as np
 
-from mpcd_models.hydraulics.groups import MOST_LISTED, PumpGroup
+from mpcd_models.hydraulics.groups import PumpGroup
 from mpcd_models.hydraulics.influence import NO_TANK, Influence
 from mpcd_models.plant import Plant
 from mpcd_models.profile import Bools, Floats, Ints
+
+MOST_STATES = 16
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ def feeders_of(plant: Plant, groups: list[PumpGroup], influence: Influence) -> l
         if zone == NO_TANK and d < len(plant.pumps):
             zone = plant.stations[d].feeds
         own = parts.setdefault(zone, [[]])
-        if own[-1] and prod(len(k) + 1 for k, _ in [*own[-1], (kind, least)]) > MOST_LISTED:
+        if own[-1] and prod(len(k) + 1 for k, _ in [*own[-1], (kind, least)]) > MOST_STATES:
             own.append([])
         own[-1].append((kind, least))
     found = [
