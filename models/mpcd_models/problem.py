@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -51,6 +51,16 @@ class WarmStart:
     notes: dict[str, Any] = field(default_factory=dict)
 
 
+class Partner(Protocol):
+    """Another search of the same problem, which runs at the same time."""
+
+    def offer(self, schedule: Schedule) -> None:
+        """Tell it of the best so far. This does not wait."""
+
+    def take(self) -> Schedule | None:
+        """Its best, if it has a new one."""
+
+
 @dataclass(frozen=True)
 class Effort:
     """How a planner searches."""
@@ -67,6 +77,9 @@ class Effort:
     """Fewer starts and fuller tanks are worth about 0.1% of the cost. Else they only break ties."""
     warm_start: WarmStart | None = field(default=None, compare=False)
     """What the search may take over from the last one on the same network, and adds to."""
+    partner: Partner | None = field(default=None, compare=False)
+    second: bool = False
+    """Of two partners, the second searches in other ways than the first."""
 
 
 @dataclass(frozen=True)

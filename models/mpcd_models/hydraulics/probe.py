@@ -48,14 +48,15 @@ class Probe:
         project = self._project
         en.initH(project.handle, en.INITFLOW)
         self._settings: list[float] = [np.nan] * len(project.links)
-        self._volume_m3: list[float] = [np.nan] * len(project.tanks)
+        self._levels: list[float] = [np.nan] * len(project.tanks)
         self._automatic: list[list[float]] = [[]] * len(project.automatic)
 
     def solve(
         self, second: int, settings: Floats, volume_m3: Floats, automatic: Floats
     ) -> Snapshot | None:
         """A tank whose volume is infinite is full. None if EPANET finds no solution."""
-        raw = self._solve(second, settings.tolist(), volume_m3.tolist(), automatic.tolist())
+        levels = self._project.toolkit_levels(volume_m3[None])[0]
+        raw = self._solve(second, settings.tolist(), levels, automatic.tolist())
         return raw and self._snapshot(settings, *map(np.asarray, raw))
 
     def solve_each(
@@ -71,7 +72,8 @@ class Probe:
         On a small network this is several times faster than to solve them one by one.
         """
         states, raws = automatic.tolist(), []
-        for row in zip(seconds.tolist(), settings.tolist(), volume_m3.tolist(), strict=True):
+        levels = self._project.toolkit_levels(volume_m3)
+        for row in zip(seconds.tolist(), settings.tolist(), levels, strict=True):
             check()
             raws.append(self._solve(*row, states))
         solved = np.array([raw is not None for raw in raws])
@@ -86,7 +88,7 @@ class Probe:
         self,
         second: int,
         settings: list[float],
-        volume_m3: list[float],
+        levels: list[float],
         automatic: list[list[float]],
     ) -> tuple[Floats, Floats, list[float]] | None:
         """Heads, demands, and the pumps' figures followed by the strain."""
@@ -95,9 +97,9 @@ class Probe:
         for i, setting in enumerate(settings):
             if setting != self._settings[i]:
                 project.set_link(i, setting)
-        for k, m3 in enumerate(volume_m3):
-            if m3 != self._volume_m3[k]:
-                project.set_volume(k, 0.0 if m3 == np.inf else m3, full=m3 == np.inf)
+        for k, level in enumerate(levels):
+            if level != self._levels[k]:
+                project.set_level(k, level)
         for link, state, before in zip(project.automatic, automatic, self._automatic, strict=True):
             if state == before:
                 continue
@@ -106,7 +108,7 @@ class Probe:
                 en.setlinkvalue(handle, link, en.SETTING, setting)
             else:
                 en.setlinkvalue(handle, link, en.STATUS, min(status, 1))
-        self._settings, self._volume_m3, self._automatic = settings, volume_m3, automatic
+        self._settings, self._levels, self._automatic = settings, levels, automatic
         with suppress(HydraulicError):
             project.solve()
             if en.getstatistic(handle, en.RELATIVEERROR) < WORST_ERROR:

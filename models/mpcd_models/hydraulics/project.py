@@ -61,8 +61,9 @@ class Project:
                 self._halts = en.getoption(handle, en.UNBALANCED) < 0
                 en.setoption(handle, en.UNBALANCED, max(en.getoption(handle, en.UNBALANCED), 0))
             self._survey_tanks()
+            levels = self.toolkit_levels(problem.initial_m3[None])[0]
             for k in np.flatnonzero(problem.initial_m3 != network.initial_m3).tolist():
-                self.set_volume(k, problem.initial_m3[k])
+                self.set_level(k, levels[k])
             en.openH(handle)
             stack.callback(en.closeH, handle)
             self._stack = stack.pop_all()
@@ -87,8 +88,9 @@ class Project:
     def _survey_tanks(self) -> None:
         """Levels as the toolkit now counts them, from a bottom that may have been lowered."""
         self._lowered = (self._elevation - self.node_values(en.ELEVATION))[self.tanks - 1].tolist()
-        self._floors = self.node_values(en.MINLEVEL)[self.tanks - 1].tolist()
-        self._tops = self.node_values(en.MAXLEVEL)[self.tanks - 1].tolist()
+        floors, tops = (self.node_values(w)[self.tanks - 1] for w in (en.MINLEVEL, en.MAXLEVEL))
+        self._level_range = floors + 1e-4, tops - LEVEL_TOLERANCE_M / self.metres
+        self._tank_nodes, self._tops = self.tanks.tolist(), tops.tolist()
 
     def __enter__(self) -> Self:
         return self
@@ -113,16 +115,21 @@ class Project:
         en.getnodevalues(self.handle, what, self._nodes.pointer)
         return self._nodes.values.copy()
 
-    def set_volume(self, k: int, volume_m3: float, full: bool = False) -> None:
-        """Just inside the tank's ends, or so exactly at the top that EPANET shuts the inlet."""
-        node, top = int(self.tanks[k]), self._tops[k]
-        level = self.network.tanks[k].shape.level_m(volume_m3) / self.metres + self._lowered[k]
+    def toolkit_levels(self, volume_m3: Floats) -> list[list[float]]:
+        """[row, tank]: just inside the tank's ends. An infinite volume stays so, and means full."""
+        tanks, full = zip(self.network.tanks, volume_m3.T, strict=True), np.isposinf(volume_m3)
+        levels = np.column_stack([t.shape.level_m(np.minimum(m3, t.max_m3)) for t, m3 in tanks])
         # A tank that would fill in under half a second swallows water for a whole time step.
-        level = min(max(level, self._floors[k] + 1e-4), top - LEVEL_TOLERANCE_M / self.metres)
-        if full:
-            en.setnodevalue(self.handle, node, en.TANKLEVEL, level)
-            en.setnodevalue(self.handle, node, en.MAXLEVEL, top)
-        en.setnodevalue(self.handle, node, en.TANKLEVEL, top if full else level)
+        levels = np.clip(levels / self.metres + self._lowered, *self._level_range)
+        return list(np.where(full, np.inf, levels).tolist())
+
+    def set_level(self, k: int, level: float) -> None:
+        """One that is full is so exactly at its top that EPANET shuts the inlet."""
+        node = self._tank_nodes[k]
+        if level == np.inf:
+            en.setnodevalue(self.handle, node, en.TANKLEVEL, self._level_range[0][k])
+            en.setnodevalue(self.handle, node, en.MAXLEVEL, level := self._tops[k])
+        en.setnodevalue(self.handle, node, en.TANKLEVEL, level)
 
     def set_link(self, i: int, setting: float) -> None:
         """By its place among the scheduled links."""

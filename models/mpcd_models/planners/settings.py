@@ -103,9 +103,8 @@ class NetworkSettings:
     """A controller then accepts a broken operating rule, which may well be past keeping."""
     coarsest_timed_s = 900
     """On a coarser grid, beam searches take the place of timing."""
-    first_beams, wider_beams, informed_beams = (0.02, 0.05, 0.15), (0.25, 0.3), (0.08,) * 8
-    informative_moves = 200
-    """For each slot and tank. Fewer say too little of the cost to go; the beam is then widened."""
+    beams, blurs = (0.02, 0.08, 0.2, 0.45), (0.02, 0.1)
+    """Each search's share. By turns, the linear model is taken to be wrong by so much of a band."""
     heats = (0.002, 0.002, 0.001, 0.0003)
     """The first temperature of each annealing, as a share of the cost."""
 

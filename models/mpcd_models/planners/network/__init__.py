@@ -44,7 +44,11 @@ def plan(problem: Problem, deadline: Deadline) -> Plan:
         if base:
             with probed(trials, base) as calibration:
                 triggers = TriggerSearch(trials, base)
-                if not (problem.effort.stop_early or quick(trials, trials.seconds_left())):
+                if not (
+                    problem.effort.stop_early
+                    or problem.effort.second
+                    or quick(trials, trials.seconds_left())
+                ):
                     repair(trials, calibration, triggers, base)
                 Search(trials, calibration, grouped(trials, calibration), triggers).run(base)
     return Plan(best_schedule(trials), "milp")

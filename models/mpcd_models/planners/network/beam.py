@@ -10,7 +10,7 @@ CELLS, STRATA = 50, 15
 """Schedules whose volumes agree to one cell of each band are alike. The beam is shared evenly
 among strata of the water in store, since the cheapest schedules are those about to run dry."""
 FINE_CELLS = 1000
-"""The same where the cost to go is known, which needs no strata."""
+"""The same where the score is trusted, which needs no strata."""
 
 
 @dataclass

@@ -55,6 +55,7 @@ def opened(
         trials.opening = False
         with suppress(OutOfTime):
             yield trials, base if np.isnan(trials.held).any() else None
+        trials.consult_partner()
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """The order of work on a network: calibrate, solve and simulate until they agree, then polish."""
 
 import logging
-from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from mpcd_models.hydraulics.calibration import Calibration
 from mpcd_models.hydraulics.groups import PumpGroup
 from mpcd_models.planners.network.anneal import Annealer
-from mpcd_models.planners.network.cost_to_go import SlotMoves
+from mpcd_models.planners.network.cost_to_go import Relaxed
 from mpcd_models.planners.network.lookahead import Lookahead
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.reserves import with_reserves
@@ -36,7 +35,9 @@ class Search:
         self._trials, self._calibration, self._groups = trials, calibration, groups
         self._budget_s, self._early = trials.seconds_left(), trials.problem.effort.stop_early
         affordable = trials.run_s * len(calibration.band_m3) < self._budget_s / 100
-        self._timing = Timing(trials, calibration, groups, affordable and not self._early)
+        self._second = trials.problem.effort.second
+        thorough = affordable and not (self._early or self._second)
+        self._timing = Timing(trials, calibration, groups, thorough)
         self._lp, self._triggers = SuccessiveLP(trials, calibration, groups), triggers
         self._random, self._passes = np.random.default_rng(trials.problem.effort.seed), 0
 
@@ -53,6 +54,7 @@ class Search:
             annealer, warm = Annealer(trials, self._groups), quick(trials, self._budget_s)
             for i, heat in enumerate(NetworkSettings.heats):
                 seconds = trials.seconds_left() / (len(NetworkSettings.heats) - i)
+                trials.consult_partner()
                 annealer.cool(trials.incumbent(base), heat * warm, seconds)
                 self._note("annealed", trials.best or base)
 
@@ -80,7 +82,7 @@ class Search:
                 1, NetworkSettings.tilt if restarts and i else 0, cells
             )
             start = base if i == 0 or (restarts and i % 2 == 0) else self._better(latest)
-            latest = self._pass(trials.rescored(start), count_starts=i % 4 < 2)
+            latest = self._pass(trials.rescored(start), count_starts=i % 4 < 2 and not self._second)
             self._passes += 1
             suited |= (
                 latest.merit
@@ -113,7 +115,9 @@ class Search:
         trials, rounds = self._trials, list(ROUNDS)
         if self._passes or trials.problem.previous:
             rounds = rounds[1:3] if self._early else rounds[1:]
-        base = self._lp.descend(start, rounds, until_s=trials.seconds_left() * 0.45)
+        spared = 0.25 if self._second else 0.45
+        rounds = rounds[: -2 if self._second else None]
+        base = self._lp.descend(start, rounds, until_s=trials.seconds_left() * spared)
         costly = trials.problem.plant.start_costs.any() and not self._early
         if count_starts and (costly or base.excess_starts.any()):
             base = self._lp.with_starts(base)
@@ -136,46 +140,30 @@ class Search:
 
     def _retime(self, trial: Trial, spared: float = 0.0) -> Trial:
         """`spared` is the share of its time that mending leaves over."""
-        trial = self._timing.improve(trial, until_s=self._trials.seconds_left() * 0.35)
-        self._note("timed", trial)
+        # Where runs are slow, another LP may gain more than timing does in the same time.
+        slow = self._trials.run_s * NetworkSettings.quick_runs / 5 > self._budget_s
+        if trial.excess_starts.any() or not (self._second and slow):
+            trial = self._timing.improve(trial, until_s=self._trials.seconds_left() * 0.35)
+            self._note("timed", trial)
         trial = self._timing.mend(trial, until_s=self._trials.seconds_left() * spared)
         self._note("mended", trial)
         return trial
 
-    def _beams(
-        self, searches: list[list[SlotMoves]]
-    ) -> Iterator[tuple[float, list[list[SlotMoves]]]]:
-        """Each search's share of the time, and which of those made so far are to guide it."""
-        yield from ((share, []) for share in NetworkSettings.first_beams)
-        moves = np.mean([len(slot.cost) for slot in searches[-1]])
-        if moves >= NetworkSettings.informative_moves * len(self._calibration.band_m3):
-            yield from ((share, searches) for share in NetworkSettings.informed_beams)
-        else:
-            yield from ((share, []) for share in NetworkSettings.wider_beams)
-
     def _round_to_grid(self, base: Trial) -> None:
         trials = self._trials
         clearance_m3 = np.zeros(len(self._calibration.band_m3))
-        searches: list[list[SlotMoves]] = []
-        for share, earlier in self._beams(searches):
+        for i, share in enumerate(NetworkSettings.beams):
             if not (model := self._lp.solved(base, ROUNDS[0])):
                 return
-            relaxed = model.solution()
+            solution = model.solution()
             if (water_value := model.water_value(trials.solver_s())) is None:
                 return
-            ahead = Lookahead(
-                trials,
-                self._calibration,
-                self._groups,
-                model.steps,
-                relaxed,
-                water_value,
-                clearance_m3,
-            )
+            relaxed = Relaxed(trials, model.steps, solution, water_value)
+            lenient = (len(NetworkSettings.beams) - i) % 2 == self._second
+            ahead = Lookahead(relaxed, self._calibration, self._groups, clearance_m3, lenient)
             wanted_s = self._budget_s * (0.2 if self._early else share)
-            base = self._looked_ahead(ahead, wanted_s, earlier) or base
+            base = self._looked_ahead(ahead, wanted_s) or base
             self._note("rounded", base)
-            searches.append(ahead.moves)
             self._passes += 1
             if self._done:
                 return
@@ -183,14 +171,12 @@ class Search:
             slip_m3 = 2 * trials.penalties.breach_m3(base.run)
             clearance_m3 = clearance_m3 + np.minimum(slip_m3, self._calibration.band_m3 / 50)
 
-    def _looked_ahead(
-        self, ahead: Lookahead, wanted_s: float, earlier: list[list[SlotMoves]]
-    ) -> Trial | None:
+    def _looked_ahead(self, ahead: Lookahead, wanted_s: float) -> Trial | None:
         """The first valid timetable of one beam search, or the best of those there was time for."""
         trials, tried = self._trials, list[Trial]()
-        seconds = min(wanted_s, trials.seconds_left() / 2)
+        seconds = min(wanted_s, trials.seconds_left() * 0.8)
         stop_s = trials.seconds_left() - seconds * 1.2
-        for timetable in ahead.timetables(seconds, earlier):
+        for timetable in ahead.timetables(seconds):
             tried += filter(None, [trials.attempt(timetable)])
             if tried and (tried[-1].valid or trials.seconds_left() < stop_s):
                 break

@@ -33,22 +33,11 @@ class Slot:
         self.index, self.step = index, int(trials.step_of[index])
         self.is_last = index == len(trials.step_of) - 1
         self._edges_s = trials.slots_s[index : index + 2]
-        self._hours = np.diff(self._edges_s)[0] / HOUR_S
 
-    def guess(self, beam: Beam, options: Floats, chosen: Ints) -> None:
-        """SlotMoves each row on by what its combination, `options[chosen]`, did in calibration."""
-        gauges, hours = self._penalties.gauges, self._hours
-        prices = gauges.prices_over(self._edges_s)[0]
-        seen = [self._calibration.snapshot(self.step, settings) for settings in options]
-        inflow_m3h = np.array([s.inflow_m3h if s else 0 * beam.volume_m3[0] for s in seen])
-        after_m3 = beam.volume_m3 + hours * inflow_m3h[chosen]
-        beam.volume_m3 = np.minimum(after_m3, self._calibration.top_m3)
-        beam.cost += (
-            hours * np.array([gauges.cost_rate(s, prices) if s else np.inf for s in seen])[chosen]
-        )
-        if none := [0.0] * len(gauges.quantities):
-            readings = np.array([gauges.readings(s) if s else none for s in seen])[chosen]
-            beam.cost += self._charge(beam, readings, readings)
+    def guess(self, beam: Beam, ends_m3: Floats, cost: Floats, readings: Floats) -> None:
+        """Moves each row on by what the linear model expects of it."""
+        beam.volume_m3 = np.minimum(ends_m3, self._calibration.top_m3)
+        beam.cost += cost + self._charge(beam, readings, readings)
 
     def simulate(self, beam: Beam, decided: Floats) -> None:
         """Moves each row on under its row of `decided`."""
@@ -72,7 +61,7 @@ class Slot:
         return np.asarray(penalty)
 
     def _run(self, decided: Floats, volume_m3: Floats) -> tuple[Floats, Floats, Floats]:
-        """SlotMoves each row of `volume_m3` on, in EPANET's own steps.
+        """Moves each row of `volume_m3` on, in EPANET's own steps.
 
         Returns each row's cost, and the mean and the greatest of its readings.
         """

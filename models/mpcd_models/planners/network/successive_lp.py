@@ -41,6 +41,7 @@ class SuccessiveLP:
         """The last step that was accepted. No step is begun that would end after `until_s`.
 
         After a rejection the next step may move half as much, and nothing where pressure fell.
+        A second search rejects nothing: on many models a wild first step is the shortest way.
         """
         trials, base, rejected, accepted = self._trials, start, 0, list[Trial]()
         most_moved, frozen = np.inf, frozenset[int]()
@@ -58,7 +59,7 @@ class SuccessiveLP:
             if accepted:
                 most = max(trials.rescored(each).merit for each in accepted[-2:])
                 most += NetworkSettings.leeway * trials.penalties.size(most)
-            if tried and self._accepts(tried, most):
+            if tried and self._accepts(tried, np.inf if trials.problem.effort.second else most):
                 base, most_moved = tried, 2 * most_moved
                 accepted.append(tried)
                 self._calibration.cut_off(tried.run)

@@ -59,6 +59,7 @@ class Trials(Timetables):
         """What a run takes."""
         self.opening = True
         """The first trials outlast the deadline, if they must, to get any schedule at all."""
+        self._unhurried = False
         self.exact = False
         """Whether to search on true runs, wherever they have no empty tank. Where EPANET's results
         jump, the deepened tanks of the search can lead it elsewhere."""
@@ -93,7 +94,7 @@ class Trials(Timetables):
 
     def seconds_left(self) -> float:
         """For searching: what it finds must still be proved, and then judged by the caller."""
-        return self._clock() - 2.5 * self.run_s
+        return self._clock() - (4.5 if self.problem.effort.partner else 2.5) * self.run_s
 
     def _clock(self) -> float:
         if self._iterations is None:
@@ -109,7 +110,8 @@ class Trials(Timetables):
     def check_time(self) -> None:
         self._solves += 1
         late = self._iterations and self.solver_s() <= 0
-        if (self.best or not self.opening) and (late or self.seconds_left() <= 0):
+        hurried = (self.best or not self.opening) and not self._unhurried
+        if hurried and (late or self.seconds_left() <= 0):
             raise OutOfTime
 
     def conform(self, timetable: Floats) -> None:
@@ -167,7 +169,16 @@ class Trials(Timetables):
                 violations = judge(self.problem, schedule, true_run).violations
                 if self._beats_best(self.rank(trial, severity(violations))):
                     self.best, self.violations = trial, violations
+                    if partner := self.problem.effort.partner:
+                        partner.offer(schedule)
         return trial
+
+    def consult_partner(self) -> None:
+        """Tries its best, however little time is left."""
+        if (partner := self.problem.effort.partner) and (schedule := partner.take()):
+            self._unhurried = True
+            self.attempt(self.timetable(schedule))
+            self._unhurried = False
 
     def _beats_best(self, rank: Rank) -> bool:
         return not self.best or rank < self.rank(self.best, severity(self.violations))
