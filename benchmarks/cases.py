@@ -13,6 +13,7 @@ from measure import MPCD, MeasuredRun, Program, referee, run_mpcd
 
 ANYTOWN = "--grid 60 --never-full --min-pressure 55=42 --min-pressure 90=51 --min-pressure 170=30"
 DRIVES = "--variable-speed PU1 --variable-speed PU2 --variable-speed PU3"
+BONVIN, DAYS = "--max-starts 6 --never-full", range(1, 6)
 # name: file, flags
 NETWORKS = {
     **{f"anytown-{n}": ("anytown", f"--max-starts {n} {ANYTOWN}") for n in (1, 2, 3)},
@@ -24,6 +25,9 @@ NETWORKS = {
     "ctown-case2": ("ctown-case2", ""),
     "ctown-case2-drives": ("ctown-case2", DRIVES),
     "net6": ("net6", "--end own"),
+    **{f"fsd-{n}": (f"bonvin/fsd-{n}", f"{BONVIN} --grid 60") for n in DAYS},
+    **{f"poormond-{n}": (f"bonvin/poormond-{n}", BONVIN) for n in DAYS},
+    **{f"poormond-{n}-hourly": (f"bonvin/poormond-{n}", f"{BONVIN} --grid 60") for n in DAYS},
 }
 ZONE_WEEK = date(2022, 9, 5)
 

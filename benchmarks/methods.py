@@ -1,6 +1,6 @@
 """Every method on every case, by the referees: python benchmarks/methods.py DATA
 
-On two cores the whole table takes about half an hour.
+On two cores the whole table takes about an hour.
 """
 
 import argparse
@@ -39,7 +39,7 @@ def main() -> None:
     methods = [method for method in METHODS if method != "level"]
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=methods)
     parser.add_argument("--time-limit", type=float, help="in place of each case's own")
-    parser.add_argument("--jobs", type=int, default=2, help="runs at a time, one for each core")
+    parser.add_argument("--jobs", type=int, default=1, help="runs at a time; milp uses two cores")
     options = parser.parse_args()
     limits = {case: options.time_limit or SECONDS.get(case, 60) for case in options.cases}
     with ThreadPoolExecutor(options.jobs) as pool:

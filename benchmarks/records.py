@@ -2,8 +2,7 @@
 
     python benchmarks/records.py DATA
 
-The rivals need pymoo, and cbc on the PATH. On two cores all of it takes 80 minutes, and 4 with
-`--alone`.
+The rivals need pymoo, and cbc on the PATH. With `--alone` it takes 25 minutes, and else some hours.
 """
 
 import argparse
@@ -12,11 +11,13 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from cases import Scored, planned
+from cases import DAYS, Scored, planned
 from measure import MPCD
 
 RIVALS = sys.executable, Path(__file__).with_name("rivals.py")
-SECONDS = {"zone": 3, "anytown-3": 20, "vanzyl": 10, "net3": 10, "richmond": 20, "ctown": 30}
+SECONDS = {"zone": 3, "vanzyl": 5, "net3": 5, "richmond": 5, "ctown-case1": 30}
+SECONDS |= {f"anytown-{n}": 10 for n in (1, 2, 3)} | {f"fsd-{n}": 2 for n in DAYS}
+SECONDS |= {f"poormond-{n}{grid}": 20 for grid in ("", "-hourly") for n in DAYS}
 HEADINGS = "Case", "Method", "Limit", "Valid", "Median", "Worst", "Most starts", "Longest"
 
 
@@ -45,12 +46,14 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=SECONDS, default=list(SECONDS))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--alone", action="store_true", help="without the rivals")
-    parser.add_argument("--jobs", type=int, default=2, help="runs at a time, one for each core")
+    parser.add_argument("--jobs", type=int, default=1, help="runs at a time; mpcd uses two cores")
+    parser.add_argument("--time-limit", type=int, help="in place of each case's own")
     options = parser.parse_args()
     entries = []
     for case in options.cases:
         rivals = () if options.alone else ("highs", "cbc") if case == "zone" else ("ga", "pso")
-        entries += [(case, "milp", SECONDS[case]), *((case, r, 10 * SECONDS[case]) for r in rivals)]
+        seconds = options.time_limit or SECONDS[case]
+        entries += [(case, "milp", seconds), *((case, rival, 10 * seconds) for rival in rivals)]
     print("|", " | ".join(HEADINGS), "|\n" + "| --- " * len(HEADINGS) + "|")
     with ThreadPoolExecutor(options.jobs) as pool:
         runs = {

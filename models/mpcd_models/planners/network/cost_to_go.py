@@ -45,13 +45,13 @@ class Relaxed:
     @cached_property
     def value(self) -> Floats:
         """[slot, tank]"""
-        return self.water_value[self.trials.step_of]
+        return np.asarray(self.water_value[self.trials.step_of])
 
     @cached_property
     def part(self) -> Floats:
         """By slot: its share of its step."""
         trials = self.trials
-        return np.diff(trials.slots_s) / np.diff(trials.problem.edges_s)[trials.step_of]
+        return np.asarray(np.diff(trials.slots_s) / np.diff(trials.problem.edges_s)[trials.step_of])
 
     def carry(self, slot: int) -> Floats:
         """[tank, tank]: where a surplus at the slot's start is at its end."""
