@@ -90,7 +90,7 @@ class Drill:
     def worker_pid(self):
         tasks = Path(f"/proc/{self.daemon.pid}/task").glob("*/children")
         children = [pid for task in tasks for pid in task.read_text().split()]
-        (pid,) = [p for p in children if "spawn_main" in Path(f"/proc/{p}/cmdline").read_text()]
+        (pid,) = [p for p in children if "mpcd.child" in Path(f"/proc/{p}/cmdline").read_text()]
         return int(pid)
 
     def run(self, events=None):

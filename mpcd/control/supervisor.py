@@ -157,7 +157,8 @@ class Supervisor:
         if reason == NOT_FOLLOWING:
             self._alarms.set("plc", {"": reason})
         if held:
-            log.warning("handing control back to the PLC: %s", reason)
+            level = logging.INFO if cause is Cause.OPERATOR else logging.WARNING
+            log.log(level, "handing control back to the PLC: %s", reason)
             if cause is not Cause.OPERATOR:
                 self._record([Record(self._clock.now(), "fallback", "plc", {"reason": reason})])
             await self._plant.beat(HANDED_BACK)

@@ -42,7 +42,7 @@ def test_demo_controls_its_plant_and_writes_a_report(tmp_path):
     assert (done.returncode, result["cycles"], result["hand_backs"]) == (0, 6, 0)
     assert result["setpoints_written"] >= 24
     assert "Control cycles" in done.stderr
-    assert "Warning" not in done.stderr
+    assert "warning" not in done.stderr.lower()
     page = (tmp_path / "mpcd-demo.html").read_text()
     assert page.count("<svg") == 5
     assert not re.search(r'(src|href)="(?!#|data:)', page)

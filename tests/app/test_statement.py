@@ -228,7 +228,7 @@ def test_what_if_names_what_it_cannot_use(tmp_path):
         (["--pump-out", "P3"], 'no pump is called "P3"'),
         (["--extra-flow", "50"], "not a number with a unit"),
         (["--pump-out", "P1", "--after", "3 d"], "inside the plan"),
-        (["--for", "1 h"], "go with them"),
+        (["--for", "1 h"], "go with --pump-out"),
     ]:
         assert words in mpcd("plan", path, *flags).stderr
     assert "no journal yet" in mpcd("savings", path).stderr

@@ -2,10 +2,10 @@
 
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 
+from mpcd.child import Child
 from mpcd.control.deadline import in_seconds
 from mpcd.studies import two_cores
 from mpcd_models.evaluate import evaluate
@@ -41,15 +41,13 @@ def test_the_second_process_finds_a_plan_and_is_ended(tmp_path, monkeypatch):
             time.sleep(0.05)
         return None
 
-    def children():
-        return {
-            p
-            for t in Path("/proc/self/task").iterdir()
-            for p in (t / "children").read_text().split()
-        }
+    def noted(serve):
+        children.append(Child(serve))
+        return children[-1]
 
+    children = []
+    monkeypatch.setattr(two_cores, "Child", noted)
     monkeypatch.setattr(two_cores, "cores", lambda: 2)
     monkeypatch.setattr(two_cores, "planner", lambda _: only_listening)
-    before = children()
     assert two_cores.plan_on_two_cores("milp", day_problem(write_town(tmp_path)), in_seconds(120))
-    assert children() == before
+    assert [child.process.poll() for child in children] == [-9]

@@ -1,9 +1,11 @@
 from dataclasses import replace
-from itertools import count
+from datetime import timedelta
+from itertools import count, product
 
 import numpy as np
 import pytest
 
+from mpcd.site.load import load_site
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.calibration import Calibration
@@ -11,10 +13,10 @@ from mpcd_models.hydraulics.groups import PumpGroup, find_groups
 from mpcd_models.hydraulics.probe import Probe
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.reader import read_network
-from mpcd_models.hydraulics.run import run_own_controls
+from mpcd_models.hydraulics.run import run_own_controls, run_schedule
 from mpcd_models.hydraulics.sensitivity import sensitivity, switches_of
 from mpcd_models.planners import milp, planner
-from mpcd_models.planners.network.cost_to_go import CostToGo, SlotMoves
+from mpcd_models.planners.network.opening import calibrated, opened
 from mpcd_models.planners.network.penalties import Penalties
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.plant import Source
@@ -188,12 +190,32 @@ def test_rows_solved_together_equal_those_solved_alone(bench):
         assert together.pressure_m[i] == pytest.approx(alone.pressure_m, abs=0.01)
 
 
-def test_the_cost_to_go_knows_that_pumping_comes_in_whole_slots():
-    """A slot draws 30 m3, and a pump gives 50 m3 for 7 and then for 9. The tank may not run dry."""
-    levels_m3 = np.arange(0.0, 100, 0.1)[:, None]
-    origin, on = np.divmod(np.arange(2 * len(levels_m3)), 2)
-    after_m3 = levels_m3[origin] - 30 + 50 * on[:, None]
-    dry = 1000 * (after_m3[:, 0] < 0)
-    search = [SlotMoves(levels_m3, origin, after_m3, price * on + dry) for price in (0, 7, 9)]
-    to_go = CostToGo([search], np.array([100.0]), np.zeros((3, 1)))
-    assert to_go.after(0, np.array([[5.0], [15], [55], [65]])).tolist() == [16, 7, 7, 0]
+@pytest.mark.parametrize("second", [False, True])
+def test_on_a_coarse_grid_it_equals_brute_force(tmp_path, second):
+    site = load_site(write_town(tmp_path)).with_control(grid=7200)
+    start = site.model_start + timedelta(hours=3)
+    posed = site.problem(start, 6 * 3600, site.model_demand(start, 6 * 3600))
+    with Project(posed) as project:
+        costs = []
+        for slots in product(product(range(3), range(2)), repeat=3):
+            n, c = np.repeat(slots, 2, axis=0).T
+            schedule = hourly(A=1 * (n > 0), B=1 * (n > 1), C=c)
+            outcome = judge(posed, schedule, run_schedule(project, schedule))
+            costs += [] if outcome.violations else [outcome.cost]
+    found = planned(replace(posed, effort=Effort(second=second)))
+    assert found.violations == () and found.cost == pytest.approx(min(costs), rel=1e-4)
+
+
+def test_a_valve_that_supplies_a_zone_while_its_pump_is_off_joins_that_pump(tmp_path):
+    outlet = """
+[PIPES]
+outlet hill heights 4000 110 120
+[CONTROLS]
+LINK outlet OPEN IF NODE hill ABOVE 0.5
+LINK outlet CLOSED IF NODE hill BELOW 0.4
+"""
+    only_inwards = "top heights hill 200 200 120", "top heights hill 200 200 120 0 CV"
+    posed = day_problem(write_town(tmp_path, only_inwards, more=outlet))
+    with opened(posed, lambda: 99) as (trials, base), calibrated(trials, base) as (_, groups):
+        names = [{trials.decisions[d] for d in group.decisions} for group in groups]
+    assert names == [{"A", "B"}, {"C", "outlet"}]

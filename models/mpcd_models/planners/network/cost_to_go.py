@@ -4,6 +4,9 @@ On a coarse grid that cost is far from linear: a little less water may call for 
 pumping, or for a start that is not left. Each group of pumps is planned against the total volume of
 the tanks that it fills, on the linear model. The other groups do as in the relaxation, and what
 this one does to their tanks is priced at the water's value.
+
+A charge or a rule on power or flow ties the zones and slots together. Only the relaxation knows it,
+so there it costs to stray from the relaxation's levels.
 """
 
 from dataclasses import dataclass
@@ -24,6 +27,8 @@ CELLS, MOST_ENTRIES = 240, 60_000
 """Along a zone's volume; and for one slot, beyond which starts are not foreseen."""
 BEYOND = 0.1
 """Of the band: how far the cells reach past each limit."""
+STRAYING = 0.05
+"""Price of being a whole band off the relaxation, in mean costs of a step for each group."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,10 @@ class CostToGo:
         the linear model may be wrong, so that a limit which it misses by less may still be kept."""
         self._relaxed, self._zones, first = relaxed, list[_Zone](), 0
         fills_m3 = np.mean([list(map(_filled_m3, step.tables)) for step in relaxed.steps], axis=0)
-        for g, table in enumerate(relaxed.steps[0].tables):
+        limits, tables = penalties.limits, relaxed.steps[0].tables
+        tied = bool(limits.rates or limits.peaks or limits.sums)
+        self._straying = tied * STRAYING * penalties.typical_cost * len(tables) / len(relaxed.steps)
+        for g, table in enumerate(() if tied else tables):
             kinds = np.arange(first, first := first + len(table.states[0][0]))
             if (own := (fills_m3.argmax(axis=0) == g) & (fills_m3[g] > 0)).any():
                 self._zones.append(_Zone(relaxed, penalties, g, own, kinds, starts[kinds], blur))
@@ -80,7 +88,10 @@ class CostToGo:
     def after(self, slot: int, beam: Beam) -> Floats:
         """By row, from the slot's end, but for a constant."""
         surplus_m3 = beam.volume_m3 - self._relaxed.volume_m3[slot + 1]
-        cost = sum(zone.after(slot, beam, surplus_m3) for zone in self._zones)
+        plant = self._relaxed.trials.problem.plant
+        cost = self._straying * np.square(surplus_m3 / plant.band_m3).sum(axis=1)
+        cost += np.abs(surplus_m3) @ plant.flow_weights  # the way back is flow too
+        cost += sum(zone.after(slot, beam, surplus_m3) for zone in self._zones)
         return np.asarray(cost - surplus_m3 @ self._relaxed.value[slot])
 
 
@@ -125,7 +136,7 @@ class _Zone:
         outside = self._breach(low_m3 - self._grid_m3)
         outside += self._breach(self._grid_m3 - high_m3) * np.isinf(self._full_m3)
         for slot in range(len(relaxed.part) - 1, 0, -1):
-            self._to_go.insert(0, self._before(slot, self._to_go[0] + outside))
+            self._to_go.insert(0, self._before(slot, self._to_go[0] + outside + self._timed(slot)))
 
     def _breach(self, depth_m3: Floats) -> Floats:
         penalties, likely = self._penalties, np.clip(depth_m3 / self._blur_m3, 0, 1) ** 2
@@ -133,6 +144,19 @@ class _Zone:
         return np.asarray(
             penalties.per_m3[self._tanks].min() * sure_m3 + penalties.per_start * likely
         )
+
+    def _timed(self, slot: int) -> Floats:
+        """By cell at the slot's end: the penalty for reserves, margins and other timed limits."""
+        relaxed, penalty = self._relaxed, np.zeros(CELLS)
+        surplus_m3, second = (
+            self._grid_m3 - self._planned_m3[slot + 1],
+            relaxed.trials.slots_s[slot + 1],
+        )
+        for limit in self._penalties.limits.volumes:
+            if self._tanks[k := limit.tank] and limit.from_s <= second <= limit.until_s:
+                room_m3 = (limit.bound - relaxed.volume_m3[slot + 1, k]) / self._shape[k]
+                penalty += self._breach(limit.side * (surplus_m3 - room_m3))
+        return penalty
 
     def _place(self, volume_m3: Floats) -> tuple[Ints, Floats]:
         """The cell below, and the share of the way to the next."""
