@@ -70,10 +70,9 @@ def _judged(problem: Problem, make: Callable[[], Plan]) -> tuple[Plan, Outcome]:
         if not np.isfinite(plan.schedule.settings.values).all():
             raise ValueError("a setting is not a number")
         outcome = evaluate(problem, plan.schedule)
-        # On a model the end target only draws the plan towards it, so to miss it is no news.
-        broken = (
-            v for v in outcome.violations if not (problem.hydraulics and v.kind == "tank_end")
-        )
+        # On a model or under a peak charge, the end target may only draw the plan towards it.
+        soft_end = problem.hydraulics or any(meter.peaks for meter in problem.meters)
+        broken = (v for v in outcome.violations if not (soft_end and v.kind == "tank_end"))
         return plan, replace(outcome, violations=tuple(broken))
     except Exception as error:  # whatever is wrong with one plan, the next may do
         raise NoPlan(f"the plan is unusable ({type(error).__name__}: {error})") from None

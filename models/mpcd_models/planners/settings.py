@@ -54,6 +54,8 @@ class TableSettings:
     error_of_margin, errors_foreseen_s = 0.3, 36 * 3600
     """The share of its margin by which the tank is expected to miss the end of an hour, and how
     far ahead that is allowed for."""
+    lasting_error, lasting_chance = 0.05, 0.2
+    """Under peak charges, it allows for so much more demand from then on, as having this chance."""
     beam_width, beam_cells = 200, 400
     """Of partial schedules whose volumes agree to one cell of the band, one is kept."""
     start_prices = (0.02, 0.08, 0.3, 1.0, 4.0)

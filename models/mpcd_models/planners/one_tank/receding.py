@@ -44,8 +44,10 @@ def plan(problem: Problem, deadline: Deadline) -> Schedule | None:
     recursion = _Recursion(table)
     if table.peaks:
         spared_s = min(deadline() / 4, 1.0)
-        recursion.keep_to(_best_levels_kw(table, recursion, lambda: deadline() - spared_s))
-    to_go = recursion.backwards(deadline)
+        levels_kw = _best_levels_kw(table, recursion, lambda: deadline() - spared_s)
+        to_go = recursion.within(levels_kw, deadline)
+    else:
+        to_go = recursion.backwards(deadline)
     return table.schedule(recursion.forwards(to_go)) if to_go else None
 
 
@@ -95,11 +97,25 @@ class _Recursion:
         self._lay_grid()
         self._cost_but_peaks: Floats = self._cost
 
-    def keep_to(self, levels_kw: Floats) -> None:
-        """By peak, above what is free."""
+    def keep_to(self, levels_kw: Floats, chance: float = 1.0) -> None:
+        """By peak, above what is free. An excess is paid for with this `chance`."""
         excess_kw = np.maximum(self._table.peak_kw - levels_kw[:, None, None], 0)
         prices = [peak.price for peak in self._table.peaks]
-        self._cost: Floats = self._cost_but_peaks + np.tensordot(prices, excess_kw, 1)
+        self._cost: Floats = self._cost_but_peaks + chance * np.tensordot(prices, excess_kw, 1)
+
+    def within(self, levels_kw: Floats, deadline: Deadline) -> list[Floats] | None:
+        """As `backwards`. A controller allows for a week of more demand than is forecast, since
+        water in store costs little and a higher peak much."""
+        table, shifts = self._table, self._shifts
+        if table.problem.effort.stop_early:
+            far = table.edges_s[:-1] >= TableSettings.starts_foreseen_s
+            more_m3 = TableSettings.lasting_error * far * (table.pumped_m3 - self._rise_m3)[:, 0]
+            cells = np.rint(more_m3.cumsum() / (self._grid_m3[1] - self._grid_m3[0])).astype(int)
+            self._shifts = shifts - np.diff(cells, prepend=0)[:, None]
+        self.keep_to(levels_kw, TableSettings.lasting_chance if self._shifts is not shifts else 1)
+        to_go, self._shifts = self.backwards(deadline), shifts
+        self.keep_to(levels_kw)
+        return to_go
 
     def least_cost(self) -> float:
         """Roughly, and so quickly: without starts."""
@@ -151,6 +167,7 @@ class _Recursion:
         pumping = table.flow_m3h > 0
         per_m3 = table.cost[:, pumping] / table.pumped_m3[:, pumping]
         self._end_credit = max(float(per_m3.min()), 0) if pumping.any() else 0.0
+        self._dearest_per_m3 = float(np.abs(per_m3).max(initial=0))
 
     def _set_penalties(self) -> None:
         """The least breach that would be reported costs more than any one step of pumping."""
@@ -162,6 +179,10 @@ class _Recursion:
         self._most_m3 = np.array([each.side * each.volume_m3[:, 0] for each in found]).T[..., None]
         self._margins = np.array([[each.priority is Priority.MARGIN] for each in found])
         prices = np.array([per_m3 * each.priority.weight(RATIO) for each in found])
+        if table.peaks and table.problem.effort.stop_early:
+            # The horizon's end is no real need, and must not buy a peak for the whole month.
+            ending = [each.priority is Priority.END_TARGET for each in found]
+            prices[ending] = self._dearest_per_m3
         self._per_m3 = np.array([~self._margins[:, 0], self._margins[:, 0]]) * prices
         """[(limits, margins), envelope]"""
 
