@@ -8,7 +8,6 @@ second plant lives through the same faults under level control. It fails if a pr
 import asyncio
 import gc
 import logging
-import multiprocessing
 import os
 import signal
 import socket
@@ -126,6 +125,7 @@ class Soak:
         elif kind.endswith("solver") and begins:
             for pid in worker_pids():
                 os.kill(pid, signal.SIGSTOP if kind == "hung solver" else signal.SIGKILL)
+                self.counts["solvers struck"] += 1
 
     async def _accept(self, tank: str) -> None:
         """An operator finds a level right that mpcd still doubts, and turns enable off and on."""
@@ -184,7 +184,8 @@ class Soak:
 
 
 def worker_pids() -> list[int]:
-    return [child.pid for child in multiprocessing.active_children() if child.pid]
+    tasks = Path("/proc/self/task").glob("*/children")
+    return [int(pid) for task in tasks for pid in task.read_text().split()]
 
 
 def resident_mb(pid: int) -> float:

@@ -106,14 +106,15 @@ class _Recursion:
     def within(self, levels_kw: Floats, deadline: Deadline) -> list[Floats] | None:
         """As `backwards`. A controller allows for a week of more demand than is forecast, since
         water in store costs little and a higher peak much."""
-        table, shifts = self._table, self._shifts
-        if table.problem.effort.stop_early:
+        table, drawn = self._table, np.zeros(len(self._cost), dtype=int)
+        controls = table.problem.effort.stop_early
+        if controls:
             far = table.edges_s[:-1] >= TableSettings.starts_foreseen_s
             more_m3 = TableSettings.lasting_error * far * (table.pumped_m3 - self._rise_m3)[:, 0]
             cells = np.rint(more_m3.cumsum() / (self._grid_m3[1] - self._grid_m3[0])).astype(int)
-            self._shifts = shifts - np.diff(cells, prepend=0)[:, None]
-        self.keep_to(levels_kw, TableSettings.lasting_chance if self._shifts is not shifts else 1)
-        to_go, self._shifts = self.backwards(deadline), shifts
+            drawn = np.diff(cells, prepend=0)
+        self.keep_to(levels_kw, TableSettings.lasting_chance if controls else 1)
+        to_go = self.backwards(deadline, drawn=drawn[:, None])
         self.keep_to(levels_kw)
         return to_go
 
@@ -209,15 +210,15 @@ class _Recursion:
         self._errors = np.rint(foreseen * error_m3 / cell_m3)
 
     def backwards(
-        self, deadline: Deadline, first: int = 1, foreseen: int | None = None
+        self, deadline: Deadline, first: int = 1, foreseen: int | None = None, drawn: Ints | int = 0
     ) -> list[Floats] | None:
         """By step from `first`: the expected cost from there on, [state before or any, volume].
 
-        Starts count up to step `foreseen`.
+        Starts count up to step `foreseen`. `drawn` cells of demand are added to each step's.
         """
         foreseen = self._foreseen if foreseen is None else foreseen
-        cost = self._cost + self._rounding_cost
-        cells, reach = len(self._grid_m3), int(np.abs(self._shifts).max())
+        cost, shifts = self._cost + self._rounding_cost, self._shifts - drawn
+        cells, reach = len(self._grid_m3), int(np.abs(shifts).max())
         beyond_m3 = (self._grid_m3[1] - self._grid_m3[0]) * np.arange(-reach, cells + reach)
         wide_m3, within = (
             self._grid_m3[0] + beyond_m3,
@@ -227,7 +228,7 @@ class _Recursion:
         padded = np.empty((len(states), len(wide_m3)))
         windows = sliding_window_view(padded, cells, axis=1)
         penalties = np.empty((2, len(wide_m3)))
-        in_margin, shifts = sliding_window_view(penalties[1], cells), self._shifts + reach
+        in_margin, shifts = sliding_window_view(penalties[1], cells), shifts + reach
         changed = np.r_[(self._most_m3[1:] != self._most_m3[:-1]).any(axis=(1, 2)), True].tolist()
         # Where starts do not count, neither does a state that pumps the same for more.
         flows = np.unique(self._table.flow_m3h, return_inverse=True)[1]
