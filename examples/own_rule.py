@@ -32,8 +32,10 @@ class FirstHours:
 
 
 site = mpcd.load_site(Path(__file__).with_name("town.toml"))
-free = mpcd.plan(site, time_limit=3)
-ruled = mpcd.plan(site, time_limit=3, rules=[FirstHours(("W1", "W2"), hours=4, most_m3=500)])
+washing = FirstHours(("W1", "W2"), hours=4, most_m3=500)
+# Searches that count their work repeat exactly, however busy the computer is.
+free = mpcd.plan(site, iterations=30, time_limit=60)
+ruled = mpcd.plan(site, iterations=30, time_limit=60, rules=[washing])
 
 print(f"The rule costs {ruled.cost - free.cost:.2f} {ruled.currency} a day.")
 print("Limits broken:", ruled.violations)

@@ -142,7 +142,8 @@ def test_the_daemon_learns_a_plant_that_is_unlike_its_model(tmp_path):
 
 def test_replay_uses_epanet_as_the_plant(tmp_path):
     path = initialised(tmp_path)
-    done = mpcd("replay", path, "--hours=5", "--plant-demand=1.1", "--plant-pumps=0.95", "--json")
+    worn = "--plant-demand=1.1", "--plant-pumps=0.95"
+    done = mpcd("replay", path, "--hours=5", *worn, "--iterations=60", "--json")
     result = json.loads(done.stdout)
     assert (result["cycles"], result["failed_cycles"], result["violations"]) == (5, 0, [])
     assert "110%" in result["note"]

@@ -185,7 +185,8 @@ def test_records_with_long_gaps_are_replayed_in_stretches(tmp_path):
     gaps = ("06 06:00", "09 00:00"), ("09 10:00", "11 12:00")
     spoilt(file, *((slice(None), first, last, np.nan) for first, last in gaps))
     outputs = "--report", tmp_path / "r.html", "--csv", tmp_path / "steps.csv"
-    done = mpcd("replay", path, "--telemetry", file, "--method=dp", "--json", *outputs)
+    flags = "--telemetry", file, "--method=dp", "--iterations=1", "--json"
+    done = mpcd("replay", path, *flags, *outputs)
     result = json.loads(done.stdout)
     assert [(s["start"][8:13], s["hours"]) for s in result["stretches"]] == [
         ("05T00", 29),
@@ -311,7 +312,7 @@ def test_a_replay_says_when_the_plc_had_to_take_over(tmp_path, last_m3h, hand_ba
 @pytest.mark.parametrize(("dearer", "shown"), [(0, True), (50, False)])
 def test_foresight_that_fails_on_a_model_is_no_yardstick(tmp_path, monkeypatch, dearer, shown):
     monkeypatch.setattr("mpcd.report.comparison.Comparison.saving_on", lambda *_: (dearer, dearer))
-    done = mpcd("replay", write_town(tmp_path), "--hours=2", "--method=level", "--json")
-    result = json.loads(done.stdout)
+    flags = "--hours=2", "--method=level", "--iterations=20", "--json"
+    result = json.loads(mpcd("replay", write_town(tmp_path), *flags).stdout)
     assert ("perfect_foresight" in result) == shown
     assert ("foresight is left out" in result["note"]) != shown

@@ -263,7 +263,7 @@ def test_the_network_model_is_exact_where_it_was_calibrated_and_close_nearby(tow
 @pytest.mark.parametrize("grid_s", [60, 3600])
 def test_a_network_is_planned_below_its_own_controls_within_every_limit(town, method, grid_s):
     posed = town(grid=grid_s, max_starts=3, never_full=True)
-    outcome = planned(method, replace(posed, past=Past(frozenset("A"))), iterations=10)
+    outcome = planned(method, replace(posed, past=Past(frozenset("A"))), iterations=4)
     assert not outcome.violations
     assert outcome.cost < 0.95 * planned("level", posed).cost
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import level_control, milp
+from mpcd_models.planners import dp, level_control, milp
 from mpcd_models.planners.settings import TableSettings
 from mpcd_models.plant import Plant, Source, Tank
 from mpcd_models.problem import Effort, Past, Rules
@@ -90,10 +90,10 @@ def test_the_rounding_alone_finds_the_optimum_for_one_tank(monkeypatch):
     duties = ("A", 120, 30), ("B", 150, 40), ("A+B", 250, 69)
     plant = Plant((Tank("t", 200, 1200),), (station("s", "t", *duties),))
     posed = problem(plant, daily_demand(24), [0.1] * 6 + [0.3] * 16 + [0.1] * 2, 600)
-    monkeypatch.setattr(TableSettings, "gap", 0)
-    optimum = planned(posed)
+    proved = dp.plan(posed, lambda: 60)
     monkeypatch.setattr(TableSettings, "solver_share", 0)
-    rounded = planned(posed)
+    optimum, rounded = evaluate(posed, proved.schedule), planned(posed)
+    assert proved.gap == 0
     assert (rounded.cost, rounded.violations) == (pytest.approx(optimum.cost), ())
 
 

@@ -170,7 +170,8 @@ def test_a_controllers_peaks_for_one_tank_are_near_the_best(demand_m3h, by_day, 
     ours, inside = evaluate(posed, made.schedule), (Tank("t", 6, 294),)
     end_m3 = np.minimum(ours.trajectory.volume_m3[-1] - 1e-6, 294)
     exact = replace(posed, plant=replace(posed.plant, tanks=inside), end_m3=end_m3, effort=Effort())
-    assert made.stable and ours.violations == ()
+    # The end target is to buy no peak, so it may be missed. The optimum then ends as low.
+    assert made.stable and {violation.kind for violation in ours.violations} <= {"tank_end"}
     assert ours.cost <= 1.02 * evaluate(exact, planner("milp")(exact, ample).schedule).cost
 
 

@@ -50,7 +50,8 @@ def plan(problem: Problem, deadline: Deadline) -> Plan:
     # With one tank and nothing that spans steps, the cost to go has left nothing for HiGHS to find.
     switching = np.isfinite(problem.max_starts).any() or any(group.timed for group in groups)
     exact = len(problem.plant.tanks) == 1 and not (model.on_rates or switching)
-    if not (effort.stop_early and (near or exact)):
+    # A plan in short steps is a controller's or its yardstick's, and needs no proof.
+    if not ((effort.stop_early and near) or (exact and (effort.stop_early or effort.fine_s))):
         model.states = states
         seconds = deadline() * TableSettings.solver_share - TableSettings.solver_reserve_s
         if solution := model.solver.solve(seconds, gap=gap, warm=True, nodes=effort.iterations):
