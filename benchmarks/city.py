@@ -1,6 +1,6 @@
 """Plan a week for a synthetic system of Toronto's size.
 
-    python benchmarks/city.py [--seed N] [--tenfold] [--time-limit SECONDS] [--keep FOLDER]
+    python benchmarks/city.py [--seed N] [--tenfold | --loop HOURS] [--time-limit SECONDS]
 
 Toronto's data is not public. From Błaszczyk et al. 2012 come the counts, the daily demand, the
 storage, the levels of 95% at both ends, the form of the tariff, and roughly each charge's part
@@ -8,6 +8,7 @@ of the bill. The layout, the pumps, the demand and the rates are drawn or made u
 """
 
 import argparse
+import json
 import resource
 import tempfile
 import time
@@ -21,20 +22,26 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from measure import run_mpcd
+from mpcd.control.deadline import in_seconds
 from mpcd.control.demand.table import DemandTable
 from mpcd.site.load import load_site
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.billing.bill import electricity
+from mpcd_models.evaluate import evaluate
+from mpcd_models.planners import city
 from mpcd_models.planners.city.duties import Duties, held
+from mpcd_models.planners.city.first_day import first_day
 from mpcd_models.planners.city.programme import Columns, Programme
 from mpcd_models.planners.city.pumping import Pumping, per_pump, per_station
 from mpcd_models.planners.city.steps import affordable_edges_s, fine_edges_s
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Floats, Profile
+from mpcd_models.profile import DAY_S, HOUR_S, Floats, Profile
 
 PUMPS, STATIONS, PLANTS, HOURS = 153, 29, 4, 168
 DISTRICTS_BY_LIFT = (4, 6, 5, 4)
 DEMAND_M3H, STORAGE_M3 = 2_500_000 / 24, 2_200_000
+WEEKS = 5
+"""Of demand. Plans are for the first, and the closed loop runs the last."""
 PUMP, MERGED, STATION = "per pump", "merged steps", "per station"
 MONDAY = datetime(2026, 6, 1, tzinfo=ZoneInfo("America/Toronto"))
 
@@ -132,12 +139,14 @@ def _demand(random: np.random.Generator, mean_m3h: Floats) -> Iterator[str]:
     """Every 15 minutes, with a morning and an evening peak."""
     hours = np.arange(4 * HOURS)[:, None] / 4
     clock = (hours - (hours >= 120) - random.uniform(-1, 1, len(mean_m3h))) * np.pi / 12
-    shape = 1 - 0.25 * np.cos(clock - 0.6) - 0.17 * np.cos(2 * clock - 1.2)
-    shape *= random.normal(1, 0.04, (7, len(mean_m3h))).repeat(96, axis=0)
-    shape *= random.normal(1, 0.03, shape.shape)
+    usual = 1 - 0.25 * np.cos(clock - 0.6) - 0.17 * np.cos(2 * clock - 1.2)
     yield ",".join(["time", *(f"D{k}" for k in range(len(mean_m3h)))])
-    for hour, row in zip(hours[:, 0], shape / shape.mean(axis=0) * mean_m3h, strict=True):
-        yield ",".join([(MONDAY + timedelta(hours=hour)).isoformat(), *(f"{v:.1f}" for v in row)])
+    for week in range(WEEKS):
+        shape = usual * random.normal(1, 0.04, (7, len(mean_m3h))).repeat(96, axis=0)
+        shape *= random.normal(1, 0.03, shape.shape)
+        for hour, row in zip(hours[:, 0], shape / shape.mean(axis=0) * mean_m3h, strict=True):
+            time = MONDAY + timedelta(weeks=week, hours=hour)
+            yield ",".join([time.isoformat(), *(f"{v:.1f}" for v in row)])
 
 
 def posed(site_file: Path, demand: Path) -> Problem:
@@ -220,17 +229,35 @@ class ResultsTable:
         print(f"| Building it through Pyomo | | | | {pyomo_s:.1f} s | | |", flush=True)
 
     def plan(self, label: str, method: str, limit_s: float, step_min: int = 60) -> None:
-        result, used = self._run("plan", step_min, limit_s, "--method", method)
+        result, used = self._run("plan", step_min, limit_s, "--method", method, f"--hours={HOURS}")
         label += f", limit {limit_s:g} s, planner `{result['planner']}`"
         broken = len(result["violations"])
         print(f"| {label} | {self._beside(result['cost'])} | {broken} | {used} |", flush=True)
 
-    def replay(self, limit_s: float) -> None:
-        start = (MONDAY + timedelta(hours=54)).strftime("%Y-%m-%dT%H:%M")
-        result, used = self._run("replay", 60, limit_s, "--start", start, "--hours", "3")
-        label = f"Replay, limit {limit_s:g} s: {result['cycles']} cycles"
-        label += f", {result['failed_cycles']} failed"
-        print(f"| {label} | | | {len(result['violations'])} | {used} |", flush=True)
+    def replay(self, limit_s: float, hours: int) -> None:
+        start = (MONDAY + timedelta(weeks=WEEKS - 1)).strftime("%Y-%m-%dT%H:%M")
+        result, used = self._run("replay", 60, limit_s, "--start", start, "--hours", str(hours))
+        (self._folder / "replay.json").write_text(json.dumps(result))
+        print(f"{used}; {result['failed_cycles']} failed cycles, {result['hand_backs']} hand-backs")
+        for who in ("mpcd", "perfect_foresight", "baseline"):
+            own = result.get(who, result)
+            peaks = sum(line["cost"] for line in own["bill"] if line["kind"] == "peak")
+            print(
+                f"{who}: {own['cost'] + own['refill_cost']:,.0f} at equal levels, {peaks:,.0f} of it"
+                f" for peaks; {sum(own['starts'].values())} starts; broken: {own['violations']}"
+            )
+
+    def first_day(self, limit_s: float) -> None:
+        """What the second level could gain at best: the LP of the first day bounds any plan of it."""
+        week = posed(*self._files(60))
+        whole = evaluate(week, city.plan(week, in_seconds(limit_s)).schedule)
+        day = first_day(week, whole.trajectory.volume_at(np.array([DAY_S]))[0], whole)
+        least = per_pump(day, fine_edges_s(day), lambda: 3600.0)
+        assert least
+        gain = evaluate(day, whole.schedule.until(DAY_S)).cost - least.objective
+        print(
+            f"| The most that the second level could save | {gain:,.0f} | {gain / whole.cost:.2%} |"
+        )
 
     def _run(
         self, command: str, step_min: int, limit_s: float, *flags: str
@@ -267,7 +294,7 @@ def _toronto(folder: Path, seed: int, limit_s: float) -> None:
     table.plan("Plan, 15 min", "milp", limit_s, 15)
     table.plan("Plan, 1 h", "milp", limit_s / 4)
     table.plan("Plan, 1 h", "lp-stations", limit_s)
-    table.replay(limit_s / 4)
+    table.first_day(limit_s)
     other = ResultsTable(folder, seed + 1)
     other.programme(f"Seed {seed + 1}: LP per pump, 1 h", PUMP)
     other.plan(f"Seed {seed + 1}: plan, 1 h", "milp", limit_s)
@@ -283,14 +310,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--tenfold", action="store_true", help="ten times Toronto's size instead")
-    parser.add_argument("--time-limit", type=float, help="for a plan: 60 s, or 300 s if tenfold")
+    parser.add_argument("--loop", type=int, metavar="HOURS", help="a closed loop instead")
+    parser.add_argument("--time-limit", type=float, help="60 s; 300 s if tenfold, 12 s in the loop")
     parser.add_argument("--keep", type=Path, help="a folder for the generated files")
     options = parser.parse_args()
-    print("| Synthetic city | Cost | Over the LP | Violations | Time | Processor | Memory |")
-    print("| --- " * 7 + "|")
-    rows, limit_s = (_tenfold, 300) if options.tenfold else (_toronto, 60)
     with tempfile.TemporaryDirectory() as scratch:
-        rows(options.keep or Path(scratch), options.seed, options.time_limit or limit_s)
+        folder = options.keep or Path(scratch)
+        if options.loop:
+            ResultsTable(folder, options.seed).replay(options.time_limit or 12, options.loop)
+            return
+        print("| Synthetic city | Cost | Over the LP | Violations | Time | Processor | Memory |")
+        print("| --- " * 7 + "|")
+        rows, limit_s = (_tenfold, 300) if options.tenfold else (_toronto, 60)
+        rows(folder, options.seed, options.time_limit or limit_s)
 
 
 if __name__ == "__main__":
