@@ -14,6 +14,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -243,18 +244,21 @@ class ResultsTable:
             own = result.get(who, result)
             peaks = sum(line["cost"] for line in own["bill"] if line["kind"] == "peak")
             print(
-                f"{who}: {own['cost'] + own['refill_cost']:,.0f} at equal levels, {peaks:,.0f} of it"
+                f"{who}: {own['cost'] + own['refill_cost']:,.0f} at equal levels, {peaks:,.0f}"
                 f" for peaks; {sum(own['starts'].values())} starts; broken: {own['violations']}"
             )
 
     def first_day(self, limit_s: float) -> None:
-        """What the second level could gain at best: the LP of the first day bounds any plan of it."""
+        """What the second level could gain at best, since the day's LP bounds any plan of it."""
         week = posed(*self._files(60))
         whole = evaluate(week, city.plan(week, in_seconds(limit_s)).schedule)
         day = first_day(week, whole.trajectory.volume_at(np.array([DAY_S]))[0], whole)
         least = per_pump(day, fine_edges_s(day), lambda: 3600.0)
         assert least
-        gain = evaluate(day, whole.schedule.until(DAY_S)).cost - least.objective
+        settings = whole.schedule.settings
+        edges_s = np.r_[settings.edges_s[settings.edges_s < DAY_S], DAY_S]
+        begun = replace(whole.schedule, settings=Profile(edges_s, settings.at(edges_s[:-1])))
+        gain = evaluate(day, begun).cost - least.objective
         print(
             f"| The most that the second level could save | {gain:,.0f} | {gain / whole.cost:.2%} |"
         )
