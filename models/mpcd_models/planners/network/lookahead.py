@@ -74,8 +74,9 @@ class Lookahead:
         blur = NetworkSettings.blurs[lenient]
         self._to_go = CostToGo(relaxed, penalties, self._allowed[-1], blur)
 
-    def timetables(self, seconds: float) -> Iterator[Floats]:
-        """The best that can be found in about so long, best first."""
+    def timetables(self, seconds: float) -> Iterator[tuple[Floats, Floats]]:
+        """The best that can be found in about so long, best first, each with the volumes that it
+        is expected to have at the end of each slot."""
         trials, beam, slots = self._trials, self._first_beam(), len(self._trials.step_of)
         end_s, solves, trail = trials.seconds_left() - seconds, 10 * FOLLOWED, []
         for i in range(slots):
@@ -90,8 +91,10 @@ class Lookahead:
             else:
                 kept = self._spread(beam, self._score(beam, slot))[: ceil(solves / FOLLOWED)]
             beam = replace(beam, cost=cost).take(kept)
-            trail.append((parents[kept], chosen[kept]))
-        return (staffed(trials, self._groups, timetable) for timetable in _traced_back(trail))
+            trail.append((parents[kept], np.c_[chosen[kept], beam.volume_m3]))
+        for path in _traced_back(trail):
+            timetable, volume_m3 = np.hsplit(path, [len(trials.decisions)])
+            yield staffed(trials, self._groups, timetable), volume_m3
 
     def _first_beam(self) -> Beam:
         running = self._counts(self._trials.was_on[None])
@@ -196,7 +199,7 @@ class Lookahead:
 
 
 def _traced_back(trail: list[tuple[Ints, Floats]]) -> Floats:
-    """[finalist, slot, decision], from each slot's rows in the slot before and their settings."""
+    """[finalist, slot, column], from each slot's rows in the slot before and their values."""
     rows: Ints = np.arange(len(trail[-1][0]))
     columns = []
     for parents, chosen in reversed(trail):

@@ -17,6 +17,7 @@ from mpcd_models.planners.network.timing import Timing
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.planners.network.trigger_search import TriggerSearch
 from mpcd_models.planners.settings import NetworkSettings, PenaltySettings
+from mpcd_models.profile import Floats
 from mpcd_models.rules.priorities import Feasibility
 
 log = logging.getLogger(__name__)
@@ -162,25 +163,29 @@ class Search:
             lenient = (len(NetworkSettings.beams) - i) % 2 == self._second
             ahead = Lookahead(relaxed, self._calibration, self._groups, clearance_m3, lenient)
             wanted_s = self._budget_s * (0.2 if self._early else share)
-            base = self._looked_ahead(ahead, wanted_s) or base
+            base, drift_m3 = self._looked_ahead(ahead, wanted_s) or (base, 0 * clearance_m3)
             self._note("rounded", base)
             self._passes += 1
             if self._done:
                 return
             # The search solves more exactly than the model's own options do, so the two drift.
-            slip_m3 = 2 * trials.penalties.breach_m3(base.run)
+            # Any other breach only shows that the beam was too narrow.
+            slip_m3 = 2 * np.minimum(trials.penalties.breach_m3(base.run), drift_m3)
             clearance_m3 = clearance_m3 + np.minimum(slip_m3, self._calibration.band_m3 / 50)
 
-    def _looked_ahead(self, ahead: Lookahead, wanted_s: float) -> Trial | None:
-        """The first valid timetable of one beam search, or the best of those there was time for."""
-        trials, tried = self._trials, list[Trial]()
+    def _looked_ahead(self, ahead: Lookahead, wanted_s: float) -> tuple[Trial, Floats] | None:
+        """The first valid timetable of one beam search, or the best of those there was time for;
+        and by tank, how far its run is from what the search expected."""
+        trials, tried = self._trials, list[tuple[Trial, Floats]]()
         seconds = min(wanted_s, trials.seconds_left() * 0.8)
         stop_s = trials.seconds_left() - seconds * 1.2
-        for timetable in ahead.timetables(seconds):
-            tried += filter(None, [trials.attempt(timetable)])
-            if tried and (tried[-1].valid or trials.seconds_left() < stop_s):
-                break
-        return min(tried, key=lambda trial: (not trial.valid, trial.merit), default=None)
+        for timetable, expected_m3 in ahead.timetables(seconds):
+            if trial := trials.attempt(timetable):
+                off_m3 = trial.run.volume_at(trials.slots_s[1:]) - expected_m3
+                tried.append((trial, np.abs(off_m3).max(axis=0)))
+                if trial.valid or trials.seconds_left() < stop_s:
+                    break
+        return min(tried, key=lambda each: (not each[0].valid, each[0].merit), default=None)
 
 
 def quick(trials: Trials, budget_s: float) -> bool:
