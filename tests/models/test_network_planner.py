@@ -16,6 +16,7 @@ from mpcd_models.hydraulics.reader import read_network
 from mpcd_models.hydraulics.run import run_own_controls, run_schedule
 from mpcd_models.hydraulics.sensitivity import sensitivity, switches_of
 from mpcd_models.planners import milp, planner
+from mpcd_models.planners.network.joining import joined
 from mpcd_models.planners.network.opening import calibrated, opened
 from mpcd_models.planners.network.penalties import Penalties
 from mpcd_models.planners.network.trials import Trials
@@ -163,7 +164,7 @@ def test_a_planner_keeps_its_calibration_from_cycle_to_cycle(tmp_path, monkeypat
 
 def test_a_search_repeats_under_an_iteration_limit_however_the_clock_runs(tmp_path):
     def events(seed, deadline):
-        posed = day_problem(write_town(tmp_path), max_starts=3, seed=seed, iterations=60, step=7200)
+        posed = day_problem(write_town(tmp_path), max_starts=4, seed=seed, iterations=60, step=7200)
         return list(milp.plan(posed, deadline).schedule.events())
 
     assert events(1, lambda: 600) == events(1, ticks(900, each=0.01)) != events(2, lambda: 600)
@@ -219,3 +220,15 @@ LINK outlet CLOSED IF NODE hill BELOW 0.4
     with opened(posed, lambda: 99) as (trials, base), calibrated(trials, base) as (_, groups):
         names = [{trials.decisions[d] for d in group.decisions} for group in groups]
     assert names == [{"A", "B"}, {"C", "outlet"}]
+
+
+def test_runs_are_joined_until_the_starts_keep_their_limit(tmp_path):
+    posed = day_problem(write_town(tmp_path), max_starts=2)
+    with opened(posed, lambda: 600.0) as (trials, base):
+        timetable, hours = base.timetable.copy(), trials.slots_s[:-1] // 3600
+        timetable[:, 0] = hours % 5 < 2
+        chopped = trials.attempt(timetable)
+        assert chopped.excess_starts[0] == 3
+        made = joined(trials, chopped)
+    assert not trials.excess_starts(made.timetable).any()
+    assert made.timetable.sum(axis=0).tolist() == timetable.sum(axis=0).tolist()

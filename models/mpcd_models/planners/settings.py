@@ -94,6 +94,8 @@ class NetworkSettings:
     reach_h, squeeze_h = 0.4, 1.0
     """How far a switch may move at first. Runs much longer than the second are not squeezed out."""
     timing_rounds, early_rounds, mending_rounds = 60, 6, 14
+    squeezing_rounds = 12
+    """Of timing, before runs are joined to keep a limit on starts."""
     friction, mending_friction = 0.001, 0.3
     """Price of moving a switch by an hour, as a share of an hour's mean cost."""
     tilt = 0.03

@@ -17,6 +17,7 @@ Read `trials`, `opening` and `search` first; `search` calls the rest in this ord
     Fine grid    `layout` turns shares into a timetable, by `stagger` where overlaps cost money
                  `rota` shares the starts among identical pumps
                  `timing` moves its switches as far as `delays` says, minding their `overlaps`
+                 `joining` saves the starts that timing could not
                  `reserves` adds a run that the model would not
     Coarse grid  `lookahead` searches slot by slot instead, with `beam`, `slot` and `cost_to_go`
     Triggers     `trigger_search` moves the `trigger_levels`, where the linear model does not suit

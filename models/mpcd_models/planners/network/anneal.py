@@ -8,7 +8,7 @@ import numpy as np
 from mpcd_models.hydraulics.groups import PumpGroup
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials, fingerprint
-from mpcd_models.profile import HOUR_S, Floats, changed_rows
+from mpcd_models.profile import HOUR_S, Floats
 
 BREACH = 0.002
 """Added for each broken limit, however slightly, as a share of the cost."""
@@ -40,7 +40,7 @@ class Annealer:
         """
         trials, random = self._trials, self._random
         begun_s, (cost, penalty), table = trials.seconds_left(), self._costs(trial), trial.timetable
-        excess, stiffness = self._excess(table), 1.0
+        excess, stiffness = trials.excess_starts(table).sum(), 1.0
         while (spent := (begun_s - trials.seconds_left()) / seconds) < 1:
             trials.check_time()
             moved = table.copy()
@@ -48,7 +48,7 @@ class Annealer:
             while random.random() < 0.3:
                 self._move(moved)
             trials.conform(moved)
-            if (moved_excess := self._excess(moved)) > excess:
+            if (moved_excess := trials.excess_starts(moved).sum()) > excess:
                 continue
             if (key := fingerprint(moved)) not in self._seen:
                 self._seen[key] = self._costs(trials.attempt(moved))
@@ -59,12 +59,6 @@ class Annealer:
                 table, cost, penalty, excess = moved, new_cost, new_penalty, moved_excess
             stiffness *= STIFFENING if penalty > 0 else STIFFENING**-3
             stiffness = min(max(stiffness, 0.01), 10)
-
-    def _excess(self, table: Floats) -> float:
-        if not (penalties := self._trials.penalties).start_limit.binds:
-            return 0.0
-        rows = changed_rows(table)
-        return float(penalties.excess_starts(table[rows], self._trials.slots_s[rows]).sum())
 
     def _size(self) -> int:
         return int((self._longest + 1) ** self._random.random())

@@ -47,8 +47,10 @@ def limit_rows(
     effect: Sensitivity,
     reach_h: Floats,
     clearance: Clearance,
+    harmful_tops: Bools,
 ) -> Rows:
-    """For each limit that the switches could reach."""
+    """For each limit that the switches could reach. `harmful_tops` says by tank whether filling it
+    has been seen to leave a pump without flow."""
     penalties, run, rows = trials.penalties, base.run, Rows()
 
     def keep(slopes: Floats, need: float, penalty: float) -> None:
@@ -69,7 +71,7 @@ def limit_rows(
                 keep(sign * own, clearance.need(own, room_m3[j], extra_m3), penalty)
         for j in _tight_edges(top_m3[k] - volume_m3, run.edges_s, effect.resting[:, k]):
             need = clearance.need(slopes[j], max(top_m3[k] - volume_m3[j], 0))
-            keep(-slopes[j], need, PenaltySettings.harmless_top * dear)
+            keep(-slopes[j], need, dear * (1 if harmful_tops[k] else PenaltySettings.harmless_top))
         if np.isfinite(room_m3 := volume_m3[-1] - penalties.end_m3[k]):
             need = min(clearance.need(slopes[-1], room_m3, extra_m3), top_m3[k] - volume_m3[-1])
             keep(slopes[-1], need, penalties.per_tank(Priority.END_TARGET)[k])

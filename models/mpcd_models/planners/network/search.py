@@ -152,7 +152,8 @@ class Search:
 
     def _round_to_grid(self, base: Trial) -> None:
         trials = self._trials
-        clearance_m3 = np.zeros(len(self._calibration.band_m3))
+        most_m3, found = self._calibration.band_m3 / 50, False
+        clearance_m3 = for_drift_m3 = 0 * most_m3
         for i, share in enumerate(NetworkSettings.beams):
             if not (model := self._lp.solved(base, ROUNDS[0])):
                 return
@@ -163,15 +164,17 @@ class Search:
             lenient = (len(NetworkSettings.beams) - i) % 2 == self._second
             ahead = Lookahead(relaxed, self._calibration, self._groups, clearance_m3, lenient)
             wanted_s = self._budget_s * (0.2 if self._early else share)
-            base, drift_m3 = self._looked_ahead(ahead, wanted_s) or (base, 0 * clearance_m3)
+            base, drift_m3 = self._looked_ahead(ahead, wanted_s) or (base, 0 * most_m3)
             self._note("rounded", base)
             self._passes += 1
             if self._done:
                 return
             # The search solves more exactly than the model's own options do, so the two drift.
-            # Any other breach only shows that the beam was too narrow.
-            slip_m3 = 2 * np.minimum(trials.penalties.breach_m3(base.run), drift_m3)
-            clearance_m3 = clearance_m3 + np.minimum(slip_m3, self._calibration.band_m3 / 50)
+            slip_m3 = np.minimum(2 * trials.penalties.breach_m3(base.run), most_m3)
+            for_drift_m3 = for_drift_m3 + np.minimum(slip_m3, 2 * drift_m3)
+            # Clearance helps a narrow beam too, but would bar a wide one from the best.
+            found |= base.valid
+            clearance_m3 = for_drift_m3 if found else clearance_m3 + slip_m3
 
     def _looked_ahead(self, ahead: Lookahead, wanted_s: float) -> tuple[Trial, Floats] | None:
         """The first valid timetable of one beam search, or the best of those there was time for;

@@ -9,6 +9,7 @@ from mpcd_models.hydraulics.calibration import Calibration
 from mpcd_models.hydraulics.groups import PumpGroup
 from mpcd_models.hydraulics.sensitivity import Sensitivity, Switches, sensitivity, switches_of
 from mpcd_models.planners.network.delays import Clearance, Row, best_delays, limit_rows, rule_rows
+from mpcd_models.planners.network.joining import joined
 from mpcd_models.planners.network.overlaps import around, crossings
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials
@@ -30,6 +31,7 @@ class Timing:
         for g, group in enumerate(groups):
             self._group_of[group.decisions] = g
         self._random = np.random.default_rng(trials.problem.effort.seed)
+        self._harmful_tops = np.zeros(len(calibration.band_m3), dtype=bool)
         self._at_stops = False
         """Set once mending has failed to get a tank off its top."""
         problem, prices = trials.problem, trials.problem.prices
@@ -47,7 +49,7 @@ class Timing:
         """Until it has settled, or only `until_s` are left.
 
         A pump with too many starts has a rising price put on its short runs and rests, until some
-        shrink to nothing.
+        shrink to nothing. What is still too many after some rounds is joined.
         """
         trials, reach_h = self._trials, max(NetworkSettings.reach_h, 2 * self._slot_h)
         valves = len(trials.decisions) - len(trial.excess_starts)
@@ -56,7 +58,12 @@ class Timing:
         clearance = Clearance(ROUNDING * self._slot_h, no_extra_m3, at_stops=self._at_stops)
         anchor, overshot = trial, False
         for i in range(NetworkSettings.timing_rounds):
-            over = np.flatnonzero(anchor.excess_starts)
+            if (
+                i >= NetworkSettings.squeezing_rounds
+                and (fewer := joined(trials, anchor)) is not anchor
+            ):
+                anchor = trial = fewer
+            over = np.flatnonzero(trials.excess_starts(anchor.timetable))
             if over.size:
                 harder = 1.6 * squeeze[over] + 0.01 * self._hour_cost
                 squeeze[over] = np.minimum(harder, trials.penalties.per_start)
@@ -82,17 +89,24 @@ class Timing:
     def mend(
         self, trial: Trial, until_s: float = 0.0, rounds: int = NetworkSettings.mending_rounds
     ) -> Trial:
-        """Bring a timetable inside its limits, aiming further inside after each miss."""
+        """Bring a timetable inside its limits, aiming further inside after each miss.
+
+        It goes on past its `rounds` while each one gains.
+        """
         trials, misses, reach_h = self._trials, 0, max(NetworkSettings.reach_h / 2, self._slot_h)
         no_squeeze = np.zeros(len(trials.decisions))
         extra_m3 = np.zeros_like(self._calibration.band_m3)
-        for i in range(rounds):
+        nearest, better = trial, False
+        for i in range(2 * rounds):
+            if i >= rounds and not better:
+                break
             trial = self._staggered(trial)
+            nearest = min(nearest, trial, key=trials.merit)
             in_margin = i < NetworkSettings.early_rounds and trials.penalties.enters_margin_soon(
                 trial.run
             )
             if not (trial.breaches or in_margin) or trials.seconds_left() < until_s:
-                break
+                return nearest if trial.breaches else trial
             breach_m3 = trials.penalties.breach_m3(trial.run)
             # Breaches that outlast some rounds are rounding noise, which half their size misses.
             lasting, band_m3 = i // 3, self._calibration.band_m3
@@ -106,11 +120,11 @@ class Timing:
             moved = self._step(
                 trial, reach_h, no_squeeze, clearance, NetworkSettings.mending_friction
             )
-            better = moved and (moved.merit < trial.merit or moved.breaches < trial.breaches)
+            better = bool(moved and (moved.merit < trial.merit or moved.breaches < trial.breaches))
             trial, misses = (moved, 0) if moved and (better or misses >= 2) else (trial, misses + 1)
-        else:
-            self._at_stops |= bool((trial.run.volume_m3[1:] > trials.penalties.high_m3).any())
-        return trial
+            reach_h = max(reach_h * (1 if better else 0.5), 3 * self._slot_h)
+        self._at_stops |= bool((trial.run.volume_m3[1:] > trials.penalties.high_m3).any())
+        return min(nearest, trial, key=trials.merit) if trial.breaches else trial
 
     def _staggered(self, trial: Trial) -> Trial:
         """EPANET may fail to balance when many pumps switch at once, so part them by a slot."""
@@ -171,8 +185,10 @@ class Timing:
         cost = self._costs(switches, effect, squeeze, friction)
         bounds_h, later = self._bounds_h(switches, cost, reach_h, together=bool(rates))
         pairs = crossings(trials.penalties, rates, effect, seconds, bounds_h)
+        self._harmful_tops[[k for k, _, _, harmful, _ in effect.fillings if harmful]] = True
+        top_m3, harmful = self._calibration.top_m3, self._harmful_tops
         rows = [
-            *limit_rows(trials, self._calibration.top_m3, base, effect, bounds_h.max(0), clearance),
+            *limit_rows(trials, top_m3, base, effect, bounds_h.max(0), clearance, harmful),
             *rule_rows(trials, base, effect, seconds + np.where(later, 0.5, -0.5), clearance),
             *(_in_order(times_h, a, b, price) for a, b, price in pairs),
             *self._order_rows(switches, times_h, reach_h),

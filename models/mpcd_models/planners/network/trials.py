@@ -194,6 +194,13 @@ class Trials(Timetables):
         gravest = max((p for p, n in zip(Priority, broken, strict=True) if n), default=-np.inf)
         return broken > own, gravest, sum(broken) > sum(own), self.merit(trial)
 
+    def excess_starts(self, timetable: Floats) -> Floats:
+        """By pump. A run's own count also has the chatter of a pump at a full tank."""
+        if not self.penalties.start_limit.binds:
+            return np.zeros(len(self.problem.plant.pumps))
+        rows = changed_rows(timetable)
+        return self.penalties.excess_starts(timetable[rows], self.slots_s[rows])
+
     def merit(self, trial: Trial) -> float:
         """With the penalty for too many starts."""
         return float(trial.merit + self.penalties.per_start * trial.excess_starts.sum())
