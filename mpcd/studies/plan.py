@@ -41,7 +41,8 @@ def plan(site: Site, options: Study, outputs: Outputs, progress: Progress = SILE
 
 
 def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -> Comparison:
-    """Part of the time limit is left for drawing a report."""
+    """`--time-limit` is for the whole command. The site's own is for the search alone, as in the
+    daemon, or a report would leave a small site's search no time."""
     problem, note, baseline = study_problem(site, options)
     if outputs.inp:
         _check_exportable(site, problem)
@@ -50,9 +51,13 @@ def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -
     reserve_s = PROCESS_S + limit_s / 100 + QUALITY_RESERVE * quality.judging_s
     if outputs.report:
         reserve_s += REPORT_S + CHART_S * (2 * len(problem.plant.tanks) + 2)
-    end = last_end = options.began + max(limit_s - reserve_s, limit_s / 2)
-    if outputs.report and site.network and not any(meter.peaks for meter in problem.meters):
-        end -= CAP_SHARE * (end - options.began)
+    capped = outputs.report and site.network and not any(meter.peaks for meter in problem.meters)
+    if options.time_limit:
+        last_end = options.began + max(limit_s - reserve_s, limit_s / 2)
+        end = last_end - bool(capped) * CAP_SHARE * (last_end - options.began)
+    else:
+        end = time.monotonic() + limit_s
+        last_end = end + bool(capped) * CAP_SHARE * limit_s
     news = f"Searching for up to {limit_s:g} s" if site.network else None
     try:
         check_suited(site.control.method, problem)
