@@ -34,6 +34,7 @@ def main(data: Path, hours: str = "672") -> int:
         print(
             f"{who}: cost {one['cost']} {one['refill_cost']:+}, {one['kwh']} kWh,"
             f" peak {one['peak_kw']} kW, {sum(one['starts'].values())} starts,"
+            f" lowest reserve {one['lowest_reserve_percent']}%,"
             f" mpcd saves {one['saving_percent']}%; broken: {one['violations']}"
         )
     print(result["model_error"])
