@@ -8,7 +8,6 @@ of the bill. The layout, the pumps, the demand and the rates are drawn or made u
 """
 
 import argparse
-import json
 import resource
 import tempfile
 import time
@@ -238,10 +237,9 @@ class ResultsTable:
     def replay(self, limit_s: float, hours: int) -> None:
         start = (MONDAY + timedelta(weeks=WEEKS - 1)).strftime("%Y-%m-%dT%H:%M")
         result, used = self._run("replay", 60, limit_s, "--start", start, "--hours", str(hours))
-        (self._folder / "replay.json").write_text(json.dumps(result))
         print(f"{used}; {result['failed_cycles']} failed cycles, {result['hand_backs']} hand-backs")
-        for who in ("mpcd", "perfect_foresight", "baseline"):
-            own = result.get(who, result)
+        others = [(k, result[k]) for k in ("perfect_foresight", "baseline") if k in result]
+        for who, own in [("mpcd", result), *others]:
             peaks = sum(line["cost"] for line in own["bill"] if line["kind"] == "peak")
             print(
                 f"{who}: {own['cost'] + own['refill_cost']:,.0f} at equal levels, {peaks:,.0f}"

@@ -48,16 +48,17 @@ def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -
         _check_exportable(site, problem)
     quality = QualityStudy(site, problem, baseline, site.control.time_limit)
     limit_s = quality.limit_s(site, options.time_limit)
-    reserve_s = PROCESS_S + limit_s / 100 + QUALITY_RESERVE * quality.judging_s
-    if outputs.report:
-        reserve_s += REPORT_S + CHART_S * (2 * len(problem.plant.tanks) + 2)
     capped = outputs.report and site.network and not any(meter.peaks for meter in problem.meters)
+    cap_share = CAP_SHARE if capped else 0.0
     if options.time_limit:
+        reserve_s = PROCESS_S + limit_s / 100 + QUALITY_RESERVE * quality.judging_s
+        if outputs.report:
+            reserve_s += REPORT_S + CHART_S * (2 * len(problem.plant.tanks) + 2)
         last_end = options.began + max(limit_s - reserve_s, limit_s / 2)
-        end = last_end - bool(capped) * CAP_SHARE * (last_end - options.began)
+        end = last_end - cap_share * (last_end - options.began)
     else:
         end = time.monotonic() + limit_s
-        last_end = end + bool(capped) * CAP_SHARE * limit_s
+        last_end = end + cap_share * limit_s
     news = f"Searching for up to {limit_s:g} s" if site.network else None
     try:
         check_suited(site.control.method, problem)

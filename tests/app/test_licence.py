@@ -123,7 +123,7 @@ def test_a_replay_stays_within_the_month_and_uses_it(tmp_path):
     path = write_site(tmp_path, WELLS, text=SITE + BOUGHT + 'max_monthly = "46500 m3"')
     demand = write_demand(tmp_path, [100] * 24 * 17, LAST_DAY - 24 * 16 * HOUR)
     events, span = tmp_path / "events.csv", ("--start=2026-01-30T00:00", "--hours=48")
-    options = "--demand", demand, "--events", events, "--method=lp", "--json"
+    options = "--demand", demand, "--events", events, "--time-limit=1", "--json"
     result = json.loads(mpcd("replay", path, *span, *options).stdout)
     assert result["violations"] == []
     rows = [line.split(",") for line in events.read_text().split()[1:]]

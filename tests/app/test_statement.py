@@ -150,7 +150,7 @@ def test_a_site_with_a_model_has_a_statement_too(tmp_path):
     assert found["cost"] == pytest.approx(true["cost"], rel=0.03)
 
 
-@pytest.mark.parametrize("worn", ["P2", None])
+@pytest.mark.parametrize("worn", ["P1", "P2", None])
 def test_a_pump_that_wears_is_named_and_no_other(tmp_path, worn):
     """Two synthetic months under level control, whose flows fall as the tank rises."""
     loaded = site(tmp_path, ("[control]", '[control]\nsample = "5 min"'), POWER, text=SITE + TAGS)

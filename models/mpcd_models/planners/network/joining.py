@@ -7,7 +7,7 @@ import numpy as np
 
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials
-from mpcd_models.profile import Floats
+from mpcd_models.profile import Floats, changed_rows
 
 TRIED = 8
 
@@ -31,8 +31,7 @@ def joined(trials: Trials, trial: Trial) -> Trial:
 
 def _swaps(timetable: Floats, pump: int) -> Iterator[Floats]:
     """A run and the rest beside it change places. Those that move the least water come first."""
-    on = timetable[:, pump] > 0
-    edges = np.r_[0, np.flatnonzero(np.diff(on)) + 1, len(on)]
+    edges = np.r_[changed_rows(1 * (timetable[:, [pump]] > 0)), len(timetable)]
     lengths = np.diff(edges)
     for i in np.argsort(lengths[:-1] * lengths[1:]):
         swapped, both = timetable.copy(), slice(edges[i], edges[i + 2])
