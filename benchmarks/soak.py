@@ -145,6 +145,8 @@ class Soak:
     async def _measure(self) -> None:
         gc.collect()
         self.memory_mb.append([resident_mb(os.getpid()), sum(map(resident_mb, worker_pids()))])
+        so_far = f"{np.round(self.memory_mb[-1], 1)} MB, {len(self.plant.forbidden)} forbidden"
+        print(f"day {len(self.memory_mb)}: {so_far}", file=sys.stderr)
 
     async def _count_control(self) -> None:
         self.counts["hours in control"] += self.plant.remote

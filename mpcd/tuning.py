@@ -22,3 +22,10 @@ def tune_process() -> None:
     with suppress(OSError, AttributeError):
         for option in (_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD):
             ctypes.CDLL(None).mallopt(option, KEPT_BYTES)
+
+
+def release_memory() -> None:
+    """Before a long wait. Otherwise a process stays as large as its hardest plan has made it."""
+    gc.collect()
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)

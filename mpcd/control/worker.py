@@ -1,15 +1,18 @@
 """Planning in a process of its own, which can be killed if the solver hangs or crashes."""
 
 import asyncio
+import gc
 import mmap
 from contextlib import suppress
 from functools import partial
+from itertools import count
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, Protocol
 
 from mpcd.child import Child
 from mpcd.control.deadline import in_seconds
+from mpcd.tuning import release_memory
 from mpcd_models.planners import planner
 from mpcd_models.problem import Plan, Planner, Problem
 
@@ -103,8 +106,11 @@ class Worker:
 def _serve(method: str, pipe: Connection) -> None:
     plan = planner(method)
     pipe.send(True)
-    while True:
+    for plans in count():
         pipe.send((_answer(plan, *pipe.recv()), _size_mb()))
+        release_memory()
+        if not plans:
+            gc.freeze()  # the solver's modules are loaded by now, and need not be searched again
 
 
 def _size_mb() -> float:

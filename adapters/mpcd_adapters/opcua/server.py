@@ -93,7 +93,8 @@ class OpcUaServer:
                 await self._server.write_attribute_value(self._ids[node], data)
 
     async def _before_read(self, event: ServerItemCallback, _: object) -> None:
-        if event.is_external:
+        asked = (read.NodeId for read in event.request_params.NodesToRead)
+        if event.is_external and not self._nodes.keys().isdisjoint(asked):
             await self.refresh()
 
     async def _before_write(self, event: ServerItemCallback, _: object) -> None:
