@@ -3,7 +3,7 @@
     pip install --no-deps --target /tmp/models epyt wntr
     python benchmarks/any_model.py DATA /tmp/models [--end start] [--as-it-is FILE ...]
 
-DATA holds referee.py, which checks each schedule and the model's own controls.
+DATA may hold referee.py, which then checks each schedule and the model's own controls.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from measure import referee, run_mpcd
+from measure import run_mpcd, verdict_on
 
 TARIFF = [0.06] * 7 + [0.15] * 15 + [0.06] * 2
 
@@ -44,7 +44,8 @@ def attempt(data: Path, inp: bytes, seconds: float, end: str) -> tuple[str, str]
             return "FAULT", f"status {run.status} after {run.seconds:.1f} s {run.errors[-300:]}"
         if run.status == 2:
             return "refused", run.errors.strip().partition("model.inp: ")[2]
-        verdict, own = (referee(data / "referee.py", model, *e, end) for e in ([events], []))
+        verdict = verdict_on(run.result, data / "referee.py", model, events, end)
+        own = verdict_on(run.result["baseline"], data / "referee.py", model, end)
     if "error" in verdict or bool(verdict["violations"]) != bool(run.result["violations"]):
         return "FAULT", f"the referee disagrees: {verdict}"[:300]
     broken, theirs = verdict["violations"], len(own["violations"])

@@ -1,6 +1,6 @@
 """The benchmark cases, run through the installed command and scored by their referees.
 
-DATA holds networks/, zone/, referee.py and zone_referee.py.
+DATA holds networks/ and zone/, and may hold referee.py and zone_referee.py.
 """
 
 import tempfile
@@ -9,7 +9,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from measure import MPCD, MeasuredRun, Program, referee, run_mpcd
+from measure import MPCD, MeasuredRun, Program, run_mpcd, verdict_on
 
 ANYTOWN = "--grid 60 --never-full --min-pressure 55=42 --min-pressure 90=51 --min-pressure 170=30"
 DRIVES = "--variable-speed PU1 --variable-speed PU2 --variable-speed PU3"
@@ -57,7 +57,7 @@ def planned(data: Path, case: str, *more: str, program: Program = MPCD) -> Score
     with tempfile.TemporaryDirectory() as folder:
         events = Path(folder) / "events.csv"
         run = run_mpcd("plan", network, *flags, *more, "--events", events, program=program)
-        return Scored(run, run.result and referee(data / "referee.py", network, events, *flags))
+        return Scored(run, verdict_on(run.result, data / "referee.py", network, events, *flags))
 
 
 def on_zone(
@@ -77,4 +77,4 @@ def on_zone(
         run = run_mpcd(command, site, "--demand", demand, *flags, program=program)
         span += ["--free-end"] if command == "replay" else []
         script = data / "zone_referee.py"
-        return Scored(run, run.result and referee(script, site, demand, events, *span))
+        return Scored(run, verdict_on(run.result, script, site, demand, events, *span))

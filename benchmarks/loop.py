@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 from epanet import toolkit as en
 
-from measure import MPCD, referee, run_mpcd
+from measure import MPCD, run_mpcd, verdict_on
 from mpcd.site.network import load_network
 from mpcd_models.hydraulics import conditions, toolkit
 from mpcd_models.hydraulics.network import Hydraulics
@@ -80,7 +80,7 @@ def row(data: Path, site: Path, plant: Path, events: Path, flags: Sequence[str])
     )
     if not run.result:
         return f"| {site.stem} | {run.errors.splitlines()[-1]} |"
-    verdict = referee(data / "loop_referee.py", site, plant, events)
+    verdict = verdict_on(run.result, data / "loop_referee.py", site, plant, events)
     cells = [
         site.stem,
         *(verdict[key] for key in ("cost_per_day", "own_controls_cost_per_day")),

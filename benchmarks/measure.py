@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,19 @@ def run_mpcd(*arguments: str | Path, program: Program = MPCD) -> MeasuredRun:
         return MeasuredRun(result, log.read(), process.returncode, seconds, usage.ru_maxrss / 1000)
 
 
-def referee(script: Path, *arguments: str | Path) -> Any:
-    done = subprocess.run([sys.executable, script, *arguments], stdout=subprocess.PIPE, check=False)
-    return json.loads(done.stdout)
+def verdict_on(result: dict[str, Any], referee: Path, *arguments: str | Path) -> dict[str, Any]:
+    """The referee's. Where there is none, it is mpcd's own, under the referee's names."""
+    if not result:
+        return {}
+    if referee.exists():
+        command = [sys.executable, referee, *arguments]
+        return dict(json.loads(subprocess.run(command, stdout=subprocess.PIPE).stdout))
+    warnings.warn(f"there is no {referee}, so mpcd scores its own schedules", stacklevel=1)
+    own = result.get("baseline") or result
+    return {
+        "cost_per_day": result["cost_per_day"],
+        "violations": result["violations"],
+        "starts": sum(result["starts"].values()),
+        "own_controls_starts": sum(own["starts"].values()),
+        "own_controls_cost_per_day": own["cost_per_day"],
+    }

@@ -2,7 +2,7 @@
 
     python benchmarks/quality.py DATA [CASE ...] [--method NAME] [--time-limit SECONDS]
 
-DATA holds networks/ and referee.py. All cases take up to 35 minutes.
+DATA holds networks/, and may hold referee.py. All cases take up to 35 minutes.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from measure import referee, run_mpcd
+from measure import run_mpcd, verdict_on
 
 LIMIT_MG_L = 0.28
 SITE = """
@@ -62,7 +62,7 @@ def score(data: Path, name: str, method: str, seconds: float) -> tuple[str, str]
         run = run_mpcd("plan", site, *how, *flags, "--events", events)
         if not run.result:
             return f"| {name} | `{method}` | no plan |", run.errors
-        verdict = referee(data / "referee.py", network, events, *flags)
+        verdict = verdict_on(run.result, data / "referee.py", network, events, *flags)
     quality, found = run.result["quality"], run.result.get("chlorine_search")
     row = (
         f"| {name} | `{method}` | {verdict['cost_per_day']:,.2f} | {verdict['starts']}"

@@ -17,9 +17,10 @@ from cases import ZONE_WEEK, on_zone
 def score(data: Path, command: str, start: date, hours: int, site: Path | None = None) -> str:
     scored = on_zone(data, command, start, hours, site=site)
     run, verdict = scored.run, scored.verdict
+    over = f"{verdict['gap_percent']:.3f}%" if "gap_percent" in verdict else "no referee"
     return (
-        f"| {command} | {start} | {hours} | {verdict['gap_percent']:.3f}%"
-        f" | {len(verdict['violations'] + run.result['violations'])}"
+        f"| {command} | {start} | {hours} | {over}"
+        f" | {len({*verdict['violations'], *run.result['violations']})}"
         f" | {run.result['saving_percent']:.1f}%"
         f" | {run.seconds:.1f} s | {run.peak_mb:.0f} MB |"
     )
