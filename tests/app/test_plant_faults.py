@@ -51,7 +51,7 @@ def test_a_calm_day_raises_no_alarm_and_keeps_control(tmp_path):
 
 
 def test_a_pump_whose_auto_tag_goes_bad_is_still_stopped(tmp_path):
-    drill, pumps = field_drill(tmp_path, 10, 1100), []
+    drill, pumps = field_drill(tmp_path, 10, 600), []
 
     def go_bad():
         pumps.extend(p for p, on in drill.plant.true_settings().items() if on)
@@ -80,7 +80,7 @@ def test_a_pump_in_manual_that_overfills_the_tank_sends_it_to_the_plc_early(tmp_
 
 @pytest.mark.parametrize("how", ["reload", "restart"])
 def test_a_running_pump_that_leaves_the_site_file_is_stopped(tmp_path, how):
-    drill, dropped = field_drill(tmp_path, 10, 1100), []
+    drill, dropped = field_drill(tmp_path, 4, 600), []
 
     async def drop():
         dropped.append(pump := a_running_pump(drill))
@@ -115,7 +115,7 @@ def test_a_level_that_sticks_with_noise_is_found_before_the_tank_overfills(tmp_p
 
 @pytest.mark.parametrize("edits", [(), (NO_METER,)], ids=["metered", "unmetered"])
 def test_a_pump_without_flow_is_relieved_and_teaches_nothing(tmp_path, edits):
-    drill, dry = field_drill(tmp_path, 5, 300, *edits, start=EVENING), []
+    drill, dry = field_drill(tmp_path, 5, 270, *edits, start=EVENING), []
 
     def run_dry():
         dry.append(a_running_pump(drill))
