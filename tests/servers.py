@@ -16,6 +16,8 @@ import urllib3
 
 MPCD = str(Path(sys.executable).with_name("mpcd"))
 NODE_OPCUA = Path(__file__).parent / "node_opcua"
+QUICK_START = "--single-threaded", "--no-opt", "--min-semi-space-size=32"
+"""Node would spend a third of its start on optimising code that runs once, and on garbage."""
 
 
 def require(found, what):
@@ -154,7 +156,14 @@ class NodePlc:
 @contextmanager
 def node_plc(folder, tags, port, **options):
     require((NODE_OPCUA / "node_modules/node-opcua").exists(), "node-opcua")
-    command = [program("node"), NODE_OPCUA / "plc.js", port, folder, json.dumps(options)]
+    command = [
+        program("node"),
+        *QUICK_START,
+        NODE_OPCUA / "plc.js",
+        port,
+        folder,
+        json.dumps(options),
+    ]
     log = folder / "plc.log"
     with process(command, log, stdin=subprocess.PIPE) as child, child.stdin:
         yield NodePlc(port, log, child).with_tags(tags)

@@ -208,7 +208,7 @@ def running_site(folder):
 def test_what_if_says_whether_the_tanks_hold_and_writes_nothing(tmp_path, flags, hours):
     path = running_site(tmp_path)
     before = (tmp_path / "site.sqlite").read_bytes()
-    done = mpcd("plan", path, *flags, "--json")
+    done = mpcd("plan", path, *flags, "--iterations=1", "--json")
     result = json.loads(done.stdout)
     assert result["tanks"]["tower"]["start_m3"] == 900
     answer = result["what_if"]

@@ -1,6 +1,7 @@
 from dataclasses import replace
 from functools import cache
 from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -137,6 +138,14 @@ def test_level_control_swings_between_its_triggers_on_the_thriftiest_pump():
     volume_m3 = outcome.trajectory.volume_m3
     assert (volume_m3.min(), volume_m3.max()) == pytest.approx((40, 80), abs=0.6)
     assert outcome.starts["A"] == 0 < outcome.starts["B"]
+
+
+@given(seed=st.integers(0, 10**6))
+def test_level_control_skips_only_scans_that_change_nothing(seed):
+    posed = restricted(random_problem(seed, steps=24), seed)
+    with patch.object(level_control, "LOOK_AHEAD", 1):
+        scan_by_scan = level_control.plan(posed).schedule
+    assert list(level_control.plan(posed).schedule.events()) == list(scan_by_scan.events())
 
 
 def test_level_control_keeps_to_the_source_and_spares_the_suction_tank():

@@ -7,10 +7,12 @@ import numpy as np
 
 from mpcd_models.plant import Plant, State, Station, Tank
 from mpcd_models.problem import Deadline, Plan, Problem
-from mpcd_models.profile import HOUR_S, Floats, Ints
+from mpcd_models.profile import HOUR_S, Floats, Ints, changed_rows
 from mpcd_models.schedule import Schedule
 
 SCAN_S = 60
+LOOK_AHEAD = 240
+"""Scans whose volumes are worked out at once."""
 DEFAULT_TRIGGERS = (0.6, 0.95)
 LAST_ASSIST = 0.2
 SUCTION_STOP, SUCTION_RESUME = 0.1, 0.25
@@ -51,7 +53,10 @@ class LevelControl:
         """
         for k, (tank, m3) in enumerate(zip(self._plant.tanks, map(float, volume_m3), strict=True)):
             fill = (m3 - tank.min_m3) / tank.band_m3
-            self._active[k] = _active_stages(tank, fill, self._active[k], len(self._stages[k]))
+            while fill < _steady_fills(tank, self._active[k], len(self._stages[k]))[0]:
+                self._active[k] += 1
+            while fill > _steady_fills(tank, self._active[k], len(self._stages[k]))[1]:
+                self._active[k] -= 1
             if fill < SUCTION_STOP:
                 self._starved.add(tank.name)
             elif fill > SUCTION_RESUME:
@@ -61,6 +66,16 @@ class LevelControl:
         if asked != self._last[0]:
             self._last = asked, self._staged(direct_m3h)
         return self._last[1]
+
+    def steady_scans(self, volume_m3: Floats) -> int:
+        """For how many of these scans, a row each, no tank passes a level that changes anything."""
+        plant, stages = self._plant, map(len, self._stages)
+        low, high = np.transpose(list(map(_steady_fills, plant.tanks, self._active, stages)))
+        fills = (volume_m3 - plant.min_m3) / plant.band_m3
+        starved = [name in self._starved for name in plant.tank_names]
+        suction = np.where(starved, fills > SUCTION_RESUME, fills < SUCTION_STOP)
+        passed = ((fills < low) | (fills > high) | suction).any(axis=1)
+        return int(passed.argmax()) if passed.any() else len(passed)
 
     def _staged(self, direct_m3h: Floats | Sequence[float]) -> frozenset[str]:
         spare_m3h = {source.name: source.max_flow_m3h for source in self._plant.sources}
@@ -87,16 +102,16 @@ class LevelControl:
         return self._held_on.union(*(state.pumps for state in chosen.values()))
 
 
-def _active_stages(tank: Tank, fill: float, active: int, count: int) -> int:
+def _steady_fills(tank: Tank, active: int, count: int) -> tuple[float, float]:
+    """Below the first, one more of the `count` stages starts. Above the second, one stops."""
     start, stop = DEFAULT_TRIGGERS
     if tank.triggers_m3:
         start, stop = ((volume - tank.min_m3) / tank.band_m3 for volume in tank.triggers_m3)
     spacing = (start - min(LAST_ASSIST, start / 2)) / max(count - 1, 1)
-    while active < count and fill < start - active * spacing:
-        active += 1
-    while active > 0 and fill > stop - (active - 1) * spacing:
-        active -= 1
-    return active
+    return (
+        start - active * spacing if active < count else -np.inf,
+        stop - (active - 1) * spacing if active else np.inf,
+    )
 
 
 def _feeding(plant: Plant, zone: str) -> list[Station]:
@@ -155,21 +170,27 @@ def _scanned(problem: Problem, edges_s: Ints) -> Schedule:
     plant = problem.plant
     holds, running = problem.held_by_minute(), problem.past.running if problem.past else frozenset()
     demand_m3h = problem.demand_m3h.mean_over(edges_s)
-    volume_m3 = problem.initial_m3.copy()
+    volume_m3 = problem.initial_m3
     switches: dict[int, dict[str, float]] = {}
     station_of = {pump: i for i, station in enumerate(plant.stations) for pump in station.pumps}
     flow_m3h, inflow_m3h = np.zeros(len(plant.stations)), np.zeros(len(plant.tanks))
-    scans = edges_s, np.diff(edges_s), demand_m3h, problem.direct_m3h(edges_s)
-    for second, length_s, drawn_m3h, direct_m3h in zip(*scans, strict=False):
-        if second in holds:
+    direct_m3h, lengths_s, scan = problem.direct_m3h(edges_s), np.diff(edges_s)[:, None], 0
+    due = np.union1d(changed_rows(direct_m3h), edges_s.searchsorted([*holds, edges_s[-1]]))
+    while scan < len(lengths_s):
+        if (second := int(edges_s[scan])) in holds:
             held = holds[second]
             control = LevelControl(plant, running, held)
-        if (wanted := control.decide(volume_m3, direct_m3h)) != running or second in holds:
+        if (wanted := control.decide(volume_m3, direct_m3h[scan])) != running or second in holds:
             changed = plant.pumps if second in holds else wanted ^ running
             running = wanted
-            switches[int(second)] = {pump: float(pump in running) for pump in changed} | held
+            switches[second] = {pump: float(pump in running) for pump in changed} | held
             for i in {station_of[pump] for pump in changed}:
                 flow_m3h[i] = plant.stations[i].state_of(running).flow_m3h
             inflow_m3h = flow_m3h @ plant.into_zones
-        volume_m3 += (inflow_m3h - drawn_m3h) * length_s / HOUR_S
+        # Skip to the next scan at which a level, a hold or a zone without storage has news.
+        ahead = slice(scan, min(scan + LOOK_AHEAD, due[due.searchsorted(scan, "right")]))
+        rises_m3 = (inflow_m3h - demand_m3h[ahead]) * lengths_s[ahead] / HOUR_S
+        volumes_m3 = np.vstack([volume_m3, rises_m3]).cumsum(axis=0)
+        skipped = 1 + control.steady_scans(volumes_m3[1:-1])
+        scan, volume_m3 = scan + skipped, volumes_m3[skipped]
     return Schedule.from_switches(plant.pumps, switches, problem.duration_s)
