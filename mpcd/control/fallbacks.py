@@ -14,7 +14,7 @@ from mpcd.control.deadline import in_seconds
 from mpcd.control.plan_stability import kept_or_new
 from mpcd.control.worker import PlannerError, Planning
 from mpcd_models.evaluate import Outcome, evaluate
-from mpcd_models.planners import level_control, planner
+from mpcd_models.planners import level_control, one_tank, planner
 from mpcd_models.planners.papers import faa
 from mpcd_models.problem import Plan, Problem
 from mpcd_models.profile import HOUR_S
@@ -70,12 +70,16 @@ def _judged(problem: Problem, make: Callable[[], Plan]) -> tuple[Plan, Outcome]:
         if not np.isfinite(plan.schedule.settings.values).all():
             raise ValueError("a setting is not a number")
         outcome = evaluate(problem, plan.schedule)
-        # On a model or under a peak charge, the end target may only draw the plan towards it.
-        soft_end = problem.hydraulics or any(meter.peaks for meter in problem.meters)
-        broken = (v for v in outcome.violations if not (soft_end and v.kind == "tank_end"))
+        broken = (v for v in outcome.violations if v.kind != "tank_end" or not _soft_end(problem))
         return plan, replace(outcome, violations=tuple(broken))
     except Exception as error:  # whatever is wrong with one plan, the next may do
         raise NoPlan(f"the plan is unusable ({type(error).__name__}: {error})") from None
+
+
+def _soft_end(problem: Problem) -> bool:
+    """Whether the planner only leans towards the end target, so that a miss is no fault."""
+    peaks = any(meter.peaks for meter in problem.meters)
+    return bool(problem.hydraulics) or (peaks and not one_tank.objection(problem, plans_peaks=True))
 
 
 def _allocated(problem: Problem) -> tuple[Plan, Outcome] | None:

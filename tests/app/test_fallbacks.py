@@ -11,6 +11,7 @@ from mpcd.control.worker import PlannerError
 from mpcd_models.planners import level_control
 from mpcd_models.problem import Rules
 from sites import ONE_PUMP, problem
+from table_problems import KINDS
 
 DAY = problem(ONE_PUMP, [20] * 6, [1, 2] * 3, 50)
 
@@ -53,3 +54,12 @@ def test_a_site_that_asks_for_level_control_gets_it():
     worker.method = "level"
     found = asyncio.run(best_plan(DAY, worker, 1))
     assert (found.plan.planner, found.fallback) == ("level", None)
+
+
+@pytest.mark.parametrize(("max_starts", "told"), [(None, set()), (9, {"tank_end"})])
+def test_a_missed_end_target_is_told_unless_it_was_given_up_to_spare_a_peak(max_starts, told):
+    posed = replace(DAY, end_m3=np.array([99.0]), rules=Rules(max_starts=max_starts))
+    worker = FindsNothing()
+    worker.method = "level"
+    found = asyncio.run(best_plan(KINDS["peak of one station"](posed, max), worker, 1))
+    assert {violation.kind for violation in found.outcome.violations} == told
