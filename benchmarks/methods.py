@@ -1,22 +1,22 @@
 """Every method on every case, by the referees: python benchmarks/methods.py DATA
 
-On two cores the whole table takes about an hour.
+`milp` has both cores. The others use one, so two run at once. It takes half an hour.
 """
 
 import argparse
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from itertools import product
+from functools import partial
 from pathlib import Path
 
 from cases import NETWORKS, planned
 from mpcd_models.planners import METHODS
 
 SECONDS = {"zone": 30, "anytown-3": 30, "vanzyl": 30, "net3": 30, "richmond": 30}
-SECONDS |= {"ctown": 120, "ctown-case1": 120, "ctown-case2": 120, "net6": 120}
+SECONDS |= {"ctown": 120, "ctown-case1": 120, "net6": 120}
 
 
-def cell(data: Path, case: str, method: str, seconds: float) -> str:
+def cell(data: Path, case: str, seconds: float, method: str) -> str:
     flags = "--method", method, "--time-limit", str(seconds)
     scored = planned(data, case, *flags)
     run, verdict = scored.run, scored.verdict
@@ -39,19 +39,17 @@ def main() -> None:
     methods = [method for method in METHODS if method != "level"]
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=methods)
     parser.add_argument("--time-limit", type=float, help="in place of each case's own")
-    parser.add_argument("--jobs", type=int, default=1, help="runs at a time; milp uses two cores")
     options = parser.parse_args()
-    limits = {case: options.time_limit or SECONDS.get(case, 60) for case in options.cases}
-    with ThreadPoolExecutor(options.jobs) as pool:
-        cells = {
-            (case, method): pool.submit(cell, options.data, case, method, limits[case])
-            for case, method in product(limits, options.methods)
-        }
-        print("| Case | Limit |", " | ".join(f"`{method}`" for method in options.methods), "|")
-        print("| --- " * (2 + len(options.methods)) + "|")
-        for case, seconds in limits.items():
-            row = " | ".join(cells[case, method].result() for method in options.methods)
-            print(f"| {case} | {seconds:g} s | {row} |", flush=True)
+    print("| Case | Limit |", " | ".join(f"`{method}`" for method in options.methods), "|")
+    print("| --- " * (2 + len(options.methods)) + "|")
+    others = [method for method in options.methods if method != "milp"]
+    for case in options.cases:
+        seconds = options.time_limit or SECONDS.get(case, 60)
+        run = partial(cell, options.data, case, seconds)
+        with ThreadPoolExecutor(2) as pool:
+            cells = dict(zip(others, pool.map(run, others), strict=True))
+        row = " | ".join(cells.get(method) or run(method) for method in options.methods)
+        print(f"| {case} | {seconds:g} s | {row} |", flush=True)
 
 
 if __name__ == "__main__":

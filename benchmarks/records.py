@@ -1,14 +1,14 @@
-"""The default method beside its rivals, which get ten times the time, over five seeds.
+"""The default method beside its rivals, over five seeds: python benchmarks/records.py DATA
 
-    python benchmarks/records.py DATA
-
-The rivals need pymoo, and cbc on the PATH. With `--alone` it takes 25 minutes, and else some hours.
+mpcd uses two cores. A rival uses one, so it gets twice the time, and two run at once. The rivals
+need pymoo, and cbc on the PATH. With `--alone` it takes 25 minutes, and else 75.
 """
 
 import argparse
 import statistics
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from cases import DAYS, Scored, planned
@@ -46,23 +46,22 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=SECONDS, default=list(SECONDS))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--alone", action="store_true", help="without the rivals")
-    parser.add_argument("--jobs", type=int, default=1, help="runs at a time; mpcd uses two cores")
     parser.add_argument("--time-limit", type=int, help="in place of each case's own")
     options = parser.parse_args()
-    entries = []
+    print("|", " | ".join(HEADINGS), "|\n" + "| --- " * len(HEADINGS) + "|")
     for case in options.cases:
         rivals = () if options.alone else ("highs", "cbc") if case == "zone" else ("ga", "pso")
-        seconds = options.time_limit or SECONDS[case]
-        entries += [(case, "milp", seconds), *((case, rival, 10 * seconds) for rival in rivals)]
-    print("|", " | ".join(HEADINGS), "|\n" + "| --- " * len(HEADINGS) + "|")
-    with ThreadPoolExecutor(options.jobs) as pool:
-        runs = {
-            entry: [pool.submit(scored, options.data, *entry, s) for s in range(options.seeds)]
-            for entry in entries
-        }
-        for (case, method, seconds), seeds in runs.items():
-            figures = row([run.result() for run in seeds])
-            print(f"| {case} | `{method}` | {seconds} s | {figures} |", flush=True)
+        for methods, at_once in ((("milp",), 1), (rivals, 2)):
+            seconds = at_once * (options.time_limit or SECONDS[case])
+            with ThreadPoolExecutor(at_once) as pool:
+                runs = {
+                    method: pool.map(
+                        partial(scored, options.data, case, method, seconds), range(options.seeds)
+                    )
+                    for method in methods
+                }
+            for method, seeds in runs.items():
+                print(f"| {case} | `{method}` | {seconds} s | {row(list(seeds))} |", flush=True)
 
 
 if __name__ == "__main__":
