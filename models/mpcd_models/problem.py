@@ -154,6 +154,8 @@ class Problem:
     """Any others, such as abstraction licences."""
     flow_margin: FlowMargin | None = None
     """A planner that knows each step's net flow may keep this in place of `margin_m3`."""
+    suction_m3: Mapping[str, float] = field(default_factory=dict)
+    """By tank: added to its lower margin, since level control would not draw on it."""
 
     @property
     def duration_s(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mpcd.control.demand.forecaster import Forecaster
-from mpcd.control.demand.margins import margins
+from mpcd.control.demand.margins import margins, suction_m3
 from mpcd.control.demand.model_balance import prediction_errors_m3, pump_strength
 from mpcd.control.metering.power_fit import recorded_ratios
 from mpcd.site.series import SeriesKey
@@ -86,7 +86,9 @@ def build_problem(
     # The guard goes by the site's own figures, and would refuse what only a lower one lets pass.
     capped = {plant.stations[i].name for cap in problem.power_caps for i in cap.stations}
     ratios = {name: ratio for name, ratio in ratios.items() if ratio > 1 or name not in capped}
-    problem = with_power(replace(problem, flow_margin=flow_margin), ratios)
+    problem = with_power(
+        replace(problem, flow_margin=flow_margin, suction_m3=suction_m3(site)), ratios
+    )
     return ForecastProblem(problem, forecasts, records)
 
 

@@ -1,5 +1,6 @@
 import json
 from concurrent.futures import Future
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -10,10 +11,15 @@ from typer.testing import CliRunner
 from mpcd.cli import app
 from mpcd.control.demand.forecaster import Forecaster
 from mpcd.control.demand.margins import exposed_steps
+from mpcd.control.demand.table import DemandTable
 from mpcd.control.problem import build_problem
+from mpcd.site.starter import EXAMPLE
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
+from mpcd_models.evaluate import evaluate
 from mpcd_models.forecast import learned
+from mpcd_models.planners import milp
+from mpcd_models.problem import Effort
 from sites import MONDAY, daily_demand, site
 
 HOUR = timedelta(hours=1)
@@ -192,3 +198,16 @@ def test_the_margin_follows_the_error_the_risk_and_the_time_to_answer(tmp_path):
 
 def test_an_error_builds_up_while_demand_outruns_the_pumps(tmp_path):
     assert exposed_steps(site(tmp_path), 0, np.array([9, 999, 999, 999, 9, 999])) == 4
+
+
+@pytest.mark.parametrize("own_margin", ["", 'margin = "0.1 m"'], ids=["automatic", "given"])
+def test_a_plan_leaves_level_control_the_water_to_carry_on_with(tmp_path, own_margin):
+    """Level control stops the booster while the valley is under a tenth of its band."""
+    edit = "[tanks.valley]", f"[tanks.valley]\n{own_margin}"
+    here, journal = site(tmp_path, edit, text=EXAMPLE.read_text()), Journal()
+    now, plant = MONDAY + 16 * HOUR, here.plant
+    DemandTable.synthetic(here, now, 3600, 1).seed(journal, now)
+    made = build_problem(here, journal, now, 86400).problem
+    low = replace(made, initial_m3=plant.min_m3 + 0.3 * plant.band_m3, effort=Effort(iterations=1))
+    valley_m3 = evaluate(low, milp.plan(low, lambda: 60).schedule).trajectory.volume_m3[:, 0]
+    assert (valley_m3.min() > plant.min_m3[0] + 0.1 * plant.band_m3[0]) == (not own_margin)

@@ -61,7 +61,8 @@ def with_margin(problem: Problem, limit: VolumeLimit) -> Iterator[VolumeLimit]:
     yield limit
     tank, priority = problem.plant.tanks[limit.tank], limit.priority or Priority.END_TARGET
     room_m3 = limit.bound - tank.min_m3 if limit.side == UPPER else tank.max_m3 - limit.bound
-    if (margin_m3 := min(problem.margin_m3[limit.tank], room_m3 / 2)) > 0:
+    suction_m3 = problem.suction_m3.get(tank.name, 0) if limit.name == "tank_low" else 0
+    if (margin_m3 := min(problem.margin_m3[limit.tank] + suction_m3, room_m3 / 2)) > 0:
         bound_m3 = limit.bound - limit.side * margin_m3
         priority = min(Priority.MARGIN, Priority(priority - 1))
         yield replace(limit, name="margin", bound=bound_m3, priority=priority, message="")

@@ -9,6 +9,7 @@ from mpcd.control.guard.reach import reach_m3, reaction_h, stopping_h
 from mpcd.site.site import Site
 from mpcd_models.forecast import Forecast
 from mpcd_models.forecast.reserve import PRESUMED_ERROR, reserve_m3
+from mpcd_models.planners.level_control import SUCTION_STOP
 from mpcd_models.problem import FlowMargin
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
 
@@ -47,6 +48,17 @@ def margins(
     if cold.any() or not np.isnan(given).all():
         return margin_m3, None
     return margin_m3, FlowMargin(np.minimum(reserves_m3 + out_of_m3, most_m3), falling_s, rising_s)
+
+
+def suction_m3(site: Site) -> dict[str, float]:
+    """What level control leaves in each tank that pumps draw from. Were mpcd to use it up, a
+    hand-back would stop those pumps, however low the tank that they fill."""
+    drawn = set() if site.network else {station.draws_from for station in site.plant.stations}
+    return {
+        tank.name: SUCTION_STOP * tank.band_m3
+        for tank in site.plant.tanks
+        if tank.name in drawn and site.file.tanks[tank.name].margin_m3 is None
+    }
 
 
 def _exposure(
