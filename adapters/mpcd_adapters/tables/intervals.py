@@ -32,7 +32,8 @@ def run_to_24(ms: Ints) -> bool:
 
 def look_like_ends(clock_ms: Ints) -> bool:
     """Whole days, but from one step after midnight until midnight."""
-    times_ms = np.unique(clock_ms)
+    times_ms = np.sort(clock_ms)  # np.unique hashes, which is far slower for a year of minutes
+    times_ms = times_ms[np.diff(times_ms, append=np.inf) > 0]
     if len(times_ms) < 24:
         return False
     return bool(times_ms[0] % DAY_MS == times_ms[1] - times_ms[0] and not times_ms[-1] % DAY_MS)
