@@ -80,7 +80,7 @@ def test_a_pump_in_manual_that_overfills_the_tank_sends_it_to_the_plc_early(tmp_
 
 @pytest.mark.parametrize("how", ["reload", "restart"])
 def test_a_running_pump_that_leaves_the_site_file_is_stopped(tmp_path, how):
-    drill, dropped = field_drill(tmp_path, 4, 600), []
+    drill, dropped = field_drill(tmp_path, 10, 600), []
 
     async def drop():
         dropped.append(pump := a_running_pump(drill))
