@@ -9,6 +9,7 @@ from mpcd_models.evaluate import evaluate
 from mpcd_models.hydraulics.run import run_schedule
 from mpcd_models.planners.network.opening import best_schedule, calibrated, opened
 from mpcd_models.planners.network.successive_lp import ROUNDS, SuccessiveLP
+from mpcd_models.planners.network.timing import Timing
 from mpcd_models.planners.network.trigger_levels import TriggerControl, Triggers
 from mpcd_models.planners.network.trigger_search import TriggerSearch
 from networks import day_problem, write_town
@@ -57,3 +58,16 @@ def test_triggers_alone_find_a_valid_plan_below_the_own_controls(town):
     outcome = evaluate(town, best_schedule(trials))
     assert outcome.violations == ()
     assert outcome.cost < 0.9 * trials.own.cost
+
+
+def test_mending_meets_an_end_target_that_is_cheaper_to_miss(town):
+    with opened(town, lambda: 60) as (trials, base), calibrated(trials, base) as model:
+        timing = Timing(trials, *model, thorough=False)
+        valid = timing.mend(SuccessiveLP(trials, *model).descend(base, ROUNDS, until_s=0))
+        cheap = trials.penalties.hardened(np.ones(len(town.plant.tanks), dtype=bool), times=0.06)
+        cheap.end_m3 = valid.run.volume_m3[-1] + town.plant.band_m3 / 200
+        trials.reprice(cheap)
+        short = trials.rescored(valid)
+        mended = timing.mend(short)
+    assert valid.valid and not short.valid
+    assert mended.valid

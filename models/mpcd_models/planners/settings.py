@@ -96,8 +96,9 @@ class NetworkSettings:
     timing_rounds, early_rounds, mending_rounds = 60, 6, 14
     squeezing_rounds = 12
     """Of timing, before runs are joined to keep a limit on starts."""
-    friction, mending_friction = 0.001, 0.3
-    """Price of moving a switch by an hour, as a share of an hour's mean cost."""
+    friction, mending_friction, untimed_friction = 0.001, 0.3, 0.06
+    """Price of moving a switch by an hour, as a share of an hour's mean cost. The last mends more
+    cheaply but less surely, and so waits until a valid timetable is at hand."""
     tilt = 0.03
     """Later passes see costs tilted at random by this much, to reach other local optima."""
     unsuited = 1.5

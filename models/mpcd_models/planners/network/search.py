@@ -141,12 +141,14 @@ class Search:
 
     def _retime(self, trial: Trial, spared: float = 0.0) -> Trial:
         """`spared` is the share of its time that mending leaves over."""
+        trials, friction = self._trials, NetworkSettings.mending_friction
         # Where runs are slow, another LP may gain more than timing does in the same time.
-        slow = self._trials.run_s * NetworkSettings.quick_runs / 5 > self._budget_s
-        if trial.excess_starts.any() or not (self._second and slow):
-            trial = self._timing.improve(trial, until_s=self._trials.seconds_left() * 0.35)
+        if trial.excess_starts.any() or not self._second or quick(trials, self._budget_s):
+            trial = self._timing.improve(trial, until_s=trials.seconds_left() * 0.35)
             self._note("timed", trial)
-        trial = self._timing.mend(trial, until_s=self._trials.seconds_left() * spared)
+        elif self._passes and trials.feasible:
+            friction = NetworkSettings.untimed_friction
+        trial = self._timing.mend(trial, trials.seconds_left() * spared, friction=friction)
         self._note("mended", trial)
         return trial
 

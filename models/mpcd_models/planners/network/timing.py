@@ -87,7 +87,11 @@ class Timing:
         return anchor
 
     def mend(
-        self, trial: Trial, until_s: float = 0.0, rounds: int = NetworkSettings.mending_rounds
+        self,
+        trial: Trial,
+        until_s: float = 0.0,
+        rounds: int = NetworkSettings.mending_rounds,
+        friction: float = NetworkSettings.mending_friction,
     ) -> Trial:
         """Bring a timetable inside its limits, aiming further inside after each miss.
 
@@ -117,9 +121,11 @@ class Timing:
             clearance = Clearance(
                 hours, extra_m3, only_if_broken=True, at_stops=self._at_stops, at_starts=i >= 2
             )
-            moved = self._step(
-                trial, reach_h, no_squeeze, clearance, NetworkSettings.mending_friction
-            )
+            moved = self._step(trial, reach_h, no_squeeze, clearance, friction)
+            if not moved and breach_m3.any():
+                # No move was worth its cost, so the limits are too cheap to break.
+                trials.reprice(trials.penalties.hardened(breach_m3 > 0))
+                trial, nearest = trials.rescored(trial), trials.rescored(nearest)
             better = bool(moved and (moved.merit < trial.merit or moved.breaches < trial.breaches))
             trial, misses = (moved, 0) if moved and (better or misses >= 2) else (trial, misses + 1)
             reach_h = max(reach_h * (1 if better else 0.5), 3 * self._slot_h)
