@@ -1,7 +1,8 @@
 """The default method beside its rivals, over five seeds: python benchmarks/records.py DATA
 
 mpcd uses two cores. A rival uses one, so it gets twice the time, and two run at once. The rivals
-need pymoo, and cbc on the PATH. With `--alone` it takes 25 minutes, and else 75.
+need pymoo, and cbc on the PATH. On Poormond and Simple FSD the rival is Gurobi, by its published
+costs. With `--alone` it takes 25 minutes, and else 40.
 """
 
 import argparse
@@ -19,6 +20,12 @@ SECONDS = {"zone": 3, "vanzyl": 5, "net3": 5, "richmond": 5, "ctown-case1": 30}
 SECONDS |= {f"anytown-{n}": 10 for n in (1, 2, 3)} | {f"fsd-{n}": 2 for n in DAYS}
 SECONDS |= {f"poormond-{n}{grid}": 20 for grid in ("", "-hourly") for n in DAYS}
 HEADINGS = "Case", "Method", "Limit", "Valid", "Median", "Worst", "Most starts", "Longest"
+
+
+def rivals_on(case: str) -> tuple[str, ...]:
+    if case == "zone":
+        return "highs", "cbc"
+    return () if case.startswith(("poormond", "fsd")) else ("ga", "pso")
 
 
 def scored(data: Path, case: str, method: str, seconds: int, seed: int) -> Scored:
@@ -50,7 +57,7 @@ def main() -> None:
     options = parser.parse_args()
     print("|", " | ".join(HEADINGS), "|\n" + "| --- " * len(HEADINGS) + "|")
     for case in options.cases:
-        rivals = () if options.alone else ("highs", "cbc") if case == "zone" else ("ga", "pso")
+        rivals = () if options.alone else rivals_on(case)
         for methods, at_once in ((("milp",), 1), (rivals, 2)):
             seconds = at_once * (options.time_limit or SECONDS[case])
             with ThreadPoolExecutor(at_once) as pool:
