@@ -7,7 +7,9 @@ import pytest
 
 from mpcd_models.evaluate import evaluate
 from mpcd_models.hydraulics.run import run_schedule
+from mpcd_models.planners.network.beam import Beam
 from mpcd_models.planners.network.opening import best_schedule, calibrated, opened
+from mpcd_models.planners.network.slot import Slot
 from mpcd_models.planners.network.successive_lp import ROUNDS, SuccessiveLP
 from mpcd_models.planners.network.timing import Timing
 from mpcd_models.planners.network.trigger_levels import TriggerControl, Triggers
@@ -71,3 +73,19 @@ def test_mending_meets_an_end_target_that_is_cheaper_to_miss(town):
         mended = timing.mend(short)
     assert valid.valid and not short.valid
     assert mended.valid
+
+
+def test_a_sample_of_simulated_moves_corrects_the_guess_at_the_others(tmp_path):
+    town = day_problem(write_town(tmp_path), grid=3600)
+    random, plant, rows = np.random.default_rng(0), town.plant, 300
+    volume_m3 = plant.min_m3 + random.uniform(0.3, 0.6, (rows, 2)) * plant.band_m3
+    decided = random.integers(0, 2, (rows, 3)) * 1.0
+    beam = Beam(np.zeros(rows), volume_m3, *np.zeros((5, rows, 0)))
+    with opened(town, lambda: 60) as (trials, base), calibrated(trials, base) as (calibration, _):
+        slot, true = Slot(trials, calibration, trials.penalties, 3, []), beam.take(np.arange(rows))
+        slot.simulate(true, decided)
+        guess_m3 = volume_m3 + 1.5 * (true.volume_m3 - volume_m3) - 0.05 * plant.band_m3
+        corrected_m3 = slot.corrected(beam, decided, guess_m3, samples=30)
+        assert slot.corrected(beam, decided, guess_m3, samples=3) is guess_m3
+    before_m3, after_m3 = (np.abs(m3 - true.volume_m3).max() for m3 in (guess_m3, corrected_m3))
+    assert after_m3 < before_m3 / 5

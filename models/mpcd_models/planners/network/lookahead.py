@@ -26,6 +26,8 @@ from mpcd_models.profile import Bools, Floats, Ints
 MOST_COMBINATIONS = 256
 FOLLOWED, CONSIDERED = 2, 3
 """For each schedule in the beam so many moves are simulated, out of so many times as many."""
+SAMPLED = 10
+"""For so many of those, one more is simulated to correct the linear model by."""
 FINALISTS = 40
 SEEN_FAULT = 0.01
 """The share of its penalty that a guess pays for low pressure, which other levels may not have."""
@@ -159,7 +161,7 @@ class Lookahead:
         excess = self._switch(grown, slot, self._counts(settings)[option])
         rows = np.flatnonzero(excess == excess.min())
         if len(rows) > solves:
-            self._guess(guess := grown.take(rows), slot, options, option[rows])
+            self._guess(guess := grown.take(rows), slot, options, option[rows], solves)
             score = self._score(guess, slot)
             likely = np.argsort(score)[: CONSIDERED * solves]
             rows = rows[likely[self._spread(guess.take(likely), score[likely])[:solves]]]
@@ -167,12 +169,13 @@ class Lookahead:
         slot.simulate(grown, decided)
         return grown, parents[rows], decided
 
-    def _guess(self, beam: Beam, slot: Slot, options: _Options, chosen: Ints) -> None:
+    def _guess(self, beam: Beam, slot: Slot, options: _Options, chosen: Ints, solves: int) -> None:
         relaxed, i = self._relaxed, slot.index
         surplus_m3 = beam.volume_m3 - relaxed.volume_m3[i]
         level_cost = relaxed.part[i] * surplus_m3 @ relaxed.steps[slot.step].level_cost
         ends_m3 = relaxed.volume_m3[i + 1] + surplus_m3 @ relaxed.carry(i).T
         ends_m3 += options.surplus_m3[chosen]
+        ends_m3 = slot.corrected(beam, options.decided[chosen], ends_m3, solves // SAMPLED)
         slot.guess(beam, ends_m3, options.cost[chosen] + level_cost, options.readings[chosen])
 
     def _switch(self, beam: Beam, slot: Slot, running: Ints) -> Floats:

@@ -16,6 +16,8 @@ UNSOLVED = 1e3
 """Price of a combination that EPANET cannot solve, in typical costs."""
 FAULT_WEIGHT = 10
 """Times the search's penalty for low pressure or pumping without flow."""
+MOST_SAMPLES, RIDGE = 100, 0.01
+"""For fitting the linear model's error. The ridge keeps it flat where the samples hardly differ."""
 
 
 class Slot:
@@ -33,6 +35,25 @@ class Slot:
         self.index, self.step = index, int(trials.step_of[index])
         self.is_last = index == len(trials.step_of) - 1
         self._edges_s = trials.slots_s[index : index + 2]
+
+    def corrected(self, beam: Beam, decided: Floats, ends_m3: Floats, samples: int) -> Floats:
+        """The linear model's `ends_m3`, less its error as fitted to some simulated rows.
+
+        Far from the run that it was made around, it would rule out moves that skim a limit.
+        """
+        calibration = self._calibration
+        known = np.c_[beam.volume_m3, ends_m3] / np.tile(calibration.band_m3, 2)
+        if samples < 2 * known.shape[1]:
+            return ends_m3
+        random = np.random.default_rng(self._trials.problem.effort.seed)
+        rows = random.choice(len(known), min(samples, MOST_SAMPLES), replace=False)
+        true_m3 = beam.volume_m3[rows]
+        self._run(decided[rows], true_m3)
+        error_m3 = true_m3 - np.minimum(ends_m3[rows], calibration.top_m3)
+        known -= known[rows].mean(axis=0)
+        gram = known[rows].T @ known[rows] + RIDGE * np.eye(known.shape[1])
+        slopes = np.linalg.solve(gram, known[rows].T @ error_m3)
+        return np.asarray(ends_m3 + error_m3.mean(axis=0) + known @ slopes)
 
     def guess(self, beam: Beam, ends_m3: Floats, cost: Floats, readings: Floats) -> None:
         """Moves each row on by what the linear model expects of it."""
