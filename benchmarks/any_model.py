@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from measure import run_mpcd, verdict_on
+from public_data import with_prices
 
 TARIFF = [0.06] * 7 + [0.15] * 15 + [0.06] * 2
 
@@ -22,16 +23,13 @@ TARIFF = [0.06] * 7 + [0.15] * 15 + [0.06] * 2
 def with_tariff(inp: bytes) -> bytes:
     """The file with its own prices taken out and the tariff put in, at its own pattern step."""
     text = inp.decode("latin-1").replace("\r\n", "\n").replace("\r", "\n")
-    text = re.split(r"(?im)^\s*\[END\]", text)[0]
     text = re.sub(r"(?im)^[ \t]*(GLOBAL|PUMP\s+\S+)\s+(PRICE|PATT\w*)\s.*$", "", text)
     step = re.findall(r"(?im)^\s*PATTERN\s+TIMESTEP\s+([\d.]+)(?::(\d+))?\S*[ \t]*(MIN)?", text)
     hours = (
         sum(float(h) / (60 if unit else 1) + float(m or 0) / 60 for h, m, unit in step[-1:]) or 1
     )
     prices = [TARIFF[int(i * hours) % 24] for i in range(max(round(24 / hours), 1))]
-    text += "\n[PATTERNS]\n" + "".join(f"TWO_RATE {price}\n" for price in prices)
-    text += "[ENERGY]\nGLOBAL PRICE 1\nGLOBAL PATTERN TWO_RATE\n[TIMES]\nDURATION 24\n[END]\n"
-    return text.encode("latin-1")
+    return with_prices(text, prices).encode("latin-1")
 
 
 def attempt(data: Path, inp: bytes, seconds: float, end: str) -> tuple[str, str]:
