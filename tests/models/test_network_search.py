@@ -1,12 +1,14 @@
 """Steps that are accepted or rejected, and the search over trigger levels."""
 
 from itertools import pairwise
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 from mpcd_models.evaluate import evaluate
 from mpcd_models.hydraulics.run import run_schedule
+from mpcd_models.planners import network
 from mpcd_models.planners.network.beam import Beam
 from mpcd_models.planners.network.opening import best_schedule, calibrated, opened
 from mpcd_models.planners.network.slot import Slot
@@ -89,3 +91,12 @@ def test_a_sample_of_simulated_moves_corrects_the_guess_at_the_others(tmp_path):
         assert slot.corrected(beam, decided, guess_m3, samples=3) is guess_m3
     before_m3, after_m3 = (np.abs(m3 - true.volume_m3).max() for m3 in (guess_m3, corrected_m3))
     assert after_m3 < before_m3 / 5
+
+
+@pytest.mark.parametrize(("grid_s", "repairs"), [(60, 1), (3600, 0)])
+def test_a_short_search_on_a_coarse_grid_keeps_its_time_for_the_beam(tmp_path, grid_s, repairs):
+    town = day_problem(write_town(tmp_path), grid=grid_s, iterations=120)
+    with patch.object(network, "repair", wraps=network.repair) as repair:
+        plan = network.plan(town, lambda: 60)
+    assert repair.call_count == repairs
+    assert evaluate(town, plan.schedule).violations == ()

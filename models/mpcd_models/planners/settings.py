@@ -67,9 +67,9 @@ class TableSettings:
 class NetworkSettings:
     """The search on an EPANET model, in the order of its work. Shares are of the time."""
 
-    quick_runs = 1500
+    quick_runs, beam_runs = 1500, 150
     """With time for so many runs, passes start afresh and annealing has heat. Else repair is
-    first."""
+    first, unless there is time for the second number, which a beam on a coarse grid needs."""
     repair_share, repair_runs = 0.15, 60
     """While the best is worse than the own controls, repair gets the time of so many runs instead,
     and all the time if only end targets are missed."""

@@ -31,8 +31,10 @@ from dataclasses import replace
 from mpcd_models.planners.network import receding
 from mpcd_models.planners.network.opening import best_schedule, grouped, opened, probed
 from mpcd_models.planners.network.repair import repair
-from mpcd_models.planners.network.search import Search, quick
+from mpcd_models.planners.network.search import Search
+from mpcd_models.planners.network.trials import Trials
 from mpcd_models.planners.network.trigger_search import TriggerSearch
+from mpcd_models.planners.settings import NetworkSettings
 from mpcd_models.problem import Deadline, Plan, Problem
 
 
@@ -45,11 +47,14 @@ def plan(problem: Problem, deadline: Deadline) -> Plan:
         if base:
             with probed(trials, base) as calibration:
                 triggers = TriggerSearch(trials, base)
-                if not (
-                    problem.effort.stop_early
-                    or problem.effort.second
-                    or quick(trials, trials.seconds_left())
-                ):
+                if _repairs_first(trials):
                     repair(trials, calibration, triggers, base)
                 Search(trials, calibration, grouped(trials, calibration), triggers).run(base)
     return Plan(best_schedule(trials), "milp")
+
+
+def _repairs_first(trials: Trials) -> bool:
+    """Whether the search might end before it has a valid plan."""
+    effort = trials.problem.effort
+    runs = NetworkSettings.beam_runs if trials.coarse else NetworkSettings.quick_runs
+    return not (effort.stop_early or effort.second) and trials.run_s * runs >= trials.seconds_left()

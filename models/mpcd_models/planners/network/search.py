@@ -44,7 +44,7 @@ class Search:
 
     def run(self, base: Trial) -> None:
         trials = self._trials
-        if trials.problem.rules.grid_s > NetworkSettings.coarsest_timed_s:
+        if trials.coarse:
             self._round_to_grid(base)
         elif not self._make_passes(base) and not self._done:
             self._triggers.search(
@@ -157,6 +157,7 @@ class Search:
         most_m3, found = self._calibration.band_m3 / 50, False
         clearance_m3 = for_drift_m3 = 0 * most_m3
         for i, share in enumerate(NetworkSettings.beams):
+            before_s = trials.seconds_left()
             if not (model := self._lp.solved(base, ROUNDS[0])):
                 return
             solution = model.solution()
@@ -166,6 +167,8 @@ class Search:
             lenient = (len(NetworkSettings.beams) - i) % 2 == self._second
             ahead = Lookahead(relaxed, self._calibration, self._groups, clearance_m3, lenient)
             wanted_s = self._budget_s * (0.2 if self._early else share)
+            # A beam that took less time than its preparation would waste that.
+            wanted_s = max(wanted_s, before_s - trials.seconds_left())
             base, drift_m3 = self._looked_ahead(ahead, wanted_s) or (base, 0 * most_m3)
             self._note("rounded", base)
             self._passes += 1

@@ -11,6 +11,7 @@ from mpcd_models.hydraulics.timetable import Timetables, overlaid
 from mpcd_models.hydraulics.toolkit import HydraulicError
 from mpcd_models.planners.network.min_times import keep_times
 from mpcd_models.planners.network.penalties import Penalties, Trial
+from mpcd_models.planners.settings import NetworkSettings
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, changed_rows
 from mpcd_models.rules.priorities import Feasibility, Priority, Violation, severity
@@ -55,6 +56,7 @@ class Trials(Timetables):
         self.fixed = self._locked | ~np.isnan(self.held)
         """[slot, decision]: by a hold, or by the run or rest that is under way."""
         self._locked[0] |= bool(problem.grid_lag_s)
+        self.coarse = problem.rules.grid_s > NetworkSettings.coarsest_timed_s
         self.run_s = self._proving_s = 0.0
         """What a run takes."""
         self.opening = True

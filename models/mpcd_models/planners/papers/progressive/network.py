@@ -19,7 +19,6 @@ from mpcd_models.planners.network.successive_lp import ROUNDS
 from mpcd_models.planners.network.timing import Timing
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.planners.papers.progressive.windows import Windows
-from mpcd_models.planners.settings import NetworkSettings
 from mpcd_models.problem import Deadline, Plan, Problem
 
 log = logging.getLogger(__name__)
@@ -46,7 +45,6 @@ class _Passes:
         self._nodes = trials.problem.effort.iterations
         self._timing = Timing(trials, calibration, groups, thorough=False)
         self._overspent = False
-        self._coarse = trials.problem.rules.grid_s > NetworkSettings.coarsest_timed_s
         self._clearance_m3, self._making_s = np.zeros_like(calibration.band_m3), 0.0
 
     def __call__(self, base: Trial) -> None:
@@ -54,7 +52,7 @@ class _Passes:
         for i in count(1):
             before = trials.best and trials.best.timetable
             # On a coarse grid, a rounded LP is a worse point to calibrate at than a whole schedule.
-            later = () if self._coarse else RELAXED[1:]
+            later = () if trials.coarse else RELAXED[1:]
             base = self._pass(base, later if i > 1 or trials.problem.previous else RELAXED)
             misses = misses + 1 if trials.best and trials.best.timetable is before else 0
             enough = trials.may_stop or (trials.problem.effort.stop_early and i == EARLY_PASSES)
@@ -65,9 +63,9 @@ class _Passes:
         trials = self._trials
         for trust in relaxed:
             base = self._solved(base, trust, whole=False) or base
-        for trust in WHOLE if self._coarse or trials.problem.counts_starts else ():
+        for trust in WHOLE if trials.coarse or trials.problem.counts_starts else ():
             base = self._solved(base, trust, whole=True) or base
-            if base.valid or not (self._coarse or base.excess_starts.any()):
+            if base.valid or not (trials.coarse or base.excess_starts.any()):
                 break
             self._overspent |= bool(base.excess_starts.any())
             slip_m3 = np.minimum(
@@ -75,10 +73,10 @@ class _Passes:
             )
             self._clearance_m3 = self._clearance_m3 / 2 + slip_m3
         for _ in range(MENDINGS):
-            if base.excess_starts.any() and not self._coarse:
+            if base.excess_starts.any() and not trials.coarse:
                 base = self._timing.improve(base, until_s=self._spared_s())
             base = self._timing.mend(base)
-            if trials.feasible or trials.problem.effort.stop_early or self._coarse:
+            if trials.feasible or trials.problem.effort.stop_early or trials.coarse:
                 break
         log.debug("%.1f s left, mended: %s", trials.seconds_left(), base)
         return base
@@ -95,7 +93,7 @@ class _Passes:
         counted = groups if whole and trials.problem.counts_starts else ()
         penalties = trials.penalties.narrowed(self._clearance_m3)
         model = NetworkModel(self._thrifty(), penalties, steps, base, trust, counted)
-        if whole and self._coarse:
+        if whole and trials.coarse:
             _add_slots(model, trials)
         trials.check_time()
         windows = Windows(model.solver, model.ending_by_step)
