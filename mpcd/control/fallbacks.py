@@ -47,11 +47,16 @@ async def best_plan(problem: Problem, worker: Planning, time_limit_s: float) -> 
     except (PlannerError, NoPlan) as error:
         fault = str(error)
     else:
-        if plan.planner == "level" and worker.method != "level":
+        if worker.method == "level":
+            return Found(plan, outcome)
+        if plan.planner != "level":
+            return Found(*kept_or_new(problem, plan, outcome))
+        fault = "the solver found nothing in its time"
+        # An hour of level control costs little, unless it sets a peak that is billed for a month.
+        # On a model the planner has already weighed the last plan.
+        if problem.hydraulics or not _has_peaks(problem):
             better = await asyncio.to_thread(_allocated, problem) or (plan, outcome)
-            return Found(*better, "heuristic", "the solver found nothing in its time")
-        calm = worker.method != "level"
-        return Found(*kept_or_new(problem, plan, outcome)) if calm else Found(plan, outcome)
+            return Found(*better, "heuristic", fault)
     try:
         return Found(*_rest_of_last_plan(problem), "last_plan", fault)
     except NoPlan as error:
@@ -76,10 +81,14 @@ def _judged(problem: Problem, make: Callable[[], Plan]) -> tuple[Plan, Outcome]:
         raise NoPlan(f"the plan is unusable ({type(error).__name__}: {error})") from None
 
 
+def _has_peaks(problem: Problem) -> bool:
+    return any(meter.peaks for meter in problem.meters)
+
+
 def _soft_end(problem: Problem) -> bool:
     """Whether the planner only leans towards the end target, so that a miss is no fault."""
-    peaks = any(meter.peaks for meter in problem.meters)
-    return bool(problem.hydraulics) or (peaks and not one_tank.objection(problem, plans_peaks=True))
+    for_one_tank = _has_peaks(problem) and not one_tank.objection(problem, plans_peaks=True)
+    return bool(problem.hydraulics) or for_one_tank
 
 
 def _allocated(problem: Problem) -> tuple[Plan, Outcome] | None:

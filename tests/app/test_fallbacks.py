@@ -10,6 +10,7 @@ from mpcd.control.fallbacks import best_plan
 from mpcd.control.worker import PlannerError
 from mpcd_models.planners import level_control
 from mpcd_models.problem import Rules
+from mpcd_models.schedule import Schedule
 from sites import ONE_PUMP, problem
 from table_problems import KINDS
 
@@ -47,6 +48,20 @@ def test_flow_allocation_comes_before_level_control_if_it_is_safe(worker, posed,
     assert (found.plan.planner, found.fallback) == (planner, "heuristic")
     assert found.outcome.schedule is found.plan.schedule
     assert found.fault
+
+
+@pytest.mark.parametrize(
+    ("peak", "initial_m3", "fallback"),
+    [(True, 80.0, "last_plan"), (True, 40.0, "heuristic"), (False, 80.0, "heuristic")],
+    ids=["under a peak charge", "it would run dry", "without one"],
+)
+def test_a_solver_out_of_time_sets_no_peak_while_the_last_plan_is_safe(peak, initial_m3, fallback):
+    idle = Schedule.from_steps(DAY.plant.pumps, DAY.edges_s[:4], np.zeros((3, 1)))
+    posed = replace(DAY, initial_m3=np.array([initial_m3]), previous=idle)
+    posed = KINDS["peak of one station"](posed, max) if peak else posed
+    found = asyncio.run(best_plan(posed, FindsNothing(), 1))
+    assert (found.fallback, found.fault) == (fallback, "the solver found nothing in its time")
+    assert (found.plan.schedule is idle) == (fallback == "last_plan")
 
 
 def test_a_site_that_asks_for_level_control_gets_it():
