@@ -1,6 +1,6 @@
 """Every method on every case, by the referees: python benchmarks/methods.py DATA
 
-`milp` has both cores. The others use one, so two run at once. It takes ten minutes.
+`milp` has both cores. The others use one, so two run at once. It takes half an hour.
 """
 
 import argparse
@@ -12,8 +12,8 @@ from pathlib import Path
 from cases import NETWORKS, planned
 from mpcd_models.planners import METHODS
 
-SECONDS = {"zone": 10, "anytown-3": 10, "vanzyl": 10, "net3": 10, "richmond": 10}
-SECONDS |= {"ctown-case1": 60, "net6": 60}
+SECONDS = {"zone": 30, "anytown-3": 30, "vanzyl": 30, "net3": 30, "richmond": 30}
+SECONDS |= {"ctown": 120, "ctown-case1": 120, "net6": 120}
 
 
 def cell(data: Path, case: str, seconds: float, method: str) -> str:
