@@ -1,22 +1,28 @@
 """A search on an EPANET model twice at once. The two trade their best schedules."""
 
+import gc
+import logging
 import os
+import signal
+import tempfile
 import threading
 import time
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
+from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from queue import SimpleQueue
 
-from mpcd.child import Child
 from mpcd_models.errors import InputError
 from mpcd_models.planners import DEFAULT_METHOD, planner
-from mpcd_models.problem import Deadline, Plan, Problem
+from mpcd_models.problem import Deadline, Plan, Planner, Problem
 from mpcd_models.schedule import Schedule
 
-WORTH_S = 1.0
-"""With less time, the second process would hardly have started."""
+log = logging.getLogger(__name__)
+
 OTHER_SEED = 1_000_003
 
 
@@ -25,26 +31,48 @@ def cores() -> int:
 
 
 def plan_on_two_cores(method: str, problem: Problem, deadline: Deadline) -> Plan:
-    """On one where a search is to repeat exactly, or has a rule that no other process can load."""
-    own_rules = any(not type(r).__module__.startswith("mpcd_models.") for r in problem.more_rules)
+    """On one where a search is to repeat exactly."""
+    plan = planner(method)
     suits = method == DEFAULT_METHOD and problem.hydraulics and not problem.effort.iterations
-    if own_rules or not suits or cores() < 2 or deadline() < WORTH_S:
-        return planner(method)(problem, deadline)
+    if not suits or cores() < 2:
+        return plan(problem, deadline)
+    import_module("mpcd_models.planners.network")  # once for both processes
     effort = replace(problem.effort, seed=problem.effort.seed + OTHER_SEED, second=True)
-    search = partial(_search, replace(problem, effort=effort), time.monotonic() + deadline())
-    with closing(Child(search)) as child, closing(_Partner(child.pipe)) as partner:
-        try:
-            return planner(method)(_with(problem, partner), deadline)
-        finally:
-            child.process.kill()
+    second = partial(_search, plan, replace(problem, effort=effort), time.monotonic() + deadline())
+    with _forked(second) as partner:
+        return plan(_with(problem, partner), deadline)
 
 
-def _search(problem: Problem, end: float, pipe: Connection) -> None:
+@contextmanager
+def _forked(work: Callable[["_Partner"], None]) -> Iterator["_Partner"]:
+    """A new interpreter would spend a second on imports. Should a fork hang on another thread's
+    lock, only its search is lost, since nothing waits for it."""
+    near, far = Pipe()
+    with near, tempfile.TemporaryDirectory(prefix="mpcd-") as folder:
+        if not (pid := os.fork()):
+            try:
+                gc.freeze()  # the parent's garbage is for the parent to finalise
+                signal.signal(signal.SIGINT, signal.SIG_IGN)
+                tempfile.tempdir = folder  # since a killed process leaves its files
+                near.close()
+                work(_Partner(far))
+            except Exception:
+                log.exception("the second search failed")
+            finally:
+                os._exit(0)
+        far.close()
+        with closing(_Partner(near)) as partner:
+            try:
+                yield partner
+            finally:
+                os.kill(pid, signal.SIGKILL)
+                os.waitpid(pid, 0)
+
+
+def _search(plan: Planner, problem: Problem, end: float, partner: "_Partner") -> None:
     """The monotonic clock is the same in every process. A first search that has gone ends this."""
-    with closing(partner := _Partner(pipe)), suppress(InputError):
-        planner(DEFAULT_METHOD)(
-            _with(problem, partner), lambda: partner.heard * (end - time.monotonic())
-        )
+    with closing(partner), suppress(InputError):
+        plan(_with(problem, partner), lambda: partner.heard * (end - time.monotonic()))
 
 
 def _with(problem: Problem, partner: "_Partner") -> Problem:

@@ -1,13 +1,16 @@
 """Two searches of one model, and the schedules that they trade."""
 
+import tempfile
+import threading
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
-from mpcd.child import Child
 from mpcd.control.deadline import in_seconds
 from mpcd.studies import two_cores
+from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import planner
 from networks import day_problem, ticks, write_town
@@ -32,8 +35,27 @@ def test_a_search_without_time_still_takes_its_partners_best(tmp_path):
     assert evaluate(posed, partner.offered[-1]).cost == helped.cost
 
 
-def test_the_second_process_finds_a_plan_and_is_ended(tmp_path, monkeypatch):
+@pytest.fixture
+def first_search(monkeypatch):
+    """Replaces it, and leaves the second as it is."""
+
+    def replaced(first):
+        def either(problem, deadline):
+            return (planner("milp") if problem.effort.second else first)(problem, deadline)
+
+        monkeypatch.setattr(two_cores, "planner", lambda _: either)
+
+    monkeypatch.setattr(two_cores, "cores", lambda: 2)
+    return replaced
+
+
+def children():
+    return set(Path(f"/proc/self/task/{threading.get_native_id()}/children").read_text().split())
+
+
+def test_the_second_process_finds_a_plan_and_is_ended(tmp_path, first_search):
     def only_listening(problem, deadline):
+        assert len(children() - before) == 1
         while deadline() > 0:
             found = problem.effort.partner.take()
             if found and not (outcome := evaluate(problem, found)).violations:
@@ -41,13 +63,22 @@ def test_the_second_process_finds_a_plan_and_is_ended(tmp_path, monkeypatch):
             time.sleep(0.05)
         return None
 
-    def noted(serve):
-        children.append(Child(serve))
-        return children[-1]
-
-    children = []
-    monkeypatch.setattr(two_cores, "Child", noted)
-    monkeypatch.setattr(two_cores, "cores", lambda: 2)
-    monkeypatch.setattr(two_cores, "planner", lambda _: only_listening)
+    before = children()
+    first_search(only_listening)
     assert two_cores.plan_on_two_cores("milp", day_problem(write_town(tmp_path)), in_seconds(120))
-    assert [child.process.poll() for child in children] == [-9]
+    assert children() <= before
+
+
+def test_a_search_that_fails_leaves_no_process_or_file(tmp_path, monkeypatch, first_search):
+    def failing(problem, deadline):
+        while not problem.effort.partner.take() and deadline() > 0:
+            time.sleep(0.01)
+        raise InputError("no plan")
+
+    before, scratch = children(), tmp_path / "scratch"
+    scratch.mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    first_search(failing)
+    with pytest.raises(InputError, match="no plan"):
+        two_cores.plan_on_two_cores("milp", day_problem(write_town(tmp_path)), in_seconds(120))
+    assert children() <= before and not list(scratch.iterdir())
