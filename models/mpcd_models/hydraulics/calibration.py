@@ -177,12 +177,18 @@ class Calibration:
         def figures(s: Snapshot) -> tuple[Floats, ...]:
             return s.inflow_m3h, s.power_kw, s.source_m3h, gauges.headroom(s), gauges.readings(s)
 
-        for k in (k for k in range(tanks) if k not in full):
-            nudge_m3 = NUDGE * self.band_m3[k]
-            nudge_m3 *= 1 if level_m3[k] + nudge_m3 < self.top_m3[k] else -1
-            if (base := self.snapshot(t, decided, full)) and (
-                moved := self._solve(t, decided, level_m3 + nudge_m3 * np.eye(tanks)[k])
-            ):
-                for own, after, before in zip(slopes, figures(moved), figures(base), strict=True):
-                    own[:, k] = (after - before) / nudge_m3
+        free = np.setdiff1d(np.arange(tanks), full)
+        if free.size and (base := self.snapshot(t, decided, full)):
+            nudge_m3 = NUDGE * self.band_m3
+            nudge_m3[level_m3 + nudge_m3 >= self.top_m3] *= -1
+            second = self._middles_s[t]
+            solved, moved = self.probe.solve_each(
+                np.full(free.size, second),
+                np.tile(self.grid.link_settings(decided, int(second)), (free.size, 1)),
+                level_m3 + np.diag(nudge_m3)[free],
+                self.automatic(t),
+                self.grid.check_time,
+            )
+            for own, after, before in zip(slopes, figures(moved), figures(base), strict=True):
+                own[:, free[solved]] = (after - before).T / nudge_m3[free[solved]]
         return Slopes(*slopes)

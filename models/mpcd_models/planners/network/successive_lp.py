@@ -87,7 +87,9 @@ class SuccessiveLP:
         return tried.merit < most
 
     def with_starts(self, base: Trial) -> Trial:
-        """One step that counts them, which takes integers."""
+        """One step that counts them, which takes integers. Short of time, timing has to do it."""
+        if self._milp_s > NetworkSettings.milp_share * self._trials.seconds_left():
+            return base
         model = self.solved(base, STARTS_TRUST, starts=True)
         tried = self._simulated(model) if model else None
         return tried if tried and self._accepts(tried, self._overshot(base)) else base

@@ -49,7 +49,7 @@ class Timing:
         """Until it has settled, or only `until_s` are left.
 
         A pump with too many starts has a rising price put on its short runs and rests, until some
-        shrink to nothing. What is still too many after some rounds is joined.
+        shrink to nothing. What is still too many after some rounds, or at the end, is joined.
         """
         trials, reach_h = self._trials, max(NetworkSettings.reach_h, 2 * self._slot_h)
         valves = len(trials.decisions) - len(trial.excess_starts)
@@ -84,7 +84,7 @@ class Timing:
                 trial, overshot, reach_h = moved, True, reach_h * 0.6
             else:
                 trial, overshot, reach_h = anchor, False, reach_h * 0.8
-        return anchor
+        return joined(trials, anchor)
 
     def mend(
         self,
