@@ -181,6 +181,10 @@ class Problem:
         """Whether they have a limit or a price."""
         return bool(np.isfinite(self.max_starts).any() or self.plant.start_costs.any())
 
+    @property
+    def has_peak_charges(self) -> bool:
+        return any(meter.peaks for meter in self.meters)
+
     @cached_property
     def running_before(self) -> Bools:
         """By pump, whether it is known to run as the plan begins."""

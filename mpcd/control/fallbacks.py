@@ -51,10 +51,10 @@ async def best_plan(problem: Problem, worker: Planning, time_limit_s: float) -> 
             return Found(plan, outcome)
         if plan.planner != "level":
             return Found(*kept_or_new(problem, plan, outcome))
-        fault = "the solver found nothing in its time"
+        fault = "the solver found nothing as safe as level control in its time"
         # An hour of level control costs little, unless it sets a peak that is billed for a month.
         # On a model the planner has already weighed the last plan.
-        if problem.hydraulics or not _has_peaks(problem):
+        if problem.hydraulics or not problem.has_peak_charges:
             better = await asyncio.to_thread(_allocated, problem) or (plan, outcome)
             return Found(*better, "heuristic", fault)
     try:
@@ -81,13 +81,9 @@ def _judged(problem: Problem, make: Callable[[], Plan]) -> tuple[Plan, Outcome]:
         raise NoPlan(f"the plan is unusable ({type(error).__name__}: {error})") from None
 
 
-def _has_peaks(problem: Problem) -> bool:
-    return any(meter.peaks for meter in problem.meters)
-
-
 def _soft_end(problem: Problem) -> bool:
     """Whether the planner only leans towards the end target, so that a miss is no fault."""
-    for_one_tank = _has_peaks(problem) and not one_tank.objection(problem, plans_peaks=True)
+    for_one_tank = problem.has_peak_charges and not one_tank.objection(problem, plans_peaks=True)
     return bool(problem.hydraulics) or for_one_tank
 
 

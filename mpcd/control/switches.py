@@ -51,7 +51,7 @@ class Switches:
         self._step_s, schedule = int(problem.edges_s[1]), active_plan.plan.schedule
         self._settings = schedule.at(0)
         # To move one switch among others could set a peak that the plan has avoided.
-        self._influence = None if any(meter.peaks for meter in problem.meters) else site.influence
+        self._influence = None if problem.has_peak_charges else site.influence
         self._tank_of = _filled_tanks(site.plant, self._influence) if self._influence else {}
         self._least_s = int(site.plant.min_down_up_s.max())
         self._due: dict[str | None, list[_Switch]] = {}

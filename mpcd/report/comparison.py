@@ -146,8 +146,7 @@ class Comparison:
 
     @property
     def raises_free_peak(self) -> bool:
-        charged = any(meter.peaks for meter in self.problem.meters)
-        theirs_kw = self.reference.outcome.peak_kw
+        charged, theirs_kw = self.problem.has_peak_charges, self.reference.outcome.peak_kw
         return not charged and 0 < (1 + HIGHER_PEAK) * theirs_kw < self.outcome.peak_kw
 
     @property

@@ -66,7 +66,7 @@ class Ranking:
     def remarks(self) -> Iterator[str]:
         for method, result in self.ranked.items():
             if result.facts["planner"] == "level" != method:
-                yield f"{method} found nothing in its time, so level control stands in."
+                yield f"{method} found nothing as safe as level control, which stands in."
             if broken := result.outcome.violations:
                 more = f", and {len(broken) - 1} more" * (len(broken) > 1)
                 yield f"{method}: {result.site.units.restated(broken[0].message)}{more}."

@@ -48,7 +48,7 @@ def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -
         _check_exportable(site, problem)
     quality = QualityStudy(site, problem, baseline, site.control.time_limit)
     limit_s = quality.limit_s(site, options.time_limit)
-    capped = outputs.report and site.network and not any(meter.peaks for meter in problem.meters)
+    capped = outputs.report and site.network and not problem.has_peak_charges
     cap_share = CAP_SHARE if capped else 0.0
     if options.time_limit:
         reserve_s = PROCESS_S + limit_s / 100 + QUALITY_RESERVE * quality.judging_s

@@ -60,7 +60,8 @@ def test_a_solver_out_of_time_sets_no_peak_while_the_last_plan_is_safe(peak, ini
     posed = replace(DAY, initial_m3=np.array([initial_m3]), previous=idle)
     posed = KINDS["peak of one station"](posed, max) if peak else posed
     found = asyncio.run(best_plan(posed, FindsNothing(), 1))
-    assert (found.fallback, found.fault) == (fallback, "the solver found nothing in its time")
+    assert found.fallback == fallback
+    assert found.fault == "the solver found nothing as safe as level control in its time"
     assert (found.plan.schedule is idle) == (fallback == "last_plan")
 
 

@@ -32,7 +32,7 @@ class Foresight:
         self._runs, self._volume_m3, self._from_s = RunLog(), truth.initial_m3, 0
         self._on = truth.past.running if truth.past else frozenset()
         self._runs.see({link: float(link in self._on) for link in truth.plant.links}, 0)
-        peaks = any(meter.peaks for meter in truth.meters)
+        peaks = truth.has_peak_charges
         self._part_s = UNDER_PEAKS_S if peaks and not truth.hydraulics else KEPT_S
         self._paid_kw: dict[tuple[str, str, str], float] = {}
 

@@ -48,16 +48,21 @@ class Search:
             self._round_to_grid(base)
         elif not self._make_passes(base) and not self._done:
             self._triggers.search(
-                self._budget_s * (0.3 if quick(trials, self._budget_s) else 0), self._early
+                self._budget_s * (0.3 if self._quick else 0), self._early
             )
             self._note("triggers", trials.best or base)
         if not self._done:
-            annealer, warm = Annealer(trials, self._groups), quick(trials, self._budget_s)
+            annealer, warm = Annealer(trials, self._groups), self._quick
             for i, heat in enumerate(NetworkSettings.heats):
                 seconds = trials.seconds_left() / (len(NetworkSettings.heats) - i)
                 trials.consult_partner()
                 annealer.cool(trials.incumbent(base), heat * warm, seconds)
                 self._note("annealed", trials.best or base)
+
+    @property
+    def _quick(self) -> bool:
+        """Whether there is time for passes from several starts, and for annealing with heat."""
+        return self._trials.run_s * NetworkSettings.quick_runs < self._budget_s
 
     @property
     def _done(self) -> bool:
@@ -75,7 +80,7 @@ class Search:
     def _make_passes(self, base: Trial) -> bool:
         """Whether the linearisation suits the model."""
         trials, latest, suited = self._trials, base, False
-        restarts = quick(trials, self._budget_s)
+        restarts = self._quick
         for i in count():
             before_s = trials.seconds_left()
             cells = (len(trials.problem.step_hours), len(self._groups))
@@ -143,7 +148,7 @@ class Search:
         """`spared` is the share of its time that mending leaves over."""
         trials, friction = self._trials, NetworkSettings.mending_friction
         # Where runs are slow, another LP may gain more than timing does in the same time.
-        if trial.excess_starts.any() or not self._second or quick(trials, self._budget_s):
+        if trial.excess_starts.any() or not self._second or self._quick:
             trial = self._timing.improve(trial, until_s=trials.seconds_left() * 0.35)
             self._note("timed", trial)
         elif self._passes and trials.feasible:
@@ -196,6 +201,3 @@ class Search:
         return min(tried, key=lambda each: (not each[0].valid, each[0].merit), default=None)
 
 
-def quick(trials: Trials, budget_s: float) -> bool:
-    """Whether there is time for passes from several starts, and for annealing with heat."""
-    return trials.run_s * NetworkSettings.quick_runs < budget_s
