@@ -87,9 +87,10 @@ class NetworkSettings:
     """In a row, before a first step is given up."""
     agreement = 0.02
     """Model and simulator agree when no level is off by more than this share of its band."""
-    most_binaries, milp_share = 1500, 0.25
-    """HiGHS finds nothing good for more within seconds; timing then squeezes out the starts. It
-    also does where HiGHS might take more than this share of what is left."""
+    most_binaries = 1500
+    """HiGHS finds nothing good for more within seconds; timing then squeezes out the starts."""
+    milp_rounds = 10
+    """Nor is it asked without time for so many LPs, since it overruns a limit that short."""
     milp_gap, counted_nodes = 0.1, 20
     """In hundredths of the cost. Under an iteration limit, the nodes stand in for the time."""
     reach_h, squeeze_h = 0.4, 1.0

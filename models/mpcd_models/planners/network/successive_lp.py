@@ -32,7 +32,7 @@ STARTS_TRUST = TrustRegion(0.7, 0.003)
 class SuccessiveLP:
     def __init__(self, trials: Trials, calibration: Calibration, groups: list[PumpGroup]) -> None:
         self._trials, self._calibration, self._groups = trials, calibration, groups
-        self._milp_s = max(trials.seconds_left() / 30, 1)
+        self._milp_s, self._round_s = max(trials.seconds_left() / 30, 1), 0.0
         self._means_kw: list[float] = []
         self.factors: Floats = np.ones((0, 0))
         """[step, group]: on the costs, where a search is to reach another local optimum."""
@@ -55,7 +55,7 @@ class SuccessiveLP:
             ):
                 break
             base, tried = trials.rescored(base), self._simulated(model)
-            most = self._overshot(base)
+            most, self._round_s = self._overshot(base), before_s - trials.seconds_left()
             if accepted:
                 most = max(trials.rescored(each).merit for each in accepted[-2:])
                 most += NetworkSettings.leeway * trials.penalties.size(most)
@@ -88,7 +88,7 @@ class SuccessiveLP:
 
     def with_starts(self, base: Trial) -> Trial:
         """One step that counts them, which takes integers. Short of time, timing has to do it."""
-        if self._milp_s > NetworkSettings.milp_share * self._trials.seconds_left():
+        if self._trials.solver_s() < NetworkSettings.milp_rounds * self._round_s:
             return base
         model = self.solved(base, STARTS_TRUST, starts=True)
         tried = self._simulated(model) if model else None
