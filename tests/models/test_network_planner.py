@@ -16,9 +16,9 @@ from mpcd_models.hydraulics.reader import read_network
 from mpcd_models.hydraulics.run import run_own_controls, run_schedule
 from mpcd_models.hydraulics.sensitivity import sensitivity, switches_of
 from mpcd_models.planners import milp, planner
-from mpcd_models.planners.network.joining import joined
 from mpcd_models.planners.network.opening import calibrated, opened
 from mpcd_models.planners.network.penalties import Penalties
+from mpcd_models.planners.network.timing import Timing
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.plant import Source
 from mpcd_models.problem import Effort, Past
@@ -222,13 +222,14 @@ LINK outlet CLOSED IF NODE hill BELOW 0.4
     assert names == [{"A", "B"}, {"C", "outlet"}]
 
 
-def test_runs_are_joined_until_the_starts_keep_their_limit(tmp_path):
+def test_timing_without_time_still_joins_runs_until_the_starts_keep_their_limit(tmp_path):
     posed = day_problem(write_town(tmp_path), max_starts=2)
     with opened(posed, lambda: 600.0) as (trials, base):
         timetable, hours = base.timetable.copy(), trials.slots_s[:-1] // 3600
         timetable[:, 0] = hours % 5 < 2
         chopped = trials.attempt(timetable)
         assert chopped.excess_starts[0] == 3
-        made = joined(trials, chopped)
+        with calibrated(trials, base) as measured:
+            made = Timing(trials, *measured, thorough=False).improve(chopped, until_s=np.inf)
     assert not trials.excess_starts(made.timetable).any()
     assert made.timetable.sum(axis=0).tolist() == timetable.sum(axis=0).tolist()

@@ -47,9 +47,7 @@ class Search:
         if trials.coarse:
             self._round_to_grid(base)
         elif not self._make_passes(base) and not self._done:
-            self._triggers.search(
-                self._budget_s * (0.3 if self._quick else 0), self._early
-            )
+            self._triggers.search(self._budget_s * (0.3 if self._quick else 0), self._early)
             self._note("triggers", trials.best or base)
         if not self._done:
             annealer, warm = Annealer(trials, self._groups), self._quick
@@ -199,5 +197,3 @@ class Search:
                 if trial.valid or trials.seconds_left() < stop_s:
                     break
         return min(tried, key=lambda each: (not each[0].valid, each[0].merit), default=None)
-
-
