@@ -76,6 +76,28 @@ def test_an_exported_schedule_costs_in_epanet_what_was_reported(tmp_path, varian
     assert epanet_cost(tmp_path / "out.inp") == pytest.approx(reported, abs=0.01, rel=1e-4)
 
 
+def test_an_export_closes_a_valve_that_a_full_tank_has_already_shut(tmp_path):
+    more = """
+        [JUNCTIONS]
+        valley 10 6 afternoon
+        [TANKS]
+        well 30 4.9 0.5 5 12 0
+        [PIPES]
+        gate centre well 900 120 120
+        outlet well valley 10 200 120
+        [PATTERNS]
+        afternoon 0 0 0 0 0 0 0 0 0 0 0 0 1 1 1 1 1 1 1 1 1 1 1 1
+        [CONTROLS]
+        LINK gate OPEN IF NODE well BELOW 2
+        LINK gate CLOSED IF NODE well ABOVE 4.95
+    """
+    posed = day_problem(write_town(tmp_path, more=more))
+    schedule = hourly(A=[1] * 24, B=[0] * 24, C=[1, 0] * 12, gate=[1] * 6 + [0] * 18)
+    (tmp_path / "out.inp").write_bytes(scheduled_inp(posed, schedule))
+    reported = evaluate(posed, schedule).cost
+    assert epanet_cost(tmp_path / "out.inp") == pytest.approx(reported, abs=0.01)
+
+
 def test_an_export_from_later_in_the_model_moves_the_time_controls_that_stay(tmp_path):
     more = """
         [VALVES]

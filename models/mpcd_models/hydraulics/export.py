@@ -32,7 +32,11 @@ def scheduled_inp(problem: Problem, schedule: Schedule) -> bytes:
             status = {en.SET_CLOSED: "CLOSED", en.SET_OPEN: "OPEN"}.get(setting)
             lines.append(_time_control(second, names[index], status or f"{setting:.10g}"))
     lines.append("; The schedule from mpcd")
+    valves = {valve.name for valve in network.valves}
     for second, link, setting in schedule.events():
+        if second and not setting and link in valves:
+            lines.append("; Opened first, or EPANET would not close it at a full or empty tank")
+            lines.append(_time_control(second, link, "OPEN"))
         status = {0.0: "CLOSED", 1.0: "OPEN"}.get(setting)
         lines.append(_time_control(second, link, status or f"{setting:g}"))
     return "\n".join([*lines, "", "[END]", ""]).encode(network.encoding, errors="replace")
