@@ -80,6 +80,9 @@ class Effort:
     partner: Partner | None = field(default=None, compare=False)
     second: bool = False
     """Of two partners, the second searches in other ways than the first."""
+    near_miss: bool = False
+    """Failing a valid schedule, return the one of least penalised cost instead of the safest.
+    For a caller that only learns from it."""
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Steps that are accepted or rejected, and the search over trigger levels."""
 
+from dataclasses import replace
 from itertools import pairwise
 from unittest.mock import patch
 
@@ -16,6 +17,7 @@ from mpcd_models.planners.network.successive_lp import ROUNDS, SuccessiveLP
 from mpcd_models.planners.network.timing import Timing
 from mpcd_models.planners.network.trigger_levels import TriggerControl, Triggers
 from mpcd_models.planners.network.trigger_search import TriggerSearch
+from mpcd_models.problem import Effort
 from networks import day_problem, write_town
 from sites import with_times
 
@@ -75,6 +77,18 @@ def test_mending_meets_an_end_target_that_is_cheaper_to_miss(town):
         mended = timing.mend(short)
     assert valid.valid and not short.valid
     assert mended.valid
+
+
+@pytest.mark.parametrize("near_miss", [False, True])
+def test_a_near_miss_takes_the_place_of_the_safest_schedule_only_when_asked(town, near_miss):
+    town = replace(town, end_m3=town.plant.max_m3 + 1, effort=Effort(near_miss=near_miss))
+    with opened(town, lambda: 60) as (trials, base):
+        trials.reprice(trials.penalties.hardened(np.ones(2, dtype=bool), times=1e-6))
+        thrifty = base.timetable.copy()
+        thrifty[:, town.plant.pumps.index("C")] = 0
+        trials.attempt(thrifty)
+    broken = {violation.kind for violation in evaluate(town, best_schedule(trials)).violations}
+    assert ("tank_low" in broken) == near_miss
 
 
 def test_a_sample_of_simulated_moves_corrects_the_guess_at_the_others(tmp_path):

@@ -128,7 +128,7 @@ class ChlorineSearch:
             for k in steps:
                 self._suspects[k].ladder.pop(0)
             with suppress(InputError):  # EPANET may run no schedule under some levers
-                self._learn(self._attempt(self._kept() | steps, budget.within(1)))
+                self._learn(self._attempt(self._kept() | steps, budget.within(1), near_miss=True))
         with suppress(InputError):
             self._finish(steps, budget)
         return self._findings(levers_left=bool(steps) or not self._suspects)
@@ -155,10 +155,16 @@ class ChlorineSearch:
             self._attempt(levers, budget.all_but(0), repairs=True)
 
     def _attempt(
-        self, levers: dict[int, Levers], deadline: Deadline, repairs: bool = False
+        self,
+        levers: dict[int, Levers],
+        deadline: Deadline,
+        repairs: bool = False,
+        near_miss: bool = False,
     ) -> _Try:
-        """A repair starts from the plan with these levers, and is not bound by them."""
+        """A repair starts from the plan with these levers, and is not bound by them. Levers are
+        judged by a near miss, since in a short search the safest plan may ignore them."""
         problem = self._problem if repairs else with_levers(self._problem, levers)
+        problem = replace(problem, effort=replace(problem.effort, near_miss=near_miss))
         if self._tries:
             nearest = min(
                 reversed(self._tries),

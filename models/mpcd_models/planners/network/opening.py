@@ -114,6 +114,8 @@ def best_schedule(trials: Trials) -> Schedule:
     """The own controls' very switches, off the grid, where every timetable was less safe."""
     if not trials.best:
         raise HydraulicError("EPANET cannot balance the network under any schedule that was tried")
+    if trials.problem.effort.near_miss:
+        return trials.schedule(trials.incumbent(trials.best).timetable)
     if (own := trials.own) and severity(own.violations) < (ours := severity(trials.violations)):
         with suppress(HydraulicError):
             if severity(evaluate(trials.problem, own.schedule).violations) < ours:
