@@ -243,7 +243,8 @@ class ResultsTable:
             peaks = sum(line["cost"] for line in own["bill"] if line["kind"] == "peak")
             print(
                 f"{who}: {own['cost'] + own['refill_cost']:,.0f} at equal levels, {peaks:,.0f}"
-                f" for peaks; {sum(own['starts'].values())} starts; broken: {own['violations']}"
+                f" for peaks; {sum(own['starts'].values())} starts;"
+                f" lowest reserve {own['lowest_reserve_percent']}%; broken: {own['violations']}"
             )
 
     def first_day(self, limit_s: float) -> None:

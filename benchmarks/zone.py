@@ -18,10 +18,13 @@ def score(data: Path, command: str, start: date, hours: int, site: Path | None =
     scored = on_zone(data, command, start, hours, site=site)
     run, verdict = scored.run, scored.verdict
     over = f"{verdict['gap_percent']:.3f}%" if "gap_percent" in verdict else "no referee"
+    both = run.result, run.result["baseline"]
+    starts = ", ".join(str(sum(one["starts"].values())) for one in both)
+    reserves = ", ".join(f"{one['lowest_reserve_percent']:.0f}%" for one in both)
     return (
         f"| {command} | {start} | {hours} | {over}"
         f" | {len({*verdict['violations'], *run.result['violations']})}"
-        f" | {run.result['saving_percent']:.1f}%"
+        f" | {run.result['saving_percent']:.1f}% | {starts} | {reserves}"
         f" | {run.seconds:.1f} s | {run.peak_mb:.0f} MB |"
     )
 
@@ -33,8 +36,11 @@ def main() -> None:
     parser.add_argument("--replay-start", type=date.fromisoformat, default=ZONE_WEEK)
     parser.add_argument("--replay-hours", type=int, default=720)
     options = parser.parse_args()
-    print("| Command | From | Hours | Over the optimum | Violations | Saving | Time | Memory |")
-    print("| --- " * 8 + "|")
+    print(
+        "| Command | From | Hours | Over the optimum | Violations | Saving"
+        " | Starts, and level control's | Lowest reserve, and its | Time | Memory |"
+    )
+    print("| --- " * 10 + "|")
     for week in range(options.weeks):
         print(
             score(options.data, "plan", date(2022, 5, 2) + timedelta(weeks=week), 168), flush=True
