@@ -36,12 +36,6 @@ def _usual_log_levels():
     logging.getLogger().setLevel(logging.WARNING)
 
 
-@pytest.fixture(autouse=True)
-def one_core(monkeypatch):
-    """The other tests need the second."""
-    monkeypatch.setattr("mpcd.studies.two_cores.cores", lambda: 1)
-
-
 def pytest_sessionfinish():
     forks.stop()
 

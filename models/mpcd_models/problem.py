@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -44,23 +44,6 @@ class Rules:
         return usual | dict(self.pump_max_starts)
 
 
-@dataclass
-class WarmStart:
-    """A planner's own notes, by name. It checks for itself whether they still hold."""
-
-    notes: dict[str, Any] = field(default_factory=dict)
-
-
-class Partner(Protocol):
-    """Another search of the same problem, which runs at the same time."""
-
-    def offer(self, schedule: Schedule) -> None:
-        """Tell it of the best so far. This does not wait."""
-
-    def take(self) -> Schedule | None:
-        """Its best, if it has a new one."""
-
-
 @dataclass(frozen=True)
 class Effort:
     """How a planner searches."""
@@ -68,18 +51,11 @@ class Effort:
     seed: int = 0
     iterations: int | None = None
     """With a limit, a search paces itself by that and not by the clock, so it repeats exactly."""
-    fine_s: int = 0
-    """For so long, tables of states may switch inside a step."""
+    fine: bool = False
+    """Whether tables of states may switch inside a step. Models and controllers always may."""
     stop_early: bool = False
-    """For a plan that is soon replaced: the search ends at the first that is safe and near the
-    optimum, and does not toil over a rule or an end target that may be out of reach."""
-    calm: bool = False
-    """Fewer starts and fuller tanks are worth about 0.1% of the cost. Else they only break ties."""
-    warm_start: WarmStart | None = field(default=None, compare=False)
-    """What the search may take over from the last one on the same network, and adds to."""
-    partner: Partner | None = field(default=None, compare=False)
-    second: bool = False
-    """Of two partners, the second searches in other ways than the first."""
+    """For a plan that is soon replaced. It hedges against the forecast's error, and the search
+    ends at the first plan that is safe."""
     near_miss: bool = False
     """Failing a valid schedule, return the one of least penalised cost instead of the safest.
     For a caller that only learns from it."""
@@ -173,11 +149,6 @@ class Problem:
         return bool(np.isfinite(self.max_starts).any() or self.plant.start_costs.any())
 
     @property
-    def recedes(self) -> bool:
-        """Whether it is a controller's: its plan follows a known past, and is soon replaced."""
-        return bool(self.past and self.effort.stop_early)
-
-    @property
     def has_peak_charges(self) -> bool:
         return any(meter.peaks for meter in self.meters)
 
@@ -238,8 +209,6 @@ class Plan:
     """Proved distance from the optimum, as a fraction of the cost."""
     bound: float | None = None
     """No schedule that keeps every limit costs less. Given only where that is proved."""
-    stable: bool = False
-    """Whether each change from the running plan has been weighed against what it gains."""
 
 
 Deadline = Callable[[], float]

@@ -36,15 +36,12 @@ from mpcd_adapters.journal import AT_START, AT_STEP, ON_SCHEDULE, Journal, Recor
 from mpcd_models.errors import InputError
 from mpcd_models.estimation.faults import Fault
 from mpcd_models.problem import Hold, Past, Problem
-from mpcd_models.profile import HOUR_S
 from mpcd_models.schedule import running
 
 log = logging.getLogger(__name__)
 
 REPLAN_GAP_S = 300
 """The least age of a plan that is given up because a level has deviated from it."""
-FINE_S = 8 * HOUR_S
-"""For so long a plan may switch inside its steps. Later switches will be planned again."""
 RECALLED_S = 600
 """An alarm that comes back within this time of a restart is the same alarm."""
 _STAND_INS = {"last_plan": "the last plan", "heuristic": "a heuristic"}
@@ -271,7 +268,7 @@ class Controller:
             built.problem,
             initial_m3=plant.per_tank(reading.volume_m3),
             past=past,
-            effort=replace(built.problem.effort, fine_s=FINE_S, stop_early=True, calm=True),
+            effort=replace(built.problem.effort, stop_early=True),
             previous=active_plan.rest(origin_s) if active_plan else None,
             holds=(*planned, *(Hold(link, s, 0, duration_s) for link, s in held.items())),
         )

@@ -7,17 +7,20 @@ import asyncio
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mpcd.control.deadline import in_seconds
-from mpcd.control.plan_stability import kept_or_new
 from mpcd.control.worker import PlannerError, Planning
 from mpcd_models.evaluate import Outcome, evaluate
 from mpcd_models.planners import level_control, planner
 from mpcd_models.planners.papers import faa
 from mpcd_models.problem import Plan, Problem
 from mpcd_models.profile import HOUR_S
+from mpcd_models.rules.catalogue import limits_of
+from mpcd_models.rules.limits import LOWER, VolumeLimit
+from mpcd_models.rules.priorities import Priority
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +54,7 @@ async def best_plan(problem: Problem, worker: Planning, time_limit_s: float) -> 
 
 
 def _best(problem: Problem, answer: Plan | PlannerError, method: str) -> Found:
+    level = partial(level_control.plan, problem)
     try:
         if isinstance(answer, PlannerError):
             raise answer
@@ -58,24 +62,17 @@ def _best(problem: Problem, answer: Plan | PlannerError, method: str) -> Found:
     except (PlannerError, NoPlan) as error:
         fault = str(error)
     else:
-        if method == "level":
+        if plan.planner != "level" or method == "level":
             return Found(plan, outcome)
-        if plan.planner != "level":
-            return Found(*kept_or_new(problem, plan, outcome))
         fault = "the solver found nothing as safe as level control in its time"
-        # An hour of level control costs little, unless it sets a peak that is billed for a month.
-        # On a model the planner has already weighed the last plan.
-        if problem.hydraulics or not problem.has_peak_charges:
-            better = _allocated(problem) or (plan, outcome)
-            return Found(*better, "heuristic", fault)
+        level = partial(replace, plan)
+    for fallback, rung in (("last_plan", _rest_of_last_plan), ("heuristic", _allocated)):
+        try:
+            return Found(*rung(problem), fallback, fault)
+        except NoPlan as error:
+            log.info("%s", error)
     try:
-        return Found(*_rest_of_last_plan(problem), "last_plan", fault)
-    except NoPlan as error:
-        log.info("the last plan cannot stand in: %s", error)
-    if allocated := _allocated(problem):
-        return Found(*allocated, "heuristic", fault)
-    try:
-        return Found(*_judged(problem, lambda: level_control.plan(problem)), "heuristic", fault)
+        return Found(*_judged(problem, level), "heuristic", fault)
     except NoPlan as error:
         raise NoPlan(f"{fault}, and so did the heuristic: {error}") from None
 
@@ -93,37 +90,37 @@ def _judged(problem: Problem, make: Callable[[], Plan]) -> tuple[Plan, Outcome]:
         raise NoPlan(f"the plan is unusable ({type(error).__name__}: {error})") from None
 
 
-def _allocated(problem: Problem) -> tuple[Plan, Outcome] | None:
+def _allocated(problem: Problem) -> tuple[Plan, Outcome]:
     """Flow allocation's plan, where the site suits it and the plan breaks no limit."""
-    if faa.objection(problem):
-        return None
-    try:
-        plan, outcome = _judged(problem, lambda: planner("faa")(problem, in_seconds(ALLOCATION_S)))
-        if outcome.violations:
-            raise NoPlan(outcome.violations[0].message)
-        _check_tanks(problem, outcome)
-    except NoPlan as error:
-        log.info("flow allocation cannot stand in: %s", error)
-        return None
+    if reason := faa.objection(problem):
+        raise NoPlan(f"flow allocation cannot stand in: it {reason}")
+    plan, outcome = _judged(problem, lambda: planner("faa")(problem, in_seconds(ALLOCATION_S)))
+    if outcome.violations or _nears_a_limit(problem, outcome):
+        raise NoPlan("flow allocation cannot stand in: it would break a limit")
     return plan, outcome
 
 
 def _rest_of_last_plan(problem: Problem) -> tuple[Plan, Outcome]:
-    rest = problem.previous
+    rest, refusal = problem.previous, "the last plan cannot stand in"
     if not rest or rest.duration_s < SAFE_FOR_S:
-        raise NoPlan("too little is left of it")
+        raise NoPlan(f"{refusal}: too little is left of it")
     for hold in problem.holds:
         edges_s = rest.settings.edges_s
         during = (edges_s[:-1] < hold.until_s) & (edges_s[1:] > hold.from_s)
         if (rest.settings.values[during, rest.links.index(hold.link)] != hold.setting).any():
-            raise NoPlan(f"it would switch {hold.link}")
+            raise NoPlan(f"{refusal}: it would switch {hold.link}")
     plan, outcome = _judged(problem, lambda: Plan(rest, "last plan"))
-    _check_tanks(problem, outcome)
+    if _nears_a_limit(problem, outcome):
+        raise NoPlan(f"{refusal}: it would take a tank to its limit")
     return plan, outcome
 
 
-def _check_tanks(problem: Problem, outcome: Outcome) -> None:
-    run, plant = outcome.trajectory, problem.plant
-    soon_m3 = run.volume_m3[run.edges_s <= SAFE_FOR_S]
-    if (soon_m3 < plant.min_m3 + problem.margin_m3 / 4).any() or (soon_m3 > plant.max_m3).any():
-        raise NoPlan("it would take a tank to its limit")
+def _nears_a_limit(problem: Problem, outcome: Outcome) -> bool:
+    """Soon, and with a tank's reserves and ceilings among the limits."""
+    for limit in limits_of(problem):
+        if isinstance(limit, VolumeLimit) and (limit.priority or 0) > Priority.MARGIN:
+            seconds = limit.moments_s(outcome.trajectory.edges_s)
+            room_m3 = limit.room_m3(outcome.trajectory, seconds[seconds <= SAFE_FOR_S])
+            if (room_m3 < (limit.side == LOWER) * problem.margin_m3[limit.tank] / 4).any():
+                return True
+    return False

@@ -16,13 +16,15 @@ from mpcd.studies.quality import QualityStudy
 from mpcd.studies.what_if import what_if
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import check_suited, city
-from mpcd_models.problem import Problem
+from mpcd_models.planners import check_suited
+from mpcd_models.problem import Deadline, Problem
 
 PROCESS_S, REPORT_S, CHART_S = 0.4, 1.0, 0.12
 """What starting and ending the process takes, a report, and each of its charts."""
 CAP_SHARE = 0.3
 """Of the time on a model, for a report to say what a cap on the peak would cost."""
+BOUND_SHARE = 0.3
+"""Of the time on tables of states, for proving what no schedule can beat."""
 QUALITY_RESERVE = 2.0
 """Times what the baseline's water quality took. A plan has more switches."""
 
@@ -63,9 +65,9 @@ def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -
     try:
         check_suited(site.control.method, problem)
         with progress.search(end, news) as deadline:
+            least = None if site.network else _bound(problem, deadline)
             made, found = quality.plan(site.control.method, deadline)
-            if made.bound is None and not problem.hydraulics:
-                made = replace(made, bound=city.bound(problem, deadline()))
+            made = replace(made, bound=least) if made.bound is None else made
     except InputError as error:
         raise InputError(f"{site.path}: cannot be scheduled: {error}") from None
     outcome = evaluate(problem, made.schedule)
@@ -78,6 +80,13 @@ def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -
         with progress.search(last_end, None) as deadline:
             result = with_cap_priced(result, problem, outcome, deadline)
     return quality.added_to(result, found)
+
+
+def _bound(problem: Problem, deadline: Deadline) -> float | None:
+    from mpcd_models.planners.tables.bound import bound  # other commands need no Pyomo
+
+    spared_s = (1 - BOUND_SHARE) * deadline()
+    return bound(problem, lambda: deadline() - spared_s)
 
 
 def _check_exportable(site: Site, problem: Problem) -> None:

@@ -8,7 +8,6 @@ from mpcd.report.comparison import Comparison
 from mpcd.report.quality import start_up_words
 from mpcd.site.quality import QualitySection
 from mpcd.site.site import Site
-from mpcd.studies.two_cores import plan_on_two_cores
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import Outcome
 from mpcd_models.planners import planner, unsuited
@@ -77,7 +76,7 @@ class QualityStudy:
 
     def plan(self, method: str, deadline: Deadline) -> tuple[Plan, "Findings | None"]:
         if not self._searches:
-            return plan_on_two_cores(method, self._problem, deadline), None
+            return planner(method)(self._problem, deadline), None
         from mpcd_models.quality.chlorine_search import ChlorineSearch
 
         def suits(problem: Problem) -> bool:

@@ -20,7 +20,7 @@ from mpcd_models.billing.tier import Tier
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import METHODS, dp, planner
-from mpcd_models.planners.dp import cells
+from mpcd_models.planners.papers.dp import cells
 from mpcd_models.planners.one_tank import tabulate
 from mpcd_models.planners.papers import faa
 from mpcd_models.plant import DirectZone, Plant, Source, Tank
@@ -204,7 +204,7 @@ def test_with_no_time_left_there_is_still_a_plan(method):
 
 
 def test_neither_loads_a_solver():
-    code = "import sys, mpcd_models.planners.papers.faa, mpcd_models.planners.dp"
+    code = "import sys, mpcd_models.planners.papers.faa, mpcd_models.planners.papers.dp"
     code += "; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"pyomo", "highspy"} & set(loaded)

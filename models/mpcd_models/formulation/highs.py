@@ -36,6 +36,7 @@ class Solver:
         self.model = model
         self._highs = _SilentHighs()
         self._results: Any = None
+        self._columns = np.zeros(0, int)
         updates = self._highs.config.auto_updates
         for check in list(updates):
             updates[check] = False
@@ -92,10 +93,11 @@ class Solver:
             self._highs.update_parameters()
 
     def values(self, variables: list[Expression]) -> Floats:
-        """Of the last solution. This is ten times faster than to load it into the model."""
-        columns = self._highs._pyomo_var_to_solver_var_map
-        found = np.array([*self._highs._sol.col_value, 0.0])
-        return np.asarray(found[[columns.get(id(variable), -1) for variable in variables]])
+        """Of all the model's variables. This is far faster than to load them into the model."""
+        if len(self._columns) != len(variables):
+            columns = self._highs._pyomo_var_to_solver_var_map
+            self._columns = np.array([columns.get(id(variable), -1) for variable in variables])
+        return np.asarray(np.append(self._highs._sol.col_value, 0.0)[self._columns])
 
     def prices(self, rows: Iterable[Expression]) -> Floats:
         """After a relaxed solve: what one more unit on the right of each row would save."""

@@ -5,6 +5,7 @@ constraints, only the parameters of that one's model are changed.
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -133,13 +134,16 @@ class _Data:
         self.values = values
 
 
-class _Model:
-    def __init__(self, programme: Programme, data: list[_Data]) -> None:
+class Model:
+    def __init__(self, programme: Programme, earlier: "Model | None" = None) -> None:
+        """What differs from an `earlier` one of the same structure becomes a parameter."""
+        data = [_Data(values, np.zeros(values.shape, bool)) for values in programme.arrays()]
+        data = list(map(_Data.grown, earlier.data, programme.arrays())) if earlier else data
         self.data, model = data, pyo.ConcreteModel()
         for i, each in enumerate(data):
             each.declare(model, f"data_{i}")
         entries = (each.entries.tolist() for each in data)
-        self._variables: list[Expression] = []
+        self.variables: list[Expression] = []
         self._rows: list[Expression] = []
         costs: list[Expression] = []
         for i, columns in enumerate(programme.variables):
@@ -148,7 +152,7 @@ class _Model:
             costs += next(entries)
             for variable, *bounds in zip(own.values(), next(entries), next(entries), strict=True):
                 variable.bounds = bounds
-                self._variables.append(variable)
+                self.variables.append(variable)
         for i, rows in enumerate(programme.constraints):
             model.add_component(f"{rows.name}_rows_{i}", own := pyo.ConstraintList())
             least, most, *coefficients = (next(entries) for _ in range(2 + len(rows.variables)))
@@ -158,26 +162,44 @@ class _Model:
                 body = self._sum(factors, (v for term in variables for v in term[r]))
                 self._rows.append(own.add((lower, body, upper)))
         model.objective = pyo.Objective(expr=self._sum(iter(costs), iter(range(len(costs)))))
-        self._solver = Solver(model)
+        self.solver = Solver(model)
 
     def _sum(self, factors: Iterator[Expression], numbers: Iterator[int]) -> Expression:
         pairs = zip(factors, numbers, strict=True)
-        terms = ((c, self._variables[v]) for c, v in pairs if not isinstance(c, float) or c)
+        terms = ((c, self.variables[v]) for c, v in pairs if not isinstance(c, float) or c)
         return LinearExpression(list(map(MonomialTermExpression, terms)))
 
+    def fix(self, numbers: Ints, value: float) -> None:
+        """Those variables, for the solves that follow the first."""
+        self._set_bounds(numbers, [(value, value)] * len(numbers))
+
+    @contextmanager
+    def bounded(self, numbers: Ints, value: float) -> Iterator[None]:
+        """As `fix`, for a while."""
+        before = [self.variables[i].bounds for i in numbers.tolist()]
+        self.fix(numbers, value)
+        yield
+        self._set_bounds(numbers, before)
+
+    def _set_bounds(self, numbers: Ints, bounds: list[tuple[float, float]]) -> None:
+        variables = [self.variables[i] for i in numbers.tolist()]
+        for variable, own in zip(variables, bounds, strict=True):
+            variable.bounds = own
+        self.solver.update(variables)
+
     def solve(self, deadline: Deadline) -> Solved | None:
-        self._solver.update_parameters()
-        found = self._solver.solve(deadline(), load=False)
+        self.solver.update_parameters()
+        found = self.solver.solve(deadline(), load=False)
         if not found or found.bound is None:
             return None
-        values = self._solver.values(self._variables)
-        prices = self._solver.prices(self._rows)
+        values = self.solver.values(self.variables)
+        prices = self.solver.prices(self._rows)
         return Solved(values, prices, found.objective)
 
 
 class KeptModels:
     def __init__(self) -> None:
-        self._models: dict[int, _Model] = {}
+        self._models: dict[int, Model] = {}
 
     def solve(self, programme: Programme, deadline: Deadline) -> Solved | None:
         """None if time runs out."""
@@ -189,10 +211,7 @@ class KeptModels:
             solved = model.solve(deadline)
         # HiGHS can fail from the basis of the last plan, and then succeeds from none.
         if not solved and deadline() > 0:
-            first = (_Data(values, np.zeros(values.shape, bool)) for values in arrays)
-            model = _Model(
-                programme, list(map(_Data.grown, model.data if model else first, arrays))
-            )
+            model = Model(programme, model)
             solved = model.solve(deadline)
         if model:
             self._models = dict([*self._models.items(), (key, model)][-MODELS_KEPT:])

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 
@@ -14,8 +13,7 @@ from mpcd_models.profile import Floats
 from mpcd_models.trajectory import Trajectory
 
 DRIFT = 0.05
-"""A step is measured again once a tank has moved by this share of its band, or demand by half
-that share."""
+"""A step is measured again once a tank has moved by this share of its band."""
 NUDGE = 0.04
 """Share of a band over which the effect of a level is measured. Between tanks that stand at the
 same head the true slope is infinite, so a smaller one misleads."""
@@ -39,7 +37,6 @@ class Slopes:
 @dataclass
 class _Measurements:
     volume_m3: Floats
-    demand_m3: Floats
     automatic: Floats
     snapshots: dict[bytes, Snapshot | None] = field(default_factory=dict)
     slopes: dict[bytes, Slopes] = field(default_factory=dict)
@@ -47,19 +44,13 @@ class _Measurements:
     def serves_for(self, other: "_Measurements", band_m3: Floats) -> bool:
         return bool(
             (np.abs(self.volume_m3 - other.volume_m3) <= DRIFT * band_m3).all()
-            and (np.abs(self.demand_m3 - other.demand_m3) <= DRIFT / 2 * other.demand_m3).all()
             and (self.automatic == other.automatic).all()
         )
 
 
-Memory = dict[tuple[int, int], list[_Measurements]]
-"""By the step's start and end on the calendar, so that it can pass from cycle to cycle. Each step
-has a few sets of levels at which it was measured, the one in use first."""
-
-
 class Calibration:
-    def __init__(self, grid: Timetables, gauges: Gauges, probe: Probe, memory: Memory) -> None:
-        self.grid, self.gauges, self.probe, self._memory = grid, gauges, probe, memory
+    def __init__(self, grid: Timetables, gauges: Gauges, probe: Probe) -> None:
+        self.grid, self.gauges, self.probe = grid, gauges, probe
         self.awkward: set[int] = set()
         """Decisions that are best left off, since EPANET may halt when they start."""
         self.hurried = False
@@ -70,10 +61,8 @@ class Calibration:
         self.band_m3 = problem.plant.band_m3
         self.top_m3 = np.array([tank.max_m3 for tank in hydraulics_of(problem).network.tanks])
         self._middles_s = (problem.edges_s[:-1] + problem.edges_s[1:]) // 2
-        calendar_s = (int(problem.start.timestamp()) + problem.edges_s).tolist()
-        self._keys = list(pairwise(calendar_s))
-        for key in memory.keys() - set(self._keys):
-            del memory[key]
+        self._known: list[list[_Measurements]] = [[] for _ in self._middles_s]
+        """By step: a few sets of levels at which it was measured, the one in use first."""
 
     def follow(self, run: Trajectory) -> None:
         """From now on, measure around the levels of this run."""
@@ -83,9 +72,8 @@ class Calibration:
         automatic = run.service.automatic[
             np.searchsorted(run.edges_s, self._middles_s, "right") - 1
         ]
-        for t, key in enumerate(self._keys):
-            known = self._memory.setdefault(key, [])
-            step = _Measurements(volumes_m3[t], problem.step_demand_m3[t], automatic[t])
+        for t, known in enumerate(self._known):
+            step = _Measurements(volumes_m3[t], automatic[t])
             step = next((old for old in known if old.serves_for(step, self.band_m3)), step)
             known[:] = [step, *(old for old in known if old is not step)][:LEVELS_KEPT]
 
@@ -121,7 +109,7 @@ class Calibration:
                     self.awkward.add(d)
 
     def _step(self, t: int) -> _Measurements:
-        return self._memory[self._keys[t]][0]
+        return self._known[t][0]
 
     def volume_m3(self, t: int) -> Floats:
         return self._step(t).volume_m3

@@ -2,16 +2,17 @@
 
 `METHODS` names the module of each method. Beside those:
 
-    tables, network, city   the default method's front ends, and `settings` their tuning constants
-    linear                  a controller's planner, on tables and on models alike
+    linear                  the default method's planner, and `memory` what it keeps
+    tables, network         its two front ends, which make a site into a linear plant
     one_tank                a site with one tank as a table, for `dp` and `faa`
-    peak_levels             the search for each peak's level
     fallback                level control, where it is safer than the plan
     even_wear               identical pumps take turns
 """
 
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
+from inspect import signature
 from typing import TYPE_CHECKING, cast
 
 from mpcd_models.errors import InputError, suggest
@@ -21,10 +22,10 @@ if TYPE_CHECKING:
 
 METHODS = {
     "milp": "mpcd_models.planners.milp",
-    "lp": "mpcd_models.planners.city",
-    "lp-stations": "mpcd_models.planners.city.by_station",
+    "lp": "mpcd_models.planners.papers.toronto",
+    "lp-stations": "mpcd_models.planners.papers.toronto.by_station",
     "progressive": "mpcd_models.planners.papers.progressive",
-    "dp": "mpcd_models.planners.dp",
+    "dp": "mpcd_models.planners.papers.dp",
     "faa": "mpcd_models.planners.papers.faa",
     "anneal": "mpcd_models.planners.papers.anneal",
     "ielgp": "mpcd_models.planners.papers.ielgp",
@@ -53,20 +54,20 @@ def check_suited(name: str, problem: "Problem") -> None:
 
 
 def planner(name: str) -> "Planner":
-    """Keep it from plan to plan: on an EPANET model it remembers what it has measured."""
+    """Keep it from plan to plan: it remembers its Pyomo models, and what it has measured."""
     from mpcd_models.hydraulics.problems import with_boosters_held
     from mpcd_models.planners.even_wear import evened
     from mpcd_models.planners.fallback import no_worse_than_level_control
-    from mpcd_models.problem import WarmStart
 
     method = cast("Planner", import_module(METHODS[known_method(name)]).plan)
-    remembered = WarmStart()
+    if "memory" in signature(method).parameters:
+        from mpcd_models.planners.memory import Memory  # other methods need no Pyomo
+
+        method = partial(method, memory=Memory())  # type: ignore[call-arg]
 
     def plan(problem: "Problem", deadline: "Deadline") -> "Plan":
         check_suited(name, problem)
         problem = with_boosters_held(problem)
-        if problem.previous or problem.effort.stop_early:
-            problem = replace(problem, effort=replace(problem.effort, warm_start=remembered))
         made = method(problem, deadline)
         # A search on a model has had the own controls among its candidates.
         made = made if problem.hydraulics else no_worse_than_level_control(problem, made)

@@ -1,18 +1,21 @@
-"""The default method, which picks the front end that suits the site."""
+"""The default method: tables of states or an EPANET model, as a linear plant for `linear`."""
 
-from mpcd_models.planners import city, tables
-from mpcd_models.planners.tables import receding
-from mpcd_models.planners.tables.substeps import with_substeps
+from mpcd_models.planners import linear
+from mpcd_models.planners.memory import Memory
 from mpcd_models.problem import Deadline, Plan, Problem
 
 
-def plan(problem: Problem, deadline: Deadline) -> Plan:
+def plan(
+    problem: Problem,
+    deadline: Deadline,
+    memory: Memory | None = None,
+    solve: linear.Solve = linear.solve,
+) -> Plan:
+    memory = memory or Memory()
     if problem.hydraulics:
         from mpcd_models.planners import network  # sites without a model need no EPANET
 
-        return network.plan(problem, deadline)
-    if city.suits(problem):
-        return city.plan(problem, deadline, tables.plan)
-    if problem.recedes:
-        return receding.plan(problem, deadline)
-    return tables.plan(with_substeps(problem), deadline)
+        return network.plan(problem, deadline, memory, solve)
+    from mpcd_models.planners import tables  # a model needs no SciPy
+
+    return tables.plan(problem, deadline, memory.models, solve)

@@ -64,7 +64,7 @@ class Foresight:
         )
         # With more to decide, a week of short steps would be beyond the search.
         if len(truth.plant.tanks) == 1 and not truth.meters:
-            problem = replace(problem, effort=replace(problem.effort, fine_s=span_s))
+            problem = replace(problem, effort=replace(problem.effort, fine=True))
         schedule = planner(DEFAULT_METHOD)(problem, allowed_time(site, problem)).schedule
         run = evaluate(problem, schedule).trajectory
         for second, link, setting in schedule.events():

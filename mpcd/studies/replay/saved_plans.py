@@ -54,7 +54,7 @@ class SavedPlans(Worker):
             kept = json.loads(self.saved.pop(key))
             settings = Profile(np.array(kept["edges_s"]), np.array(kept["settings"]))
             schedule = Schedule(tuple(kept["links"]), settings)
-            return Plan(schedule, kept["planner"], kept["gap"], stable=kept["stable"])
+            return Plan(schedule, kept["planner"], kept["gap"])
         plan = await super().plan(problem, time_limit_s)
         kept = {
             "links": plan.schedule.links,
@@ -62,7 +62,6 @@ class SavedPlans(Worker):
             "settings": plan.schedule.settings.values.tolist(),
             "planner": plan.planner,
             "gap": plan.gap,
-            "stable": plan.stable,
         }
         with suppress(OSError):
             self._path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,29 +1,32 @@
-"""A controller's planner. Tables of states and EPANET models both come to it as a linear plant.
+"""The planner. Tables of states and EPANET models both come to it as a linear plant.
 
 horizon      the slots, and the limits that hold in them
-plant        the linear plant, which `tables.receding` and `network.receding` make
+plant        the linear plant, which `tables` and `network` make
 penalties    the one scale of what starts and breaches cost
-targets      the volumes to aim for, with a hedge against lasting errors
+targets      the volumes to aim for, with a controller's hedge against lasting errors
 model        the Pyomo model, whose relaxation gives a bound and the value of water
 rounding     one group after another takes its task from the `draft`, and gets `whole_runs`,
              within the best `peaks` and at the price of `switching`
 objective    what the result comes to, and which groups are at fault
+integer      HiGHS solves the MILP from that schedule, unless it is good enough
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mpcd_models.formulation.kept import KeptModels
-from mpcd_models.planners.linear.horizon import Horizon
-from mpcd_models.planners.linear.model import PlantModel
-from mpcd_models.planners.linear.penalties import Penalties
-from mpcd_models.planners.linear.plant import LinearPlant
-from mpcd_models.planners.linear.rounding import rounded
-from mpcd_models.planners.linear.targets import LinearProblem, Targets
-from mpcd_models.problem import Deadline, OutOfTime, WarmStart
+from mpcd_models.planners.linear.diving import at_whole_peaks
+from mpcd_models.planners.linear.integer import solved_from
+from mpcd_models.planners.linear.model import PlantModel, Relaxation, step_edges
+from mpcd_models.planners.linear.rounding import Rounded, improved, rounded
+from mpcd_models.planners.linear.targets import LinearProblem
+from mpcd_models.problem import Deadline, OutOfTime
 from mpcd_models.profile import Floats, Ints
 
-LABEL = "rounded LP"
-"""What the journal and the status page call such a plan."""
+ROUNDED, MILP = "rounded LP", "milp"
+"""What the journal and the status page call a plan, by the stage that made it."""
+GOOD_ENOUGH = 0.005
+"""The gap at which HiGHS stops, as a share of the cost."""
 
 
 class Solution(NamedTuple):
@@ -31,19 +34,45 @@ class Solution(NamedTuple):
     """By group and slot."""
     volume_m3: Floats
     """[slot, tank], at the slot's end."""
+    label: str
     gap: float
-    """By how much its cost and penalties are above the relaxation's, as a share of its cost."""
+    """By how much its cost and penalties are above the bound, as a share of its cost."""
+
+    @classmethod
+    def of(cls, linear: LinearProblem, best: Rounded, label: str, bound: float) -> "Solution":
+        size = max(abs(best.score.cost), linear.penalties.usual_start)
+        return cls(best.states, best.volume_m3, label, max(best.score.objective - bound, 0) / size)
 
 
-def solve(
-    plant: LinearPlant, horizon: Horizon, penalties: Penalties, deadline: Deadline
-) -> Solution:
+Solve = Callable[[LinearProblem, KeptModels, Deadline], Solution]
+"""The papers' methods have their own. Each raises `OutOfTime` if it has no plan by the deadline."""
+
+
+def relaxed(linear: LinearProblem, models: KeptModels, deadline: Deadline) -> Relaxation:
     """Raises `OutOfTime`."""
-    linear = LinearProblem(plant, horizon, penalties, Targets(plant, horizon, penalties))
-    notes = (horizon.problem.effort.warm_start or WarmStart()).notes
-    relaxation = PlantModel(linear).relax(notes.setdefault("models", KeptModels()), deadline)
-    if not relaxation:
+    edges, merged = step_edges(linear.plant, linear.horizon)
+    if merged and linear.horizon.peaks and linear.plant.exact:
+        return at_whole_peaks(linear, edges, deadline)
+    model = PlantModel(linear, edges)
+    # Over long steps a pump seems to need hardly any starts.
+    if not (
+        solved := models.solve((model if merged else model.count_starts()).programme, deadline)
+    ):
         raise OutOfTime
-    states, volume_m3, score = rounded(linear, relaxation, deadline)
-    gap = max(score.objective - relaxation.bound, 0) / max(abs(score.cost), penalties.start)
-    return Solution(states, volume_m3, gap)
+    return model.relaxation(solved)
+
+
+def solve(linear: LinearProblem, models: KeptModels, deadline: Deadline) -> Solution:
+    """A plan that is soon replaced, or that EPANET has yet to correct, is good enough if it keeps
+    the limits that the relaxation keeps. Any other must be near the optimum too."""
+    relaxation, problem = relaxed(linear, models, deadline), linear.horizon.problem
+    best = rounded(linear, relaxation, deadline)
+    if final := linear.plant.exact and not problem.effort.stop_early:
+        best = improved(linear, relaxation, best, deadline)
+    found = Solution.of(linear, best, ROUNDED, relaxation.bound)
+    mendable = linear.plant.exact and best.score.breaks and not relaxation.breaks_limits
+    if not (found.gap > GOOD_ENOUGH if final else mendable):
+        return found
+    gap = GOOD_ENOUGH * abs(best.score.cost)
+    better, bound = solved_from(linear, relaxation, best, deadline, gap)
+    return Solution.of(linear, better, ROUNDED if better is best else MILP, bound)

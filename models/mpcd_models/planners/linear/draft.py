@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from mpcd_models.planners.linear.horizon import INNER_MARGIN
+from mpcd_models.planners.linear.horizon import GRAVITIES, MARGIN
 from mpcd_models.planners.linear.model import Relaxation
+from mpcd_models.planners.linear.penalties import RATIO
 from mpcd_models.planners.linear.plant import COST, HEADROOM, Group
 from mpcd_models.planners.linear.targets import LinearProblem
 from mpcd_models.planners.linear.whole_runs import Runs, Sums, Task
@@ -48,17 +49,17 @@ class Draft:
 
     def neighbours(self, g: int) -> list[int]:
         """The other groups that share a tank or a limit with this one."""
-        groups, quantities = self._groups, range(len(self.linear.horizon.quantities))
+        groups = self._groups
         return [
             other
             for other in self._others(g)
             if set(self._tanks[g]) & set(self._tanks[other])
-            or any(groups[g].moves(q) and groups[other].moves(q) for q in quantities)
+            or (groups[g].moves & groups[other].moves).any()
         ]
 
     def affects(self, groups: Iterable[int], limit: Limit) -> bool:
         q = self.linear.horizon.quantities.index(limit.quantity)
-        return any(self._groups[g].moves(q) for g in groups)
+        return any(self._groups[g].moves[q] for g in groups)
 
     def readings(self, g: int, limit: Limit) -> tuple[Floats, Floats]:
         """The limit's quantity, times its side: [slot, state of the group] with the least that the
@@ -81,7 +82,8 @@ class Draft:
         return np.asarray(sum(parts, 0 * self.linear.plant.base))
 
     def _reading(self, groups: Iterable[int], q: int) -> Floats:
-        parts = ((self.shares[g] * self._groups[g].readings[..., q]).sum(axis=1) for g in groups)
+        felt = (g for g in groups if self._groups[g].readings[..., q].any())
+        parts = ((self.shares[g] * self._groups[g].readings[..., q]).sum(axis=1) for g in felt)
         return np.asarray(sum(parts, 0 * self.linear.horizon.hours))
 
     def task(self, g: int) -> Task:
@@ -103,21 +105,20 @@ class Draft:
         risen_m3 = np.diff(self.volume_m3, axis=0, prepend=plant.around_m3[:1])[:, others]
         rest[:, others] = risen_m3 / horizon.hours[:, None] - self._rates([g])[:, others]
         rest[:, COST] = 0
-        middle_m3 = (plant.around_m3[:-1, own] + plant.around_m3[1:, own]) / 2
         rates += rest[:, None, [*tanks, COST, HEADROOM]]
-        rates -= np.einsum("jk,jskf->jsf", middle_m3, per_m3)
         rates[..., COST] += sum(self._surcharges(g))
-        end_prices = targets.end_prices[:, tanks] * np.isin(tanks, own)
+        per_m3[..., COST] -= penalties.fuller_m3h[own]
+        end_prices = targets.end_prices[:, tanks] * (np.isin(tanks, own) | (not horizon.recedes))
         per_m3h, full_m3 = penalties.per_m3h[:, tanks], plant.full_m3[tanks]
         for i, k in enumerate(tanks):
             if any(self._makes_way(other, g, k) for other in self.to_come):
-                per_m3h[:, i] = 0
-                per_m3h[INNER_MARGIN, i] = BORROWED * penalties.dearest_m3
+                per_m3h[:, i] = BORROWED * penalties.dearest_m3 * (np.r_[GRAVITIES] != MARGIN)
+                end_prices[:, i] = end_prices[:, i].clip(max=penalties.dearest_m3 * RATIO)
                 if k not in own:  # the pumps that fill it can always stop
                     full_m3[i] = min(full_m3[i], targets.bounds_m3[:, 1, :, k].min())
         return Task(
             group=group,
-            first_m3=plant.around_m3[0, tanks],
+            around_m3=plant.around_m3[:, tanks],
             rates=rates,
             slopes=np.pad(per_m3, [(0, 0), (0, 0), (0, len(others)), (0, 0)]),
             when_full=when_full,

@@ -1,4 +1,4 @@
-"""The slots of a receding horizon, short at first, and the limits that hold in them."""
+"""The slots in which pumps keep their states, and the limits that hold in each."""
 
 from collections.abc import Sequence
 
@@ -17,11 +17,13 @@ from mpcd_models.rules.limits import (
 from mpcd_models.rules.priorities import Priority
 
 SLOTS_S = (300, 5400), (900, 12 * HOUR_S), (1800, 24 * HOUR_S)
-"""Pumps switch every so many seconds, until so far ahead. After that they switch with the steps."""
+"""A controller's pumps switch every so many seconds, until so far ahead; later, with the steps."""
+FINE_SLOT_S, MOST_FINE_SLOTS = 900, 5000
+"""A plan that is run to its end has slots of one length, up to an hour for so many times tanks."""
 SOON_S = 8 * HOUR_S
 """What lies beyond this will be planned many times again before it is run."""
 END_SPARE = 0.02
-"""Of the band: a plan aims so far above a tank's end target."""
+"""Of the band: a controller aims so far above a tank's end target."""
 
 BAND, RULE, INNER_MARGIN, MARGIN = GRAVITIES = range(4)
 """How grave it is for a tank to pass a bound. A margin's outer half may be spent for money."""
@@ -29,24 +31,27 @@ BAND, RULE, INNER_MARGIN, MARGIN = GRAVITIES = range(4)
 
 class Horizon:
     def __init__(self, problem: Problem, limits: Sequence[MeasuredLimit]) -> None:
-        self.problem = problem
+        self.problem, self.recedes = problem, problem.effort.stop_early
         self.rates = [limit for limit in limits if isinstance(limit, RateLimit)]
         self.peaks = [limit for limit in limits if isinstance(limit, PeakLimit)]
         self.sums = [x for x in limits if isinstance(x, SumLimit) and x not in self.peaks]
         self.quantities = list(
             dict.fromkeys(x.quantity for x in self.rates + self.peaks + self.sums)
         )
-        self.edges_s = _edges_s(problem, limits)
+        self.changes_s = _changes_s(problem, limits)
+        """Where a price, a hold or a limit changes."""
+        self.edges_s = _edges_s(problem, self.changes_s)
         self.hours = np.diff(self.edges_s) / HOUR_S
         self.steps = np.searchsorted(problem.edges_s, self.edges_s[:-1], "right") - 1
-        self.soon = self.edges_s[:-1] < SOON_S
+        self.soon = self.edges_s[:-1] < (SOON_S if self.recedes else np.inf)
         self.prices = problem.prices.mean_over(self.edges_s)
         volumes = [limit for limit in limits if isinstance(limit, VolumeLimit)]
         self.bounds_m3 = _bounds_m3(problem, volumes, self.edges_s[1:])
         """[slot, (lower, upper), gravity, tank]: the most of -volume and of volume at its end."""
         self.end_m3 = np.full(len(problem.plant.tanks), -np.inf)
         for limit in (limit for limit in volumes if limit.name == "tank_end"):
-            self.end_m3[limit.tank] = limit.bound + END_SPARE * problem.plant.band_m3[limit.tank]
+            self.end_m3[limit.tank] = limit.bound
+        self.end_m3 += self.recedes * END_SPARE * problem.plant.band_m3
 
     def mean_of(self, values: Floats, edges_s: Ints) -> Floats:
         """By slot, of values [interval, column] that hold between other edges."""
@@ -86,13 +91,25 @@ def _bounds_m3(problem: Problem, limits: list[VolumeLimit], ends_s: Ints) -> Flo
     return bounds_m3
 
 
-def _edges_s(problem: Problem, limits: Sequence[MeasuredLimit]) -> Ints:
-    """On the clock, so that the slots of one plan are among those of the next."""
+def _changes_s(problem: Problem, limits: Sequence[MeasuredLimit]) -> Ints:
     holds_s = np.array([(hold.from_s, hold.until_s) for hold in problem.holds], int).ravel()
-    wanted_s, from_s = [problem.edges_s, problem.prices.changes_s, holds_s], 0
     # A charge that follows a load changes all the time, and is taken at its mean.
-    wanted_s += [x.edges_s for x in limits if x.priority is not None or isinstance(x, PeakLimit)]
-    for slot_s, until_s in SLOTS_S:
+    steady = (
+        x for x in limits if not isinstance(x, RateLimit) or not x.price or len(x.bound.values) == 1
+    )
+    return np.unique(
+        np.concatenate([problem.prices.changes_s, holds_s, *(x.edges_s for x in steady)])
+    )
+
+
+def _edges_s(problem: Problem, changes_s: Ints) -> Ints:
+    """On the clock, so that the slots of one plan are among those of the next."""
+    wanted_s, from_s, slots_s = [problem.edges_s, changes_s], 0, SLOTS_S * problem.effort.stop_early
+    if not slots_s and (problem.hydraulics or problem.effort.fine):
+        count = len(problem.plant.tanks) * problem.duration_s / FINE_SLOT_S
+        doublings = int(np.ceil(np.log2(count / MOST_FINE_SLOTS)).clip(0, 2))
+        slots_s = ((FINE_SLOT_S << doublings, problem.duration_s),)
+    for slot_s, until_s in slots_s:
         clock_s = np.arange(problem.edges_s[1] % slot_s, min(until_s, problem.duration_s), slot_s)
         wanted_s.append(clock_s[clock_s >= from_s])
         from_s = until_s

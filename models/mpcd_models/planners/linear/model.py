@@ -11,20 +11,27 @@
 Its duals say what a m3 in each tank is worth at each time, which guides the rounding.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mpcd_models.formulation.kept import KeptModels, Programme, Term
-from mpcd_models.planners.linear.plant import COST, HEADROOM, Group
+from mpcd_models.formulation.kept import Programme, Solved, Term
+from mpcd_models.planners.linear.horizon import Horizon
+from mpcd_models.planners.linear.plant import COST, HEADROOM, Group, LinearPlant
 from mpcd_models.planners.linear.targets import LinearProblem, Targets
-from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, Ints
-from mpcd_models.rules.limits import PeakLimit, RateLimit, SumLimit
+from mpcd_models.rules import run_times
+from mpcd_models.rules.limits import Limit, PeakLimit, RateLimit, SumLimit
 from mpcd_models.rules.starts import StartLimit
 
 NEARLY_FULL = 0.02
-"""Of the band."""
+"""Of the band: a tank so near its top in the running plan may pass water on."""
+SLOPES_WEIGH = 5
+"""A state of a model's plant takes so many times longer to build and solve than a table's."""
+MOST_COLUMNS, LONGEST_STEPS = 15_000, 6
+"""States times steps that HiGHS solves in a few seconds; and the most steps merged to get there."""
 
 
 class Relaxation(NamedTuple):
@@ -32,6 +39,8 @@ class Relaxation(NamedTuple):
 
     bound: float
     """Its cost and penalties."""
+    cost: float
+    breaks_limits: bool
     shares: list[Floats]
     """By group: [slot, state]"""
     volume_m3: Floats
@@ -44,25 +53,31 @@ class Relaxation(NamedTuple):
 
 
 class PlantModel:
-    def __init__(self, linear: LinearProblem) -> None:
+    def __init__(self, linear: LinearProblem, edges: Ints, lenient: bool = False) -> None:
+        """Its steps lie between these `edges` of the slots.
+
+        A `lenient` model knows only the mean of each step, and so leaves out no schedule that keeps
+        the limits, however often it switches.
+        """
         plant, horizon, self._penalties, targets = linear
-        self._plant, self._horizon = plant, horizon
-        self._steps = np.unique(horizon.steps, return_inverse=True)[1]
-        self._firsts = np.flatnonzero(np.diff(self._steps, prepend=-1))
-        self._edges = np.append(self._firsts, len(self._steps))
-        self._hours = self._total(np.ones(len(self._steps)))
-        self._programme, self._constant = Programme(), self._total(plant.base[:, COST]).sum()
-        self._time = [self._add_states(group) for group in plant.groups]
+        self._plant, self._horizon, self._lenient = plant, horizon, lenient
+        self._edges, self._firsts = edges, edges[:-1]
+        self._steps = np.repeat(np.arange(len(self._firsts)), np.diff(edges))
+        self._hours, self._breaches = self._total(np.ones(len(self._steps))), list[Ints]()
+        self.programme, self.constant = Programme(), self._total(plant.base[:, COST]).sum()
+        self.time = [self._add_states(group) for group in plant.groups]
         self._volume, self._balance = self._add_tank_balance()
         self._add_volume_limits(targets)
         for rate in horizon.rates:
             self._add_rate_limit(rate)
-        self._peaks = np.array([self._add_peak(peak) for peak in horizon.peaks], dtype=int)
-        for group, time in zip(plant.groups, self._time, strict=True):
-            for kind, counts in zip(group.kinds, group.counts.T, strict=True):
-                if kind[0] < len(horizon.problem.plant.pumps):
-                    self._add_starts(list(kind), counts, int(counts[group.before]), time)
+        self.peaks = np.array([self._add_peak(peak) for peak in horizon.peaks], dtype=int)
         self._sums = [self._add_sum_limit(limit) for limit in horizon.sums]
+
+    def _excess(self, limit: Limit | None, prices: ArrayLike) -> Ints:
+        """Variables for what is beyond a limit, or beyond a tank's bound."""
+        excess = self.programme.add("excess", prices)
+        self._breaches += [] if limit and limit.priority is None else [excess]
+        return excess
 
     def _total(self, rates: Floats) -> Floats:
         """By step, of rates by slot."""
@@ -79,19 +94,19 @@ class PlantModel:
         most = np.where(
             self._mean(1.0 * group.allowed) < 1, self._total(1.0 * group.allowed), np.inf
         )
-        time = self._programme.add("time", cost, most=most)
-        self._programme.require("one_state", (1, time), least=self._hours, most=self._hours)
+        time = self.programme.add("time", cost, most=most)
+        self.programme.require("one_state", (1, time), least=self._hours, most=self._hours)
         return time
 
     def _add_tank_balance(self) -> tuple[Ints, Ints]:
-        plant, programme, tanks = self._plant, self._programme, len(self._plant.full_m3)
+        plant, programme, tanks = self._plant, self.programme, len(self._plant.full_m3)
         slopes = np.zeros((len(self._hours), tanks, plant.base.shape[1]))
         for group in plant.groups:
             own = np.einsum("js,jskf->jkf", group.running, group.per_m3)
             slopes[:, group.tanks] = self._total(own)
         around_m3 = plant.around_m3[self._edges[1:]]
         volume = programme.add("volume_m3", slopes[..., COST], least=-np.inf)
-        self._constant -= (slopes[..., COST] * around_m3).sum()
+        self.constant -= (slopes[..., COST] * around_m3).sum()
         slopes = slopes[..., :COST].swapaxes(1, 2)
         gain_m3 = self._total(plant.base[:, :COST]) - np.einsum("tkl,tl->tk", slopes, around_m3)
         gain_m3[0] += plant.around_m3[0]
@@ -100,7 +115,7 @@ class PlantModel:
             (np.eye(tanks) - slopes, volume[:, None]),
             (-1.0 * later[..., None], np.roll(volume, 1, 0)[..., None]),
         ]
-        for group, time in zip(plant.groups, self._time, strict=True):
+        for group, time in zip(plant.groups, self.time, strict=True):
             terms.append((-self._mean(group.change[..., :COST]).swapaxes(1, 2), time[:, None]))
             terms += [
                 self._passed_on(group, i) for i in range(len(group.tanks)) if len(group.tanks) > 1
@@ -112,12 +127,10 @@ class PlantModel:
         )
         # Tank by tank, since each has few terms that are not 0.
         full = [np.broadcast_arrays(*term, np.empty((*volume.shape, 1)))[:2] for term in terms]
-        rows = [
-            programme.require(
-                "tank_balance", *((c[:, k], v[:, k]) for c, v in full), least=m3, most=m3
-            )
-            for k, m3 in enumerate(gain_m3.T)
-        ]
+        rows = []
+        for k, m3 in enumerate(gain_m3.T):
+            felt = ((c[:, k], v[:, k]) for c, v in full if c[:, k].any())
+            rows.append(programme.require("tank_balance", *felt, least=m3, most=m3))
         return volume, np.transpose(rows)
 
     def _passed_on(self, group: Group, i: int) -> Term:
@@ -128,56 +141,91 @@ class PlantModel:
         per_m3 = shut / turned_m3.clip(1e-3)[:, None]
         spare_m3 = NEARLY_FULL * self._horizon.problem.plant.band_m3[k]
         full = plant.around_m3[self._edges[1:], k] > plant.full_m3[k] - spare_m3
-        turned = self._programme.add("turned_m3", per_m3[:, COST].clip(0), most=turned_m3 * full)
+        turned = self.programme.add("turned_m3", per_m3[:, COST].clip(0), most=turned_m3 * full)
         return -per_m3[:, :COST, None], turned[:, None, None]
 
     def _add_volume_limits(self, targets: Targets) -> None:
-        programme, bounds_m3 = self._programme, targets.bounds_m3[self._edges[1:] - 1]
+        programme, bounds_m3 = self.programme, targets.bounds_m3[self._edges[1:] - 1]
         for upper, gravity, k in np.argwhere(np.isfinite(targets.bounds_m3).any(axis=0)).tolist():
-            excess = programme.add("outside_m3", self._hours * self._penalties.per_m3h[gravity, k])
+            excess = self._excess(None, self._hours * self._penalties.per_m3h[gravity, k])
             side, most_m3 = 2 * upper - 1, bounds_m3[:, upper, gravity, k]
             programme.require("tank_bound", (side, self._volume[:, k]), (-1, excess), most=most_m3)
         for end_m3, price in zip(targets.ends_m3, targets.end_prices, strict=True):
-            short = programme.add("short_m3", price)
+            short = self._excess(None, price)
             programme.require("tank_end", (1, self._volume[-1]), (1, short), least=end_m3)
 
-    def _add_starts(self, kind: list[int], counts: Ints, before: int, time: Ints) -> None:
-        """Of pumps that stand in for each other, if starts have a limit or a cost of their own."""
-        problem, programme, steps = self._horizon.problem, self._programme, len(self._hours)
-        seconds, limited = (
-            self._horizon.edges_s[self._firsts],
-            np.isfinite(problem.max_starts[kind[0]]),
-        )
-        if not (limited or problem.plant.start_costs[kind[0]]):
-            return
-        price = self._penalties.start + problem.plant.start_costs[kind[0]]
-        running, later = programme.add("running", np.zeros(steps)), 1.0 * (np.arange(steps) > 0)
+    def _kinds(self) -> Iterator[tuple[list[int], Ints, Group, Ints]]:
+        """Pumps that stand in for each other, how many run in each state, their group, its time."""
+        for group, time in zip(self._plant.groups, self.time, strict=True):
+            for kind, counts in zip(group.kinds, group.counts.T, strict=True):
+                if kind[0] < len(self._horizon.problem.plant.pumps):
+                    yield list(kind), counts, group, time
+
+    def count_starts(self) -> "PlantModel":
+        """Of the pumps whose starts have a limit or a cost of their own."""
+        problem = self._horizon.problem
+        for kind, *rest in self._kinds():
+            if np.isfinite(problem.max_starts[kind[0]]) or problem.plant.start_costs[kind[0]]:
+                self._add_starts(kind, *rest)
+        return self
+
+    def _add_starts(
+        self, kind: list[int], counts: Ints, group: Group, time: Ints
+    ) -> tuple[Ints, Ints]:
+        """Returns the variables for the pumps that run, and for their starts."""
+        problem, programme, zeros = self._horizon.problem, self.programme, 0 * self._hours
+        later, price = np.arange(len(zeros)) > 0, problem.plant.start_costs[kind[0]]
+        running = programme.add("running", zeros)
         programme.require(
-            "running", (self._hours, running), (-counts[None], time), least=0 * later, most=0
+            "running", (self._hours, running), (-counts[None], time), least=zeros, most=0
         )
-        so_far = programme.add("starts_so_far", price * (np.arange(steps) == steps - 1))
-        rise: list[Term] = [(1, so_far), (-later, np.roll(so_far, 1))]
-        programme.require("starts_rise", *rise, least=0 * later)
-        programme.require(
-            "starts",
-            *rise,
-            (-1, running),
-            (later, np.roll(running, 1)),
-            least=-before * (1 - later),
-        )
-        if limited:
-            limit = StartLimit(problem)
+        starts = programme.add("starts", zeros + price + self._penalties.start)
+        follows = later | (not problem.past)
+        rise: list[Term] = [(1, starts), (-1, running), (1.0 * follows, np.roll(running, 1))]
+        programme.require("starts", *rise, least=-counts[group.before] * ~follows)
+        if np.isfinite(problem.max_starts[kind[0]]):
+            limit, seconds = StartLimit(problem), self._horizon.edges_s[self._firsts]
+            so_far = programme.add("starts_so_far", zeros)
+            added: list[Term] = [(1, so_far), (-1.0 * later, np.roll(so_far, 1)), (-1, starts)]
+            programme.require("starts_added", *added, least=zeros, most=0)
             ago = np.searchsorted(seconds, seconds - limit.window_s, "right") - 1
-            excess = programme.add("excess", [self._penalties.refused])
             made = (1, so_far), (-1.0 * (ago >= 0), so_far[ago])
-            programme.require(
-                "max_starts", *made, (-1, excess), most=limit.allowed(seconds, kind).sum(axis=1)
-            )
+            excess = self._excess(None, [self._penalties.refused])
+            most = limit.allowed(seconds, kind).sum(axis=1)
+            programme.require("max_starts", *made, (-1, excess), most=most)
+        return running, starts
+
+    def add_whole_states(self) -> list[Ints]:
+        """By group, variables [step, state] for a solver to make whole: time = hours * in_state.
+
+        Every start is then counted, and runs and rests keep their least times.
+        """
+        problem, programme = self._horizon.problem, self.programme
+        in_state = [programme.add("in_state", np.zeros(time.shape), most=1) for time in self.time]
+        for own, time in zip(in_state, self.time, strict=True):
+            hours, zeros = self._hours[:, None], np.zeros(time.shape)
+            programme.require("whole_step", (1, time), (-hours, own), least=zeros, most=0)
+        for kind, *rest in self._kinds():
+            running, starts = self._add_starts(kind, *rest)
+            for rows in run_times.constraints(problem, [kind], self._horizon.edges_s[self._firsts]):
+                terms = (
+                    (weights, (starts if quantity.series == "starts" else running)[steps])
+                    for quantity, steps, weights in rows.terms
+                )
+                excess = self._excess(None, np.full(len(rows.most), self._penalties.refused))
+                programme.require(rows.limit.name, *terms, (-1, excess), most=rows.most)
+        return in_state
+
+    def volume_m3(self, values: Floats) -> Floats:
+        """[slot, tank] at the slot's end, from the values of all variables."""
+        by_step = np.vstack([self._plant.around_m3[0], values[self._volume]])
+        edges_s = self._horizon.edges_s
+        return np.transpose([np.interp(edges_s[1:], edges_s[self._edges], m3) for m3 in by_step.T])
 
     def _readings(self, limit: RateLimit | SumLimit) -> tuple[Floats, list[tuple[Floats, Ints]]]:
         """Times the limit's side: the base by slot, and each group's change and time in state."""
         q = self._horizon.quantities.index(limit.quantity)
-        parts = zip(self._plant.groups, self._time, strict=True)
+        parts = zip(self._plant.groups, self.time, strict=True)
         changes = [(limit.side * group.readings[..., q], time) for group, time in parts]
         return limit.side * self._plant.readings[:, q], [c for c in changes if c[0].any()]
 
@@ -196,37 +244,55 @@ class PlantModel:
 
     def _add_rate_limit(self, limit: RateLimit) -> None:
         terms, most = self._over(limit, limit.tightest(self._horizon.edges_s))
-        excess = self._programme.add("excess", self._mean(self._penalties.per_hour(limit)))
-        self._programme.require(limit.name, *terms, (-1, excess), most=most)
+        excess = self._excess(limit, self._mean(self._penalties.per_hour(limit)))
+        self.programme.require(limit.name, *terms, (-1, excess), most=most)
 
     def _add_peak(self, peak: PeakLimit) -> int:
+        if self._lenient:
+            self._add_sum_limit(peak)
+            return 0
         free_kw = self._horizon.free_kw(peak)
         terms, most = self._over(peak, np.minimum.reduceat(free_kw, self._firsts)[self._steps])
-        level = self._programme.add("peak_kw", [peak.price])
-        self._programme.require(peak.name, *terms, (-self._hours, level), most=most)
+        level = self.programme.add("peak_kw", [peak.price])
+        self.programme.require(peak.name, *terms, (-self._hours, level), most=most)
         return int(level[0])
 
     def _add_sum_limit(self, limit: SumLimit) -> Ints:
-        horizon, programme, (base, changes) = self._horizon, self._programme, self._readings(limit)
+        horizon, programme, (base, changes) = self._horizon, self.programme, self._readings(limit)
         amount = programme.add("amount", np.zeros(len(self._hours)), least=-np.inf)
         terms, given = [(-self._mean(change), time) for change, time in changes], self._total(base)
         programme.require("amount", (1, amount), *terms, least=given, most=given)
-        weights = limit.step_weights(horizon.edges_s[self._edges]) / self._hours
-        most = limit.side * (limit.bound - limit.offset) + np.zeros(len(weights))
-        excess = programme.add("excess", np.full(len(most), self._penalties.of(limit)))
-        return programme.require(limit.name, (weights, amount[None]), (-1, excess), most=most)
+        rows = limit.constraint(horizon.problem, horizon.edges_s[self._edges])
+        count = 1 if isinstance(limit, PeakLimit) else len(rows.most)
+        excess = self._excess(limit, np.full(count, self._penalties.of(limit)))
+        weights = rows.terms[0].weights / self._hours
+        return programme.require(limit.name, (weights, amount[None]), (-1, excess), most=rows.most)
 
-    def relax(self, models: KeptModels, deadline: Deadline) -> Relaxation | None:
-        """None if time runs out."""
-        if not (solved := models.solve(self._programme, deadline)):
-            return None
-        values, edges_s = solved.values, self._horizon.edges_s
-        by_step = np.vstack([self._plant.around_m3[0], values[self._volume]])
+    def relaxation(self, solved: Solved) -> Relaxation:
+        values, breaches = solved.values, np.concatenate(self._breaches)
+        costs = np.concatenate([each.cost for each in self.programme.variables])
         return Relaxation(
-            solved.objective + self._constant,
-            [(values[time] / self._hours[:, None])[self._steps] for time in self._time],
-            np.transpose([np.interp(edges_s[1:], edges_s[self._edges], m3) for m3 in by_step.T]),
+            solved.objective + self.constant,
+            solved.objective + self.constant - costs[breaches] @ values[breaches],
+            bool(values[breaches].max() > 1e-6),
+            [(values[time] / self._hours[:, None])[self._steps] for time in self.time],
+            self.volume_m3(values),
             solved.prices[self._balance][self._steps],
-            values[self._peaks],
+            values[self.peaks],
             [solved.prices[rows] for rows in self._sums],
         )
+
+
+def step_edges(plant: LinearPlant, horizon: Horizon, cut: bool = False) -> tuple[Ints, bool]:
+    """The edges of the slots at which the LP's steps meet, and whether the problem's were merged.
+
+    A large plant has longer steps. Those end wherever anything changes, as all do with `cut`.
+    """
+    edges_s, states = horizon.edges_s, sum(len(group.counts) for group in plant.groups)
+    states *= 1 if plant.exact else SLOPES_WEIGH
+    edges = np.flatnonzero(np.diff(horizon.steps, prepend=-1, append=-1))
+    merged = min(states * (len(edges) - 1) // MOST_COLUMNS + 1, LONGEST_STEPS)
+    if merged > 1 or cut:
+        changes = np.searchsorted(edges_s, horizon.changes_s.clip(0, edges_s[-1]))
+        edges = np.unique(np.r_[edges[::merged], changes, edges[-1]])
+    return edges, merged > 1

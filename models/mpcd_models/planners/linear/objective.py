@@ -19,7 +19,9 @@ class Score(NamedTuple):
     objective: float
     """With all penalties."""
     at_fault: set[int]
-    """The groups that have a part in a broken limit or rule."""
+    """The groups that have a part in a broken limit or rule, or that go deep into a margin."""
+    breaks: bool
+    """Whether a limit or a rule is broken."""
 
 
 def score(
@@ -45,7 +47,7 @@ def score(
             return amount, 0.0
         breach *= limit.priority >= Priority.OPERATING_RULE
         q = horizon.quantities.index(limit.quantity)
-        at_fault.update(g for g, group in enumerate(plant.groups) if breach and group.moves(q))
+        at_fault.update(g for g, group in enumerate(plant.groups) if breach and group.moves[q])
         return 0.0, amount + breach
 
     def of(limit: Limit) -> Floats:
@@ -78,7 +80,11 @@ def score(
     # What the relaxation cannot avoid is nobody's fault.
     further_m3 = outside_m3 - targets.outside_m3(relaxed_m3).max(axis=0)
     further_m3[:, INNER_MARGIN] -= horizon.problem.margin_m3 / 4
+    breaks = bool(at_fault) or (further_m3[:, :INNER_MARGIN] > TOLERANCE_M3).any()
     out = np.flatnonzero((further_m3[:, :MARGIN] > TOLERANCE_M3).any(axis=(0, 1)))
+    if not horizon.recedes:
+        short_m3 = np.minimum(horizon.end_m3, relaxed_m3[-1]) - volume_m3[-1]
+        out = np.union1d(out, np.flatnonzero(short_m3 > TOLERANCE_M3))
     at_fault |= {g for g, group in enumerate(plant.groups) if set(group.tanks) & set(out.tolist())}
     cost, penalty = np.array([(cost, penalty), *parts]).sum(axis=0).tolist()
-    return Score(cost, cost + penalty, at_fault)
+    return Score(cost, cost + penalty, at_fault, bool(breaks))

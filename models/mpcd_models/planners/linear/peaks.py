@@ -3,7 +3,7 @@
 The search begins on the rungs just above the relaxation's peaks, and moves while that gains.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
@@ -12,9 +12,11 @@ import numpy as np
 
 from mpcd_models.planners.linear.draft import Draft
 from mpcd_models.planners.linear.whole_runs import Runs, WholeRuns
-from mpcd_models.planners.peak_levels import Rungs, levels_kw, rungs_above
 from mpcd_models.problem import Deadline, OutOfTime
 from mpcd_models.profile import Floats
+
+Rungs = tuple[int, ...]
+"""By peak, a place on its ladder."""
 
 
 class _Tried(NamedTuple):
@@ -26,14 +28,14 @@ class _Tried(NamedTuple):
 class PeakSearch:
     """All powers are those above what is free."""
 
-    def __init__(self, draft: Draft, g: int, paid_kw: Floats) -> None:
+    def __init__(self, draft: Draft, g: int, paid_kw: Floats, breadth: int) -> None:
         """`paid_kw` is by peak of the horizon: what earlier groups have raised it to."""
         _, self._horizon, self._penalties, _ = draft.linear
         horizon, allowed = self._horizon, draft.linear.plant.groups[g].allowed
-        self._runs, self._shape = WholeRuns(draft.task(g), draft.linear), allowed.shape
+        self._runs, self._shape = WholeRuns(draft.task(g), draft.linear, breadth), allowed.shape
         self.peaks = [p for p, peak in enumerate(horizon.peaks) if draft.affects([g], peak)]
         running = draft.linear.plant.groups[g].running.argmax(axis=1)
-        self._running = running if horizon.problem.previous else None
+        self._running = running if horizon.problem.previous and horizon.recedes else None
         self._relaxed_kw = draft.relaxation.peaks_kw[self.peaks]
         self._needs_kw: list[Floats] = []
         self._to_come_kw: list[Floats] = []
@@ -46,17 +48,21 @@ class PeakSearch:
             floor_kw = max(paid_kw[p], relaxed_kw * draft.affects(draft.to_come, peak))
             rungs_kw = np.unique(np.r_[floor_kw, self._needs_kw[-1].max(axis=0)].clip(floor_kw))
             # A rung that saves less than a start on the next is not worth a search of its own.
-            worth = np.diff(rungs_kw, append=np.inf) * peak.price > self._penalties.start
+            worth = np.diff(rungs_kw, append=np.inf) * peak.price > self._penalties.usual_start
             self._ladders.append(rungs_kw[worth])
 
     def best(self, deadline: Deadline, share: float) -> tuple[Runs, Floats]:
         """With the level of each of its `peaks`. Other rungs get this `share` of the time left."""
-        rungs, spared_s = rungs_above(self._ladders, self._relaxed_kw), (1 - share) * deadline()
+        rungs, spared_s = self._rungs_above(self._relaxed_kw), (1 - share) * deadline()
         best = self._at(rungs, deadline)
         with suppress(OutOfTime):
             while better := next(self._better(rungs, lambda: deadline() - spared_s), None):
                 rungs, best = better, self._tried[better]
         return best.runs, best.peaks_kw
+
+    def _rungs_above(self, peaks_kw: Iterable[float]) -> Rungs:
+        pairs = zip(self._ladders, peaks_kw, strict=True)
+        return tuple(min(int(np.searchsorted(own, kw - 1e-4)), len(own) - 1) for own, kw in pairs)
 
     def _better(self, rungs: Rungs, deadline: Deadline) -> Iterator[Rungs]:
         objective = self._tried[rungs].objective
@@ -68,14 +74,14 @@ class PeakSearch:
         if not self.peaks:
             return
         _, peaks_kw, runs = self._tried[rungs]
-        yield rungs_above(self._ladders, peaks_kw)
+        yield self._rungs_above(peaks_kw)
         broken, taken = self._runs.breaks(runs), (np.arange(len(runs.states)), runs.states)
         if self._running is not None:
             planned_kw = (need_kw[taken[0], self._running].max() for need_kw in self._needs_kw)
-            yield tuple(map(min, rungs, rungs_above(self._ladders, planned_kw)))
+            yield tuple(map(min, rungs, self._rungs_above(planned_kw)))
             # The search is dear, and can wait while later plans will raise the peaks, if any do.
             soon_kw = [need_kw[taken][self._horizon.soon].max() for need_kw in self._needs_kw]
-            if not (broken or any(rungs_above(self._ladders, soon_kw))):
+            if not (broken or any(self._rungs_above(soon_kw))):
                 return
         ups = [p for p, ladder in enumerate(self._ladders) if rungs[p] + 1 < len(ladder)]
         downs = [None] * broken + np.flatnonzero(rungs).tolist()
@@ -87,7 +93,7 @@ class PeakSearch:
             return self._tried[rungs]
         peaks = [self._horizon.peaks[p] for p in self.peaks]
         barred, crowded_kw = np.zeros((2, *self._shape))
-        levels = levels_kw(self._ladders, rungs)
+        levels = (ladder[rung] for ladder, rung in zip(self._ladders, rungs, strict=True))
         for peak, need_kw, more_kw, kw in zip(
             peaks, self._needs_kw, self._to_come_kw, levels, strict=True
         ):

@@ -5,13 +5,15 @@ None of them is billed. They follow from a day's bill and from what a m3 costs o
 
 import numpy as np
 
-from mpcd_models.planners.linear.horizon import Horizon
+from mpcd_models.planners.linear.horizon import BAND, Horizon
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
-from mpcd_models.rules.limits import Limit, RateLimit
+from mpcd_models.rules.limits import TOLERANCE_M3, Limit, RateLimit
 from mpcd_models.rules.priorities import Priority
 
 START = 0.0125
 """One start more a day for every pump has to save this share of the bill."""
+TIE = 0.001
+"""The share of that which a start costs in a plan that is judged by its bill alone."""
 MOVE = 0.2
 """In starts, for an hour in which a group departs from the running plan. It keeps plans stable."""
 BROKEN_RULE = 0.1
@@ -34,36 +36,44 @@ class Penalties:
     def __init__(self, horizon: Horizon, day_cost: float, kwh_per_m3: float) -> None:
         """`kwh_per_m3` lifts water into the tank that is dearest to fill."""
         self._horizon, self._kwh_per_m3, plant = horizon, kwh_per_m3, horizon.problem.plant
-        self.start = START * day_cost / len(plant.pumps)
-        self.move = MOVE * self.start
-        per_kw = max((peak.price for peak in horizon.peaks), default=0.0)
-        mean_kw = day_cost * HOUR_S / DAY_S / (np.abs(horizon.prices).mean() or np.inf)
-        self.broken_rule = float(BROKEN_RULE * day_cost + per_kw * mean_kw)
-        self.refused = REFUSED * self.broken_rule
-
+        self.usual_start = START * day_cost / len(plant.pumps)
+        self.start = self.usual_start * (1 if horizon.recedes else TIE)
+        self.unspent = self.usual_start - self.start
+        """What a start that is left under a limit may be worth, beyond its price."""
+        self.move = MOVE * self.start * horizon.recedes
+        self.fuller_m3h = (not horizon.recedes) * self.start / plant.band_m3 / horizon.hours.sum()
+        """By tank: the credit for holding water, which settles the ties that starts leave."""
         self.dearest_kwh = float(np.abs(horizon.prices).max())
         water = max((source.cost_per_m3 for source in plant.sources), default=0.0)
         self.dearest_m3 = self.dearest_kwh * kwh_per_m3 + water or day_cost / plant.band_m3.sum()
         """The most that a m3 costs, apart from peaks."""
+        per_kw = max((peak.price for peak in horizon.peaks), default=0.0)
+        mean_kw = day_cost * HOUR_S / DAY_S / (np.abs(horizon.prices).mean() or np.inf)
+        broken_rule = float(BROKEN_RULE * day_cost + per_kw * mean_kw)
+        # No later plan mends one that is run to its end, so there the least breach is dear.
+        strict = 1 if horizon.recedes else max(broken_rule / (TOLERANCE_M3 * self.dearest_m3), 1)
+        self.broken_rule, self.refused = strict * broken_rule, strict * REFUSED * broken_rule
         charges = [x.price * x.prices.values.max() for x in horizon.rates if x.prices]
         charges += [x.price for x in horizon.sums if x.quantity.series == "power_kw"]
         per_kwh = per_kw / SHORTEST_PEAK_H + max(charges, default=0.0)
-        self._most_saved = self.dearest_m3 + per_kwh * kwh_per_m3 + plant.flow_weights.max()
+        most_saved = self.dearest_m3 + per_kwh * kwh_per_m3 + plant.flow_weights.max()
+        self._most_saved = strict * most_saved
         """By breaking a limit by a m3."""
         least = BAND_HOUR * day_cost / plant.band_m3
-        inner = np.maximum(RATIO**2 * self._most_saved, least)
-        outer = np.maximum(self.dearest_m3 / HEDGE_H, least)
+        inner = strict * np.maximum(RATIO**2 * most_saved, least)
+        outer = strict * np.maximum(self.dearest_m3 / HEDGE_H, least)
         band = LIMIT_OVER_MARGIN * inner
         self.per_m3h = np.array([band, band / RATIO**2, inner, outer])
         """[gravity, tank], for an hour outside a bound."""
-        self.end_per_m3 = RATIO * self.dearest_m3
+        self.end_per_m3 = strict * RATIO * self.dearest_m3
 
     def of(self, limit: Limit) -> float:
         """For a m3 or a kWh beyond it; a charge's own price."""
         if limit.priority is None:
             return limit.price
         per_m3 = self._most_saved * RATIO ** (limit.priority - Priority.PACE + 1)
-        per_m3 *= LIMIT_OVER_MARGIN if limit.priority > Priority.MARGIN else 1
+        if limit.priority > Priority.MARGIN:
+            per_m3 = self.per_m3h[BAND].min() * RATIO ** (limit.priority - Priority.SUPPLY)
         in_kw = limit.quantity.series == "power_kw"
         return float(per_m3 / (self._kwh_per_m3 or 1) if in_kw else per_m3)
 

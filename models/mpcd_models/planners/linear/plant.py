@@ -8,6 +8,7 @@ Tables of states give a plant without slopes, and an EPANET model gives one arou
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,9 +46,10 @@ class Group:
     readings: Floats
     """[slot, state, quantity of the horizon]: likewise a change from the base."""
 
-    def moves(self, q: int) -> bool:
-        """Whether its state tells on this quantity."""
-        return bool(np.ptp(self.readings[..., q], axis=1).max() > TOLERANCE_M3)
+    @cached_property
+    def moves(self) -> Bools:
+        """By quantity: whether its state tells on it."""
+        return np.asarray(np.ptp(self.readings, axis=1).max(axis=0) > TOLERANCE_M3)
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,10 @@ class LinearPlant:
     """For an hour in which a metre of pressure is lacking."""
     reading_error: float = 0.0
     """The share by which a power or a flow may be above what the plant says."""
+    lateness: Floats | float = 0.5
+    """By slot: the flows in it are those of the levels at this share of it."""
+    exact: bool = False
+    """Whether the evaluator will find just what the plant says."""
 
 
 def allowed_counts(

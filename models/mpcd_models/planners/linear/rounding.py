@@ -20,6 +20,8 @@ from mpcd_models.profile import Bools, Floats, Ints
 
 MOST_REPAIRS = 2
 """Groups at fault that get to choose first. Each repair takes about as long as the rounding."""
+BREADTHS = 1, 4, 16
+"""Of the passes that improve a plan which is run to its end."""
 
 
 class Rounded(NamedTuple):
@@ -41,39 +43,57 @@ def downstream_first(draws_from: Bools) -> Ints:
 def rounded(linear: LinearProblem, relaxation: Relaxation, deadline: Deadline) -> Rounded:
     """Raises `OutOfTime` if not even the first pass ends."""
     groups, every = linear.plant.groups, range(len(linear.plant.groups))
-
-    def draft_of(states: list[Ints], volume_m3: Floats) -> Draft:
-        shares = [np.eye(len(g.counts))[own] for g, own in zip(groups, states, strict=True)]
-        return Draft(linear, relaxation, shares, volume_m3)
-
-    def better(best: Rounded, draft: Draft) -> Rounded:
-        return min(best, _judged(draft), key=lambda each: each.score.objective)
-
     draft = Draft(linear, relaxation, relaxation.shares, relaxation.volume_m3)
     best, tried = _judged(_in_turn(draft, every, deadline)), set[int]()
+    if not (linear.plant.exact or linear.horizon.recedes):
+        return best  # retiming, or the next round, mends it
     with suppress(OutOfTime):
         if best.score.at_fault and linear.horizon.problem.previous and len(groups) > 1:
             running = [group.running.argmax(axis=1) for group in groups]
-            draft = draft_of(running, linear.plant.around_m3[1:])
+            draft = _draft(linear, relaxation, running, linear.plant.around_m3[1:])
             for g in every:
                 _in_turn(draft, [g], deadline)
-            best = better(best, draft)
+            best = _better(best, draft)
         while len(tried) < MOST_REPAIRS and (due := best.score.at_fault - tried):
             tried.add(g := max(due))
-            draft = draft_of(best.states, best.volume_m3)
+            draft = _draft(linear, relaxation, best.states, best.volume_m3)
             if neighbours := draft.neighbours(g):
-                best = better(best, _in_turn(draft, [g, *neighbours], deadline))
+                best = _better(best, _in_turn(draft, [g, *neighbours], deadline))
     return best
 
 
-def _in_turn(draft: Draft, order: Iterable[int], deadline: Deadline) -> Draft:
+def improved(
+    linear: LinearProblem, relaxation: Relaxation, best: Rounded, deadline: Deadline
+) -> Rounded:
+    """Each group chooses again while the others stand, by ever broader searches."""
+    with suppress(OutOfTime):
+        for breadth in BREADTHS:
+            every = range(len(linear.plant.groups))
+            for g in sorted(every, key=lambda g: g not in best.score.at_fault):
+                draft = _draft(linear, relaxation, best.states, best.volume_m3)
+                best = _better(best, _in_turn(draft, [g], deadline, breadth))
+    return best
+
+
+def _draft(
+    linear: LinearProblem, relaxation: Relaxation, states: list[Ints], volume_m3: Floats
+) -> Draft:
+    pairs = zip(linear.plant.groups, states, strict=True)
+    return Draft(linear, relaxation, [np.eye(len(g.counts))[own] for g, own in pairs], volume_m3)
+
+
+def _in_turn(draft: Draft, order: Iterable[int], deadline: Deadline, breadth: int = 1) -> Draft:
     order, paid_kw = list(order), np.zeros(len(draft.linear.horizon.peaks))
     for i, g in enumerate(order):
         draft.to_come = set(order[i + 1 :])
-        search = PeakSearch(draft, g, paid_kw)
+        search = PeakSearch(draft, g, paid_kw, breadth)
         runs, paid_kw[search.peaks] = search.best(deadline, share=1 / (len(draft.to_come) + 2))
         draft.take(g, runs)
     return draft
+
+
+def _better(best: Rounded, draft: Draft) -> Rounded:
+    return min(best, _judged(draft), key=lambda each: each.score.objective)
 
 
 def _judged(draft: Draft) -> Rounded:

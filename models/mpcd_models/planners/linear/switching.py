@@ -20,13 +20,18 @@ VALVE, NEW_SPEED, LAST_START = 0.5, 0.05, 5.0
 class Switching:
     """Its tables are [state before, state after], and most have a last axis for the timers."""
 
-    def __init__(self, problem: Problem, penalties: Penalties, group: Group) -> None:
+    def __init__(
+        self, problem: Problem, penalties: Penalties, group: Group, paced: bool = False
+    ) -> None:
+        """`paced` spreads the starts of a schedule that repeats evenly over its days, so that a
+        search which goes forwards does not spend them all early."""
         self._problem, self._penalties, states = problem, penalties, len(group.counts)
-        self._before = group.before
+        self._before, self._paced = group.before, paced
         self._price = NEW_SPEED * penalties.start * (1 - np.eye(states))
         self._surcharge, self._restart_s = np.zeros((2, states, states, 0))
         self._source = np.zeros((states, states, 0), dtype=int)
-        self.first_timers_s: Floats = np.zeros(0)
+        self.first_timers_s: Floats = np.zeros((states, 0))
+        """[state at second 0, timer]"""
         for kind, counts in zip(group.kinds, group.counts.T, strict=True):
             self._add_kind(list(kind), counts[None] - counts[:, None])
 
@@ -39,29 +44,34 @@ class Switching:
         share = VALVE if plant.pumps[p] in plant.transfer_valves else 1
         self._price += (share * penalties.start + plant.start_costs[p]) * starts
         rest_s, run_s = plant.min_down_up_s[:, p]
-        for least_s, begun, barred in (
-            (run_s, change > 0, change < 0),
-            (rest_s, change < 0, change > 0),
-        ):
+        for least_s, begun in ((run_s, change > 0), (rest_s, change < 0)):
             if least_s:
-                surcharge = penalties.refused * barred[..., None]
-                self._add_timers(np.zeros(1), surcharge, 0 * change, least_s * begun[..., None])
-        if np.isfinite(most := problem.max_starts[p]):
-            expiries_s = StartLimit(problem).expiries_s[kind, : max(int(most), 1)]
-            order, made = np.arange(expiries_s.size), starts[..., None]
-            # Each pump keeps a start in hand, for when the demand is not as forecast.
-            in_hand = (order >= len(kind)) & (order < len(kind) + made)
-            surcharge = penalties.refused * (order < made) + LAST_START * penalties.start * in_hand
-            restart_s = DAY_S * (order >= len(order) - made) * bool(most)
-            self._add_timers(np.sort(expiries_s.ravel()), surcharge, starts, restart_s)
+                # Where the schedule repeats, its first run or rest is long enough by itself.
+                first_s = least_s * begun.any(axis=0)[:, None] * (not problem.past)
+                surcharge = penalties.refused * begun.T[..., None]
+                self._add_timers(first_s, surcharge, 0 * change, least_s * begun[..., None])
+        if np.isfinite(problem.max_starts[p]):
+            self._add_start_limit(kind, starts)
+
+    def _add_start_limit(self, kind: list[int], starts: Ints) -> None:
+        problem, penalties, limit = self._problem, self._penalties, StartLimit(self._problem)
+        most, window_s = int(limit.most[kind[0]]), DAY_S if problem.past else problem.duration_s
+        days = max(int(most // max(problem.max_starts[kind[0]], 1)), 1) if self._paced else 1
+        expiries_s = np.sort(limit.expiries_s[kind, : max(most // days, 1)].ravel())
+        order, made = np.arange(len(expiries_s)), starts[..., None]
+        # A controller keeps a start of each pump in hand, for when the demand is not as forecast.
+        in_hand = (order >= len(kind)) & (order < len(kind) + made) & problem.effort.stop_early
+        surcharge = penalties.refused * (order < made) + LAST_START * penalties.start * in_hand
+        restart_s = window_s // days * (order >= len(order) - made) * bool(most)
+        self._add_timers(np.tile(expiries_s, (len(starts), 1)), surcharge, starts, restart_s)
 
     def _add_timers(self, first_s: Floats, surcharge: Floats, shift: Ints, restart_s: Ints) -> None:
         """At a switch they move up by `shift`, and those with a `restart_s` run for so long."""
-        own = np.minimum(np.arange(len(first_s)) + shift[..., None], len(first_s) - 1)
-        self._source = np.dstack([self._source, len(self.first_timers_s) + own])
+        own = np.minimum(np.arange(count := first_s.shape[1]) + shift[..., None], count - 1)
+        self._source = np.dstack([self._source, self.first_timers_s.shape[1] + own])
         self._surcharge = np.dstack([self._surcharge, surcharge])
         self._restart_s = np.dstack([self._restart_s, restart_s])
-        self.first_timers_s = np.r_[self.first_timers_s, first_s]
+        self.first_timers_s = np.hstack([self.first_timers_s, first_s])
 
     def costs(self, states: Ints, timers_s: Floats, second: int) -> Floats:
         """[plan, next state]"""
@@ -72,14 +82,17 @@ class Switching:
 
     def along(self, states: Ints, edges_s: Ints) -> tuple[float, float]:
         """Of a whole plan: what its switches cost, and what those that break a rule add."""
-        timers_s, path = self.first_timers_s[None].copy(), np.r_[self._before, states]
-        costs, breaches = 0.0, 0.0
+        path, seconds = np.r_[self._before, states], edges_s[:-1]
+        if not self._problem.past:  # the lap before sets the timers
+            path, seconds = np.r_[states[-1], states, states], np.r_[seconds, seconds + edges_s[-1]]
+        timers_s, costs, breaches = self.first_timers_s[path[:1]], 0.0, 0.0
         for j in np.flatnonzero(np.diff(path)).tolist():
-            before, after, second = path[j : j + 1], path[j + 1 : j + 2], int(edges_s[j])
-            surcharges = self._surcharge[before[0], after[0]] * (timers_s[0] > second)
-            broken = surcharges >= self._penalties.refused
-            costs += self._price[before[0], after[0]] + surcharges[~broken].sum()
-            breaches += surcharges[broken].sum()
+            before, after, second = path[j : j + 1], path[j + 1 : j + 2], int(seconds[j])
+            if j >= len(seconds) - len(states):
+                surcharges = self._surcharge[before[0], after[0]] * (timers_s[0] > second)
+                broken = surcharges >= self._penalties.refused
+                costs += self._price[before[0], after[0]] + surcharges[~broken].sum()
+                breaches += surcharges[broken].sum()
             timers_s = self.timers_after(before, after, timers_s, second)
         return float(costs), float(breaches)
 

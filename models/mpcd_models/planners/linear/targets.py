@@ -27,14 +27,17 @@ class Targets:
         problem = horizon.problem
         self.bounds_m3 = bounds_m3 = horizon.bounds_m3.copy()
         """As the horizon's."""
+        self.ends_m3 = np.array([horizon.end_m3] * 2)
+        self.end_prices = np.full(self.ends_m3.shape, penalties.end_per_m3)
+        """Both [(needed, wanted), tank]"""
+        bounds_m3[:, 1, INNER_MARGIN] = np.minimum(bounds_m3[:, 1, INNER_MARGIN], plant.full_m3)
+        if not horizon.recedes:
+            return
         grown = 1 - np.exp(-horizon.edges_s[1:] / SOON_S)
         widened_m3 = bounds_m3[:, 0, MARGIN] - WIDENING * np.outer(grown, problem.margin_m3)
         bounds_m3[:, 0, MARGIN] = np.minimum(widened_m3, -_viable_m3(plant, horizon))
-        bounds_m3[:, 1, INNER_MARGIN] = np.minimum(bounds_m3[:, 1, INNER_MARGIN], plant.full_m3)
         # To end as it began shows that the peaks are enough. To end higher is needed only once.
-        self.ends_m3 = np.array([np.minimum(horizon.end_m3, problem.initial_m3), horizon.end_m3])
-        self.end_prices = np.full(self.ends_m3.shape, penalties.end_per_m3)
-        """Both [(needed, wanted), tank]"""
+        self.ends_m3[NEEDED] = np.minimum(horizon.end_m3, problem.initial_m3)
 
     def outside_m3(self, volume_m3: Floats) -> Floats:
         return outside_m3(self.bounds_m3, volume_m3)
@@ -45,6 +48,10 @@ class LinearProblem(NamedTuple):
     horizon: Horizon
     penalties: Penalties
     targets: Targets
+
+    @classmethod
+    def of(cls, plant: LinearPlant, horizon: Horizon, penalties: Penalties) -> "LinearProblem":
+        return cls(plant, horizon, penalties, Targets(plant, horizon, penalties))
 
 
 def _viable_m3(plant: LinearPlant, horizon: Horizon) -> Floats:

@@ -14,17 +14,18 @@ from mpcd_models.planners.linear.switching import Switching
 from mpcd_models.planners.linear.targets import WANTED, LinearProblem
 from mpcd_models.problem import Deadline, OutOfTime
 from mpcd_models.profile import DAY_S, Floats, Ints
+from mpcd_models.rules.limits import TOLERANCE_M3
 
 CELLS = 1, 40, 20, 10, 5
 """Along each tank's volume, by the number of tanks that the group fills."""
 MOST_PLANS, MOST_CANDIDATES = (300, 100), 20_000
-"""Partial plans that are kept, in the first day and later; and the most of those times states."""
+"""Partial plans kept, at first and after a rough plan's first day; and the most times states."""
 MOST_CELLS = 32749
 """A prime. With many tanks, some cells that are far apart count as one."""
 OUT_OF_REACH = 1000
 """In bands: no plan takes a tank so far."""
 HEADROOM_KEPT, NEAR_LIMIT = 0.4, 1.0
-"""In metres of pressure: what a plan keeps in hand, and below which the pressure is followed."""
+"""In metres of pressure: what a controller keeps in hand, and below which the pressure is followed."""
 
 
 class Sums(NamedTuple):
@@ -52,9 +53,10 @@ class Task(NamedTuple):
     """One group's part of the plan. Its own tanks come first, and then others that it affects."""
 
     group: Group
-    first_m3: Floats
+    around_m3: Floats
+    """[edge, tank]"""
     rates: Floats
-    """[slot, state, rate], at volumes of 0."""
+    """[slot, state, rate], at those volumes."""
     slopes: Floats
     """[slot, state, tank, rate]"""
     when_full: Floats
@@ -83,18 +85,20 @@ class Runs(NamedTuple):
 
 
 class WholeRuns:
-    def __init__(self, task: Task, linear: LinearProblem) -> None:
+    def __init__(self, task: Task, linear: LinearProblem, breadth: int) -> None:
+        """With a `breadth` above 1, so many times more partial plans are followed."""
         plant, horizon, penalties, _ = linear
         self._task, self._horizon, self._fault_price = task, horizon, plant.fault_price
         # A partial plan that has made one refused switch may yet be the best, but none with two.
         self._hopeless = 1.5 * penalties.refused
-        self._switching, self._own = (
-            Switching(horizon.problem, penalties, task.group),
-            len(task.group.tanks),
+        self._switching = Switching(horizon.problem, penalties, task.group, paced=True)
+        self._own, self._breadth = len(task.group.tanks), breadth
+        self._final = plant.exact and not horizon.recedes
+        self._unspent = penalties.unspent
+        self._weights, self._offsets = _integrated(
+            task, horizon.hours, plant.lateness + 0 * horizon.hours
         )
-        self._weights, self._offsets = _integrated(task.rates, task.slopes, horizon.hours)
-        at_around = task.rates[..., HEADROOM] + task.slopes[..., HEADROOM] @ task.first_m3
-        self._near_limit = (at_around.min(axis=1) < NEAR_LIMIT).tolist()
+        self._near_limit = (task.rates[..., HEADROOM].min(axis=1) < NEAR_LIMIT).tolist()
         self._knots_m3, self._at_knots = _penalty_curves(task, horizon.hours)
         self._full = [
             (k, m3)
@@ -113,25 +117,38 @@ class WholeRuns:
     def search(self, surcharge: Floats, deadline: Deadline) -> Runs:
         """`surcharge[slot, state]` is added to the task's costs. Raises `OutOfTime`."""
         task, switching = self._task, self._switching
-        states, volume_m3 = np.array([task.group.before]), task.first_m3[:, None]
-        cost: Floats = np.zeros(1)
-        timers_s, room, trail = switching.first_timers_s[None], task.sums.room[None], []
+        repeats, trail = not self._horizon.problem.past, []
+        firsts = states = np.arange(surcharge.shape[1]) if repeats else np.r_[task.group.before]
+        cost: Floats = np.zeros(len(states))
+        volume_m3, timers_s = task.around_m3[0][:, None] + cost, switching.first_timers_s[states]
+        room = task.sums.room + cost[:, None]
         for j, second in enumerate(self._horizon.edges_s[:-1].tolist()):
             if not j % 16 and deadline() <= 0:
                 raise OutOfTime
             ends_m3, costs = self._moved_on(j, volume_m3)
             costs += cost[:, None] + surcharge[j] + switching.costs(states, timers_s, second)
+            if repeats and not j:
+                costs[~np.eye(len(costs), dtype=bool)] = np.inf
             ahead = self._count_sums(j, room, costs) if room.size else 0.0
             if j == len(surcharge) - 1:
                 short_m3 = np.maximum(task.ends_m3[..., None, None] - ends_m3, 0)
                 costs += np.tensordot(task.end_prices, short_m3, 2)
                 ahead = np.tensordot(task.water_value[j], ends_m3[: self._own], 1)
-            kept = self._survivors(j, ends_m3[: self._own], costs + ahead)
+            history = 0 * states
+            if self._unspent and timers_s.size:
+                spent = (timers_s > second).sum(axis=1)
+                history = spent * len(costs.T) + firsts
+                ahead += self._unspent * spent[:, None]
+            kept = self._survivors(j, ends_m3[: self._own], costs + ahead, history)
             parents, after = np.divmod(kept, costs.shape[1])
             timers_s = switching.timers_after(states[parents], after, timers_s[parents], second)
             room = room[parents] - self._used(j)[after] if room.size else room
             states, cost, volume_m3 = after, costs.ravel()[kept], ends_m3[:, parents, after]
+            firsts = firsts[parents]
             trail.append((parents, states, volume_m3))
+        if repeats:
+            closing = switching.costs(states, timers_s, self._horizon.edges_s[-1] - 1)
+            cost += closing[np.arange(len(cost)), firsts]
         i, path = int(cost.argmin()), []
         for parents, states, volume_m3 in reversed(trail):
             path.append((states[i], volume_m3[:, i]))
@@ -144,10 +161,12 @@ class WholeRuns:
         bounds_m3 = self._task.bounds_m3[:, :, :MARGIN]
         further = (
             outside_m3(bounds_m3, runs.volume_m3)
-            > outside_m3(bounds_m3, self._task.first_m3[None])[0]
+            > outside_m3(bounds_m3, self._task.around_m3[0][None])[0]
         )
+        short = runs.volume_m3[-1] < self._task.ends_m3[WANTED] - TOLERANCE_M3
         return bool(
             further[..., : self._own].any()
+            or (short[: self._own].any() and not self._horizon.recedes)
             or self._switching.along(runs.states, self._horizon.edges_s)[1]
         )
 
@@ -155,7 +174,8 @@ class WholeRuns:
         """Their penalties for the outer margins, and for ending lower than is wanted."""
         task, short_m3 = self._task, (self._task.ends_m3[WANTED] - runs.volume_m3[-1]).clip(0)
         outside_m3h = self._horizon.hours @ outside_m3(task.bounds_m3, runs.volume_m3)[:, MARGIN]
-        return float(outside_m3h @ task.per_m3h[MARGIN] + short_m3 @ task.end_prices[WANTED])
+        hedge = outside_m3h @ task.per_m3h[MARGIN] + short_m3 @ task.end_prices[WANTED]
+        return float(hedge) * self._horizon.recedes
 
     def _moved_on(self, j: int, volume_m3: Floats) -> tuple[Floats, Floats]:
         """From [tank, plan] to the volumes [tank, plan, state] and the slot's costs."""
@@ -171,7 +191,7 @@ class WholeRuns:
         ):
             costs += np.interp(own_m3, knots_m3, at_knots)
         if self._near_limit[j]:
-            lack = np.maximum(HEADROOM_KEPT - effects[HEADROOM], 0)
+            lack = np.maximum(HEADROOM_KEPT * self._horizon.recedes - effects[HEADROOM], 0)
             costs += hours * self._fault_price * lack
         return ends_m3, costs
 
@@ -190,36 +210,52 @@ class WholeRuns:
         value = sums.value * (self._open[j] & ~closing)
         return np.asarray(used @ value - (room @ value)[:, None])
 
-    def _survivors(self, j: int, ends_m3: Floats, costs: Floats) -> Ints:
-        """Indexes into the flattened costs."""
+    def _survivors(self, j: int, ends_m3: Floats, costs: Floats, history: Ints) -> Ints:
+        """Indexes into the flattened costs. Plans whose `history` differs are never alike."""
         plans, states = costs.shape
         ends_m3 = ends_m3.reshape(len(ends_m3), plans * states)
         score = costs.ravel() - self._task.water_value[j] @ ends_m3
         alive = np.flatnonzero(score < score.min() + self._hopeless)
-        ends_m3, score, cells = ends_m3[:, alive], score[alive], alive % states
-        across = CELLS[min(len(ends_m3), len(CELLS) - 1)]
-        for own_m3, band_m3 in zip(ends_m3, self._task.band_m3.tolist(), strict=False):
-            lowest_m3 = own_m3.min()
-            spread_m3 = max(own_m3.max() - lowest_m3, band_m3 / 10) * 1.0001
-            cells = cells * across + ((own_m3 - lowest_m3) * (across / spread_m3)).astype(int)
-        cells %= MOST_CELLS
-        least = np.full(cells.max() + 1, np.inf)
-        np.minimum.at(least, cells, score)
-        best = np.flatnonzero(score == least[cells])
-        most = min(
-            MOST_PLANS[int(self._horizon.edges_s[j] >= DAY_S)], MOST_CANDIDATES // states + 1
-        )
+        score, own_m3 = score[alive], ends_m3[:, alive]
+        own_m3 -= own_m3.min(axis=1, keepdims=True)
+        spread_m3 = np.maximum(own_m3.max(axis=1), self._task.band_m3[: self._own] / 10)
+        places = own_m3 / (1.0001 * spread_m3[:, None])
+        across = CELLS[min(self._own, len(CELLS) - 1)] * self._breadth ** (1 / max(self._own, 1))
+        kinds = alive % states + states * history[alive // states]
+        best = _least_of_each(_cells(kinds, places, round(across)), score)
+        later = not self._final and self._horizon.edges_s[j] >= DAY_S
+        most = self._breadth * min(MOST_PLANS[int(later)], MOST_CANDIDATES // states + 1)
         if len(best) > most:
-            best = best[score[best].argpartition(most)[:most]]
+            score = score[best]
+            if not self._horizon.recedes:
+                # The water's value may be far off, so some plans are kept at every volume.
+                spent = history[alive[best] // states] // states
+                for kinds, share in ((0 * spent, 2), (spent, 3)):
+                    cells = _cells(kinds, places[:, best], max(round(across / share), 2))
+                    score[_least_of_each(cells, score)] -= self._hopeless / 1000
+            best = best[score.argpartition(most)[:most]]
         return np.asarray(alive[best])
+
+
+def _cells(kinds: Ints, places: Floats, across: int) -> Ints:
+    """A number for each plan, from its kind and its `places` [tank, plan] between 0 and 1."""
+    for own in places:
+        kinds = kinds * across + (own * across).astype(int)
+    return kinds % MOST_CELLS
+
+
+def _least_of_each(cells: Ints, score: Floats) -> Ints:
+    least = np.full(cells.max() + 1, np.inf)
+    np.minimum.at(least, cells, score)
+    return np.flatnonzero(score == least[cells])
 
 
 def _penalty_curves(task: Task, hours: Floats) -> tuple[Floats, Floats]:
     """[slot, tank, knot]: volumes, and the slot's penalty at each. It is straight between them."""
     far_m3 = OUT_OF_REACH * task.band_m3
-    offsets_m3 = (task.bounds_m3 * [[[-1]], [[1]]] - task.first_m3).clip(-far_m3, far_m3)
+    offsets_m3 = (task.bounds_m3 * [[[-1]], [[1]]] - task.around_m3[0]).clip(-far_m3, far_m3)
     ends_m3 = np.broadcast_to([-far_m3, far_m3], (len(hours), 2, len(far_m3)))
-    knots_m3 = task.first_m3 + np.sort(
+    knots_m3 = task.around_m3[0] + np.sort(
         np.hstack([offsets_m3[:, 0], offsets_m3[:, 1], ends_m3]), axis=1
     )
     each = [
@@ -229,20 +265,24 @@ def _penalty_curves(task: Task, hours: Floats) -> tuple[Floats, Floats]:
     return knots_m3.swapaxes(1, 2).copy(), np.stack(each, axis=2) * hours[:, None, None]
 
 
-def _integrated(rates: Floats, slopes: Floats, hours: Floats) -> tuple[Floats, Floats]:
-    """From rates + slopes volume to a slot's end volumes, cost and mean headroom, as
+def _integrated(task: Task, hours: Floats, lateness: Floats) -> tuple[Floats, Floats]:
+    """From the task's rates and slopes to a slot's end volumes, cost and mean headroom, as
     volume @ weights[slot, rate] + offsets[slot, rate].
 
-    By the trapezoid, or backwards in time where tanks even out within a slot.
+    Flows are those of the levels `lateness` into the slot, or at its end where tanks even out
+    within it.
     """
-    hours, same = hours[:, None, None], np.eye(slopes.shape[2])
-    inflows, others = slopes[..., :COST] * hours[..., None], slopes[..., COST:] / 2
-    late = np.where(np.abs(inflows).max(axis=(2, 3), initial=0) > 0.5, 1, 0.5)[..., None, None]
+    hours, slopes, same = hours[:, None, None], task.slopes, np.eye(task.slopes.shape[2])
+    inflows, others = slopes[..., :COST] * hours[..., None], slopes[..., COST:]
+    stiff = np.abs(inflows).max(axis=(2, 3), initial=0) > 1
+    late = np.where(stiff, 1, lateness[:, None])[..., None, None]
+    around_m3 = task.around_m3[:, None, None]
+    rates = task.rates - ((around_m3[:-1] + late * np.diff(around_m3, axis=0)) @ slopes)[:, :, 0]
     implicit = np.linalg.inv(same - late * inflows) if inflows.any() else same + inflows
     carry = (same + (1 - late) * inflows) @ implicit
     gain_m3 = (rates[..., :COST] * hours)[:, :, None] @ implicit
-    weights = np.concatenate([carry, others + carry @ others], axis=-1)
-    offsets = np.concatenate([gain_m3, rates[:, :, None, COST:] + gain_m3 @ others], axis=-1)
+    weights = np.concatenate([carry, (same + late * (carry - same)) @ others], axis=-1)
+    offsets = np.concatenate([gain_m3, rates[:, :, None, COST:] + late * gain_m3 @ others], axis=-1)
     for part in (weights, offsets):
         part[..., COST] *= hours
     return weights.transpose(0, 3, 2, 1).copy(), offsets.transpose(0, 3, 2, 1).copy()

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd_models.formulation.matrix import Matrix
+from mpcd_models.formulation.matrix import Matrix, simplex, solved
 from mpcd_models.hydraulics.sensitivity import Sensitivity
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials
-from mpcd_models.planners.settings import PenaltySettings
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
 from mpcd_models.rules.priorities import Priority
 
@@ -18,6 +17,8 @@ Rows = list[Row]
 
 SIGNS = np.c_[[-1, 1]]
 """Of the delay of a switch that is brought forward, and of one that is put back."""
+HARMLESS_TOP = 0.1
+"""The share of a tank's penalty for filling one that may be full, which spoils only the slopes."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def limit_rows(
                 keep(sign * own, clearance.need(own, room_m3[j], extra_m3), penalty)
         for j in _tight_edges(top_m3[k] - volume_m3, run.edges_s, effect.resting[:, k]):
             need = clearance.need(slopes[j], max(top_m3[k] - volume_m3[j], 0))
-            keep(-slopes[j], need, dear * (1 if harmful_tops[k] else PenaltySettings.harmless_top))
+            keep(-slopes[j], need, dear * (1 if harmful_tops[k] else HARMLESS_TOP))
         if np.isfinite(room_m3 := volume_m3[-1] - penalties.end_m3[k]):
             need = min(clearance.need(slopes[-1], room_m3, extra_m3), top_m3[k] - volume_m3[-1])
             keep(slopes[-1], need, penalties.per_tank(Priority.END_TARGET)[k])
@@ -142,6 +143,7 @@ def best_delays(
     moves, kept = matrix.columns(cost * SIGNS * scale, bounds_h), matrix.rows(needs / sizes, np.inf)
     matrix.add(kept[r], moves[:, e], SIGNS * slopes[r, e])
     matrix.add(kept[soft], matrix.columns((penalties * sizes)[soft] * scale), 1)
-    if matrix.solve_by_simplex(lambda: max(seconds, 0.01), presolve="off") is None:
+    highs = simplex(*matrix.arrays, presolve="off")
+    if solved(highs, lambda: max(seconds, 0.01)) is None:
         return None
-    return np.asarray((SIGNS * matrix.values[moves]).sum(axis=0))
+    return np.asarray((SIGNS * np.array(highs.getSolution().col_value)[moves]).sum(axis=0))

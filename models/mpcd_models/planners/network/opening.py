@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,19 +11,17 @@ from mpcd_models.hydraulics.calibration import Calibration
 from mpcd_models.hydraulics.groups import PumpGroup, find_groups
 from mpcd_models.hydraulics.linearise import UnsolvableStep
 from mpcd_models.hydraulics.probe import Probe
-from mpcd_models.hydraulics.project import Project, hydraulics_of
+from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.run import run_own_controls
 from mpcd_models.hydraulics.toolkit import HydraulicError
 from mpcd_models.planners.network.penalties import Penalties, Trial
 from mpcd_models.planners.network.trials import Trials
-from mpcd_models.problem import Deadline, OutOfTime, Problem, WarmStart
+from mpcd_models.problem import Deadline, OutOfTime, Problem
 from mpcd_models.profile import Floats, Profile
 from mpcd_models.rules.priorities import Feasibility, severity
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 
-STRENGTH_DRIFT = 0.05
-"""Only differences between states are taken from a calibration, so it serves within this."""
 TOKEN_PRICE = 1e-4
 """Per kWh of free energy, too little to outweigh a real charge."""
 
@@ -55,45 +52,15 @@ def opened(
         trials.opening = False
         with suppress(OutOfTime):
             yield trials, base if np.isnan(trials.held).any() else None
-        trials.consult_partner()
 
 
 @contextmanager
 def probed(trials: Trials, base: Trial) -> Iterator[Calibration]:
-    """Around `base`, with what the warm start holds."""
+    """Around `base`."""
     with Project(trials.problem, for_search=True) as probe:
-        measured = warm_notes(trials)["measured"]
-        calibration = Calibration(trials, trials.penalties.gauges, Probe(probe), measured)
+        calibration = Calibration(trials, trials.penalties.gauges, Probe(probe))
         calibration.follow(base.run)
         yield calibration
-
-
-def grouped(trials: Trials, calibration: Calibration) -> list[PumpGroup]:
-    notes = warm_notes(trials)
-    notes["groups"] = notes["groups"] or find_groups(calibration)
-    return [group.parted(trials.held) for group in notes["groups"]]
-
-
-@contextmanager
-def calibrated(trials: Trials, base: Trial) -> Iterator[tuple[Calibration, list[PumpGroup]]]:
-    with probed(trials, base) as calibration:
-        yield calibration, grouped(trials, calibration)
-
-
-def warm_notes(trials: Trials) -> dict[str, Any]:
-    """The notes of earlier searches, as far as they still hold."""
-    problem, hydraulics, plant = trials.problem, hydraulics_of(trials.problem), trials.problem.plant
-    notes = (problem.effort.warm_start or WarmStart()).notes
-    pumps = [(s.min_speed, s.start_cost, s.min_run_s, s.min_rest_s) for s in plant.stations]
-    limits = dict(hydraulics.min_pressure_m), plant.sources, problem.rules
-    site = hydraulics.network.inp, limits, pumps, trials.penalties.gauges.quantities
-    strengths = np.array([hydraulics.pump_strength.get(pump, 1.0) for pump in plant.pumps])
-    if site != notes.get("site"):
-        notes.clear()
-        notes.update(site=site, strengths=strengths, groups=None, measured={})
-    elif np.abs(strengths - notes["strengths"]).max() > STRENGTH_DRIFT:
-        notes.update(strengths=strengths, measured={})
-    return notes
 
 
 def searched(
@@ -105,7 +72,8 @@ def searched(
     model, and then called with the first trial."""
     with opened(problem, deadline) as (trials, base):
         if base:
-            with calibrated(trials, base) as (calibration, groups), suppress(UnsolvableStep):
+            with probed(trials, base) as calibration, suppress(UnsolvableStep):
+                groups = [group.parted(trials.held) for group in find_groups(calibration)]
                 search(trials, calibration, groups)(base)
     return best_schedule(trials)
 
@@ -130,14 +98,18 @@ def _charged(problem: Problem) -> bool:
     )
 
 
+def own_timetable(trials: Trials) -> Floats:
+    """That of the own controls, which `trials` then knows. All is on if EPANET cannot run those."""
+    with suppress(HydraulicError):
+        trials.own = judge(trials.problem, *run_own_controls(trials.problem))
+        return trials.timetable(trials.own.schedule)
+    return np.ones(trials.held.shape)
+
+
 def _first_trial(trials: Trials) -> Trial | None:
     """The last plan, the own controls, or else every pump on. It scales the penalties."""
     problem, pumps = trials.problem, len(trials.problem.plant.pumps)
-    own: Floats = np.ones(trials.held.shape)
-    with suppress(HydraulicError):
-        trials.own = judge(problem, *run_own_controls(problem))
-        own = trials.timetable(trials.own.schedule)
-    tried: list[Trial] = []
+    own, tried = own_timetable(trials), list[Trial]()
     if problem.previous:
         known = trials.slots_s[:-1, None] < problem.previous.duration_s
         tried += filter(

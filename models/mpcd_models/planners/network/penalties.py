@@ -12,7 +12,6 @@ from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.hydraulics.run import own_losses_m3
 from mpcd_models.hydraulics.timetable import Simulated
 from mpcd_models.planners.network.limits import NetworkLimits, hours_under
-from mpcd_models.planners.settings import PenaltySettings
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
 from mpcd_models.rules import losses, tank_band
@@ -20,6 +19,18 @@ from mpcd_models.rules.limits import Limit, RateLimit, VolumeLimit
 from mpcd_models.rules.priorities import Priority
 from mpcd_models.rules.starts import StartLimit
 from mpcd_models.trajectory import Trajectory
+
+EMPTY_M3 = 30.0
+"""A m3 below a tank's minimum, in mean costs of a m3 of demand and in flow weights."""
+RANK_RATIO = 1.32
+"""From one priority's penalty to the next. It is small because steep penalties stall retiming."""
+HARDEST = 100
+"""Times the first penalty: a limit that is broken even then cannot be kept."""
+FAULT_HOUR = 10.0
+"""An hour without flow, or with a metre of pressure lacking, in mean costs of an hour."""
+BREACH = 0.05
+"""A start too many, or a failure of EPANET to balance, as a share of a typical cost. Any power over
+a cap counts as so much more too, as a share of the typical power."""
 
 
 @dataclass(frozen=True)
@@ -54,16 +65,13 @@ class Penalties:
         self._least_size = typical_cost / 2 if problem.prices.values.min() < 0 else 0.0
         self.low_m3, self.high_m3, self.end_m3 = tank_band.bounds_m3(problem)
         drawn_m3 = max(problem.step_demand_m3.sum(), plant.band_m3.sum() / 10)
-        first = (
-            PenaltySettings.empty_m3 * typical_cost / drawn_m3
-            + PenaltySettings.over_flow_weight * plant.flow_weights.max()
-        )
-        per_fault_hour = PenaltySettings.fault_hour * typical_cost / hours
+        first = EMPTY_M3 * typical_cost / drawn_m3 + EMPTY_M3 * plant.flow_weights.max()
+        per_fault_hour = FAULT_HOUR * typical_cost / hours
         self.gauges = Gauges(problem, self.limits.quantities, per_fault_hour, first)
         self.per_m3 = np.full(len(plant.tanks), first)
-        self._hardest = PenaltySettings.hardest * first
+        self._hardest = HARDEST * first
         self._m3_per_kwh = drawn_m3 / (typical_kw * hours)
-        self.per_start = PenaltySettings.excess_start * typical_cost
+        self.per_start = BREACH * typical_cost
         allowed_s = hydraulics_of(problem).dead_head_allowed_s
         self._dead_allowed_h = np.array([allowed_s.get(p, 0) / HOUR_S for p in plant.pumps])
 
@@ -77,7 +85,7 @@ class Penalties:
 
     def per_tank(self, priority: Priority) -> Floats:
         """For a m3. Where there are only the tanks' own limits, nothing needs ranking."""
-        ratio = PenaltySettings.network_ratio if self.limits.ranked else 1.0
+        ratio = RANK_RATIO if self.limits.ranked else 1.0
         return self.per_m3 * priority.weight(ratio) / Priority.SUPPLY.weight(ratio)
 
     def of(self, limit: Limit) -> float:
@@ -100,7 +108,7 @@ class Penalties:
         """For each of `hours_under` the limit. `most` is its side times its bound."""
         ruled = limit.priority is not None
         over = np.maximum(limit.side * values - most - ruled * limit.tolerance, 0)
-        touched: Floats = ruled * PenaltySettings.cap_touched * self._typical_kw * (over > 0)
+        touched: Floats = ruled * BREACH * self._typical_kw * (over > 0)
         return np.asarray(self.of(limit) * (over + touched))
 
     def rate(self, limits: list[RateLimit], seconds: Ints | Floats, readings: Floats) -> Floats:
@@ -187,7 +195,7 @@ class Penalties:
         )
         faults = hours @ gauges.fault_rate(states, states.dead_head * dead)
         halts = len(states.halts_s)
-        merit = cost + faults + PenaltySettings.halt * self.typical_cost * halts
+        merit = cost + faults + BREACH * self.typical_cost * halts
         broken = Counter[Priority | None]()
         kinds = zip(tank_band.KINDS.values(), self._outside_m3(run), strict=True)
         for (_, priority, _), outside_m3 in kinds:

@@ -13,13 +13,19 @@ from mpcd_models.planners.network.joining import joined
 from mpcd_models.planners.network.overlaps import around, crossings
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials
-from mpcd_models.planners.settings import NetworkSettings
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, changed_rows
 from mpcd_models.rules.run_times import runs_and_rests
 
-STAGGERS_TRIED = 3
+MENDING_COSTS = 0.1
+"""To mend a slight breach costs about this share of its penalty."""
 ROUNDING = 0.6
 """Kept from each limit, as a share of what moving one switch by one slot can change."""
+REACH_H, SQUEEZE_H = 0.4, 1.0
+"""How far a switch may move at first. Runs much longer than the second are not squeezed out."""
+TIMING_ROUNDS, MENDING_ROUNDS = 60, 14
+"""The most LPs in a row. After the second number, runs are joined to keep a limit on starts."""
+FRICTION, MENDING_FRICTION = 0.001, 0.3
+"""The price of moving a switch by an hour, as a share of an hour's mean cost."""
 
 
 class Timing:
@@ -51,53 +57,50 @@ class Timing:
         A pump with too many starts has a rising price put on its short runs and rests, until some
         shrink to nothing. What is still too many after some rounds, or at the end, is joined.
         """
-        trials, reach_h = self._trials, max(NetworkSettings.reach_h, 2 * self._slot_h)
+        trials, reach_h = self._trials, max(REACH_H, 2 * self._slot_h)
         valves = len(trials.decisions) - len(trial.excess_starts)
         squeeze = np.r_[trials.problem.plant.start_costs, np.zeros(valves)]
         no_extra_m3 = np.zeros_like(self._calibration.band_m3)
         clearance = Clearance(ROUNDING * self._slot_h, no_extra_m3, at_stops=self._at_stops)
         anchor, overshot = trial, False
-        for i in range(NetworkSettings.timing_rounds):
-            if (
-                i >= NetworkSettings.squeezing_rounds
-                and (fewer := joined(trials, anchor)) is not anchor
-            ):
+        for i in range(TIMING_ROUNDS):
+            if i >= MENDING_ROUNDS and (fewer := joined(trials, anchor)) is not anchor:
                 anchor = trial = fewer
             over = np.flatnonzero(trials.excess_starts(anchor.timetable))
             if over.size:
                 harder = 1.6 * squeeze[over] + 0.01 * self._hour_cost
                 squeeze[over] = np.minimum(harder, trials.penalties.per_start)
-                reach_h = max(reach_h, NetworkSettings.reach_h / 4, 1.5 * self._slot_h)
-            elif reach_h < 1.5 * self._slot_h or (
-                trials.problem.effort.stop_early and i >= NetworkSettings.early_rounds
-            ):
+                reach_h = max(reach_h, REACH_H / 4, 1.5 * self._slot_h)
+            elif reach_h < 1.5 * self._slot_h:
                 break
             if trials.seconds_left() < until_s:
                 break
-            moved = self._step(trial, reach_h, squeeze, clearance, NetworkSettings.friction)
+            moved = self._step(trial, reach_h, squeeze, clearance, FRICTION)
             gain = self._merit(anchor, squeeze) - self._merit(moved, squeeze) if moved else 0
             if moved and gain > 1e-5 * trials.penalties.size(anchor.cost):
-                reach_h = min(reach_h * (1.0 if overshot else 1.3), 2 * NetworkSettings.reach_h)
+                reach_h = min(reach_h * (1.0 if overshot else 1.3), 2 * REACH_H)
                 anchor, trial, overshot = moved, moved, False
-            elif moved and not overshot:
+            elif moved and (not overshot or moved.merit < trial.merit):
                 # A good step can overshoot a limit by a little, which the next one mends.
                 trial, overshot, reach_h = moved, True, reach_h * 0.6
             else:
                 trial, overshot, reach_h = anchor, False, reach_h * 0.8
-        return joined(trials, anchor)
+        return joined(trials, min(anchor, trial, key=self._once_mended))
+
+    def _once_mended(self, trial: Trial) -> float:
+        return self._trials.merit(trial) - (1 - MENDING_COSTS) * (trial.merit - trial.cost)
 
     def mend(
         self,
         trial: Trial,
         until_s: float = 0.0,
-        rounds: int = NetworkSettings.mending_rounds,
-        friction: float = NetworkSettings.mending_friction,
+        rounds: int = MENDING_ROUNDS,
     ) -> Trial:
         """Bring a timetable inside its limits, aiming further inside after each miss.
 
         It goes on past its `rounds` while each one gains.
         """
-        trials, misses, reach_h = self._trials, 0, max(NetworkSettings.reach_h / 2, self._slot_h)
+        trials, misses, reach_h = self._trials, 0, max(REACH_H / 2, self._slot_h)
         no_squeeze = np.zeros(len(trials.decisions))
         extra_m3 = np.zeros_like(self._calibration.band_m3)
         nearest, better = trial, False
@@ -106,9 +109,7 @@ class Timing:
                 break
             trial = self._staggered(trial)
             nearest = min(nearest, trial, key=trials.merit)
-            in_margin = i < NetworkSettings.early_rounds and trials.penalties.enters_margin_soon(
-                trial.run
-            )
+            in_margin = i < rounds / 2 and trials.penalties.enters_margin_soon(trial.run)
             if not (trial.breaches or in_margin) or trials.seconds_left() < until_s:
                 return nearest if trial.breaches else trial
             breach_m3 = trials.penalties.breach_m3(trial.run)
@@ -121,7 +122,7 @@ class Timing:
             clearance = Clearance(
                 hours, extra_m3, only_if_broken=True, at_stops=self._at_stops, at_starts=i >= 2
             )
-            moved = self._step(trial, reach_h, no_squeeze, clearance, friction)
+            moved = self._step(trial, reach_h, no_squeeze, clearance, MENDING_FRICTION)
             if not moved and breach_m3.any():
                 # No move was worth its cost, so the limits are too cheap to break.
                 trials.reprice(trials.penalties.hardened(breach_m3 > 0))
@@ -135,7 +136,7 @@ class Timing:
     def _staggered(self, trial: Trial) -> Trial:
         """EPANET may fail to balance when many pumps switch at once, so part them by a slot."""
         trials = self._trials
-        for _ in range(STAGGERS_TRIED):
+        for _ in range(3):
             assert trial.run.service
             if not (halts_s := trial.run.service.halts_s):
                 break
@@ -169,10 +170,7 @@ class Timing:
         return (
             trial.merit
             + around(self._trials.penalties.limits, trial.run)[1]
-            + sum(
-                float(squeeze[d] * np.sqrt(h / (h + NetworkSettings.squeeze_h)))
-                for d, *_, h in spans
-            )
+            + sum(float(squeeze[d] * np.sqrt(h / (h + SQUEEZE_H))) for d, *_, h in spans)
         )
 
     def _step(
@@ -216,11 +214,7 @@ class Timing:
         """[(brought forward, put back), switch], per hour of delay."""
         cost: Floats = effect.cost + np.array([[-1], [1]]) * friction * self._hour_cost
         for d, first, last, h in self._spans(switches) if squeeze.any() else ():
-            slope = (
-                squeeze[d]
-                * NetworkSettings.squeeze_h
-                / (2 * np.sqrt(h) * (h + NetworkSettings.squeeze_h) ** 1.5)
-            )
+            slope = squeeze[d] * SQUEEZE_H / (2 * np.sqrt(h) * (h + SQUEEZE_H) ** 1.5)
             cost[:, first] -= slope * (first >= 0)
             cost[:, last] += slope * (last >= 0)
         return cost

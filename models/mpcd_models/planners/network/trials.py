@@ -9,9 +9,9 @@ from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.run import run_schedule
 from mpcd_models.hydraulics.timetable import Timetables, overlaid
 from mpcd_models.hydraulics.toolkit import HydraulicError
+from mpcd_models.planners.linear.horizon import FINE_SLOT_S
 from mpcd_models.planners.network.min_times import keep_times
 from mpcd_models.planners.network.penalties import Penalties, Trial
-from mpcd_models.planners.settings import NetworkSettings
 from mpcd_models.problem import Deadline, OutOfTime
 from mpcd_models.profile import Floats, changed_rows
 from mpcd_models.rules.priorities import Feasibility, Priority, Violation, severity
@@ -52,12 +52,12 @@ class Trials(Timetables):
         self.fixed = self._locked | ~np.isnan(self.held)
         """[slot, decision]: by a hold, or by the run or rest that is under way."""
         self._locked[0] |= bool(problem.grid_lag_s)
-        self.coarse = problem.rules.grid_s > NetworkSettings.coarsest_timed_s
+        self.coarse = problem.rules.grid_s > FINE_SLOT_S
+        """Whether the grid is too coarse for retiming."""
         self.run_s = self._proving_s = 0.0
         """What a run takes."""
         self.opening = True
         """The first trials outlast the deadline, if they must, to get any schedule at all."""
-        self._unhurried = False
         self.exact = False
         """Whether to search on true runs, wherever they have no empty tank. Where EPANET's results
         jump, the deepened tanks of the search can lead it elsewhere."""
@@ -66,6 +66,8 @@ class Trials(Timetables):
         self._nearest: Trial | None = None
         self.violations: tuple[Violation, ...] = ()
         """Of the best, in a true run."""
+        self.maker = self.made_by = "own controls"
+        """What makes the timetables that are now tried, and what made the best."""
         self.own: Outcome | None = None
         """What the model's own controls do."""
 
@@ -92,7 +94,7 @@ class Trials(Timetables):
 
     def seconds_left(self) -> float:
         """For searching: what it finds must still be proved, and then judged by the caller."""
-        return self._clock() - (4.5 if self.problem.effort.partner else 2.5) * self.run_s
+        return self._clock() - 2.5 * self.run_s
 
     def _clock(self) -> float:
         if self._iterations is None:
@@ -108,8 +110,7 @@ class Trials(Timetables):
     def check_time(self) -> None:
         self._solves += 1
         late = self._iterations and self.solver_s() <= 0
-        hurried = (self.best or not self.opening) and not self._unhurried
-        if hurried and (late or self.seconds_left() <= 0):
+        if (self.best or not self.opening) and (late or self.seconds_left() <= 0):
             raise OutOfTime
 
     def conform(self, timetable: Floats) -> None:
@@ -167,17 +168,8 @@ class Trials(Timetables):
                 own_lost_m3 = self.penalties.own_lost_m3
                 violations = judge(self.problem, schedule, true_run, own_lost_m3).violations
                 if self._beats_best(self.rank(trial, severity(violations))):
-                    self.best, self.violations = trial, violations
-                    if partner := self.problem.effort.partner:
-                        partner.offer(schedule)
+                    self.best, self.violations, self.made_by = trial, violations, self.maker
         return trial
-
-    def consult_partner(self) -> None:
-        """Tries its best, however little time is left."""
-        if (partner := self.problem.effort.partner) and (schedule := partner.take()):
-            self._unhurried = True
-            self.attempt(self.timetable(schedule))
-            self._unhurried = False
 
     def _beats_best(self, rank: Rank) -> bool:
         return not self.best or rank < self.rank(self.best, severity(self.violations))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpcd_models.hydraulics.influence import NO_TANK, Influence
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.hydraulics.run import Run
 from mpcd_models.planners.network.trials import Trials
@@ -11,6 +12,8 @@ from mpcd_models.profile import HOUR_S, Floats, Ints
 from mpcd_models.trajectory import Trajectory
 
 CHEAP, DEAR = range(2)
+FULL_FILLS = (0.6, 0.4), (0.95, 0.8)
+"""To keep a tank full, its first and last pumps start at these fills, and stop at those."""
 
 
 @dataclass
@@ -25,6 +28,21 @@ class Triggers:
     topping_s: Floats
     top_up_m3: Floats
     """For so long before the end, it also runs whenever its tank is below this."""
+
+
+def kept_full(trials: Trials, influence: Influence, own: Floats) -> Triggers:
+    """Level control near the top of each tank. Links that fill none do as in `own`."""
+    plant, tanks = trials.problem.plant, influence.main_tank
+    # The strongest link of a tank leads, and a booster that needs another pump comes last.
+    strength = influence.alone_m3h[np.arange(len(tanks)), tanks].round(3)
+    order = np.argsort(np.argsort(-strength, kind="stable"))
+    rank = ((tanks[:, None] == tanks) & (order[:, None] > order)).sum(axis=1)
+    first, last = np.transpose(FULL_FILLS)[..., None]
+    levels_m3 = plant.min_m3[tanks] + plant.band_m3[tanks] * (last + (first - last) / (1 + rank))
+    start_m3, stop_m3 = np.where(tanks == NO_TANK, np.nan, levels_m3)[:, None].repeat(2, axis=1)
+    # Between its two levels, a pump goes on as it is.
+    begun = np.where(tanks == NO_TANK, own, trials.was_on)
+    return Triggers(begun, tanks.clip(0), start_m3, stop_m3, *np.zeros((2, len(tanks))))
 
 
 class TriggerControl:

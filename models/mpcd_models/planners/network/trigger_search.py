@@ -15,8 +15,11 @@ from mpcd_models.hydraulics.toolkit import HydraulicError
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.planners.network.trigger_levels import CHEAP, DEAR, TriggerControl, Triggers
-from mpcd_models.planners.settings import NetworkSettings
 from mpcd_models.profile import HOUR_S, Floats, Ints
+
+TOP_UP_H, TOP_UP_SPARE = (2, 6), 0.02
+"""The first triggers top their tanks up for so long before the end, to so much of the band above
+the target."""
 
 
 def _following(timetable: Floats, tanks: Ints) -> Triggers:
@@ -50,6 +53,7 @@ class TriggerSearch:
     def search(self, until_s: float, enough: bool = False, most: float = np.inf) -> None:
         """Until so many seconds are left; with `enough`, only until a plan keeps every limit."""
         trials, most = self._trials, self._tried + most
+        trials.maker = "trigger levels"
         while self._filling.size and trials.seconds_left() > until_s and self._tried < most:
             if enough and (trials.feasible or trials.may_stop):
                 return
@@ -66,24 +70,15 @@ class TriggerSearch:
                     self._together * (1.5 if better else 0.7), 1, len(self._filling)
                 )
 
-    @property
-    def far_off(self) -> bool:
-        return bool(
-            (
-                self._trials.penalties.breach_m3(self._best.run)
-                > NetworkSettings.top_up_spare * self._band_m3
-            ).any()
-        )
-
     def _candidate(self) -> tuple[Triggers, bool]:
         """A change of the best triggers, and whether it is one that is to save money."""
         trials, random = self._trials, self._random
-        if self._tried < len(NetworkSettings.top_up_h):
+        if self._tried < len(TOP_UP_H):
             self._top_up(
                 triggers := deepcopy(self._own),
                 self._filling,
-                NetworkSettings.top_up_h[self._tried],
-                NetworkSettings.top_up_spare,
+                TOP_UP_H[self._tried],
+                TOP_UP_SPARE,
             )
             return triggers, False
         if trials.best and trials.rank(trials.best) < trials.rank(self._best):
@@ -126,7 +121,7 @@ class TriggerSearch:
                 triggers,
                 np.array([d]),
                 hours,
-                NetworkSettings.top_up_spare * 4 ** random.uniform(-2, 1),
+                TOP_UP_SPARE * 4 ** random.uniform(-2, 1),
             )
             triggers.start_m3[:, d] += random.exponential(0.05) * self._band_m3[triggers.tank[d]]
             triggers.stop_m3[:, d] = np.maximum(triggers.stop_m3[:, d], triggers.start_m3[:, d])
@@ -163,11 +158,9 @@ class TriggerSearch:
                 triggers,
                 np.array([d]),
                 2 ** random.uniform(-1, 3.5),
-                NetworkSettings.top_up_spare * random.random(),
+                TOP_UP_SPARE * random.random(),
             )
             return
         triggers.start_m3[hours, d], triggers.stop_m3[hours, d] = self._fill_m3(k, fills)
         if not triggers.topping_s[d]:
-            self._top_up(
-                triggers, np.array([d]), NetworkSettings.top_up_h[-1], NetworkSettings.top_up_spare
-            )
+            self._top_up(triggers, np.array([d]), TOP_UP_H[-1], TOP_UP_SPARE)

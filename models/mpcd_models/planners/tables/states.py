@@ -1,19 +1,16 @@
 """A problem as the optimiser sees it: a choice of state for each group and step."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mpcd_models.plant import Group, Plant, State, Station
+from mpcd_models.plant import Group, State
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Bools, Floats, Ints
-from mpcd_models.rules.limits import Limit, PeakLimit, RateLimit
 from mpcd_models.rules.run_times import locked_until_s
 from mpcd_models.schedule import Schedule
-
-MOST_JOINED = 64
 
 
 @dataclass(frozen=True)
@@ -33,22 +30,19 @@ class StateTable:
     """Both are [state, station]."""
     source_m3h: Floats
     """[state, source]"""
-    start_cost: float
     state_before: int | None
     """The state at second 0, where the past is known."""
     allowed: Bools
     """[step, state]: whether it keeps the holds."""
-    timed: bool
-    """Whether least times for runs and rests can bind, given the lengths of the steps."""
 
     @cached_property
     def running(self) -> Bools:
         return self.settings > 0
 
-    @cached_property
-    def starts_between(self) -> Ints:
-        """[state before, state after]"""
-        return np.asarray((~self.running[:, None] & self.running[None, :]).sum(axis=2))
+    @property
+    def station(self) -> int:
+        """The first, where several have been joined."""
+        return int(self.flow_m3h.any(axis=0).argmax())
 
     def joined(self, other: "StateTable") -> "StateTable":
         """Both as one group, with a state for each pair."""
@@ -64,33 +58,16 @@ class StateTable:
             self.flow_m3h[a] + other.flow_m3h[b],
             self.power_kw[a] + other.power_kw[b],
             self.source_m3h[a] + other.source_m3h[b],
-            self.start_cost,
             before,
             self.allowed[:, a] & other.allowed[:, b],
-            self.timed or other.timed,
         )
 
 
-def state_tables(problem: Problem, limits: Iterable[Limit]) -> list[StateTable]:
-    """Groups that fill one tank under one peak or cap are joined, so the search sees their sum."""
-    momentary = (limit for limit in limits if isinstance(limit, PeakLimit | RateLimit))
-    shared = [limit.quantity.added for limit in momentary if limit.quantity.series == "power_kw"]
-    groups: list[StateTable] = []
-    last_like: dict[object, int] = {}
-    for group in _groups(problem):
-        under = tuple(bool(group.flow_m3h[:, stations].any()) for stations in shared)
-        kind = under, np.sign(group.tank_m3h.sum(axis=0)).tobytes(), group.start_cost
-        i = last_like.get(kind) if any(under) else None
-        if i is not None and len(groups[i].running) * len(group.running) <= MOST_JOINED:
-            groups[i] = groups[i].joined(group)
-        else:
-            last_like[kind] = len(groups)
-            groups.append(group)
-    return groups
+def state_tables(problem: Problem) -> list[StateTable]:
+    return list(_groups(problem))
 
 
 def _groups(problem: Problem) -> Iterator[StateTable]:
-    """Downstream groups come first, so that a search knows a tank's draw before it fills it."""
     plant = problem.plant
     price_hours = problem.prices.mean_over(problem.edges_s) * problem.step_hours[:, None]
     water_hours = np.outer(problem.step_hours, plant.water_per_m3)
@@ -101,7 +78,7 @@ def _groups(problem: Problem) -> Iterator[StateTable]:
         {pump: s for pump, s in zip(plant.links, row, strict=True) if not np.isnan(s)}
         for row in _held(problem).tolist()
     ]
-    for i, station in sorted(enumerate(plant.stations), key=lambda s: -_lifts(plant, s[1])):
+    for i, station in enumerate(plant.stations):
         for group in station.groups:
             offers = [group.states_with(held) for held in holds]
             before = group.state_of(problem.past.running) if problem.past else None
@@ -119,14 +96,12 @@ def _groups(problem: Problem) -> Iterator[StateTable]:
             power_kw, own = np.array([s.power_kw for s in states]), np.eye(len(plant.stations))[i]
             yield StateTable(
                 pumps=pumps,
-                timed=timed,
                 settings=group.settings_of(states),
                 cost=np.outer(price_hours[:, i], power_kw) + np.outer(water_hours[:, i], flow_m3h),
                 tank_m3h=np.outer(flow_m3h, plant.into_zones[i]),
                 flow_m3h=np.outer(flow_m3h, own),
                 power_kw=np.outer(power_kw, own),
                 source_m3h=np.outer(flow_m3h, plant.from_sources[i]),
-                start_cost=station.start_cost,
                 state_before=None if before is None else states.index(before),
                 allowed=np.array([[s in offer for s in states] for offer in map(set, offers)]),
             )
@@ -141,15 +116,6 @@ def _held(problem: Problem) -> Floats:
 
 def _nearest(states: list[State], running: frozenset[str]) -> State:
     return min(states, key=lambda state: len(state.pumps ^ running))
-
-
-def _lifts(plant: Plant, station: Station) -> int:
-    """How many tanks lie upstream of a station."""
-    upstream, found = set[str | None](), {station.draws_from}
-    while found - upstream:
-        upstream |= found
-        found = {other.draws_from for other in plant.stations if other.feeds in upstream}
-    return len(upstream - {None, *(source.name for source in plant.sources)})
 
 
 def _undominated(group: Group, before: State | None) -> list[State]:

@@ -14,7 +14,7 @@ levels on flows.
 
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
-from mpcd_models.planners import city
+from mpcd_models.planners.papers import too_large
 from mpcd_models.planners.papers.anneal import tables
 from mpcd_models.planners.papers.anneal.model import fits
 from mpcd_models.planners.papers.anneal.pace import Pace
@@ -25,7 +25,7 @@ RESERVE_S = 0.05
 
 
 def objection(problem: Problem) -> str | None:
-    if city.suits(problem) or not fits(problem, 1):
+    if too_large(problem) or not fits(problem, 1):
         return "cannot plan so many pumps over so many steps"
     return None
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from mpcd_models.hydraulics.groups import PumpGroup, State
 from mpcd_models.hydraulics.linearise import Step
-from mpcd_models.planners.network.model import HEADROOM_KEPT
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.rota import staffed
 from mpcd_models.planners.network.trials import Trials
@@ -21,6 +20,9 @@ from mpcd_models.rules.limits import SumLimit
 
 FIRMNESS = 30.0
 """Times the default planner's penalties, since the least that mends a breach is a whole slice."""
+
+HEADROOM_KEPT = 0.01
+"""In metres of pressure, for what rounding to the grid adds."""
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from mpcd_models.planners import level_control
+from mpcd_models.planners.linear.horizon import Horizon
 from mpcd_models.planners.papers.anneal.cooling import WORTHWHILE, anneal
 from mpcd_models.planners.papers.anneal.model import LinearModel, Part, slice_edges_s
 from mpcd_models.planners.papers.anneal.pace import Pace
 from mpcd_models.planners.papers.anneal.rows import Rows
 from mpcd_models.planners.papers.anneal.walk import Walk
-from mpcd_models.planners.tables.penalties import TablePenalties
+from mpcd_models.planners.tables.plant import table_penalties
 from mpcd_models.planners.tables.states import StateTable, state_tables, to_schedule
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Bools, Ints, Profile
@@ -69,17 +70,17 @@ class Tables:
     def __init__(self, problem: Problem, edges_s: Ints) -> None:
         limits, plant = limits_of(problem), problem.plant
         self._sliced = sliced = replace(problem, edges_s=edges_s)
-        self._groups = groups = state_tables(sliced, limits)
+        self._groups = groups = state_tables(sliced)
         firsts = np.cumsum([0, *(len(group.running) for group in groups)])
         self._running = np.zeros((firsts[-1], len(plant.pumps)))
         for first, group in zip(firsts, groups, strict=False):
             self._running[first : first + len(group.running), group.pumps] = group.running
         gauges = [q for q in dict.fromkeys(x.quantity for x in limits) if q.series != "volume_m3"]
         rows = Rows(problem, edges_s, gauges, np.c_[: len(plant.pumps)].tolist())
-        prices, signals = TablePenalties(sliced, groups, limits), rows.signals
+        prices, signals = table_penalties(Horizon(problem, limits), groups), rows.signals
         for limit in limits:
             rows.add_constraint(limit.constraint(problem, edges_s), prices.of(limit))
-        rows.add_switching(prices.per_switch)
+        rows.add_switching(prices.refused)
 
         effects = np.zeros((len(edges_s) - 1, len(self._running), signals.count))
         effects[..., Part.COST] = np.hstack([group.cost for group in groups])

@@ -1,0 +1,66 @@
+"""The Pyomo model as a MILP, in which each group has one whole state in each slot."""
+
+import numpy as np
+import pyomo.core as pyo
+
+from mpcd_models.formulation.highs import Expression
+from mpcd_models.formulation.kept import Model
+from mpcd_models.planners.linear.model import PlantModel, Relaxation
+from mpcd_models.planners.linear.objective import score
+from mpcd_models.planners.linear.rounding import Rounded
+from mpcd_models.planners.linear.targets import LinearProblem
+from mpcd_models.problem import Deadline
+from mpcd_models.profile import Floats
+
+BINARIES_A_SECOND = 1000
+"""With more for each second that is left, Pyomo's building would take much of the time."""
+SOLVER_SHARE, CONTROLLER_SHARE = 0.9, 0.1
+"""Of the time left, since HiGHS seldom looks at the clock; and for a plan that is soon replaced."""
+
+
+class IntegerModel:
+    def __init__(self, linear: LinearProblem) -> None:
+        self._linear = linear
+        self._model = PlantModel(linear, np.arange(len(linear.horizon.edges_s)))
+        self._in_state = self._model.add_whole_states()
+        self._pyomo = Model(self._model.programme)
+        self.solver, self.constant = self._pyomo.solver, self._model.constant
+        """The second is what the solver's objective leaves out."""
+
+    @property
+    def by_slot(self) -> list[list[Expression]]:
+        """The variables that say which state each group has. They are continuous as yet."""
+        return [[self._pyomo.variables[i] for i in row] for row in np.hstack(self._in_state)]
+
+    def result(self, relaxed_m3: Floats | None = None) -> Rounded:
+        """Of the last solve. `relaxed_m3` shows which breaches are nobody's fault."""
+        values = self.solver.values(self._pyomo.variables)
+        states = [values[own].argmax(axis=1) for own in self._in_state]
+        volume_m3 = self._model.volume_m3(values)
+        relaxed_m3 = volume_m3 if relaxed_m3 is None else relaxed_m3
+        return Rounded(states, volume_m3, score(self._linear, states, volume_m3, relaxed_m3))
+
+
+def affordable(linear: LinearProblem, seconds: float) -> bool:
+    return sum(group.allowed.size for group in linear.plant.groups) < BINARIES_A_SECOND * seconds
+
+
+def solved_from(
+    linear: LinearProblem, relaxation: Relaxation, start: Rounded, deadline: Deadline, gap: float
+) -> tuple[Rounded, float]:
+    """The better of `start` and what HiGHS makes of it, and a bound. `gap` is in money."""
+    share = CONTROLLER_SHARE if linear.horizon.recedes else SOLVER_SHARE
+    if not affordable(linear, share * deadline()):
+        return start, relaxation.bound
+    model, pairs = IntegerModel(linear), zip(linear.plant.groups, start.states, strict=True)
+    chosen = np.hstack([np.eye(len(group.counts))[states] for group, states in pairs])
+    for variables, values in zip(model.by_slot, chosen.tolist(), strict=True):
+        for variable, value in zip(variables, values, strict=True):
+            variable.domain, variable.value = pyo.Integers, value
+    nodes = linear.horizon.problem.effort.iterations
+    solution = model.solver.solve(share * deadline(), gap=gap, warm=True, nodes=nodes, load=False)
+    if not solution:
+        return start, relaxation.bound
+    found = min(start, model.result(relaxation.volume_m3), key=lambda each: each.score.objective)
+    proved = -np.inf if solution.bound is None else solution.bound + model.constant
+    return found, max(proved, relaxation.bound)

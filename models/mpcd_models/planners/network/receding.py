@@ -1,0 +1,102 @@
+"""A controller's rounds. They begin with the running plan, and end when EPANET bears a plan out."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from functools import cache
+from typing import NamedTuple
+
+from mpcd_models.hydraulics.probe import Probe
+from mpcd_models.hydraulics.project import Project
+from mpcd_models.hydraulics.timetable import Simulated
+from mpcd_models.hydraulics.toolkit import HydraulicError
+from mpcd_models.planners import linear
+from mpcd_models.planners.memory import Memory
+from mpcd_models.planners.network.opening import own_timetable, priced, scaled_penalties
+from mpcd_models.planners.network.penalties import Penalties
+from mpcd_models.planners.network.review import Review
+from mpcd_models.planners.network.rounds import Rounds, measurements
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.planners.network.trigger_levels import TriggerControl, kept_full
+from mpcd_models.problem import Deadline, OutOfTime, Plan, Problem
+from mpcd_models.profile import Floats
+
+MOST_ROUNDS = 3
+"""After so many that EPANET has not borne out, the best run so far is taken."""
+
+
+class Replanned(NamedTuple):
+    plan: Plan
+    safe: bool
+    """For the first hours, as far as the pumps and the time can make it so."""
+
+
+def replan(
+    problem: Problem, deadline: Deadline, memory: Memory, solve: linear.Solve
+) -> Replanned | None:
+    """None where EPANET can run none of the timetables."""
+    problem = priced(problem)
+    with ExitStack() as stack, suppress(HydraulicError):
+        project = stack.enter_context(Project(problem, for_search=True))
+        trials = Trials(project, project, Penalties(problem, 1.0), deadline, counted=False)
+        probe = cache(lambda: Probe(stack.enter_context(Project(problem, for_search=True))))
+        return _Replanning(trials, probe, memory, solve).run()
+    return None
+
+
+class _Replanning:
+    def __init__(
+        self, trials: Trials, probe: Callable[[], Probe], memory: Memory, solve: linear.Solve
+    ) -> None:
+        self._trials, self._influence = trials, measurements(trials, memory).influence
+        self._tried: list[Simulated] = []
+        if trials.problem.previous:
+            self._try(trials.timetable(trials.problem.previous.extended(trials.problem.duration_s)))
+        else:
+            self._try_level_controls()
+        trials.reprice(scaled_penalties(trials, [run := self._tried[-1].run]))
+        self._rounds = Rounds(trials, probe, memory, solve, run)
+        self._review = Review(trials.penalties, self._rounds.horizon, self._rounds.penalties)
+        self._label = "level"
+
+    def _try(self, timetable: Floats) -> Simulated:
+        trials = self._trials
+        trials.conform(timetable)
+        run = trials.run(trials.proof, trials.schedule(timetable))
+        self._tried.append(Simulated(timetable, run))
+        return self._tried[-1]
+
+    def _try_level_controls(self) -> None:
+        """However little time is left."""
+        self._trials.opening = True
+        own = self._try(own_timetable(self._trials)).timetable
+        self._try(
+            TriggerControl(self._trials).run(kept_full(self._trials, self._influence, own))[0]
+        )
+
+    @property
+    def _best(self) -> Simulated:
+        return min(self._tried, key=lambda tried: self._review.merit(tried.run))
+
+    def run(self) -> Replanned:
+        trials, found = self._trials, list[Plan]()
+        trials.opening = False
+        with suppress(OutOfTime):
+            found += self._search(self._best)
+        if found:
+            return Replanned(found[-1], safe=True)
+        best = self._best
+        if trials.problem.previous and (best is self._tried[0] or not self._review.safe(best.run)):
+            self._try_level_controls()
+            best = self._best
+        safe = self._label == "level" or self._review.safe(best.run)
+        return Replanned(Plan(trials.schedule(best.timetable), self._label), safe)
+
+    def _search(self, base: Simulated) -> Iterator[Plan]:
+        """Each plan whose first hours EPANET bears out, until one holds to its end."""
+        for _ in range(MOST_ROUNDS):
+            timetable, solution = self._rounds.around(base)
+            base, self._label = self._try(timetable), solution.label
+            if self._review.bears_out(base.run, solution.volume_m3):
+                yield Plan(self._trials.schedule(base.timetable), solution.label, solution.gap)
+                if self._review.holds_throughout(base.run, solution.volume_m3):
+                    return

@@ -1,0 +1,131 @@
+"""One round: a linear plant around a run of the model, and the timetable of its whole runs."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+
+from mpcd_models.formulation.kept import KeptModels
+from mpcd_models.hydraulics.calibration import Calibration
+from mpcd_models.hydraulics.groups import PumpGroup, find_groups
+from mpcd_models.hydraulics.influence import Influence, influence
+from mpcd_models.hydraulics.probe import Probe
+from mpcd_models.hydraulics.project import hydraulics_of
+from mpcd_models.hydraulics.timetable import Simulated
+from mpcd_models.planners import linear
+from mpcd_models.planners.linear.horizon import Horizon
+from mpcd_models.planners.linear.penalties import MOVE, Penalties
+from mpcd_models.planners.linear.targets import LinearProblem
+from mpcd_models.planners.memory import Memory
+from mpcd_models.planners.network.feeders import Feeders, feeders_of
+from mpcd_models.planners.network.operating_points import OperatingPoint, OperatingPoints
+from mpcd_models.planners.network.rota import staffed
+from mpcd_models.planners.network.surrogate import Surrogate
+from mpcd_models.planners.network.trials import Trials
+from mpcd_models.profile import DAY_S, Floats
+from mpcd_models.trajectory import Trajectory
+
+FIRST_POINTS, LATER_POINTS = 16, 2
+"""The most operating points that a controller measures in one round, at first and later."""
+MEASURING = 0.06
+"""The share of the time left that any other round may spend on them."""
+
+
+@dataclass
+class Measurements:
+    """What is known of one site's model, for as long as the site stays the same."""
+
+    site: object
+    influence: Influence
+    groups: list[PumpGroup] = field(default_factory=list)
+    feeders: list[Feeders] = field(default_factory=list)
+    points: list[OperatingPoint] = field(default_factory=list)
+
+
+def measurements(trials: Trials, memory: Memory) -> Measurements:
+    problem, hydraulics, plant = trials.problem, hydraulics_of(trials.problem), trials.problem.plant
+    pumps = [(s.min_speed, s.start_cost, s.min_run_s, s.min_rest_s) for s in plant.stations]
+    limits = dict(hydraulics.min_pressure_m), plant.sources, problem.rules
+    site = hydraulics.network.inp, limits, pumps, trials.penalties.gauges.quantities
+    if not memory.network or memory.network.site != site:
+        memory.network = Measurements(site, influence(problem))
+    return memory.network
+
+
+class Rounds:
+    def __init__(
+        self,
+        trials: Trials,
+        probe: Callable[[], Probe],
+        memory: Memory,
+        solve: linear.Solve,
+        first: Trajectory,
+    ) -> None:
+        """The `first` run scales the penalties."""
+        self._trials, self._probe, self._solve, self._memory = trials, probe, solve, memory
+        self._known = measurements(trials, memory)
+        penalties = trials.penalties
+        top_m3 = np.array([tank.max_m3 for tank in hydraulics_of(trials.problem).network.tanks])
+        volumes, own = penalties.volume_limits(top_m3), penalties.limits
+        # A tank that may rest full has no top.
+        kept = (x for x in volumes if x.name != "tank_high" or x.bound < top_m3[x.tank])
+        self.horizon = Horizon(trials.problem, [*own.rates, *own.peaks, *own.sums, *kept])
+        # A run that hardly pumps says nothing of what a day costs.
+        cost = max(abs(penalties.gauges.billed(first)), penalties.typical_cost / 5)
+        day_cost = cost * DAY_S / trials.problem.duration_s
+        self.penalties = Penalties(self.horizon, day_cost, _kwh_per_m3(self._known.influence))
+
+    def groups(self, base: Simulated) -> list[PumpGroup]:
+        trials, known = self._trials, self._known
+        if not known.groups:
+            calibration = Calibration(trials, trials.penalties.gauges, self._probe())
+            calibration.follow(base.run)
+            known.groups = find_groups(calibration)
+        return [group.parted(trials.held) for group in known.groups]
+
+    def around(
+        self, base: Simulated, move: float = MOVE, thrift: float = 1, tilt: Floats | float = 1
+    ) -> tuple[Floats, linear.Solution]:
+        """Raises `OutOfTime`.
+
+        `move` is the price of departing from `base` for an hour, in starts. `thrift` multiplies the
+        worth of a start that is left under a limit, and `tilt` each slot's prices.
+        """
+        trials, known, horizon = self._trials, self._known, self.horizon
+        trials.check_time()
+        groups, gauges = self.groups(base), trials.penalties.gauges
+        if (feeders := feeders_of(trials.problem.plant, groups, known.influence)) != known.feeders:
+            known.feeders, known.points = feeders, []
+        points = OperatingPoints(trials, gauges, known.feeders, known.points)
+        by_step = points.for_steps(base, self._probe, self._allowance())
+        surrogate = Surrogate(trials, gauges, horizon, base, points, by_step, tilt)
+        penalties = copy(self.penalties)
+        penalties.move, penalties.unspent = move * penalties.usual_start, thrift * penalties.unspent
+        posed = LinearProblem.of(surrogate.linear_plant(known.influence), horizon, penalties)
+        # Far from the last round's run, most of the model is new, and is quicker built anew.
+        models = self._memory.models if horizon.recedes else KeptModels()
+        solution = self._solve(posed, models, trials.solver_s)
+        slots = np.searchsorted(horizon.edges_s, trials.slots_s[:-1], "right") - 1
+        timetable = np.zeros(trials.held.shape)
+        for own, states in zip(known.feeders, solution.states, strict=True):
+            timetable[:, own.group.decisions] = own.settings[states[slots]]
+        return staffed(trials, groups, timetable), solution
+
+    def _allowance(self) -> Callable[[], bool]:
+        """Whether one more operating point may be measured."""
+        most, seconds_left = np.inf, self._trials.seconds_left
+        asked, until_s = count(), seconds_left() * (1 - MEASURING)
+        if self.horizon.recedes:
+            most = max(FIRST_POINTS - len(self._known.points), LATER_POINTS)
+            until_s = seconds_left() / 2
+        return lambda: next(asked) < most and seconds_left() > until_s
+
+
+def _kwh_per_m3(influence: Influence) -> float:
+    """Into the tank that takes most, by its best pump, and as much again for earlier lifts."""
+    pumping = (influence.inflow_m3h > 0) & (influence.power_kw[:, None] > 0)
+    each = np.where(pumping, influence.power_kw[:, None] / influence.inflow_m3h.clip(1e-6), np.inf)
+    best = each.min(axis=0)
+    return 2 * float(best[np.isfinite(best)].max(initial=0))
