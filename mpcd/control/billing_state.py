@@ -20,9 +20,10 @@ from mpcd.site import problem_inputs
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.billing.meter import Basis, Meter, Span
+from mpcd_models.billing.ratchet import RATCHET
 from mpcd_models.errors import InputError
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Profile, changed_rows
+from mpcd_models.profile import DAY_S, HOUR_S, Profile, changed_rows
 from mpcd_models.rules.licence import Abstraction, Licence
 from mpcd_models.rules.source_volume import SourceCap
 from mpcd_models.trajectory import Trajectory
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 _FIELDS = {"power": "power_kw", "import": "power_kw", "source": "flow_m3h"}
 _PERIOD_DAYS = {"day": 2, "week": 8, "month": 32, "year": 367}
 _NEVER_S = 2**62
+_PaidKw = dict[tuple[str, str, str], float]
 MEAN_S = 300
 CATCH_UP = timedelta(days=1)
 """Of readings that a daemon which was stopped had not yet accounted for."""
@@ -53,7 +55,7 @@ class BillingState:
         self._steps: dict[tuple[str, str], dict[int, float]] = {}
         """By kind and name: the value from each second since 1970 on."""
         self._run_h: dict[str, float] = {}
-        self._until = now - CATCH_UP
+        self._until, self._past_months = now - CATCH_UP, PastMonths(site, journal)
         if self._needed:
             since = now - max(self._kept, WEAR_KEPT)
             self._take(journal.read(list(_FIELDS), since, now) + journal.latest("wear", since, now))
@@ -215,7 +217,8 @@ class BillingState:
         )
         span = Span(site.calendar, start - self._kept, back_s, Basis.WHOLE)
         before = {meter.name: meter for meter in problem_inputs.meters(site.file, span)}
-        meters = (self._paid(m, before.get(m.name, m), span) for m in problem.meters)
+        months_kw = self._past_months.peaks_kw(start)
+        meters = (self._paid(m, before.get(m.name, m), span, months_kw) for m in problem.meters)
         problem = replace(problem, meters=tuple(meters), source_caps=tuple(caps), past=past)
         return replace(problem, more_rules=(*site.own_rules, *self._licences))
 
@@ -225,8 +228,8 @@ class BillingState:
         drawn_m3 = self._drawn_m3(self._site.plant.sources[cap.source].name, now, today_s)
         return replace(cap, max_m3=max(cap.max_m3 - drawn_m3, 0))
 
-    def _paid(self, meter: Meter, before: Meter, span: Span) -> Meter:
-        """`before` is the same meter over the `span` of the past."""
+    def import_kw(self, meter: Meter, span: Span) -> Profile:
+        """As measured, and before that by the site's figures."""
         names = [self._site.plant.stations[i].name for i in meter.stations]
         power_kw = self._series("power", names, span.start, span.duration_s)
         if imports := self._steps.get(("import", meter.name)):
@@ -236,12 +239,53 @@ class BillingState:
             power_kw = Profile(
                 edges_s, np.where(since, *(p.at(edges_s[:-1]) for p in (measured, power_kw)))
             )
+        return power_kw
+
+    def _paid(self, meter: Meter, before: Meter, span: Span, months_kw: _PaidKw) -> Meter:
+        """`before` is the same meter over the `span` of the past."""
+        power_kw = self.import_kw(meter, span)
         used_kwh = {(t.name, t.counted.period): t.counted.kwh(power_kw).sum() for t in before.tiers}
         tiers = (
             replace(t, left_kwh=max(t.left_kwh - used_kwh.get((t.name, t.counted.period), 0), 0))
             for t in meter.tiers
         )
-        return replace(meter.having_paid(before.paid_kw(power_kw)), tiers=tuple(tiers))
+        return replace(meter.having_paid(before.paid_kw(power_kw) | months_kw), tiers=tuple(tiers))
+
+
+class PastMonths:
+    """The peaks of the billing months that have ended, for tariffs with a ratchet.
+
+    Each month is read from the journal once, and by itself, so that writes wait only briefly.
+    """
+
+    def __init__(self, site: Site, journal: Journal) -> None:
+        self._site, self._journal = site, journal
+        self._read: dict[datetime, _PaidKw] = {}
+
+    def peaks_kw(self, now: datetime) -> _PaidKw:
+        found: _PaidKw = {}
+        for tariff in self._site.file.built_tariffs.values():
+            if tariff.ratchet and (rates := tariff.ratcheted_rates):
+                month, back_s = rates[0].period, max(tariff.ratchet.months_back, 11) * 31 * DAY_S
+                since = now - timedelta(seconds=back_s)
+                edges_s = month.edges_s(self._site.calendar, since, back_s + 1).tolist()
+                for from_s, until_s in pairwise(edges_s[:-1]):
+                    start = since + timedelta(seconds=from_s)
+                    if start not in self._read:
+                        self._read[start] = self._of_month(start, until_s - from_s)
+                    found |= self._read[start]
+        return found
+
+    def _of_month(self, start: datetime, duration_s: int) -> _PaidKw:
+        site, span = self._site, Span(self._site.calendar, start, duration_s, Basis.WHOLE)
+        state = BillingState(site, self._journal, start + timedelta(seconds=duration_s))
+        return {
+            (meter.name, RATCHET, whole.period): whole.peak_kw(state.import_kw(meter, span))
+            for meter in problem_inputs.meters(site.file, span)
+            # A meter with another billing day has parts of two months here.
+            if meter.ratchet and len(meter.ratchet.months) == 1
+            for whole in meter.ratchet.months
+        }
 
 
 def _apart_s(earlier: Reading, later: Reading) -> int:

@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from mpcd.control.billing_state import PastMonths
 from mpcd.control.demand.table import DemandTable
 from mpcd.control.problem import build_problem
 from mpcd.site.period import duration_s, start_time
@@ -26,6 +27,10 @@ _AS_MODELLED = "Simulated in EPANET, on the model's own demand."
 def study_problem(site: Site, options: Study) -> tuple[Problem, str, Outcome]:
     """The problem, a sentence on where its demand comes from, and the baseline."""
     problem, note = _problem(site, options)
+    if any(meter.ratchet for meter in problem.meters) and site.journal_path.exists():
+        with closing(Journal(site.journal_path)) as journal:
+            paid_kw = PastMonths(site, journal).peaks_kw(problem.start)
+        problem = replace(problem, meters=tuple(m.having_paid(paid_kw) for m in problem.meters))
     baseline = under_level_control(problem)
     if options.end is End.OWN:
         problem = _no_worse_than(problem, baseline)

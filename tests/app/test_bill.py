@@ -385,7 +385,7 @@ def urdb_year(folder, monthly_kw, **keys):
 def test_a_ratchet_bills_a_share_of_an_earlier_peak(tmp_path, keys, costs):
     months, notes = urdb_year(tmp_path, [100, 10, 10, 10, 50] + [10] * 7, **keys)
     assert [month.get("demand ratchet", 0) for month in months] == costs
-    assert "planners ignore it" in notes
+    assert "ratchet counts only the months" in notes
 
 
 def test_minimum_charges_top_a_month_or_a_year_up(tmp_path):

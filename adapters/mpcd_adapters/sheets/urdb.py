@@ -143,7 +143,7 @@ def _notes(rate: _Rate) -> Iterator[str]:
     if _ratchet(rate) and not any(_peaks(rate, "flatdemand")):
         yield "the demand ratchet is left out: there is no flat demand charge for it to raise"
     elif _ratchet(rate):
-        yield "bills count the demand ratchet from the load's first month on; planners ignore it"
+        yield "the demand ratchet counts only the months that the load or the journal covers"
     if any(_minimums(rate)):
         yield "bills count the minimum charge, but planners ignore it"
 

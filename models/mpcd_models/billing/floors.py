@@ -1,31 +1,11 @@
-"""Charges that put a floor under an invoice: demand ratchets and minimum charges."""
+"""Charges that put a floor under an invoice: the least that is billed for a period."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
 from mpcd_models.billing.charge import Charge
-from mpcd_models.billing.meter import Meter, Span
+from mpcd_models.billing.meter import Span
 from mpcd_models.billing.tariff import Tariff
-from mpcd_models.profile import Profile
-from mpcd_models.windows import ALWAYS, BillingPeriod
-
-
-def ratchet_charges(
-    tariff: Tariff, meter: Meter, span: Span, month: BillingPeriod, power_kw: Profile
-) -> Iterator[Charge]:
-    """What each month pays beyond its own peak. Nothing is known of the months before the span."""
-    rates = {rate.name: rate for rate in tariff.peak_rates if rate.ratcheted}
-    if not (ratchet := tariff.ratchet) or not rates:
-        return
-    interval_s, earlier_kw = next(iter(rates.values())).interval_s, list[float]()
-    for counted in span.counted(tariff, ALWAYS, month, interval_s):
-        m, peak_kw = int(counted.period[5:7]) - 1, counted.peak_kw(power_kw)
-        floor_kw = ratchet.shares[m] * max(earlier_kw[-ratchet.months_back :], default=0)
-        earlier_kw.append(peak_kw * ratchet.counted[m])
-        if floor_kw > peak_kw:
-            own = (p for p in meter.peaks if p.name in rates and p.counted.period == counted.period)
-            cost = sum(p.weight * max(floor_kw - max(peak_kw, p.free_kw), 0) for p in own)
-            short_kw = floor_kw - peak_kw
-            yield Charge(meter.name, "peak", "demand ratchet", short_kw, "kW", cost, counted.period)
+from mpcd_models.windows import BillingPeriod
 
 
 def minimum_charges(

@@ -8,7 +8,6 @@ import numpy as np
 
 from mpcd_models.billing.bill import electricity
 from mpcd_models.billing.charge import Charge
-from mpcd_models.billing.floors import ratchet_charges
 from mpcd_models.billing.meter import Meter, Span, meter_under
 from mpcd_models.billing.tariff import Tariff, price_profile
 from mpcd_models.profile import Profile
@@ -44,8 +43,6 @@ def invoice(
             lines[-1] = replace(last, quantity=quantity, cost=cost)
         else:
             lines.append(charge)
-    for charge in ratchet_charges(tariff, meter, span, month, power_kw):
-        months[charge.period].append(charge)
     return months
 
 

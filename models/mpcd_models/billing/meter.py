@@ -13,13 +13,14 @@ from mpcd_models.billing.charge import Charge, Counted
 from mpcd_models.billing.fixed import Fixed
 from mpcd_models.billing.other_load import OtherLoad
 from mpcd_models.billing.peak import Peak
+from mpcd_models.billing.ratchet import RATCHET, MeterRatchet
 from mpcd_models.billing.tariff import Tariff
 from mpcd_models.billing.tier import Tier
 from mpcd_models.calendar import Calendar
 from mpcd_models.problem import Problem
-from mpcd_models.profile import Profile
+from mpcd_models.profile import DAY_S, Profile
 from mpcd_models.rules.limits import MeasuredLimit, Quantity
-from mpcd_models.windows import BillingPeriod, Moments, Window, minute_edges_s
+from mpcd_models.windows import ALWAYS, BillingPeriod, Moments, Window, minute_edges_s
 
 
 class Basis(Enum):
@@ -45,6 +46,7 @@ class Meter:
     peaks: tuple[Peak, ...] = ()
     fixed: tuple[Fixed, ...] = ()
     other: OtherLoad | None = None
+    ratchet: MeterRatchet | None = None
 
     def total_kw(self, station_kw: Profile) -> Profile:
         """In one column, from a column for each station of the plant."""
@@ -66,7 +68,8 @@ class Meter:
 
     def charges(self, power_kw: Profile) -> list[Charge]:
         """What no price per kWh can express, from the meter's power in one column."""
-        return [each.charge(self.name, power_kw) for each in self._varying + self.fixed]
+        floors = self.ratchet.charges(self.name, self.peaks, power_kw) if self.ratchet else ()
+        return [*(each.charge(self.name, power_kw) for each in self._varying + self.fixed), *floors]
 
     def limits(self, problem: Problem) -> list[MeasuredLimit]:
         """Without rebates for drawing more, which no linear programme can state."""
@@ -76,16 +79,32 @@ class Meter:
         limits: list[MeasuredLimit] = [each.limit(power, others_kw) for each in self.blocks]
         limits += [each.limit(power, others_kw) for each in self.tiers]
         limits += [each.limit(power, others_kw, worse_kw) for each in self.peaks]
+        for later in self.ratchet.later_costs() if self.ratchet else ():
+            limits.append(replace(later.limit(power, others_kw, worse_kw), name="ratchet"))
         limits += [other.limit(power, self.price(problem.prices))] if other else []
         return [limit for limit in limits if limit.price > 0]
 
     def paid_kw(self, power_kw: Profile) -> dict[tuple[str, str, str], float]:
-        """By meter, peak and period: what is free to use again after this power has been drawn."""
-        return {self._key(p): max(p.counted.peak_kw(power_kw), p.free_kw) for p in self.peaks}
+        """By meter, peak and period: what is free to use again after this power has been drawn.
+
+        Under `RATCHET` are the months' own peaks, which set the floors of later ones.
+        """
+        months_kw = self.ratchet.peaks_kw(power_kw) if self.ratchet else {}
+        paid_kw = {self._key(p): max(p.counted.peak_kw(power_kw), p.free_kw) for p in self.peaks}
+        return paid_kw | {(self.name, RATCHET, period): kw for period, kw in months_kw.items()}
 
     def having_paid(self, paid_kw: Mapping[tuple[str, str, str], float]) -> "Meter":
-        peaks = (replace(p, free_kw=paid_kw.get(self._key(p), p.free_kw)) for p in self.peaks)
-        return replace(self, peaks=tuple(peaks))
+        months_kw = {key[2]: kw for key, kw in paid_kw.items() if key[:2] == (self.name, RATCHET)}
+        ratchet = self.ratchet and replace(self.ratchet, recorded_kw=months_kw)
+
+        def free_kw(peak: Peak) -> float:
+            kw = paid_kw.get(self._key(peak), peak.free_kw)
+            if ratchet and peak.name in ratchet.rates:
+                return max(kw, ratchet.floor_kw(peak.counted.period, months_kw))
+            return kw
+
+        peaks = tuple(replace(peak, free_kw=free_kw(peak)) for peak in self.peaks)
+        return replace(self, peaks=peaks, ratchet=ratchet)
 
     def _key(self, peak: Peak) -> tuple[str, str, str]:
         return self.name, peak.name, peak.counted.period
@@ -161,7 +180,23 @@ def meter_under(
         tuple(tiers),
         tuple(peaks),
         tuple(fixed),
+        ratchet=_ratchet(tariff, span, power_factor),
     )
+
+
+def _ratchet(tariff: Tariff, span: Span, power_factor: float) -> MeterRatchet | None:
+    if not tariff.ratchet or not (rates := tariff.ratcheted_rates):
+        return None
+    mid_months = Moments(
+        span.calendar, span.start.replace(month=1, day=15), np.arange(12) * 30 * DAY_S
+    )
+    prices = {
+        rate.name: (rate.above * factor, rate.price / factor * mid_months.within(rate.windows))
+        for rate in rates
+        for factor in [power_factor if rate.kva else 1]
+    }
+    months = span.counted(tariff, ALWAYS, rates[0].period, rates[0].interval_s)
+    return MeterRatchet(tariff.ratchet, tuple(months), prices)
 
 
 def _finest_s(windows: tuple[Window, ...]) -> int:

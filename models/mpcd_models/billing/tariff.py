@@ -85,11 +85,15 @@ class Tariff:
     fixed_rates: tuple[FixedRate, ...] = ()
     ratchet: Ratchet | None = None
     minimums: tuple[FixedRate, ...] = ()
-    """The least that is billed for a period. Only invoices count these two."""
+    """The least that is billed for a period. Only invoices count it."""
 
     @property
     def adders(self) -> list[EnergyRate]:
         return [rate for rate in self.energy_rates if not rate.above_kw and not rate.above_kwh]
+
+    @property
+    def ratcheted_rates(self) -> list[PeakRate]:
+        return [rate for rate in self.peak_rates if rate.ratcheted and self.ratchet]
 
     def billed_from(self, first_day: int) -> "Tariff":
         """With billing months that begin on that day."""
