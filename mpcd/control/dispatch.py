@@ -64,7 +64,9 @@ class Dispatcher:
         self._estimate: Estimate | None = None
         self._objections: dict[str, Objection] = {}
         self._advised: dict[str, float] = {}
-        self._needs = Needs()
+        # A standby pump of a model may be in no plan, and a refill needs its power all the same.
+        own = site.influence
+        self._needs = Needs(least_kw=dict(zip(own.links, own.power_kw, strict=True)) if own else {})
 
     @property
     def next_chance_s(self) -> float:
@@ -154,6 +156,7 @@ class Dispatcher:
             self._needs,
             self._estimate,
             list(self.peaks.caps(self._clock.elapsed_s())),
+            list(self.peaks.paid_caps(self._clock.elapsed_s())),
         )
 
     def changes(

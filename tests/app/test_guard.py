@@ -253,3 +253,16 @@ def test_a_models_pump_counts_with_the_least_power_seen(kw, on):
     rules = [PowerCap("meter m", (0, 1), 0, 1, 60)], Needs(least_kw={"A": 30, "B": kw})
     moment = Moment(0, {"A": 1, "B": 0}, {"low": 600, "high": 300}, set(), set(), *rules)
     assert guard.review({"A": 1, "B": 1}, moment, 0).settings == {"A": 1, "B": on}
+
+
+@pytest.mark.parametrize(("feeds", "on"), [("high", 0), ("low", 1)])
+def test_a_models_pump_that_fills_no_tank_does_not_wait_for_a_peak(feeds, on):
+    held = Station("A", None, "low", (Group.of_unknown_duty("A"),), min_run_s=600)
+    guard, runs = guard_for([held, Station("B", "low", feeds, (Group.of_unknown_duty("B"),))])
+    runs.see(present := {"A": 1, "B": 0}, 10)
+    rules = {
+        "needs": Needs(least_kw={"A": 30, "B": 30}),
+        "paid_caps": [PowerCap("m", (0, 1), 0, 1, 30)],
+    }
+    moment = Moment(20, present, {"low": 600, "high": 300}, set(), **rules)
+    assert guard.review({"A": 0, "B": 1}, moment, 0).settings == {"A": 1, "B": on}

@@ -93,10 +93,10 @@ class Lineup:
         asked: frozenset[str],
         limits: SharedLimits,
         dry_zones: Mapping[int, str],
-        refilling: Collection[int],
+        needed: Collection[int],
     ) -> None:
-        """The stations of `dry_zones` may pass any ceiling, and those `refilling` a peak too."""
-        self._refilling = refilling
+        """The stations of `dry_zones` may pass any ceiling, and those `needed` a peak too."""
+        self._needed = needed
         self._asked, self._limits, self._dry_zones = asked, limits, dry_zones
         self._chosen = {choice: choice.nearest(asked) for choice in choices}
         self.reasons: dict[str, Objection] = {}
@@ -110,11 +110,15 @@ class Lineup:
         self._chosen[choice] = pumps
 
     def stagger(self, now_s: float, free_at_s: float, stagger_s: float) -> None:
-        for choice, aim in self._chosen.items():
-            if aim - choice.present:
-                pumps = choice.towards(aim, may_start=now_s >= free_at_s)
-                free_at_s = now_s + stagger_s if pumps - choice.present else free_at_s
-                self._take(choice, pumps, Objection("stagger", "starts are staggered", free_at_s))
+        """A start that keeps the ceilings goes first, since it may make room for the others."""
+        aims = {choice: aim for choice, aim in self._chosen.items() if aim - choice.present}
+        waiting = self.on.difference(*aims.values()).union(*(choice.present for choice in aims))
+        for choice in sorted(
+            aims, key=lambda c: self._limits.excess(waiting - c.pumps | aims[c]).sum()
+        ):
+            pumps = choice.towards(aims[choice], may_start=now_s >= free_at_s)
+            free_at_s = now_s + stagger_s if pumps - choice.present else free_at_s
+            self._take(choice, pumps, Objection("stagger", "starts are staggered", free_at_s))
 
     def supply(self, zones: Sequence[str]) -> None:
         """Feeding pumps run on, or else onward pumps stop, or else planned starts come early."""
@@ -155,7 +159,7 @@ class Lineup:
                     continue
                 eased = excess - limits.excess(after := on - chosen | pumps)
                 for_cap = choice.station not in self._dry_zones
-                for_peak = for_cap and choice.station not in self._refilling
+                for_peak = for_cap and choice.station not in self._needed
                 for_peak &= not choice.cut_short(pumps)
                 due = eased * [for_peak if c.rule == PEAK else for_cap for c in limits.ceilings]
                 if eased.min() >= 0 < due.max() and (limits.short_m3h(after) <= short_m3h).all():

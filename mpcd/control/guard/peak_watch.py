@@ -1,4 +1,4 @@
-"""Caps that keep a meter's running mean from setting a peak which the plan did not choose."""
+"""Caps that keep a meter from setting a peak which the plan did not choose."""
 
 import math
 from collections import defaultdict, deque
@@ -39,7 +39,7 @@ class PeakWatch:
         run, self._origin_s = active_plan.outcome.trajectory, active_plan.origin_s
         self._chosen, self._caps_kw = [], {}
         self._grid_s, self._lag_s = active_plan.problem.rules.grid_s, active_plan.problem.grid_lag_s
-        for meter in (m for m in active_plan.problem.meters if m.name in self._seen):
+        for meter in active_plan.problem.meters:
             station_kw = Profile(run.edges_s, run.power_kw)
             import_kw, pumps_kw = meter.import_kw(station_kw), meter.total_kw(station_kw)
             for peak in (peak for peak in meter.peaks if peak.price > 0):
@@ -53,8 +53,16 @@ class PeakWatch:
             while seen[0][0] < now_s - HOUR_S - self._sample_s:
                 seen.popleft()
 
+    def paid_caps(self, now_s: float) -> Iterator[PowerCap]:
+        """What the pumps may draw for good within each peak that is paid or planned."""
+        second = now_s - self._origin_s
+        for meter, counted, most_kw in self._chosen:
+            if ((counted.from_s <= second) & (second < counted.until_s)).any():
+                kw = most_kw - median(self._rest_kw(meter.name, now_s) or [0.0])
+                yield PowerCap(f"meter {meter.name}", meter.stations, 0, 1, kw)
+
     def caps(self, now_s: float) -> Iterator[PowerCap]:
-        """On the pumps, by the site's own figures."""
+        """On the pumps of live meters, by the running mean and the site's own figures."""
         second = now_s - self._origin_s
         # A saving is no reason to break the site's grid.
         may_switch = (second + self._lag_s) % self._grid_s < self._sample_s
@@ -71,11 +79,13 @@ class PeakWatch:
             if math.isfinite(cap_kw := self._caps_kw.get(key, math.inf)):
                 yield PowerCap(f"meter {meter.name}", meter.stations, 0, 1, cap_kw)
 
+    def _rest_kw(self, name: str, now_s: float) -> list[float]:
+        return [d.net_kw - d.modelled_kw for s, d in self._seen[name] if s >= now_s - RECENT_S]
+
     def _room_kw(
         self, name: str, now_s: float, gone_s: float, left_s: float, most_kw: float
     ) -> float:
-        seen = self._seen[name]
-        rest_kw = [d.net_kw - d.modelled_kw for s, d in seen if s >= now_s - RECENT_S]
+        seen, rest_kw = self._seen[name], self._rest_kw(name, now_s)
         if not rest_kw:
             return math.inf
         seconds = np.array([*(s for s, _ in seen), now_s]).clip(now_s - gone_s)

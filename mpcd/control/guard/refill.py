@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence, Set
 from mpcd.control.guard.lineup import GroupOptions
 from mpcd.control.guard.reach import reach_m3, reaction_h
 from mpcd.control.guard.run_log import RunLog
+from mpcd.control.guard.shared_limits import SharedLimits
 from mpcd.site.site import Site
 from mpcd_models.estimation.estimator import Estimate
 
@@ -47,6 +48,12 @@ class Refill:
         own = self._influence
         return sum(own.alone_m3h[own.links.index(pump), k] for pump in pumps) if own else 0.0
 
+    def _sure_gain_m3h(self, k: int, pumps: Set[str]) -> float:
+        """The lesser of what a model's pumps give alone and beside all the others."""
+        own = self._influence
+        beside = sum(own.together_m3h[own.links.index(pump), k] for pump in pumps) if own else 0.0
+        return min(self._gain_m3h(k, pumps), beside)
+
     def net_m3h(self, k: int, estimate: Estimate, on: Set[str]) -> float:
         """With these pumps. The flow of a model's pump shows only once it runs."""
         net_m3h = estimate.tanks[self._plant.tank_names[k]].net_m3h
@@ -76,6 +83,7 @@ class Refill:
         asked: frozenset[str],
         estimate: Estimate,
         now_s: float,
+        limits: SharedLimits,
     ) -> tuple[frozenset[str], dict[str, str]]:
         """Those to ask for instead, and the tank for whose sake each was changed."""
         sakes: dict[str, str] = {}
@@ -96,7 +104,7 @@ class Refill:
                 if not self._is_low(k, estimate, on) or self.net_m3h(k, estimate, on) > 0:
                     break
                 if not (modelled and self._just_started(feeders, chosen, now_s)):
-                    self._add(k, feeders, chosen, estimate, now_s)
+                    self._add(k, feeders, chosen, estimate, now_s, limits)
             own = frozenset().union(*(choice.free for choice in feeders))
             before, asked = asked, asked - own | _union(chosen) & own
             sakes |= dict.fromkeys(before ^ asked, name)
@@ -124,14 +132,17 @@ class Refill:
         chosen: dict[GroupOptions, frozenset[str]],
         estimate: Estimate,
         now_s: float,
+        limits: SharedLimits,
     ) -> None:
-        """The least that is enough, by pumps that have starts left; or else the most."""
+        """The least that is enough, within the limits on starts and peaks; or else the most."""
         moves = []
         for choice in feeders:
             now = chosen[choice]
             for pumps in choice.open:
                 if pumps > now or choice.flow_m3h(pumps) > choice.flow_m3h(now):
-                    short_m3h = max(-self.net_m3h(k, estimate, _union(chosen) - now | pumps), 0)
+                    on = _union(chosen) - now | pumps
+                    short_m3h = max(-self.net_m3h(k, estimate, on), 0)
+                    enough = self._sure_gain_m3h(k, pumps - now) >= short_m3h
                     starts = {p: len(self._runs.starts_s(p, now_s)) for p in pumps - choice.present}
                     spent = sum(n >= self._max_starts.get(p, math.inf) for p, n in starts.items())
                     rank = (
@@ -139,6 +150,7 @@ class Refill:
                         choice.cut_short(pumps),
                         bool(self._influence) and self._gain_m3h(k, pumps - now) <= 0,
                         spent,
+                        limits.above_peaks_kw(on) if enough else math.inf,
                         len(starts),
                         -round(self._gain_m3h(k, pumps - now)),
                         sum(starts.values()),

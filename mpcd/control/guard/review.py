@@ -49,6 +49,7 @@ class Moment:
     estimate: Estimate | None = None
     """Without it, the volumes count as exact and no tank is refilled."""
     peak_caps: Sequence[PowerCap] = ()
+    paid_caps: Sequence[PowerCap] = ()
 
     def bounds_m3(self, tank: str) -> tuple[float, float]:
         if not self.estimate:
@@ -70,6 +71,8 @@ class Guard:
         """The stations that are held off for a full tank."""
         self.refill = Refill(site, runs)
         self._ends = [_tanks_at_ends(site, i) for i in range(len(site.plant.stations))]
+        self._boosters = {i for i, ends in enumerate(self._ends) if site.influence and not ends[1]}
+        """A model's pumps that fill no tank. The guard cannot see the pressure that they keep."""
 
     def review(self, wanted: Mapping[str, float], moment: Moment, stagger_s: float) -> Verdict:
         plant, present = self._plant, moment.settings
@@ -78,13 +81,16 @@ class Guard:
             for link in plant.links
         }
         planned = running(wanted)
-        choices, asked, refilled = self._refilled(planned, moment, wanted)
+        choices = self._watched_choices(planned, moment, wanted)
         plant = plant.at(self.refill.speeds)
-        wanted |= {pump: present[pump] or math.inf for pump in asked - planned}
         limits = SharedLimits(plant, moment.power_caps, moment.needs, moment.peak_caps)
-        lineup = Lineup(
-            choices, asked, limits, self._dry_zones(moment, limits), self.refill.stations
-        )
+        limits.keep_to_paid(moment.paid_caps, planned)
+        asked, refilled = planned, dict[str, str]()
+        if estimate := moment.estimate:
+            asked, refilled = self.refill.pumps(choices, planned, estimate, moment.now_s, limits)
+        wanted |= {pump: present[pump] or math.inf for pump in asked - planned}
+        needed = self.refill.stations.keys() | self._boosters
+        lineup = Lineup(choices, asked, limits, self._dry_zones(moment, limits), needed)
         lineup.shed()
         if stagger_s:
             starts_s = (s for pump in plant.pumps for s in self._runs.starts_s(pump, moment.now_s))
@@ -115,22 +121,20 @@ class Guard:
         speeds |= {pump: 1.0 for i in self.refill.stations for pump in stations[i].pumps}
         return speeds | {pump: present[pump] for pump in moment.unavailable}
 
-    def _refilled(
+    def _watched_choices(
         self, planned: frozenset[str], moment: Moment, wanted: Mapping[str, float]
-    ) -> tuple[list[GroupOptions], frozenset[str], dict[str, str]]:
-        """The open states, the pumps to ask for, and the tank for which any was changed."""
+    ) -> list[GroupOptions]:
+        """The open states, once it is known which tanks are to be refilled."""
         self.refill.speeds = self._speeds(wanted, moment)
         choices = self._choices(moment, planned, set())
         if not moment.estimate:
-            return choices, planned, {}
+            return choices
         self.refill.watch(
             moment.estimate, frozenset().union(*(c.nearest(planned) for c in choices))
         )
         self.refill.speeds = self._speeds(wanted, moment)
-        if not (needed := self.refill.stations):
-            return choices, planned, {}
-        choices = self._choices(moment, planned, needed.keys())
-        return choices, *self.refill.pumps(choices, planned, moment.estimate, moment.now_s)
+        needed = self.refill.stations
+        return self._choices(moment, planned, needed.keys()) if needed else choices
 
     def _choices(
         self, moment: Moment, planned: frozenset[str], needed: Set[int]

@@ -1,7 +1,7 @@
 """The guard's rules that span stations: power caps, sources' flows, and zones without storage."""
 
 from collections.abc import Iterator, Mapping, Sequence, Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -108,6 +108,15 @@ class SharedLimits:
         self._plant, self._needs = plant, needs
         self.ceilings = [*map(_of_power, caps), *_of_sources(plant)]
         self.ceilings += [_of_power(cap, PEAK) for cap in peaks]
+
+    def keep_to_paid(self, caps: Sequence[PowerCap], planned: Set[str]) -> None:
+        """Add ceilings that bind only departures from the plan, which has weighed its own pumps."""
+        for cap in caps:
+            planned_kw = float(self.duties(planned)[1][list(cap.stations)].sum())
+            self.ceilings.append(_of_power(replace(cap, max_kw=max(cap.max_kw, planned_kw)), PEAK))
+
+    def above_peaks_kw(self, on: Set[str]) -> float:
+        return float(self.excess(on) @ [ceiling.rule == PEAK for ceiling in self.ceilings])
 
     def duties(self, on: Set[str]) -> tuple[Floats, Floats]:
         """Flow and power by station. The flow of a model's pump counts as none."""
