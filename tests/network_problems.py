@@ -39,13 +39,13 @@ CHARGES = {
     "spot": {"prices": Profile(np.r_[QUARTERS_S, DAY], SPOT)},
 }
 RULES = {
-    "power": {"power_caps": (PowerCap("main", PUMPS, 0, DAY, 30),)},
-    "response": {"power_caps": (PowerCap("main", PUMPS, 2 * H + 1200, 5 * H, 0),)},
+    "power": {"site_rules": (PowerCap("main", PUMPS, 0, DAY, 30),)},
+    "response": {"site_rules": (PowerCap("main", PUMPS, 2 * H + 1200, 5 * H, 0),)},
     "least": {"river": {"min_flow_m3h": 40}},
     "change": {"river": {"max_change_m3h": 60}},
-    "daily": {"river": {}, "source_caps": (SourceCap(0, 0, 12 * H, 1100),)},
-    "reserve": {"tank_limits": (TankLimit(0, 18 * H, 21 * H, min_m3=700),)},
-    "ceiling": {"tank_limits": (TankLimit(1, 6 * H, 6 * H, max_m3=220),)},
+    "daily": {"river": {}, "site_rules": (SourceCap(0, 0, 12 * H, 1100),)},
+    "reserve": {"site_rules": (TankLimit(0, 18 * H, 21 * H, min_m3=700),)},
+    "ceiling": {"site_rules": (TankLimit(1, 6 * H, 6 * H, max_m3=220),)},
 }
 
 

@@ -111,13 +111,13 @@ KINDS = {
         replace(p, initial_m3=np.array([10.0, 35])), min_flow_m3h=u(1, 45)
     ),
     "change of flow": lambda p, u: with_source(p, max_change_m3h=u(20, 60)),
-    "daily volume": lambda p, u: replace(p, source_caps=(SourceCap(0, 1800, 9000, u(20, 90)),)),
+    "daily volume": lambda p, u: replace(p, site_rules=(SourceCap(0, 1800, 9000, u(20, 90)),)),
     "reserve": lambda p, u: replace(
-        p, tank_limits=(TankLimit(0, 5400, int(u(5400, 9000)), u(50, 80)),)
+        p, site_rules=(TankLimit(0, 5400, int(u(5400, 9000)), u(50, 80)),)
     ),
-    "ceiling": lambda p, u: replace(p, tank_limits=(TankLimit(1, 3600, 9000, max_m3=u(30, 45)),)),
+    "ceiling": lambda p, u: replace(p, site_rules=(TankLimit(1, 3600, 9000, max_m3=u(30, 45)),)),
     "power cap": lambda p, u: replace(
-        p, power_caps=(PowerCap("c", (0, 1), 1000, 9000, u(3.2, 6.8)),)
+        p, site_rules=(PowerCap("c", (0, 1), 1000, 9000, u(3.2, 6.8)),)
     ),
     "zone without storage": lambda p, u: with_direct_zone(p, u(0.5, 1)),
 }

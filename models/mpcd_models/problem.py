@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -18,9 +18,8 @@ if TYPE_CHECKING:
     from mpcd_models.billing.meter import Meter
     from mpcd_models.hydraulics.network import Hydraulics
     from mpcd_models.rules.limits import Rule
-    from mpcd_models.rules.power_cap import PowerCap
-    from mpcd_models.rules.reserve import TankLimit
-    from mpcd_models.rules.source_volume import SourceCap
+
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -137,14 +136,11 @@ class Problem:
     holds: tuple[Hold, ...] = ()
     meters: tuple[Meter, ...] = ()
     """Those that charge for more than `prices` says."""
-    tank_limits: tuple[TankLimit, ...] = ()
-    power_caps: tuple[PowerCap, ...] = ()
-    source_caps: tuple[SourceCap, ...] = ()
+    site_rules: tuple[Rule, ...] = ()
+    """Such as reserves, power caps, abstraction licences and a user's own."""
     effort: Effort = Effort()
     fullest_s: int = 6 * HOUR_S
     """A second at which tanks with a least turnover should be high, and again every 24 h."""
-    more_rules: tuple[Rule, ...] = ()
-    """Any others, such as abstraction licences."""
     suction_m3: Mapping[str, float] = field(default_factory=dict)
     """By tank: added to its lower margin, since level control would not draw on it."""
 
@@ -190,6 +186,9 @@ class Problem:
     @property
     def grid_lag_s(self) -> int:
         return self.past.grid_lag_s if self.past else 0
+
+    def rules_of(self, kind: type[R]) -> list[R]:
+        return [rule for rule in self.site_rules if isinstance(rule, kind)]
 
     def direct_m3h(self, seconds: Ints) -> Floats:
         """[second, direct zone]: what the customers of each zone without storage draw."""

@@ -25,6 +25,7 @@ from mpcd_models.errors import InputError
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Profile, changed_rows
 from mpcd_models.rules.licence import Abstraction, Licence
+from mpcd_models.rules.limits import Rule
 from mpcd_models.rules.source_volume import SourceCap
 from mpcd_models.trajectory import Trajectory
 from mpcd_models.windows import BillingPeriod
@@ -210,7 +211,6 @@ class BillingState:
         seen = (s.name for s in problem.plant.sources if self._steps.get(("source", s.name)))
         source_m3h = {name: self._drawn_m3(name, start, site.step_s) / step_h for name in seen}
         past = replace(problem.past, source_m3h=source_m3h, run_h=dict(self._run_h))
-        caps = (self._left(cap, start) if cap.from_s == 0 else cap for cap in problem.source_caps)
         # To the end of the hour, or the first minutes of an interval would pass for all of it.
         back_s = (
             int(self._kept.total_seconds()) + -site.calendar.into_step_s(start, HOUR_S) % HOUR_S
@@ -219,14 +219,19 @@ class BillingState:
         before = {meter.name: meter for meter in problem_inputs.meters(site.file, span)}
         months_kw = self._past_months.peaks_kw(start)
         meters = (self._paid(m, before.get(m.name, m), span, months_kw) for m in problem.meters)
-        problem = replace(problem, meters=tuple(meters), source_caps=tuple(caps), past=past)
-        return replace(problem, more_rules=(*site.own_rules, *self._licences))
+        rules = (self._left(rule, start) for rule in problem.site_rules)
+        return replace(problem, meters=tuple(meters), site_rules=tuple(rules), past=past)
 
-    def _left(self, cap: SourceCap, now: datetime) -> SourceCap:
-        """Today's cap, less what has been drawn since midnight."""
+    def _left(self, rule: Rule, now: datetime) -> Rule:
+        """A licence or today's cap on a source, less what has been drawn. Other rules stay."""
+        if isinstance(rule, Licence):
+            recorded = {(own.source, own.period): own.recorded for own in self._licences}
+            return replace(rule, recorded=recorded.get((rule.source, rule.period), rule.recorded))
+        if not isinstance(rule, SourceCap) or rule.from_s:
+            return rule
         today_s = -int(BillingPeriod("day").edges_s(self._site.calendar, now, 1)[0])
-        drawn_m3 = self._drawn_m3(self._site.plant.sources[cap.source].name, now, today_s)
-        return replace(cap, max_m3=max(cap.max_m3 - drawn_m3, 0))
+        drawn_m3 = self._drawn_m3(self._site.plant.sources[rule.source].name, now, today_s)
+        return replace(rule, max_m3=max(rule.max_m3 - drawn_m3, 0))
 
     def import_kw(self, meter: Meter, span: Span) -> Profile:
         """As measured, and before that by the site's figures."""

@@ -21,6 +21,7 @@ from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, Ints, Profile
 from mpcd_models.published import Published
+from mpcd_models.rules.power_cap import PowerCap
 
 DIRECT_HEADROOM = 1.3
 """A zone without storage has no margin but in its pumps, and demand swings within a step."""
@@ -84,7 +85,7 @@ def build_problem(
     problem = replace(problem, plant=plant, end_m3=end_m3, margin_m3=margin_m3)
     ratios = recorded_ratios(site, journal) if power_ratios is None else power_ratios
     # The guard goes by the site's own figures, and would refuse what only a lower one lets pass.
-    capped = {plant.stations[i].name for cap in problem.power_caps for i in cap.stations}
+    capped = {plant.stations[i].name for cap in problem.rules_of(PowerCap) for i in cap.stations}
     ratios = {name: ratio for name, ratio in ratios.items() if ratio > 1 or name not in capped}
     problem = with_power(replace(problem, suction_m3=suction_m3(site)), ratios)
     return ForecastProblem(problem, forecasts, records)

@@ -21,6 +21,7 @@ from mpcd_models.problem import Hold
 from mpcd_models.profile import Profile
 from mpcd_models.published import NOTHING, Published
 from mpcd_models.rules.licence import Licence
+from mpcd_models.rules.limits import Rule
 from mpcd_models.rules.power_cap import PowerCap
 from mpcd_models.rules.reserve import TankLimit
 from mpcd_models.rules.source_volume import SourceCap
@@ -113,6 +114,12 @@ def meters(
             yield replace(meter, adders=(*meter.adders, *filter(None, [emits])), other=other)
 
 
+def rules(file: SiteFile, span: Span) -> Iterator[Rule]:
+    for kind in (_tank_limits, power_caps, _source_caps):
+        yield from kind(file, span)
+    yield from licences(file, span.calendar)
+
+
 def maintenance(file: SiteFile, span: Span) -> Iterator[Hold]:
     for row in file.maintenance:
         if seconds := row.seconds(span.calendar.zone, span.start, span.duration_s):
@@ -136,7 +143,7 @@ def power_caps(file: SiteFile, span: Span) -> Iterator[PowerCap]:
             yield PowerCap(f"the site in {row.name}", stations, *seconds, row.max_power)
 
 
-def source_caps(file: SiteFile, span: Span) -> Iterator[SourceCap]:
+def _source_caps(file: SiteFile, span: Span) -> Iterator[SourceCap]:
     """A day that the span does not reach the end of gets its share of the volume.
 
     In closed loop, the caller takes off what the first day has given already.
@@ -166,7 +173,7 @@ def licences(file: SiteFile, calendar: Calendar) -> Iterator[Licence]:
             yield year
 
 
-def tank_limits(file: SiteFile, span: Span) -> Iterator[TankLimit]:
+def _tank_limits(file: SiteFile, span: Span) -> Iterator[TankLimit]:
     if not any(tank.limits for tank in file.tanks.values()):
         return
     edges_s = minute_edges_s(span.start, span.duration_s)

@@ -396,11 +396,8 @@ class Site:
             prices=problem_inputs.added(file, problem.prices, more),
             holds=tuple(problem_inputs.maintenance(file, span)),
             meters=tuple(problem_inputs.meters(file, span, carbon, others)),
-            tank_limits=tuple(problem_inputs.tank_limits(file, span)),
-            power_caps=tuple(problem_inputs.power_caps(file, span)),
-            source_caps=tuple(problem_inputs.source_caps(file, span)),
             fullest_s=self._fullest_s(start),
-            more_rules=(*self.own_rules, *problem_inputs.licences(file, self.calendar)),
+            site_rules=(*problem_inputs.rules(file, span), *self.own_rules),
         )
         return self.correction(problem) if self.correction else problem
 

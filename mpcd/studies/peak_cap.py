@@ -22,7 +22,7 @@ def with_cap_priced(
     """`free` is a plan for `problem`, which is the result's own or the first part of it."""
     stations = tuple(range(len(problem.plant.stations)))
     cap = PowerCap("the site", stations, 0, problem.duration_s, result.reference.outcome.peak_kw)
-    problem = replace(problem, power_caps=(*problem.power_caps, cap))
+    problem = replace(problem, site_rules=(*problem.site_rules, cap))
     try:
         capped = evaluate(problem, planner(DEFAULT_METHOD)(problem, deadline).schedule)
     except InputError:

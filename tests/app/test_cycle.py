@@ -443,6 +443,6 @@ def test_what_is_paid_and_drawn_outlasts_a_restart_and_ends_with_its_period(tmp_
         [0],
     ]
     assert by_hour[23].meters[0].tiers[0].left_kwh == pytest.approx(100 - 69, abs=0.1)
-    assert by_hour[23].source_caps[0].max_m3 == pytest.approx(3000 - 250, abs=1)
+    assert by_hour[23].site_rules[0].max_m3 == pytest.approx(3000 - 250, abs=1)
     assert by_hour[22].past.source_m3h == pytest.approx({"wells": 250}, abs=1)
     assert by_hour[22].past.run_h == pytest.approx({"P1": 1, "P2": 1}, abs=0.01)

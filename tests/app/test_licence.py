@@ -42,7 +42,7 @@ def drawn_m3(problem, outcome, source="wells"):
 
 
 def bounds_m3(problem):
-    return {x.name: x.bound for rule in problem.more_rules for x in rule.limits(problem)}
+    return {x.name: x.bound for rule in problem.site_rules for x in rule.limits(problem)}
 
 
 @pytest.mark.parametrize("method", ["milp", "lp"])
@@ -91,7 +91,7 @@ def test_a_declared_volume_replaces_the_guess_for_the_year_so_far(tmp_path):
 
 @given(st.lists(st.tuples(st.integers(1, 900), st.floats(0, 90)), min_size=1, max_size=12))
 def test_what_is_recorded_does_not_depend_on_the_pieces_that_it_comes_in(tmp_path_factory, pieces):
-    (whole,) = posed(tmp_path_factory.getbasetemp(), 'max_monthly = "9 ML"').more_rules
+    (whole,) = posed(tmp_path_factory.getbasetemp(), 'max_monthly = "9 ML"').site_rules
     start, parted = LAST_DAY + 20 * HOUR, whole
     edges_s = np.cumsum([0, *(60 * minutes for minutes, _ in pieces)])
     m3h = np.array([[m3h, m3h] for _, m3h in pieces])

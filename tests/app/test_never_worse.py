@@ -60,7 +60,7 @@ def test_level_control_stands_in_for_a_plan_that_runs_a_tank_dry():
 
 
 def test_it_does_not_for_one_that_gives_up_its_end_target_to_ease_a_cap():
-    posed = problem(ONE_PUMP, [20] * 4, [1] * 4, 50, power_caps=(PowerCap("c", (0,), 0, 14400, 1),))
+    posed = problem(ONE_PUMP, [20] * 4, [1] * 4, 50, site_rules=(PowerCap("c", (0,), 0, 14400, 1),))
     made = no_worse_than_level_control(posed, Plan(hourly(A=[1, 0, 0, 0]), "milp"))
     assert made.planner == "milp"
     assert kinds(evaluate(posed, made.schedule)) == {"power", "tank_end"}
@@ -69,7 +69,7 @@ def test_it_does_not_for_one_that_gives_up_its_end_target_to_ease_a_cap():
 @pytest.mark.parametrize("method", ["milp", "lp"])
 def test_the_margin_outranks_a_rule_which_outranks_the_end_target(method):
     capped = (PowerCap("c", (0,), 0, 7200, 1),)
-    posed = problem(ONE_PUMP, [20, 20], [1, 1], 50, power_caps=capped, rules=Rules(grid_s=3600))
+    posed = problem(ONE_PUMP, [20, 20], [1, 1], 50, site_rules=capped, rules=Rules(grid_s=3600))
     assert kinds(evaluate(posed, planner(method)(posed, lambda: 5).schedule)) == {"tank_end"}
     wary = replace(posed, margin_m3=np.array([25.0]))
     assert kinds(evaluate(wary, planner(method)(wary, lambda: 5).schedule)) == {"power"}

@@ -94,8 +94,8 @@ def test_the_lines_found_can_be_pasted(tmp_path):
         for site in [load_site(write_site(tmp_path, text=text + more))]
     )
     searched = with_levers(plain, dict(enumerate(levers.values())))
-    assert (pasted.plant.tanks, pasted.tank_limits) == (searched.plant.tanks, searched.tank_limits)
-    assert len(pasted.tank_limits) == 2
+    assert (pasted.plant.tanks, pasted.site_rules) == (searched.plant.tanks, searched.site_rules)
+    assert len(pasted.site_rules) == 2
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,7 @@ IMPORTS = {
         "Past": "running starts_s= grid_lag_s= switched_s= source_m3h= run_h=",
         "Plan": "schedule planner gap= bound=",
         "Problem": "plant start edges_s demand_m3h prices initial_m3 end_m3 margin_m3 rules= past="
-        " hydraulics= previous= holds= meters= tank_limits= power_caps= source_caps= effort="
+        " hydraulics= previous= holds= meters= site_rules= effort="
         " fullest_s=",
         "Rules": "max_starts= grid_s= never_full= even_wear=",
     },

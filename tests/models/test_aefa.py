@@ -135,7 +135,7 @@ def test_peaks_are_priced_and_caps_kept(town, plain, rule):
     peak = Peak("peak", Counted(quarters_s, quarters_s + 900, "day", 1.0), 5.0)
     fields = {
         "peak": {"meters": (Meter("main", (0, 1, 2), peaks=(peak,)),)},
-        "cap": {"power_caps": (PowerCap("main", (0, 1, 2), 0, DAY, 35),)},
+        "cap": {"site_rules": (PowerCap("main", (0, 1, 2), 0, DAY, 35),)},
     }
     outcome = planned(replace(day_problem(town), **fields[rule]))
     assert outcome.violations == ()

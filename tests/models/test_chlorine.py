@@ -125,7 +125,7 @@ def test_no_lever_shuts_out_a_tanks_other_limits(town, initial_m3, reserve_m3, m
     posed = replace(
         town[0],
         initial_m3=np.array([initial_m3, 160]),
-        tank_limits=(TankLimit(0, 0, 60, min_m3=reserve_m3),),
+        site_rules=(TankLimit(0, 0, 60, min_m3=reserve_m3),),
     )
     steps = ladder(posed, 0, np.array([initial_m3, most_m3]), stale, 0.05)
     assert steps

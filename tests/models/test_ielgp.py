@@ -180,8 +180,8 @@ def test_a_cost_on_starts_makes_them_fewer(town, plain):
 
 
 RULES = {
-    "tank_reserve": lambda p: replace(p, tank_limits=(TankLimit(0, 18 * H, 21 * H, min_m3=700),)),
-    "tank_ceiling": lambda p: replace(p, tank_limits=(TankLimit(1, 22200, 22200, max_m3=220),)),
+    "tank_reserve": lambda p: replace(p, site_rules=(TankLimit(0, 18 * H, 21 * H, min_m3=700),)),
+    "tank_ceiling": lambda p: replace(p, site_rules=(TankLimit(1, 22200, 22200, max_m3=220),)),
     "source_flow": lambda p: replace(p, plant=replace(p.plant, sources=(Source("river", 180),))),
     "hold": lambda p: replace(p, holds=(Hold("A", 0, 0, 20000), Hold("C", 1, 43500, 45000))),
 }
@@ -271,11 +271,11 @@ def test_it_declines_by_name_what_it_cannot_keep(town):
     for cause, posed in {
         "tables of states": problem(tables, [1], [1], 5),
         "least times": with_times(town, H, 0),
-        "power caps": replace(town, power_caps=(PowerCap("main", (0, 1), 0, DAY, 30),)),
+        "power caps": replace(town, site_rules=(PowerCap("main", (0, 1), 0, DAY, 30),)),
         "max_daily": replace(
             town,
             plant=replace(river, sources=(Source("river"),)),
-            source_caps=(SourceCap(0, 0, DAY, 900),),
+            site_rules=(SourceCap(0, 0, DAY, 900),),
         ),
         "min_flow": replace(town, plant=river),
         "peak charges": replace(town, meters=(Meter("main", (0, 1), peaks=(peak,)),)),

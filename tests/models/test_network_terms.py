@@ -118,7 +118,7 @@ def test_the_cheaper_water_is_taken(tmp_path):
 
 
 def test_a_rule_gives_way_before_a_tank_runs_empty(town):
-    problem = under(town()[0], {}, source_caps=(SourceCap(0, 0, DAY, 500),))
+    problem = under(town()[0], {}, site_rules=(SourceCap(0, 0, DAY, 500),))
     assert {v.kind for v in planned(problem).violations} - {"tank_end"} == {"source_daily"}
 
 
@@ -131,7 +131,7 @@ def test_a_controller_keeps_its_margin_from_a_reserve(town):
 
 def test_a_controller_does_not_toil_over_a_rule_past_keeping(town):
     limit = TankLimit(0, 0, 6 * H, min_m3=800)
-    problem, deadline = under(town()[0], **IN_CLOSED_LOOP, tank_limits=(limit,)), ticks(60)
+    problem, deadline = under(town()[0], **IN_CLOSED_LOOP, site_rules=(limit,)), ticks(60)
     with unhurried():
         outcome = evaluate(problem, network.plan(problem, deadline).schedule)
     assert deadline() > 50
@@ -158,4 +158,4 @@ def test_a_reserve_is_kept_although_its_last_drop_sets_a_dear_peak(tmp_path):
     one_pump = evaluate(problem, hourly(A=[1] * 24, B=[0] * 24, C=[0] * 24)).trajectory
     reserve = TankLimit(0, 3 * H, 3 * H, min_m3=one_pump.volume_at(np.array([3 * H]))[0, 0] + 1)
     dear = metered((0, 1), peaks=(Peak("peak", ALL_DAY, 20.0),))
-    assert planned(under(problem, tank_limits=(reserve,), **dear), 1).violations == ()
+    assert planned(under(problem, site_rules=(reserve,), **dear), 1).violations == ()

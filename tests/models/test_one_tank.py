@@ -119,9 +119,9 @@ HALF_HOURS = np.arange(49) * 1800
 RULED = {
     "hold": day(holds=(Hold("B", 0.0, 0, 30000), Hold("A", 1.0, 40000, 50000))),
     "grid": day(rules=Rules(grid_s=3 * 3600)),
-    "reserve": day(tank_limits=(TankLimit(0, 55000, 70000, min_m3=1100),)),
-    "ceiling": day(tank_limits=(TankLimit(0, 20000, 20000, max_m3=1100),)),
-    "power": day(power_caps=(PowerCap("cap", (0,), 0, 20000, 35),)),
+    "reserve": day(site_rules=(TankLimit(0, 55000, 70000, min_m3=1100),)),
+    "ceiling": day(site_rules=(TankLimit(0, 20000, 20000, max_m3=1100),)),
+    "power": day(site_rules=(PowerCap("cap", (0,), 0, 20000, 35),)),
     "most flow": day(source=Source("well", max_flow_m3h=130)),
     "least flow": day(flows_m3h=(60, 150, 250), source=Source("well", min_flow_m3h=50)),
     "rest under way": with_times(day(past=Past(frozenset(), switched_s={"A": -60})), 0, 1800),
@@ -151,7 +151,7 @@ def test_rules_are_kept(method, rule):
 
 @both
 def test_a_cap_gives_way_before_the_tank_runs_dry(method):
-    posed = day(power_caps=(PowerCap("cap", (0,), 0, 86400, 1),), end_m3=np.zeros(1))
+    posed = day(site_rules=(PowerCap("cap", (0,), 0, 86400, 1),), end_m3=np.zeros(1))
     assert kinds(planned(method, posed)) == {"power"}
 
 
@@ -185,7 +185,7 @@ ALL_DAY = Counted(np.array([0]), np.array([86400]), "2026-01-01", 1.0)
         (with_times(day(), 7200, 0), "min_run"),
         (day(meters=(Meter("m", (0,), peaks=(Peak("p", ALL_DAY, 9),)),)), "peak charges"),
         (day(meters=(Meter("m", (0,), tiers=(Tier("t", ALL_DAY, 1, 9),)),)), "blocks of kWh"),
-        (replace(day(source_caps=(SourceCap(0, 0, 86400, 9),)), plant=WELLS), "max_daily"),
+        (replace(day(site_rules=(SourceCap(0, 0, 86400, 9),)), plant=WELLS), "max_daily"),
         (replace(day(), plant=Plant((Tank("t", 0, 9, min_turnover=0.2),), (PAPER,))), "turnover"),
         (day(source=Source("well", max_change_m3h=9)), "max_change"),
         (replace(day(), plant=Plant((Tank("t", 0, 1), Tank("u", 0, 1)), (PAPER,))), "has 2"),
@@ -231,10 +231,11 @@ def random_problem(seed):
         "past": Past(frozenset(rng.choice(["A", "C"], 1).tolist())),
         "holds": (Hold(str(rng.choice(["A", "C"])), float(rng.integers(2)), 3600, 9000),),
         "margin_m3": np.array([12.0]),
-        "tank_limits": (TankLimit(0, second, second + 1800, 40.5, 120.5),),
-        "power_caps": (PowerCap("cap", (0, 1), 0, second, 22.0),),
+        "limit": TankLimit(0, second, second + 1800, 40.5, 120.5),
+        "cap": PowerCap("cap", (0, 1), 0, second, 22.0),
     }
     chosen = {key: value for key, value in options.items() if rng.random() < 0.4}
+    chosen["site_rules"] = tuple(chosen.pop(key) for key in ("limit", "cap") if key in chosen)
     demand_m3h = 2 * rng.integers(0, 30, STEPS)
     posed = problem(plant, demand_m3h, [0] * STEPS, rng.integers(30, 120), **chosen)
     prices = Profile(posed.edges_s, rng.uniform(-0.5, 2, (STEPS, 2)))
@@ -253,14 +254,14 @@ def brute_force(posed, margin_m3):
     ends_s = begins_s + 1800
     m3 = posed.initial_m3 + (m3h.sum(axis=2) - posed.demand_m3h.at(begins_s).T).cumsum(axis=1) / 2
     broken = m3 < np.where(ends_s == posed.duration_s, posed.end_m3, -np.inf)
-    for limit in (TankLimit(0, 0, posed.duration_s, 9.5, 150.5), *posed.tank_limits):
+    for limit in (TankLimit(0, 0, posed.duration_s, 9.5, 150.5), *posed.rules_of(TankLimit)):
         # The band's margin is kept from the end of the first step, a limit's from its own start.
         during = (ends_s >= (limit.from_s or 3600)) & (ends_s <= limit.until_s)
         broken |= during & ((m3 < limit.min_m3 + margin_m3) | (m3 > limit.max_m3 - margin_m3))
     for hold in posed.holds:
         during = (begins_s >= hold.from_s) & (begins_s < hold.until_s)
         broken |= during & (on[:, :, "ABC".index(hold.link)] != hold.setting)
-    for cap in posed.power_caps:
+    for cap in posed.rules_of(PowerCap):
         broken |= (begins_s < cap.until_s) & (kw.sum(axis=2) > cap.max_kw)
     before = np.roll(on, 1, axis=1)
     if posed.past:

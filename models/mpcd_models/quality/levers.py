@@ -52,7 +52,7 @@ def with_levers(problem: Problem, levers: dict[int, Levers]) -> Problem:
         )
     )
     plant = replace(problem.plant, tanks=tuple(tanks))
-    return replace(problem, plant=plant, tank_limits=(*problem.tank_limits, *ceilings))
+    return replace(problem, plant=plant, site_rules=(*problem.site_rules, *ceilings))
 
 
 def ladder(problem: Problem, k: int, volume_m3: Floats, stale: bool, per_m3: float) -> list[Levers]:
@@ -78,7 +78,7 @@ def stronger(problem: Problem, k: int, levers: Levers) -> Levers | None:
     """What to try in place of the rest of the ladder, where these helped but not enough."""
     if levers.flow_weight:
         return replace(levers, flow_weight=float(f"{HEAVIER * levers.flow_weight:.2g}"))
-    if not levers.min_turnover or any(limit.tank == k for limit in problem.tank_limits):
+    if not levers.min_turnover or any(limit.tank == k for limit in problem.rules_of(TankLimit)):
         return None
     targets = daily_targets(with_levers(problem, {k: levers}), k)
     low = next((target for target in targets if target.max_m3 < np.inf), None)
@@ -92,7 +92,7 @@ def stronger(problem: Problem, k: int, levers: Levers) -> Levers | None:
 def _top_m(problem: Problem, k: int, highest_m3: float, share: float) -> float | None:
     """None where no top below `highest_m3` leaves room for the tank's other limits."""
     tank = problem.plant.tanks[k]
-    reserves_m3 = [limit.min_m3 for limit in problem.tank_limits if limit.tank == k]
+    reserves_m3 = [limit.min_m3 for limit in problem.rules_of(TankLimit) if limit.tank == k]
     cycle_m3 = (tank.min_m3 + problem.margin_m3[k]) / (1 - tank.min_turnover)
     needed_m3 = max(problem.initial_m3[k], problem.end_m3[k], cycle_m3, *reserves_m3)
     needed_m3 += problem.margin_m3[k]

@@ -21,9 +21,8 @@ from mpcd_models.trajectory import Trajectory
 
 def limits_of(problem: Problem) -> list[MeasuredLimit]:
     """Of its rules and charges. Starts and run times depend on how a planner groups the pumps."""
-    rules: list[Rule] = [tank_band, *problem.tank_limits, turnover, *problem.meters]
-    rules += [*problem.power_caps, source_flow, *problem.source_caps, supply, flow_weight]
-    return [limit for rule in (*rules, *problem.more_rules) for limit in rule.limits(problem)]
+    rules: list[Rule] = [tank_band, turnover, *problem.meters, source_flow, supply, flow_weight]
+    return [limit for rule in (*rules, *problem.site_rules) for limit in rule.limits(problem)]
 
 
 def violations(problem: Problem, schedule: Schedule, run: Trajectory) -> Iterator[Violation]:

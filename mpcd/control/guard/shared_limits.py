@@ -84,7 +84,7 @@ def needs_of(plant: Plant, active_plan: ActivePlan, before: Needs) -> Needs:
 
 def _dry_zones(plant: Plant, active_plan: ActivePlan) -> set[str]:
     problem, run = active_plan.problem, active_plan.outcome.trajectory
-    spans = [(_of_power(cap), cap.from_s, cap.until_s) for cap in problem.power_caps]
+    spans = [(_of_power(cap), cap.from_s, cap.until_s) for cap in problem.rules_of(PowerCap)]
     spans += [(ceiling, 0, problem.duration_s) for ceiling in _of_sources(plant)]
     above = np.zeros(run.flow_m3h.shape, dtype=bool)
     for ceiling, from_s, until_s in spans:
