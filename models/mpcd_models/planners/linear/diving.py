@@ -4,7 +4,6 @@ One peak after another, the dearest first, is fixed in the LP at a power that wh
 LP then shows what that does to every other station.
 """
 
-import os
 from copy import copy
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from mpcd_models.planners.linear.targets import LinearProblem
 from mpcd_models.problem import Deadline, OutOfTime
 from mpcd_models.profile import Floats, Ints
 
-ROOM = float(os.environ.get("ROOM", 0.5))
+ROOM = 0.5
 """In slots of a tank's largest pump: what the LP keeps from its limits, for whole runs to use."""
 
 

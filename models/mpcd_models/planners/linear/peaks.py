@@ -51,9 +51,9 @@ class PeakSearch:
             worth = np.diff(rungs_kw, append=np.inf) * peak.price > self._penalties.usual_start
             self._ladders.append(rungs_kw[worth])
 
-    def best(self, deadline: Deadline, share: float) -> tuple[Runs, Floats]:
-        """With the level of each of its `peaks`. Other rungs get this `share` of the time left."""
-        rungs, spared_s = self._rungs_above(self._relaxed_kw), (1 - share) * deadline()
+    def best(self, deadline: Deadline, seconds: float) -> tuple[Runs, Floats]:
+        """With the level of each of its `peaks`. Other rungs are tried for so many `seconds`."""
+        rungs, spared_s = self._rungs_above(self._relaxed_kw), deadline() - seconds
         best = self._at(rungs, deadline)
         with suppress(OutOfTime):
             while better := next(self._better(rungs, lambda: deadline() - spared_s), None):

@@ -20,7 +20,9 @@ from mpcd_models.rules.run_times import locked_until_s
 COST, HEADROOM = -2, -1
 """The last two rates. Before them comes each tank's inflow."""
 AMPLE_HEADROOM = 5.0
-"""In metres of pressure."""
+"""In metres of pressure: a plant with more to spare is taken to have so much."""
+MOST_STATES = 32
+"""Pumps that fill the same tanks are planned as one group, up to so many states."""
 
 
 @dataclass(frozen=True)

@@ -84,10 +84,12 @@ def _draft(
 
 def _in_turn(draft: Draft, order: Iterable[int], deadline: Deadline, breadth: int = 1) -> Draft:
     order, paid_kw = list(order), np.zeros(len(draft.linear.horizon.peaks))
+    spared_s = deadline() / 2
     for i, g in enumerate(order):
         draft.to_come = set(order[i + 1 :])
         search = PeakSearch(draft, g, paid_kw, breadth)
-        runs, paid_kw[search.peaks] = search.best(deadline, share=1 / (len(draft.to_come) + 2))
+        seconds = (deadline() - spared_s) / (len(order) - i)
+        runs, paid_kw[search.peaks] = search.best(deadline, seconds)
         draft.take(g, runs)
     return draft
 

@@ -8,11 +8,10 @@ import numpy as np
 
 from mpcd_models.hydraulics.groups import PumpGroup
 from mpcd_models.hydraulics.influence import NO_TANK, Influence
+from mpcd_models.planners.linear.plant import MOST_STATES
 from mpcd_models.planners.linear.rounding import downstream_first
 from mpcd_models.plant import Plant
 from mpcd_models.profile import Bools, Floats, Ints
-
-MOST_STATES = int(__import__("os").environ.get("MS", 32))
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,19 @@ from scipy.optimize import nnls
 
 from mpcd_models.planners.linear.horizon import Horizon
 from mpcd_models.planners.linear.penalties import Penalties
-from mpcd_models.planners.linear.plant import AMPLE_HEADROOM, Group, LinearPlant, allowed_counts
+from mpcd_models.planners.linear.plant import (
+    AMPLE_HEADROOM,
+    MOST_STATES,
+    Group,
+    LinearPlant,
+    allowed_counts,
+)
 from mpcd_models.planners.linear.rounding import downstream_first
 from mpcd_models.planners.linear.targets import LinearProblem
 from mpcd_models.planners.tables.states import StateTable, state_tables, to_schedule
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints
 from mpcd_models.schedule import Schedule
-
-MOST_JOINED = 32
-"""States. Tables that fill one tank are planned as one group, up to this size."""
 
 Arrange = Callable[[list[StateTable]], list[StateTable]]
 """From a site's own tables to the groups that are planned."""
@@ -52,7 +55,7 @@ def _filled(table: StateTable) -> tuple[int, ...]:
 def _joined(tables: list[StateTable], key: Callable[[StateTable], object]) -> list[StateTable]:
     groups: list[StateTable] = []
     for table in tables:
-        size = MOST_JOINED // len(table.running)
+        size = MOST_STATES // len(table.running)
         like = (i for i, g in enumerate(groups) if key(g) == key(table) and len(g.running) <= size)
         i = next(like, None)
         groups.append(table if i is None else groups.pop(i).joined(table))
