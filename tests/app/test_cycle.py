@@ -15,16 +15,15 @@ from mpcd.control.clock import SimulatedClock, WallClock
 from mpcd.control.cycle import Controller
 from mpcd.control.demand.balance import history
 from mpcd.control.demand.table import DemandTable
-from mpcd.control.plan_stability import kept_or_new
 from mpcd.control.worker import PlannerError, Worker
 from mpcd.simulation.build import simulated_plant
 from mpcd.simulation.plant import TablePlant
 from mpcd.site.load import load_site
 from mpcd_adapters.journal import Journal
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import level_control
+from mpcd_models.planners import level_control, planner
 from mpcd_models.planners.papers import faa
-from mpcd_models.problem import Past, Plan
+from mpcd_models.problem import Effort, Past, Plan, Rules
 from mpcd_models.profile import Profile
 from mpcd_models.schedule import Schedule
 from networks import day_problem, write_town
@@ -271,13 +270,14 @@ def test_control_that_keeps_failing_waits_longer_each_time(tmp_path):
 
 def test_the_running_plan_is_kept_unless_a_new_one_clearly_gains():
     def chosen(prices):
-        old, new = (hourly(A=np.eye(24)[hour]) for hour in (2, 5))
+        old = hourly(A=np.eye(24)[2])
         posed = problem(ONE_PUMP, [1] * 24, prices, 50, previous=old, past=Past(frozenset()))
-        plan, _ = kept_or_new(posed, Plan(new, "milp"), evaluate(posed, new))
+        posed = replace(posed, effort=Effort(stop_early=True), rules=Rules(grid_s=3600))
+        plan = planner("milp")(posed, lambda: 60)
         return next(second for second, _, on in plan.schedule.events() if on) // 3600
 
-    assert chosen([1.0] * 5 + [0.9995] * 19) == 2
-    assert chosen([1.0] * 5 + [0.99] * 19) == 5
+    assert chosen([1.0] * 5 + [0.9995] + [1.0] * 18) == 2
+    assert chosen([1.0] * 5 + [0.9] + [1.0] * 18) == 5
 
 
 def test_the_guard_keeps_a_demand_response_window_that_the_planner_ignores(tmp_path):

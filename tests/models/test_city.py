@@ -14,17 +14,14 @@ from mpcd_models.billing.meter import Meter
 from mpcd_models.billing.peak import Peak
 from mpcd_models.billing.tier import Tier
 from mpcd_models.evaluate import evaluate
-from mpcd_models.formulation import matrix
-from mpcd_models.planners import city, planner, tables
-from mpcd_models.planners.city import pumping, steps
-from mpcd_models.planners.city.draft import DraftSchedule
-from mpcd_models.planners.city.duties import Duties
-from mpcd_models.planners.city.layout import RunLayout
-from mpcd_models.planners.city.programme import Columns, Programme
-from mpcd_models.planners.city.vicinity import Vicinity, around
-from mpcd_models.planners.settings import CitySettings
+from mpcd_models.planners import planner
+from mpcd_models.planners.linear import model
+from mpcd_models.planners.linear.plant import MOST_STATES
+from mpcd_models.planners.tables.bound import bound
+from mpcd_models.planners.tables.plant import by_tank
+from mpcd_models.planners.tables.states import state_tables
 from mpcd_models.plant import IDLE, DirectZone, Group, Plant, Source, State, Station, Tank
-from mpcd_models.problem import Effort, Hold, Past, Plan, Rules
+from mpcd_models.problem import Effort, Hold, Past, Rules
 from mpcd_models.profile import Profile
 from mpcd_models.rules.power_cap import PowerCap
 from mpcd_models.rules.reserve import TankLimit
@@ -83,7 +80,7 @@ def test_no_schedule_that_keeps_the_limits_costs_less_than_the_bound(seed):
         for rows in product([(0, 0), (1, 0), (0, 1)], repeat=4)
     )
     least = min(outcome.cost for outcome in outcomes if not outcome.violations)
-    assert 0.6 * least < city.bound(problem, 60) <= least
+    assert 0.6 * least < bound(problem, ample) <= least
 
 
 def test_the_bound_is_met_where_whole_pumps_can_follow_the_lp():
@@ -92,24 +89,40 @@ def test_the_bound_is_met_where_whole_pumps_can_follow_the_lp():
     problem = sites.problem(sites.ONE_PUMP, [10, 10], [0.1, 0.3], 50, meters=(meter,))
     made = planner("lp")(problem, ample)
     assert evaluate(problem, made.schedule).cost == pytest.approx(2 * 0.3 + 3)
-    assert made.bound == pytest.approx(2 * 0.3 + 3, abs=0.01)
+    assert bound(problem, ample) == pytest.approx(2 * 0.3 + 3, abs=0.01)
 
 
 def test_there_is_a_plan_but_no_bound_with_a_rebate_or_too_much_demand():
     rebate = Meter("m", (0,), tiers=(Tier("t", counted(0, HOUR), -0.1, 1),))
     problem = sites.problem(sites.ONE_PUMP, [20, 20], [0.1, 0.3], 50, meters=(rebate,))
-    assert planner("lp")(problem, ample).bound is None
-    made = planner("lp")(sites.problem(sites.ONE_PUMP, [90, 90], [0.1, 0.3], 50), ample)
-    assert made.bound is None
-    assert made.schedule.settings.values.all()
+    assert bound(problem, ample) is None
+    problem = sites.problem(sites.ONE_PUMP, [90, 90], [0.1, 0.3], 50)
+    assert bound(problem, ample) is None
+    assert planner("lp")(problem, ample).schedule.settings.values.all()
 
 
-def test_a_station_s_flow_goes_to_its_thriftiest_pumps_and_to_those_held_on():
-    duties = Duties(Plant((Tank("t", 0, 1),), (pumps("s", None, "t", (10, 3), (20, 4), (10, 1)),)))
-    allowed = duties.allowed(np.array([[np.nan] * 3, [1, np.nan, np.nan]]))
-    flow_m3h, power_kw = pumping.in_merit_order(duties, allowed, np.array([[25.0], [25.0]]))
-    assert flow_m3h.tolist() == [[0, 15, 10], [10, 5, 10]]
-    assert power_kw.sum(axis=1) == pytest.approx([4, 5])
+@pytest.mark.parametrize(("holds", "on"), [((), [0, 1, 1]), ((Hold("s0", 1, 0, HOUR),), [1, 0, 1])])
+def test_a_station_s_flow_goes_to_its_thriftiest_pumps_and_to_those_held_on(holds, on):
+    plant = Plant((Tank("t", 0, 100),), (pumps("s", None, "t", (10, 3), (10, 2), (10, 1)),))
+    made = planner("lp-stations")(sites.problem(plant, [20], [1], 50, holds=holds), ample)
+    assert (made.planner, list(made.schedule.at(0).values())) == ("lp-stations", on)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_station_of_many_pumps_keeps_thrifty_states_over_its_range_and_its_holds(seed):
+    random = np.random.default_rng(seed)
+    m3h = random.choice([60, 100, 150], 9)
+    duties = zip(m3h, m3h * random.uniform(0.18, 0.22, 9), strict=True)
+    plant = Plant((Tank("t", 0, 9000),), (pumps("s", None, "t", *duties),))
+    past, holds = Past(frozenset(["s1", "s7"])), (Hold("s3", 0, 2 * HOUR, 4 * HOUR),)
+    problem = sites.problem(plant, [400] * 6, [1] * 6, 5000, past=past, holds=holds)
+    (table,) = by_tank(state_tables(problem))
+    assert len(table.running) <= 2 * MOST_STATES + 1
+    assert set(table.pumps[table.running[table.state_before]]) == {1, 7}
+    for step, most_m3h in ((0, m3h.sum()), (2, m3h.sum() - m3h[3])):
+        flows_m3h = np.sort(table.flow_m3h[table.allowed[step], 0])
+        assert (flows_m3h[0], flows_m3h[-1]) == (0, most_m3h)
+        assert np.diff(flows_m3h).max() <= m3h.max()
 
 
 def town(hours=48, **more):
@@ -151,13 +164,15 @@ RULES = {
 
 
 @pytest.mark.parametrize(
-    ("rule", "method"), [*product(RULES, ["lp"]), *product(["holds", "past"], ["lp-stations"])]
+    ("rule", "method"),
+    [*product(RULES, ["lp", "milp"]), *product(["holds", "past"], ["lp-stations"])],
 )
 def test_the_schedule_keeps_every_rule(rule, method):
     problem = RULES[rule]()
+    problem = replace(problem, effort=Effort(iterations=1))
     outcome = evaluate(problem, planner(method)(problem, ample).schedule)
     assert not outcome.violations
-    assert 1 <= outcome.cost / city.bound(problem, 60) < (1.12 if method == "lp" else 1.3)
+    assert 1 <= outcome.cost / bound(problem, ample) < (1.3 if method == "lp-stations" else 1.12)
 
 
 def test_a_zone_without_storage_is_supplied_at_every_moment():
@@ -165,103 +180,46 @@ def test_a_zone_without_storage_is_supplied_at_every_moment():
     works, table = problem.plant.stations
     stations, zones = (works, replace(table, feeds="hill")), (DirectZone("hill", "high", 0.5),)
     problem = with_plant(problem, stations=stations, direct_zones=zones)
-    assert not evaluate(problem, city.plan(problem, ample).schedule).violations
+    assert not evaluate(problem, planner("milp")(problem, ample).schedule).violations
 
 
-def test_both_solvers_find_the_same_optimum(monkeypatch):
-    problem = RULES["holds"]()
-    by_simplex = pumping.per_pump(problem, problem.edges_s, ample).objective
-    monkeypatch.setattr(matrix, "LARGE", 0)
-    monkeypatch.delattr(matrix.Matrix, "solve_by_simplex")
-    by_interior = pumping.per_pump(problem, problem.edges_s, ample).objective
-    assert by_interior == pytest.approx(by_simplex, rel=1e-6)
-
-
-def test_the_detailed_planner_gets_the_first_day_and_cannot_spoil_the_week(monkeypatch):
-    monkeypatch.setattr(CitySettings, "good_gap", 0)
-    problem, asked = town(), []
-
-    def idle(day, deadline):
-        asked.append(day)
-        return Plan(Schedule.from_switches(day.plant.pumps, {}, day.duration_s), "idle")
-
-    made = city.plan(problem, ample, idle)
-    (day,) = asked
-    week = evaluate(problem, made.schedule)
-    assert (made.planner, week.violations, day.duration_s) == ("lp", (), 24 * HOUR)
-    assert (problem.plant.min_m3 < day.end_m3).all()
-    assert (day.end_m3 < problem.plant.max_m3).all()
-    assert (day.end_m3 != problem.end_m3).all()
-    assert day.meters[0].peaks[0].free_kw == pytest.approx(week.trajectory.power_kw[:, 0].max())
-
-
-def test_a_week_near_its_bound_needs_no_detailed_planner():
-    problem = sites.problem(sites.ONE_PUMP, [25] * 4, [0.1] * 4, 50)
-    made = city.plan(problem, ample, lambda *_: pytest.fail("the detailed planner was asked"))
-    assert made.gap < CitySettings.good_gap
-
-
-def test_the_second_level_keeps_a_rule_that_one_pump_at_a_time_cannot():
-    past = Past(frozenset(["works3"]), source_m3h={"wells": 140})
-    problem = with_plant(
-        town(30, past=past, effort=Effort(0, 50)), sources=(Source("wells", max_change_m3h=12),)
-    )
-    alone, both = (city.plan(problem, ample, detailed) for detailed in (None, tables.plan))
-    assert (alone.planner, both.planner) == ("lp", "lp+milp")
-    assert [v.kind for v in evaluate(problem, alone.schedule).violations] == ["source_change"]
-    assert not evaluate(problem, both.schedule).violations
+def test_highs_keeps_a_rule_that_one_group_at_a_time_cannot():
+    low, high = Tank("low", 0, 400), Tank("high", 0, 400)
+    stations = [
+        pumps(name, "wells", name, *duties)
+        for name, duties in (("low", [(100, 20), (35, 8)]), ("high", [(100, 30), (60, 19)]))
+    ]
+    plant = Plant((low, high), tuple(stations), (Source("wells", max_change_m3h=6),))
+    past = Past(frozenset(["low0"]), source_m3h={"wells": 100})
+    problem = sites.problem(plant, [[50, 45]] * 8, [0.1, 0.3] * 4, [200, 200], past=past)
+    rounded, solved = (planner(method)(problem, ample) for method in ("lp", "milp"))
+    assert evaluate(problem, rounded.schedule).violations
+    assert (solved.planner, evaluate(problem, solved.schedule).violations) == ("milp", ())
 
 
 @pytest.mark.parametrize("rule", RULES)
 def test_merged_steps_give_a_bound_that_is_lower_but_near(rule, monkeypatch):
     problem = RULES[rule]()
-    fine = city.bound(problem, 60)
-    monkeypatch.setattr(CitySettings, "most_columns", 0)
-    assert len(steps.affordable_edges_s(problem)) < len(problem.edges_s) / 2
-    assert 0.97 * fine < city.bound(problem, 60) <= fine * (1 + 1e-6)
+    fine = bound(problem, ample)
+    monkeypatch.setattr(model, "MOST_COLUMNS", 1)
+    assert 0.97 * fine < bound(problem, ample) <= fine * (1 + 1e-6)
 
 
-def test_a_vicinity_moves_its_own_stations_and_prices_the_whole_town():
-    problem = town(24)
-    duties = Duties(problem.plant)
-    columns = Columns.per_pump(duties, duties.allowed(problem.held(problem.edges_s)))
-    lp = Programme(problem, duties, problem.edges_s, columns, room=True)
-    optimum, vicinity = lp.matrix.solve(ample), Vicinity(lp)
-    assert (around(problem.plant, [1], 1), around(problem.plant, [1], 2)) == ([1], [1, 0])
-    vicinity.move_to([0])
-    assert vicinity.solve(ample) == pytest.approx(optimum)
-    vicinity.bound(lp.shares[:, 0], 0, 0)
-    cost, vicinity.values = vicinity.solve(ample), vicinity.solution()
-    assert optimum < cost == pytest.approx(vicinity.cost)
-    theirs = lp.shares[:, columns.station == 1]
-    assert (vicinity.values[theirs] == lp.matrix.values[theirs]).all()
-
-
-@pytest.mark.parametrize("rule", ["none", "grid", "holds", "past"])
-def test_runs_that_are_laid_in_haste_keep_the_pumps_rules_and_no_tank_runs_dry(rule):
+@pytest.mark.parametrize("rule", RULES)
+def test_peaks_that_are_fixed_in_the_lp_give_a_valid_plan_near_the_bound(rule, monkeypatch):
     problem = RULES[rule]()
-    shares = pumping.per_pump(problem, problem.edges_s, ample, room=True)
-    draft = DraftSchedule(problem, Duties(problem.plant), shares, None)
-    RunLayout(draft).lay(lambda: 0.0)
-    outcome = evaluate(problem, draft.schedule())
-    assert {violation.kind for violation in outcome.violations} <= {"tank_end", "tank_high"}
+    least = bound(problem, ample)
+    monkeypatch.setattr(model, "MOST_COLUMNS", 1)
+    outcome = evaluate(problem, planner("lp")(problem, ample).schedule)
+    assert not outcome.violations
+    assert outcome.cost < 1.12 * least
 
 
-def test_when_time_ends_after_the_lp_its_plan_is_kept(monkeypatch):
-    left_s, lay = [60.0], RunLayout.lay
-    monkeypatch.setattr(RunLayout, "lay", lambda *args: (left_s.append(0.0), lay(*args)))
-    problem = town()
-    made = city.plan(problem, lambda: left_s[-1])
-    level = evaluate(problem, planner("level")(problem, ample).schedule)
-    assert made.planner == "lp"
-    assert evaluate(problem, made.schedule).cost < level.cost
-
-
-def test_an_lp_that_cannot_end_in_time_is_not_begun(monkeypatch):
-    monkeypatch.setattr(matrix, "LARGE", 0)
-    monkeypatch.setattr(matrix, "TRIAL_COLUMNS", 10)
-    monkeypatch.delattr("piqp.SparseSolver")
-    assert city.plan(town(24), ample).planner == "level"
+def test_a_model_that_cannot_be_built_in_time_is_not_begun(monkeypatch):
+    monkeypatch.setattr(model, "MOST_COLUMNS", 1)
+    monkeypatch.setattr(model, "COLUMNS_A_SECOND", 1)
+    monkeypatch.delattr(model.PlantModel, "__init__")
+    assert (planner("milp")(town(), ample).planner, bound(town(), ample)) == ("level", None)
 
 
 def with_levers(problem, **levers):
@@ -279,15 +237,15 @@ def test_a_least_turnover_is_kept(method):
 
 def test_a_flow_weight_steadies_the_tank_and_leaves_the_bound_alone():
     plain, weighted = town(24), with_levers(town(24), flow_weight=0.5)
-    made = [city.plan(problem, ample) for problem in (plain, weighted)]
+    made = [planner("milp")(problem, ample) for problem in (plain, weighted)]
     runs = [evaluate(plain, own.schedule).trajectory for own in made]
     free_m3, steadied_m3 = (
         np.abs(np.diff(np.interp(plain.edges_s, run.edges_s, run.volume_m3[:, 0]))).sum()
         for run in runs
     )
     assert steadied_m3 < 0.7 * free_m3
-    assert made[0].bound == pytest.approx(made[1].bound)
+    assert bound(plain, ample) == pytest.approx(bound(weighted, ample))
 
 
 def test_without_time_level_control_stands_in():
-    assert city.plan(town(24), lambda: 0.0).planner == "level"
+    assert planner("milp")(town(24), lambda: 0.0).planner == "level"

@@ -19,10 +19,10 @@ from mpcd_models.billing.peak import Peak
 from mpcd_models.billing.tier import Tier
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import METHODS, dp, planner
-from mpcd_models.planners.papers.dp import cells
+from mpcd_models.planners import METHODS, planner
 from mpcd_models.planners.one_tank import tabulate
-from mpcd_models.planners.papers import faa
+from mpcd_models.planners.papers import dp, faa
+from mpcd_models.planners.papers.dp import cells
 from mpcd_models.plant import DirectZone, Plant, Source, Tank
 from mpcd_models.problem import Hold, Past, Rules
 from mpcd_models.profile import Profile

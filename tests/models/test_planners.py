@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import dp, level_control, milp
-from mpcd_models.planners.settings import TableSettings
+from mpcd_models.planners import level_control, linear, milp
+from mpcd_models.planners.linear import integer
+from mpcd_models.planners.papers import dp
 from mpcd_models.plant import Plant, Source, Tank
 from mpcd_models.problem import Effort, Past, Rules
 from mpcd_models.schedule import Schedule
@@ -80,8 +81,7 @@ def brute_force(posed):
 def assert_equals_brute_force(posed):
     best = brute_force(posed)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(TableSettings, "gap", 0)
-        patch.setattr(TableSettings, "early_gap", 0)
+        patch.setattr(linear, "GOOD_ENOUGH", 0)
         outcome = planned(posed)
     assert bool(outcome.violations) == (best == np.inf)
     assert outcome.violations or outcome.cost == pytest.approx(best)
@@ -92,7 +92,7 @@ def test_the_rounding_alone_finds_the_optimum_for_one_tank(monkeypatch):
     plant = Plant((Tank("t", 200, 1200),), (station("s", "t", *duties),))
     posed = problem(plant, daily_demand(24), [0.1] * 6 + [0.3] * 16 + [0.1] * 2, 600)
     proved = dp.plan(posed, lambda: 60)
-    monkeypatch.setattr(TableSettings, "solver_share", 0)
+    monkeypatch.setattr(integer, "SOLVER_SHARE", 0)
     optimum, rounded = evaluate(posed, proved.schedule), planned(posed)
     assert proved.gap == 0
     assert (rounded.cost, rounded.violations) == (pytest.approx(optimum.cost), ())
@@ -123,7 +123,7 @@ def test_a_cost_per_start_joins_runs():
     assert (free.starts, joined.starts) == ({"A": 2}, {"A": 1})
 
 
-@pytest.mark.parametrize(("seconds", "planner"), [([], "level"), ([60], "milp")])
+@pytest.mark.parametrize(("seconds", "planner"), [([], "level"), ([60] * 5, "rounded LP")])
 def test_the_best_schedule_so_far_is_used_when_time_runs_out(seconds, planner):
     posed = problem(ONE_PUMP, [20] * 24, [1] * 24, 50, end_m3=np.zeros(1))
     plan = milp.plan(posed, lambda: seconds.pop() if seconds else 0)
@@ -177,7 +177,7 @@ def test_with_short_steps_the_tank_is_full_just_when_power_becomes_dear():
     posed = problem(
         ONE_PUMP, [10, 10, 10, 47.5, 47.5, 0, 0], [1, 1, 1, 9, 9, 1, 1], 40, end_m3=np.zeros(1)
     )
-    coarse, fine = (planned(replace(posed, effort=Effort(fine_s=s))) for s in (0, 8 * 3600))
+    coarse, fine = (planned(replace(posed, effort=Effort(fine=s))) for s in (False, True))
     assert (coarse.cost, fine.cost, fine.violations) == (
         pytest.approx(4 * 2 + 36),
         pytest.approx(4 * 2.25),

@@ -16,16 +16,17 @@ from mpcd_models.evaluate import evaluate
 from mpcd_models.forecast.ratio import filtered_ratio
 from mpcd_models.hydraulics.influence import influence
 from mpcd_models.hydraulics.probe import Probe
-from mpcd_models.planners import planner
+from mpcd_models.planners import linear, planner
 from mpcd_models.planners.linear.penalties import START
+from mpcd_models.planners.memory import Memory
 from mpcd_models.planners.network import receding
 from mpcd_models.plant import Plant, Tank
-from mpcd_models.problem import Effort, Hold, Past, WarmStart
+from mpcd_models.problem import Effort, Hold, Past
 from mpcd_models.rules.power_cap import PowerCap
 from networks import DRIVES, LONG_MAIN, day_problem, write_town
 from sites import problem, station
 
-CONTROLLER = Effort(stop_early=True, calm=True)
+CONTROLLER = Effort(stop_early=True)
 
 
 def ample():
@@ -38,14 +39,14 @@ def town(tmp_path_factory):
     posed = day_problem(
         path, {("control", key): "30 min" for key in ("min_run", "min_rest")}, max_starts=3
     )
-    effort = replace(CONTROLLER, warm_start=WarmStart())
-    return replace(posed, past=Past(frozenset()), effort=effort, margin_m3=posed.plant.band_m3 / 20)
+    margin_m3 = posed.plant.band_m3 / 20
+    return replace(posed, past=Past(frozenset()), effort=CONTROLLER, margin_m3=margin_m3)
 
 
-def replanned(posed):
-    found = receding.replan(posed, ample)
+def replanned(posed, memory=None):
+    found = receding.replan(posed, ample, memory or Memory(), linear.solve)
     assert found.safe
-    return evaluate(posed, found.schedule)
+    return evaluate(posed, found.plan.schedule)
 
 
 def broken(outcome):
@@ -91,8 +92,7 @@ def test_whole_runs_keep_the_rules_from_any_past(town, fills, running, ago_h, ou
 
 
 def test_the_next_plan_keeps_to_this_one_and_measures_little(town):
-    posed = replace(town, effort=replace(CONTROLLER, warm_start=WarmStart()))
-    counts, schedule = [], None
+    posed, memory, counts, schedule = town, Memory(), [], None
     for strength in (1.0, 1.0, 1.0, 0.98):
         hydraulics = replace(posed.hydraulics, pump_strength=dict.fromkeys("ABC", strength))
         with patch.object(
@@ -100,7 +100,9 @@ def test_the_next_plan_keeps_to_this_one_and_measures_little(town):
         ) as solves:
             before, schedule = (
                 schedule,
-                replanned(replace(posed, hydraulics=hydraulics, previous=schedule)).schedule,
+                replanned(
+                    replace(posed, hydraulics=hydraulics, previous=schedule), memory
+                ).schedule,
             )
         counts.append(solves.call_count)
     assert counts[-1] <= counts[0] / 4
@@ -112,7 +114,7 @@ def test_the_next_plan_keeps_to_this_one_and_measures_little(town):
 def test_whole_runs_keep_a_power_cap(town):
     free = replanned(town)
     cap = PowerCap("site", (0, 1, 2), 0, town.duration_s, 0.8 * free.peak_kw)
-    capped = replanned(replace(town, power_caps=(cap,)))
+    capped = replanned(replace(town, site_rules=(cap,)))
     assert broken(capped) == []
     assert capped.peak_kw <= cap.max_kw
 
@@ -175,7 +177,7 @@ def test_a_controllers_peaks_for_one_tank_are_near_the_best(demand_m3h, by_day, 
     end_m3 = np.minimum(ours.trajectory.volume_m3[-1] - 1e-6, 294)
     exact = replace(posed, plant=replace(posed.plant, tanks=inside), end_m3=end_m3, effort=Effort())
     # The end target is to buy no peak, so it may be missed. The optimum then ends as low.
-    assert made.stable and {violation.kind for violation in ours.violations} <= {"tank_end"}
+    assert {violation.kind for violation in ours.violations} <= {"tank_end"}
     assert ours.cost <= 1.02 * evaluate(exact, planner("milp")(exact, ample).schedule).cost
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.run import run_own_controls
 from mpcd_models.planners import milp
+from mpcd_models.planners.linear import integer
 from mpcd_models.planners.network.min_times import keep_times
-from mpcd_models.planners.settings import TableSettings
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Hold, Past
 from networks import day_problem, ticks, write_town
@@ -47,7 +47,7 @@ def test_the_rounding_alone_keeps_the_times(monkeypatch, past):
     plant = Plant((Tank("t", 200, 1200),), (station("s", "t", *duties),))
     free = problem(plant, daily_demand(24), [0.3, 0.1] * 12, 600, past=past)
     posed = with_times(free, 3 * 3600, 2 * 3600)
-    monkeypatch.setattr(TableSettings, "solver_share", 0)
+    monkeypatch.setattr(integer, "SOLVER_SHARE", 0)
     assert "min_run" in broken(posed, milp.plan(free, lambda: 60).schedule)
     assert broken(posed, milp.plan(posed, lambda: 60).schedule) == []
 

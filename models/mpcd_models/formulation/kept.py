@@ -139,7 +139,8 @@ class Model:
         """What differs from an `earlier` one of the same structure becomes a parameter."""
         data = [_Data(values, np.zeros(values.shape, bool)) for values in programme.arrays()]
         data = list(map(_Data.grown, earlier.data, programme.arrays())) if earlier else data
-        self.data, model = data, pyo.ConcreteModel()
+        self.data: list[_Data] = data
+        model = pyo.ConcreteModel()
         for i, each in enumerate(data):
             each.declare(model, f"data_{i}")
         entries = (each.entries.tolist() for each in data)

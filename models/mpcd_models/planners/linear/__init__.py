@@ -17,7 +17,7 @@ from typing import NamedTuple
 from mpcd_models.formulation.kept import KeptModels
 from mpcd_models.planners.linear.diving import at_whole_peaks
 from mpcd_models.planners.linear.integer import solved_from
-from mpcd_models.planners.linear.model import PlantModel, Relaxation, step_edges
+from mpcd_models.planners.linear.model import PlantModel, Relaxation, affordable, step_edges
 from mpcd_models.planners.linear.rounding import Rounded, improved, rounded
 from mpcd_models.planners.linear.targets import LinearProblem
 from mpcd_models.problem import Deadline, OutOfTime
@@ -51,6 +51,8 @@ Solve = Callable[[LinearProblem, KeptModels, Deadline], Solution]
 def relaxed(linear: LinearProblem, models: KeptModels, deadline: Deadline) -> Relaxation:
     """Raises `OutOfTime`."""
     edges, merged = step_edges(linear.plant, linear.horizon)
+    if merged and not affordable(linear.plant, len(edges), deadline()):
+        raise OutOfTime
     if merged and linear.horizon.peaks and linear.plant.exact:
         return at_whole_peaks(linear, edges, deadline)
     model = PlantModel(linear, edges)

@@ -4,20 +4,16 @@ One peak after another, the dearest first, is fixed in the LP at a power that wh
 LP then shows what that does to every other station.
 """
 
-from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from mpcd_models.formulation.kept import Model, Solved
 from mpcd_models.planners.linear.model import PlantModel, Relaxation
-from mpcd_models.planners.linear.plant import COST
 from mpcd_models.planners.linear.targets import LinearProblem
 from mpcd_models.problem import Deadline, OutOfTime
 from mpcd_models.profile import Floats, Ints
-
-ROOM = 0.5
-"""In slots of a tank's largest pump: what the LP keeps from its limits, for whole runs to use."""
+from mpcd_models.rules.limits import TOLERANCE_M3
 
 
 class _Tried(NamedTuple):
@@ -29,16 +25,17 @@ class _Tried(NamedTuple):
 
 def at_whole_peaks(linear: LinearProblem, edges: Ints, deadline: Deadline) -> Relaxation:
     """Its bound is that before any peak is fixed. Raises `OutOfTime` if there is not even that."""
-    dive = _Dive(_with_room(linear), edges)
+    dive = _Dive(linear._replace(targets=linear.targets.with_room()), edges)
     if not (solved := dive.pyomo.solve(deadline)):
         raise OutOfTime
-    bound, spared_s = dive.model.relaxation(solved).bound, deadline() / 2
+    bound, spared_s = dive.model.relaxation(solved).bound, deadline() / 3
     prices = {p: peak.price for p, peak in enumerate(linear.horizon.peaks)}
     while prices and deadline() > spared_s:
         levels_kw = solved.values[dive.model.peaks]
         del prices[p := max(prices, key=lambda p: prices[p] * levels_kw[p])]
         solved = dive.fix(p, solved, deadline)
-    return dive.model.relaxation(solved)._replace(bound=bound)
+    found = dive.model.relaxation(solved)
+    return found._replace(bound=bound, peaks_kw=found.peaks_kw - 2 * TOLERANCE_M3)
 
 
 class _Dive:
@@ -72,17 +69,9 @@ class _Dive:
             # No rung costs more than its own charge, unless it leaves a tank short.
             if kw > level_kw - 0.2 and solved.objective - free.objective < peak.price * kw:
                 break
+        else:
+            return free
         best = min(tried, key=lambda each: each.solved.objective)
         self.pyomo.fix(best.barred, 0)
         self.pyomo.fix(level, best.kw)
         return best.solved
-
-
-def _with_room(linear: LinearProblem) -> LinearProblem:
-    plant, horizon, _, targets = linear
-    singles = [g.change[0, g.counts.sum(axis=1) <= 1, :COST] for g in plant.groups]
-    room_m3 = ROOM * horizon.hours.max() * np.abs(np.vstack(singles)).max(axis=0)
-    room_m3 = room_m3.clip(0, (horizon.problem.plant.max_m3 - horizon.end_m3).clip(0) / 3)
-    roomy = copy(targets)
-    roomy.bounds_m3, roomy.ends_m3 = targets.bounds_m3 - room_m3, targets.ends_m3 + room_m3
-    return linear._replace(targets=roomy)

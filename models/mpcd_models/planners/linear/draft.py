@@ -10,7 +10,7 @@ import numpy as np
 
 from mpcd_models.planners.linear.horizon import GRAVITIES, MARGIN
 from mpcd_models.planners.linear.model import Relaxation
-from mpcd_models.planners.linear.penalties import RATIO
+from mpcd_models.planners.linear.penalties import BORROWED, RATIO
 from mpcd_models.planners.linear.plant import COST, HEADROOM, Group
 from mpcd_models.planners.linear.targets import LinearProblem
 from mpcd_models.planners.linear.whole_runs import Runs, Sums, Task
@@ -20,8 +20,6 @@ from mpcd_models.rules.priorities import Priority
 
 AFFECTED = 0.5
 """A group's search follows any other tank that it could move by this share of its band in a day."""
-BORROWED = 0.25
-"""In dearest m3, for an hour: a m3 that a group to come has to make up, or to do without."""
 FORBIDDEN = 1e6
 """In broken rules: a state that a hold, or a run or rest that is under way, rules out."""
 
@@ -110,10 +108,14 @@ class Draft:
         per_m3[..., COST] -= penalties.fuller_m3h[own]
         end_prices = targets.end_prices[:, tanks] * (np.isin(tanks, own) | (not horizon.recedes))
         per_m3h, full_m3 = penalties.per_m3h[:, tanks], plant.full_m3[tanks]
+        shared = [any(k in self._tanks[other] for other in self.to_come) for k in tanks]
+        room_m3 = targets.room_m3[tanks] * shared * (plant.exact and not horizon.recedes)
         for i, k in enumerate(tanks):
             if any(self._makes_way(other, g, k) for other in self.to_come):
-                per_m3h[:, i] = BORROWED * penalties.dearest_m3 * (np.r_[GRAVITIES] != MARGIN)
-                end_prices[:, i] = end_prices[:, i].clip(max=penalties.dearest_m3 * RATIO)
+                per_m3h[:, i] = penalties.borrowed_m3h * (np.r_[GRAVITIES] != MARGIN)
+                end_prices[:, i] = end_prices[:, i].clip(
+                    max=penalties.borrowed_m3h * RATIO / BORROWED
+                )
                 if k not in own:  # the pumps that fill it can always stop
                     full_m3[i] = min(full_m3[i], targets.bounds_m3[:, 1, :, k].min())
         return Task(
@@ -124,9 +126,9 @@ class Draft:
             when_full=when_full,
             full_m3=full_m3,
             band_m3=horizon.problem.plant.band_m3[tanks],
-            bounds_m3=targets.bounds_m3[..., tanks],
+            bounds_m3=targets.bounds_m3[..., tanks] - room_m3,
             per_m3h=per_m3h,
-            ends_m3=targets.ends_m3[:, tanks],
+            ends_m3=targets.ends_m3[:, tanks] + room_m3,
             end_prices=end_prices,
             water_value=self.relaxation.water_value[:, own],
             sums=self._sums(g),
@@ -148,7 +150,7 @@ class Draft:
         for limit in (limit for limit in horizon.rates if self.affects([g], limit)):
             (readings, to_come), ruled = self.readings(g, limit), limit.priority is not None
             readings += ruled * plant.reading_error * np.abs(readings)
-            over = readings - limit.tightest(horizon.edges_s)[:, None]
+            over = readings - horizon.tightest(limit)[:, None]
             yield penalties.per_hour(limit)[:, None] * (over + to_come[:, None]).clip(0)
             yield ruled * penalties.refused * (over > limit.tolerance)
 

@@ -5,15 +5,13 @@ import pyomo.core as pyo
 
 from mpcd_models.formulation.highs import Expression
 from mpcd_models.formulation.kept import Model
-from mpcd_models.planners.linear.model import PlantModel, Relaxation
+from mpcd_models.planners.linear.model import PlantModel, Relaxation, affordable
 from mpcd_models.planners.linear.objective import score
 from mpcd_models.planners.linear.rounding import Rounded
 from mpcd_models.planners.linear.targets import LinearProblem
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats
 
-BINARIES_A_SECOND = 1000
-"""With more for each second that is left, Pyomo's building would take much of the time."""
 SOLVER_SHARE, CONTROLLER_SHARE = 0.9, 0.1
 """Of the time left, since HiGHS seldom looks at the clock; and for a plan that is soon replaced."""
 
@@ -41,16 +39,12 @@ class IntegerModel:
         return Rounded(states, volume_m3, score(self._linear, states, volume_m3, relaxed_m3))
 
 
-def affordable(linear: LinearProblem, seconds: float) -> bool:
-    return sum(group.allowed.size for group in linear.plant.groups) < BINARIES_A_SECOND * seconds
-
-
 def solved_from(
     linear: LinearProblem, relaxation: Relaxation, start: Rounded, deadline: Deadline, gap: float
 ) -> tuple[Rounded, float]:
     """The better of `start` and what HiGHS makes of it, and a bound. `gap` is in money."""
     share = CONTROLLER_SHARE if linear.horizon.recedes else SOLVER_SHARE
-    if not affordable(linear, share * deadline()):
+    if not affordable(linear.plant, len(linear.horizon.hours), share * deadline() / 5):
         return start, relaxation.bound
     model, pairs = IntegerModel(linear), zip(linear.plant.groups, start.states, strict=True)
     chosen = np.hstack([np.eye(len(group.counts))[states] for group, states in pairs])

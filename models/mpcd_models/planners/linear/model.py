@@ -28,6 +28,8 @@ from mpcd_models.rules.starts import StartLimit
 
 NEARLY_FULL = 0.02
 """Of the band: a tank so near its top in the running plan may pass water on."""
+COLUMNS_A_SECOND = 5000
+"""States times steps that Pyomo builds and hands to HiGHS."""
 SLOPES_WEIGH = 5
 """A state of a model's plant takes so many times longer to build and solve than a table's."""
 MOST_COLUMNS, LONGEST_STEPS = 15_000, 6
@@ -65,10 +67,19 @@ class PlantModel:
         self._steps = np.repeat(np.arange(len(self._firsts)), np.diff(edges))
         self._hours, self._breaches = self._total(np.ones(len(self._steps))), list[Ints]()
         self.programme, self.constant = Programme(), self._total(plant.base[:, COST]).sum()
-        self.time = [self._add_states(group) for group in plant.groups]
+        # A charge that one group settles is part of its states' costs, and needs no rows.
+        settled = {
+            rate: movers[0]
+            for rate in horizon.rates
+            if rate.priority is None and len(movers := self._movers(rate)) == 1
+        }
+        self.time = [
+            self._add_states(group, [rate for rate in settled if settled[rate] is group])
+            for group in plant.groups
+        ]
         self._volume, self._balance = self._add_tank_balance()
         self._add_volume_limits(targets)
-        for rate in horizon.rates:
+        for rate in (rate for rate in horizon.rates if rate not in settled):
             self._add_rate_limit(rate)
         self.peaks = np.array([self._add_peak(peak) for peak in horizon.peaks], dtype=int)
         self._sums = [self._add_sum_limit(limit) for limit in horizon.sums]
@@ -88,9 +99,21 @@ class PlantModel:
         first = rates[self._firsts]
         return np.asarray(first + (self._total(rates - first[self._steps]).T / self._hours).T)
 
-    def _add_states(self, group: Group) -> Ints:
+    def _movers(self, limit: Limit) -> list[Group]:
+        q = self._horizon.quantities.index(limit.quantity)
+        return [group for group in self._plant.groups if group.readings[..., q].any()]
+
+    def _add_states(self, group: Group, charges: list[RateLimit]) -> Ints:
         lack_m = np.maximum(-self._plant.base[:, None, HEADROOM] - group.change[..., HEADROOM], 0)
-        cost = self._mean(group.change[..., COST] + self._plant.fault_price * lack_m)
+        rates = group.change[..., COST] + self._plant.fault_price * lack_m
+        for charge in charges:
+            q, most = (
+                self._horizon.quantities.index(charge.quantity),
+                self._horizon.tightest(charge),
+            )
+            readings = charge.side * (self._plant.readings[:, q, None] + group.readings[..., q])
+            rates += self._penalties.per_hour(charge)[:, None] * (readings - most[:, None]).clip(0)
+        cost = self._mean(rates)
         most = np.where(
             self._mean(1.0 * group.allowed) < 1, self._total(1.0 * group.allowed), np.inf
         )
@@ -164,9 +187,9 @@ class PlantModel:
     def count_starts(self) -> "PlantModel":
         """Of the pumps whose starts have a limit or a cost of their own."""
         problem = self._horizon.problem
-        for kind, *rest in self._kinds():
+        for kind, counts, group, time in self._kinds():
             if np.isfinite(problem.max_starts[kind[0]]) or problem.plant.start_costs[kind[0]]:
-                self._add_starts(kind, *rest)
+                self._add_starts(kind, counts, group, time)
         return self
 
     def _add_starts(
@@ -205,8 +228,8 @@ class PlantModel:
         for own, time in zip(in_state, self.time, strict=True):
             hours, zeros = self._hours[:, None], np.zeros(time.shape)
             programme.require("whole_step", (1, time), (-hours, own), least=zeros, most=0)
-        for kind, *rest in self._kinds():
-            running, starts = self._add_starts(kind, *rest)
+        for kind, counts, group, time in self._kinds():
+            running, starts = self._add_starts(kind, counts, group, time)
             for rows in run_times.constraints(problem, [kind], self._horizon.edges_s[self._firsts]):
                 terms = (
                     (weights, (starts if quantity.series == "starts" else running)[steps])
@@ -243,7 +266,7 @@ class PlantModel:
         return [(self._mean(change), time) for change, time in changes], self._total(room)
 
     def _add_rate_limit(self, limit: RateLimit) -> None:
-        terms, most = self._over(limit, limit.tightest(self._horizon.edges_s))
+        terms, most = self._over(limit, self._horizon.tightest(limit))
         excess = self._excess(limit, self._mean(self._penalties.per_hour(limit)))
         self.programme.require(limit.name, *terms, (-1, excess), most=most)
 
@@ -296,3 +319,8 @@ def step_edges(plant: LinearPlant, horizon: Horizon, cut: bool = False) -> tuple
         changes = np.searchsorted(edges_s, horizon.changes_s.clip(0, edges_s[-1]))
         edges = np.unique(np.r_[edges[::merged], changes, edges[-1]])
     return edges, merged > 1
+
+
+def affordable(plant: LinearPlant, steps: int, seconds: float) -> bool:
+    """Whether a model of so many steps can be built, which cannot be interrupted, and solved."""
+    return sum(len(group.counts) for group in plant.groups) * steps < COLUMNS_A_SECOND * seconds

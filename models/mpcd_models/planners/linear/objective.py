@@ -55,7 +55,7 @@ def score(
 
     parts = []
     for rate in horizon.rates:
-        over = np.maximum(rate.side * of(rate) - rate.tightest(horizon.edges_s), 0)
+        over = np.maximum(rate.side * of(rate) - horizon.tightest(rate), 0)
         parts += [
             charge(
                 rate,

@@ -47,7 +47,7 @@ class Switching:
         for least_s, begun in ((run_s, change > 0), (rest_s, change < 0)):
             if least_s:
                 # Where the schedule repeats, its first run or rest is long enough by itself.
-                first_s = least_s * begun.any(axis=0)[:, None] * (not problem.past)
+                first_s = least_s * np.c_[begun.any(axis=0)] * (not problem.past)
                 surcharge = penalties.refused * begun.T[..., None]
                 self._add_timers(first_s, surcharge, 0 * change, least_s * begun[..., None])
         if np.isfinite(problem.max_starts[p]):

@@ -4,6 +4,7 @@ A margin covers one step's error. But a tank that is filled at night has to last
 errors, and while demand outruns its pumps nothing can make up for them.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ WIDENING = 1.0
 LASTING_ERROR = 0.15
 """The share of demand, beyond the forecast, that a tank and its pumps must outlast."""
 
+ROOM = 0.5
+"""In slots of a tank's largest pump: what is left for its whole runs while it has none."""
 NEEDED, WANTED = range(2)
 """Of the end targets. Only the first is worth a higher peak."""
 
@@ -31,6 +34,11 @@ class Targets:
         self.end_prices = np.full(self.ends_m3.shape, penalties.end_per_m3)
         """Both [(needed, wanted), tank]"""
         bounds_m3[:, 1, INNER_MARGIN] = np.minimum(bounds_m3[:, 1, INNER_MARGIN], plant.full_m3)
+        singles = np.vstack([g.change[0, g.counts.sum(axis=1) <= 1, :COST] for g in plant.groups])
+        self.room_m3 = (ROOM * horizon.hours.max() * np.abs(singles).max(axis=0)).clip(
+            max=np.minimum(problem.plant.max_m3 - horizon.end_m3, problem.plant.band_m3).clip(0) / 3
+        )
+        """By tank: what its whole runs may need inside its limits."""
         if not horizon.recedes:
             return
         grown = 1 - np.exp(-horizon.edges_s[1:] / SOON_S)
@@ -38,6 +46,11 @@ class Targets:
         bounds_m3[:, 0, MARGIN] = np.minimum(widened_m3, -_viable_m3(plant, horizon))
         # To end as it began shows that the peaks are enough. To end higher is needed only once.
         self.ends_m3[NEEDED] = np.minimum(horizon.end_m3, problem.initial_m3)
+
+    def with_room(self) -> "Targets":
+        roomy = copy(self)
+        roomy.bounds_m3, roomy.ends_m3 = self.bounds_m3 - self.room_m3, self.ends_m3 + self.room_m3
+        return roomy
 
     def outside_m3(self, volume_m3: Floats) -> Floats:
         return outside_m3(self.bounds_m3, volume_m3)

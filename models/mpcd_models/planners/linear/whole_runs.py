@@ -25,7 +25,7 @@ MOST_CELLS = 32749
 OUT_OF_REACH = 1000
 """In bands: no plan takes a tank so far."""
 HEADROOM_KEPT, NEAR_LIMIT = 0.4, 1.0
-"""In metres of pressure: what a controller keeps in hand, and below which the pressure is followed."""
+"""In metres of pressure: what a controller keeps in hand, and below which it is followed."""
 
 
 class Sums(NamedTuple):
@@ -122,6 +122,7 @@ class WholeRuns:
         cost: Floats = np.zeros(len(states))
         volume_m3, timers_s = task.around_m3[0][:, None] + cost, switching.first_timers_s[states]
         room = task.sums.room + cost[:, None]
+        viable_m3 = self._viable_m3(surcharge) if self._final and self._own == 1 else None
         for j, second in enumerate(self._horizon.edges_s[:-1].tolist()):
             if not j % 16 and deadline() <= 0:
                 raise OutOfTime
@@ -134,6 +135,8 @@ class WholeRuns:
                 short_m3 = np.maximum(task.ends_m3[..., None, None] - ends_m3, 0)
                 costs += np.tensordot(task.end_prices, short_m3, 2)
                 ahead = np.tensordot(task.water_value[j], ends_m3[: self._own], 1)
+            if viable_m3 is not None:
+                ahead += task.end_prices.max() * np.maximum(viable_m3[j] - ends_m3[0], 0)
             history = 0 * states
             if self._unspent and timers_s.size:
                 spent = (timers_s > second).sum(axis=1)
@@ -155,6 +158,15 @@ class WholeRuns:
             i = parents[i]
         chosen, volumes_m3 = zip(*path[::-1], strict=True)
         return Runs(np.array(chosen), np.array(volumes_m3), float(cost.min()))
+
+    def _viable_m3(self, surcharge: Floats) -> Floats:
+        """By slot: the least from which the states within the peaks can keep the tank's limits."""
+        task, free = self._task, surcharge <= surcharge.min(axis=1, keepdims=True)
+        most_m3h = np.where(free & task.group.allowed, task.rates[..., 0], task.rates[..., 0].min())
+        so_far_m3 = np.cumsum(most_m3h.max(axis=1) * self._horizon.hours)
+        least_m3 = -task.bounds_m3[:, 0, :, 0].min(axis=1)
+        least_m3[-1] = max(least_m3[-1], task.ends_m3[WANTED, 0])
+        return np.asarray(so_far_m3 + np.maximum.accumulate((least_m3 - so_far_m3)[::-1])[::-1])
 
     def breaks(self, runs: Runs) -> bool:
         """Whether they switch against a rule, or take a tank further than its outer margin."""

@@ -63,6 +63,12 @@ def probed(trials: Trials, base: Trial) -> Iterator[Calibration]:
         yield calibration
 
 
+@contextmanager
+def calibrated(trials: Trials, base: Trial) -> Iterator[tuple[Calibration, list[PumpGroup]]]:
+    with probed(trials, base) as calibration:
+        yield calibration, [group.parted(trials.held) for group in find_groups(calibration)]
+
+
 def searched(
     problem: Problem,
     deadline: Deadline,
@@ -72,8 +78,7 @@ def searched(
     model, and then called with the first trial."""
     with opened(problem, deadline) as (trials, base):
         if base:
-            with probed(trials, base) as calibration, suppress(UnsolvableStep):
-                groups = [group.parted(trials.held) for group in find_groups(calibration)]
+            with calibrated(trials, base) as (calibration, groups), suppress(UnsolvableStep):
                 search(trials, calibration, groups)(base)
     return best_schedule(trials)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpcd_models.formulation.kept import Model
 from mpcd_models.planners.linear.horizon import Horizon
-from mpcd_models.planners.linear.model import PlantModel, step_edges
+from mpcd_models.planners.linear.model import PlantModel, affordable, step_edges
 from mpcd_models.planners.tables.plant import TablePlant
 from mpcd_models.problem import Deadline, Effort, Problem
 from mpcd_models.profile import Profile
@@ -35,10 +35,12 @@ def bound(problem: Problem, deadline: Deadline) -> float | None:
     limits = [_tolerant(limit) for limit in limits_of(problem) if limit.name not in STEERING]
     plant, horizon, *_ = TablePlant(Horizon(problem, limits), list).linear
     edges = step_edges(plant, horizon, cut=True)[0]
+    if not affordable(plant, len(edges), deadline()):
+        return None
     means = Horizon(problem, [limit.on_means(horizon.edges_s[edges]) for limit in limits])
     edges = np.searchsorted(means.edges_s, horizon.edges_s[edges])
     model = PlantModel(TablePlant(means, list).linear, edges, lenient=True)
-    solved = deadline() > 0 and Model(model.programme).solve(deadline)
+    solved = Model(model.programme).solve(deadline)
     if not solved or (found := model.relaxation(solved)).breaks_limits:
         return None
     return found.bound + sum(charge.cost for meter in problem.meters for charge in meter.fixed)
@@ -49,5 +51,7 @@ def _tolerant(limit: MeasuredLimit) -> MeasuredLimit:
     leeway = 0 if limit.priority is None else limit.side * limit.tolerance
     if isinstance(limit, RateLimit):
         return replace(limit, bound=Profile(limit.bound.edges_s, limit.bound.values + leeway))
-    assert isinstance(limit, SumLimit | VolumeLimit)
+    if isinstance(limit, SumLimit):
+        return replace(limit, bound=limit.bound + leeway)
+    assert isinstance(limit, VolumeLimit)
     return replace(limit, bound=limit.bound + leeway)

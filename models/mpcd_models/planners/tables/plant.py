@@ -17,7 +17,7 @@ from mpcd_models.planners.linear.plant import (
 )
 from mpcd_models.planners.linear.rounding import downstream_first
 from mpcd_models.planners.linear.targets import LinearProblem
-from mpcd_models.planners.tables.states import StateTable, state_tables, to_schedule
+from mpcd_models.planners.tables.states import StateTable, by_station, state_tables, to_schedule
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints
 from mpcd_models.schedule import Schedule
@@ -44,22 +44,34 @@ def table_penalties(horizon: Horizon, tables: list[StateTable]) -> Penalties:
 
 
 def by_tank(tables: list[StateTable]) -> list[StateTable]:
-    """A station's tables are joined first, since they share a meter."""
-    return _joined(_joined(tables, lambda table: table.station), _filled)
+    """A station is one group, since it has one meter. Small ones that fill one tank are joined."""
+    groups: list[StateTable] = []
+    for table in by_station(tables, _thriftiest):
+        size = MOST_STATES // len(table.running)
+        like = [i for i, g in enumerate(groups) if _filled(g) == _filled(table)]
+        i = next((i for i in like if len(groups[i].running) <= size), None)
+        groups.append(table if i is None else groups.pop(i).joined(table))
+    return groups
 
 
 def _filled(table: StateTable) -> tuple[int, ...]:
     return tuple(np.flatnonzero(table.tank_m3h.sum(axis=0) > 0).tolist())
 
 
-def _joined(tables: list[StateTable], key: Callable[[StateTable], object]) -> list[StateTable]:
-    groups: list[StateTable] = []
-    for table in tables:
-        size = MOST_STATES // len(table.running)
-        like = (i for i, g in enumerate(groups) if key(g) == key(table) and len(g.running) <= size)
-        i = next(like, None)
-        groups.append(table if i is None else groups.pop(i).joined(table))
-    return groups
+def _thriftiest(table: StateTable) -> StateTable:
+    """Of too many states, the one that draws least for its flow in each part of the range.
+
+    Where states are alike, those nearest to the running one are kept.
+    """
+    if len(table.running) <= MOST_STATES:
+        return table
+    kept, apart = set[int](), (table.running != table.running[table.state_before or 0]).sum(axis=1)
+    for states, m3h, kw in table.duties:
+        part = np.ceil((MOST_STATES - 1) * m3h[states] / m3h.max())
+        order = np.lexsort((apart[states], (kw / m3h.clip(1e-9))[states].round(6), part))
+        rank = np.arange(len(order)) - np.searchsorted(part[order], part[order])
+        kept |= {*states[order[np.argsort(rank, kind="stable")[:MOST_STATES]]].tolist()}
+    return table.only(kept)
 
 
 def _linear_plant(horizon: Horizon, tables: list[StateTable]) -> LinearPlant:

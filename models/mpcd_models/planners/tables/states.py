@@ -1,8 +1,9 @@
 """A problem as the optimiser sees it: a choice of state for each group and step."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import groupby
 
 import numpy as np
 
@@ -44,6 +45,24 @@ class StateTable:
         """The first, where several have been joined."""
         return int(self.flow_m3h.any(axis=0).argmax())
 
+    @property
+    def duties(self) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """The states that each set of holds allows, with the flows and powers of all states."""
+        m3h, kw = self.flow_m3h.sum(axis=1), self.power_kw.sum(axis=1)
+        return ((np.flatnonzero(allowed), m3h, kw) for allowed in np.unique(self.allowed, axis=0))
+
+    def only(self, kept: Iterable[int]) -> "StateTable":
+        """With those states, and the one that runs at second 0."""
+        states = sorted({*kept, self.state_before or 0})
+        by_state = "settings", "tank_m3h", "flow_m3h", "power_kw", "source_m3h"
+        return replace(
+            self,
+            **{name: getattr(self, name)[states] for name in by_state},
+            cost=self.cost[:, states],
+            allowed=self.allowed[:, states],
+            state_before=self.state_before and states.index(self.state_before),
+        )
+
     def joined(self, other: "StateTable") -> "StateTable":
         """Both as one group, with a state for each pair."""
         a, b = np.divmod(np.arange(len(self.running) * len(other.running)), len(other.running))
@@ -65,6 +84,14 @@ class StateTable:
 
 def state_tables(problem: Problem) -> list[StateTable]:
     return list(_groups(problem))
+
+
+def by_station(
+    tables: list[StateTable], fewer: Callable[[StateTable], StateTable]
+) -> list[StateTable]:
+    """One for each station. `fewer` drops some states as each of its tables joins."""
+    stations = (own for _, own in groupby(tables, lambda table: table.station))
+    return [fewer(reduce(lambda a, b: fewer(a).joined(b), own)) for own in stations]
 
 
 def _groups(problem: Problem) -> Iterator[StateTable]:
