@@ -13,7 +13,7 @@ from forks import mpcd
 from mpcd.site.load import load_site
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
-from mpcd_models.planners import network, planner
+from mpcd_models.planners import planner
 from mpcd_models.profile import Profile
 from networks import ticks, unhurried, write_town
 from sites import MONDAY, SITE, hourly, kinds, site, write_demand, write_site
@@ -66,7 +66,7 @@ def test_a_model_takes_the_rest_from_a_dearer_source(tmp_path):
     )
     problem = loaded.problem(MONDAY, 86400, loaded.model_demand(MONDAY, 86400))
     with unhurried():
-        outcome = evaluate(problem, network.plan(problem, ticks(0.6)).schedule)
+        outcome = evaluate(problem, planner("milp")(problem, ticks(0.6)).schedule)
     assert outcome.violations == ()
     assert 600 < drawn_m3(problem, outcome, "river") <= 800.1
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pyomo.core as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -203,7 +204,8 @@ def test_windows_are_fixed_in_order_while_the_rest_is_relaxed(monkeypatch):
     seen, solve, states = [], Solver.solve, len(tower().plant.groups[0].states)
 
     def watched(self, *given, **named):
-        first_states = list(self.model.in_state.values())[::states]
+        variables = self.model.component_data_objects(pyo.Var)
+        first_states = [v for v in variables if v.name.startswith("in_state")][::states]
         fixed = sum(v.lb == v.ub for v in first_states)
         seen.append((fixed, sum(v.is_integer() for v in first_states)))
         return solve(self, *given, **named)
@@ -263,7 +265,8 @@ def test_the_network_model_is_exact_where_it_was_calibrated_and_close_nearby(tow
 @pytest.mark.parametrize("grid_s", [60, 3600])
 def test_a_network_is_planned_below_its_own_controls_within_every_limit(town, method, grid_s):
     posed = town(grid=grid_s, max_starts=3, never_full=True)
-    outcome = planned(method, replace(posed, past=Past(frozenset("A"))), iterations=4)
+    iterations = 4 if method == "anneal" else 40  # thousands of moves, or hundreds of solves
+    outcome = planned(method, replace(posed, past=Past(frozenset("A"))), iterations)
     assert not outcome.violations
     assert outcome.cost < 0.95 * planned("level", posed).cost
 

@@ -20,7 +20,7 @@ def blend(costs, yields, needs):
 
 def test_changed_costs_coefficients_and_bounds_need_few_new_models():
     random, models = np.random.default_rng(0), KeptModels()
-    with patch.object(kept, "_Model", side_effect=kept._Model) as built:
+    with patch.object(kept, "Model", side_effect=kept.Model) as built:
         for _ in range(30):
             costs, needs = random.uniform(1, 3, 6), random.uniform(1, 9, 4)
             yields = random.uniform(0.1, 2, (4, 6)) * (random.random((4, 6)) < 0.6)

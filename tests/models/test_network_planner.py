@@ -39,7 +39,7 @@ def bench(tmp_path, cleanup):
     schedule = hourly(A=[1] * 20 + [0] * 4, B=[0, 1, 1] + [0] * 21, C=[1, 0] * 12)
     base, calibration = (
         trials.attempt(trials.timetable(schedule)),
-        Calibration(trials, trials.penalties.gauges, Probe(probe), {}),
+        Calibration(trials, trials.penalties.gauges, Probe(probe)),
     )
     calibration.follow(base.run)
     return trials, calibration, base
@@ -191,8 +191,7 @@ def test_rows_solved_together_equal_those_solved_alone(bench):
         assert together.pressure_m[i] == pytest.approx(alone.pressure_m, abs=0.01)
 
 
-@pytest.mark.parametrize("second", [False, True])
-def test_on_a_coarse_grid_it_equals_brute_force(tmp_path, second):
+def test_on_a_coarse_grid_it_equals_brute_force(tmp_path):
     site = load_site(write_town(tmp_path)).with_control(grid=7200)
     start = site.model_start + timedelta(hours=3)
     posed = site.problem(start, 6 * 3600, site.model_demand(start, 6 * 3600))
@@ -203,7 +202,7 @@ def test_on_a_coarse_grid_it_equals_brute_force(tmp_path, second):
             schedule = hourly(A=1 * (n > 0), B=1 * (n > 1), C=c)
             outcome = judge(posed, schedule, run_schedule(project, schedule))
             costs += [] if outcome.violations else [outcome.cost]
-    found = planned(replace(posed, effort=Effort(second=second)))
+    found = planned(posed)
     assert found.violations == () and found.cost == pytest.approx(min(costs), rel=1e-4)
 
 

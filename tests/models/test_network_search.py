@@ -81,7 +81,7 @@ def test_a_short_search_finds_a_valid_plan_and_says_what_made_it(tmp_path, grid_
 
 
 @pytest.mark.parametrize("grid_s", [60, 3600])
-def test_the_linear_plant_is_exact_for_the_run_that_it_is_made_around(tmp_path, grid_s):
+def test_the_linear_plant_repeats_the_run_that_it_is_made_around(tmp_path, grid_s):
     town = day_problem(write_town(tmp_path), grid=grid_s)
     with opened(town, lambda: 60) as (trials, base), probed(trials, base) as calibration:
         rounds = Rounds(trials, lambda: calibration.probe, Memory(), linear.solve, base.run)
@@ -90,4 +90,4 @@ def test_the_linear_plant_is_exact_for_the_run_that_it_is_made_around(tmp_path, 
             before, base = base, trials.attempt(timetable)
         run_m3 = base.run.volume_at(rounds.horizon.edges_s[1:])
     assert (before.timetable == base.timetable).all()
-    assert solution.volume_m3 == pytest.approx(run_m3, abs=0.01)
+    assert solution.volume_m3 == pytest.approx(run_m3, abs=town.plant.band_m3.min() / 1000)

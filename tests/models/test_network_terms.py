@@ -9,7 +9,7 @@ import pytest
 from mpcd_models.billing.peak import Peak
 from mpcd_models.evaluate import evaluate
 from mpcd_models.hydraulics.project import Project
-from mpcd_models.planners import network
+from mpcd_models.planners import milp
 from mpcd_models.planners.even_wear import evened
 from mpcd_models.planners.network.penalties import Penalties
 from mpcd_models.planners.network.trials import Trials
@@ -27,7 +27,7 @@ IN_CLOSED_LOOP = {"past": Past(frozenset()), "effort": Effort(stop_early=True)}
 
 def planned(problem, seconds=0.6):
     with unhurried():
-        return evaluate(problem, network.plan(problem, ticks(seconds)).schedule)
+        return evaluate(problem, milp.plan(problem, ticks(seconds)).schedule)
 
 
 @pytest.fixture(scope="module")
@@ -133,7 +133,7 @@ def test_a_controller_does_not_toil_over_a_rule_past_keeping(town):
     limit = TankLimit(0, 0, 6 * H, min_m3=800)
     problem, deadline = under(town()[0], **IN_CLOSED_LOOP, site_rules=(limit,)), ticks(60)
     with unhurried():
-        outcome = evaluate(problem, network.plan(problem, deadline).schedule)
+        outcome = evaluate(problem, milp.plan(problem, deadline).schedule)
     assert deadline() > 50
     assert [v.kind for v in outcome.violations if v.kind != "tank_end"] == ["tank_reserve"]
     assert outcome.trajectory.volume_at(np.arange(2 * H, 6 * H, 60))[:, 0].min() > 799.9

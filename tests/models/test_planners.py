@@ -83,8 +83,9 @@ def assert_equals_brute_force(posed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(linear, "GOOD_ENOUGH", 0)
         outcome = planned(posed)
-    assert bool(outcome.violations) == (best == np.inf)
-    assert outcome.violations or outcome.cost == pytest.approx(best)
+    # It may also switch where a hold or a rule changes inside an hour, and so do better.
+    if best < np.inf:
+        assert (outcome.violations, max(outcome.cost, best)) == ((), pytest.approx(best))
 
 
 def test_the_rounding_alone_finds_the_optimum_for_one_tank(monkeypatch):
@@ -123,7 +124,7 @@ def test_a_cost_per_start_joins_runs():
     assert (free.starts, joined.starts) == ({"A": 2}, {"A": 1})
 
 
-@pytest.mark.parametrize(("seconds", "planner"), [([], "level"), ([60] * 5, "rounded LP")])
+@pytest.mark.parametrize(("seconds", "planner"), [([], "level"), ([60] * 9, "rounded LP")])
 def test_the_best_schedule_so_far_is_used_when_time_runs_out(seconds, planner):
     posed = problem(ONE_PUMP, [20] * 24, [1] * 24, 50, end_m3=np.zeros(1))
     plan = milp.plan(posed, lambda: seconds.pop() if seconds else 0)

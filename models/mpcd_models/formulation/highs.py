@@ -85,7 +85,8 @@ class Solver:
 
     def update(self, variables: list[Expression]) -> None:
         """Their bounds or domains have changed."""
-        self._highs.update_variables(variables)
+        if self._results:
+            self._highs.update_variables(variables)
 
     def update_parameters(self) -> None:
         """The values of the model's mutable parameters have changed."""

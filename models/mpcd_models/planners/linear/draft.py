@@ -21,7 +21,7 @@ from mpcd_models.rules.priorities import Priority
 AFFECTED = 0.5
 """A group's search follows any other tank that it could move by this share of its band in a day."""
 FORBIDDEN = 1e6
-"""In broken rules: a state that a hold, or a run or rest that is under way, rules out."""
+"""In broken rules: a state that a hold rules out."""
 
 
 class Draft:
@@ -147,6 +147,7 @@ class Draft:
         (plant, horizon, penalties, _), group = self.linear, self._groups[g]
         yield penalties.move * horizon.soon[:, None] * (1 - group.running)
         yield FORBIDDEN * penalties.broken_rule * ~group.allowed
+        yield penalties.refused * group.too_soon / horizon.hours[:, None]
         for limit in (limit for limit in horizon.rates if self.affects([g], limit)):
             (readings, to_come), ruled = self.readings(g, limit), limit.priority is not None
             readings += ruled * plant.reading_error * np.abs(readings)

@@ -106,6 +106,7 @@ class PlantModel:
     def _add_states(self, group: Group, charges: list[RateLimit]) -> Ints:
         lack_m = np.maximum(-self._plant.base[:, None, HEADROOM] - group.change[..., HEADROOM], 0)
         rates = group.change[..., COST] + self._plant.fault_price * lack_m
+        rates += self._penalties.refused * group.too_soon / self._horizon.hours[:, None]
         for charge in charges:
             q, most = (
                 self._horizon.quantities.index(charge.quantity),
@@ -288,7 +289,7 @@ class PlantModel:
         rows = limit.constraint(horizon.problem, horizon.edges_s[self._edges])
         count = 1 if isinstance(limit, PeakLimit) else len(rows.most)
         excess = self._excess(limit, np.full(count, self._penalties.of(limit)))
-        weights = rows.terms[0].weights / self._hours
+        weights = limit.side * rows.terms[0].weights / self._hours
         return programme.require(limit.name, (weights, amount[None]), (-1, excess), most=rows.most)
 
     def relaxation(self, solved: Solved) -> Relaxation:

@@ -22,6 +22,8 @@ class Score(NamedTuple):
     """The groups that have a part in a broken limit or rule, or that go deep into a margin."""
     breaks: bool
     """Whether a limit or a rule is broken."""
+    overlaps: bool
+    """Whether groups that run together raise a peak further than any of them would alone."""
 
 
 def score(
@@ -38,6 +40,7 @@ def score(
         cost += hours @ (group.change[slots, own, COST] + by_level)
         readings += group.readings[slots, own]
         starts, breaches = Switching(horizon.problem, penalties, group).along(own, horizon.edges_s)
+        breaches += penalties.refused * group.too_soon[slots, own].sum()
         penalty += starts + breaches
         at_fault |= {g} if breaches else set()
 
@@ -53,7 +56,7 @@ def score(
     def of(limit: Limit) -> Floats:
         return readings[:, horizon.quantities.index(limit.quantity)]
 
-    parts = []
+    parts, overlaps = [], False
     for rate in horizon.rates:
         over = np.maximum(rate.side * of(rate) - horizon.tightest(rate), 0)
         parts += [
@@ -64,7 +67,13 @@ def score(
             )
         ]
     for peak in horizon.peaks:
-        parts += [(peak.price * (of(peak) - horizon.free_kw(peak)).max(initial=0), 0.0)]
+        q, free_kw = horizon.quantities.index(peak.quantity), horizon.free_kw(peak)
+        parts += [(peak.price * (raised_kw := (of(peak) - free_kw).max(initial=0)), 0.0)]
+        if sum(group.moves[q] for group in plant.groups) > 1:
+            pairs = zip(plant.groups, states, strict=True)
+            own_kw = [g.readings[slots, s, q] - g.readings[..., q].min(axis=1) for g, s in pairs]
+            alone_kw = (np.max(own_kw, axis=0) - free_kw).max(initial=0)
+            overlaps |= peak.price * (raised_kw - alone_kw) > penalties.usual_start
     for total in horizon.sums:
         over = np.maximum(total.side * (total.sums(horizon.edges_s, of(total)) - total.bound), 0)
         parts += [
@@ -87,4 +96,4 @@ def score(
         out = np.union1d(out, np.flatnonzero(short_m3 > TOLERANCE_M3))
     at_fault |= {g for g, group in enumerate(plant.groups) if set(group.tanks) & set(out.tolist())}
     cost, penalty = np.array([(cost, penalty), *parts]).sum(axis=0).tolist()
-    return Score(cost, cost + penalty, at_fault, bool(breaks))
+    return Score(cost, cost + penalty, at_fault, bool(breaks), bool(overlaps))

@@ -77,6 +77,8 @@ class Penalties:
         per_m3 = self._most_saved * RATIO ** (limit.priority - Priority.PACE + 1)
         if limit.priority > Priority.MARGIN:
             per_m3 = self.per_m3h[BAND].min() * RATIO ** (limit.priority - Priority.SUPPLY)
+        if limit.priority is Priority.SUPPLY and isinstance(limit, RateLimit):
+            per_m3 *= self._horizon.hours.sum()  # as a tank's, that stays outside its band
         in_kw = limit.quantity.series == "power_kw"
         return float(per_m3 / (self._kwh_per_m3 or 1) if in_kw else per_m3)
 

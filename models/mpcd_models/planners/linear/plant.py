@@ -38,8 +38,11 @@ class Group:
     before: int
     """The state at second 0."""
     allowed: Bools
+    """[slot, state]: whether it keeps the holds."""
+    too_soon: Bools
+    """[slot, state]: whether it cuts short a run or a rest that is under way."""
     running: Floats
-    """Both [slot, state]. The second has each state's share in the running plan."""
+    """[slot, state]: its share in the running plan."""
     change: Floats
     """[slot, state, rate]"""
     per_m3: Floats
@@ -78,14 +81,14 @@ class LinearPlant:
 
 def allowed_counts(
     problem: Problem, edges_s: Ints, kinds: tuple[tuple[int, ...], ...], counts: Ints, held: Floats
-) -> Bools:
-    """[slot, state]: by `held[slot, link]`, and by the runs and rests that are not yet over."""
+) -> tuple[Bools, Bools]:
+    """A group's `allowed`, by `held[slot, link]`, and its `too_soon`."""
     pumps, until_s = len(problem.plant.pumps), np.zeros(held.shape[1])
     until_s[:pumps] = locked_until_s(problem)
     locked = np.isnan(held) & (edges_s[:-1, None] < until_s)
-    given = np.where(locked, np.pad(problem.running_before, (0, held.shape[1] - pumps)), held)
-    allowed = np.ones((len(given), len(counts)), dtype=bool)
+    kept = np.where(locked, np.pad(problem.running_before, (0, held.shape[1] - pumps)), held)
+    given, fits = np.array([held, kept]), np.ones((2, len(held), len(counts)), dtype=bool)
     for kind, own in zip(kinds, counts.T, strict=True):
-        on, off = (test(given[:, kind], 0).sum(axis=1) for test in (np.greater, np.equal))
-        allowed &= (own >= on[:, None]) & (own <= len(kind) - off[:, None])
-    return allowed
+        on, off = (test(given[..., kind], 0).sum(axis=2) for test in (np.greater, np.equal))
+        fits &= (own >= on[..., None]) & (own <= len(kind) - off[..., None])
+    return fits[0], fits[0] & ~fits[1]

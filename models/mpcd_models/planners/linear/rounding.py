@@ -1,7 +1,7 @@
 """From the relaxation to whole runs, one group after another from downstream up.
 
-That order can leave a group no way to keep its rules. Two things are then tried: to adjust the
-running plan group by group, and to let the group at fault choose before its neighbours.
+That order can leave a group no way to keep its rules, or to keep clear of the others' runs. The
+running plan is then adjusted group by group, or the groups choose in another order.
 """
 
 from collections.abc import Iterable
@@ -45,16 +45,20 @@ def rounded(linear: LinearProblem, relaxation: Relaxation, deadline: Deadline) -
     groups, every = linear.plant.groups, range(len(linear.plant.groups))
     draft = Draft(linear, relaxation, relaxation.shares, relaxation.volume_m3)
     best, tried = _judged(_in_turn(draft, every, deadline)), set[int]()
-    if not (linear.plant.exact or linear.horizon.recedes):
-        return best  # retiming, or the next round, mends it
+    # A plan that is run to its end on a model is mended by retiming, or by the next round.
+    mends = linear.plant.exact or linear.horizon.recedes
     with suppress(OutOfTime):
-        if best.score.at_fault and linear.horizon.problem.previous and len(groups) > 1:
+        known = linear.horizon.problem.previous or not linear.plant.exact
+        if (best.score.overlaps or (mends and best.score.at_fault)) and known and len(groups) > 1:
             running = [group.running.argmax(axis=1) for group in groups]
             draft = _draft(linear, relaxation, running, linear.plant.around_m3[1:])
             for g in every:
                 _in_turn(draft, [g], deadline)
             best = _better(best, draft)
-        while len(tried) < MOST_REPAIRS and (due := best.score.at_fault - tried):
+        if best.score.overlaps and not (linear.horizon.recedes and linear.horizon.problem.previous):
+            draft = Draft(linear, relaxation, relaxation.shares, relaxation.volume_m3)
+            best = _better(best, _in_turn(draft, reversed(every), deadline))
+        while mends and len(tried) < MOST_REPAIRS and (due := best.score.at_fault - tried):
             tried.add(g := max(due))
             draft = _draft(linear, relaxation, best.states, best.volume_m3)
             if neighbours := draft.neighbours(g):

@@ -35,7 +35,7 @@ class Targets:
         """Both [(needed, wanted), tank]"""
         bounds_m3[:, 1, INNER_MARGIN] = np.minimum(bounds_m3[:, 1, INNER_MARGIN], plant.full_m3)
         singles = np.vstack([g.change[0, g.counts.sum(axis=1) <= 1, :COST] for g in plant.groups])
-        self.room_m3 = (ROOM * horizon.hours.max() * np.abs(singles).max(axis=0)).clip(
+        self.room_m3 = (ROOM * horizon.hours.max() * np.abs(singles).max(axis=0, initial=0)).clip(
             max=np.minimum(problem.plant.max_m3 - horizon.end_m3, problem.plant.band_m3).clip(0) / 3
         )
         """By tank: what its whole runs may need inside its limits."""

@@ -94,7 +94,8 @@ class Rounds:
         worth of a start that is left under a limit, and `tilt` each slot's prices.
         """
         trials, known, horizon = self._trials, self._known, self.horizon
-        trials.check_time()
+        # Under an iteration limit, to plan a slot counts as some solves for each tank.
+        trials.check_time(3 * horizon.bounds_m3[:, 0, 0].size)
         groups, gauges = self.groups(base), trials.penalties.gauges
         if (feeders := feeders_of(trials.problem.plant, groups, known.influence)) != known.feeders:
             known.feeders, known.points = feeders, []

@@ -115,7 +115,7 @@ class Surrogate:
             kinds,
             feeders.counts,
             int(feeders.states_in(grid.was_on[None].astype(float))[0]),
-            allowed_counts(grid.problem, horizon.edges_s, kinds, feeders.counts, held),
+            *allowed_counts(grid.problem, horizon.edges_s, kinds, feeders.counts, held),
             shares,
             change,
             per_m3,

@@ -107,8 +107,8 @@ class Trials(Timetables):
             return self._deadline() - self._proving_s
         return min(wanted_s, self.seconds_left())
 
-    def check_time(self) -> None:
-        self._solves += 1
+    def check_time(self, solves: int = 1) -> None:
+        self._solves += solves
         late = self._iterations and self.solver_s() <= 0
         if (self.best or not self.opening) and (late or self.seconds_left() <= 0):
             raise OutOfTime

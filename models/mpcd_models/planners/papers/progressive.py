@@ -21,7 +21,7 @@ __all__ = ["objection", "plan"]
 WINDOW, STRIDE = 12, 8
 """So many slots are whole in one solve, and the first so many are then fixed."""
 NODES = 200
-"""For one window, unless an iteration limit says otherwise."""
+"""Of branch and bound, for one window."""
 GAP, EARLY_GAP = 0.004, 0.02
 """What all windows together may give away, as a share of the relaxation's cost."""
 RESERVE_S = 0.2
@@ -44,13 +44,13 @@ def _by_windows(posed: LinearProblem, models: KeptModels, deadline: Deadline) ->
         window = [x for slot in by_slot[i * STRIDE :][:WINDOW] for x in slot]
         for variable in window:
             variable.domain = pyo.Integers
-        solver.update(window * bool(i))
+        fixed = [x for slot in by_slot[: i * STRIDE][-STRIDE:] for x in slot]
+        for variable in fixed:
+            variable.bounds = round(variable.value), round(variable.value)
+        solver.update(fixed + window)
         # A window that the clock stopped would not repeat.
         share = 1 if effort.iterations else min(2 / (windows - i + 1.5), 0.8)
         tries_s = (deadline() - spared_s) * share, deadline() * (1 - share) / 2
-        if not any(solver.solve(s, gap=gap, nodes=effort.iterations or NODES) for s in tries_s):
+        if not any(solver.solve(s, gap=gap, nodes=NODES) for s in tries_s):
             raise OutOfTime
-        for variable in (fixed := window[: STRIDE * len(by_slot[0])]):
-            variable.bounds = round(variable.value), round(variable.value)
-        solver.update(fixed)
     return linear.Solution.of(posed, model.result(), "progressive", relaxation.bound)

@@ -96,10 +96,10 @@ def _group(horizon: Horizon, table: StateTable) -> Group:
     problem, (slots, states), tanks = horizon.problem, table.cost.shape, _filled(table)
     kinds, counts = tuple((p,) for p in table.pumps.tolist()), table.running.astype(int)
     before, held = table.state_before or 0, problem.held(horizon.edges_s)
-    allowed = table.allowed & allowed_counts(problem, horizon.edges_s, kinds, counts, held)
-    if problem.grid_lag_s:
-        allowed[0] &= np.arange(states) == before
-    allowed = np.where(allowed.any(axis=1, keepdims=True), allowed, table.allowed)
+    allowed = table.allowed.copy()
+    too_soon = allowed_counts(problem, horizon.edges_s, kinds, counts, held)[1]
+    if problem.grid_lag_s and allowed[0, before]:
+        allowed[0] = np.arange(states) == before
     change = np.zeros((slots, states, len(problem.plant.tanks) + 2))
     change[..., :-2], change[..., -2] = table.tank_m3h, table.cost / horizon.hours[:, None]
     readings = np.reshape([q.of(table) for q in horizon.quantities], (-1, states)).T
@@ -111,6 +111,7 @@ def _group(horizon: Horizon, table: StateTable) -> Group:
         counts,
         before,
         allowed,
+        too_soon,
         running,
         change,
         flat,

@@ -8,6 +8,7 @@ The paper does not say how shares become runs, so the
 default method's rounding makes them, and nothing improves on that.
 """
 
+from dataclasses import replace
 from functools import partial
 
 from mpcd_models.formulation.kept import KeptModels
@@ -19,7 +20,12 @@ from mpcd_models.problem import Deadline, Plan, Problem
 
 
 def plan(problem: Problem, deadline: Deadline, memory: Memory | None = None) -> Plan:
-    return milp.plan(problem, deadline, memory, partial(rounded_lp, "lp"))
+    return milp.plan(finely(problem), deadline, memory, partial(rounded_lp, "lp"))
+
+
+def finely(problem: Problem) -> Problem:
+    """The paper's pumps run for any share of a step."""
+    return replace(problem, effort=replace(problem.effort, fine=True))
 
 
 def rounded_lp(
