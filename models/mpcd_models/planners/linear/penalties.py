@@ -12,8 +12,9 @@ from mpcd_models.rules.priorities import Priority
 
 START = 0.0125
 """One start more a day for every pump has to save this share of the bill."""
-TIE = 0.001
-"""The share of that which a start costs in a plan that is judged by its bill alone."""
+TIES = 0.001, 0.05
+"""The share of that which a start costs in a plan that is judged by its bill alone: on tables, and
+on a model, whose linear plant is too rough to tell smaller gains."""
 MOVE = 0.2
 """In starts, for an hour in which a group departs from the running plan. It keeps plans stable."""
 BROKEN_RULE = 0.1
@@ -38,8 +39,9 @@ class Penalties:
     def __init__(self, horizon: Horizon, day_cost: float, kwh_per_m3: float) -> None:
         """`kwh_per_m3` lifts water into the tank that is dearest to fill."""
         self._horizon, self._kwh_per_m3, plant = horizon, kwh_per_m3, horizon.problem.plant
+        modelled = horizon.problem.hydraulics is not None
         self.usual_start = START * day_cost / len(plant.pumps)
-        self.start = self.usual_start * (1 if horizon.recedes else TIE)
+        self.start = self.usual_start * (1 if horizon.recedes else TIES[modelled])
         self.unspent = self.usual_start - self.start
         """What a start that is left under a limit may be worth, beyond its price."""
         self.move = MOVE * self.start * horizon.recedes

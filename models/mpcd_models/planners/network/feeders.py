@@ -1,5 +1,6 @@
 """The pumps and valves that fill one zone, whose runs are chosen together."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -12,6 +13,7 @@ from mpcd_models.planners.linear.plant import MOST_STATES
 from mpcd_models.planners.linear.rounding import downstream_first
 from mpcd_models.plant import Plant
 from mpcd_models.profile import Bools, Floats, Ints
+from mpcd_models.rules.limits import Quantity
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,21 @@ class Feeders:
         return np.asarray((10 * counts + speeds).argmin(axis=1))
 
 
-def feeders_of(plant: Plant, groups: list[PumpGroup], influence: Influence) -> list[Feeders]:
+def _sharing_meters(found: list[Feeders], meters: Iterable[Quantity]) -> list[Feeders]:
+    """Two tanks' feeders on one meter are joined if they are few, so that they can take turns."""
+    for meter in (set(q.added) for q in meters if q.series == "power_kw"):
+        own = [f for f in found if meter.intersection(f.group.decisions)]
+        tanks = tuple(sorted({k for f in own for k in f.tanks}))
+        if len(own) > 1 and len(tanks) <= 2 and prod(len(f.settings) for f in own) <= MOST_STATES:
+            kinds = tuple(kind for f in own for kind in f.group.kinds)
+            speeds = tuple(speed for f in own for speed in f.group.min_speeds)
+            found = [f for f in found if f not in own] + [Feeders(PumpGroup(kinds, speeds), tanks)]
+    return found
+
+
+def feeders_of(
+    plant: Plant, groups: list[PumpGroup], influence: Influence, meters: Iterable[Quantity]
+) -> list[Feeders]:
     """Those furthest downstream come first, since their draw is demand to the others."""
     zone_of = [*plant.zone_of_tanks.argmax(axis=1).tolist(), NO_TANK]
     kinds = (own for group in groups for own in zip(group.kinds, group.min_speeds, strict=True))
@@ -66,6 +82,7 @@ def feeders_of(plant: Plant, groups: list[PumpGroup], influence: Influence) -> l
         for zone, own in parts.items()
         for part in own
     ]
+    found = _sharing_meters(found, meters)
     draws_from = np.array(
         [
             [

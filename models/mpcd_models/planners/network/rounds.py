@@ -97,7 +97,8 @@ class Rounds:
         # Under an iteration limit, to plan a slot counts as some solves for each tank.
         trials.check_time(3 * horizon.bounds_m3[:, 0, 0].size)
         groups, gauges = self.groups(base), trials.penalties.gauges
-        if (feeders := feeders_of(trials.problem.plant, groups, known.influence)) != known.feeders:
+        feeders = feeders_of(trials.problem.plant, groups, known.influence, gauges.quantities)
+        if feeders != known.feeders:
             known.feeders, known.points = feeders, []
         points = OperatingPoints(trials, gauges, known.feeders, known.points)
         by_step = points.for_steps(base, self._probe, self._allowance())
