@@ -1,11 +1,10 @@
 """What each combination of pumps does in each step, measured in EPANET and remembered."""
 
-from collections import defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from mpcd_models.hydraulics.gauges import Gauges, states_of
+from mpcd_models.hydraulics.gauges import Gauges
 from mpcd_models.hydraulics.probe import Probe, Snapshot
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.hydraulics.timetable import Simulated, Timetables
@@ -55,8 +54,6 @@ class Calibration:
         """Decisions that are best left off, since EPANET may halt when they start."""
         self.hurried = False
         """While set, no further effect of levels is measured, and it counts as none."""
-        self.cuts: dict[int, set[int]] = defaultdict(set)
-        """By step, the limits of pressure or flow that some run has broken."""
         problem = grid.problem
         self.band_m3 = problem.plant.band_m3
         self.top_m3 = np.array([tank.max_m3 for tank in hydraulics_of(problem).network.tanks])
@@ -76,16 +73,6 @@ class Calibration:
             step = _Measurements(volumes_m3[t], automatic[t])
             step = next((old for old in known if old.serves_for(step, self.band_m3)), step)
             known[:] = [step, *(old for old in known if old is not step)][:LEVELS_KEPT]
-
-    def cut_off(self, run: Trajectory) -> Floats:
-        """Adds the worst limit at any time to the cuts. Returns their penalty in each step."""
-        states, edges_s = states_of(run), self.grid.problem.edges_s
-        headroom = self.gauges.headroom(states)
-        steps = np.searchsorted(edges_s, run.edges_s[:-1], "right") - 1
-        for j in np.flatnonzero(headroom.min(axis=1, initial=0) < 0):
-            self.cuts[int(steps[j])].add(int(headroom[j].argmin()))
-        penalties = self.gauges.fault_rate(states, 0.0 * states.dead_head) * run.hours
-        return np.asarray(np.bincount(steps, penalties, len(edges_s) - 1), dtype=float)
 
     def blame(self, trial: Simulated) -> None:
         """Where EPANET failed to balance a run, find the pumps whose start it cannot cope with."""

@@ -136,8 +136,7 @@ class _Measured:
         # The limits that come nearest to being broken, in any state.
         nearest = np.min([self._gauges.headroom(snapshot) for snapshot in seen], axis=0)
         critical = np.argsort(nearest)[:CRITICAL_LIMITS]
-        near = critical[nearest[critical] < NEAR_LIMIT].tolist()
-        self._critical = np.array(near + sorted(calibration.cuts[t] - set(near)), dtype=int)
+        self._critical = critical[nearest[critical] < NEAR_LIMIT]
 
     def step(self, run: Trajectory, prices: Floats) -> Step:
         calibration, gauges, t = self._calibration, self._gauges, self._t

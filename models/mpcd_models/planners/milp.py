@@ -16,6 +16,6 @@ def plan(
         from mpcd_models.planners import network  # sites without a model need no EPANET
 
         return network.plan(problem, deadline, memory, solve)
-    from mpcd_models.planners import tables  # a model needs no SciPy
+    from mpcd_models.planners.tables import planning  # a model needs no SciPy
 
-    return tables.plan(problem, deadline, memory.models, solve)
+    return planning.plan(problem, deadline, memory.models, solve)

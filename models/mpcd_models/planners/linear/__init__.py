@@ -5,6 +5,7 @@ plant        the linear plant, which `tables` and `network` make
 penalties    the one scale of what starts and breaches cost
 targets      the volumes to aim for, with a controller's hedge against lasting errors
 model        the Pyomo model, whose relaxation gives a bound and the value of water
+diving       fixes the peaks of a very large plant in that relaxation
 rounding     one group after another takes its task from the `draft`, and gets `whole_runs`,
              within the best `peaks` and at the price of `switching`
 objective    what the result comes to, and which groups are at fault

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpcd_models.planners.linear.horizon import GRAVITIES, MARGIN
 from mpcd_models.planners.linear.model import Relaxation
-from mpcd_models.planners.linear.penalties import BORROWED, RATIO
+from mpcd_models.planners.linear.penalties import HEDGE_H, RATIO
 from mpcd_models.planners.linear.plant import COST, HEADROOM, Group
 from mpcd_models.planners.linear.targets import LinearProblem
 from mpcd_models.planners.linear.whole_runs import Runs, Sums, Task
@@ -114,7 +114,7 @@ class Draft:
             if any(self._makes_way(other, g, k) for other in self.to_come):
                 per_m3h[:, i] = penalties.borrowed_m3h * (np.r_[GRAVITIES] != MARGIN)
                 end_prices[:, i] = end_prices[:, i].clip(
-                    max=penalties.borrowed_m3h * RATIO / BORROWED
+                    max=penalties.borrowed_m3h * RATIO * HEDGE_H
                 )
                 if k not in own:  # the pumps that fill it can always stop
                     full_m3[i] = min(full_m3[i], targets.bounds_m3[:, 1, :, k].min())

@@ -22,9 +22,8 @@ FINE_SLOT_S, MOST_FINE_SLOTS = 900, 5000
 """A plan that is run to its end has slots of one length, up to an hour for so many times tanks."""
 SOON_S = 8 * HOUR_S
 """What lies beyond this will be planned many times again before it is run."""
-END_SPARE = 0.02
-"""Of the band: a controller aims so far above a tank's end target."""
-
+SPARE = 0.02
+"""Of a tank's band: a level so near to a target or to the top may well miss it, or reach it."""
 BAND, RULE, INNER_MARGIN, MARGIN = GRAVITIES = range(4)
 """How grave it is for a tank to pass a bound. A margin's outer half may be spent for money."""
 
@@ -52,7 +51,7 @@ class Horizon:
         self.end_m3 = np.full(len(problem.plant.tanks), -np.inf)
         for limit in (limit for limit in volumes if limit.name == "tank_end"):
             self.end_m3[limit.tank] = limit.bound
-        self.end_m3 += self.recedes * END_SPARE * problem.plant.band_m3
+        self.end_m3 += self.recedes * SPARE * problem.plant.band_m3
 
     def mean_of(self, values: Floats, edges_s: Ints) -> Floats:
         """By slot, of values [interval, column] that hold between other edges."""

@@ -13,7 +13,7 @@ from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats
 
 SOLVER_SHARE, CONTROLLER_SHARE = 0.9, 0.1
-"""Of the time left, since HiGHS seldom looks at the clock; and for a plan that is soon replaced."""
+"""The time left that HiGHS gets, since it seldom looks at the clock; and that for a controller."""
 
 
 class IntegerModel:

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpcd_models.formulation.kept import Programme, Solved, Term
-from mpcd_models.planners.linear.horizon import Horizon
+from mpcd_models.planners.linear.horizon import SPARE, Horizon
 from mpcd_models.planners.linear.plant import COST, HEADROOM, Group, LinearPlant
 from mpcd_models.planners.linear.targets import LinearProblem, Targets
 from mpcd_models.profile import Floats, Ints
@@ -26,8 +26,6 @@ from mpcd_models.rules import run_times
 from mpcd_models.rules.limits import Limit, PeakLimit, RateLimit, SumLimit
 from mpcd_models.rules.starts import StartLimit
 
-NEARLY_FULL = 0.02
-"""Of the band: a tank so near its top in the running plan may pass water on."""
 COLUMNS_A_SECOND = 5000
 """States times steps that Pyomo builds and hands to HiGHS."""
 SLOPES_WEIGH = 5
@@ -163,7 +161,7 @@ class PlantModel:
         shut = self._total(np.einsum("js,jsf->jf", group.running, group.when_full[:, :, i]))
         turned_m3 = -shut[:, k].clip(max=0)
         per_m3 = shut / turned_m3.clip(1e-3)[:, None]
-        spare_m3 = NEARLY_FULL * self._horizon.problem.plant.band_m3[k]
+        spare_m3 = SPARE * self._horizon.problem.plant.band_m3[k]
         full = plant.around_m3[self._edges[1:], k] > plant.full_m3[k] - spare_m3
         turned = self.programme.add("turned_m3", per_m3[:, COST].clip(0), most=turned_m3 * full)
         return -per_m3[:, :COST, None], turned[:, None, None]

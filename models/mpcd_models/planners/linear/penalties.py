@@ -18,7 +18,7 @@ on a model, whose linear plant is too rough to tell smaller gains."""
 MOVE = 0.2
 """In starts, for an hour in which a group departs from the running plan. It keeps plans stable."""
 BROKEN_RULE = 0.1
-"""In days' bills, beside the dearest peak charge: any breach of a limit on a sum."""
+"""In days' bills, beside the dearest peak charge: any breach of an operating rule."""
 REFUSED = 10
 """In broken rules: a switch that the guard would not let pass, or an hour over a cap."""
 RATIO = 2.0
@@ -29,8 +29,6 @@ HEDGE_H = 4
 """A m3 in the outer half of a margin costs as much as the dearest m3 after so many hours."""
 BAND_HOUR = 0.2
 """In days' bills: the least that a margin costs, if a tank is a whole band past it for an hour."""
-BORROWED = 0.25
-"""In dearest m3, for an hour: a m3 that a group yet to be planned has to make up, or do without."""
 LIMIT_OVER_MARGIN = 100.0
 """A tank's band, and any limit that outranks the margin, counts for so many times more."""
 
@@ -63,7 +61,8 @@ class Penalties:
         most_saved = self.dearest_m3 + per_kwh * kwh_per_m3 + plant.flow_weights.max()
         self._most_saved = strict * most_saved
         """By breaking a limit by a m3."""
-        self.borrowed_m3h = BORROWED * (self.dearest_m3 if horizon.recedes else most_saved)
+        self.borrowed_m3h = (self.dearest_m3 if horizon.recedes else most_saved) / HEDGE_H
+        """For an hour: a m3 that a group yet to be planned has to make up, or to do without."""
         least = BAND_HOUR * day_cost / plant.band_m3
         inner = strict * np.maximum(RATIO**2 * most_saved, least)
         outer = strict * np.maximum(self.dearest_m3 / HEDGE_H, least)

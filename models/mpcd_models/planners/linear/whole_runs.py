@@ -17,9 +17,9 @@ from mpcd_models.profile import DAY_S, Floats, Ints
 from mpcd_models.rules.limits import TOLERANCE_M3
 
 CELLS = 1, 40, 20, 10, 5
-"""Along each tank's volume, by the number of tanks that the group fills."""
-MOST_PLANS, MOST_CANDIDATES = (300, 100), 20_000
-"""Partial plans kept, at first and after a rough plan's first day; and the most times states."""
+"""Parts into which each tank's volumes are divided, by the number of tanks that a group fills."""
+MOST_PLANS = 300, 100
+"""Partial plans that are followed: at first, and after a day in a plan that will be made again."""
 MOST_CELLS = 32749
 """A prime. With many tanks, some cells that are far apart count as one."""
 OUT_OF_REACH = 1000
@@ -236,7 +236,7 @@ class WholeRuns:
         kinds = alive % states + states * history[alive // states]
         best = _least_of_each(_cells(kinds, places, round(across)), score)
         later = not self._final and self._horizon.edges_s[j] >= DAY_S
-        most = self._breadth * min(MOST_PLANS[int(later)], MOST_CANDIDATES // states + 1)
+        most = self._breadth * MOST_PLANS[int(later)]
         if len(best) > most:
             score = score[best]
             if not self._horizon.recedes:

@@ -9,8 +9,10 @@ So the plant is measured around a run, its plan is run in EPANET, and that is re
                `surrogate` makes a linear plant of those, and `planners.linear` finds its runs
                `rota` shares the starts among identical pumps
     Receding   `receding` ends at the first plan that its `review` finds safe for some hours
-    To the end `search` goes on: `timing` moves the switches as far as `delays` says, minding their
-               `overlaps`, and `trigger_search` moves `trigger_levels` where rounds do not suit
+    To the end `own_controls` gives a slow model a valid plan first
+               `search` goes on: `timing` moves the switches as far as `delays` says, minding their
+               `overlaps`, and `joining` saves starts
+               `trigger_search` moves `trigger_levels` where the rounds do not suit
 
 The papers' methods share the judging.
 """

@@ -10,6 +10,7 @@ from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import Floats, changed_rows
 
 TRIED = 8
+"""Ways of joining two runs that are run in EPANET, for each start that is saved."""
 
 
 def joined(trials: Trials, trial: Trial) -> Trial:

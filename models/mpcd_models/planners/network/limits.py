@@ -30,10 +30,6 @@ class NetworkLimits:
         self.charges = [limit for limit in own if limit.priority is None]
         self.ranked = len(self.charges) < len(own)
         """Whether there is any rule or margin."""
-        changes_s = problem.prices.changes_s.clip(0, problem.duration_s)
-        in_steps = not np.isin(changes_s, problem.edges_s).all()
-        self.order_matters = bool(self.rates or self.peaks or in_steps)
-        """Whether it matters where in a step a run lies."""
         ends = [np.zeros(0, int), *(x.seconds.ravel() for x in self.sums)]
         self.sum_edges_s = np.concatenate([*ends, *(limit.edges_s for limit in self.volumes)])
         """Where water or energy starts or stops counting towards a limit."""

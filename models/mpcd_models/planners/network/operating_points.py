@@ -22,8 +22,9 @@ from mpcd_models.profile import Floats, Ints
 
 NUDGE = 0.1
 """Of a band: the change of level over which its effect is measured."""
-FAR_DEMAND, FAR_LEVEL, FAR_STRENGTH = 0.25, 0.3, 0.1
-"""Shares by which an operating point may differ from a step that it serves."""
+FAR, FAR_STRENGTH = 0.25, 0.1
+"""Shares by which an operating point may differ from a step that it serves: in its demands and
+levels, and in its pumps' strengths."""
 MOST_POINTS = 200
 """Beyond so many operating points, those that have gone unused the longest are forgotten."""
 
@@ -83,8 +84,8 @@ class OperatingPoints:
         volume_m3 = volume_m3.clip(plant.min_m3, self.top_m3 - plant.band_m3 / 100)
         decided = base.timetable[np.searchsorted(grid.slots_s, self._middles_s, "right") - 1]
         parts = (
-            (self._demand, FAR_DEMAND),
-            (volume_m3 / plant.band_m3, FAR_LEVEL),
+            (self._demand, FAR),
+            (volume_m3 / plant.band_m3, FAR),
             (np.hstack([f.counts[f.states_in(decided)] for f in self.feeders]), 1.0),
             (np.tile(self._strength, (len(decided), 1)), FAR_STRENGTH),
         )

@@ -5,6 +5,7 @@ import numpy as np
 from mpcd_models.hydraulics.sensitivity import Sensitivity
 from mpcd_models.planners.network.limits import NetworkLimits, as_block, peak_window
 from mpcd_models.planners.network.penalties import Penalties
+from mpcd_models.planners.network.surrogate import READING_ERROR
 from mpcd_models.profile import HOUR_S, Floats, Ints
 from mpcd_models.rules.limits import RateLimit
 from mpcd_models.trajectory import Trajectory
@@ -12,8 +13,6 @@ from mpcd_models.trajectory import Trajectory
 CREST = 0.08
 """A peak has no slope until its last overlap goes. So half of its price is put on the mean power
 in this share of its window, where power is highest."""
-DRIFT = 1.01
-"""The same pumps draw so much more at other levels."""
 
 
 def around(limits: NetworkLimits, run: Trajectory) -> tuple[list[RateLimit], float]:
@@ -28,7 +27,7 @@ def around(limits: NetworkLimits, run: Trajectory) -> tuple[list[RateLimit], flo
         foot_kw, peak_kw = max(kw[order[foot]], free_kw), free_kw + peak.excess(run).max()
         rates += [
             as_block(peak, foot_kw, 2 * crest_h),
-            as_block(peak, DRIFT * peak_kw, 2 * interval_h),
+            as_block(peak, (1 + READING_ERROR) * peak_kw, 2 * interval_h),
         ]
         change += (
             peak.price * (foot_kw + hours @ np.maximum(kw - foot_kw, 0) / crest_h - peak_kw) / 2

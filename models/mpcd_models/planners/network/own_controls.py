@@ -16,11 +16,11 @@ from mpcd_models.profile import HOUR_S, Profile
 from mpcd_models.rules.priorities import Feasibility, Priority
 
 SHARE = 0.15
-"""Of the time. While only end targets are missed that the own controls meet, it may take all."""
+"""Of the time limit, for making a plan valid. It takes all if only the end targets fall short."""
 TURN = 5
-"""So many triggers are tried, and then so many retimings."""
-END_SPARES, LAST_H = (0.001, 0.002, 0.004), 1.0
-"""Switches in the last hour aim so much of each band above the end targets, one after another."""
+"""So many sets of trigger levels are tried in a row, and then so many retimings."""
+END_SPARES = 0.001, 0.002, 0.004
+"""Switches in the last step aim so much of each band above the end targets, one after another."""
 
 
 def make_valid(
@@ -80,7 +80,7 @@ def _with_last_minutes(
     cost, free = np.full(len(last), prices.min() * 1e-3), ~trials.fixed[-1]
     hours = best_delays(
         np.array([-cost, cost]),
-        np.outer([0, LAST_H], free),
+        np.outer([0, trials.problem.step_hours.max()], free),
         rows,
         penalties.typical_cost,
         trials.solver_s(),

@@ -11,6 +11,7 @@ from mpcd_models.hydraulics.gauges import Gauges, states_of
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.hydraulics.run import own_losses_m3
 from mpcd_models.hydraulics.timetable import Simulated
+from mpcd_models.planners.linear.penalties import BROKEN_RULE
 from mpcd_models.planners.network.limits import NetworkLimits, hours_under
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
@@ -28,9 +29,6 @@ HARDEST = 100
 """Times the first penalty: a limit that is broken even then cannot be kept."""
 FAULT_HOUR = 10.0
 """An hour without flow, or with a metre of pressure lacking, in mean costs of an hour."""
-BREACH = 0.05
-"""A start too many, or a failure of EPANET to balance, as a share of a typical cost. Any power over
-a cap counts as so much more too, as a share of the typical power."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,7 @@ class Penalties:
         self.per_m3 = np.full(len(plant.tanks), first)
         self._hardest = HARDEST * first
         self._m3_per_kwh = drawn_m3 / (typical_kw * hours)
-        self.per_start = BREACH * typical_cost
+        self.per_start = BROKEN_RULE * typical_cost
         allowed_s = hydraulics_of(problem).dead_head_allowed_s
         self._dead_allowed_h = np.array([allowed_s.get(p, 0) / HOUR_S for p in plant.pumps])
 
@@ -108,7 +106,7 @@ class Penalties:
         """For each of `hours_under` the limit. `most` is its side times its bound."""
         ruled = limit.priority is not None
         over = np.maximum(limit.side * values - most - ruled * limit.tolerance, 0)
-        touched: Floats = ruled * BREACH * self._typical_kw * (over > 0)
+        touched: Floats = ruled * BROKEN_RULE * self._typical_kw * (over > 0)
         return np.asarray(self.of(limit) * (over + touched))
 
     def rate(self, limits: list[RateLimit], seconds: Ints | Floats, readings: Floats) -> Floats:
@@ -128,13 +126,6 @@ class Penalties:
             tanks = np.full_like(tanks, rules or tanks.any())
         harder.per_m3 = np.minimum(self.per_m3 * np.where(tanks, times, 1), self._hardest)
         return harder
-
-    def narrowed(self, clearance_m3: Floats) -> "Penalties":
-        """With each tank's limits and end target further in."""
-        inside = copy(self)
-        inside.low_m3, inside.high_m3 = self.low_m3 + clearance_m3, self.high_m3 - clearance_m3
-        inside.end_m3 = self.end_m3 + clearance_m3
-        return inside
 
     def excess_starts(self, timetable: Floats | Bools, seconds: Ints) -> Floats:
         """By pump, from [interval, pump or decision]."""
@@ -195,7 +186,7 @@ class Penalties:
         )
         faults = hours @ gauges.fault_rate(states, states.dead_head * dead)
         halts = len(states.halts_s)
-        merit = cost + faults + BREACH * self.typical_cost * halts
+        merit = cost + faults + BROKEN_RULE * self.typical_cost * halts
         broken = Counter[Priority | None]()
         kinds = zip(tank_band.KINDS.values(), self._outside_m3(run), strict=True)
         for (_, priority, _), outside_m3 in kinds:

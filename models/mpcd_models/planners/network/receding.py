@@ -21,7 +21,7 @@ from mpcd_models.problem import Deadline, OutOfTime, Plan, Problem
 from mpcd_models.profile import Floats
 
 MOST_ROUNDS = 3
-"""After so many that EPANET has not borne out, the best run so far is taken."""
+"""After so many rounds that EPANET has not borne out, the best run so far is taken."""
 
 
 class Replanned(NamedTuple):

@@ -5,12 +5,10 @@ import numpy as np
 from mpcd_models.hydraulics.gauges import states_of
 from mpcd_models.planners.linear.horizon import INNER_MARGIN, SOON_S, Horizon
 from mpcd_models.planners.linear.penalties import Penalties
+from mpcd_models.planners.linear.whole_runs import HEADROOM_KEPT
 from mpcd_models.planners.network.penalties import Penalties as RunPenalties
 from mpcd_models.profile import Floats
 from mpcd_models.trajectory import Trajectory
-
-SLIGHT_FAULT = 0.4
-"""In metres of pressure lacking through a slot: what the next plans will mend unaided."""
 
 
 class Review:
@@ -59,7 +57,7 @@ class Review:
         """Beyond what the next plans will mend unaided."""
         horizon, about_to_run = self._horizon, run.edges_s[:-1] < self._problem.edges_s[:3][-1]
         faults = self._by_slot(self._faults(run), run)[horizon.soon]
-        grave = faults > self._gauges.per_fault_hour * SLIGHT_FAULT
+        grave = faults > self._gauges.per_fault_hour * HEADROOM_KEPT
         return bool(grave.any() or self._over_caps(run)[about_to_run].any())
 
     def _outside_m3(self, run: Trajectory) -> Floats:

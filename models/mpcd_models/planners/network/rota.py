@@ -8,6 +8,7 @@ from mpcd_models.profile import Bools, Floats, Ints, changed_rows
 from mpcd_models.rules.run_times import locked_until_s
 
 ROTAS_TRIED = 60
+"""Random ways of sharing out the starts, until one keeps each pump within its limit."""
 
 
 def staffed(trials: Trials, groups: list[PumpGroup], timetable: Floats) -> Floats:

@@ -30,7 +30,7 @@ from mpcd_models.trajectory import Trajectory
 FIRST_POINTS, LATER_POINTS = 16, 2
 """The most operating points that a controller measures in one round, at first and later."""
 MEASURING = 0.06
-"""The share of the time left that any other round may spend on them."""
+"""The share of the time left for operating points, in each round of a plan run to its end."""
 
 
 @dataclass

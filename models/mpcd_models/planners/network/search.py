@@ -27,7 +27,7 @@ TILT = 0.03
 QUICK_RUNS = 1500
 """With time for fewer runs of EPANET, a valid plan is sought before a cheap one."""
 SHARE = 0.35
-"""Of the time left: what a stage may take while another is still to come."""
+"""Of the time left: the most that a round may take, and what retiming leaves for mending."""
 
 
 class Search:

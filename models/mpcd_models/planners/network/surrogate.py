@@ -12,7 +12,7 @@ from mpcd_models.hydraulics.gauges import Gauges, states_of
 from mpcd_models.hydraulics.influence import Influence
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.hydraulics.timetable import Simulated, Timetables
-from mpcd_models.planners.linear.horizon import Horizon
+from mpcd_models.planners.linear.horizon import SPARE, Horizon
 from mpcd_models.planners.linear.plant import (
     AMPLE_HEADROOM,
     COST,
@@ -24,10 +24,10 @@ from mpcd_models.planners.network.operating_points import OperatingPoint, Operat
 from mpcd_models.profile import HOUR_S, Floats, changed_rows
 
 FULL = 1e-5
-"""Of a band, below the top."""
-TOP_GAP, TOP_GAP_S = 0.01, 240
-"""A tank counts as full so much of its band below its top, or so many seconds of its strongest
-pump's flow, since the guard would stop its pumps not far above."""
+"""Of a band: EPANET has shut the inlet of a tank that is so near its top."""
+TOP_GAP_S = 240
+"""A controller counts a tank as full so many seconds of its strongest pump's flow below its top,
+since the guard would stop its pumps not far above."""
 SLIGHT = 0.002
 """In bands an hour: a smaller change of a tank's inflow is left out."""
 READING_ERROR = 0.02
@@ -75,7 +75,7 @@ class Surrogate:
             shut = np.einsum("jk,js,jskf->jf", full[:, tanks], own.running, own.when_full)
             base[:, [*tanks, COST]] -= shut[:, [*tanks, COST]]
         strongest_m3 = influence.inflow_m3h.max(axis=0) * TOP_GAP_S / HOUR_S
-        gap_m3 = np.minimum(np.maximum(TOP_GAP * band_m3, strongest_m3), band_m3 / 5)
+        gap_m3 = np.minimum(np.maximum(SPARE / 2 * band_m3, strongest_m3), band_m3 / 5)
         return LinearPlant(
             groups,
             base,

@@ -19,7 +19,7 @@ from mpcd_models.rules.run_times import runs_and_rests
 MENDING_COSTS = 0.1
 """To mend a slight breach costs about this share of its penalty."""
 ROUNDING = 0.6
-"""Kept from each limit, as a share of what moving one switch by one slot can change."""
+"""The room kept from each limit, as a share of what moving one switch by one slot can change."""
 REACH_H, SQUEEZE_H = 0.4, 1.0
 """How far a switch may move at first. Runs much longer than the second are not squeezed out."""
 TIMING_ROUNDS, MENDING_ROUNDS = 60, 14

@@ -23,6 +23,7 @@ Rank = tuple[bool, float, bool, float]
 SOLVES_PER_ITERATION, SOLVE_S = 100, 1e-4
 """Under an iteration limit, time is told by counting EPANET's solves at a nominal time each."""
 KEPT_RUNS = 40
+"""The latest runs of the unchanged model that are remembered."""
 
 
 def fingerprint(timetable: Floats) -> int:

@@ -12,14 +12,14 @@ import numpy as np
 
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.hydraulics.toolkit import HydraulicError
+from mpcd_models.planners.linear.horizon import SPARE
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.planners.network.trigger_levels import CHEAP, DEAR, TriggerControl, Triggers
 from mpcd_models.profile import HOUR_S, Floats, Ints
 
-TOP_UP_H, TOP_UP_SPARE = (2, 6), 0.02
-"""The first triggers top their tanks up for so long before the end, to so much of the band above
-the target."""
+TOP_UP_H = 2, 6
+"""The first triggers that are tried top their tanks up for so long before the end."""
 
 
 def _following(timetable: Floats, tanks: Ints) -> Triggers:
@@ -78,7 +78,7 @@ class TriggerSearch:
                 triggers := deepcopy(self._own),
                 self._filling,
                 TOP_UP_H[self._tried],
-                TOP_UP_SPARE,
+                SPARE,
             )
             return triggers, False
         if trials.best and trials.rank(trials.best) < trials.rank(self._best):
@@ -121,7 +121,7 @@ class TriggerSearch:
                 triggers,
                 np.array([d]),
                 hours,
-                TOP_UP_SPARE * 4 ** random.uniform(-2, 1),
+                SPARE * 4 ** random.uniform(-2, 1),
             )
             triggers.start_m3[:, d] += random.exponential(0.05) * self._band_m3[triggers.tank[d]]
             triggers.stop_m3[:, d] = np.maximum(triggers.stop_m3[:, d], triggers.start_m3[:, d])
@@ -158,9 +158,9 @@ class TriggerSearch:
                 triggers,
                 np.array([d]),
                 2 ** random.uniform(-1, 3.5),
-                TOP_UP_SPARE * random.random(),
+                SPARE * random.random(),
             )
             return
         triggers.start_m3[hours, d], triggers.stop_m3[hours, d] = self._fill_m3(k, fills)
         if not triggers.topping_s[d]:
-            self._top_up(triggers, np.array([d]), TOP_UP_H[-1], TOP_UP_SPARE)
+            self._top_up(triggers, np.array([d]), TOP_UP_H[-1], SPARE)

@@ -2,7 +2,6 @@
 
 table       what each joint state of the pumps delivers, costs and breaks in each step
 corridor    the tank's limits, as bounds on the volume pumped so far
-receding    the default method's plan for a controller
 """
 
 import numpy as np

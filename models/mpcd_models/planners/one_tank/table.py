@@ -1,15 +1,15 @@
 """A site with one tank as a table: what each joint state of its pumps does in each step."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import chain, product
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from math import prod
 from types import SimpleNamespace
 
 import numpy as np
 
-from mpcd_models.plant import Plant, State
+from mpcd_models.planners.tables.states import StateTable, state_tables
+from mpcd_models.plant import Plant
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
 from mpcd_models.rules.catalogue import limits_of
@@ -143,38 +143,14 @@ def joint_states(plant: Plant) -> int:
 
 
 def tabulate(problem: Problem) -> Table:
-    plant, edges_s = problem.plant, _switching_edges(problem)
-    groups, permitted = _offers(problem, edges_s)
-    settings = np.zeros((permitted.shape[1], len(plant.pumps)))
-    flow_m3h, power_kw = np.zeros((2, len(settings), len(plant.stations)))
-    for s, parts in enumerate(product(*groups)):
-        for i, state in parts:
-            settings[s, list(map(plant.pumps.index, state.settings))] = [*state.settings.values()]
-            flow_m3h[s, i] += state.flow_m3h
-            power_kw[s, i] += state.power_kw
+    edges_s = _switching_edges(problem)
+    groups = state_tables(replace(problem, edges_s=edges_s), every=True)
+    joint, shape = reduce(StateTable.joined, groups), tuple(len(g.settings) for g in groups)
+    settings, permitted = joint.settings[:, joint.pumps.argsort()], joint.allowed
     if not problem.on_grid(edges_s)[0]:
         switches = ((settings > 0) != problem.running_before).sum(axis=1)
         permitted[0] &= switches == switches[permitted[0]].min()
-    return Table(problem, edges_s, tuple(map(len, groups)), settings, flow_m3h, power_kw, permitted)
-
-
-def _offers(problem: Problem, edges_s: Ints) -> tuple[list[list[tuple[int, State]]], Bools]:
-    """Each group's states with their station, and [step, joint state]: whether holds permit it."""
-    plant = problem.plant
-    holds, hold_of_step = np.unique(
-        np.nan_to_num(problem.held(edges_s), nan=-1), axis=0, return_inverse=True
-    )
-    held = [{k: s for k, s in zip(plant.links, row, strict=True) if s >= 0} for row in holds]
-    groups, permitted = [], np.ones((len(held), 1), dtype=bool)
-    for i, station in enumerate(plant.stations):
-        for group in station.groups:
-            offers = [group.states_with(settings) for settings in held]
-            # Pumps may be held on in a combination that is not listed.
-            states = list(dict.fromkeys(chain(group.states, *offers)))
-            own = np.array([[state in offer for state in states] for offer in map(set, offers)])
-            permitted = (permitted[:, :, None] & own[:, None, :]).reshape(len(held), -1)
-            groups.append([(i, state) for state in states])
-    return groups, permitted[hold_of_step.ravel()]
+    return Table(problem, edges_s, shape, settings, joint.flow_m3h, joint.power_kw, permitted)
 
 
 def _switching_edges(problem: Problem) -> Ints:

@@ -82,8 +82,9 @@ class StateTable:
         )
 
 
-def state_tables(problem: Problem) -> list[StateTable]:
-    return list(_groups(problem))
+def state_tables(problem: Problem, every: bool = False) -> list[StateTable]:
+    """Without `every`, a state is left out where another does the same for less."""
+    return list(_groups(problem, every))
 
 
 def by_station(
@@ -94,7 +95,7 @@ def by_station(
     return [fewer(reduce(lambda a, b: fewer(a).joined(b), own)) for own in stations]
 
 
-def _groups(problem: Problem) -> Iterator[StateTable]:
+def _groups(problem: Problem, every: bool) -> Iterator[StateTable]:
     plant = problem.plant
     price_hours = problem.prices.mean_over(problem.edges_s) * problem.step_hours[:, None]
     water_hours = np.outer(problem.step_hours, plant.water_per_m3)
@@ -114,7 +115,7 @@ def _groups(problem: Problem) -> Iterator[StateTable]:
             pumps = np.array([plant.pumps.index(pump) for pump in group.pumps])
             timed = bool(owed[pumps].any() or plant.min_down_up_s[:, pumps].max() > shortest_s)
             counted = station.start_cost > 0 or np.isfinite(problem.max_starts[pumps]).any()
-            keep_all = timed or counted or price_hours[:, i].min() < 0
+            keep_all = every or timed or counted or price_hours[:, i].min() < 0
             if any(hold.link in group.pumps for hold in problem.holds):
                 states = list(dict.fromkeys(state for offer in offers for state in offer))
             else:

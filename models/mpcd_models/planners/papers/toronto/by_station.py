@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from mpcd_models.planners import tables
 from mpcd_models.planners.memory import Memory
 from mpcd_models.planners.papers.toronto import finely, rounded_lp
+from mpcd_models.planners.tables import planning
 from mpcd_models.planners.tables.states import StateTable, by_station
 from mpcd_models.problem import Deadline, Plan, Problem
 
@@ -17,7 +17,7 @@ def objection(problem: Problem) -> str | None:
 
 def plan(problem: Problem, deadline: Deadline, memory: Memory | None = None) -> Plan:
     models, solve = (memory or Memory()).models, partial(rounded_lp, "lp-stations")
-    return tables.plan(
+    return planning.plan(
         finely(problem), deadline, models, solve, partial(by_station, fewer=_in_merit_order)
     )
 
