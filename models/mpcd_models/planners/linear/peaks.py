@@ -1,6 +1,6 @@
 """A group's runs under peak charges. Whole pumps draw only certain powers, which make a ladder.
 
-The search begins on the rungs just above the relaxation's peaks, and moves while that gains.
+The search begins on the rungs just above the peaks so far, and moves while that gains.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpcd_models.planners.linear.draft import Draft
+from mpcd_models.planners.linear.plant import MOST_STATES
 from mpcd_models.planners.linear.whole_runs import Runs, WholeRuns
 from mpcd_models.problem import Deadline, OutOfTime
 from mpcd_models.profile import Floats
@@ -25,6 +26,13 @@ class _Tried(NamedTuple):
     runs: Runs
 
 
+def _between(needs_kw: Floats, rungs_kw: Floats) -> Floats:
+    """More rungs, where other load or generation lets a state run in some slots at less power."""
+    marks_kw = np.linspace(rungs_kw[0], rungs_kw[-1], MOST_STATES)
+    known_kw = np.unique(np.r_[rungs_kw[0], needs_kw.clip(rungs_kw[0]).ravel()])
+    return np.asarray(known_kw[np.searchsorted(known_kw, marks_kw, "right") - 1])
+
+
 class PeakSearch:
     """All powers are those above what is free."""
 
@@ -36,24 +44,29 @@ class PeakSearch:
         self.peaks = [p for p, peak in enumerate(horizon.peaks) if draft.affects([g], peak)]
         running = draft.linear.plant.groups[g].running.argmax(axis=1)
         self._running = running if horizon.problem.previous and horizon.recedes else None
-        self._relaxed_kw = draft.relaxation.peaks_kw[self.peaks]
+        self._first_kw = draft.relaxation.peaks_kw[self.peaks]
         self._needs_kw: list[Floats] = []
         self._to_come_kw: list[Floats] = []
         self._ladders: list[Floats] = []
         self._tried: dict[Rungs, _Tried] = {}
-        for p, relaxed_kw in zip(self.peaks, self._relaxed_kw, strict=True):
+        for p, relaxed_kw in zip(self.peaks, self._first_kw, strict=True):
             kw, to_come_kw = draft.readings(g, peak := horizon.peaks[p])
             self._needs_kw.append(np.where(allowed, kw - horizon.free_kw(peak)[:, None], -np.inf))
             self._to_come_kw.append(to_come_kw[:, None].clip(0))
             floor_kw = max(paid_kw[p], relaxed_kw * draft.affects(draft.to_come, peak))
             rungs_kw = np.unique(np.r_[floor_kw, self._needs_kw[-1].max(axis=0)].clip(floor_kw))
-            # A rung that saves less than a start on the next is not worth a search of its own.
-            worth = np.diff(rungs_kw, append=np.inf) * peak.price > self._penalties.usual_start
-            self._ladders.append(rungs_kw[worth])
+            if draft.linear.plant.exact:
+                rungs_kw = np.union1d(rungs_kw, _between(self._needs_kw[-1], rungs_kw))
+            # A rung that saves next to nothing on the next is not worth a search of its own.
+            least_kw = max(self._penalties.usual_start / peak.price, np.ptp(rungs_kw) / 200)
+            self._ladders.append(rungs_kw[np.diff(rungs_kw, append=np.inf) > least_kw])
+        if draft.shares[g] is not draft.relaxation.shares[g] and not horizon.recedes:
+            taken = np.arange(len(allowed)), draft.shares[g].argmax(axis=1)
+            self._first_kw = np.array([need_kw[taken].max() for need_kw in self._needs_kw])
 
     def best(self, deadline: Deadline, seconds: float) -> tuple[Runs, Floats]:
         """With the level of each of its `peaks`. Other rungs are tried for so many `seconds`."""
-        rungs, spared_s = self._rungs_above(self._relaxed_kw), deadline() - seconds
+        rungs, spared_s = self._rungs_above(self._first_kw), deadline() - seconds
         best = self._at(rungs, deadline)
         with suppress(OutOfTime):
             while better := next(self._better(rungs, lambda: deadline() - spared_s), None):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpcd_models.planners.linear.horizon import MARGIN, outside_m3
+from mpcd_models.planners.linear.penalties import HEDGE_H
 from mpcd_models.planners.linear.plant import COST, HEADROOM, Group
 from mpcd_models.planners.linear.switching import Switching
 from mpcd_models.planners.linear.targets import WANTED, LinearProblem
@@ -94,6 +95,7 @@ class WholeRuns:
         self._switching = Switching(horizon.problem, penalties, task.group, paced=True)
         self._own, self._breadth = len(task.group.tanks), breadth
         self._final = plant.exact and not horizon.recedes
+        self._mending_m3 = penalties.borrowed_m3h * HEDGE_H
         self._unspent = penalties.unspent
         self._weights, self._offsets = _integrated(
             task, horizon.hours, plant.lateness + 0 * horizon.hours
@@ -136,7 +138,7 @@ class WholeRuns:
                 costs += np.tensordot(task.end_prices, short_m3, 2)
                 ahead = np.tensordot(task.water_value[j], ends_m3[: self._own], 1)
             if viable_m3 is not None:
-                ahead += task.end_prices.max() * np.maximum(viable_m3[j] - ends_m3[0], 0)
+                ahead += self._mending_m3 * np.maximum(viable_m3[j] - ends_m3[0], 0)
             history = 0 * states
             if self._unspent and timers_s.size:
                 spent = (timers_s > second).sum(axis=1)
@@ -166,7 +168,8 @@ class WholeRuns:
         so_far_m3 = np.cumsum(most_m3h.max(axis=1) * self._horizon.hours)
         least_m3 = -task.bounds_m3[:, 0, :, 0].min(axis=1)
         least_m3[-1] = max(least_m3[-1], task.ends_m3[WANTED, 0])
-        return np.asarray(so_far_m3 + np.maximum.accumulate((least_m3 - so_far_m3)[::-1])[::-1])
+        viable_m3 = so_far_m3 + np.maximum.accumulate((least_m3 - so_far_m3)[::-1])[::-1]
+        return np.asarray(np.minimum(viable_m3, task.bounds_m3[:, 1, :, 0].min(axis=1)))
 
     def breaks(self, runs: Runs) -> bool:
         """Whether they switch against a rule, or take a tank further than its outer margin."""
