@@ -5,6 +5,7 @@ import gc
 import mmap
 from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from itertools import count
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -105,6 +106,7 @@ class Worker:
 
 def _serve(method: str, pipe: Connection) -> None:
     plan = planner(method)
+    import_module("mpcd_models.planners.tables.planning")  # or the first plan would wait for SciPy
     pipe.send(True)
     for plans in count():
         pipe.send((_answer(plan, *pipe.recv()), _size_mb()))

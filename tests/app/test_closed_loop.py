@@ -140,7 +140,7 @@ def test_with_no_time_to_search_the_reserves_are_kept_and_the_operator_is_told(t
     result, records = replayed(*town(tmp_path, model=lazy), 36, time_limit=1e-4)
     assert {v.kind for v in result.baseline.violations} == {"tank_low"}
     assert (result.outcome.violations, result.facts["hand_backs"]) == ((), 0)
-    assert {record.name for record in records if record.kind == "fallback"} == {"heuristic"}
+    assert {r.name for r in records if r.kind == "fallback"} == {"heuristic", "last_plan"}
 
 
 class Idle:

@@ -35,14 +35,16 @@ def test_a_plan_that_breaks_a_limit_is_not_called_cheapest(tmp_path):
 
 
 def test_a_method_that_does_not_suit_the_site_says_why(tmp_path):
-    done = mpcd("compare", write_town(tmp_path), "--method", "lp", "--method", "level", "--json")
+    done = mpcd(
+        "compare", write_town(tmp_path), "--method", "lp-stations", "--method", "level", "--json"
+    )
     result = json.loads(done.stdout)
     assert [one["method"] for one in result["methods"]] == ["level"]
-    assert "needs tables of states" in result["declined"]["lp"]
+    assert "needs tables of states" in result["declined"]["lp-stations"]
     for command in ("compare", "plan", "replay"):
-        done = mpcd(command, write_town(tmp_path), "--method", "lp")
+        done = mpcd(command, write_town(tmp_path), "--method", "lp-stations")
         assert done.returncode == 2
-        assert 'method "lp" needs tables of states' in done.stderr
+        assert 'method "lp-stations" needs tables of states' in done.stderr
 
 
 def test_an_unknown_method_is_refused_before_any_is_run(tmp_path):

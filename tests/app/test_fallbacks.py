@@ -52,7 +52,7 @@ def test_flow_allocation_comes_before_level_control_if_it_is_safe(worker, posed,
 
 @pytest.mark.parametrize(
     ("peak", "initial_m3", "fallback"),
-    [(True, 80.0, "last_plan"), (True, 40.0, "heuristic"), (False, 80.0, "heuristic")],
+    [(True, 80.0, "last_plan"), (True, 40.0, "heuristic"), (False, 80.0, "last_plan")],
     ids=["under a peak charge", "it would run dry", "without one"],
 )
 def test_a_solver_out_of_time_sets_no_peak_while_the_last_plan_is_safe(peak, initial_m3, fallback):

@@ -70,7 +70,7 @@ class Scripted:
             for minute, on in script.items()
         }
         schedule = Schedule.from_switches(posed.plant.links, switches, posed.duration_s)
-        return Plan(schedule, "milp", stable=True)
+        return Plan(schedule, "milp")
 
 
 def operated(loaded, planner, hours, paid_kw, initial_m3, demand_m3h=None):

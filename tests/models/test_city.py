@@ -189,7 +189,7 @@ def test_a_zone_without_storage_is_supplied_at_every_moment():
 def test_highs_keeps_a_rule_that_the_rounding_alone_breaks():
     mended = 0
     for seed in range(40):
-        posed = KINDS["change of flow"](random_problem(seed), np.random.default_rng(seed).uniform)
+        posed = KINDS["power cap"](random_problem(seed), np.random.default_rng(seed).uniform)
         posed = replace(posed, rules=Rules(grid_s=HOUR))
         if evaluate(posed, planner("lp")(posed, ample).schedule).violations:
             made = planner("milp")(posed, ample)
@@ -237,7 +237,7 @@ def test_a_least_turnover_is_kept(method):
 
 def test_a_flow_weight_steadies_the_tank_and_leaves_the_bound_alone():
     plain, weighted = town(24), with_levers(town(24), flow_weight=0.5)
-    made = [planner("milp")(problem, ample) for problem in (plain, weighted)]
+    made = [planner("lp")(problem, ample) for problem in (plain, weighted)]
     runs = [evaluate(plain, own.schedule).trajectory for own in made]
     free_m3, steadied_m3 = (
         np.abs(np.diff(np.interp(plain.edges_s, run.edges_s, run.volume_m3[:, 0]))).sum()

@@ -164,7 +164,9 @@ def test_a_planner_keeps_its_calibration_from_cycle_to_cycle(tmp_path, monkeypat
 
 def test_a_search_repeats_under_an_iteration_limit_however_the_clock_runs(tmp_path):
     def events(seed, deadline):
-        posed = day_problem(write_town(tmp_path), max_starts=4, seed=seed, iterations=60, step=7200)
+        posed = day_problem(
+            write_town(tmp_path), max_starts=4, seed=seed, iterations=150, step=7200
+        )
         return list(milp.plan(posed, deadline).schedule.events())
 
     assert events(1, lambda: 600) == events(1, ticks(900, each=0.01)) != events(2, lambda: 600)

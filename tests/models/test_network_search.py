@@ -85,8 +85,8 @@ def test_the_linear_plant_repeats_the_run_that_it_is_made_around(tmp_path, grid_
     town = day_problem(write_town(tmp_path), grid=grid_s)
     with opened(town, lambda: 60) as (trials, base), probed(trials, base) as calibration:
         rounds = Rounds(trials, lambda: calibration.probe, Memory(), linear.solve, base.run)
-        for _ in range(4):
-            timetable, solution = rounds.around(base, move=3)
+        for move in (0, 1, 3, 1000):
+            timetable, solution = rounds.around(base, move)
             before, base = base, trials.attempt(timetable)
         run_m3 = base.run.volume_at(rounds.horizon.edges_s[1:])
     assert (before.timetable == base.timetable).all()

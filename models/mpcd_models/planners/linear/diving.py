@@ -25,7 +25,7 @@ class _Tried(NamedTuple):
 
 def at_whole_peaks(linear: LinearProblem, edges: Ints, deadline: Deadline) -> Relaxation:
     """Its bound is that before any peak is fixed. Raises `OutOfTime` if there is not even that."""
-    dive = _Dive(linear._replace(targets=linear.targets.with_room()), edges)
+    dive = _Dive(linear.with_room(linear.targets.room_m3), edges)
     if not (solved := dive.pyomo.solve(deadline)):
         raise OutOfTime
     bound, spared_s = dive.model.relaxation(solved).bound, deadline() / 3

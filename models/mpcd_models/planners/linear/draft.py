@@ -20,8 +20,8 @@ from mpcd_models.rules.priorities import Priority
 
 AFFECTED = 0.5
 """A group's search follows any other tank that it could move by this share of its band in a day."""
-FORBIDDEN = 1e6
-"""In broken rules: a state that a hold rules out."""
+FORBIDDEN = 1e5
+"""In refused switches: a state that a hold rules out."""
 
 
 class Draft:
@@ -146,14 +146,14 @@ class Draft:
         """[slot, state], per hour."""
         (plant, horizon, penalties, _), group = self.linear, self._groups[g]
         yield penalties.move * horizon.soon[:, None] * (1 - group.running)
-        yield FORBIDDEN * penalties.broken_rule * ~group.allowed
+        yield FORBIDDEN * penalties.refused * ~group.allowed
         yield penalties.refused * group.too_soon / horizon.hours[:, None]
         for limit in (limit for limit in horizon.rates if self.affects([g], limit)):
             (readings, to_come), ruled = self.readings(g, limit), limit.priority is not None
             readings += ruled * plant.reading_error * np.abs(readings)
             over = readings - horizon.tightest(limit)[:, None]
             yield penalties.per_hour(limit)[:, None] * (over + to_come[:, None]).clip(0)
-            yield ruled * penalties.refused * (over > limit.tolerance)
+            yield ruled * penalties.over_cap * (over > limit.tolerance)
 
     def _sums(self, g: int) -> Sums:
         plant, horizon, penalties, _ = self.linear

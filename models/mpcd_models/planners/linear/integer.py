@@ -5,7 +5,7 @@ import pyomo.core as pyo
 
 from mpcd_models.formulation.highs import Expression
 from mpcd_models.formulation.kept import Model
-from mpcd_models.planners.linear.model import PlantModel, Relaxation, affordable
+from mpcd_models.planners.linear.model import Form, PlantModel, Relaxation, affordable
 from mpcd_models.planners.linear.objective import score
 from mpcd_models.planners.linear.rounding import Rounded
 from mpcd_models.planners.linear.targets import LinearProblem
@@ -19,7 +19,7 @@ SOLVER_SHARE, CONTROLLER_SHARE = 0.9, 0.1
 class IntegerModel:
     def __init__(self, linear: LinearProblem) -> None:
         self._linear = linear
-        self._model = PlantModel(linear, np.arange(len(linear.horizon.edges_s)))
+        self._model = PlantModel(linear, np.arange(len(linear.horizon.edges_s)), Form.WHOLE)
         self._in_state = self._model.add_whole_states()
         self._pyomo = Model(self._model.programme)
         self.solver, self.constant = self._pyomo.solver, self._model.constant

@@ -12,6 +12,7 @@ Its duals say what a m3 in each tank is worth at each time, which guides the rou
 """
 
 from collections.abc import Iterator
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,15 @@ MOST_COLUMNS, LONGEST_STEPS = 15_000, 6
 """States times steps that HiGHS solves in a few seconds; and the most steps merged to get there."""
 
 
+class Form(Enum):
+    GUIDE = auto()
+    """For the rounding."""
+    WHOLE = auto()
+    """For the MILP."""
+    BOUND = auto()
+    """It knows only each step's means, and so leaves out no schedule, however often it switches."""
+
+
 class Relaxation(NamedTuple):
     """The best plan if pumps could run in part."""
 
@@ -53,14 +63,10 @@ class Relaxation(NamedTuple):
 
 
 class PlantModel:
-    def __init__(self, linear: LinearProblem, edges: Ints, lenient: bool = False) -> None:
-        """Its steps lie between these `edges` of the slots.
-
-        A `lenient` model knows only the mean of each step, and so leaves out no schedule that keeps
-        the limits, however often it switches.
-        """
+    def __init__(self, linear: LinearProblem, edges: Ints, form: Form = Form.GUIDE) -> None:
+        """Its steps lie between these `edges` of the slots."""
         plant, horizon, self._penalties, targets = linear
-        self._plant, self._horizon, self._lenient = plant, horizon, lenient
+        self._plant, self._horizon, self._form = plant, horizon, form
         self._edges, self._firsts = edges, edges[:-1]
         self._steps = np.repeat(np.arange(len(self._firsts)), np.diff(edges))
         self._hours, self._breaches = self._total(np.ones(len(self._steps))), list[Ints]()
@@ -104,7 +110,6 @@ class PlantModel:
     def _add_states(self, group: Group, charges: list[RateLimit]) -> Ints:
         lack_m = np.maximum(-self._plant.base[:, None, HEADROOM] - group.change[..., HEADROOM], 0)
         rates = group.change[..., COST] + self._plant.fault_price * lack_m
-        rates += self._penalties.refused * group.too_soon / self._horizon.hours[:, None]
         for charge in charges:
             q, most = (
                 self._horizon.quantities.index(charge.quantity),
@@ -113,9 +118,9 @@ class PlantModel:
             readings = charge.side * (self._plant.readings[:, q, None] + group.readings[..., q])
             rates += self._penalties.per_hour(charge)[:, None] * (readings - most[:, None]).clip(0)
         cost = self._mean(rates)
-        most = np.where(
-            self._mean(1.0 * group.allowed) < 1, self._total(1.0 * group.allowed), np.inf
-        )
+        # With whole states, the rows on least times see to the runs and rests that are under way.
+        free = 1.0 * (group.allowed & ~(group.too_soon & (self._form is Form.GUIDE)))
+        most = np.where(self._mean(free) < 1, self._total(free), np.inf)
         time = self.programme.add("time", cost, most=most)
         self.programme.require("one_state", (1, time), least=self._hours, most=self._hours)
         return time
@@ -270,7 +275,7 @@ class PlantModel:
         self.programme.require(limit.name, *terms, (-1, excess), most=most)
 
     def _add_peak(self, peak: PeakLimit) -> int:
-        if self._lenient:
+        if self._form is Form.BOUND:
             self._add_sum_limit(peak)
             return 0
         free_kw = self._horizon.free_kw(peak)

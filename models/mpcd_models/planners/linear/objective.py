@@ -63,7 +63,7 @@ def score(
             charge(
                 rate,
                 float(hours @ (over * penalties.per_hour(rate))),
-                penalties.refused * hours[over > rate.tolerance].sum(),
+                penalties.over_cap * hours[over > rate.tolerance].sum(),
             )
         ]
     for peak in horizon.peaks:

@@ -54,7 +54,8 @@ class Penalties:
         broken_rule = float(BROKEN_RULE * day_cost + per_kw * mean_kw)
         # No later plan mends one that is run to its end, so there the least breach is dear.
         strict = 1 if horizon.recedes else max(broken_rule / (TOLERANCE_M3 * self.dearest_m3), 1)
-        self.broken_rule, self.refused = strict * broken_rule, strict * REFUSED * broken_rule
+        self.broken_rule, self.over_cap = broken_rule, REFUSED * broken_rule
+        self.refused = strict * self.over_cap
         charges = [x.price * x.prices.values.max() for x in horizon.rates if x.prices]
         charges += [x.price for x in horizon.sums if x.quantity.series == "power_kw"]
         per_kwh = per_kw / SHORTEST_PEAK_H + max(charges, default=0.0)
@@ -67,6 +68,8 @@ class Penalties:
         inner = strict * np.maximum(RATIO**2 * most_saved, least)
         outer = strict * np.maximum(self.dearest_m3 / HEDGE_H, least)
         band = LIMIT_OVER_MARGIN * inner
+        if not horizon.recedes:  # a margin outranks an operating rule, and is not spent
+            inner = outer = RATIO**2 * inner
         self.per_m3h = np.array([band, band / RATIO**2, inner, outer])
         """[gravity, tank], for an hour outside a bound."""
         self.end_per_m3 = strict * RATIO * self.dearest_m3

@@ -14,7 +14,7 @@ from mpcd_models.planners.linear.penalties import Penalties
 from mpcd_models.planners.linear.plant import COST, LinearPlant
 from mpcd_models.profile import Floats
 
-WIDENING = 1.0
+WIDENING = 1.5
 """In margins: what is added far ahead, where the forecast's errors have built up."""
 LASTING_ERROR = 0.15
 """The share of demand, beyond the forecast, that a tank and its pumps must outlast."""
@@ -47,11 +47,6 @@ class Targets:
         # To end as it began shows that the peaks are enough. To end higher is needed only once.
         self.ends_m3[NEEDED] = np.minimum(horizon.end_m3, problem.initial_m3)
 
-    def with_room(self) -> "Targets":
-        roomy = copy(self)
-        roomy.bounds_m3, roomy.ends_m3 = self.bounds_m3 - self.room_m3, self.ends_m3 + self.room_m3
-        return roomy
-
     def outside_m3(self, volume_m3: Floats) -> Floats:
         return outside_m3(self.bounds_m3, volume_m3)
 
@@ -65,6 +60,12 @@ class LinearProblem(NamedTuple):
     @classmethod
     def of(cls, plant: LinearPlant, horizon: Horizon, penalties: Penalties) -> "LinearProblem":
         return cls(plant, horizon, penalties, Targets(plant, horizon, penalties))
+
+    def with_room(self, room_m3: Floats | float) -> "LinearProblem":
+        """With each tank's limits and end targets so much further in."""
+        roomy = copy(self.targets)
+        roomy.bounds_m3, roomy.ends_m3 = roomy.bounds_m3 - room_m3, roomy.ends_m3 + room_m3
+        return self._replace(targets=roomy)
 
 
 def _viable_m3(plant: LinearPlant, horizon: Horizon) -> Floats:

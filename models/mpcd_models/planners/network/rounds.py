@@ -23,7 +23,7 @@ from mpcd_models.planners.network.feeders import Feeders, feeders_of
 from mpcd_models.planners.network.operating_points import OperatingPoint, OperatingPoints
 from mpcd_models.planners.network.rota import staffed
 from mpcd_models.planners.network.surrogate import Surrogate
-from mpcd_models.planners.network.trials import Trials
+from mpcd_models.planners.network.trials import SOLVES_PER_ITERATION, Trials
 from mpcd_models.profile import DAY_S, Floats
 from mpcd_models.trajectory import Trajectory
 
@@ -86,16 +86,22 @@ class Rounds:
         return [group.parted(trials.held) for group in known.groups]
 
     def around(
-        self, base: Simulated, move: float = MOVE, thrift: float = 1, tilt: Floats | float = 1
+        self,
+        base: Simulated,
+        move: float = MOVE,
+        thrift: float = 1,
+        tilt: Floats | float = 1,
+        room_m3: Floats | float = 0,
     ) -> tuple[Floats, linear.Solution]:
         """Raises `OutOfTime`.
 
         `move` is the price of departing from `base` for an hour, in starts. `thrift` multiplies the
-        worth of a start that is left under a limit, and `tilt` each slot's prices.
+        worth of a start that is left under a limit, and `tilt` each slot's prices. The plan keeps
+        `room_m3` from each tank's limits.
         """
         trials, known, horizon = self._trials, self._known, self.horizon
-        # Under an iteration limit, to plan a slot counts as some solves for each tank.
-        trials.check_time(3 * horizon.bounds_m3[:, 0, 0].size)
+        # Under an iteration limit, a round counts as one iteration or more.
+        trials.check_time(max(len(horizon.hours), SOLVES_PER_ITERATION))
         groups, gauges = self.groups(base), trials.penalties.gauges
         feeders = feeders_of(trials.problem.plant, groups, known.influence, gauges.quantities)
         if feeders != known.feeders:
@@ -108,7 +114,7 @@ class Rounds:
         posed = LinearProblem.of(surrogate.linear_plant(known.influence), horizon, penalties)
         # Far from the last round's run, most of the model is new, and is quicker built anew.
         models = self._memory.models if horizon.recedes else KeptModels()
-        solution = self._solve(posed, models, trials.solver_s)
+        solution = self._solve(posed.with_room(room_m3), models, trials.solver_s)
         slots = np.searchsorted(horizon.edges_s, trials.slots_s[:-1], "right") - 1
         timetable = np.zeros(trials.held.shape)
         for own, states in zip(known.feeders, solution.states, strict=True):

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpcd_models.hydraulics.calibration import Calibration
 from mpcd_models.planners import linear
+from mpcd_models.planners.linear.horizon import SPARE
 from mpcd_models.planners.memory import Memory
 from mpcd_models.planners.network.own_controls import make_valid, with_ends_met
 from mpcd_models.planners.network.penalties import Trial
@@ -72,17 +73,21 @@ class Search:
         trials, random, tried = self._trials, self._random, list[Trial]()
         tilt = random.normal(1, 0 if first else TILT, len(rounds.horizon.hours))
         thrift = 0.1 if first else 30 ** -random.random()
+        band_m3 = self._calibration.band_m3
+        room_m3 = 0 * band_m3
         for move in MOVES if first or trials.coarse else [random.choice(MOVES) / 2]:
             before_s = trials.seconds_left()
-            timetable, solution = rounds.around(base, move, thrift, tilt)
+            timetable, solution = rounds.around(base, move, thrift, tilt, room_m3)
             trials.maker = solution.label
             if not (trial := trials.attempt(timetable)):
                 break
             tried.append(base := trial)
             log.debug("%.1f s left, rounded: %s", trials.seconds_left(), trial)
             off_m3 = trial.run.volume_at(rounds.horizon.edges_s[1:]) - solution.volume_m3
-            agreed = (np.abs(off_m3) < AGREEMENT * self._calibration.band_m3).all()
+            agreed = (np.abs(off_m3) < AGREEMENT * band_m3).all()
             hurried = before_s - trials.seconds_left() > SHARE * trials.seconds_left()
             if trial.valid or ((agreed or hurried) and not trials.coarse):
                 break
+            if trials.coarse and move:  # nothing else would mend a slight breach
+                room_m3 += np.minimum(2 * trials.penalties.breach_m3(trial.run), SPARE * band_m3)
         return min(tried, key=trials.merit, default=base)

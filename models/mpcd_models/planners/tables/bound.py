@@ -6,7 +6,7 @@ import numpy as np
 
 from mpcd_models.formulation.kept import Model
 from mpcd_models.planners.linear.horizon import Horizon
-from mpcd_models.planners.linear.model import PlantModel, affordable, step_edges
+from mpcd_models.planners.linear.model import Form, PlantModel, affordable, step_edges
 from mpcd_models.planners.tables.plant import TablePlant
 from mpcd_models.problem import Deadline, Effort, Problem
 from mpcd_models.profile import Profile
@@ -39,7 +39,7 @@ def bound(problem: Problem, deadline: Deadline) -> float | None:
         return None
     means = Horizon(problem, [limit.on_means(horizon.edges_s[edges]) for limit in limits])
     edges = np.searchsorted(means.edges_s, horizon.edges_s[edges])
-    model = PlantModel(TablePlant(means, list).linear, edges, lenient=True)
+    model = PlantModel(TablePlant(means, list).linear, edges, Form.BOUND)
     solved = Model(model.programme).solve(deadline)
     if not solved or (found := model.relaxation(solved)).breaks_limits:
         return None
