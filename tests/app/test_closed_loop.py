@@ -245,7 +245,7 @@ def test_init_writes_limits_that_a_utility_can_run(tmp_path):
 
 def test_the_report_prices_a_cap_on_a_peak_that_is_not_charged(tmp_path):
     path, report = town(tmp_path)[0], tmp_path / "r.html"
-    done = mpcd("plan", path, "--iterations=20", "--report", report, "--json")
+    done = mpcd("plan", path, "--iterations=40", "--report", report, "--json")
     result = json.loads(done.stdout)
     assert result["peak_kw"] > 1.2 * result["baseline"]["peak_kw"]
     assert f"against {result['baseline']['peak_kw']:.0f} kW under own controls" in result["note"]

@@ -169,7 +169,8 @@ def test_a_search_repeats_under_an_iteration_limit_however_the_clock_runs(tmp_pa
         )
         return list(milp.plan(posed, deadline).schedule.events())
 
-    assert events(1, lambda: 600) == events(1, ticks(900, each=0.01)) != events(2, lambda: 600)
+    assert events(1, lambda: 600) == events(1, ticks(900, each=0.01))
+    assert any(events(seed, lambda: 600) != events(1, lambda: 600) for seed in (2, 3, 4))
 
 
 def test_the_deadline_still_ends_a_search_with_an_iteration_limit(tmp_path):

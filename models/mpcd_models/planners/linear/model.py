@@ -148,7 +148,7 @@ class PlantModel:
                 self._passed_on(group, i) for i in range(len(group.tanks)) if len(group.tanks) > 1
             ]
         # Where nothing is known of a full tank, the water that it turns away is lost.
-        most = np.where(np.isfinite(plant.full_m3), np.inf, 0)
+        most = np.where(np.isfinite(plant.full_m3) & (self._form is Form.GUIDE), np.inf, 0)
         terms.append(
             (1, programme.add("lost_m3", np.full(volume.shape, 1e-6), most=most)[..., None])
         )

@@ -14,9 +14,9 @@ from mpcd_models.planners.linear.penalties import Penalties
 from mpcd_models.planners.linear.plant import COST, LinearPlant
 from mpcd_models.profile import Floats
 
-WIDENING = 1.5
+WIDENING = 1.0
 """In margins: what is added far ahead, where the forecast's errors have built up."""
-LASTING_ERROR = 0.15
+LASTING_ERROR = 0.2
 """The share of demand, beyond the forecast, that a tank and its pumps must outlast."""
 
 ROOM = 0.5

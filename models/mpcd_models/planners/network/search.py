@@ -89,5 +89,5 @@ class Search:
             if trial.valid or ((agreed or hurried) and not trials.coarse):
                 break
             if trials.coarse and move:  # nothing else would mend a slight breach
-                room_m3 += np.minimum(2 * trials.penalties.breach_m3(trial.run), SPARE * band_m3)
+                room_m3 += SPARE / 2 * band_m3 * (trials.penalties.breach_m3(trial.run) > 0)
         return min(tried, key=trials.merit, default=base)
