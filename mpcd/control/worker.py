@@ -21,6 +21,8 @@ GRACE_S = 10
 """Past the time limit, before the process is killed."""
 START_S = 120
 """For the process to load its solver."""
+PLANS_BETWEEN_SWEEPS = 6
+"""To search the kept Pyomo models for garbage takes a quarter as long as a plan."""
 MOST_GROWTH_MB = 100
 """Since its first plan. Then the process is replaced, at the cost of what it has measured."""
 
@@ -110,7 +112,8 @@ def _serve(method: str, pipe: Connection) -> None:
     pipe.send(True)
     for plans in count():
         pipe.send((_answer(plan, *pipe.recv()), _size_mb()))
-        release_memory()
+        if not plans % PLANS_BETWEEN_SWEEPS:
+            release_memory()
         if not plans:
             gc.freeze()  # the solver's modules are loaded by now, and need not be searched again
 

@@ -17,6 +17,8 @@ TIES = 0.001, 0.05
 on a model, whose linear plant is too rough to tell smaller gains."""
 MOVE = 0.2
 """In starts, for an hour in which a group departs from the running plan. It keeps plans stable."""
+FULL_TANK = 8
+"""In starts: what it is worth to a controller to hold a tank's whole band through its horizon."""
 BROKEN_RULE = 0.1
 """In days' bills, beside the dearest peak charge: any breach of an operating rule."""
 REFUSED = 10
@@ -43,8 +45,9 @@ class Penalties:
         self.unspent = self.usual_start - self.start
         """What a start that is left under a limit may be worth, beyond its price."""
         self.move = MOVE * self.start * horizon.recedes
-        self.fuller_m3h = (not horizon.recedes) * self.start / plant.band_m3 / horizon.hours.sum()
-        """By tank: the credit for holding water, which settles the ties that starts leave."""
+        full = (FULL_TANK if horizon.recedes else 1) * self.start
+        self.fuller_m3h = full / plant.band_m3 / horizon.hours.sum()
+        """By tank: the credit for holding water, so that it is spent only for money."""
         self.dearest_kwh = float(np.abs(horizon.prices).max())
         water = max((source.cost_per_m3 for source in plant.sources), default=0.0)
         self.dearest_m3 = self.dearest_kwh * kwh_per_m3 + water or day_cost / plant.band_m3.sum()

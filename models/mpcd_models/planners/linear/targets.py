@@ -16,7 +16,7 @@ from mpcd_models.profile import Floats
 
 WIDENING = 1.0
 """In margins: what is added far ahead, where the forecast's errors have built up."""
-LASTING_ERROR = 0.2
+LASTING_ERROR = 0.15
 """The share of demand, beyond the forecast, that a tank and its pumps must outlast."""
 
 ROOM = 0.5
