@@ -1,6 +1,6 @@
 """Every method on every case, by the referees: python benchmarks/methods.py DATA
 
-`milp` has both cores. The others use one, so two run at once. It takes half an hour.
+Each uses one core, so two run at once. It takes half an hour.
 """
 
 import argparse
@@ -42,13 +42,11 @@ def main() -> None:
     options = parser.parse_args()
     print("| Case | Limit |", " | ".join(f"`{method}`" for method in options.methods), "|")
     print("| --- " * (2 + len(options.methods)) + "|")
-    others = [method for method in options.methods if method != "milp"]
     for case in options.cases:
         seconds = options.time_limit or SECONDS.get(case, 60)
         run = partial(cell, options.data, case, seconds)
         with ThreadPoolExecutor(2) as pool:
-            cells = dict(zip(others, pool.map(run, others), strict=True))
-        row = " | ".join(cells.get(method) or run(method) for method in options.methods)
+            row = " | ".join(pool.map(run, options.methods))
         print(f"| {case} | {seconds:g} s | {row} |", flush=True)
 
 

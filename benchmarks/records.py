@@ -1,6 +1,6 @@
 """The default method beside its rivals, over five seeds: python benchmarks/records.py DATA
 
-mpcd uses two cores. A rival uses one, so it gets twice the time, and two run at once. The rivals
+A rival gets twice the time, and two run at once. The rivals
 need pymoo, and cbc on the PATH. On Poormond and Simple FSD the rival is Gurobi, by its published
 costs. With `--alone` it takes 25 minutes, and else 40.
 """
@@ -16,8 +16,8 @@ from cases import DAYS, Scored, planned
 from measure import MPCD
 
 RIVALS = sys.executable, Path(__file__).with_name("rivals.py")
-SECONDS = {"zone": 3, "vanzyl": 5, "net3": 5, "richmond": 5, "ctown-case1": 30}
-SECONDS |= {f"anytown-{n}": 10 for n in (1, 2, 3)} | {f"fsd-{n}": 2 for n in DAYS}
+SECONDS = {"zone": 3, "vanzyl": 10, "net3": 10, "richmond": 20, "ctown": 30}
+SECONDS |= {f"anytown-{n}": 10 for n in (1, 2, 3)} | {f"fsd-{n}": 5 for n in DAYS}
 SECONDS |= {f"poormond-{n}{grid}": 20 for grid in ("", "-hourly") for n in DAYS}
 HEADINGS = "Case", "Method", "Limit", "Valid", "Median", "Worst", "Most starts", "Longest"
 

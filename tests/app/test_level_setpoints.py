@@ -89,7 +89,8 @@ def test_a_switch_by_the_plc_itself_is_no_fault(tmp_path):
 
 
 def test_the_daemon_steers_over_opc_ua_and_restores_the_levels_when_it_stops(tmp_path):
-    drill = Drill(tmp_path, 6, *TAG_EDITS, more=LEVELS).run()
+    # Below both usual start levels, the PLC's own first scan would start both pumps at once.
+    drill = Drill(tmp_path, 6, ('"380 m3"', '"720 m3"'), *TAG_EDITS, more=LEVELS).run()
     drill.assert_plant_was_kept()
     assert drill.spells() == [(0, True)] and drill.raised() == {}
     assert {setting for _, setting in drill.writes("P1") + drill.writes("P2")} == {0, 1}

@@ -96,7 +96,7 @@ def test_a_closed_loop_that_knows_the_ratchet_is_invoiced_less(
         loaded = ratcheted(tmp_path / str(share), share, per_kw, months_kw)
         table = DemandTable.read(loaded, loaded.path.with_name("demand.csv"))
         truth = loaded.problem(START, 86400, table.profile(START, 86400))
-        result = operate(loaded, truth, table, 0)
+        result = operate(loaded.with_control(stagger=0), truth, table, 0)
         assert result.outcome.violations == ()
         runs.append(result.outcome.trajectory)
     blind, seeing = runs

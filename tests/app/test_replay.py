@@ -110,7 +110,8 @@ def test_worn_pumps_show_as_model_error_and_not_as_a_saving(tmp_path):
     risen_m3 = ours["end_m3"] - ours["start_m3"]
     credited_m3 = -recorded["refill_cost"] / per_m3 - risen_m3
     assert credited_m3 == pytest.approx((2400 + risen_m3) * (1 / 0.85 - 1), rel=0.05)
-    assert -3 < result["perfect_foresight"]["saving_percent"] <= 0.01
+    # Wear of 15% is no saving. What is left comes of the credit for a fuller tank at the end.
+    assert -3 < result["perfect_foresight"]["saving_percent"] < 0.5
     steps = pd.read_csv(tmp_path / "steps.csv")
     for who, figures in (("mpcd", result), ("recorded", recorded)):
         assert steps[f"{who} energy cost"].sum() == pytest.approx(figures["cost"], abs=0.01)
