@@ -16,6 +16,7 @@ from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, changed_rows
 from mpcd_models.rules.run_times import runs_and_rests
 
+STAGGERS_TRIED = 3
 MENDING_COSTS = 0.1
 """To mend a slight breach costs about this share of its penalty."""
 ROUNDING = 0.6
@@ -136,7 +137,7 @@ class Timing:
     def _staggered(self, trial: Trial) -> Trial:
         """EPANET may fail to balance when many pumps switch at once, so part them by a slot."""
         trials = self._trials
-        for _ in range(3):
+        for _ in range(STAGGERS_TRIED):
             assert trial.run.service
             if not (halts_s := trial.run.service.halts_s):
                 break
