@@ -70,9 +70,9 @@ def improved(
     linear: LinearProblem, relaxation: Relaxation, best: Rounded, deadline: Deadline
 ) -> Rounded:
     """Each group chooses again while the others stand, by ever broader searches."""
+    every = range(len(linear.plant.groups))
     with suppress(OutOfTime):
         for breadth in BREADTHS:
-            every = range(len(linear.plant.groups))
             for g in sorted(every, key=lambda g: g not in best.score.at_fault):
                 draft = _draft(linear, relaxation, best.states, best.volume_m3)
                 best = _better(best, _in_turn(draft, [g], deadline, breadth))

@@ -92,6 +92,7 @@ def best_schedule(trials: Trials) -> Schedule:
     if (own := trials.own) and severity(own.violations) < (ours := severity(trials.violations)):
         with suppress(HydraulicError):
             if severity(evaluate(trials.problem, own.schedule).violations) < ours:
+                trials.made_by = "own controls"
                 return own.schedule
     return trials.schedule(trials.best.timetable)
 

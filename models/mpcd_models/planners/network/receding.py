@@ -48,54 +48,55 @@ class _Replanning:
         self, trials: Trials, probe: Callable[[], Probe], memory: Memory, solve: linear.Solve
     ) -> None:
         self._trials, self._influence = trials, measurements(trials, memory).influence
-        self._tried: list[Simulated] = []
-        if trials.problem.previous:
-            self._try(trials.timetable(trials.problem.previous.extended(trials.problem.duration_s)))
+        self._tried: list[tuple[Simulated, str]] = []
+        """Each with what made it."""
+        if previous := trials.problem.previous:
+            self._try(trials.timetable(previous.extended(trials.problem.duration_s)), "last plan")
         else:
             self._try_level_controls()
-        trials.reprice(scaled_penalties(trials, [run := self._tried[-1].run]))
+        trials.reprice(scaled_penalties(trials, [run := self._tried[-1][0].run]))
         self._rounds = Rounds(trials, probe, memory, solve, run)
         self._review = Review(trials.penalties, self._rounds.horizon, self._rounds.penalties)
-        self._label = "level"
 
-    def _try(self, timetable: Floats) -> Simulated:
+    def _try(self, timetable: Floats, maker: str) -> Simulated:
         trials = self._trials
         trials.conform(timetable)
         run = trials.run(trials.proof, trials.schedule(timetable))
-        self._tried.append(Simulated(timetable, run))
-        return self._tried[-1]
+        self._tried.append((tried := Simulated(timetable, run), maker))
+        return tried
 
     def _try_level_controls(self) -> None:
         """However little time is left."""
         self._trials.opening = True
-        own = self._try(own_timetable(self._trials)).timetable
-        self._try(
-            TriggerControl(self._trials).run(kept_full(self._trials, self._influence, own))[0]
-        )
+        own = self._try(own_timetable(self._trials), "level").timetable
+        full = kept_full(self._trials, self._influence, own)
+        self._try(TriggerControl(self._trials).run(full)[0], "level")
 
     @property
-    def _best(self) -> Simulated:
-        return min(self._tried, key=lambda tried: self._review.merit(tried.run))
+    def _best(self) -> tuple[Simulated, str]:
+        return min(self._tried, key=lambda tried: self._review.merit(tried[0].run))
 
     def run(self) -> Replanned:
         trials, found = self._trials, list[Plan]()
         trials.opening = False
         with suppress(OutOfTime):
-            found += self._search(self._best)
+            found += self._search(self._best[0])
         if found:
             return Replanned(found[-1], safe=True)
-        best = self._best
-        if trials.problem.previous and (best is self._tried[0] or not self._review.safe(best.run)):
+        rounded = any(maker not in ("level", "last plan") for _, maker in self._tried)
+        best, maker = self._best
+        if trials.problem.previous and (maker == "last plan" or not self._review.safe(best.run)):
             self._try_level_controls()
-            best = self._best
-        safe = self._label == "level" or self._review.safe(best.run)
-        return Replanned(Plan(trials.schedule(best.timetable), self._label), safe)
+            best, maker = self._best
+        # Where no round has ended in time, the longer search has nothing to go on either.
+        safe = not rounded or self._review.safe(best.run)
+        return Replanned(Plan(trials.schedule(best.timetable), maker), safe)
 
     def _search(self, base: Simulated) -> Iterator[Plan]:
         """Each plan whose first hours EPANET bears out, until one holds to its end."""
         for _ in range(MOST_ROUNDS):
             timetable, solution = self._rounds.around(base)
-            base, self._label = self._try(timetable), solution.label
+            base = self._try(timetable, solution.label)
             if self._review.bears_out(base.run, solution.volume_m3):
                 yield Plan(self._trials.schedule(base.timetable), solution.label, solution.gap)
                 if self._review.holds_throughout(base.run, solution.volume_m3):

@@ -12,7 +12,7 @@ def plan(
     problem: Problem,
     deadline: Deadline,
     models: KeptModels,
-    solve: linear.Solve = linear.solve,
+    solve: linear.Solve,
     arrange: Arrange = by_tank,
 ) -> Plan:
     plant = TablePlant(Horizon(problem, limits_of(problem)), arrange)

@@ -4,8 +4,8 @@
     V[t,k] = V[t-1,k] + h[t] (sum_c into[c,k] Q[c] u[t,c] - demand[t,k])
 
 u[t,c] is the share of step t for which pump c runs. That is the relaxation of `linear.model`.
-The paper does not say how shares become runs, so the
-default method's rounding makes them, and nothing improves on that.
+The paper does not say how shares become runs, so the default method's rounding makes them, and
+nothing improves on that.
 """
 
 from dataclasses import replace
