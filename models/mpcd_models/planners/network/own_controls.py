@@ -16,7 +16,8 @@ from mpcd_models.profile import HOUR_S, Profile
 from mpcd_models.rules.priorities import Feasibility, Priority
 
 SHARE = 0.15
-"""Of the time limit, for making a plan valid. It takes all if only the end targets fall short."""
+"""Of the time limit, for making a plan valid. While that is less safe than the own controls, each
+gain earns half of the time that is left."""
 TURN = 5
 """So many sets of trigger levels are tried in a row, and then so many retimings."""
 END_SPARES = 0.001, 0.002, 0.004
@@ -30,20 +31,18 @@ def make_valid(
     probes = len(trials.problem.step_hours) * len(calibration.band_m3)
     calibration.hurried = trials.run_s * probes / len(base.run.hours) > SHARE * budget_s
     trials.exact, mended, onward = True, base, False
-
-    def until_s() -> float:
-        near = trials.worse_than_own and trials.feasibility is Feasibility.MISSES_TARGETS
-        return 0 if near else budget_s * (1 - SHARE * (1 + trials.worse_than_own))
-
-    while not trials.feasible and trials.seconds_left() > until_s():
+    best, until_s = trials.best, (1 - SHARE) * budget_s
+    while not trials.feasible and trials.seconds_left() > until_s:
         trials.check_time()
         trials.maker = "own controls"
         with_ends_met(trials, calibration, _without_dead_head(trials, trials.best or base))
-        triggers.search(until_s(), enough=True, most=TURN)
+        triggers.search(until_s, enough=True, most=TURN)
         if not trials.feasible:
             # Where results jump, a walk that has gone on from its own last step gets further.
             onward = mended is not base and not onward
-            mended = timing.mend(mended if onward else trials.best or base, until_s(), TURN)
+            mended = timing.mend(mended if onward else trials.best or base, until_s, TURN)
+        if trials.worse_than_own and trials.best and (not best or trials.best.run is not best.run):
+            best, until_s = trials.best, trials.seconds_left() / 2
     calibration.hurried = trials.exact = False
 
 

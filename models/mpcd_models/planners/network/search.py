@@ -62,11 +62,24 @@ class Search:
             start = min(trials.incumbent(base), trials.rescored(trial), key=trials.merit)
             trial = self._pass(rounds, start, first=not i)
             if not trials.coarse:
-                trial = timing.mend(timing.improve(trial, until_s=SHARE * trials.seconds_left()))
-                trial = with_ends_met(trials, calibration, trial)
-                log.debug("%.1f s left, retimed: %s", trials.seconds_left(), trial)
+                trial = self._mended(timing, timing.improve(trial, SHARE * trials.seconds_left()))
             if not trials.coarse and not trial.valid:
                 triggers.search(2 * trials.seconds_left() - before_s)
+
+    def _mended(self, timing: Timing, trial: Trial) -> Trial:
+        """Again under harder penalties, if it breaks limits but would be the best all the same."""
+        trials, usual = self._trials, None
+        while True:
+            trial = with_ends_met(trials, self._calibration, timing.mend(trial))
+            log.debug("%.1f s left, retimed: %s", trials.seconds_left(), trial)
+            harder = trials.penalties.hardened(trials.penalties.breach_m3(trial.run) > 0)
+            best = usual or trials.merit(trial) <= trials.merit(trials.incumbent(trial))
+            if trial.valid or not best or (harder.per_m3 == trials.penalties.per_m3).all():
+                trials.reprice(usual or trials.penalties)
+                return trials.rescored(trial)
+            usual = usual or trials.penalties
+            trials.reprice(harder)
+            trial = trials.rescored(trial)
 
     def _pass(self, rounds: Rounds, base: Trial, first: bool) -> Trial:
         """Where retiming follows, a later pass has one round and leaves the rest to that."""
