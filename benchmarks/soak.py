@@ -210,6 +210,13 @@ def days_out_of_band(soak: Soak, days: int) -> list[str]:
     return found
 
 
+def unserved(soak: Soak) -> list[str]:
+    """The tanks whose customers lacked water under mpcd, and never under level control."""
+    pairs = zip(soak.plant.unserved_m3, soak.baseline.unserved_m3, strict=True)
+    tanks = zip(soak.site.plant.tank_names, pairs, strict=True)
+    return [f"{name}: {ours:.1f} m3" for name, (ours, theirs) in tanks if ours > 0 == theirs]
+
+
 def wrong_alarms(raised: list[Record], faults: list[InjectedFault]) -> tuple[list[str], list[str]]:
     """Those that come while the plant has no fault, and those that call a fault by another name."""
     false: list[str] = []
@@ -237,11 +244,12 @@ def report(soak: Soak, faults: list[InjectedFault], days: int) -> bool:
     print("faults:", len(faults), dict(Counter(fault.kind for fault in faults)))
     print(dict(sorted(soak.counts.items())))
     false, misnamed = wrong_alarms(soak.raised, faults)
-    outside = days_out_of_band(soak, days)
+    outside, lacking = days_out_of_band(soak, days), unserved(soak)
     print("alarms:", len(soak.raised))
     for title, lines in (
         ("forbidden writes", soak.plant.forbidden),
         ("out of band where level control is not", outside),
+        ("unserved where level control serves all", lacking),
         ("false alarms", false),
         ("alarms that misname a fault", misnamed),
     ):
@@ -252,8 +260,9 @@ def report(soak: Soak, faults: list[InjectedFault], days: int) -> bool:
         print(
             f"fills under {who}:",
             dict(zip(plant.tank_names, fills.T.round(3).tolist(), strict=True)),
+            f"with {one.unserved_m3.sum():.1f} m3 unserved",
         )
-    return not (soak.plant.forbidden or outside or len(false) > max(days / 30, 1))
+    return not (soak.plant.forbidden or outside or lacking or len(false) > max(days / 30, 1))
 
 
 def prepared(folder: Path, days: int, seed: int) -> tuple[Soak, list[InjectedFault], DemandTable]:

@@ -13,6 +13,12 @@ _GAUGES = {
     ("tank", "volume_m3"): ("tank_volume_cubic_meters", "tank", "Measured volume."),
     ("tank", "level_m"): ("tank_level_meters", "tank", "Measured level."),
     ("tank", "fill"): ("tank_fill_ratio", "tank", "0 at the tank's minimum, 1 at its maximum."),
+    ("supply", "hours"): ("tank_supply_hours", "tank", "With no inflow, as of the last plan."),
+    **{
+        ("month_supply", f"{who}{key}_hours"): (f"month_{who}{key}_supply_hours", "tank", text)
+        for key in ("lowest", "typical")
+        for who, text in (("", "In this month so far."), ("baseline_", "Under level control."))
+    },
     ("pump", "setting"): ("pump_running", "pump", "0 when stopped, else its relative speed."),
     ("pump_fit", "strength"): ("pump_strength_ratio", "pump", "Flow as a share of the model's."),
     ("meter", "power_kw"): ("meter_power_kilowatts", "meter", "Import, less export."),

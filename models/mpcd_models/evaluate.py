@@ -47,6 +47,13 @@ def evaluate(problem: Problem, schedule: Schedule) -> Outcome:
     return judge(problem, schedule, mass_balance.simulate(problem, schedule))
 
 
+def modelled(problem: Problem, schedule: Schedule) -> Trajectory:
+    """What the site's figures make of recorded pump runs, however far that is from the records."""
+    if problem.hydraulics:
+        return evaluate(problem, schedule).trajectory
+    return mass_balance.unbounded(problem, schedule)
+
+
 def judge(
     problem: Problem, schedule: Schedule, run: Trajectory, own_lost_m3: Floats | None = None
 ) -> Outcome:

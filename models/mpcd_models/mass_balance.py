@@ -1,6 +1,7 @@
 """The plant as its tables of states describe it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +13,28 @@ from mpcd_models.trajectory import Trajectory
 
 
 def simulate(problem: Problem, schedule: Schedule) -> Trajectory:
-    """Exact mass balance. A tank carries on past its limits, which shows how far it is out."""
+    """Exact mass balance. A tank carries on past its limits, but holds no less than nothing."""
+    run, plant = unbounded(problem, schedule), problem.plant
+    if (run.volume_m3[1:] >= plant.empty_m3).all():
+        return replace(run, unserved_m3h=np.zeros_like(run.volume_m3[1:]))
+    edges_s, volume_m3, rows = [0], [problem.initial_m3], []
+    for t, demand_m3h in enumerate(problem.demand_m3h.at(run.edges_s[:-1])):
+        falling_m3h = (demand_m3h - run.flow_m3h[t] @ plant.into_zones).clip(1e-9)
+        while (left_s := int(run.edges_s[t + 1]) - edges_s[-1]) > 0:
+            # An interval ends where a tank runs empty, so that flows stay constant within each.
+            empty_s = HOUR_S * (volume_m3[-1] - plant.empty_m3) / falling_m3h
+            span_s = int(empty_s[empty_s >= 1].min(initial=left_s))
+            m3, *flows = stepped(plant, volume_m3[-1], run.flow_m3h[t], demand_m3h, span_s / HOUR_S)
+            edges_s.append(edges_s[-1] + span_s)
+            volume_m3.append(m3)
+            rows.append((run.running[t], run.power_kw[t], *flows))
+    running, power_kw, flow_m3h, unserved_m3h = map(np.array, zip(*rows, strict=True))
+    series = running, flow_m3h, power_kw, flow_m3h @ plant.from_sources
+    return Trajectory(np.array(edges_s), np.array(volume_m3), *series, unserved_m3h=unserved_m3h)
+
+
+def unbounded(problem: Problem, schedule: Schedule) -> Trajectory:
+    """With no floor: beside records, a volume below nothing shows how far a table is off."""
     plant = problem.plant
     profiles = (schedule.settings, problem.demand_m3h, problem.prices)
     edges_s = np.unique(np.concatenate([problem.edges_s, *(p.edges_s for p in profiles)]))
@@ -28,6 +50,23 @@ def simulate(problem: Problem, schedule: Schedule) -> Trajectory:
     return Trajectory(
         edges_s, volume_m3, running, flow_m3h, power_kw, flow_m3h @ plant.from_sources
     )
+
+
+def stepped(
+    plant: Plant, volume_m3: Floats, flow_m3h: Floats, demand_m3h: Floats, hours: float
+) -> tuple[Floats, Floats, Floats]:
+    """The volumes after so many hours, the stations' mean flows, and the mean unserved demand.
+
+    Pumps that draw from an empty tank get only what its customers leave of its inflow.
+    """
+    for _ in range(len(plant.tanks) + 1):
+        end_m3 = volume_m3 + (flow_m3h @ plant.into_zones - demand_m3h) * hours
+        if not (lacking_m3h := (plant.empty_m3 - end_m3).clip(0) / hours).any():
+            break
+        drawing = plant.into_zones < 0
+        starved = np.minimum(lacking_m3h / (flow_m3h @ drawing).clip(1e-9), 1)
+        flow_m3h = flow_m3h * (1 - drawing @ starved)
+    return np.maximum(end_m3, plant.empty_m3), flow_m3h, lacking_m3h
 
 
 def duties(plant: Plant, settings: Floats) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from mpcd_models.profile import Floats, Ints
+from mpcd_models.profile import Bools, Floats, Ints
 
 Amount = TypeVar("Amount", float, Floats)
 LEVEL_TOLERANCE_M = 0.001
@@ -57,6 +57,8 @@ class Tank:
     nobody bills it."""
     min_turnover: float = 0.0
     """In each 24 h, its lowest volume is to be this share below its highest."""
+    feeds_only: bool = False
+    """Whether only pumps and valves draw from it, so that any demand seen is an error of theirs."""
 
     @property
     def band_m3(self) -> float:
@@ -338,6 +340,11 @@ class Plant:
         return np.array([tank.min_m3 for tank in self.tanks], dtype=float)
 
     @cached_property
+    def empty_m3(self) -> Floats:
+        """On tables of states. A volume counted from some datum may have a minimum below 0."""
+        return np.minimum(self.min_m3, 0)
+
+    @cached_property
     def max_m3(self) -> Floats:
         return np.array([tank.max_m3 for tank in self.tanks], dtype=float)
 
@@ -394,6 +401,11 @@ class Plant:
         if not self.has_drives:
             return self
         return replace(self, stations=tuple(station.at(settings) for station in self.stations))
+
+    def has_customers(self, demand: Floats) -> Bools:
+        """By tank, from the demand [time, zone]."""
+        drawn = self.zone_of_tanks @ demand.sum(axis=0) > 0
+        return np.asarray(drawn & [not tank.feeds_only for tank in self.tanks])
 
     def per_tank(self, by_name: Mapping[str, float]) -> Floats:
         return np.array([by_name[name] for name in self.tank_names], dtype=float)

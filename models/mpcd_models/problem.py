@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -87,6 +87,14 @@ class Past:
     """The hours that each pump has run."""
 
 
+class Cycle(NamedTuple):
+    """From one start of a tank's pumps to the next, under today's control."""
+
+    hours: float
+    depth: float
+    """Of the band: how far the tank is drawn down in it."""
+
+
 @dataclass(frozen=True)
 class Problem:
     plant: Plant
@@ -117,8 +125,8 @@ class Problem:
     effort: Effort = Effort()
     fullest_s: int = 6 * HOUR_S
     """A second at which tanks with a least turnover should be high, and again every 24 h."""
-    suction_m3: Mapping[str, float] = field(default_factory=dict)
-    """By tank: added to its lower margin, since level control would not draw on it."""
+    usual_cycle: Cycle | None = None
+    """Given while pumps have starts to spare, which may then go to keep the tanks fuller."""
 
     @property
     def duration_s(self) -> int:

@@ -46,6 +46,8 @@ class Trajectory:
     source_m3h: Floats
     """[interval, source]"""
     service: Service | None = None
+    unserved_m3h: Floats | None = None
+    """[interval, zone]: what customers lack while their tank is empty, on tables of states."""
 
     @property
     def hours(self) -> Floats:

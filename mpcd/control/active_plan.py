@@ -1,6 +1,6 @@
 """The plan that the daemon follows, and what it expects of it."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,13 +9,14 @@ import numpy as np
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Plan, Problem
 from mpcd_models.profile import HOUR_S, Floats
+from mpcd_models.rules.catalogue import limits_of
+from mpcd_models.rules.limits import LOWER, VolumeLimit
 from mpcd_models.schedule import Schedule
 
 DEVIATION_MARGINS = 0.6
 DEVIATION_SHARES = (0.02, 0.08)
-"""A level is off its path by so much of its margin, within these shares of its band."""
-STEERED_DEVIATION = 0.25
-"""Of the band, for a tank whose pumps switch by its level."""
+"""A level is off its path by so much of its margin and all the room that the plan has to spare,
+within these shares of its band."""
 SHORTEST_LOSS_S = 300
 """Over less time, a sensor's noise would pass for a burst."""
 
@@ -28,10 +29,20 @@ class ActivePlan:
     plan: Plan
     outcome: Outcome
     origin_s: float = 0.0
+    excess_m3h: Floats | float = 0.0
+    """By zone: the loss of water beyond the forecast that it allows for."""
 
     @property
     def step_end_s(self) -> float:
         return self.origin_s + int(self.problem.edges_s[1])
+
+    def settings(self, now_s: float) -> dict[str, float]:
+        """Those of the first step only: the next step is the next plan's to decide."""
+        return self.plan.schedule.at(int(min(now_s, self.step_end_s - 1) - self.origin_s))
+
+    def next_switch_s(self, now_s: float) -> float:
+        later_s = self.origin_s + self.plan.schedule.settings.edges_s
+        return float(later_s[later_s > now_s].min(initial=np.inf))
 
     def rest(self, from_s: float) -> Schedule | None:
         return self.plan.schedule.after(round(from_s - self.origin_s))
@@ -46,34 +57,26 @@ class ActivePlan:
         run = self.outcome.trajectory
         return self.origin_s + run.edges_s.astype(float), run.volume_m3.T.copy()
 
-    def deviations(
-        self, volume_m3: Mapping[str, float], now_s: float, steered: Collection[str] = ()
-    ) -> dict[str, float]:
+    def deviations(self, volume_m3: Mapping[str, float], now_s: float) -> dict[str, float]:
         """The planned volume of each tank that has left its path."""
-        plant = self.problem.plant
-        lacking_m3, found = self._lacking_m3(volume_m3, now_s).tolist(), {}
-        for tank, m3, *limits_m3 in zip(plant.tanks, lacking_m3, *self._allowed_m3, strict=True):
-            limit_m3 = (
-                STEERED_DEVIATION * tank.band_m3 if tank.name in steered else limits_m3[m3 > 0]
-            )
-            if abs(m3) > limit_m3:
-                found[tank.name] = volume_m3[tank.name] + m3
-        return found
+        lacking_m3 = self._lacking_m3(volume_m3, now_s).tolist()
+        tanks = zip(self.problem.plant.tank_names, lacking_m3, self._allowed_m3, strict=True)
+        return {name: volume_m3[name] + m3 for name, m3, most in tanks if abs(m3) > most[m3 > 0]}
 
     @cached_property
     def _allowed_m3(self) -> list[list[float]]:
-        """[(above, below) its path, tank]"""
-        problem, plant, run = self.problem, self.problem.plant, self.outcome.trajectory
-        least_m3, most_m3 = (share * plant.band_m3 for share in DEVIATION_SHARES)
+        """[tank, (above, below) its path]"""
+        problem, run = self.problem, self.outcome.trajectory
+        spare_m3 = np.full((2, len(problem.plant.tanks)), np.inf)
+        for limit in (limit for limit in limits_of(problem) if isinstance(limit, VolumeLimit)):
+            seconds, at = limit.moments_s(run.edges_s), (int(limit.side == LOWER), limit.tank)
+            room_m3 = limit.room_m3(run, seconds[seconds <= problem.edges_s[:3][-1]])
+            spare_m3[at] = room_m3.min(initial=spare_m3[at])
+        least_m3, most_m3 = np.outer(DEVIATION_SHARES, problem.plant.band_m3)
         # A small margin must not be spent unnoticed; none at all must not cause a plan each time.
         least_m3 = np.clip(problem.margin_m3, least_m3 / 2, least_m3)
-        above_m3 = below_m3 = DEVIATION_MARGINS * problem.margin_m3
-        if problem.hydraulics:
-            # A model's tanks always stray, which matters only near a limit.
-            soon_m3 = run.volume_m3[: np.searchsorted(run.edges_s, problem.edges_s[:3][-1]) + 1]
-            spare_m3 = soon_m3.min(axis=0) - plant.min_m3 - problem.margin_m3
-            above_m3, below_m3 = most_m3, below_m3 + spare_m3.clip(0)
-        return list(np.clip([above_m3, below_m3], least_m3, most_m3).tolist())
+        allowed_m3 = DEVIATION_MARGINS * problem.margin_m3 + spare_m3.clip(0)
+        return list(allowed_m3.clip(least_m3, most_m3).T.tolist())
 
     def loss_m3h(self, volume_m3: Mapping[str, float], now_s: float) -> Floats:
         """By zone: how much faster than planned it has lost water."""

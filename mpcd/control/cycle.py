@@ -14,19 +14,22 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
+from itertools import compress
+
+import numpy as np
 
 from mpcd.control.active_plan import ActivePlan
 from mpcd.control.alarms import Alarms
 from mpcd.control.billing_state import BillingState
 from mpcd.control.clock import Clock
 from mpcd.control.demand.balance import new_demand
-from mpcd.control.demand.excess import ExcessDemand
 from mpcd.control.demand.forecaster import Forecaster
 from mpcd.control.fallbacks import NoPlan, best_plan
 from mpcd.control.inner_loop import InnerLoop
 from mpcd.control.plan_records import log_plan, plan_records
 from mpcd.control.prices import KnownPrices
 from mpcd.control.problem import build_problem
+from mpcd.control.reserves import with_spare_starts
 from mpcd.control.supervisor import Cause, Mode, Veto
 from mpcd.control.worker import Planning
 from mpcd.readings import PlantError, PlantLink, Reading
@@ -36,6 +39,7 @@ from mpcd_adapters.journal import AT_START, AT_STEP, ON_SCHEDULE, Journal, Recor
 from mpcd_models.errors import InputError
 from mpcd_models.estimation.faults import Fault
 from mpcd_models.problem import Hold, Past, Problem
+from mpcd_models.profile import Floats
 from mpcd_models.schedule import running
 
 log = logging.getLogger(__name__)
@@ -78,7 +82,6 @@ class Controller:
         self._readings_lost = self._cycle_requested = False
         self._planned_under: dict[str, object] = {}
         self._overruled: set[str] = set()
-        self._excess = ExcessDemand(len(site.plant.zones), site.step_s)
         self._wake_s = -math.inf
 
     @property
@@ -136,10 +139,9 @@ class Controller:
     async def _apply_plan(self, reading: Reading, new_plan: bool) -> str | None:
         """Also sees to it that the plant is looked at when the next switch is due."""
         fault = await self._inner_loop.apply_plan(reading, new_plan)
-        active_plan, switches = self.active_plan, self._inner_loop.switches
-        if active_plan and switches and self._inner_loop.supervisor.held:
+        if (active_plan := self.active_plan) and self._inner_loop.supervisor.held:
             now_s = self._clock.elapsed_s()
-            due_s = min(self._inner_loop.dispatcher.next_chance_s, switches.next_s)
+            due_s = min(self._inner_loop.dispatcher.next_chance_s, active_plan.next_switch_s(now_s))
             # A timer may fire a moment early, and must then be set again.
             if due_s < active_plan.step_end_s and not now_s + 0.5 < self._wake_s <= due_s:
                 self._wake_s = due_s
@@ -169,18 +171,22 @@ class Controller:
         if changed := next((words for words in before if before[words] != now[words]), None):
             return changed
         active_plan, now_s = self.active_plan, self._clock.elapsed_s()
-        if not active_plan or not supervisor.held or now_s - active_plan.origin_s < REPLAN_GAP_S:
+        if not active_plan or not supervisor.held:
             return None
-        switches, overruled = self._inner_loop.switches, self._inner_loop.dispatcher.overruled
+        unforeseen = np.greater(self._inner_loop.outlook.burst_m3h, 0) & np.equal(
+            active_plan.excess_m3h, 0
+        )
+        if zones := list(compress(self._site.plant.zone_names, unforeseen)):
+            return f"far more water than forecast is leaving {', '.join(zones)}"
+        if now_s - active_plan.origin_s < REPLAN_GAP_S:
+            return None
+        overruled = self._inner_loop.dispatcher.overruled
         if overruled - self._overruled:
             return f"the guard holds {', '.join(sorted(overruled))} against the plan"
-        steered = switches.steered_tanks if switches else ()
         return "; ".join(
             f"{tank} is {Display(self._site).difference(tank, reading.volume_m3[tank], planned_m3)}"
             f" {'below' if reading.volume_m3[tank] < planned_m3 else 'above'} its plan"
-            for tank, planned_m3 in active_plan.deviations(
-                reading.volume_m3, now_s, steered
-            ).items()
+            for tank, planned_m3 in active_plan.deviations(reading.volume_m3, now_s).items()
         )
 
     async def cycle(self, trigger: str = AT_STEP) -> None:
@@ -216,7 +222,9 @@ class Controller:
         self._record(await asyncio.to_thread(self._billing.settle, reading.time))
         start = reading.time.replace(second=0, microsecond=0)
         origin_s = self._clock.elapsed_s() - (self._clock.now() - start).total_seconds()
-        problem, began = await self._build_problem(reading, start, origin_s), time.monotonic()
+        excess_m3h = self._excess_m3h(reading)
+        problem = await self._build_problem(reading, start, origin_s, excess_m3h)
+        began = time.monotonic()
         found = await best_plan(problem, self._worker, site.control.time_limit)
         solve_s, fault = time.monotonic() - began, None
         if found.fallback:
@@ -226,28 +234,31 @@ class Controller:
         self._record(list(plan_records(site, problem, found.plan, found.outcome, solve_s)))
         log_plan(site, found.plan, found.outcome, solve_s)
         async with inner_loop.lock:
-            inner_loop.follow(ActivePlan(problem, found.plan, found.outcome, origin_s))
+            inner_loop.follow(ActivePlan(problem, found.plan, found.outcome, origin_s, excess_m3h))
             # Planning takes a while, and the guard needs the plant as it is now.
             return await self._apply_plan(await self._scan(), new_plan=True) or fault
 
-    async def _build_problem(self, reading: Reading, start: datetime, origin_s: float) -> Problem:
-        site, plant, active_plan, inner_loop = (
-            self._site,
-            self._site.plant,
+    def _excess_m3h(self, reading: Reading) -> Floats:
+        """By zone. The forecast does not learn from a burst, so each plan has to be told of it."""
+        outlook, active_plan, now_s = (
+            self._inner_loop.outlook,
             self.active_plan,
-            self._inner_loop,
+            self._clock.elapsed_s(),
         )
-        late_s = site.calendar.into_step_s(start, site.step_s)
-        duration_s, now_s = int(site.control.horizon) - late_s, self._clock.elapsed_s()
-        estimate = inner_loop.monitor.estimate
-        # The forecast does not learn from a burst, so each plan has to be told of it.
-        burst = estimate and any(doubt.fault is Fault.BURST for doubt in estimate.doubts)
-        if (
-            active_plan
-            and inner_loop.supervisor.held
-            and (burst or active_plan.deviations(reading.volume_m3, now_s))
-        ):
-            self._excess.add(active_plan.loss_m3h(reading.volume_m3, now_s), origin_s - late_s)
+        excess_m3h = np.array(outlook.burst_m3h)
+        if active_plan and self._inner_loop.supervisor.held:
+            burst = any(doubt.fault is Fault.BURST for doubt in outlook.estimate.doubts)
+            if burst or active_plan.deviations(reading.volume_m3, now_s):
+                lost_m3h = active_plan.excess_m3h + active_plan.loss_m3h(reading.volume_m3, now_s)
+                return np.where(excess_m3h > 0, excess_m3h, lost_m3h.clip(0))
+        return excess_m3h
+
+    async def _build_problem(
+        self, reading: Reading, start: datetime, origin_s: float, excess_m3h: Floats
+    ) -> Problem:
+        site, plant, active_plan = self._site, self._site.plant, self.active_plan
+        late_s, inner_loop = site.calendar.into_step_s(start, site.step_s), self._inner_loop
+        duration_s = int(site.control.horizon) - late_s
         held, past = inner_loop.dispatcher.availability.held, self._past(reading, start, origin_s)
         await self._forecaster.demand_history.read_ahead(start)
         built = await asyncio.to_thread(
@@ -256,7 +267,7 @@ class Controller:
             self._journal,
             start,
             duration_s,
-            self._excess.by_step(origin_s - late_s),
+            excess_m3h,
             self._forecaster,
             dict(self.prices.published),
             dict(inner_loop.meters.fit.ratios),
@@ -272,6 +283,7 @@ class Controller:
             previous=active_plan.rest(origin_s) if active_plan else None,
             holds=(*planned, *(Hold(link, s, 0, duration_s) for link, s in held.items())),
         )
+        problem = await asyncio.to_thread(with_spare_starts, site, problem)
         return await asyncio.to_thread(self._billing.carried_into, problem)
 
     def _past(self, reading: Reading, start: datetime, origin_s: float) -> Past:

@@ -11,11 +11,14 @@ from mpcd.control.alarms import Alarms
 from mpcd.control.availability import Availability
 from mpcd.control.clock import Clock
 from mpcd.control.guard.lineup import Objection
+from mpcd.control.guard.moment import Moment
 from mpcd.control.guard.peak_watch import PeakWatch
-from mpcd.control.guard.review import Guard, Moment
+from mpcd.control.guard.review import Guard
 from mpcd.control.guard.run_log import RunLog
 from mpcd.control.guard.shared_limits import PEAK, Needs, needs_of
 from mpcd.control.level_steering import LevelSteering
+from mpcd.control.outlook import Outlook
+from mpcd.control.reserves import setpoint_limits
 from mpcd.control.suspension import Suspension
 from mpcd.readings import LevelLink, PlantLink, Reading
 from mpcd.site.problem_inputs import maintenance, power_caps
@@ -48,8 +51,9 @@ class Dispatcher:
         record: Recorder,
         alarms: Alarms,
         suspension: Suspension,
+        outlook: Outlook,
     ) -> None:
-        self._site, self._plant, self._clock = site, plant, clock
+        self._site, self._plant, self._clock, self._outlook = site, plant, clock, outlook
         self._record, self._alarms = record, alarms
         by_levels = (site, cast(LevelLink, plant), clock, record, alarms, suspension)
         self.steering = LevelSteering(*by_levels) if site.file.setpoint_limits else None
@@ -61,12 +65,10 @@ class Dispatcher:
         self._started: set[str] = set()
         """Pumps whose last setpoint was a start, which the PLC keeps even while it ignores it."""
         self._resent_s: dict[str, float] = {}
-        self._estimate: Estimate | None = None
         self._objections: dict[str, Objection] = {}
         self._advised: dict[str, float] = {}
         # A standby pump of a model may be in no plan, and a refill needs its power all the same.
-        own = site.influence
-        self._needs = Needs(least_kw=dict(zip(own.links, own.power_kw, strict=True)) if own else {})
+        self._needs = Needs(least_kw=site.effects.least_kw)
 
     @property
     def next_chance_s(self) -> float:
@@ -75,9 +77,8 @@ class Dispatcher:
 
     @property
     def overruled(self) -> set[str]:
-        """The links that the guard keeps from the plan for a peak's sake, or a model's tank's."""
-        rules = (PEAK, "_tank") if self._site.network else PEAK
-        return {link for link, o in self._objections.items() if o.rule.endswith(rules)}
+        """The links that the guard keeps from the plan for a peak's sake, or a tank's."""
+        return {link for link, o in self._objections.items() if o.rule.endswith((PEAK, "_tank"))}
 
     def recall(self, journal: Journal) -> None:
         """A write that failed may have arrived all the same."""
@@ -110,7 +111,7 @@ class Dispatcher:
     async def see(
         self, reading: Reading, estimate: Estimate, raw: Reading, enabled_anew: bool
     ) -> None:
-        now_s, self._estimate = self._clock.elapsed_s(), estimate
+        now_s = self._clock.elapsed_s()
         self._forget_lost(raw)
         if steering := self.steering:
             await steering.see(reading, raw, enabled_anew)
@@ -154,7 +155,7 @@ class Dispatcher:
             self.in_maintenance(reading),
             list(power_caps(file, now)),
             self._needs,
-            self._estimate,
+            self._outlook,
             list(self.peaks.caps(self._clock.elapsed_s())),
             list(self.peaks.paid_caps(self._clock.elapsed_s())),
         )
@@ -216,6 +217,9 @@ class Dispatcher:
     def follow(self, active_plan: ActivePlan) -> None:
         self._needs = needs_of(self._site.plant, active_plan, self._needs)
         self.peaks.follow(active_plan)
+        if self.steering:
+            limits = setpoint_limits(self._site, active_plan.problem)
+            self.steering.limits = self.guard.setpoint_limits = limits
         # A server that has restarted may have lost the advice.
         self._advised = {}
 

@@ -4,7 +4,6 @@ import asyncio
 import logging
 from contextlib import suppress
 from datetime import timedelta
-from functools import partial
 
 from mpcd.control.active_plan import ActivePlan
 from mpcd.control.alarms import Alarms
@@ -12,16 +11,15 @@ from mpcd.control.clock import Clock
 from mpcd.control.dispatch import Dispatcher, Unsupplied
 from mpcd.control.metering.meters import PowerMeters
 from mpcd.control.monitor import PlantMonitor
+from mpcd.control.outlook import Outlook
 from mpcd.control.prices import KnownPrices
 from mpcd.control.supervisor import HANDED_BACK, NOT_FOLLOWING, Cause, Mode, Supervisor, Veto
 from mpcd.control.suspension import Suspension
-from mpcd.control.switches import Switches
 from mpcd.control.tank_risks import TankRisks
 from mpcd.control.worker import longest_wait_s
 from mpcd.readings import PlantError, PlantLink, Reading, recorded
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Recorder
-from mpcd_models.estimation.estimator import Estimate
 
 log = logging.getLogger(__name__)
 
@@ -45,14 +43,16 @@ class InnerLoop:
         self.meters = PowerMeters(site, clock, record, prices)
         self.monitor = PlantMonitor(site, plant, clock, record, alarms)
         self._suspension = Suspension(site, clock, record, alarms)
-        self.dispatcher = Dispatcher(site, plant, clock, record, alarms, self._suspension)
+        self.outlook = Outlook(site, self.monitor.expected)
+        self.dispatcher = Dispatcher(
+            site, plant, clock, record, alarms, self._suspension, self.outlook
+        )
         self.supervisor = Supervisor(
             site.control, plant, clock, record, alarms, self.dispatcher.release
         )
-        self._risks = TankRisks(site)
+        self._risks = TankRisks(site, self.outlook)
         self.lock = asyncio.Lock()
         self.active_plan: ActivePlan | None = None
-        self.switches: Switches | None = None
 
     def recall(self, journal: Journal) -> None:
         """Starts, runs and rests, setpoints and failed sensors carry over a restart."""
@@ -70,7 +70,7 @@ class InnerLoop:
             self.dispatcher.succeed(old.dispatcher)
 
     def follow(self, active_plan: ActivePlan) -> None:
-        self.active_plan, self.switches = active_plan, Switches(self._site, active_plan)
+        self.active_plan = active_plan
         self.dispatcher.follow(active_plan)
         self.meters.follow(active_plan)
 
@@ -93,9 +93,10 @@ class InnerLoop:
             reason = f"no good reading of {', '.join(lacking)}"
             await supervisor.hand_back(Veto(Cause.PLANT, reason))
             raise PlantError(reason)
+        self.outlook.see(self._clock.elapsed_s(), estimate, self.dispatcher.runs.switched_s)
         if reading.remote or self.dispatcher.availability.obeyed or not reading.enabled:
             self._alarms.set("plc", {})
-        veto, in_control = self._veto(reading, estimate), supervisor.mode is Mode.IN_CONTROL
+        veto, in_control = self._veto(reading), supervisor.mode is Mode.IN_CONTROL
         if veto and veto.cause is Cause.DISOBEDIENCE and in_control:
             self._suspension.count_failure(veto.reason)
         await supervisor.review(veto, reading.remote)
@@ -103,8 +104,8 @@ class InnerLoop:
             await self.dispatcher.release()  # the usual levels may not have arrived before
         return reading
 
-    def _veto(self, reading: Reading, estimate: Estimate) -> Veto | None:
-        availability, at_risk = self.dispatcher.availability, self._at_risk(reading, estimate)
+    def _veto(self, reading: Reading) -> Veto | None:
+        availability, at_risk = self.dispatcher.availability, self._at_risk(reading)
         if self._site.control.mode != "control":
             return Veto(Cause.OPERATOR, "the mode is advisory")
         if not reading.enable_known:
@@ -122,17 +123,11 @@ class InnerLoop:
             return Veto(cause, "no pump can be commanded")
         return Veto(cause, at_risk) if at_risk else None
 
-    def _at_risk(self, reading: Reading, estimate: Estimate) -> str:
-        dispatcher, control, now_s = self.dispatcher, self._site.control, self._clock.elapsed_s()
-        switched_s = dispatcher.runs.switched_s
-        risks = self._risks.find(
-            now_s,
-            estimate,
-            dict.fromkeys(dispatcher.in_maintenance(reading), 0.0) | dispatcher.availability.held,
-            {link for link, s in switched_s.items() if now_s - s < control.answer_within},
-            control.recovery * (1 if self.supervisor.held else CLEAR_OF_RISK),
-            partial(self.monitor.expected.relief_m3, now_s),
-        )
+    def _at_risk(self, reading: Reading) -> str:
+        dispatcher = self.dispatcher
+        held = dict.fromkeys(dispatcher.in_maintenance(reading), 0.0) | dispatcher.availability.held
+        lead_s = self._site.control.recovery * (1 if self.supervisor.held else CLEAR_OF_RISK)
+        risks = self._risks.find(self._clock.elapsed_s(), held, lead_s)
         for cause, low in (("running_empty", True), ("overflowing", False)):
             self._alarms.set(cause, {risk.tank: risk.text for risk in risks if risk.low == low})
         return "; ".join(f"{risk.tank} {risk.text}" for risk in risks if risk.plc_may_help)
@@ -140,10 +135,10 @@ class InnerLoop:
     async def apply_plan(self, reading: Reading, new_plan: bool) -> str | None:
         """Only a new plan takes control. Returns what went wrong, if anything."""
         active_plan, dispatcher, supervisor = self.active_plan, self.dispatcher, self.supervisor
-        if supervisor.stopping or not (self.switches or supervisor.held):
+        if supervisor.stopping or not (active_plan or supervisor.held):
             return None
-        if self.switches:
-            wanted = self.switches.settings(self._clock.elapsed_s(), reading.volume_m3)
+        if active_plan:
+            wanted = active_plan.settings(self._clock.elapsed_s())
         else:  # between a reload and its first plan, only the guard switches a pump
             wanted = dispatcher.present(reading)
         await dispatcher.advise(wanted, reading)

@@ -10,8 +10,9 @@ from contextlib import suppress
 
 from mpcd.control.alarms import Alarms
 from mpcd.control.clock import Clock
-from mpcd.control.guard.reach import reach_m3
 from mpcd.control.level_ownership import Level, LevelOwnership
+from mpcd.control.outlook import reach_m3
+from mpcd.control.reserves import STAGE
 from mpcd.control.suspension import Suspension
 from mpcd.readings import LevelLink, PlantError, Reading
 from mpcd.site.display import Display
@@ -21,8 +22,6 @@ from mpcd_adapters.journal import Recorder
 
 STEP = 0.1
 """Of the band. The setpoints follow the level in such steps, and keep two of them away."""
-STAGE = 0.02
-"""Of the band: between the levels of two pumps, so that the PLC would switch them one by one."""
 SHORT_LIVED_SAMPLES = 3
 """Levels that return to the usual ones so soon after a write were rejected by the PLC."""
 _WORDS = "start", "stop"
@@ -47,7 +46,8 @@ class LevelSteering:
     ) -> None:
         self._site, self._plant, self._clock = site, plant, clock
         self._alarms, self._suspension = alarms, suspension
-        self._limits = site.file.setpoint_limits
+        self.limits = site.file.setpoint_limits
+        """Narrowed by each plan, so that they keep its reserves."""
         self.ownership = LevelOwnership(site, clock, record)
         steps_m3 = (2 * reach_m3(site)[0]).clip(STEP * site.plant.band_m3)
         self._step_m3 = dict(zip(site.plant.tank_names, steps_m3.tolist(), strict=True))
@@ -104,7 +104,7 @@ class LevelSteering:
                 yield f"a {word} level of {self._shown(pump, level.held_m3)}"
 
     def _shown(self, pump: str, volume_m3: float) -> str:
-        return Display(self._site).level(self._limits[pump].tank, volume_m3)
+        return Display(self._site).level(self.limits[pump].tank, volume_m3)
 
     def _await(self, wanted: Mapping[str, bool], but_for: Mapping[str, str]) -> None:
         """A start is dropped if the pump becomes unavailable, or it would start when reset."""
@@ -122,7 +122,7 @@ class LevelSteering:
 
     async def keep(self) -> str | None:
         """With each reading in control. Returns why a setpoint did not arrive, if one did not."""
-        due = [pump for pump in self._limits if self._moves(pump)]
+        due = [pump for pump in self.limits if self._moves(pump)]
         failed = await self._place(self._moves)
         self._refused = {pump: text for pump, text in self._refused.items() if pump not in due}
         self._refused |= {pump: f"cannot be steered: {why}" for pump, why in failed.items()}
@@ -148,7 +148,7 @@ class LevelSteering:
 
     def _moves_back(self, pump: str) -> Moves:
         """To the usual levels, or as near as keeps the gap to a level that someone else has set."""
-        limits, (start, stop) = self._limits[pump], self.ownership.pairs[pump]
+        limits, (start, stop) = self.limits[pump], self.ownership.pairs[pump]
         start_m3, stop_m3 = limits.usual
         if stop.held_m3 is not None and stop.held_m3 != stop.usual_m3 and not stop.written_m3:
             start_m3 = max(min(start_m3, stop.held_m3 - limits.gap_m3), limits.lowest.start_m3)
@@ -162,7 +162,7 @@ class LevelSteering:
         }
 
     def _levels(self, pump: str) -> Levels:
-        limits = self._limits[pump]
+        limits = self.limits[pump]
         (start_m3, stop_m3), volume_m3 = limits.usual, self._volume_m3[limits.tank]
         below_m3, above_m3 = self._clear_m3(pump, limits)
         if self.pending.get(pump, self._running[pump]):
@@ -177,8 +177,8 @@ class LevelSteering:
 
     def _clear_m3(self, pump: str, limits: SetpointLimits) -> tuple[float, float]:
         """Well below and above the level, with the tank's pumps in their usual order."""
-        own = [other for other, each in self._limits.items() if each.tank == limits.tank]
-        own.sort(key=lambda other: -self._limits[other].usual.start_m3)
+        own = [other for other, each in self.limits.items() if each.tank == limits.tank]
+        own.sort(key=lambda other: -self.limits[other].usual.start_m3)
         middle_m3, clear_m3 = self._stepped_m3[limits.tank], 2 * self._step_m3[limits.tank]
         ahead, stage_m3 = own.index(pump), self._stage_m3[limits.tank]
         behind = len(own) - 1 - ahead
@@ -192,7 +192,7 @@ class LevelSteering:
         """
         failed: dict[str, str] = {}
         for apart in (True, False):
-            if not (due := [p for p in self._limits if p not in failed and wanted(p)]):
+            if not (due := [p for p in self.limits if p not in failed and wanted(p)]):
                 break
             try:
                 shown = await self._read_levels()

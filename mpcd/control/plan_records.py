@@ -15,6 +15,8 @@ from mpcd_models.schedule import running
 
 log = logging.getLogger(__name__)
 
+_HOURS = "hours", "planned_lowest_hours", "planned_typical_hours"
+
 
 def plan_records(
     site: Site, problem: Problem, plan: Plan, outcome: Outcome, solve_s: float
@@ -43,6 +45,10 @@ def plan_records(
     ):
         fill, margin = (volume_m3 - tank.min_m3) / tank.band_m3, margin_m3 / tank.band_m3
         yield ahead("planned_tank", tank.name, {"margin": margin}, volume_m3=volume_m3, fill=fill)
+    hours = site.storage.hours(problem.demand_m3h, edges_s, run.volume_at(edges_s)).round(2).T
+    for k in np.flatnonzero(plant.has_customers(problem.step_demand_m3)).tolist():
+        figures = map(float, (hours[k, 0], hours[k].min(), np.median(hours[k])))
+        yield Record(start, "supply", plant.tank_names[k], dict(zip(_HOURS, figures, strict=True)))
     settings = plan.schedule.settings.mean_over(edges_s)
     for link, setting in zip(plan.schedule.links, settings.T, strict=True):
         yield ahead("planned_pump", link, {}, setting=setting)

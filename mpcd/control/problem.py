@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mpcd.control.demand.forecaster import Forecaster
-from mpcd.control.demand.margins import margins, suction_m3
 from mpcd.control.demand.model_balance import prediction_errors_m3, pump_strength
 from mpcd.control.metering.power_fit import recorded_ratios
+from mpcd.control.outlook import BURST_LASTS_H
+from mpcd.control.reserves import margins
+from mpcd.site.security import supply_reserve
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
@@ -19,7 +21,7 @@ from mpcd_models.correction import with_power
 from mpcd_models.forecast import Forecast
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Problem
-from mpcd_models.profile import Floats, Ints, Profile
+from mpcd_models.profile import HOUR_S, Floats, Ints, Profile
 from mpcd_models.published import Published
 from mpcd_models.rules.power_cap import PowerCap
 
@@ -46,8 +48,8 @@ def build_problem(
 ) -> ForecastProblem:
     """From the site's initial volumes, which the caller replaces with measured ones.
 
-    `excess_m3h[step, zone]` is added to the first steps of the forecast. A `forecaster` that is
-    kept from call to call saves reading the history and learning from it each time.
+    `excess_m3h` is by zone, and is added to the first hours of the forecast. A `forecaster` that
+    is kept from call to call saves reading the history and learning from it each time.
 
     The end target is fixed. One tied to the present level would let every error accumulate,
     and no target would drain the tanks at the end of each horizon.
@@ -72,7 +74,7 @@ def build_problem(
             records.append(Record(step_start, "forecast", zone, fields))
     by_step = np.column_stack([forecast.demand_m3h for forecast in forecasts])
     if excess_m3h is not None:
-        by_step[: len(excess_m3h)] += excess_m3h
+        by_step[offsets_s < BURST_LASTS_H * HOUR_S] += excess_m3h
     demand_m3h = _profile(site, start, edges_s, times, by_step)
     errors_m3 = prediction_errors_m3(site, journal, start)
     margin_m3 = margins(site, forecaster.demand_history, forecasts, errors_m3)
@@ -82,13 +84,13 @@ def build_problem(
     if plant.direct_zones:
         zones = (replace(zone, share=zone.share * DIRECT_HEADROOM) for zone in plant.direct_zones)
         plant = replace(plant, direct_zones=tuple(zones))
-    problem = replace(problem, plant=plant, end_m3=end_m3, margin_m3=margin_m3)
+    rules = (*problem.site_rules, supply_reserve(site))
+    problem = replace(problem, plant=plant, end_m3=end_m3, margin_m3=margin_m3, site_rules=rules)
     ratios = recorded_ratios(site, journal) if power_ratios is None else power_ratios
     # The guard goes by the site's own figures, and would refuse what only a lower one lets pass.
     capped = {plant.stations[i].name for cap in problem.rules_of(PowerCap) for i in cap.stations}
     ratios = {name: ratio for name, ratio in ratios.items() if ratio > 1 or name not in capped}
-    problem = with_power(replace(problem, suction_m3=suction_m3(site)), ratios)
-    return ForecastProblem(problem, forecasts, records)
+    return ForecastProblem(with_power(problem, ratios), forecasts, records)
 
 
 def _steerable(site: Site) -> Plant:

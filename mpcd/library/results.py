@@ -42,6 +42,8 @@ class Result(Fields):
         peak_kw (float): The highest power.
         starts (dict[str, int]): By pump.
         lowest_reserve_percent (float): The least that any tank holds, in percent of its most.
+        tanks (Fields): By tank, its volumes and its `supply_hours`: `lowest` and `typical`.
+        unserved_m3 (float): What customers lacked while a tank was empty.
         baseline (Fields): The same fields under level control, or a model's own controls.
     """
 
@@ -54,6 +56,8 @@ class Result(Fields):
         peak_kw: float
         starts: dict[str, int]
         lowest_reserve_percent: float
+        tanks: Fields
+        unserved_m3: float
         baseline: Fields
 
     def __init__(self, fields: Fields, comparison: Comparison) -> None:

@@ -7,11 +7,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpcd.report.accuracy import ModelAccuracy
-from mpcd.report.operation import Operation
+from mpcd.report.operation import UNSERVED, Operation
 from mpcd.report.prices import unpublished
 from mpcd.report.quality import search_figures, search_words, site_lines
 from mpcd.report.safety import less_safe, remedies
 from mpcd.report.stored_water import refill_surcharge
+from mpcd.report.supply import Supply
 from mpcd.site.site import Site
 from mpcd_models.evaluate import Outcome, judge, refill_cost
 from mpcd_models.problem import Problem
@@ -55,6 +56,8 @@ class Comparison:
     quality_note: str = ""
     cap_note: str = ""
     """What a cap on the peak would cost, where that has been worked out."""
+    security_note: str = ""
+    """Likewise, what the hours of supply cost."""
     findings: "Findings | None" = None
     parts: "tuple[Comparison, ...]" = ()
     """The stretches that it is joined from, if there are several."""
@@ -105,6 +108,17 @@ class Comparison:
             return cost
         return cost + refill_surcharge(
             self.problem, operation.outcome, self.reference.end_m3, usual
+        )
+
+    def supply(self, operation: Operation) -> Supply:
+        own = ((part, o) for part in self.parts or [self] for o in part.operations)
+        runs = [(part.problem, o.outcome.trajectory) for part, o in own if o.key == operation.key]
+        return Supply.of(self.site.storage, runs)
+
+    def column(self, operation: Operation) -> dict[str, str]:
+        """Its figures, by their labels."""
+        return operation.column(
+            self.problem, self.refill(operation), self.supply(operation), self.site.units
         )
 
     def saving_on(self, other: Operation) -> tuple[float, float]:
@@ -182,6 +196,7 @@ class Comparison:
                 f" {self.reference.label}. The tariff has no peak charge; a power cap in the site"
                 f" file would keep it down. {self.cap_note}".strip()
             )
+        remarks += [self.security_note] if self.security_note else []
         notes = [note for _, note in self.site.file_notes]
         notes += [note for series in self.site.published.values() for note in series.notes]
         remarks += [f"In reading its files: {'; '.join(notes)}."] if notes else []
@@ -256,12 +271,18 @@ class Comparison:
         def figures(operation: Operation) -> tuple[str, str, str]:
             outcome, currency = operation.outcome, self.site.file.site.currency
             cost = f"{outcome.cost + self.refill(operation):,.2f} {currency}".strip()
-            percent, tank = operation.lowest_reserve(self.problem)
-            reserve = f"{percent:.0f}%" + f" ({tank})" * (len(self.problem.plant.tanks) > 1)
+            tanks = self.supply(operation).tanks
+            tank = min(tanks, key=tanks.__getitem__, default=None)
+            hours = f"{tanks[tank].lowest:.1f} h" if tank else "no demand"
+            hours += f" ({tank})" * (len(tanks) > 1)
             first = cost if self.priced else f"{outcome.kwh:,.0f} kWh"
-            return first, reserve, f"{sum(outcome.starts.values()):,}"
+            return first, hours, f"{sum(outcome.starts.values()):,}"
 
-        labels = "Cost at equal levels" if self.priced else "Energy", "Lowest reserve", "Starts"
+        labels = (
+            "Cost at equal levels" if self.priced else "Energy",
+            "Least supply in store",
+            "Starts",
+        )
         return zip(labels, figures(self.ours), figures(self.reference), strict=True)
 
     @property
@@ -279,8 +300,12 @@ class Comparison:
 
     def rows(self) -> list[list[str]]:
         """A label, and a figure for each of `operations`."""
-        columns = [o.column(self.problem, self.refill(o), self.site.units) for o in self.operations]
+        columns = [self.column(operation) for operation in self.operations]
         labels = [k for k in columns[0] if self.priced or not k.startswith(("Cost", "Mean price"))]
+        lacking = {
+            k: v for c in columns for k, v in c.items() if k.startswith(UNSERVED) and v != "0"
+        }
+        labels = [*(k for k in labels[:-1] if not k.startswith(UNSERVED)), *lacking, labels[-1]]
         return [[label, *(column.get(label, "") for column in columns)] for label in labels]
 
     def _savings(self, other: Operation) -> dict[str, float]:
@@ -290,7 +315,9 @@ class Comparison:
 
     def summary(self) -> dict[str, Any]:
         found, zone = self.findings, self.site.calendar.zone
-        figures = {o.key: o.figures(self.problem, self.refill(o)) for o in self.operations}
+        figures = {
+            o.key: o.figures(self.problem, self.refill(o), self.supply(o)) for o in self.operations
+        }
         for operation in self.operations:
             per_day = operation.outcome.cost * DAY_S / self.duration_s
             figures[operation.key]["cost_per_day"] = round(per_day, 2)

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from mpcd.report.quality import quality_column, quality_figures
+from mpcd.report.supply import Supply
 from mpcd.site.units import Units
 from mpcd_models.billing.carbon import emissions_kg
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats
 from mpcd_models.quality.chlorine import Quality
+
+UNSERVED = "Unserved"
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,14 @@ class Operation:
     def cost_of(self, kind: str) -> float:
         return sum(charge.cost for charge in self.outcome.bill if charge.kind == kind)
 
-    def lowest_reserve(self, problem: Problem) -> tuple[float, str]:
-        """The least that any tank holds, in percent of its most, and that tank."""
+    def lowest_reserves(self, problem: Problem) -> dict[str, float]:
+        """By tank: the least that it holds, in percent of its most."""
         percent = 100 * self.outcome.trajectory.volume_m3.min(axis=0) / problem.plant.max_m3
-        return max(float(percent.min()), 0.0), problem.plant.tank_names[percent.argmin()]
+        return dict(zip(problem.plant.tank_names, percent.clip(0).tolist(), strict=True))
 
-    def column(self, problem: Problem, refill: float, units: Units) -> dict[str, str]:
+    def column(
+        self, problem: Problem, refill: float, supply: Supply, units: Units
+    ) -> dict[str, str]:
         outcome, volumes_m3 = self.outcome, self.outcome.trajectory.volume_m3.T
         kg = emissions_kg(problem.meters, outcome.trajectory)
         return {
@@ -55,7 +60,6 @@ class Operation:
             "Mean price per kWh": f"{self.mean_price:,.4f}",
             **({} if kg is None else {"Emissions, kg CO2": f"{kg:,.0f}"}),
             "Peak, kW": f"{outcome.peak_kw:,.0f}",
-            "Lowest reserve": "{:.0f}%".format(*self.lowest_reserve(problem)),
             "Starts": str(sum(outcome.starts.values())),
             **{
                 f"Range of {name}, {units.volume}": " to ".join(
@@ -63,12 +67,26 @@ class Operation:
                 )
                 for name, volume in zip(problem.plant.tank_names, volumes_m3, strict=True)
             },
+            **{
+                f"Lowest reserve of {name}": f"{percent:.0f}%"
+                for name, percent in self.lowest_reserves(problem).items()
+            },
+            **{
+                f"Hours of supply in {name}, {word}": f"{getattr(hours, word):.1f}"
+                for name, hours in supply.tanks.items()
+                for word in ("lowest", "typical")
+            },
+            **({f"{UNSERVED}, {units.volume}": _lacking(supply, units)} if supply.unserved else {}),
             **(quality_column(self.quality) if self.quality else {}),
             "Limits broken": str(len(outcome.violations)),
         }
 
-    def figures(self, problem: Problem, refill: float) -> dict[str, Any]:
-        outcome = self.outcome
+    def figures(self, problem: Problem, refill: float, supply: Supply) -> dict[str, Any]:
+        outcome, reserves, unserved = self.outcome, self.lowest_reserves(problem), supply.unserved
+        hours = {
+            name: {k: round(h, 2) for k, h in own._asdict().items()}
+            for name, own in supply.tanks.items()
+        }
         volumes = zip(problem.plant.tank_names, outcome.trajectory.volume_m3.T, strict=True)
         kg = emissions_kg(problem.meters, outcome.trajectory)
         return {
@@ -79,12 +97,23 @@ class Operation:
             **({} if kg is None else {"emissions_kg": round(kg, 1)}),
             "peak_kw": round(outcome.peak_kw, 1),
             "starts": outcome.starts,
-            "lowest_reserve_percent": round(self.lowest_reserve(problem)[0], 1),
+            "lowest_reserve_percent": round(min(reserves.values()), 1),
+            "unserved_m3": round(unserved.m3, 1) if unserved else None,
+            "unserved_hours": round(unserved.hours, 2) if unserved else None,
             **({"quality": quality_figures(self.quality)} if self.quality else {}),
             "bill": [asdict(charge) for charge in outcome.bill],
             "tanks": {
                 name: {"start_m3": v[0], "end_m3": v[-1], "lowest_m3": min(v), "highest_m3": max(v)}
+                | {
+                    "lowest_reserve_percent": round(reserves[name], 1),
+                    "supply_hours": hours.get(name),
+                }
                 for name, volume_m3 in volumes
                 for v in [volume_m3.round(1).tolist()]
             },
         }
+
+
+def _lacking(supply: Supply, units: Units) -> str:
+    m3, hours = supply.unserved or (0.0, 0.0)
+    return f"{units.figure('volume', m3)} in {hours:.1f} h" if hours else "0"

@@ -8,6 +8,7 @@ from typing import Any
 from mpcd.report.comparison import FIGURES, Comparison
 from mpcd.report.operation import Operation
 from mpcd.report.quality import LOWEST, MEAN_AGE, WEIGHTED
+from mpcd.report.supply import Supply
 from mpcd_models.rules.priorities import severity
 
 _SHARED = "site", "start", "hours", "currency", "note"
@@ -78,7 +79,8 @@ class Ranking:
         columns = _COLUMNS | (_QUALITY_COLUMNS if best.qualities else {})
 
         def figures(operation: Operation) -> list[str]:
-            column = operation.column(best.problem, best.refill(operation), best.site.units)
+            supply = Supply.of(best.site.storage, [(best.problem, operation.outcome.trajectory)])
+            column = operation.column(best.problem, best.refill(operation), supply, best.site.units)
             return [column[label] for label in columns]
 
         yield [best.site.file.site.currency, *columns.values(), "Saving", "Seconds"]

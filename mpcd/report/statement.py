@@ -123,6 +123,14 @@ class Statement:
         )
         yield "figure", "as run", "baseline"
         yield from ((key, ours[key], theirs[key]) for key in _OF_BOTH if key in ours)
+        for name, own in ours["tanks"].items():
+            other = theirs["tanks"][name]
+            yield (
+                f"{name} lowest_reserve_percent",
+                *(t["lowest_reserve_percent"] for t in (own, other)),
+            )
+            for key in own["supply_hours"] or ():
+                yield f"{name} {key} supply_hours", *(t["supply_hours"][key] for t in (own, other))
         yield from ((key, summary[key], "") for key in _OF_THE_MONTH)
         yield from (
             (f"missed {key}", value, "") for key, value in (summary["missed"] or {}).items()

@@ -28,7 +28,7 @@ def prepare(site: Site) -> None:
     site.try_model()
     site.try_method(datetime.now(UTC))
     if site.network:
-        _ = site.into_tanks, site.model_flows_m3h, site.usual_demand_m3h([site.model_start])
+        _ = site.effects, site.model_flows_m3h, site.usual_demand_m3h([site.model_start])
 
 
 def _reloaded(old: Site) -> Site:

@@ -26,7 +26,8 @@ def watch_savings(site: Site, clock: Clock, journal: Journal, observer: Recorder
             journal.add(records)
             observer(records)
 
-    observer(journal.latest("savings", clock.now() - timedelta(days=2)))
+    for kind in ("savings", "month_supply"):
+        observer(journal.latest(kind, clock.now() - timedelta(days=2)))
     clock.every(DAY_S, clock.now() + timedelta(seconds=FIRST_AFTER_S), work_out)
 
 
@@ -57,11 +58,13 @@ async def month_so_far(site: Site, clock: Clock) -> Sequence[Record]:
         return []
     found = json.loads(out)
     fields = {key: found[key] for key in (*_KEPT, "share_in_control")}
-    return [
-        Record(
-            clock.now(),
-            "savings",
-            "",
-            fields | {"missed": (found["missed"] or {}).get("saving", 0.0)},
-        )
-    ]
+    fields["missed"] = (found["missed"] or {}).get("saving", 0.0)
+    records = [Record(clock.now(), "savings", "", fields)]
+    for name in (name for name, tank in found["tanks"].items() if tank["supply_hours"]):
+        hours = {
+            f"{prefix}{key}_hours": operation["tanks"][name]["supply_hours"][key]
+            for prefix, operation in (("", found), ("baseline_", found["baseline"]))
+            for key in ("lowest", "typical")
+        }
+        records.append(Record(clock.now(), "month_supply", name, hours))
+    return records

@@ -215,6 +215,8 @@ class TablePlant(SimulatedPlant):
         self._flow_m3h = np.zeros(len(problem.plant.stations))
         self._demand_edges_s: list[int] = problem.demand_m3h.edges_s[1:-1].tolist()
         self._switches: dict[int, dict[str, float]] = {}
+        self.unserved_m3: Floats = np.zeros(len(problem.plant.tanks))
+        """By tank, so far."""
 
     def close(self) -> None:
         self._switches.clear()
@@ -238,8 +240,10 @@ class TablePlant(SimulatedPlant):
             row = bisect_right(self._demand_edges_s, since_s)
             if row < len(self._demand_edges_s):
                 span_s = min(span_s, self._demand_edges_s[row] - since_s)
-            net_m3h = self._flow_m3h @ self._plant.into_zones - demand.values[row]
-            self._volume_m3 = self._volume_m3 + net_m3h * span_s / HOUR_S
+            self._volume_m3, _, unserved_m3h = mass_balance.stepped(
+                self._plant, self._volume_m3, self._flow_m3h, demand.values[row], span_s / HOUR_S
+            )
+            self.unserved_m3 += unserved_m3h * span_s / HOUR_S
             self._second += span_s
 
     def _present(self) -> Present:

@@ -1,6 +1,6 @@
 """The section that lets mpcd move a pump's start and stop levels, and says how far."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mpcd.site.fields import KeyProblem, Section
@@ -31,6 +31,12 @@ class SetpointLimits:
     def gap_m3(self) -> float:
         """The least between the two setpoints, which keeps the pump from short cycles."""
         return min(stop - start for start, stop in (self.usual, self.lowest, self.highest))
+
+    def keeping(self, reserve_m3: float) -> "SetpointLimits":
+        """With no start level below a reserve, unless the usual one is."""
+        start_m3 = min(max(self.lowest.start_m3, reserve_m3), self.usual.start_m3)
+        stop_m3 = max(self.lowest.stop_m3, start_m3 + self.gap_m3)
+        return replace(self, lowest=Levels(start_m3, stop_m3))
 
     def can_start(self, volume_m3: float) -> bool:
         return volume_m3 < self.highest.start_m3 - self.push_m3 / 2

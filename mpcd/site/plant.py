@@ -71,6 +71,8 @@ class TankSection(Section):
     margin: LevelOrVolume | None = None
     level_control: tuple[LevelOrVolume, LevelOrVolume] | None = None
     typical_demand: Flow | None = None
+    supply_for: Pause | None = None
+    fire_reserve: Volume = 0.0
     limits: list[LimitRow] = []
     flow_weight: Annotated[Number, Field(ge=0)] = 0.0
     min_turnover: Annotated[Number, Field(ge=0)] = 0.0
@@ -93,6 +95,8 @@ class TankSection(Section):
             raise KeyProblem((self._key("target"),), "must lie between the minimum and the maximum")
         if not 0 <= (self.margin_m3 or 0) < (high - low) / 2:
             raise KeyProblem(("margin",), "must be from 0 to less than half of the tank's band")
+        if not 0 <= self.fire_reserve < high:
+            raise KeyProblem(("fire_reserve",), "must be from 0 to less than the tank's maximum")
         if (triggers := self._triggers_m3) and not low <= triggers[0] < triggers[1] <= high:
             raise KeyProblem(("level_control",), "give start, then a higher stop, inside the band")
         if self.min_turnover >= (most := (high - low) / high):
@@ -164,7 +168,9 @@ class TankSection(Section):
     def build(self, name: str) -> Tank:
         band_m3 = self.mark_m3("min"), self.mark_m3("max")
         levers = self.flow_weight, self.min_turnover
-        return Tank(name, *band_m3, self.curve, self._triggers_m3, *levers)
+        return Tank(
+            name, *band_m3, self.curve, self._triggers_m3, *levers, self.typical_demand == 0
+        )
 
 
 class SourceSection(Section):

@@ -115,7 +115,7 @@ def meters(
 
 
 def rules(file: SiteFile, span: Span) -> Iterator[Rule]:
-    for kind in (_tank_limits, power_caps, _source_caps):
+    for kind in (_tank_limits, _fire_reserves, power_caps, _source_caps):
         yield from kind(file, span)
     yield from licences(file, span.calendar)
 
@@ -171,6 +171,13 @@ def licences(file: SiteFile, calendar: Calendar) -> Iterator[Licence]:
                 until = drawn.until.replace(tzinfo=drawn.until.tzinfo or calendar.zone)
                 year = replace(year, declared=(int(until.timestamp()), drawn.volume))
             yield year
+
+
+def _fire_reserves(file: SiteFile, span: Span) -> Iterator[TankLimit]:
+    """Whatever the demand, and so also in a plan that knows it."""
+    for k, tank in enumerate(file.tanks.values()):
+        if (least_m3 := file.empty_m3[k] + tank.fire_reserve) > file.plant.min_m3[k]:
+            yield TankLimit(k, 0, span.duration_s, min_m3=float(least_m3))
 
 
 def _tank_limits(file: SiteFile, span: Span) -> Iterator[TankLimit]:

@@ -37,7 +37,7 @@ from mpcd_models.hydraulics.network import Network
 from mpcd_models.hydraulics.problems import plant_of
 from mpcd_models.planners import DEFAULT_METHOD, known_method
 from mpcd_models.plant import Plant, Station, Tank
-from mpcd_models.profile import DAY_S, HOUR_S
+from mpcd_models.profile import DAY_S, HOUR_S, Floats
 
 FORMAT_VERSION = 1
 
@@ -86,6 +86,7 @@ class ControlSection(Section):
     forecast: Literal["learned", "ndf"] = "learned"
     weather: WeatherSection | None = None
     risk: Number = 0.01
+    supply_for: Pause = 4 * HOUR_S
 
     @model_validator(mode="after")
     def _in_range(self) -> Self:
@@ -152,6 +153,11 @@ class SiteFile(Section):
         stations = tuple(self._timed(p.applied(s, self._takes_speed(s.name)), p) for s, p in own)
         tanks = tuple(map(snapped, tanks, plant.tanks))
         return replace(plant, tanks=tanks, stations=stations, sources=sources)
+
+    @cached_property
+    def empty_m3(self) -> Floats:
+        """By tank. EPANET takes nothing from a tank below the model's own minimum."""
+        return plant_of(self._model).min_m3 if self._model else self.plant.empty_m3
 
     def _takes_speed(self, pump: str) -> bool:
         """False where the pump's tags or its level setpoints leave no way to give it one."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from mpcd_models.billing.meter import Basis, Span
 from mpcd_models.billing.other_load import OtherLoad
 from mpcd_models.billing.tariff import price_profile
 from mpcd_models.calendar import Calendar
+from mpcd_models.effects import Effects, ModelEffects, TableEffects
 from mpcd_models.errors import InputError
 from mpcd_models.estimation.estimator import Estimator, Setup
 from mpcd_models.forecast import WEEK_S
@@ -36,10 +37,8 @@ from mpcd_models.profile import DAY_S, HOUR_S, Floats, Ints, Profile
 from mpcd_models.published import Published
 from mpcd_models.rules.limits import Rule
 from mpcd_models.rules.turnover import fullest_hour
+from mpcd_models.storage import Storage
 from mpcd_models.trajectory import Trajectory
-
-if TYPE_CHECKING:
-    from mpcd_models.hydraulics.influence import Influence
 
 GUESSED_LOAD = 0.4
 """Share of a tank's spare pump capacity that is taken as its demand when nothing is known."""
@@ -297,21 +296,22 @@ class Site:
         return self.with_pressure_limits(*self.own_controls)
 
     @cached_property
-    def influence(self) -> "Influence | None":
+    def effects(self) -> Effects:
         if not self.network:
-            return None
+            return TableEffects(self.plant)
         from mpcd_models.hydraulics.influence import influence  # other sites need no EPANET
 
         start, span_s = self.model_start, DAY_S
-        demand_m3h = self.model_demand(start, span_s)
-        return influence(self._problem(start, span_s, demand_m3h, self._hydraulics))
+        problem = self._problem(start, span_s, self.model_demand(start, span_s), self._hydraulics)
+        return ModelEffects(self.plant, influence(problem))
 
     @cached_property
-    def into_tanks(self) -> Floats:
-        """[station, tank]: 1 where it fills the tank, and -1 where it draws it down."""
-        if not self.influence:
-            return self.plant.into_zones
-        return np.sign(self.influence.inflow_m3h[: len(self.plant.stations)])
+    def storage(self) -> Storage:
+        """A zone's stations share its demand by their capacities, or as in a model's own run."""
+        station_m3h = np.array([station.capacity_m3h for station in self.plant.stations])
+        if self.network:
+            station_m3h = self.own_controls[1].hours @ self.own_controls[1].flow_m3h
+        return Storage.of(self.plant, self.file.empty_m3, station_m3h)
 
     @cached_property
     def model_flows_m3h(self) -> Floats:

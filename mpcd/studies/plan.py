@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from mpcd.report.comparison import Comparison
+from mpcd.site.security import keeps_hours
 from mpcd.site.site import Site
 from mpcd.studies.options import Outputs, Study
 from mpcd.studies.outputs import write_files
-from mpcd.studies.peak_cap import with_cap_priced
 from mpcd.studies.problem import study_problem
 from mpcd.studies.progress import SILENT, Progress
 from mpcd.studies.quality import QualityStudy
+from mpcd.studies.rule_costs import with_cap_priced, with_security_priced
 from mpcd.studies.what_if import what_if
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
@@ -21,8 +22,9 @@ from mpcd_models.problem import Deadline, Problem
 
 PROCESS_S, REPORT_S, CHART_S = 0.4, 1.0, 0.12
 """What starting and ending the process takes, a report, and each of its charts."""
-CAP_SHARE = 0.3
-"""Of the time on a model, for a report to say what a cap on the peak would cost."""
+RULE_SHARE = 0.25
+"""Of the time, for a report to say what the security of supply costs. On a model, a cap on the peak
+gets as much."""
 BOUND_SHARE = 0.3
 """Of the time on tables of states, for proving what no schedule can beat."""
 QUALITY_RESERVE = 2.0
@@ -51,16 +53,17 @@ def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -
     quality = QualityStudy(site, problem, baseline, site.control.time_limit)
     limit_s = quality.limit_s(site, options.time_limit)
     capped = outputs.report and site.network and not problem.has_peak_charges
-    cap_share = CAP_SHARE if capped else 0.0
+    secured = outputs.report and keeps_hours(site)
+    rules_share = RULE_SHARE * (bool(capped) + bool(secured))
     if options.time_limit:
         reserve_s = PROCESS_S + limit_s / 100 + QUALITY_RESERVE * quality.judging_s
         if outputs.report:
             reserve_s += REPORT_S + CHART_S * (2 * len(problem.plant.tanks) + 2)
         last_end = options.began + max(limit_s - reserve_s, limit_s / 2)
-        end = last_end - cap_share * (last_end - options.began)
+        end = last_end - rules_share * (last_end - options.began)
     else:
         end = time.monotonic() + limit_s
-        last_end = end + cap_share * limit_s
+        last_end = end + rules_share * limit_s
     news = f"Searching for up to {limit_s:g} s" if site.network else None
     try:
         check_suited(site.control.method, problem)
@@ -76,6 +79,10 @@ def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -
         facts["bound"] = round(made.bound, 2)
         note += f" No schedule that keeps every limit costs less than {made.bound:,.2f}."
     result = Comparison(site, "Plan", note, problem, outcome, baseline, facts)
+    if secured:
+        halfway = (time.monotonic() + last_end) / 2
+        with progress.search(halfway if result.raises_free_peak else last_end, None) as deadline:
+            result = with_security_priced(result, problem, outcome, deadline)
     if outputs.report and result.raises_free_peak:
         with progress.search(last_end, None) as deadline:
             result = with_cap_priced(result, problem, outcome, deadline)

@@ -3,15 +3,13 @@
 import csv
 import json
 import re
+import shutil
 from contextlib import closing
-from dataclasses import replace
+from pathlib import Path
 
-import numpy as np
 import pytest
 
 from in_process import mpcd
-from mpcd.control.active_plan import ActivePlan
-from mpcd.control.switches import Switches
 from mpcd.control.worker import InProcess
 from mpcd.site.load import load_site
 from mpcd.studies.options import Study
@@ -19,12 +17,12 @@ from mpcd.studies.replay.background import on_another_core
 from mpcd.studies.replay.prepare import prepare
 from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
-from mpcd_models.evaluate import evaluate
-from mpcd_models.problem import Past, Plan
+from mpcd_models.problem import Plan
 from mpcd_models.schedule import Schedule
 from networks import TOWN, epanet_cost, write_town
 from sites import write_site
 
+EXAMPLES = Path(__file__).parents[2] / "examples"
 SITE = """
 version = 1
 [site]
@@ -189,45 +187,17 @@ def test_a_tank_with_an_erratic_demand_gets_the_wider_margin(tmp_path):
     assert margins[1]["low"] < 0.04
 
 
-def switches_for(folder, events, hill_m3):
-    """Of a plan for the booster, whose tank holds 24 to 400 m3 and has a margin of 20."""
-    site = load_site(town(folder, ('min_level = "0.9 m"', ""))[0])
-    start = site.model_start.replace(hour=8)
-    problem = replace(
-        site.problem(start, 7200, site.model_demand(start, 7200)),
-        initial_m3=np.array([700.0, hill_m3]),
-        margin_m3=np.array([20.0, 20.0]),
-        past=Past(frozenset()),
-    )
-    schedule = Schedule.from_switches("ABC", {s: {"C": on} for s, on in events.items()}, 7200)
-    outcome = evaluate(problem, schedule)
-    return Switches(site, ActivePlan(problem, Plan(schedule, "milp"), outcome)), outcome.trajectory
-
-
-def switched_s(switches, run, error_m3):
-    """When the booster first switches, if its tank is so much above the plan until its switch."""
-    first = switches.settings(0, {})["C"]
-    for second in range(0, 3600, 60):
-        hill_m3 = run.volume_m3[0, 1] + run.inflow_m3h[0, 1] * second / 3600 + error_m3
-        if switches.settings(second, {"low": 700, "hill": hill_m3})["C"] != first:
-            return second
-    return None
-
-
-@pytest.mark.parametrize(
-    ("events", "hill_m3", "error_m3", "expected_s"),
-    [
-        ({1800: 1}, 66, -7, 1260),  # at its margin sooner
-        ({1800: 1}, 66, 3, 2100),  # and later
-        ({1800: 1}, 66, 40, 2700),  # but never much later
-        ({1800: 1}, 200, -30, 1800),  # far from any limit, by the clock
-        ({1800: 1, 2700: 0}, 66, 3, 1800),  # a later start would cut the run short
-        ({0: 1, 1800: 0}, 385, 3, 1080),  # at the top sooner
-    ],
-)
-def test_a_switch_at_a_limit_goes_by_the_level(tmp_path, events, hill_m3, error_m3, expected_s):
-    switches, run = switches_for(tmp_path, events, hill_m3)
-    assert switched_s(switches, run, error_m3) == pytest.approx(expected_s, abs=60)
+def test_where_water_is_short_a_booster_draws_on_the_reserve_below_it(tmp_path):
+    """Its own tower would run dry otherwise, while the reservoir still had hours of supply."""
+    shutil.copy(EXAMPLES / "town.inp", tmp_path)
+    text = (EXAMPLES / "town.toml").read_text()
+    path = write_site(tmp_path, ('min_level = "1.2 m"', 'min_level = "3 m"'), text=text)
+    flags = "--plant-demand", "2.1", "--start", "2026-11-24T05:00", "--hours", "14"
+    result = json.loads(mpcd("replay", path, *flags, "--iterations", "10", "--json").stdout)
+    reservoir, tower = (result["tanks"][name] for name in ("reservoir", "tower"))
+    assert reservoir["lowest_m3"] < 900
+    assert tower["supply_hours"]["lowest"] > 0.25
+    assert result["unserved_m3"] == 0
 
 
 def test_init_writes_limits_that_a_utility_can_run(tmp_path):

@@ -96,6 +96,7 @@ RULES = {
     "source's steps": ("[sources.river]", 'min_flow = "40 m3/h"\nmax_change = "150 m3/h"'),
     "source's volume": ("[sources.river]", 'max_daily = "4 ML"\nmax_monthly = "110 ML"'),
     "timed level": ("[tanks.low]", 'limits = [{ at = "02:00", min = "3.3 m" }]'),
+    "security": ("[tanks.low]", 'supply_for = "6 h"\nfire_reserve = "200 m3"'),
     "steady level": ("[tanks.low]", "flow_weight = 0.1\nmin_turnover = 0.2"),
     "maintenance": ("[sources.river]", MAINTENANCE),
 }

@@ -50,7 +50,9 @@ def test_every_query_returns_data_from_the_demo(tmp_path, influxd, cleanup):
 
     # The demo has no power tags, and is too short for a statement.
     month = dict.fromkeys(("saving", "saving_low", "saving_high", "missed"), 1.0)
+    hours = [f"{who}{key}_hours" for who in ("", "baseline_") for key in ("lowest", "typical")]
     more = [
+        Record(datetime.now(UTC), "month_supply", "tower", dict.fromkeys(hours, 5.0)),
         Record(datetime.now(UTC), "savings", "", month),
         Record(datetime.now(UTC), "meter", "m", {"power_kw": 5.0}),
     ]

@@ -10,9 +10,9 @@ from typer.testing import CliRunner
 
 from mpcd.cli import app
 from mpcd.control.demand.forecaster import Forecaster
-from mpcd.control.demand.margins import exposed_steps
 from mpcd.control.demand.table import DemandTable
 from mpcd.control.problem import build_problem
+from mpcd.control.reserves import exposed_steps
 from mpcd.site.series import WEATHER
 from mpcd.site.starter import EXAMPLE
 from mpcd_adapters.journal import Journal, Record

@@ -7,9 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mpcd.control.guard.review import Guard, Moment
+from mpcd.control.guard.moment import Moment
+from mpcd.control.guard.review import Guard
 from mpcd.control.guard.run_log import RunLog
 from mpcd.control.guard.shared_limits import Needs
+from mpcd_models.effects import ModelEffects, TableEffects
 from mpcd_models.hydraulics.influence import Influence
 from mpcd_models.hydraulics.network import Valve
 from mpcd_models.plant import DirectZone, Group, Plant, Source, Station, Tank
@@ -29,13 +31,13 @@ def guard_for(stations, max_starts=None, valves=(), **more):
         control=SimpleNamespace(sample=60, answer_within=120),
         rules=Rules(max_starts=max_starts),
         network=SimpleNamespace(valves=valves),
-        into_tanks=plant.into_zones,
-        influence=None,
+        effects=TableEffects(plant),
         file=SimpleNamespace(setpoint_limits={}),
     )
     if math.isnan(stations[0].capacity_m3h):
         m3h, fills = 100 * plant.into_zones, plant.into_zones > 0
-        site.influence = Influence(plant.pumps, m3h, m3h, m3h[:, 0], fills.argmax(axis=1), fills)
+        influence = Influence(plant.pumps, m3h, m3h, m3h[:, 0], fills.argmax(axis=1), fills)
+        site.effects = ModelEffects(plant, influence)
     runs = RunLog()
     runs.see(dict.fromkeys(plant.links, 0.0), 0)
     return Guard(site, runs), runs

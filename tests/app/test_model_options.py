@@ -14,7 +14,8 @@ import pytest
 from epanet import toolkit as en
 
 from in_process import mpcd
-from mpcd.control.guard.review import Guard, Moment
+from mpcd.control.guard.moment import Moment
+from mpcd.control.guard.review import Guard
 from mpcd.control.guard.run_log import RunLog
 from mpcd.site.load import load_site
 from mpcd_models.errors import InputError

@@ -31,5 +31,5 @@ def envelopes(
             first = np.searchsorted(edges_s, limit.from_s, "right") - 1
             edges = slice(first, np.searchsorted(edges_s, limit.until_s) + 1)
             own = tightest.setdefault((limit.side, limit.priority), free)[edges, limit.tank]
-            np.minimum(own, limit.side * limit.bound + leeway_m3, out=own)
+            np.minimum(own, limit.side * limit.bound_at(edges_s[edges]) + leeway_m3, out=own)
     return [Envelope(side, priority, side * m3[1:]) for (side, priority), m3 in tightest.items()]

@@ -102,11 +102,15 @@ class LevelControl:
         return self._held_on.union(*(state.pumps for state in chosen.values()))
 
 
+def triggers_m3(tank: Tank) -> tuple[float, float]:
+    """Where its duty pump starts and stops."""
+    start_m3, stop_m3 = (tank.min_m3 + fill * tank.band_m3 for fill in DEFAULT_TRIGGERS)
+    return tank.triggers_m3 or (start_m3, stop_m3)
+
+
 def _steady_fills(tank: Tank, active: int, count: int) -> tuple[float, float]:
     """Below the first, one more of the `count` stages starts. Above the second, one stops."""
-    start, stop = DEFAULT_TRIGGERS
-    if tank.triggers_m3:
-        start, stop = ((volume - tank.min_m3) / tank.band_m3 for volume in tank.triggers_m3)
+    start, stop = ((volume - tank.min_m3) / tank.band_m3 for volume in triggers_m3(tank))
     spacing = (start - min(LAST_ASSIST, start / 2)) / max(count - 1, 1)
     return (
         start - active * spacing if active < count else -np.inf,

@@ -264,6 +264,12 @@ class VolumeLimit(MeasuredLimit):
     bound: float
     from_s: int
     until_s: int
+    varying: tuple[Ints, Floats] | None = None
+    """Seconds, and what is added to the bound at each. It is straight between them."""
+
+    def bound_at(self, seconds: Ints) -> Floats:
+        added_m3 = np.interp(seconds, *self.varying) if self.varying else np.zeros(len(seconds))
+        return np.asarray(self.bound + added_m3)
 
     @property
     def tank(self) -> int:
@@ -280,12 +286,12 @@ class VolumeLimit(MeasuredLimit):
 
     def room_m3(self, run: Trajectory, seconds: Ints) -> Floats:
         volume_m3 = np.interp(seconds, run.edges_s, run.volume_m3[:, self.tank])
-        return np.asarray(self.side * (self.bound - volume_m3))
+        return np.asarray(self.side * (self.bound_at(seconds) - volume_m3))
 
     def measure(self, run: Trajectory) -> tuple[Floats, Floats, Ints]:
         seconds = self.moments_s(run.edges_s)
         volume_m3 = np.interp(seconds, run.edges_s, run.volume_m3[:, self.tank])
-        return np.asarray(volume_m3), np.full(len(seconds), self.bound), seconds
+        return np.asarray(volume_m3), self.bound_at(seconds), seconds
 
     def constraint(self, problem: Problem, edges_s: Ints) -> Constraint:
         seconds = self.moments_s(edges_s)
@@ -295,7 +301,7 @@ class VolumeLimit(MeasuredLimit):
         initial_m3 = ((1 - share) * (t == 0))[:, 0] * problem.initial_m3[self.tank]
         steps, weights = np.c_[t - 1, t].clip(0), np.c_[(1 - share) * (t > 0), share]
         term = self.quantity, steps, self.side * weights
-        return Constraint.of(self, self.side * (self.bound - initial_m3), term)
+        return Constraint.of(self, self.side * (self.bound_at(seconds[:, 0]) - initial_m3), term)
 
 
 class Rule(Protocol):

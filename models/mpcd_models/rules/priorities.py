@@ -13,7 +13,8 @@ class Priority(IntEnum):
     PLANT_LIMIT = 3
     """A tank's reserve or ceiling, a source's greatest flow, a pump that is held."""
     MARGIN = 2
-    """The distance from the tanks' limits that is kept against forecast error."""
+    """The distance from the tanks' limits that is kept against forecast error, and the hours of
+    supply."""
     OPERATING_RULE = 1
     END_TARGET = 0
     PACE = -1

@@ -37,6 +37,10 @@ class ExpectedDemand:
         step = int((time_s - self._origin_s) // self._site.step_s)
         return self._steps[min(max(step, 0), len(self._steps) - 1)]
 
+    def step(self, now_s: float, zone: int) -> Demand | None:
+        """None before the first forecast."""
+        return self._step(now_s)[zone] if self._steps else None
+
     def relief_m3(self, now_s: float, zone: int, hours: float) -> float:
         """How much less the zone is to draw in the coming hours than at the present rate."""
         if not self._steps:

@@ -17,7 +17,7 @@ from mpcd.readings import LEAST_COVERAGE, LONGEST_GAP_S, Reading
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
-from mpcd_models.evaluate import evaluate
+from mpcd_models.evaluate import modelled
 from mpcd_models.plant import Plant
 from mpcd_models.profile import HOUR_S, Floats, Profile
 from mpcd_models.schedule import Schedule
@@ -57,7 +57,7 @@ def rerun(
     plant, span_s = site.plant, int(demand_m3h.edges_s[-1])
     problem = site.problem(first.time.replace(microsecond=0), span_s, demand_m3h, strength)
     problem = replace(problem, initial_m3=plant.per_tank(first.volume_m3))
-    return evaluate(problem, Schedule.from_switches(plant.links, switches, span_s)).trajectory
+    return modelled(problem, Schedule.from_switches(plant.links, switches, span_s))
 
 
 def net_m3h(

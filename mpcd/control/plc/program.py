@@ -8,9 +8,9 @@ from zlib import crc32
 
 import numpy as np
 
-from mpcd.control.demand.margins import MARGIN_SHARES
 from mpcd.control.plc.refusals import refusals
 from mpcd.control.plc.text import rendered
+from mpcd.control.reserves import MARGIN_SHARES
 from mpcd.site.site import Site
 from mpcd_models.billing.tariff import Tariff
 from mpcd_models.errors import InputError

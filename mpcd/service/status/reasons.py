@@ -13,6 +13,7 @@ import numpy as np
 from mpcd.control.active_plan import ActivePlan
 from mpcd_models.plant import Plant, State, Station
 from mpcd_models.profile import DAY_S, HOUR_S, Ints
+from mpcd_models.rules.security import SupplyReserve
 from mpcd_models.schedule import running
 
 NEAR = 0.05
@@ -65,6 +66,8 @@ class Reasons:
         tanks, price = self._names(station.feeds), self._price(i, self.now_s)
         if low := self._near(station.feeds, high=False):
             return f"{_are(low)} near or under the low margin."
+        if low := self._near_reserve(station.feeds):
+            return f"{_are(low)} near or under the reserve for security of supply."
         changes = self._price_changes(i)
         cheaper = next(((t, p) for t, p in changes if p < price), None)
         if changes and not cheaper:
@@ -123,6 +126,15 @@ class Reasons:
             room_m3 = tank.max_m3 - volume_m3 if high else volume_m3 - tank.min_m3
             if room_m3 <= self.active_plan.problem.margin_m3[k] + NEAR * tank.band_m3:
                 near.append(tank.name)
+        return near
+
+    def _near_reserve(self, zone: str) -> list[str]:
+        problem, near = self.active_plan.problem, []
+        for reserve in problem.rules_of(SupplyReserve):
+            for k, tank in ((k, self._plant.tanks[k]) for k in self._tanks(zone)):
+                kept_m3 = np.interp(self.now_s, problem.edges_s, reserve.volume_m3(problem)[:, k])
+                if self.volume_m3.get(tank.name, np.nan) <= kept_m3 + NEAR * tank.band_m3:
+                    near.append(tank.name)
         return near
 
     def _price(self, i: int, second: float) -> float:

@@ -5,6 +5,8 @@ from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from mpcd.control.active_plan import ActivePlan
 from mpcd.control.supervisor import plc_timeout_s
 from mpcd.control.worker import longest_wait_s
@@ -117,12 +119,25 @@ class View:
             **{key: fields.get(key) for key in ("level_m", "volume_m3", "fill")},
             "margin": self.active_plan
             and float(self.active_plan.problem.margin_m3[k]) / tank.band_m3,
+            "supply_hours": self._supply_hours(k, fields["volume_m3"]) if record else None,
+            "month_supply": month.fields
+            if (month := self.latest.of(tank.name, "month_supply"))
+            else None,
             "estimated": record is not None and record.kind == "estimate",
             "stale": not self._fresh(record),
             "level": record and level(tank.name, fields["volume_m3"]),
             "scada_level": shown and level(tank.name, shown.fields["volume_m3"]),
             "scada_tag": shown and self._scaled_tag(tank.name, shown),
         }
+
+    def _supply_hours(self, k: int, volume_m3: float) -> float | None:
+        """By the last forecast. None for a tank without customers."""
+        if not (active_plan := self.active_plan):
+            return None
+        problem, now_s = active_plan.problem, np.array([self.elapsed_s - active_plan.origin_s])
+        held_m3 = np.full((1, len(problem.plant.tanks)), volume_m3)
+        hours = round(float(self.site.storage.hours(problem.demand_m3h, now_s, held_m3)[0, k]), 1)
+        return hours if problem.plant.has_customers(problem.step_demand_m3)[k] else None
 
     def _scaled_tag(self, tank: str, shown: Record) -> float | None:
         """The tag's own number, such as a percentage, where that is not the level."""

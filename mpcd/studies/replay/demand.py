@@ -16,7 +16,7 @@ import pandas as pd
 from mpcd.site.site import Site
 from mpcd.studies.replay.pump_runs import PumpRuns
 from mpcd_models.errors import InputError
-from mpcd_models.evaluate import evaluate
+from mpcd_models.evaluate import modelled
 from mpcd_models.forecast import ndf
 from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile
 from mpcd_models.trajectory import Trajectory
@@ -44,7 +44,7 @@ def run_day(
     problem = site.problem(begin, until_s - from_s, demand)
     problem = replace(problem, initial_m3=runs.at(edges_s[:1], runs.volume_m3)[0])
     try:
-        return evaluate(problem, runs.schedule(site.plant.links, from_s, until_s)).trajectory
+        return modelled(problem, runs.schedule(site.plant.links, from_s, until_s))
     except InputError as error:
         day = local_text(site, start, from_s)
         raise InputError(

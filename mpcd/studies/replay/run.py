@@ -6,10 +6,10 @@ from contextlib import ExitStack, closing, contextmanager
 
 from mpcd.control.worker import InProcess
 from mpcd.report.comparison import Comparison
+from mpcd.site.security import keeps_hours
 from mpcd.site.site import Site
 from mpcd.studies.options import Outputs, Study
 from mpcd.studies.outputs import write_files
-from mpcd.studies.peak_cap import with_cap_priced
 from mpcd.studies.progress import SILENT, Progress
 from mpcd.studies.quality import QualityStudy
 from mpcd.studies.replay.background import on_another_core
@@ -18,7 +18,9 @@ from mpcd.studies.replay.foresight import Foresight, allowed_time, first_week, w
 from mpcd.studies.replay.loop import beside_foresight
 from mpcd.studies.replay.prepare import prepare
 from mpcd.studies.replay.saved_plans import SavedPlans
+from mpcd.studies.rule_costs import with_cap_priced, with_security_priced
 from mpcd_adapters.journal import Journal
+from mpcd_models.problem import Problem
 
 
 @contextmanager
@@ -48,10 +50,8 @@ def replayed(
             result = replay.run(plans or InProcess(site.control.method), journal, observer)
         progress.say("Planning with perfect foresight, to compare.")
         result = beside_foresight(result, begun() if begun else ())
-        if outputs.report and result.raises_free_peak:
-            progress.say("Planning under a cap on the peak, to say what that would cost.")
-            week, free = first_week(site, truths[0])
-            result = with_cap_priced(result, week, free, allowed_time(site, week))
+        if outputs.report:
+            result = _with_rules_priced(result, truths[0], progress)
         if not result.parts:
             result = QualityStudy(site, result.problem, result.baseline).added_to(result)
         write_files(result, outputs)
@@ -60,3 +60,17 @@ def replayed(
             send_journal(journal, influx, site)
         if plans:
             plans.discard()
+
+
+def _with_rules_priced(result: Comparison, truth: Problem, progress: Progress) -> Comparison:
+    """By plans for the first week, which know its demand."""
+    site = result.site
+    pricings = [with_security_priced] * keeps_hours(site) + [
+        with_cap_priced
+    ] * result.raises_free_peak
+    if pricings:
+        progress.say("Planning again, to say what security of supply or a cap on the peak costs.")
+        week, free = first_week(site, truth)
+        for priced in pricings:
+            result = priced(result, week, free, allowed_time(site, week))
+    return result

@@ -12,7 +12,7 @@ from mpcd_models.planners.linear.horizon import GRAVITIES, MARGIN
 from mpcd_models.planners.linear.model import Relaxation
 from mpcd_models.planners.linear.penalties import HEDGE_H, RATIO
 from mpcd_models.planners.linear.plant import COST, HEADROOM, Group
-from mpcd_models.planners.linear.targets import LinearProblem
+from mpcd_models.planners.linear.targets import WANTED, LinearProblem
 from mpcd_models.planners.linear.whole_runs import Runs, Sums, Task
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
 from mpcd_models.rules.limits import Limit
@@ -118,6 +118,10 @@ class Draft:
                 )
                 if k not in own:  # the pumps that fill it can always stop
                     full_m3[i] = min(full_m3[i], targets.bounds_m3[:, 1, :, k].min())
+        over_m3, worth = (
+            each[tanks] for each in self.linear.overshoot(self.relaxation.water_value)
+        )
+        ends_m3 = targets.ends_m3[:, tanks] + room_m3
         return Task(
             group=group,
             around_m3=plant.around_m3[:, tanks],
@@ -128,8 +132,8 @@ class Draft:
             band_m3=horizon.problem.plant.band_m3[tanks],
             bounds_m3=targets.bounds_m3[..., tanks] - room_m3,
             per_m3h=per_m3h,
-            ends_m3=targets.ends_m3[:, tanks] + room_m3,
-            end_prices=end_prices,
+            ends_m3=np.vstack([ends_m3, ends_m3[WANTED] + over_m3]),
+            end_prices=np.vstack([end_prices, worth * np.isin(tanks, own)]),
             water_value=self.relaxation.water_value[:, own],
             sums=self._sums(g),
         )

@@ -6,6 +6,7 @@ import numpy as np
 
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Floats, Ints, Profile
+from mpcd_models.rules import security
 from mpcd_models.rules.limits import (
     UPPER,
     MeasuredLimit,
@@ -24,7 +25,7 @@ SOON_S = 8 * HOUR_S
 """What lies beyond this will be planned many times again before it is run."""
 SPARE = 0.02
 """Of a tank's band: a level so near to a target or to the top may well miss it, or reach it."""
-BAND, RULE, INNER_MARGIN, MARGIN = GRAVITIES = range(4)
+BAND, RULE, INNER_MARGIN, RESERVE, MARGIN = GRAVITIES = range(5)
 """How grave it is for a tank to pass a bound. A margin's outer half may be spent for money."""
 
 
@@ -82,13 +83,15 @@ def outside_m3(bounds_m3: Floats, volume_m3: Floats) -> Floats:
 def _bounds_m3(problem: Problem, limits: list[VolumeLimit], ends_s: Ints) -> Floats:
     bounds_m3 = np.full((len(ends_s), 2, len(GRAVITIES), len(problem.plant.tanks)), np.inf)
     for limit in (limit for limit in limits if limit.name != "tank_end"):
-        k, most_m3 = limit.tank, limit.side * limit.bound
-        tiers = {BAND if (limit.priority or 0) >= Priority.DAMAGE else RULE: most_m3}
-        if limit.name == "margin":
-            tiers = {MARGIN: most_m3, INNER_MARGIN: most_m3 + problem.margin_m3[k] / 2}
         # A limit that begins or ends between two edges holds at both of them.
         first = np.searchsorted(ends_s, limit.from_s, "right") - 1
         covered = slice(max(first, 0), np.searchsorted(ends_s, limit.until_s) + 1)
+        k, most_m3 = limit.tank, limit.side * limit.bound_at(ends_s[covered])
+        tiers = {BAND if (limit.priority or 0) >= Priority.DAMAGE else RULE: most_m3}
+        if limit.name == "margin":
+            tiers = {MARGIN: most_m3, INNER_MARGIN: most_m3 + problem.margin_m3[k] / 2}
+        elif limit.name == security.NAME:
+            tiers = {RESERVE: most_m3}
         for gravity, m3 in tiers.items():
             own_m3 = bounds_m3[covered, int(limit.side == UPPER), gravity, k]
             np.minimum(own_m3, m3, out=own_m3)

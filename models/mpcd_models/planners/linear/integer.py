@@ -10,7 +10,6 @@ from mpcd_models.planners.linear.objective import score
 from mpcd_models.planners.linear.rounding import Rounded
 from mpcd_models.planners.linear.targets import LinearProblem
 from mpcd_models.problem import Deadline
-from mpcd_models.profile import Floats
 
 SOLVER_SHARE, CONTROLLER_SHARE = 0.9, 0.1
 """The time left that HiGHS gets, since it seldom looks at the clock; and that for a controller."""
@@ -30,13 +29,12 @@ class IntegerModel:
         """The variables that say which state each group has. They are continuous as yet."""
         return [[self._pyomo.variables[i] for i in row] for row in np.hstack(self._in_state)]
 
-    def result(self, relaxed_m3: Floats | None = None) -> Rounded:
-        """Of the last solve. `relaxed_m3` shows which breaches are nobody's fault."""
+    def result(self, relaxation: Relaxation) -> Rounded:
+        """Of the last solve. The relaxation shows which breaches are nobody's fault."""
         values = self.solver.values(self._pyomo.variables)
         states = [values[own].argmax(axis=1) for own in self._in_state]
         volume_m3 = self._model.volume_m3(values)
-        relaxed_m3 = volume_m3 if relaxed_m3 is None else relaxed_m3
-        return Rounded(states, volume_m3, score(self._linear, states, volume_m3, relaxed_m3))
+        return Rounded(states, volume_m3, score(self._linear, states, volume_m3, relaxation))
 
 
 def solved_from(
@@ -55,6 +53,6 @@ def solved_from(
     solution = model.solver.solve(share * deadline(), gap=gap, warm=True, nodes=nodes, load=False)
     if not solution:
         return start, relaxation.bound
-    found = min(start, model.result(relaxation.volume_m3), key=lambda each: each.score.objective)
+    found = min(start, model.result(relaxation), key=lambda each: each.score.objective)
     proved = -np.inf if solution.bound is None else solution.bound + model.constant
     return found, max(proved, relaxation.bound)

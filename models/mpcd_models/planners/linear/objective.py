@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mpcd_models.planners.linear.horizon import INNER_MARGIN, MARGIN
+from mpcd_models.planners.linear.model import Relaxation
 from mpcd_models.planners.linear.plant import COST
 from mpcd_models.planners.linear.switching import Switching
-from mpcd_models.planners.linear.targets import LinearProblem
+from mpcd_models.planners.linear.targets import WANTED, LinearProblem
 from mpcd_models.profile import Floats, Ints
 from mpcd_models.rules.limits import TOLERANCE_M3, Limit
 from mpcd_models.rules.priorities import Priority
@@ -27,11 +28,10 @@ class Score(NamedTuple):
 
 
 def score(
-    linear: LinearProblem, states: list[Ints], volume_m3: Floats, relaxed_m3: Floats
+    linear: LinearProblem, states: list[Ints], volume_m3: Floats, relaxation: Relaxation
 ) -> Score:
-    """`states` are by group and slot. `volume_m3` [slot, tank] has come of them, and `relaxed_m3`
-    of the relaxation."""
-    plant, horizon, penalties, targets = linear
+    """`states` are by group and slot. `volume_m3` [slot, tank] has come of them."""
+    (plant, horizon, penalties, targets), relaxed_m3 = linear, relaxation.volume_m3
     slots, hours, at_fault = np.arange(len(horizon.hours)), horizon.hours, set[int]()
     risen_m3 = volume_m3 - plant.around_m3[1:]
     cost, penalty, readings = hours @ plant.base[:, COST], 0.0, plant.readings.copy()
@@ -86,9 +86,11 @@ def score(
     outside_m3 = targets.outside_m3(volume_m3)
     penalty += hours @ (outside_m3 * penalties.per_m3h).sum(axis=(1, 2))
     penalty += ((targets.ends_m3 - volume_m3[-1]).clip(0) * targets.end_prices).sum()
+    over_m3, worth = linear.overshoot(relaxation.water_value)
+    penalty -= (volume_m3[-1] - targets.ends_m3[WANTED]).clip(0, over_m3) @ worth
     # What the relaxation cannot avoid is nobody's fault.
     further_m3 = outside_m3 - targets.outside_m3(relaxed_m3).max(axis=0)
-    further_m3[:, INNER_MARGIN] -= horizon.problem.margin_m3 / 4
+    further_m3[:, INNER_MARGIN:MARGIN] -= horizon.problem.margin_m3 / 4
     breaks = bool(at_fault) or (further_m3[:, :INNER_MARGIN] > TOLERANCE_M3).any()
     out = np.flatnonzero((further_m3[:, :MARGIN] > TOLERANCE_M3).any(axis=(0, 1)))
     if not horizon.recedes:

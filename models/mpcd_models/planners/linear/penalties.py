@@ -19,6 +19,9 @@ MOVE = 0.2
 """In starts, for an hour in which a group departs from the running plan. It keeps plans stable."""
 FULL_TANK = 8
 """In starts: what it is worth to a controller to hold a tank's whole band through its horizon."""
+LONGER_CYCLE = 1.4
+"""At one price, a tank's cycles are so many times as long as today's. That leaves starts over, for
+filling it before the price rises."""
 BROKEN_RULE = 0.1
 """In days' bills, beside the dearest peak charge: any breach of an operating rule."""
 REFUSED = 10
@@ -45,9 +48,13 @@ class Penalties:
         self.unspent = self.usual_start - self.start
         """What a start that is left under a limit may be worth, beyond its price."""
         self.move = MOVE * self.start * horizon.recedes
-        full = (FULL_TANK if horizon.recedes else 1) * self.start
-        self.fuller_m3h = full / plant.band_m3 / horizon.hours.sum()
+        per_band_h = (FULL_TANK if horizon.recedes else 1) * self.start / horizon.hours.sum()
+        self.fuller_m3h = per_band_h / plant.band_m3
         """By tank: the credit for holding water, so that it is spent only for money."""
+        if cycle := horizon.problem.usual_cycle:
+            # The best cycle is the one whose start costs as much as the credit that it forgoes.
+            forgone = per_band_h * (LONGER_CYCLE * cycle.hours) * (LONGER_CYCLE * cycle.depth) / 2
+            self.start = min(self.start, forgone)
         self.dearest_kwh = float(np.abs(horizon.prices).max())
         water = max((source.cost_per_m3 for source in plant.sources), default=0.0)
         self.dearest_m3 = self.dearest_kwh * kwh_per_m3 + water or day_cost / plant.band_m3.sum()
@@ -73,7 +80,9 @@ class Penalties:
         band = LIMIT_OVER_MARGIN * inner
         if not horizon.recedes:  # a margin outranks an operating rule, and is not spent
             inner = outer = RATIO**2 * inner
-        self.per_m3h = np.array([band, band / RATIO**2, inner, outer])
+        # Where water is short, a tank that only feeds pumps gives way to those of customers.
+        rank = np.where(plant.has_customers(horizon.problem.step_demand_m3), 1, 1 / RATIO)
+        self.per_m3h = np.array([band * rank, band / RATIO**2, inner, inner * rank / RATIO, outer])
         """[gravity, tank], for an hour outside a bound."""
         self.end_per_m3 = strict * RATIO * self.dearest_m3
 

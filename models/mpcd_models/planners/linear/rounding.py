@@ -104,5 +104,5 @@ def _better(best: Rounded, draft: Draft) -> Rounded:
 
 def _judged(draft: Draft) -> Rounded:
     states, volume_m3 = [own.argmax(axis=1) for own in draft.shares], draft.volume_m3
-    found = score(draft.linear, states, volume_m3, draft.relaxation.volume_m3)
+    found = score(draft.linear, states, volume_m3, draft.relaxation)
     return Rounded(states, volume_m3, found)

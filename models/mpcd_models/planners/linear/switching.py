@@ -61,7 +61,8 @@ class Switching:
         order, made = np.arange(len(expiries_s)), starts[..., None]
         # A controller keeps a start of each pump in hand, for when the demand is not as forecast.
         in_hand = (order >= len(kind)) & (order < len(kind) + made) & problem.effort.stop_early
-        surcharge = penalties.refused * (order < made) + LAST_START * penalties.start * in_hand
+        surcharge = penalties.refused * (order < made)
+        surcharge += LAST_START * penalties.usual_start * in_hand
         restart_s = window_s // days * (order >= len(order) - made) * bool(most)
         self._add_timers(np.tile(expiries_s, (len(starts), 1)), surcharge, starts, restart_s)
 

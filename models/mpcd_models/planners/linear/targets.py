@@ -61,6 +61,13 @@ class LinearProblem(NamedTuple):
     def of(cls, plant: LinearPlant, horizon: Horizon, penalties: Penalties) -> "LinearProblem":
         return cls(plant, horizon, penalties, Targets(plant, horizon, penalties))
 
+    def overshoot(self, water_value: Floats) -> tuple[Floats, Floats]:
+        """By tank: how far a controller's long last slots may take it past its end target, and
+        what each such m3 is worth, from the relaxation's `water_value`. Were it worth nothing, a
+        plan would start a pump now only to hit that target exactly."""
+        worth = water_value[-1].clip(0, self.penalties.dearest_m3) * self.horizon.recedes
+        return 2 * self.targets.room_m3, worth
+
     def with_room(self, room_m3: Floats | float) -> "LinearProblem":
         """With each tank's limits and end targets so much further in."""
         roomy = copy(self.targets)

@@ -241,13 +241,11 @@ class WholeRuns:
         later = not self._final and self._horizon.edges_s[j] >= DAY_S
         most = self._breadth * MOST_PLANS[int(later)]
         if len(best) > most:
-            score = score[best]
-            if not self._horizon.recedes:
-                # The water's value may be far off, so some plans are kept at every volume.
-                spent = history[alive[best] // states] // states
-                for kinds, share in ((0 * spent, 2), (spent, 3)):
-                    cells = _cells(kinds, places[:, best], max(round(across / share), 2))
-                    score[_least_of_each(cells, score)] -= self._hopeless / 1000
+            score, spent = score[best], history[alive[best] // states] // states
+            # The water's value may be far off, so some plans are kept at every volume.
+            for kinds, share in ((0 * spent, 2), (spent, 3))[: 1 if self._horizon.recedes else 2]:
+                cells = _cells(kinds, places[:, best], max(round(across / share), 2))
+                score[_least_of_each(cells, score)] -= self._hopeless / 1000
             best = best[score.argpartition(most)[:most]]
         return np.asarray(alive[best])
 

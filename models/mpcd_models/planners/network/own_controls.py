@@ -13,7 +13,7 @@ from mpcd_models.planners.network.timing import Timing
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.planners.network.trigger_search import TriggerSearch
 from mpcd_models.profile import HOUR_S, Profile
-from mpcd_models.rules.priorities import Feasibility, Priority
+from mpcd_models.rules.priorities import Priority
 
 SHARE = 0.15
 """Of the time limit, for making a plan valid. While that is less safe than the own controls, each

@@ -15,7 +15,7 @@ from mpcd_models.planners.linear.penalties import BROKEN_RULE
 from mpcd_models.planners.network.limits import NetworkLimits, hours_under
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
-from mpcd_models.rules import losses, tank_band
+from mpcd_models.rules import losses, security, tank_band
 from mpcd_models.rules.limits import Limit, RateLimit, VolumeLimit
 from mpcd_models.rules.priorities import Priority
 from mpcd_models.rules.starts import StartLimit
@@ -198,7 +198,9 @@ class Penalties:
             broken[priority] += m3 > 0
         for limit, penalty in self._rules(run):
             merit += penalty
-            broken[limit.priority] += int(penalty > 0 and limit.name != "margin")
+            broken[limit.priority] += int(
+                penalty > 0 and limit.name not in ("margin", security.NAME)
+            )
         breaches = halts + broken.total() + bool(faults)
         excess = self.excess_starts(run.running, run.edges_s[:-1])
         broken[Priority.OPERATING_RULE] += int(np.count_nonzero(excess))

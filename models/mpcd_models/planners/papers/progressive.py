@@ -53,4 +53,4 @@ def _by_windows(posed: LinearProblem, models: KeptModels, deadline: Deadline) ->
         tries_s = (deadline() - spared_s) * share, deadline() * (1 - share) / 2
         if not any(solver.solve(s, gap=gap, nodes=NODES) for s in tries_s):
             raise OutOfTime
-    return linear.Solution.of(posed, model.result(), "progressive", relaxation.bound)
+    return linear.Solution.of(posed, model.result(relaxation), "progressive", relaxation.bound)

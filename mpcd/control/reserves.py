@@ -1,19 +1,26 @@
-"""The distance that a plan keeps from each tank's limits, against the forecast's error."""
+"""What a plan keeps in each tank: margins against the forecast's error, and hours of supply."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from mpcd.control.demand.history import DemandHistory
-from mpcd.control.guard.reach import reach_m3, reaction_h
+from mpcd.control.outlook import reach_m3, reaction_h
+from mpcd.site.level_setpoints import SetpointLimits
+from mpcd.site.security import usual_starts
 from mpcd.site.site import Site
 from mpcd_models.forecast import Forecast
 from mpcd_models.forecast.reserve import PRESUMED_ERROR, reserve_m3
-from mpcd_models.planners.level_control import SUCTION_STOP
+from mpcd_models.planners.level_control import triggers_m3
+from mpcd_models.problem import Cycle, Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
+from mpcd_models.rules.security import SupplyReserve
 
 MARGIN_SHARES = (0.01, 0.25)
 """Of the tank's band. A cold start takes the most."""
+STAGE = 0.02
+"""Of the band: between the levels of two pumps, so that the PLC would switch them one by one."""
 
 
 def margins(
@@ -46,15 +53,31 @@ def margins(
     return np.maximum(np.where(np.isnan(given), automatic_m3, given), cold * most_m3)
 
 
-def suction_m3(site: Site) -> dict[str, float]:
-    """What level control leaves in each tank that pumps draw from. Were mpcd to use it up, a
-    hand-back would stop those pumps, however low the tank that they fill."""
-    drawn = set() if site.network else {station.draws_from for station in site.plant.stations}
-    return {
-        tank.name: SUCTION_STOP * tank.band_m3
-        for tank in site.plant.tanks
-        if tank.name in drawn and site.file.tanks[tank.name].margin_m3 is None
-    }
+def with_spare_starts(site: Site, problem: Problem) -> Problem:
+    """Starts may keep the tanks fuller, as far as their limits go, or else today's control does."""
+    (reserve,), tanks = problem.rules_of(SupplyReserve), problem.plant.tanks
+    if not (problem.past and reserve.lasting_s.any()):
+        return problem
+    usual = usual_starts(site, problem)
+    allowed = np.where(np.isinf(problem.max_starts), usual, problem.max_starts).sum()
+    if not usual.any() or sum(map(len, problem.past.starts_s.values())) > allowed:
+        return problem
+    depth = np.mean([np.ptp(triggers_m3(tank)) / tank.band_m3 for tank in tanks])
+    hours = DAY_S / HOUR_S * len(tanks) / usual.sum()
+    return replace(problem, usual_cycle=Cycle(float(hours), float(depth)))
+
+
+def setpoint_limits(site: Site, problem: Problem) -> dict[str, SetpointLimits]:
+    """The site's, with each duty pump's start level at its tank's reserve or above, and the other
+    pumps' in their usual order just below it. So the PLC keeps the reserve if mpcd dies."""
+    (reserve,), given, kept = problem.rules_of(SupplyReserve), site.file.setpoint_limits, {}
+    for tank, m3 in zip(site.plant.tanks, reserve.volume_m3(problem).max(axis=0), strict=True):
+        pumps = sorted(
+            (p for p in given if given[p].tank == tank.name), key=lambda p: given[p].usual
+        )
+        for ahead, pump in enumerate(reversed(pumps)):
+            kept[pump] = given[pump].keeping(float(m3) - ahead * STAGE * tank.band_m3)
+    return {pump: kept[pump] for pump in given}
 
 
 def _exposure(
