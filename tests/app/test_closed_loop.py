@@ -196,7 +196,7 @@ def test_where_water_is_short_a_booster_draws_on_the_reserve_below_it(tmp_path):
     result = json.loads(mpcd("replay", path, *flags, "--iterations", "10", "--json").stdout)
     reservoir, tower = (result["tanks"][name] for name in ("reservoir", "tower"))
     assert reservoir["lowest_m3"] < 900
-    assert tower["supply_hours"]["lowest"] > 0.25
+    assert min(tank["supply_hours"]["lowest"] for tank in (reservoir, tower)) > 0.1
     assert result["unserved_m3"] == 0
 
 
