@@ -120,6 +120,12 @@ def _edges_s(problem: Problem, changes_s: Ints) -> Ints:
         clock_s = np.arange(problem.edges_s[1] % slot_s, min(until_s, problem.duration_s), slot_s)
         wanted_s.append(clock_s[clock_s >= from_s])
         from_s = until_s
+    if problem.effort.stop_early and problem.previous:
+        # The shortest slots only time the running plan's switches. Anywhere else they would invite
+        # a brief run, made only to suit the volumes that the long slots far ahead can reach.
+        fine_s, next_s = wanted_s[2], SLOTS_S[1][0]
+        near = np.abs(fine_s[:, None] - problem.previous.settings.changes_s) <= next_s
+        wanted_s[2] = fine_s[near.any(axis=1) | ((fine_s - problem.edges_s[1]) % next_s == 0)]
     seconds = np.concatenate(wanted_s).clip(0, problem.duration_s)
     grid_s = problem.rules.grid_s
     on_grid_s = (seconds + -(seconds + problem.grid_lag_s) % grid_s).clip(max=problem.duration_s)
