@@ -35,6 +35,8 @@ min_run = "10 min"
 min_rest = "10 min"
 max_starts = 8
 """
+NO_RESERVE = 'sample = "2 min"', 'sample = "2 min"\nsupply_for = "0 h"'
+"""For a fault that is to strike while one pump holds the tank at its margin."""
 QUIET = '\n[metrics]\nlisten = "off"\n[status]\nlisten = "off"\n'
 TRIP_TAGS = [(f's={p}.Run"', f's={p}.Run", tripped = "ns=2;s={p}.Trip"') for p in ("P1", "P2")]
 

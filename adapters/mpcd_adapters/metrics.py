@@ -13,9 +13,9 @@ _GAUGES = {
     ("tank", "volume_m3"): ("tank_volume_cubic_meters", "tank", "Measured volume."),
     ("tank", "level_m"): ("tank_level_meters", "tank", "Measured level."),
     ("tank", "fill"): ("tank_fill_ratio", "tank", "0 at the tank's minimum, 1 at its maximum."),
-    ("supply", "hours"): ("tank_supply_hours", "tank", "With no inflow, as of the last plan."),
+    ("supply", "hours"): ("tank_supply_seconds", "tank", "With no inflow, as of the last plan."),
     **{
-        ("month_supply", f"{who}{key}_hours"): (f"month_{who}{key}_supply_hours", "tank", text)
+        ("month_supply", f"{who}{key}_hours"): (f"month_{who}{key}_supply_seconds", "tank", text)
         for key in ("lowest", "typical")
         for who, text in (("", "In this month so far."), ("baseline_", "Under level control."))
     },
@@ -133,7 +133,9 @@ class Metrics:
             for field, value in record.fields.items():
                 if gauge := self._gauges.get((record.kind, field)):
                     series = gauge.labels(record.name) if record.name else gauge
-                    series.set(math.nan if value is None else value)
+                    # Prometheus wants every time in seconds.
+                    scale = 3600 if field.endswith("hours") else 1
+                    series.set(math.nan if value is None else scale * value)
             result = "ok" if record.fields.get("ok") else "failed"
             if record.kind == "plan":
                 self._planner.clear()

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mpcd_models.estimation.flows import MODEL_ERROR
 from mpcd_models.plant import Plant, Station
 from mpcd_models.profile import Bools, Floats
 
@@ -122,9 +121,8 @@ class ModelEffects(Effects):
         self.boosters = frozenset(i for i, ends in enumerate(self.ends) if not ends.filled)
         # A booster may give nothing alone, and a pump little beside all the others.
         both_m3h = np.array([influence.alone_m3h, influence.together_m3h]) * (m3h != 0)
-        error_m3h = MODEL_ERROR * np.abs(both_m3h)
-        self._starting_m3h: list[list[float]] = (both_m3h - error_m3h).min(axis=0).T.tolist()
-        self._stopping_m3h: list[list[float]] = (-both_m3h - error_m3h).min(axis=0).T.tolist()
+        self._starting_m3h: list[list[float]] = both_m3h.min(axis=0).T.tolist()
+        self._stopping_m3h: list[list[float]] = (-both_m3h).min(axis=0).T.tolist()
 
     def change_m3h(self, k: int, now: Running, then: Running) -> float:
         return sum(

@@ -47,7 +47,7 @@ class Trajectory:
     """[interval, source]"""
     service: Service | None = None
     unserved_m3h: Floats | None = None
-    """[interval, zone]: what customers lack while their tank is empty, on tables of states."""
+    """[interval, tank]: what customers lack while their tank is empty, on tables of states."""
 
     @property
     def hours(self) -> Floats:
@@ -62,6 +62,13 @@ class Trajectory:
     def lost_m3(self) -> Floats:
         """[(withheld, spilt)]"""
         return self.hours @ self.service.lost_m3h if self.service else np.zeros(2)
+
+    @property
+    def unserved_m3(self) -> Floats:
+        """By tank, as far as `unserved_m3h` tells."""
+        if self.unserved_m3h is None:
+            return np.zeros(self.volume_m3.shape[1])
+        return self.hours @ self.unserved_m3h
 
     def volume_at(self, seconds: Ints) -> Floats:
         """[second, tank]"""

@@ -117,10 +117,13 @@ def _rest_of_last_plan(problem: Problem) -> tuple[Plan, Outcome]:
 
 def _nears_a_limit(problem: Problem, outcome: Outcome) -> bool:
     """Soon, and with a tank's reserves and ceilings among the limits."""
+    run = outcome.trajectory
+    if run.unserved_m3h is not None and run.unserved_m3h[run.edges_s[:-1] < SAFE_FOR_S].any():
+        return True
     for limit in limits_of(problem):
         if isinstance(limit, VolumeLimit) and (limit.priority or 0) > Priority.MARGIN:
-            seconds = limit.moments_s(outcome.trajectory.edges_s)
-            room_m3 = limit.room_m3(outcome.trajectory, seconds[seconds <= SAFE_FOR_S])
+            seconds = limit.moments_s(run.edges_s)
+            room_m3 = limit.room_m3(run, seconds[seconds <= SAFE_FOR_S])
             if (room_m3 < (limit.side == LOWER) * problem.margin_m3[limit.tank] / 4).any():
                 return True
     return False

@@ -56,11 +56,12 @@ def margins(
 def with_spare_starts(site: Site, problem: Problem) -> Problem:
     """Starts may keep the tanks fuller, as far as their limits go, or else today's control does."""
     (reserve,), tanks = problem.rules_of(SupplyReserve), problem.plant.tanks
-    if not (problem.past and reserve.lasting_s.any()):
+    if not reserve.lasting_s.any():
         return problem
     usual = usual_starts(site, problem)
     allowed = np.where(np.isinf(problem.max_starts), usual, problem.max_starts).sum()
-    if not usual.any() or sum(map(len, problem.past.starts_s.values())) > allowed:
+    made = sum(map(len, problem.past.starts_s.values())) if problem.past else 0
+    if not usual.any() or made > allowed:
         return problem
     depth = np.mean([np.ptp(triggers_m3(tank)) / tank.band_m3 for tank in tanks])
     hours = DAY_S / HOUR_S * len(tanks) / usual.sum()

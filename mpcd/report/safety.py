@@ -39,6 +39,7 @@ def less_safe(problem: Problem, ours: Outcome, theirs: Outcome) -> Violation | N
     """The gravest limit on supply or on the plant that only ours breaks, or breaks by more."""
     shared = {(violation.kind, violation.subject) for violation in theirs.violations}
     lower_m3 = theirs.trajectory.volume_m3.min(axis=0) - ours.trajectory.volume_m3.min(axis=0)
+    lower_m3 += ours.trajectory.unserved_m3 - theirs.trajectory.unserved_m3
     deeper = zip(problem.plant.tank_names, lower_m3 > DEEPER * problem.plant.band_m3, strict=True)
     shared -= {("tank_low", name) for name, is_deeper in deeper if is_deeper}
     grave = (v for v in ours.violations if v.priority >= Priority.PLANT_LIMIT)

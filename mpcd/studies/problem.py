@@ -10,6 +10,7 @@ import numpy as np
 from mpcd.control.billing_state import PastMonths
 from mpcd.control.demand.table import DemandTable
 from mpcd.control.problem import build_problem
+from mpcd.control.reserves import with_spare_starts
 from mpcd.site.period import duration_s, start_time
 from mpcd.site.site import Site
 from mpcd.studies.baseline import off_grid, under_level_control
@@ -65,7 +66,8 @@ def _problem(site: Site, options: Study) -> tuple[Problem, str]:
     note = "Demand is forecast from the journal."
     if "guess" in bases:
         note = "Demand is a flat guess, for want of history: give --demand."
-    return forecast.problem, " ".join([note, *_lowered_targets(site, forecast.problem)])
+    problem = with_spare_starts(site, forecast.problem)
+    return problem, " ".join([note, *_lowered_targets(site, problem)])
 
 
 def _lowered_targets(site: Site, problem: Problem) -> Iterator[str]:

@@ -156,7 +156,7 @@ def _first_below(problem: Problem, outcome: Outcome) -> tuple[float, str] | None
         zip(problem.plant.tank_names, tank_band.bounds_m3(problem)[0], strict=True)
     ):
         if name in low:
-            i = int((run.volume_m3[:, k] < floor_m3).argmax())
+            i = int((run.volume_m3[:, k] <= floor_m3).argmax())
             ends = [i, max(i - 1, 0)]
             found.append(
                 (float(np.interp(floor_m3, run.volume_m3[ends, k], run.edges_s[ends])), name)

@@ -33,7 +33,7 @@ def test_plan_reports_the_cost_of_the_events_that_it_writes(tmp_path):
 def test_a_broken_limit_is_named_and_gives_status_1(tmp_path):
     done = mpcd("plan", write_site(tmp_path), "--demand", write_demand(tmp_path, [400] * 24))
     assert done.returncode == 1
-    assert "Limit broken: tank tower falls to" in done.stdout
+    assert "Limit broken: tank tower runs empty" in done.stdout
 
 
 def test_demo_controls_its_plant_and_writes_a_report(tmp_path):

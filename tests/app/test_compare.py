@@ -31,7 +31,7 @@ def test_a_plan_that_breaks_a_limit_is_not_called_cheapest(tmp_path):
     done = mpcd("compare", write_site(tmp_path), "--demand", demand, "--method", "milp")
     assert done.returncode == 1
     assert "Every plan breaks a limit." in done.stdout
-    assert "milp: tank tower falls to" in done.stdout
+    assert "milp: tank tower runs empty" in done.stdout
 
 
 def test_a_method_that_does_not_suit_the_site_says_why(tmp_path):

@@ -351,7 +351,7 @@ def test_each_fallback_stands_in_for_the_one_before(tmp_path, worker, monkeypatc
     def broken(*_):
         raise ValueError("broken too")
 
-    rig = Rig(tmp_path, FailsAfterOnePlan(), 30, sample=300)
+    rig = Rig(tmp_path, FailsAfterOnePlan(), 30, sample=300, supply_for=0)
     at(rig, 27 * 60, lambda: monkeypatch.setattr(faa, "plan", broken))
     at(rig, 27 * 60, lambda: monkeypatch.setattr(level_control, "plan", broken))
     at(rig, 27 * 60, lambda: rig.plant.hold("P2", 1 - rig.plant.setpoints["P2"], "is in manual"))

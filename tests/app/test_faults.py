@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from drills import Drill
+from drills import NO_RESERVE, Drill
 from opcua_peers import PASSWORD, security_keys
 from servers import free_port, influxd
 
@@ -75,7 +75,7 @@ def test_a_sensor_that_fails_briefly_is_bridged(tmp_path):
 
 @pytest.mark.parametrize("why", ["is tripped", None], ids=["with its tag", "untold"])
 def test_pump_trip(tmp_path, why):
-    drill = Drill(tmp_path, 4, ('"380 m3"', '"270 m3"'))
+    drill = Drill(tmp_path, 4, ('"380 m3"', '"270 m3"'), NO_RESERVE)
     tripped = []
 
     def trip():
@@ -100,8 +100,8 @@ def test_demand_doubling(tmp_path):
     drill = Drill(tmp_path, 7, demand_factor=np.array([1, 1, 2, 2, 2, 2, 2])).run()
     drill.assert_plant_was_kept()
     drill.assert_records_are_whole()
-    early = next(r for r in drill.of("cycle") if "below its plan" in r.fields["trigger"])
-    assert 120 < drill.minute(early) < 150
+    early = next(r for r in drill.of("cycle") if "is leaving tower" in r.fields["trigger"])
+    assert 120 < drill.minute(early) <= 124
     assert drill.spells() == [(0, True)]
 
 

@@ -16,11 +16,13 @@ from mpcd_models.errors import InputError
 from servers import free_port
 from sites import MONDAY, SITE, TAGS, daily_demand, site, write_demand, write_site
 
+NO_RESERVE = "[control]", '[control]\nsupply_for = "0 h"'
+
 
 def test_whenever_mpcd_dies_the_levels_that_it_leaves_keep_the_tank_for_a_week(tmp_path):
     loop = Loop(tmp_path, 30, flaws=Imperfections(level_noise_m=0.005, lag_s=30)).run()
     (low_m3,), (high_m3,) = loop.plant.extremes_m3()
-    assert 200 < low_m3 < 450 and 1550 < high_m3 < 1800
+    assert 550 < low_m3 < 700 and 1550 < high_m3 < 1800
     assert (loop.plant.forbidden, loop.of("fallback"), loop.of("alarm")) == ([], [], [])
     assert 20 < len(loop.left) < 120
     station, demand_m3h = loop.site.plant.stations[0], daily_demand(24)
@@ -31,7 +33,8 @@ def test_whenever_mpcd_dies_the_levels_that_it_leaves_keep_the_tank_for_a_week(t
         for then_s in range(second, second + 7 * 86400, 480):
             on = {pump for pump, setting in plc.scan({"tower": volume_m3}, {}).items() if setting}
             volume_m3 += (station.state_of(on).flow_m3h - demand_m3h[then_s // 3600 % 24]) / 7.5
-            assert 200 < volume_m3 < 1800
+            # The four hours of highest demand draw 590 m3, and this scan is 8 min long.
+            assert 500 < volume_m3 < 1800
 
 
 def test_it_costs_about_what_direct_commands_do(tmp_path):
@@ -40,7 +43,9 @@ def test_it_costs_about_what_direct_commands_do(tmp_path):
     as_narrow = SITE.replace('"200 m3"', '"240 m3"').replace('"1800 m3"', '"1760 m3"')
     for text in (as_narrow, SITE + LEVELS):
         flags = "--demand", demand, "--start", "2026-01-12T00:00", "--hours", 48, "--json"
-        result = json.loads(mpcd("replay", write_site(tmp_path, text=text), *flags).stdout)
+        result = json.loads(
+            mpcd("replay", write_site(tmp_path, NO_RESERVE, text=text), *flags).stdout
+        )
         assert (result["violations"], result["hand_backs"]) == ([], 0)
         costs.append(result["cost"] + result["refill_cost"])
     assert costs[1] < 1.02 * costs[0]
@@ -76,7 +81,7 @@ def test_a_successor_restores_what_a_dead_daemon_left_even_in_advisory_mode(tmp_
 
 def test_a_switch_by_the_plc_itself_is_no_fault(tmp_path):
     """A dip of the level, too short for mpcd to see, starts P2 in the dear hours."""
-    loop = Loop(tmp_path, 14)
+    loop = Loop(tmp_path, 14, NO_RESERVE)
     loop.at(13.3, lambda: loop.plant.level_plc._called.add("P2"))
     loop.run()
     on = [

@@ -133,7 +133,7 @@ def test_measured_power_sets_the_peak_paid_and_corrects_the_model(tmp_path, tag)
 
 
 def test_the_guard_sheds_a_pump_before_other_load_sets_a_peak(tmp_path, monkeypatch):
-    surge = Profile(np.array([0, 2 * 3600 + 120, 2 * 3600 + 2400, 9 * 3600]), np.c_[[10.0, 35, 10]])
+    surge = Profile(np.array([0, 3 * 3600 + 120, 3 * 3600 + 2400, 9 * 3600]), np.c_[[10.0, 35, 10]])
     peaks_kw = []
     for name in ("guarded", "not"):
         (folder := tmp_path / name).mkdir()

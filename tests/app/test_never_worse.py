@@ -41,7 +41,7 @@ def test_a_plan_that_is_less_safe_claims_no_saving(tmp_path):
     result = Comparison(loaded, "Plan", "", posed, starved, under_level_control(posed), {})
     assert starved.cost < result.baseline.cost / 2
     assert result.headline.startswith("No saving is claimed")
-    assert "tank tower falls to" in result.summary()["saving_withheld"]
+    assert "tank tower runs empty" in result.summary()["saving_withheld"]
     assert result.summary()["saving"] <= 0
 
 

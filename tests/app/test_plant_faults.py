@@ -11,7 +11,7 @@ from datetime import timedelta
 import pytest
 
 from audited_plant import FIELD
-from drills import EVENING, Drill
+from drills import EVENING, NO_RESERVE, Drill
 from mpcd.readings import UNCONFIRMED
 from mpcd_models.estimation.faults import Instrument
 
@@ -115,7 +115,7 @@ def test_a_level_that_sticks_with_noise_is_found_before_the_tank_overfills(tmp_p
 
 @pytest.mark.parametrize("edits", [(), (NO_METER,)], ids=["metered", "unmetered"])
 def test_a_pump_without_flow_is_relieved_and_teaches_nothing(tmp_path, edits):
-    drill, dry = field_drill(tmp_path, 5, 270, *edits, start=EVENING), []
+    drill, dry = field_drill(tmp_path, 5, 270, NO_RESERVE, *edits, start=EVENING), []
 
     def run_dry():
         dry.append(a_running_pump(drill))
@@ -189,7 +189,7 @@ def test_a_forced_level_is_not_believed(tmp_path):
 
 
 def test_a_burst_raises_an_alarm_and_is_not_learnt(tmp_path):
-    drill = field_drill(tmp_path, 8, 900, demand_factor=[1, 1, 3, 3, 3, 1, 1, 1]).run()
+    drill = field_drill(tmp_path, 8, 900, demand_factor=[1, 1, 5, 5, 5, 1, 1, 1]).run()
     drill.assert_plant_was_kept()
     (noticed, _), (over, _) = drill.alarms("burst")
     assert 120 < noticed < 200 < 300 < over < 420

@@ -94,7 +94,7 @@ def test_limits_are_counted_alike_and_a_lowered_target_says_why(tmp_path):
     assert "The target of tower is lowered from 19,900 m3" in result["note"]
 
 
-def test_a_report_opens_with_saving_reserve_and_starts_in_the_sites_units(tmp_path):
+def test_a_report_opens_with_saving_supply_and_starts_in_the_sites_units(tmp_path):
     path = write_site(tmp_path, ("[site]", '[site]\nunits = "US"'))
     flags = "--demand", write_demand(tmp_path, daily_demand(24)), "--report", tmp_path / "r.html"
     result, page = planned(path, *flags), (tmp_path / "r.html").read_text()
@@ -104,7 +104,8 @@ def test_a_report_opens_with_saving_reserve_and_starts_in_the_sites_units(tmp_pa
     for own in (result, result["baseline"]):
         reserve = own["tanks"]["tower"]["lowest_m3"] / 18
         assert own["lowest_reserve_percent"] == pytest.approx(reserve, abs=0.1)
-        assert f"EUR {reserve:.0f}% {sum(own['starts'].values())}" in " ".join(opening)
+        hours = own["tanks"]["tower"]["supply_hours"]["lowest"]
+        assert f"EUR {hours:.1f} h {sum(own['starts'].values())}" in " ".join(opening)
     low_mg = result["tanks"]["tower"]["lowest_m3"] / 3785.41
     assert f"<td>Range of tower, MG</td><td>{low_mg:.4f} to" in page
     assert "level, ft" in page and "gpm" in page and "m3" not in re.sub(r'"[^"]*"', "", page)

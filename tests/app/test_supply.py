@@ -160,11 +160,11 @@ def test_an_empty_tank_is_reported_with_the_water_that_was_unserved(tmp_path):
 def test_a_report_says_what_the_hours_cost(tmp_path):
     demand, report = write_demand(tmp_path, daily_demand(48)), tmp_path / "report.html"
     costs = []
-    for hours in (6, 9):
+    for hours in (4, 12):
         path = write_site(tmp_path, LOW_MINIMUM, setting("control", f'supply_for = "{hours} h"'))
         mpcd("plan", path, "--demand", demand, "--report", report, "--time-limit", "60")
         costs += re.findall(r"supply_for costs about ([\d.]+) EUR", report.read_text())
-    assert 0 < float(costs[0]) < float(costs[1])
+    assert float(costs[0]) + 1 < float(costs[1])
     assert "Hours of supply in tower, lowest" in report.read_text()
 
 

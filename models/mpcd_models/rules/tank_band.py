@@ -76,22 +76,18 @@ def limits(problem: Problem) -> Iterator[VolumeLimit]:
         yield from [limit] if limit.name == "tank_end" else with_margin(problem, limit)
 
 
-def _unserved_m3(run: Trajectory, k: int) -> float:
-    return 0.0 if run.unserved_m3h is None else float(run.hours @ run.unserved_m3h[:, k])
-
-
 def check(problem: Problem, run: Trajectory) -> Iterator[Violation]:
     for limit in sorted(within(problem, bounds_m3(problem)), key=lambda limit: limit.tank):
         tank, (side, priority, text) = problem.plant.tanks[limit.tank], KINDS[limit.name]
         worst_m3 = side * (side * limit.measure(run)[0]).max()
-        dry = limit.name == "tank_low" and _unserved_m3(run, limit.tank) > TOLERANCE_M3
+        dry = limit.name == "tank_low" and run.unserved_m3[limit.tank] > TOLERANCE_M3
         if side * (worst_m3 - limit.bound) <= limit.tolerance and not dry:
             continue
         stated_m3 = tank.max_m3 if side == UPPER else tank.min_m3
         if limit.name == "tank_end":
             stated_m3 = problem.end_m3[limit.tank]
         elif dry:
-            text = f"runs empty, and leaves {_unserved_m3(run, limit.tank):.1f} m3 unserved"
+            text = f"runs empty, and leaves {run.unserved_m3[limit.tank]:.1f} m3 unserved"
         elif side * (worst_m3 - stated_m3) < TOLERANCE_M3:
             text = "fills to the top" if side == UPPER else "runs empty"
         shown = (

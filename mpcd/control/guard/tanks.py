@@ -136,10 +136,7 @@ class TankRules:
         station, on = plant.stations[i], running(moment.settings)
         if self._effects.exact or not outlook or (planned - on).isdisjoint(station.pumps):
             return False
-        now, then, change_m3h = Running(on, {}), Running(planned, {}), self._effects.change_m3h
-        # The most that a switch adds is what its reverse takes at the least. This is halfway.
-        gain_m3h = sum(change_m3h(k, now, then) - change_m3h(k, then, now) for k in filled) / 2
-        net_m3h = gain_m3h + sum(outlook.tank(k).net_m3h for k in filled)
+        net_m3h = sum(self._net_m3h(k, outlook, planned) for k in filled)
         room_m3 = (
             (plant.max_m3 - plant.per_tank(moment.volume_m3) - self._in_m3)[filled].clip(0).sum()
         )

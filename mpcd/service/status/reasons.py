@@ -107,7 +107,7 @@ class Reasons:
         ahead = self._between(start_s or self.active_plan.problem.duration_s)
         rows = self._tanks(station.feeds)
         planned_m3 = self.active_plan.outcome.trajectory.volume_at(ahead)[:, rows]
-        if rows and (planned_m3 >= self._plant.min_m3[rows]).all():
+        if rows and (planned_m3 > self._plant.min_m3[rows]).all():
             return f"Not needed now: the plan keeps {tanks} above the minimum without it."
         return "The plan has it off."
 

@@ -16,6 +16,7 @@ from mpcd_models.rules.limits import (
     VolumeLimit,
 )
 from mpcd_models.rules.priorities import Priority
+from mpcd_models.rules.run_times import locked_until_s
 
 SLOTS_S = (300, 5400), (900, 12 * HOUR_S), (1800, 24 * HOUR_S)
 """A controller's pumps switch every so many seconds, until so far ahead; later, with the steps."""
@@ -121,10 +122,12 @@ def _edges_s(problem: Problem, changes_s: Ints) -> Ints:
         wanted_s.append(clock_s[clock_s >= from_s])
         from_s = until_s
     if problem.effort.stop_early and problem.previous:
-        # The shortest slots only time the running plan's switches. Anywhere else they would invite
-        # a brief run, made only to suit the volumes that the long slots far ahead can reach.
+        # The shortest slots only time switches that are planned, or that wait for a least time.
+        # Elsewhere they invite a brief run, made to suit the volumes that far slots can reach.
         fine_s, next_s = wanted_s[2], SLOTS_S[1][0]
-        near = np.abs(fine_s[:, None] - problem.previous.settings.changes_s) <= next_s
+        free_s = locked_until_s(problem)
+        due_s = np.r_[problem.previous.settings.changes_s, free_s[free_s > 0]]
+        near = np.abs(fine_s[:, None] - due_s) <= next_s
         wanted_s[2] = fine_s[near.any(axis=1) | ((fine_s - problem.edges_s[1]) % next_s == 0)]
     seconds = np.concatenate(wanted_s).clip(0, problem.duration_s)
     grid_s = problem.rules.grid_s
