@@ -84,13 +84,15 @@ class TankRules:
         """Until station i may draw no more from tank k, if pumps drew all that they can.
 
         That is at its minimum. But water below it goes to customers whose own tank is below its
-        minimum, and would last for less time than this one does for its own.
+        minimum, and would last for less time than this one does for its own. A start needs a clearer
+        case than to run on, or the pump would chatter.
         """
         tanks, floor_m3 = self._plant.tanks, self._plant.tanks[k].min_m3
         if outlook := moment.outlook:
             runs = any(moment.settings[pump] for pump in self._plant.stations[i].pumps)
             for short in self._until_m3.keys() & self._effects.ends[i].filled:
-                low = runs or outlook.tank(short).volume_m3 < tanks[short].min_m3
+                above_m3 = outlook.tank(short).volume_m3 - tanks[short].min_m3
+                low = above_m3 < runs * REFILLED * tanks[short].band_m3
                 if low and outlook.supply_h(short) * (1 if runs else 2) < outlook.supply_h(k):
                     floor_m3 = self._site.storage.empty_m3[k] + REFILLED * tanks[k].band_m3
         room_m3 = moment.bounds_m3(tanks[k].name)[0] - min(floor_m3, tanks[k].min_m3)

@@ -155,7 +155,7 @@ class Draft:
         for limit in (limit for limit in horizon.rates if self.affects([g], limit)):
             (readings, to_come), ruled = self.readings(g, limit), limit.priority is not None
             readings += ruled * plant.reading_error * np.abs(readings)
-            over = readings - horizon.tightest(limit)[:, None]
+            over = readings - horizon.tightest[limit][:, None]
             yield penalties.per_hour(limit)[:, None] * (over + to_come[:, None]).clip(0)
             yield ruled * penalties.over_cap * (over > limit.tolerance)
 

@@ -46,7 +46,8 @@ class Horizon:
         self.steps = np.searchsorted(problem.edges_s, self.edges_s[:-1], "right") - 1
         self.soon = self.edges_s[:-1] < (SOON_S if self.recedes else np.inf)
         self.prices = problem.prices.mean_over(self.edges_s)
-        self._tightest = {limit: limit.tightest(self.edges_s) for limit in self.rates}
+        self.tightest = {limit: limit.tightest(self.edges_s) for limit in self.rates}
+        """By limit and slot: its side times its bound."""
         volumes = [limit for limit in limits if isinstance(limit, VolumeLimit)]
         self.bounds_m3 = _bounds_m3(problem, volumes, self.edges_s[1:])
         """[slot, (lower, upper), gravity, tank]: the most of -volume and of volume at its end."""
@@ -58,10 +59,6 @@ class Horizon:
     def mean_of(self, values: Floats, edges_s: Ints) -> Floats:
         """By slot, of values [interval, column] that hold between other edges."""
         return Profile(edges_s, values).mean_over(self.edges_s)
-
-    def tightest(self, limit: RateLimit) -> Floats:
-        """By slot: its side times its bound."""
-        return self._tightest[limit]
 
     def outside_m3(self, volume_m3: Floats) -> Floats:
         return outside_m3(self.bounds_m3, volume_m3)

@@ -75,7 +75,8 @@ class PlantModel:
         settled = {
             rate: movers[0]
             for rate in horizon.rates
-            if rate.priority is None and len(movers := self._movers(rate)) == 1
+            for q in [horizon.quantities.index(rate.quantity)]
+            if rate.priority is None and len(movers := [g for g in plant.groups if g.moves[q]]) == 1
         }
         self.time = [
             self._add_states(group, [rate for rate in settled if settled[rate] is group])
@@ -103,18 +104,12 @@ class PlantModel:
         first = rates[self._firsts]
         return np.asarray(first + (self._total(rates - first[self._steps]).T / self._hours).T)
 
-    def _movers(self, limit: Limit) -> list[Group]:
-        q = self._horizon.quantities.index(limit.quantity)
-        return [group for group in self._plant.groups if group.readings[..., q].any()]
-
     def _add_states(self, group: Group, charges: list[RateLimit]) -> Ints:
         lack_m = np.maximum(-self._plant.base[:, None, HEADROOM] - group.change[..., HEADROOM], 0)
         rates = group.change[..., COST] + self._plant.fault_price * lack_m
         for charge in charges:
-            q, most = (
-                self._horizon.quantities.index(charge.quantity),
-                self._horizon.tightest(charge),
-            )
+            q = self._horizon.quantities.index(charge.quantity)
+            most = self._horizon.tightest[charge]
             readings = charge.side * (self._plant.readings[:, q, None] + group.readings[..., q])
             rates += self._penalties.per_hour(charge)[:, None] * (readings - most[:, None]).clip(0)
         cost = self._mean(rates)
@@ -270,7 +265,7 @@ class PlantModel:
         return [(self._mean(change), time) for change, time in changes], self._total(room)
 
     def _add_rate_limit(self, limit: RateLimit) -> None:
-        terms, most = self._over(limit, self._horizon.tightest(limit))
+        terms, most = self._over(limit, self._horizon.tightest[limit])
         excess = self._excess(limit, self._mean(self._penalties.per_hour(limit)))
         self.programme.require(limit.name, *terms, (-1, excess), most=most)
 

@@ -58,7 +58,7 @@ def score(
 
     parts, overlaps = [], False
     for rate in horizon.rates:
-        over = np.maximum(rate.side * of(rate) - horizon.tightest(rate), 0)
+        over = np.maximum(rate.side * of(rate) - horizon.tightest[rate], 0)
         parts += [
             charge(
                 rate,

@@ -13,7 +13,7 @@ from mpcd_models.profile import Profile
 from mpcd_models.rules.catalogue import limits_of
 from mpcd_models.rules.limits import MeasuredLimit, RateLimit, SumLimit, VolumeLimit
 
-STEERING = "margin", "turnover", "flow_weight", "ratchet"
+STEERING = "margin", "supply_reserve", "turnover", "flow_weight", "ratchet"
 """Limits that a valid schedule need not keep."""
 
 
@@ -51,7 +51,5 @@ def _tolerant(limit: MeasuredLimit) -> MeasuredLimit:
     leeway = 0 if limit.priority is None else limit.side * limit.tolerance
     if isinstance(limit, RateLimit):
         return replace(limit, bound=Profile(limit.bound.edges_s, limit.bound.values + leeway))
-    if isinstance(limit, SumLimit):
-        return replace(limit, bound=limit.bound + leeway)
-    assert isinstance(limit, VolumeLimit)
-    return replace(limit, bound=limit.bound + leeway)
+    assert isinstance(limit, SumLimit | VolumeLimit)
+    return replace(limit, bound=limit.bound + leeway)  # type: ignore[arg-type]
