@@ -84,8 +84,8 @@ class TankRules:
         """Until station i may draw no more from tank k, if pumps drew all that they can.
 
         That is at its minimum. But water below it goes to customers whose own tank is below its
-        minimum, and would last for less time than this one does for its own. A start needs a clearer
-        case than to run on, or the pump would chatter.
+        minimum, and would last for less time than this one does for its own. A start needs a
+        clearer case than to run on, or the pump would chatter.
         """
         tanks, floor_m3 = self._plant.tanks, self._plant.tanks[k].min_m3
         if outlook := moment.outlook:
