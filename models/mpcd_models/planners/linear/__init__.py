@@ -3,7 +3,7 @@
 horizon      the slots, and the limits that hold in them
 plant        the linear plant, which `tables` and `network` make
 penalties    the one scale of what starts and breaches cost
-targets      the volumes to aim for, on the way and at the end
+targets      the volumes to aim for, with a controller's hedge against lasting errors
 model        the Pyomo model, whose relaxation gives a bound and the value of water
 diving       fixes the peaks of a very large plant in that relaxation
 rounding     one group after another takes its task from the `draft`, and gets `whole_runs`,
