@@ -173,9 +173,8 @@ class Controller:
         active_plan, now_s = self.active_plan, self._clock.elapsed_s()
         if not active_plan or not supervisor.held:
             return None
-        unforeseen = np.greater(self._inner_loop.outlook.burst_m3h, 0) & np.equal(
-            active_plan.excess_m3h, 0
-        )
+        bursting = np.greater(self._inner_loop.outlook.burst_m3h, 0)
+        unforeseen = bursting & np.equal(active_plan.excess_m3h, 0)
         if zones := list(compress(self._site.plant.zone_names, unforeseen)):
             return f"far more water than forecast is leaving {', '.join(zones)}"
         if now_s - active_plan.origin_s < REPLAN_GAP_S:
@@ -240,12 +239,8 @@ class Controller:
 
     def _excess_m3h(self, reading: Reading) -> Floats:
         """By zone. The forecast does not learn from a burst, so each plan has to be told of it."""
-        outlook, active_plan, now_s = (
-            self._inner_loop.outlook,
-            self.active_plan,
-            self._clock.elapsed_s(),
-        )
-        excess_m3h = np.array(outlook.burst_m3h)
+        outlook, active_plan = self._inner_loop.outlook, self.active_plan
+        excess_m3h, now_s = np.array(outlook.burst_m3h), self._clock.elapsed_s()
         if active_plan and self._inner_loop.supervisor.held:
             burst = any(doubt.fault is Fault.BURST for doubt in outlook.estimate.doubts)
             if burst or active_plan.deviations(reading.volume_m3, now_s):

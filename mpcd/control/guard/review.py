@@ -37,10 +37,8 @@ class Guard:
     def __init__(self, site: Site, runs: RunLog) -> None:
         self._plant, self._runs, self._tanks = site.plant, runs, TankRules(site, runs)
         self._max_starts = site.rules.max_starts_by_pump(site.plant)
-        self._valves, self._boosters = (
-            site.network.valves if site.network else (),
-            site.effects.boosters,
-        )
+        self._valves = site.network.valves if site.network else ()
+        self._boosters = site.effects.boosters
         self.setpoint_limits: Mapping[str, SetpointLimits] = site.file.setpoint_limits
 
     def review(self, wanted: Mapping[str, float], moment: Moment, stagger_s: float) -> Verdict:
