@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from mpcd_models.hydraulics.influence import Influence
 
 STRONGER = 1.25
-"""A pump without a meter may give this much more than its table says."""
+"""A pump without a meter may give this much more than its table or its model says."""
 
 
 class Running(NamedTuple):
@@ -122,7 +122,9 @@ class ModelEffects(Effects):
         # A booster may give nothing alone, and a pump little beside all the others.
         both_m3h = np.array([influence.alone_m3h, influence.together_m3h]) * (m3h != 0)
         self._starting_m3h: list[list[float]] = both_m3h.min(axis=0).T.tolist()
-        self._stopping_m3h: list[list[float]] = (-both_m3h).min(axis=0).T.tolist()
+        # A start that falls short shows in the level, but a stop too many costs a whole rest.
+        stopping_m3h = -both_m3h - (STRONGER - 1) * np.abs(both_m3h)
+        self._stopping_m3h: list[list[float]] = stopping_m3h.min(axis=0).T.tolist()
 
     def change_m3h(self, k: int, now: Running, then: Running) -> float:
         return sum(

@@ -9,14 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpcd_models.planners.linear.horizon import (
-    BAND,
-    INNER_MARGIN,
-    MARGIN,
-    SOON_S,
-    Horizon,
-    outside_m3,
-)
+from mpcd_models.planners.linear.horizon import INNER_MARGIN, MARGIN, SOON_S, Horizon, outside_m3
 from mpcd_models.planners.linear.penalties import Penalties
 from mpcd_models.planners.linear.plant import COST, LinearPlant
 from mpcd_models.profile import Floats
@@ -48,8 +41,6 @@ class Targets:
         """By tank: what its whole runs may need inside its limits."""
         if not horizon.recedes:
             return
-        # A slight breach far ahead would be cheap, and yet the whole plan would be refused for it.
-        bounds_m3[:, :, BAND] -= problem.margin_m3 / 20
         grown = 1 - np.exp(-horizon.edges_s[1:] / SOON_S)
         widened_m3 = bounds_m3[:, 0, MARGIN] - WIDENING * np.outer(grown, problem.margin_m3)
         bounds_m3[:, 0, MARGIN] = np.minimum(widened_m3, -_viable_m3(plant, horizon))
