@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mpcd_models.plant import Plant, Station
+from mpcd_models.plant import Plant
 from mpcd_models.profile import Bools, Floats
 
 if TYPE_CHECKING:
@@ -73,10 +73,7 @@ class TableEffects(Effects):
 
     def __init__(self, plant: Plant) -> None:
         self.signs, self.least_kw, self.boosters = plant.into_zones, {}, frozenset()
-        self._stations: list[list[tuple[Station, float]]] = [
-            [(station, sign) for station, sign in zip(plant.stations, signs, strict=True) if sign]
-            for signs in self.signs.T.tolist()
-        ]
+        self._stations = plant.zone_stations
         self.ends = [Ends(_tanks(own < 0), _tanks(own > 0), []) for own in self.signs]
         for ends, station in zip(self.ends, plant.stations, strict=True):
             # A booster whose surplus returns to the tank that it draws from has no net effect.

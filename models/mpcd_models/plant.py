@@ -368,6 +368,14 @@ class Plant:
         return np.asarray(self._into(self.zone_names) + self.into_direct @ onward)
 
     @cached_property
+    def zone_stations(self) -> list[list[tuple[Station, float]]]:
+        """By zone: each station that feeds it (1) or draws from it (-1)."""
+        return [
+            [(station, sign) for station, sign in zip(self.stations, signs, strict=True) if sign]
+            for signs in self.into_zones.T.tolist()
+        ]
+
+    @cached_property
     def into_direct(self) -> Floats:
         """[station, direct zone], likewise."""
         return self._into([zone.name for zone in self.direct_zones])

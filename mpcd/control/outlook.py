@@ -54,10 +54,10 @@ def hours_to_limit(
     if outward_m3h <= 0:
         return math.inf if room_m3 > 0 else 0.0
     hours = max(room_m3, 0) / outward_m3h
-    # A peak of demand that ends before the limit is reached puts that off, and so on.
-    for _ in range(3 if relief_m3 else 0):
-        assert relief_m3
-        hours = (max(room_m3, 0) + max(relief_m3(hours), 0)) / outward_m3h
+    if relief_m3:
+        # A peak of demand that ends before the limit is reached puts that off, and so on.
+        for _ in range(3):
+            hours = (max(room_m3, 0) + max(relief_m3(hours), 0)) / outward_m3h
     return hours
 
 
@@ -70,11 +70,6 @@ class Outlook:
         self._site, self._expected, self._now_s = site, expected, 0.0
         plant = site.plant
         self._zone_of: list[int] = plant.zone_of_tanks.argmax(axis=1).tolist()
-        self._stations = [
-            [(station, sign) for station, sign in zip(plant.stations, signs, strict=True) if sign]
-            for signs in plant.into_zones.T.tolist()
-        ]
-        """By zone: each station that feeds it (1) or draws from it (-1)."""
         self.burst_m3h = [0.0] * len(plant.zones)
         """By zone: its outflow beyond the forecast, while that is surely far beyond it."""
         self.switching: Set[str] = frozenset()
@@ -93,7 +88,7 @@ class Outlook:
         if not usual or usual.cold or any(tank.measured_m3 is None for tank in tanks):
             return 0.0
         excess_m3h = -usual.now_m3h - sum(tank.net_m3h for tank in tanks)
-        for station, sign in self._stations[z]:
+        for station, sign in self._site.plant.zone_stations[z]:
             if not estimate.delivering.isdisjoint(station.pumps):
                 excess_m3h += sign * estimate.flow_m3h.get(
                     station.name, 0 if sign > 0 else math.inf

@@ -10,10 +10,11 @@ from mpcd_models.planners.linear.model import Form, PlantModel, affordable, step
 from mpcd_models.planners.tables.plant import TablePlant
 from mpcd_models.problem import Deadline, Effort, Problem
 from mpcd_models.profile import Profile
+from mpcd_models.rules import security
 from mpcd_models.rules.catalogue import limits_of
 from mpcd_models.rules.limits import MeasuredLimit, RateLimit, SumLimit, VolumeLimit
 
-STEERING = "margin", "supply_reserve", "turnover", "flow_weight", "ratchet"
+STEERING = "margin", security.NAME, "turnover", "flow_weight", "ratchet"
 """Limits that a valid schedule need not keep."""
 
 
