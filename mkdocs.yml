@@ -15,6 +15,7 @@ nav:
   - commissioning.md
   - safety.md
   - daemon.md
+  - console.md
   - runbook.md
   - commands.md
   - library.md

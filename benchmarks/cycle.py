@@ -18,8 +18,8 @@ from mpcd.control.cycle import Controller
 from mpcd.control.worker import Worker
 from mpcd.site.starter import write_starter
 from mpcd.studies.options import Study
-from mpcd.studies.overrides import studied_site
 from mpcd.studies.replay.prepare import prepare
+from mpcd.studies.studied_site import studied_site
 from mpcd_adapters.journal import Journal
 
 COLD = 2

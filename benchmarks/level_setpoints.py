@@ -18,8 +18,8 @@ from mpcd.control.worker import InProcess
 from mpcd.report.comparison import Comparison
 from mpcd.site.site import Site
 from mpcd.studies.options import Study
-from mpcd.studies.overrides import studied_site
 from mpcd.studies.replay.prepare import prepare
+from mpcd.studies.studied_site import studied_site
 from mpcd.tuning import tune_process
 from mpcd_adapters.journal import Journal
 from mpcd_models.forecast import WEEK_S

@@ -1,7 +1,7 @@
 """What the plant shows at one moment, and how that is kept in the journal."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Protocol
 
@@ -60,6 +60,14 @@ class Reading:
     heartbeat: float | None = None
     commands: dict[str, bool | None] = field(default_factory=dict)
     """By link with a maintained command: whether the PLC holds a start, a stop, or neither."""
+
+    def scaled(self, factors: Mapping[str, float]) -> "Reading":
+        """With the volumes of these tanks multiplied, as for one that has a cell out."""
+        first, second = (
+            {tank: m3 * factors.get(tank, 1.0) for tank, m3 in own.items()}
+            for own in (self.volume_m3, self.second_m3)
+        )
+        return replace(self, volume_m3=first, second_m3=second) if factors else self
 
     def lacking(self, plant: Plant) -> list[str]:
         tanks = [f"tank {name}" for name in plant.tank_names if name not in self.volume_m3]

@@ -23,6 +23,7 @@ STATE_KINDS = (
     "command_tag",
     "level_fault",
     "level_setpoints",
+    "override",
     "power_fit",
     "supervisor",
     "suspension",

@@ -71,6 +71,8 @@ _ALARM_CAUSES = (
     "prices",
     "level_setpoints",
     "suspended",
+    "scada",
+    "out_of_band",
 )
 
 

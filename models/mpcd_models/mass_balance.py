@@ -19,12 +19,14 @@ def simulate(problem: Problem, schedule: Schedule) -> Trajectory:
         return replace(run, unserved_m3h=np.zeros_like(run.volume_m3[1:]))
     edges_s, volume_m3, rows = [0], [problem.initial_m3], []
     for t, demand_m3h in enumerate(problem.demand_m3h.at(run.edges_s[:-1])):
-        falling_m3h = (demand_m3h - run.flow_m3h[t] @ plant.into_zones).clip(1e-9)
+        area = problem.area_at(edges_s[-1])
+        falling_m3h = (demand_m3h - run.flow_m3h[t] @ plant.into_zones).clip(1e-9) / area
         while (left_s := int(run.edges_s[t + 1]) - edges_s[-1]) > 0:
             # An interval ends where a tank runs empty, so that flows stay constant within each.
             empty_s = HOUR_S * (volume_m3[-1] - plant.empty_m3) / falling_m3h
             span_s = int(empty_s[empty_s >= 1].min(initial=left_s))
-            m3, *flows = stepped(plant, volume_m3[-1], run.flow_m3h[t], demand_m3h, span_s / HOUR_S)
+            hours = span_s / HOUR_S / area
+            m3, *flows = stepped(plant, volume_m3[-1], run.flow_m3h[t], demand_m3h, hours)
             edges_s.append(edges_s[-1] + span_s)
             volume_m3.append(m3)
             rows.append((run.running[t], run.power_kw[t], *flows))
@@ -36,8 +38,8 @@ def simulate(problem: Problem, schedule: Schedule) -> Trajectory:
 def unbounded(problem: Problem, schedule: Schedule) -> Trajectory:
     """With no floor: beside records, a volume below nothing shows how far a table is off."""
     plant = problem.plant
-    profiles = (schedule.settings, problem.demand_m3h, problem.prices)
-    edges_s = np.unique(np.concatenate([problem.edges_s, *(p.edges_s for p in profiles)]))
+    profiles = (schedule.settings, problem.demand_m3h, problem.prices, problem.area_shares)
+    edges_s = np.unique(np.concatenate([problem.edges_s, *(p.edges_s for p in profiles if p)]))
     edges_s = edges_s[(edges_s >= 0) & (edges_s <= problem.duration_s)]
     columns = [schedule.links.index(pump) for pump in plant.pumps]
     settings = schedule.settings.at(edges_s[:-1])[:, columns]
@@ -45,7 +47,7 @@ def unbounded(problem: Problem, schedule: Schedule) -> Trajectory:
 
     flow_m3h, power_kw = duties(plant, settings)
     net_m3h = flow_m3h @ plant.into_zones - problem.demand_m3h.at(edges_s[:-1])
-    change_m3 = net_m3h * np.diff(edges_s)[:, None] / HOUR_S
+    change_m3 = net_m3h * np.diff(edges_s)[:, None] / HOUR_S / problem.area_at(edges_s[:-1])
     volume_m3 = np.cumsum(np.vstack([problem.initial_m3, change_m3]), axis=0)
     return Trajectory(
         edges_s, volume_m3, running, flow_m3h, power_kw, flow_m3h @ plant.from_sources
@@ -53,11 +55,12 @@ def unbounded(problem: Problem, schedule: Schedule) -> Trajectory:
 
 
 def stepped(
-    plant: Plant, volume_m3: Floats, flow_m3h: Floats, demand_m3h: Floats, hours: float
+    plant: Plant, volume_m3: Floats, flow_m3h: Floats, demand_m3h: Floats, hours: Floats | float
 ) -> tuple[Floats, Floats, Floats]:
     """The volumes after so many hours, the stations' mean flows, and the mean unserved demand.
 
-    Pumps that draw from an empty tank get only what its customers leave of its inflow.
+    Pumps that draw from an empty tank get only what its customers leave of its inflow. A tank
+    with half of its area in service moves as the whole one would in twice the hours.
     """
     for _ in range(len(plant.tanks) + 1):
         end_m3 = volume_m3 + (flow_m3h @ plant.into_zones - demand_m3h) * hours

@@ -27,6 +27,9 @@ class VolumeCurve:
     def cylinder(cls, diameter_m: float) -> "VolumeCurve":
         return cls((0.0, 1.0), (0.0, float(np.pi) * diameter_m**2 / 4))
 
+    def scaled(self, share: float) -> "VolumeCurve":
+        return VolumeCurve(self.levels_m, tuple(share * m3 for m3 in self.volumes_m3))
+
     def volume_m3(self, level_m: Amount) -> Amount:
         return _along(level_m, self.levels_m, self.volumes_m3)
 

@@ -127,6 +127,17 @@ class Problem:
     """A second at which tanks with a least turnover should be high, and again every 24 h."""
     usual_cycle: Cycle | None = None
     """Given while pumps have starts to spare, which may then go to keep the tanks fuller."""
+    area_shares: Profile | None = None
+    """By tank, for a simulated plant whose cells go out of service. Its volumes stay those that the
+    whole tank holds at the same level. A planner is given the smaller tank in place of this."""
+
+    def area_at(self, seconds: Ints | float) -> Floats | float:
+        return self.area_shares.at(seconds) if self.area_shares else 1.0
+
+    def area_changes_s(self, after_s: int) -> int:
+        """When a cell next goes out or comes back, or else a second that never comes."""
+        changes_s = self.area_shares.changes_s.tolist() if self.area_shares else []
+        return next((second for second in changes_s if second > after_s), 2**62)
 
     @property
     def duration_s(self) -> int:

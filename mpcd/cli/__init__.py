@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from mpcd.cli import bill, browse, fit, forecast, savings, service, setup, study
+from mpcd.cli import bill, browse, fit, forecast, override, savings, service, setup, study
 from mpcd.cli.flags import with_flag_groups
 from mpcd.cli.logs import report_fatal, stderr_is_journal
 from mpcd.tuning import tune_process
@@ -52,6 +52,8 @@ _add(browse.browse)
 _add(setup.check)
 _add(setup.certificate)
 _add(service.run)
+_add(override.override)
+_add(override.password)
 _add(service.simulate)
 _add(study.study, "plan", "Make one schedule. --demand is taken as the true future.")
 _add(study.study, "replay", "Run the control cycle over history, blind to the future.")

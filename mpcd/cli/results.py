@@ -8,12 +8,13 @@ from rich.table import Table
 
 from mpcd.cli.terminal import plain_console, plain_table
 from mpcd.report.comparison import Comparison
+from mpcd.report.page import render_ranking
 from mpcd.report.ranking import Ranking
 from mpcd.report.statement import Statement
 from mpcd_adapters.files import write_text
 from mpcd_adapters.tables.writing import write_csv
 
-CHART_COLUMNS, MOST_VIOLATIONS = 48, 15
+CHART_COLUMNS, MOST_VIOLATIONS, MOST_RUNS = 48, 15, 60
 
 
 def deliver(result: Comparison, as_json: bool, report: Path | None) -> int:
@@ -30,8 +31,6 @@ def deliver_ranking(ranking: Ranking, as_json: bool, report: Path | None, csv: P
     if csv:
         write_csv(csv, ranking.records())
     if report:
-        from mpcd.report.page import render_ranking  # the plotting library is slow to import
-
         write_text(report, render_ranking(ranking))
     if as_json:
         print(json.dumps(ranking.summary()))
@@ -44,8 +43,8 @@ def _headed_console(result: Comparison, width: int) -> Console:
     console = plain_console(width)
     console.print(f"{result.title} for {result.site.name}: {result.period}", style="bold")
     console.print(*map(result.site.units.restated, [result.note, *result.remarks]))
-    if result.left_out:
-        console.print("\nLeft out:", *result.left_out_lines, sep="\n  ")
+    for heading, lines in result.lists.items():
+        console.print(f"\n{heading}:", *lines, sep="\n- ")
     return console
 
 
@@ -62,25 +61,27 @@ def _show_ranking(ranking: Ranking, report: Path | None) -> None:
 
 
 def show(result: Comparison, report: Path | None) -> None:
-    console = _headed_console(result, 40 + 20 * len(result.operations))
+    console = _headed_console(result, 40 + 24 * len(result.operations))
     restated = result.site.units.restated
     headings = [result.site.file.site.currency, *(o.heading for o in result.operations)]
     console.print(plain_table(headings, result.rows()))
+    if result.is_plan and len(runs := result.timetable) <= MOST_RUNS:
+        console.print(plain_table(["Timetable", "Start", "Stop", "Hours", ""], runs))
     console.print(_pump_runs(result))
     console.print(f"\n{result.headline}{result.basis}.", style="bold")
     console.print(result.explanation, result.other_verdicts)
     if result.accuracy:
         console.print(restated(result.accuracy.words))
     _show_search(console, result)
-    broken = result.outcome.violations
-    for violation in broken[:MOST_VIOLATIONS]:
-        console.print(f"Limit broken: {restated(violation.message)}", style="red")
+    broken = result.broken_lines
+    for line in broken[:MOST_VIOLATIONS]:
+        console.print(f"Limit broken: {line}", style="red")
     if len(broken) > MOST_VIOLATIONS:
         console.print(f"and {len(broken) - MOST_VIOLATIONS} more; --json lists all", style="red")
     for remedy in result.remedies:
         console.print(remedy)
     if result.answer:
-        console.print(f"\n{restated(result.answer)}", style="bold")
+        console.print(f"\n{result.answer}", style="bold")
     if report:
         console.print(f"Report: {report}", soft_wrap=True)
 

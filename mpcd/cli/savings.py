@@ -23,9 +23,10 @@ def savings(
     """What a month has saved, from the journal, and how the pumps are wearing."""
     from mpcd.cli.progress import TerminalProgress
     from mpcd.cli.results import show_statement
+    from mpcd.report.page import render
     from mpcd.studies.options import Study
-    from mpcd.studies.overrides import studied_site
     from mpcd.studies.savings.statement import statement
+    from mpcd.studies.studied_site import studied_site
     from mpcd_adapters.files import write_text
     from mpcd_adapters.tables.writing import write_csv
 
@@ -34,8 +35,6 @@ def savings(
     if csv:
         write_csv(csv, made.rows())
     if report:
-        from mpcd.report.page import render  # the plotting library is slow to import
-
         write_text(report, render(made.result, "savings.html", statement=made))
     if as_json:
         print(json.dumps(made.summary()))

@@ -156,8 +156,8 @@ def study(
 def _plan(path: Path, options: Study, outputs: Outputs, as_json: bool) -> int:
     from mpcd.cli.progress import TerminalProgress
     from mpcd.cli.results import deliver
-    from mpcd.studies.overrides import studied_site
     from mpcd.studies.plan import plan
+    from mpcd.studies.studied_site import studied_site
 
     result = plan(studied_site(path, options, outputs.files), options, outputs, TerminalProgress())
     return deliver(result, as_json, outputs.report)
@@ -166,8 +166,8 @@ def _plan(path: Path, options: Study, outputs: Outputs, as_json: bool) -> int:
 def _replay(path: Path, options: Study, outputs: Outputs, as_json: bool) -> int:
     from mpcd.cli.progress import TerminalProgress
     from mpcd.cli.results import deliver
-    from mpcd.studies.overrides import studied_site
     from mpcd.studies.replay.run import replayed
+    from mpcd.studies.studied_site import studied_site
 
     start_logging(logging.ERROR)
     site = studied_site(path, options, outputs.files)
@@ -199,7 +199,7 @@ def compare(
     from mpcd.cli.progress import TerminalProgress
     from mpcd.cli.results import deliver_ranking
     from mpcd.studies.compare import compare
-    from mpcd.studies.overrides import studied_site
+    from mpcd.studies.studied_site import studied_site
 
     options = Study(demand=demand, hints=hints, start=start, hours=hours, **vars(planning))
     methods = [name.strip() for item in method or () for name in item.split(",")]

@@ -29,6 +29,11 @@ class Alarms:
         for cause in list(self._recalled):
             self.set(cause, {})
 
+    def text(self, cause: str, subject: str) -> str:
+        """Of an alarm that is active, or was before a restart; else empty."""
+        parts = self._active.get(cause, {}).values()
+        return ChainMap(*parts, self._recalled.get(cause, {})).get(subject, "")
+
     def set(self, cause: str, texts: Mapping[str, str], part: str = "") -> None:
         """All that are active for this cause, by subject; "" stands for the whole site.
 

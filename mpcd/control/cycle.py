@@ -9,7 +9,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -26,11 +26,13 @@ from mpcd.control.demand.balance import new_demand
 from mpcd.control.demand.forecaster import Forecaster
 from mpcd.control.fallbacks import NoPlan, best_plan
 from mpcd.control.inner_loop import InnerLoop
+from mpcd.control.override_book import OverrideBook
 from mpcd.control.plan_records import log_plan, plan_records
 from mpcd.control.prices import KnownPrices
 from mpcd.control.problem import build_problem
 from mpcd.control.reserves import with_spare_starts
 from mpcd.control.supervisor import Cause, Mode, Veto
+from mpcd.control.suspension import Suspension
 from mpcd.control.worker import Planning
 from mpcd.readings import PlantError, PlantLink, Reading
 from mpcd.site.display import Display
@@ -71,12 +73,20 @@ class Controller:
         site = site.knowing({})
         self._site, self._clock, self._grid_origin = site, clock, grid_origin
         self._journal, self._worker, self._observer = journal, worker, observer
-        self._billing = BillingState(site, journal, clock.now())
         self._forecaster = Forecaster(site, journal, background)
         self.alarms = Alarms(clock, self._record)
         self.alarms.recall(journal.latest("alarm"))
         self.prices = KnownPrices(site, journal, clock, self._record, self.alarms)
-        self._inner_loop = InnerLoop(site, plant, clock, self._record, self.alarms, self.prices)
+        self._book = OverrideBook(site, journal, self.alarms)
+        suspension = Suspension(site, clock, self._record, self.alarms)
+        lasting = self._record, self.alarms, self.prices, self._book, suspension, asyncio.Lock()
+        self._inner_loop_for: Callable[[Site], InnerLoop] = lambda site: InnerLoop(
+            site, plant, clock, *lasting
+        )
+        self._book.see(clock.now())
+        self._site = site = site.in_service(self._book.rules(clock.now()).area_shares())
+        self._billing = BillingState(site, journal, clock.now())
+        self._inner_loop = self._inner_loop_for(site)
         # The guard and the heartbeat go on while a plan is being made.
         self._planning = asyncio.Lock()
         self._readings_lost = self._cycle_requested = False
@@ -87,6 +97,18 @@ class Controller:
     @property
     def active_plan(self) -> ActivePlan | None:
         return self._inner_loop.active_plan
+
+    @property
+    def site(self) -> Site:
+        """With the overrides that it knows, and its tanks as they are in service."""
+        return self._site.with_overrides(self._book.known)
+
+    def tell(self, record: Record) -> None:
+        """Records an override that is made or withdrawn, and looks at the plant at once."""
+        log.info("override %s by %s: %s", *(record.fields[k] for k in ("action", "by", "text")))
+        self._record([record])
+        self._book.see(self._clock.now())
+        self._clock.at(self._clock.now(), self.watch)
 
     def schedule(self, predecessor: "Controller | None" = None) -> None:
         """A cycle now and on every step boundary, and readings in between.
@@ -153,6 +175,7 @@ class Controller:
         held = self._inner_loop.dispatcher.availability.held
         return {
             "the available pumps have changed": {link: bool(s) for link, s in held.items()},
+            "the overrides have changed": self._book.standing,
             "there are new prices": self.prices.revision,
             "the clock has jumped": self._inner_loop.monitor.clock_jumps,
         }
@@ -210,6 +233,7 @@ class Controller:
 
     async def _cycle(self) -> str | None:
         """Returns what went wrong, if anything."""
+        await self._follow_cells()
         site, inner_loop = self._site, self._inner_loop
         async with inner_loop.lock:
             reading = await self._scan()
@@ -237,6 +261,20 @@ class Controller:
             # Planning takes a while, and the guard needs the plant as it is now.
             return await self._apply_plan(await self._scan(), new_plan=True) or fault
 
+    async def _follow_cells(self) -> None:
+        """When a cell goes out or comes back, a new inner loop takes over, as after a reload."""
+        self._book.see(now := self._clock.now())
+        if (site := self._site.in_service(self._book.rules(now).area_shares())) is self._site:
+            return
+        await asyncio.to_thread(site.prepare)
+        async with self._inner_loop.lock:
+            if not (old := self._inner_loop).supervisor.stopping:
+                await old.supervisor.stop(None)
+                self._site, self._inner_loop = site, self._inner_loop_for(site)
+                self._billing = BillingState(site, self._journal, now)
+                self._inner_loop.recall(self._journal)
+                self._inner_loop.succeed(old)
+
     def _excess_m3h(self, reading: Reading) -> Floats:
         """By zone. The forecast does not learn from a burst, so each plan has to be told of it."""
         outlook, active_plan = self._inner_loop.outlook, self.active_plan
@@ -251,7 +289,7 @@ class Controller:
     async def _build_problem(
         self, reading: Reading, start: datetime, origin_s: float, excess_m3h: Floats
     ) -> Problem:
-        site, plant, active_plan = self._site, self._site.plant, self.active_plan
+        site, plant, active_plan = self.site, self._site.plant, self.active_plan
         late_s, inner_loop = site.calendar.into_step_s(start, site.step_s), self._inner_loop
         duration_s = int(site.control.horizon) - late_s
         held, past = inner_loop.dispatcher.availability.held, self._past(reading, start, origin_s)
@@ -269,7 +307,14 @@ class Controller:
         )
         self._record(built.records)
         inner_loop.monitor.expected.follow(built.forecasts, origin_s - late_s)
-        planned = (hold for hold in built.problem.holds if hold.link not in held)
+        # A pump that is held on, and that the guard has stopped, would chatter at a full tank.
+        waits_s = dict.fromkeys(inner_loop.dispatcher.overruled, int(built.problem.edges_s[1]))
+        planned = (
+            replace(hold, from_s=from_s)
+            for hold in built.problem.holds
+            for from_s in [max(hold.from_s, waits_s.get(hold.link, 0) * bool(hold.setting))]
+            if hold.link not in held and from_s < hold.until_s
+        )
         problem = replace(
             built.problem,
             initial_m3=plant.per_tank(reading.volume_m3),

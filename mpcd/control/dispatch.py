@@ -18,10 +18,11 @@ from mpcd.control.guard.run_log import RunLog
 from mpcd.control.guard.shared_limits import PEAK, Needs, needs_of
 from mpcd.control.level_steering import LevelSteering
 from mpcd.control.outlook import Outlook
+from mpcd.control.override_book import OverrideBook
 from mpcd.control.reserves import setpoint_limits
 from mpcd.control.suspension import Suspension
 from mpcd.readings import LevelLink, PlantLink, Reading
-from mpcd.site.problem_inputs import maintenance, power_caps
+from mpcd.site.problem_inputs import power_caps
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record, Recorder
 from mpcd_models.billing.meter import Basis, Span
@@ -52,10 +53,12 @@ class Dispatcher:
         alarms: Alarms,
         suspension: Suspension,
         outlook: Outlook,
+        book: OverrideBook,
     ) -> None:
         self._site, self._plant, self._clock, self._outlook = site, plant, clock, outlook
-        self._record, self._alarms = record, alarms
-        by_levels = (site, cast(LevelLink, plant), clock, record, alarms, suspension)
+        self._record, self._alarms, self._book = record, alarms, book
+        # The PLC's levels mean the same whatever cells are out, so they go by the whole tanks.
+        by_levels = (site.whole or site, cast(LevelLink, plant), clock, record, alarms, suspension)
         self.steering = LevelSteering(*by_levels) if site.file.setpoint_limits else None
         self.runs, self.availability = RunLog(), Availability(site, alarms)
         self.guard = Guard(site, self.runs)
@@ -114,7 +117,8 @@ class Dispatcher:
         now_s = self._clock.elapsed_s()
         self._forget_lost(raw)
         if steering := self.steering:
-            await steering.see(reading, raw, enabled_anew)
+            whole = {tank: 1 / share for tank, share in self._site.area_shares.items()}
+            await steering.see(reading.scaled(whole), raw.scaled(whole), enabled_anew)
             # The PLC may switch a pump by its levels at any time, and that is no disobedience.
             own = (self.commanded.keys() & reading.settings.keys()) - steering.pending.keys()
             self.commanded |= {pump: reading.settings[pump] for pump in own}
@@ -142,22 +146,23 @@ class Dispatcher:
                 del self.commanded[link]
 
     def in_maintenance(self, reading: Reading) -> set[str]:
-        now = Span(self._site.calendar, reading.time, 1, Basis.WHOLE)
-        return {hold.link for hold in maintenance(self._site.file, now)}
+        return {hold.link for hold in self._book.rules(reading.time).holds() if not hold.setting}
 
     def _moment(self, reading: Reading) -> Moment:
         file, now = self._site.file, Span(self._site.calendar, reading.time, 1, Basis.WHOLE)
+        told = self._book.rules(reading.time)
         return Moment(
             self._clock.elapsed_s(),
             self.present(reading) | self.availability.held,
             reading.volume_m3,
             self.availability.held.keys(),
             self.in_maintenance(reading),
-            list(power_caps(file, now)),
+            [*power_caps(file, now), *told.power_caps()],
             self._needs,
             self._outlook,
             list(self.peaks.caps(self._clock.elapsed_s())),
             list(self.peaks.paid_caps(self._clock.elapsed_s())),
+            list(told.flow_caps()),
         )
 
     def changes(
@@ -218,8 +223,12 @@ class Dispatcher:
         self._needs = needs_of(self._site.plant, active_plan, self._needs)
         self.peaks.follow(active_plan)
         if self.steering:
-            limits = setpoint_limits(self._site, active_plan.problem)
-            self.steering.limits = self.guard.setpoint_limits = limits
+            site = self._site
+            self.guard.setpoint_limits = kept = setpoint_limits(site, active_plan.problem)
+            self.steering.limits = {
+                pump: own.keeping(kept[pump].lowest.start_m3 / site.area_shares.get(own.tank, 1.0))
+                for pump, own in (site.whole or site).file.setpoint_limits.items()
+            }
         # A server that has restarted may have lost the advice.
         self._advised = {}
 

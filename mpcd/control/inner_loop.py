@@ -12,6 +12,7 @@ from mpcd.control.dispatch import Dispatcher, Unsupplied
 from mpcd.control.metering.meters import PowerMeters
 from mpcd.control.monitor import PlantMonitor
 from mpcd.control.outlook import Outlook
+from mpcd.control.override_book import OverrideBook
 from mpcd.control.prices import KnownPrices
 from mpcd.control.supervisor import HANDED_BACK, NOT_FOLLOWING, Cause, Mode, Supervisor, Veto
 from mpcd.control.suspension import Suspension
@@ -38,20 +39,22 @@ class InnerLoop:
         record: Recorder,
         alarms: Alarms,
         prices: KnownPrices,
+        book: OverrideBook,
+        suspension: Suspension,
+        lock: asyncio.Lock,
     ) -> None:
+        self._book, self._suspension, self.lock = book, suspension, lock
         self._site, self._clock, self._alarms, self._prices = site, clock, alarms, prices
         self.meters = PowerMeters(site, clock, record, prices)
-        self.monitor = PlantMonitor(site, plant, clock, record, alarms)
-        self._suspension = Suspension(site, clock, record, alarms)
+        self.monitor = PlantMonitor(site, plant, clock, record, alarms, book)
         self.outlook = Outlook(site, self.monitor.expected)
         self.dispatcher = Dispatcher(
-            site, plant, clock, record, alarms, self._suspension, self.outlook
+            site, plant, clock, record, alarms, self._suspension, self.outlook, book
         )
         self.supervisor = Supervisor(
             site.control, plant, clock, record, alarms, self.dispatcher.release
         )
         self._risks = TankRisks(site, self.outlook)
-        self.lock = asyncio.Lock()
         self.active_plan: ActivePlan | None = None
 
     def recall(self, journal: Journal) -> None:
@@ -77,6 +80,7 @@ class InnerLoop:
     async def scan(self) -> Reading:
         """Hands back unless the reading allows control. Raises `PlantError` if it is incomplete."""
         supervisor = self.supervisor
+        self._book.see(self._clock.now())
         if supervisor.lapsed:
             await supervisor.hand_back(Veto(Cause.LINK, "the heartbeat has lapsed"))
         try:

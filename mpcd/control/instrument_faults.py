@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from mpcd.control.alarms import Alarms
 from mpcd.control.clock import Clock
-from mpcd.control.demand.balance import BURST, LONGEST_STILL
+from mpcd.control.demand.balance import LONGEST_STILL, MEASURED
 from mpcd.site.display import Display
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record, Recorder
@@ -46,9 +46,14 @@ class InstrumentFaultLog:
         self._alarms.set(
             "burst", dict.fromkeys(bursts, "loses far more water than usual: a burst?")
         )
-        records = [*self._level_faults(estimate)]
-        records += (record for suspect in estimate.suspects for record in self._steps(suspect))
-        if records:
+        if records := list(self._level_faults(estimate)):
+            self._record(records)
+        for suspect in estimate.suspects:
+            self.mark(suspect)
+
+    def mark(self, suspect: Suspect) -> None:
+        """Keeps the zone's steps since then from teaching the forecast."""
+        if records := list(self._steps(suspect)):
             self._record(records)
 
     def _words(self, doubt: Doubt) -> str:
@@ -92,9 +97,9 @@ class InstrumentFaultLog:
         start = site.calendar.step_start(
             now - min(ago, LONGEST_STILL) + timedelta(seconds=1), site.step_s
         )
+        reason = suspect.fault.name.lower()
         while start <= last:
-            if (key := (suspect.zone, start, is_burst)) not in self._marked:
+            if (key := (suspect.zone, start, reason in MEASURED)) not in self._marked:
                 self._marked = {k for k in self._marked if now - k[1] < 2 * LONGEST_STILL} | {key}
-                reason = BURST if is_burst else suspect.fault.name.lower()
                 yield Record(start, "suspect", suspect.zone, {"reason": reason})
             start += timedelta(seconds=site.step_s)

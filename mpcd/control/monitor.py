@@ -13,24 +13,37 @@ from mpcd.control.active_plan import ActivePlan
 from mpcd.control.alarms import Alarms
 from mpcd.control.clock import Clock, JumpWatch
 from mpcd.control.demand import model_balance
-from mpcd.control.demand.expected import ExpectedDemand
+from mpcd.control.demand.expected import OFF_TIME_S, ExpectedDemand
 from mpcd.control.instrument_faults import InstrumentFaultLog
+from mpcd.control.override_book import REMEMBERED, OverrideBook
 from mpcd.readings import LONGEST_GAP_S, PlantError, PlantLink, Reading, tank_fields
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record, Recorder
 from mpcd_models.estimation.estimator import Estimate, Sample
-from mpcd_models.profile import HOUR_S
+from mpcd_models.estimation.faults import Fault, Suspect
+from mpcd_models.estimation.outflow import Demand
+from mpcd_models.plant import Tank
+from mpcd_models.profile import DAY_S, HOUR_S
 
 log = logging.getLogger(__name__)
 
 MODEL_PATIENCE = 0.25
 """The share of a sample for which a reading waits for the net flows of an EPANET model."""
+IN_BAND, IN_BAND_AGAIN = (0.0, 1.01), (0.01, 1.005)
+"""As shares of a tank's band. They differ, so that a level's noise does not repeat an alarm."""
 
 
 class PlantMonitor:
     def __init__(
-        self, site: Site, plant: PlantLink, clock: Clock, record: Recorder, alarms: Alarms
+        self,
+        site: Site,
+        plant: PlantLink,
+        clock: Clock,
+        record: Recorder,
+        alarms: Alarms,
+        book: OverrideBook,
     ) -> None:
+        self._book, self._alarms = book, alarms
         self._site, self._plant, self._clock, self._record = site, plant, clock, record
         self._estimator = site.estimator(site.file.opcua, LONGEST_GAP_S)
         self._faults, self._jumps = (
@@ -50,6 +63,14 @@ class PlantMonitor:
     def recall(self, journal: Journal) -> None:
         for doubt in self._faults.recall(journal):
             self._estimator.recall(doubt)
+        since = self._clock.now() - timedelta(seconds=LONGEST_GAP_S)
+        last = {record.name: record.fields for record in journal.latest("tank", since)}
+        for tank, zones in zip(self._site.plant.tanks, self._site.plant.zone_of_tanks, strict=True):
+            if tank.name in last and _reshaped(tank, last[tank.name]):
+                zone = self._site.plant.zone_names[zones.argmax()]
+                self._faults.mark(
+                    Suspect(zone, Fault.RESHAPED, self._clock.elapsed_s() - LONGEST_GAP_S)
+                )
 
     async def scan(
         self, active_plan: ActivePlan | None, commanded: Mapping[str, float]
@@ -61,6 +82,7 @@ class PlantMonitor:
             self._estimator.accept_levels()
         self._switched_off = not raw.enabled and (raw.enable_known or self._switched_off)
         now_s = self._clock.elapsed_s()
+        announced = self._announce(raw.time, now_s)
         demands = self.expected.at(now_s, raw.time)
         # A model's pumps have no table to hold their power against.
         shown = (replace(raw, power_kw={}) if self._site.network else raw).by_instrument
@@ -83,7 +105,36 @@ class PlantMonitor:
         )
         self._record(list(self._records(raw, best, estimate)))
         self._faults.note(estimate)
+        for suspect in announced:
+            self._faults.mark(suspect)
+        self._alarm_out_of_band(volume_m3)
         return best, estimate
+
+    def _announce(self, now: datetime, now_s: float) -> list[Suspect]:
+        """Expects the overrides' extra demand. Returns the zones that it is being drawn from."""
+        before_s = int(REMEMBERED.total_seconds())
+        draws = list(self._book.rules(now - REMEMBERED, before_s + DAY_S).draws())
+        self.expected.announce(draws, origin_s := now_s - before_s)
+        zones = self._site.plant.zone_names
+        return [
+            Suspect(zones[draw.zone], Fault.ANNOUNCED, origin_s + draw.from_s)
+            for draw in draws
+            if draw.from_s <= before_s < draw.until_s + OFF_TIME_S
+        ]
+
+    def _alarm_out_of_band(self, volume_m3: Mapping[str, float]) -> None:
+        """A tank whose level is not known keeps the alarm that it had."""
+        texts: dict[str, str] = {}
+        for tank in self._site.plant.tanks:
+            text = self._alarms.text("out_of_band", tank.name)
+            if tank.name in volume_m3:
+                fill = (volume_m3[tank.name] - tank.min_m3) / tank.band_m3
+                low, high = IN_BAND_AGAIN if text else IN_BAND
+                text = "is below its minimum" * (fill < low) + "is above its maximum" * (
+                    fill > high
+                )
+            texts |= {tank.name: text} if text else {}
+        self._alarms.set("out_of_band", texts)
 
     def _net_m3h(
         self,
@@ -114,11 +165,13 @@ class PlantMonitor:
             raw = await self._plant.read(now)
         except PlantError as error:
             if self._reachable:
-                log.warning("cannot read the plant: %s", error)
+                self._alarms.set("scada", {"": f"cannot read the plant: {error}"})
             self._reachable = False
+            self._alarm_out_of_band({})
             raise
         self._reachable = True
-        return raw
+        self._alarms.set("scada", {})
+        return raw.scaled(self._site.area_shares)
 
     def _records(self, raw: Reading, best: Reading, estimate: Estimate) -> Iterator[Record]:
         plant, now = self._site.plant, raw.time
@@ -159,4 +212,12 @@ class PlantMonitor:
                 usual = self.expected.at(from_s + site.step_s / 2, record.time)[z]
                 if (forecast_m3h := record.fields.get("forecast_m3h")) is not None:
                     step = from_s + site.step_s, site.step_s / HOUR_S, record.fields["demand_m3h"]
-                    self._estimator.take_step(z, *step, usual._replace(now_m3h=forecast_m3h))
+                    usual = Demand(forecast_m3h, usual.mean_m3h, usual.cold)
+                    told = self.expected.announced(usual, z, from_s, step[0])
+                    self._estimator.take_step(z, *step, told)
+
+
+def _reshaped(tank: Tank, recorded: Mapping[str, float]) -> bool:
+    """Whether a record was made while the tank had another size, or other limits."""
+    now = tank_fields(tank, recorded["volume_m3"])
+    return any(abs(figure - recorded.get(key, figure)) > 1e-6 for key, figure in now.items())

@@ -75,7 +75,8 @@ def build_problem(
     by_step = np.column_stack([forecast.demand_m3h for forecast in forecasts])
     if excess_m3h is not None:
         by_step[offsets_s < BURST_LASTS_H * HOUR_S] += excess_m3h
-    demand_m3h = _profile(site, start, edges_s, times, by_step)
+    told = site.override_rules(start, duration_s)
+    demand_m3h = told.with_extra_demand(_profile(site, start, edges_s, times, by_step))
     errors_m3 = prediction_errors_m3(site, journal, start)
     margin_m3 = margins(site, forecaster.demand_history, forecasts, errors_m3)
     end_m3 = np.clip(_targets_m3(site), plant.min_m3, plant.max_m3 - margin_m3)
@@ -84,7 +85,7 @@ def build_problem(
     if plant.direct_zones:
         zones = (replace(zone, share=zone.share * DIRECT_HEADROOM) for zone in plant.direct_zones)
         plant = replace(plant, direct_zones=tuple(zones))
-    rules = (*problem.site_rules, supply_reserve(site))
+    rules = (*problem.site_rules, *told.before_cells_go(), supply_reserve(site))
     problem = replace(problem, plant=plant, end_m3=end_m3, margin_m3=margin_m3, site_rules=rules)
     ratios = recorded_ratios(site, journal) if power_ratios is None else power_ratios
     # The guard goes by the site's own figures, and would refuse what only a lower one lets pass.

@@ -196,7 +196,7 @@ class Supervisor:
             self._enter(old._stopped_in, old._reason)
             self._entered_s = old._entered_s
             if self.mode is Mode.IN_CONTROL:
-                self._note(True, "the site file was reloaded")
+                self._note(True, "it carries on with the changed site")
 
     def _enter(self, mode: Mode, reason: str) -> None:
         if (mode, reason) != (self.mode, self._reason) and self._control.mode == "control":

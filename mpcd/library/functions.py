@@ -28,7 +28,7 @@ from mpcd.site import load
 from mpcd.site.calendars import calendar_of
 from mpcd.site.site import Site
 from mpcd.studies.options import Outputs, Study
-from mpcd.studies.overrides import studied_site
+from mpcd.studies.studied_site import studied_site
 from mpcd_models.errors import InputError
 from mpcd_models.rules.limits import Rule
 

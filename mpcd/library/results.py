@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mpcd.report.comparison import Comparison
+from mpcd.report.page import render_brief
 from mpcd.report.steps import replayed_rows, step_frame
 
 
@@ -101,8 +102,6 @@ class Result(Fields):
         return f"<{result.title} for {self.site}, {result.period}: {result.headline}{broken}>"
 
     def _repr_html_(self) -> str:
-        from mpcd.report.page import render_brief  # the plotting library is slow to import
-
         return render_brief(self._comparison)
 
 

@@ -13,6 +13,8 @@ from mpcd.report.quality import search_figures, search_words, site_lines
 from mpcd.report.safety import less_safe, remedies
 from mpcd.report.stored_water import refill_surcharge
 from mpcd.report.supply import Supply
+from mpcd.report.timetable import run_rows
+from mpcd.site.display import Display
 from mpcd.site.site import Site
 from mpcd_models.evaluate import Outcome, judge, refill_cost
 from mpcd_models.problem import Problem
@@ -66,6 +68,38 @@ class Comparison:
     """Of `outcome`."""
     answer: str = ""
     """To a what-if question."""
+    repairs: tuple[str, ...] = ()
+    """What was found wrong with the records, and what was done about it."""
+
+    @property
+    def is_plan(self) -> bool:
+        return "planner" in self.facts
+
+    @property
+    def timetable(self) -> list[list[str]]:
+        start, schedule = self.problem.start, self.outcome.schedule
+        return run_rows(self.site, start, schedule, 0, schedule.duration_s)
+
+    @property
+    def broken_lines(self) -> list[str]:
+        return [Display(self.site).broken(self.problem.start, v) for v in self.outcome.violations]
+
+    @property
+    def lists(self) -> dict[str, list[str]]:
+        """By heading: what was told to mpcd, repaired or left out."""
+        period, start = Display(self.site).period, self.problem.start
+        told = [
+            f"{own.text}, {period(own.begins, own.ends)}"
+            for own in self.site.overrides
+            if own.seconds(start, self.problem.duration_s)
+        ]
+        repairs = [self.site.units.restated(line) for line in self.repairs]
+        lists = {
+            "Overrides": told,
+            "Repaired in the records": repairs,
+            "Left out": self.left_out_lines,
+        }
+        return {heading: lines for heading, lines in lists.items() if lines}
 
     @property
     def duration_s(self) -> int:
@@ -118,7 +152,7 @@ class Comparison:
     def column(self, operation: Operation) -> dict[str, str]:
         """Its figures, by their labels."""
         return operation.column(
-            self.problem, self.refill(operation), self.supply(operation), self.site.units
+            self.problem, self.refill(operation), self.supply(operation), self.site
         )
 
     def saving_on(self, other: Operation) -> tuple[float, float]:
@@ -167,6 +201,11 @@ class Comparison:
     def remarks(self) -> list[str]:
         """What a reader should know before trusting the figures."""
         network, remarks = self.site.network, []
+        if failed := self.facts.get("failed_cycles"):
+            remarks.append(
+                f"{failed} of {self.facts['cycles'] + self.facts['replans']:,} cycles failed, and"
+                " the last plan, a heuristic or the PLC stood in."
+            )
         if not self.problem.prices.values.any():
             mend = " Give prices with --tariff." * self.site.is_bare_model
             remarks.append(
@@ -214,6 +253,7 @@ class Comparison:
             if self.reference.cost_of(kind) or self.ours.cost_of(kind)
         }
         hours = (self.reference.mean_price - self.ours.mean_price) * self.outcome.kwh
+        others["stored_water"] = self.refill(self.reference) - self.refill(self.ours)
         rest = self.saving_on(self.reference)[0] - hours - sum(others.values())
         return {"price": hours, "energy": rest, **others}
 
@@ -225,10 +265,14 @@ class Comparison:
             return self._energy_at_equal_levels()
         words = {"price": "the hours chosen", "energy": "the energy used", "starts": "starts"}
         words |= {"peak": "peak charges", "water": "the sources used", "export": "export"}
+        words |= {"stored_water": "the water left in store"}
+        sign = 1 if self.saving_on(self.reference)[0] >= 0 else -1
         parts = (
-            f"{amount:+,.2f} from {words[cause]}" for cause, amount in self.saving_sources.items()
+            f"{sign * amount:+z,.2f} from {words[cause]}"
+            for cause, amount in self.saving_sources.items()
         )
-        return f"The saving is {' and '.join(parts)}."
+        *first, last = parts
+        return f"The {'saving' if sign > 0 else 'loss'} is {', '.join(first)} and {last}."
 
     def _energy_at_equal_levels(self) -> str:
         """By the same reckoning as for money, at a price of 1."""
@@ -256,7 +300,15 @@ class Comparison:
         reason = self.withheld(self.reference)
         if reason:
             return f"No saving is claimed, since {self.site.units.restated(reason)}"
-        return self.verdict(self.reference)
+        return "A loss: " * (self.tone == "loss") + self.verdict(self.reference)
+
+    @property
+    def tone(self) -> str:
+        """Of the headline: "saving", "loss" or "neutral"."""
+        saving = (self.saving_on if self.priced else self.energy_saving_on)(self.reference)[0]
+        if self.withheld(self.reference) or abs(saving) < 0.005:
+            return "neutral"
+        return "saving" if saving > 0 else "loss"
 
     @property
     def basis(self) -> str:
@@ -326,13 +378,15 @@ class Comparison:
             "start": self.problem.start.astimezone(zone).isoformat(),
             "hours": self.duration_s / HOUR_S,
             "currency": self.site.file.site.currency,
-            "note": " ".join([self.note, *self.remarks]),
+            "note": " ".join([self.note, *self.repairs, *self.remarks]),
             **figures["mpcd"],
             **self.facts,
             **{o.key: figures[o.key] | self._savings(o) for o in self.operations[1:]},
             **self._savings(self.reference),
             "saving_withheld": self.withheld(self.reference),
             "remedies": self.remedies,
+            "broken_limits": self.broken_lines,
+            "repairs": list(self.repairs),
             "saving_against": self.reference.key,
             "saving_from": {cause: round(part, 2) for cause, part in self.saving_sources.items()},
             **({"model_error": self.accuracy.figures()} if self.accuracy else {}),

@@ -7,6 +7,8 @@ import numpy as np
 
 from mpcd.report.quality import quality_column, quality_figures
 from mpcd.report.supply import Supply
+from mpcd.site.display import Display
+from mpcd.site.site import Site
 from mpcd.site.units import Units
 from mpcd_models.billing.carbon import emissions_kg
 from mpcd_models.evaluate import Outcome
@@ -47,9 +49,8 @@ class Operation:
         percent = 100 * self.outcome.trajectory.volume_m3.min(axis=0) / problem.plant.max_m3
         return dict(zip(problem.plant.tank_names, percent.clip(0).tolist(), strict=True))
 
-    def column(
-        self, problem: Problem, refill: float, supply: Supply, units: Units
-    ) -> dict[str, str]:
+    def column(self, problem: Problem, refill: float, supply: Supply, site: Site) -> dict[str, str]:
+        units, level = site.units, Display(site).level
         outcome, volumes_m3 = self.outcome, self.outcome.trajectory.volume_m3.T
         kg = emissions_kg(problem.meters, outcome.trajectory)
         return {
@@ -62,9 +63,12 @@ class Operation:
             "Peak, kW": f"{outcome.peak_kw:,.0f}",
             "Starts": str(sum(outcome.starts.values())),
             **{
-                f"Range of {name}, {units.volume}": " to ".join(
-                    units.figure("volume", m3) for m3 in (volume.min(), volume.max())
-                )
+                f"Starts of {pump}": str(n)
+                for pump, n in outcome.starts.items()
+                if len(outcome.starts) > 1
+            },
+            **{
+                f"Levels of {name}": f"{level(name, volume.min())} to {level(name, volume.max())}"
                 for name, volume in zip(problem.plant.tank_names, volumes_m3, strict=True)
             },
             **{

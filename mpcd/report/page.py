@@ -3,7 +3,19 @@
 from collections.abc import Sequence
 from itertools import cycle
 
-from mpcd.report.charts import AMBER, BLUE, GREY, INK, RED, SKY, Charts, Trace, bars, by_tariff
+from mpcd.report.charts import (
+    AMBER,
+    BLUE,
+    GREY,
+    INK,
+    RED,
+    SKY,
+    Charts,
+    Trace,
+    bars,
+    by_tariff,
+    override_marks,
+)
 from mpcd.report.comparison import Comparison
 from mpcd.report.ranking import Ranking
 from mpcd.report.templates import TEMPLATES
@@ -17,24 +29,33 @@ QUALITY = "Water quality at the customers"
 
 def _charts(result: Comparison) -> Charts:
     problem = result.problem
-    return Charts(problem.start, result.site.calendar, (0, problem.duration_s), result.site.units)
+    marks = override_marks(result.site, problem.start, problem.duration_s, problem.start)
+    return Charts(
+        problem.start, result.site.calendar, (0, problem.duration_s), result.site.units, marks=marks
+    )
 
 
 def _levels_and_pumps(result: Comparison) -> dict[str, list[str]]:
-    problem, schedule, charts = result.problem, result.outcome.schedule, _charts(result)
+    problem, charts = result.problem, _charts(result)
     runs = (
         (result.reference.label, GREY, result.reference.outcome.trajectory),
         (result.label, BLUE, result.outcome.trajectory),
     )
     settings = {
-        link: [Trace.of("", BLUE, schedule.settings, i)] for i, link in enumerate(schedule.links)
+        link: [
+            Trace.of(own.label, colour, schedule.settings, schedule.links.index(link))
+            for own, colour in ((result.ours, BLUE), (result.reference, GREY))
+            for schedule in [own.outcome.schedule]
+        ]
+        for link in problem.plant.pumps
     }
     return {
         "Levels": _levels(charts, problem, runs),
-        "Pumps and price": [
+        "Price and pumps": [
             charts.pumps(
                 {pump: settings[pump] for pump in pumps},
-                Trace.of("price per kWh", AMBER, problem.prices, column),
+                Trace.of("price", AMBER, problem.prices, column),
+                result.site.file.site.currency,
             )
             for column, pumps in by_tariff(problem).items()
         ],
@@ -42,7 +63,7 @@ def _levels_and_pumps(result: Comparison) -> dict[str, list[str]]:
 
 
 def render_brief(result: Comparison) -> str:
-    """For a notebook, so with no styles of its own."""
+    """For a notebook, so with no styles but those of its charts."""
     page = TEMPLATES.get_template("brief.html")
     return page.render(result=result, sections=_levels_and_pumps(result))
 

@@ -80,7 +80,7 @@ class Ranking:
 
         def figures(operation: Operation) -> list[str]:
             supply = Supply.of(best.site.storage, [(best.problem, operation.outcome.trajectory)])
-            column = operation.column(best.problem, best.refill(operation), supply, best.site.units)
+            column = operation.column(best.problem, best.refill(operation), supply, best.site)
             return [column[label] for label in columns]
 
         yield [best.site.file.site.currency, *columns.values(), "Saving", "Seconds"]

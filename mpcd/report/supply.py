@@ -41,7 +41,8 @@ class Supply(NamedTuple):
         for problem, run in stretches:
             even_s = np.arange(0, problem.duration_s + 1, SAMPLE_S)
             for found, seconds in ((sampled, even_s), (turning, np.union1d(even_s, run.edges_s))):
-                found.append(storage.hours(problem.demand_m3h, seconds, run.volume_at(seconds)))
+                held_m3 = (run.volume_at(seconds) - storage.empty_m3) * problem.area_at(seconds)
+                found.append(storage.hours(problem.demand_m3h, seconds, storage.empty_m3 + held_m3))
         figures = np.vstack(
             [np.vstack(turning).min(axis=0), np.percentile(np.vstack(sampled), [1, 50], axis=0)]
         )

@@ -12,6 +12,7 @@ import numpy as np
 from mpcd.control.prices import lateness
 from mpcd.service.influx import open_influx
 from mpcd.service.opcua import certificates, open_client
+from mpcd.service.status.tls import tls_context
 from mpcd.service.tag_check import Answer, TagCheck
 from mpcd.site.series import WEATHER, SeriesKey
 from mpcd.site.site import Site
@@ -38,6 +39,7 @@ class Finding:
 
 def check(site: Site) -> list[Finding]:
     site.try_method(datetime.now(UTC))
+    tls_context(site)
     plant = site.plant
     counts = (
         f"tanks: {len(plant.tanks)}, stations: {len(plant.stations)}, pumps: {len(plant.pumps)}"

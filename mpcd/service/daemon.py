@@ -22,6 +22,8 @@ from mpcd.service.prices import watch_prices
 from mpcd.service.reloading import next_site
 from mpcd.service.savings import watch_savings
 from mpcd.service.scada import Scada
+from mpcd.service.status.events import site_record
+from mpcd.service.status.logins import Logins
 from mpcd.service.status.server import StatusPage
 from mpcd.site.errors import address_errors_at
 from mpcd.site.site import Site
@@ -42,6 +44,8 @@ class Lasting:
     hangup: asyncio.Event = field(default_factory=asyncio.Event)
     metrics: Metrics = field(default_factory=partial(Metrics, control=False))
     controller: Controller | None = None
+    site: Site | None = None
+    logins: Logins = field(default_factory=Logins)
 
 
 async def run_daemon(
@@ -62,7 +66,7 @@ async def run_daemon(
     metrics.watch("opcua", lambda: scada.client.connected)
     metrics.watch("journal", lambda: journal.writable)
     health = Health(site, clock)
-    status = StatusPage(site, clock, journal, health)
+    status = StatusPage(site, clock, journal, health, lasting.logins)
     _keep_house(site, clock, journal, metrics, health)
 
     def observe(records: Sequence[Record]) -> None:
@@ -84,7 +88,8 @@ async def run_daemon(
         if background := ThreadPoolExecutor(1) if real_time else None:
             stack.callback(background.shutdown, wait=False, cancel_futures=True)
         controller = Controller(site, scada, clock, journal, worker, observe, background=background)
-        await stack.enter_async_context(status.served(lambda: controller.active_plan))
+        await stack.enter_async_context(status.served(controller))
+        journal.add([site_record(site, lasting.site, clock.now())])
         watch_prices(site, clock, controller.prices)
         keep_journal(site, clock, journal, controller.alarms)
         if real_time:
@@ -95,7 +100,7 @@ async def run_daemon(
         sample_s = site.control.sample
         clock.every(sample_s, clock.now() + timedelta(seconds=sample_s), dropped.restore)
         controller.schedule(lasting.controller)
-        lasting.controller = controller
+        lasting.controller, lasting.site = controller, site
         notify(READY=1)
         reload = next_site(site, lasting.hangup, controller.alarms)
         return await _run(site, clock, controller, stop, reload)

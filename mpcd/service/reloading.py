@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from mpcd.control.alarms import Alarms
 from mpcd.service.influx import open_influx
 from mpcd.service.opcua import open_client
+from mpcd.service.status.tls import tls_context
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd_models.errors import InputError
@@ -24,11 +25,8 @@ def _fixed(site: Site) -> dict[str, object]:
 
 
 def prepare(site: Site) -> None:
-    """Makes the EPANET runs whose results the site keeps, so that the event loop need not."""
-    site.try_model()
+    site.prepare()
     site.try_method(datetime.now(UTC))
-    if site.network:
-        _ = site.effects, site.model_flows_m3h, site.usual_demand_m3h([site.model_start])
 
 
 def _reloaded(old: Site) -> Site:
@@ -39,6 +37,7 @@ def _reloaded(old: Site) -> Site:
             raise InputError(f"{site.path}: {key}: changes only with a restart")
     open_client(site)
     open_influx(site)
+    tls_context(site)
     site.price_sources.open_feeds()
     prepare(site)
     return site

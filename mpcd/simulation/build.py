@@ -26,6 +26,14 @@ def simulated_plant(
     return plant
 
 
+def with_overrides(site: Site, problem: Problem, has_draws: bool) -> Problem:
+    """The plant lives through what the overrides announce: its cells go out, and the extra demand
+    is drawn. A measured demand `has_draws` of its own, to which nothing is added."""
+    told = site.override_rules(problem.start, problem.duration_s)
+    demand_m3h = problem.demand_m3h if has_draws else told.with_extra_demand(problem.demand_m3h)
+    return replace(problem, demand_m3h=demand_m3h, area_shares=told.area_shares())
+
+
 def check_mismatch(demand: float, pumps: float) -> None:
     for flag, factor in (("--plant-demand", demand), ("--plant-pumps", pumps)):
         if not 0.1 <= factor <= 10:

@@ -65,7 +65,7 @@ class NetworkPlant(SimulatedPlant):
 
     def _present(self) -> Present:
         (volume_m3, flow_m3h, settings), inflow_m3h, *_ = self._period
-        hours = (self._now_s - self._run.second) / HOUR_S
+        hours = (self._now_s - self._run.second) / HOUR_S / self.problem.area_at(self._run.second)
         return (volume_m3 + inflow_m3h * hours).clip(*self._ends_m3), flow_m3h, settings
 
     def power_kw(self) -> dict[str, float]:

@@ -221,6 +221,11 @@ class TablePlant(SimulatedPlant):
     def close(self) -> None:
         self._switches.clear()
 
+    def live_through(self, problem: Problem) -> None:
+        """From now on, with this problem's demand and cells."""
+        self._catch_up()
+        self.problem, self._demand_edges_s = problem, problem.demand_m3h.edges_s[1:-1].tolist()
+
     def _set(self, settings: Mapping[str, float]) -> None:
         if changes := {p: s for p, s in settings.items() if s != self._settings[p]}:
             self._settings |= changes
@@ -240,8 +245,9 @@ class TablePlant(SimulatedPlant):
             row = bisect_right(self._demand_edges_s, since_s)
             if row < len(self._demand_edges_s):
                 span_s = min(span_s, self._demand_edges_s[row] - since_s)
+            hours = span_s / HOUR_S / self.problem.area_at(self._second)
             self._volume_m3, _, unserved_m3h = mass_balance.stepped(
-                self._plant, self._volume_m3, self._flow_m3h, demand.values[row], span_s / HOUR_S
+                self._plant, self._volume_m3, self._flow_m3h, demand.values[row], hours
             )
             self.unserved_m3 += unserved_m3h * span_s / HOUR_S
             self._second += span_s

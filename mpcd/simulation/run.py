@@ -10,7 +10,8 @@ from pathlib import Path
 
 from mpcd.control.clock import WallClock, stop_event
 from mpcd.control.demand.table import DemandTable
-from mpcd.simulation.build import check_mismatch, simulated_plant, with_mismatch
+from mpcd.control.override_book import told
+from mpcd.simulation.build import check_mismatch, simulated_plant, with_mismatch, with_overrides
 from mpcd.simulation.server import plant_server
 from mpcd.site.connection import check_endpoint, is_loopback
 from mpcd.site.load import load_site
@@ -44,6 +45,7 @@ def simulate(
         show_tags(tags)
         site = site.with_sections(opcua=OpcUaSection.model_validate(tomllib.loads(tags)["opcua"]))
     problem, origin = _truth(site, demand, start, clock.now(), hints)
+    problem = with_overrides(told(site), problem, has_draws=bool(demand))
     plant = simulated_plant(site, with_mismatch(problem, *mismatch), clock, remember=False)
 
     async def serve() -> None:

@@ -2,11 +2,14 @@
 
 import re
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 
 from mpcd.site.site import Site
 from mpcd_models.plant import Tank
+from mpcd_models.rules.priorities import Violation
 
-_AMOUNT = re.compile(r"(-?\d+(?:\.\d+)?) (m3|m)\b(?!/| of)")
+_AMOUNT = re.compile(r"(-?\d+(?:\.\d+)?) (m3|m)\b(?!/| of| unserved)")
+_HOUR = re.compile(r" at hour [\d.]+")
 
 
 def _figure(amount: float, digits: int, unit: str) -> str:
@@ -52,6 +55,25 @@ class Display:
         if tag and not tag.totaliser and not self.site.file.site.units:
             amount, unit = tag.in_unit(flow_m3h), tag.unit
         return _figure(amount, sum(abs(amount) < limit for limit in (100, 10)), unit)
+
+    def time(self, start: datetime, second: float = 0) -> str:
+        """A bare model has no calendar, so its days are counted."""
+        zone = self.site.calendar.zone
+        time = (start + timedelta(seconds=second)).astimezone(zone)
+        if self.site.is_bare_model:
+            return f"day {(time.date() - start.astimezone(zone).date()).days + 1} {time:%H:%M}"
+        return f"{time:%a %d %b %H:%M}"
+
+    def period(self, begins: datetime, until: datetime) -> str:
+        return f"from {self.time(begins)} until {self.time(until)}"
+
+    def broken(self, start: datetime, violation: Violation) -> str:
+        """A broken limit, with the time at which it is first broken in place of any hour."""
+        text = self.restated(violation.subject, violation.message)
+        if violation.second is None:
+            return text
+        word = "on" if violation.kind in ("tank_end", "chlorine", "source_daily") else "from"
+        return f"{_HOUR.sub('', text)} ({word} {self.time(start, violation.second)})"
 
     def restated(self, subject: str, text: str) -> str:
         """The evaluator's words about a tank, which are in m3 or m."""

@@ -30,7 +30,7 @@ _PLAIN = {
     "too_short": "has too few entries",
 }
 _SPACES = str.maketrans("\xa0\u202f\u2007", "   ")
-_NAMING = {"name", "to", "from", "surplus_to", "tank", "tariff", "stations", "pumps"}
+_NAMING = {"name", "to", "from", "surplus_to", "tank", "tariff", "stations", "pumps", "applies_to"}
 _PASTED = {
     "[\u2018-\u201e]": 'that line has curly quotes; type plain ones (")',
     "^```": "remove that line",
@@ -81,7 +81,7 @@ def site_from(
     try:
         return Site(path, form.model_validate(document, context=model), changes=dict(changes or {}))
     except ValidationError as error:
-        key, message = _explained(error)
+        key, message = explained(error)
         raise InputError(f"{path}: {key}: {message}") from None
 
 
@@ -147,7 +147,7 @@ def _site_for_model(path: Path) -> dict[str, Any]:
     }
 
 
-def _explained(invalid: ValidationError) -> tuple[str, str]:
+def explained(invalid: ValidationError) -> tuple[str, str]:
     """The key at fault and what is wrong with it. Rows of a list count from 1."""
     error = invalid.errors()[0]
     cause = error.get("ctx", {}).get("error")

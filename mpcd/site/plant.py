@@ -6,7 +6,7 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, StrictBool, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, StrictBool, model_validator
 
 from mpcd.site.fields import (
     Flow,
@@ -76,6 +76,13 @@ class TankSection(Section):
     limits: list[LimitRow] = []
     flow_weight: Annotated[Number, Field(ge=0)] = 0.0
     min_turnover: Annotated[Number, Field(ge=0)] = 0.0
+    _area_share: float = PrivateAttr(1.0)
+
+    def with_area(self, share: float) -> Self:
+        """While a cell is out. Its volumes in the file then stand for the same levels as before."""
+        tank = self.model_copy()
+        tank._area_share = share
+        return tank
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -123,8 +130,10 @@ class TankSection(Section):
     @property
     def curve(self) -> VolumeCurve | None:
         if self.volume_curve:
-            return VolumeCurve(*zip(*self.volume_curve, strict=True))
-        return VolumeCurve.cylinder(self.diameter) if self.diameter else None
+            return VolumeCurve(*zip(*self.volume_curve, strict=True)).scaled(self._area_share)
+        return (
+            VolumeCurve.cylinder(self.diameter).scaled(self._area_share) if self.diameter else None
+        )
 
     def mark_m3(self, mark: str) -> float:
         """The "min", "max", "initial" or "target" volume; the last two default to mid-band."""
@@ -135,7 +144,7 @@ class TankSection(Section):
 
     def volume_m3(self, key: str, value: float, kind: Kind) -> float:
         if kind is Kind.VOLUME:
-            return value
+            return value * self._area_share
         if not self.curve:
             raise KeyProblem((key,), _NEEDS_SHAPE)
         return self.curve.volume_m3(value)
@@ -145,7 +154,11 @@ class TankSection(Section):
         if self.margin is None:
             return None
         (size, kind), low = self.margin, self.mark_m3("min")
-        bottom = self.curve.level_m(low) if self.curve and kind is Kind.LENGTH else low
+        bottom = (
+            self.curve.level_m(low)
+            if self.curve and kind is Kind.LENGTH
+            else low / self._area_share
+        )
         return self.volume_m3("margin", bottom + size, kind) - low
 
     @property

@@ -17,7 +17,6 @@ from mpcd_models.billing.tariff import Tariff
 from mpcd_models.calendar import Calendar
 from mpcd_models.load_forecast import expected_kw
 from mpcd_models.price_forecast import completed
-from mpcd_models.problem import Hold
 from mpcd_models.profile import Profile
 from mpcd_models.published import NOTHING, Published
 from mpcd_models.rules.licence import Licence
@@ -120,12 +119,6 @@ def rules(file: SiteFile, span: Span) -> Iterator[Rule]:
     yield from licences(file, span.calendar)
 
 
-def maintenance(file: SiteFile, span: Span) -> Iterator[Hold]:
-    for row in file.maintenance:
-        if seconds := row.seconds(span.calendar.zone, span.start, span.duration_s):
-            yield from (Hold(pump, 0.0, *seconds) for pump in row.pumps)
-
-
 def power_caps(file: SiteFile, span: Span) -> Iterator[PowerCap]:
     for name, station in file.stations.items():
         if station.max_power is not None:
@@ -137,10 +130,6 @@ def power_caps(file: SiteFile, span: Span) -> Iterator[PowerCap]:
             yield PowerCap(
                 f"meter {name}", _places(file, meter.stations), 0, span.duration_s, meter.max_power
             )
-    for row in file.demand_response:
-        if seconds := row.seconds(span.calendar.zone, span.start, span.duration_s):
-            stations = _places(file, row.stations or [s.name for s in file.plant.stations])
-            yield PowerCap(f"the site in {row.name}", stations, *seconds, row.max_power)
 
 
 def _source_caps(file: SiteFile, span: Span) -> Iterator[SourceCap]:

@@ -1,4 +1,4 @@
-"""The sections that say where records go: journal, InfluxDB and metrics."""
+"""The sections that say where records go: journal, InfluxDB, metrics and the status page."""
 
 import re
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
-from mpcd.site.fields import KeyProblem, Seconds, Section
+from mpcd.site.fields import KeyProblem, Name, Seconds, Section
 from mpcd.site.secret import Secret
 from mpcd_models.errors import InputError
 from mpcd_models.profile import DAY_S
@@ -68,5 +68,22 @@ class MetricsSection(Section):
     listen: _Address = ("127.0.0.1", 9847)
 
 
+def _hashed(text: str) -> str:
+    if not re.fullmatch(r"\$argon2id\$v=\d+\$m=\d+,t=\d+,p=\d+\$[\w+/]+\$[\w+/]+", text, re.ASCII):
+        raise InputError("must be the hash that `mpcd password NAME` prints, never a password")
+    return text
+
+
 class StatusSection(Section):
     listen: _Address = ("127.0.0.1", 9848)
+    users: dict[Name, Annotated[str, AfterValidator(_hashed)]] = {}
+    certificate: Path | None = None
+    private_key: Secret | None = None
+
+    @model_validator(mode="after")
+    def _whole_tls(self) -> Self:
+        if bool(self.certificate) != bool(self.private_key):
+            raise KeyProblem((), "TLS needs both certificate and private_key")
+        if self.private_key and self.private_key.env:
+            raise KeyProblem(("private_key",), "give a file or a credential")
+        return self

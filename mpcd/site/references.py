@@ -129,6 +129,11 @@ def _check_dated_rules(file: "SiteFile") -> None:
         for name in event.stations:
             known = [station.name for station in file.plant.stations]
             refer(("demand_response", i, "stations"), name, "station", known)
+    for i, row in enumerate(file.overrides):
+        try:
+            row.build(file.site.calendar.zone).check(file)
+        except KeyProblem as error:
+            raise KeyProblem(("overrides", i, *error.path), str(error)) from None
 
 
 def _check_tariffs(file: "SiteFile") -> None:

@@ -2,7 +2,6 @@
 
 from datetime import date, datetime, time
 from typing import Annotated, Any, Self
-from zoneinfo import ZoneInfo
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -42,7 +41,7 @@ class DrawnSection(Section):
     volume: Volume
 
 
-class _Dated(Section):
+class Dated(Section):
     """Times without an offset are the site's."""
 
     begins: LocalTime = Field(alias="from")
@@ -50,23 +49,20 @@ class _Dated(Section):
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
-        if self.until.replace(tzinfo=None) <= self.begins.replace(tzinfo=None):
+        zone = self.begins.tzinfo or self.until.tzinfo
+        begins, until = (
+            end.replace(tzinfo=end.tzinfo or zone) for end in (self.begins, self.until)
+        )
+        if until <= begins:
             raise KeyProblem(("until",), "must be later than from")
         return self
 
-    def seconds(self, zone: ZoneInfo, start: datetime, duration_s: int) -> tuple[int, int] | None:
-        """The part that lies within the span, if any."""
-        ends = (t.replace(tzinfo=t.tzinfo or zone) for t in (self.begins, self.until))
-        ends_s = (int(end.timestamp() - start.timestamp()) for end in ends)
-        from_s, until_s = (min(max(end_s, 0), duration_s) for end_s in ends_s)
-        return (from_s, until_s) if from_s < until_s else None
 
-
-class MaintenanceRow(_Dated):
+class MaintenanceRow(Dated):
     pumps: list[str] = Field(min_length=1)
 
 
-class DemandResponseRow(_Dated):
+class DemandResponseRow(Dated):
     name: Name = "demand response"
     max_power: Power
     stations: list[str] = []

@@ -1,5 +1,6 @@
 """The site file as a whole, and the plant and meters that its sections add up to."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
 from functools import cached_property
@@ -20,6 +21,7 @@ from mpcd.site.fields import Count, KeyProblem, Name, Number, Pause, Seconds, Se
 from mpcd.site.level_setpoints import LevelSetpointSection, SetpointLimits
 from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_model
 from mpcd.site.opcua import OpcUaSection
+from mpcd.site.overrides import OverrideRow
 from mpcd.site.patterns import expanded, names_of
 from mpcd.site.plant import SourceSection, StationSection, TankSection, ZoneSection
 from mpcd.site.quality import QualitySection
@@ -123,6 +125,7 @@ class SiteFile(Section):
     meters: dict[Name, MeterSection] = {}
     maintenance: list[MaintenanceRow] = []
     demand_response: list[DemandResponseRow] = []
+    overrides: list[OverrideRow] = []
     level_setpoints: dict[str, LevelSetpointSection] = {}
     opcua: OpcUaSection | None = None
     telemetry: TelemetrySection = TelemetrySection()
@@ -138,6 +141,15 @@ class SiteFile(Section):
     @property
     def model(self) -> Network | None:
         return self._model
+
+    def with_area_shares(self, shares: Mapping[str, float]) -> Self:
+        """With only these shares of some tanks' areas in service. Every level stays as it is."""
+        tanks = {name: tank.with_area(shares.get(name, 1.0)) for name, tank in self.tanks.items()}
+        file = self.model_copy(update={"tanks": tanks})
+        for cached in vars(file).keys() - type(self).model_fields.keys():
+            del vars(file)[cached]
+        file._model = self._model and self._model.with_area_shares(shares)
+        return file
 
     @cached_property
     def plant(self) -> Plant:

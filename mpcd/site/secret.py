@@ -35,15 +35,17 @@ class Secret(Section):
             if not (value := os.environ.get(self.env, "").strip()):
                 raise InputError(f"the environment variable {self.env} is not set")
             return value
-        path = folder / self.file if self.file else self._credential_path()
-        if not (value := read_text(path, limit_mb=1).strip()):
+        if not (value := read_text(path := self.path(folder), limit_mb=1).strip()):
             raise InputError(f"{path}: is empty")
         return value
 
-    def _credential_path(self) -> Path:
-        if not (folder := os.environ.get("CREDENTIALS_DIRECTORY")):
+    def path(self, folder: Path) -> Path:
+        """Of one that is kept in a file or as a credential."""
+        if self.file:
+            return folder / self.file
+        if not (credentials := os.environ.get("CREDENTIALS_DIRECTORY")):
             raise InputError(
                 f"no credential {self.credential}; add LoadCredential= to the unit or, outside "
                 "systemd, set CREDENTIALS_DIRECTORY to the folder that holds it"
             )
-        return Path(folder, self.credential or "")
+        return Path(credentials, self.credential or "")

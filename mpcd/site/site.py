@@ -1,7 +1,8 @@
 """A loaded site, and the planning problems that are built from it."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
@@ -13,6 +14,8 @@ import pandas as pd
 
 from mpcd.site import problem_inputs
 from mpcd.site.opcua import OpcUaSection
+from mpcd.site.override_rules import OverrideRules
+from mpcd.site.overrides import Override, of_file
 from mpcd.site.price_sources import PriceSources
 from mpcd.site.schema import ControlSection, SiteFile
 from mpcd.site.series import WEATHER, SeriesKey, SeriesSection
@@ -63,6 +66,12 @@ class Site:
     """A program's own, beside those of the file."""
     changes: dict[tuple[str, ...], object] = field(default_factory=dict)
     """The values that were put in place of the file's, by their keys."""
+    told: tuple[Override, ...] | None = None
+    """All of its overrides, where they are not just those of the file."""
+    whole: "Site | None" = None
+    """Given while cells of its tanks are out: the same site with all of them in service."""
+    area_shares: Mapping[str, float] = field(default_factory=dict)
+    """What is left of the area of each such tank."""
 
     @property
     def name(self) -> str:
@@ -193,12 +202,41 @@ class Site:
 
     def knowing(self, published: Mapping[SeriesKey, Published]) -> "Site":
         """A site that reads no price file or feed by itself."""
-        if not self.series:
-            return self
-        site = replace(self, known=published)
-        # The EPANET runs that have been made do not depend on prices, and would take long again.
-        vars(site).update({k: v for k, v in vars(self).items() if k not in ("known", "published")})
+        return self._on_same_plant(known=published, published=published) if self.series else self
+
+    def _on_same_plant(self, **changes: object) -> "Site":
+        """A copy that keeps the EPANET runs made so far, which would take long again."""
+        site = copy(self)
+        vars(site).update(changes)
         return site
+
+    @cached_property
+    def overrides(self) -> tuple[Override, ...]:
+        return tuple(of_file(self.file)) if self.told is None else self.told
+
+    def with_overrides(self, overrides: Iterable[Override]) -> "Site":
+        """In place of its own. Of two with one id, the later counts."""
+        told = tuple({override.id: override for override in overrides}.values())
+        return self._on_same_plant(told=told, overrides=told)
+
+    def override_rules(self, start: datetime, duration_s: int) -> OverrideRules:
+        return OverrideRules(self.file, self.overrides, start, duration_s)
+
+    def in_service(self, shares: Profile | None) -> "Site":
+        """With its tanks as `OverrideRules.area_shares` has them at second 0."""
+        by_tank = zip(self.plant.tank_names, shares.at(0).tolist() if shares else (), strict=False)
+        if (left := {name: share for name, share in by_tank if share < 1}) == self.area_shares:
+            return self
+        if not left:
+            return self.whole or self
+        whole = self.whole or self
+        return replace(whole, file=whole.file.with_area_shares(left), whole=whole, area_shares=left)
+
+    def prepare(self) -> None:
+        """Makes the EPANET runs whose results the site keeps, so that an event loop need not."""
+        self.try_model()
+        if self.network:
+            _ = self.effects, self.model_flows_m3h, self.usual_demand_m3h([self.model_start])
 
     def marks_m3(self, mark: str) -> Floats:
         """Each tank's "initial" or "target" volume."""
@@ -391,13 +429,14 @@ class Site:
         carbon = problem_inputs.carbon_adders(file, span, published)
         more = [*spot.items(), *((tariff, adder.price) for tariff, adder in carbon.items())]
         others = self._other_loads(span, published, spot)
+        told = self.override_rules(start, duration_s)
         problem = replace(
             problem,
             prices=problem_inputs.added(file, problem.prices, more),
-            holds=tuple(problem_inputs.maintenance(file, span)),
+            holds=tuple(told.holds()),
             meters=tuple(problem_inputs.meters(file, span, carbon, others)),
             fullest_s=self._fullest_s(start),
-            site_rules=(*problem_inputs.rules(file, span), *self.own_rules),
+            site_rules=(*problem_inputs.rules(file, span), *told.rules(), *self.own_rules),
         )
         return self.correction(problem) if self.correction else problem
 

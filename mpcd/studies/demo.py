@@ -2,17 +2,25 @@
 
 import asyncio
 import os
+import secrets
 import socket
+import tomllib
+from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from pydantic import ValidationError
 
 from mpcd.control.clock import Job, SimulatedClock, stop_event
 from mpcd.control.demand.table import DemandTable
+from mpcd.control.override_book import told
 from mpcd.report.comparison import Comparison
 from mpcd.service.daemon import run_daemon
 from mpcd.service.influx import open_influx
+from mpcd.service.status.logins import user_line
+from mpcd.simulation.build import with_overrides
 from mpcd.simulation.plant import TablePlant
 from mpcd.simulation.server import plant_server
 from mpcd.site.load import load_site
@@ -23,7 +31,7 @@ from mpcd.site.starter import EXAMPLE
 from mpcd.studies.closed_loop import closed_loop
 from mpcd.studies.progress import SILENT, Progress
 from mpcd_adapters.influx import InfluxError
-from mpcd_adapters.journal import Journal
+from mpcd_adapters.journal import Journal, Record
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import WEEK_S
 
@@ -60,12 +68,23 @@ def live_demo(hours: int, influxdb: str | None, progress: Progress = SILENT) -> 
         site = _site(stack, progress, "until Ctrl-C", influxdb)
         address = HOST, _port(stack, MetricsSection().listen)
         progress.say(f"Metrics: http://{HOST}:{address[1]}/metrics")
+        password = secrets.token_urlsafe(12)
+        progress.say(f"To make overrides, log in as demo with the password {password}")
+        users = tomllib.loads(user_line("demo", password))
         site = site.with_sections(
+            status=site.file.status.model_copy(update={"users": users}),
             site=site.file.site.model_copy(update={"name": f"{site.name} (simulated)"}),
             metrics=MetricsSection.model_construct(listen=address),
         )
-        journal, clock = stack.enter_context(closing(Journal())), _CatchingUp(start)
+        # A preview reads the journal from another process.
+        path = Path(stack.enter_context(TemporaryDirectory())) / "demo.sqlite"
+        journal, clock = stack.enter_context(closing(Journal(path))), _CatchingUp(start)
         plant = _plant(site, clock, WEEK_S, journal)
+        untold = plant.problem
+
+        def follow_overrides(records: Sequence[Record]) -> None:
+            if any(record.kind == "override" for record in records):
+                plant.live_through(with_overrides(told(site, journal), untold, has_draws=False))
 
         async def arrived() -> None:
             progress.say("The demo has reached the present, and goes on in real time.")
@@ -73,7 +92,7 @@ def live_demo(hours: int, influxdb: str | None, progress: Progress = SILENT) -> 
         async def run() -> None:
             clock.at(datetime.now(UTC), arrived)
             async with plant_server(site, plant, site.opcua.endpoint):
-                await run_daemon(site, clock, journal, stop_event())
+                await run_daemon(site, clock, journal, stop_event(), follow_overrides)
 
         asyncio.run(run())
 

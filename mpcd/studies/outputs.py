@@ -1,6 +1,7 @@
 """Writing the files that a comparison was asked for."""
 
 from mpcd.report.comparison import Comparison
+from mpcd.report.page import render
 from mpcd.report.steps import step_frame
 from mpcd.studies.options import Outputs
 from mpcd_adapters.files import write_bytes, write_text
@@ -17,6 +18,4 @@ def write_files(result: Comparison, outputs: Outputs) -> None:
     if outputs.events:
         write_events(outputs.events, result.outcome.schedule)
     if outputs.report:
-        from mpcd.report.page import render  # the plotting library is slow to import
-
         write_text(outputs.report, render(result))

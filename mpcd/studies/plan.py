@@ -20,8 +20,8 @@ from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import check_suited
 from mpcd_models.problem import Deadline, Problem
 
-PROCESS_S, REPORT_S, CHART_S = 0.4, 1.0, 0.12
-"""What starting and ending the process takes, a report, and each of its charts."""
+PROCESS_S, REPORT_S = 0.4, 0.5
+"""What starting and ending the process takes, and a report."""
 RULE_SHARE = 0.25
 """Of the time, for a report to say what the security of supply costs. On a model, a cap on the peak
 gets as much."""
@@ -35,7 +35,7 @@ def plan(site: Site, options: Study, outputs: Outputs, progress: Progress = SILE
     if options.pump_out or options.extra_flow:
         if outputs.inp:
             raise InputError("--export-inp: is not for a what-if; use --events")
-        result = what_if(site, options, progress)
+        result = what_if(site, options)
     elif options.after or options.lasting:
         raise InputError("--after and --for go with --pump-out or --extra-flow")
     else:
@@ -48,6 +48,9 @@ def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -
     """`--time-limit` is for the whole command. The site's own is for the search alone, as in the
     daemon, or a report would leave a small site's search no time."""
     problem, note, baseline = study_problem(site, options)
+    if cells := site.override_rules(problem.start, 1).area_shares():
+        problem, note, baseline = study_problem(site := site.in_service(cells), options)
+        note += f" A cell of {', '.join(site.area_shares)} is taken as out throughout."
     if outputs.inp:
         _check_exportable(site, problem)
     quality = QualityStudy(site, problem, baseline, site.control.time_limit)
@@ -58,7 +61,7 @@ def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -
     if options.time_limit:
         reserve_s = PROCESS_S + limit_s / 100 + QUALITY_RESERVE * quality.judging_s
         if outputs.report:
-            reserve_s += REPORT_S + CHART_S * (2 * len(problem.plant.tanks) + 2)
+            reserve_s += REPORT_S
         last_end = options.began + max(limit_s - reserve_s, limit_s / 2)
         end = last_end - rules_share * (last_end - options.began)
     else:

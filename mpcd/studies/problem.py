@@ -98,7 +98,10 @@ def _as_modelled(site: Site, options: Study, span_s: int) -> Problem:
         # In the coming week, since a tariff of the site's may go by season.
         start += timedelta(weeks=(datetime.now(UTC) - start).days // 7 + 1)
     start = start_time(options.start, site, start.astimezone(UTC))
-    problem = site.problem(start, span_s, site.model_demand(start, span_s))
+    demand_m3h = site.override_rules(start, span_s).with_extra_demand(
+        site.model_demand(start, span_s)
+    )
+    problem = site.problem(start, span_s, demand_m3h)
     if options.start or not problem.hydraulics:
         return problem
     edges_s = np.array([*range(0, span_s, site.step_s), span_s])

@@ -12,10 +12,10 @@ from typing import Any
 
 from mpcd.report.comparison import FIGURES
 from mpcd.studies.options import Study
-from mpcd.studies.overrides import studied_site
 from mpcd.studies.progress import SILENT, Progress
 from mpcd.studies.replay.parallel import Summary, on_dask, on_local_cores
 from mpcd.studies.replay.prepare import prepare
+from mpcd.studies.studied_site import studied_site
 from mpcd_models.errors import InputError
 
 MOST_CASES = 256

@@ -44,7 +44,7 @@ def test_demo_controls_its_plant_and_writes_a_report(tmp_path):
     assert "Control cycles" in done.stderr
     assert "warning" not in done.stderr.lower()
     page = (tmp_path / "mpcd-demo.html").read_text()
-    assert page.count("<svg") == 5
+    assert page.count("<figure") == 5
     assert not re.search(r'(src|href)="(?!#|data:)', page)
 
 
@@ -53,8 +53,8 @@ def test_names_stay_text_in_the_report(tmp_path):
     path = write_site(tmp_path, ('"P1"', f'"{name}"'), ('"Test"', f'"{name}"'))
     assert name in mpcd("plan", path, "--report", tmp_path / "r.html").stdout.replace("\n", "")
     page = servers.browser((tmp_path / "r.html").as_uri(), tmp_path / "profile")
-    assert "<script" not in page
-    assert f"{html.escape(name, quote=False)}</text>" in page
+    assert page.count("<script") == 1  # that of the charts
+    assert f"{html.escape(name, quote=False)}</span>" in page
 
 
 def test_init_writes_a_site_that_plans_and_never_overwrites(tmp_path):

@@ -21,7 +21,7 @@ def test_methods_are_ranked_by_the_cost_that_plan_gives(tmp_path):
     assert best["cost"] == json.loads(mpcd("plan", *given).stdout)["cost"] < other["cost"]
     assert pd.read_csv(tmp_path / "r.csv")["cost"].tolist() == [best["cost"], other["cost"]]
     page = (tmp_path / "r.html").read_text()
-    assert page.count("<svg") == 2
+    assert page.count("<figure") == 2
     assert "milp has the lowest bill" in page
     assert "<b>" not in page
 

@@ -81,7 +81,7 @@ def test_every_query_returns_data_from_the_demo(tmp_path, influxd, cleanup):
     status = json.loads(get(f"{page}status.json"))
     assert (status["mode"], status["stale"], get(f"{page}healthz")) == ("control", False, "ok\n")
     assert abs(datetime.fromisoformat(status["time"]) - datetime.now(UTC)).total_seconds() < 90
-    assert get(page).count("<svg") == 5
+    assert get(page).count("<figure") == 5
     demo.terminate()
     demo.join()
     assert demo.exitcode == 0

@@ -31,5 +31,7 @@ def test_the_notebook_shows_charts_and_frames():
     notebook = nbformat.read(EXAMPLES / "notebook.ipynb", 4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": EXAMPLES}}).execute()
     plan, frame, saving = (cell.outputs[-1].data for cell in notebook.cells if "outputs" in cell)
-    assert plan["text/html"].count("<svg") == 3 and "less than own controls" in plan["text/plain"]
+    assert (
+        plan["text/html"].count("<figure") == 3 and "less than own controls" in plan["text/plain"]
+    )
     assert "Booster" in frame["text/html"] and float(saving["text/plain"]) > 0

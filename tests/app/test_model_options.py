@@ -328,7 +328,7 @@ def test_a_node_without_supply_is_named_with_the_time(tmp_path, edits):
 
 def test_so_is_one_that_the_own_controls_leave_without_supply_too(tmp_path):
     done = mpcd("plan", village(tmp_path, ("duty 50 58", "duty 2 58")), *SEARCH)
-    assert re.search(r"node village loses supply at hour 1\d", done.stdout)
+    assert re.search(r"node village loses supply \(from day 1 1\d:", done.stdout)
     assert "pressure" not in done.stdout
 
 

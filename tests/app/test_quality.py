@@ -10,8 +10,8 @@ from in_process import mpcd
 from mpcd.report.quality import site_lines
 from mpcd.site.load import load_site
 from mpcd.studies.options import Outputs, Study
-from mpcd.studies.overrides import studied_site
 from mpcd.studies.plan import plan
+from mpcd.studies.studied_site import studied_site
 from mpcd_models.errors import InputError
 from mpcd_models.quality.chlorine_search import Findings
 from mpcd_models.quality.levers import Levers, with_levers

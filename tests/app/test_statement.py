@@ -114,7 +114,9 @@ def test_the_daemon_shows_the_month_so_far(controlled, monkeypatch):
     )
     page = TEMPLATES.get_template("status.html").render(
         view=view,
-        charts={"narrow_levels": [], "pumps": [], "demand": []},
+        charts={"levels": [], "pumps": [], "demand": []},
+        events=[],
+        console={"user": "", "closed": "It is read-only."},
         nonce="",
         time=datetime.fromisoformat,
     )
@@ -225,7 +227,7 @@ def test_what_if_names_what_it_cannot_use(tmp_path):
     text = " ".join(mpcd("plan", path, "--pump-out", "P1").stdout.split())
     assert "not from a running daemon's" in text and "The tanks hold for all 24 h" in text
     for flags, words in [
-        (["--pump-out", "P3"], 'no pump is called "P3"'),
+        (["--pump-out", "P3"], 'no pump or valve is called "P3"'),
         (["--extra-flow", "50"], "not a number with a unit"),
         (["--pump-out", "P1", "--after", "3 d"], "inside the plan"),
         (["--for", "1 h"], "go with --pump-out"),

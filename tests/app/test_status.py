@@ -6,24 +6,20 @@ import re
 import socket
 import subprocess
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, timedelta
 
 import numpy as np
 import pytest
-import urllib3
 
 from audited_plant import AuditedPlant
 from mpcd.control.active_plan import ActivePlan
 from mpcd.control.clock import SimulatedClock
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import InProcess
-from mpcd.service.health import Health
 from mpcd.service.status.latest import Latest
 from mpcd.service.status.reasons import Reasons
-from mpcd.service.status.server import StatusPage
 from mpcd.service.status.view import View
-from mpcd.simulation.plant import TablePlant
 from mpcd.site.display import Display
 from mpcd_adapters.influx import InfluxFeed, InfluxV1
 from mpcd_adapters.journal import Journal, Record
@@ -32,54 +28,11 @@ from mpcd_models.evaluate import evaluate
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Plan
 from mpcd_models.profile import Profile
+from served import serve
 from servers import browser, free_port, get
 from sites import MONDAY, SITE, TAGS, hourly, problem, site, station
 
 NAME = """</text><img src=x onerror="document.title='run'"> O'Neil, $a_$=1"""
-
-
-@dataclass
-class Running:
-    url: str
-    clock: SimulatedClock
-    plant: TablePlant
-    controller: Controller
-    journal: Journal
-
-    async def ask(self, path="", method="GET"):
-        return await asyncio.to_thread(
-            urllib3.request, method, self.url + path, retries=False, timeout=60
-        )
-
-    async def status(self):
-        return (await self.ask("status.json")).json()
-
-    async def wait(self, **span):
-        """Time passes, and no job runs."""
-        self.clock._end += timedelta(**span)
-        await self.clock.run(asyncio.Event())
-
-
-def serve(folder, visit, *edits, port=None):
-    port = port or free_port()
-    own = site(folder, *edits, text=f'{SITE}\n[status]\nlisten = "127.0.0.1:{port}"')
-    own = own.with_control(mode="control", method="level", stagger=0)
-    clock, journal = SimulatedClock(MONDAY, MONDAY), Journal()
-    demand = Profile(np.array([0, 86400]), np.array([[100.0]]))
-    plant = TablePlant(own.problem(MONDAY, 86400, demand), clock, own.control.sample)
-    health = Health(own, clock)
-    page = StatusPage(own, clock, journal, health)
-
-    def observe(records):
-        health.observe(records)
-        page.observe(records)
-
-    async def run():
-        controller = Controller(own, plant, clock, journal, InProcess("level"), observe)
-        async with page.served(lambda: controller.active_plan):
-            await visit(Running(f"http://127.0.0.1:{port}/", clock, plant, controller, journal))
-
-    asyncio.run(run())
 
 
 def test_the_page_follows_the_daemon(tmp_path):
@@ -106,7 +59,7 @@ def test_the_page_follows_the_daemon(tmp_path):
         assert (status["pumps"][0]["setting"], status["pumps"][0]["next"]) == (None, None)
         assert "No reading from the plant since 00:00" in page
         assert "Control cycles have stopped" in page
-        assert not re.search(r'(src|href)="(?!#|data:)', page)
+        assert not re.search(r'(src|href)="(?!#|data:|timetable|events.json)', page)
         assert (await daemon.ask("healthz")).status == 503
         for path in ("", "status.json", "healthz"):
             assert (await daemon.ask(path, "POST")).status == 405
@@ -132,7 +85,7 @@ def test_in_chromium_it_refreshes_and_names_stay_text(tmp_path, influxd):
         assert re.search(r'<p id="lost"[^>]* hidden', page)
         assert "<img" not in page
         text = html.escape(NAME, quote=False)
-        for place in (f">{text}</th>", f">{text}</text>", f" {text} is tripped</p>"):
+        for place in (f"<b>{text}</b>", f"<span>{text}</span>", f" {text} is tripped</p>"):
             assert place in page
 
     influxd.query("CREATE DATABASE markup")
@@ -144,7 +97,7 @@ def test_in_chromium_it_refreshes_and_names_stay_text(tmp_path, influxd):
     # A saved page has no daemon behind it.
     saved = (tmp_path / "saved.html").as_uri()
     page = browser(saved, tmp_path / "profile", "--virtual-time-budget=6000")
-    assert 'role="alert">No answer from mpcd since Mon 05 Jan 00:00:00.' in page
+    assert '">No answer from mpcd since Mon 05 Jan 00:00:00.' in page
 
 
 def test_the_port_is_let_go_and_a_taken_one_is_named(tmp_path):
@@ -164,7 +117,7 @@ def test_the_port_is_let_go_and_a_taken_one_is_named(tmp_path):
 def test_the_daemon_does_not_import_what_it_may_never_need():
     script = "import sys, mpcd.service.daemon; print(*sys.modules)"
     imported = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"matplotlib", "influxdb_client"}.intersection(imported)
+    assert not {"pyomo", "influxdb_client"}.intersection(imported)
 
 
 PAIR = Plant((Tank("t", 0, 1000),), (station("s", "t", ("A", 100, 10), ("B", 100, 20)),))
@@ -173,14 +126,14 @@ PAIR = Plant((Tank("t", 0, 1000),), (station("s", "t", ("A", 100, 10), ("B", 100
 @pytest.mark.parametrize(
     ("prices", "m3", "a", "b", "words"),
     [
-        ([1, 1, 3, 3], 500, [1, 1, 0, 0], [0] * 4, "the coming day's lowest price, 1."),
-        ([2, 3, 1, 1], 500, [1, 0, 0, 0], [0] * 4, "before the price rises from 2 to 3 at 01:00"),
+        ([1, 1, 3, 3], 500, [1, 1, 0, 0], [0] * 4, "the coming day's lowest, 1 per kWh."),
+        ([2, 3, 1, 1], 500, [1, 0, 0, 0], [0] * 4, "price rises from 2 to 3 per kWh at 01:00"),
         ([3, 3, 3, 1], 200, [1, 0, 0, 1], [0] * 4, "low margin before the price drops at 03:00"),
         ([3, 3, 3, 1], 500, [1, 0, 0, 1], [0] * 4, "The plan runs it to supply t."),
         ([2, 2, 2, 2], 500, [1, 0, 0, 1], [0] * 4, "The plan runs it to supply t."),
         ([3, 3, 3, 1], 120, [1, 1, 1, 1], [0] * 4, "Tank t is near or under the low margin"),
         ([1, 3, 3, 3], 880, [0, 0, 0, 0], [0] * 4, "Tank t is near or over the high margin"),
-        ([3, 3, 1, 1], 500, [0, 0, 1, 1], [0] * 4, "lower price: 1 per kWh when it starts, 3 now"),
+        ([3, 3, 1, 1], 500, [0, 0, 1, 1], [0] * 4, "lower at its start: 1 per kWh, against 3"),
         ([3, 3, 3, 1], 500, [0, 1, 0, 0], [0] * 4, "Not needed now"),
         ([3, 3, 3, 3], 160, [0, 0, 0, 0], [0] * 4, "The plan has it off."),
         ([3, 3, 3, 3], 500, [0, 0, 0, 0], [1] * 4, "The plan supplies t with B."),
@@ -212,8 +165,8 @@ def test_what_runs_is_told_apart_from_the_plan(tmp_path):
         return view.as_json()
 
     pump = after("pump", "P1", setting=0)["pumps"][0]
-    assert pump["reason"].startswith("The PLC is in charge; mpcd would start it.")
-    assert pump["next"] == "stop at 01:00"
+    assert pump["reason"].startswith("The PLC is in charge. Advice: start it now.")
+    assert pump["next"] == "advice: start now, stop at 01:00"
     view = replace(view, site=own.with_control(mode="control"))
     pump = after("authority", "", in_control=True, reason="")["pumps"][0]
     assert pump["reason"].startswith("Due to start.")

@@ -35,6 +35,8 @@ class Fault(Enum):
     UNKNOWN_INFLOW = "rises faster than the known inflow can explain"
     EMPTY = "shows an empty tank"
     FULL = "shows a tank that is brim-full"
+    ANNOUNCED = "shows a draw that an operator has announced"
+    RESHAPED = "stands for another volume than before"
 
 
 OFFSETS = Fault.STEP, Fault.AGAINST_FLOAT, Fault.AGAINST_METERS

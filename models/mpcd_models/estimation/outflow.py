@@ -37,6 +37,8 @@ class Demand(NamedTuple):
     """Over a day."""
     cold: bool
     """A guess, from which nothing can be called unusual."""
+    doubt_m3h: float = 0.0
+    """How much further it may be out, around a draw that an operator has announced."""
 
 
 class _Total:
@@ -119,7 +121,7 @@ class Outflow:
     def error_m3h(self) -> float:
         """How far demand may be from its forecast."""
         share = min(max(ERRORS * self._error.share, ERROR_SHARES[0]), ERROR_SHARES[1])
-        return (COLD_ERROR if self.demand.cold else share) * self._scale_m3h
+        return (COLD_ERROR if self.demand.cold else share) * self._scale_m3h + self.demand.doubt_m3h
 
     @property
     def _scale_m3h(self) -> float:
@@ -178,12 +180,12 @@ class Outflow:
         self, now_s: float, hours: float, gone_m3: float, inflow_m3: float, error_m3: float
     ) -> None:
         """For bursts and for water from nowhere. `gone_m3` may be out by `error_m3`."""
-        usual_m3h, mean_m3h, cold = self.demand
+        usual_m3h, mean_m3h, cold, doubt_m3h = self.demand
         began_s = now_s - hours * HOUR_S
         self._burst = self._burst or _Cusum(began_s, LEAST_BURST_S)
         self._gain = self._gain or _Cusum(began_s, 0)
         limit_m3 = max(BURST_HOURS * mean_m3h, BURST_SIGMAS * self.noise_m3)
-        if self.moving and not (cold or self._burst.raised):
+        if self.moving and not (cold or doubt_m3h or self._burst.raised):
             self._error.add(hours, gone_m3 - hours * usual_m3h, hours * self._scale_m3h)
         most_m3 = (
             hours * (usual_m3h + max(BURST_SLACK * self._scale_m3h, self.error_m3h)) + error_m3
@@ -199,7 +201,13 @@ class Outflow:
         self._burst = self._gain = None
 
     def _span_s(self, flow_m3h: float, sigmas: float) -> float:
-        return sigmas * self.noise_m3 * HOUR_S / abs(flow_m3h) if flow_m3h else math.inf
+        """Until the level shows such a flow. It cannot while an announced draw may hide it."""
+        hidden_m3h = 2 * self.demand.doubt_m3h * (self.meter_m3h is None)
+        return (
+            sigmas * self.noise_m3 * HOUR_S / abs(flow_m3h)
+            if abs(flow_m3h) > hidden_m3h
+            else math.inf
+        )
 
     def _unmetered_m3h(self, from_s: float, until_s: float) -> float | None:
         gone_m3h = self._gone.mean_m3h(from_s, until_s)

@@ -93,6 +93,17 @@ def set_power_ratio(handle: Handle, hydraulics: Hydraulics) -> None:
         en.setlinkvalue(handle, pump, en.PUMP_ECURVE, curve)
 
 
+def scale_area(handle: Handle, node: int, factor: float) -> None:
+    """Of a tank. In the middle of a run, the caller then sets its level again."""
+    if index := en.getnodevalue(handle, node, en.VOLCURVE):
+        name = f"~mpcd.a{en.getcount(handle, en.CURVECOUNT)}"
+        curve = toolkit.add_curve(handle, name, toolkit.curve(handle, index) * [[1], [factor]])
+        en.setnodevalue(handle, node, en.VOLCURVE, curve)
+    else:
+        diameter = en.getnodevalue(handle, node, en.TANKDIAM)
+        en.setnodevalue(handle, node, en.TANKDIAM, diameter * factor**0.5)
+
+
 def take_over(handle: Handle, network: Network) -> None:
     """Remove the controls, rules and speed patterns of the scheduled links."""
     replaced, rules = controls.taken_over(handle, network.scheduled_indexes)

@@ -1,7 +1,7 @@
 """An EPANET model and the facts about it, as plain data."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -74,6 +74,21 @@ class Network:
     """Under pressure-driven demand: where customers get nothing, and where they get it all."""
     overflows: frozenset[str] = frozenset()
     """Tanks that spill at their top, where others shut their inlets."""
+    area_shares: Mapping[str, float] = field(default_factory=dict)
+    """Of the tanks that are smaller than `inp` has them, since a cell is out."""
+
+    def with_area_shares(self, shares: Mapping[str, float]) -> "Network":
+        by_tank = [shares.get(tank.name, 1.0) for tank in self.tanks]
+        tanks = tuple(
+            replace(t, min_m3=s * t.min_m3, max_m3=s * t.max_m3, curve=t.shape.scaled(s))
+            for t, s in zip(self.tanks, by_tank, strict=True)
+        )
+        controls = {
+            link: (k, by_tank[k] * start_m3, by_tank[k] * stop_m3)
+            for link, (k, start_m3, stop_m3) in self.level_controls.items()
+        }
+        smaller = replace(self, tanks=tanks, level_controls=controls, area_shares=dict(shares))
+        return replace(smaller, initial_m3=self.initial_m3 * by_tank)
 
     @cached_property
     def scheduled(self) -> tuple[str, ...]:

@@ -54,6 +54,8 @@ class Project:
             conditions.set_demand(handle, self.hydraulics, problem.demand_m3h, problem.duration_s)
             conditions.set_pump_strength(handle, self.hydraulics)
             conditions.set_power_ratio(handle, self.hydraulics)
+            for name, share in network.area_shares.items():
+                conditions.scale_area(handle, network.nodes[name], share)
             if not own_controls:
                 conditions.take_over(handle, network)
             if for_search:

@@ -40,7 +40,19 @@ class Run:
         self._pumping: list[list[float]] = []
         self._automatic: list[list[float]] = []
         self._operation: list[Sequence[float]] = []
+        self._area: Floats = np.ones(len(project.tanks))
         en.initH(project.handle, en.INITFLOW)
+        self._follow_cells()
+
+    def _follow_cells(self) -> None:
+        project = self._project
+        if not (shares := project.problem.area_shares):
+            return
+        factors, self._area = shares.at(self.second) / self._area, shares.at(self.second)
+        for k in np.flatnonzero(factors != 1).tolist():
+            volume_m3 = project.volumes_m3(project.node_values(en.HEAD)[None])
+            conditions.scale_area(project.handle, int(project.tanks[k]), float(factors[k]))
+            project.set_level(k, project.toolkit_levels(volume_m3)[0][k])
 
     def take_over(self) -> None:
         """From the model's own controls, in the middle of the run."""
@@ -123,7 +135,8 @@ class Run:
             return 0
         report_s = en.gettimeparam(handle, en.REPORTSTEP)
         to_report_s = report_s - self.second % report_s
-        return int(min(seconds_to_event(handle), self._period_left_s, to_report_s))
+        to_cell_s = self._project.problem.area_changes_s(self.second) - self.second
+        return int(min(seconds_to_event(handle), self._period_left_s, to_report_s, to_cell_s))
 
     @property
     def _period_left_s(self) -> int:
@@ -169,6 +182,7 @@ class Run:
         # A model on its own time is left so, for anyone to repeat the run from the file.
         if self._project.hydraulics.offset_s is not None:
             until_s = min(until_s, self.second + self._period_left_s)
+        until_s = min(until_s, self._project.problem.area_changes_s(self.second))
         if not (step_s := self._step(until_s)):
             hours = self.second / HOUR_S
             raise HydraulicError(
@@ -177,6 +191,7 @@ class Run:
             )
         self.second += step_s
         self._edges.append(self.second)
+        self._follow_cells()
 
     def _record(self) -> None:
         project, handle, value = self._project, self._project.handle, en.getlinkvalue

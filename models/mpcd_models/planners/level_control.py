@@ -194,6 +194,7 @@ def _scanned(problem: Problem, edges_s: Ints) -> Schedule:
         # Skip to the next scan at which a level, a hold or a zone without storage has news.
         ahead = slice(scan, min(scan + LOOK_AHEAD, due[due.searchsorted(scan, "right")]))
         rises_m3 = (inflow_m3h - demand_m3h[ahead]) * lengths_s[ahead] / HOUR_S
+        rises_m3 /= problem.area_at(edges_s[ahead])
         volumes_m3 = np.vstack([volume_m3, rises_m3]).cumsum(axis=0)
         skipped = 1 + control.steady_scans(volumes_m3[1:-1])
         scan, volume_m3 = scan + skipped, volumes_m3[skipped]

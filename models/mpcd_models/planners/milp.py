@@ -1,8 +1,14 @@
 """The default method: tables of states or an EPANET model, as a linear plant for `linear`."""
 
+from typing import NoReturn
+
+from mpcd_models.formulation.kept import KeptModels
+from mpcd_models.hydraulics.problems import with_boosters_held
 from mpcd_models.planners import linear
+from mpcd_models.planners.linear.targets import LinearProblem
 from mpcd_models.planners.memory import Memory
-from mpcd_models.problem import Deadline, Plan, Problem
+from mpcd_models.problem import Deadline, OutOfTime, Plan, Problem
+from mpcd_models.profile import Floats
 
 
 def plan(
@@ -19,3 +25,21 @@ def plan(
     from mpcd_models.planners.tables import planning  # a model needs no SciPy
 
     return planning.plan(problem, deadline, memory.models, solve)
+
+
+def relaxed_cost(problem: Problem, deadline: Deadline) -> tuple[float, Floats] | None:
+    """The cost and the end volumes of the best plan if pumps could run in part.
+
+    It follows a change in the problem smoothly, whereas whole runs and their peaks jump about. On a
+    model it holds near the run of `problem.previous`. None if time runs out.
+    """
+    found: list[tuple[float, Floats]] = []
+
+    def relax_and_stop(posed: LinearProblem, models: KeptModels, left: Deadline) -> NoReturn:
+        best = linear.relaxed(posed, models, left)
+        unpriced = [peak.price * (1 / peak.share - 1) for peak in posed.horizon.peaks]
+        found.append((best.cost + float(best.peaks_kw @ unpriced), best.volume_m3[-1]))
+        raise OutOfTime
+
+    plan(with_boosters_held(problem), deadline, solve=relax_and_stop)
+    return found[0] if found else None

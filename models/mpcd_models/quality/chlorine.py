@@ -121,7 +121,7 @@ class Quality:
             text += f"; no schedule tried met the limit at {_listed(never_met)}"
         if others:
             text += f"; this one misses it {'also ' * bool(never_met)}at {_listed(others)}"
-        broken = Violation("chlorine", low.node, text)
+        broken = Violation("chlorine", low.node, text, second=round(3600 * low.hour))
         return replace(outcome, violations=(*outcome.violations, broken))
 
 

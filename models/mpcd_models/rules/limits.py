@@ -136,7 +136,8 @@ class MeasuredLimit(Limit, ABC):
         i = excesses.argmax()
         figures = {"value": values[i], "bound": bounds[i], "hour": seconds[i] / HOUR_S}
         text = self.message.format(subject=self.subject, excess=excesses[i], **figures)
-        return float(excesses[i]), Violation(self.name, self.subject, text, self.priority)
+        first_s = int(seconds[excesses > self.tolerance].min())
+        return float(excesses[i]), Violation(self.name, self.subject, text, self.priority, first_s)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -287,6 +288,14 @@ class VolumeLimit(MeasuredLimit):
     def room_m3(self, run: Trajectory, seconds: Ints) -> Floats:
         volume_m3 = np.interp(seconds, run.edges_s, run.volume_m3[:, self.tank])
         return np.asarray(self.side * (self.bound_at(seconds) - volume_m3))
+
+    def reached_s(self, run: Trajectory) -> int:
+        """When the tank first comes to the bound, or else nearest to it."""
+        seconds = self.moments_s(run.edges_s)
+        room_m3 = self.room_m3(run, seconds)
+        i = int((room_m3 <= max(room_m3.min(), -self.tolerance)).argmax())
+        ends = [i, max(i - 1, 0)]
+        return round(np.interp(0, room_m3[ends], seconds[ends]))
 
     def measure(self, run: Trajectory) -> tuple[Floats, Floats, Ints]:
         seconds = self.moments_s(run.edges_s)

@@ -30,4 +30,7 @@ def check(run: Trajectory, own_m3: Floats) -> Iterator[Violation]:
             text = (
                 f"{run.lost_m3[i]:,.1f} m3 {words}, against {own_m3[i]:,.1f} m3 under own controls"
             )
-            yield Violation(kind, "the network", text, priority)
+            losing = run.service.lost_m3h[:, i] > 0 if run.service else [True]
+            yield Violation(
+                kind, "the network", text, priority, int(run.edges_s[np.argmax(losing)])
+            )

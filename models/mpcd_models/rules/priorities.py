@@ -1,7 +1,7 @@
 """The one table of priorities. Any limit outranks cost."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 
@@ -31,6 +31,8 @@ class Violation:
     subject: str
     message: str
     priority: Priority = Priority.OPERATING_RULE
+    second: int | None = field(default=None, compare=False)
+    """When it is first broken; None for a limit on the whole span."""
 
 
 class Feasibility(IntEnum):

@@ -88,11 +88,13 @@ def check(problem: Problem, schedule: Schedule) -> Iterator[Violation]:
         pump = plant.pumps[p]
         on = schedule.settings.values[:, schedule.links.index(pump)] > 0
         made = runs_and_rests(problem, p, edges_s, on)
-        short = [(each.running, each.length_s) for each in made if each.length_s < each.minimum_s]
+        short = [(e.running, e.length_s, edges_s[e.last]) for e in made if e.length_s < e.minimum_s]
         switches_s = edges_s[switch_edges(problem, p, on)]
         if past and (switches_s < locked_s[p]).any():
-            short.append((pump in past.running, switches_s[0] - past.switched_s[pump]))
-        for running, length_s in dict(sorted(short, reverse=True)).items():
+            short.append(
+                (pump in past.running, switches_s[0] - past.switched_s[pump], switches_s[0])
+            )
+        for running, length_s, end_s in {s[0]: s for s in sorted(short, reverse=True)}.values():
             what, minutes = "run" if running else "rest", plant.min_down_up_s[int(running), p] / 60
             text = f"{what}s for {length_s / 60:.4g} min, below its minimum of {minutes:g} min"
-            yield Violation(f"min_{what}", pump, f"pump {pump} {text}")
+            yield Violation(f"min_{what}", pump, f"pump {pump} {text}", second=int(end_s))

@@ -4,6 +4,7 @@ flow(t) <= max_flow,    mean[t] >= min_flow,    |mean[t] - mean[t-1]| <= max_cha
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,18 +19,36 @@ LEAST = "source {subject} gives {value:.1f} m3/h, below its least, {bound:.1f} m
 CHANGE = "source {subject} changes by {value:.1f} m3/h in a step, above {bound:.1f} m3/h"
 
 
+@dataclass(frozen=True)
+class FlowCap:
+    """A lower `max_flow` for one source, from `from_s` until `until_s`."""
+
+    source: int
+    from_s: int
+    until_s: int
+    max_m3h: float
+
+    def limits(self, problem: Problem) -> Iterator[RateLimit]:
+        window = Profile.window(self.from_s, self.until_s, self.max_m3h, np.inf)
+        yield replace(_most(problem, self.source, window), name="source_cap")
+
+
+def _most(problem: Problem, j: int, bound_m3h: Profile) -> RateLimit:
+    return RateLimit(
+        name="source_flow",
+        quantity=Quantity("source_m3h", (j,)),
+        bound=bound_m3h,
+        priority=Priority.PLANT_LIMIT,
+        subject=problem.plant.sources[j].name,
+        message=MOST,
+    )
+
+
 def limits(problem: Problem) -> Iterator[MeasuredLimit]:
     for j, source in enumerate(problem.plant.sources):
         flow = Quantity("source_m3h", (j,))
         if np.isfinite(source.max_flow_m3h):
-            yield RateLimit(
-                name="source_flow",
-                quantity=flow,
-                bound=Profile.constant(source.max_flow_m3h),
-                priority=Priority.PLANT_LIMIT,
-                subject=source.name,
-                message=MOST,
-            )
+            yield _most(problem, j, Profile.constant(source.max_flow_m3h))
         means = SumLimit(
             name="source_least",
             quantity=flow,

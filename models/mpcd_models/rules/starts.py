@@ -78,4 +78,5 @@ def check(problem: Problem, run: Trajectory) -> Iterator[Violation]:
     excess = StartLimit(problem).excess(problem.started(run.running), run.edges_s[:-1])
     for p in np.flatnonzero(excess.any(axis=0)):
         pump, most = problem.plant.pumps[p], problem.max_starts[p]
-        yield Violation("starts", pump, f"pump {pump} starts more than {most:g} times in 24 h")
+        text = f"pump {pump} starts more than {most:g} times in 24 h"
+        yield Violation("starts", pump, text, second=int(run.edges_s[(excess[:, p] > 0).argmax()]))

@@ -47,9 +47,11 @@ def check(problem: Problem, run: Trajectory) -> Iterator[Violation]:
         if lowest_m < dry_m:
             hour = run.edges_s[np.argmax(pressure_m[:, n] < dry_m)] / HOUR_S
             text = f"node {node} loses supply at hour {hour:.4g}"
-        yield Violation("pressure", node, text, Priority.SUPPLY)
+        low = pressure_m[:, n] < max(floor_m - LEVEL_TOLERANCE_M, dry_m)
+        yield Violation("pressure", node, text, Priority.SUPPLY, int(run.edges_s[low.argmax()]))
     seconds = np.diff(run.edges_s) @ run.service.dead_head
-    for pump, dead_s in zip(hydraulics.network.pumps, seconds, strict=True):
+    firsts_s = run.edges_s[run.service.dead_head.argmax(axis=0)].tolist()
+    for pump, dead_s, first_s in zip(hydraulics.network.pumps, seconds, firsts_s, strict=True):
         if dead_s > hydraulics.dead_head_allowed_s.get(pump.name, 0):
             text = f"pump {pump.name} runs without flow for {dead_s} s"
-            yield Violation("dead_head", pump.name, text, Priority.DAMAGE)
+            yield Violation("dead_head", pump.name, text, Priority.DAMAGE, first_s)

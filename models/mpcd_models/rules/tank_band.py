@@ -94,4 +94,5 @@ def check(problem: Problem, run: Trajectory) -> Iterator[Violation]:
             f"{tank.shape.level_m(m3):.3f} m" if problem.hydraulics else f"{m3:.1f} m3"
             for m3 in (worst_m3, stated_m3)
         )
-        yield Violation(limit.name, tank.name, f"tank {tank.name} {text.format(*shown)}", priority)
+        text = f"tank {tank.name} {text.format(*shown)}"
+        yield Violation(limit.name, tank.name, text, priority, limit.reached_s(run))

@@ -41,7 +41,12 @@ def check(problem: Problem, run: Trajectory) -> Iterator[Violation]:
         if shares.min(initial=1) < tank.min_turnover - TOLERANCE:
             text = f"turns over {shares.min():.1%} of its water on day {shares.argmin() + 1}"
             text += f", below its least, {tank.min_turnover:.1%}"
-            yield Violation("turnover", tank.name, f"tank {tank.name} {text}")
+            yield Violation(
+                "turnover",
+                tank.name,
+                f"tank {tank.name} {text}",
+                second=DAY_S * int(shares.argmin()),
+            )
 
 
 def limits(problem: Problem) -> Iterator[VolumeLimit]:

@@ -19,8 +19,8 @@ LOOK_BACK = timedelta(weeks=4)
 """Of the history that a cycle consults."""
 CATCH_UP = timedelta(days=1)
 """Older readings yield no demand, so that a cycle never has to read weeks of them."""
-BURST = "burst"
-"""The one reason of a `suspect` record whose step was measured rightly all the same."""
+MEASURED = "burst", "announced"
+"""The reasons of a `suspect` record whose step was measured rightly all the same."""
 
 
 def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Ints) -> Floats:
@@ -74,20 +74,19 @@ def new_demand(
         return
     edges_s = np.arange(0, int((end - start).total_seconds()) + 1, site.step_s)
     readings = recorded(journal, start - timedelta(seconds=LONGEST_GAP_S), now)
+    suspects = [(r.time, r.name, r.fields["reason"]) for r in journal.read(["suspect"], start, end)]
     if site.network:
         demand_m3h, fits = _by_model(site, journal, readings, start, len(edges_s) - 1)
-        yield from fits
+        # What an operator has done says nothing of the model's errors.
+        told = {time for time, _, reason in suspects if reason in ("announced", "reshaped")}
+        yield from (fit for fit in fits if fit.time not in told)
         for tank, since in still_since.items():
             z = site.plant.zone_of_tanks[site.plant.tank_names.index(tank)].argmax()
             demand_m3h[max((since - start) // step, 0) :, z] = np.nan
     else:
         readings = [_without_still(reading, still_since) for reading in readings]
         demand_m3h = balance(site.plant, readings, start, edges_s)
-    misread = {
-        (r.time, r.name)
-        for r in journal.read(["suspect"], start, end)
-        if r.fields["reason"] != BURST
-    }
+    misread = {(time, zone) for time, zone, reason in suspects if reason not in MEASURED}
     for moment in _clock_jumps(journal, end - LOOK_BACK, now):
         if 0 <= (t := (moment - start) // step) < len(demand_m3h):
             demand_m3h[t] = np.nan

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from mpcd.control.guard.shared_limits import Needs
 from mpcd.control.outlook import Outlook
 from mpcd_models.rules.power_cap import PowerCap
+from mpcd_models.rules.source_flow import FlowCap
 
 
 @dataclass(frozen=True)
@@ -16,12 +17,14 @@ class Moment:
     unavailable: Set[str]
     """Links that must not be commanded."""
     in_maintenance: Set[str] = frozenset()
+    """Links that an override has out of service."""
     power_caps: Sequence[PowerCap] = ()
     needs: Needs = field(default_factory=Needs)
     outlook: Outlook | None = None
     """Without it, the volumes count as exact and no tank is refilled."""
     peak_caps: Sequence[PowerCap] = ()
     paid_caps: Sequence[PowerCap] = ()
+    flow_caps: Sequence[FlowCap] = ()
 
     def bounds_m3(self, tank: str) -> tuple[float, float]:
         if not self.outlook:

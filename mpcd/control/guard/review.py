@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from mpcd.control.guard.lineup import GroupOptions, Lineup, Objection
 from mpcd.control.guard.moment import Moment
 from mpcd.control.guard.run_log import RunLog
-from mpcd.control.guard.shared_limits import SharedLimits, filled_zone
+from mpcd.control.guard.shared_limits import SharedLimits, filled_zone, flow_ceiling
 from mpcd.control.guard.tanks import TankRules
 from mpcd.site.level_setpoints import SetpointLimits
 from mpcd.site.site import Site
@@ -51,6 +51,9 @@ class Guard:
         choices = self._watched_choices(planned, moment, wanted)
         plant = plant.at(self._tanks.speeds)
         limits = SharedLimits(plant, moment.power_caps, moment.needs, moment.peak_caps)
+        limits.ceilings += [
+            flow_ceiling(plant, cap.source, cap.max_m3h) for cap in moment.flow_caps
+        ]
         limits.keep_to_paid(moment.paid_caps, planned)
         asked, refilled = planned, dict[str, str]()
         if outlook := moment.outlook:
@@ -74,6 +77,7 @@ class Guard:
             if not wanted[valve] and valve not in moment.in_maintenance:
                 wanted[valve] = 1.0
                 objections[valve] = Objection("low_tank", f"{tank} is near its minimum")
+        wanted |= {valve: 0.0 for valve in plant.valves if valve in moment.in_maintenance}
         settings = self._settings(plant, on, wanted, present)
         free = {link: s for link, s in settings.items() if link not in moment.unavailable}
         short = zip(plant.direct_zones, limits.short_m3h(on), strict=True)
@@ -156,7 +160,7 @@ class Guard:
             switched_s = self._runs.switched_s.get(pump, -math.inf)
             starts_s = self._runs.starts_s(pump, moment.now_s)
             if pump in moment.in_maintenance:
-                yield (pump, True), Objection("maintenance", "due for maintenance")
+                yield (pump, True), Objection("maintenance", "out of service")
             elif tank := by_tanks[is_on]:
                 yield (pump, True), tank
             elif beyond := self._beyond_setpoints(pump, is_on, moment):

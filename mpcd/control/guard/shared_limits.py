@@ -10,6 +10,7 @@ from mpcd_models.plant import Plant, Station
 from mpcd_models.profile import Floats
 from mpcd_models.rules.limits import TOLERANCE_M3
 from mpcd_models.rules.power_cap import PowerCap
+from mpcd_models.rules.source_flow import FlowCap
 
 PEAK = "peak"
 """The rule of a ceiling that only saves money."""
@@ -41,13 +42,16 @@ def _of_power(cap: PowerCap, rule: str = "power_cap") -> Ceiling:
     return Ceiling(rule, cap.name, cap.stations, cap.max_kw, "kW")
 
 
+def flow_ceiling(plant: Plant, source: int, most_m3h: float) -> Ceiling:
+    stations = tuple(np.flatnonzero(plant.from_sources[:, source]).tolist())
+    return Ceiling(
+        "source_flow", f"source {plant.sources[source].name}", stations, most_m3h, "m3/h"
+    )
+
+
 def _of_sources(plant: Plant) -> Iterator[Ceiling]:
-    for source, drawing in zip(plant.sources, plant.from_sources.T, strict=True):
-        if np.isfinite(source.max_flow_m3h):
-            stations = tuple(np.flatnonzero(drawing).tolist())
-            yield Ceiling(
-                "source_flow", f"source {source.name}", stations, source.max_flow_m3h, "m3/h"
-            )
+    for j in np.flatnonzero(np.isfinite(plant.max_source_m3h)).tolist():
+        yield flow_ceiling(plant, j, plant.sources[j].max_flow_m3h)
 
 
 def filled_zone(plant: Plant, station: Station) -> str:
@@ -86,6 +90,8 @@ def _dry_zones(plant: Plant, active_plan: ActivePlan) -> set[str]:
     problem, run = active_plan.problem, active_plan.outcome.trajectory
     spans = [(_of_power(cap), cap.from_s, cap.until_s) for cap in problem.rules_of(PowerCap)]
     spans += [(ceiling, 0, problem.duration_s) for ceiling in _of_sources(plant)]
+    for cap in problem.rules_of(FlowCap):
+        spans.append((flow_ceiling(plant, cap.source, cap.max_m3h), cap.from_s, cap.until_s))
     above = np.zeros(run.flow_m3h.shape, dtype=bool)
     for ceiling, from_s, until_s in spans:
         during = (run.edges_s[:-1] < until_s) & (run.edges_s[1:] > from_s)

@@ -102,7 +102,7 @@ def _table(site: Site, now: datetime) -> Table:
     if refused := list(refusals(site, now)):
         raise InputError(f"{site.path}: the PLC's program cannot follow {', '.join(refused)}")
     idle = Profile(np.array([0, DAY_S]), np.zeros((1, 1)))
-    timeless = site.with_sections(maintenance=[], demand_response=[])
+    timeless = site.with_overrides(())
     problem = timeless.problem(site.calendar.step_start(now, site.step_s), DAY_S, idle)
     if reason := objection(problem):
         raise InputError(f"{site.path}: the PLC's program {reason}")

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from datetime import datetime
 
+from mpcd.site.overrides import span
 from mpcd.site.series import OF_METERS
 from mpcd.site.site import Site
-from mpcd_models.profile import DAY_S
 
 MOST_STEPS, MOST_PUMPS, MOST_WINDOWS, MOST_POINTS = 192, 16, 200, 100
 """These bound the work of a scan, and the number of scans that a plan takes."""
-_EVER_S = 1000 * 365 * DAY_S
 
 
 def refusals(site: Site, now: datetime) -> Iterator[str]:
@@ -36,8 +35,8 @@ def refusals(site: Site, now: datetime) -> Iterator[str]:
         "control.even_wear": control.even_wear,
         "control.grid (it switches at every step)": control.step % control.grid,
     }
-    for key, rows in (("maintenance", file.maintenance), ("demand_response", file.demand_response)):
-        asked[key] = any(row.seconds(site.calendar.zone, now, _EVER_S) for row in rows)
+    for key in ("overrides", "maintenance", "demand_response"):
+        asked[key] = any(span(row, site.calendar.zone)[1] > now for row in getattr(file, key))
     for name, tank in file.tanks.items():
         asked[f"tanks.{name}.limits"] = tank.limits
         asked[f"tanks.{name}.flow_weight"] = tank.flow_weight

@@ -1,1 +1,1 @@
-"""The read-only status page."""
+"""The status page, and the console on it through which operators make overrides."""

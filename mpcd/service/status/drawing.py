@@ -1,19 +1,34 @@
 """The page's charts: what was measured, and the plan ahead."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from itertools import islice
 
 import numpy as np
 
 from mpcd.control.active_plan import ActivePlan
 from mpcd.readings import LONGEST_GAP_S
-from mpcd.report.charts import AMBER, BLUE, SKY, Charts, Trace, by_tariff
+from mpcd.report.charts import (
+    AMBER,
+    BLUE,
+    GREY,
+    RED,
+    SKY,
+    Charts,
+    Mark,
+    Trace,
+    by_tariff,
+    override_marks,
+)
+from mpcd.service.status.events import Event
 from mpcd.service.status.trends import PAST, Series
 from mpcd.site.site import Site
 from mpcd_models.profile import DAY_S, Floats, Profile
 
-MOST_WIDE = 3
-"""The charts of more tanks than this go two to a row."""
+_COLOURS = {"alarm": RED, "hand_back": AMBER, "control": BLUE, "start": GREY, "reload": GREY}
+"""Of the kinds of event that are marked."""
+MOST_MARKS = 60
 
 
 @dataclass(frozen=True)
@@ -25,18 +40,26 @@ class Drawing:
     series: Series
     now: datetime
     plan_age_s: float
+    events: Sequence[Event] = ()
 
     def charts(self) -> dict[str, list[str]]:
-        wide = Charts(
-            self.now, self.site.calendar, (-PAST.total_seconds(), DAY_S), self.site.units, now_s=0
-        )
-        narrow = replace(wide, narrow=True)
-        many = len(self.site.plant.tanks) > MOST_WIDE
+        span_s = -PAST.total_seconds(), DAY_S
+        charts = Charts(self.now, self.site.calendar, span_s, self.site.units, now_s=0)
+        marked = replace(charts, marks=list(islice(self._marks(), MOST_MARKS)))
         return {
-            "narrow_levels" if many else "levels": self._levels(narrow if many else wide),
-            "pumps": self._pumps(wide),
-            "demand": self._demand(narrow),
+            "levels": self._levels(marked),
+            "pumps": self._pumps(marked),
+            "demand": self._demand(charts),
         }
+
+    def _marks(self) -> Iterator[Mark]:
+        yield from override_marks(
+            self.site, self.now - PAST, int(PAST.total_seconds()) + DAY_S, self.now
+        )
+        for event in self.events:
+            if event.kind in _COLOURS and event.time > self.now - PAST:
+                second = (event.time - self.now).total_seconds()
+                yield Mark(second, second, event.text, _COLOURS[event.kind])
 
     def _points(self, kind: str, name: str, longest_s: float) -> tuple[Floats, Floats]:
         """With NaN where the next point is more than `longest_s` away, or none has come since."""
@@ -72,9 +95,9 @@ class Drawing:
                 ("estimate", AMBER, "estimate"),
             ):
                 if (kind, tank.name) in self.series:
-                    traces.append(
-                        Trace(label, colour, *self._points(kind, tank.name, LONGEST_GAP_S))
-                    )
+                    seconds, values = self._points(kind, tank.name, LONGEST_GAP_S)
+                    volume_m3 = tank.curve.volume_m3(values) if tank.curve else values
+                    traces.append(Trace(label, colour, seconds, volume_m3))
             drawn.append(charts.level(tank, traces, margin_m3))
         return drawn
 
@@ -85,7 +108,7 @@ class Drawing:
         for column, pumps in by_tariff(problem).items():
             station = problem.plant.stations[column].name
             past = self._steps("", AMBER, "price", station, self.site.step_s + LONGEST_GAP_S)
-            ahead = self._ahead("price per kWh", AMBER, problem.prices, column)
+            ahead = self._ahead("price", AMBER, problem.prices, column)
             prices = replace(
                 ahead,
                 seconds=np.r_[past.seconds[:-1], ahead.seconds],
@@ -98,7 +121,7 @@ class Drawing:
                 ]
                 for pump in pumps
             }
-            drawn.append(charts.pumps(settings, prices))
+            drawn.append(charts.pumps(settings, prices, self.site.file.site.currency))
         return drawn
 
     def _demand(self, charts: Charts) -> list[str]:

@@ -2,6 +2,7 @@
 
 A solver gives no reasons. Each one here is a fact that is checked against the plan, the prices and
 the levels; where none holds, the words claim no more than that the plan has it so.
+None says what a pump is doing, so each serves as advice too.
 """
 
 from collections.abc import Mapping
@@ -30,6 +31,7 @@ class Reasons:
     zone: tzinfo
     by_level: bool = False
     """Whether level control has made the plan, with no regard to price."""
+    currency: str = ""
 
     @property
     def _plant(self) -> Plant:
@@ -41,6 +43,9 @@ class Reasons:
             (start + timedelta(seconds=s)).astimezone(self.zone) for s in (self.now_s, second)
         )
         return f"{time:%H:%M}" if time.date() == now.date() else f"{time:%a %H:%M}"
+
+    def _per_kwh(self, price: float) -> str:
+        return f"{price:.4g} {self.currency}".strip() + " per kWh"
 
     def wanted(self, link: str) -> bool:
         return self.active_plan.plan.schedule.at(self.now_s)[link] > 0
@@ -71,13 +76,15 @@ class Reasons:
         changes = self._price_changes(i)
         cheaper = next(((t, p) for t, p in changes if p < price), None)
         if changes and not cheaper:
-            return f"Supplying {tanks} at the coming day's lowest price, {price:.4g}."
+            return f"The price is the coming day's lowest, {self._per_kwh(price)}."
         if cheaper and self._needed_before(i, station, cheaper[0]):
             lack = f"Without pumping, {tanks} would fall to the low margin"
             return f"{lack} before the price drops at {self.when(cheaper[0])}."
         if changes and changes[0][1] > price:
-            rise = f"from {price:.4g} to {changes[0][1]:.4g} at {self.when(changes[0][0])}"
-            return f"Supplying {tanks} before the price rises {rise}."
+            rise = (
+                f"from {price:.4g} to {self._per_kwh(changes[0][1])} at {self.when(changes[0][0])}"
+            )
+            return f"The price rises {rise}."
         return f"The plan runs it to supply {tanks}."
 
     def _why_off(self, i: int, station: Station, pump: str) -> str:
@@ -100,7 +107,9 @@ class Reasons:
             return f"The plan prefers {names}: {theirs:.3f} kWh per m³, against {ours:.3f}."
         price, start_s = self._price(i, self.now_s), self.switch_s(pump)
         if start_s is not None and (then := self._price(i, start_s)) < price:
-            return f"Waiting for a lower price: {then:.4g} per kWh when it starts, {price:.4g} now."
+            return (
+                f"The price will be lower at its start: {self._per_kwh(then)}, against {price:.4g}."
+            )
         tanks = self._names(station.feeds)
         if others:
             return f"The plan supplies {tanks} with {', '.join(others)}."

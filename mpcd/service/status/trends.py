@@ -7,7 +7,9 @@ from mpcd_adapters.journal import Journal
 
 PAST = timedelta(hours=12)
 SAMPLES_AT_ONCE = 20
-_READINGS = {"tank": "volume_m3", "estimate": "volume_m3", "pump": "setting"}
+_READINGS = "tank", "estimate", "pump"
+_VALUES = "setting", "level_m", "volume_m3"
+"""The first that a record has. A level means the same while a cell is out, as a volume does not."""
 
 Series = dict[tuple[str, str], list[tuple[float, float]]]
 """Timestamps and values, by kind and name."""
@@ -26,8 +28,9 @@ class Trends:
         # A reading is stamped before it is taken, so the newest are read once more.
         since = max(first, min(self._read_until or first, now) - self._slice)
         while since < now:
-            for record in self._journal.read(list(_READINGS), since, since + self._slice):
-                stamp, value = record.time.timestamp(), record.fields[_READINGS[record.kind]]
+            for record in self._journal.read(_READINGS, since, since + self._slice):
+                stamp = record.time.timestamp()
+                value = next(record.fields[key] for key in _VALUES if key in record.fields)
                 self._by_minute[int(stamp // 60), record.kind, record.name] = stamp, value
             since += self._slice
             await asyncio.sleep(0)

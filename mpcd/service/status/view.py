@@ -11,13 +11,27 @@ from mpcd.control.active_plan import ActivePlan
 from mpcd.control.supervisor import plc_timeout_s
 from mpcd.control.worker import longest_wait_s
 from mpcd.readings import UNCONFIRMED
+from mpcd.service.overriding import as_json, standing
+from mpcd.service.status.advice import CHECK_DAEMON, CHECKS, without_mpcd
+from mpcd.service.status.events import Event
 from mpcd.service.status.latest import Latest, onset, words
 from mpcd.service.status.reasons import Reasons
 from mpcd.site.display import Display
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Record
+from mpcd_models.plant import Tank
 
 Json = dict[str, Any]
+STEADY = 0.005
+"""Of its band in an hour: a tank that moves less is called steady."""
+
+
+def _warning(fill: float, margin: float) -> str | None:
+    if not 0 <= fill <= 1.01:
+        return "below its minimum" if fill < 0 else "above its maximum"
+    if margin <= fill <= 1 - margin or not margin:
+        return None
+    return f"inside its {'low' if fill < margin else 'high'} margin"
 
 
 @dataclass(frozen=True)
@@ -37,7 +51,7 @@ class View:
             "alive": self.alive,
             "read_at": newest and self._iso(newest.time),
             "stale": not self._fresh(newest),
-            "mode": self._mode,
+            "mode": self.mode,
             "mode_reason": self._mode_reason,
             "alarms": self._alarms(),
             "tanks": [self._tank(k) for k in range(len(plant.tanks))],
@@ -46,7 +60,28 @@ class View:
             "valves": [self._link(valve) for valve in plant.valves],
             "plan": self._plan(),
             "savings": self._savings(),
+            "overrides": [as_json(self.site, o, self.now) for o in standing(self.site, self.now)],
+            "outage": self._outage(),
+            "if_lost": f"{without_mpcd(self.site)} {CHECK_DAEMON}",
         }
+
+    def event(self, event: Event) -> Json:
+        return event._asdict() | {"time": self._iso(event.time)}
+
+    def _outage(self) -> str | None:
+        """What is out, who has the pumps, and what to check."""
+        newest, lost = self._newest_reading, self.latest.alarms("scada")
+        if self.alive and self._fresh(newest) and not lost:
+            return None
+        what = "No reading from the plant yet."
+        if newest:
+            since = newest.time.astimezone(self.site.calendar.zone)
+            day = f"{since:%a %d %b} " * (self.now - since > timedelta(hours=12))
+            what = f"No reading from the plant since {day}{since:%H:%M}. The levels shown are old."
+        what = what if lost or not self._fresh(newest) else ""
+        what = "Control cycles have stopped. " * (not self.alive) + what
+        check = CHECKS["scada"] if lost and self.alive else CHECK_DAEMON
+        return f"{what.strip()} {without_mpcd(self.site)} {check}"
 
     def _savings(self) -> Json | None:
         record, currency = self.latest.of("", "savings"), self.site.file.site.currency
@@ -69,36 +104,38 @@ class View:
         return max(filter(None, found), key=lambda record: record.time, default=None)
 
     @property
-    def _mode(self) -> str:
+    def mode(self) -> str:
         if self.site.control.mode != "control":
             return "advisory"
-        return "control" if self.latest.in_control else "plc"
+        # With no readings there is no heartbeat, whatever the last record says.
+        beating = self._fresh(self._newest_reading) and self.alive
+        return "control" if self.latest.in_control and beating else "plc"
 
     @property
     def _mode_reason(self) -> str:
         return {
-            "advisory": "mpcd plans and advises; the PLC runs the pumps",
+            "advisory": "mpcd plans and advises, and commands nothing",
             "control": "the pumps follow mpcd's plan",
-            "plc": self.latest.why_not,
-        }[self._mode]
+            "plc": "mpcd has fallen silent" if self.latest.in_control else self.latest.why_not,
+        }[self.mode]
 
     def _alarms(self) -> list[Json]:
         """Those of the daemon, and what it records in other ways."""
         latest, onsets = self.latest, self.latest.onsets
         found = [(r.fields["cause"], words(r), onset(r)) for r in latest.alarms()]
         cycle = latest.of("", "cycle")
-        if cycle and (error := cycle.fields["error"]) and all(error != a[1] for a in found):
+        error = cycle and not latest.alarms("scada") and cycle.fields["error"]
+        if error and all(error != a[1] for a in found):
             found.append(("cycle", f"The last cycle failed: {error}", onsets["cycle", ""]))
-        for name in self.site.plant.tank_names:
-            if (reading := self._recent(name, "tank")) and ("tank", name) in onsets:
-                side = "below its minimum" if reading.fields["fill"] < 0 else "above its maximum"
-                found.append(("out_of_band", f"{name} is {side}", onsets["tank", name]))
         if self.active_plan and self._reasons:
             since = onsets.get(("plan", ""), self.active_plan.problem.start)
             for broken in self.active_plan.outcome.violations:
-                text = self._display.restated(broken.subject, broken.message)
+                text = self._display.broken(self.active_plan.problem.start, broken)
                 found.append(("plan", f"Even in the best plan, {text}", since))
-        return [{"cause": c, "text": text, "time": self._iso(time)} for c, text, time in found]
+        return [
+            {"cause": c, "text": text, "time": self._iso(time), "check": CHECKS.get(c)}
+            for c, text, time in found
+        ]
 
     def _recent(self, name: str, *kinds: str) -> Record | None:
         record = self.latest.of(name, *kinds)
@@ -114,11 +151,17 @@ class View:
         fields = record.fields if record else {}
         shown = self._recent(tank.name, "shown", "tank", "estimate")
         shown = None if shown and shown.kind == "estimate" else shown
+        margin = self.active_plan and float(self.active_plan.problem.margin_m3[k]) / tank.band_m3
         return {
             "name": tank.name,
             **{key: fields.get(key) for key in ("level_m", "volume_m3", "fill")},
-            "margin": self.active_plan
-            and float(self.active_plan.problem.margin_m3[k]) / tank.band_m3,
+            "margin": margin,
+            "min_level": level(tank.name, tank.min_m3),
+            "max_level": level(tank.name, tank.max_m3),
+            "trend": self._trend(tank, fields["volume_m3"])
+            if self._recent(tank.name, "tank")
+            else None,
+            "warning": _warning(fields["fill"], margin or 0) if record else None,
             "supply_hours": self._supply_hours(k, fields["volume_m3"]) if record else None,
             "month_supply": month.fields
             if (month := self.latest.of(tank.name, "month_supply"))
@@ -129,6 +172,14 @@ class View:
             "scada_level": shown and level(tank.name, shown.fields["volume_m3"]),
             "scada_tag": shown and self._scaled_tag(tank.name, shown),
         }
+
+    def _trend(self, tank: Tank, volume_m3: float) -> str | None:
+        if (fills := self.latest.fills_an_hour(tank.name)) is None:
+            return None
+        if abs(fills) < STEADY:
+            return "steady"
+        change = self._display.difference(tank.name, volume_m3 + fills * tank.band_m3, volume_m3)
+        return f"{'rising' if fills > 0 else 'falling'} {change} an hour"
 
     def _supply_hours(self, k: int, volume_m3: float) -> float | None:
         """By the last forecast. None for a tank without customers."""
@@ -161,12 +212,19 @@ class View:
         # Until the next plan has come, the pumps stay as the first step left them.
         now_s = min(self.elapsed_s, active_plan.step_end_s - 1) - active_plan.origin_s
         by_level = active_plan.plan.planner == "level"
-        return Reasons(active_plan, now_s, volume_m3, self.site.calendar.zone, by_level)
+        return Reasons(
+            active_plan,
+            now_s,
+            volume_m3,
+            self.site.calendar.zone,
+            by_level,
+            self.site.file.site.currency,
+        )
 
     def _link(self, name: str) -> Json:
         record, reasons = self._recent(name, "pump", "valve"), self._reasons
         setting = record.fields["setting"] if record else None
-        write = self.latest.of(name, "write") if self._mode == "control" else None
+        write = self.latest.of(name, "write") if self.mode == "control" else None
         command = write.fields["setting"] if write and write.fields["ok"] else None
         kept_out = self.latest.alarms("unavailable", "not_following", "no_flow")
         fault = next((r.fields["text"] for r in kept_out if r.fields["subject"] == name), None)
@@ -181,7 +239,7 @@ class View:
             "planned_on": planned,
             "fault": fault,
             "reason": f"It {fault}; mpcd leaves it alone." if fault else self._why(name, setting),
-            "next": self._next(name, reasons) if reasons and not fault else None,
+            "next": self._next(name, setting, reasons) if reasons and not fault else None,
         }
 
     def _verbs(self, name: str) -> tuple[str, str]:
@@ -190,22 +248,29 @@ class View:
     def _why(self, name: str, setting: float | None) -> str:
         if setting is None:
             return "There is no recent reading of it."
+        for own in standing(self.site, self.now):
+            held = own.kind in ("pump_out", "hold_on") and name in own.subjects(self.site.file)
+            if held and own.in_force(self.now) and bool(setting) == (own.kind == "hold_on"):
+                how = "Held on" if setting else "Out of service"
+                return f"{how} until {self._display.time(own.until)}: {own.reason or own.text}."
         if not (reasons := self._reasons):
-            in_charge = "" if self._mode == "control" else " The PLC is in charge."
+            in_charge = "" if self.mode == "control" else " The PLC is in charge."
             return f"There is no current plan.{in_charge}"
         wanted = reasons.wanted(name)
         agrees, verb = wanted == bool(setting), self._verbs(name)[wanted]
-        if self._mode != "control":
-            advice = "mpcd agrees" if agrees else f"mpcd would {verb} it"
-            return f"The PLC is in charge; {advice}. {reasons.why(name)}"
+        if self.mode != "control":
+            advice = "leave it as it is" if agrees else f"{verb} it now"
+            return f"The PLC is in charge. Advice: {advice}. {reasons.why(name)}"
         if (guard := self.latest.of(name, "guard")) and guard.fields["rule"]:
             return f"The guard holds it against the plan: {guard.fields['text']}."
         return reasons.why(name) if agrees else f"Due to {verb}. {reasons.why(name)}"
 
-    def _next(self, name: str, reasons: Reasons) -> str:
-        if (second := reasons.switch_s(name)) is None:
-            return f"no change before {reasons.when(reasons.active_plan.problem.duration_s)}"
-        return f"{self._verbs(name)[not reasons.wanted(name)]} at {reasons.when(second)}"
+    def _next(self, name: str, setting: float | None, reasons: Reasons) -> str:
+        verbs, wanted, second = self._verbs(name), reasons.wanted(name), reasons.switch_s(name)
+        steps = [] if setting is None or bool(setting) == wanted else [f"{verbs[wanted]} now"]
+        steps += [] if second is None else [f"{verbs[not wanted]} at {reasons.when(second)}"]
+        still = f"no change before {reasons.when(reasons.active_plan.problem.duration_s)}"
+        return "advice: " * (self.mode != "control") + (", ".join(steps) or still)
 
     def _plan(self) -> Json | None:
         if not (active_plan := self.active_plan):

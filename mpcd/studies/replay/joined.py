@@ -91,11 +91,15 @@ def _outcome(
     whole = judge(without_rules(problem), Schedule(own[0].schedule.links, settings), run)
     starts: Counter[str] = Counter()
     broken = []
-    for part, outcome in zip(parts, own, strict=True):
+    for part, outcome, offset_s in zip(parts, own, offsets_s, strict=True):
         starts.update(outcome.starts)
         since = f"{part.problem.start.astimezone(part.site.calendar.zone):%Y-%m-%d}"
         broken += [
-            replace(v, message=f"{v.message}, in the stretch from {since}")
+            replace(
+                v,
+                message=f"{v.message}, in the stretch from {since}",
+                second=offset_s + (v.second or 0),
+            )
             for v in outcome.violations
         ]
     return replace(whole, starts=dict(starts), violations=tuple(broken))

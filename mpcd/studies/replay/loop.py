@@ -15,7 +15,7 @@ from mpcd.control.worker import Planning
 from mpcd.report.accuracy import ModelAccuracy
 from mpcd.report.comparison import Comparison
 from mpcd.report.operation import Operation
-from mpcd.simulation.build import simulated_plant, with_mismatch
+from mpcd.simulation.build import simulated_plant, with_mismatch, with_overrides
 from mpcd.simulation.plant_file import on_plant
 from mpcd.site.site import Site
 from mpcd.studies.baseline import off_grid, with_free_end
@@ -49,6 +49,7 @@ class Replay:
     note: str
     plant: Network | None = None
     """In place of the site's model, which is all that the controller knows."""
+    repairs: tuple[str, ...] = ()
 
     def truths(self) -> Iterator[tuple[Problem, Recorded | None]]:
         """What the plant lives through in each stretch."""
@@ -59,6 +60,7 @@ class Replay:
             problem = site.problem(start, span_s, demand_m3h)
             problem = on_plant(site, problem, self.plant) if self.plant else problem
             problem = with_mismatch(problem, *self.mismatch)
+            problem = with_overrides(site, problem, has_draws=bool(self.demand or self.plant))
             if recorded:
                 problem = replace(problem, initial_m3=recorded.run.volume_m3[0])
             yield problem, recorded
@@ -67,7 +69,8 @@ class Replay:
         parts = [self._run(*truth, worker, journal, observer) for truth in self.truths()]
         end = self.start + timedelta(seconds=self.span_s)
         note = self.note + handed_back(self.site, journal, self.start, end)
-        return joined(parts, note, self.history.left_out if self.history else ())
+        result = joined(parts, note, self.history.left_out if self.history else ())
+        return replace(result, repairs=self.repairs)
 
     def _run(
         self,
@@ -101,8 +104,11 @@ def beside_foresight(result: Comparison, begun: Sequence[Foresight] = ()) -> Com
     """As it is, where EPANET cannot run such a schedule through. `begun` are by stretch."""
     if result.parts:
         parts = [beside_foresight(part, begun[i : i + 1]) for i, part in enumerate(result.parts)]
-        return joined(parts, result.note, result.left_out)
+        return replace(joined(parts, result.note, result.left_out), repairs=result.repairs)
     problem = result.problem
+    if problem.area_shares:
+        why = "Perfect foresight is left out, since it cannot plan across a cell's outage."
+        return replace(result, note=f"{result.note} {why}")
     end_m3 = np.minimum(result.outcome.trajectory.volume_m3[-1], problem.plant.max_m3)
     try:
         schedule = (begun[0] if begun else Foresight(result.site, problem)).schedule(end_m3)

@@ -45,8 +45,6 @@ def prepare(site: Site, options: Study) -> Replay:
             learning = ExcludedPeriod(first, start, "kept for the forecast to learn from")
             history = replace(history, left_out=[learning, *history.left_out])
         table, notes = history.demand, [*history.notes, *_of_the_file(telemetry.notes)]
-        if len(history.stretches) > 1 and site.file.quality:
-            notes.append("Water quality is judged only in a replay of one stretch.")
         origin = f"the demand behind the records in {Path(options.telemetry).name}"
     elif options.demand:
         table, origin = DemandTable.read(site, options.demand, options.hints), options.demand.name
@@ -64,16 +62,20 @@ def prepare(site: Site, options: Study) -> Replay:
         check_covered(site, *span)
     site.try_method(start)
     note = f"Simulated in closed loop on {origin}, with no sight of the future."
+    if history and len(history.stretches) > 1 and site.file.quality:
+        note += " Water quality is judged only in a replay of one stretch."
+    if (table or plant) and any(site.override_rules(start, span_s).draws()):
+        note += " That demand is taken to include what the overrides announce."
     if mismatch != (1, 1):
         note += (
             f" The plant has {options.plant_demand:.0%} of that demand,"
             f" and its pumps give {options.plant_pumps:.0%} of their flow."
         )
-    return Replay(site, start, span_s, table, history, mismatch, " ".join([note, *notes]), plant)
+    return Replay(site, start, span_s, table, history, mismatch, note, plant, tuple(notes))
 
 
 def _of_the_file(notes: list[str]) -> list[str]:
-    return [f"In reading the whole file: {'; '.join(notes)}."] if notes else []
+    return [f"In reading the whole file: {note}." for note in notes]
 
 
 def _span(site: Site, options: Study, first: datetime, end: datetime) -> tuple[datetime, int]:

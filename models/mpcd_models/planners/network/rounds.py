@@ -48,7 +48,13 @@ def measurements(trials: Trials, memory: Memory) -> Measurements:
     problem, hydraulics, plant = trials.problem, hydraulics_of(trials.problem), trials.problem.plant
     pumps = [(s.min_speed, s.start_cost, s.min_run_s, s.min_rest_s) for s in plant.stations]
     limits = dict(hydraulics.min_pressure_m), plant.sources, problem.rules
-    site = hydraulics.network.inp, limits, pumps, trials.penalties.gauges.quantities
+    site = (
+        hydraulics.network.inp,
+        hydraulics.network.tanks,
+        limits,
+        pumps,
+        trials.penalties.gauges.quantities,
+    )
     if not memory.network or memory.network.site != site:
         memory.network = Measurements(site, influence(problem))
     return memory.network

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from mpcd.control.override_book import told
 from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd.studies.options import Study
@@ -28,7 +29,7 @@ def studied_site(
     site = given if isinstance(given, Site) and not changes else load_site(path, earlier | changes)
     records = Path(options.telemetry) if options.telemetry else None
     check_apart(outputs, [*site.files, options.demand, options.plant, records])
-    return site.with_control(**_control_flags(options))
+    return told(site).with_control(**_control_flags(options))
 
 
 def _control_flags(options: Study) -> dict[str, object]:
