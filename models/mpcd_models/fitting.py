@@ -14,6 +14,9 @@ SETTLE_S = 120
 SPEED_BAND = 0.05
 NARROW_RANGE, NARROW_BAND = 0.12, 0.02
 """Against a high static head a drive works in a few percent of speed, and each of them counts."""
+STUDENT_OF_FOUR = 3.18
+RATES_APART, RATE_SCATTER = 0.08, 0.04
+"""Held rates differ by the first share of the greatest, and a flow keeps within the second."""
 MOST_SCATTER, MOST_SCATTER_IN_SHORT_RUNS = 0.6, 0.25
 """Between the 5th and 95th percentile at one speed, as a share of the median."""
 
@@ -28,6 +31,8 @@ class Figure:
     outlier_hours: float
     latest: float
     """Over the last quarter of its rows."""
+    error: float
+    """How far off the value may be, 19 times in 20. A meter's own bias is not in it."""
 
 
 @dataclass(frozen=True)
@@ -102,14 +107,16 @@ class SteadyPeriod:
         scatter = _quantile(share[kept], hours, 0.95) - _quantile(share[kept], hours, 0.05)
         if scatter > (MOST_SCATTER_IN_SHORT_RUNS if self.short_runs else MOST_SCATTER):
             return None
-        late = slice(len(values) * 3 // 4, None)
+        parts = np.array_split(np.arange(len(values)), 4)
+        quarters = [np.average(values[part], weights=hours[part]) for part in parts]
         return Figure(
             value=float(np.average(values, weights=hours)),
             low=_quantile(values, hours, 0.05),
             high=_quantile(values, hours, 0.95),
             hours=float(hours.sum()),
             outlier_hours=float(self.hours[known & ~kept].sum()),
-            latest=float(np.average(values[late], weights=hours[late])),
+            latest=float(quarters[-1]),
+            error=float(STUDENT_OF_FOUR * np.std(quarters, ddof=1) / 2),
         )
 
 
@@ -145,7 +152,46 @@ def difference(both: Figure, rest: Figure) -> Figure | None:
     if value <= 0:
         return None
     low, high = both.low - rest.high, both.high - rest.low
-    return Figure(value, low, high, min(both.hours, rest.hours), 0.0, value)
+    error = float(np.hypot(both.error, rest.error))
+    return Figure(value, low, high, min(both.hours, rest.hours), 0.0, value, error)
+
+
+def held_rates(period: SteadyPeriod, flow_m3h: Floats) -> list[float]:
+    """The flows at which a controller held these pumps for long enough, the least first."""
+    flows, hours = flow_m3h[period.rows], period.hours
+    flows, hours = flows[flows > 0], hours[flows > 0]
+    greatest, rates = np.quantile(flows, 0.99) if len(flows) else 0, []
+    while _enough(hours):
+        offers = np.quantile(flows, np.linspace(0, 1, 101))
+        nearby = np.abs(flows - offers[:, None]) <= RATE_SCATTER * greatest
+        near = nearby[(nearby @ hours).argmax()]
+        if not _enough(hours[near]) or hours[near].sum() < 0.02 * period.hours.sum():
+            break
+        rates.append(_quantile(flows[near], hours[near], 0.5))
+        far = np.abs(flows - rates[-1]) > RATES_APART * greatest
+        flows, hours = flows[far], hours[far]
+    return sorted(rates)
+
+
+def robust_fit(
+    design: Floats, seen: Floats, spread: Floats | float = np.inf, wanted: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Least squares, reweighted so that outliers count little: coefficients and standard errors.
+
+    `spread` is how far from nothing each coefficient is expected to be. Each row of `wanted`
+    makes one result as a sum of the coefficients.
+    """
+    scale = max(float(np.abs(seen).max()), float(np.abs(design).max()), 1e-9)
+    prior = np.diag(np.ones(design.shape[1]) / np.minimum(spread, 100 * scale) ** 2)
+    misses = seen
+    for _ in range(12):
+        noise = max(1.5 * np.median(np.abs(misses)), scale / 1000)
+        weighted = design.T / (noise**2 + misses**2 / 4)
+        covariance = np.linalg.pinv(weighted @ design + prior, rcond=1e-18, hermitian=True)
+        coefficients = covariance @ weighted @ seen
+        misses = seen - design @ coefficients
+    wanted = np.eye(len(prior)) if wanted is None else wanted
+    return wanted @ coefficients, np.sqrt(np.abs(np.diag(wanted @ covariance @ wanted.T)))
 
 
 def _row_hours(seconds: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""The plant as its tables of states describe it."""
+"""Mass balance: levels from pump runs and demand, and demand from pump runs and levels."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,9 +7,41 @@ import numpy as np
 
 from mpcd_models.plant import Plant, Station
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Floats, Ints, changed_rows
+from mpcd_models.profile import HOUR_S, Floats, Ints, Profile, changed_rows
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
+
+
+def demand(plant: Plant, pumped: Floats, risen: Floats) -> Floats:
+    """By zone: what its stations brought, less what they took and what its tanks gained.
+
+    The last axis of `pumped` is the station, and that of `risen` the tank. Both are volumes, or
+    both flows. A NaN makes only the zones unknown that it bears on.
+    """
+    amounts = np.concatenate([pumped, risen], axis=-1)
+    signs = np.vstack([plant.into_zones, -plant.zone_of_tanks])
+    unknown = np.isnan(amounts)
+    return np.where(unknown @ (signs != 0), np.nan, np.where(unknown, 0, amounts) @ signs)
+
+
+def unexplained_m3(
+    plant: Plant,
+    run: Trajectory,
+    edges_s: Ints,
+    metered_m3: Floats,
+    risen_m3: Floats,
+    area: Floats | float = 1.0,
+) -> Floats:
+    """[step, zone]: the demand beyond that on which a model was `run`.
+
+    `metered_m3` and `risen_m3` are as measured in each step. A station with no meter has NaN, and
+    is taken to have pumped what the model says. `area` is each tank's share that is in service.
+    """
+    pumped_m3 = (
+        Profile(run.edges_s, run.flow_m3h).mean_over(edges_s) * np.diff(edges_s)[:, None] / HOUR_S
+    )
+    modelled_m3 = np.diff(run.volume_at(edges_s), axis=0)
+    return demand(plant, np.nan_to_num(metered_m3 - pumped_m3), (risen_m3 - modelled_m3) * area)
 
 
 def simulate(problem: Problem, schedule: Schedule) -> Trajectory:

@@ -27,6 +27,10 @@ def fit(
     out: Annotated[
         Path | None, Option(metavar="NEW_SITE", help="Write the site file with the fitted figures.")
     ] = None,
+    meter: Annotated[
+        list[str] | None,
+        Option(metavar="[NAME=]FILE", help="An electricity meter's intervals, to fit power on."),
+    ] = None,
     *,
     hints: TableFlags,
     as_json: Json = False,
@@ -37,7 +41,11 @@ def fit(
     from mpcd.cli.fit_text import show
     from mpcd.studies.fit.run import fit
 
-    result = fit(path, telemetry, hints, start, until, out)
+    named = (("", own) if Path(own).exists() else own.partition("=")[::2] for own in meter or ())
+    meters = {name if file else "": Path(file or name) for name, file in named}
+    if len(meters) < len(meter or ()):
+        raise InputError("--meter: give each meter once, as NAME=FILE")
+    result = fit(path, telemetry, hints, start, until, out, meters)
     if as_json:
         print(json.dumps(result.summary(), indent=2))
     else:

@@ -26,6 +26,13 @@ def show(fit: SiteFit) -> None:
             console.print(
                 f"  Not fitted: {label(left.pumps)} ({left.run_hours:.3g} h): {left.reason}."
             )
+        for guess in station.estimated:
+            at = f" at {sum(guess.speeds) / len(guess.speeds):.0%}" if guess.speeds else ""
+            figure = draft.written(station.name, guess.quantity, guess.value)
+            console.print(
+                f"  Estimated from {guess.basis}: {label(guess.pumps)}{at}, {figure},"
+                f" within about {guess.error_share:.0%}."
+            )
         for note in station.notes:
             console.print(f"  {note}")
         for line in station.missing:
@@ -48,27 +55,28 @@ def show(fit: SiteFit) -> None:
 
 def _table(draft: SiteDraft, station: FittedStation) -> Table:
     modelled = draft.site.network is not None
-    headings = "Fitted", "5% to 95%", "Hours", "Model" if modelled else "Site file"
-    figures = (Column(heading, justify="right") for heading in headings)
-    table = Table("Pumps", "", *figures, box=box.SIMPLE_HEAD, show_edge=False)
+    headings = "Fitted", "Within", "5% to 95%", "Hours", "Model" if modelled else "Site file"
+    figures = (Column(heading, justify="right", no_wrap=True) for heading in headings)
+    table = Table("Pumps", "", *figures, "From", box=box.SIMPLE_HEAD, show_edge=False, padding=0)
     name = station.pumps[0] if modelled else station.name
-    flow_unit, power_unit = draft.unit(name, "flow"), draft.unit(name, "power")
-    m3h, kw = factor(flow_unit, Kind.FLOW)[0], factor(power_unit, Kind.POWER)[0]
+    quantities = {"flow": ("flow_m3h", Kind.FLOW), "power": ("power_kw", Kind.POWER)}
+    if station.pumps[0] in draft.site.plant.transfer_valves:
+        del quantities["power"]
     for state in station.states:
-        flow = _cells(state.flow_m3h, state.expected_flow_m3h, m3h)
-        table.add_row(label(state.pumps), flow_unit, *flow)
-        unit = power_unit + (" by head" if state.power_from == "head" else "")
-        table.add_row("", unit, *_cells(state.power_kw, state.expected_power_kw, kw))
-        for at in state.at_speeds:
-            speed = f"  at {100 * sum(at.speeds) / len(at.speeds):.3g}% speed"
-            table.add_row(speed, flow_unit, *_cells(at.flow_m3h, None, m3h))
-            table.add_row("", unit, *_cells(at.power_kw, None, kw))
+        rows = {f"  at {sum(at.speeds) / len(at.speeds):.0%}": at for at in state.at_speeds}
+        for title, own in ({label(state.pumps): state} | rows).items():
+            for quantity, (key, kind) in quantities.items():
+                unit, expected = draft.unit(name, quantity), getattr(own, f"expected_{key}", None)
+                cells = _cells(getattr(own, key), expected, factor(unit, kind)[0])
+                source = getattr(state, f"{quantity}_from")
+                table.add_row(title if quantity == "flow" else "", unit, *cells, source)
     return table
 
 
 def _cells(figure: Figure | None, expected: float | None, per_unit: float) -> list[str]:
     old = "" if expected is None else rounded(expected / per_unit)
     if not figure:
-        return ["none", "", "", old]
+        return ["none", "", "", "", old]
     value, low, high = (rounded(x / per_unit) for x in (figure.value, figure.low, figure.high))
-    return [value, f"{low} to {high}", f"{figure.hours:.0f}", old]
+    within = f"{max(figure.error / figure.value, 0.001):.1%}"
+    return [value, within, f"{low} to {high}" if low != high else "", f"{figure.hours:.0f}", old]

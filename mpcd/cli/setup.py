@@ -10,8 +10,9 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from mpcd.cli.flags import Json, SitePath
+from mpcd.cli.flags import Json, SitePath, TableFlags
 from mpcd.cli.logs import start_logging
+from mpcd_models.errors import InputError
 
 
 def init(
@@ -19,10 +20,26 @@ def init(
         Path | None, Argument(metavar="[NETWORK.inp]", help="An EPANET model.")
     ] = None,
     out: Annotated[Path, Option(metavar="SITE", help="The file to write.")] = Path("site.toml"),
+    telemetry: Annotated[
+        Path | None, Option(metavar="FILE", help="An export of SCADA's records, to draft it from.")
+    ] = None,
+    *,
+    hints: TableFlags,
 ) -> None:
     """Write a commented site file to start from."""
     from mpcd.site.starter import write_starter
 
+    if model and telemetry:
+        raise InputError("give a model or --telemetry, not both")
+    if telemetry:
+        from mpcd.studies.fit.first_draft import write_draft
+
+        blanks = write_draft(telemetry, hints, out)
+        print(
+            f"Wrote {out}. Check its guesses, and fill in the {blanks} lines with a question mark."
+        )
+        print(f"Then run `mpcd fit {out} --telemetry {telemetry} --out fitted.toml`.")
+        return
     write_starter(model, out)
     print(f"Wrote {out}. Put in your own figures, then try `mpcd plan {out}`.")
 

@@ -7,6 +7,7 @@ The journal holds all of it.
 
 import logging
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import pairwise
@@ -291,6 +292,17 @@ class PastMonths:
             if meter.ratchet and len(meter.ratchet.months) == 1
             for whole in meter.ratchet.months
         }
+
+
+def after_past_months(site: Site, start: datetime) -> Site:
+    """With the peaks that its journal has for the months before `start`, if it has a ratchet."""
+    if (
+        not any(t.ratchet for t in site.file.built_tariffs.values())
+        or not site.journal_path.exists()
+    ):
+        return site
+    with closing(Journal(site.journal_path)) as journal:
+        return replace(site, past_peaks_kw=PastMonths(site, journal).peaks_kw(start))
 
 
 def _apart_s(earlier: Reading, later: Reading) -> int:

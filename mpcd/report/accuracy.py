@@ -12,6 +12,8 @@ from mpcd_models.profile import Floats
 
 DOUBTFUL_SHARE, DOUBTFUL_FLOW = 0.1, 0.05
 """A mean error of this share of a band, or of a station's volume, calls for a better model."""
+UNFIT_SHARE, UNFIT_FLOW = 0.5, 0.1
+"""With such an error, no saving is stated."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,26 @@ class ModelAccuracy:
                 )
             }
         return errors
+
+    @cached_property
+    def misfit(self) -> str | None:
+        """Why the model cannot bear a saving, with the station that is most at fault."""
+        plant, run = self.site.plant, self.recorded.trajectory
+        pumped_m3 = run.hours @ run.flow_m3h
+        ratios = np.array([self.flow_ratios.get(s.name, 1.0) for s in plant.stations])
+        off_m3 = np.abs(pumped_m3 - pumped_m3 / ratios.clip(1e-3))
+        # A standby pump's error is too small a part of the whole to matter.
+        unfit = (np.abs(ratios - 1) > UNFIT_FLOW) & (off_m3 > pumped_m3.sum() / 100)
+        shares = np.array([error["mean_share"] for error in self.tanks.values()])
+        if not unfit.any() and shares.max() <= UNFIT_SHARE:
+            return None
+        near = plant.into_zones @ plant.zone_of_tanks[shares.argmax()] != 0
+        i = int((off_m3 * (unfit if unfit.any() else near)).argmax())
+        name, tank = plant.stations[i].name, plant.tank_names[shares.argmax()]
+        return (
+            f"the model does not fit the records: it pumps {ratios[i] - 1:+.0%} against the meter"
+            f" of {name}, and is off the level of {tank} by {shares.max():.0%} of its band"
+        )
 
     @property
     def words(self) -> str:

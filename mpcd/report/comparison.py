@@ -1,5 +1,6 @@
 """A schedule beside other ways of running the same plant through the same demand."""
 
+from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -11,11 +12,12 @@ from mpcd.report.operation import UNSERVED, Operation
 from mpcd.report.prices import unpublished
 from mpcd.report.quality import search_figures, search_words, site_lines
 from mpcd.report.safety import less_safe, remedies
-from mpcd.report.stored_water import refill_surcharge
+from mpcd.report.stored_water import believable, on_the_bill, refill_surcharge
 from mpcd.report.supply import Supply
 from mpcd.report.timetable import run_rows
 from mpcd.site.display import Display
 from mpcd.site.site import Site
+from mpcd_models.billing.charge import Charge
 from mpcd_models.evaluate import Outcome, judge, refill_cost
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Profile
@@ -70,6 +72,8 @@ class Comparison:
     """To a what-if question."""
     repairs: tuple[str, ...] = ()
     """What was found wrong with the records, and what was done about it."""
+    saving_range: tuple[float, float] | None = None
+    """On the recorded operation, by the model's errors."""
 
     @property
     def is_plan(self) -> bool:
@@ -138,11 +142,11 @@ class Comparison:
             return sum(part.refill(o) for part, o in own if o.key == operation.key)
         usual = self.baseline if self.baseline.kwh else self.outcome
         cost = refill_cost(self.problem, operation.end_m3, usual)
-        if operation is self.local or operation is self.recorded:
-            return cost
-        return cost + refill_surcharge(
-            self.problem, operation.outcome, self.reference.end_m3, usual
-        )
+        if operation is not self.local and operation is not self.recorded:
+            reference = self.reference
+            cost += refill_surcharge(self.problem, operation.outcome, reference.end_m3, usual)
+            cost = believable(cost, operation.outcome, self.refill(reference), reference.outcome)
+        return on_the_bill(cost, operation.outcome)
 
     def supply(self, operation: Operation) -> Supply:
         own = ((part, o) for part in self.parts or [self] for o in part.operations)
@@ -168,7 +172,9 @@ class Comparison:
         return saving, 100 * saving / other.outcome.kwh if other.outcome.kwh else 0.0
 
     def withheld(self, other: Operation) -> str | None:
-        """Why a plan claims no saving. A closed loop has happened, so its bill stands."""
+        """Why no saving is claimed. A closed loop has happened, so it need not be the safer."""
+        if other is self.recorded and self.accuracy and self.accuracy.misfit:
+            return self.accuracy.misfit
         broken = None if self.problem.past else less_safe(self.problem, self.outcome, other.outcome)
         return f"the plan is less safe than {other.label}: {broken.message}" if broken else None
 
@@ -249,8 +255,9 @@ class Comparison:
             return {"price": 0.0, "energy": self.saving_on(self.reference)[0]}
         others = {
             kind: self.reference.cost_of(kind) - self.ours.cost_of(kind)
-            for kind in ("peak", "starts", "water", "export")
-            if self.reference.cost_of(kind) or self.ours.cost_of(kind)
+            for kind in ("peak", "starts", "water", "export", "fixed")
+            if (self.reference.cost_of(kind) or self.ours.cost_of(kind))
+            and (kind != "fixed" or self.reference.cost_of(kind) != self.ours.cost_of(kind))
         }
         hours = (self.reference.mean_price - self.ours.mean_price) * self.outcome.kwh
         others["stored_water"] = self.refill(self.reference) - self.refill(self.ours)
@@ -265,14 +272,19 @@ class Comparison:
             return self._energy_at_equal_levels()
         words = {"price": "the hours chosen", "energy": "the energy used", "starts": "starts"}
         words |= {"peak": "peak charges", "water": "the sources used", "export": "export"}
-        words |= {"stored_water": "the water left in store"}
+        words |= {"stored_water": "the water left in store", "fixed": "minimum charges"}
         sign = 1 if self.saving_on(self.reference)[0] >= 0 else -1
         parts = (
             f"{sign * amount:+z,.2f} from {words[cause]}"
             for cause, amount in self.saving_sources.items()
         )
         *first, last = parts
-        return f"The {'saving' if sign > 0 else 'loss'} is {', '.join(first)} and {last}."
+        text = f"The {'saving' if sign > 0 else 'loss'} is {', '.join(first)} and {last}."
+        if ends := self.saving_range:
+            text += " By the model's errors, the saving lies between {:z,.2f} and {:z,.2f}.".format(
+                *ends
+            )
+        return text
 
     def _energy_at_equal_levels(self) -> str:
         """By the same reckoning as for money, at a price of 1."""
@@ -360,6 +372,15 @@ class Comparison:
         labels = [*(k for k in labels[:-1] if not k.startswith(UNSERVED)), *lacking, labels[-1]]
         return [[label, *(column.get(label, "") for column in columns)] for label in labels]
 
+    def bill_rows(self) -> Iterator[tuple[Charge, list[float]]]:
+        """Each line of any operation's bill, with mpcd's quantity, and its cost in each."""
+        bills = [
+            {(c.subject, c.item, c.period): c for c in o.outcome.bill} for o in self.operations
+        ]
+        for key, charge in ChainMap(*bills).items():
+            ours = bills[0].get(key) or replace(charge, quantity=0)
+            yield ours, [bill[key].cost if key in bill else 0.0 for bill in bills]
+
     def _savings(self, other: Operation) -> dict[str, float]:
         saving, percent = self.saving_on(other)
         kwh = round(self.energy_saving_on(other)[0], 1)
@@ -383,6 +404,7 @@ class Comparison:
             **self.facts,
             **{o.key: figures[o.key] | self._savings(o) for o in self.operations[1:]},
             **self._savings(self.reference),
+            **dict(zip(("saving_low", "saving_high"), self.saving_range or (), strict=False)),
             "saving_withheld": self.withheld(self.reference),
             "remedies": self.remedies,
             "broken_limits": self.broken_lines,

@@ -30,6 +30,23 @@ def refill_surcharge(
     return max(float(undercharged), 0.0) + max(float(overcredited), 0.0)
 
 
+def believable(refill: float, ours: Outcome, their_refill: float, theirs: Outcome) -> float:
+    """mpcd's `refill`, where that is a greater credit than the reference's.
+
+    The further credit may cancel a loss, and may at most double a saving. So it never makes one.
+    """
+    shared = min(their_refill, 0.0)
+    uncredited = theirs.cost + their_refill - ours.cost - shared
+    return max(refill, shared - abs(uncredited))
+
+
+def on_the_bill(refill: float, outcome: Outcome) -> float:
+    """No credit is worth more than was paid, and a minimum charge has paid for some water."""
+    spare = sum(c.cost for c in outcome.bill if c.kind == "fixed" and c.item.startswith("minimum"))
+    paid = sum(c.cost for c in outcome.bill if c.kind in ("energy", "water", "starts"))
+    return max(refill - spare, 0.0) if spare else max(refill, -abs(paid))
+
+
 def _dearest_per_m3(problem: Problem, usual: Outcome) -> Floats:
     """By zone: to pump water all the way there, at the highest price of the last day."""
     plant, prices, run = problem.plant, problem.prices, usual.trajectory

@@ -237,9 +237,12 @@ def _speed(text: object) -> float:
     raise InputError('must be from "20%" to "100%" of full speed')
 
 
+def _by_pump(given: object) -> dict[str, object]:
+    return given if isinstance(given, dict) else {EVERY_PUMP: given}
+
+
 def _speeds(given: object) -> dict[str, float]:
-    by_pump = given if isinstance(given, dict) else {EVERY_PUMP: given}
-    return {pump: _speed(text) for pump, text in by_pump.items()}
+    return {pump: _speed(text) for pump, text in _by_pump(given).items()}
 
 
 class _Duty(Section):
@@ -286,7 +289,9 @@ class StationSection(Section):
     flow_control: StrictBool = False
     """Its PLC holds a flow setpoint, so rows of the same pumps may differ in flow alone."""
     efficiency: Number | None = None
-    """From wire to water, for `mpcd fit` where power is not metered."""
+    lift: Annotated[Length, Field(gt=0)] | None = None
+    rated_power: Annotated[dict[str, Annotated[Power, Field(gt=0)]], BeforeValidator(_by_pump)] = {}
+    """`mpcd fit` uses these three where power is not metered."""
     states: list[StateRow] = Field([], max_length=255)
     pumps: list[PumpRow] = []
     valves: list[ValveRow] = []
@@ -304,6 +309,8 @@ class StationSection(Section):
         key = "states" if self.states else "pumps"
         if self.flow_control and key == "pumps":
             raise KeyProblem(("flow_control",), "needs a table of states")
+        for pump in self.rated_power.keys() - {EVERY_PUMP}:
+            refer(("rated_power",), pump, "pump", [p for row in self.rows for p in row.pumps])
         listed = [(state.pumps, state.speeds) for state in self._states]
         for i, row in enumerate(self.rows):
             for pump in row.speed.keys() - {EVERY_PUMP}:

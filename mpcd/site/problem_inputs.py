@@ -107,7 +107,8 @@ def meters(
     for name, section in file.all_meters.items():
         tariff = file.built_tariffs.get(section.tariff or "", Tariff(0))
         emits, other = (carbon or {}).get(section.tariff or ""), (others or {}).get(name)
-        if tariff.energy_rates or tariff.peak_rates or tariff.fixed_rates or emits or other:
+        charges = tariff.energy_rates or tariff.peak_rates or tariff.fixed_rates or tariff.minimums
+        if charges or emits or other:
             stations = _places(file, section.stations)
             meter = meter_under(tariff, name, stations, span, section.power_factor or 1.0)
             yield replace(meter, adders=(*meter.adders, *filter(None, [emits])), other=other)

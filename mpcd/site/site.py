@@ -72,6 +72,8 @@ class Site:
     """Given while cells of its tanks are out: the same site with all of them in service."""
     area_shares: Mapping[str, float] = field(default_factory=dict)
     """What is left of the area of each such tank."""
+    past_peaks_kw: Mapping[tuple[str, str, str], float] = field(default_factory=dict)
+    """Of the months before a period that is billed, for a tariff's ratchet."""
 
     @property
     def name(self) -> str:
@@ -434,7 +436,10 @@ class Site:
             problem,
             prices=problem_inputs.added(file, problem.prices, more),
             holds=tuple(told.holds()),
-            meters=tuple(problem_inputs.meters(file, span, carbon, others)),
+            meters=tuple(
+                m.after_months(self.past_peaks_kw)
+                for m in problem_inputs.meters(file, span, carbon, others)
+            ),
             fullest_s=self._fullest_s(start),
             site_rules=(*problem_inputs.rules(file, span), *told.rules(), *self.own_rules),
         )

@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import partial
 
-from mpcd.control.preview import Present, Preview, span_s
+from mpcd.control.preview import Present, Preview
 from mpcd.report.comparison import Comparison
 from mpcd.site.overrides import Override
 from mpcd.site.period import duration_s
@@ -33,8 +33,6 @@ def what_if(site: Site, options: Study) -> Comparison:
 
         else:
             start, note, whole_s = present.start, present.note, int(site.control.horizon)
-            if options.lasting:
-                whole_s = span_s(site, start, list(_proposed(site, options, start, whole_s)))
             whole_s = duration_s(options.hours, whole_s, MOST_HOURS)
             pose = partial(present.problem, span_s=whole_s)
         if flag_seconds("--after", options.after) >= whole_s:

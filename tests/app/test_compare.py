@@ -23,7 +23,7 @@ def test_methods_are_ranked_by_the_cost_that_plan_gives(tmp_path):
     page = (tmp_path / "r.html").read_text()
     assert page.count("<figure") == 2
     assert "milp has the lowest bill" in page
-    assert "<b>" not in page
+    assert "&lt;b&gt;" in page and page.count("<b>") == page.count("</b>")
 
 
 def test_a_plan_that_breaks_a_limit_is_not_called_cheapest(tmp_path):

@@ -108,7 +108,7 @@ def test_a_report_opens_with_saving_supply_and_starts_in_the_sites_units(tmp_pat
         assert f"EUR {hours:.1f} h {sum(own['starts'].values())}" in " ".join(opening)
     low_ft = result["tanks"]["tower"]["lowest_m3"] / 314.16 / 0.3048
     assert f"<td>Levels of tower</td><td>{low_ft:.2f} ft to" in page
-    assert "</b> ft" in page and "gpm" in page and "m3" not in re.sub(r'"[^"]*"', "", page)
+    assert "</b>, ft" in page and "gpm" in page and "m3" not in re.sub(r'"[^"]*"', "", page)
 
 
 def test_amounts_in_sentences_follow_the_units(tmp_path):

@@ -145,7 +145,7 @@ def _notes(rate: _Rate) -> Iterator[str]:
     elif _ratchet(rate):
         yield "the demand ratchet counts only the months that the load or the journal covers"
     if any(_minimums(rate)):
-        yield "bills count the minimum charge, but planners ignore it"
+        yield "bills and savings count the minimum charge, but plans do not aim at it"
 
 
 def _item(text: str) -> dict[str, Any]:

@@ -131,7 +131,8 @@ def _heading_row(above: list[Row], at: int, wanted: Sequence[str]) -> int | None
         others = _beside(row, at)
         named = sum(bool(find(name, others)) for name in wanted)
         timely = bool(row[at] and heads.TIME(row[at]))
-        return len(others) > widest / 2, named, not _is_unit_row(row, at), timely, len(others), r
+        worded = not _is_unit_row(row, at), timely, not all(map(is_number, others))
+        return len(others) > widest / 2, named, *worded, len(others), r
 
     filled = {r: len(_beside(row, at)) for r, row in enumerate(above)}
     # A mistyped time begins a row of data, but "0,1,2" are headings.

@@ -47,6 +47,8 @@ class Meter:
     fixed: tuple[Fixed, ...] = ()
     other: OtherLoad | None = None
     ratchet: MeterRatchet | None = None
+    floor: "tuple[Tariff, Span] | None" = None
+    """Given where the tariff has minimum charges, which are billed but not planned for."""
 
     def total_kw(self, station_kw: Profile) -> Profile:
         """In one column, from a column for each station of the plant."""
@@ -105,6 +107,16 @@ class Meter:
 
         peaks = tuple(replace(peak, free_kw=free_kw(peak)) for peak in self.peaks)
         return replace(self, peaks=peaks, ratchet=ratchet)
+
+    def after_months(self, paid_kw: Mapping[tuple[str, str, str], float]) -> "Meter":
+        """As `having_paid`, with a line on the bill for the floor that those months have set."""
+        meter = self.having_paid(paid_kw)
+        floors = (
+            Fixed(RATCHET, old.counted.period, 1.0, old.weight * (new.free_kw - old.free_kw))
+            for old, new in zip(self.peaks, meter.peaks, strict=True)
+            if new.free_kw > old.free_kw
+        )
+        return replace(meter, fixed=(*meter.fixed, *floors))
 
     def _key(self, peak: Peak) -> tuple[str, str, str]:
         return self.name, peak.name, peak.counted.period
@@ -181,6 +193,7 @@ def meter_under(
         tuple(peaks),
         tuple(fixed),
         ratchet=_ratchet(tariff, span, power_factor),
+        floor=(tariff, span) if tariff.minimums and span.basis is Basis.COVERED else None,
     )
 
 

@@ -85,7 +85,7 @@ class Tariff:
     fixed_rates: tuple[FixedRate, ...] = ()
     ratchet: Ratchet | None = None
     minimums: tuple[FixedRate, ...] = ()
-    """The least that is billed for a period. Only invoices count it."""
+    """The least that is billed for a period."""
 
     @property
     def adders(self) -> list[EnergyRate]:

@@ -158,7 +158,8 @@ class Estimator:
         on, commanded = running(settings), running(sample.commanded)
         fine = not self._on_model and sample.now_s - self._before_s <= FINE_S
         for built, station in zip(self._plant.stations, self._stations, strict=True):
-            own, z = frozenset(built.pumps), self._zone_of.get(built.feeds)
+            own = frozenset(built.pumps)
+            ends = (self._zone_of.get(name or "") for name in (built.feeds, built.draws_from))
             known, before = own <= settings.keys(), (station.no_flow, station.misled_since_s)
             if built.has_drives:
                 station.at_speeds(sample.now_s, settings)
@@ -168,7 +169,7 @@ class Estimator:
                 self._shown(sample, Instrument.FLOW, built.name),
                 self._shown(sample, Instrument.POWER, built.name),
                 None if own.isdisjoint(sample.commanded) else own & commanded,
-                self._outflows[z] if fine and z is not None else None,
+                *(self._outflows[z] if fine and z is not None else None for z in ends),
             )
             if station.misled_since_s is not None and before != (
                 station.no_flow,

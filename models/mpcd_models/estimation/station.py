@@ -76,8 +76,12 @@ class StationEstimator:
         power: float | Fault | None,
         commanded: Pumps | None,
         balance: Balance | None,
+        suction: Balance | None = None,
     ) -> None:
-        """`on` is by the statuses. None stands for what is unknown, or not there."""
+        """`on` is by the statuses, and `suction` is of the tank that the station draws from.
+
+        None stands for what is unknown, or not there.
+        """
         if isinstance(flow, float) and not possible_flow(self._station, flow):
             flow = Fault.IMPOSSIBLE
         self._flow.take(flow, now_s, on or NONE)
@@ -95,7 +99,7 @@ class StationEstimator:
                 self._by_meters(now_s, on, meters, commanded, balance)
             else:
                 self._disputed, self.undecided = NONE, False
-                self._by_balance(now_s, on, balance)
+                self._by_balance(now_s, on, balance, suction)
         self.metered = self._flow.value is not None and not self._flow.fault
         self.before_m3h = self.flow_m3h
         self.flow_m3h = self._flow.value if self.metered else self._unmetered_m3h(on)
@@ -205,8 +209,11 @@ class StationEstimator:
         full_power = len(meters) > 1 and (self._power.value or 0) > 0.9 * self._power.usual(on)
         return not full_power if late else None
 
-    def _by_balance(self, now_s: float, on: Pumps, balance: Balance | None) -> None:
-        """With no meter, a pump that fails shows as a sudden loss of just its flow."""
+    def _by_balance(
+        self, now_s: float, on: Pumps, balance: Balance | None, suction: Balance | None
+    ) -> None:
+        """With no meter, a pump that fails shows as a sudden loss of just its flow. So does a
+        customer's draw, but then the tank that the pump draws from goes on losing that flow."""
         usual = self._flow.usual
         self.no_flow &= on
         self.delivering = working = on - self.no_flow
@@ -220,7 +227,9 @@ class StationEstimator:
                 lost_m3h = usual(working) - usual(pumps)
                 started_s = max(self._started_s[pump] for pump in working - pumps)
                 if (shift := balance.sudden_shift_m3h(lost_m3h)) and started_s <= shift[1]:
-                    fits.append((abs(shift[0] - lost_m3h), pumps, shift[1]))
+                    drawn_m3h = suction.shift_m3h(shift[1], lost_m3h) if suction else -lost_m3h
+                    if drawn_m3h is not None and drawn_m3h < -lost_m3h / 2:
+                        fits.append((abs(shift[0] - lost_m3h), pumps, shift[1]))
             if fits:
                 _, self.delivering, self._no_flow_s = min(fits, key=lambda fit: fit[0])
                 self.no_flow = on - self.delivering

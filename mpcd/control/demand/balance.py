@@ -11,6 +11,7 @@ from mpcd.control.demand import model_balance
 from mpcd.readings import LEAST_COVERAGE, LONGEST_GAP_S, Reading, recorded
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
+from mpcd_models import mass_balance
 from mpcd_models.plant import Plant
 from mpcd_models.profile import HOUR_S, Floats, Ints
 
@@ -24,36 +25,31 @@ MEASURED = "burst", "announced"
 
 
 def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Ints) -> Floats:
-    """Mean demand [step, tank] = inflow - outflow - rise in volume; NaN where unknown."""
+    """Mean demand [step, tank] on tables of states; NaN where unknown."""
     demand_m3h = np.full((len(edges_s) - 1, len(plant.tanks)), np.nan)
-    for k, tank in enumerate(plant.tanks):
-        signs = {
-            s.name: sign
-            for s, sign in zip(plant.stations, plant.into_zones[:, k], strict=True)
-            if sign
-        }
-        rows = [
-            (
-                (reading.time - start).total_seconds(),
-                reading.volume_m3[tank.name],
-                sum(sign * reading.flow_m3h[name] for name, sign in signs.items()),
-            )
-            for reading in readings
-            if tank.name in reading.volume_m3 and reading.flow_m3h.keys() >= signs.keys()
-        ]
-        if len(rows) < 2:
-            continue
-        seconds, volume_m3, inflow_m3h = np.array(rows).T
-        spans_s = np.diff(seconds)
-        # A switch between two readings is as likely early as late, hence the trapezoid.
-        pumped_m3 = np.r_[0, np.cumsum((inflow_m3h[1:] + inflow_m3h[:-1]) / 2 * spans_s / HOUR_S)]
-        seen = spans_s <= LONGEST_GAP_S
-        step_m3, step_s = (
-            np.diff(np.interp(edges_s, seconds, np.r_[0, np.cumsum(np.diff(total) * seen)]))
-            for total in (pumped_m3 - volume_m3, seconds)
+    all_s = np.array([(reading.time - start).total_seconds() for reading in readings])
+    volume_m3, flow_m3h = (
+        np.reshape(
+            [[getattr(r, part).get(n, np.nan) for n in names] for r in readings], (-1, len(names))
         )
-        known = step_s >= LEAST_COVERAGE * np.diff(edges_s)
-        demand_m3h[known, k] = step_m3[known] / step_s[known] * HOUR_S
+        for part, names in (
+            ("volume_m3", plant.tank_names),
+            ("flow_m3h", [s.name for s in plant.stations]),
+        )
+    )
+    # Each tank has its own readings in which its level and all of its flows are known.
+    for k, rows in enumerate(~np.isnan(mass_balance.demand(plant, flow_m3h, volume_m3)).T):
+        spans_s = np.diff(seconds := all_s[rows])
+        # A switch between two readings is as likely early as late, hence the trapezoid.
+        pumped_m3 = (flow_m3h[rows][1:] + flow_m3h[rows][:-1]) / 2 * spans_s[:, None] / HOUR_S
+        gone_m3 = mass_balance.demand(plant, pumped_m3, np.diff(volume_m3[rows], axis=0))[:, k]
+        if (seen := spans_s <= LONGEST_GAP_S).any():
+            step_m3, step_s = (
+                np.diff(np.interp(edges_s, seconds, np.r_[0, np.cumsum(each * seen)]))
+                for each in (gone_m3, spans_s)
+            )
+            known = step_s >= LEAST_COVERAGE * np.diff(edges_s)
+            demand_m3h[known, k] = step_m3[known] / step_s[known] * HOUR_S
     return demand_m3h
 
 
@@ -139,10 +135,18 @@ def _clock_jumps(journal: Journal, since: datetime, until: datetime) -> Iterator
 def history(journal: Journal, now: datetime, since: datetime | None = None) -> pd.DataFrame:
     """Columns `zone`, `demand_m3h` and `forecast_m3h`, by the time that each step began.
 
-    Suspect steps are left out, so that they teach neither the forecast nor the margins.
+    Suspect steps are left out, so that they teach neither the forecast nor the margins. But a
+    burst that comes again at the same time of day within a week is demand.
     """
     since = since or now - LOOK_BACK
-    suspect = {(record.time, record.name) for record in journal.read(["suspect"], since, now)}
+    marked = journal.read(["suspect"], since - timedelta(weeks=1), now)
+    bursts = {(r.time, r.name) for r in marked if r.fields["reason"] == "burst"}
+    suspect = {
+        (r.time, r.name)
+        for r in marked
+        if r.fields["reason"] != "burst"
+        or bursts.isdisjoint((r.time - timedelta(days), r.name) for days in range(1, 8))
+    }
     records = [r for r in journal.read(["demand"], since, now) if (r.time, r.name) not in suspect]
     columns = {
         key: np.array([record.fields.get(key, np.nan) for record in records], dtype=float)

@@ -16,6 +16,7 @@ import numpy as np
 from mpcd.readings import LEAST_COVERAGE, LONGEST_GAP_S, Reading
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
+from mpcd_models import mass_balance
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import modelled
 from mpcd_models.plant import Plant
@@ -106,10 +107,11 @@ def compare(
 
     flows_m3h = [[reading.flow_m3h.get(pump, np.nan) for pump in plant.pumps] for reading in usable]
     metered_m3 = np.asarray(np.trapezoid(flows_m3h, seconds / HOUR_S, axis=0))
-    extra_m3 = np.nan_to_num(metered_m3 - run.hours @ run.flow_m3h) @ plant.into_zones
     risen_m3 = plant.per_tank(usable[-1].volume_m3) - plant.per_tank(usable[0].volume_m3)
     errors_m3 = risen_m3 - (run.volume_m3[-1] - run.volume_m3[0])
-    unexplained_m3 = extra_m3 - errors_m3 @ plant.zone_of_tanks
+    unexplained_m3 = mass_balance.unexplained_m3(
+        plant, run, np.array([0, span_s]), metered_m3, risen_m3
+    )[0]
     demand_m3h = assumed.mean_over(np.array([0, span_s]))[0] + unexplained_m3 / span_s * HOUR_S
     fits = _refitted(plant, strength, run, metered_m3)
     records = [Record(start, "pump_fit", pump, {"strength": fit}) for pump, fit in fits]

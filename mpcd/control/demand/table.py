@@ -3,7 +3,7 @@
 from collections.abc import Set
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -35,8 +35,17 @@ class DemandTable:
 
     @classmethod
     def read(cls, site: Site, path: Path, hints: Hints | None = None) -> "DemandTable":
-        table = read_flows(path, site.plant.zone_names, site.calendar.zone, hints or Hints())
+        """A tank whose `typical_demand` is 0 has no customers, and needs no column."""
+        names, read = list(site.plant.zone_names), partial(read_flows, path)
+        idle = [tank.name for tank in site.plant.tanks if tank.feeds_only and not site.network]
+        try:
+            table = read(names, site.calendar.zone, hints or Hints())
+        except InputError:
+            if not (served := [name for name in names if name not in idle]) or not idle:
+                raise
+            table = read(served, site.calendar.zone, hints or Hints())
         m3h, notes = _bridged(table.values)
+        m3h = m3h.reindex(columns=names, fill_value=0.0)
         return cls(site, table.origin, m3h, table.notes + notes)
 
     @classmethod

@@ -2,9 +2,9 @@
 
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -17,8 +17,7 @@ from mpcd_adapters.files import read_text
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.plant import SPEED_TOLERANCE
 
-_STAND_INS = {"flow": "1 m3/h", "power": "0 kW"}
-"""They get a draft through validation, and `SiteDraft.rows` hides them again."""
+_ROWS = "states", "pumps", "valves"
 _KINDS = {"flow": Kind.FLOW, "power": Kind.POWER}
 _BY_PUMP = ("pumps", "flows", "power", "suction", "delivery")
 _TEXT_OR_COMMENT = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|(#.*)""")
@@ -32,10 +31,28 @@ class Row:
     """In m3/h and kW; None where there is no figure."""
     speeds: tuple[float, ...] = ()
     """By pump; empty where the pumps have no drives."""
+    origin: int = 0
+    """The row of the file that it comes from."""
+
+    @property
+    def speed(self) -> float:
+        return sum(self.speeds) / len(self.speeds) if self.speeds else 1.0
+
+    def having(self, quantity: str, value: float) -> "Row":
+        return replace(self, flow=value) if quantity == "flow" else replace(self, power=value)
 
     @property
     def is_complete(self) -> bool:
         return bool(self.flow) and self.power is not None
+
+
+@dataclass(frozen=True)
+class Table:
+    """A station's rows, for the new site file."""
+
+    rows: list[Row]
+    independent: bool
+    flow_control: bool
 
 
 class SiteDraft:
@@ -45,9 +62,9 @@ class SiteDraft:
             self._given, filled = tomllib.loads(self._text), tomllib.loads(self._text)
         except tomllib.TOMLDecodeError:
             self._given = filled = {}  # load_site explains
-        for rows in _lists_of_rows(filled):
-            named = [{"name": row} if isinstance(row, str) else row for row in rows]
-            rows[:] = [_STAND_INS | row if isinstance(row, dict) else row for row in named]
+        stations = filled.get("stations")
+        for station in stations.values() if isinstance(stations, dict) else ():
+            _add_stand_ins(station if isinstance(station, dict) else {})
         whole = filled == self._given or "network" in filled
         self.site = load_site(path) if whole else site_from(path, filled)
 
@@ -56,21 +73,27 @@ class SiteDraft:
         return bool(rows) and all(isinstance(row, str) for row in rows)
 
     def _key(self, station: str) -> str:
-        return "states" if self.site.file.stations[station].states else "pumps"
+        return next(key for key in _ROWS if self._given["stations"][station].get(key))
 
     def rows(self, station: str) -> list[Row]:
         """As the file gives them."""
         section, key = self.site.file.stations[station], self._key(station)
         driven = {frozenset(row.pumps) for row in section.rows if row.speed}
         given = [r if isinstance(r, dict) else {} for r in self._given["stations"][station][key]]
+        if section.valves:
+            return [
+                Row((row.name,), row.flow if "flow" in given[i] else None, 0.0, origin=i)
+                for i, row in enumerate(section.valves)
+            ]
         return [
             Row(
                 tuple(row.pumps),
                 row.flow if "flow" in keys else None,
                 row.power if "power" in keys else None,
                 tuple(map(row.speed_of, row.pumps)) if frozenset(row.pumps) in driven else (),
+                i,
             )
-            for row, keys in zip(section.rows, given, strict=True)
+            for i, (row, keys) in enumerate(zip(section.rows, given, strict=True))
         ]
 
     def unit(self, station: str, quantity: str) -> str:
@@ -88,29 +111,31 @@ class SiteDraft:
         unit = _unit_of(like) if like else self.unit(station, quantity)
         return f"{rounded(value / factor(unit, _KINDS[quantity])[0])} {unit}"
 
-    def filled(self, tables: Mapping[str, Sequence[Row]]) -> str:
+    def filled(self, tables: Mapping[str, Table]) -> str:
         """A table follows the file's rows, unless the station only names its pumps."""
         document: Any = tomlkit.parse(self._text)
         new_tables, removed = {}, []
-        for name, rows in tables.items():
-            station = document["stations"][name]
+        for name, table in tables.items():
+            station, rows = document["stations"][name], table.rows
             if not self.only_names(name):
                 self._update(name, station[self._key(name)], rows)
             elif rows:
                 mark = uuid4().hex
-                new_tables[mark] = self._table(name, rows, station["pumps"].as_string())
+                new_tables[mark] = self._table(name, table, station["pumps"].as_string())
+                if table.flow_control:
+                    station["flow_control"] = True
                 station["pumps"] = mark
                 used = {pump for row in rows for pump in row.pumps}
                 for pump in (row.pumps[0] for row in self.rows(name) if row.pumps[0] not in used):
                     removed += [f"{pump} of {name} is in no fitted state, so it is left out."]
                     removed += _without_tags(document, pump)
         text = tomlkit.dumps(document)
-        for mark, table in new_tables.items():  # tomlkit cannot rename a key where it stands
+        for mark, lines in new_tables.items():  # tomlkit cannot rename a key where it stands
             head, tail = re.split(rf"""["']?pumps["']?\s*=\s*"{mark}\"""", text)
-            text = f"{head}states = {table}{tail}"
+            text = f"{head}{lines}{tail}"
         if removed:
             text = text.rstrip("\n") + "\n\n" + "".join(f"# {line}\n" for line in removed)
-        if all(rows and all(row.is_complete for row in rows) for rows in tables.values()):
+        if all(own.rows and all(row.is_complete for row in own.rows) for own in tables.values()):
             site_from(self.site.path, tomllib.loads(text))
         return text
 
@@ -119,10 +144,7 @@ class SiteDraft:
         for i, old in reversed(list(enumerate(self.rows(station)))):
             if isinstance(items[i], str):
                 items[i] = tomlkit.value(f"{{ name = {_quoted(old.pumps[0])} }}")
-            own = [rows[-1]]
-            if rows[-1].speeds and not old.speeds:
-                own = [row for row in rows if set(row.pumps) == set(old.pumps)]
-            rows = rows[: -len(own)]
+            own = [row for row in rows if row.origin == i]
             for _ in own[1:]:
                 items.insert(i + 1, deepcopy(items[i]))
             for j, new in enumerate(own, start=i):
@@ -130,22 +152,24 @@ class SiteDraft:
                     items[j]["speed"] = tomlkit.value(_speed(new))
                 for key in (key for key in _KINDS if getattr(new, key) != getattr(old, key)):
                     items[j][key] = self.written(station, key, getattr(new, key), items[j].get(key))
-                if new.speeds and not old.speeds and isinstance(items[j], InlineTable):
+                if new != old and not old.is_complete and isinstance(items[j], InlineTable):
                     # tomlkit would leave no space after the commas.
                     pairs = (f"{key} = {value.as_string()}" for key, value in items[j].items())
                     items[j] = tomlkit.value(f"{{ {', '.join(pairs)} }}")
                     items.multiline("#" not in items.as_string())
 
-    def _table(self, station: str, rows: Sequence[Row], old: str) -> str:
+    def _table(self, station: str, table: Table, old: str) -> str:
         lines = [comment for comment in _TEXT_OR_COMMENT.findall(old) if comment]
-        for row in rows:
-            parts = [f"pumps = [{', '.join(map(_quoted, row.pumps))}]"]
+        for row in table.rows:
+            names = ", ".join(map(_quoted, row.pumps))
+            parts = [f"name = {names}" if table.independent else f"pumps = [{names}]"]
             parts += [f"speed = {_speed(row)}"] if row.speeds else []
             for key in _KINDS:
                 if (value := getattr(row, key)) is not None:
                     parts.append(f"{key} = {_quoted(self.written(station, key, value))}")
             lines.append(f"{{ {', '.join(parts)} }},")
-        return "[\n" + "".join(f"  {line}\n" for line in lines) + "]"
+        key = "pumps" if table.independent else "states"
+        return f"{key} = [\n" + "".join(f"  {line}\n" for line in lines) + "]"
 
 
 def rounded(value: float) -> str:
@@ -156,7 +180,7 @@ def rounded(value: float) -> str:
 def _speed(row: Row) -> str:
     """One for all of its pumps, if they run alike."""
     if max(row.speeds) - min(row.speeds) <= SPEED_TOLERANCE:
-        return f'"{100 * sum(row.speeds) / len(row.speeds):.3g}%"'
+        return f'"{100 * row.speed:.3g}%"'
     each = zip(map(_quoted, row.pumps), row.speeds, strict=True)
     return "{ " + ", ".join(f'{pump} = "{100 * speed:.3g}%"' for pump, speed in each) + " }"
 
@@ -169,12 +193,18 @@ def _unit_of(quantity: str) -> str:
     return re.sub(r"^\s*[-+]?[\d.]+([eE][-+]?\d+)?", "", quantity).strip()
 
 
-def _lists_of_rows(document: dict[str, Any]) -> Iterator[list[Any]]:
-    stations = document.get("stations")
-    for station in stations.values() if isinstance(stations, dict) else ():
-        for key in ("states", "pumps") if isinstance(station, dict) else ():
-            if isinstance(rows := station.get(key), list):
-                yield rows
+def _add_stand_ins(station: dict[str, Any]) -> None:
+    """They get a draft through validation, and `SiteDraft.rows` hides them again."""
+    names = station.get("pumps")
+    if station.get("flow_control") and isinstance(names, list) and {*map(type, names)} == {str}:
+        station["states"] = [{"pumps": [name]} for name in station.pop("pumps")]
+    for key in (key for key in _ROWS if isinstance(station.get(key), list)):
+        rows = [{"name": row} if isinstance(row, str) else row for row in station[key]]
+        power = {} if key == "valves" else {"power": "0 kW"}
+        station[key] = [
+            {"flow": f"{i + 1} m3/h"} | power | row if isinstance(row, dict) else row
+            for i, row in enumerate(rows)
+        ]
 
 
 def _without_tags(document: Any, pump: str) -> list[str]:

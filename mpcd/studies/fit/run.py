@@ -1,5 +1,6 @@
 """Tables of states from records, and the pumps that have drifted."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from datetime import datetime
 from pathlib import Path
@@ -10,11 +11,15 @@ import pandas as pd
 from mpcd.site.period import flag_time
 from mpcd.site.site import Site
 from mpcd.studies.fit.draft import SiteDraft
+from mpcd.studies.fit.level_steps import flows_from_levels
+from mpcd.studies.fit.meters import Derived
 from mpcd.studies.fit.states import Deviation, FittedStation
-from mpcd.studies.fit.stations import fit_station
+from mpcd.studies.fit.stations import fit_station, meter_groups
+from mpcd.studies.fit.supply_meter import power_from_meter
 from mpcd.studies.history.telemetry import Telemetry, load_telemetry
 from mpcd_adapters.files import check_new, write_text
 from mpcd_adapters.tables.hints import Hints
+from mpcd_adapters.tables.power import read_load
 from mpcd_models.errors import InputError
 
 
@@ -54,12 +59,24 @@ def fit(
     start: str | None = None,
     until: str | None = None,
     out: Path | None = None,
+    meters: Mapping[str, Path] | None = None,
 ) -> SiteFit:
-    """`out` is a new file for the site with the fitted figures."""
+    """`out` is a new file for the site with the fitted figures.
+
+    `meters` are the electricity supplier's files, by the site's name for each meter. The name may
+    be empty if the site has only one, or names none.
+    """
     draft = SiteDraft(path)
     site = draft.site
+    if site.network and (out or meters):
+        flag = "--out" if out else "--meter"
+        raise InputError(f"{flag}: this site's pumps are in its EPANET model; leave {flag} off")
     if out:
-        _check_out(site, out)
+        check_new(out)
+    loads = {
+        file: (_stations_on(site, name), read_load(file, site.calendar.zone, hints, None))
+        for name, file in (meters or {}).items()
+    }
     zone = site.calendar.zone
     since = flag_time("--start", start, zone) if start else None
     before = flag_time("--until", until, zone) if until else None
@@ -70,20 +87,39 @@ def fit(
 
         stations = fit_model(site, records)
     else:
-        fitted = [fit_station(draft, name, records) for name in site.file.stations]
+        groups = [own for name in site.file.stations for own in meter_groups(draft, name, records)]
+        flows, powers = flows_from_levels(site.plant, records, groups), Derived()
+        groups = [replace(group, from_levels=flows) for group in groups]
+        for file, (names, load) in loads.items():
+            try:
+                found, said = power_from_meter(
+                    records, [group for group in groups if group.station in names], load
+                )
+            except InputError as error:
+                raise InputError(f"{file}: {error}") from None
+            powers |= found
+            notes.append(f"{file}: {'; '.join([*load.notes, *said])}.")
+        groups = [replace(group, from_supply=powers) for group in groups]
+        fitted = [
+            fit_station(draft, name, [group for group in groups if group.station == name])
+            for name in site.file.stations
+        ]
         stations = [station for station, _ in fitted]
         if out:
-            write_text(out, draft.filled({station.name: rows for station, rows in fitted}))
+            write_text(out, draft.filled({station.name: table for station, table in fitted}))
             if out.resolve().parent != path.resolve().parent:
                 notes.append(f"Relative paths in {out} now start from its own folder.")
     first, last = pd.DatetimeIndex(records.settings.index)[[0, -1]].tz_convert(zone)
     return SiteFit(draft, first, last, stations, notes, out)
 
 
-def _check_out(site: Site, out: Path) -> None:
-    if site.network:
-        raise InputError("--out: this site's pumps are in its EPANET model; leave --out off")
-    check_new(out)
+def _stations_on(site: Site, meter: str) -> list[str]:
+    meters = site.file.all_meters
+    if not meter and len(site.file.meters) < 2:
+        return [name for own in (site.file.meters or meters).values() for name in own.stations]
+    if meter not in meters:
+        raise InputError(f"--meter: give NAME=FILE, where NAME is one of {', '.join(meters)}")
+    return meters[meter].stations
 
 
 def _between(

@@ -1,10 +1,13 @@
 """Fitting a station that the site file describes itself."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product, zip_longest
 
 import numpy as np
 
-from mpcd.studies.fit.draft import Row, SiteDraft
+from mpcd.studies.fit.draft import Row, SiteDraft, Table
+from mpcd.studies.fit.estimates import with_estimates
 from mpcd.studies.fit.meters import Meters
 from mpcd.studies.fit.states import (
     DRIFT_PERCENT,
@@ -16,51 +19,119 @@ from mpcd.studies.fit.states import (
     label,
 )
 from mpcd.studies.history.telemetry import Telemetry
-from mpcd_models.fitting import Figure, difference
+from mpcd_models.fitting import RATE_SCATTER, Figure, difference
 
 _FIGURES = {"flow": "flow_m3h", "power": "power_kw"}
 SAME_SPEED = 0.01
+ADDS_UP = 0.03
+"""Pumps are independent if running together changes their figures by less than this share."""
 
 
-def fit_station(draft: SiteDraft, name: str, records: Telemetry) -> tuple[FittedStation, list[Row]]:
-    """With the rows for the new site file."""
-    section, given = draft.site.file.stations[name], draft.rows(name)
-    pumps = tuple(dict.fromkeys(pump for row in given for pump in row.pumps))
-    fitted = FittedStation(name, pumps)
-    independent = bool(section.pumps) and not draft.only_names(name)
-    shares_meter = name in records.flow_m3h or name in records.power_kw
-    if independent and not shares_meter:
-        for pump in pumps:
-            fit_states(Meters(records, name, (pump,)), lambda _: section.efficiency, fitted)
-        fitted.notes = list(dict.fromkeys(fitted.notes))
-    else:
-        fit_states(Meters(records, name, pumps), lambda _: section.efficiency, fitted)
-        if independent:
-            _take_apart(fitted)
+def meter_groups(draft: SiteDraft, name: str, records: Telemetry) -> list[Meters]:
+    """One for the station, or one for each pump if they are independent and share no meter."""
+    section = draft.site.file.stations[name]
+    pumps = tuple(dict.fromkeys(pump for row in draft.rows(name) for pump in row.pumps))
+    whole, only_names = Meters(records, name, pumps), draft.only_names(name)
+    if section.flow_control or (only_names and whole.holds_rates):
+        return [replace(whole, flow_control=True)]
+    independent = _keep_their_flows(whole) if only_names else not section.states
+    if independent and name not in records.flow_m3h and name not in records.power_kw:
+        return [Meters(records, name, (pump,), apart=True) for pump in pumps]
+    return [whole]
+
+
+def fit_station(draft: SiteDraft, name: str, groups: list[Meters]) -> tuple[FittedStation, Table]:
+    section, given, first = draft.site.file.stations[name], draft.rows(name), groups[0]
+    fitted = FittedStation(name, tuple(pump for group in groups for pump in group.pumps))
+    independent = first.apart or not (section.states or draft.only_names(name))
+    for group in groups:
+        fit_states(group, lambda _: section.efficiency, fitted)
+    fitted.notes = list(dict.fromkeys(fitted.notes))
+    if independent and not first.apart:
+        _take_apart(fitted)
     if draft.only_names(name):
-        rows = [row for s in fitted.states if s.flow_m3h for row in _rows(Row(s.pumps), s)]
+        states = [state for state in fitted.states if state.flow_m3h]
+        if _add_up(states, fitted.pumps) and not first.flow_control:
+            states, independent = [state for state in states if len(state.pumps) == 1], True
+        rows = [row for s in states for row in _rows([Row(s.pumps)], s, first.flow_control)]
+        fitted.notes += _about_new(fitted, rows, independent, first.flow_control)
         if not rows:
             fitted.missing.append("No state has a flow: type in states with flow and power.")
-        elif unused := [pump for pump in pumps if not any(pump in row.pumps for row in rows)]:
-            fitted.notes.append(
-                f"The new site file lacks {', '.join(unused)}: mpcd will neither start nor watch"
-                " a pump until it is in a state."
-            )
     else:
         rows = _merged(fitted, given, independent, section.flow_control)
+    rows = with_estimates(rows, section, fitted)
     if lacking := dict.fromkeys(label(row.pumps) for row in rows if row.flow is None):
         fitted.missing.append(f"No flow for {', '.join(lacking)}: type it in, or remove the row.")
     if lacking := dict.fromkeys(label(row.pumps) for row in rows if row.power is None):
-        mend = _power_mend(records, fitted, section.efficiency)
+        mend = _power_mend(first.records, fitted, section.efficiency)
         fitted.missing.append(f"No power for {', '.join(lacking)}: {mend}, or type it in.")
-    return fitted, rows
+    return fitted, Table(rows, independent, first.flow_control)
 
 
-def _rows(given: Row, state: FittedState) -> list[Row]:
-    """A row that has no figures yet becomes one for each speed at which its pumps have run."""
-    if given.flow is None and not given.speeds and state.at_speeds:
-        return [_row(Row(state.pumps, speeds=at.speeds), at) for at in state.at_speeds]
-    return [_row(given, _figures(given, state))]
+def _keep_their_flows(meters: Meters) -> bool:
+    """Whether the pumps have all run together, and their own meters show no effect of that."""
+    periods = [period for period in meters.combinations if not period.is_rare]
+    if len(meters.pumps) < 2 or len(periods) < 2 or periods[-1].pumps != meters.pumps:
+        return False
+    flows = [
+        [period.median(own) for period in periods if pump in period.pumps]
+        for pump, own in zip(meters.pumps, meters.by_pump(meters.records.flow_m3h).T, strict=True)
+    ]
+    return max(map(len, flows)) > 1 and all(np.ptp(own) < ADDS_UP * own[0] for own in flows)
+
+
+def _add_up(states: list[FittedState], pumps: tuple[str, ...]) -> bool:
+    """Whether the pumps have run alone and all together, and each state is the sum of its pumps."""
+    found = {state.pumps: state for state in states}
+    if len(pumps) < 2 or not found.keys() >= {pumps, *((pump,) for pump in pumps)}:
+        return False
+    for state, key in product(states, _FIGURES.values()):
+        whole, *parts = (getattr(s, key) for s in (state, *(found[p,] for p in state.pumps)))
+        if whole and not (
+            all(parts) and abs(sum(part.value for part in parts) / whole.value - 1) < ADDS_UP
+        ):
+            return False
+    return True
+
+
+def _about_new(
+    fitted: FittedStation, rows: list[Row], independent: bool, flow_control: bool
+) -> Iterator[str]:
+    if independent:
+        yield "Its pumps do not affect each other, so any combination of them is allowed."
+    if flow_control:
+        yield "Its flow is held at set rates, so mpcd needs a tag for the rate to control it."
+    if rows and (unused := [p for p in fitted.pumps if not any(p in row.pumps for row in rows)]):
+        yield (
+            f"The new site file lacks {', '.join(unused)}: mpcd will neither start nor watch"
+            " a pump until it is in a state."
+        )
+
+
+def _rows(given: list[Row], state: FittedState, flow_control: bool) -> list[Row]:
+    """`given` are the file's rows of those pumps. One that has no figures yet becomes one for
+    each speed or rate at which they have run."""
+    if flow_control and not given[0].speeds:
+        return _at_rates(given, [*state.at_speeds] or [state])
+    if given[0].flow is None and not given[0].speeds and state.at_speeds:
+        return [
+            _row(replace(given[0], pumps=state.pumps, speeds=at.speeds), at)
+            for at in state.at_speeds
+        ]
+    return [_row(row, _figures(row, state)) for row in given]
+
+
+def _at_rates(given: list[Row], rates: list[FittedState | FittedSpeed]) -> list[Row]:
+    """A flow that the file gives is a setpoint, and stays. Rows without one get the other rates."""
+    rows, free = [], [rate for rate in rates if rate.flow_m3h]
+    for row in (row for row in given if row.flow):
+        flows = np.array([rate.flow_m3h.value for rate in free if rate.flow_m3h])
+        near = np.flatnonzero(np.isclose(flows, row.flow or 0, RATE_SCATTER))
+        rows.append(replace(_row(row, free.pop(near[0])), flow=row.flow) if len(near) else row)
+    if blank := [row for row in given if not row.flow]:
+        pairs = zip_longest(blank, free)
+        rows += [_row(row or blank[-1], rate) for row, rate in pairs]
+    return rows
 
 
 def _figures(given: Row, state: FittedState) -> FittedState | FittedSpeed | None:
@@ -83,12 +154,13 @@ def _merged(
 ) -> list[Row]:
     """No combination is added, since the file's table also says which ones are allowed."""
     states, rows = {frozenset(state.pumps): state for state in fitted.states}, []
+    for pumps in dict.fromkeys(frozenset(row.pumps) for row in given):
+        alike = [row for row in given if set(row.pumps) == pumps]
+        rows += _rows(alike, states[pumps], flow_control) if pumps in states else alike
     for row in given:
-        # A flow that the PLC holds is a setpoint, and no figure to be fitted.
+        # A flow that the PLC holds is a setpoint, and cannot drift.
         if not (state := states.get(frozenset(row.pumps))) or flow_control:
-            rows.append(row)
             continue
-        rows += _rows(row, state)
         if not row.speeds:
             state.expected_flow_m3h, state.expected_power_kw = row.flow, row.power
         for quantity, key in _FIGURES.items():
@@ -97,14 +169,15 @@ def _merged(
                 at = ", at the speeds run" if state.flow_by_speed else ""
                 at = f", at {np.mean(row.speeds):.0%} speed" if row.speeds else at
                 percent = 100 * (figure.value / old - 1)
+                error = 100 * figure.error / old * (getattr(state, f"{quantity}_from") != "meter")
                 fitted.compared.append(
-                    Deviation(row.pumps, quantity, percent, f"the site file{at}")
+                    Deviation(row.pumps, quantity, percent, f"the site file{at}", error)
                 )
     states = {pumps: s for pumps, s in states.items() if all(set(r.pumps) != pumps for r in given)}
     for quantity, key in _FIGURES.items():
         new = {frozenset(state.pumps) for state in fitted.states if getattr(state, key)}
         old_rows = (r for r in given if frozenset(r.pumps) not in new)
-        if kept := [label(r.pumps) for r in old_rows if getattr(r, quantity) is not None]:
+        if kept := dict.fromkeys(label(r.pumps) for r in old_rows if getattr(r, quantity)):
             fitted.notes.append(f"The site file's {quantity} is kept for {', '.join(kept)}.")
     if states and not independent:
         unlisted = ", ".join(label(state.pumps) for state in states.values())
@@ -154,7 +227,10 @@ def _added(both: Figure | None, rest: Figure | None) -> Figure | None:
 def _power_mend(records: Telemetry, fitted: FittedStation, efficiency: float | None) -> str:
     names = {fitted.name, *fitted.pumps}
     if not names & set(records.suction_m) or not names & set(records.delivery_m):
-        return "map [telemetry.power], or both [telemetry.suction] and [telemetry.delivery]"
+        return (
+            "give --meter FILE or the station's lift or rated_power, map [telemetry.power], or map"
+            " both [telemetry.suction] and [telemetry.delivery]"
+        )
     if efficiency is None:
         return f"give stations.{fitted.name}.efficiency, such as 0.72"
     return "check that the delivery head is above the suction head"

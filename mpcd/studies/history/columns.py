@@ -32,7 +32,7 @@ def check_names(site: Site) -> None:
     plant, mapped = site.plant, site.file.telemetry
     pumping = "station or pump", [*(station.name for station in plant.stations), *plant.pumps]
     known = {"tanks": ("tank", plant.tank_names), "pumps": ("pump", plant.pumps)}
-    known |= {"valves": ("valve", plant.valves)}
+    known |= {"valves": ("valve", (*plant.valves, *sorted(plant.transfer_valves)))}
     try:
         for key, name, _ in mapped.entries:
             if key not in WITNESSES:  # which are checked with the site file
@@ -62,6 +62,8 @@ def with_own_names(site: Site, found: Samples) -> TelemetrySection:
     ):
         changes[key] = columns = dict(getattr(mapped, key))
         for name in (name for name in names if name not in columns):
+            if not form and name in mapped.valves:
+                continue
             fitting = [k for k in labels if _fits(found.units.get(k), form)]
             if len(at := find(name, fitting)) > 1:
                 raise InputError(f'two columns fit "{name}"; name one in telemetry.{key}.{name}')

@@ -12,9 +12,11 @@ import pandas as pd
 from mpcd.control.demand import model_balance
 from mpcd.readings import LONGEST_GAP_S, Reading
 from mpcd.site.site import Site
+from mpcd.studies.history.metering import interval_means, pump_columns, speeds_by_flow
 from mpcd.studies.history.telemetry import Telemetry, by_station
+from mpcd.studies.history.usual_demand import UsualDemand
 from mpcd_adapters.tables.series import ms_of
-from mpcd_models.estimation.estimator import Estimate, Sample
+from mpcd_models.estimation.estimator import Sample
 from mpcd_models.estimation.faults import OFFSETS, Fault, Instrument
 from mpcd_models.estimation.level_sensor import FINE_S
 from mpcd_models.estimation.outflow import Demand
@@ -22,8 +24,6 @@ from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
 
 ACCEPT_AFTER_S = HOUR_S
 """Nobody can check a level of the past that seems offset, and an offset changes no demand."""
-USUAL_DAYS, WARM_DAYS = 5, 2
-"""Demand is expected to be a mean of so many days before, and is a guess for the first few."""
 
 
 @dataclass
@@ -54,39 +54,8 @@ class Screened:
     """[row, station]; NaN without a meter."""
     faults: list[Episode]
     suspects: list[Episode]
-
-
-class _UsualDemand:
-    """By hour of the day, learnt from the estimates so far."""
-
-    def __init__(self, site: Site) -> None:
-        self._plant, guess_m3h = site.plant, site.typical_demand_m3h
-        self._m3h, self._days = np.tile(guess_m3h, (24, 1)), np.zeros((24, len(guess_m3h)))
-        self._sums, self._hour = np.zeros((2, len(guess_m3h))), -1
-        self._signs, self._now = site.plant.into_zones.T.tolist(), list[Demand]()
-
-    def at(self, second: float) -> list[Demand]:
-        if (hour := int(second // HOUR_S)) != self._hour:
-            (total_m3h, count), h = self._sums, self._hour % 24
-            self._days[h] += count > 0
-            gain = (count > 0) / self._days[h].clip(1, USUAL_DAYS)
-            self._m3h[h] += gain * (total_m3h / count.clip(1) - self._m3h[h])
-            self._sums[:], self._hour, h = 0, hour, hour % 24
-            figures = self._m3h[h], np.abs(self._m3h).mean(axis=0), self._days[h] < WARM_DAYS
-            self._now = list(map(Demand, *(row.tolist() for row in figures)))
-        return self._now
-
-    def learn(self, estimate: Estimate) -> None:
-        for z, (name, signs) in enumerate(zip(self._plant.tank_names, self._signs, strict=True)):
-            tank = estimate.tanks.get(name)
-            moving = tank and tank.measured_m3 is not None and tank.still_since_s is None
-            if tank and moving and all(suspect.zone != name for suspect in estimate.suspects):
-                flows = zip(self._plant.stations, signs, strict=True)
-                m3h = sum(
-                    sign * estimate.flow_m3h.get(s.name, math.nan) for s, sign in flows if sign
-                )
-                if not math.isnan(m3h):
-                    self._sums[:, z] += m3h - tank.net_m3h, 1
+    means: bool = False
+    """Whether each flow is the mean until the next row."""
 
 
 class _Episodes:
@@ -115,8 +84,15 @@ def screened(site: Site, telemetry: Telemetry, since: datetime, until: datetime)
     seconds, shown_m3 = all_s[span], telemetry.shown_m3[list(plant.tank_names)].to_numpy()[span]
     sampled = ~np.isnan(shown_m3).all(axis=1)
     rows = np.flatnonzero(sampled)
-    settings = telemetry.settings[list(plant.links)].to_numpy()[span]
+    settings = telemetry.settings[list(plant.links)].to_numpy()[span].copy()
     flow_m3h = by_station(plant, telemetry.flow_m3h)[span]
+    volume_m3 = telemetry.volume_m3[list(plant.tank_names)].to_numpy()[span].copy()
+    means_m3h = None if site.network else interval_means(plant, seconds, volume_m3, flow_m3h)
+    if means_m3h is not None:
+        flow_m3h = flow_m3h * np.nan  # a mean says nothing of the pumps at the row's instant
+    for station, own_m3h in zip(plant.stations, flow_m3h.T, strict=True):
+        pumps = pump_columns(plant, station)
+        settings[:, pumps] = speeds_by_flow(station, settings[:, pumps], own_m3h)
     stations = [station.name for station in plant.stations]
     columns = {
         Instrument.LEVEL: (plant.tank_names, _held(seconds, shown_m3)),
@@ -134,10 +110,9 @@ def screened(site: Site, telemetry: Telemetry, since: datetime, until: datetime)
 
     # What was found at a sample holds until the next.
     latest = np.maximum(np.cumsum(sampled) - 1, 0)
-    for values, better in ((settings := settings.copy(), best.settings), (flow_m3h, best.flow_m3h)):
+    for values, better in ((settings, best.settings), (flow_m3h, best.flow_m3h)):
         changed = (better != values[rows]) & ~np.isnan(better) & ~np.isnan(values[rows])
         np.copyto(values, better[latest], where=changed[latest] & ~np.isnan(values))
-    volume_m3 = telemetry.volume_m3[list(plant.tank_names)].to_numpy()[span].copy()
     for k in range(len(plant.tanks)):
         own = ~np.isnan(shown_m3[rows, k]) | ~np.isnan(best.volume_m3[:, k])
         if own.any():
@@ -156,7 +131,8 @@ def screened(site: Site, telemetry: Telemetry, since: datetime, until: datetime)
         sampled=sampled,
         volume_m3=volume_m3,
         settings=settings,
-        flow_m3h=flow_m3h,
+        flow_m3h=flow_m3h if means_m3h is None else means_m3h,
+        means=means_m3h is not None,
     )
 
 
@@ -188,7 +164,7 @@ def _estimated(
     plant, count = site.plant, len(seconds)
     gap_s = max(LONGEST_GAP_S, 1.5 * float(np.median(np.diff(seconds))) if count > 1 else 0)
     estimator = site.estimator(site.file.telemetry, gap_s)
-    usual = None if site.network else _UsualDemand(site)
+    usual = None if site.network else UsualDemand(site)
     times = pd.DatetimeIndex(pd.to_datetime(seconds, unit="s", utc=True))
     model_m3h = site.usual_demand_m3h(times) if site.network and count else np.zeros((count, 0))
     volume_m3, settings, flow_m3h = (
@@ -215,13 +191,32 @@ def _estimated(
         suspects.see(now_s, {(s.zone, None, s.fault): s.since_s for s in estimate.suspects})
         if any(d.fault in OFFSETS and now_s - d.since_s > ACCEPT_AFTER_S for d in doubts):
             estimator.accept_levels()
-    for episode in faults.all:
+    for episode in list(faults.all):
         if episode.fault is Fault.STUCK and episode.instrument is Instrument.LEVEL:
             stuck = (seconds > episode.from_s) & (seconds < episode.until_s)
             k = plant.tank_names.index(episode.subject)
-            volume_m3[stuck & (volume_m3[:, k] == columns[Instrument.LEVEL][1][:, k]), k] = np.nan
+            shown_m3 = columns[Instrument.LEVEL][1][:, k]
+            if _merely_still(shown_m3, stuck):
+                volume_m3[stuck, k] = shown_m3[stuck]
+                faults.all.remove(episode)
+                suspects.all = [each for each in suspects.all if not _part_of(each, episode)]
+            else:
+                volume_m3[stuck & (volume_m3[:, k] == shown_m3), k] = np.nan
     everywhere = np.ones(count, dtype=bool)
     return Screened(seconds, everywhere, volume_m3, settings, flow_m3h, faults.all, suspects.all)
+
+
+def _merely_still(shown_m3: Floats, stuck: Bools) -> bool:
+    """In hindsight. A stuck level repeats one value, or leaps to the truth when it comes free."""
+    rows, changes_m3 = np.flatnonzero(stuck & ~np.isnan(shown_m3)), np.abs(np.diff(shown_m3))
+    if len(rows) < 2 or rows[-1] + 3 > len(changes_m3) or not np.ptp(shown_m3[rows[1:]]):
+        return False
+    return bool(changes_m3[rows[-1] : rows[-1] + 3].max() <= np.nanquantile(changes_m3, 0.99))
+
+
+def _part_of(suspect: Episode, fault: Episode) -> bool:
+    same = (suspect.subject, suspect.fault) == (fault.subject, fault.fault)
+    return same and suspect.from_s <= fault.until_s and fault.from_s <= suspect.until_s
 
 
 def _modelled(

@@ -43,6 +43,12 @@ class Telemetry:
     witnesses: dict[Instrument, pd.DataFrame]
     """What else the levels can be checked against."""
 
+    @property
+    def seconds(self) -> Floats:
+        """Of each row, since 1970."""
+        times = pd.DatetimeIndex(self.settings.index)
+        return np.asarray((times - pd.Timestamp(0, tz="UTC")).total_seconds())
+
 
 def by_station(plant: Plant, frame: pd.DataFrame) -> Floats:
     """[sample, station], from the station's own column or the sum of its pumps'; else NaN."""
@@ -87,6 +93,7 @@ def _decoded(site: Site, mapped: TelemetrySection, found: Samples, own: bool) ->
     series: SeriesByKey = {}
     for part, name, column in mapped.entries:
         key = f"telemetry.{part}.{name}"
+        part = "pumps" if part == "valves" and name in site.plant.transfer_valves else part
         if column.column not in found.series:
             if own:
                 continue

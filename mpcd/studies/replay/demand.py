@@ -13,8 +13,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from mpcd.simulation.build import with_overrides
 from mpcd.site.site import Site
 from mpcd.studies.replay.pump_runs import PumpRuns
+from mpcd_models import mass_balance
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import modelled
 from mpcd_models.forecast import ndf
@@ -41,7 +43,7 @@ def run_day(
 ) -> Trajectory:
     from_s, until_s = int(edges_s[0]), int(edges_s[-1])
     begin, demand = start + timedelta(seconds=from_s), Profile(edges_s - from_s, demand_m3h)
-    problem = site.problem(begin, until_s - from_s, demand)
+    problem = with_overrides(site, site.problem(begin, until_s - from_s, demand), has_draws=True)
     problem = replace(problem, initial_m3=runs.at(edges_s[:1], runs.volume_m3)[0])
     try:
         return modelled(problem, runs.schedule(site.plant.links, from_s, until_s))
@@ -50,6 +52,12 @@ def run_day(
         raise InputError(
             f"the pump runs of the day from {day} fail in the model: {error}"
         ) from None
+
+
+def _areas(site: Site, start: datetime, edges_s: Ints) -> Floats | float:
+    """[step, tank]: the share of its area that is in service, by the overrides."""
+    told = site.override_rules(start + timedelta(seconds=int(edges_s[0])), int(np.ptp(edges_s)))
+    return shares.mean_over(edges_s - edges_s[0]) if (shares := told.area_shares()) else 1.0
 
 
 def derived_m3h(
@@ -70,14 +78,14 @@ def derived_m3h(
     for steps, day_s in (day for day in days(edges_s) if covered[day[0]].any()):
         metered_m3 = np.diff(runs.at(day_s, runs.pumped_m3), axis=0)
         risen_m3 = np.diff(runs.at(day_s, runs.volume_m3), axis=0)
-        demand_m3h = usual_m3h[steps]
+        demand_m3h, area = usual_m3h[steps], _areas(site, start, day_s)
         with suppress(InputError):
             for _ in range(2 if site.network else 1):
                 run, own_s = run_day(site, runs, start, day_s, demand_m3h), day_s - day_s[0]
-                pumped_m3 = Profile(run.edges_s, run.flow_m3h).mean_over(own_s) * hours[steps]
-                extra_m3 = np.nan_to_num(metered_m3 - pumped_m3) @ plant.into_zones
-                kept_m3 = (risen_m3 - np.diff(run.volume_at(own_s), axis=0)) @ plant.zone_of_tanks
-                demand_m3h = demand_m3h + (extra_m3 - kept_m3) / hours[steps]
+                extra_m3 = mass_balance.unexplained_m3(
+                    plant, run, own_s, metered_m3, risen_m3, area
+                )
+                demand_m3h = demand_m3h + extra_m3 / hours[steps]
                 if site.network:
                     demand_m3h = np.maximum(demand_m3h, LEAST_OF_MODEL * usual_m3h[steps])
             found_m3h[steps] = demand_m3h

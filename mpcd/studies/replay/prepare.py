@@ -4,6 +4,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
+from mpcd.control.billing_state import after_past_months
 from mpcd.control.demand.table import DemandTable
 from mpcd.report.comparison import ExcludedPeriod
 from mpcd.simulation.build import check_mismatch
@@ -60,6 +61,7 @@ def prepare(site: Site, options: Study) -> Replay:
     spans = [(s.start, s.schedule.duration_s) for s in history.stretches] if history else []
     for span in spans or [(start, span_s)]:
         check_covered(site, *span)
+    site = after_past_months(site, start)
     site.try_method(start)
     note = f"Simulated in closed loop on {origin}, with no sight of the future."
     if history and len(history.stretches) > 1 and site.file.quality:

@@ -5,14 +5,16 @@ Nothing here looks ahead by more than one sample, so a replay learns nothing of 
 
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import compress
 
 import numpy as np
 
 from mpcd.readings import LONGEST_GAP_S
 from mpcd.site.site import Site
+from mpcd.studies.history.metering import pump_columns, timed_by_means
 from mpcd.studies.history.screening import Screened
+from mpcd_models import mass_balance
 from mpcd_models.errors import InputError
-from mpcd_models.mass_balance import duties
 from mpcd_models.plant import Plant
 from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile
 from mpcd_models.schedule import Schedule
@@ -71,7 +73,7 @@ def pump_runs(site: Site, records: Screened, origin: datetime) -> PumpRuns:
     volume_m3, settings, flow_m3h = (
         values[rows] for values in (records.volume_m3, records.settings, records.flow_m3h)
     )
-    tabled_m3h = duties(plant, settings[:, : len(plant.pumps)])[0]
+    tabled_m3h = mass_balance.duties(plant, settings[:, : len(plant.pumps)])[0]
     spans_s, known_m3h = np.diff(seconds), np.where(metered, flow_m3h, tabled_m3h)
     usual_s = max(1.5 * np.median(spans_s), LONGEST_GAP_S)
     measured = recorded & ((spans_s <= usual_s) | ~np.diff(settings > 0, axis=0).any(axis=1))
@@ -80,10 +82,21 @@ def pump_runs(site: Site, records: Screened, origin: datetime) -> PumpRuns:
         after = np.searchsorted(level_s, seconds[1:])
         blind_s = np.diff(np.r_[-np.inf, level_s, np.inf])[after]
         measured &= (known[:-1] & known[1:]) | (blind_s <= max(usual_s, BRIDGED_S))
-    volume_m3 = _bridged(plant, seconds, volume_m3, known_m3h)
-    shares = _switch_shares(plant, seconds, volume_m3, known_m3h, settings, measured)
+    by_means = np.asarray(metered & records.means)
+    between_m3h = np.where(by_means, known_m3h[:-1], (known_m3h[:-1] + known_m3h[1:]) / 2)
+    volume_m3 = _bridged(plant, seconds, volume_m3, between_m3h := np.nan_to_num(between_m3h))
+    risen_m3h = np.diff(volume_m3, axis=0) * HOUR_S / spans_s[:, None]
+    demand_m3h = mass_balance.demand(plant, between_m3h, risen_m3h)
+    shares = _switch_shares(plant, seconds, demand_m3h, known_m3h * ~by_means, settings, measured)
+    shares[:, by_means] = 1
     pumped_m3 = _totals(seconds, shares * flow_m3h[:-1] + (1 - shares) * flow_m3h[1:])
-    settings_at = _settings(plant, seconds, settings, shares)
+    switches = _switches(plant, seconds, settings, shares, by_means)
+    for station, mean_m3h in compress(zip(plant.stations, between_m3h.T, strict=True), by_means):
+        own = settings[:, pump_columns(plant, station)]
+        for second, speeds in timed_by_means(station, seconds - seconds[0], own, mean_m3h):
+            switches.setdefault(second, {}).update(zip(station.pumps, speeds.tolist(), strict=True))
+    profile = Schedule.from_switches(plant.links, switches, int(np.ptp(seconds))).settings
+    settings_at = Profile(profile.edges_s + seconds[0], profile.values)
     return PumpRuns(seconds, volume_m3, pumped_m3, recorded, measured, settings_at)
 
 
@@ -102,9 +115,9 @@ def _totals(seconds: Ints, mean_m3h: Floats) -> Floats:
     return np.vstack([m3[:1] * 0, np.cumsum(m3, axis=0)])
 
 
-def _bridged(plant: Plant, seconds: Ints, volume_m3: Floats, flow_m3h: Floats) -> Floats:
+def _bridged(plant: Plant, seconds: Ints, volume_m3: Floats, mean_m3h: Floats) -> Floats:
     """Where a level is lacking, demand is steady. A tank that shares its zone takes its share."""
-    net_m3h = np.nan_to_num(flow_m3h[:-1] + flow_m3h[1:]) / 2 @ plant.into_zones
+    net_m3h = mean_m3h @ plant.into_zones
     shares = plant.zone_of_tanks.T * plant.band_m3
     supplied_m3 = _totals(seconds, net_m3h) @ (shares / shares.sum(axis=1, keepdims=True))
     columns = []
@@ -116,7 +129,7 @@ def _bridged(plant: Plant, seconds: Ints, volume_m3: Floats, flow_m3h: Floats) -
 
 
 def _switch_shares(
-    plant: Plant, seconds: Ints, volume_m3: Floats, flow_m3h: Floats, settings: Floats, seen: Bools
+    plant: Plant, seconds: Ints, demand_m3h: Floats, flow_m3h: Floats, settings: Floats, seen: Bools
 ) -> Floats:
     """[interval, station]: the share of the interval that passed before the station switched.
 
@@ -126,8 +139,6 @@ def _switch_shares(
     flips = np.diff(settings[:, : len(plant.pumps)] > 0, axis=0)
     switched = flips @ np.array([[p in s.pumps for s in plant.stations] for p in plant.pumps])
     flow_m3h = np.nan_to_num(flow_m3h)
-    risen_m3h = np.diff(volume_m3, axis=0) @ plant.zone_of_tanks / hours[:, None]
-    demand_m3h = (flow_m3h[1:] + flow_m3h[:-1]) / 2 @ plant.into_zones - risen_m3h
     for t in np.flatnonzero(switched.any(axis=1) & seen & (hours * HOUR_S > FINE_S)):
         like = (
             np.searchsorted(seconds, seconds[t] - DAY_S * np.arange(1, USUAL_DAYS + 1), "right") - 1
@@ -144,12 +155,16 @@ def _switch_shares(
     return shares
 
 
-def _settings(plant: Plant, seconds: Ints, settings: Floats, shares: Floats) -> Profile:
+def _switches(
+    plant: Plant, seconds: Ints, settings: Floats, shares: Floats, left_out: Bools
+) -> dict[int, dict[str, float]]:
+    """By the second from the first sample. `left_out` is by station."""
     stations = [i for i, station in enumerate(plant.stations) for _ in station.pumps]
     shares = np.hstack([shares[:, stations], np.full((len(shares), len(plant.valves)), 0.5)])
     switches: dict[int, dict[str, float]] = {0: dict(zip(plant.links, settings[0], strict=True))}
-    for t, i in np.argwhere(np.diff(settings, axis=0)):
+    for t, i in np.argwhere(
+        np.diff(settings, axis=0) * np.r_[~left_out[stations], [True] * len(plant.valves)]
+    ):
         at_s = seconds[t] + shares[t, i] * (seconds[t + 1] - seconds[t]) - seconds[0]
         switches.setdefault(int(at_s), {})[plant.links[i]] = settings[t + 1, i]
-    profile = Schedule.from_switches(plant.links, switches, int(np.ptp(seconds))).settings
-    return Profile(profile.edges_s + seconds[0], profile.values)
+    return switches

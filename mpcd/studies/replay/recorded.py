@@ -79,7 +79,9 @@ def recorded_history(
         np.asarray(((plant.min_m3 <= level_m3) & (level_m3 <= plant.max_m3)).all(axis=1)),
     )
     if not (spans := coverage.stretches()):
-        raise _uncovered(site, telemetry, float(coverage.measured.mean()))
+        faults = sorted(records.faults, key=lambda episode: episode.from_s - episode.until_s)
+        causes = " ".join(repairs(site, faults[:2], [(origin_s, origin_s + span_s)]))
+        raise _uncovered(site, telemetry, float(coverage.measured.mean()), causes)
     replayed = np.zeros(len(times), dtype=bool)
     for first, end in spans:
         replayed[now + first : now + end] = True
@@ -141,11 +143,14 @@ def _pump_runs(
         raise InputError(f"{telemetry.origin}: {error}") from None
 
 
-def _uncovered(site: Site, telemetry: Telemetry, share: float | None) -> InputError:
+def _uncovered(
+    site: Site, telemetry: Telemetry, share: float | None, causes: str = ""
+) -> InputError:
     first, last = (local_text(site, time, 0) for time in telemetry.settings.index[[0, -1]])
     lack = "" if share is None else f"has good records for {share:.0%} of the replay, and "
     return InputError(
         f"{telemetry.origin}: {lack}runs from {first} to {last}; change --start or --hours"
+        + f". {causes}" * bool(causes)
     )
 
 

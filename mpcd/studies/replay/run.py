@@ -18,6 +18,7 @@ from mpcd.studies.replay.foresight import Foresight, allowed_time, first_week, w
 from mpcd.studies.replay.loop import beside_foresight
 from mpcd.studies.replay.prepare import prepare
 from mpcd.studies.replay.saved_plans import SavedPlans
+from mpcd.studies.replay.uncertainty import with_range
 from mpcd.studies.rule_costs import with_cap_priced, with_security_priced
 from mpcd_adapters.journal import Journal
 from mpcd_models.problem import Problem
@@ -49,7 +50,7 @@ def replayed(
         with progress.cycles(site, sum(truth.duration_s for truth in truths)) as observer:
             result = replay.run(plans or InProcess(site.control.method), journal, observer)
         progress.say("Planning with perfect foresight, to compare.")
-        result = beside_foresight(result, begun() if begun else ())
+        result = with_range(beside_foresight(result, begun() if begun else ()))
         if outputs.report:
             result = _with_rules_priced(result, truths[0], progress)
         if not result.parts:

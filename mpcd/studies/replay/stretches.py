@@ -28,7 +28,8 @@ class Coverage:
 
     def stretches(self) -> list[tuple[int, int]]:
         """The first step of each, and the one after its last."""
-        whole = 0, len(self.measured)
+        # mpcd is not given a tank that the records have left outside its band.
+        whole = int(self.in_band.argmax()), len(self.measured)
         return [whole] if self._is_whole(*whole) else list(self._parts(*whole))
 
     def _gaps(self, first: int, end: int) -> list[tuple[int, int]]:
@@ -45,7 +46,6 @@ class Coverage:
         return bool(covered) and not any(map(self._too_long, self._gaps(first, end)))
 
     def _parts(self, first: int, end: int) -> Iterator[tuple[int, int]]:
-        """mpcd is not given a tank that the records have already left outside its band."""
         while first < end and not (self.measured[first] and self.in_band[first]):
             first += 1
         while first < end and not self.measured[end - 1]:
@@ -63,4 +63,6 @@ class Coverage:
         """Why these steps are in no stretch."""
         if self.recorded[first:end].mean() < 0.5:
             return "gaps in the records"
+        if not self.in_band[first:end].any():
+            return "a tank was outside its band"
         return "faulty readings" if self.measured[first:end].mean() < 0.5 else "too short a stretch"

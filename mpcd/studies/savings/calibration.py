@@ -1,79 +1,30 @@
 """The pumps' flow and power as they were measured in a period, and how surely they are known."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
 from datetime import datetime
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mpcd.control.metering.power_fit import recorded_ratios
+from mpcd.studies.replay.ratios import (
+    FITTED_ERROR,
+    LEAST_ERROR,
+    ByState,
+    Calibration,
+    Ratio,
+    Ratios,
+)
 from mpcd.studies.savings.logged import FIRST_WEEKS, Logged, Samples
 from mpcd.studies.savings.meter_steps import metered_states
 from mpcd_adapters.journal import Journal
 from mpcd_models import mass_balance
-from mpcd_models.correction import scaled, with_power
 from mpcd_models.plant import Station
-from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S
 
-UNMEASURED_ERROR, FITTED_ERROR, LEAST_ERROR = 0.05, 0.02, 0.005
-"""Standard errors: of the site's own figure, of one that the daemon has fitted, and at best."""
 FEWEST_SAMPLES = 10
 STRAY = 0.25
 """A sample that is so far from its state's median is of some fault."""
-
-
-class Ratio(NamedTuple):
-    """Of what was measured to the model's figure."""
-
-    mean: float = 1.0
-    error: float = UNMEASURED_ERROR
-
-
-ByState = dict[frozenset[str], Ratio]
-"""By the pumps that run."""
-
-
-@dataclass
-class Ratios:
-    """For one quantity of one station."""
-
-    usual: Ratio = field(default_factory=Ratio)
-    by_pumps: ByState = field(default_factory=dict)
-
-    def of(self, pumps: frozenset[str]) -> Ratio:
-        return self.by_pumps.get(pumps, self.usual)
-
-    @property
-    def measured(self) -> bool:
-        return self.usual != Ratio()
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """Both are by station."""
-
-    flow: dict[str, Ratios]
-    power: dict[str, Ratios]
-
-    def __call__(self, problem: Problem) -> Problem:
-        if not problem.hydraulics:
-            plant = scaled(
-                problem.plant,
-                lambda s, state: (
-                    self.flow[s.name].of(state.pumps).mean,
-                    self.power[s.name].of(state.pumps).mean,
-                ),
-            )
-            return replace(problem, plant=plant)
-        strength, power = (
-            {name: own.usual.mean for name, own in by_station.items() if own.measured}
-            for by_station in (self.flow, self.power)
-        )
-        problem = replace(problem, hydraulics=replace(problem.hydraulics, pump_strength=strength))
-        return with_power(problem, power)
 
 
 def calibrated(logged: Logged, journal: Journal, first: datetime) -> Calibration:

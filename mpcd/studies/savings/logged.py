@@ -44,11 +44,12 @@ class Logged:
 
     @cached_property
     def _levels(self) -> list[Samples]:
-        levels = []
-        for name in self.site.plant.tank_names:
-            both = np.hstack(
-                [self.samples(kind, name, "volume_m3") for kind in ("tank", "estimate")]
-            )
+        """As the whole tank would hold them. While a cell is out, only the fill tells that."""
+        levels, cells = [], self.site.override_rules(self.start, self.duration_s).area_shares()
+        for tank in self.site.plant.tanks:
+            key = "fill" if cells else "volume_m3"
+            both = np.hstack([self.samples(kind, tank.name, key) for kind in ("tank", "estimate")])
+            both[1] = tank.min_m3 + both[1] * tank.band_m3 if cells else both[1]
             levels.append(Samples(*both[:, both[0].argsort()]))
         return levels
 

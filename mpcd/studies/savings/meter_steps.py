@@ -9,6 +9,7 @@ import numpy as np
 
 from mpcd.studies.savings.logged import Logged
 from mpcd_models import mass_balance
+from mpcd_models.fitting import robust_fit
 from mpcd_models.profile import Floats, changed_rows
 
 AROUND_S = 900
@@ -37,9 +38,11 @@ def metered_states(logged: Logged) -> Iterator[tuple[str, frozenset[str], float,
                 )
         steps = _steps(seconds, np.column_stack([*columns, metered_kw]))
         if len(steps) > len(states) > 0:
-            for (name, running), ratio, error in zip(states, *_fitted(steps), strict=True):
+            excess_kw = steps[:, -1] - steps[:, :-1].sum(axis=1)
+            fitted = robust_fit(steps[:, :-1], excess_kw, PRIOR_ERROR)
+            for (name, running), excess, error in zip(states, *fitted, strict=True):
                 if error < PRIOR_ERROR / 3:
-                    yield name, running, float(ratio), float(error)
+                    yield name, running, float(1 + excess), float(error)
 
 
 def _steps(seconds: Floats, power_kw: Floats) -> Floats:
@@ -52,16 +55,3 @@ def _steps(seconds: Floats, power_kw: Floats) -> Floats:
         if len(before):
             steps.append(np.median(after, axis=0) - np.median(before, axis=0))
     return np.array(steps)
-
-
-def _fitted(steps: Floats) -> tuple[Floats, Floats]:
-    """Least squares, reweighted so that another load's switch at the same time counts little."""
-    modelled_kw, excess_kw = steps[:, :-1], steps[:, -1] - steps[:, :-1].sum(axis=1)
-    misses_kw, prior = excess_kw, np.eye(modelled_kw.shape[1]) / PRIOR_ERROR**2
-    for _ in range(8):
-        noise_kw = max(1.5 * np.median(np.abs(misses_kw)), np.abs(modelled_kw).max() / 1000)
-        weighted = modelled_kw.T / (noise_kw**2 + misses_kw**2 / 4)
-        covariance = np.linalg.inv(weighted @ modelled_kw + prior)
-        shares = covariance @ weighted @ excess_kw
-        misses_kw = excess_kw - modelled_kw @ shares
-    return 1 + shares, np.sqrt(np.diag(covariance))

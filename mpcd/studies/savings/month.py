@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mpcd.report.comparison import Comparison
+from mpcd.simulation.build import with_overrides
 from mpcd.site.series import SeriesKey
 from mpcd.site.site import Site
 from mpcd.studies.baseline import off_grid, under_level_control, with_free_end
@@ -109,7 +110,7 @@ def compared(site: Site, stretch: Stretch) -> Comparison:
         initial_m3=recorded.run.volume_m3[0],
         past=Past(running(recorded.schedule.at(0))),
     )
-    problem = with_free_end(problem)
+    problem = with_free_end(with_overrides(site, problem, has_draws=True))
     outcome = judge(off_grid(problem), recorded.schedule, recorded.run)
     baseline = under_level_control(problem)
     return Comparison(site, "Savings", "", problem, outcome, baseline, {}, label="as run")

@@ -9,8 +9,10 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pandas as pd
 
+from mpcd.control.billing_state import after_past_months
 from mpcd.control.demand.balance import history
 from mpcd.control.demand.table import DemandTable
+from mpcd.control.override_book import told
 from mpcd.control.worker import InProcess
 from mpcd.report.comparison import Comparison, ExcludedPeriod
 from mpcd.report.statement import PumpLine, Statement
@@ -18,12 +20,13 @@ from mpcd.site.site import Site
 from mpcd.studies.progress import SILENT, Progress
 from mpcd.studies.replay.joined import joined
 from mpcd.studies.replay.loop import Replay
+from mpcd.studies.replay.ratios import UNMEASURED_ERROR, Calibration
 from mpcd.studies.replay.recorded import RecordedHistory
+from mpcd.studies.replay.uncertainty import saving_range
 from mpcd.studies.savings import month as months
-from mpcd.studies.savings.calibration import UNMEASURED_ERROR, Calibration, calibrated
+from mpcd.studies.savings.calibration import calibrated
 from mpcd.studies.savings.health import pump_health
 from mpcd.studies.savings.logged import Logged
-from mpcd.studies.savings.uncertainty import saving_range
 from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import HISTORY_S
@@ -41,7 +44,8 @@ def statement(site: Site, month: str | None = None, progress: Progress = SILENT)
     with closing(Journal(site.journal_path)) as journal:
         if not (span := journal.span("pump")):
             raise InputError(f"{site.journal_path}: holds no readings")
-        logged = Logged(site, *_period(site, month, *span))
+        start, end = _period(site, month, *span)
+        logged = Logged(site := told(after_past_months(site, start), journal), start, end)
         calibration = calibrated(logged, journal, span[0])
         held = months.in_control(logged, journal)
         demand = history(journal, logged.start, logged.start - timedelta(seconds=HISTORY_S))

@@ -13,7 +13,7 @@ import numpy as np
 from mpcd.report.comparison import Comparison
 from mpcd.studies.baseline import under_level_control
 from mpcd.studies.replay.joined import joined
-from mpcd.studies.savings.calibration import LEAST_ERROR, Calibration
+from mpcd.studies.replay.ratios import FITTED_ERROR, LEAST_ERROR, Calibration, Ratio, Ratios
 from mpcd_models.evaluate import Outcome, judge
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Profile
@@ -33,6 +33,25 @@ def saving_range(parts: Sequence[Comparison], calibration: Calibration) -> tuple
     return mean - reach, mean + reach
 
 
+def with_range(result: Comparison) -> Comparison:
+    """A replay of records, with the range of its saving. Meters that agree with the site's figures
+    leave little doubt of them."""
+    if not (accuracy := result.accuracy) or accuracy.misfit or not result.priced:
+        return result
+    names = [station.name for station in result.site.plant.stations]
+    kwh_ratio = accuracy.metered_kwh and accuracy.recorded.kwh / accuracy.metered_kwh
+
+    def known(ratio: float | None) -> Ratios:
+        return Ratios(Ratio(1.0, max(abs(ratio - 1), FITTED_ERROR))) if ratio else Ratios()
+
+    flow = {name: known(accuracy.flow_ratios.get(name)) for name in names}
+    low, high = saving_range(
+        result.parts or [result], Calibration(flow, dict.fromkeys(names, known(kwh_ratio)))
+    )
+    saving = result.saving_on(result.reference)[0]
+    return replace(result, saving_range=(round(min(low, saving), 2), round(max(high, saving), 2)))
+
+
 def _drawn(
     parts: Sequence[Comparison], calibration: Calibration, random: np.random.Generator
 ) -> float:
@@ -49,13 +68,18 @@ def _drawn(
     for part in parts:
         problem = part.problem
         outcome = baseline = _with_power(problem, part.outcome, factor, 1)
-        if part.baseline is not part.outcome:
+        recorded = part.recorded and replace(
+            part.recorded, outcome=_with_power(problem, part.recorded.outcome, factor, 1)
+        )
+        if recorded:
+            baseline = part.baseline
+        elif part.baseline is not part.outcome:
             demand_m3h = Profile(problem.demand_m3h.edges_s, problem.demand_m3h.values * more)
             shifted = under_level_control(replace(problem, demand_m3h=demand_m3h))
             baseline = _with_power(problem, shifted, factor, 1 / more)
-        drawn.append(replace(part, outcome=outcome, baseline=baseline))
+        drawn.append(replace(part, outcome=outcome, baseline=baseline, recorded=recorded))
     whole = joined(drawn, "", ())
-    return (whole.saving_on if whole.priced else whole.energy_saving_on)(whole.local)[0]
+    return (whole.saving_on if whole.priced else whole.energy_saving_on)(whole.reference)[0]
 
 
 def _with_power(problem: Problem, outcome: Outcome, factor: _Factor, common: float) -> Outcome:
