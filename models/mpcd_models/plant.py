@@ -1,13 +1,15 @@
 """Tanks, sources and the stations that pump between them."""
 
 from collections.abc import Mapping, Sequence, Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar, cast
 
 import numpy as np
 
+from mpcd_models.calendar import Calendar
 from mpcd_models.profile import Bools, Floats, Ints
+from mpcd_models.windows import Window
 
 Amount = TypeVar("Amount", float, Floats)
 LEVEL_TOLERANCE_M = 0.001
@@ -204,6 +206,19 @@ class Group:
 
 
 @dataclass(frozen=True)
+class Stage:
+    """A step of a station's own level control, which follows the tank that the station feeds."""
+
+    turns: tuple[State, ...]
+    """What runs, from one start to the next."""
+    levels_m3: tuple[float, float]
+    """It starts below the first and stops above the second."""
+    periods: tuple[tuple[Window, tuple[float, float]], ...]
+    """Other levels by time; the first window that applies counts."""
+    calendar: Calendar
+
+
+@dataclass(frozen=True)
 class Station:
     """Pumps on one meter that move water from a zone or source into a zone."""
 
@@ -222,6 +237,8 @@ class Station:
     """The fastest that a model's pump runs, relative to the speed of its curve."""
     boosts: bool = False
     """A model's pump whose water can reach no storage, so its flow is whatever customers draw."""
+    stages: tuple[Stage, ...] = field(default=(), compare=False)
+    """Today's control, where it is known. Plans do not depend on it."""
 
     @cached_property
     def pumps(self) -> tuple[str, ...]:

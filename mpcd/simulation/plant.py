@@ -17,6 +17,7 @@ from mpcd_models.planners.level_control import SCAN_S, LevelControl
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Floats
 from mpcd_models.schedule import Schedule, running
+from mpcd_models.stages import stage_levels
 from mpcd_models.trajectory import Trajectory
 
 Present = tuple[Floats, Floats, Sequence[float]]
@@ -210,7 +211,10 @@ class TablePlant(SimulatedPlant):
     def __init__(self, problem: Problem, clock: Clock, sample_s: float) -> None:
         super().__init__(problem, clock, sample_s)
         self._plant, self._second, self._volume_m3 = problem.plant, 0, problem.initial_m3
-        self._level_control: LevelControl | None = LevelControl(problem.plant)
+        self._own_levels = stage_levels(problem)
+        self._level_control: LevelControl | None = LevelControl(
+            problem.plant, own_levels=self._own_levels
+        )
         self._settings = dict.fromkeys(problem.plant.pumps, 0.0)
         self._flow_m3h = np.zeros(len(problem.plant.stations))
         self._demand_edges_s: list[int] = problem.demand_m3h.edges_s[1:-1].tolist()
@@ -238,8 +242,8 @@ class TablePlant(SimulatedPlant):
             if self._level_control and self._second % SCAN_S == 0:
                 now_s = np.array([self._second % self.problem.duration_s])
                 direct_m3h = self.problem.direct_m3h(now_s)[0]
-                wanted = self._level_control.decide(self._volume_m3, direct_m3h)
-                self._set({pump: float(pump in wanted) for pump in self._settings})
+                wanted = self._level_control.decide(int(now_s[0]), self._volume_m3, direct_m3h)
+                self._set({pump: wanted.get(pump, 0.0) for pump in self._settings})
             span_s = min(until_s - self._second, SCAN_S - self._second % SCAN_S)
             since_s, demand = self._second % self.problem.duration_s, self.problem.demand_m3h
             row = bisect_right(self._demand_edges_s, since_s)
@@ -261,7 +265,9 @@ class TablePlant(SimulatedPlant):
 
     def _go_local(self) -> None:
         self._set(self._held)
-        self._level_control = LevelControl(self._plant, running(self._settings), self._held)
+        self._level_control = LevelControl(
+            self._plant, running(self._settings), self._held, self._own_levels
+        )
 
     def _result(self) -> tuple[Schedule, Trajectory]:
         schedule = Schedule.from_switches(self._plant.pumps, self._switches, self._second)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mpcd.site.fields import KeyProblem, Section
-from mpcd.site.plant import LevelOrVolume, TankSection
+from mpcd.site.tanks import LevelOrVolume, TankSection
 
 PUSH = 0.01
 """Of the tank's band: how far past the level a setpoint is put, for the PLC to switch."""

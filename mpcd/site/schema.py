@@ -1,6 +1,6 @@
 """The site file as a whole, and the plant and meters that its sections add up to."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date
 from functools import cached_property
@@ -23,12 +23,13 @@ from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_m
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.overrides import OverrideRow
 from mpcd.site.patterns import expanded, names_of
-from mpcd.site.plant import SourceSection, StationSection, TankSection, ZoneSection
+from mpcd.site.plant import SourceSection, StationSection, ZoneSection
 from mpcd.site.quality import QualitySection
 from mpcd.site.records import InfluxSection, JournalSection, MetricsSection, StatusSection
 from mpcd.site.references import check_references
 from mpcd.site.rules import DemandResponseRow, MaintenanceRow, MeterSection, Starts
 from mpcd.site.series import FROM_THE_METER, OF_METERS, SeriesKey, SeriesSection, WeatherSection
+from mpcd.site.tanks import TankSection
 from mpcd.site.tariffs import TariffSection
 from mpcd.site.telemetry import TelemetrySection
 from mpcd.site.units import Units
@@ -38,6 +39,7 @@ from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.network import Network
 from mpcd_models.hydraulics.problems import plant_of
 from mpcd_models.planners import DEFAULT_METHOD, known_method
+from mpcd_models.planners.level_control import SUCTION_RESUME
 from mpcd_models.plant import Plant, Station, Tank
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
 
@@ -156,8 +158,9 @@ class SiteFile(Section):
         tanks = tuple(section.build(name) for name, section in self.tanks.items())
         sources = tuple(section.build(name) for name, section in self.sources.items())
         if not self._model:
-            tanks = tuple(map(self._with_usual_levels, tanks))
             stations = tuple(self._timed(s.build(name), s) for name, s in self.stations.items())
+            stations = tuple(map(self._with_stages, stations))
+            tanks = tuple(self._with_usual_levels(tank, stations) for tank in tanks)
             direct = tuple(section.build(name) for name, section in self.zones.items())
             return Plant(tanks, stations, sources, direct_zones=direct)
         plant = plant_of(self._model)
@@ -176,9 +179,24 @@ class SiteFile(Section):
         tags = self.opcua.pumps.get(pump) if self.opcua else None
         return not self.level_setpoints and (not tags or bool(tags.speed))
 
-    def _with_usual_levels(self, tank: Tank) -> Tank:
+    def _with_stages(self, station: Station) -> Station:
+        stages = []
+        for i, row in enumerate(self.stations[station.name].level_control):
+            try:
+                refer((), station.feeds, "tank", self.tanks)
+                stages.append(row.stage(station, self.tanks[station.feeds], self.site.calendar))
+            except KeyProblem as error:
+                path = "stations", station.name, "level_control", i, *error.path
+                raise KeyProblem(path, str(error)) from None
+        return replace(station, stages=tuple(stages))
+
+    def _with_usual_levels(self, tank: Tank, stations: Sequence[Station]) -> Tank:
         """Those of its duty pump are the baseline's, unless the tank has a `level_control`."""
-        usual = [own.usual for own in self.setpoint_limits.values() if own.tank == tank.name]
+        limits = self.setpoint_limits.values()
+        usual: list[tuple[float, float]] = [own.usual for own in limits if own.tank == tank.name]
+        stages = [stage.levels_m3 for s in stations if s.feeds == tank.name for stage in s.stages]
+        low_m3, high_m3 = tank.min_m3 + SUCTION_RESUME * tank.band_m3, tank.max_m3
+        usual += [(start, min(stop, high_m3)) for start, stop in stages if low_m3 < start < high_m3]
         return replace(tank, triggers_m3=max(usual)) if usual and not tank.triggers_m3 else tank
 
     @cached_property

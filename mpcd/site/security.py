@@ -41,7 +41,7 @@ def usual_starts(site: Site, problem: Problem) -> Floats:
         running, span_s = site.own_controls[1].running, site.model_duration_s
     else:
         running, span_s = (
-            level_control.plan(problem).schedule.settings.values > 0,
+            level_control.as_today(problem).settings.values > 0,
             problem.duration_s,
         )
     # Stops count too, since a short run of level control may end anywhere in a cycle.

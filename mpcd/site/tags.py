@@ -12,8 +12,8 @@ from pydantic import (
 )
 
 from mpcd.site.fields import Count, KeyProblem, Node, Number, Section
-from mpcd.site.plant import LevelOrVolume
 from mpcd.site.scaling import Scaled
+from mpcd.site.tanks import LevelOrVolume
 from mpcd_adapters.tag_values import Bad, Bits, Value, shown
 from mpcd_adapters.units import Kind
 from mpcd_models.errors import InputError

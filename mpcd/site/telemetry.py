@@ -5,9 +5,9 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mpcd.site.fields import KeyProblem, Name, Number, Seconds, Section
-from mpcd.site.plant import LevelOrVolume
 from mpcd.site.scaling import Scaled
 from mpcd.site.table_keys import TableKeys
+from mpcd.site.tanks import LevelOrVolume
 from mpcd_adapters.tables.numbers import SWITCH_WORDS
 from mpcd_adapters.units import Kind
 from mpcd_models.errors import InputError

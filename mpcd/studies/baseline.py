@@ -32,5 +32,5 @@ def under_level_control(problem: Problem) -> Outcome:
         from mpcd_models.hydraulics.run import run_own_controls  # other sites need no EPANET
 
         return judge(off_grid(problem), *run_own_controls(free))
-    schedule = level_control.plan(free).schedule
+    schedule = level_control.as_today(free)
     return judge(off_grid(problem), schedule, mass_balance.simulate(free, schedule))

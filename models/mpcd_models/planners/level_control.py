@@ -7,8 +7,9 @@ import numpy as np
 
 from mpcd_models.plant import Plant, State, Station, Tank
 from mpcd_models.problem import Deadline, Plan, Problem
-from mpcd_models.profile import HOUR_S, Floats, Ints, changed_rows
+from mpcd_models.profile import HOUR_S, Floats, Ints, Profile, changed_rows
 from mpcd_models.schedule import Schedule
+from mpcd_models.stages import StageSwitches, stage_levels
 
 SCAN_S = 60
 LOOK_AHEAD = 240
@@ -25,12 +26,18 @@ class LevelControl:
     Stages add one pump each, the most efficient first, so that the baseline is a fair one.
     Stations stop before they empty the tank that they draw from, and keep to source limits.
     Pumps that are `held` stay at their settings, and the stages are made of the others.
+    With `own_levels`, from `stage_levels`, stations that have stages of their own follow those.
     """
 
     def __init__(
-        self, plant: Plant, running: Set[str] = frozenset(), held: Mapping[str, float] | None = None
+        self,
+        plant: Plant,
+        running: Set[str] = frozenset(),
+        held: Mapping[str, float] | None = None,
+        own_levels: Profile | None = None,
     ) -> None:
-        held = held or {}
+        self._own = own_levels and StageSwitches(plant, own_levels, running, held or {})
+        held = {**dict.fromkeys(self._own.pumps if self._own else (), 0.0), **(held or {})}
         self._plant = plant
         self._held_on = frozenset(pump for pump in plant.pumps if held.get(pump))
         self._least = {s.name: s.state_of(self._held_on) for s in plant.stations}
@@ -45,9 +52,9 @@ class LevelControl:
         self._last: tuple[object, frozenset[str]] = None, frozenset()
 
     def decide(
-        self, volume_m3: Floats, direct_m3h: Floats | Sequence[float] = ()
-    ) -> frozenset[str]:
-        """The pumps that are to run now, with those that are held on.
+        self, second: int, volume_m3: Floats, direct_m3h: Floats | Sequence[float] = ()
+    ) -> dict[str, float]:
+        """The speeds of the pumps that are to run now, with those that are held on.
 
         Zones without storage, which draw `direct_m3h`, get as many stages as meet their need.
         """
@@ -65,7 +72,8 @@ class LevelControl:
         asked = tuple(self._active), frozenset(self._starved), tuple(direct_m3h)
         if asked != self._last[0]:
             self._last = asked, self._staged(direct_m3h)
-        return self._last[1]
+        own = self._own.decide(second, volume_m3, self._starved) if self._own else {}
+        return dict.fromkeys(self._last[1], 1.0) | own
 
     def steady_scans(self, volume_m3: Floats) -> int:
         """For how many of these scans, a row each, no tank passes a level that changes anything."""
@@ -75,6 +83,7 @@ class LevelControl:
         starved = [name in self._starved for name in plant.tank_names]
         suction = np.where(starved, fills > SUCTION_RESUME, fills < SUCTION_STOP)
         passed = ((fills < low) | (fills > high) | suction).any(axis=1)
+        passed |= self._own.passed(volume_m3).any(axis=1) if self._own else False
         return int(passed.argmax()) if passed.any() else len(passed)
 
     def _staged(self, direct_m3h: Floats | Sequence[float]) -> frozenset[str]:
@@ -131,26 +140,26 @@ def _feeding_pumps(plant: Plant, zone: str) -> set[str]:
 def _stages(plant: Plant, zone: str, held: Mapping[str, float]) -> list[tuple[Station, State]]:
     stages = []
     for station in _feeding(plant, zone):
-        ladder = _ladder(station, held)
+        steps = ladder(station, held)
         # Water let down from above has been pumped further, so it comes last.
-        kwh_per_m3 = [np.inf if station.of_valves else _kwh_per_m3(state) for state in ladder]
+        kwh_per_m3 = [np.inf if station.of_valves else _kwh_per_m3(state) for state in steps]
         # A station's stages keep their own order, even where a later one is the more efficient.
         ranks = accumulate(kwh_per_m3, max)
-        stages += [(rank, station, state) for rank, state in zip(ranks, ladder, strict=True)]
+        stages += [(rank, station, state) for rank, state in zip(ranks, steps, strict=True)]
     return [(station, state) for _, station, state in sorted(stages, key=lambda stage: stage[0])]
 
 
-def _ladder(station: Station, held: Mapping[str, float]) -> list[State]:
+def ladder(station: Station, held: Mapping[str, float]) -> list[State]:
     """The station's most efficient state at full speed for each number of running pumps."""
-    ladder: list[State] = []
+    steps: list[State] = []
     below = frozenset(pump for pump in station.pumps if held.get(pump))
     offers = [[s for s in g.at(held).states_with(held) if s.pumps - below] for g in station.groups]
     for states in sorted(filter(None, offers), key=lambda own: min(map(_kwh_per_m3, own))):
         for count in sorted({len(state.pumps) for state in states}):
             best = min((s for s in states if len(s.pumps) == count), key=_kwh_per_m3)
-            ladder.append(station.state_of(below | best.pumps))
-        below |= ladder[-1].pumps
-    return ladder
+            steps.append(station.state_of(below | best.pumps))
+        below |= steps[-1].pumps
+    return steps
 
 
 def _kwh_per_m3(state: State) -> float:
@@ -158,8 +167,19 @@ def _kwh_per_m3(state: State) -> float:
 
 
 def plan(problem: Problem, deadline: Deadline | None = None) -> Plan:
+    """For mpcd to follow. It leaves out the stations' own stages, which may keep no limit."""
+    return Plan(_schedule(problem, None), "level")
+
+
+def as_today(problem: Problem) -> Schedule:
+    return _schedule(problem, stage_levels(problem))
+
+
+def _schedule(problem: Problem, own_levels: Profile | None) -> Schedule:
     scans_s = np.r_[np.arange(0, problem.duration_s, SCAN_S), problem.duration_s]
-    return Plan((_own_controls if problem.hydraulics else _scanned)(problem, scans_s), "level")
+    if problem.hydraulics:
+        return _own_controls(problem, scans_s)
+    return _scanned(problem, scans_s, own_levels)
 
 
 def _own_controls(problem: Problem, edges_s: Ints) -> Schedule:
@@ -170,7 +190,7 @@ def _own_controls(problem: Problem, edges_s: Ints) -> Schedule:
     return Schedule.from_steps(own.links, edges_s, own.settings.at(edges_s[:-1] + SCAN_S / 2))
 
 
-def _scanned(problem: Problem, edges_s: Ints) -> Schedule:
+def _scanned(problem: Problem, edges_s: Ints, own_levels: Profile | None) -> Schedule:
     plant = problem.plant
     holds, running = problem.held_by_minute(), problem.past.running if problem.past else frozenset()
     demand_m3h = problem.demand_m3h.mean_over(edges_s)
@@ -179,17 +199,24 @@ def _scanned(problem: Problem, edges_s: Ints) -> Schedule:
     station_of = {pump: i for i, station in enumerate(plant.stations) for pump in station.pumps}
     flow_m3h, inflow_m3h = np.zeros(len(plant.stations)), np.zeros(len(plant.tanks))
     direct_m3h, lengths_s, scan = problem.direct_m3h(edges_s), np.diff(edges_s)[:, None], 0
-    due = np.union1d(changed_rows(direct_m3h), edges_s.searchsorted([*holds, edges_s[-1]]))
+    news_s = [*holds, *(own_levels.changes_s if own_levels else ()), edges_s[-1]]
+    due, speeds = (
+        np.union1d(changed_rows(direct_m3h), edges_s.searchsorted(news_s)),
+        dict[str, float](),
+    )
     while scan < len(lengths_s):
         if (second := int(edges_s[scan])) in holds:
             held = holds[second]
-            control = LevelControl(plant, running, held)
-        if (wanted := control.decide(volume_m3, direct_m3h[scan])) != running or second in holds:
-            changed = plant.pumps if second in holds else wanted ^ running
-            running = wanted
-            switches[second] = {pump: float(pump in running) for pump in changed} | held
+            control = LevelControl(plant, running, held, own_levels)
+        wanted = control.decide(second, volume_m3, direct_m3h[scan])
+        if wanted != speeds or second in holds:
+            changed = (
+                plant.pumps if second in holds else [p for p, _ in wanted.items() ^ speeds.items()]
+            )
+            speeds, running = wanted, frozenset(wanted)
+            switches[second] = {pump: speeds.get(pump, 0.0) for pump in changed} | held
             for i in {station_of[pump] for pump in changed}:
-                flow_m3h[i] = plant.stations[i].state_of(running).flow_m3h
+                flow_m3h[i] = plant.stations[i].state_of(running, speeds).flow_m3h
             inflow_m3h = flow_m3h @ plant.into_zones
         # Skip to the next scan at which a level, a hold or a zone without storage has news.
         ahead = slice(scan, min(scan + LOOK_AHEAD, due[due.searchsorted(scan, "right")]))

@@ -135,8 +135,6 @@ class SiteDraft:
             text = f"{head}{lines}{tail}"
         if removed:
             text = text.rstrip("\n") + "\n\n" + "".join(f"# {line}\n" for line in removed)
-        if all(own.rows and all(row.is_complete for row in own.rows) for own in tables.values()):
-            site_from(self.site.path, tomllib.loads(text))
         return text
 
     def _update(self, station: str, items: Any, rows: Sequence[Row]) -> None:

@@ -1,5 +1,6 @@
 """Tables of states from records, and the pumps that have drifted."""
 
+import tomllib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from datetime import datetime
@@ -8,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from mpcd.site.load import site_from
 from mpcd.site.period import flag_time
 from mpcd.site.site import Site
 from mpcd.studies.fit.draft import SiteDraft
@@ -16,8 +18,10 @@ from mpcd.studies.fit.meters import Derived
 from mpcd.studies.fit.states import Deviation, FittedStation
 from mpcd.studies.fit.stations import fit_station, meter_groups
 from mpcd.studies.fit.supply_meter import power_from_meter
+from mpcd.studies.fit.todays_control import described, learnt_control, with_stages
 from mpcd.studies.history.telemetry import Telemetry, load_telemetry
 from mpcd_adapters.files import check_new, write_text
+from mpcd_adapters.journal import is_journal
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.power import read_load
 from mpcd_models.errors import InputError
@@ -105,12 +109,31 @@ def fit(
             for name in site.file.stations
         ]
         stations = [station for station, _ in fitted]
+        text = draft.filled({station.name: table for station, table in fitted})
+        # mpcd's own records may show its plans, and `savings` knows which of them do.
+        if not (
+            any(s.missing for s in stations) or source == "influxdb" or is_journal(Path(source))
+        ):
+            text = _with_todays_control(
+                site_from(path, tomllib.loads(text)), text, records, stations
+            )
         if out:
-            write_text(out, draft.filled({station.name: table for station, table in fitted}))
+            write_text(out, text)
             if out.resolve().parent != path.resolve().parent:
                 notes.append(f"Relative paths in {out} now start from its own folder.")
     first, last = pd.DatetimeIndex(records.settings.index)[[0, -1]].tz_convert(zone)
     return SiteFit(draft, first, last, stations, notes, out)
+
+
+def _with_todays_control(
+    site: Site, text: str, records: Telemetry, stations: list[FittedStation]
+) -> str:
+    learnt, plant = learnt_control(site, records), site.plant
+    for fitted, station in zip(stations, plant.stations, strict=True):
+        if station.name in learnt:
+            tank = plant.tanks[plant.tank_names.index(station.feeds)]
+            fitted.notes += described(learnt[station.name], tank)
+    return with_stages(text, site, learnt)
 
 
 def _stations_on(site: Site, meter: str) -> list[str]:

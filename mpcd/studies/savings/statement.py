@@ -1,7 +1,7 @@
 """A month's statement, from the journal."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -27,6 +27,7 @@ from mpcd.studies.savings import month as months
 from mpcd.studies.savings.calibration import calibrated
 from mpcd.studies.savings.health import pump_health
 from mpcd.studies.savings.logged import Logged
+from mpcd.studies.savings.own_control import learnt_stages, with_stages
 from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import HISTORY_S
@@ -48,16 +49,17 @@ def statement(site: Site, month: str | None = None, progress: Progress = SILENT)
         logged = Logged(site := told(after_past_months(site, start), journal), start, end)
         calibration = calibrated(logged, journal, span[0])
         held = months.in_control(logged, journal)
+        stages = learnt_stages(site, journal, span[0], end)
         demand = history(journal, logged.start, logged.start - timedelta(seconds=HISTORY_S))
     site = site.knowing({key: site.price_sources.on_record(key) for key in site.series})
-    site = replace(site, correction=calibration)
+    site = replace(site, correction=lambda problem: with_stages(calibration(problem), stages))
     if not (stretches := list(months.stretches(site, logged, held))):
         raise InputError(f"{site.journal_path}: has no whole step with every level and status then")
     site = months.with_metered_load(site, logged, stretches)
     pairs = [(stretch, months.compared(site, stretch)) for stretch in stretches]
     # While the PLC has the pumps, the baseline is what happened.
     parts = [part if s.in_control else replace(part, baseline=part.outcome) for s, part in pairs]
-    result = joined(parts, " ".join(_notes(site, calibration)), list(_gaps(logged, parts)))
+    result = joined(parts, " ".join(_notes(site, calibration, stages)), list(_gaps(logged, parts)))
     local = [(s, part) for s, part in pairs if not s.in_control and part.duration_s >= TELLING_S]
     error = _baseline_error([part for _, part in local])
     low = high = 0.0
@@ -121,8 +123,17 @@ def _gaps(logged: Logged, parts: Sequence[Comparison]) -> Iterator[ExcludedPerio
             yield ExcludedPeriod(since, until, "the journal lacks a level or a status")
 
 
-def _notes(site: Site, calibration: Calibration) -> Iterator[str]:
+def _notes(site: Site, calibration: Calibration, learnt: Collection[str]) -> Iterator[str]:
     yield "From the journal. The baseline is simulated, on the demand that really came."
+    marked = {tank.name for tank in site.plant.tanks if tank.triggers_m3}
+    unknown = [s for s in site.plant.stations if s.name not in learnt and not s.stages]
+    if learnt:
+        yield f"It runs {', '.join(learnt)} by the levels at which the PLC did, in the journal."
+    if guessed := [s.name for s in unknown if s.feeds not in marked and not site.network]:
+        yield (
+            f"How the PLC runs {', '.join(guessed)} is not known, so default levels stand in, and"
+            " the saving may be far off; `mpcd fit` learns the real ones from older records."
+        )
     pumping = [station.name for station in site.plant.stations if not station.of_valves]
     for what, by_station in (("Flow", calibration.flow), ("Power", calibration.power)):
         if blind := [name for name in pumping if not by_station[name].measured]:
