@@ -8,6 +8,7 @@ import numpy as np
 from mpcd_models import mass_balance
 from mpcd_models.billing.bill import electricity
 from mpcd_models.billing.charge import Charge
+from mpcd_models.billing.water_contract import WaterContract
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Floats, Profile
 from mpcd_models.rules import losses
@@ -80,9 +81,17 @@ def _bill(problem: Problem, run: Trajectory, starts: dict[str, int]) -> Iterator
             cost = count * station.start_cost
             yield Charge(station.name, "starts", "starts", count, "starts", cost)
     drawn_m3 = run.hours @ np.maximum(run.source_m3h, 0)
-    for source, m3 in zip(plant.sources, drawn_m3.tolist(), strict=True):
-        if source.cost_per_m3:
-            yield Charge(source.name, "water", "water", m3, "m3", m3 * source.cost_per_m3)
+    contracts = {contract.source: contract for contract in problem.rules_of(WaterContract)}
+    for j, (source, m3) in enumerate(zip(plant.sources, drawn_m3.tolist(), strict=True)):
+        contract = contracts.get(j)
+        if source.cost_per_m3 or contract:
+            cost = m3 * source.cost_per_m3 + (contract.cost_of_steps(run) if contract else 0)
+            yield Charge(source.name, "water", "water", m3, "m3", cost)
+        if contract and contract.owed:
+            periods = contract.periods_in(int(run.edges_s[-1]))
+            yield Charge(
+                source.name, "fixed", "take-or-pay", periods, "periods", periods * contract.owed
+            )
 
 
 def refill_cost(problem: Problem, end_m3: Floats, reference: Outcome) -> float:

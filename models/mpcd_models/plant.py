@@ -237,6 +237,8 @@ class Station:
     """The fastest that a model's pump runs, relative to the speed of its curve."""
     boosts: bool = False
     """A model's pump whose water can reach no storage, so its flow is whatever customers draw."""
+    change_limits: tuple[tuple[int, int], ...] = ()
+    """Each is a span in seconds, and how often it may change its rate in any such span."""
     stages: tuple[Stage, ...] = field(default=(), compare=False)
     """Today's control, where it is known. Plans do not depend on it."""
 

@@ -85,6 +85,10 @@ class Past:
     """Each source's mean flow in the step before, where that is known."""
     run_h: Mapping[str, float] = field(default_factory=dict)
     """The hours that each pump has run."""
+    settings: Mapping[str, float] = field(default_factory=dict)
+    """The pumps' speeds at second 0, where they are known."""
+    changes_s: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    """The seconds at which each pump started, stopped or changed its speed in the last 24 h."""
 
 
 class Cycle(NamedTuple):

@@ -22,6 +22,7 @@ from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 from mpcd_models.billing.meter import Basis, Meter, Span
 from mpcd_models.billing.ratchet import RATCHET
+from mpcd_models.billing.water_contract import WaterContract
 from mpcd_models.errors import InputError
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, HOUR_S, Profile, changed_rows
@@ -50,6 +51,7 @@ class BillingState:
         periods = [rate.period for t in tariffs for rate in t.peak_rates]
         periods += [rate.period for t in tariffs for rate in t.energy_rates if rate.above_kwh]
         sources = site.file.sources.values()
+        periods += [BillingPeriod(source.billed_by) for source in sources if source.billed_by]
         metered = any(s.max_daily is not None or s.max_change is not None for s in sources)
         self._licences = list(problem_inputs.licences(site.file, site.calendar))
         self._needed = bool(periods or metered or self._licences or site.control.even_wear)
@@ -224,7 +226,12 @@ class BillingState:
         return replace(problem, meters=tuple(meters), site_rules=tuple(rules), past=past)
 
     def _left(self, rule: Rule, now: datetime) -> Rule:
-        """A licence or today's cap on a source, less what has been drawn. Other rules stay."""
+        """A licence, a contract or today's cap on a source, less what has been drawn."""
+        if isinstance(rule, WaterContract):
+            name = self._site.plant.sources[rule.source].name
+            first_s = min(self._steps.get(("source", name), ()), default=now.timestamp())
+            back_s = max(int(min(now.timestamp() - first_s, -rule.periods_s[0])), 0)
+            return replace(rule, counted_s=back_s, drawn_m3=self._drawn_m3(name, now, back_s))
         if isinstance(rule, Licence):
             recorded = {(own.source, own.period): own.recorded for own in self._licences}
             return replace(rule, recorded=recorded.get((rule.source, rule.period), rule.recorded))

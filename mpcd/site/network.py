@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from pydantic import Field, StrictBool
 
-from mpcd.site.fields import KeyProblem, Length, Number, Pause, Section, refer
-from mpcd.site.rules import PowerFactor, Starts
+from mpcd.site.fields import KeyProblem, Length, Number, Section, refer
+from mpcd.site.rules import PowerFactor, SwitchingKeys
 from mpcd.site.when import Weekday
 from mpcd_adapters.files import read_bytes
 from mpcd_models.errors import InputError
@@ -29,15 +29,12 @@ class NetworkSection(Section):
     min_pressure_at: dict[str, Length] = {}
 
 
-class PumpSection(Section):
+class PumpSection(SwitchingKeys):
     variable_speed: StrictBool | None = None
     min_speed: Annotated[Number, Field(ge=0.2, lt=1)] | None = None
     tariff: str | None = None
     start_cost: Annotated[Number, Field(ge=0)] = 0.0
     power_factor: PowerFactor | None = None
-    min_run: Pause | None = None
-    min_rest: Pause | None = None
-    max_starts: Starts | None = None
 
     def applied(self, station: Station, takes_speed: bool) -> Station:
         """Unless this says otherwise, a pump has the speeds that its model runs it at."""

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Annotated, Any, Self
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
@@ -13,13 +14,12 @@ from mpcd.site.fields import (
     Length,
     Name,
     Number,
-    Pause,
     Power,
     Section,
     Volume,
     refer,
 )
-from mpcd.site.rules import DrawnSection, PowerFactor, Starts
+from mpcd.site.rules import DrawnSection, PowerFactor, Starts, SwitchingKeys
 from mpcd.site.stages import StageRow
 from mpcd.site.when import Month
 from mpcd_models.errors import InputError
@@ -28,6 +28,11 @@ from mpcd_models.plant import IDLE, DirectZone, Group, Source, State, Station
 EVERY_PUMP, SLOWEST = "", 0.2
 _RUN_FIT = "run `mpcd fit SITE --telemetry FILE --out NEW_SITE`"
 _LICENCES = ("max_daily", "day", 1), ("max_monthly", "month", 31), ("max_yearly", "year", 366)
+
+
+class TierRow(Section):
+    above: Annotated[Volume, Field(gt=0)]
+    cost_per_m3: Annotated[Number, Field(ge=0)]
 
 
 class SourceSection(Section):
@@ -40,6 +45,9 @@ class SourceSection(Section):
     year_starts: Month = 1
     drawn: DrawnSection | None = None
     cost_per_m3: Annotated[Number, Field(ge=0)] = 0.0
+    take_or_pay: Volume = 0.0
+    tiers: list[TierRow] = Field([], max_length=20)
+    billed_by: Literal["day", "month"] | None = None
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -51,13 +59,40 @@ class SourceSection(Section):
         for key in self.model_fields_set & {"year_starts", "drawn"}:
             if self.max_yearly is None:
                 raise KeyProblem((key,), "belongs to max_yearly; add that, or remove this")
+        if bool(self.take_or_pay or self.tiers) != bool(self.billed_by):
+            mend = 'goes with take_or_pay or tiers, and says whether those are by "day" or "month"'
+            raise KeyProblem(("billed_by",), mend)
+        if any(a.above >= b.above for a, b in pairwise(self.tiers)):
+            raise KeyProblem(("tiers",), "each must begin above the one before")
+        if self.take_or_pay < 0 or (self.take_or_pay and not self.owed):
+            raise KeyProblem(("take_or_pay",), "must be more than 0, and needs a cost_per_m3")
         return self
+
+    @property
+    def _rises(self) -> list[tuple[float, float]]:
+        """Of the price: above which volume, and by how much."""
+        prices = [0.0, self.cost_per_m3, *(tier.cost_per_m3 for tier in self.tiers)]
+        rises = (after - before for before, after in pairwise(prices))
+        return list(zip([0.0, *(tier.above for tier in self.tiers)], rises, strict=True))
+
+    @property
+    def owed(self) -> float:
+        """For the volume that is paid for in each period, whether or not it is taken."""
+        return sum(rise * max(self.take_or_pay - m3, 0) for m3, rise in self._rises)
+
+    @property
+    def price_steps(self) -> dict[float, float]:
+        """The rise in what one more m3 costs, above each volume of a period."""
+        steps = {0.0: 0.0}
+        for m3, rise in self._rises:
+            steps[max(m3, self.take_or_pay)] = steps.get(max(m3, self.take_or_pay), 0) + rise
+        return steps
 
     def build(self, name: str) -> Source:
         most, change = (
             math.inf if m3h is None else m3h for m3h in (self.max_flow, self.max_change)
         )
-        return Source(name, most, self.min_flow, change, self.cost_per_m3)
+        return Source(name, most, self.min_flow, change, self.price_steps[0])
 
 
 class ZoneSection(Section):
@@ -122,14 +157,11 @@ class PumpRow(_Duty):
         return [self.name]
 
 
-class StationSection(Section):
+class StationSection(SwitchingKeys):
     draws_from: str | None = Field(None, alias="from")
     to: str
     tariff: str | None = None
     start_cost: Annotated[Number, Field(ge=0)] = 0.0
-    min_run: Pause | None = None
-    min_rest: Pause | None = None
-    max_starts: Starts | None = None
     flow_control: StrictBool = False
     """Its PLC holds a flow setpoint, so rows of the same pumps may differ in flow alone."""
     efficiency: Number | None = None

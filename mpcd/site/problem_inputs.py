@@ -14,6 +14,7 @@ from mpcd_models.billing.carbon import carbon_adder
 from mpcd_models.billing.meter import Basis, Meter, Span, meter_under
 from mpcd_models.billing.other_load import OtherLoad
 from mpcd_models.billing.tariff import Tariff
+from mpcd_models.billing.water_contract import WaterContract
 from mpcd_models.calendar import Calendar
 from mpcd_models.load_forecast import expected_kw
 from mpcd_models.price_forecast import completed
@@ -115,7 +116,7 @@ def meters(
 
 
 def rules(file: SiteFile, span: Span) -> Iterator[Rule]:
-    for kind in (_tank_limits, _fire_reserves, power_caps, _source_caps):
+    for kind in (_tank_limits, _fire_reserves, power_caps, _source_caps, _water_contracts):
         yield from kind(file, span)
     yield from licences(file, span.calendar)
 
@@ -146,6 +147,17 @@ def _source_caps(file: SiteFile, span: Span) -> Iterator[SourceCap]:
             from_s, until_s = max(begin_s, 0), min(end_s, span.duration_s)
             counted_s = until_s - (begin_s if span.basis is Basis.REMAINING else from_s)
             yield SourceCap(j, from_s, until_s, source.max_daily * counted_s / (end_s - begin_s))
+
+
+def _water_contracts(file: SiteFile, span: Span) -> Iterator[WaterContract]:
+    """In closed loop, the caller adds what has been drawn."""
+    for j, source in enumerate(file.sources.values()):
+        if source.billed_by:
+            periods_s = BillingPeriod(source.billed_by).edges_s(
+                span.calendar, span.start, span.duration_s
+            )
+            steps = tuple((m3, rise) for m3, rise in source.price_steps.items() if m3)
+            yield WaterContract(j, periods_s, steps, source.owed)
 
 
 def licences(file: SiteFile, calendar: Calendar) -> Iterator[Licence]:

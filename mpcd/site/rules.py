@@ -5,12 +5,34 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from mpcd.site.fields import Count, KeyProblem, Name, Number, Power, Section, Volume
+from mpcd.site.fields import Count, KeyProblem, Name, Number, Pause, Power, Section, Volume
 from mpcd.site.series import LoadSection
 from mpcd_models.errors import InputError
+from mpcd_models.profile import DAY_S
 
 PowerFactor = Annotated[Number, Field(ge=0.3, le=1)]
 Starts = Count
+
+
+class SwitchingKeys(Section):
+    """What a station with tables and a pump of a model may both say of how often they switch."""
+
+    min_run: Pause | None = None
+    min_rest: Pause | None = None
+    max_starts: Starts | None = None
+    max_changes: Annotated[Count, Field(ge=1, le=48)] | None = None
+    min_hold: Pause = 0
+
+    @model_validator(mode="after")
+    def _within_a_day(self) -> Self:
+        if self.min_hold > DAY_S:
+            raise KeyProblem(("min_hold",), 'must be at most "24 h"')
+        return self
+
+    @property
+    def change_limits(self) -> tuple[tuple[int, int], ...]:
+        limits = (DAY_S, self.max_changes or 0), (round(self.min_hold), 1)
+        return tuple(limit for limit in limits if all(limit))
 
 
 class MeterSection(Section):

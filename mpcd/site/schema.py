@@ -217,6 +217,7 @@ class SiteFile(Section):
         return limits
 
     def _timed(self, station: Station, own: StationSection | PumpSection) -> Station:
+        station = replace(station, change_limits=own.change_limits)
         if station.of_valves and own.min_run is None and own.min_rest is None:
             return station
         run_s = self.control.min_run if own.min_run is None else own.min_run

@@ -172,6 +172,7 @@ class _PumpTests:
         ]
         return (
             alike[0] == alike[1]
+            and not any(problem.plant.stations[i].change_limits for i in (a, b))
             and self._wiring(a) == self._wiring(b)
             and problem.max_starts[a] == problem.max_starts[b]
             and np.array_equal(problem.prices.values[:, a], problem.prices.values[:, b])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from mpcd_models.problem import Problem
 from mpcd_models.rules import (
     flow_weight,
+    rate_changes,
     run_times,
     source_flow,
     starts,
@@ -34,4 +35,5 @@ def violations(problem: Problem, schedule: Schedule, run: Trajectory) -> Iterato
     yield from starts.check(problem, run)
     yield from switching.check(problem, schedule, run)
     yield from run_times.check(problem, schedule)
+    yield from rate_changes.check(problem, schedule)
     yield from supply.check(problem, run)

@@ -13,6 +13,7 @@ from mpcd.site.level_setpoints import SetpointLimits
 from mpcd.site.site import Site
 from mpcd_models.plant import Plant, Station
 from mpcd_models.profile import DAY_S
+from mpcd_models.rules.rate_changes import NEW_SPEED
 from mpcd_models.schedule import running
 
 LOW_FILLS = 0.25, 0.35
@@ -47,6 +48,8 @@ class Guard:
             link: wish if math.isfinite(wish := wanted.get(link, math.nan)) else present[link]
             for link in plant.links
         }
+        steady = dict(self._too_soon(wanted, moment))
+        wanted |= {pump: present[pump] for pump in steady}
         planned = running(wanted)
         choices = self._watched_choices(planned, moment, wanted)
         plant = plant.at(self._tanks.speeds)
@@ -67,7 +70,7 @@ class Guard:
             lineup.stagger(moment.now_s, max(starts_s, default=-math.inf) + stagger_s, stagger_s)
         lineup.supply([zone.name for zone in plant.direct_zones])
         lineup.shed()
-        on, objections = lineup.on, {}
+        on, objections = lineup.on, steady
         for choice in choices:
             for pump in choice.free & (on ^ asked):
                 objections[pump] = lineup.reasons.get(pump) or choice.why(pump, asked)
@@ -82,6 +85,19 @@ class Guard:
         free = {link: s for link, s in settings.items() if link not in moment.unavailable}
         short = zip(plant.direct_zones, limits.short_m3h(on), strict=True)
         return Verdict(free, objections, lineup.exceeded(), [z.name for z, m3h in short if m3h])
+
+    def _too_soon(
+        self, wanted: Mapping[str, float], moment: Moment
+    ) -> Iterator[tuple[str, Objection]]:
+        """The pumps that stay as they are, since their station may not change its rate yet.
+
+        The rules for tanks, caps and maintenance come after this, and so outrank it.
+        """
+        for station in (station for station in self._plant.stations if station.change_limits):
+            if (end_s := self._runs.may_change_s(station, moment.now_s)) > moment.now_s:
+                for pump in station.pumps:
+                    if abs(wanted[pump] - moment.settings[pump]) > NEW_SPEED:
+                        yield pump, Objection("rate_changes", "has changed its rate lately", end_s)
 
     def _speeds(self, wanted: Mapping[str, float], moment: Moment) -> dict[str, float]:
         """For tables with drives. Those that refill a tank run at full speed."""

@@ -1,35 +1,48 @@
-"""When each pump last switched, and how often it has started. Times are a clock's `elapsed_s`."""
+"""When each pump last switched, started and changed its speed, in a clock's `elapsed_s`."""
 
 import math
 from collections import deque
 from collections.abc import Iterable, Mapping
 
+from mpcd_models.plant import Station
 from mpcd_models.problem import Past
 from mpcd_models.profile import DAY_S
+from mpcd_models.rules.rate_changes import NEW_SPEED, ONE_CHANGE_S, distinct
 
 
 class RunLog:
     """A switch that is only seen counts from then, so that a limit expires late, never early."""
 
     def __init__(self) -> None:
-        self._on: dict[str, bool] = {}
+        self._settings: dict[str, float] = {}
+        """As they were at the last change."""
+        self._changes_s: dict[str, deque[float]] = {}
         self._starts_s: dict[str, deque[float]] = {}
         self.switched_s: dict[str, float] = {}
 
     def see(self, settings: Mapping[str, float], now_s: float) -> None:
         for link, setting in settings.items():
-            was_on, self._on[link] = self._on.get(link), setting > 0
-            if was_on is not None and was_on != self._on[link]:
+            before = self._settings.setdefault(link, setting)
+            if (switched := (before > 0) != (setting > 0)) or abs(setting - before) > NEW_SPEED:
+                self._settings[link] = setting
+                self._changes_s.setdefault(link, deque()).append(now_s)
+                _recent(self._changes_s[link], now_s)
+            if switched:
                 self.switched_s[link] = now_s
-                if not was_on:
+                if setting > 0:
                     self._starts_s.setdefault(link, deque()).append(now_s)
 
     def starts_s(self, pump: str, now_s: float) -> list[float]:
         """Those of the last 24 h, oldest first."""
-        starts_s = self._starts_s.get(pump, deque())
-        while starts_s and starts_s[0] <= now_s - DAY_S:
-            starts_s.popleft()
-        return list(starts_s)
+        return _recent(self._starts_s.get(pump, deque()), now_s)
+
+    def may_change_s(self, station: Station, now_s: float) -> float:
+        """When its limits let the station change its rate, or go on with a change just begun."""
+        made_s = distinct(s for pump in station.pumps for s in self._changes_s.get(pump, ()))
+        if made_s and now_s - made_s[-1] < ONE_CHANGE_S:
+            return now_s
+        limits = station.change_limits
+        return max([now_s, *(made_s[-n] + span_s for span_s, n in limits if len(made_s) >= n)])
 
     def past(self, pumps: Iterable[str], on: frozenset[str], now_s: float, origin_s: float) -> Past:
         """For a problem whose second 0 is at `origin_s`. What came after that counts from then."""
@@ -41,4 +54,13 @@ class RunLog:
             on,
             {pump: list(map(second, self.starts_s(pump, now_s))) for pump in pumps},
             switched_s={link: second(time_s) for link, time_s in self.switched_s.items()},
+            settings={k: s for k, s in self._settings.items() if (s > 0) == (k in on)},
+            changes_s={link: list(map(second, own)) for link, own in self._changes_s.items()},
         )
+
+
+def _recent(times_s: deque[float], now_s: float) -> list[float]:
+    """Drops those that are over 24 h old."""
+    while times_s and times_s[0] <= now_s - DAY_S:
+        times_s.popleft()
+    return list(times_s)

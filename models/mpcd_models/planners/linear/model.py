@@ -6,6 +6,7 @@
     tank_balance   volume[t] = volume[t-1] + base[t] + sum change[t,g,s] time[t,g,s]
                                + slopes[t] (volume[t] - around[t]) - what a full tank turns away
     max_starts     rises in the share of a step that pumps run <= their limit, in any 24 h
+    max_changes    rises in the share of a step at each of a station's rates <= its limit
     each limit     side * its quantity <= bound + excess
 
 Its duals say what a m3 in each tank is worth at each time, which guides the rounding.
@@ -23,7 +24,7 @@ from mpcd_models.planners.linear.horizon import SPARE, Horizon
 from mpcd_models.planners.linear.plant import COST, HEADROOM, Group, LinearPlant
 from mpcd_models.planners.linear.targets import LinearProblem, Targets
 from mpcd_models.profile import Floats, Ints
-from mpcd_models.rules import run_times
+from mpcd_models.rules import rate_changes, run_times
 from mpcd_models.rules.limits import Limit, PeakLimit, RateLimit, SumLimit
 from mpcd_models.rules.starts import StartLimit
 
@@ -189,7 +190,35 @@ class PlantModel:
         for kind, counts, group, time in self._kinds():
             if np.isfinite(problem.max_starts[kind[0]]) or problem.plant.start_costs[kind[0]]:
                 self._add_starts(kind, counts, group, time)
+        self._add_rate_changes()
         return self
+
+    def _add_rate_changes(self) -> None:
+        problem, programme = self._horizon.problem, self.programme
+        seconds, later = self._horizon.edges_s[self._firsts], np.arange(len(self._hours)) > 0
+        for group, time in zip(self._plant.groups, self.time, strict=True):
+            for station, rates in group.rates:
+                at_rate = np.eye(rates.max() + 1)[rates].T
+                shares = at_rate / self._hours[:, None, None]
+                rises = programme.add("rate_rises", np.zeros(shares.shape[:2]))
+                before = at_rate[:, group.before] if problem.past else np.ones(len(at_rate))
+                programme.require(
+                    "rate_rises",
+                    (1, rises[..., None]),
+                    (-shares, time[:, None]),
+                    (np.roll(shares, 1, 0) * later[:, None, None], np.roll(time, 1, 0)[:, None]),
+                    least=-before * ~later[:, None],
+                )
+                so_far, zeros = programme.add("changes_so_far", 0 * self._hours), 0 * self._hours
+                added: list[Term] = [(1, so_far), (-1.0 * later, np.roll(so_far, 1)), (-1, rises)]
+                programme.require("changes_added", *added, least=zeros, most=0)
+                made_s = rate_changes.made_s(problem, station)
+                for window_s, most in station.change_limits:
+                    ago = np.searchsorted(seconds, seconds - window_s, "right") - 1
+                    left = (most - (made_s > seconds[:, None] - window_s).sum(axis=1)).clip(0)
+                    made = (1, so_far), (-1.0 * (ago >= 0), so_far[ago])
+                    excess = self._excess(None, [self._penalties.refused])
+                    programme.require("max_changes", *made, (-1, excess), most=left)
 
     def _add_starts(
         self, kind: list[int], counts: Ints, group: Group, time: Ints
@@ -236,6 +265,7 @@ class PlantModel:
                 )
                 excess = self._excess(None, np.full(len(rows.most), self._penalties.refused))
                 programme.require(rows.limit.name, *terms, (-1, excess), most=rows.most)
+        self._add_rate_changes()
         return in_state
 
     def volume_m3(self, values: Floats) -> Floats:

@@ -57,6 +57,7 @@ class Penalties:
             self.start = min(self.start, forgone)
         self.dearest_kwh = float(np.abs(horizon.prices).max())
         water = max((source.cost_per_m3 for source in plant.sources), default=0.0)
+        water += sum(x.price for x in horizon.sums if x.quantity.series == "source_m3h")
         self.dearest_m3 = self.dearest_kwh * kwh_per_m3 + water or day_cost / plant.band_m3.sum()
         """The most that a m3 costs, apart from peaks."""
         per_kw = max((peak.price for peak in horizon.peaks), default=0.0)

@@ -7,11 +7,13 @@ A rate is a tank's inflow, the cost per hour, or the headroom to the nearest lim
 Tables of states give a plant without slopes, and an EPANET model gives one around a run of it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from mpcd_models.plant import Station
 from mpcd_models.problem import Problem
 from mpcd_models.profile import Bools, Floats, Ints
 from mpcd_models.rules.limits import TOLERANCE_M3
@@ -50,6 +52,8 @@ class Group:
     """Both [slot, state, own tank, rate]. The second is the change as the tank shuts its inlet."""
     readings: Floats
     """[slot, state, quantity of the horizon]: likewise a change from the base."""
+    rates: tuple[tuple[Station, Ints], ...] = ()
+    """For each of its stations with limits on changes: by state, a number for the rate."""
 
     @cached_property
     def moves(self) -> Bools:
@@ -77,6 +81,17 @@ class LinearPlant:
     """By slot: the flows in it are those of the levels at this share of it."""
     exact: bool = False
     """Whether the evaluator will find just what the plant says."""
+
+
+def limited_rates(
+    problem: Problem, links: Sequence[int], settings: Floats
+) -> tuple[tuple[Station, Ints], ...]:
+    """A group's `rates`, from `settings[state, one of its links]`."""
+    plant, found = problem.plant, []
+    for station in (station for station in plant.stations if station.change_limits):
+        if own := [i for i, link in enumerate(links) if plant.links[link] in station.pumps]:
+            found.append((station, np.unique(settings[:, own], return_inverse=True, axis=0)[1]))
+    return tuple((station, rates.ravel()) for station, rates in found)
 
 
 def allowed_counts(

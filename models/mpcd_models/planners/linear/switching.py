@@ -2,7 +2,7 @@
 
 A partial plan carries a row of timers, each the second until which a switch is dear: for each kind
 of pump, the end of its least run, the end of its least rest, and when each of its last starts is
-24 h old. Identical pumps pool their starts.
+24 h old. Identical pumps pool their starts. A station that changes its rate seldom has timers too.
 """
 
 import numpy as np
@@ -11,10 +11,12 @@ from mpcd_models.planners.linear.penalties import Penalties
 from mpcd_models.planners.linear.plant import Group
 from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, Floats, Ints
+from mpcd_models.rules import rate_changes
 from mpcd_models.rules.starts import StartLimit
 
-VALVE, NEW_SPEED, LAST_START = 0.5, 0.05, 5.0
-"""In starts: to open a valve, any change of state, and a pump's last start in 24 h."""
+VALVE, NEW_STATE, NEW_SPEED, LAST_START = 0.5, 0.05, 0.5, 5.0
+"""In starts: to open a valve, any change of state, a change of speed alone, and a pump's last start
+in 24 h."""
 
 
 class Switching:
@@ -27,13 +29,20 @@ class Switching:
         search which goes forwards does not spend them all early."""
         self._problem, self._penalties, states = problem, penalties, len(group.counts)
         self._before, self._paced = group.before, paced
-        self._price = NEW_SPEED * penalties.start * (1 - np.eye(states))
+        same_pumps = (group.counts[None] == group.counts[:, None]).all(axis=2)
+        self._price = np.where(same_pumps, NEW_SPEED, NEW_STATE) * penalties.start
+        np.fill_diagonal(self._price, 0)
         self._surcharge, self._restart_s = np.zeros((2, states, states, 0))
         self._source = np.zeros((states, states, 0), dtype=int)
         self.first_timers_s: Floats = np.zeros((states, 0))
         """[state at second 0, timer]"""
         for kind, counts in zip(group.kinds, group.counts.T, strict=True):
             self._add_kind(list(kind), counts[None] - counts[:, None])
+        for station, rates in group.rates:
+            changed = 1 * (rates[None] != rates[:, None])
+            for window_s, most in station.change_limits:
+                made_s = np.r_[[-window_s] * most, rate_changes.made_s(problem, station)]
+                self._add_allowance(made_s[-most:] + window_s, changed, window_s, 1)
 
     def _add_kind(self, kind: list[int], change: Ints) -> None:
         problem, penalties, starts = self._problem, self._penalties, change.clip(0)
@@ -54,17 +63,23 @@ class Switching:
             self._add_start_limit(kind, starts)
 
     def _add_start_limit(self, kind: list[int], starts: Ints) -> None:
-        problem, penalties, limit = self._problem, self._penalties, StartLimit(self._problem)
+        problem, limit = self._problem, StartLimit(self._problem)
         most, window_s = int(limit.most[kind[0]]), DAY_S if problem.past else problem.duration_s
         days = max(int(most // max(problem.max_starts[kind[0]], 1)), 1) if self._paced else 1
         expiries_s = np.sort(limit.expiries_s[kind, : max(most // days, 1)].ravel())
-        order, made = np.arange(len(expiries_s)), starts[..., None]
-        # A controller keeps a start of each pump in hand, for when the demand is not as forecast.
-        in_hand = (order >= len(kind)) & (order < len(kind) + made) & problem.effort.stop_early
+        self._add_allowance(expiries_s, starts, window_s // days * bool(most), len(kind))
+
+    def _add_allowance(self, expiries_s: Ints, spent: Ints, window_s: int, spare: int) -> None:
+        """Each of `expiries_s` frees one switch, which is then gone for `window_s`.
+
+        A controller keeps `spare` of them in hand, for when the demand is not as forecast.
+        """
+        order, made, penalties = np.arange(len(expiries_s)), spent[..., None], self._penalties
+        in_hand = (order >= spare) & (order < spare + made) & self._problem.effort.stop_early
         surcharge = penalties.refused * (order < made)
         surcharge += LAST_START * penalties.usual_start * in_hand
-        restart_s = window_s // days * (order >= len(order) - made) * bool(most)
-        self._add_timers(np.tile(expiries_s, (len(starts), 1)), surcharge, starts, restart_s)
+        restart_s = window_s * (order >= len(order) - made)
+        self._add_timers(np.tile(expiries_s, (len(spent), 1)), surcharge, spent, restart_s)
 
     def _add_timers(self, first_s: Floats, surcharge: Floats, shift: Ints, restart_s: Ints) -> None:
         """At a switch they move up by `shift`, and those with a `restart_s` run for so long."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpcd_models.billing.water_contract import WaterContract
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.calibration import Calibration
 from mpcd_models.hydraulics.groups import PumpGroup, find_groups
@@ -99,8 +100,11 @@ def best_schedule(trials: Trials) -> Schedule:
 
 def _charged(problem: Problem) -> bool:
     """For anything but energy at its price."""
-    return any(meter.limits(problem) for meter in problem.meters) or any(
-        source.cost_per_m3 for source in problem.plant.sources
+    contracts = problem.rules_of(WaterContract)
+    return (
+        any(own.limits(problem) for own in problem.meters)
+        or bool(contracts)
+        or any(source.cost_per_m3 for source in problem.plant.sources)
     )
 
 

@@ -46,7 +46,10 @@ class Measurements:
 
 def measurements(trials: Trials, memory: Memory) -> Measurements:
     problem, hydraulics, plant = trials.problem, hydraulics_of(trials.problem), trials.problem.plant
-    pumps = [(s.min_speed, s.start_cost, s.min_run_s, s.min_rest_s) for s in plant.stations]
+    pumps = [
+        (s.min_speed, s.start_cost, s.min_run_s, s.min_rest_s, s.change_limits)
+        for s in plant.stations
+    ]
     limits = dict(hydraulics.min_pressure_m), plant.sources, problem.rules
     site = (
         hydraulics.network.inp,

@@ -19,6 +19,7 @@ from mpcd_models.planners.linear.plant import (
     Group,
     LinearPlant,
     allowed_counts,
+    limited_rates,
 )
 from mpcd_models.planners.network.operating_points import OperatingPoint, OperatingPoints
 from mpcd_models.profile import HOUR_S, Floats, changed_rows
@@ -121,6 +122,7 @@ class Surrogate:
             per_m3,
             when_full,
             readings,
+            limited_rates(grid.problem, list(feeders.group.decisions), feeders.settings),
         )
 
     def _priced(self, by_step: Floats) -> Floats:

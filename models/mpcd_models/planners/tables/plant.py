@@ -14,6 +14,7 @@ from mpcd_models.planners.linear.plant import (
     Group,
     LinearPlant,
     allowed_counts,
+    limited_rates,
 )
 from mpcd_models.planners.linear.rounding import downstream_first
 from mpcd_models.planners.linear.targets import LinearProblem
@@ -117,6 +118,7 @@ def _group(horizon: Horizon, table: StateTable) -> Group:
         flat,
         flat,
         np.broadcast_to(readings, (slots, *readings.shape)),
+        limited_rates(problem, table.pumps.tolist(), table.settings),
     )
 
 

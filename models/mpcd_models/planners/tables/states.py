@@ -109,12 +109,14 @@ def _groups(problem: Problem, every: bool) -> Iterator[StateTable]:
     for i, station in enumerate(plant.stations):
         for group in station.groups:
             offers = [group.states_with(held) for held in holds]
-            before = group.state_of(problem.past.running) if problem.past else None
+            past = problem.past
+            before = group.at(past.settings).state_of(past.running) if past else None
             if problem.past and before not in offers[0]:
                 before = _nearest(offers[0], problem.past.running)
             pumps = np.array([plant.pumps.index(pump) for pump in group.pumps])
             timed = bool(owed[pumps].any() or plant.min_down_up_s[:, pumps].max() > shortest_s)
             counted = station.start_cost > 0 or np.isfinite(problem.max_starts[pumps]).any()
+            counted |= bool(station.change_limits)
             keep_all = every or timed or counted or price_hours[:, i].min() < 0
             if any(hold.link in group.pumps for hold in problem.holds):
                 states = list(dict.fromkeys(state for offer in offers for state in offer))
