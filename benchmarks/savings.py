@@ -2,7 +2,8 @@
 
 The daemon's cycle runs the zone for September 2022 on a synthetic plant with noise and lag, each of
 whose states has another flow and power than the site file says. The true saving is from that
-plant's own level control. Two days in advisory mode come first, as in commissioning.
+plant's own level control. Two weeks in advisory mode come first, as in commissioning.
+With `--old`, its PLC runs in one of three ways that the site file does not say.
 Even seeds have a power tag on each station, and odd ones only a meter.
 """
 
@@ -14,6 +15,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from datetime import datetime, timedelta
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -30,8 +32,12 @@ from mpcd.site.site import Site
 from mpcd.studies.closed_loop import closed_loop
 from mpcd.tuning import tune_process
 from mpcd_adapters.journal import Journal
+from mpcd_models.calendar import Calendar
 from mpcd_models.correction import scaled
+from mpcd_models.planners.level_control import ladder
+from mpcd_models.plant import Stage, State
 from mpcd_models.problem import Problem
+from mpcd_models.windows import Window
 
 TAGS = """
 [meters.main]
@@ -46,7 +52,34 @@ pumps."{pump}" = { status = "ns=2;s={pump}.Running", command = "ns=2;s={pump}.Ru
 """
 POWER = 'power."{station}" = { node = "ns=2;s={station}.kW", unit = "kW" }'
 METER = 'meters.main = { node = "ns=2;s=Meter", unit = "kW" }'
-ADVISED_S = 2 * 86400
+ADVISED_S = 14 * 86400
+NIGHT, EVENING = Window(minutes=(22 * 60, 6 * 60)), Window(frozenset(range(5)), (16 * 60, 20 * 60))
+OLD_CONTROLS = {
+    "low": ((0.25, 0.6), ()),
+    "night": ((0.3, 0.45), ((NIGHT, (0.85, 0.96)),)),
+    "evening": ((0.75, 0.9), ((EVENING, (0.3, 0.4)),)),
+}
+"""The duty's start and stop as shares of the band, and those in some hours."""
+
+
+def with_old_control(truth: Problem, calendar: Calendar, name: str) -> Problem:
+    """Each further stage of the tank's stations starts and stops 8% of the band lower."""
+    (tank,), (usual, periods), lower = truth.plant.tanks, OLD_CONTROLS[name], count(0, 0.08)
+
+    def stage(state: State, by: float) -> Stage:
+        def levels_m3(shares: tuple[float, float]) -> tuple[float, float]:
+            start, stop = (tank.min_m3 + max(share - by, 0.05) * tank.band_m3 for share in shares)
+            return start, max(stop, start + 0.1 * tank.band_m3)
+
+        return Stage(
+            (state,), levels_m3(usual), tuple((w, levels_m3(s)) for w, s in periods), calendar
+        )
+
+    stations = (
+        replace(s, stages=tuple(stage(state, next(lower)) for state in ladder(s, {})))
+        for s in truth.plant.stations
+    )
+    return replace(truth, plant=replace(truth.plant, stations=tuple(stations)))
 
 
 def unlike(truth: Problem, seed: int) -> Problem:
@@ -103,6 +136,7 @@ def main() -> None:
     parser.add_argument("--mode", default="control")
     parser.add_argument("--days", type=int, default=30)
     parser.add_argument("--worn", metavar="PUMP", help="show pump health in place of the saving")
+    parser.add_argument("--old", choices=OLD_CONTROLS, help="how the PLC runs the pumps")
     options = parser.parse_args()
     tune_process()
     logging.disable()
@@ -117,6 +151,10 @@ def main() -> None:
             truth = unlike(site.problem(start, span_s, table.profile(start, span_s)), seed)
             before = start - timedelta(seconds=ADVISED_S + 4 * 3600)
             advised = site.problem(before, ADVISED_S, table.profile(before, ADVISED_S))
+            if options.old:
+                truth, advised = (
+                    with_old_control(p, site.calendar, options.old) for p in (truth, advised)
+                )
             operate(site.with_control(mode="advisory"), unlike(advised, seed), table, seed)
             if options.worn:
                 operate(site, truth, table, seed, wearing(options.worn, options.days))

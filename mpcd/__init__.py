@@ -12,10 +12,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mpcd.library.functions import bill, fit, forecast, load_site, plan, replay
+    from mpcd.library.functions import bill, fit, forecast, load_site, plan, replay, savings
     from mpcd_models.errors import InputError
 
-__all__ = ["InputError", "bill", "fit", "forecast", "load_site", "plan", "replay"]
+__all__ = ["InputError", "bill", "fit", "forecast", "load_site", "plan", "replay", "savings"]
 
 
 def __dir__() -> list[str]:

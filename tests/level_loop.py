@@ -41,8 +41,8 @@ TAG_EDITS = [
 class Loop:
     """The controller on an audited plant, whose PLC is noted after each single setpoint."""
 
-    def __init__(self, folder, hours, *edits, flaws=PERFECT):
-        self.site = site(folder, CONTROL, *edits, text=SITE + LEVELS)
+    def __init__(self, folder, hours, *edits, flaws=PERFECT, levels=LEVELS):
+        self.site = site(folder, CONTROL, *edits, text=SITE + levels)
         self.clock, self.journal = SimulatedClock(MONDAY, MONDAY + hours * HOUR), Journal()
         demand = Profile(np.arange(hours + 169) * 3600, daily_demand(hours + 168)[:, None])
         truth = self.site.problem(MONDAY, (hours + 168) * 3600, demand)

@@ -23,19 +23,13 @@ def savings(
     """What a month has saved, from the journal, and how the pumps are wearing."""
     from mpcd.cli.progress import TerminalProgress
     from mpcd.cli.results import show_statement
-    from mpcd.report.page import render
     from mpcd.studies.options import Study
-    from mpcd.studies.savings.statement import statement
+    from mpcd.studies.savings.statement import statement, write_statement
     from mpcd.studies.studied_site import studied_site
-    from mpcd_adapters.files import write_text
-    from mpcd_adapters.tables.writing import write_csv
 
     start_logging(logging.ERROR)
     made = statement(studied_site(path, Study(), [report, csv]), month, TerminalProgress())
-    if csv:
-        write_csv(csv, made.rows())
-    if report:
-        write_text(report, render(made.result, "savings.html", statement=made))
+    write_statement(made, report, csv)
     if as_json:
         print(json.dumps(made.summary()))
     else:

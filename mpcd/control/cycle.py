@@ -31,6 +31,7 @@ from mpcd.control.plan_records import log_plan, plan_records
 from mpcd.control.prices import KnownPrices
 from mpcd.control.problem import build_problem
 from mpcd.control.reserves import with_spare_starts
+from mpcd.control.rotation import as_rotated
 from mpcd.control.supervisor import Cause, Mode, Veto
 from mpcd.control.suspension import Suspension
 from mpcd.control.worker import Planning
@@ -323,7 +324,7 @@ class Controller:
             previous=active_plan.rest(origin_s) if active_plan else None,
             holds=(*planned, *(Hold(link, s, 0, duration_s) for link, s in held.items())),
         )
-        problem = await asyncio.to_thread(with_spare_starts, site, problem)
+        problem = await asyncio.to_thread(with_spare_starts, site, as_rotated(site, problem))
         return await asyncio.to_thread(self._billing.carried_into, problem)
 
     def _past(self, reading: Reading, start: datetime, origin_s: float) -> Past:

@@ -13,13 +13,14 @@ from mpcd.control.clock import Clock
 from mpcd.control.guard.lineup import Objection
 from mpcd.control.guard.moment import Moment
 from mpcd.control.guard.peak_watch import PeakWatch
-from mpcd.control.guard.review import Guard
+from mpcd.control.guard.review import Guard, Verdict
 from mpcd.control.guard.run_log import RunLog
 from mpcd.control.guard.shared_limits import PEAK, Needs, needs_of
 from mpcd.control.level_steering import LevelSteering
 from mpcd.control.outlook import Outlook
 from mpcd.control.override_book import OverrideBook
 from mpcd.control.reserves import setpoint_limits
+from mpcd.control.rotation import Rotation
 from mpcd.control.suspension import Suspension
 from mpcd.readings import LevelLink, PlantLink, Reading
 from mpcd.site.problem_inputs import power_caps
@@ -61,7 +62,8 @@ class Dispatcher:
         by_levels = (site.whole or site, cast(LevelLink, plant), clock, record, alarms, suspension)
         self.steering = LevelSteering(*by_levels) if site.file.setpoint_limits else None
         self.runs, self.availability = RunLog(), Availability(site, alarms)
-        self.guard = Guard(site, self.runs)
+        self.guard, self._rotation = Guard(site, self.runs), Rotation(site, self.runs)
+        self._level_limits = site.file.setpoint_limits
         self.peaks = PeakWatch(site.control.sample)
         self.commanded: dict[str, float] = {}
         """Setpoints that have arrived, and that the PLC is following."""
@@ -118,10 +120,11 @@ class Dispatcher:
         self._forget_lost(raw)
         if steering := self.steering:
             whole = {tank: 1 / share for tank, share in self._site.area_shares.items()}
-            await steering.see(reading.scaled(whole), raw.scaled(whole), enabled_anew)
+            by_stage = self._rotation.by_stage(reading.scaled(whole))
+            await steering.see(by_stage, raw.scaled(whole), enabled_anew)
+            self.runs.see(self._logged({}, reading), now_s)
             # The PLC may switch a pump by its levels at any time, and that is no disobedience.
-            own = (self.commanded.keys() & reading.settings.keys()) - steering.pending.keys()
-            self.commanded |= {pump: reading.settings[pump] for pump in own}
+            self.commanded = self._rotation.in_force(self.commanded, steering.pending, reading)
         no_flow = {doubt.subject for doubt in estimate.doubts if doubt.fault is Fault.NO_FLOW}
         self.availability.see(reading, now_s, self.commanded, self._started, no_flow)
         # A stop stays in force for a link that is held. Anything else is sent again on its return.
@@ -129,7 +132,13 @@ class Dispatcher:
         self.commanded = {
             k: s for k, s in self.commanded.items() if k not in held or not (s or k in manual)
         }
-        self.runs.see(self.present(reading), now_s)
+        self.runs.see(self._logged(self.present(reading), reading), now_s)
+
+    def _logged(self, settings: Mapping[str, float], reading: Reading) -> dict[str, float]:
+        """Under a rotating duty, only a pump's status tells that it was the one to switch."""
+        rotating = self._rotation.rotating
+        shown = {pump: s for pump, s in reading.settings.items() if pump in rotating}
+        return {link: s for link, s in settings.items() if link not in rotating} | shown
 
     def _forget_lost(self, raw: Reading) -> None:
         """A setpoint that the PLC has lost, as in a restart, is sent again before the next beat.
@@ -146,7 +155,15 @@ class Dispatcher:
                 del self.commanded[link]
 
     def in_maintenance(self, reading: Reading) -> set[str]:
-        return {hold.link for hold in self._book.rules(reading.time).holds() if not hold.setting}
+        out = {hold.link for hold in self._book.rules(reading.time).holds() if not hold.setting}
+        return self._rotation.stopped_first(out, self.present(reading))
+
+    def _review(self, wanted: Mapping[str, float], reading: Reading, stagger_s: float) -> Verdict:
+        moment = self._moment(reading)
+        turns = moment.settings, {*moment.unavailable, *moment.in_maintenance}
+        stages = self._rotation.stage_of(*turns)
+        self.guard.setpoint_limits = {p: self._level_limits[stage] for p, stage in stages.items()}
+        return self.guard.review(self._rotation.in_turn(wanted, *turns), moment, stagger_s)
 
     def _moment(self, reading: Reading) -> Moment:
         file, now = self._site.file, Span(self._site.calendar, reading.time, 1, Basis.WHOLE)
@@ -172,7 +189,7 @@ class Dispatcher:
 
         Raises `Unsupplied` if nothing should be written at all.
         """
-        verdict = self.guard.review(wanted, self._moment(reading), self._site.control.stagger)
+        verdict = self._review(wanted, reading, self._site.control.stagger)
         if verdict.unsupplied:
             raise Unsupplied(f"the plan leaves {', '.join(verdict.unsupplied)} short of water")
         self._note_objections(verdict.objections)
@@ -194,24 +211,33 @@ class Dispatcher:
             batch = {k: s for k, s in settings.items() if (k in valves, bool(s)) == stage}
             if batch and allowed():
                 self._started |= {link for link, setting in batch.items() if setting}
-                failed = await (self.steering or self._plant).write(batch)
+                failed = await self._write(batch, reading)
                 self._record_sent("write", batch, failed)
                 arrived = {k: s for k, s in batch.items() if k not in failed}
                 self._started -= {link for link, setting in arrived.items() if not setting}
                 self.availability.switched(
                     {k for k, s in arrived.items() if bool(s) != bool(reading.settings[k])}
                 )
-                self.runs.see(arrived, self._clock.elapsed_s())
+                self.runs.see(self._logged(arrived, reading), self._clock.elapsed_s())
                 self.commanded |= arrived
                 if failed:
                     return "; ".join(f"setpoint for {k}: {why}" for k, why in failed.items())
         return await self.steering.keep() if self.steering and allowed() else None
 
+    async def _write(self, batch: Mapping[str, float], reading: Reading) -> dict[str, str]:
+        if not self.steering:
+            return await self._plant.write(batch)
+        present = self.present(reading)
+        if any(batch[pump] > present[pump] for pump in batch.keys() & self._rotation.rotating):
+            self.runs.called_s = self._clock.elapsed_s()
+        failed = await self.steering.write(self._rotation.of_stages(batch, present))
+        return {pump: why for why in failed.values() for pump in batch}
+
     async def advise(self, wanted: Mapping[str, float], reading: Reading) -> None:
         """Publish what would be commanded now, to the links that have a tag for it."""
         if not (tagged := self._site.advised_links):
             return
-        passed = self.guard.review(wanted, self._moment(reading), stagger_s=0).settings
+        passed = self._review(wanted, reading, stagger_s=0).settings
         advice = {link: (self.availability.held | passed)[link] for link in tagged}
         if due := {k: s for k, s in advice.items() if self._advised.get(k) != s}:
             failed = await self._plant.advise(due)
@@ -224,7 +250,7 @@ class Dispatcher:
         self.peaks.follow(active_plan)
         if self.steering:
             site = self._site
-            self.guard.setpoint_limits = kept = setpoint_limits(site, active_plan.problem)
+            self._level_limits = kept = setpoint_limits(site, active_plan.problem)
             self.steering.limits = {
                 pump: own.keeping(kept[pump].lowest.start_m3 / site.area_shares.get(own.tank, 1.0))
                 for pump, own in (site.whole or site).file.setpoint_limits.items()

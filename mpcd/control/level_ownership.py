@@ -70,8 +70,11 @@ class LevelOwnership:
         return any(not level.near(m3, level.held_m3) for level, m3 in self._beside(shown))
 
     def see(self, shown: Mapping[str, Levels]) -> None:
+        limits = self._site.file.setpoint_limits
         for station in self._site.plant.stations:
-            own = self._beside({pump: shown[pump] for pump in station.pumps if pump in shown})
+            own = self._beside(
+                {k: v for k, v in shown.items() if limits[k].pumps[0] in station.pumps}
+            )
             all_usual = all(level.near(m3, level.usual_m3) for level, m3 in own)
             for level, m3 in own:
                 level.see(m3, all_usual)
@@ -116,7 +119,7 @@ class LevelOwnership:
         site = self._site
         tank = site.plant.tanks[site.plant.tank_names.index(site.file.setpoint_limits[pump].tank)]
         for key, level in zip(LEVEL_KEYS, self.pairs[pump], strict=True):
-            if tag := site.level_setpoint_tags.get(f"pumps.{pump}.{key}"):
+            if tag := site.level_setpoint_tags.get(site.file.level_key(pump, key)):
                 marks_m3 = level.usual_m3, level.usual_m3 + level.tolerance_m3, *level.written_m3
                 usual, off, *written = (tag.encode(tag.of_volume(tank, m3)) for m3 in marks_m3)
                 tolerance = abs(off - usual)

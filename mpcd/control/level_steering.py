@@ -3,6 +3,8 @@
 To start a pump, its start level is put just above the water, and to stop one its stop level just
 below. Once it has switched, its levels go back as near to the usual ones as will leave it so. They
 are at all times inside the site's limits and a gap apart, so mpcd may die at any moment.
+
+Under a rotating duty, a "pump" here is a stage such as duty or assist; see `rotation`.
 """
 
 from collections.abc import Callable, Iterator, Mapping

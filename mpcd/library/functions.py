@@ -1,4 +1,4 @@
-"""The library's six functions. Unusable input raises `InputError`; a broken limit does not."""
+"""The library's functions. Unusable input raises `InputError`; a broken limit does not."""
 
 import asyncio
 import logging
@@ -37,17 +37,22 @@ T = TypeVar("T")
 logging.getLogger("mpcd").addHandler(logging.NullHandler())
 
 
-def load_site(path: File, changes: Mapping[str, object] | None = None) -> Site:
+def load_site(
+    path: File | Mapping[str, object], changes: Mapping[str, object] | None = None
+) -> Site:
     """Read and check a site once, for several calls.
 
     Args:
-        path: A site file, or an EPANET `.inp` file.
+        path: A site file, or an EPANET `.inp` file. Or a mapping with the keys of a site file,
+            whose paths then start from the working directory.
         changes: Values in place of the file's, as in `{"tanks.tower.margin": "0.5 m"}`.
 
     Returns:
         The site, with its `name` and `path`. Its other attributes may change between releases.
     """
     by_keys = {tuple(key.split(".")): value for key, value in (changes or {}).items()}
+    if isinstance(path, Mapping):
+        return load.site_of_mapping(path, by_keys)
     return load.load_site(checked("path", path, Path), by_keys)
 
 
@@ -263,6 +268,8 @@ def fit(
     """
     from mpcd.studies.fit.run import fit
 
+    if isinstance(site, Site) and site.document:
+        raise InputError("site: fit fills in a site file, so give it a file and not a mapping")
     path = site.path if isinstance(site, Site) else checked("site", site, Path)
     since, before = (cast(str | None, as_flag("time", time)) for time in (start, until))
     with tables() as saved:
@@ -273,6 +280,32 @@ def fit(
         }
         made = fit(path, source, hints_of(keywords), since, before, new_site, loads)
         return Fit(fields_of(made.summary(), saved.plain))
+
+
+def savings(
+    site: Site | File,
+    *,
+    month: str | None = None,
+    report: File | None = None,
+    csv: File | None = None,
+) -> Result:
+    """State what a month has saved, from the daemon's journal.
+
+    Args:
+        site: From `load_site`, or the path that it takes.
+        month: Such as `"2026-03"`. By default it is that of the journal's last reading.
+        report: Write the statement here, as an HTML page.
+        csv: Write its figures here.
+
+    Returns:
+        The month as it was run. Its `saving` lies between `saving_low` and `saving_high`.
+    """
+    from mpcd.studies.savings.statement import statement, write_statement
+
+    outputs = _outputs(report=report, csv=csv)
+    made = statement(_studied(site, Study(), outputs, ()), month and checked("month", month, str))
+    write_statement(made, outputs.report, outputs.csv)
+    return Result(fields_of(made.summary(), str), made.result)
 
 
 def _outputs(**given: object) -> Outputs:

@@ -32,7 +32,7 @@ def fields_of(summary: Mapping[str, Any], plain: Callable[[str], str]) -> Fields
 
 
 class Result(Fields):
-    """Of `plan` or `replay`. In a notebook it shows its figures and charts.
+    """Of `plan`, `replay` or `savings`. In a notebook it shows its figures and charts.
 
     Attributes:
         cost (float): Of the whole period, in the site's currency.

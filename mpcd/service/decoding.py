@@ -157,7 +157,11 @@ class Decoder:
     def level_setpoints(self, values: Values) -> dict[str, Levels]:
         found = {}
         for pump, limits in self._site.file.setpoint_limits.items():
-            keys = [key for use in LEVEL_KEYS if (key := f"pumps.{pump}.{use}") in self._tags]
+            keys = [
+                key
+                for use in LEVEL_KEYS
+                if (key := self._site.file.level_key(pump, use)) in self._tags
+            ]
             numbers = {key: _number(self._tags[key], values) for key in keys}
             good = [self._volume_m3(k, limits.tank, n) for k, n in numbers.items() if n is not None]
             if len(good) == len(LEVEL_KEYS):

@@ -44,7 +44,7 @@ class DroppedLevels:
 
     def _is_dropped(self, record: Record) -> bool:
         """Also a pump that has stayed, but with other tags."""
-        keys = (f"pumps.{record.name}.{use}" for use in LEVEL_KEYS)
+        keys = (self._site.file.level_key(record.name, use) for use in LEVEL_KEYS)
         nodes = [tag.node for key in keys if (tag := self._site.level_setpoint_tags.get(key))]
         return not nodes or [tag.node for tag in _tags(record)] not in ([], nodes)
 

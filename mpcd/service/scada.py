@@ -108,7 +108,7 @@ class Scada:
             tank = site.plant.tanks[site.plant.tank_names.index(limits.tank)]
             for i, use in enumerate(LEVEL_KEYS):
                 if (volume_m3 := levels[i]) is not None:
-                    tag = site.level_setpoint_tags[f"pumps.{pump}.{use}"]
+                    tag = site.level_setpoint_tags[site.file.level_key(pump, use)]
                     marks_m3 = (
                         volume_m3,
                         limits.lowest[i],

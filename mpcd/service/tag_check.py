@@ -170,7 +170,8 @@ class TagCheck:
                 ok = self._moved or abs(m3 - usual_m3) <= limits.push_m3
                 text = f"writable, at {level(limits.tank, m3)}"
                 other = f"; but level_setpoints.{pump}.usual has {level(limits.tank, usual_m3)}"
-                yield f"pumps.{pump}.{use}_level", Verdict(ok, text if ok else text + other)
+                key = self._site.file.level_key(pump, f"{use}_level")
+                yield key, Verdict(ok, text if ok else text + other)
 
 
 def _against_statuses(

@@ -1,5 +1,6 @@
-"""A PLC that starts and stops each pump at two levels, which a supervisor may move."""
+"""A PLC that starts and stops each pump or stage at two levels, which a supervisor may move."""
 
+from collections import deque
 from collections.abc import Mapping
 
 from mpcd.readings import LevelMoves
@@ -8,35 +9,48 @@ from mpcd_models.plant import Plant
 
 
 class LevelPlc:
-    """It checks no setpoint and has no timers. Its one interlock is the table of states."""
+    """It checks no setpoint and has no timers. Its one interlock is the table of states.
+
+    Pumps that share their stages take turns: the duty passes on whenever all of them have stopped.
+    """
 
     def __init__(self, plant: Plant, limits: Mapping[str, SetpointLimits]) -> None:
         self._plant, self._limits = plant, limits
-        self.levels = {pump: own.usual for pump, own in limits.items()}
+        self.levels = {stage: own.usual for stage, own in limits.items()}
+        self._turns = {own.pumps: deque(own.pumps) for own in limits.values()}
         self._called: set[str] = set()
         self._running: frozenset[str] = frozenset()
 
     def move(self, moves: LevelMoves) -> None:
-        for pump, new in moves.items():
-            pairs = zip(self.levels[pump], new, strict=True)
-            self.levels[pump] = Levels(*(old if m3 is None else m3 for old, m3 in pairs))
+        for stage, new in moves.items():
+            pairs = zip(self.levels[stage], new, strict=True)
+            self.levels[stage] = Levels(*(old if m3 is None else m3 for old, m3 in pairs))
 
     def scan(self, volume_m3: Mapping[str, float], held: Mapping[str, float]) -> dict[str, float]:
         """Each pump's setting. One that is `held` obeys nobody."""
-        for pump, (start_m3, stop_m3) in self.levels.items():
-            if (m3 := volume_m3[self._limits[pump].tank]) >= stop_m3:
-                self._called.discard(pump)
+        for stage, (start_m3, stop_m3) in self.levels.items():
+            if (m3 := volume_m3[self._limits[stage].tank]) >= stop_m3:
+                self._called.discard(stage)
             elif m3 <= start_m3:
-                self._called.add(pump)
-        asked = self._called.union(pump for pump, setting in held.items() if setting)
+                self._called.add(stage)
+        starts_m3 = {pump: 0.0 for pump, setting in held.items() if setting}
+        for pumps, turns in self._turns.items():
+            called = (own for own in self._called if self._limits[own].pumps == pumps)
+            own_m3 = sorted((self.levels[stage].start_m3 for stage in called), reverse=True)
+            if not own_m3 and self._running.intersection(pumps):
+                turns.rotate(-1)
+            free = sorted(
+                (p for p in turns if held.get(p, 1)), key=lambda p: p not in self._running
+            )
+            starts_m3 |= dict(zip(free, own_m3, strict=False))
 
         def rank(pumps: frozenset[str]) -> tuple[int, int, float]:
-            start_m3 = sum(self.levels[pump].start_m3 for pump in pumps)
-            return len(pumps), len(pumps & self._running), start_m3
+            return len(pumps), len(pumps & self._running), sum(map(starts_m3.__getitem__, pumps))
 
         offers = ([s.pumps for s in group.states_with(held)] for group in self._plant.groups)
         chosen = (
-            max((p for p in own if p <= asked), key=rank, default=frozenset()) for own in offers
+            max((p for p in own if p <= starts_m3.keys()), key=rank, default=frozenset())
+            for own in offers
         )
         self._running = frozenset().union(*chosen)
-        return {pump: float(pump in self._running) for pump in self.levels}
+        return {pump: float(pump in self._running) for pump in self._plant.pumps}

@@ -124,7 +124,7 @@ class _Panel:
         for pump, levels in reading.level_setpoints.items():
             tank = self._tanks[self._site.file.setpoint_limits[pump].tank]
             for use, volume_m3 in zip(LEVEL_KEYS, levels, strict=True):
-                if own := self._site.level_setpoint_tags.get(f"pumps.{pump}.{use}"):
+                if own := self._site.level_setpoint_tags.get(self._site.file.level_key(pump, use)):
                     yield own.node, own.encode(own.of_volume(tank, volume_m3))
         if section.heartbeat:
             yield section.heartbeat.node, self._plant.heartbeat
@@ -180,10 +180,17 @@ class _Panel:
                 elif part == "flow_setpoints":
                     self._flows_m3h[rest] = value
                     self._command({})
+                elif use in LEVEL_KEYS:
+                    self._set_level(key, name, use, value)
                 elif use in CONDITIONS:
                     self._set_condition(name, use, bool(value))
                 elif is_written(key):
                     self._set_link(name, use, value, raw)
+
+    def _set_level(self, key: str, name: str, use: str, value: float) -> None:
+        tank = self._tanks[self._site.file.setpoint_limits[name].tank]
+        m3 = self._site.level_setpoint_tags[key].volume_m3(tank, value)
+        self._plant.move_levels({name: (m3, None) if use == "start_level" else (None, m3)})
 
     def _set_link(self, name: str, use: str, value: float, raw: Value) -> None:
         plant, link = self._plant, self._section.links[name]
@@ -192,12 +199,6 @@ class _Panel:
             self._command({name: plant.setpoints[name]})
         elif use == "advice":
             plant.advice[name] = value
-        elif use in LEVEL_KEYS:
-            tank = self._tanks[self._site.file.setpoint_limits[name].tank]
-            volume_m3 = self._site.level_setpoint_tags[f"pumps.{name}.{use}"].volume_m3(tank, value)
-            plant.move_levels(
-                {name: (volume_m3, None) if use == "start_level" else (None, volume_m3)}
-            )
         elif use == "command" and link.command and not link.command.self_clearing:
             if bool(value) != bool(plant.setpoints[name]) or link.command.bit is None:
                 self._command({name: value})

@@ -1,9 +1,9 @@
-"""The section that lets mpcd move a pump's start and stop levels, and says how far."""
+"""The section that lets mpcd move a pump's or a stage's start and stop levels, and says how far."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from mpcd.site.fields import KeyProblem, Section
+from mpcd.site.fields import KeyProblem, Name, Section
 from mpcd.site.tanks import LevelOrVolume, TankSection
 
 PUSH = 0.01
@@ -26,6 +26,8 @@ class SetpointLimits:
     lowest: Levels
     highest: Levels
     push_m3: float
+    pumps: tuple[str, ...]
+    """The one whose levels they are or, for a stage such as duty, those that take turns."""
 
     @property
     def gap_m3(self) -> float:
@@ -47,12 +49,13 @@ class SetpointLimits:
 
 class LevelSetpointSection(Section):
     tank: str | None = None
+    pumps: list[Name] = []
     usual: tuple[LevelOrVolume, LevelOrVolume]
     start: tuple[LevelOrVolume, LevelOrVolume]
     stop: tuple[LevelOrVolume, LevelOrVolume]
     """Each from its lowest to its highest."""
 
-    def build(self, name: str, tank: TankSection) -> SetpointLimits:
+    def build(self, name: str, tank: TankSection, pumps: tuple[str, ...]) -> SetpointLimits:
         usual, start, stop = (
             [tank.volume_m3(key, *mark) for mark in getattr(self, key)]
             for key in ("usual", "start", "stop")
@@ -66,7 +69,9 @@ class LevelSetpointSection(Section):
             if not first_m3 <= own_m3 <= last_m3:
                 raise KeyProblem(("usual",), f"its {key} level must lie within the limits of {key}")
         lowest, highest = map(Levels, start, stop)
-        limits = SetpointLimits(name, Levels(*usual), lowest, highest, PUSH * (high_m3 - low_m3))
+        limits = SetpointLimits(
+            name, Levels(*usual), lowest, highest, PUSH * (high_m3 - low_m3), pumps
+        )
         if limits.gap_m3 < 2 * limits.push_m3 - 1e-6:
             mend = f"by at least {2 * PUSH:.0%} of the band, at both limits and as usual"
             raise KeyProblem(("stop",), f"must be above start, {mend}")

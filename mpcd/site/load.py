@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,21 @@ def load_site(path: Path, changes: _Changes | None = None) -> Site:
     """`path` may also be an EPANET model."""
     document = _site_for_model(path) if path.suffix.lower() == ".inp" else _parsed(path)
     return site_from(path, document, changes)
+
+
+def site_of_mapping(document: Mapping[str, Any], changes: _Changes | None = None) -> Site:
+    """The paths in it start from the working directory."""
+    document = _copied(document)
+    return replace(site_from(Path("site"), _copied(document), changes), document=document)
+
+
+def _copied(part: Any) -> Any:
+    """In the types that TOML has."""
+    if isinstance(part, Mapping):
+        return {str(key): _copied(value) for key, value in part.items()}
+    if isinstance(part, list | tuple):
+        return [_copied(item) for item in part]
+    return str(part) if isinstance(part, Path) else part
 
 
 def load_unmapped(path: Path, endpoint: str | None = None) -> Site:

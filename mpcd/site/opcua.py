@@ -18,6 +18,7 @@ from mpcd.site.tags import (
     PowerTag,
     PumpTags,
     SpeedTag,
+    StageTags,
     SwitchTag,
     Tag,
     TankTag,
@@ -51,6 +52,7 @@ class OpcUaSection(ConnectionSection):
     flow_setpoints: dict[str, FlowSetpointTag] = {}
     pumps: dict[str, PumpTags] = {}
     valves: dict[str, ValveTags] = {}
+    stages: dict[str, StageTags] = {}
 
     @model_validator(mode="after")
     def _one_use_each(self) -> Self:
@@ -74,6 +76,8 @@ class OpcUaSection(ConnectionSection):
             if (speed := own.get("speed")) and speed.actual:
                 own["speed.actual"] = Tag(node=speed.actual)
             tags |= {f"{self.key_of(name)}.{key}": tag for key, tag in own.items()}
+        for name, stage in self.stages.items():
+            tags |= {f"stages.{name}.{key}": tag for key, tag in stage}
         return {key: tag for key, tag in tags.items() if tag}
 
     def key_of(self, link: str) -> str:
@@ -103,7 +107,7 @@ def is_written(key: str) -> bool:
     """Whether the daemon may write the tag that has this key."""
     part = key.partition(".")[0]
     of_link = part in ("pumps", "valves") and key.rpartition(".")[2] in WRITTEN
-    return of_link or part in ("heartbeat", "flow_setpoints")
+    return of_link or part in ("heartbeat", "flow_setpoints", "stages")
 
 
 def _may_share(key: str, tag: Tag, other_key: str, other: Tag) -> bool:

@@ -37,16 +37,22 @@ def placeholder_tags(site: Site, endpoint: str) -> str:
     driven = {
         pump for station in drives if station.name not in controlled for pump in station.pumps
     }
+    levels = {"start_level": "StartLevel", "stop_level": "StopLevel"}
     for part, links, words in (
         ("pumps", plant.pumps, ("Running", "Run")),
         ("valves", plant.valves, ("Opened", "Open")),
     ):
         lines += ["", f"[opcua.{part}]"] if links else []
         for link in links:
-            uses = {"start_level": "StartLevel", "stop_level": "StopLevel"}
-            uses = {"status": words[0]} | (uses if by_levels else {"command": words[1]})
+            uses = {"status": words[0]} | ({} if by_levels else {"command": words[1]})
+            uses |= levels if link in site.file.setpoint_limits else {}
             tags = ", ".join(f"{use} = {node(link, word)}" for use, word in uses.items())
             if link in driven:
                 tags += f", speed = {{ node = {node(link, 'Speed')}, full = 100 }}"
             lines.append(f"{quoted(link)} = {{ {tags} }}")
+    stages = [name for name in site.file.setpoint_limits if name not in plant.pumps]
+    lines += ["", "[opcua.stages]"] if stages else []
+    for stage in stages:
+        tags = ", ".join(f"{use} = {node(stage, word)}" for use, word in levels.items())
+        lines.append(f"{quoted(stage)} = {{ {tags} }}")
     return "\n".join(lines) + "\n"

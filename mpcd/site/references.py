@@ -156,10 +156,18 @@ def _check_level_setpoints(file: "SiteFile") -> None:
     plant, key = file.plant, "level_setpoints"
     if not file.setpoint_limits:
         return
-    for pump in file.level_setpoints:
-        refer((key, pump), pump, "pump", plant.pumps)
-    for pump in (pump for pump in plant.pumps if pump not in file.level_setpoints):
-        raise KeyProblem((key, pump), "missing; every pump needs its limits")
+    for pump in plant.pumps:
+        if not (rotas := [stages for pumps, stages in file.rotas.items() if pump in pumps]):
+            raise KeyProblem((key, pump), "missing; every pump needs its limits")
+        if len(rotas) > 1:
+            raise KeyProblem(
+                (key, rotas[1][0]), f"shares {pump} with {rotas[0][0]}, but not all pumps"
+            )
+    for pumps, stages in (rota for rota in file.rotas.items() if len(rota[0]) > 1):
+        if len(stages) > len(pumps) or len({file.setpoint_limits[s].tank for s in stages}) > 1:
+            raise KeyProblem((key, stages[-1]), "give at most one stage for each pump, on one tank")
+        if not file.network and not any(set(s.pumps) == set(pumps) for s in plant.stations):
+            raise KeyProblem((key, stages[0], "pumps"), "must be all the pumps of one station")
     unsteerable = {
         "a zone without storage": plant.direct_zones,
         "a model's valves": plant.valves,

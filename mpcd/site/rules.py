@@ -23,12 +23,6 @@ class SwitchingKeys(Section):
     max_changes: Annotated[Count, Field(ge=1, le=48)] | None = None
     min_hold: Pause = 0
 
-    @model_validator(mode="after")
-    def _within_a_day(self) -> Self:
-        if self.min_hold > DAY_S:
-            raise KeyProblem(("min_hold",), 'must be at most "24 h"')
-        return self
-
     @property
     def change_limits(self) -> tuple[tuple[int, int], ...]:
         limits = (DAY_S, self.max_changes or 0), (round(self.min_hold), 1)

@@ -201,20 +201,36 @@ class SiteFile(Section):
 
     @cached_property
     def setpoint_limits(self) -> dict[str, SetpointLimits]:
-        """By pump; empty where pumps are commanded."""
+        """By pump, or by the stage of a rotating duty; empty where pumps are commanded."""
         feeds = {p: s.to for name, s in self.stations.items() for p in s.build(name).pumps}
-        limits = {}
-        for pump, section in self.level_setpoints.items():
-            if not self._model:
-                refer(("level_setpoints", pump), pump, "pump", feeds)
-            if not (tank := section.tank or feeds.get(pump)):
-                raise KeyProblem(("level_setpoints", pump, "tank"), "missing; name the tank")
-            refer(("level_setpoints", pump, "tank"), tank, "tank", self.tanks)
+        known, limits = plant_of(self._model).pumps if self._model else feeds, {}
+        for name, section in self.level_setpoints.items():
+            pumps = tuple(sorted(set(section.pumps))) or (name,)
             try:
-                limits[pump] = section.build(tank, self.tanks[tank])
+                for pump in pumps:
+                    refer(("pumps",) if section.pumps else (), pump, "pump", known)
+                if section.pumps and (name in known or len(pumps) < 2):
+                    raise KeyProblem(("pumps",), "is for a stage, such as duty, with several pumps")
+                if not (tank := section.tank or feeds.get(pumps[0])):
+                    raise KeyProblem(("tank",), "missing; name the tank")
+                refer(("tank",), tank, "tank", self.tanks)
+                limits[name] = section.build(tank, self.tanks[tank], pumps)
             except KeyProblem as error:
-                raise KeyProblem(("level_setpoints", pump, *error.path), str(error)) from None
+                raise KeyProblem(("level_setpoints", name, *error.path), str(error)) from None
         return limits
+
+    @cached_property
+    def rotas(self) -> dict[tuple[str, ...], list[str]]:
+        """The keys of `setpoint_limits` by the pumps that share them, the duty first."""
+        found: dict[tuple[str, ...], list[str]] = {}
+        for name, own in sorted(self.setpoint_limits.items(), key=lambda e: -e[1].usual.start_m3):
+            found.setdefault(own.pumps, []).append(name)
+        return found
+
+    def level_key(self, name: str, use: str) -> str:
+        """In [opcua]: of the "start_level" or "stop_level" of a pump or a stage."""
+        section = self.level_setpoints.get(name)
+        return f"{'stages' if section and section.pumps else 'pumps'}.{name}.{use}"
 
     def _timed(self, station: Station, own: StationSection | PumpSection) -> Station:
         station = replace(station, change_limits=own.change_limits)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mpcd.site import problem_inputs
+from mpcd.site.level_setpoints import LEVEL_KEYS
 from mpcd.site.opcua import OpcUaSection
 from mpcd.site.override_rules import OverrideRules
 from mpcd.site.overrides import Override, of_file
@@ -66,6 +67,8 @@ class Site:
     """A program's own, beside those of the file."""
     changes: dict[tuple[str, ...], object] = field(default_factory=dict)
     """The values that were put in place of the file's, by their keys."""
+    document: Mapping[str, Any] | None = None
+    """What a program gave in place of a file."""
     told: tuple[Override, ...] | None = None
     """All of its overrides, where they are not just those of the file."""
     whole: "Site | None" = None
@@ -125,11 +128,12 @@ class Site:
     @cached_property
     def level_setpoint_tags(self) -> dict[str, TankTag]:
         """By their keys in [opcua]."""
+        owners = {**self.opcua.pumps, **self.opcua.stages} if self.file.opcua else {}
         return {
-            f"pumps.{pump}.{use}": tag.like(self.opcua.tanks[limits.tank])
-            for pump, limits in self.file.setpoint_limits.items()
-            for use in ("start_level", "stop_level")
-            if (tag := getattr(self.opcua.pumps[pump], use))
+            self.file.level_key(name, use): tag.like(self.opcua.tanks[limits.tank])
+            for name, limits in self.file.setpoint_limits.items()
+            for use in LEVEL_KEYS
+            if (tag := getattr(owners.get(name), use, None))
         }
 
     @cached_property

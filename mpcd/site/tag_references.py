@@ -1,9 +1,11 @@
 """Whether [opcua] has a tag for everything that the site and its mode need."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import TYPE_CHECKING
 
 from mpcd.site.fields import KeyProblem, refer
+from mpcd.site.level_setpoints import LEVEL_KEYS
 from mpcd.site.opcua import OpcUaSection
 from mpcd_adapters.units import Kind
 
@@ -55,21 +57,22 @@ def _check_meters(file: "SiteFile", key: str, names: set[str]) -> None:
 def _levels(file: "SiteFile", opcua: OpcUaSection) -> Iterator[tuple[tuple[str, ...], str, Kind]]:
     """The key, tank and kind of each level and level setpoint."""
     yield from ((("tanks", name), name, tag.kind) for name, tag in opcua.tanks.items())
-    for pump, link in opcua.pumps.items():
-        for use in (use for use in ("start_level", "stop_level") if getattr(link, use)):
-            if not (limits := file.setpoint_limits.get(pump)):
-                raise KeyProblem(("opcua", "pumps", pump, use), f"needs [level_setpoints.{pump}]")
-            kind = getattr(link, use).like(opcua.tanks[limits.tank]).kind
-            yield ("pumps", pump, use), limits.tank, kind
+    for part, use in product(("pumps", "stages"), LEVEL_KEYS):
+        for name, tag in ((name, getattr(own, use)) for name, own in getattr(opcua, part).items()):
+            limits = file.setpoint_limits.get(name)
+            if tag and not (limits and file.level_key(name, use).startswith(part)):
+                raise KeyProblem(("opcua", part, name, use), f"needs [level_setpoints.{name}]")
+            if tag and limits:
+                yield (part, name, use), limits.tank, tag.like(opcua.tanks[limits.tank]).kind
 
 
 def _lacking_for_control(
     file: "SiteFile", opcua: OpcUaSection
 ) -> Iterator[tuple[tuple[str, ...], str]]:
     if file.setpoint_limits:
-        for pump, tags in opcua.pumps.items():
-            for use in (use for use in ("start_level", "stop_level") if not getattr(tags, use)):
-                yield ("pumps", pump, use), "control through level setpoints needs it"
+        keys = (file.level_key(*own) for own in product(file.setpoint_limits, LEVEL_KEYS))
+        for key in (key for key in keys if key not in opcua.by_key()):
+            yield (key,), "control through level setpoints needs it"
         return
     for key in (key for key in ("enable", "heartbeat") if not getattr(opcua, key)):
         yield (key,), "control needs this tag, and the PLC its logic; or use [level_setpoints]"

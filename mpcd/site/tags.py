@@ -262,6 +262,13 @@ class ValveTags(CommandTags):
         return [(tag, when, words) for tag, when, words in tags if tag]
 
 
+class StageTags(Section):
+    """The levels of a duty or an assist, which the PLC gives to its pumps in turn."""
+
+    start_level: LevelSetpointTag
+    stop_level: LevelSetpointTag
+
+
 class PumpTags(ValveTags):
     speed: SpeedTag | None = None
     start_level: LevelSetpointTag | None = None

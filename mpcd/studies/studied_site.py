@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from mpcd.control.override_book import told
-from mpcd.site.load import load_site
+from mpcd.site.load import load_site, site_of_mapping
 from mpcd.site.site import Site
 from mpcd.studies.options import Study
 from mpcd_adapters.files import check_apart, check_writable
@@ -26,7 +26,12 @@ def studied_site(
     if options.tariff and path.suffix.lower() != ".inp":
         raise InputError("--tariff is for an .inp file; a site file has [tariffs] of its own")
     changes = {**dict(_site_flags(options)), **(varied or {})}
-    site = given if isinstance(given, Site) and not changes else load_site(path, earlier | changes)
+    if isinstance(given, Site) and not changes:
+        site = given
+    elif isinstance(given, Site) and given.document:
+        site = site_of_mapping(given.document, earlier | changes)
+    else:
+        site = load_site(path, earlier | changes)
     records = Path(options.telemetry) if options.telemetry else None
     check_apart(outputs, [*site.files, options.demand, options.plant, records])
     return told(site).with_control(**_control_flags(options))

@@ -67,7 +67,9 @@ class Guard:
         lineup.shed()
         if stagger_s:
             starts_s = (s for pump in plant.pumps for s in self._runs.starts_s(pump, moment.now_s))
-            lineup.stagger(moment.now_s, max(starts_s, default=-math.inf) + stagger_s, stagger_s)
+            lineup.stagger(
+                moment.now_s, max([self._runs.called_s, *starts_s]) + stagger_s, stagger_s
+            )
         lineup.supply([zone.name for zone in plant.direct_zones])
         lineup.shed()
         on, objections = lineup.on, steady

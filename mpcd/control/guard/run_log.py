@@ -19,6 +19,8 @@ class RunLog:
         self._changes_s: dict[str, deque[float]] = {}
         self._starts_s: dict[str, deque[float]] = {}
         self.switched_s: dict[str, float] = {}
+        self.called_s = -math.inf
+        """When a rotating duty was last told to start a pump, which may not show yet."""
 
     def see(self, settings: Mapping[str, float], now_s: float) -> None:
         for link, setting in settings.items():

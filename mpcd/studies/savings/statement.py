@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from mpcd.control.demand.table import DemandTable
 from mpcd.control.override_book import told
 from mpcd.control.worker import InProcess
 from mpcd.report.comparison import Comparison, ExcludedPeriod
+from mpcd.report.page import render
 from mpcd.report.statement import PumpLine, Statement
 from mpcd.site.site import Site
 from mpcd.studies.progress import SILENT, Progress
@@ -28,7 +30,9 @@ from mpcd.studies.savings.calibration import calibrated
 from mpcd.studies.savings.health import pump_health
 from mpcd.studies.savings.logged import Logged
 from mpcd.studies.savings.own_control import learnt_stages, with_stages
+from mpcd_adapters.files import write_text
 from mpcd_adapters.journal import Journal
+from mpcd_adapters.tables.writing import write_csv
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import HISTORY_S
 from mpcd_models.profile import DAY_S, HOUR_S
@@ -77,6 +81,13 @@ def statement(site: Site, month: str | None = None, progress: Progress = SILENT)
         _missed(site, [stretch for stretch, _ in local], demand, progress),
         list(_pump_lines(result, span[0], logged.end)),
     )
+
+
+def write_statement(made: Statement, report: Path | None, csv: Path | None) -> None:
+    if csv:
+        write_csv(csv, made.rows())
+    if report:
+        write_text(report, render(made.result, "savings.html", statement=made))
 
 
 def _billing_day(site: Site) -> int:
