@@ -251,9 +251,13 @@ class WholeRuns:
 
 
 def _cells(kinds: Ints, places: Floats, across: int) -> Ints:
-    """A number for each plan, from its kind and its `places` [tank, plan] between 0 and 1."""
+    """A number for each plan, from its kind and its `places` [tank, plan] between 0 and 1.
+
+    The lowest volume has a cell of its own. At one price the fuller plan wins each cell, so the
+    plans that draw a tank down would otherwise die out, slot by slot.
+    """
     for own in places:
-        kinds = kinds * across + (own * across).astype(int)
+        kinds = kinds * (across + 1) + np.ceil(own * across).astype(int)
     return kinds % MOST_CELLS
 
 
