@@ -21,12 +21,15 @@ from mpcd_models.windows import EVERY_DAY, HOLIDAY, Moments, Window
 
 LEAST_S = 2 * DAY_S
 WORKDAYS = frozenset(range(5))
+LAG_MIN = 5
 OFFERS, BLUR = 201, 0.015
 """Levels that are tried, and the share of the band by which a record may miss one."""
-CHANGE_PRICE, AS_GOOD = 2.0, 0.25
+CHANGE_PRICE, AS_GOOD = 1.0, 0.25
 """In switches, or hours without one, that contradict the levels."""
 CHANGE_SHARE = 0.02
 """A change must also explain this share of what one level for all day leaves unexplained."""
+LOOSE = 0.15
+"""A level that fits over this share of the band is only bounded by the records."""
 SAME_FLOW, LEAST_SHARE = 0.08, 0.01
 """States within the first share of flow are one stage, if it ran for the second of the time."""
 LEAST_TURN = 0.15
@@ -50,6 +53,7 @@ class _Rows:
     blur_m3: float
     bin_min: int
     bins: Ints
+    """[(at its end, a moment before), interval]. A pump shows its switch a little late."""
     workday: Bools
     hours: Floats
     """Nothing where the interval tells nothing."""
@@ -69,7 +73,8 @@ def learn_stages(
     bin_min = next((size for size in (10, 15, 30) if np.median(spans_s) <= 60 * size), 60)
     origin = datetime.fromtimestamp(0, UTC)
     local = calendar.local(origin, seconds[1:])
-    bins = np.asarray((60 * local.hour + local.minute) // bin_min)
+    minutes = np.asarray(60 * local.hour + local.minute)
+    bins = np.array([minutes, (minutes - LAG_MIN) % (24 * 60)]) // bin_min
     workday = Moments(calendar, origin, seconds[1:], HOLIDAY).within([Window(WORKDAYS)])
     fills = (volume_m3 - plant.min_m3) / plant.band_m3
     for station in (s for s in plant.stations if s.feeds in plant.tank_names):
@@ -138,22 +143,29 @@ def _groupings(station: Station, settings: Floats) -> Iterator[tuple[list[list[S
 
 
 def _learnt(rows: _Rows, turns: list[list[State]], numbers: Ints) -> Learnt:
-    stages, misfit = [], 0.0
-    for number, states in enumerate(turns, 1):
-        was, now = numbers[:-1] >= number, numbers[1:] >= number
-        (start_m3, of_starts), (stop_m3, of_stops) = (
-            _levels(rows, ~was & ~now, ~was & now, 1),
-            _levels(rows, was & now, was & ~now, -1),
-        )
-        if not was.any():
+    on = numbers >= np.arange(1, len(turns) + 1)[:, None]
+    misfits = np.array(
+        [
+            [_misfits(rows, ~was & ~now, ~was & now, 1), _misfits(rows, was & now, was & ~now, -1)]
+            for was, now in zip(on[:, :-1], on[:, 1:], strict=True)
+        ]
+    ).reshape(2 * len(turns), 2, -1, OFFERS)
+    picked = _centred(misfits, np.array(list(map(_paths, misfits))))
+    stages, later_m3 = list[Stage](), np.full(2, -np.inf)
+    for k, states in reversed(list(enumerate(turns))):
+        start_m3, stop_m3 = rows.offers_m3[picked[2 * k : 2 * k + 2]]
+        if not on[k].any():
             stop_m3 = np.minimum(start_m3 + 20 * rows.blur_m3, rows.offers_m3[-1])
         # At a timer's start the stop level is raised too, and at its stop the start is lowered.
         start_m3 = np.minimum(start_m3, stop_m3 - rows.blur_m3).clip(rows.offers_m3[0] - 1e-6)
         pairs = np.stack([start_m3, np.maximum(stop_m3, start_m3 + rows.blur_m3)], axis=-1)
+        # A stage is on whenever a later one is, even where the records never show that it starts.
+        pairs = np.maximum(pairs, later_m3)
+        later_m3 = pairs if on[k].any() else later_m3
         usual = Counter(map(tuple, pairs.reshape(-1, 2).tolist())).most_common(1)[0][0]
         periods = tuple(_periods(pairs, usual, rows.bin_min))
-        stages.append(Stage(tuple(states), (usual[0], usual[1]), periods, rows.calendar))
-        misfit += of_starts + of_stops
+        stages.insert(0, Stage(tuple(states), (usual[0], usual[1]), periods, rows.calendar))
+    misfit = float(np.take_along_axis(misfits, picked[..., None], -1).sum())
     switches = int(np.abs(np.diff(numbers))[rows.hours > 0].sum())
     return Learnt(tuple(stages), switches, misfit)
 
@@ -171,25 +183,29 @@ def _periods(
                 yield Window(days, (begin, minute)), (start_m3, stop_m3)
 
 
-def _levels(rows: _Rows, stayed: Bools, switched: Bools, sign: int) -> tuple[Floats, float]:
-    """[(workdays, other days), bin], and the misfit. `sign` is 1 for starts and -1 for stops."""
+def _misfits(rows: _Rows, stayed: Bools, switched: Bools, sign: int) -> Floats:
+    """[(workdays, other days), bin, offer]. `sign` is 1 for starts and -1 for stops."""
     offers_m3 = rows.offers_m3
     beyond = sign * (offers_m3 - offers_m3[:, None]) / rows.blur_m3
     misfit = np.zeros((2, 24 * 60 // rows.bin_min, OFFERS))
-    for chosen, level_m3, weights, against in (
-        (stayed, rows.end_m3, rows.hours, beyond),
-        (switched, rows.ahead_m3, np.ones(len(stayed)), -beyond),
+    for chosen, bins, level_m3, weights, against in (
+        (stayed, rows.bins[1], rows.end_m3, rows.hours, beyond),
+        (switched, rows.bins[0], rows.ahead_m3, np.ones(len(stayed)), -beyond),
     ):
         chosen, seen = chosen & (rows.hours > 0), np.zeros_like(misfit)
         nearest = np.interp(level_m3[chosen], offers_m3, np.arange(OFFERS)).round().astype(int)
-        np.add.at(seen, (1 - rows.workday[chosen], rows.bins[chosen], nearest), weights[chosen])
+        np.add.at(seen, (1 - rows.workday[chosen], bins[chosen], nearest), weights[chosen])
         misfit += seen @ against.clip(0, 1)
+    return misfit
+
+
+def _paths(misfit: Floats) -> Ints:
+    """The best offers, by kind of day and bin. The kinds differ only if that is worth its price."""
     price = max(CHANGE_PRICE, CHANGE_SHARE * misfit.sum(axis=(0, 1)).min())
     together, apart = _path(misfit.sum(axis=0), price), [_path(own, price) for own in misfit]
     if sum(own[1] for own in apart) + price >= together[1]:
         apart = [together, together]
-    picked = np.array([own[0] for own in apart])
-    return offers_m3[picked], float(np.take_along_axis(misfit, picked[..., None], 2).sum())
+    return np.array([own[0] for own in apart])
 
 
 def _path(misfit: Floats, price: float) -> tuple[Ints, float]:
@@ -203,11 +219,24 @@ def _path(misfit: Floats, price: float) -> tuple[Ints, float]:
     for before in came_from[:0:-1]:
         path.append(int(before[path[-1]]))
     best = np.array(path[::-1][count : 2 * count])
-    changes = best != np.roll(best, 1)
-    parts = np.cumsum(changes) % max(changes.sum(), 1)
-    for part in np.unique(parts):
-        # Where the records only bound a level, it is put halfway to the end of the band.
-        own = misfit[parts == part].sum(axis=0)
-        good = np.flatnonzero(own <= own.min() + AS_GOOD * (1 + own.min()))
-        best[parts == part] = good[len(good) // 2]
-    return best, float(misfit[np.arange(count), best].sum() + price * changes.sum())
+    changes = np.count_nonzero(best != np.roll(best, 1))
+    return best, float(misfit[np.arange(count), best].sum() + price * changes)
+
+
+def _centred(misfits: Floats, picked: Ints) -> Ints:
+    """Each level in the middle of those that fit. `picked` is [level, kind of day, bin].
+
+    A PLC changes all its levels at the same times. So where the records only bound a level between
+    two changes of the others, it is not carried over from other hours.
+    """
+    centred, by_bin = picked.copy(), picked.reshape(len(picked), -1)
+    together = np.unique(by_bin, axis=1, return_inverse=True)[1].reshape(picked.shape[1:])
+    by_kind = 2 * together + np.c_[:2]
+    for own, misfit, offers in zip(centred, misfits, picked, strict=True):
+        for labels, most in ((offers, 0), (together, LOOSE * OFFERS), (by_kind, OFFERS)):
+            for part in (labels == label for label in np.unique(labels)):
+                total = misfit[part].sum(axis=0)
+                good = np.flatnonzero(total <= total.min() + AS_GOOD * (1 + total.min()))
+                if len(good) > most or not np.isin(own[part], good).all():
+                    own[part] = good[len(good) // 2]
+    return centred

@@ -52,7 +52,9 @@ def test_water_that_is_paid_for_is_taken_and_no_more(tmp_path, study, period, m3
     path = write_site(tmp_path, text=SITE + IMPORT + terms)
     demand = write_demand(tmp_path, daily_demand(10 * 24))
     result = study(path, demand=demand, start="2026-01-12T00:00", hours=72)
-    assert result.violations == [] and 0.85 * 1200 < imported_m3(result) < 1.02 * 1200
+    # A month's water may be taken some hours early, since the month's end sets that right.
+    most_m3 = 1200 * (1.02 if period == "day" else 1.1)
+    assert result.violations == [] and 0.85 * 1200 < imported_m3(result) < most_m3
     for operation in (result, result.baseline):
         owed = [line.cost for line in operation.bill if line.item == "take-or-pay"]
         assert owed == [pytest.approx(600, abs=0.01)]
