@@ -15,6 +15,7 @@ from mpcd_models.fitting import SETTLE_S, robust_fit
 from mpcd_models.plant import Plant
 from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, changed_rows
 
+MOST_ERROR = 0.25
 AROUND_S = 1800
 """The tank's rate is taken over so long before and after a switch."""
 
@@ -40,7 +41,7 @@ def flows_from_levels(plant: Plant, records: Telemetry, groups: Sequence[Meters]
         for term, *figure in zip(own, *step_sizes(seconds, running, near, gain_m3h), strict=False):
             if figure[1] < best.get(term, (0, np.inf))[1]:
                 best[term] = figure[0], figure[1]
-    return Derived.of(records, best)
+    return Derived.of(records, best, MOST_ERROR)
 
 
 def step_sizes(

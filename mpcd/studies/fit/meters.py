@@ -18,9 +18,6 @@ from mpcd_models.fitting import (
 )
 from mpcd_models.profile import Bools, Floats
 
-MOST_ERROR = 0.25
-"""A figure that may be off by a greater share is not given."""
-
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -43,11 +40,14 @@ class Derived:
     errors: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @classmethod
-    def of(cls, records: Telemetry, figures: Mapping[Term, tuple[float, float]]) -> "Derived":
-        """`figures` are each a value and its standard error."""
+    def of(
+        cls, records: Telemetry, figures: Mapping[Term, tuple[float, float]], most_error: float
+    ) -> "Derived":
+        """`figures` are each a value and its standard error. One that may be off by a greater share
+        than `most_error` is left out."""
         values, errors = (pd.DataFrame(index=records.settings.index) for _ in range(2))
         for term, (value, error) in figures.items():
-            if 2 * error < MOST_ERROR * value:
+            if 2 * error < most_error * value:
                 values.loc[term.on, term.column] = value
                 errors.loc[term.on, term.column] = 2 * error
         return cls(values, errors)

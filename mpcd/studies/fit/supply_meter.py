@@ -12,9 +12,11 @@ from mpcd_models.fitting import robust_fit
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
 
 FEWEST_INTERVALS = 48
+MOST_ERROR = 0.6
+"""A works that never stops is known only roughly, but even that is of more use than no figure."""
 MOST_UNSURE = 0.35
 """An interval is left out if the statuses are in doubt for more than this share of it."""
-STATE_SPREAD, HOURLY_SPREAD = 0.15, 0.05
+STATE_SPREAD, HOURLY_SPREAD = 0.1, 0.05
 """What is expected before the meter is seen: a state's energy per m3 is within this share of its
 station's, and the other load of an hour of the day within this share of the mean load."""
 
@@ -50,7 +52,7 @@ def power_from_meter(
     if shift_s:
         notes.append(f"its times match the statuses when moved by {shift_s / 60:+g} min")
     figures = zip(power_kw.tolist(), errors_kw.tolist(), strict=True)
-    return Derived.of(records, dict(zip(terms, figures, strict=True))), notes
+    return Derived.of(records, dict(zip(terms, figures, strict=True)), MOST_ERROR), notes
 
 
 def _shares(

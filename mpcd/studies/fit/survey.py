@@ -83,8 +83,9 @@ def survey(found: Samples) -> Survey:
         name = _name(column, on.columns)
         keys, on[name] = _status(rows[column], kinds[column] == "speed")
         seen.statuses[name] = SeenStatus(column, keys)
-    for column in (column for column in kinds if kinds[column] == "flow" and not seen.statuses):
-        on[_name(column, on.columns)] = rows[column] > 0.1 * rows[column].quantile(0.99)
+    for column in [column for column in kinds if kinds[column] == "flow" and not seen.statuses]:
+        name = _name(column, on.columns)
+        on[name], seen.statuses[name] = rows[column] > 0, SeenStatus(column, {"off": 0})
     if not seen.tanks or len(on) < 10 or on.empty:
         raise InputError(
             f"no column looks like a {'pump status' if seen.tanks else 'tank level'}; start from"
@@ -99,11 +100,16 @@ def survey(found: Samples) -> Survey:
         if len(kin) == 1 and not (to or draws_from):
             kin[0].pumps += pumps
         elif to or draws_from or pumps in served.values() or not seen.stations:
-            name = _name(f"to_{to}" if to else pumps[0], [*seen.stations, *on], whole=True)
+            name = _name(
+                f"to_{to}" if to else f"{pumps[0]}_station", [*seen.stations, *on], whole=True
+            )
             valves = all(_is_valve(seen, pump) for pump in pumps)
             seen.stations[name] = SeenStation(pumps, to, draws_from, valves)
         else:  # It moves no level, so it may be an alarm or a mode.
             kinds |= {seen.statuses.pop(pump).column: None for pump in pumps}
+    unfed = seen.tanks.keys() - {station.to for station in seen.stations.values()}
+    if len(unfed) == len(lost := [s for s in seen.stations.values() if not s.to]) == 1:
+        lost[0].to = unfed.pop()  # A works that never stops makes no step in any level.
     if len(seen.stations) == len(meters) == 1:
         served = {meters[0]: next(iter(seen.stations.values())).pumps}
     for column, pumps in served.items():
@@ -119,7 +125,7 @@ def survey(found: Samples) -> Survey:
 
 
 def _is_valve(seen: Survey, name: str) -> bool:
-    return name in seen.statuses and bool(re.search(_VALVE, seen.statuses[name].column))
+    return bool(re.search(_VALVE, seen.statuses[name].column))
 
 
 def _words(column: str) -> list[str]:
