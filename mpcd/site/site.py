@@ -256,6 +256,17 @@ class Site:
         given = [tank.typical_demand for tank in self.file.tanks.values()]
         return np.array([a if a is not None else b for a, b in zip(given, guess_m3h, strict=True)])
 
+    @cached_property
+    def passing_m3h(self) -> Floats:
+        """By zone: roughly what passes through a tank that only feeds pumps, and else nothing.
+
+        The errors of those pumps' flows show as its demand, so a burst is judged against this.
+        """
+        plant = self.plant
+        capacity_m3h = np.nan_to_num([station.capacity_m3h for station in plant.stations])
+        feeds_only = [tank.feeds_only for tank in plant.tanks] @ plant.zone_of_tanks > 0
+        return np.asarray(GUESSED_LOAD * capacity_m3h @ (plant.into_zones < 0) * feeds_only)
+
     @property
     def _model(self) -> Network:
         assert self.network, "the site has no EPANET model"

@@ -1,6 +1,7 @@
 """A works that changes its rate seldom, and a drive that does not hunt."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -102,3 +103,29 @@ def test_the_guard_holds_a_rate_against_any_plan_until_its_time_is_up(tmp_path):
     assert passed(5.9).settings == {"W": 1} and passed(5.9).objections["W"].until_s == 6 * 3600
     assert passed(6).settings == {"W": 0.4}
     assert passed(2, {"W"}).settings == {"W": 0}
+
+
+def test_a_start_that_the_guard_refuses_does_not_excuse_filling_the_tank_behind_it(tmp_path):
+    wells = """[tanks.contact]
+min_volume = "100 m3"
+max_volume = "300 m3"
+initial_volume = "298 m3"
+typical_demand = "0 m3/h"
+[stations.wells]
+to = "contact"
+pumps = [{ name = "BH", flow = "100 m3/h", power = "9 kW" }]
+"""
+    works = 'to = "tower"', 'from = "contact"\nto = "tower"\nmax_starts = 0'
+    loaded = site(tmp_path, (WORKS, RATES), works, text=SITE + wells)
+    volume_m3 = {"tower": 900.0, "contact": 298.0}
+    outlook = SimpleNamespace(
+        tank=lambda k: SimpleNamespace(net_error_m3h=0, low_m3=[*volume_m3.values()][k]),
+        net_m3h=lambda k, then: (100 * ("BH" in then[0]) - 150 * ("W" in then[0])) * k,
+        has_burst=lambda k: False,
+    )
+    present = {"W": 0.0, "BH": 1.0}
+    moment = Moment(0, present, volume_m3, frozenset(), frozenset(), outlook=outlook)
+    assert Guard(loaded, RunLog()).review({"W": 1, "BH": 1}, moment, 0).settings == {
+        "W": 0,
+        "BH": 0,
+    }

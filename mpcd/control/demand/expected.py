@@ -49,8 +49,8 @@ class ExpectedDemand:
         day, self._origin_s = DAY_S // self._site.step_s, origin_s
         zones = [
             [Demand(m3h, mean_m3h, forecast.cold) for m3h in forecast.demand_m3h.tolist()]
-            for forecast in forecasts
-            for mean_m3h in [float(abs(forecast.demand_m3h[:day]).mean())]
+            for forecast, least_m3h in zip(forecasts, self._site.passing_m3h.tolist(), strict=True)
+            for mean_m3h in [max(float(abs(forecast.demand_m3h[:day]).mean()), least_m3h)]
         ]
         self._steps = [list(step) for step in zip(*zones, strict=True)]
 

@@ -94,9 +94,11 @@ class Lineup:
         limits: SharedLimits,
         dry_zones: Mapping[int, str],
         needed: Collection[int],
+        steady: Collection[int] = (),
     ) -> None:
-        """The stations of `dry_zones` may pass any ceiling, and those `needed` a peak too."""
-        self._needed = needed
+        """The stations of `dry_zones` may pass any ceiling, and those `needed` a peak too. Those
+        that are to stay `steady` are the last to be shed."""
+        self._needed, self._steady = needed, steady
         self._asked, self._limits, self._dry_zones = asked, limits, dry_zones
         self._chosen = {choice: choice.nearest(asked) for choice in choices}
         self.reasons: dict[str, Objection] = {}
@@ -167,7 +169,8 @@ class Lineup:
                     text = f"{ceiling.name} would be above {ceiling.limit}"
                     stops = chosen & choice.present - pumps
                     lost_m3h = flow_m3h - limits.duties(after)[0].sum()
-                    rank = choice.cut_short(pumps), len(stops), lost_m3h
+                    steady = choice.station in self._steady
+                    rank = steady, choice.cut_short(pumps), len(stops), lost_m3h
                     yield rank, choice, pumps, Objection(ceiling.rule, text)
 
     def exceeded(self) -> dict[str, str]:

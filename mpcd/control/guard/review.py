@@ -63,7 +63,8 @@ class Guard:
             asked, refilled = self._tanks.refilled(choices, planned, outlook, moment.now_s, limits)
         wanted |= {pump: present[pump] or math.inf for pump in asked - planned}
         needed = self._tanks.refilling.keys() | self._boosters
-        lineup = Lineup(choices, asked, limits, self._dry_zones(moment, limits), needed)
+        limited = [i for i, station in enumerate(plant.stations) if station.change_limits]
+        lineup = Lineup(choices, asked, limits, self._dry_zones(moment, limits), needed, limited)
         lineup.shed()
         if stagger_s:
             starts_s = (s for pump in plant.pumps for s in self._runs.starts_s(pump, moment.now_s))

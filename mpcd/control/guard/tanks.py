@@ -113,7 +113,12 @@ class TankRules:
             and self._effects.exact
             and room_m3 <= 2 * self._in_m3[k]
         ):
-            rise_m3h = self._net_m3h(k, outlook, planned | self._bound_to_run(moment))
+            # A pump that is only planned to draw on the tank may yet be kept from starting.
+            drawing = (
+                s for s, sign in zip(self._plant.stations, self._signs[k], strict=True) if sign < 0
+            )
+            standing = {pump for s in drawing for pump in s.pumps if not moment.settings[pump]}
+            rise_m3h = self._net_m3h(k, outlook, planned - standing | self._bound_to_run(moment))
             rise_m3h = max(rise_m3h + outlook.tank(k).net_error_m3h, 0)
             in_m3h = min(in_m3h, rise_m3h + REACH_SHARES[0] * tank.band_m3 / self._stopping_h)
         return hours_to_limit(room_m3, in_m3h)

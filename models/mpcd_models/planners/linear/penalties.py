@@ -26,6 +26,8 @@ BROKEN_RULE = 0.1
 """In days' bills, beside the dearest peak charge: any breach of an operating rule."""
 REFUSED = 10
 """In broken rules: a switch that the guard would not let pass, or an hour over a cap."""
+MARGIN_H = 24
+"""What the guard would refuse also outweighs every margin for so many hours."""
 RATIO = 2.0
 """From the penalty of one priority to that of the next."""
 SHORTEST_PEAK_H = 2
@@ -79,6 +81,9 @@ class Penalties:
         inner = strict * np.maximum(RATIO**2 * most_saved, least)
         outer = strict * np.maximum(self.dearest_m3 / HEDGE_H, least)
         band = LIMIT_OVER_MARGIN * inner
+        if horizon.recedes:  # the guard breaks no such rule for a mere margin
+            margins = float(inner @ horizon.problem.margin_m3) * MARGIN_H
+            self.refused = self.over_cap = max(self.refused, margins)
         if not horizon.recedes:  # a margin outranks an operating rule, and is not spent
             inner = outer = RATIO**2 * inner
         # Where water is short, a tank that only feeds pumps gives way to those of customers.

@@ -44,7 +44,9 @@ def rounded(linear: LinearProblem, relaxation: Relaxation, deadline: Deadline) -
     """Raises `OutOfTime` if not even the first pass ends."""
     groups, every = linear.plant.groups, range(len(linear.plant.groups))
     draft = Draft(linear, relaxation, relaxation.shares, relaxation.volume_m3)
-    best, tried = _judged(_in_turn(draft, every, deadline)), set[int]()
+    # A works that seldom changes its rate cannot follow the others, so they follow it.
+    first = sorted(every, key=lambda g: not groups[g].rates)
+    best, tried = _judged(_in_turn(draft, first, deadline)), set[int]()
     # A plan that is run to its end on a model is mended by retiming, or by the next round.
     mends = linear.plant.exact or linear.horizon.recedes
     with suppress(OutOfTime):
