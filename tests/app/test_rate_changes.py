@@ -118,8 +118,12 @@ pumps = [{ name = "BH", flow = "100 m3/h", power = "9 kW" }]
     works = 'to = "tower"', 'from = "contact"\nto = "tower"\nmax_starts = 0'
     loaded = site(tmp_path, (WORKS, RATES), works, text=SITE + wells)
     volume_m3 = {"tower": 900.0, "contact": 298.0}
+    tanks = {
+        k: SimpleNamespace(net_error_m3h=0, low_m3=m3, high_m3=m3) for k, m3 in volume_m3.items()
+    }
     outlook = SimpleNamespace(
-        tank=lambda k: SimpleNamespace(net_error_m3h=0, low_m3=[*volume_m3.values()][k]),
+        estimate=SimpleNamespace(tanks=tanks),
+        tank=lambda k: [*tanks.values()][k],
         net_m3h=lambda k, then: (100 * ("BH" in then[0]) - 150 * ("W" in then[0])) * k,
         has_burst=lambda k: False,
     )
