@@ -251,7 +251,7 @@ def fit(
     start: str | datetime | None = None,
     until: str | datetime | None = None,
     out: File | None = None,
-    meters: "Mapping[str, Table] | None" = None,
+    meter: "Mapping[str, Table] | None" = None,
     **keywords: Unpack[TableKeywords],
 ) -> Fit:
     """Work out each pump state's flow and power from records, and name those that have drifted.
@@ -263,7 +263,7 @@ def fit(
         start: Use only the records from this time on.
         until: Use only those before this time.
         out: Write a new site file here, with the fitted figures. It never overwrites.
-        meters: The electricity supplier's intervals, to fit power on, by the name of the meter.
+        meter: The electricity supplier's intervals, to fit power on, by the name of the meter.
         **keywords: How to read the table.
     """
     from mpcd.studies.fit.run import fit
@@ -276,7 +276,7 @@ def fit(
         source, new_site = str(saved.path("telemetry", telemetry)), saved.optional("out", out)
         loads = {
             name: saved.path(f"meter {i}", own)
-            for i, (name, own) in enumerate((meters or {}).items(), 1)
+            for i, (name, own) in enumerate((meter or {}).items(), 1)
         }
         made = fit(path, source, hints_of(keywords), since, before, new_site, loads)
         return Fit(fields_of(made.summary(), saved.plain))

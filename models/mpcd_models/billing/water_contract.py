@@ -47,13 +47,14 @@ class WaterContract:
                 quantity=Quantity("source_m3h", (self.source,)),
                 seconds=np.c_[edges_s[:-1], edges_s[1:]],
                 weights=np.array([-1.0, 1.0]),
-                bound=self._left_m3(above_m3) * np.diff(edges_s) / np.diff(self.periods_s.clip(0)),
+                bound=self._left_m3(above_m3, duration_s),
                 price=rise,
                 title="tiers in the price of water",
             )
 
-    def _left_m3(self, above_m3: float) -> Floats:
-        """By period: what may be drawn from second 0 on, before the step is reached."""
-        left_m3 = above_m3 * np.diff(self.periods_s.clip(-self.counted_s)) / np.diff(self.periods_s)
+    def _left_m3(self, above_m3: float, duration_s: int) -> Floats:
+        """By period: what the plan may draw before the step, at an even pace through it."""
+        counted_s = np.diff(self.periods_s.clip(-self.counted_s, duration_s))
+        left_m3 = above_m3 * counted_s / np.diff(self.periods_s)
         left_m3[0] = max(left_m3[0] - self.drawn_m3, 0)
         return np.asarray(left_m3)

@@ -81,7 +81,8 @@ class Penalties:
         inner = strict * np.maximum(RATIO**2 * most_saved, least)
         outer = strict * np.maximum(self.dearest_m3 / HEDGE_H, least)
         band = LIMIT_OVER_MARGIN * inner
-        if horizon.recedes:  # the guard breaks no such rule for a mere margin
+        # The guard breaks no such rule for a mere margin. A model's margins cover its own errors.
+        if horizon.recedes and not modelled:
             margins = float(inner @ horizon.problem.margin_m3) * MARGIN_H
             self.refused = self.over_cap = max(self.refused, margins)
         if not horizon.recedes:  # a margin outranks an operating rule, and is not spent

@@ -94,6 +94,7 @@ class WholeRuns:
         self._hopeless = 1.5 * penalties.refused
         self._switching = Switching(horizon.problem, penalties, task.group, paced=True)
         self._own, self._breadth = len(task.group.tanks), breadth
+        self._exact = plant.exact
         self._final = plant.exact and not horizon.recedes
         self._mending_m3 = penalties.borrowed_m3h * HEDGE_H
         self._unspent = penalties.unspent
@@ -237,28 +238,29 @@ class WholeRuns:
         places = own_m3 / (1.0001 * spread_m3[:, None])
         across = CELLS[min(self._own, len(CELLS) - 1)] * self._breadth ** (1 / max(self._own, 1))
         kinds = alive % states + states * history[alive // states]
-        best = _least_of_each(_cells(kinds, places, round(across)), score)
+        best = _least_of_each(self._cells(kinds, places, round(across)), score)
         later = not self._final and self._horizon.edges_s[j] >= DAY_S
         most = self._breadth * MOST_PLANS[int(later)]
         if len(best) > most:
             score, spent = score[best], history[alive[best] // states] // states
             # The water's value may be far off, so some plans are kept at every volume.
             for kinds, share in ((0 * spent, 2), (spent, 3))[: 1 if self._horizon.recedes else 2]:
-                cells = _cells(kinds, places[:, best], max(round(across / share), 2))
+                cells = self._cells(kinds, places[:, best], max(round(across / share), 2))
                 score[_least_of_each(cells, score)] -= self._hopeless / 1000
             best = best[score.argpartition(most)[:most]]
         return np.asarray(alive[best])
 
+    def _cells(self, kinds: Ints, places: Floats, across: int) -> Ints:
+        """A number for each plan, from its kind and its `places` [tank, plan] between 0 and 1.
 
-def _cells(kinds: Ints, places: Floats, across: int) -> Ints:
-    """A number for each plan, from its kind and its `places` [tank, plan] between 0 and 1.
-
-    The lowest volume has a cell of its own. At one price the fuller plan wins each cell, so the
-    plans that draw a tank down would otherwise die out, slot by slot.
-    """
-    for own in places:
-        kinds = kinds * (across + 1) + np.ceil(own * across).astype(int)
-    return kinds % MOST_CELLS
+        On tables the lowest volume has a cell of its own. At one price the fuller plan wins each
+        cell, so the plans that draw a tank down would otherwise die out, slot by slot.
+        """
+        for own in places * across:
+            kinds = kinds * (across + self._exact) + (np.ceil(own) if self._exact else own).astype(
+                int
+            )
+        return kinds % MOST_CELLS
 
 
 def _least_of_each(cells: Ints, score: Floats) -> Ints:
