@@ -11,7 +11,7 @@ from mpcd.site.site import Site
 from mpcd.studies.fit.draft import rounded
 from mpcd.studies.history.metering import pump_columns, speeds_by_flow
 from mpcd.studies.history.telemetry import Telemetry, by_station
-from mpcd_models.plant import Stage, State, Station, Tank
+from mpcd_models.plant import Stage, State, Tank
 from mpcd_models.stage_fitting import WORKDAYS, Learnt, learn_stages
 from mpcd_models.windows import EVERY_DAY, Window
 
@@ -49,14 +49,12 @@ def with_stages(text: str, site: Site, learnt: dict[str, Learnt]) -> str:
     document: Any = tomlkit.parse(text)
     for station in (s for s in site.plant.stations if s.name in learnt):
         tank = site.plant.tanks[site.plant.tank_names.index(station.feeds)]
-        rows = "".join(
-            f"  {_row(stage, station, tank)},\n" for stage in learnt[station.name].stages
-        )
+        rows = "".join(f"  {_row(stage, tank)},\n" for stage in learnt[station.name].stages)
         document["stations"][station.name]["level_control"] = tomlkit.value(f"[\n{rows}]")
     return tomlkit.dumps(document)
 
 
-def _row(stage: Stage, station: Station, tank: Tank) -> str:
+def _row(stage: Stage, tank: Tank) -> str:
     def turn(state: State) -> str:
         flow = f', flow = "{rounded(state.flow_m3h)} m3/h"' if state.speeds else ""
         return f"pumps = [{', '.join(map(quoted, sorted(state.pumps)))}]{flow}"
