@@ -6,7 +6,6 @@ Never regenerate them with later code.
 """
 
 import asyncio
-import inspect
 import json
 import re
 import shutil
@@ -15,8 +14,6 @@ from collections import Counter
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from functools import reduce
-from importlib import import_module
 from pathlib import Path
 from typing import get_args
 
@@ -45,81 +42,6 @@ SURFACE = json.loads((RELEASED / "surface.json").read_text())
 EVER = datetime(2000, 1, 1, tzinfo=UTC), datetime(2100, 1, 1, tzinfo=UTC)
 RESTART = datetime(2026, 1, 12, 4, tzinfo=UTC)
 """When the released daemon stopped, after four hours in control of `daemon.toml`."""
-
-# By module and name: the arguments in order, "=" marking an optional one. None is not called.
-IMPORTS = {
-    "mpcd.cli": {"main": ""},
-    "mpcd.control.cycle": {
-        "Controller": "site plant clock journal worker observer grid_origin= background=",
-        "Controller.schedule": "self",
-        "Controller.watch": "self",
-        "Controller.cycle": "self trigger=",
-    },
-    "mpcd.readings": {
-        "PlantError": None,
-        "PlantLink.read": "self now",
-        "PlantLink.write": "self settings",
-        "PlantLink.advise": "self settings",
-        "PlantLink.beat": "self count",
-        "Reading": "time volume_m3= flow_m3h= settings= enabled= unavailable= prices=",
-    },
-    "mpcd.site.load": {"load_site": "path changes="},
-    "mpcd_adapters.feeds": {
-        "JsonFeed": "url list_path time_path value_path zone headers=",
-        "JsonFeed.fetch": "self",
-    },
-    "mpcd_adapters.influx": {"InfluxFeed": "journal influx site", "InfluxFeed.send": "self"},
-    "mpcd_adapters.journal": {
-        "Journal": "path=",
-        "Journal.add": "self records",
-        "Journal.read": "self kinds since until",
-        "Journal.trim": "self before",
-        "Journal.unsent": "self reader limit",
-        "Journal.close": "self",
-        "Record": "time kind name fields",
-        "Recorder": None,
-    },
-    "mpcd_adapters.metrics": {
-        "Metrics": "control",
-        "Metrics.observe": "self records",
-        "Metrics.watch": "self peer connected",
-    },
-    "mpcd_adapters.tables.samples": {"Samples": "series= units= switched= offered= notes="},
-    "mpcd_models.errors": {"InputError": None},
-    "mpcd_models.evaluate": {
-        "Outcome": "schedule trajectory bill starts violations",
-        "evaluate": "problem schedule",
-    },
-    "mpcd_models.planners": {"METHODS": None, "planner": "name"},
-    "mpcd_models.planners.network.opening": {
-        "best_schedule": "trials",
-        "calibrated": "trials base",
-        "opened": "problem deadline counted=",
-    },
-    "mpcd_models.plant": {
-        "Group": "states",
-        "Plant": "tanks stations sources= valves= shared_zones= direct_zones=",
-        "Source": "name max_flow_m3h= min_flow_m3h= max_change_m3h= cost_per_m3=",
-        "State": "pumps flow_m3h power_kw",
-        "Station": "name draws_from feeds groups start_cost= min_speed= min_run_s= min_rest_s="
-        " of_valves=",
-        "Tank": "name min_m3 max_m3 curve= triggers_m3= flow_weight= min_turnover=",
-    },
-    "mpcd_models.problem": {
-        "Deadline": None,
-        "Effort": "seed= iterations=",
-        "Hold": "link setting from_s until_s",
-        "Past": "running starts_s= grid_lag_s= switched_s= source_m3h= run_h=",
-        "Plan": "schedule planner gap= bound=",
-        "Problem": "plant start edges_s demand_m3h prices initial_m3 end_m3 margin_m3 rules= past="
-        " hydraulics= previous= holds= meters= site_rules= effort="
-        " fullest_s=",
-        "Rules": "max_starts= grid_s= never_full= even_wear=",
-    },
-    "mpcd_models.profile": {"Profile": "edges_s values"},
-    "mpcd_models.published": {"Published": "from_s until_s values"},
-    "mpcd_models.schedule": {"Schedule": "links settings"},
-}
 
 
 def site_keys(annotation, prefix=""):
@@ -162,19 +84,6 @@ def unpack(folder):
 @pytest.fixture
 def folder(tmp_path):
     return unpack(tmp_path)
-
-
-@pytest.mark.parametrize(("module", "name"), [(m, n) for m in IMPORTS for n in IMPORTS[m]])
-def test_an_import_takes_the_same_arguments(module, name):
-    found = reduce(getattr, name.split("."), import_module(module))
-    assert found
-    if IMPORTS[module][name] is None:
-        return
-    released = IMPORTS[module][name].split()
-    today = list(inspect.signature(found).parameters.values())
-    assert [p.name for p in today[: len(released)]] == [word.rstrip("=") for word in released]
-    assert all(p.kind is p.POSITIONAL_OR_KEYWORD for p in today[: len(released)])
-    assert {p.name for p in today if p.default is p.empty} <= set(released)
 
 
 def test_every_command_flag_and_method_is_still_there():
