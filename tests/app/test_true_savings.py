@@ -15,6 +15,10 @@ states = [
   { pumps = ["P1"], flow = "200 m3/h", power = "60 kW" },
 ]
 """
+BY_FLOW = """[telemetry]
+flows.works = { column = "works", unit = "m3/h" }
+pumps.P1 = { column = "works", off = 0 }
+"""
 QUICK = {"method": "level", "start": "2026-01-06T00:00", "hours": 48}
 
 
@@ -35,12 +39,22 @@ def test_a_flow_meter_chooses_the_row_of_a_station_with_flow_control(tmp_path):
 def test_a_mean_flow_says_for_how_long_the_pump_ran(tmp_path):
     on = np.arange(4 * 1440) % 288 < 144
     records = recorded(200.0 * on, 100)
-    by_flow = 'flows.works = { column = "works", unit = "m3/h" }\n'
-    by_flow += 'pumps.P1 = { column = "works", off = 0 }'
-    path = write_site(tmp_path, (WORKS, ONE_PUMP), text=f"{SITE}[telemetry]\n{by_flow}")
+    path = write_site(tmp_path, (WORKS, ONE_PUMP), text=SITE + BY_FLOW)
     result = mpcd.replay(path, telemetry=records, **QUICK)
     assert result.recorded.kwh == pytest.approx(24 * 50, rel=0.01)
     assert result.saving_low <= result.saving <= result.saving_high
+
+
+def test_short_runs_in_records_of_mean_flow_are_no_burst(tmp_path):
+    volume_m3, on, flow_m3h, demand_m3h = 1000.0, False, [], 0.8 * daily_demand(96).repeat(60)
+    for drawn_m3h in demand_m3h:
+        on = volume_m3 < (1000 if on else 900)
+        flow_m3h.append(200.0 * on)
+        volume_m3 += (flow_m3h[-1] - drawn_m3h) / 60
+    small = ('"200 m3"', '"800 m3"'), ('"1800 m3"', '"1200 m3"')
+    path = write_site(tmp_path, (WORKS, ONE_PUMP), *small, text=SITE + BY_FLOW)
+    records, third_day = recorded(np.array(flow_m3h), demand_m3h), {"start": "2026-01-07T00:00"}
+    assert mpcd.replay(path, telemetry=records, **QUICK | third_day | {"hours": 16}).repairs == []
 
 
 def test_no_saving_is_stated_where_a_station_does_not_fit_its_meter(tmp_path):

@@ -33,6 +33,8 @@ class Sample:
     commanded: Mapping[str, float] = field(default_factory=dict)
     unsettled: Set[tuple[Instrument, str]] = frozenset()
     """Meters that are sound, but cannot give a rate yet."""
+    mean_m3h: Mapping[str, float] = field(default_factory=dict)
+    """By station: its mean flow since the last sample, where a historian gives that."""
 
 
 @dataclass(frozen=True)
@@ -221,7 +223,7 @@ class Estimator:
                 self._before.tanks.get(built.name),
             )
             outflow.read_meter(now_s, hours, self._shown(sample, Instrument.OUTFLOW, name))
-            moved = flows.by_balance(built, stations, outflow, hours, after_gap)
+            moved = flows.by_balance(built, stations, outflow, hours, after_gap, sample.mean_m3h)
             if not (now := self._take_tank(sample, name, moved)):
                 continue
             outflow.noise_m3 = tank.noise_m3

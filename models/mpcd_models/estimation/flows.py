@@ -58,8 +58,13 @@ def by_balance(
     outflow: Outflow,
     hours: float,
     after_gap: bool,
+    mean_m3h: Mapping[str, float],
 ) -> TankFlows:
-    """Each station comes with 1 if it feeds the tank, and -1 if it draws from it."""
+    """The move that a tank's stations and demand account for.
+
+    Each station comes with 1 if it feeds the tank, and -1 if it draws from it. `mean_m3h` has the
+    stations whose mean flow since the last sample is known.
+    """
     wander_m3h = WANDER * max(outflow.demand.mean_m3h, tank.band_m3 / 100) * math.sqrt(hours)
     unknown = TankFlows(Move(hours, None, 0.0), None, tank.band_m3 * hours, wander_m3h)
     if after_gap:
@@ -70,7 +75,7 @@ def by_balance(
         if before_m3h is None or now_m3h is None:
             return unknown
         # A switch between two samples is as likely early as late, hence the trapezoid.
-        m3 = (before_m3h + now_m3h) / 2 * hours
+        m3 = mean_m3h.get(station.name, (before_m3h + now_m3h) / 2) * hours
         net_m3h += sign * now_m3h
         supplied_m3 += sign * m3
         pumped_m3 += abs(m3)

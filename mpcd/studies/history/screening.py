@@ -106,7 +106,9 @@ def screened(site: Site, telemetry: Telemetry, since: datetime, until: datetime)
     if not site.network and not telemetry.power_kw.empty:
         columns[Instrument.POWER] = stations, by_station(plant, telemetry.power_kw)[span]
     at_rows = {i: (names, values[rows]) for i, (names, values) in columns.items() if names}
-    best = _estimated(site, seconds[rows], at_rows)
+    since_m3h = _means_since(seconds, rows, flow_m3h * np.nan if means_m3h is None else means_m3h)
+    samples = _samples(seconds[rows], at_rows, stations, since_m3h)
+    best = _estimated(site, seconds[rows], samples, at_rows[Instrument.LEVEL][1])
 
     # What was found at a sample holds until the next.
     latest = np.maximum(np.cumsum(sampled) - 1, 0)
@@ -146,20 +148,27 @@ def _held(seconds: Ints, values: Floats) -> Floats:
     return np.where(recent, np.take_along_axis(values, last, axis=0), np.nan)
 
 
+def _means_since(seconds: Ints, rows: Ints, means_m3h: Floats) -> Floats:
+    """[one of `rows`, station]: the mean flow since the one before, from means until each next."""
+    m3 = np.add.reduceat(means_m3h * np.diff(seconds, append=seconds[-1:])[:, None], rows)
+    return np.vstack([m3[:1] * np.nan, m3[:-1] / np.diff(seconds[rows])[:, None]])
+
+
 def _samples(
-    seconds: Ints, columns: Mapping[Instrument, tuple[Sequence[str], Floats]]
+    seconds: Ints,
+    columns: Mapping[Instrument, tuple[Sequence[str], Floats]],
+    stations: Sequence[str],
+    mean_m3h: Floats,
 ) -> Iterator[Sample]:
+    def known(names: Sequence[str], row: Floats) -> dict[str, float]:
+        return {name: x for name, x in zip(names, row.tolist(), strict=True) if not math.isnan(x)}
+
     for row, second in enumerate(seconds.tolist()):
-        values = {
-            instrument: {k: v for k, v in zip(names, table[row].tolist(), strict=True) if v == v}
-            for instrument, (names, table) in columns.items()
-        }
-        yield Sample(second, values)
+        values = {each: known(names, table[row]) for each, (names, table) in columns.items()}
+        yield Sample(second, values, mean_m3h=known(stations, mean_m3h[row]))
 
 
-def _estimated(
-    site: Site, seconds: Ints, columns: Mapping[Instrument, tuple[Sequence[str], Floats]]
-) -> Screened:
+def _estimated(site: Site, seconds: Ints, samples: Iterator[Sample], levels_m3: Floats) -> Screened:
     """For the rows at which a level was sampled."""
     plant, count = site.plant, len(seconds)
     gap_s = max(LONGEST_GAP_S, 1.5 * float(np.median(np.diff(seconds))) if count > 1 else 0)
@@ -171,7 +180,7 @@ def _estimated(
         np.full((count, len(of)), np.nan) for of in (plant.tanks, plant.links, plant.stations)
     )
     faults, suspects, pumps = _Episodes(), _Episodes(), set(plant.pumps)
-    for row, sample in enumerate(_samples(seconds, columns)):
+    for row, sample in enumerate(samples):
         now_s = sample.now_s
         if usual:
             usual.learn(estimate := estimator.take(sample, usual.at(now_s)))
@@ -195,7 +204,7 @@ def _estimated(
         if episode.fault is Fault.STUCK and episode.instrument is Instrument.LEVEL:
             stuck = (seconds > episode.from_s) & (seconds < episode.until_s)
             k = plant.tank_names.index(episode.subject)
-            shown_m3 = columns[Instrument.LEVEL][1][:, k]
+            shown_m3 = levels_m3[:, k]
             if _merely_still(shown_m3, stuck):
                 volume_m3[stuck, k] = shown_m3[stuck]
                 faults.all.remove(episode)
