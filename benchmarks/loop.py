@@ -1,13 +1,10 @@
-"""A week in closed loop on plants that differ from their models, scored by the loop's referee.
+"""Closed loops under time-of-use prices: python benchmarks/loop.py DATA [CASE ...]
 
-    python benchmarks/loop.py DATA [NAME ...]            the plants in DATA/loop
-    python benchmarks/loop.py DATA MODEL.inp --seed 1    a synthetic plant, made from any model
-
-A synthetic plant has drifting demand in each zone, a burst, weaker pumps and rougher pipes. Its
-site file is what `mpcd init` writes. A model without prices gets a two-rate tariff.
+A case is "zone", "works", a plant in DATA/loop, or any EPANET file. From such a file a synthetic
+plant is made, with drifting demand in each zone, a burst, weaker pumps and rougher pipes. Its site
+file is what `mpcd init` writes, and a model without prices gets a two-rate tariff.
 """
 
-import argparse
 import subprocess
 import tempfile
 from collections.abc import Sequence
@@ -17,14 +14,33 @@ from pathlib import Path
 import numpy as np
 from epanet import toolkit as en
 
-from measure import MPCD, run_mpcd, verdict_on
+from cases import Scored, on_zone
+from measure import (
+    MPCD,
+    chosen_cases,
+    hours_of_supply,
+    money,
+    print_table,
+    run_mpcd,
+    starts,
+    verdict_on,
+)
 from mpcd.site.network import load_network
 from mpcd_models.hydraulics import conditions, toolkit
 from mpcd_models.hydraulics.network import Hydraulics
 from mpcd_models.profile import HOUR_S, Profile
 
 HOURS = 168
-SHARED = "vanzyl", "net3", "richmond", "ctown", "vanzyl-peaks", "ctown-peaks"
+HEADINGS = (
+    "Case",
+    "Cost per day",
+    "Saving",
+    "Starts, and the baseline's",
+    "Least hours of supply, and the baseline's",
+    "Hand-backs",
+    "Limits broken",
+    "Time",
+)
 
 
 def with_prices(model: Path, out: Path) -> None:
@@ -38,8 +54,8 @@ def with_prices(model: Path, out: Path) -> None:
         en.saveinpfile(handle, str(out))
 
 
-def write_plant(model: Path, out: Path, seed: int, step_s: int | None) -> None:
-    network, random, span_s = load_network(model), np.random.default_rng(seed), HOURS * HOUR_S
+def write_plant(model: Path, out: Path) -> None:
+    network, random, span_s = load_network(model), np.random.default_rng(1), HOURS * HOUR_S
     usual = network.demand_m3h(0, span_s)
     drift = random.normal(0, 0.05, (HOURS, len(network.zones)))
     for hour in range(1, HOURS):
@@ -60,57 +76,57 @@ def write_plant(model: Path, out: Path, seed: int, step_s: int | None) -> None:
             if en.getlinktype(handle, link) <= en.PIPE:
                 roughness = en.getlinkvalue(handle, link, en.ROUGHNESS)
                 en.setlinkvalue(handle, link, en.ROUGHNESS, roughness * rougher)
-        if step_s:
-            en.settimeparam(handle, en.HYDSTEP, step_s)
         en.saveinpfile(handle, str(out))
 
 
-def made(model: Path, folder: Path, seed: int, step_s: int | None) -> tuple[Path, Path]:
+def made(model: Path, folder: Path) -> tuple[Path, Path]:
     """A site file, and its plant."""
     priced, site, plant = (folder / f"{model.stem}{end}" for end in (".inp", ".toml", "-plant.inp"))
     with_prices(model, priced)
-    write_plant(priced, plant, seed, step_s)
-    subprocess.run([*MPCD, "init", priced, "--out", site], check=True, capture_output=True)
+    write_plant(priced, plant)
+    subprocess.run([MPCD, "init", priced, "--out", site], check=True, capture_output=True)
     return site, plant
 
 
-def row(data: Path, site: Path, plant: Path, events: Path, flags: Sequence[str]) -> str:
-    run = run_mpcd(
-        "replay", site, "--plant", plant, "--hours", str(HOURS), "--events", events, *flags
+def replayed(data: Path, case: str, folder: Path) -> Scored:
+    if case == "zone":
+        return on_zone(data, "replay", 720)
+    if case == "works":
+        site, demand = data / "works/site.toml", data / "works/demand.csv"
+        run = run_mpcd("replay", site, "--demand", demand, "--start=2026-11-23T00:00", "--hours=72")
+        return Scored(run, run.result)
+    if case.endswith(".inp"):
+        site, plant = made(Path(case), folder)
+    else:
+        site, plant = data / f"loop/{case}.toml", data / f"loop/{case.split('-')[0]}-plant.inp"
+    events = folder / "events.csv"
+    run = run_mpcd("replay", site, "--plant", plant, f"--hours={HOURS}", "--events", events)
+    return Scored(run, verdict_on(run.result, data / "loop_referee.py", site, plant, events))
+
+
+def row(data: Path, case: str) -> tuple[object, ...]:
+    with tempfile.TemporaryDirectory() as folder:
+        scored = replayed(data, case, Path(folder))
+    result, verdict = scored.run.result, scored.verdict
+    if not result:
+        return case, scored.run.errors.splitlines()[-1]
+    over = f" ({verdict['gap_percent']:.2f}% over the optimum)" if "gap_percent" in verdict else ""
+    return (
+        Path(case).stem,
+        money(scored.cost_per_day) + over,
+        f"{result['saving_percent']:.1f}%",
+        starts(result, result["baseline"]),
+        hours_of_supply(result, result["baseline"]),
+        result["hand_backs"],
+        "; ".join(verdict["violations"]) or 0,
+        f"{scored.run.seconds:.0f} s",
     )
-    if not run.result:
-        return f"| {site.stem} | {run.errors.splitlines()[-1]} |"
-    verdict = verdict_on(run.result, data / "loop_referee.py", site, plant, events)
-    cells = [
-        site.stem,
-        *(verdict[key] for key in ("cost_per_day", "own_controls_cost_per_day")),
-        *(verdict[key] for key in ("starts", "own_controls_starts")),
-        run.result["hand_backs"],
-        f"{run.seconds:.0f} s",
-        "; ".join(verdict["violations"]) or "none",
-    ]
-    return f"| {' | '.join(map(str, cells))} |"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("cases", nargs="*", default=SHARED)
-    parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--plant-step", type=int, help="seconds; by default the model's own")
-    options, flags = parser.parse_known_args()
-    print("| Plant | Per day | Own controls | Starts | Theirs | Hand-backs | Time | Broken |")
-    print("| --- " * 8 + "|")
-    for case in options.cases:
-        with tempfile.TemporaryDirectory() as name:
-            folder, loop = Path(name), options.data / "loop"
-            if case.endswith(".inp"):
-                site, plant = made(Path(case), folder, options.seed, options.plant_step)
-            else:
-                site = loop / f"{case}.toml"
-                plant = loop / f"{case.removesuffix('-peaks')}-plant.inp"
-            print(row(options.data, site, plant, folder / "events.csv", flags), flush=True)
+def main(description: str | None, usual_cases: Sequence[str]) -> None:
+    data, cases = chosen_cases(description, usual_cases)
+    print_table(HEADINGS, (row(data, case) for case in cases))
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, ("vanzyl", "net3", "richmond", "ctown", "zone"))

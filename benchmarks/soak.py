@@ -25,6 +25,7 @@ from unittest.mock import patch
 import numpy as np
 
 from audited_plant import FIELD, AuditedPlant
+from measure import print_table
 from mpcd.control.clock import SimulatedClock
 from mpcd.control.demand.table import DemandTable
 from mpcd.control.worker import Worker
@@ -240,29 +241,35 @@ def wrong_alarms(raised: list[Record], faults: list[InjectedFault]) -> tuple[lis
 
 
 def report(soak: Soak, faults: list[InjectedFault], days: int) -> bool:
-    """Whether every promise about the plant is kept."""
-    print("faults:", len(faults), dict(Counter(fault.kind for fault in faults)))
-    print(dict(sorted(soak.counts.items())))
+    """Print the table, and the details on standard error. Returns whether every promise is kept."""
     false, misnamed = wrong_alarms(soak.raised, faults)
-    outside, lacking = days_out_of_band(soak, days), unserved(soak)
-    print("alarms:", len(soak.raised))
-    for title, lines in (
-        ("forbidden writes", soak.plant.forbidden),
-        ("out of band where level control is not", outside),
-        ("unserved where level control serves all", lacking),
-        ("false alarms", false),
-        ("alarms that misname a fault", misnamed),
-    ):
-        print(f"{title}: {len(lines)}", *lines[:20], sep="\n  ")
-    plant = soak.site.plant
-    for who, one in (("mpcd", soak.plant), ("level control", soak.baseline)):
-        fills = (np.array(one.extremes_m3()) - plant.min_m3) / plant.band_m3
-        print(
-            f"fills under {who}:",
-            dict(zip(plant.tank_names, fills.T.round(3).tolist(), strict=True)),
-            f"with {one.unserved_m3.sum():.1f} m3 unserved",
-        )
-    return not (soak.plant.forbidden or outside or lacking or len(false) > max(days / 30, 1))
+    failures = {
+        "Forbidden writes": soak.plant.forbidden,
+        "Days with a tank out of a band that level control kept": days_out_of_band(soak, days),
+        "Tanks that ran dry where level control served all": unserved(soak),
+    }
+    doubtful = {"False alarms": false, "Alarms that name another fault": misnamed}
+    print(dict(sorted(soak.counts.items())), file=sys.stderr)
+    for title, lines in (failures | doubtful).items():
+        print(*(f"{title}: {line}\n" for line in lines[:20]), sep="", end="", file=sys.stderr)
+    first_mb, last_mb = memory_mb(soak)
+    rows = {
+        "Faults": len(faults),
+        "Time in control": f"{soak.counts['hours in control'] / (24 * days):.0%}",
+        "Writes": soak.counts["writes ok"] + soak.counts["writes failed"],
+        "Alarms": len(soak.raised),
+        **{title: len(lines) for title, lines in (failures | doubtful).items()},
+        "Memory in the first week, and in the last": f"{first_mb:.0f} MB, {last_mb:.0f} MB",
+    }
+    print_table((f"In {days} days", "Count"), rows.items())
+    flat = last_mb <= FLAT * first_mb
+    return flat and not any(failures.values()) and len(false) <= max(days / 30, 1)
+
+
+def memory_mb(soak: Soak) -> tuple[float, float]:
+    """Of daemon and planner. The planner's varies from plan to plan, so weeks are compared."""
+    first, last = (np.max(week, axis=0).sum() for week in (soak.memory_mb[:7], soak.memory_mb[-7:]))
+    return first, last
 
 
 def prepared(folder: Path, days: int, seed: int) -> tuple[Soak, list[InjectedFault], DemandTable]:
@@ -282,13 +289,7 @@ def main(days: int = 30, seed: int = 1) -> int:
         with closing(Journal(soak.site.journal_path)) as journal:
             table.seed(journal, START)
             asyncio.run(soak.run(journal))
-    print(f"{days} days, seed {seed}")
-    kept = report(soak, faults, days)
-    # The worker's memory varies from plan to plan, so whole weeks are compared.
-    memory_mb = np.array(soak.memory_mb)
-    early, late = memory_mb[:7].max(axis=0), memory_mb[-7:].max(axis=0)
-    print(f"MB of daemon and worker: first week {early.round()}, last week {late.round()}")
-    return int(not kept or late.sum() > FLAT * early.sum())
+    return int(not report(soak, faults, days))
 
 
 if __name__ == "__main__":

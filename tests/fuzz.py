@@ -1,6 +1,6 @@
 """Damage sample files at random, and see that each is read or refused in one line.
 
-    python benchmarks/fuzz.py FILE ... [--cases 300] [--seed 0]
+    python tests/fuzz.py FILE ... [--cases 300] [--seed 0]
 
 Each case runs in a process of its own with a cap on memory and time. Faults are kept in --keep.
 """

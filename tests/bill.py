@@ -1,15 +1,11 @@
-"""`mpcd bill` against eeco, which must be installed: python benchmarks/bill.py DATA"""
+"""Synthetic loads, and their bills by eeco, which must be installed for those."""
 
 import random
-import sys
-import tempfile
 import warnings
-from importlib import import_module, resources
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
-
-from measure import run_mpcd
 
 SPANS = [
     ("2026-01-01", "2026-02-01"),
@@ -45,31 +41,3 @@ def eeco_cost(sheet: Path, kw: "pd.Series[float]") -> float:
 
 def eeco_by_month(sheet: Path, kw: "pd.Series[float]") -> float:
     return sum(eeco_cost(sheet, month) for _, month in kw.groupby(pd.Grouper(freq="MS")))
-
-
-def main(data: Path) -> int:
-    shipped = Path(str(resources.files("eeco") / "data/tariff.csv"))
-    differences = []
-    with tempfile.TemporaryDirectory() as folder:
-        load = Path(folder) / "load.csv"
-        for sheet in (data / "tariffs/pge.csv", shipped):
-            for start, end in SPANS:
-                (kw := random_load(start, end)).to_csv(load)
-                cases = {"": eeco_by_month(sheet, kw)}
-                if kw.index[0].month != kw.index[-1].month:
-                    cases["--one-period"] = eeco_cost(sheet, kw)
-                for flag, theirs in cases.items():
-                    run = run_mpcd("bill", sheet, load, *flag.split())
-                    if not run.result:
-                        sys.exit(run.errors)
-                    differences.append(abs(run.result["total"] - round(theirs, 2)))
-                    print(
-                        f"{sheet.name} {start} to {end} {flag}: mpcd {run.result['total']:.2f},"
-                        f" eeco {theirs:.4f}; {run.seconds:.1f} s"
-                    )
-    print(f"{len(differences)} bills; the greatest difference is {max(differences):.2f}")
-    return int(max(differences) > 0.005)
-
-
-if __name__ == "__main__":
-    sys.exit(main(Path(sys.argv[1]).resolve()))
