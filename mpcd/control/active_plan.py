@@ -1,5 +1,7 @@
 """The plan that the daemon follows, and what it expects of it."""
 
+import math
+from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,12 +39,20 @@ class ActivePlan:
         return self.origin_s + int(self.problem.edges_s[1])
 
     def settings(self, now_s: float) -> dict[str, float]:
-        """Those of the first step only: the next step is the next plan's to decide."""
-        return self.plan.schedule.at(int(min(now_s, self.step_end_s - 1) - self.origin_s))
+        """The planned settings. They stop changing at the first step's end, for the next plan."""
+        second = int(min(now_s, self.step_end_s - 1) - self.origin_s)
+        edges_s, schedule = self._edges_s, self.plan.schedule
+        row = bisect_right(edges_s, second, 1, len(edges_s) - 1) - 1
+        return dict(zip(schedule.links, schedule.settings.values[row].tolist(), strict=True))
 
     def next_switch_s(self, now_s: float) -> float:
-        later_s = self.origin_s + self.plan.schedule.settings.edges_s
-        return float(later_s[later_s > now_s].min(initial=np.inf))
+        return next(
+            (s for edge_s in self._edges_s if (s := self.origin_s + edge_s) > now_s), math.inf
+        )
+
+    @cached_property
+    def _edges_s(self) -> list[int]:
+        return list(self.plan.schedule.settings.edges_s.tolist())
 
     def rest(self, from_s: float) -> Schedule | None:
         return self.plan.schedule.after(round(from_s - self.origin_s))

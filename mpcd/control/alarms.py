@@ -25,21 +25,23 @@ class Alarms:
             self._onsets_s[cause, subject] = record.fields.get("onset_s", record.time.timestamp())
 
     async def forget_recalled(self) -> None:
-        """Those that have not come back by now are over."""
+        """End the alarms from before a restart that have not been raised again."""
         for cause in list(self._recalled):
             self.set(cause, {})
 
     def text(self, cause: str, subject: str) -> str:
-        """Of an alarm that is active, or was before a restart; else empty."""
+        """The text of an alarm that is active, or was before a restart; else empty."""
         parts = self._active.get(cause, {}).values()
         return ChainMap(*parts, self._recalled.get(cause, {})).get(subject, "")
 
     def set(self, cause: str, texts: Mapping[str, str], part: str = "") -> None:
-        """All that are active for this cause, by subject; "" stands for the whole site.
+        """Replace the active alarms of a cause. `texts` are by subject, and "" is the whole site.
 
         Where several parts of the daemon raise one cause, each replaces only its own.
         """
         parts = self._active.setdefault(cause, {})
+        if parts.get(part, {}) == texts and cause not in self._recalled:
+            return
         before, parts[part] = dict(ChainMap(*parts.values())), dict(texts)
         texts = ChainMap(*parts.values())
         for subject, text in (self._recalled.pop(cause, {}) | before | dict(texts)).items():

@@ -4,31 +4,29 @@ import asyncio
 import gc
 import mmap
 from contextlib import suppress
-from functools import partial
+from functools import cache
 from importlib import import_module
-from itertools import count
-from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
-from mpcd.child import Child
+from mpcd.child import Child, ChildError
 from mpcd.control.deadline import in_seconds
 from mpcd.tuning import release_memory
 from mpcd_models.planners import planner
 from mpcd_models.problem import Plan, Planner, Problem
 
 GRACE_S = 10
-"""Past the time limit, before the process is killed."""
+"""How long the planner may overrun its time limit before its process is killed."""
 START_S = 120
-"""For the process to load its solver."""
+"""How long a new process may take to load its solver."""
 PLANS_BETWEEN_SWEEPS = 6
-"""To search the kept Pyomo models for garbage takes a quarter as long as a plan."""
+"""Garbage is not collected after every plan, since that takes a quarter as long as the plan."""
 MOST_GROWTH_MB = 100
-"""Since its first plan. Then the process is replaced, at the cost of what it has measured."""
+"""A process that has grown by this much since its first plan is replaced."""
 
 
 def longest_wait_s(time_limit_s: float) -> float:
-    """For a plan, or for word that there will be none."""
+    """The longest that a cycle can wait for a plan, or to learn that there will be none."""
     return START_S + time_limit_s + GRACE_S
 
 
@@ -46,94 +44,83 @@ class Planning(Protocol):
 
 
 class InProcess:
-    """Where no process may be started. A solver that hangs or crashes takes the caller along."""
+    """Plans in a thread. A solver that hangs or crashes takes the caller with it."""
 
     def __init__(self, method: str) -> None:
         self.method, self._planner = method, planner(method)
 
     async def plan(self, problem: Problem, time_limit_s: float) -> Plan:
-        return _plan_of(await asyncio.to_thread(_answer, self._planner, problem, time_limit_s))
+        try:
+            return await asyncio.to_thread(_answer, self._planner, problem, time_limit_s)
+        except Exception as error:
+            raise PlannerError(f"the planner failed: {type(error).__name__}: {error}") from None
 
     def close(self) -> None:
         pass
 
 
 class Worker:
+    """Plans in a child process, which is replaced if it hangs, crashes or keeps growing."""
+
     def __init__(self, method: str) -> None:
         self.method = method
-        self._child: Child | None = None
         self._spawn()
 
     def _spawn(self) -> None:
-        self._child = Child(partial(_serve, self.method))
-        self._pipe, self._ready = self._child.pipe, False
-        self._sizes_mb: list[float] = []
-        """After its first plan, and after its last."""
+        self._child = Child()
+        self._child.begin(_load, self.method)
+        self._loaded, self._plans = False, 0
+        self._first_mb = self._last_mb = 0.0
 
     @property
-    def pid(self) -> int | None:
-        return self._child.process.pid if self._child else None
+    def pid(self) -> int:
+        return self._child.process.pid
 
     async def plan(self, problem: Problem, time_limit_s: float) -> Plan:
-        grown = self._sizes_mb and self._sizes_mb[-1] - self._sizes_mb[0] > MOST_GROWTH_MB
-        if not self._child or self._child.process.poll() is not None or grown:
+        grown = self._plans and self._last_mb - self._first_mb > MOST_GROWTH_MB
+        if grown or self._child.process.poll() is not None:
             self.close()
             self._spawn()
         try:
-            answer = await asyncio.to_thread(self._exchange, problem, time_limit_s)
-        except (EOFError, OSError) as error:
-            self.close()
-            hung = isinstance(error, TimeoutError)
-            raise PlannerError(f"the planner {'hung' if hung else 'crashed'}") from None
-        return _plan_of(answer)
+            return await asyncio.to_thread(self._ask, problem, time_limit_s)
+        except ChildError as error:
+            raise PlannerError(f"the planner {error}") from None
 
-    def _exchange(self, problem: Problem, time_limit_s: float) -> object:
-        if not self._ready:
-            self._ready = bool(self._receive(START_S))
-        self._pipe.send((problem, time_limit_s))
-        answer, size_mb = self._receive(time_limit_s + GRACE_S)
-        self._sizes_mb[1:] = [size_mb]
-        return answer
-
-    def _receive(self, timeout_s: float) -> Any:
-        if not self._pipe.poll(timeout_s):
-            raise TimeoutError
-        return self._pipe.recv()
+    def _ask(self, problem: Problem, time_limit_s: float) -> Plan:
+        child, task = self._child, (self.method, problem, time_limit_s)
+        if not self._loaded:
+            self._loaded = True
+            child.result(START_S)
+        plan: Plan
+        plan, self._last_mb = child.call(_with_size, *task, timeout_s=time_limit_s + GRACE_S)
+        if not self._plans % PLANS_BETWEEN_SWEEPS:
+            child.begin(release_memory)
+        if not self._plans:
+            self._first_mb = self._last_mb
+            child.begin(gc.freeze)  # the solver's modules are loaded by now, and are no garbage
+        self._plans += 1
+        return plan
 
     def close(self) -> None:
-        child, self._child = self._child, None
-        if child:
-            child.close()
+        self._child.close()
 
 
-def _serve(method: str, pipe: Connection) -> None:
-    plan = planner(method)
+_kept_planner = cache(planner)
+"""The child process's planner, which keeps its solver's models from plan to plan."""
+
+
+def _load(method: str) -> None:
+    _kept_planner(method)
     import_module("mpcd_models.planners.tables.planning")  # or the first plan would wait for SciPy
-    pipe.send(True)
-    for plans in count():
-        pipe.send((_answer(plan, *pipe.recv()), _size_mb()))
-        if not plans % PLANS_BETWEEN_SWEEPS:
-            release_memory()
-        if not plans:
-            gc.freeze()  # the solver's modules are loaded by now, and need not be searched again
 
 
-def _size_mb() -> float:
-    """Resident, where the system tells."""
+def _answer(plan: Planner, problem: Problem, time_limit_s: float) -> Plan:
+    return plan(problem, in_seconds(time_limit_s))
+
+
+def _with_size(method: str, problem: Problem, time_limit_s: float) -> tuple[Plan, float]:
+    """The plan, and the resident size of this process in MB, or 0 where the system has none."""
+    plan, pages = _answer(_kept_planner(method), problem, time_limit_s), 0
     with suppress(OSError):
-        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE / 1e6
-    return 0.0
-
-
-def _answer(plan: Planner, problem: Problem, time_limit_s: float) -> Plan | str:
-    """A failure is put in words, since not every exception can cross a pipe."""
-    try:
-        return plan(problem, in_seconds(time_limit_s))
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"
-
-
-def _plan_of(answer: object) -> Plan:
-    if not isinstance(answer, Plan):
-        raise PlannerError(f"the planner failed: {answer}")
-    return answer
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+    return plan, pages * mmap.PAGESIZE / 1e6

@@ -1,14 +1,15 @@
 """The month's saving so far, for the status page and Grafana."""
 
 import asyncio
-import json
 import logging
-import os
-import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing
 from datetime import timedelta
+from pathlib import Path
+from typing import Any
 
+import mpcd
+from mpcd.child import Child, ChildError
 from mpcd.control.clock import Clock
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record, Recorder
@@ -32,31 +33,13 @@ def watch_savings(site: Site, clock: Clock, journal: Journal, observer: Recorder
 
 
 async def month_so_far(site: Site, clock: Clock) -> Sequence[Record]:
-    """In a process of its own and of the lowest priority, since it may replay a month."""
-    command, pipe = ("-m", "mpcd", "savings", site.path, "--json"), asyncio.subprocess.PIPE
+    """Work the saving out in a process of the lowest priority, since that may replay a month."""
     try:
-        child = await asyncio.create_subprocess_exec(
-            sys.executable, *command, stdout=pipe, stderr=pipe
-        )
-    except OSError as error:
+        with closing(Child(niceness=19)) as child:
+            found = await asyncio.to_thread(child.call, _statement, site.path, timeout_s=PATIENCE_S)
+    except (ChildError, OSError) as error:
         log.warning("no saving for the month so far: %s", error)
         return []
-    try:
-        with suppress(OSError):
-            os.setpriority(os.PRIO_PROCESS, child.pid, 19)
-        out, errors = await asyncio.wait_for(child.communicate(), PATIENCE_S)
-    except TimeoutError:
-        out, errors = b"", b"it took too long"
-    finally:
-        with suppress(ProcessLookupError):
-            child.kill()
-    if not out:
-        log.warning(
-            "no saving for the month so far: %s",
-            errors.decode(errors="replace").strip().rpartition("\n")[2],
-        )
-        return []
-    found = json.loads(out)
     fields = {key: found[key] for key in (*_KEPT, "share_in_control")}
     fields["missed"] = (found["missed"] or {}).get("saving", 0.0)
     records = [Record(clock.now(), "savings", "", fields)]
@@ -68,3 +51,8 @@ async def month_so_far(site: Site, clock: Clock) -> Sequence[Record]:
         }
         records.append(Record(clock.now(), "month_supply", name, hours))
     return records
+
+
+def _statement(path: Path) -> dict[str, Any]:
+    logging.disable()  # the alarms of a simulated plant do not belong in the daemon's log
+    return dict(mpcd.savings(path))

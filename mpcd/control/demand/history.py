@@ -34,9 +34,12 @@ class DemandHistory:
         """Each forecast's first day, by the second at which it begins."""
 
     async def read_ahead(self, now: datetime) -> None:
-        """Most of what the first `catch_up` would read, with pauses for the event loop."""
-        until = oldest = now - self._span
-        while self._now == _NEVER and (until := until + _SLICE) < now:
+        """Before the first `catch_up`, read most of the history in slices, between heartbeats."""
+        if self._now != _NEVER or not (recorded := self._journal.span("demand")):
+            return
+        oldest = now - self._span
+        until = max(oldest, recorded[0])
+        while (until := until + _SLICE) < now:
             self._read_demand(oldest, until)
             await asyncio.sleep(0)
 

@@ -2,17 +2,15 @@
 
 import asyncio
 import logging
-import os
 from collections.abc import Awaitable, Callable
 from contextlib import closing
 from datetime import datetime
-from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
 from aiohttp import web
 
-from mpcd.child import Child
+from mpcd.child import Child, ChildError
 from mpcd.control.clock import Clock
 from mpcd.control.cycle import Controller
 from mpcd.control.preview import PATIENCE_S, from_now
@@ -131,32 +129,20 @@ async def _body(request: web.Request) -> Json:
 
 
 async def _in_child(site: Site, journal: Path | None, now: datetime, override: Override) -> Json:
-    """In a process of low priority, so that control never waits for a preview.
+    """Preview an override in a process of low priority, so that control never waits for it.
 
     An outage is a fact whatever its effect, so a preview that fails still lets it be confirmed.
     """
-
-    def exchange(pipe: Connection) -> Any:
-        pipe.send((site, journal, now, override))
-        patience_s = 2 * longest_wait_s(max(PATIENCE_S, site.control.time_limit))
-        return pipe.recv() if pipe.poll(patience_s) else "it took too long"
-
+    patience_s = 2 * longest_wait_s(max(PATIENCE_S, site.control.time_limit))
     try:
-        with closing(Child(_serve)) as child:
-            answer = await asyncio.to_thread(exchange, child.pipe)
-    except (EOFError, OSError):
-        answer = "the planner crashed"
-    if isinstance(answer, dict):
-        return answer
-    log.warning("no preview of %s: %s", override.text, answer)
-    return {"answer": f"Its effect could not be worked out: {answer}."}
+        with closing(Child(niceness=10)) as child:
+            task = _effect, site, journal, now, override
+            return await asyncio.to_thread(child.call, *task, timeout_s=patience_s)
+    except ChildError as error:
+        log.warning("no preview of %s: the planner %s", override.text, error)
+        return {"answer": f"Its effect could not be worked out: the planner {error}."}
 
 
-def _serve(pipe: Connection) -> None:
-    os.nice(10)
-    site, path, now, override = pipe.recv()
-    try:
-        with closing(Journal(path)) as journal:
-            pipe.send(from_now(site, journal, now, [override]))
-    except InputError as error:
-        pipe.send(str(error))
+def _effect(site: Site, journal_path: Path | None, now: datetime, override: Override) -> Json:
+    with closing(Journal(journal_path)) as journal:
+        return from_now(site, journal, now, [override])

@@ -2,11 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
-from functools import partial
-from multiprocessing.connection import Connection
 from typing import TypeVar, cast
 
-from mpcd.child import Child
+from mpcd.child import Child, ChildError
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -15,15 +13,12 @@ T = TypeVar("T")
 @contextmanager
 def on_another_core(work: Callable[[A], T], argument: A) -> Iterator[Callable[[], T]]:
     """Yields the way to wait for the result. If the process has died, that does the work itself."""
-    with closing(Child(partial(_serve, work, argument))) as child:
+    with closing(Child()) as child:
+        child.begin(work, argument)
 
         def result() -> T:
-            with suppress(EOFError, OSError):
-                return cast(T, child.pipe.recv())
+            with suppress(ChildError):
+                return cast(T, child.result())
             return work(argument)
 
         yield result
-
-
-def _serve(work: Callable[[A], T], argument: A, pipe: Connection) -> None:
-    pipe.send(work(argument))

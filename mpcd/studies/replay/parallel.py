@@ -1,13 +1,13 @@
 """Many replays at once, on local cores or on a Dask cluster."""
 
 import logging
-import multiprocessing
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from contextlib import closing
+from contextlib import ExitStack, closing
+from multiprocessing.connection import wait
 from typing import Any
 
-from mpcd.control.worker import InProcess, Worker
+from mpcd.child import Child, ChildError
+from mpcd.control.worker import Worker
 from mpcd.studies.replay.loop import Replay
 from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
@@ -17,14 +17,10 @@ Summary = dict[str, Any]
 
 
 def summarise(replay: Replay) -> Summary:
-    """One case that cannot be run does not lose the others."""
+    """Run one replay. Unusable input is reported as its `error`, so the other cases go on."""
     logging.getLogger("mpcd").setLevel(logging.CRITICAL)
-    # Dask's workers may not start processes of their own.
-    kind: type[InProcess | Worker] = (
-        InProcess if multiprocessing.current_process().daemon else Worker
-    )
     try:
-        with closing(kind(replay.site.control.method)) as worker, closing(Journal()) as journal:
+        with closing(Worker(replay.site.control.method)) as worker, closing(Journal()) as journal:
             return replay.run(worker, journal, lambda _: None).summary()
     except InputError as error:
         return {"error": str(error)}
@@ -32,12 +28,20 @@ def summarise(replay: Replay) -> Summary:
 
 def on_local_cores(replays: Sequence[Replay], jobs: int) -> Iterator[tuple[int, Summary]]:
     """Each replay's number and summary, as it ends."""
-    pool = ProcessPoolExecutor(min(jobs, len(replays)), multiprocessing.get_context("spawn"))
-    try:
-        futures = {pool.submit(summarise, replay): i for i, replay in enumerate(replays)}
-        yield from ((futures[future], future.result()) for future in as_completed(futures))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    waiting, running = list(enumerate(replays)), dict[object, tuple[int, Child]]()
+    with ExitStack() as children:
+        while waiting or running:
+            while waiting and len(running) < jobs:
+                number, replay = waiting.pop(0)
+                child = children.enter_context(closing(Child()))
+                child.begin(summarise, replay)
+                running[child.pipe] = number, child
+            number, child = running.pop(wait([own.pipe for _, own in running.values()])[0])
+            try:
+                yield number, child.result()
+            except ChildError as error:
+                yield number, {"error": f"the replay {error}"}
+            child.close()
 
 
 def on_dask(replays: Sequence[Replay], address: str) -> Iterator[tuple[int, Summary]]:
