@@ -6,6 +6,7 @@ use_directory_urls: false # so that the site can be opened from a disk
 nav:
   - index.md
   - getting-started.md
+  - example.md
   - site-file.md
   - tariffs.md
   - epanet.md
