@@ -2,6 +2,8 @@ site_name: mpcd
 theme:
   name: readthedocs
   highlightjs: false # it would be fetched from the internet
+extra_css:
+  - manual.css
 use_directory_urls: false # so that the site can be opened from a disk
 nav:
   - index.md
