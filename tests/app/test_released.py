@@ -1,20 +1,23 @@
-"""What the release at commit ad94ea1 offered to users and programs must keep working.
+"""What the manual of the release at commit cfe2f51 promised must keep working.
 
-In tests/released/, that release's `init` wrote example.toml and network.toml, and its daemon wrote
-the journal. surface.json lists what it printed and served, given the other files there.
-Never regenerate them with later code.
+In tests/released/, each folder is named for a release. Its `init` wrote example.toml and
+network.toml, and its daemon wrote the journal. surface.json lists what cfe2f51 offered, printed
+and served, given the other files there. Never regenerate them with later code.
 """
 
 import asyncio
+import inspect
 import json
 import re
+import runpy
 import shutil
 import sqlite3
-from collections import Counter
 from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import get_args
 
 import numpy as np
@@ -23,6 +26,7 @@ import urllib3
 from pydantic import BaseModel
 from typer.main import get_command
 
+import mpcd as library
 from in_process import mpcd
 from mpcd.cli import app
 from mpcd.control.clock import SimulatedClock
@@ -38,10 +42,11 @@ from mpcd_models.profile import Profile
 from servers import free_port
 
 RELEASED = Path(__file__).parents[1] / "released"
+RELEASES = "ad94ea1", "cfe2f51"
 SURFACE = json.loads((RELEASED / "surface.json").read_text())
 EVER = datetime(2000, 1, 1, tzinfo=UTC), datetime(2100, 1, 1, tzinfo=UTC)
 RESTART = datetime(2026, 1, 12, 4, tzinfo=UTC)
-"""When the released daemon stopped, after four hours in control of `daemon.toml`."""
+"""When each released daemon stopped, after four hours in control of `daemon.toml`."""
 
 
 def site_keys(annotation, prefix=""):
@@ -74,16 +79,50 @@ def lost(released, today):
     return set(released.split()) - set(today)
 
 
-def unpack(folder):
-    shutil.copytree(RELEASED, folder, dirs_exist_ok=True)
+def unpack(folder, release="cfe2f51"):
+    for part in (RELEASED, RELEASED / release):
+        shutil.copytree(part, folder, dirs_exist_ok=True)
     with closing(sqlite3.connect(folder / "daemon.sqlite")) as database:
-        database.executescript((RELEASED / "journal.sql").read_text())
+        database.executescript((folder / "journal.sql").read_text())
     return folder
 
 
-@pytest.fixture
-def folder(tmp_path):
-    return unpack(tmp_path)
+@pytest.fixture(params=RELEASES)
+def folder(tmp_path, request):
+    return unpack(tmp_path, request.param)
+
+
+def test_the_library_has_the_same_names():
+    for module, names in SURFACE["names"].items():
+        for name in names.split():
+            resolve_name(f"{module}:{name}")
+
+
+@pytest.mark.parametrize("name", SURFACE["keywords"])
+def test_a_function_of_the_library_takes_the_same_arguments(name):
+    today = inspect.signature(getattr(library, name)).parameters.values()
+    positional = [p.name for p in today if p.kind is p.POSITIONAL_OR_KEYWORD]
+    assert positional == SURFACE["positional"][name].split()
+    groups = (get_args(p.annotation)[0] for p in today if p.kind is p.VAR_KEYWORD)
+    shared = [keyword for group in groups for keyword in group.__annotations__]
+    assert not lost(SURFACE["keywords"][name], [*shared, *(p.name for p in today)])
+
+
+@pytest.mark.parametrize("name", ["own_rule.py", "replay.py", "notebook.ipynb"])
+def test_an_example_runs(name, monkeypatch):
+    """For two hours and with no search: test_examples.py checks the results of today's."""
+
+    def briefly(study, *arguments, **keywords):
+        return study(*arguments, **keywords | {"hours": 2, "method": "level"})
+
+    for study in (library.plan, library.replay):
+        monkeypatch.setattr(library, study.__name__, partial(briefly, study))
+    monkeypatch.chdir(RELEASED / "cfe2f51/examples")
+    if name.endswith(".py"):
+        runpy.run_path(name)
+    else:
+        cells = json.loads(Path(name).read_text())["cells"]
+        exec("\n".join("".join(c["source"]) for c in cells if c["cell_type"] == "code"), {})
 
 
 def test_every_command_flag_and_method_is_still_there():
@@ -101,15 +140,15 @@ def test_every_key_of_the_site_file_is_still_there():
     ("name", "tanks", "pumps"),
     [("example.toml", "valley hilltop", "W1 W2 B1 B2"), ("network.toml", "low hill", "A B C")],
 )
-def test_a_site_file_from_init_loads(name, tanks, pumps):
-    plant = load_site(RELEASED / name).plant
+def test_a_site_file_from_init_loads(folder, name, tanks, pumps):
+    plant = load_site(folder / name).plant
     assert (list(plant.tank_names), list(plant.pumps)) == (tanks.split(), pumps.split())
 
 
 @pytest.mark.parametrize("command", SURFACE["json_keys"])
-def test_a_command_prints_the_same_json_keys(command, folder, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
-    done = mpcd(*command.split(), "--json", cwd=folder)
+def test_a_command_prints_the_same_json_keys(command, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    done = mpcd(*command.split(), "--json", cwd=unpack(tmp_path))
     assert done.returncode in (0, 1), done.stderr
     assert not lost(SURFACE["json_keys"][command], json_keys(json.loads(done.stdout)))
 
@@ -119,8 +158,8 @@ def test_every_record_of_the_journal_comes_back_whole(folder):
         query = "SELECT time_ms, kind, name, fields FROM records ORDER BY time_ms, id"
         stored = [(*row, json.loads(fields)) for *row, fields in database.execute(query)]
     with closing(Journal(folder / "daemon.sqlite", mend=True)) as journal:
-        records = journal.read(list(SURFACE["records"]), *EVER)
-    assert Counter(record.kind for record in records) == SURFACE["records"]
+        records = journal.read(sorted({kind for _, kind, *_ in stored}), *EVER)
+    assert len(stored) > 500
     assert [(r.time.timestamp() * 1000, r.kind, r.name, r.fields) for r in records] == stored
 
 
@@ -158,10 +197,10 @@ def on_free_ports(path):
     return load_site(path, changes | {("opcua", "endpoint"): f"opc.tcp://127.0.0.1:{free_port()}"})
 
 
-@pytest.fixture(scope="module")
-def upgraded(tmp_path_factory):
+@pytest.fixture(scope="module", params=RELEASES)
+def upgraded(tmp_path_factory, request):
     """The released records, those that today's daemon adds to them, and what it serves."""
-    site = on_free_ports(unpack(tmp_path_factory.mktemp("upgrade")) / "daemon.toml")
+    site = on_free_ports(unpack(tmp_path_factory.mktemp("upgrade"), request.param) / "daemon.toml")
     with closing(Journal(site.journal_path)) as journal, pytest.MonkeyPatch.context() as patch:
         patch.setattr(daemon, "Worker", InProcess)
         old = journal.unsent("test", 10_000)[0]

@@ -1,0 +1,13 @@
+"""A day in closed loop, on a plant with more demand and weaker pumps than its model."""
+
+from pathlib import Path
+
+import mpcd
+
+site = mpcd.load_site(Path(__file__).with_name("town.toml"))
+result = mpcd.replay(site, hours=24, plant_demand=1.1, plant_pumps=0.95, time_limit=2)
+
+print(f"Simulated saving: {result.saving:.2f} {result.currency} ({result.saving_percent:.0f}%)")
+print("Limits broken:", result.violations)
+print("Starts:", result.starts, "against", result.baseline.starts)
+print("Lowest levels in m:", result.levels_m.min().round(2).to_dict())
