@@ -1,7 +1,7 @@
-"""What pumps deliver and draw in each combination, from records that are not all to be trusted."""
+"""Robust statistics of what each combination of pumps delivers and draws, from noisy records."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,19 +10,22 @@ from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
 KW_PER_M3H_M = 9.80665 / 3600
 LEAST_HOURS, LEAST_ROWS = 6.0, 5
 SETTLE_S = 120
-"""For a soft start, a check valve and a meter's damping."""
+"""The time after a switch that a soft start, a check valve and a meter's damping need."""
 SPEED_BAND = 0.05
 NARROW_RANGE, NARROW_BAND = 0.12, 0.02
-"""Against a high static head a drive works in a few percent of speed, and each of them counts."""
+"""A drive that keeps within the first range, as against a high static head, gets finer bands."""
 STUDENT_OF_FOUR = 3.18
+"""Student's t for a 95% range of the mean of four values."""
 RATES_APART, RATE_SCATTER = 0.08, 0.04
-"""Held rates differ by the first share of the greatest, and a flow keeps within the second."""
+"""As shares of the greatest flow: the least gap between held rates, and the scatter of each."""
 MOST_SCATTER, MOST_SCATTER_IN_SHORT_RUNS = 0.6, 0.25
-"""Between the 5th and 95th percentile at one speed, as a share of the median."""
+"""The widest spread from the 5th to the 95th percentile at one speed, over the median."""
 
 
 @dataclass(frozen=True)
 class Figure:
+    """A fitted flow or power."""
+
     value: float
     low: float
     high: float
@@ -30,22 +33,22 @@ class Figure:
     hours: float
     outlier_hours: float
     latest: float
-    """Over the last quarter of its rows."""
+    """The mean over the last quarter of its rows, which shows a drift."""
     error: float
-    """How far off the value may be, 19 times in 20. A meter's own bias is not in it."""
+    """Half the width of the value's 95% range. A meter's own bias is not in it."""
 
 
 @dataclass(frozen=True)
 class SteadyPeriod:
-    """The rows in which exactly these pumps run, less those in transition."""
+    """The rows of the records in which exactly these pumps run, without those next to a switch."""
 
     pumps: tuple[str, ...]
     run_hours: float
-    """With the rows in transition."""
+    """All of its time, with the rows next to a switch."""
     rows: Ints
     hours: Floats
     speed: Floats
-    """These two for each of `rows`. The speed is the running pumps' mean, rounded to a band."""
+    """For each of `rows`: the hours that it stands for, and the pumps' mean speed in a band."""
     short_runs: bool = False
     """No run is long enough to have rows away from a switch, so these are next to one."""
 
@@ -53,19 +56,14 @@ class SteadyPeriod:
     def is_rare(self) -> bool:
         return not _enough(self.hours)
 
-    def at_speed(self, speed: float) -> "SteadyPeriod":
-        return self.among(self.speed == speed)
-
     def among(self, kept: Bools) -> "SteadyPeriod":
-        hours = self.hours[kept]
-        return SteadyPeriod(
-            self.pumps, hours.sum(), self.rows[kept], hours, self.speed[kept], self.short_runs
-        )
+        return replace(self, rows=self.rows[kept], hours=self.hours[kept], speed=self.speed[kept])
 
     def by_speed(self, speed: Floats, flow_m3h: Floats) -> list["SteadyPeriod"]:
-        """In bands that each have a flow, the slowest first. `speed` is for each of `rows`.
+        """Splits it into bands of `speed`, which is for each of `rows`; the slowest comes first.
 
-        A band that gives no more than a slower one ran against another head, and is joined to it.
+        A band that gives no more flow than a slower one ran against another head, and is joined to
+        it.
         """
         narrow = np.ptp(np.quantile(speed, [0.05, 0.95])) <= NARROW_RANGE
         numbers, bands = np.round(speed / (NARROW_BAND if narrow else SPEED_BAND)), list[Bools]()
@@ -87,7 +85,7 @@ class SteadyPeriod:
         return _quantile(values[known], self.hours[known], 0.5) if known.any() else np.nan
 
     def figure(self, series: Floats) -> Figure | None:
-        """The mean over time, without outliers. None if too little is left, or it scatters."""
+        """The mean of `series` without outliers. None if too little is left, or it scatters."""
         values = series[self.rows]
         known = np.isfinite(values)
         live = known & (values > 0)
@@ -126,13 +124,13 @@ def steady_periods(pumps: Sequence[str], seconds: Floats, speeds: Floats) -> lis
     if len(rows) < 2:
         return []
     hours, on = _row_hours(seconds)[rows], speeds[rows] > 0
-    speed = (speeds[rows] * on).sum(axis=1) / np.maximum(on.sum(axis=1), 1)
-    speed = np.round(np.round(speed / SPEED_BAND) * SPEED_BAND, 2)
+    speed = np.round(np.round(mean_speed(speeds[rows]) / SPEED_BAND) * SPEED_BAND, 2)
     switched = np.r_[True, (on[1:] != on[:-1]).any(axis=1)]
     run, first = np.cumsum(switched) - 1, np.flatnonzero(switched)
     times, last = seconds[rows], np.r_[first[1:], len(rows)] - 1
     steady = (times - times[first][run] >= SETTLE_S) & (times < times[last][run])
-    # A sparse row is seldom taken during a start, though it may be a mean across one.
+    # Where runs are too short for steady rows, rows that are far apart stand in: few of those fall
+    # within a start, though one may be a mean across it.
     sparse = hours * HOUR_S >= 5 * SETTLE_S
     combinations, of_run = np.unique(on[first], axis=0, return_inverse=True)
     of_row, found = of_run.ravel()[run], []
@@ -146,10 +144,14 @@ def steady_periods(pumps: Sequence[str], seconds: Floats, speeds: Floats) -> lis
     return sorted(found, key=lambda s: (len(s.pumps), [pumps.index(p) for p in s.pumps]))
 
 
-def difference(both: Figure, rest: Figure) -> Figure | None:
-    """What one more pump adds."""
-    value = both.value - rest.value
-    if value <= 0:
+def mean_speed(speeds: Floats) -> Floats:
+    """By row: the mean speed of the pumps that run, or 0. `speeds` is [row, pump]."""
+    return np.asarray(speeds.sum(axis=1) / np.maximum((speeds > 0).sum(axis=1), 1))
+
+
+def difference(both: Figure | None, rest: Figure | None) -> Figure | None:
+    """What one more pump adds to the `rest`. None if either is unknown, or it adds nothing."""
+    if not both or not rest or (value := both.value - rest.value) <= 0:
         return None
     low, high = both.low - rest.high, both.high - rest.low
     error = float(np.hypot(both.error, rest.error))
@@ -176,10 +178,13 @@ def held_rates(period: SteadyPeriod, flow_m3h: Floats) -> list[float]:
 def robust_fit(
     design: Floats, seen: Floats, spread: Floats | float = np.inf, wanted: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    """Least squares, reweighted so that outliers count little: coefficients and standard errors.
+    """Least squares, reweighted so that outliers count little. Returns values and standard errors.
 
-    `spread` is how far from nothing each coefficient is expected to be. Each row of `wanted`
-    makes one result as a sum of the coefficients.
+    Args:
+        design: [observation, coefficient].
+        seen: The observations.
+        spread: The standard deviation of each coefficient's prior, whose mean is 0.
+        wanted: [result, coefficient]: the weighted sums to return, in place of the coefficients.
     """
     scale = max(float(np.abs(seen).max()), float(np.abs(design).max()), 1e-9)
     prior = np.diag(np.ones(design.shape[1]) / np.minimum(spread, 100 * scale) ** 2)
@@ -210,7 +215,7 @@ def _quantile(values: Floats, hours: Floats, share: float) -> float:
 
 
 def _inliers(values: Floats, hours: Floats) -> Floats:
-    """As shares of the median; NaN if off by over 15% and four robust standard deviations."""
+    """Each value over the median; NaN if off by over 15% and by four robust standard deviations."""
     share = values / _quantile(values, hours, 0.5)
     off = np.abs(share - 1)
     return np.where(off <= max(0.15, 4 * 1.4826 * _quantile(off, hours, 0.5)), share, np.nan)

@@ -13,17 +13,17 @@ from mpcd_models.profile import HOUR_S, Profile
 from mpcd_models.published import Published
 
 RECENT_S, FADING_S = 2 * HOUR_S, 10 * HOUR_S
-"""The last hours' ratio to what is usual carries on, and is down to 1/e after so long."""
+"""The ratio to the usual over the first span carries on, and fades to 1/e in the second."""
 BAD_DAYS = 0.1
 """The share of days that are worse than is allowed for."""
 UNSURE_S = 12 * HOUR_S, 30 * HOUR_S
-"""The allowance is whole so far ahead, and ends then: a week is not made of bad days."""
+"""The allowance for a bad day grows until the first lead, and ends at the second."""
 
 
 def expected_kw(
     known: Published, calendar: Calendar, start: datetime, duration_s: int, generated: bool
 ) -> tuple[Profile, Profile]:
-    """The forecast, and how much more the meter may import because of it."""
+    """The forecast of a load, or of what is `generated`, and how much more a bad day imports."""
     # At a time of day not yet seen, a load is expected to go on, and generation is not.
     plain = 0.0 if generated or not len(known) else float(np.median(known.values[-12:]))
     usual, start_s = completed(known, calendar, start, duration_s, plain), int(start.timestamp())

@@ -11,9 +11,9 @@ from mpcd_models.evaluate import Outcome
 from mpcd_models.profile import Floats
 
 DOUBTFUL_SHARE, DOUBTFUL_FLOW = 0.1, 0.05
-"""A mean error of this share of a band, or of a station's volume, calls for a better model."""
+"""A saving is rough above these errors: of a level over its band, and of a station's flow."""
 UNFIT_SHARE, UNFIT_FLOW = 0.5, 0.1
-"""With such an error, no saving is stated."""
+"""Above these errors, no saving is stated."""
 
 
 @dataclass(frozen=True)
@@ -21,32 +21,30 @@ class ModelAccuracy:
     site: Site
     recorded: Outcome
     modelled_m3: Floats
-    """At the edges of the recorded trajectory; NaN at the end of a gap in it."""
+    """[edge of the recorded trajectory, tank]; NaN at the end of a gap in the records."""
     flow_ratios: dict[str, float]
+    """By metered station: the model's volume over the meter's."""
     metered_kwh: float | None
 
     @cached_property
     def tanks(self) -> dict[str, dict[str, float]]:
-        run, errors = self.recorded.trajectory, {}
+        """By tank: the model's mean and worst error, in m3, in m and as a share of the band."""
+        run, errors = self.recorded.trajectory, dict[str, dict[str, float]]()
         known = ~np.isnan(self.modelled_m3[1:, 0])
         for k, tank in enumerate(self.site.plant.tanks):
             both_m3 = np.array([self.modelled_m3[1:, k], run.volume_m3[1:, k]])[:, known]
             series = {"m3": both_m3, "share": both_m3 / tank.band_m3}
             series |= {"m": tank.curve.level_m(both_m3)} if tank.curve else {}
-            errors[tank.name] = {
-                f"{word}_{unit}": round(float(figure), 4)
-                for unit, (ours, theirs) in series.items()
-                for off in [np.abs(ours - theirs)]
-                for word, figure in (
-                    ("mean", np.average(off, weights=run.hours[known])),
-                    ("worst", off.max()),
-                )
-            }
+            errors[tank.name] = own = {}
+            for unit, (ours, theirs) in series.items():
+                off = np.abs(ours - theirs)
+                own[f"mean_{unit}"] = round(float(np.average(off, weights=run.hours[known])), 4)
+                own[f"worst_{unit}"] = round(float(off.max()), 4)
         return errors
 
     @cached_property
     def misfit(self) -> str | None:
-        """Why the model cannot bear a saving, with the station that is most at fault."""
+        """Why the model is too far off to state a saving, naming the station most at fault."""
         plant, run = self.site.plant, self.recorded.trajectory
         pumped_m3 = run.hours @ run.flow_m3h
         ratios = np.array([self.flow_ratios.get(s.name, 1.0) for s in plant.stations])
@@ -74,10 +72,8 @@ class ModelAccuracy:
         )
         text += f", and most for {worst}, by {shares[worst]:.1%}." if len(shares) > 1 else "."
         off = {name: ratio - 1 for name, ratio in self.flow_ratios.items()}
-        if furthest := max(off, key=lambda name: abs(off[name]), default=None):
-            text += (
-                f" Its flows are furthest from the meters for {furthest}, by {off[furthest]:+.1%}."
-            )
+        if name := max(off, key=lambda name: abs(off[name]), default=None):
+            text += f" Its flows are furthest from the meters for {name}, by {off[name]:+.1%}."
         ran = np.abs(self.recorded.trajectory.flow_m3h).sum(axis=0) > 0
         stations = zip(self.site.plant.stations, ran, strict=True)
         if blind := [s.name for s, has_run in stations if has_run and s.name not in off]:
@@ -86,15 +82,13 @@ class ModelAccuracy:
                 " passes for demand, and this test cannot show it."
             )
         if self.metered_kwh:
-            text += (
-                f" Its energy is {self.recorded.kwh / self.metered_kwh - 1:+.1%} off the meters."
-            )
+            share = self.recorded.kwh / self.metered_kwh - 1
+            text += f" Its energy is {share:+.1%} off the meters."
         else:
             text += " Power is not recorded throughout, so the cost rests on the site's figures."
         if shares[worst] > DOUBTFUL_SHARE or max(map(abs, off.values()), default=0) > DOUBTFUL_FLOW:
-            text += (
-                " Treat the saving as rough; `mpcd fit` shows which pumps are unlike the site file."
-            )
+            mend = "`mpcd fit` shows which pumps are unlike the site file"
+            text += f" Treat the saving as rough; {mend}."
         return text
 
     def figures(self) -> dict[str, Any]:

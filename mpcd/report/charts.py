@@ -24,7 +24,7 @@ from mpcd_models.profile import Floats, Ints, Profile
 BLUE, GREY, AMBER, RED = "#0b63a8", "#8a949e", "#d98a00", "#c0392b"
 SKY, INK, PURPLE = "#7db8e8", "#1c2730", "#8e44ad"
 SIZE = 100_000
-"""Of a plot's coordinates, both ways. `chart.js` reads the values back from them."""
+"""The width and height of a plot's coordinates. `chart.js` reads the values back from them."""
 MOST_POINTS, MOST_TICKS = 4000, 10
 _TICKS = {
     "%H:%M": ("15min", "1h", "3h", "6h", "12h", "1D", "2D"),
@@ -64,7 +64,7 @@ class Mark(NamedTuple):
 
 @dataclass(frozen=True)
 class Charts:
-    """All share one time axis, in the site's zone. Seconds count from `origin`."""
+    """Draws charts on one time axis, in the site's time zone. Seconds count from `origin`."""
 
     origin: datetime
     calendar: Calendar
@@ -79,7 +79,7 @@ class Charts:
 
     @cached_property
     def ticks(self) -> list[tuple[float, str, bool]]:
-        """The place of each in percent, its label, and whether a narrow chart leaves it out."""
+        """For each tick: its place in percent, its label, and whether a narrow chart drops it."""
         ends = self.calendar.local(self.origin, np.array(self.span_s, dtype=int)).tz_localize(None)
         for form, rule in ((form, rule) for form, own in _TICKS.items() for rule in own):
             if (ends[1] - ends[0]).days > 30 and form == "%H:%M":
@@ -155,7 +155,7 @@ class Charts:
         )
 
     def pumps(self, settings: Mapping[str, Sequence[Trace]], prices: Trace, currency: str) -> str:
-        """For pumps that have the same prices. Each trace of a pump gets a lane of its runs."""
+        """A price, and the runs of the pumps that pay it: a lane for each trace of each pump."""
 
         def runs(trace: Trace) -> list[list[int]]:
             switches = np.diff(np.r_[0, trace.values > 0, 0]) != 0
@@ -175,7 +175,7 @@ class Charts:
 
 
 def override_marks(site: Site, start: datetime, duration_s: int, origin: datetime) -> list[Mark]:
-    """Of the overrides within a span, in seconds from `origin`."""
+    """A mark for each override within a span, in seconds from `origin`."""
     early_s = (origin - start).total_seconds()
     return [
         Mark(ends_s[0] - early_s, ends_s[1] - early_s, f"Override: {override.text}", PURPLE)
@@ -185,16 +185,10 @@ def override_marks(site: Site, start: datetime, duration_s: int, origin: datetim
 
 
 def by_tariff(problem: Problem) -> dict[int, list[str]]:
-    """Pumps that have the same prices, by a column of `problem.prices` that holds these."""
+    """Groups the pumps that pay the same prices, by a column of `problem.prices` that has them."""
     columns: dict[bytes, int] = {}
     pumps: dict[int, list[str]] = {}
     for i, station in enumerate(problem.plant.stations):
         column = columns.setdefault(problem.prices.values[:, i].tobytes(), i)
         pumps.setdefault(column, []).extend(station.pumps)
     return pumps
-
-
-def bars(unit: str, rows: Sequence[tuple[str, str, float, str]]) -> str:
-    """Each row is a label, a colour, a length and the words at its end."""
-    longest = max(abs(row[2]) for row in rows) or 1
-    return TEMPLATES.get_template("bars.html").render(unit=unit, rows=rows, longest=longest)

@@ -1,4 +1,4 @@
-"""A schedule beside other ways of running the same plant through the same demand."""
+"""mpcd's operation beside others on the same plant and demand, and the saving between them."""
 
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpcd.report.accuracy import ModelAccuracy
 from mpcd.report.operation import UNSERVED, Operation
-from mpcd.report.prices import unpublished
 from mpcd.report.quality import search_figures, search_words, site_lines
+from mpcd.report.remarks import remarks
 from mpcd.report.safety import less_safe, remedies
 from mpcd.report.stored_water import believable, on_the_bill, refill_surcharge
 from mpcd.report.supply import Supply
@@ -27,9 +27,7 @@ if TYPE_CHECKING:
     from mpcd_models.quality.chlorine_search import Findings
 
 FIGURES = "cost", "refill_cost", "saving", "saving_percent", "kwh", "peak_kw"
-"""The keys of a summary that go into a table of many."""
-ROUGH_REFILL = 0.1
-"""Of a cost. A larger correction for the water left in store makes the saving unsure."""
+"""The keys of a summary that a table of many results shows."""
 HIGHER_PEAK = 0.02
 """A peak that is higher by less than this share is not worth a remark."""
 
@@ -42,16 +40,19 @@ class ExcludedPeriod(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparison:
+    """The result of a plan, a replay or a month. Every report is written from one."""
+
     site: Site
     title: str
     note: str
-    """What the figures rest on."""
+    """Sentences on where the demand and the other inputs come from."""
     problem: Problem
     outcome: Outcome
     baseline: Outcome
     facts: dict[str, Any]
+    """Further keys for the summary, such as the planner or the count of cycles."""
     forecast_m3h: Profile | None = None
-    """Each step as forecast at its start."""
+    """Each step's demand, as it was forecast when that step began."""
     recorded: Operation | None = None
     foresight: Operation | None = None
     accuracy: ModelAccuracy | None = None
@@ -59,21 +60,21 @@ class Comparison:
     """By the key of an operation."""
     quality_note: str = ""
     cap_note: str = ""
-    """What a cap on the peak would cost, where that has been worked out."""
+    """A sentence on what a cap on the peak would cost, where that has been worked out."""
     security_note: str = ""
-    """Likewise, what the hours of supply cost."""
+    """A sentence on what the hours of supply cost, where that has been worked out."""
     findings: "Findings | None" = None
     parts: "tuple[Comparison, ...]" = ()
     """The stretches that it is joined from, if there are several."""
     left_out: tuple[ExcludedPeriod, ...] = ()
     label: str = "mpcd"
-    """Of `outcome`."""
+    """What `outcome` is called."""
     answer: str = ""
-    """To a what-if question."""
+    """The answer to a what-if question."""
     repairs: tuple[str, ...] = ()
     """What was found wrong with the records, and what was done about it."""
     saving_range: tuple[float, float] | None = None
-    """On the recorded operation, by the model's errors."""
+    """The 95% range of the saving on the recorded operation, from the model's errors."""
 
     @property
     def is_plan(self) -> bool:
@@ -90,32 +91,25 @@ class Comparison:
 
     @property
     def lists(self) -> dict[str, list[str]]:
-        """By heading: what was told to mpcd, repaired or left out."""
-        period, start = Display(self.site).period, self.problem.start
-        told = [
-            f"{own.text}, {period(own.begins, own.ends)}"
-            for own in self.site.overrides
-            if own.seconds(start, self.problem.duration_s)
-        ]
-        repairs = [self.site.units.restated(line) for line in self.repairs]
+        """By heading: the overrides in force, and what was repaired or left out."""
+        period, span = Display(self.site).period, (self.problem.start, self.problem.duration_s)
+        overrides = [own for own in self.site.overrides if own.seconds(*span)]
         lists = {
-            "Overrides": told,
-            "Repaired in the records": repairs,
+            "Overrides": [f"{own.text}, {period(own.begins, own.ends)}" for own in overrides],
+            "Repaired in the records": [self.site.units.restated(line) for line in self.repairs],
             "Left out": self.left_out_lines,
         }
         return {heading: lines for heading, lines in lists.items() if lines}
 
     @property
     def duration_s(self) -> int:
-        """Without what is left out."""
+        """The time that is compared, without the periods left out."""
         return sum(part.duration_s for part in self.parts) or self.problem.duration_s
 
     @property
     def priced(self) -> bool:
-        """Most EPANET models have no prices, and their saving is then one of energy."""
-        return bool(
-            self.problem.prices.values.any() or any(o.outcome.cost for o in self.operations)
-        )
+        """Whether anything has a price. If not, as in most EPANET models, energy is compared."""
+        return any([self.problem.prices.values.any(), *(o.outcome.cost for o in self.operations)])
 
     @cached_property
     def ours(self) -> Operation:
@@ -136,7 +130,7 @@ class Comparison:
         return [o for o in (self.ours, self.recorded, self.local, self.foresight) if o]
 
     def refill(self, operation: Operation) -> float:
-        """Without it, a drained tank would count as a saving."""
+        """What it would cost to restore the starting levels, so that draining saves nothing."""
         if self.parts:
             own = ((part, o) for part in self.parts for o in part.operations)
             return sum(part.refill(o) for part, o in own if o.key == operation.key)
@@ -154,25 +148,38 @@ class Comparison:
         return Supply.of(self.site.storage, runs)
 
     def column(self, operation: Operation) -> dict[str, str]:
-        """Its figures, by their labels."""
-        return operation.column(
-            self.problem, self.refill(operation), self.supply(operation), self.site
-        )
+        """The operation's figures as text, by their labels."""
+        refill, supply = self.refill(operation), self.supply(operation)
+        return operation.column(self.problem, refill, supply, self.site)
 
     def saving_on(self, other: Operation) -> tuple[float, float]:
-        """At equal levels, as money and as a percentage."""
+        """mpcd's saving at equal levels, as money and as a percentage. It may be negative."""
         ours, theirs = (o.outcome.cost + self.refill(o) for o in (self.ours, other))
         saving = min(theirs - ours, 0.0) if self.withheld(other) else theirs - ours
         return saving, 100 * saving / abs(theirs) if theirs else 0.0
 
     def energy_saving_on(self, other: Operation) -> tuple[float, float]:
-        """In kWh and as a percentage, with no correction for the levels."""
+        """mpcd's saving in kWh and as a percentage, with no correction for the levels."""
         saving = other.outcome.kwh - self.outcome.kwh
         saving = min(saving, 0.0) if self.withheld(other) else saving
         return saving, 100 * saving / other.outcome.kwh if other.outcome.kwh else 0.0
 
+    @cached_property
+    def saving(self) -> float:
+        """On the reference operation: in money, or in kWh where nothing has a price."""
+        return (self.saving_on if self.priced else self.energy_saving_on)(self.reference)[0]
+
+    def money(self, amount: float) -> str:
+        return f"{amount:,.2f} {self.site.file.site.currency}".strip()
+
+    def _local(self, time: datetime) -> datetime:
+        return time.astimezone(self.site.calendar.zone)
+
     def withheld(self, other: Operation) -> str | None:
-        """Why no saving is claimed. A closed loop has happened, so it need not be the safer."""
+        """Why no saving on `other` is claimed: a model that misfits, or a plan that is less safe.
+
+        A closed loop has really happened, so its saving stands even if it was less safe.
+        """
         if other is self.recorded and self.accuracy and self.accuracy.misfit:
             return self.accuracy.misfit
         broken = None if self.problem.past else less_safe(self.problem, self.outcome, other.outcome)
@@ -180,85 +187,42 @@ class Comparison:
 
     @property
     def remedies(self) -> list[str]:
-        return (
-            [] if self.problem.past else list(remedies(self.problem, self.outcome, self.baseline))
-        )
+        return [] if self.problem.past else [*remedies(self.problem, self.outcome, self.baseline)]
 
     @property
     def period(self) -> str:
-        start = self.problem.start.astimezone(self.site.calendar.zone)
+        start = self._local(self.problem.start)
         since = f"{start:%H:%M}" if self.site.is_bare_model else f"{start:%a %Y-%m-%d %H:%M}"
         stretches = f" in {len(self.parts)} stretches" if self.parts else ""
         return f"{self.duration_s / HOUR_S:g} h{stretches} from {since}"
 
     @property
     def left_out_lines(self) -> list[str]:
-        def local(time: datetime) -> str:
-            return f"{time.astimezone(self.site.calendar.zone):%Y-%m-%d %H:%M}"
-
-        return [f"{local(start)} to {local(end)}: {why}" for start, end, why in self.left_out]
+        return [
+            f"{self._local(start):%Y-%m-%d %H:%M} to {self._local(end):%Y-%m-%d %H:%M}: {why}"
+            for start, end, why in self.left_out
+        ]
 
     @property
     def raises_free_peak(self) -> bool:
+        """Whether mpcd's peak is the higher one, under a tariff that does not charge for it."""
         charged, theirs_kw = self.problem.has_peak_charges, self.reference.outcome.peak_kw
         return not charged and 0 < (1 + HIGHER_PEAK) * theirs_kw < self.outcome.peak_kw
 
     @property
     def remarks(self) -> list[str]:
-        """What a reader should know before trusting the figures."""
-        network, remarks = self.site.network, []
-        if failed := self.facts.get("failed_cycles"):
-            remarks.append(
-                f"{failed} of {self.facts['cycles'] + self.facts['replans']:,} cycles failed, and"
-                " the last plan, a heuristic or the PLC stood in."
-            )
-        if not self.problem.prices.values.any():
-            mend = " Give prices with --tariff." * self.site.is_bare_model
-            remarks.append(
-                f"Every price is 0, so the schedule uses as little energy as it can.{mend}"
-            )
-        if network and network.orphans:
-            links = ", ".join(network.orphans)
-            remarks.append(
-                f"Rules that operate {links} also operate pumps, and are replaced whole."
-            )
-        if not self.reference.outcome.kwh:
-            remarks.append(
-                f"No pump runs under {self.reference.label}, so there is no saving to measure."
-            )
-        elif any(
-            abs(self.refill(o)) > ROUGH_REFILL * abs(o.outcome.cost)
-            for o in (self.ours, self.reference)
-        ):
-            remarks.append(
-                "The tanks end far from where they began, so the saving is rough;"
-                " a longer period gives a surer one."
-            )
-        if self.raises_free_peak:
-            ours_kw, theirs_kw = self.outcome.peak_kw, self.reference.outcome.peak_kw
-            remarks.append(
-                f"mpcd's peak is {ours_kw:,.0f} kW, against {theirs_kw:,.0f} kW under"
-                f" {self.reference.label}. The tariff has no peak charge; a power cap in the site"
-                f" file would keep it down. {self.cap_note}".strip()
-            )
-        remarks += [self.security_note] if self.security_note else []
-        notes = [note for _, note in self.site.file_notes]
-        notes += [note for series in self.site.published.values() for note in series.notes]
-        remarks += [f"In reading its files: {'; '.join(notes)}."] if notes else []
-        remarks += [self.quality_note] if self.quality_note else []
-        return [*remarks, *unpublished(self.site, self.problem)]
+        return [remark for remark in remarks(self) if remark]
 
     @property
     def saving_sources(self) -> dict[str, float]:
-        """Parts that add up to the saving."""
+        """The parts that add up to the saving, by their cause."""
         if self.withheld(self.reference):
             return {"price": 0.0, "energy": self.saving_on(self.reference)[0]}
-        others = {
-            kind: self.reference.cost_of(kind) - self.ours.cost_of(kind)
-            for kind in ("peak", "starts", "water", "export", "fixed")
-            if (self.reference.cost_of(kind) or self.ours.cost_of(kind))
-            and (kind != "fixed" or self.reference.cost_of(kind) != self.ours.cost_of(kind))
-        }
+        others = {}
+        for kind in ("peak", "starts", "water", "export", "fixed"):
+            ours, theirs = self.ours.cost_of(kind), self.reference.cost_of(kind)
+            if ours != theirs or (ours and kind != "fixed"):
+                others[kind] = theirs - ours
         hours = (self.reference.mean_price - self.ours.mean_price) * self.outcome.kwh
         others["stored_water"] = self.refill(self.reference) - self.refill(self.ours)
         rest = self.saving_on(self.reference)[0] - hours - sum(others.values())
@@ -273,28 +237,22 @@ class Comparison:
         words = {"price": "the hours chosen", "energy": "the energy used", "starts": "starts"}
         words |= {"peak": "peak charges", "water": "the sources used", "export": "export"}
         words |= {"stored_water": "the water left in store", "fixed": "minimum charges"}
-        sign = 1 if self.saving_on(self.reference)[0] >= 0 else -1
-        parts = (
-            f"{sign * amount:+z,.2f} from {words[cause]}"
-            for cause, amount in self.saving_sources.items()
-        )
-        *first, last = parts
+        sign, sources = 1 if self.saving >= 0 else -1, self.saving_sources.items()
+        *first, last = (f"{sign * amount:+z,.2f} from {words[cause]}" for cause, amount in sources)
         text = f"The {'saving' if sign > 0 else 'loss'} is {', '.join(first)} and {last}."
-        if ends := self.saving_range:
-            text += " By the model's errors, the saving lies between {:z,.2f} and {:z,.2f}.".format(
-                *ends
-            )
+        if self.saving_range:
+            low, high = self.saving_range
+            text += f" By the model's errors, the saving lies between {low:z,.2f} and {high:z,.2f}."
         return text
 
     def _energy_at_equal_levels(self) -> str:
-        """By the same reckoning as for money, at a price of 1."""
+        """A sentence on the energy saved, corrected for levels as money is, at a price of 1."""
         if self.parts or self.recorded:
             return ""
         prices = self.problem.prices
         problem = replace(self.problem, prices=Profile(prices.edges_s, prices.values + 1))
-        ours, theirs = (
-            judge(problem, o.schedule, o.trajectory) for o in (self.outcome, self.baseline)
-        )
+        both = self.outcome, self.baseline
+        ours, theirs = (judge(problem, each.schedule, each.trajectory) for each in both)
         at_one = replace(self, problem=problem, outcome=ours, baseline=theirs)
         kwh, percent = at_one.saving_on(at_one.local)
         side = "less" if kwh >= 0 else "more"
@@ -302,59 +260,51 @@ class Comparison:
 
     def verdict(self, other: Operation) -> str:
         saving, percent = (self.saving_on if self.priced else self.energy_saving_on)(other)
-        amount = f"{abs(saving):,.2f} {self.site.file.site.currency}".strip()
-        amount = amount if self.priced else f"{abs(saving):,.0f} kWh"
+        amount = self.money(abs(saving)) if self.priced else f"{abs(saving):,.0f} kWh"
         than = f"{'less' if saving >= 0 else 'more'} than {'the ' * (other is self.recorded)}"
         return f"{amount} ({abs(percent):.1f}%) {than}{other.label}"
 
     @property
     def headline(self) -> str:
-        reason = self.withheld(self.reference)
-        if reason:
+        if reason := self.withheld(self.reference):
             return f"No saving is claimed, since {self.site.units.restated(reason)}"
         return "A loss: " * (self.tone == "loss") + self.verdict(self.reference)
 
     @property
     def tone(self) -> str:
-        """Of the headline: "saving", "loss" or "neutral"."""
-        saving = (self.saving_on if self.priced else self.energy_saving_on)(self.reference)[0]
-        if self.withheld(self.reference) or abs(saving) < 0.005:
+        """The headline's colour: "saving", "loss" or "neutral"."""
+        if self.withheld(self.reference) or abs(self.saving) < 0.005:
             return "neutral"
-        return "saving" if saving > 0 else "loss"
+        return "saving" if self.saving > 0 else "loss"
 
     @property
     def basis(self) -> str:
-        """What follows the headline."""
+        """The words that follow the headline, on whether it is corrected for levels."""
         if self.withheld(self.reference):
             return ""
         return ", at equal levels" if self.priced else ", before correcting for levels"
 
     def at_a_glance(self) -> Iterator[tuple[str, str, str]]:
-        """A label, mpcd's figure, and that of the operation which it is measured from."""
+        """Three rows of a label, mpcd's figure and the reference operation's."""
 
         def figures(operation: Operation) -> tuple[str, str, str]:
-            outcome, currency = operation.outcome, self.site.file.site.currency
-            cost = f"{outcome.cost + self.refill(operation):,.2f} {currency}".strip()
-            tanks = self.supply(operation).tanks
+            outcome, tanks = operation.outcome, self.supply(operation).tanks
             tank = min(tanks, key=tanks.__getitem__, default=None)
             hours = f"{tanks[tank].lowest:.1f} h" if tank else "no demand"
             hours += f" ({tank})" * (len(tanks) > 1)
+            cost = self.money(outcome.cost + self.refill(operation))
             first = cost if self.priced else f"{outcome.kwh:,.0f} kWh"
             return first, hours, f"{sum(outcome.starts.values()):,}"
 
-        labels = (
-            "Cost at equal levels" if self.priced else "Energy",
-            "Least supply in store",
-            "Starts",
-        )
+        measure = "Cost at equal levels" if self.priced else "Energy"
+        labels = measure, "Least supply in store", "Starts"
         return zip(labels, figures(self.ours), figures(self.reference), strict=True)
 
     @property
     def other_verdicts(self) -> str:
         others = [self.verdict(o) for o in self.operations[1:] if o is not self.reference]
-        return (
-            f"mpcd {'costs' if self.priced else 'uses'} {' and '.join(others)}." if others else ""
-        )
+        verb = "costs" if self.priced else "uses"
+        return f"mpcd {verb} {' and '.join(others)}." if others else ""
 
     @property
     def search_account(self) -> tuple[str, str] | None:
@@ -363,12 +313,11 @@ class Comparison:
         return (search_words(found), "\n".join(site_lines(found, zone))) if found else None
 
     def rows(self) -> list[list[str]]:
-        """A label, and a figure for each of `operations`."""
+        """The main table: in each row a label, and a figure for each of `operations`."""
         columns = [self.column(operation) for operation in self.operations]
         labels = [k for k in columns[0] if self.priced or not k.startswith(("Cost", "Mean price"))]
-        lacking = {
-            k: v for c in columns for k, v in c.items() if k.startswith(UNSERVED) and v != "0"
-        }
+        # Unserved water has a row only if some operation has any.
+        lacking = {k for c in columns for k, v in c.items() if k.startswith(UNSERVED) and v != "0"}
         labels = [*(k for k in labels[:-1] if not k.startswith(UNSERVED)), *lacking, labels[-1]]
         return [[label, *(column.get(label, "") for column in columns)] for label in labels]
 
@@ -387,16 +336,15 @@ class Comparison:
         return {"saving": round(saving, 2), "saving_percent": round(percent, 2), "saving_kwh": kwh}
 
     def summary(self) -> dict[str, Any]:
+        """The result as `--json` prints it."""
         found, zone = self.findings, self.site.calendar.zone
-        figures = {
-            o.key: o.figures(self.problem, self.refill(o), self.supply(o)) for o in self.operations
-        }
-        for operation in self.operations:
-            per_day = operation.outcome.cost * DAY_S / self.duration_s
-            figures[operation.key]["cost_per_day"] = round(per_day, 2)
+        figures = {}
+        for o in self.operations:
+            figures[o.key] = o.figures(self.problem, self.refill(o), self.supply(o))
+            figures[o.key]["cost_per_day"] = round(o.outcome.cost * DAY_S / self.duration_s, 2)
         return {
             "site": self.site.name,
-            "start": self.problem.start.astimezone(zone).isoformat(),
+            "start": self._local(self.problem.start).isoformat(),
             "hours": self.duration_s / HOUR_S,
             "currency": self.site.file.site.currency,
             "note": " ".join([self.note, *self.repairs, *self.remarks]),
@@ -418,7 +366,7 @@ class Comparison:
 
     def _stretches(self) -> dict[str, list[dict[str, Any]]]:
         def iso(time: datetime) -> str:
-            return time.astimezone(self.site.calendar.zone).isoformat()
+            return self._local(time).isoformat()
 
         return {
             "stretches": [

@@ -9,7 +9,6 @@ from mpcd.report.quality import quality_column, quality_figures
 from mpcd.report.supply import Supply
 from mpcd.site.display import Display
 from mpcd.site.site import Site
-from mpcd.site.units import Units
 from mpcd_models.billing.carbon import emissions_kg
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Problem
@@ -22,11 +21,11 @@ UNSERVED = "Unserved"
 @dataclass(frozen=True)
 class Operation:
     key: str
-    """In JSON and CSV."""
+    """Its name in JSON and CSV."""
     label: str
     outcome: Outcome
     surplus_m3: Floats | float = 0.0
-    """Water that its bill paid for, but that its levels do not show."""
+    """By tank: water that the model pumped and billed, but that the recorded levels do not show."""
     quality: Quality | None = None
 
     @property
@@ -45,15 +44,15 @@ class Operation:
         return sum(charge.cost for charge in self.outcome.bill if charge.kind == kind)
 
     def lowest_reserves(self, problem: Problem) -> dict[str, float]:
-        """By tank: the least that it holds, in percent of its most."""
+        """By tank: the least that it holds, as a percentage of its maximum."""
         percent = 100 * self.outcome.trajectory.volume_m3.min(axis=0) / problem.plant.max_m3
         return dict(zip(problem.plant.tank_names, percent.clip(0).tolist(), strict=True))
 
     def column(self, problem: Problem, refill: float, supply: Supply, site: Site) -> dict[str, str]:
-        units, level = site.units, Display(site).level
-        outcome, volumes_m3 = self.outcome, self.outcome.trajectory.volume_m3.T
+        """Its figures as text, by their labels. `refill` is the cost of restoring the levels."""
+        outcome, units, level = self.outcome, site.units, Display(site).level
         kg = emissions_kg(problem.meters, outcome.trajectory)
-        return {
+        column = {
             "Cost": f"{outcome.cost:,.2f}",
             "Cost to restore the starting levels": f"{refill:+,.2f}",
             "Cost at equal levels": f"{outcome.cost + refill:,.2f}",
@@ -62,36 +61,36 @@ class Operation:
             **({} if kg is None else {"Emissions, kg CO2": f"{kg:,.0f}"}),
             "Peak, kW": f"{outcome.peak_kw:,.0f}",
             "Starts": str(sum(outcome.starts.values())),
-            **{
-                f"Starts of {pump}": str(n)
-                for pump, n in outcome.starts.items()
-                if len(outcome.starts) > 1
-            },
-            **{
-                f"Levels of {name}": f"{level(name, volume.min())} to {level(name, volume.max())}"
-                for name, volume in zip(problem.plant.tank_names, volumes_m3, strict=True)
-            },
-            **{
-                f"Lowest reserve of {name}": f"{percent:.0f}%"
-                for name, percent in self.lowest_reserves(problem).items()
-            },
-            **{
-                f"Hours of supply in {name}, {word}": f"{getattr(hours, word):.1f}"
-                for name, hours in supply.tanks.items()
-                for word in ("lowest", "typical")
-            },
-            **({f"{UNSERVED}, {units.volume}": _lacking(supply, units)} if supply.unserved else {}),
-            **(quality_column(self.quality) if self.quality else {}),
-            "Limits broken": str(len(outcome.violations)),
         }
+        if len(outcome.starts) > 1:
+            column |= {f"Starts of {pump}": str(n) for pump, n in outcome.starts.items()}
+        for name, m3 in zip(problem.plant.tank_names, outcome.trajectory.volume_m3.T, strict=True):
+            column[f"Levels of {name}"] = f"{level(name, m3.min())} to {level(name, m3.max())}"
+        for name, percent in self.lowest_reserves(problem).items():
+            column[f"Lowest reserve of {name}"] = f"{percent:.0f}%"
+        for name, hours in supply.tanks.items():
+            column[f"Hours of supply in {name}, lowest"] = f"{hours.lowest:.1f}"
+            column[f"Hours of supply in {name}, typical"] = f"{hours.typical:.1f}"
+        if unserved := supply.unserved:
+            lacking = f"{units.figure('volume', unserved.m3)} in {unserved.hours:.1f} h"
+            column[f"{UNSERVED}, {units.volume}"] = lacking if unserved.hours else "0"
+        column |= quality_column(self.quality) if self.quality else {}
+        return column | {"Limits broken": str(len(outcome.violations))}
 
     def figures(self, problem: Problem, refill: float, supply: Supply) -> dict[str, Any]:
+        """Its figures for `--json`."""
         outcome, reserves, unserved = self.outcome, self.lowest_reserves(problem), supply.unserved
-        hours = {
-            name: {k: round(h, 2) for k, h in own._asdict().items()}
-            for name, own in supply.tanks.items()
-        }
-        volumes = zip(problem.plant.tank_names, outcome.trajectory.volume_m3.T, strict=True)
+        tanks, volumes_m3 = {}, outcome.trajectory.volume_m3.round(1).T.tolist()
+        for name, m3 in zip(problem.plant.tank_names, volumes_m3, strict=True):
+            hours = supply.tanks.get(name)
+            tanks[name] = {
+                "start_m3": m3[0],
+                "end_m3": m3[-1],
+                "lowest_m3": min(m3),
+                "highest_m3": max(m3),
+                "lowest_reserve_percent": round(reserves[name], 1),
+                "supply_hours": hours and {k: round(h, 2) for k, h in hours._asdict().items()},
+            }
         kg = emissions_kg(problem.meters, outcome.trajectory)
         return {
             "cost": round(outcome.cost, 2),
@@ -106,18 +105,5 @@ class Operation:
             "unserved_hours": round(unserved.hours, 2) if unserved else None,
             **({"quality": quality_figures(self.quality)} if self.quality else {}),
             "bill": [asdict(charge) for charge in outcome.bill],
-            "tanks": {
-                name: {"start_m3": v[0], "end_m3": v[-1], "lowest_m3": min(v), "highest_m3": max(v)}
-                | {
-                    "lowest_reserve_percent": round(reserves[name], 1),
-                    "supply_hours": hours.get(name),
-                }
-                for name, volume_m3 in volumes
-                for v in [volume_m3.round(1).tolist()]
-            },
+            "tanks": tanks,
         }
-
-
-def _lacking(supply: Supply, units: Units) -> str:
-    m3, hours = supply.unserved or (0.0, 0.0)
-    return f"{units.figure('volume', m3)} in {hours:.1f} h" if hours else "0"

@@ -1,6 +1,7 @@
 """A comparison as one self-contained HTML page."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import cycle
 
 from mpcd.report.charts import (
@@ -12,7 +13,6 @@ from mpcd.report.charts import (
     SKY,
     Charts,
     Trace,
-    bars,
     by_tariff,
     override_marks,
 )
@@ -25,50 +25,39 @@ from mpcd_models.trajectory import Trajectory
 
 HUES = BLUE, AMBER, "#2e8b57", "#8e44ad", SKY, INK, "#a0522d", "#e377c2", "#9acd32", "#17a2a2"
 QUALITY = "Water quality at the customers"
+ACCURACY = "The model under the recorded pump runs, restarted each day"
 
 
 def _charts(result: Comparison) -> Charts:
-    problem = result.problem
-    marks = override_marks(result.site, problem.start, problem.duration_s, problem.start)
-    return Charts(
-        problem.start, result.site.calendar, (0, problem.duration_s), result.site.units, marks=marks
-    )
+    site, start, span_s = result.site, result.problem.start, result.problem.duration_s
+    marks = override_marks(site, start, span_s, start)
+    return Charts(start, site.calendar, (0, span_s), site.units, marks=marks)
 
 
 def _levels_and_pumps(result: Comparison) -> dict[str, list[str]]:
     problem, charts = result.problem, _charts(result)
-    runs = (
-        (result.reference.label, GREY, result.reference.outcome.trajectory),
-        (result.label, BLUE, result.outcome.trajectory),
-    )
-    settings = {
-        link: [
-            Trace.of(own.label, colour, schedule.settings, schedule.links.index(link))
-            for own, colour in ((result.ours, BLUE), (result.reference, GREY))
-            for schedule in [own.outcome.schedule]
-        ]
-        for link in problem.plant.pumps
-    }
-    return {
-        "Levels": _levels(charts, problem, runs),
-        "Price and pumps": [
-            charts.pumps(
-                {pump: settings[pump] for pump in pumps},
-                Trace.of("price", AMBER, problem.prices, column),
-                result.site.file.site.currency,
-            )
-            for column, pumps in by_tariff(problem).items()
-        ],
-    }
+    both = (result.ours, BLUE), (result.reference, GREY)
+    runs = [(own.label, hue, own.outcome.trajectory) for own, hue in reversed(both)]
+    schedules = [(own.label, hue, own.outcome.schedule) for own, hue in both]
+    pumping = []
+    for column, pumps in by_tariff(problem).items():
+        lanes = {
+            pump: [Trace.of(who, hue, s.settings, s.links.index(pump)) for who, hue, s in schedules]
+            for pump in pumps
+        }
+        prices = Trace.of("price", AMBER, problem.prices, column)
+        pumping.append(charts.pumps(lanes, prices, result.site.file.site.currency))
+    return {"Levels": _levels(charts, problem, runs), "Price and pumps": pumping}
 
 
 def render_brief(result: Comparison) -> str:
-    """For a notebook, so with no styles but those of its charts."""
+    """A fragment for a notebook, with no styles but those of its charts."""
     page = TEMPLATES.get_template("brief.html")
     return page.render(result=result, sections=_levels_and_pumps(result))
 
 
 def render(result: Comparison, template: str = "report.html", **more: object) -> str:
+    """The whole report. `more` goes to a `template` that extends the usual one."""
     plant, charts, sections = result.problem.plant, _charts(result), _levels_and_pumps(result)
     flows = ("forecast", AMBER, result.forecast_m3h), ("demand", BLUE, result.problem.demand_m3h)
     sections["Forecast and demand" if result.forecast_m3h else "Demand"] = [
@@ -79,13 +68,11 @@ def render(result: Comparison, template: str = "report.html", **more: object) ->
         both_ways = (result.local.label, GREY, "baseline"), ("mpcd", BLUE, "mpcd")
         qualities = [(who, hue, result.qualities[key]) for who, hue, key in both_ways]
         sections[QUALITY] = _quality(charts, qualities)
-    if trust := result.accuracy:
-        run = trust.recorded.trajectory
-        both = ("recorded", GREY, run.volume_m3), ("model", AMBER, trust.modelled_m3)
-        sections["The model under the recorded pump runs, restarted each day"] = [
-            charts.level(tank, [Trace(who, hue, run.edges_s, m3[:, k]) for who, hue, m3 in both])
-            for k, tank in enumerate(plant.tanks)
-        ]
+    if accuracy := result.accuracy:
+        run = accuracy.recorded.trajectory
+        modelled = replace(run, volume_m3=accuracy.modelled_m3)
+        runs = ("recorded", GREY, run), ("model", AMBER, modelled)
+        sections[ACCURACY] = _levels(charts, result.problem, runs)
     return TEMPLATES.get_template(template).render(result=result, sections=sections, **more)
 
 
@@ -101,10 +88,9 @@ def render_ranking(ranking: Ranking) -> str:
         (method, hue, result.outcome.trajectory)
         for (method, result), hue in zip(ranking.ranked.items(), cycle(HUES))
     ]
-    sections = {
-        "Cost": [bars(best.site.file.site.currency, costs)],
-        "Levels": _levels(charts, problem, runs),
-    }
+    unit, longest = best.site.file.site.currency, max(abs(row[2]) for row in costs) or 1
+    bars = TEMPLATES.get_template("bars.html").render(unit=unit, rows=costs, longest=longest)
+    sections = {"Cost": [bars], "Levels": _levels(charts, problem, runs)}
     if best.qualities:
         qualities = [(who, hue, ranking.results[who].qualities["mpcd"]) for who, hue, _ in runs]
         sections[QUALITY] = _quality(charts, qualities)
@@ -113,11 +99,11 @@ def render_ranking(ranking: Ranking) -> str:
 
 
 def _quality(charts: Charts, qualities: Sequence[tuple[str, str, Quality]]) -> list[str]:
-    """One dead end can set the lowest chlorine throughout, so the demand that lacks it is drawn."""
+    """Also draws the share of demand that lacks chlorine, since one dead end can set the lowest."""
     limit_mg_l = qualities[0][2].min_mg_l or 0
 
-    def traces(active_plan: str, column: int) -> list[Trace]:
-        return [Trace.of(who, hue, getattr(q, active_plan), column) for who, hue, q in qualities]
+    def traces(series: str, column: int) -> list[Trace]:
+        return [Trace.of(who, hue, getattr(q, series), column) for who, hue, q in qualities]
 
     drawn = [
         charts.steps("Chlorine, mean by demand", "mg/l", traces("chlorine_mg_l", 1), limit_mg_l),

@@ -1,11 +1,11 @@
 """Water quality in a comparison: its figures, and the words that go with them."""
 
-import json
-import re
 import tomllib
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 from zoneinfo import ZoneInfo
+
+import tomlkit
 
 from mpcd_models.profile import DAY_S, HOUR_S
 from mpcd_models.quality.chlorine import Chlorination, Quality
@@ -13,8 +13,7 @@ from mpcd_models.quality.chlorine import Chlorination, Quality
 if TYPE_CHECKING:
     from mpcd_models.quality.chlorine_search import Findings
 
-LOWEST, WEIGHTED = "Lowest chlorine, mg/l", "Weighted chlorine, mg/l"
-MEAN_AGE = "Mean water age, h"
+LOWEST, WEIGHTED, AGE = "Lowest chlorine, mg/l", "Weighted chlorine, mg/l", "Mean water age, h"
 
 
 def quality_column(quality: Quality) -> dict[str, str]:
@@ -25,7 +24,7 @@ def quality_column(quality: Quality) -> dict[str, str]:
         "  at node, hour": f"{lowest.node}, {lowest.hour:.1f}",
         **low,
         WEIGHTED: f"{quality.weighted_mg_l:.3f}",
-        MEAN_AGE: f"{quality.mean_age_h:.1f}",
+        AGE: f"{quality.mean_age_h:.1f}",
         "Oldest water, h": f"{oldest.value:.0f} at {oldest.node}",
     }
 
@@ -49,10 +48,8 @@ def quality_figures(quality: Quality) -> dict[str, Any]:
 def start_up_words(chlorination: Chlorination, duration_s: int, quality: Quality) -> str:
     if not (runs := chlorination.start_up_runs(duration_s)):
         return "There is no start-up, so the figures depend on the initial water."
-    days = f"{runs * duration_s / DAY_S:.3g}"
-    words = (
-        f"Figures are for a run of the schedule after a start-up of {days} d, in which it repeats."
-    )
+    start_up = f"a start-up of {runs * duration_s / DAY_S:.3g} d"
+    words = f"Figures are for a run of the schedule after {start_up}, in which it repeats."
     if quality.oldest_h.value * HOUR_S >= runs * duration_s:
         node = quality.oldest_h.node
         words += f" Water at {node} is older than that, so its figures may not have settled."
@@ -71,9 +68,9 @@ def search_words(found: "Findings") -> str:
 
 
 def site_lines(found: "Findings", zone: ZoneInfo) -> Iterator[str]:
+    """The levers that the search for chlorine found, as lines of a site file."""
     for name, levers in found.levers.items():
-        bare = re.fullmatch(r"[A-Za-z0-9_-]+", name)
-        yield f"[tanks.{name if bare else json.dumps(name, ensure_ascii=False)}]"
+        yield f"[tanks.{tomlkit.key(name).as_string()}]"
         if levers.max_level_m:
             yield f'max_level = "{levers.max_level_m:g} m"'
         for key in ("flow_weight", "min_turnover"):

@@ -7,8 +7,7 @@ from typing import Any
 
 from mpcd.report.comparison import FIGURES, Comparison
 from mpcd.report.operation import Operation
-from mpcd.report.quality import LOWEST, MEAN_AGE, WEIGHTED
-from mpcd.report.supply import Supply
+from mpcd.report.quality import AGE, LOWEST, WEIGHTED
 from mpcd_models.rules.priorities import severity
 
 _SHARED = "site", "start", "hours", "currency", "note"
@@ -20,11 +19,7 @@ _COLUMNS = {
     "Starts": "Starts",
     "Limits broken": "Limits broken",
 }
-_QUALITY_COLUMNS = {
-    LOWEST: "Lowest chlorine",
-    WEIGHTED: "Weighted chlorine",
-    MEAN_AGE: "Mean age, h",
-}
+_QUALITY_COLUMNS = {LOWEST: "Lowest chlorine", WEIGHTED: "Weighted chlorine", AGE: "Mean age, h"}
 _QUALITY_FIGURES = "lowest_chlorine_mg_l", "weighted_chlorine_mg_l", "mean_age_h"
 
 
@@ -32,19 +27,16 @@ _QUALITY_FIGURES = "lowest_chlorine_mg_l", "weighted_chlorine_mg_l", "mean_age_h
 class Ranking:
     results: Mapping[str, Comparison]
     declined: Mapping[str, str]
-    """Why a method made no plan."""
+    """By method: why it made no plan."""
 
     @cached_property
     def ranked(self) -> dict[str, Comparison]:
-        """By the bill, which methods minimise, but first by the limits that a plan breaks."""
+        """Best first: by the gravity of the limits broken, and then by the bill."""
 
         def rank(method: str) -> tuple[tuple[int, ...], float, float]:
             outcome = self.results[method].outcome
-            return (
-                severity(outcome.violations),
-                round(outcome.cost, 2),
-                0 if self.priced else outcome.kwh,
-            )
+            kwh = 0 if self.priced else outcome.kwh
+            return severity(outcome.violations), round(outcome.cost, 2), kwh
 
         return {method: self.results[method] for method in sorted(self.results, key=rank)}
 
@@ -79,8 +71,7 @@ class Ranking:
         columns = _COLUMNS | (_QUALITY_COLUMNS if best.qualities else {})
 
         def figures(operation: Operation) -> list[str]:
-            supply = Supply.of(best.site.storage, [(best.problem, operation.outcome.trajectory)])
-            column = operation.column(best.problem, best.refill(operation), supply, best.site)
+            column = best.column(operation)
             return [column[label] for label in columns]
 
         yield [best.site.file.site.currency, *columns.values(), "Saving", "Seconds"]
@@ -91,6 +82,7 @@ class Ranking:
         yield [best.local.heading, *figures(best.local), "", ""]
 
     def records(self) -> Iterator[list[object]]:
+        """The rows of `--csv`."""
         more = _QUALITY_FIGURES if self.best.qualities else ()
         yield ["method", *_FIGURES, "starts", "limits_broken", *more]
         for one in self.summary()["methods"]:

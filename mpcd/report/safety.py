@@ -1,13 +1,14 @@
 """Whether a plan is less safe than local control, and what would relax the limits it breaks."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 from mpcd_models.evaluate import Outcome
 from mpcd_models.problem import Problem
 from mpcd_models.rules.priorities import Priority, Violation
 
 DEEPER = 0.01
-"""Of the band: a tank that both let run low is so much lower under the less safe of them."""
+"""Where both operations let a tank run low, one is less safe if lower by this share of the band."""
 
 RELAXED_BY = {
     "pressure": "a lower --min-pressure",
@@ -32,16 +33,16 @@ EXCUSED = {
     "tank_low": "keeping every tank above its minimum",
     "dead_head": "keeping every pump from running without flow",
 }
-"""What `--end own` asks no more of a plan than of local control."""
+"""The limits that `--end own` relaxes to what local control achieves."""
 
 
 def less_safe(problem: Problem, ours: Outcome, theirs: Outcome) -> Violation | None:
-    """The gravest limit on supply or on the plant that only ours breaks, or breaks by more."""
+    """The gravest limit on supply or on the plant that only `ours` breaks, or breaks by more."""
     shared = {(violation.kind, violation.subject) for violation in theirs.violations}
     lower_m3 = theirs.trajectory.volume_m3.min(axis=0) - ours.trajectory.volume_m3.min(axis=0)
     lower_m3 += ours.trajectory.unserved_m3 - theirs.trajectory.unserved_m3
-    deeper = zip(problem.plant.tank_names, lower_m3 > DEEPER * problem.plant.band_m3, strict=True)
-    shared -= {("tank_low", name) for name, is_deeper in deeper if is_deeper}
+    deeper = compress(problem.plant.tank_names, lower_m3 > DEEPER * problem.plant.band_m3)
+    shared -= {("tank_low", name) for name in deeper}
     grave = (v for v in ours.violations if v.priority >= Priority.PLANT_LIMIT)
     worse = (v for v in grave if (v.kind, v.subject) not in shared)
     return max(worse, key=lambda violation: violation.priority, default=None)
@@ -53,9 +54,7 @@ def remedies(problem: Problem, ours: Outcome, local: Outcome) -> Iterator[str]:
     if problem.hydraulics:
         faults -= {("dead_head", pump) for pump in problem.hydraulics.dead_head_allowed_s}
     low = local.trajectory.volume_m3[-1] < problem.end_m3 - problem.plant.band_m3 / 1000
-    faults |= {
-        ("tank_end", n) for n, is_low in zip(problem.plant.tank_names, low, strict=True) if is_low
-    }
+    faults |= {("tank_end", name) for name in compress(problem.plant.tank_names, low)}
     broken = sorted(ours.violations, key=lambda violation: -violation.priority)
     kinds = dict.fromkeys(violation.kind for violation in broken)
     if "tank_low" in kinds:

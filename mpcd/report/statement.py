@@ -2,16 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 from mpcd.report.comparison import Comparison
+
+_OF_PLANS = "saving_withheld", "remedies", "saving_against"
+_OF_MISSED = "hours", "saving", "saving_percent", "saving_kwh"
+_OF_BOTH = "cost", "refill_cost", "kwh", "peak_kw", "starts", "lowest_reserve_percent"
+_OF_THE_MONTH = "month", "hours", "saving", "saving_percent", "saving_low", "saving_high"
 
 
 class PumpLine(NamedTuple):
     pump: str
     first_kwh_per_m3: float
     change: float
-    """Of its energy per m3 at like conditions, as a share."""
+    """The rise in its energy per m3 under like conditions, as a share."""
     worn: bool
     loss_per_year: float
     power_measured: bool
@@ -22,19 +28,17 @@ class Statement:
     result: Comparison
     month: str
     drawn_range: tuple[float, float]
+    """The 95% range of the saving, from the model's errors."""
     share_in_control: float
     baseline_error: float | None
     """The share by which the simulated baseline was dearer, while the PLC had the pumps."""
     missed: Comparison | None
+    """A replay of the time in which the PLC had the pumps."""
     health: Sequence[PumpLine]
-
-    def _saving(self, of: Comparison) -> float:
-        """In money, or in kWh where nothing has a price."""
-        return (of.saving_on if of.priced else of.energy_saving_on)(of.reference)[0]
 
     @property
     def saving_range(self) -> tuple[float, float]:
-        saving = self._saving(self.result)
+        saving = self.result.saving
         return min(self.drawn_range[0], saving), max(self.drawn_range[1], saving)
 
     def _amount(self, amount: float) -> str:
@@ -116,48 +120,20 @@ class Statement:
         }
 
     def rows(self) -> Iterator[Sequence[object]]:
-        """For a spreadsheet."""
+        """The rows of `--csv`."""
         summary = self.summary()
-        ours, theirs = (
+        both = [
             own | {"starts": sum(own["starts"].values())} for own in (summary, summary["baseline"])
-        )
+        ]
         yield "figure", "as run", "baseline"
-        yield from ((key, ours[key], theirs[key]) for key in _OF_BOTH if key in ours)
-        for name, own in ours["tanks"].items():
-            other = theirs["tanks"][name]
-            yield (
-                f"{name} lowest_reserve_percent",
-                *(t["lowest_reserve_percent"] for t in (own, other)),
-            )
-            for key in own["supply_hours"] or ():
-                yield f"{name} {key} supply_hours", *(t["supply_hours"][key] for t in (own, other))
-        yield from ((key, summary[key], "") for key in _OF_THE_MONTH)
-        yield from (
-            (f"missed {key}", value, "") for key, value in (summary["missed"] or {}).items()
-        )
-        for own in summary["pump_health"]:
-            yield from (
-                (f"{own['pump']} {k}", own[k], "") for k in ("change_percent", "loss_per_year")
-            )
-
-
-_OF_PLANS = "saving_withheld", "remedies", "saving_against"
-_OF_MISSED = "hours", "saving", "saving_percent", "saving_kwh"
-_OF_BOTH = (
-    "cost",
-    "refill_cost",
-    "kwh",
-    "peak_kw",
-    "starts",
-    "lowest_reserve_percent",
-    "emissions_kg",
-)
-_OF_THE_MONTH = (
-    "month",
-    "hours",
-    "saving",
-    "saving_percent",
-    "saving_low",
-    "saving_high",
-    "share_in_control",
-)
+        for key in (key for key in (*_OF_BOTH, "emissions_kg") if key in summary):
+            yield key, *(own[key] for own in both)
+        for name in summary["tanks"]:
+            tanks = [own["tanks"][name] for own in both]
+            yield f"{name} lowest_reserve_percent", *(t["lowest_reserve_percent"] for t in tanks)
+            for key in tanks[0]["supply_hours"] or ():
+                yield f"{name} {key} supply_hours", *(t["supply_hours"][key] for t in tanks)
+        yield from ((key, summary[key], "") for key in (*_OF_THE_MONTH, "share_in_control"))
+        yield from ((f"missed {k}", value, "") for k, value in (summary["missed"] or {}).items())
+        for own, key in product(summary["pump_health"], ("change_percent", "loss_per_year")):
+            yield f"{own['pump']} {key}", own[key], ""

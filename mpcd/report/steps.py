@@ -18,7 +18,7 @@ def step_frame(result: Comparison) -> pd.DataFrame:
 def replayed_rows(
     result: Comparison, seconds: Ints, values: Floats, columns: Sequence[str]
 ) -> pd.DataFrame:
-    """By local time, without the periods that were left out."""
+    """A frame of `values` by local time, without the periods that were left out."""
     times = result.site.calendar.local(result.problem.start, seconds).rename("time")
     kept = np.ones(len(times), dtype=bool)
     for gap in result.left_out:
@@ -35,15 +35,12 @@ def _columns(result: Comparison) -> Iterator[tuple[str, Floats]]:
     for operation in result.operations:
         run, schedule, who = operation.outcome.trajectory, operation.outcome.schedule, operation.key
         per_h = run.power_kw * problem.prices.mean_over(run.edges_s)
-        totals = Profile(
-            run.edges_s, np.column_stack([run.power_kw.sum(axis=1), per_h.sum(axis=1)])
-        )
+        totals = Profile(run.edges_s, np.c_[run.power_kw.sum(axis=1), per_h.sum(axis=1)])
         kwh, cost = totals.mean_over(edges_s).T * problem.step_hours
         yield f"{who} energy [kWh]", kwh
         yield f"{who} energy cost", cost
-        for tank, volume_m3 in zip(
-            problem.plant.tank_names, run.volume_at(edges_s[:-1]).T, strict=True
-        ):
+        volumes_m3 = run.volume_at(edges_s[:-1]).T
+        for tank, volume_m3 in zip(problem.plant.tank_names, volumes_m3, strict=True):
             yield f"{who} {tank} [m3]", volume_m3
         for link, share in zip(schedule.links, schedule.settings.mean_over(edges_s).T, strict=True):
             yield f"{who} {link}", share

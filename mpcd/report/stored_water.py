@@ -14,7 +14,7 @@ from mpcd_models.profile import DAY_S, Floats
 def refill_surcharge(
     problem: Problem, ours: Outcome, reference_m3: Floats, usual: Outcome
 ) -> float:
-    """On top of the mean cost of `usual`, and never negative.
+    """What to add to a refill at the mean cost of the `usual` operation. It is never negative.
 
     `reference_m3` is where the reference operation ends. Water lacking against both the start and
     the reference is charged at the dearest hour's cost. Water held beyond both is credited at no
@@ -31,9 +31,9 @@ def refill_surcharge(
 
 
 def believable(refill: float, ours: Outcome, their_refill: float, theirs: Outcome) -> float:
-    """mpcd's `refill`, where that is a greater credit than the reference's.
+    """Limits mpcd's credit for water left in store, where that exceeds the reference's.
 
-    The further credit may cancel a loss, and may at most double a saving. So it never makes one.
+    The excess may cancel a loss or double a saving, but cannot turn a loss into a saving.
     """
     shared = min(their_refill, 0.0)
     uncredited = theirs.cost + their_refill - ours.cost - shared
@@ -41,14 +41,14 @@ def believable(refill: float, ours: Outcome, their_refill: float, theirs: Outcom
 
 
 def on_the_bill(refill: float, outcome: Outcome) -> float:
-    """No credit is worth more than was paid, and a minimum charge has paid for some water."""
+    """Limits a credit to what was paid, and takes what a minimum charge covers off a refill."""
     spare = sum(c.cost for c in outcome.bill if c.kind == "fixed" and c.item.startswith("minimum"))
     paid = sum(c.cost for c in outcome.bill if c.kind in ("energy", "water", "starts"))
     return max(refill - spare, 0.0) if spare else max(refill, -abs(paid))
 
 
 def _dearest_per_m3(problem: Problem, usual: Outcome) -> Floats:
-    """By zone: to pump water all the way there, at the highest price of the last day."""
+    """By zone: the cost of pumping 1 m3 all the way there, at the last day's highest price."""
     plant, prices, run = problem.plant, problem.prices, usual.trajectory
     per_kwh = prices.values[prices.edges_s[1:] > problem.duration_s - DAY_S].max(axis=0)
     feeds = plant.into_zones.T > 0

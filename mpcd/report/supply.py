@@ -12,7 +12,7 @@ from mpcd_models.storage import Storage
 from mpcd_models.trajectory import Trajectory
 
 SAMPLE_S = 300
-"""Hours of supply are taken at such intervals, so that their percentiles are shares of the time."""
+"""Hours of supply are sampled evenly, so that their percentiles are shares of the time."""
 
 
 class Hours(NamedTuple):
@@ -31,7 +31,7 @@ class Unserved(NamedTuple):
 
 class Supply(NamedTuple):
     tanks: dict[str, Hours]
-    """Of those that have customers."""
+    """For each tank that has customers."""
     unserved: Unserved | None
     """None for a recorded operation, since records do not show what customers lacked."""
 
@@ -67,8 +67,11 @@ def _unserved(storage: Storage, problem: Problem, run: Trajectory) -> Unserved |
 
 
 def _pretended_m3h(storage: Storage, problem: Problem, run: Trajectory) -> Floats:
-    """By interval. Under fixed demands, EPANET serves a zone whose tanks are empty all the same,
-    at a pressure below 0. What its pumps do not bring then is water that does not exist."""
+    """By interval: the demand that EPANET serves from empty tanks, at a pressure below 0.
+
+    It does so under fixed demands. Whatever the pumps do not bring then is water that does not
+    exist.
+    """
     assert run.service
     plant = problem.plant
     wet = run.volume_m3 > storage.empty_m3 + TOLERANCE_M3

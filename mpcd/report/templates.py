@@ -1,4 +1,4 @@
-"""The HTML templates. Whatever is put into one stays text."""
+"""The HTML templates. Every value that is put into one is escaped."""
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 

@@ -1,9 +1,7 @@
 """A schedule as operators read it: each run's start and stop, and each tank's extremes."""
 
-from collections.abc import Iterator
 from datetime import datetime
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,39 +12,25 @@ from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 
 
-class PumpRun(NamedTuple):
-    """At one speed, so a drive that changes its speed begins another."""
-
-    from_s: int
-    until_s: int
-    link: str
-    setting: float
-
-
-def runs(schedule: Schedule) -> Iterator[PumpRun]:
-    events = list(schedule.events())
-    for link in schedule.links:
-        own = [*(event for event in events if event[1] == link), (schedule.duration_s, link, 0.0)]
-        for (from_s, _, setting), (until_s, _, _) in pairwise(own):
-            if setting:
-                yield PumpRun(from_s, until_s, link, setting)
-
-
 def run_rows(
     site: Site, start: datetime, schedule: Schedule, from_s: int, until_s: int
 ) -> list[list[str]]:
-    """Of the runs that reach into that span, by their starts: link, start, stop, hours, speed."""
-    time = Display(site).time
+    """Link, start, stop, hours and speed of each run in the span. A new speed is a new run."""
+    time, end_s, events = Display(site).time, schedule.duration_s, list(schedule.events())
+    runs = []
+    for link in schedule.links:
+        own = [*(event for event in events if event[1] == link), (end_s, link, 0.0)]
+        runs += [(a, b, link, setting) for (a, _, setting), (b, _, _) in pairwise(own) if setting]
     return [
         [
-            run.link,
-            time(start, run.from_s),
-            time(start, run.until_s) if run.until_s < schedule.duration_s else "runs on",
-            f"{(run.until_s - run.from_s) / HOUR_S:.1f}",
-            "" if run.setting == 1 else f"at {run.setting:.0%}",
+            link,
+            time(start, began_s),
+            time(start, ended_s) if ended_s < end_s else "runs on",
+            f"{(ended_s - began_s) / HOUR_S:.1f}",
+            "" if setting == 1 else f"at {setting:.0%}",
         ]
-        for run in sorted(runs(schedule))
-        if run.from_s < until_s and run.until_s > from_s
+        for began_s, ended_s, link, setting in sorted(runs)
+        if began_s < until_s and ended_s > from_s
     ]
 
 
@@ -55,14 +39,9 @@ def extremes(
 ) -> list[list[str]]:
     """By tank: its name, and its lowest and highest levels in that span, each with its time."""
     display, seconds = Display(site), np.unique(run.edges_s.clip(from_s, until_s))
-    return [
-        [
-            name,
-            *(
-                f"{display.level(name, m3[i])}, {display.time(start, int(seconds[i]))}"
-                for i in ends
-            ),
-        ]
-        for name, m3 in zip(site.plant.tank_names, run.volume_at(seconds).T, strict=True)
-        for ends in [(m3.argmin(), m3.argmax())]
-    ]
+    rows = []
+    for name, m3 in zip(site.plant.tank_names, run.volume_at(seconds).T, strict=True):
+        ends = ((m3[i], int(seconds[i])) for i in (m3.argmin(), m3.argmax()))
+        cells = (f"{display.level(name, at_m3)}, {display.time(start, s)}" for at_m3, s in ends)
+        rows.append([name, *cells])
+    return rows

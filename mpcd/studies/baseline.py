@@ -11,22 +11,24 @@ from mpcd_models.problem import Problem, Rules
 
 
 def with_free_end(problem: Problem) -> Problem:
+    """With no target for the tanks at the end."""
     return replace(problem, end_m3=np.full_like(problem.end_m3, -np.inf))
 
 
 def without_rules(problem: Problem) -> Problem:
-    """For an operation that knows none of the rules for switching."""
+    """With no limits on switching and no end target, for an operation that does not know them."""
     stations = tuple(replace(s, min_run_s=0, min_rest_s=0) for s in problem.plant.stations)
     plant = replace(problem.plant, stations=stations)
     return replace(with_free_end(problem), plant=plant, rules=Rules(grid_s=1))
 
 
 def off_grid(problem: Problem) -> Problem:
-    """Local control is held to every limit that mpcd is, but a PLC switches at any second."""
+    """With every limit but the grid of switching times, since a PLC switches at any second."""
     return replace(problem, rules=replace(problem.rules, grid_s=1))
 
 
 def under_level_control(problem: Problem) -> Outcome:
+    """The baseline: today's level control, or an EPANET model's own controls."""
     free = without_rules(problem)
     if problem.hydraulics:
         from mpcd_models.hydraulics.run import run_own_controls  # other sites need no EPANET

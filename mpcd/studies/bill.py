@@ -13,8 +13,8 @@ from mpcd.site.calendars import known_zone
 from mpcd_adapters.sheets.reader import read_sheet
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.power import Load, read_load
+from mpcd_models.billing.bill import minimum_charges
 from mpcd_models.billing.charge import Charge
-from mpcd_models.billing.floors import minimum_charges
 from mpcd_models.billing.invoice import OneMonth, invoice
 from mpcd_models.billing.meter import Basis, Span
 from mpcd_models.billing.tariff import MONTHLY, Tariff
@@ -62,7 +62,7 @@ class _Terms:
     power_factor: float | None = None
     currency: str = ""
     spot: Published | None = None
-    """Per kWh."""
+    """Spot prices per kWh."""
 
 
 def bill(
@@ -76,7 +76,18 @@ def bill(
     column: str | None = None,
     one_period: bool = False,
 ) -> LoadBill:
-    """`source` is a tariff sheet, or a site from which `tariff` picks one."""
+    """Bills a metered load, month by month.
+
+    Args:
+        source: A tariff sheet, a site file or a loaded site.
+        load_file: A table of power or energy.
+        hints: How that table's dates and numbers are written.
+        timezone: The tariff's, in place of the site's or the table's own.
+        power_factor: For charges per kVA.
+        tariff: Which of a site's tariffs to use.
+        column: Which of the table's series to bill.
+        one_period: Whether the whole load is one billing month, as between two meter readings.
+    """
     file = source if isinstance(source, Path) else source.path
     terms = _terms(source, tariff, timezone, power_factor)
     zone = None if terms.calendar is AS_THEY_STAND else terms.calendar.zone
@@ -155,7 +166,7 @@ def _of_site(given: "Path | Site", name: str | None) -> _Terms:
 def _spot_charges(
     path: Path, spot: Published, span: Span, month: BillingPeriod, load: Load
 ) -> Iterator[tuple[str, Charge]]:
-    """For each billing month. No forecast stands in, since no supplier bills one."""
+    """Each billing month's energy at spot prices. A gap is refused, as no forecast is billed."""
     start_s = int(span.start.timestamp())
     end_s = start_s + span.duration_s
     if (gap_s := spot.first_gap_s(start_s, end_s)) is not None:

@@ -18,6 +18,7 @@ from mpcd_models.profile import Profile
 def closed_loop(
     site: Site, title: str, note: str, plant: SimulatedPlant, journal: Journal
 ) -> Comparison:
+    """Compares what `plant` has done with local control. `journal` has the daemon's records."""
     problem = replace(plant.problem, past=Past(plant.found_running or frozenset()))
     end = problem.start + timedelta(seconds=problem.duration_s)
     outcome = judge(with_free_end(problem), *plant.operation())
@@ -33,7 +34,7 @@ def _hand_backs(journal: Journal, start: datetime, end: datetime) -> list[Record
 
 
 def handed_back(site: Site, journal: Journal, start: datetime, end: datetime) -> str:
-    """The PLC knows no grid and no limit on starts, so this may explain a violation."""
+    """A sentence on any hand-backs. They can explain a violation: a PLC keeps no start limit."""
     if not (hand_backs := _hand_backs(journal, start, end)):
         return ""
     first, count = hand_backs[0], len(hand_backs)
@@ -58,6 +59,7 @@ def _counts(journal: Journal, start: datetime, end: datetime) -> dict[str, int]:
 
 
 def _forecast_m3h(site: Site, problem: Problem, journal: Journal, end: datetime) -> Profile:
+    """Each step's demand, as it was forecast when that step began."""
     first = site.calendar.step_start(problem.start, site.step_s)
     m3h = np.full_like(problem.step_demand_m3, np.nan)
     for record in journal.read(["forecast"], first, end):

@@ -18,7 +18,14 @@ from mpcd_models.planners import METHODS, known_method, unsuited
 def compare(
     site: Site, options: Study, methods: Sequence[str] = (), progress: Progress = SILENT
 ) -> Ranking:
-    """One after the other, so that no method takes time from another."""
+    """Plans with each method in turn, so that none takes processor time from another.
+
+    Args:
+        site: As `studied_site` gives it.
+        options: The demand and the period.
+        methods: Their names; by default all but level control.
+        progress: Is told of each search, and may end it early.
+    """
     named = list(map(known_method, methods))
     problem, note, baseline = study_problem(site, options)
     quality = QualityStudy(site, problem, baseline, site.control.time_limit)

@@ -44,6 +44,7 @@ PASSWORD = "INFLUXDB_WRITE_PASSWORD"
 
 
 def demo(hours: int, progress: Progress = SILENT) -> Comparison:
+    """Runs the example site for so many simulated hours, as fast as it can."""
     span_s = duration_s(hours, 0, MOST_HOURS)
     clock = SimulatedClock(START, START + timedelta(seconds=span_s))
     with ExitStack() as stack:
@@ -61,7 +62,10 @@ def demo(hours: int, progress: Progress = SILENT) -> Comparison:
 
 
 def live_demo(hours: int, influxdb: str | None, progress: Progress = SILENT) -> None:
-    """Dashboards show time up to the present, so this one begins `hours` ago."""
+    """Runs the example site from `hours` ago up to the present, and then on in real time.
+
+    Dashboards show time up to the present. `influxdb` is the address of a server for them.
+    """
     past = timedelta(seconds=duration_s(hours, 0, MOST_HOURS))
     start = datetime.now(UTC).replace(minute=0, second=0, microsecond=0) - past
     with ExitStack() as stack:
@@ -156,7 +160,7 @@ def _with_influx(site: Site, url: str) -> Site:
 
 
 def _plant(site: Site, clock: SimulatedClock, span_s: int, journal: Journal) -> TablePlant:
-    """The journal is given the weeks before, for the forecast."""
+    """The simulated plant. The journal gets its demand of the weeks before, for the forecast."""
     start = clock.now()
     table = DemandTable.synthetic(site, start, span_s, seed=1)
     table.seed(journal, start)
@@ -165,7 +169,7 @@ def _plant(site: Site, clock: SimulatedClock, span_s: int, journal: Journal) -> 
 
 
 def _port(stack: ExitStack, usual: tuple[str, int] | None = None) -> int:
-    """The usual one if it is free, else any."""
+    """The `usual` port if it is free, and else any free one."""
     if usual:
         with suppress(OSError):
             # The port is not bound until later; this keeps a second demo off it meanwhile.

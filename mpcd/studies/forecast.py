@@ -73,7 +73,17 @@ def forecast(
     weather_file: Path | None = None,
     outputs: tuple[Path | None, Path | None] = (None, None),
 ) -> TableForecast:
-    """`outputs` are for the forecast and its quantiles."""
+    """Forecasts each series of a table.
+
+    Args:
+        history: The table.
+        calendar: The time zone and holidays that the series follow.
+        hours: How far to look ahead.
+        hints: How the table's dates and numbers are written.
+        method: "learned" or "ndf".
+        weather_file: A table of past weather, which may run on into the future.
+        outputs: Files for the forecast and for its quantiles.
+    """
     check_writable(*outputs)
     check_apart(outputs, [history, weather_file])
     if not 1 <= hours <= MOST_HOURS:
@@ -128,7 +138,7 @@ def _own_headings(history: Path, calendar: Calendar, hints: Hints) -> dict[str, 
 
 
 def _spacing_s(table: SeriesTable) -> int:
-    """The usual one; of irregular rows, the nearest round one."""
+    """The usual time between rows. Irregular rows get the nearest round spacing."""
     seconds = ms_of(table.values) // 1000
     if not len(gaps_s := np.diff(np.unique(seconds))) or not table.values.notna().any(axis=None):
         raise InputError(f"{table.origin}: needs at least two rows of values")

@@ -30,7 +30,7 @@ class Study:
     extra_flow: list[str] | None = None
     after: str | None = None
     lasting: str | None = None
-    """Of --for."""
+    """The flag is --for."""
     # The search.
     method: str | None = None
     time_limit: float | None = None

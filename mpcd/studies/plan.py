@@ -1,41 +1,55 @@
-"""One schedule, beside what local control would do."""
+"""`mpcd plan`: one schedule, beside what local control would do."""
 
 import time
+from contextlib import closing
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import numpy as np
 
+from mpcd.control.preview import Present, Preview
 from mpcd.report.comparison import Comparison
+from mpcd.site.period import duration_s
+from mpcd.site.proposals import flag_seconds, from_flags
 from mpcd.site.security import keeps_hours
 from mpcd.site.site import Site
+from mpcd.studies.baseline import under_level_control
 from mpcd.studies.options import Outputs, Study
 from mpcd.studies.outputs import write_files
-from mpcd.studies.problem import study_problem
+from mpcd.studies.problem import MOST_HOURS, study_problem
 from mpcd.studies.progress import SILENT, Progress
 from mpcd.studies.quality import QualityStudy
-from mpcd.studies.rule_costs import with_cap_priced, with_security_priced
-from mpcd.studies.what_if import what_if
+from mpcd.studies.rule_costs import with_rules_priced
+from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import check_suited
 from mpcd_models.problem import Deadline, Problem
 
 PROCESS_S, REPORT_S = 0.4, 0.5
-"""What starting and ending the process takes, and a report."""
+"""Seconds that are set aside for starting and ending the process, and for writing a report."""
 RULE_SHARE = 0.25
-"""Of the time, for a report to say what the security of supply costs. On a model, a cap on the peak
-gets as much."""
+"""The share of the time in which a report prices the hours of supply, or a cap on the peak."""
 BOUND_SHARE = 0.3
-"""Of the time on tables of states, for proving what no schedule can beat."""
+"""The share of the time for a lower bound on the cost, on tables of states."""
 QUALITY_RESERVE = 2.0
-"""Times what the baseline's water quality took. A plan has more switches."""
+"""Time for a plan's water quality, as a multiple of the baseline's: a plan has more switches."""
 
 
 def plan(site: Site, options: Study, outputs: Outputs, progress: Progress = SILENT) -> Comparison:
+    """Makes one schedule, and compares it with local control.
+
+    Args:
+        site: As `studied_site` gives it.
+        options: The demand, the period and any what-if question.
+        outputs: The files to write.
+        progress: Is told of the search, and may end it early.
+    """
     if options.pump_out or options.extra_flow:
         if outputs.inp:
             raise InputError("--export-inp: is not for a what-if; use --events")
-        result = what_if(site, options)
+        result = _what_if(site, options)
     elif options.after or options.lasting:
         raise InputError("--after and --for go with --pump-out or --extra-flow")
     else:
@@ -82,13 +96,9 @@ def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -
         facts["bound"] = round(made.bound, 2)
         note += f" No schedule that keeps every limit costs less than {made.bound:,.2f}."
     result = Comparison(site, "Plan", note, problem, outcome, baseline, facts)
-    if secured:
-        halfway = (time.monotonic() + last_end) / 2
-        with progress.search(halfway if result.raises_free_peak else last_end, None) as deadline:
-            result = with_security_priced(result, problem, outcome, deadline)
-    if outputs.report and result.raises_free_peak:
+    if outputs.report:
         with progress.search(last_end, None) as deadline:
-            result = with_cap_priced(result, problem, outcome, deadline)
+            result = with_rules_priced(result, problem, outcome, deadline)
     return quality.added_to(result, found)
 
 
@@ -109,3 +119,34 @@ def _check_exportable(site: Site, problem: Problem) -> None:
         raise InputError(
             f"--export-inp: this plan has other demand or levels than the model; {mend}"
         )
+
+
+def _what_if(site: Site, options: Study) -> Comparison:
+    """A plan with a pump out or an extra flow, from a running daemon's state if there is one."""
+    with closing(Journal(site.journal_path if site.journal_path.exists() else None)) as journal:
+        present = Present(site, journal, datetime.now(UTC))
+        if options.start or options.demand or not present.known:
+            problem, note, _ = study_problem(site, options)
+            note = f"From the site file's levels, and not from a running daemon's. {note}"
+            start, whole_s = problem.start, problem.duration_s
+
+            def pose(own: Site) -> Problem:
+                return problem if own is site else study_problem(own, options)[0]
+
+        else:
+            start, note = present.start, present.note
+            whole_s = duration_s(options.hours, int(site.control.horizon), MOST_HOURS)
+            pose = partial(present.problem, span_s=whole_s)
+        if (after_s := flag_seconds("--after", options.after)) >= whole_s:
+            raise InputError("--after: the event must have a minute or more inside the plan")
+        begins = start + timedelta(seconds=after_s)
+        until = begins + timedelta(seconds=flag_seconds("--for", options.lasting, whole_s))
+        given = {"pump_out": options.pump_out, "extra_flow": options.extra_flow}
+        preview = Preview.of(site, start, pose, list(from_flags(site, given, begins, until)))
+    changed = preview.changed
+    facts = {"planner": changed.planner, "what_if": preview.figures()}
+    baseline = under_level_control(changed.problem)
+    result = Comparison(
+        changed.site, "What if", note, changed.problem, changed.outcome, baseline, facts
+    )
+    return replace(result, answer=preview.answer, label="mpcd" if changed.optimised else "stand-in")

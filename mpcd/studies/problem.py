@@ -40,6 +40,7 @@ def study_problem(site: Site, options: Study) -> tuple[Problem, str, Outcome]:
 
 
 def _no_worse_than(problem: Problem, baseline: Outcome) -> Problem:
+    """For `--end own`: the plan may end as low as the baseline, and have the same faults."""
     run = baseline.trajectory
     hydraulics = problem.hydraulics and excusing_faults(problem.hydraulics, run)
     return replace(
@@ -82,7 +83,7 @@ def _lowered_targets(site: Site, problem: Problem) -> Iterator[str]:
 
 
 def _as_tabled(site: Site, options: Study, table: DemandTable, span_s: int) -> Problem:
-    """Without --hours, it ends with the table at the latest."""
+    """On the table's demand. Without --hours, the plan ends with the table at the latest."""
     start = start_time(options.start, site, table.first)
     if not options.hours and table.end > start:
         span_s = min(span_s, int((table.end - start).total_seconds()))
@@ -92,7 +93,7 @@ def _as_tabled(site: Site, options: Study, table: DemandTable, span_s: int) -> P
 
 
 def _as_modelled(site: Site, options: Study, span_s: int) -> Problem:
-    """From the model's own start, unless --start lays it onto the calendar."""
+    """On the model's own demand, from its own start unless --start gives a date."""
     start = site.model_start.astimezone(site.calendar.zone)
     if not site.is_bare_model:
         # In the coming week, since a tariff of the site's may go by season.

@@ -1,4 +1,4 @@
-"""Water quality in `plan`, `compare` and `replay`. A site without it pays nothing."""
+"""Water quality in `plan`, `compare` and `replay`. A site without it spends no time on it."""
 
 import time
 from dataclasses import replace
@@ -18,14 +18,14 @@ if TYPE_CHECKING:
     from mpcd_models.quality.chlorine_search import Findings
 
 LINK_HOUR_S = 1e-5
-"""Roughly what chlorine and age take, under two schedules, for each link and simulated hour."""
+"""Rough seconds per link and simulated hour, for chlorine and age under two schedules."""
 UNASKED_SHARE = 0.25
-"""Of the time limit. A model's own chlorine is left out where it would take more."""
+"""Chlorine that only the model asks for is left out if it needs more of the time limit."""
 LONGEST_SEARCH_S = 300
 
 
 class QualityStudy:
-    """The baseline's quality comes first, which also shows how long the solver takes."""
+    """Simulates the baseline's quality at once, which also shows how long a simulation takes."""
 
     def __init__(
         self, site: Site, problem: Problem, baseline: Outcome, limit_s: float = float("inf")
@@ -34,7 +34,7 @@ class QualityStudy:
         self._baseline: Quality | None = None
         self._searches = False
         self.judging_s = 0.0
-        """What the quality of one schedule takes."""
+        """Seconds to simulate the quality of one schedule."""
         model = site.network
         if not model or not (site.file.quality or model.chlorine_mg_l):
             return
@@ -63,11 +63,11 @@ class QualityStudy:
 
     @property
     def _run_s(self) -> float:
-        """Chlorine takes about two thirds as long as age."""
+        """Seconds for one period of chlorine alone, which takes about 0.4 of the time with age."""
         return 0.4 * self.judging_s / self._runs
 
     def limit_s(self, site: Site, given: float | None) -> float:
-        """A bare model has no time limit of its own, so there a search gets what it needs."""
+        """The time limit. On a bare model with none given, a chlorine search sets its own."""
         if given or not (self._searches and site.is_bare_model):
             return site.control.time_limit
         from mpcd_models.quality.chlorine_search import wanted_s
@@ -87,6 +87,7 @@ class QualityStudy:
         return found.plan, found
 
     def added_to(self, result: Comparison, found: "Findings | None" = None) -> Comparison:
+        """Adds both operations' quality, and any violation of the limit on chlorine."""
         if not (baseline := self._baseline):
             return replace(result, quality_note=self._words)
         ours = self._quality(result.outcome)

@@ -20,7 +20,14 @@ def studied_site(
     outputs: Sequence[Path | None] = (),
     varied: Mapping[tuple[str, ...], object] | None = None,
 ) -> Site:
-    """Also checks that `outputs` can be written and would replace no input, before any work."""
+    """The site as a study sees it, with the options and the journal's overrides applied.
+
+    Args:
+        given: A site file, an EPANET model or a site that is loaded already.
+        options: Those that are set replace the site's own settings.
+        outputs: Files that must be writable and replace no input. This is checked before any work.
+        varied: A sweep's values, by the path of each key in the site file.
+    """
     check_writable(*outputs)
     path, earlier = (given, {}) if isinstance(given, Path) else (given.path, given.changes)
     if options.tariff and path.suffix.lower() != ".inp":
@@ -38,7 +45,7 @@ def studied_site(
 
 
 def _control_flags(options: Study) -> dict[str, object]:
-    """As changes to [control]. They may go beyond what suits the daemon."""
+    """The options that change [control]. They may go beyond the limits that the daemon has."""
     if options.time_limit is not None and not 0 < options.time_limit < math.inf:
         raise InputError("--time-limit: must be a number of seconds above 0")
     if options.grid is not None and not 1 <= options.grid <= 1440:
@@ -63,7 +70,7 @@ def _control_flags(options: Study) -> dict[str, object]:
 
 
 def _tariff(text: str) -> dict[str, object]:
-    """A sheet, or a price per kWh with any others for some hours, as a section of a site file."""
+    """A section of [tariffs] from --tariff: a sheet's path, or like 0.2,23:00-07:00=0.08."""
     if Path(text).is_file() or Path(text).suffix[1:].isalpha():
         return {"file": str(Path(text).absolute())}
     price, *periods = (part.strip().rpartition("=") for part in text.split(","))
@@ -74,7 +81,7 @@ def _tariff(text: str) -> dict[str, object]:
 
 
 def _site_flags(options: Study) -> Iterator[tuple[tuple[str, ...], object]]:
-    """As changes to the site file."""
+    """The options that change the site file, each as the path of a key and its value."""
     if options.tariff:
         yield ("tariffs", "--tariff"), _tariff(options.tariff)
         yield ("network", "tariff"), "--tariff"
@@ -88,9 +95,8 @@ def _site_flags(options: Study) -> Iterator[tuple[tuple[str, ...], object]]:
         try:
             metres = quantity(amount if amount[-1:].isalpha() else f"{amount} m", Kind.LENGTH)[0]
         except InputError:
-            raise InputError(
-                f'--min-pressure: cannot read "{item}"; write 14, or NODE=14'
-            ) from None
+            mend = "write 14, or NODE=14"
+            raise InputError(f'--min-pressure: cannot read "{item}"; {mend}') from None
         if node:
             yield ("network", "min_pressure_at", node), f"{metres} m"
         else:

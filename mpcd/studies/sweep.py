@@ -50,7 +50,17 @@ def sweep(
     outputs: Sequence[Path | None] = (),
     progress: Progress = SILENT,
 ) -> Sweep:
-    """Every case is loaded, and `outputs` are checked, first: a typing error then costs no time."""
+    """Replays every combination. All are loaded first, so that a typing error costs no time.
+
+    Args:
+        path: The site file.
+        options: As for one replay.
+        vary: Each is a dotted key and its values, such as `control.horizon=24 h,48 h`.
+        jobs: How many local processes to use; by default one for each core.
+        dask: The address of a Dask scheduler, to use in place of local processes.
+        outputs: Files that the caller will write, which are checked beforehand.
+        progress: Is told as each replay ends.
+    """
     choices = dict(map(_choices, vary))
     if len(choices) < len(vary):
         raise InputError("--vary: a key is given twice; put its values in one list")
@@ -88,7 +98,7 @@ def _value(word: str) -> Any:
 
 
 def _keys(key: str) -> tuple[str, ...]:
-    """A name with a dot or a space in it is quoted, as in TOML."""
+    """Splits a dotted key. A name with a dot or a space in it is quoted, as in TOML."""
     table: object = {}
     with suppress(tomllib.TOMLDecodeError):
         table = tomllib.loads(f"{key} = 0")

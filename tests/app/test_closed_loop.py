@@ -13,7 +13,6 @@ from in_process import mpcd
 from mpcd.control.worker import InProcess
 from mpcd.site.load import load_site
 from mpcd.studies.options import Study
-from mpcd.studies.replay.background import on_another_core
 from mpcd.studies.replay.prepare import prepare
 from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
@@ -221,12 +220,3 @@ def test_the_report_prices_a_cap_on_a_peak_that_is_not_charged(tmp_path):
     assert f"against {result['baseline']['peak_kw']:.0f} kW under own controls" in result["note"]
     cost = float(re.search(r"such a cap costs ([\d.]+)", report.read_text())[1])
     assert 0 < cost < result["saving"]
-
-
-def test_work_for_another_core_is_done_here_if_that_process_dies():
-    with on_another_core(abs, -2) as result:
-        assert result() == 2
-    with on_another_core(
-        exec, "import multiprocessing as m, os; m.parent_process() and os._exit(1)"
-    ) as result:
-        assert result() is None

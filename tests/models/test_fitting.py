@@ -53,4 +53,4 @@ def test_a_seldom_used_speed_is_no_outlier():
     spell = running([1] * 181 + [0.7] * 21)
     flow = np.r_[[100.0] * 181, [50.0] * 21]
     assert spell.figure(flow).value == pytest.approx(95)
-    assert spell.at_speed(0.7).figure(flow).value == 50
+    assert spell.among(spell.speed == 0.7).figure(flow).value == 50

@@ -21,9 +21,8 @@ class Block:
 
     def charge(self, meter: str, power_kw: Profile) -> Charge:
         edges_s, price, kw = power_kw.edges_s, self.price, power_kw.values[:, 0]
-        kwh = (
-            (np.maximum(kw - self.above_kw, 0) if self.above_kw else kw) * np.diff(edges_s) / HOUR_S
-        )
+        kw = np.maximum(kw - self.above_kw, 0) if self.above_kw else kw
+        kwh = kw * np.diff(edges_s) / HOUR_S
         charged = Profile(price.edges_s, (price.values != 0) * 1.0).mean_over(edges_s)[:, 0]
         cost = float(kwh @ price.mean_over(edges_s)[:, 0])
         return Charge(meter, "energy", self.name, float(kwh @ charged), "kWh", cost)

@@ -24,7 +24,7 @@ def carbon_adder(g_per_kwh: Profile, per_tonne: float) -> CarbonAdder:
 
 
 def emissions_kg(meters: Sequence[Meter], run: Trajectory) -> float | None:
-    """For the pumps of the meters that have an intensity, less what own generation covers."""
+    """The CO2 of the pumps' imported energy. None if no meter has a carbon intensity."""
     grams = []
     for meter in meters:
         kw = meter.total_kw(Profile(run.edges_s, run.power_kw))

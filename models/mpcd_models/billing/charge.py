@@ -30,7 +30,7 @@ class Counted:
     period: str
     """The day on which the period began."""
     share: float
-    """By the `Basis`, of the time that counts."""
+    """The share of the period's charge that the span bears, according to its `Basis`."""
 
     def kwh(self, power_kw: Profile) -> Floats:
         """In each interval, from one column of power."""

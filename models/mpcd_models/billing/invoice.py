@@ -27,7 +27,7 @@ class OneMonth(Span):
 def invoice(
     tariff: Tariff, span: Span, month: BillingPeriod, power_kw: Profile, power_factor: float
 ) -> dict[str, list[Charge]]:
-    """By the first day of each billing month. A week or year stands in the first that it meets."""
+    """The lines by billing month's first day. A weekly or yearly one is in its first month."""
     meter = meter_under(tariff, "meter", (0,), span, power_factor)
     tariffs = [tariff, replace(tariff, energy_rates=())]
     prices = price_profile(tariffs, span.calendar, span.start, span.duration_s)
@@ -49,7 +49,7 @@ def invoice(
 def _energy(
     meter: Meter, power_kw: Profile, prices: Profile, from_s: int, until_s: int
 ) -> Iterator[Charge]:
-    """`prices` are with and without the adders. A column for each price gives it a line."""
+    """One month's energy, in a line for each price. `prices` are with and without adders."""
     edges_s = np.unique(np.clip(np.r_[power_kw.edges_s, prices.edges_s], from_s, until_s))
     whole, plain = prices.at(edges_s[:-1]).T
     levels = np.unique(plain)

@@ -1,4 +1,4 @@
-"""A meter's charges as one problem meets them: a tariff laid onto its seconds."""
+"""A meter's charges in one problem: its tariff, laid onto that problem's seconds."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -40,7 +40,7 @@ class Meter:
     stations: tuple[int, ...]
     """Their places in `Plant.stations`."""
     adders: tuple[Block, ...] = ()
-    """Only for itemising: `Problem.prices` includes them."""
+    """Prices on every kWh. They serve only to itemise, since `Problem.prices` includes them."""
     blocks: tuple[Block, ...] = ()
     tiers: tuple[Tier, ...] = ()
     peaks: tuple[Peak, ...] = ()
@@ -51,12 +51,12 @@ class Meter:
     """Given where the tariff has minimum charges, which are billed but not planned for."""
 
     def total_kw(self, station_kw: Profile) -> Profile:
-        """In one column, from a column for each station of the plant."""
+        """Its pumps' power in one column, from a column for each station of the plant."""
         total = station_kw.values[:, self.stations].sum(axis=1, keepdims=True)
         return Profile(station_kw.edges_s, total)
 
     def import_kw(self, station_kw: Profile) -> Profile:
-        """What the supplier sees, likewise."""
+        """The power that the supplier sees: the pumps' and the other load, less generation."""
         pumps_kw = self.total_kw(station_kw)
         return self.other.import_kw(pumps_kw) if self.other else pumps_kw
 
@@ -69,12 +69,12 @@ class Meter:
         return (*self.blocks, *self.tiers, *self.peaks)
 
     def charges(self, power_kw: Profile) -> list[Charge]:
-        """What no price per kWh can express, from the meter's power in one column."""
+        """The lines that a price per kWh cannot express, from the meter's power in one column."""
         floors = self.ratchet.charges(self.name, self.peaks, power_kw) if self.ratchet else ()
         return [*(each.charge(self.name, power_kw) for each in self._varying + self.fixed), *floors]
 
     def limits(self, problem: Problem) -> list[MeasuredLimit]:
-        """Without rebates for drawing more, which no linear programme can state."""
+        """The charges as priced limits, for a planner. Rebates are left out, as not convex."""
         power, other = Quantity("power_kw", self.stations), self.other
         others_kw = other.net_kw if other else Profile.constant(0)
         worse_kw = other.worse_kw if other else None
@@ -96,6 +96,7 @@ class Meter:
         return paid_kw | {(self.name, RATCHET, period): kw for period, kw in months_kw.items()}
 
     def having_paid(self, paid_kw: Mapping[tuple[str, str, str], float]) -> "Meter":
+        """This meter, with the peaks in `paid_kw` free to use again."""
         months_kw = {key[2]: kw for key, kw in paid_kw.items() if key[:2] == (self.name, RATCHET)}
         ratchet = self.ratchet and replace(self.ratchet, recorded_kw=months_kw)
 
@@ -160,6 +161,7 @@ class Span:
 def meter_under(
     tariff: Tariff, name: str, stations: tuple[int, ...], span: Span, power_factor: float = 1.0
 ) -> Meter:
+    """The meter for the `stations`, given by their places in the plant, under `tariff`."""
     blocks = []
     if plain := [rate for rate in tariff.energy_rates if not rate.above_kwh]:
         edges_s = minute_edges_s(span.start, span.duration_s)
@@ -200,9 +202,8 @@ def meter_under(
 def _ratchet(tariff: Tariff, span: Span, power_factor: float) -> MeterRatchet | None:
     if not tariff.ratchet or not (rates := tariff.ratcheted_rates):
         return None
-    mid_months = Moments(
-        span.calendar, span.start.replace(month=1, day=15), np.arange(12) * 30 * DAY_S
-    )
+    mid_january = span.start.replace(month=1, day=15)
+    mid_months = Moments(span.calendar, mid_january, np.arange(12) * 30 * DAY_S)
     prices = {
         rate.name: (rate.above * factor, rate.price / factor * mid_months.within(rate.windows))
         for rate in rates

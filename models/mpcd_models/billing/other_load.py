@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpcd_models.billing.charge import Charge
-from mpcd_models.profile import HOUR_S, Floats, Ints, Profile
+from mpcd_models.profile import HOUR_S, Profile
 from mpcd_models.rules.limits import LOWER, Quantity, RateLimit
 
 OWN_GENERATION = "own generation"
@@ -47,11 +47,12 @@ class OtherLoad:
             ("other", "other load", net_kw.clip(0), price, 1),
             ("export", "export", (-net_kw).clip(0) - used_kw, self.export_price, -1),
         ):
-            kwh, cost = _priced(edges_s, kw, prices)
-            yield Charge(meter, kind, item, kwh, "kWh", sign * cost + 0.0)
+            kwh = kw * np.diff(edges_s) / HOUR_S
+            cost = float(kwh @ prices.mean_over(edges_s)[:, 0])
+            yield Charge(meter, kind, item, float(kwh.sum()), "kWh", sign * cost + 0.0)
 
     def limit(self, power: Quantity, price: Profile) -> RateLimit:
-        """Where export pays more than import costs, no linear programme can state the gain."""
+        """The charge on unused surplus; 0 where export pays more, since that is not convex."""
         spread = price.plus(self.export_price, -1).plus(self.net_kw, 0)
         surplus = Profile(self.net_kw.edges_s, (-self.net_kw.values).clip(0))
         paid = spread.values.clip(0) * (surplus.at(spread.edges_s[:-1]) > 0)
@@ -64,8 +65,3 @@ class OtherLoad:
             prices=Profile.of_changes(spread.edges_s, paid),
             title="own generation",
         )
-
-
-def _priced(edges_s: Ints, kw: Floats, price: Profile) -> tuple[float, float]:
-    kwh = kw * np.diff(edges_s) / HOUR_S
-    return float(kwh.sum()), float(kwh @ price.mean_over(edges_s)[:, 0])

@@ -17,14 +17,14 @@ RATCHET = "demand ratchet"
 class MeterRatchet:
     terms: Ratchet
     months: tuple[Counted, ...]
-    """Those of the span, with all of their hours."""
+    """The span's billing months, each with all of its hours counted."""
     rates: Mapping[str, tuple[float, Floats]]
     """By the peak charges that it raises: the free kW, and the price per kW by calendar month."""
     recorded_kw: Mapping[str, float] = field(default_factory=dict)
     """The peaks from before the span, by the first day of their billing month."""
 
     def peaks_kw(self, power_kw: Profile) -> dict[str, float]:
-        """Those recorded, and those that this power sets."""
+        """By billing month: the higher of the recorded peak and the one that this power sets."""
         return dict(self.recorded_kw) | {
             month.period: max(month.peak_kw(power_kw), self.recorded_kw.get(month.period, 0))
             for month in self.months
@@ -35,10 +35,9 @@ class MeterRatchet:
         return self.terms.shares[month % 12] * self._highest_kw(month, peaks_kw)
 
     def _highest_kw(self, month: int, peaks_kw: Mapping[str, float]) -> float:
-        """Of the counted months that `month` looks back on."""
-        seen = [
-            m for m in range(month - self.terms.months_back, month) if self.terms.counted[m % 12]
-        ]
+        """The highest peak of the counted months that `month` looks back on."""
+        terms = self.terms
+        seen = [m for m in range(month - terms.months_back, month) if terms.counted[m % 12]]
         return max((kw for day, kw in peaks_kw.items() if _number(day) in seen), default=0.0)
 
     def charges(self, meter: str, peaks: Sequence[Peak], power_kw: Profile) -> Iterator[Charge]:

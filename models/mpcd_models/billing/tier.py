@@ -18,7 +18,7 @@ class Tier:
     counted: Counted
     price: float
     left_kwh: float
-    """Until the threshold, in the whole period."""
+    """The energy that is left before the threshold, for the whole period."""
 
     @property
     def free_kwh(self) -> float:

@@ -18,7 +18,7 @@ HALF_LIVES = np.array([28, 12, 3.5])
 OUTLIER = 6
 """A reading is pulled in to so many median errors from its day's pattern."""
 FINEST = 1e-4
-"""Of the mean flow: the least that counts as a usual error."""
+"""The least that counts as a usual error, as a share of the mean flow."""
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,14 @@ class Features:
     context: Floats
     """When the step falls. Only trees can use these."""
     unrest: Floats
-    """Signs of how large the error will be."""
+    """Recent noise and errors, which predict how large the next error will be."""
 
 
 def features(grid: Grid, flow: Floats, weather: Floats, origins: Ints, leads: Ints) -> Features:
-    """Of `flow`, only steps before each origin are read. The grid must hold the whole window."""
+    """The features of each lead from each origin, both in steps of the `grid`.
+
+    Only the `flow` before each origin is read. The grid must reach `WINDOW_DAYS` back from each.
+    """
     day, hour = grid.day, max(grid.day // 24, 1)
     # [origin, days ago, steps since the origin's time of day]
     window = origins[:, None, None] - (AGES[:, None] + 1) * day + np.arange(day)

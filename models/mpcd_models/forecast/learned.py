@@ -25,17 +25,17 @@ if TYPE_CHECKING:
     from xgboost import Booster
 
 LEAST_DAYS = 21
-"""Of readings, to learn from."""
+"""The days of readings that a fit needs."""
 LEAST_WINDOW_DAYS = 10
-"""Of readings in the weeks before an origin."""
+"""The days of readings that an origin needs in the weeks before it."""
 ORIGINS = 700
 LEAD_HOURS = np.array([0, 1, 3, 8, 24, 72, 168])
 LEAD_SAMPLES = (1, 2, 4, 10, 10, 13)
-"""From each range of leads, for each origin."""
+"""How many leads are drawn for each origin, from each range between `LEAD_HOURS`."""
 RIDGE = 150
 FOLDS = 4
 SPIKE = 10
-"""Times the usual range of a series, from its median."""
+"""A value is wild if it is further from the median than this many times the usual range."""
 STUCK_S = 12 * HOUR_S
 TREES = 150
 TREE_SETTINGS = {
@@ -79,7 +79,7 @@ class Model:
     spread_weights: Floats
     """[range of leads, sign of unrest]"""
     errors: Floats
-    """On weeks that were left out of the fit, in units of the spread, and in order."""
+    """The errors on weeks that were held out of the fit, in units of the spread."""
     quantities: list[str]
     weather_units: Floats
 
@@ -97,15 +97,7 @@ class Model:
         linear = (seen.departures[0] * self.weights[ranges]).sum(axis=1)
         correction = (linear + self.trees.inplace_predict(_for_trees(seen)[0])) / 2
         spread = _spread(seen.unrest[0], self.spread_weights[ranges])
-        offsets = np.outer(
-            spread,
-            np.r_[
-                0,
-                np.interp(
-                    levels * (len(self.errors) - 1), np.arange(len(self.errors)), self.errors
-                ),
-            ],
-        )
+        offsets = np.outer(spread, np.r_[0, np.quantile(self.errors, levels)])
         values = seen.baseline.T + seen.unit.T * (correction[:, None] + offsets)
         return np.asarray(np.maximum(values, np.nanmin(flow).clip(max=0)))
 
@@ -113,7 +105,7 @@ class Model:
 def forecast(
     model: Model | None, inputs: Inputs, times: pd.DatetimeIndex, guess: float
 ) -> Forecast:
-    """By the model if it can tell, else by NDF on the clock of `times`."""
+    """The model's forecast. With no model, or after too long a gap, the naive one stands in."""
     if model and (values := model.predict(inputs, times, np.array([0.25, 0.75]))) is not None:
         # With tails as heavy as demand's, the mean error is about 3/4 of the middle half's width.
         return Forecast(values[:, 0], "learned", 0.75 * float(values[0, 2] - values[0, 1]))
@@ -122,7 +114,7 @@ def forecast(
 
 
 def fit(inputs: Inputs, until: datetime) -> Model | None:
-    """From what precedes `until`; None if that is too little. Equal inputs give an equal model."""
+    """Learns from the history before `until`; None if that is too short. It is deterministic."""
     since = until - timedelta(seconds=HISTORY_S)
     grid, flow = inputs.laid_out(since, until, until + timedelta(seconds=WEEK_S))
     known = np.flatnonzero(np.isfinite(flow))
@@ -143,7 +135,7 @@ def fit(inputs: Inputs, until: datetime) -> Model | None:
 
 
 def on_one_core() -> AbstractContextManager[object]:
-    """For a whole process's fits. NumPy's own threads only slow such small products down."""
+    """Limits BLAS to one thread in this process: more only slow such small products down."""
     return cast(AbstractContextManager[object], threadpool_limits(1, user_api="blas"))
 
 
@@ -168,7 +160,7 @@ def _fit_ridges(seen: Features, missed: Floats, ranges: Ints) -> tuple[Floats, F
         error, unrest = y - (x * held_out[fold]).sum(axis=1), seen.unrest[rows].astype(float)
         spread_weights.append(_robust_ridge(unrest, np.abs(error)))
         errors.append(error / _spread(unrest, spread_weights[-1]))
-    return np.array(weights), np.array(spread_weights), np.sort(np.concatenate(errors))
+    return np.array(weights), np.array(spread_weights), np.concatenate(errors)
 
 
 def _robust_ridge(x: Floats, y: Floats) -> Floats:
@@ -231,9 +223,7 @@ def _weather(grid: Grid, table: pd.DataFrame) -> Floats:
     """[quantity, step]. A row holds for the table's usual spacing."""
     if len(table) < 2:
         return np.full((table.shape[1], grid.size), np.nan)
-    spacing_s = np.median(
-        np.diff(pd.DatetimeIndex(table.index).to_numpy("datetime64[s]").astype(int))
-    )
+    spacing_s = np.median(np.diff(table.index.to_numpy("datetime64[s]").astype(int)))
     laid = pd.DataFrame(grid.lay(table).T)
     if (steps := int(spacing_s // grid.step_s)) > 1:
         laid = laid.ffill(limit=steps - 1)

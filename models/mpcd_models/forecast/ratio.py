@@ -13,9 +13,9 @@ from mpcd_models.forecast.naive import Forecast
 from mpcd_models.profile import DAY_S, HOUR_S
 
 LEVEL_DAYS, SHAPE_DAYS = 2, 10
-"""A step counts for 1/e after so long."""
+"""The age at which a step's weight is down to 1/e, for the level and for the shape."""
 PRIOR_HOURS, PRIOR_DAYS = 4, 1.0
-"""The model's own level and shape count as so much history."""
+"""The model's own level and shape weigh as much as this much history."""
 CARRY = 0.65
 """The share of a departure that is left an hour later."""
 
@@ -34,9 +34,7 @@ def filtered_ratio(history: "pd.Series[float]", times: pd.DatetimeIndex, step_s:
 
     weights = np.exp(-days / SHAPE_DAYS) * (days > 0)  # the last step counts as a departure
     seen = np.bincount(then % day, weights, day)
-    shape = np.bincount(then % day, weights * (ratios - level(SHAPE_DAYS)), day) / (
-        seen + PRIOR_DAYS
-    )
-    usual = level(LEVEL_DAYS) + shape
+    departures = np.bincount(then % day, weights * (ratios - level(SHAPE_DAYS)), day)
+    usual = level(LEVEL_DAYS) + departures / (seen + PRIOR_DAYS)
     carried = (ratios[-1] - usual[then[-1] % day]) * CARRY ** ((ahead - then[-1]) * step_s / HOUR_S)
     return Forecast((usual[ahead % day] + carried).clip(0), "days" if seen.all() else "hours")

@@ -13,6 +13,7 @@ import tomlkit
 from tomlkit.items import InlineTable
 
 from mpcd.site.load import LIMIT_MB, load_site, site_from
+from mpcd.site.placeholder_tags import quoted
 from mpcd_adapters.files import read_text
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.plant import SPEED_TOLERANCE
@@ -25,14 +26,16 @@ _TEXT_OR_COMMENT = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|(#.*)""")
 
 @dataclass(frozen=True)
 class Row:
+    """One of a station's `states`, `pumps` or `valves` in the site file."""
+
     pumps: tuple[str, ...]
     flow: float | None = None
     power: float | None = None
-    """In m3/h and kW; None where there is no figure."""
+    """Flow is in m3/h and power in kW. Either is None where there is no figure."""
     speeds: tuple[float, ...] = ()
     """By pump; empty where the pumps have no drives."""
     origin: int = 0
-    """The row of the file that it comes from."""
+    """Its place among the station's rows in the old file."""
 
     @property
     def speed(self) -> float:
@@ -56,6 +59,8 @@ class Table:
 
 
 class SiteDraft:
+    """A site file that loads even while its flows and powers are missing."""
+
     def __init__(self, path: Path) -> None:
         self._text = "" if path.suffix.lower() == ".inp" else read_text(path, LIMIT_MB)
         try:
@@ -69,6 +74,7 @@ class SiteDraft:
         self.site = load_site(path) if whole else site_from(path, filled)
 
     def only_names(self, station: str) -> bool:
+        """Whether the station just lists its pumps, and so leaves its states to the fit."""
         rows = self._given["stations"][station].get("pumps")
         return bool(rows) and all(isinstance(row, str) for row in rows)
 
@@ -76,7 +82,7 @@ class SiteDraft:
         return next(key for key in _ROWS if self._given["stations"][station].get(key))
 
     def rows(self, station: str) -> list[Row]:
-        """As the file gives them."""
+        """The station's rows, with only those figures that the file gives."""
         section, key = self.site.file.stations[station], self._key(station)
         driven = {frozenset(row.pumps) for row in section.rows if row.speed}
         given = [r if isinstance(r, dict) else {} for r in self._given["stations"][station][key]]
@@ -97,7 +103,7 @@ class SiteDraft:
         ]
 
     def unit(self, station: str, quantity: str) -> str:
-        """The one in which the user writes this station's "flow" or "power"."""
+        """The unit in which the user writes this station's "flow" or "power"."""
         for row in self._given.get("stations", {}).get(station, {}).get("states", []):
             if quantity in row:
                 return _unit_of(row[quantity])
@@ -108,11 +114,12 @@ class SiteDraft:
         return next(units, _KINDS[quantity].value[0])
 
     def written(self, station: str, quantity: str, value: float, like: str | None = None) -> str:
+        """A figure as text, in the unit of the text `like` or else in the station's."""
         unit = _unit_of(like) if like else self.unit(station, quantity)
         return f"{rounded(value / factor(unit, _KINDS[quantity])[0])} {unit}"
 
     def filled(self, tables: Mapping[str, Table]) -> str:
-        """A table follows the file's rows, unless the station only names its pumps."""
+        """The file's text with each station's new rows. Comments and layout are kept."""
         document: Any = tomlkit.parse(self._text)
         new_tables, removed = {}, []
         for name, table in tables.items():
@@ -138,10 +145,10 @@ class SiteDraft:
         return text
 
     def _update(self, station: str, items: Any, rows: Sequence[Row]) -> None:
-        """From the last row up, since one without figures may become several."""
+        """Puts figures into the file's rows, from the last up, since one may become several."""
         for i, old in reversed(list(enumerate(self.rows(station)))):
             if isinstance(items[i], str):
-                items[i] = tomlkit.value(f"{{ name = {_quoted(old.pumps[0])} }}")
+                items[i] = tomlkit.value(inline_table({"name": quoted(old.pumps[0])}))
             own = [row for row in rows if row.origin == i]
             for _ in own[1:]:
                 items.insert(i + 1, deepcopy(items[i]))
@@ -152,22 +159,27 @@ class SiteDraft:
                     items[j][key] = self.written(station, key, getattr(new, key), items[j].get(key))
                 if new != old and not old.is_complete and isinstance(items[j], InlineTable):
                     # tomlkit would leave no space after the commas.
-                    pairs = (f"{key} = {value.as_string()}" for key, value in items[j].items())
-                    items[j] = tomlkit.value(f"{{ {', '.join(pairs)} }}")
+                    pairs = {key: value.as_string() for key, value in items[j].items()}
+                    items[j] = tomlkit.value(inline_table(pairs))
                     items.multiline("#" not in items.as_string())
 
     def _table(self, station: str, table: Table, old: str) -> str:
+        """The text that replaces `old`, a list of pumps' names. Its comments are kept."""
         lines = [comment for comment in _TEXT_OR_COMMENT.findall(old) if comment]
         for row in table.rows:
-            names = ", ".join(map(_quoted, row.pumps))
-            parts = [f"name = {names}" if table.independent else f"pumps = [{names}]"]
-            parts += [f"speed = {_speed(row)}"] if row.speeds else []
-            for key in _KINDS:
-                if (value := getattr(row, key)) is not None:
-                    parts.append(f"{key} = {_quoted(self.written(station, key, value))}")
-            lines.append(f"{{ {', '.join(parts)} }},")
+            names = ", ".join(map(quoted, row.pumps))
+            pairs = {"name": names} if table.independent else {"pumps": f"[{names}]"}
+            pairs |= {"speed": _speed(row)} if row.speeds else {}
+            for key in (key for key in _KINDS if getattr(row, key) is not None):
+                pairs[key] = quoted(self.written(station, key, getattr(row, key)))
+            lines.append(f"{inline_table(pairs)},")
         key = "pumps" if table.independent else "states"
         return f"{key} = [\n" + "".join(f"  {line}\n" for line in lines) + "]"
+
+
+def inline_table(pairs: Mapping[str, str]) -> str:
+    """From keys and values that are TOML already."""
+    return f"{{ {', '.join(f'{key} = {value}' for key, value in pairs.items())} }}"
 
 
 def rounded(value: float) -> str:
@@ -176,15 +188,11 @@ def rounded(value: float) -> str:
 
 
 def _speed(row: Row) -> str:
-    """One for all of its pumps, if they run alike."""
+    """A row's speed as TOML: one value if its pumps run alike, and else one for each."""
     if max(row.speeds) - min(row.speeds) <= SPEED_TOLERANCE:
         return f'"{100 * row.speed:.3g}%"'
-    each = zip(map(_quoted, row.pumps), row.speeds, strict=True)
-    return "{ " + ", ".join(f'{pump} = "{100 * speed:.3g}%"' for pump, speed in each) + " }"
-
-
-def _quoted(text: str) -> str:
-    return tomlkit.string(text).as_string()
+    each = zip(map(quoted, row.pumps), row.speeds, strict=True)
+    return inline_table({pump: f'"{100 * speed:.3g}%"' for pump, speed in each})
 
 
 def _unit_of(quantity: str) -> str:
@@ -192,7 +200,7 @@ def _unit_of(quantity: str) -> str:
 
 
 def _add_stand_ins(station: dict[str, Any]) -> None:
-    """They get a draft through validation, and `SiteDraft.rows` hides them again."""
+    """Adds made-up figures so that a draft passes validation. `SiteDraft.rows` hides them again."""
     names = station.get("pumps")
     if station.get("flow_control") and isinstance(names, list) and {*map(type, names)} == {str}:
         station["states"] = [{"pumps": [name]} for name in station.pop("pumps")]
@@ -206,7 +214,7 @@ def _add_stand_ins(station: dict[str, Any]) -> None:
 
 
 def _without_tags(document: Any, pump: str) -> list[str]:
-    """A site file may not map a pump that it lacks. Returns the lines that were taken out."""
+    """Removes a pump's tags and columns, which would now be refused, and returns their lines."""
     keys = ("pumps",) if pump in document["stations"] else _BY_PUMP
     lines = []
     for section, key in (("opcua", "pumps"), *(("telemetry", key) for key in keys)):

@@ -15,7 +15,10 @@ from mpcd_models.errors import InputError
 
 
 def write_draft(export: Path, hints: Hints, out: Path) -> int:
-    """Returns the number of lines with a question mark, for what no export can tell."""
+    """Writes a site file to `out`, and returns how many of its lines have a question mark.
+
+    Those stand for what no export can tell, such as a diameter or a price.
+    """
     check_new(out)
     found = read_samples(export, ZoneInfo("UTC"), hints, SeriesRequest(sparse=True))
     try:

@@ -14,66 +14,58 @@ from mpcd_models.fitting import (
     Figure,
     SteadyPeriod,
     held_rates,
+    mean_speed,
     steady_periods,
 )
 from mpcd_models.profile import Bools, Floats
 
 
-@dataclass(frozen=True, eq=False)
-class Term:
-    """A state whose flow or power is one unknown of a regression."""
-
-    station: str
-    column: str
-    """The station or the pump that a meter of it would be on."""
-    on: Bools
-    """By row of the records."""
-    size: float
-    """Its flow or, where that is not known, the sum of its pumps' speeds."""
-
-
 @dataclass(frozen=True)
-class Derived:
-    """What meters would have shown, by station or pump, and how far off that may be."""
+class Readings:
+    """A group's flow or power in each row of the records; NaN where it is not known."""
 
-    values: pd.DataFrame = field(default_factory=pd.DataFrame)
-    errors: pd.DataFrame = field(default_factory=pd.DataFrame)
+    source: str
+    values: Floats
+    errors: Floats | None = None
+    """Half the width of each value's 95% range, for values that come from a regression."""
 
-    @classmethod
-    def of(
-        cls, records: Telemetry, figures: Mapping[Term, tuple[float, float]], most_error: float
-    ) -> "Derived":
-        """`figures` are each a value and its standard error. One that may be off by a greater share
-        than `most_error` is left out."""
-        values, errors = (pd.DataFrame(index=records.settings.index) for _ in range(2))
-        for term, (value, error) in figures.items():
-            if 2 * error < most_error * value:
-                values.loc[term.on, term.column] = value
-                errors.loc[term.on, term.column] = 2 * error
-        return cls(values, errors)
+    def fill(self, rows: Bools, value: float, standard_error: float, most_error: float) -> None:
+        """Enters a regression's result, unless it may be off by over the share `most_error`."""
+        assert self.errors is not None
+        if 2 * standard_error < most_error * value:
+            self.values[rows], self.errors[rows] = value, 2 * standard_error
 
-    def __or__(self, other: "Derived") -> "Derived":
-        return Derived(
-            self.values.combine_first(other.values), self.errors.combine_first(other.errors)
-        )
+    def figure(self, period: SteadyPeriod) -> Figure | None:
+        if (figure := period.figure(self.values)) and self.errors is not None:
+            return replace(figure, error=period.median(self.errors))
+        return figure
 
 
 @dataclass(frozen=True)
 class Meters:
-    """Each series is NaN where it is not known."""
+    """The records of a station's pumps, or of one that is fitted alone. NaN is not known."""
 
     records: Telemetry
-    station: str | None
-    """None where no meter covers just these pumps."""
+    station: str
+    """Empty for a pump house of an EPANET model, which has meters only on its pumps."""
     pumps: tuple[str, ...]
     elevations_m: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    """Of each pump's suction and delivery gauge."""
+    """By pump: the elevations of its suction gauge and its delivery gauge."""
     flow_control: bool = False
     apart: bool = False
     """Whether this is one independent pump of its station."""
-    from_levels: Derived = field(default_factory=Derived)
-    from_supply: Derived = field(default_factory=Derived)
-    """Flows from the tanks' rates, and powers from the electricity supplier's meter."""
+
+    @cached_property
+    def flow(self) -> Readings:
+        """From the meters if there are any. Otherwise `flows_from_levels` fills it in."""
+        if self.has(self.records.flow_m3h):
+            return Readings("meter", self.total(self.records.flow_m3h))
+        return Readings("levels", *np.full((2, len(self.records.settings)), np.nan))
+
+    @cached_property
+    def supplied_power(self) -> Readings:
+        """`power_from_meter` fills it in, from the electricity supplier's meter."""
+        return Readings("supply meter", *np.full((2, len(self.records.settings)), np.nan))
 
     @property
     def without_status(self) -> list[str]:
@@ -81,8 +73,8 @@ class Meters:
 
     @cached_property
     def speeds(self) -> Floats:
-        """[row, pump]. Under flow control, a share of the greatest rate stands for a speed."""
-        speeds, flow_m3h = self.by_pump(self.records.settings), self.flow_m3h
+        """[row, pump]. Under flow control, the rate's share of the greatest counts as the speed."""
+        speeds, flow_m3h = self.by_pump(self.records.settings), self.flow.values
         for pumps, rates in self.rates.items() if self.flow_control else ():
             rows = ((speeds > 0) == np.isin(self.pumps, pumps)).all(axis=1)
             nearest = np.abs(np.nan_to_num(flow_m3h[rows, None], nan=np.inf) - rates).argmin(axis=1)
@@ -95,7 +87,7 @@ class Meters:
 
     @cached_property
     def rates(self) -> dict[tuple[str, ...], list[float]]:
-        """By the pumps that run, where their flow is metered."""
+        """For each combination of pumps, the metered flows that it held for long."""
         on = np.sign(self.by_pump(self.records.settings))
         periods = (p for p in steady_periods(self.pumps, self.records.seconds, on) if p.pumps)
         flow_m3h = self.total(self.records.flow_m3h)
@@ -103,10 +95,10 @@ class Meters:
 
     @property
     def holds_rates(self) -> bool:
-        """Whether the same pumps keep going between flows that are far apart, and stay on them."""
+        """Whether the flow looks controlled: the same pumps move between distinct, steady rates."""
         for period in self.combinations:
             rates = np.array(self.rates.get(period.pumps, [1.0]))
-            off = np.abs(self.flow_m3h[period.rows, None] - rates) / rates[-1]
+            off = np.abs(self.flow.values[period.rows, None] - rates) / rates[-1]
             off = off[np.isfinite(off).all(axis=1)]
             changes = np.count_nonzero(np.diff(off.argmin(axis=1)))
             if changes > 3 and (period.speed == 1).all() and rates[-1] > 1.2 * rates[0]:
@@ -114,35 +106,17 @@ class Meters:
         return False
 
     @cached_property
-    def terms(self) -> list[Term]:
-        """One for each combination of pumps and band of speed."""
+    def states(self) -> list[Bools]:
+        """The rows of each combination of pumps and band of speed: a regression's unknowns."""
         speeds = np.nan_to_num(self.speeds)
-        bands = np.round(speeds.sum(axis=1) / np.maximum((speeds > 0).sum(axis=1), 1) / SPEED_BAND)
+        bands = np.round(mean_speed(speeds) / SPEED_BAND)
         states = np.c_[speeds > 0, bands] * np.isfinite(self.speeds).all(axis=1, keepdims=True)
         which = np.unique(states, axis=0, return_inverse=True)[1].ravel()
-        masks = [which == k for k in np.unique(which[states[:, -1] > 0])]
-        sizes = np.array([pd.Series(self.flow_m3h[on]).median() for on in masks], dtype=float)
-        counts = np.array([speeds[on].sum(axis=1).mean() for on in masks])
-        each = np.median((sizes / counts)[sizes > 0]) if (sizes > 0).any() else 1
-        sizes = np.where(sizes > 0, sizes, each * counts)
-        column = self.pumps[0] if self.apart else str(self.station)
-        return [Term(str(self.station), column, *own) for own in zip(masks, sizes, strict=True)]
+        return [which == k for k in np.unique(which[states[:, -1] > 0])]
 
     def has(self, frame: pd.DataFrame) -> bool:
+        """Whether `frame` has a column for the station or for any of these pumps."""
         return any(name in frame for name in (self.station, *self.pumps))
-
-    @cached_property
-    def flow_m3h(self) -> Floats:
-        metered = self.has(self.records.flow_m3h)
-        return self.total(self.records.flow_m3h if metered else self.from_levels.values)
-
-    def figure(
-        self, period: SteadyPeriod, series: Floats, derived: Derived | None
-    ) -> Figure | None:
-        """`derived` is where the series comes from, unless that is a meter."""
-        if (figure := period.figure(series)) and derived:
-            return replace(figure, error=period.median(self.total(derived.errors)))
-        return figure
 
     def by_pump(self, frame: pd.DataFrame) -> Floats:
         return np.array(frame.reindex(self.records.settings.index, columns=list(self.pumps)), float)
@@ -161,16 +135,14 @@ class Meters:
         for side, frame in enumerate((self.records.suction_m, self.records.delivery_m)):
             heights_m = [self.elevations_m.get(pump, (0, 0))[side] for pump in self.pumps]
             own = self.by_pump(frame) + heights_m
-            shared = (
-                frame[self.station] if self.station in frame else pd.DataFrame(own).mean(axis=1)
-            )
+            shared = frame.get(self.station, pd.DataFrame(own).mean(axis=1))
             heads_m.append(np.where(np.isnan(own), shared.to_numpy(float)[:, None], own))
         return np.asarray(heads_m[1] - heads_m[0])
 
     @cached_property
     def flow_times_lift(self) -> Floats:
+        """In m3/h times m, which is in proportion to the hydraulic power."""
         on = self.speeds > 0
         each = np.where(on, self.by_pump(self.records.flow_m3h) * self.lifts_m, 0).sum(axis=1)
         lift_m = np.where(on, self.lifts_m, 0).sum(axis=1) / np.maximum(on.sum(axis=1), 1)
-        whole = self.flow_m3h * lift_m
-        return np.asarray(np.where(np.isnan(each), whole, each))
+        return np.asarray(np.where(np.isnan(each), self.flow.values * lift_m, each))

@@ -1,6 +1,7 @@
-"""Fitting the pump houses of an EPANET model, and holding the model against the records."""
+"""Fits the pump houses of an EPANET model, and compares the model with the records."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from epanet import toolkit as en
@@ -22,7 +23,7 @@ SOLVES_PER_STATE = 100
 
 @dataclass(frozen=True)
 class _Solved:
-    """The model at some of the rows in which one combination of pumps ran."""
+    """The model's solutions at a sample of the rows in which one combination of pumps ran."""
 
     rows: Ints
     flow_m3h: Floats
@@ -32,7 +33,7 @@ class _Solved:
 
 
 class _Model:
-    """Solved with the recorded levels and settings; what is not recorded is as the model starts."""
+    """Solves single rows at the recorded levels and settings. All else is as the model begins."""
 
     def __init__(self, project: Project, records: Telemetry) -> None:
         network, handle = project.network, project.handle
@@ -50,12 +51,8 @@ class _Model:
         self._volume_m3 = np.where(volume_m3.isna(), network.initial_m3, volume_m3)
         full_m3 = [tank.raised(tank.max_m3, -LEVEL_TOLERANCE_M) for tank in network.tanks]
         self._volume_m3[self._volume_m3 >= full_m3] = np.inf
-        self._automatic = np.array(
-            [
-                [en.getlinkvalue(handle, link, what) for what in (en.STATUS, en.SETTING)]
-                for link in project.automatic
-            ]
-        ).reshape(-1, 2)
+        states = product(project.automatic, (en.STATUS, en.SETTING))
+        self._automatic = np.reshape([en.getlinkvalue(handle, *each) for each in states], (-1, 2))
 
     def solve(self, combination: SteadyPeriod, pumps: tuple[str, ...]) -> _Solved | None:
         rng, count = np.random.default_rng(0), min(len(combination.rows), SOLVES_PER_STATE)
@@ -82,12 +79,8 @@ def fit_model(site: Site, records: Telemetry) -> list[FittedStation]:
 
 def _fit_house(house: list[Installed], model: _Model, records: Telemetry) -> FittedStation:
     pumps = tuple(pump.name for pump in house)
-    meters = Meters(records, None, pumps, {p.name: (p.suction_m, p.delivery_m) for p in house})
-    combinations = [
-        combination
-        for combination in meters.combinations
-        if combination.pumps and not combination.is_rare
-    ]
+    meters = Meters(records, "", pumps, {p.name: (p.suction_m, p.delivery_m) for p in house})
+    combinations = [each for each in meters.combinations if each.pumps and not each.is_rare]
     solved = {s.pumps: found for s in combinations if (found := model.solve(s, pumps))}
 
     def efficiency(combination: SteadyPeriod) -> float | None:
@@ -105,9 +98,8 @@ def _fit_house(house: list[Installed], model: _Model, records: Telemetry) -> Fit
         if not at or not state.expected_flow_m3h:
             fitted.notes.append(f"The model finds no flow for {label(state.pumps)}.")
     for i, pump in enumerate(house):
-        running = [combination for combination in combinations if pump.name in combination.pumps]
-        if running:
-            rows = np.concatenate([combination.rows for combination in running])
+        if running := [each.rows for each in combinations if pump.name in each.pumps]:
+            rows = np.concatenate(running)
             fitted.compared += _compared(pump, i, meters, rows, list(solved.values()))
     return fitted
 
@@ -115,7 +107,8 @@ def _fit_house(house: list[Installed], model: _Model, records: Telemetry) -> Fit
 def _compared(
     pump: Installed, i: int, meters: Meters, rows: Ints, solved: list[_Solved]
 ) -> list[Deviation]:
-    """Against its curve, only the pump can be at fault. Against the model, so can the mains."""
+    """One pump's deviations: from its curve, which blames the pump, and from the whole model, which
+    may blame the mains too."""
     flow_m3h = meters.by_pump(meters.records.flow_m3h)[:, i]
     power_kw = meters.by_pump(meters.records.power_kw)[:, i]
     on_curve_m3h = pump.flow_m3h(meters.lifts_m[rows, i], meters.speeds[rows, i])

@@ -1,8 +1,8 @@
-"""Tables of states from records, and the pumps that have drifted."""
+"""`mpcd fit`: tables of states from records, and the pumps that have drifted."""
 
 import tomllib
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,10 @@ from mpcd.site.load import site_from
 from mpcd.site.period import flag_time
 from mpcd.site.site import Site
 from mpcd.studies.fit.draft import SiteDraft
-from mpcd.studies.fit.level_steps import flows_from_levels
-from mpcd.studies.fit.meters import Derived
+from mpcd.studies.fit.regressions import flows_from_levels, power_from_meter
 from mpcd.studies.fit.states import Deviation, FittedStation
 from mpcd.studies.fit.stations import fit_station, meter_groups
-from mpcd.studies.fit.supply_meter import power_from_meter
-from mpcd.studies.fit.todays_control import described, learnt_control, with_stages
+from mpcd.studies.fit.todays_control import with_todays_control
 from mpcd.studies.history.telemetry import Telemetry, load_telemetry
 from mpcd_adapters.files import check_new, write_text
 from mpcd_adapters.journal import is_journal
@@ -65,10 +63,17 @@ def fit(
     out: Path | None = None,
     meters: Mapping[str, Path] | None = None,
 ) -> SiteFit:
-    """`out` is a new file for the site with the fitted figures.
+    """Fits each station's flows and powers, and learns today's start and stop levels.
 
-    `meters` are the electricity supplier's files, by the site's name for each meter. The name may
-    be empty if the site has only one, or names none.
+    Args:
+        path: A site file, which may still lack those figures, or an EPANET model.
+        source: The records: a table, a journal, or "influxdb".
+        hints: How the tables' dates and numbers are written.
+        start: The local time from which records are used.
+        until: The local time before which they are used.
+        out: A new file, for the site with the fitted figures.
+        meters: The electricity supplier's files, by the site's name for each meter. The name may be
+            empty if the site names one meter or none.
     """
     draft = SiteDraft(path)
     site = draft.site
@@ -92,48 +97,29 @@ def fit(
         stations = fit_model(site, records)
     else:
         groups = [own for name in site.file.stations for own in meter_groups(draft, name, records)]
-        flows, powers = flows_from_levels(site.plant, records, groups), Derived()
-        groups = [replace(group, from_levels=flows) for group in groups]
+        flows_from_levels(site.plant, records, groups)
         for file, (names, load) in loads.items():
             try:
-                found, said = power_from_meter(
-                    records, [group for group in groups if group.station in names], load
-                )
+                said = power_from_meter(records, [g for g in groups if g.station in names], load)
             except InputError as error:
                 raise InputError(f"{file}: {error}") from None
-            powers |= found
             notes.append(f"{file}: {'; '.join([*load.notes, *said])}.")
-        groups = [replace(group, from_supply=powers) for group in groups]
-        fitted = [
-            fit_station(draft, name, [group for group in groups if group.station == name])
-            for name in site.file.stations
-        ]
-        stations = [station for station, _ in fitted]
-        text = draft.filled({station.name: table for station, table in fitted})
-        # mpcd's own records may show its plans, and `savings` knows which of them do.
-        if not (
-            any(s.missing for s in stations) or source == "influxdb" or is_journal(Path(source))
-        ):
-            text = _with_todays_control(
-                site_from(path, tomllib.loads(text)), text, records, stations
-            )
+        stations, tables = [], {}
+        for name in site.file.stations:
+            station, tables[name] = fit_station(draft, name, groups)
+            stations.append(station)
+        text = draft.filled(tables)
+        # mpcd's own records may show its plans, which are not today's control.
+        own_records = source == "influxdb" or is_journal(Path(source))
+        if not own_records and not any(station.missing for station in stations):
+            fitted_site = site_from(path, tomllib.loads(text))
+            text = with_todays_control(text, fitted_site, records, stations)
         if out:
             write_text(out, text)
             if out.resolve().parent != path.resolve().parent:
                 notes.append(f"Relative paths in {out} now start from its own folder.")
     first, last = pd.DatetimeIndex(records.settings.index)[[0, -1]].tz_convert(zone)
     return SiteFit(draft, first, last, stations, notes, out)
-
-
-def _with_todays_control(
-    site: Site, text: str, records: Telemetry, stations: list[FittedStation]
-) -> str:
-    learnt, plant = learnt_control(site, records), site.plant
-    for fitted, station in zip(stations, plant.stations, strict=True):
-        if station.name in learnt:
-            tank = plant.tanks[plant.tank_names.index(station.feeds)]
-            fitted.notes += described(learnt[station.name], tank)
-    return with_stages(text, site, learnt)
 
 
 def _stations_on(site: Site, meter: str) -> list[str]:
@@ -159,13 +145,13 @@ def _between(
             f"{records.origin}: too few rows to fit on; the records run from {first:%Y-%m-%dT%H:%M}"
             f" to {last:%Y-%m-%dT%H:%M}, and --start and --until must take some of that in"
         )
-    parts = {part.name: getattr(records, part.name) for part in fields(records)}
+    parts = vars(records)
     frames = {k: v.reindex(inside) for k, v in parts.items() if isinstance(v, pd.DataFrame)}
-    return replace(records, **(parts | frames))
+    return Telemetry(**(parts | frames))
 
 
 def _drift(station: FittedStation) -> list[Deviation]:
-    """A combination is named only if none of its pumps has drifted alone."""
+    """What has drifted. A combination is left out if one of its pumps has drifted by itself."""
     drifted = [found for found in station.compared if found.has_drifted]
     alone = {(found.pumps[0], found.quantity) for found in drifted if len(found.pumps) == 1}
     return [

@@ -1,17 +1,19 @@
-"""Fitting a station that the site file describes itself."""
+"""From a station's fitted states to its rows in the site file."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import product, zip_longest
 
 import numpy as np
 
+from mpcd.site.plant import EVERY_PUMP, StationSection
 from mpcd.studies.fit.draft import Row, SiteDraft, Table
-from mpcd.studies.fit.estimates import with_estimates
 from mpcd.studies.fit.meters import Meters
 from mpcd.studies.fit.states import (
     DRIFT_PERCENT,
     Deviation,
+    Estimate,
     FittedSpeed,
     FittedState,
     FittedStation,
@@ -19,16 +21,21 @@ from mpcd.studies.fit.states import (
     label,
 )
 from mpcd.studies.history.telemetry import Telemetry
-from mpcd_models.fitting import RATE_SCATTER, Figure, difference
+from mpcd_models.fitting import KW_PER_M3H_M, RATE_SCATTER, difference
 
-_FIGURES = {"flow": "flow_m3h", "power": "power_kw"}
 SAME_SPEED = 0.01
+_FIGURES = {"flow": "flow_m3h", "power": "power_kw"}
 ADDS_UP = 0.03
 """Pumps are independent if running together changes their figures by less than this share."""
+USUAL_EFFICIENCY = 0.7
+USUAL_LOAD = 0.85
+"""What a pump draws at its duty, as a share of its motor's rating."""
+AFFINITY_ERROR, LIFT_ERROR, RATING_ERROR = 0.1, 0.2, 0.25
+"""How far off each kind of estimate may be, as a share."""
 
 
 def meter_groups(draft: SiteDraft, name: str, records: Telemetry) -> list[Meters]:
-    """One for the station, or one for each pump if they are independent and share no meter."""
+    """One group for the station, or one for each independent pump if they share no meter."""
     section = draft.site.file.stations[name]
     pumps = tuple(dict.fromkeys(pump for row in draft.rows(name) for pump in row.pumps))
     whole, only_names = Meters(records, name, pumps), draft.only_names(name)
@@ -41,6 +48,8 @@ def meter_groups(draft: SiteDraft, name: str, records: Telemetry) -> list[Meters
 
 
 def fit_station(draft: SiteDraft, name: str, groups: list[Meters]) -> tuple[FittedStation, Table]:
+    """What the records show of one station, and its new rows. `groups` are the whole site's."""
+    groups = [group for group in groups if group.station == name]
     section, given, first = draft.site.file.stations[name], draft.rows(name), groups[0]
     fitted = FittedStation(name, tuple(pump for group in groups for pump in group.pumps))
     independent = first.apart or not (section.states or draft.only_names(name))
@@ -50,22 +59,38 @@ def fit_station(draft: SiteDraft, name: str, groups: list[Meters]) -> tuple[Fitt
     if independent and not first.apart:
         _take_apart(fitted)
     if draft.only_names(name):
-        states = [state for state in fitted.states if state.flow_m3h]
-        if _add_up(states, fitted.pumps) and not first.flow_control:
-            states, independent = [state for state in states if len(state.pumps) == 1], True
-        rows = [row for s in states for row in _rows([Row(s.pumps)], s, first.flow_control)]
-        fitted.notes += _about_new(fitted, rows, independent, first.flow_control)
-        if not rows:
-            fitted.missing.append("No state has a flow: type in states with flow and power.")
+        rows, independent = _new_rows(fitted, independent, first.flow_control)
     else:
         rows = _merged(fitted, given, independent, section.flow_control)
-    rows = with_estimates(rows, section, fitted)
+    for i, row in enumerate(measured := list(rows)):
+        for guess in _estimates(row, measured, section):
+            fitted.estimated.append(guess)
+            rows[i] = rows[i].having(guess.quantity, guess.value)
     if lacking := dict.fromkeys(label(row.pumps) for row in rows if row.flow is None):
         fitted.missing.append(f"No flow for {', '.join(lacking)}: type it in, or remove the row.")
     if lacking := dict.fromkeys(label(row.pumps) for row in rows if row.power is None):
         mend = _power_mend(first.records, fitted, section.efficiency)
         fitted.missing.append(f"No power for {', '.join(lacking)}: {mend}, or type it in.")
     return fitted, Table(rows, independent, first.flow_control)
+
+
+def _new_rows(fitted: FittedStation, apart: bool, flow_control: bool) -> tuple[list[Row], bool]:
+    """The rows of a station that only names its pumps, and whether those are independent."""
+    states = [state for state in fitted.states if state.flow_m3h]
+    if _add_up(states, fitted.pumps) and not flow_control:
+        states, apart = [state for state in states if len(state.pumps) == 1], True
+    rows = [row for state in states for row in _rows([Row(state.pumps)], state, flow_control)]
+    say = fitted.notes.append
+    if apart:
+        say("Its pumps do not affect each other, so any combination of them is allowed.")
+    if flow_control:
+        say("Its flow is held at set rates, so mpcd needs a tag for the rate to control it.")
+    if not rows:
+        fitted.missing.append("No state has a flow: type in states with flow and power.")
+    elif unused := [p for p in fitted.pumps if not any(p in row.pumps for row in rows)]:
+        risk = "mpcd will neither start nor watch a pump until it is in a state"
+        say(f"The new site file lacks {', '.join(unused)}: {risk}.")
+    return rows, apart
 
 
 def _keep_their_flows(meters: Meters) -> bool:
@@ -94,48 +119,33 @@ def _add_up(states: list[FittedState], pumps: tuple[str, ...]) -> bool:
     return True
 
 
-def _about_new(
-    fitted: FittedStation, rows: list[Row], independent: bool, flow_control: bool
-) -> Iterator[str]:
-    if independent:
-        yield "Its pumps do not affect each other, so any combination of them is allowed."
-    if flow_control:
-        yield "Its flow is held at set rates, so mpcd needs a tag for the rate to control it."
-    if rows and (unused := [p for p in fitted.pumps if not any(p in row.pumps for row in rows)]):
-        yield (
-            f"The new site file lacks {', '.join(unused)}: mpcd will neither start nor watch"
-            " a pump until it is in a state."
-        )
-
-
 def _rows(given: list[Row], state: FittedState, flow_control: bool) -> list[Row]:
-    """`given` are the file's rows of those pumps. One that has no figures yet becomes one for
-    each speed or rate at which they have run."""
+    """The file's rows for one combination of pumps, with its fitted figures.
+
+    A row that has no figures yet becomes one row for each speed or rate that was run.
+    """
     if flow_control and not given[0].speeds:
         return _at_rates(given, [*state.at_speeds] or [state])
     if given[0].flow is None and not given[0].speeds and state.at_speeds:
-        return [
-            _row(replace(given[0], pumps=state.pumps, speeds=at.speeds), at)
-            for at in state.at_speeds
-        ]
+        blank = replace(given[0], pumps=state.pumps)
+        return [_row(replace(blank, speeds=at.speeds), at) for at in state.at_speeds]
     return [_row(row, _figures(row, state)) for row in given]
 
 
 def _at_rates(given: list[Row], rates: list[FittedState | FittedSpeed]) -> list[Row]:
-    """A flow that the file gives is a setpoint, and stays. Rows without one get the other rates."""
+    """Under flow control. A row keeps its flow, a setpoint; blank rows get the other rates."""
     rows, free = [], [rate for rate in rates if rate.flow_m3h]
     for row in (row for row in given if row.flow):
         flows = np.array([rate.flow_m3h.value for rate in free if rate.flow_m3h])
         near = np.flatnonzero(np.isclose(flows, row.flow or 0, RATE_SCATTER))
         rows.append(replace(_row(row, free.pop(near[0])), flow=row.flow) if len(near) else row)
     if blank := [row for row in given if not row.flow]:
-        pairs = zip_longest(blank, free)
-        rows += [_row(row or blank[-1], rate) for row, rate in pairs]
+        rows += [_row(row or blank[-1], rate) for row, rate in zip_longest(blank, free)]
     return rows
 
 
 def _figures(given: Row, state: FittedState) -> FittedState | FittedSpeed | None:
-    """For a row with speeds, those of the band that has them."""
+    """The fitted figures that apply to a row: for a row with speeds, those of the same band."""
     if not given.speeds:
         return state
     speeds = [given.speeds[given.pumps.index(pump)] for pump in state.pumps]
@@ -152,41 +162,39 @@ def _row(given: Row, found: FittedState | FittedSpeed | None) -> Row:
 def _merged(
     fitted: FittedStation, given: list[Row], independent: bool, flow_control: bool
 ) -> list[Row]:
-    """No combination is added, since the file's table also says which ones are allowed."""
+    """The file's rows with new figures. None is added, since they also say what is allowed."""
     states, rows = {frozenset(state.pumps): state for state in fitted.states}, []
-    for pumps in dict.fromkeys(frozenset(row.pumps) for row in given):
+    for pumps in (listed := dict.fromkeys(frozenset(row.pumps) for row in given)):
         alike = [row for row in given if set(row.pumps) == pumps]
         rows += _rows(alike, states[pumps], flow_control) if pumps in states else alike
     for row in given:
         # A flow that the PLC holds is a setpoint, and cannot drift.
-        if not (state := states.get(frozenset(row.pumps))) or flow_control:
-            continue
-        if not row.speeds:
-            state.expected_flow_m3h, state.expected_power_kw = row.flow, row.power
-        for quantity, key in _FIGURES.items():
-            figure = getattr(_figures(row, state), key, None)
-            if figure and (old := getattr(row, quantity)):
-                at = ", at the speeds run" if state.flow_by_speed else ""
-                at = f", at {np.mean(row.speeds):.0%} speed" if row.speeds else at
-                percent = 100 * (figure.value / old - 1)
-                error = 100 * figure.error / old * (getattr(state, f"{quantity}_from") != "meter")
-                fitted.compared.append(
-                    Deviation(row.pumps, quantity, percent, f"the site file{at}", error)
-                )
-    states = {pumps: s for pumps, s in states.items() if all(set(r.pumps) != pumps for r in given)}
+        if (state := states.get(frozenset(row.pumps))) and not flow_control:
+            fitted.compared += _deviations(row, state)
+            if not row.speeds:
+                state.expected_flow_m3h, state.expected_power_kw = row.flow, row.power
     for quantity, key in _FIGURES.items():
-        new = {frozenset(state.pumps) for state in fitted.states if getattr(state, key)}
-        old_rows = (r for r in given if frozenset(r.pumps) not in new)
+        old_rows = (r for r in given if not getattr(states.get(frozenset(r.pumps)), key, None))
         if kept := dict.fromkeys(label(r.pumps) for r in old_rows if getattr(r, quantity)):
             fitted.notes.append(f"The site file's {quantity} is kept for {', '.join(kept)}.")
-    if states and not independent:
-        unlisted = ", ".join(label(state.pumps) for state in states.values())
+    unlisted = ", ".join(label(state.pumps) for on, state in states.items() if on not in listed)
+    if unlisted and not independent:
         fitted.notes.append(f"Not in the site file, and not added: {unlisted}. Add it to allow it.")
     return rows
 
 
+def _deviations(row: Row, state: FittedState) -> Iterator[Deviation]:
+    at = ", at the speeds run" if state.flow_by_speed else ""
+    at = f", at {row.speed:.0%} speed" if row.speeds else at
+    for quantity, key in _FIGURES.items():
+        if (figure := getattr(_figures(row, state), key, None)) and (old := getattr(row, quantity)):
+            percent = 100 * (figure.value / old - 1)
+            error = 100 * figure.error / old * (getattr(state, f"{quantity}_from") != "meter")
+            yield Deviation(row.pumps, quantity, percent, f"the site file{at}", error)
+
+
 def _take_apart(fitted: FittedStation) -> None:
-    """Independent pumps on one meter: one that never runs alone has what it adds to others."""
+    """For independent pumps on one meter. One that never ran alone gets what it adds to others."""
     states = {frozenset(state.pumps): state for state in fitted.states}
     for pump in fitted.pumps:
         pairs = [
@@ -194,17 +202,10 @@ def _take_apart(fitted: FittedStation) -> None:
         ]
         if frozenset([pump]) not in states and pairs:
             both, rest = max(pairs, key=lambda pair: min(state.run_hours for state in pair))
-            flow, power = (_added(getattr(both, k), getattr(rest, k)) for k in _FIGURES.values())
-            fitted.states.append(
-                replace(
-                    both,
-                    pumps=(pump,),
-                    flow_m3h=flow,
-                    power_kw=power,
-                    flow_by_speed={},
-                    at_speeds=[],
-                )
-            )
+            flow = difference(both.flow_m3h, rest.flow_m3h)
+            power = difference(both.power_kw, rest.power_kw)
+            origins = both.power_from, both.flow_from
+            fitted.states.append(FittedState((pump,), both.run_hours, flow, power, *origins))
             fitted.left_out = [left for left in fitted.left_out if left.pumps != (pump,)]
             fitted.notes.append(f"{pump} is {label(both.pumps)} less {label(rest.pumps)}.")
     alone = {
@@ -220,10 +221,6 @@ def _take_apart(fitted: FittedStation) -> None:
                 )
 
 
-def _added(both: Figure | None, rest: Figure | None) -> Figure | None:
-    return difference(both, rest) if both and rest else None
-
-
 def _power_mend(records: Telemetry, fitted: FittedStation, efficiency: float | None) -> str:
     names = {fitted.name, *fitted.pumps}
     if not names & set(records.suction_m) or not names & set(records.delivery_m):
@@ -234,3 +231,29 @@ def _power_mend(records: Telemetry, fitted: FittedStation, efficiency: float | N
     if efficiency is None:
         return f"give stations.{fitted.name}.efficiency, such as 0.72"
     return "check that the delivery head is above the suction head"
+
+
+def _estimates(row: Row, rows: list[Row], section: StationSection) -> Iterator[Estimate]:
+    """Stand-ins for the figures that `row` lacks, from the best basis that there is."""
+    alike = [other for other in rows if set(other.pumps) == set(row.pumps) and other.speeds]
+    estimate, flow_m3h = partial(Estimate, row.pumps, row.speeds), row.flow
+    known = np.array([(other.speed, other.flow) for other in alike if other.flow], dtype=float)
+    if flow_m3h is None and len(known) > 1 and np.ptp(known[:, 0]) > 0:
+        # On a quadratic curve against a static head, flow squared is linear in speed squared.
+        squared = np.polyval(np.polyfit(known[:, 0] ** 2, known[:, 1] ** 2, 1), row.speed**2)
+        if squared > 0:
+            flow_m3h = float(np.sqrt(squared))
+            yield estimate("flow", flow_m3h, AFFINITY_ERROR, "its other speeds")
+    if row.power is not None:
+        return
+    ratings = section.rated_power
+    if powers := [(other.speed, other.power) for other in alike if other.power]:
+        speed, kw = min(powers, key=lambda pair: abs(pair[0] - row.speed))
+        yield estimate("power", kw * (row.speed / speed) ** 3, AFFINITY_ERROR, "its other speeds")
+    elif section.lift and flow_m3h:
+        kw = flow_m3h * section.lift * KW_PER_M3H_M / (section.efficiency or USUAL_EFFICIENCY)
+        yield estimate("power", kw, LIFT_ERROR, "the lift")
+    elif all(pump in ratings or EVERY_PUMP in ratings for pump in row.pumps):
+        rated_kw = np.array([ratings.get(pump) or ratings[EVERY_PUMP] for pump in row.pumps])
+        kw = float((USUAL_LOAD * rated_kw * np.array(row.speeds or 1) ** 3).sum())
+        yield estimate("power", kw, RATING_ERROR, "the rated power")

@@ -1,4 +1,4 @@
-"""What an export's columns seem to hold, and how the pumps and tanks in it seem to be joined."""
+"""Guesses what an export's columns hold, and which pumps fill which tanks."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -9,7 +9,7 @@ from string import digits
 import numpy as np
 import pandas as pd
 
-from mpcd.studies.fit.level_steps import step_sizes
+from mpcd.studies.fit.regressions import step_sizes
 from mpcd_adapters.tables.samples import Samples
 from mpcd_adapters.units import Kind, factor
 from mpcd_models.errors import InputError
@@ -26,8 +26,8 @@ _WORDS = {
 _VALVE = r"(?i)valve|(?<![a-z])(xv|mov|fcv|v)\d"
 _BY_UNIT = {Kind.FLOW: "flow", Kind.POWER: "power", Kind.VOLUME: "level"}
 AGREEING, SURE = 0.75, 4.0
-"""The share of rows in which a meter must agree with its pumps, and the standard errors by which
-a pump must move a level."""
+"""A meter belongs to pumps if it agrees with them in this share of the rows. A pump belongs to a
+tank if its switches change the tank's rate by this many standard errors."""
 
 
 @dataclass
@@ -42,7 +42,7 @@ class SeenTank:
 class SeenStatus:
     column: str
     keys: dict[str, float]
-    """What the site file has to say of its values."""
+    """The keys `on`, `off` or `full` that its column needs under [telemetry]."""
 
 
 @dataclass
@@ -67,6 +67,7 @@ class Survey:
 
 
 def survey(found: Samples) -> Survey:
+    """Sorts the columns into tanks, pumps and meters, and groups the pumps into stations."""
     kinds = {column: _kind(column, found) for column in found.series}
     rows = pd.DataFrame({column: found.series[column] for column in kinds if kinds[column]})
     rows = rows.sort_index().ffill().dropna()
@@ -94,15 +95,15 @@ def survey(found: Samples) -> Survey:
     meters = [column for column in kinds if kinds[column] in ("flow", "power")]
     served = {column: pumps for column in meters if (pumps := _pumps_of(column, rows[column], on))}
     stations = _stations(seen, rows, on, list(served.values()))
+    # Pumps that move no level come last, so that they can join a station of a like name.
     for pumps, to, draws_from in sorted(stations, key=lambda station: not any(station[1:])):
         stem = pumps[0].rstrip(digits)
         kin = [s for s in seen.stations.values() if s.pumps[0].rstrip(digits) == stem]
         if len(kin) == 1 and not (to or draws_from):
             kin[0].pumps += pumps
         elif to or draws_from or pumps in served.values() or not seen.stations:
-            name = _name(
-                f"to_{to}" if to else f"{pumps[0]}_station", [*seen.stations, *on], whole=True
-            )
+            name = f"to_{to}" if to else f"{pumps[0]}_station"
+            name = _name(name, [*seen.stations, *on], whole=True)
             valves = all(_is_valve(seen, pump) for pump in pumps)
             seen.stations[name] = SeenStation(pumps, to, draws_from, valves)
         else:  # It moves no level, so it may be an alarm or a mode.
@@ -113,9 +114,7 @@ def survey(found: Samples) -> Survey:
     if len(seen.stations) == len(meters) == 1:
         served = {meters[0]: next(iter(seen.stations.values())).pumps}
     for column, pumps in served.items():
-        whole = [
-            name for name, station in seen.stations.items() if set(station.pumps) == set(pumps)
-        ]
+        whole = [name for name, s in seen.stations.items() if set(s.pumps) == set(pumps)]
         part = seen.meters.setdefault("flows" if kinds[column] == "flow" else "power", {})
         if (len(pumps) == 1 and any(pumps[0] in s.pumps for s in seen.stations.values())) or whole:
             part.setdefault(pumps[0] if len(pumps) == 1 else whole[0], column)
@@ -137,6 +136,7 @@ def _says(word: str, kind: str) -> bool:
 
 
 def _kind(column: str, found: Samples) -> str | None:
+    """Which key of `_WORDS` the column seems to be, by its values, its unit and its name."""
     values, unit = found.series[column].dropna(), found.units.get(column, "")
     if len(values) < 2:
         return None
@@ -154,7 +154,7 @@ def _kind(column: str, found: Samples) -> str | None:
 
 
 def _name(column: str, taken: Collection[str], whole: bool = False) -> str:
-    """The column's name without the words that say what it measures."""
+    """An unused name from a column's. Unless `whole`, words such as "level" are left out."""
     kept = [word for word in _words(column) if whole or not any(_says(word, k) for k in _WORDS)]
     name = "_".join(kept or _words(column))[:40]
     offers = (name if i == 1 else f"{name}_{i}" for i in range(1, len(taken) + 2))
@@ -164,7 +164,7 @@ def _name(column: str, taken: Collection[str], whole: bool = False) -> str:
 def _status(
     values: "pd.Series[float]", is_speed: bool
 ) -> tuple[dict[str, float], "pd.Series[bool]"]:
-    """The keys that explain the values, and whether the pump runs in each row."""
+    """The [telemetry] keys that decode a status, and whether the pump runs in each row."""
     if is_speed:
         top = values.quantile(0.999) / 1.02
         full = next((usual for usual in (50, 60, 100) if top <= usual), round(top))
@@ -194,7 +194,7 @@ def _pumps_of(column: str, meter: "pd.Series[float]", on: pd.DataFrame) -> list[
 def _stations(
     seen: Survey, rows: pd.DataFrame, on: pd.DataFrame, sharing: list[list[str]]
 ) -> Iterator[tuple[list[str], str | None, str | None]]:
-    """Pumps that share a meter, or that fill the same tank from the same tank, with those tanks."""
+    """Groups of pumps that share a meter or both tanks: (pumps, tank filled, tank drawn on)."""
     seconds = np.asarray((rows.index - rows.index[0]).total_seconds())
     running, effects = on.to_numpy(float), pd.DataFrame(0.0, on.columns, list(seen.tanks))
     for name, tank in seen.tanks.items():

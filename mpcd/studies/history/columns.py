@@ -23,12 +23,13 @@ from mpcd_adapters.units import Kind, factor
 from mpcd_models.errors import InputError
 
 FASTEST = 1.5
-"""Of a pump's full speed."""
+"""The highest speed that is believed, as a share of a pump's full speed."""
 STRAY_SHARE = 0.05
-"""More unknown values than this in a status are a code that the site file has to explain."""
+"""A status with a greater share of unknown values has a code that the site file must explain."""
 
 
 def check_names(site: Site) -> None:
+    """Refuses a key of [telemetry] that names nothing in the plant."""
     plant, mapped = site.plant, site.file.telemetry
     pumping = "station or pump", [*(station.name for station in plant.stations), *plant.pumps]
     known = {"tanks": ("tank", plant.tank_names), "pumps": ("pump", plant.pumps)}
@@ -84,6 +85,7 @@ def with_own_names(site: Site, found: Samples) -> TelemetrySection:
 
 
 def _fits(unit: str | None, form: type[Column] | None) -> bool:
+    """Whether a column's unit suits that form. A status, which has no form, must have no unit."""
     if not (unit and form):
         return not (unit or form)
     with suppress(InputError):
@@ -92,7 +94,7 @@ def _fits(unit: str | None, form: type[Column] | None) -> bool:
 
 
 def measured(key: str, column: Column, found: Samples) -> "pd.Series[float]":
-    """In m, m3, m3/h or kW."""
+    """A column's values in m, m3, m3/h or kW. `key` is its place in the site file, for errors."""
     if column.column in found.switched:
         raise InputError(f'"{column.column}" holds words for on and off; correct {key}.column')
     unit = found.units.get(column.column, "")
@@ -113,6 +115,7 @@ def measured(key: str, column: Column, found: Samples) -> "pd.Series[float]":
 def settings(
     key: str, column: StatusColumn, words: dict[str, float], found: Samples
 ) -> "pd.Series[float]":
+    """A status column as 0 for off, 1 for on or a relative speed. `words` decodes its texts."""
     raw = found.series[column.column]
     on, off = (words[v.casefold()] if isinstance(v, str) else v for v in (column.on, column.off))
     numbers = {v for v in (column.on, column.full) if not isinstance(v, str)} - {None, 1}

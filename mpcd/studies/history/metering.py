@@ -1,6 +1,7 @@
 """What a recorded flow says beyond the statuses: a drive's speed, and how long a pump ran."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from mpcd_models.plant import Plant, Station
 from mpcd_models.profile import HOUR_S, Floats, Ints
 
 SMOOTHER = 0.6
-"""Flows are taken as means if the demand then varies by under this share of what it would else."""
+"""Flows count as interval means if that cuts the demand's roughness to under this share."""
 WHOLE_SHARE = 0.9
-"""Inside a run, a mean of this share of the usual flow is a change of head, and no stop."""
+"""Inside a run, a mean above this share of the usual flow shows a change of head, not a stop."""
 NEAR_TABLE = 0.25
-"""The usual flow is what the meter shows at length, if that is within this share of the table's."""
+"""A state's metered flow replaces the site file's figure if they agree within this share."""
 
 
 def pump_columns(plant: Plant, station: Station) -> list[int]:
@@ -33,12 +34,7 @@ def speeds_by_flow(station: Station, settings: Floats, flow_m3h: Floats) -> Floa
         running = frozenset(np.array(station.pumps)[on].tolist())
         slowest = station.at(dict.fromkeys(running, 1e-3)).state_of(running).settings
         fastest = station.state_of(running).settings
-        ends = np.array(
-            [
-                [end.get(p, 1.0 * (p in running)) for p in station.pumps]
-                for end in (slowest, fastest)
-            ]
-        )
+        ends = [[e.get(p, 1.0 * (p in running)) for p in station.pumps] for e in (slowest, fastest)]
         offers = np.linspace(ends[0], ends[1], 101).round(4)
         offers_m3h = [
             station.state_of(running, dict(zip(station.pumps, row, strict=True))).flow_m3h
@@ -75,18 +71,17 @@ def interval_means(
 def timed_by_means(
     station: Station, seconds: Ints, settings: Floats, mean_m3h: Floats
 ) -> Iterator[tuple[int, Floats]]:
-    """Each second at which a station's pumps switched, and their settings from then.
+    """Each second at which a station's pumps switched, and their settings from then on.
 
-    `settings` are by row. In each interval the station has the greater of the states at its two
-    ends for as long as its mean flow says, and the lesser, or none, for the rest.
+    `settings` is [row, pump], and `mean_m3h` is by interval between rows. Of the states at an
+    interval's two ends, the one with more flow runs for as long as the mean needs. The other, or no
+    pump, runs for the rest, on the side of the neighbouring interval with less flow.
     """
     on, alone = 1.0 * (settings > 0), Plant((), (station,))
     tabled_m3h = mass_balance.duties(alone, on)[0][:, 0]
     rising = (tabled_m3h[1:] > tabled_m3h[:-1])[:, None]
-    more, less = (
-        np.where(rising, settings[1:], settings[:-1]),
-        np.where(rising, settings[:-1], settings[1:]),
-    )
+    more = np.where(rising, settings[1:], settings[:-1])
+    less = np.where(rising, settings[:-1], settings[1:])
     less *= ((more > 0) != (less > 0)).any(axis=1, keepdims=True)
     before_m3h, after_m3h = np.r_[mean_m3h[0], mean_m3h[:-1]], np.r_[mean_m3h[1:], mean_m3h[-1]]
     inside = np.minimum(before_m3h, after_m3h) > 0
@@ -100,11 +95,9 @@ def timed_by_means(
             more_m3h[rows] = usual_m3h
     shares = ((mean_m3h - less_m3h) / (more_m3h - less_m3h).clip(1e-9)).clip(0, 1)
     shares[inside & (shares >= WHOLE_SHARE)] = 1
-    for t, (from_s, span_s) in enumerate(
-        zip(seconds[:-1].tolist(), np.diff(seconds).tolist(), strict=True)
-    ):
-        run_s = round(shares[t] * span_s)
-        parts = [(more[t], run_s), (less[t], span_s - run_s)]
+    for t, (from_s, until_s) in enumerate(pairwise(seconds.tolist())):
+        run_s = round(shares[t] * (until_s - from_s))
+        parts = [(more[t], run_s), (less[t], until_s - from_s - run_s)]
         for own, lasting_s in parts if before_m3h[t] >= after_m3h[t] else reversed(parts):
             if lasting_s:
                 yield from_s, own

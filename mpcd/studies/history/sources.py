@@ -90,6 +90,7 @@ def from_influx(site: Site) -> Samples:
 def _add(
     found: Samples, name: str, pages: Iterable[list[Any]], per_ms: int, words: Mapping[str, float]
 ) -> None:
+    """Adds a series from pages of (time, value). `per_ms` of their time units make one ms."""
     parts, room = [], VALUE_LIMIT - sum(map(len, found.series.values()))
     for page in pages:
         if (room := room - len(page)) < 0:

@@ -41,7 +41,7 @@ class Telemetry:
     shown_m3: pd.DataFrame
     """The levels as they were sampled, with nothing dropped or filled."""
     witnesses: dict[Instrument, pd.DataFrame]
-    """What else the levels can be checked against."""
+    """Second levels, float switches and outflow meters, to check the levels against."""
 
     @property
     def seconds(self) -> Floats:
@@ -57,7 +57,13 @@ def by_station(plant: Plant, frame: pd.DataFrame) -> Floats:
 
 
 def load_telemetry(site: Site, source: str, hints: Hints) -> Telemetry:
-    """`source` is a table's path, a journal's path, or "influxdb" for the site's own."""
+    """Reads, decodes and checks the site's records.
+
+    Args:
+        site: Its [telemetry] section maps the columns.
+        source: A table's path, a journal's path, or "influxdb" for the site's server.
+        hints: How a table's dates and numbers are written.
+    """
     check_names(site)
     if source == "influxdb":
         origin, found, own = "InfluxDB", from_influx(site), not site.file.telemetry.influxdb
@@ -90,6 +96,7 @@ def load_telemetry(site: Site, source: str, hints: Hints) -> Telemetry:
 
 
 def _decoded(site: Site, mapped: TelemetrySection, found: Samples, own: bool) -> SeriesByKey:
+    """Each mapped series in mpcd's units. mpcd's `own` records need not have every one."""
     series: SeriesByKey = {}
     for part, name, column in mapped.entries:
         key = f"telemetry.{part}.{name}"
@@ -103,12 +110,11 @@ def _decoded(site: Site, mapped: TelemetrySection, found: Samples, own: bool) ->
         elif isinstance(column, StatusColumn):
             series[part, name] = settings(key, column, mapped.words, found)
         else:
-            series[part, name] = values = measured(key, column, found)
+            values = measured(key, column, found)
             if part in ("tanks", "second_levels") and column.kind is Kind.LENGTH:
                 tank = site.plant.tanks[site.plant.tank_names.index(name)]
-                series[part, name] = pd.Series(
-                    tank.shape.volume_m3(values.to_numpy()), values.index
-                )
+                values = pd.Series(tank.shape.volume_m3(values.to_numpy()), values.index)
+            series[part, name] = values
     if any(values.notna().any() for values in series.values()):
         return series
     if own:

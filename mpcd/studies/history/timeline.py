@@ -12,7 +12,7 @@ from mpcd_models.profile import Bools, Floats, Ints
 
 MINUTE_MS, WEEK_MS = 60_000, 7 * 86_400_000
 JITTER = 0.1
-"""Of the time between polls."""
+"""How far a poll may be off its time, as a share of the time between polls."""
 
 
 def polled_ms(ms: Ints) -> int | None:
@@ -24,7 +24,11 @@ def polled_ms(ms: Ints) -> int | None:
 
 
 class Timeline:
-    """Polled records keep their times. Any others are put on whole minutes."""
+    """The common times `ms`, with gaps of up to a week filled in at the usual spacing.
+
+    Records that are polled at even intervals are `regular`, and keep their times. Any others are
+    put on whole minutes.
+    """
 
     def __init__(self, series: "Collection[pd.Series[float]]", max_gap_s: float) -> None:
         self._max_gap_ms = max_gap_s * 1000
@@ -53,6 +57,7 @@ class Timeline:
         self.ms: Ints = np.repeat(sampled, counts) + nth * step
 
     def _times(self, series: "pd.Series[float]") -> Ints:
+        """A series' times, each moved onto the poll that it belongs to."""
         ms = ms_of(series)
         if not self._snap_ms or np.array_equal(ms, self._polls):
             return ms
@@ -60,6 +65,7 @@ class Timeline:
         return np.where(np.abs(self._polls[after] - ms) <= self._snap_ms, self._polls[after], ms)
 
     def _reach_ms(self, ms: Ints) -> float:
+        """The longest gap that is bridged in a series with these times."""
         return max(self._max_gap_ms, 1.5 * (polled_ms(ms) or 0))
 
     def latest(self, series: "pd.Series[float]", at_ms: Ints) -> tuple[Floats, Ints]:

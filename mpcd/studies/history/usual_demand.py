@@ -1,4 +1,4 @@
-"""The demand that a row of the records is judged against, from the days before it."""
+"""The demand that the estimator expects at each row of the records, learnt from the days before."""
 
 import math
 from collections import deque
@@ -14,21 +14,18 @@ from mpcd_models.estimation.outflow import BURST_SLACK, Demand
 from mpcd_models.profile import HOUR_S, Floats
 
 KEPT_DAYS, USUAL_DAYS, WARM_DAYS = 14, 5, 2
-"""Days that are remembered, those of one kind that make the usual, and those needed at first."""
+"""How many days are remembered, how many like days give the median, and how many come first."""
 
 
 class UsualDemand:
-    """By hour of the day, on working days and on the others.
+    """Each zone's median demand by hour of the day, for working days and for other days.
 
-    A draw that was seen at that hour in the last two weeks is not unusual, even if it is rare.
+    A draw that was seen at that hour in the last two weeks is no burst, even if it is rare.
     """
 
     def __init__(self, site: Site) -> None:
-        self._plant, self._calendar, self._guess_m3h = (
-            site.plant,
-            site.calendar,
-            site.typical_demand_m3h,
-        )
+        self._plant, self._calendar = site.plant, site.calendar
+        self._guess_m3h = site.typical_demand_m3h
         self._seen = [deque[tuple[bool, Floats]](maxlen=KEPT_DAYS) for _ in range(24)]
         """By hour of the day: whether each day was a working one, and its demand by zone."""
         self._usual_m3h = np.tile(self._guess_m3h, (24, 1))
@@ -36,6 +33,7 @@ class UsualDemand:
         self._hour, self._of_day, self._working, self._now = -1, 0, True, list[Demand]()
 
     def at(self, second: float) -> list[Demand]:
+        """By zone, for a time in seconds since 1970. Calls must come in order of time."""
         if (hour := int(second // HOUR_S)) != self._hour:
             if self._rows:
                 rows = np.ma.masked_invalid(self._rows)
@@ -48,10 +46,8 @@ class UsualDemand:
 
     def _demand(self, z: int) -> Demand:
         seen = [(kind, float(m3h[z])) for kind, m3h in self._seen[self._of_day] if m3h[z] == m3h[z]]
-        every, alike = (
-            [m3h for _, m3h in seen],
-            [m3h for kind, m3h in seen if kind == self._working],
-        )
+        every = [m3h for _, m3h in seen]
+        alike = [m3h for working, m3h in seen if working == self._working]
         usual_m3h = float(np.median((alike or every or [self._guess_m3h[z]])[-USUAL_DAYS:]))
         self._usual_m3h[self._of_day, z] = usual_m3h
         mean_m3h = float(np.abs(self._usual_m3h[:, z]).mean())
@@ -61,15 +57,12 @@ class UsualDemand:
         return Demand(usual_m3h, mean_m3h, cold, rare_m3h)
 
     def learn(self, estimate: Estimate) -> None:
+        """Adds one row's demand, by mass balance. A level that is in doubt gives none."""
         misread = {s.zone for s in estimate.suspects if s.fault is not Fault.BURST}
-        tanks = (
-            None if name in misread else estimate.tanks.get(name) for name in self._plant.tank_names
-        )
-        risen_m3h = [
-            tank.net_m3h
-            if tank and tank.measured_m3 is not None and tank.still_since_s is None
-            else math.nan
-            for tank in tanks
-        ]
+        risen_m3h = np.full(len(self._plant.tanks), np.nan)
+        for k, name in enumerate(self._plant.tank_names):
+            tank = None if name in misread else estimate.tanks.get(name)
+            if tank and tank.measured_m3 is not None and tank.still_since_s is None:
+                risen_m3h[k] = tank.net_m3h
         flow_m3h = [estimate.flow_m3h.get(s.name, math.nan) for s in self._plant.stations]
-        self._rows.append(mass_balance.demand(self._plant, np.array(flow_m3h), np.array(risen_m3h)))
+        self._rows.append(mass_balance.demand(self._plant, np.array(flow_m3h), risen_m3h))

@@ -24,12 +24,7 @@ from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile
 from mpcd_models.trajectory import Trajectory
 
 LEAST_OF_MODEL = 0.02
-"""EPANET would take a negative demand for a supply."""
-
-
-def local_text(site: Site, start: datetime, second: int) -> str:
-    time = start + timedelta(seconds=int(second))
-    return f"{time.astimezone(site.calendar.zone):%Y-%m-%dT%H:%M}"
+"""The least demand, as a share of the model's. EPANET would take a negative one for a supply."""
 
 
 def days(edges_s: Ints) -> Iterator[tuple[slice, Ints]]:
@@ -41,6 +36,7 @@ def days(edges_s: Ints) -> Iterator[tuple[slice, Ints]]:
 def run_day(
     site: Site, runs: PumpRuns, start: datetime, edges_s: Ints, demand_m3h: Floats
 ) -> Trajectory:
+    """Simulates the recorded pump runs over the steps `edges_s`, from the recorded levels."""
     from_s, until_s = int(edges_s[0]), int(edges_s[-1])
     begin, demand = start + timedelta(seconds=from_s), Profile(edges_s - from_s, demand_m3h)
     problem = with_overrides(site, site.problem(begin, until_s - from_s, demand), has_draws=True)
@@ -48,10 +44,8 @@ def run_day(
     try:
         return modelled(problem, runs.schedule(site.plant.links, from_s, until_s))
     except InputError as error:
-        day = local_text(site, start, from_s)
-        raise InputError(
-            f"the pump runs of the day from {day} fail in the model: {error}"
-        ) from None
+        day = f"the day from {begin.astimezone(site.calendar.zone):%Y-%m-%dT%H:%M}"
+        raise InputError(f"the pump runs of {day} fail in the model: {error}") from None
 
 
 def _areas(site: Site, start: datetime, edges_s: Ints) -> Floats | float:
@@ -68,9 +62,9 @@ def derived_m3h(
     times: pd.DatetimeIndex,
     covered: Bools,
 ) -> Floats:
-    """[step, zone], NaN where not `covered`.
+    """[step, zone]: the demand that explains the records; NaN where they are not `covered`.
 
-    A model's heads depend on the demand, so it is corrected twice.
+    An EPANET model's heads depend on the demand, so there it is corrected in two passes.
     """
     plant, hours = site.plant, np.diff(edges_s)[:, None] / HOUR_S
     usual_m3h = site.usual_demand_m3h(times) if site.network else hours * np.zeros(len(plant.zones))
@@ -95,7 +89,10 @@ def derived_m3h(
 def fill_gaps(
     site: Site, demand_m3h: Floats, taught: Bools, times: pd.DatetimeIndex, replayed: Bools
 ) -> int:
-    """Gaps in the replay get the naive forecast from before them. Returns their steps."""
+    """Fills the NaNs of the `replayed` steps in place, and returns how many steps had one.
+
+    Each gap gets the naive forecast, from the earlier steps that are marked as `taught`.
+    """
     lacking, local = np.isnan(demand_m3h) & replayed[:, None], times.tz_convert(site.calendar.zone)
     for z, column in enumerate(demand_m3h.T):
         gaps, usual = np.flatnonzero(lacking[:, z]), pd.Series(column, times)[taught[:, z]]

@@ -1,6 +1,5 @@
-"""What the planner would have done, had it known the demand."""
+"""Perfect foresight: what the planner would have done, had it known the demand."""
 
-from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 
@@ -9,103 +8,74 @@ import numpy as np
 from mpcd.control.deadline import in_seconds
 from mpcd.control.guard.run_log import RunLog
 from mpcd.site.site import Site
-from mpcd_models.errors import InputError
 from mpcd_models.evaluate import Outcome, evaluate
 from mpcd_models.planners import DEFAULT_METHOD, planner
-from mpcd_models.problem import Deadline, Problem
+from mpcd_models.problem import Problem
 from mpcd_models.profile import DAY_S, Floats, Profile
 from mpcd_models.schedule import Schedule, running
-from mpcd_models.trajectory import Trajectory
 
 KEPT_S, BEYOND_S = 7 * DAY_S, DAY_S
-"""A week is planned at a time, with a day beyond it so that its end is no special moment."""
+"""A week is planned at a time, with one day more so that the plan does not drain the tanks."""
 UNDER_PEAKS_S = 31 * DAY_S
-"""A peak is set by the worst of its month, which tables of states can plan at once."""
+"""Under a peak charge, tables of states are planned a month at a time, since that is its period."""
 
 
-class Foresight:
-    """It keeps no margin. All but its last part can be planned before the closed loop has ended."""
-
-    def __init__(self, site: Site, truth: Problem) -> None:
-        self._site, self._truth = site, truth
-        self._switches: dict[int, dict[str, float]] = {}
-        self._runs, self._volume_m3, self._from_s = RunLog(), truth.initial_m3, 0
-        self._on = truth.past.running if truth.past else frozenset()
-        self._runs.see({link: float(link in self._on) for link in truth.plant.links}, 0)
-        peaks = truth.has_peak_charges
-        self._part_s = UNDER_PEAKS_S if peaks and not truth.hydraulics else KEPT_S
-        self._paid_kw: dict[tuple[str, str, str], float] = {}
-
-    @property
-    def at_last_part(self) -> bool:
-        return self._truth.duration_s - self._from_s <= self._part_s + BEYOND_S
-
-    def plan_leading_parts(self) -> None:
-        while not self.at_last_part:
-            self._plan(self._part_s + BEYOND_S, self._part_s, self._site.marks_m3("target"))
-
-    def schedule(self, end_m3: Floats) -> Schedule:
-        """Ending no lower than this."""
-        self.plan_leading_parts()
-        truth = self._truth
-        self._plan(left_s := truth.duration_s - self._from_s, left_s, end_m3)
-        return Schedule.from_switches(truth.plant.links, self._switches, truth.duration_s)
-
-    def _plan(self, span_s: int, kept_s: int, end_m3: Floats) -> None:
-        site, truth, from_s = self._site, self._truth, self._from_s
+def foreseen(site: Site, truth: Problem, end_m3: Floats) -> Schedule:
+    """A schedule for the true demand, with no margin, that ends no lower than `end_m3`."""
+    plant, volume_m3, from_s = truth.plant, truth.initial_m3, 0
+    part_s = UNDER_PEAKS_S if truth.has_peak_charges and not truth.hydraulics else KEPT_S
+    on, runs = truth.past.running if truth.past else frozenset(), RunLog()
+    runs.see({link: float(link in on) for link in plant.links}, 0)
+    switches: dict[int, dict[str, float]] = {}
+    paid_kw: dict[tuple[str, str, str], float] = {}
+    while left_s := truth.duration_s - from_s:
+        last = left_s <= part_s + BEYOND_S
+        kept_s = left_s if last else part_s
+        problem = _window(site, truth, from_s, min(left_s, part_s + BEYOND_S))
         problem = replace(
-            _window(site, truth, from_s, span_s),
-            initial_m3=self._volume_m3,
-            end_m3=end_m3,
-            past=self._runs.past(truth.plant.pumps, self._on, from_s, from_s),
-        )
-        problem = replace(
-            problem, meters=tuple(m.having_paid(self._paid_kw) for m in problem.meters)
+            problem,
+            initial_m3=volume_m3,
+            end_m3=end_m3 if last else site.marks_m3("target"),
+            past=runs.past(plant.pumps, on, from_s, from_s),
+            meters=tuple(meter.having_paid(paid_kw) for meter in problem.meters),
         )
         # With more to decide, a week of short steps would be beyond the search.
-        if len(truth.plant.tanks) == 1 and not truth.meters:
+        if len(plant.tanks) == 1 and not truth.meters:
             problem = replace(problem, effort=replace(problem.effort, fine=True))
-        schedule = planner(DEFAULT_METHOD)(problem, allowed_time(site, problem)).schedule
-        run = evaluate(problem, schedule).trajectory
-        for second, link, setting in schedule.events():
+        made = _planned(site, problem)
+        for second, link, setting in made.schedule.events():
             if second < kept_s:
-                self._switches.setdefault(from_s + second, {})[link] = setting
-                self._runs.see({link: setting}, from_s + second)
-        self._volume_m3 = run.volume_at(np.array([kept_s]))[0]
-        self._paid_kw |= _paid_kw(problem, run, kept_s)
-        self._on, self._from_s = running(schedule.at(kept_s - 1)), from_s + kept_s
+                switches.setdefault(from_s + second, {})[link] = setting
+                runs.see({link: setting}, from_s + second)
+        run = made.trajectory
+        for meter in problem.meters:
+            kw = meter.import_kw(Profile(run.edges_s, run.power_kw))
+            kept_kw = kw.values * (kw.edges_s[:-1, None] < kept_s)
+            paid_kw |= meter.paid_kw(Profile(kw.edges_s, kept_kw))
+        volume_m3, on = run.volume_at(np.array([kept_s]))[0], running(made.schedule.at(kept_s - 1))
+        from_s += kept_s
+    return Schedule.from_switches(plant.links, switches, truth.duration_s)
 
 
-def with_leading_parts(foresights: list[Foresight]) -> list[Foresight]:
-    for foresight in foresights:
-        with suppress(InputError):  # it comes again when the rest is planned
-            foresight.plan_leading_parts()
-    return foresights
-
-
-def allowed_time(site: Site, problem: Problem) -> Deadline:
-    """Twice the time limit for a day up to a week, and in proportion for less or more."""
+def allowed_s(site: Site, problem: Problem) -> float:
+    """Twice the time limit for a plan of a day to a week, and in proportion for less or more."""
     share = problem.duration_s / float(np.clip(problem.duration_s, DAY_S, KEPT_S))
-    return in_seconds(2 * site.control.time_limit * share)
+    return 2 * site.control.time_limit * share
 
 
 def first_week(site: Site, truth: Problem) -> tuple[Problem, Outcome]:
-    """As a plan that stands alone."""
+    """The first week as a problem of its own, and a plan for it."""
     week = _window(site, truth, 0, min(truth.duration_s, KEPT_S))
-    return week, evaluate(week, planner(DEFAULT_METHOD)(week, allowed_time(site, week)).schedule)
+    return week, _planned(site, week)
 
 
-def _paid_kw(problem: Problem, run: Trajectory, until_s: int) -> dict[tuple[str, str, str], float]:
-    """The peaks that `run` has set by then."""
-    paid_kw: dict[tuple[str, str, str], float] = {}
-    for meter in problem.meters:
-        kw = meter.import_kw(Profile(run.edges_s, run.power_kw))
-        paid_kw |= meter.paid_kw(Profile(kw.edges_s, kw.values * (kw.edges_s[:-1, None] < until_s)))
-    return paid_kw
+def _planned(site: Site, problem: Problem) -> Outcome:
+    plan = planner(DEFAULT_METHOD)(problem, in_seconds(allowed_s(site, problem)))
+    return evaluate(problem, plan.schedule)
 
 
 def _window(site: Site, truth: Problem, from_s: int, span_s: int) -> Problem:
-    """With the true plant, which may be unlike the site's."""
+    """A part of `truth`. It keeps the true plant, which may differ from the site file's."""
     all_s = truth.demand_m3h.edges_s - from_s
     edges_s = np.r_[0, all_s[(all_s > 0) & (all_s < span_s)], span_s]
     demand_m3h = Profile(edges_s, truth.demand_m3h.at(edges_s[:-1] + from_s))

@@ -16,11 +16,14 @@ from mpcd_models.profile import Floats, Ints, Profile
 from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 
+BY_INTERVAL = "running", "flow_m3h", "power_kw", "source_m3h"
+"""The series of a `Trajectory` that follow its volumes."""
+
 
 def joined(
     parts: Sequence[Comparison], note: str, left_out: Sequence[ExcludedPeriod]
 ) -> Comparison:
-    """The bill is one, so that a month's peak is paid once."""
+    """One comparison from `parts`, in order of time. It has one bill, so a peak is paid once."""
     first = parts[0]
     if len(parts) == 1:
         return replace(first, note=note, left_out=tuple(left_out))
@@ -41,6 +44,7 @@ def joined(
     recorded = together([part.recorded for part in parts])
     assert ours and local
     forecasts = [part.forecast_m3h for part in parts if part.forecast_m3h]
+    accuracies = [part.accuracy for part in parts if part.accuracy]
     return Comparison(
         site,
         first.title,
@@ -52,7 +56,7 @@ def joined(
         _profile(offsets_s, forecasts) if forecasts else None,
         recorded,
         together([part.foresight for part in parts]),
-        _trust([p.accuracy for p in parts if p.accuracy], recorded.outcome) if recorded else None,
+        _accuracy(accuracies, recorded.outcome) if recorded else None,
         label=first.label,
         parts=tuple(parts),
         left_out=tuple(left_out),
@@ -64,7 +68,7 @@ def _edges_s(offsets_s: Sequence[int], own_s: Sequence[Ints]) -> Ints:
 
 
 def _stacked(values: Sequence[Floats]) -> Floats:
-    """With a row of zeros for each gap."""
+    """The stretches' rows one after another, with a row of zeros for each gap between them."""
     return np.concatenate([rows for own in values for rows in (own, np.zeros_like(own[:1]))][:-1])
 
 
@@ -78,13 +82,11 @@ def _profile(offsets_s: Sequence[int], profiles: Sequence[Profile]) -> Profile:
 def _outcome(
     problem: Problem, parts: Sequence[Comparison], offsets_s: Sequence[int], own: Sequence[Outcome]
 ) -> Outcome:
+    """One operation over all stretches: billed anew, but with each stretch's own violations."""
     runs = [outcome.trajectory for outcome in own]
     edges_s = _edges_s(offsets_s, [run.edges_s for run in runs])
     kept = np.r_[True, np.diff(edges_s) > 0]  # one stretch may begin just as another ends
-    series = (
-        _stacked([getattr(run, name) for run in runs])[kept[1:]]
-        for name in ("running", "flow_m3h", "power_kw", "source_m3h")
-    )
+    series = (_stacked([getattr(run, name) for run in runs])[kept[1:]] for name in BY_INTERVAL)
     volume_m3 = np.concatenate([run.volume_m3 for run in runs])[kept]
     run = Trajectory(edges_s[kept], volume_m3, *series)
     settings = _profile(offsets_s, [outcome.schedule.settings for outcome in own])
@@ -94,28 +96,23 @@ def _outcome(
     for part, outcome, offset_s in zip(parts, own, offsets_s, strict=True):
         starts.update(outcome.starts)
         since = f"{part.problem.start.astimezone(part.site.calendar.zone):%Y-%m-%d}"
-        broken += [
-            replace(
-                v,
-                message=f"{v.message}, in the stretch from {since}",
-                second=offset_s + (v.second or 0),
-            )
-            for v in outcome.violations
-        ]
+        for v in outcome.violations:
+            message = f"{v.message}, in the stretch from {since}"
+            broken.append(replace(v, message=message, second=offset_s + (v.second or 0)))
     return replace(whole, starts=dict(starts), violations=tuple(broken))
 
 
-def _trust(own: Sequence[ModelAccuracy], recorded: Outcome) -> ModelAccuracy:
-    modelled_m3 = [trust.modelled_m3.copy() for trust in own]
+def _accuracy(own: Sequence[ModelAccuracy], recorded: Outcome) -> ModelAccuracy:
+    modelled_m3 = [part.modelled_m3.copy() for part in own]
     for m3 in modelled_m3[1:]:
         m3[0] = np.nan  # the end of a gap
     volumes_m3: dict[str, Floats] = {}
-    for trust in own:
-        run, stations = trust.recorded.trajectory, trust.site.plant.stations
+    for part in own:
+        run, stations = part.recorded.trajectory, part.site.plant.stations
         for station, m3 in zip(stations, run.hours @ run.flow_m3h, strict=True):
-            if ratio := trust.flow_ratios.get(station.name):
+            if ratio := part.flow_ratios.get(station.name):
                 volumes_m3[station.name] = volumes_m3.get(station.name, 0) + np.r_[m3, m3 / ratio]
     ratios = {name: float(ours / theirs) for name, (ours, theirs) in volumes_m3.items()}
-    kwh = [trust.metered_kwh for trust in own if trust.metered_kwh]
+    kwh = [part.metered_kwh for part in own if part.metered_kwh]
     metered_kwh = sum(kwh) if len(kwh) == len(own) else None
     return ModelAccuracy(own[0].site, recorded, np.concatenate(modelled_m3), ratios, metered_kwh)

@@ -1,28 +1,31 @@
-"""A replay from its inputs to its comparison."""
+"""The closed loop of a replay, from its inputs to its comparison."""
 
 import asyncio
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import partial
 
 import numpy as np
 
-from mpcd.control.clock import SimulatedClock
+from mpcd.control.clock import Clock, SimulatedClock
 from mpcd.control.cycle import Controller
 from mpcd.control.demand.table import DemandTable
+from mpcd.control.prices import KnownPrices
 from mpcd.control.worker import Planning
 from mpcd.report.accuracy import ModelAccuracy
 from mpcd.report.comparison import Comparison
 from mpcd.report.operation import Operation
 from mpcd.simulation.build import simulated_plant, with_mismatch, with_overrides
 from mpcd.simulation.plant_file import on_plant
+from mpcd.site.series import OF_METERS, SeriesKey
 from mpcd.site.site import Site
 from mpcd.studies.baseline import off_grid, with_free_end
 from mpcd.studies.closed_loop import closed_loop, handed_back
-from mpcd.studies.replay.foresight import Foresight
+from mpcd.studies.replay.foresight import foreseen
 from mpcd.studies.replay.joined import joined
-from mpcd.studies.replay.publishing import publish
 from mpcd.studies.replay.recorded import Recorded, RecordedHistory
 from mpcd_adapters.journal import Journal, Recorder
 from mpcd_models.errors import InputError
@@ -31,7 +34,8 @@ from mpcd_models.hydraulics.network import Network
 from mpcd_models.problem import Problem
 
 FAILED_PERCENT = 1
-"""Foresight that costs so much more than the closed loop is no yardstick."""
+"""Foresight that costs this much more than the closed loop has failed, and is not shown."""
+LOAD_EVERY_S = 300
 
 
 @dataclass(frozen=True)
@@ -42,17 +46,17 @@ class Replay:
     start: datetime
     span_s: int
     demand: DemandTable | None
-    """None for the model's."""
+    """None where the demand is the EPANET model's own."""
     history: RecordedHistory | None
     mismatch: tuple[float, float]
-    """The simulated plant's demand and pump flow, as factors."""
+    """Factors on the simulated plant's demand and on its pumps' flows."""
     note: str
     plant: Network | None = None
-    """In place of the site's model, which is all that the controller knows."""
+    """An EPANET model to simulate in place of the site's. The controller does not see it."""
     repairs: tuple[str, ...] = ()
 
     def truths(self) -> Iterator[tuple[Problem, Recorded | None]]:
-        """What the plant lives through in each stretch."""
+        """For each stretch: the true demand, prices and plant, and the records if there are any."""
         for recorded in self.history.stretches if self.history else [None]:
             site, start = self.site, recorded.start if recorded else self.start
             span_s = recorded.schedule.duration_s if recorded else self.span_s
@@ -66,44 +70,44 @@ class Replay:
             yield problem, recorded
 
     def run(self, worker: Planning, journal: Journal, observer: Recorder) -> Comparison:
-        parts = [self._run(*truth, worker, journal, observer) for truth in self.truths()]
+        """Runs the controller through every stretch.
+
+        Args:
+            worker: Makes the plans.
+            journal: Takes the controller's records.
+            observer: Is shown each batch of records, for a progress bar.
+        """
+        site, parts = self.site, []
+        for truth, recorded in self.truths():
+            clock = SimulatedClock(truth.start, truth.start + timedelta(seconds=truth.duration_s))
+            with closing(simulated_plant(site, truth, clock)) as plant:
+                if self.demand:
+                    self.demand.seed(journal, truth.start)
+                controller = Controller(site, plant, clock, journal, worker, observer, truth.start)
+                _publish(site, clock, controller.prices)
+                controller.schedule()
+                asyncio.run(clock.run(asyncio.Event()))
+                part = closed_loop(site, "Replay", "", plant, journal)
+            parts.append(_beside_records(part, recorded) if recorded else part)
         end = self.start + timedelta(seconds=self.span_s)
         note = self.note + handed_back(self.site, journal, self.start, end)
         result = joined(parts, note, self.history.left_out if self.history else ())
         return replace(result, repairs=self.repairs)
 
-    def _run(
-        self,
-        truth: Problem,
-        recorded: Recorded | None,
-        worker: Planning,
-        journal: Journal,
-        observer: Recorder,
-    ) -> Comparison:
-        site, start = self.site, truth.start
-        clock = SimulatedClock(start, start + timedelta(seconds=truth.duration_s))
-        with closing(simulated_plant(site, truth, clock)) as plant:
-            if self.demand:
-                self.demand.seed(journal, start)
-            controller = Controller(site, plant, clock, journal, worker, observer, start)
-            publish(site, clock, controller.prices)
-            controller.schedule()
-            asyncio.run(clock.run(asyncio.Event()))
-            result = closed_loop(site, "Replay", "", plant, journal)
-        if not recorded:
-            return result
-        outcome = judge(off_grid(with_free_end(result.problem)), recorded.schedule, recorded.run)
-        as_run = Operation("recorded", "recorded operation", outcome, recorded.surplus_m3)
-        accuracy = ModelAccuracy(
-            site, outcome, recorded.modelled_m3, recorded.flow_ratios, recorded.metered_kwh
-        )
-        return replace(result, recorded=as_run, accuracy=accuracy)
+
+def _beside_records(result: Comparison, recorded: Recorded) -> Comparison:
+    outcome = judge(off_grid(with_free_end(result.problem)), recorded.schedule, recorded.run)
+    as_run = Operation("recorded", "recorded operation", outcome, recorded.surplus_m3)
+    accuracy = ModelAccuracy(
+        result.site, outcome, recorded.modelled_m3, recorded.flow_ratios, recorded.metered_kwh
+    )
+    return replace(result, recorded=as_run, accuracy=accuracy)
 
 
-def beside_foresight(result: Comparison, begun: Sequence[Foresight] = ()) -> Comparison:
-    """As it is, where EPANET cannot run such a schedule through. `begun` are by stretch."""
+def beside_foresight(result: Comparison) -> Comparison:
+    """Adds perfect foresight to `result`, unless no such plan can be made and simulated."""
     if result.parts:
-        parts = [beside_foresight(part, begun[i : i + 1]) for i, part in enumerate(result.parts)]
+        parts = [beside_foresight(part) for part in result.parts]
         return replace(joined(parts, result.note, result.left_out), repairs=result.repairs)
     problem = result.problem
     if problem.area_shares:
@@ -111,8 +115,7 @@ def beside_foresight(result: Comparison, begun: Sequence[Foresight] = ()) -> Com
         return replace(result, note=f"{result.note} {why}")
     end_m3 = np.minimum(result.outcome.trajectory.volume_m3[-1], problem.plant.max_m3)
     try:
-        schedule = (begun[0] if begun else Foresight(result.site, problem)).schedule(end_m3)
-        outcome = evaluate(with_free_end(problem), schedule)
+        outcome = evaluate(with_free_end(problem), foreseen(result.site, problem, end_m3))
     except InputError:
         return result
     foresight = Operation("perfect_foresight", "perfect foresight", outcome)
@@ -122,3 +125,28 @@ def beside_foresight(result: Comparison, begun: Sequence[Foresight] = ()) -> Com
         why = "Perfect foresight is left out: its search did worse than the closed loop."
         return replace(result, note=f"{result.note} {why}")
     return beside
+
+
+def _publish(site: Site, clock: Clock, known: KnownPrices) -> None:
+    """Releases each price and load to the controller at the time when it became known.
+
+    Call it before the controller is scheduled, so that a cycle sees what appears at its own time.
+    """
+
+    async def release(key: SeriesKey) -> None:
+        now, section, truth = clock.now(), site.series[key], site.published[key]
+        now_s = int(now.timestamp())
+        if not section.is_live:
+            known.take(key, truth.between(0, section.due_until_s(now, site.calendar.zone)))
+            return
+        known.take(key, truth.between(released_s.get(key, 0), now_s))
+        released_s[key] = now_s
+        if not math.isnan(value := float(truth.at(now_s))):
+            known.take_present(key, value)
+
+    released_s: dict[SeriesKey, int] = {}
+    for key in site.series:
+        every_s = LOAD_EVERY_S if key.kind in OF_METERS else site.step_s
+        following = site.calendar.step_start(clock.now(), every_s) + timedelta(seconds=every_s)
+        clock.at(clock.now(), partial(release, key))
+        clock.every(every_s, following, partial(release, key))

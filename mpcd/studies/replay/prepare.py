@@ -14,7 +14,6 @@ from mpcd.site.site import Site
 from mpcd.studies.history.telemetry import load_telemetry
 from mpcd.studies.options import Study
 from mpcd.studies.replay.loop import Replay
-from mpcd.studies.replay.publishing import check_covered
 from mpcd.studies.replay.recorded import recorded_history
 from mpcd_models.errors import InputError
 from mpcd_models.forecast import NDF_WEEKS
@@ -23,12 +22,13 @@ MOST_HOURS = 2 * 366 * 24
 
 
 def prepare(site: Site, options: Study) -> Replay:
+    """Reads and checks all that a replay of `site` needs, and runs nothing yet."""
     # Seconds between starts change no cost, but would put the switches off their grid.
     site = site.with_control(mode="control", stagger=0)
     site = site.knowing({key: site.price_sources.on_record(key) for key in site.series})
     mismatch = options.plant_demand, options.plant_pumps
     check_mismatch(*mismatch)
-    table, history, notes = None, None, []
+    table, history, file_notes = None, None, []
     if options.plant and (options.telemetry or options.demand):
         raise InputError("--plant: has a demand of its own; drop --demand and --telemetry")
     plant = load_plant(site, options.plant) if options.plant else None
@@ -45,12 +45,12 @@ def prepare(site: Site, options: Study) -> Replay:
         if start > first and not options.start:
             learning = ExcludedPeriod(first, start, "kept for the forecast to learn from")
             history = replace(history, left_out=[learning, *history.left_out])
-        table, notes = history.demand, [*history.notes, *_of_the_file(telemetry.notes)]
+        table, file_notes = history.demand, telemetry.notes
         origin = f"the demand behind the records in {Path(options.telemetry).name}"
     elif options.demand:
         table, origin = DemandTable.read(site, options.demand, options.hints), options.demand.name
         start, span_s = _span(site, options, table.first, table.end)
-        notes = _of_the_file(table.notes)
+        file_notes = table.notes
     elif site.network:
         start, origin = start_time(options.start, site, site.model_start), "the model's demand"
         origin = f"the plant in {options.plant.name}" if options.plant else origin
@@ -60,7 +60,7 @@ def prepare(site: Site, options: Study) -> Replay:
         raise InputError("replay needs history; add --demand FILE or --telemetry FILE")
     spans = [(s.start, s.schedule.duration_s) for s in history.stretches] if history else []
     for span in spans or [(start, span_s)]:
-        check_covered(site, *span)
+        _check_prices(site, *span)
     site = after_past_months(site, start)
     site.try_method(start)
     note = f"Simulated in closed loop on {origin}, with no sight of the future."
@@ -73,15 +73,28 @@ def prepare(site: Site, options: Study) -> Replay:
             f" The plant has {options.plant_demand:.0%} of that demand,"
             f" and its pumps give {options.plant_pumps:.0%} of their flow."
         )
-    return Replay(site, start, span_s, table, history, mismatch, note, plant, tuple(notes))
-
-
-def _of_the_file(notes: list[str]) -> list[str]:
-    return [f"In reading the whole file: {note}." for note in notes]
+    repairs = tuple(history.notes if history else ())
+    repairs += tuple(f"In reading the whole file: {line}." for line in file_notes)
+    return Replay(site, start, span_s, table, history, mismatch, note, plant, repairs)
 
 
 def _span(site: Site, options: Study, first: datetime, end: datetime) -> tuple[datetime, int]:
-    """History that is long enough gives its first weeks to the forecast."""
+    """The replay's start and seconds. A long history keeps its first weeks for the forecast."""
     warm = first + timedelta(weeks=NDF_WEEKS)
     start = start_time(options.start, site, warm if end - warm >= timedelta(weeks=1) else first)
     return start, duration_s(options.hours, max(int((end - start).total_seconds()), 60), MOST_HOURS)
+
+
+def _check_prices(site: Site, start: datetime, span_s: int) -> None:
+    """Refuses a period that lacks a price, since a bill at forecast prices proves no saving."""
+    from_s, zone = int(start.timestamp()), site.calendar.zone
+    for key, section in site.series.items():
+        gap_s = site.published[key].first_gap_s(from_s, from_s + span_s)
+        if gap_s is not None and section.source:
+            where = section.file or f"the journal {site.journal_path}"
+            mend = "add the values" if section.file else "name a file of past values"
+            raise InputError(
+                f"{site.path}: {key}: {where} has no value for"
+                f" {datetime.fromtimestamp(gap_s, zone):%Y-%m-%dT%H:%M}, which the replay needs;"
+                f" {mend}, or change --start and --hours"
+            )

@@ -20,19 +20,19 @@ from mpcd_models.profile import DAY_S, HOUR_S, Bools, Floats, Ints, Profile
 from mpcd_models.schedule import Schedule
 
 FINE_S = 300
-"""Between samples this close, a switch is put halfway."""
+"""Between samples that are this close, a switch is put halfway."""
 USUAL_DAYS, USUAL_ERROR = 7, 0.12
-"""Demand is expected to be the mean of so many days before, give or take this share."""
+"""Demand is expected to be as at the same time on this many days before, within this share."""
 BRIDGED_S = 1800
-"""While the flows are known, demand is taken as steady across so long without a level."""
+"""While the flows are known, demand counts as steady across a gap this long in the levels."""
 
 
 @dataclass(frozen=True)
 class PumpRuns:
-    """Seconds count from the origin given, and are negative before it."""
+    """The records at the samples that have every status and flow."""
 
     seconds: Ints
-    """Of the samples that have every status and flow."""
+    """From the start of the replay, and so negative for the history before it."""
     volume_m3: Floats
     """[sample, tank], by mass balance where the level is not known."""
     pumped_m3: Floats
@@ -40,14 +40,14 @@ class PumpRuns:
     recorded: Bools
     """[interval]: False across a gap in the records."""
     measured: Bools
-    """[interval]: False also where a level is lacking, or the time of a switch."""
+    """[interval]: False there too, and where a level or the time of a switch is unknown."""
     settings: Profile
 
     def at(self, seconds: Ints, totals: Floats) -> Floats:
         return np.column_stack([np.interp(seconds, self.seconds, column) for column in totals.T])
 
     def covered(self, edges_s: Ints, known: Bools) -> Bools:
-        """[step]: whether `known`, which is by interval, holds throughout."""
+        """[step]: whether `known`, which is by interval between samples, holds throughout."""
         known_s = np.r_[0, np.cumsum(np.diff(self.seconds) * known)]
         return np.asarray(
             np.diff(np.interp(edges_s, self.seconds, known_s)) >= 0.99 * np.diff(edges_s)
@@ -60,6 +60,7 @@ class PumpRuns:
 
 
 def pump_runs(site: Site, records: Screened, origin: datetime) -> PumpRuns:
+    """Times each switch between its two samples, and sums the flows. `origin` is second 0."""
     plant, metered = site.plant, ~np.isnan(records.flow_m3h).all(axis=0)
     whole = ~np.isnan(np.hstack([records.settings, records.flow_m3h[:, metered]])).any(axis=1)
     rows = np.flatnonzero(whole)[np.unique(records.seconds[whole], return_index=True)[1]]
@@ -67,7 +68,7 @@ def pump_runs(site: Site, records: Screened, origin: datetime) -> PumpRuns:
         raise InputError("no two rows have every level, status and flow")
     spans_s = np.diff(records.seconds[rows])
     gaps = np.r_[0, np.cumsum(spans_s > max(1.5 * np.median(spans_s), LONGEST_GAP_S))]
-    kept = _telling(records, rows, gaps)
+    kept = _informative(records, rows, gaps)
     rows, recorded = rows[kept], np.diff(gaps[kept]) == 0
     seconds = records.seconds[rows] - int(origin.timestamp())
     volume_m3, settings, flow_m3h = (
@@ -100,11 +101,11 @@ def pump_runs(site: Site, records: Screened, origin: datetime) -> PumpRuns:
     return PumpRuns(seconds, volume_m3, pumped_m3, recorded, measured, settings_at)
 
 
-def _telling(records: Screened, rows: Ints, gaps: Ints) -> Bools:
-    """Rows that were only filled in would put each switch at the end of its interval."""
+def _informative(records: Screened, rows: Ints, gaps: Ints) -> Bools:
+    """Which rows to keep. One that was only filled in would delay a switch to the next sample."""
     values = np.nan_to_num(np.hstack([records.settings[rows], records.flow_m3h[rows]]))
     changed, sampled = np.r_[True, np.diff(values, axis=0).any(axis=1)], records.sampled[rows]
-    # A change that is reported by itself came just then.
+    # A change between two samples of the level was reported by exception, so its time is exact.
     exact = changed & ~sampled
     ends = np.r_[True, np.diff(gaps) > 0] | np.r_[np.diff(gaps) > 0, True]
     return np.asarray(sampled | changed | np.r_[exact[1:], False] | ends)
@@ -116,7 +117,7 @@ def _totals(seconds: Ints, mean_m3h: Floats) -> Floats:
 
 
 def _bridged(plant: Plant, seconds: Ints, volume_m3: Floats, mean_m3h: Floats) -> Floats:
-    """Where a level is lacking, demand is steady. A tank that shares its zone takes its share."""
+    """Fills gaps in the levels by mass balance at a steady demand, shared by the tanks' bands."""
     net_m3h = mean_m3h @ plant.into_zones
     shares = plant.zone_of_tanks.T * plant.band_m3
     supplied_m3 = _totals(seconds, net_m3h) @ (shares / shares.sum(axis=1, keepdims=True))
@@ -140,10 +141,8 @@ def _switch_shares(
     switched = flips @ np.array([[p in s.pumps for s in plant.stations] for p in plant.pumps])
     flow_m3h = np.nan_to_num(flow_m3h)
     for t in np.flatnonzero(switched.any(axis=1) & seen & (hours * HOUR_S > FINE_S)):
-        like = (
-            np.searchsorted(seconds, seconds[t] - DAY_S * np.arange(1, USUAL_DAYS + 1), "right") - 1
-        )
-        like = np.r_[t - 1, like]
+        earlier_s = seconds[t] - DAY_S * np.arange(1, USUAL_DAYS + 1)
+        like = np.r_[t, np.searchsorted(seconds, earlier_s, "right")] - 1
         if not len(like := like[(like >= 0) & seen[like]]):
             continue
         usual_m3h = np.median(demand_m3h[like], axis=0)
@@ -158,13 +157,12 @@ def _switch_shares(
 def _switches(
     plant: Plant, seconds: Ints, settings: Floats, shares: Floats, left_out: Bools
 ) -> dict[int, dict[str, float]]:
-    """By the second from the first sample. `left_out` is by station."""
+    """The new settings by second from the first sample, but for the stations in `left_out`."""
     stations = [i for i, station in enumerate(plant.stations) for _ in station.pumps]
     shares = np.hstack([shares[:, stations], np.full((len(shares), len(plant.valves)), 0.5)])
     switches: dict[int, dict[str, float]] = {0: dict(zip(plant.links, settings[0], strict=True))}
-    for t, i in np.argwhere(
-        np.diff(settings, axis=0) * np.r_[~left_out[stations], [True] * len(plant.valves)]
-    ):
+    timed = np.r_[~left_out[stations], [True] * len(plant.valves)]
+    for t, i in np.argwhere(np.diff(settings, axis=0) * timed):
         at_s = seconds[t] + shares[t, i] * (seconds[t + 1] - seconds[t]) - seconds[0]
         switches.setdefault(int(at_s), {})[plant.links[i]] = settings[t + 1, i]
     return switches

@@ -7,11 +7,11 @@ from mpcd_models.correction import scaled, with_power
 from mpcd_models.problem import Problem
 
 UNMEASURED_ERROR, FITTED_ERROR, LEAST_ERROR = 0.05, 0.02, 0.005
-"""Standard errors: of the site's own figure, of one that the daemon has fitted, and at best."""
+"""Standard errors, as shares: of a site file's figure, of a fitted one, and the least allowed."""
 
 
 class Ratio(NamedTuple):
-    """Of what was measured to the model's figure."""
+    """A measured figure over the model's, and the standard error of that."""
 
     mean: float = 1.0
     error: float = UNMEASURED_ERROR
@@ -23,7 +23,7 @@ ByState = dict[frozenset[str], Ratio]
 
 @dataclass
 class Ratios:
-    """For one quantity of one station."""
+    """The ratios of one station's flow or power: in general, and for each set of running pumps."""
 
     usual: Ratio = field(default_factory=Ratio)
     by_pumps: ByState = field(default_factory=dict)
@@ -38,7 +38,7 @@ class Ratios:
 
 @dataclass(frozen=True)
 class Calibration:
-    """Both are by station."""
+    """The ratios by station. Called on a problem, it scales the pumps by them."""
 
     flow: dict[str, Ratios]
     power: dict[str, Ratios]

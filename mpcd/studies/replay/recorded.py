@@ -11,7 +11,8 @@ from mpcd.report.comparison import ExcludedPeriod
 from mpcd.site.site import Site
 from mpcd.studies.history.screening import Screened, screened
 from mpcd.studies.history.telemetry import Telemetry, by_station
-from mpcd.studies.replay.demand import days, derived_m3h, fill_gaps, local_text, run_day
+from mpcd.studies.replay.demand import days, derived_m3h, fill_gaps, run_day
+from mpcd.studies.replay.joined import BY_INTERVAL
 from mpcd.studies.replay.pump_runs import PumpRuns, pump_runs
 from mpcd.studies.replay.repairs import duration, repairs
 from mpcd.studies.replay.stretches import LEAST_COVERED, Coverage
@@ -34,7 +35,7 @@ class Recorded:
     modelled_m3: Floats
     """[edge of `run`, tank]: the model's levels, restarted each day."""
     surplus_m3: Floats
-    """By tank: what the model had gained on the records at the ends of the days, in all."""
+    """By tank: how much more the model held than the records at each day's end, summed."""
     flow_ratios: dict[str, float]
     """By metered station: the model's volume over the meter's."""
     metered_kwh: float | None = None
@@ -43,7 +44,7 @@ class Recorded:
 @dataclass(frozen=True)
 class RecordedHistory:
     demand: DemandTable
-    """From the forecast's history to the end of the replay."""
+    """It begins before the replay, with the weeks that the forecast learns from."""
     stretches: list[Recorded]
     left_out: list[ExcludedPeriod]
     notes: list[str]
@@ -53,6 +54,10 @@ class RecordedHistory:
 def recorded_history(
     site: Site, telemetry: Telemetry, start: datetime, span_s: int
 ) -> RecordedHistory:
+    """The demand and the recorded operation of a replay that lasts `span_s` from `start`.
+
+    A burst is replayed as it was. Neither it nor a gap that was filled is taught to the forecast.
+    """
     step_s, plant, origin_s = site.step_s, site.plant, start.timestamp()
     records, runs = _pump_runs(site, telemetry, start, span_s)
     first_s = -(min(HISTORY_S, max(-int(runs.seconds[0]), 0)) // step_s * step_s)
@@ -81,17 +86,17 @@ def recorded_history(
     if not (spans := coverage.stretches()):
         faults = sorted(records.faults, key=lambda episode: episode.from_s - episode.until_s)
         causes = " ".join(repairs(site, faults[:2], [(origin_s, origin_s + span_s)]))
-        raise _uncovered(site, telemetry, float(coverage.measured.mean()), causes)
+        share = f"has good records for {coverage.measured.mean():.0%} of the replay"
+        message = f"{telemetry.origin}: {share}, and {_period_advice(site, telemetry)}"
+        raise InputError(f"{message}. {causes}" if causes else message)
     replayed = np.zeros(len(times), dtype=bool)
     for first, end in spans:
         replayed[now + first : now + end] = True
     spans_s = [(origin_s + edges_s[now + a], origin_s + edges_s[now + b]) for a, b in spans]
     notes = list(repairs(site, records.faults, spans_s))
     if filled := fill_gaps(site, demand_m3h, taught, times, replayed):
-        how_long = duration(filled * step_s)
-        notes.append(
-            f"For {how_long} of gaps and bad readings, demand is forecast from before them."
-        )
+        gaps = f"{duration(filled * step_s)} of gaps and bad readings"
+        notes.append(f"For {gaps}, demand is forecast from before them.")
     frame = pd.DataFrame(demand_m3h, times, list(plant.zone_names))
     frame.loc[times[-1] + timedelta(seconds=step_s)] = np.nan
     untaught = {(times[t].to_pydatetime(), plant.zone_names[z]) for t, z in np.argwhere(~taught)}
@@ -99,30 +104,22 @@ def recorded_history(
     def time(step: int) -> datetime:
         return start + timedelta(seconds=int(edges_s[now + step]))
 
-    between = zip(
-        [0, *(b for _, b in spans)], [*(a for a, _ in spans), len(times) - now], strict=True
-    )
-    return RecordedHistory(
-        DemandTable(site, telemetry.origin, frame, suspect=untaught),
-        [
-            _stretch(
-                site,
-                telemetry,
-                runs,
-                start,
-                edges_s[now + a : now + b + 1],
-                demand_m3h[now + a : now + b],
-            )
-            for a, b in spans
-        ],
-        [ExcludedPeriod(time(a), time(b), coverage.reason(a, b)) for a, b in between if a < b],
-        notes,
-    )
+    stretches = []
+    for a, b in now + np.array(spans):
+        recorded = rerun(site, runs, start, edges_s[a : b + 1], demand_m3h[a:b])
+        stretches.append(replace(recorded, metered_kwh=_metered_kwh(site, telemetry, recorded)))
+    between = np.r_[0, np.ravel(spans), len(times) - now].reshape(-1, 2).tolist()
+    left_out = [
+        ExcludedPeriod(time(a), time(b), coverage.reason(a, b)) for a, b in between if a < b
+    ]
+    table = DemandTable(site, telemetry.origin, frame, suspect=untaught)
+    return RecordedHistory(table, stretches, left_out, notes)
 
 
 def _pump_runs(
     site: Site, telemetry: Telemetry, start: datetime, span_s: int
 ) -> tuple[Screened, PumpRuns]:
+    """Checks that the records cover the replay, and passes them through the estimator."""
     plant, end = site.plant, start + timedelta(seconds=span_s)
     if site.calendar.into_step_s(start, site.step_s):
         raise InputError("--start: with --telemetry, give a time on which a step begins")
@@ -135,7 +132,7 @@ def _pump_runs(
             mend = f"a replay needs it; name its column in telemetry.{key}.{name}"
             raise InputError(f"{telemetry.origin}: no records of {name}; {mend}")
     if start < telemetry.settings.index[0] or end > telemetry.settings.index[-1]:
-        raise _uncovered(site, telemetry, None)
+        raise InputError(f"{telemetry.origin}: {_period_advice(site, telemetry)}")
     records = screened(site, telemetry, start - timedelta(seconds=HISTORY_S), end)
     try:
         return records, pump_runs(site, records, start)
@@ -143,40 +140,24 @@ def _pump_runs(
         raise InputError(f"{telemetry.origin}: {error}") from None
 
 
-def _uncovered(
-    site: Site, telemetry: Telemetry, share: float | None, causes: str = ""
-) -> InputError:
-    first, last = (local_text(site, time, 0) for time in telemetry.settings.index[[0, -1]])
-    lack = "" if share is None else f"has good records for {share:.0%} of the replay, and "
-    return InputError(
-        f"{telemetry.origin}: {lack}runs from {first} to {last}; change --start or --hours"
-        + f". {causes}" * bool(causes)
-    )
-
-
-def _stretch(
-    site: Site,
-    telemetry: Telemetry,
-    runs: PumpRuns,
-    origin: datetime,
-    edges_s: Ints,
-    demand_m3h: Floats,
-) -> Recorded:
-    recorded = rerun(site, runs, origin, edges_s, demand_m3h)
-    span_s = recorded.schedule.duration_s
-    return replace(recorded, metered_kwh=_metered_kwh(site, telemetry, recorded.start, span_s))
+def _period_advice(site: Site, telemetry: Telemetry) -> str:
+    first, last = pd.DatetimeIndex(telemetry.settings.index[[0, -1]]).tz_convert(site.calendar.zone)
+    return f"runs from {first:%Y-%m-%dT%H:%M} to {last:%Y-%m-%dT%H:%M}; change --start or --hours"
 
 
 def rerun(
     site: Site, runs: PumpRuns, origin: datetime, edges_s: Ints, demand_m3h: Floats
 ) -> Recorded:
-    """The recorded pump runs in the model, a day at a time."""
+    """Simulates the recorded pump runs a day at a time. `edges_s` count from `origin`."""
     from_s, until_s = int(edges_s[0]), int(edges_s[-1])
-    daily = [
-        (int(day_s[0]), run_day(site, runs, origin, day_s, demand_m3h[steps]))
-        for steps, day_s in days(edges_s)
-    ]
-    run, modelled_m3, surplus_m3 = _joined(runs, daily)
+    seconds, daily, surplus_m3 = edges_s[:1], [], np.zeros(len(site.plant.tanks))
+    for steps, day_s in days(edges_s):
+        daily.append(day := run_day(site, runs, origin, day_s, demand_m3h[steps]))
+        seconds = np.r_[seconds, day_s[0] + day.edges_s[1:]]
+        surplus_m3 += day.volume_m3[-1] - runs.at(seconds[-1:], runs.volume_m3)[0]
+    series = (np.concatenate([getattr(day, name) for day in daily]) for name in BY_INTERVAL)
+    run = Trajectory(seconds - from_s, runs.at(seconds, runs.volume_m3), *series)  # type: ignore[arg-type]
+    modelled_m3 = np.vstack([daily[0].volume_m3[:1], *(day.volume_m3[1:] for day in daily)])
     metered_m3 = np.diff(runs.at(edges_s[[0, -1]], runs.pumped_m3), axis=0)[0]
     ratios = zip(site.plant.stations, run.hours @ run.flow_m3h, metered_m3, strict=True)
     return Recorded(
@@ -189,27 +170,12 @@ def rerun(
     )
 
 
-def _joined(
-    runs: PumpRuns, daily: list[tuple[int, Trajectory]]
-) -> tuple[Trajectory, Floats, Floats]:
-    edges_s = np.concatenate([[daily[0][0]], *(run.edges_s[1:] + from_s for from_s, run in daily)])
-    modelled_m3 = np.vstack([daily[0][1].volume_m3[:1], *(run.volume_m3[1:] for _, run in daily)])
-    ends_s = np.array([from_s + run.edges_s[-1] for from_s, run in daily])
-    surplus_m3 = np.array([run.volume_m3[-1] for _, run in daily]) - runs.at(ends_s, runs.volume_m3)
-    series = (
-        np.concatenate([getattr(run, name) for _, run in daily])
-        for name in ("running", "flow_m3h", "power_kw", "source_m3h")
-    )
-    joined = Trajectory(edges_s - edges_s[0], runs.at(edges_s, runs.volume_m3), *series)  # type: ignore[arg-type]
-    return joined, modelled_m3, surplus_m3.sum(axis=0)
-
-
-def _metered_kwh(site: Site, telemetry: Telemetry, start: datetime, span_s: int) -> float | None:
-    """None unless every station's power is recorded for most of the replay."""
+def _metered_kwh(site: Site, telemetry: Telemetry, recorded: Recorded) -> float | None:
+    """The metered energy of a stretch; None unless most of it has every station's power."""
     if telemetry.power_kw.empty:
         return None
-    hours = (pd.DatetimeIndex(telemetry.power_kw.index) - start).total_seconds().to_numpy() / HOUR_S
-    inside = (hours >= 0) & (hours <= span_s / HOUR_S)
+    hours = (telemetry.seconds - recorded.start.timestamp()) / HOUR_S
+    inside = (hours >= 0) & (hours <= recorded.schedule.duration_s / HOUR_S)
     pumping = [not station.of_valves for station in site.plant.stations]
     power_kw = by_station(site.plant, telemetry.power_kw)[inside][:, pumping].sum(axis=1)
     hours, known = hours[inside], ~np.isnan(power_kw)

@@ -31,30 +31,24 @@ _SPIKE = "{it} spiked", "those values were left out"
 def repairs(
     site: Site, faults: Sequence[Episode], spans_s: Sequence[tuple[float, float]]
 ) -> Iterator[str]:
-    """`spans_s` are those replayed, in seconds since 1970."""
+    """A sentence for each kind of fault within `spans_s`, which are in seconds since 1970."""
     found: dict[tuple[str, str], list[tuple[float, float]]] = {}
     for episode in sorted(faults, key=lambda episode: episode.from_s):
         brief = episode.fault is Fault.STEP and episode.until_s - episode.from_s <= SPIKE_S
-        words = _SPIKE if brief else _WORDS.get(episode.fault)
-        for from_s, until_s in spans_s if words else ():
+        if not (words := _SPIKE if brief else _WORDS.get(episode.fault)):
+            continue
+        is_float = episode.instrument is Instrument.FLOAT
+        sensor = "float switch" if is_float else f"{episode.instrument} of"
+        what = words[0].format(it=f"The {sensor} {episode.subject}", subject=episode.subject)
+        for from_s, until_s in spans_s:
             first_s, last_s = max(from_s, episode.from_s), min(until_s, episode.until_s)
-            if words and first_s < last_s:
-                it = f"The {episode.instrument} of {episode.subject}"
-                it = (
-                    f"The float switch {episode.subject}"
-                    if episode.instrument is Instrument.FLOAT
-                    else it
-                )
-                key = words[0].format(it=it, subject=episode.subject), words[1]
-                found.setdefault(key, []).append((first_s, last_s))
+            if first_s < last_s:
+                found.setdefault((what, words[1]), []).append((first_s, last_s))
     for (what, remedy), spans in found.items():
         first = datetime.fromtimestamp(spans[0][0], site.calendar.zone)
         total = duration(sum(last_s - first_s for first_s, last_s in spans))
-        often = (
-            f"once, for {total}"
-            if len(spans) == 1
-            else f"{len(spans)} times, for {total} in all, first"
-        )
+        several = f"{len(spans)} times, for {total} in all, first"
+        often = f"once, for {total}" if len(spans) == 1 else several
         yield f"{what} {often} on {first:%Y-%m-%d at %H:%M}; {remedy}."
 
 

@@ -28,7 +28,7 @@ def _digest(*parts: object) -> str:
 
 
 class SavedPlans(Worker):
-    """A disk that takes nothing costs only the chance to resume."""
+    """A planning process that saves each plan. A failed write only costs the chance to resume."""
 
     def __init__(self, site: Site, truth: Problem) -> None:
         super().__init__(site.control.method)
@@ -43,13 +43,8 @@ class SavedPlans(Worker):
             self.saved = {line[:32]: line[32:] for line in lines if line.endswith("}")}
 
     async def plan(self, problem: Problem, time_limit_s: float) -> Plan:
-        given = (
-            problem.initial_m3,
-            problem.margin_m3,
-            problem.demand_m3h.values,
-            problem.prices.values,
-        )
-        key = _digest(problem.start, *given)
+        series = problem.demand_m3h.values, problem.prices.values
+        key = _digest(problem.start, problem.initial_m3, problem.margin_m3, *series)
         with suppress(KeyError, ValueError):
             kept = json.loads(self.saved.pop(key))
             settings = Profile(np.array(kept["edges_s"]), np.array(kept["settings"]))

@@ -8,27 +8,27 @@ import numpy as np
 from mpcd_models.profile import DAY_S, HOUR_S, Bools
 
 LEAST_COVERED = 0.8
-"""Of the steps of a stretch."""
+"""The least share of a stretch's steps whose demand must be measured."""
 LONGEST_UNRECORDED_S, LONGEST_FORECAST_S = 6 * HOUR_S, DAY_S
-"""A gap ends a stretch if the pump runs are unknown for the first, or the demand for the second."""
+"""A gap ends a stretch if the pump runs, or the demand, are unknown for longer than this."""
 SHORTEST_S = DAY_S
 
 
 @dataclass(frozen=True)
 class Coverage:
-    """Each array is by step."""
+    """What the records tell of each step."""
 
     step_s: int
     recorded: Bools
     """The pump runs are known."""
     measured: Bools
-    """The demand is too."""
+    """The demand is known."""
     in_band: Bools
     """Every tank begins the step in its band."""
 
     def stretches(self) -> list[tuple[int, int]]:
-        """The first step of each, and the one after its last."""
-        # mpcd is not given a tank that the records have left outside its band.
+        """For each stretch, its first step and the step after its last."""
+        # A replay waits until every tank is in its band, or mpcd would be blamed for its start.
         whole = int(self.in_band.argmax()), len(self.measured)
         return [whole] if self._is_whole(*whole) else list(self._parts(*whole))
 
@@ -46,6 +46,7 @@ class Coverage:
         return bool(covered) and not any(map(self._too_long, self._gaps(first, end)))
 
     def _parts(self, first: int, end: int) -> Iterator[tuple[int, int]]:
+        """Trims the span, and splits it at its worst gap until each part is complete enough."""
         while first < end and not (self.measured[first] and self.in_band[first]):
             first += 1
         while first < end and not self.measured[end - 1]:

@@ -1,4 +1,4 @@
-"""The range of a saving, by drawing the model's errors and working the saving out again.
+"""The range of a saving, by Monte Carlo: it is worked out again for random errors of the model.
 
 Level control is simulated anew each time: a small error shifts its cycles against the tariff's
 hours, which can matter more than the error itself.
@@ -20,13 +20,14 @@ from mpcd_models.profile import Profile
 
 DRAWS = 12
 REACH = 2.3
-"""In standard deviations of so many draws, for one more to fall within them 19 times in 20."""
+"""Half the width of a 95% prediction interval from that many draws, in standard deviations."""
 METER_ERROR = 0.01
-"""Of all power alike."""
+"""The standard error that all powers share, such as a meter's bias."""
 _Factor = Callable[[str, frozenset[str]], float]
 
 
 def saving_range(parts: Sequence[Comparison], calibration: Calibration) -> tuple[float, float]:
+    """The 95% range of the saving over the stretches `parts`, for the errors in `calibration`."""
     random = np.random.default_rng(0)
     savings = [_drawn(parts, calibration, random) for _ in range(DRAWS)]
     mean, reach = float(np.mean(savings)), REACH * float(np.std(savings, ddof=1))
@@ -34,8 +35,7 @@ def saving_range(parts: Sequence[Comparison], calibration: Calibration) -> tuple
 
 
 def with_range(result: Comparison) -> Comparison:
-    """A replay of records, with the range of its saving. Meters that agree with the site's figures
-    leave little doubt of them."""
+    """Adds the range to a replay of records. It is narrower where meters agree with the model."""
     if not (accuracy := result.accuracy) or accuracy.misfit or not result.priced:
         return result
     names = [station.name for station in result.site.plant.stations]
@@ -45,16 +45,16 @@ def with_range(result: Comparison) -> Comparison:
         return Ratios(Ratio(1.0, max(abs(ratio - 1), FITTED_ERROR))) if ratio else Ratios()
 
     flow = {name: known(accuracy.flow_ratios.get(name)) for name in names}
-    low, high = saving_range(
-        result.parts or [result], Calibration(flow, dict.fromkeys(names, known(kwh_ratio)))
-    )
-    saving = result.saving_on(result.reference)[0]
+    power = dict.fromkeys(names, known(kwh_ratio))
+    low, high = saving_range(result.parts or [result], Calibration(flow, power))
+    saving = result.saving
     return replace(result, saving_range=(round(min(low, saving), 2), round(max(high, saving), 2)))
 
 
 def _drawn(
     parts: Sequence[Comparison], calibration: Calibration, random: np.random.Generator
 ) -> float:
+    """The saving under one random draw of the errors."""
     factors: dict[tuple[str, frozenset[str]], float] = {}
     common = random.normal(1, METER_ERROR)
 
@@ -68,10 +68,8 @@ def _drawn(
     for part in parts:
         problem = part.problem
         outcome = baseline = _with_power(problem, part.outcome, factor, 1)
-        recorded = part.recorded and replace(
-            part.recorded, outcome=_with_power(problem, part.recorded.outcome, factor, 1)
-        )
-        if recorded:
+        if recorded := part.recorded:
+            recorded = replace(recorded, outcome=_with_power(problem, recorded.outcome, factor, 1))
             baseline = part.baseline
         elif part.baseline is not part.outcome:
             demand_m3h = Profile(problem.demand_m3h.edges_s, problem.demand_m3h.values * more)
@@ -79,10 +77,11 @@ def _drawn(
             baseline = _with_power(problem, shifted, factor, 1 / more)
         drawn.append(replace(part, outcome=outcome, baseline=baseline, recorded=recorded))
     whole = joined(drawn, "", ())
-    return (whole.saving_on if whole.priced else whole.energy_saving_on)(whole.reference)[0]
+    return whole.saving
 
 
 def _with_power(problem: Problem, outcome: Outcome, factor: _Factor, common: float) -> Outcome:
+    """Bills `outcome` again, with its power scaled by `common` and by each state's `factor`."""
     plant, run = problem.plant, outcome.trajectory
     power_kw = run.power_kw * common
     for i, station in enumerate(plant.stations):
