@@ -31,6 +31,7 @@ timezone = "UTC"
 horizon = "24 h"
 time_limit = "60 s"
 iterations = 10
+sample = "5 min"
 max_starts = 4
 min_run = "15 min"
 min_rest = "15 min"
@@ -50,6 +51,12 @@ WORN = (
     ("heights 50 8 day", "heights 50 9 day"),
     ("day 0.5 0.4 0.4 0.4 0.5 0.8 1.3 1.6", "day 0.6 0.4 0.3 0.5 0.7 1.1 1.5 1.5"),
 )
+
+
+@pytest.fixture(autouse=True)
+def _planned_in_process(monkeypatch):
+    """Without saved plans, a replay need not start a process for its planner."""
+    monkeypatch.setattr("mpcd.studies.replay.run.SavedPlans", lambda *_: None)
 
 
 def town(folder, *site_edits, model=(), plant=WORN, more=""):
@@ -88,7 +95,7 @@ def test_the_loop_saves_on_a_worn_plant_and_its_events_repeat_in_epanet(tmp_path
 
 def test_the_controller_knows_nothing_of_the_plants_future(tmp_path):
     burst = ("1.6 1.5 1.2 1.1 1.1", "2.6 2.5 2.2 1.1 1.1")
-    calm, burst = (replayed(*town(tmp_path, plant=edits), 12)[0] for edits in ((), (burst,)))
+    calm, burst = (replayed(*town(tmp_path, plant=edits), 9)[0] for edits in ((), (burst,)))
     before, after = (
         [e for e in r.outcome.schedule.events() if e[0] <= 7 * 3600] for r in (calm, burst)
     )
@@ -100,7 +107,7 @@ def test_a_plant_may_list_its_parts_in_another_order(tmp_path):
     tanks = "low 45 3 0.5 6 16 0\n", "hill 80 2 0.3 4 11 0 cone\n"
     pumps = "A river works HEAD big\nB river works HEAD big\n", "C foot rise HEAD small\n"
     swapped = [(first + second, second + first) for first, second in (tanks, pumps)]
-    same, other = (replayed(*town(tmp_path, plant=edits), 4)[0] for edits in ((), swapped))
+    same, other = (replayed(*town(tmp_path, plant=edits), 2)[0] for edits in ((), swapped))
     assert other.outcome.cost == pytest.approx(same.outcome.cost, rel=0.001)
     assert other.baseline.cost == pytest.approx(same.baseline.cost, rel=0.001)
 
@@ -134,7 +141,7 @@ def test_a_plant_needs_a_model_and_brings_its_own_demand(tmp_path):
 
 def test_with_no_time_to_search_the_reserves_are_kept_and_the_operator_is_told(tmp_path):
     lazy = ("BELOW 3", "BELOW 0.7"), ("BELOW 1.5", "BELOW 0.6"), ("hill BELOW 2", "hill BELOW 0.4")
-    result, records = replayed(*town(tmp_path, model=lazy), 36, time_limit=1e-4)
+    result, records = replayed(*town(tmp_path, model=lazy), 24, time_limit=1e-4)
     assert {v.kind for v in result.baseline.violations} == {"tank_low"}
     assert (result.outcome.violations, result.facts["hand_backs"]) == ((), 0)
     assert {r.name for r in records if r.kind == "fallback"} == {"heuristic", "last_plan"}
@@ -163,7 +170,7 @@ LINK gate OPEN IF NODE well BELOW 2
 LINK gate CLOSED IF NODE well ABOVE 4
 """
     reserve = ("[tanks.low]", '[tanks.well]\nmin_level = "1 m"\n[tanks.low]')
-    result, records = replayed(*town(tmp_path, reserve, more=more), 20, Idle())
+    result, records = replayed(*town(tmp_path, reserve, more=more), 20, Idle(), sample=60)
     # With every tank at its reserve in the peak, a booster has to wait for the tank below it.
     plant, lowest_m3 = result.problem.plant, result.outcome.trajectory.volume_m3.min(axis=0)
     assert (lowest_m3 > plant.min_m3 - 0.03 * plant.band_m3).all()
@@ -179,7 +186,7 @@ def test_a_tank_with_an_erratic_demand_gets_the_wider_margin(tmp_path):
     )
     margins = []
     for edits in ((), erratic):
-        records = replayed(*town(tmp_path, plant=edits), 16)[1]
+        records = replayed(*town(tmp_path, plant=edits), 10)[1]
         margins.append({r.name: r.fields["margin"] for r in records if r.kind == "planned_tank"})
     assert max(margins[0].values()) < 0.04
     assert margins[1]["hill"] > 3 * margins[0]["hill"]

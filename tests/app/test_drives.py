@@ -32,14 +32,20 @@ def test_between_listed_speeds_the_figures_are_interpolated(tmp_path):
     assert station.state_of({"P1"}).flow_m3h == 120
 
 
-@pytest.mark.parametrize("method", ["milp", "dp", "progressive", "anneal"])
-def test_the_planners_choose_speeds_as_brute_force_does(tmp_path, method):
-    plant = site(tmp_path, SLOW).plant
+@pytest.fixture(scope="module")
+def brute_force(tmp_path_factory):
+    """A problem of four hours, and the least cost of any schedule that keeps its limits."""
+    plant = site(tmp_path_factory.mktemp("drives"), SLOW).plant
     posed = problem(plant, [140, 90, 130, 60], [0.1, 0.3, 0.12, 0.3], 1000)
     choices = [(s.settings.get("P1", 0), s.settings.get("P2", 0)) for s in plant.groups[0].states]
     tried = (np.transpose(steps) for steps in product(choices, repeat=4))
     outcomes = (evaluate(posed, hourly(P1=p1, P2=p2)) for p1, p2 in tried)
-    least = min(outcome.cost for outcome in outcomes if not outcome.violations)
+    return posed, min(outcome.cost for outcome in outcomes if not outcome.violations)
+
+
+@pytest.mark.parametrize("method", ["milp", "dp", "progressive", "anneal"])
+def test_the_planners_choose_speeds_as_brute_force_does(brute_force, method):
+    posed, least = brute_force
     found = evaluate(posed, planner(method)(posed, lambda: 5.0).schedule)
     assert not found.violations and found.cost <= least + 1e-6
     assert 0.8 in found.schedule.settings.values

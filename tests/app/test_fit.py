@@ -77,7 +77,8 @@ def near(duties):
     return {state: pytest.approx(duty, rel=0.01) for state, duty in duties.items() if state}
 
 
-def test_a_site_that_only_names_its_pumps_can_plan_after_a_fit(tmp_path):
+def test_a_site_that_only_names_its_pumps_can_plan_after_a_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr("mpcd.studies.replay.run.SavedPlans", lambda *_: None)  # no second process
     record(tmp_path)
     names = '# duty\npumps = [\n  "P1", # rebuilt\n  "P2",\n] # in the old house\n\n# Prices'
     site = write_site(tmp_path, (STATES, names), text=SITE + STATUS + FLOW + POWER)
@@ -90,7 +91,7 @@ def test_a_site_that_only_names_its_pumps_can_plan_after_a_fit(tmp_path):
     assert table_of(new) == near(DUTIES)
     assert re.findall("#.*", text := new.read_text()) == re.findall("#.*", before)
     assert "L/s" in text.partition("[tariffs")[0]
-    assert mpcd("plan", new).returncode == 0
+    assert mpcd("plan", new, "--hours=6").returncode == 0
     demand = write_demand(tmp_path, daily_demand(30))
     replay = mpcd("replay", new, "--demand", demand, "--start=2026-01-06", "--hours=2")
     assert replay.returncode == 0

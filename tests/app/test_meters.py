@@ -38,7 +38,8 @@ METER_TAG = "[opcua]", '[opcua]\nmeters.main = { node = "ns=2;s=Meter", unit = "
 POWER_TAG = "[opcua]", '[opcua]\npower.works = { node = "ns=2;s=kW", unit = "kW" }'
 PEAK = "price = 0.3", 'price = 0.3\npeaks = [{ name = "demand", price = 20 }]'
 EXPORT = "price = 0.3", "price = 0.3\nexport_price = 0.02"
-CONTROL = "[control]", '[control]\nmode = "control"\nforecast = "ndf"'
+CONTROL = "[control]", '[control]\nmode = "control"\nforecast = "ndf"\niterations = 1'
+COARSE = "[control]", '[control]\nsample = "5 min"'
 
 
 def write_beside(folder, works_kw, sun_kw, start=MONDAY):
@@ -67,14 +68,15 @@ def test_the_bill_is_on_the_net_power(tmp_path):
     assert outcome.cost == pytest.approx(50 * 0.1 - 3 + lines["demand"][1])
 
 
-def test_plans_and_replays_pump_on_the_sun(tmp_path):
+def test_plans_and_replays_pump_on_the_sun(tmp_path, monkeypatch):
+    monkeypatch.setattr("mpcd.studies.replay.run.SavedPlans", lambda *_: None)  # no second process
     sun = ([0] * 10 + [90] * 6 + [0] * 8) * 9
     write_beside(tmp_path, [10] * len(sun), sun)
     demand = write_demand(tmp_path, daily_demand(len(sun)))
     flags = "--demand", demand, "--start", "2026-01-12T00:00", "--hours", 24, "--json"
+    path = write_site(tmp_path, EXPORT, CONTROL, COARSE, text=SITE + BESIDE)
     for command in ("plan", "replay"):
-        done = mpcd(command, write_site(tmp_path, EXPORT, CONTROL, text=SITE + BESIDE), *flags)
-        result = json.loads(done.stdout)
+        result = json.loads(mpcd(command, path, *flags).stdout)
         own = {line["item"]: line["quantity"] for line in result["bill"]}
         assert result["violations"] == [] and own["own generation"] > 0.5 * result["kwh"]
         assert result["saving"] > 20
@@ -123,7 +125,7 @@ def true_peak_kw(result):
 @pytest.mark.parametrize("tag", [POWER_TAG, METER_TAG], ids=["station", "meter"])
 def test_measured_power_sets_the_peak_paid_and_corrects_the_model(tmp_path, tag):
     other_kw = Profile.constant(25) if tag is METER_TAG else None
-    loaded, result = operated(tmp_path, 12, PEAK, tag, other_kw=other_kw, power=1.2)
+    loaded, result = operated(tmp_path, 12, PEAK, tag, COARSE, other_kw=other_kw, power=1.2)
     kw, problem = paid_kw(loaded, MONDAY + 12 * HOUR)
     assert kw == pytest.approx(true_peak_kw(result), rel=0.03)
     planned_kw = problem.plant.stations[0].state_of({"P1"}).power_kw
@@ -137,7 +139,7 @@ def test_the_guard_sheds_a_pump_before_other_load_sets_a_peak(tmp_path, monkeypa
     peaks_kw = []
     for name in ("guarded", "not"):
         (folder := tmp_path / name).mkdir()
-        loaded, result = operated(folder, 5, PEAK, METER_TAG, other_kw=surge)
+        loaded, result = operated(folder, 4, PEAK, METER_TAG, other_kw=surge)
         peaks_kw.append(true_peak_kw(result))
         with closing(Journal(loaded.journal_path)) as journal:
             rules = {r.fields["rule"] for r in journal.read(["guard"], MONDAY, MONDAY + 5 * HOUR)}
@@ -157,7 +159,7 @@ def test_a_wrong_meter_empties_no_tank(tmp_path, shown):
         clock.at(MONDAY + HOUR, fail)
 
     _, result = operated(
-        tmp_path, 10, PEAK, METER_TAG, low, other_kw=Profile.constant(10), events=events
+        tmp_path, 10, PEAK, METER_TAG, low, COARSE, other_kw=Profile.constant(10), events=events
     )
     assert result.outcome.trajectory.volume_m3.min() >= 200 and result.facts["hand_backs"] == 0
 
@@ -165,7 +167,7 @@ def test_a_wrong_meter_empties_no_tank(tmp_path, shown):
 @pytest.mark.parametrize("form", ['unit = "kW"', 'unit = "Wh", totaliser = true'])
 def test_a_meter_is_read_over_opc_ua(tmp_path, form):
     tag = "[opcua]", f'[opcua]\nmeters.main = {{ node = "ns=2;s=Meter", {form} }}'
-    drill = Drill(tmp_path, 2, tag, more=METER)
+    drill = Drill(tmp_path, 1, tag, more=METER)
     other = OtherLoad(Profile.constant(17), Profile.constant(0))
     meters = (replace(drill.plant.problem.meters[0], other=other),)
     drill.plant.problem = replace(drill.plant.problem, meters=meters)

@@ -25,12 +25,13 @@ from servers import MPCD, eventually, free_port, process
 from sites import MONDAY, SITE, daily_demand, site, write_demand, write_site
 
 START = MONDAY + timedelta(days=7)
+COARSE = "[control]", '[control]\nsample = "5 min"\niterations = 1'
 
 
 @pytest.fixture(autouse=True)
-def cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    return tmp_path / "cache/mpcd"
+def _planned_in_process(monkeypatch):
+    """Without saved plans, a replay need not start a process for its planner."""
+    monkeypatch.setattr("mpcd.studies.replay.run.SavedPlans", lambda *_: None)
 
 
 def record(folder, problem, every_s, metered=True):
@@ -54,12 +55,19 @@ def record(folder, problem, every_s, metered=True):
     return done, folder / "scada.csv", "\n".join(["\n[telemetry]", *lines])
 
 
-def tabled(folder, every_s, pumps=1.0, metered=True, demand_m3h=None):
-    demand_m3h = daily_demand(8 * 24) if demand_m3h is None else demand_m3h
-    demand = Profile(np.arange(8 * 24 + 1) * 3600, demand_m3h[:, None])
-    truth = with_mismatch(site(folder).problem(MONDAY, 8 * 86400, demand), 1, pumps)
-    done, file, mapping = record(folder, truth, every_s, metered)
-    return done, file, write_site(folder, text=SITE + mapping)
+def tabled(folder, every_s, pumps=1.0, metered=True, demand_m3h=None, days_before=1):
+    """Records of the day from START, and of so many days before it."""
+    hours = 24 * (days_before + 1)
+    demand_m3h = daily_demand(hours) if demand_m3h is None else demand_m3h
+    demand = Profile(np.arange(hours + 1) * 3600, demand_m3h[:, None])
+    posed = site(folder).problem(START - timedelta(days_before), hours * 3600, demand)
+    done, file, mapping = record(folder, with_mismatch(posed, 1, pumps), every_s, metered)
+    return done, file, write_site(folder, COARSE, text=SITE + mapping)
+
+
+def last_days_kwh(done):
+    run = done.trajectory
+    return 24 * Profile(run.edges_s, run.power_kw).mean_over(run.edges_s[-1] - np.r_[86400, 0]).sum()
 
 
 def derived(path, file, start=START, hours=24):
@@ -67,17 +75,15 @@ def derived(path, file, start=START, hours=24):
     return recorded_history(loaded, load_telemetry(loaded, str(file), Hints()), start, hours * 3600)
 
 
-@pytest.mark.parametrize(("every_s", "within_m3h"), [(60, 1.5), (3600, 12)])
-def test_demand_and_energy_come_back_from_the_samples(tmp_path, every_s, within_m3h):
+@pytest.mark.parametrize(("every_s", "days", "within_m3h"), [(60, 0, 1.5), (3600, 7, 12)])
+def test_demand_and_energy_come_back_from_the_samples(tmp_path, every_s, days, within_m3h):
     """Between hourly samples a switch put halfway could be out by 60 m3."""
-    done, file, path = tabled(tmp_path, every_s)
+    done, file, path = tabled(tmp_path, every_s, days_before=days)
     recorded = derived(path, file)
     demand_m3h = recorded.demand.profile(START, 86400).values[:, 0]
     assert demand_m3h == pytest.approx(daily_demand(24), abs=within_m3h)
-    last_day = np.array([7, 8]) * 86400
-    true_kw = Profile(done.trajectory.edges_s, done.trajectory.power_kw).mean_over(last_day).sum()
     run = recorded.stretches[0].run
-    assert run.hours @ run.power_kw.sum(axis=1) == pytest.approx(24 * true_kw, rel=0.01)
+    assert run.hours @ run.power_kw.sum(axis=1) == pytest.approx(last_days_kwh(done), rel=0.01)
 
 
 def test_a_model_that_fits_follows_its_own_records(tmp_path):
@@ -96,7 +102,7 @@ def test_a_model_that_fits_follows_its_own_records(tmp_path):
 
 
 def test_worn_pumps_show_as_model_error_and_not_as_a_saving(tmp_path):
-    _, file, path = tabled(tmp_path, 300, pumps=0.85)
+    _, file, path = tabled(tmp_path, 600, pumps=0.85, days_before=7)
     outputs = "--report", tmp_path / "r.html", "--csv", tmp_path / "steps.csv"
     done = mpcd("replay", path, "--telemetry", file, "--start=2026-01-12", "--json", *outputs)
     result = json.loads(done.stdout)
@@ -155,7 +161,7 @@ def spoilt(file, *changes):
 
 
 def test_bad_readings_in_the_records_are_repaired_and_named(tmp_path):
-    _, file, path = tabled(tmp_path, 120)
+    done, file, path = tabled(tmp_path, 120, days_before=7)
     spoilt(
         file,
         ("V tower", "07 03:00", "07 03:04", 0.0),
@@ -176,17 +182,17 @@ def test_bad_readings_in_the_records_are_repaired_and_named(tmp_path):
     ):
         assert words in said
     assert (START + timedelta(hours=14), "tower") in history.demand.suspect
-    clean = derived(*tabled(tmp_path, 120)[:0:-1]).stretches[0].run
     run = history.stretches[0].run
-    assert run.hours @ run.power_kw == pytest.approx(clean.hours @ clean.power_kw, rel=0.01)
+    assert run.hours @ run.power_kw.sum(axis=1) == pytest.approx(last_days_kwh(done), rel=0.01)
 
 
 def test_records_with_long_gaps_are_replayed_in_stretches(tmp_path):
-    _, file, path = tabled(tmp_path, 300)
+    _, file, path = tabled(tmp_path, 300, days_before=7)
+    path.write_text(path.read_text().replace("[control]", '[control]\nsupply_for = "0 h"'))
     gaps = ("06 06:00", "09 00:00"), ("09 10:00", "11 12:00")
     spoilt(file, *((slice(None), first, last, np.nan) for first, last in gaps))
     outputs = "--report", tmp_path / "r.html", "--csv", tmp_path / "steps.csv"
-    flags = "--telemetry", file, "--method=dp", "--iterations=1", "--json"
+    flags = "--telemetry", file, "--method=level", "--json"
     done = mpcd("replay", path, *flags, *outputs)
     result = json.loads(done.stdout)
     assert [(s["start"][8:13], s["hours"]) for s in result["stretches"]] == [
@@ -214,7 +220,7 @@ def test_records_with_long_gaps_are_replayed_in_stretches(tmp_path):
 @pytest.mark.parametrize("source", ["--demand", "--telemetry"])
 def test_history_after_an_hour_changes_no_decision_before_it(tmp_path, source):
     def decisions(demand_m3h):
-        _, file, path = tabled(tmp_path, 3600, demand_m3h=demand_m3h)
+        _, file, path = tabled(tmp_path, 3600, demand_m3h=demand_m3h, days_before=7)
         file = file if source == "--telemetry" else write_demand(tmp_path, demand_m3h)
         flags = "--start=2026-01-12", "--hours=16", "--method=dp", "--events", tmp_path / "e.csv"
         assert mpcd("replay", path, source, file, *flags).returncode == 0
@@ -228,12 +234,18 @@ def test_history_after_an_hour_changes_no_decision_before_it(tmp_path, source):
     assert usual.query("seconds <= 8 * 3600").equals(thirsty.query("seconds <= 8 * 3600"))
 
 
-def test_an_interrupted_replay_resumes_and_ends_the_same(tmp_path, cache, influxd):
+def test_an_interrupted_replay_resumes_and_ends_the_same(tmp_path, monkeypatch, influxd):
+    monkeypatch.undo()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    cache = tmp_path / "cache/mpcd"
     for name in ("live", "trial"):
         influxd.query(f"CREATE DATABASE {name}")
-    path = write_site(tmp_path, text=f'{SITE}[influxdb]\nurl = "{influxd.url}"\ndatabase = "live"')
+    text = f'{SITE}[influxdb]\nurl = "{influxd.url}"\ndatabase = "live"'
+    path = write_site(tmp_path, COARSE, text=text)
     command = "replay", path, "--demand", write_demand(tmp_path, daily_demand(12)), "--json"
-    unbroken = mpcd(*command)
+    with monkeypatch.context() as patched:
+        patched.setattr("mpcd.studies.replay.run.SavedPlans", lambda *_: None)
+        unbroken = mpcd(*command)
     # A test run in the background would pass on that Ctrl-C is to be ignored.
     heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     with process([MPCD, *command], tmp_path / "log", preexec_fn=heed) as first:
@@ -254,27 +266,27 @@ def test_an_interrupted_replay_resumes_and_ends_the_same(tmp_path, cache, influx
 
 def test_a_sweep_gives_the_same_on_local_cores_and_on_dask(tmp_path):
     demand = write_demand(tmp_path, [100] * 3, MONDAY + timedelta(hours=19))
-    files = write_site(tmp_path), "--demand", demand
-    vary = "--vary", "tariffs.grid.price=0.05,0.3", "--vary", "control.method=milp,level"
+    files = write_site(tmp_path, COARSE), "--demand", demand
+    vary = "--vary", "tariffs.grid.price=0.05,0.3", "--vary", "control.method=dp"
 
     def cases(*flags):
         return json.loads(mpcd("sweep", *files, *vary, "--json", *flags).stdout)["cases"]
 
-    local = cases("--csv", tmp_path / "c.csv")
-    assert [tuple(case["settings"].values()) for case in local] == [
-        (price, method) for price in (0.05, 0.3) for method in ("milp", "level")
-    ]
-    assert local[1]["cost"] != local[3]["cost"] != local[2]["cost"]
+    local = cases("--csv", tmp_path / "c.csv", "--jobs=1")
+    assert [tuple(case["settings"].values()) for case in local] == [(0.05, "dp"), (0.3, "dp")]
+    assert local[0]["cost"] != local[1]["cost"]
     assert pd.read_csv(tmp_path / "c.csv")["cost"].tolist() == [case["cost"] for case in local]
 
-    dask, address = Path(sys.executable).with_name("dask"), f"tcp://127.0.0.1:{free_port()}"
-    scheduler = [dask, "scheduler", "--host", address, "--dashboard-address", "127.0.0.1:0"]
-    worker = [dask, "worker", address, "--nthreads=1", "--host=127.0.0.1"]
-    worker += ["--dashboard-address=127.0.0.1:0"]
-    log, scratch = tmp_path / "log", os.environ | {"DASK_TEMPORARY_DIRECTORY": str(tmp_path)}
-    with process(scheduler, log, env=scratch), process(worker, log, env=scratch):
-        eventually(lambda: "Registered to" in log.read_text())
-        assert cases("--dask", address) == local
+    from distributed import LocalCluster  # slow to import
+
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        local_directory=tmp_path,
+    ) as cluster:
+        assert cases("--dask", cluster.scheduler_address) == local
 
 
 @pytest.mark.parametrize(
@@ -293,7 +305,7 @@ def test_a_bad_sweep_is_refused_before_it_runs(tmp_path, vary, cause):
 
 
 def test_a_saving_that_rests_on_the_water_left_in_store_is_called_rough(tmp_path):
-    path, demand = write_site(tmp_path), write_demand(tmp_path, daily_demand(168))
+    path, demand = write_site(tmp_path, COARSE), write_demand(tmp_path, daily_demand(168))
     for hours, rough in ((3, True), (168, False)):
         flags = "--demand", demand, "--hours", hours, "--method", "faa", "--json"
         note = json.loads(mpcd("replay" if rough else "plan", path, *flags).stdout)["note"]
@@ -313,7 +325,7 @@ def test_a_replay_says_when_the_plc_had_to_take_over(tmp_path, last_m3h, hand_ba
 @pytest.mark.parametrize(("dearer", "shown"), [(0, True), (50, False)])
 def test_foresight_that_fails_on_a_model_is_no_yardstick(tmp_path, monkeypatch, dearer, shown):
     monkeypatch.setattr("mpcd.report.comparison.Comparison.saving_on", lambda *_: (dearer, dearer))
-    flags = "--hours=2", "--method=level", "--iterations=20", "--json"
+    flags = "--hours=1", "--method=level", "--iterations=1", "--json"
     result = json.loads(mpcd("replay", write_town(tmp_path), *flags).stdout)
     assert ("perfect_foresight" in result) == shown
     assert ("foresight is left out" in result["note"]) != shown

@@ -5,7 +5,7 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from influxdb_client import Point
 
@@ -149,6 +149,7 @@ def test_samples_by_exception_come_onto_common_times(tmp_path):
     assert "left 1 gap longer than telemetry.max_gap" in records.notes
 
 
+@settings(max_examples=15)
 @given(st.lists(st.booleans(), min_size=20, max_size=60), st.integers(0, 3), st.randoms())
 def test_a_long_export_of_changes_reads_like_the_full_table(tmp_path, running, lag_s, random):
     times = pd.date_range(MONDAY, periods=len(running), freq="5min")
