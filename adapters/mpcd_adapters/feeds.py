@@ -14,21 +14,13 @@ from mpcd_adapters.currencies import currencies_in
 from mpcd_adapters.files import MB
 from mpcd_adapters.tables.headings import ID
 from mpcd_adapters.tables.hints import Hints
-from mpcd_adapters.tables.json_lists import (
-    LARGEST,
-    JsonPaths,
-    Pages,
-    follow,
-    is_json,
-    read_json_or_table,
-)
+from mpcd_adapters.tables.json_lists import LARGEST as LARGEST
+from mpcd_adapters.tables.json_lists import JsonPaths, follow, is_json, read_json_or_table
 from mpcd_adapters.tables.samples import NO_NUMBERS
 from mpcd_adapters.tables.series import ms_of
 from mpcd_adapters.tables.source import Download
 from mpcd_models.errors import InputError, suggest
 from mpcd_models.published import NOTHING, Published
-
-__all__ = ["LARGEST", "TIMEOUT_S", "Feed", "JsonFeed", "read_series"]
 
 TIMEOUT_S = 10
 LIMIT_MB = 2
@@ -36,6 +28,7 @@ MOST_PAGES = 20
 _DAYS = {"from": -1, "today": 0, "tomorrow": 1, "until": 3}
 """The UTC midnights that a URL may name, in days from the last one."""
 _DATE = re.compile(rf"\{{({'|'.join(_DAYS)})(?::([^{{}}]*))?\}}")
+_AS_TABLE = "the answer is not JSON, and as a table"
 
 Reader = Callable[[Download], Mapping[str, Published]]
 """From an answer to its series, by name."""
@@ -50,7 +43,10 @@ def read_series(
     currency: str = "",
     paths: JsonPaths | None = None,
 ) -> Published:
-    """`per` and `currency` are what a price is said to be in. The source must not say otherwise."""
+    """One series from a table or from JSON: the only one, or the one that `column` names.
+
+    `per` and `currency` are what the site file says that a price is in. The source must agree.
+    """
     table = read_json_or_table(path, zone, hints, column, paths or JsonPaths())
     name, *others = [name for name in table.values if not ID(str(name))] or table.values
     if others:
@@ -83,7 +79,7 @@ class Feed:
     headers: Mapping[str, str] = field(default_factory=dict, repr=False)
     query: Mapping[str, str] = field(default_factory=dict, repr=False)
     next_path: str | None = None
-    """To the URL of the next page."""
+    """The keys, joined by dots, that lead to the URL of the next page."""
 
     @property
     def name(self) -> str:
@@ -117,12 +113,8 @@ class Feed:
             if len(pages) == MOST_PAGES:
                 raise InputError(f"has more than {MOST_PAGES} pages; ask for fewer days")
             pages.append(await self._download(url := following))
-        answer = Pages("the answer", pages[0], pages[1:])
-        return (
-            answer
-            if is_json(answer)
-            else Download("the answer is not JSON, and as a table", pages[0])
-        )
+        answer = Download("the answer", pages[0], pages[1:])
+        return answer if is_json(answer) else replace(answer, name=_AS_TABLE)
 
     async def _download(self, url: str) -> bytes:
         import aiohttp  # slow to import, and most sites have no feed
@@ -152,30 +144,6 @@ class Feed:
         except (aiohttp.ClientError, OSError, ValueError) as error:
             raise InputError(f"the request failed ({type(error).__name__})") from None
         return bytes(body)
-
-
-@dataclass(frozen=True)
-class JsonFeed:
-    """One series from a feed. The paths are those of `JsonPaths`.
-
-    An answer that is not JSON is read as a table.
-    """
-
-    url: str
-    list_path: str
-    time_path: str
-    value_path: str
-    zone: ZoneInfo
-    """Of times that have no offset."""
-    headers: Mapping[str, str] = field(default_factory=dict, repr=False)
-
-    async def fetch(self) -> Published:
-        paths = JsonPaths(self.list_path, self.time_path, self.value_path)
-
-        def read(answer: Download) -> dict[str, Published]:
-            return {"": read_series(answer, self.zone, Hints(), None, paths=paths)}
-
-        return (await Feed(self.url, self.headers).read(read, datetime.now(UTC)))[""]
 
 
 def _urls(url: str, now: datetime) -> dict[str, str]:

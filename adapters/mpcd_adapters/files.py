@@ -1,21 +1,29 @@
 """Reading and writing users' files, with errors that name the file."""
 
-import codecs
 import io
-import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TextIO
+
+from charset_normalizer import from_bytes
 
 from mpcd_models.errors import InputError
 
 MB = 1_000_000
-_WIDE_ENCODINGS = {
-    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
-    rb"\xff\xfe|\xfe\xff": "utf-16",
-    rb"([^\0]\0){2}": "utf-16-le",
-    rb"(\0[^\0]){2}": "utf-16-be",
-}
+_ENCODINGS = {"utf_8": 0, "utf_16": 0, "utf_32": 0, "cp1252": 1, "latin_1": 2}
+_ENCODINGS |= {"utf_16_le": 3, "utf_16_be": 3}
+"""With their ranks where several fit. Unranked, a "€" in UTF-8 is often taken for cp1252."""
+
+
+@contextmanager
+def naming(subject: object) -> Iterator[None]:
+    """Begin the message of an `InputError` with the file, row or column that it is about."""
+    try:
+        yield
+    except InputError as error:
+        cause = str(error).removeprefix(f"{subject}: ").replace("\n", " ")  # as in a quoted cell
+        raise InputError(f"{subject}: {cause}") from None
 
 
 def read_bytes(path: Path, limit_mb: int) -> bytes:
@@ -37,22 +45,20 @@ def read_text(path: Path, limit_mb: int) -> str:
 
 
 def as_text(file: BinaryIO) -> TextIO:
-    """UTF-8, -16 or -32. Bytes that are none of these are in the Western Windows code page."""
+    """A file in UTF-8, -16, -32 or Windows Western, as a stream of text."""
+    fits = from_bytes(_sample(file), cp_isolation=list(_ENCODINGS), threshold=3)
+    encoding = min((fit.encoding for fit in fits), key=_ENCODINGS.__getitem__, default="utf_8")
     file.seek(0)
-    start = file.read(4)
+    return io.TextIOWrapper(file, encoding.replace("utf_8", "utf_8_sig"), errors="replace")
+
+
+def _sample(file: BinaryIO) -> bytes:
+    """The first MB that is not plain ASCII, in whole characters. The file may not fit in memory."""
     file.seek(0)
-    for mark, encoding in _WIDE_ENCODINGS.items():
-        if re.match(mark, start):
-            return io.TextIOWrapper(file, encoding, errors="replace")
-    return io.TextIOWrapper(file, "utf-8-sig", errors="mpcd-western")
-
-
-def _western(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("mpcd-western", _western)
+    block = next((b for b in iter(lambda: file.read(MB), b"") if not b.isascii() or 0 in b), b"")
+    while not block[-1:].isascii() and (more := file.read(4)):
+        block += more
+    return block
 
 
 def check_writable(*paths: Path | None) -> None:
@@ -75,7 +81,7 @@ def check_apart(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -
 
 
 def check_new(path: Path) -> None:
-    """For a site file, which holds a person's work."""
+    """Refuse to overwrite a site file, which holds a person's work."""
     check_writable(path)
     if path.exists():
         raise InputError(f"{path}: exists already; choose another name with --out")

@@ -1,14 +1,17 @@
-"""A copy of the journal in InfluxDB. It is fed from the journal, so an outage leaves no gap."""
+"""A copy of the journal in InfluxDB. It is fed from the journal, so an outage leaves no gap.
+
+The vendor's clients each speak to one version only, so this posts the line protocol itself.
+"""
 
 import asyncio
 import logging
+import math
 import re
 import time
 from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
-from typing import Protocol
+from datetime import UTC, datetime
 from urllib.parse import urlencode
 
 import urllib3
@@ -20,29 +23,20 @@ log = logging.getLogger(__name__)
 TIMEOUT_S = 10
 BATCH = 1000
 MOST_BYTES = 900_000
-"""Of a request. A proxy commonly takes 1 MiB, and InfluxDB 3 takes 10."""
+"""The size of a request. A proxy commonly takes 1 MiB, and InfluxDB 3 takes 10."""
 LONGEST_PAUSE_S = 3600
 _STORED, _TOO_LARGE = 204, 413
 _ABOUT_POINTS = (201, 400, _TOO_LARGE, 422)
-"""The points themselves may be at fault. 201 is InfluxDB Cloud's answer to a partial write."""
+"""Statuses for which the points may be at fault. 201 is InfluxDB Cloud's for a partial write."""
 _NO_POINTS = re.compile(r"\{.*(points|empty)|write was empty")
 """How versions 2 (in JSON) and 3 (in plain text) refuse an empty write, once the login is good."""
+_ESCAPES = str.maketrans({c: f"\\{c}" for c in ",= "} | {"\n": r"\n", "\r": r"\r", "\t": r"\t"})
 
 
 class InfluxError(Exception):
     def __init__(self, message: str, status: int | None = None, retry_after_s: float = 0) -> None:
         super().__init__(f"HTTP {status}: {' '.join(message.split())[:300]}" if status else message)
         self.status, self.retry_after_s = status, retry_after_s
-
-
-class Influx(Protocol):
-    url: str
-
-    def write(self, lines: list[str]) -> None:
-        """Times are in milliseconds."""
-
-    def check(self) -> None:
-        """Raise `InfluxError` if points could not be stored. Stores nothing."""
 
 
 def connection(username: str, password: str, token: str, timeout_s: float) -> urllib3.PoolManager:
@@ -53,15 +47,18 @@ def connection(username: str, password: str, token: str, timeout_s: float) -> ur
     return urllib3.PoolManager(headers=headers, timeout=timeout_s, retries=False)
 
 
-class _Writer:
+class Influx:
+    """Writes to one database or bucket."""
+
     def __init__(self, url: str, route: str, http: urllib3.PoolManager) -> None:
         self.url, self._route, self._http = url.rstrip("/"), route, http
 
     def write(self, lines: list[str]) -> None:
+        """Store lines whose times are in ms, or raise `InfluxError`."""
         try:
             answer = self._http.request("POST", self.url + self._route, "\n".join(lines).encode())
         except urllib3.exceptions.HTTPError as error:
-            raise InfluxError(_cause(error)) from None
+            raise InfluxError(str(error.__cause__ or error)) from None
         except ValueError:  # its message would show the header
             raise InfluxError("the token has a line break in it") from None
         if answer.status == 200:
@@ -73,6 +70,7 @@ class _Writer:
             raise InfluxError(answer.data.decode(errors="replace"), answer.status, retry_after_s)
 
     def check(self) -> None:
+        """Raise `InfluxError` if points could not be stored. Stores nothing."""
         try:
             self.write(["# no points"])
         except InfluxError as error:
@@ -80,13 +78,13 @@ class _Writer:
                 raise
 
 
-class InfluxV1(_Writer):
+class InfluxV1(Influx):
     def __init__(self, url: str, database: str, username: str = "", password: str = "") -> None:
         query = urlencode({"db": database, "precision": "ms"})
         super().__init__(url, f"/write?{query}", connection(username, password, "", TIMEOUT_S))
 
 
-class InfluxV2(_Writer):
+class InfluxV2(Influx):
     """InfluxDB 2, and 3, where the bucket is the database."""
 
     def __init__(self, url: str, bucket: str, org: str, token: str) -> None:
@@ -94,25 +92,27 @@ class InfluxV2(_Writer):
         super().__init__(url, f"/api/v2/write?{query}", connection("", "", token, TIMEOUT_S))
 
 
-def _cause(error: BaseException) -> str:
-    while error.__cause__:
-        error = error.__cause__
-    return str(error)
-
-
 def to_lines(record: Record, site: str) -> Iterator[str]:
     """A record of the future becomes future points, which the next cycle's overwrite."""
-    from influxdb_client.client.write.point import Point  # slow to import
-
-    fields = dict(record.fields)
+    tags = {"name": record.name, "site": site}
+    series = ",".join([record.kind, *(f"{k}={_escaped(v)}" for k, v in tags.items() if v)])
+    fields = dict(sorted(record.fields.items()))
     for i, offset_s in enumerate(fields.pop("offsets_s", [0])):
-        point = Point(record.kind).tag("site", site).tag("name", record.name)  # type: ignore[no-untyped-call]
-        for key, value in fields.items():
-            one = value[i] if isinstance(value, list) else value
-            # A field keeps the type of its first value, and only numbers can be averaged.
-            point.field(key, one if one is None or isinstance(one, str) else float(one))
-        if line := point.time(record.time + timedelta(seconds=offset_s), "ms").to_line_protocol():
-            yield line
+        own = {key: _field(v[i] if isinstance(v, list) else v) for key, v in fields.items()}
+        if pairs := ",".join(f"{_escaped(key)}={text}" for key, text in own.items() if text):
+            yield f"{series} {pairs} {round(1000 * (record.time.timestamp() + offset_s))}"
+
+
+def _escaped(name: str) -> str:
+    """The protocol has no escape for a backslash at the end, so that becomes an escaped space."""
+    return name.translate(_ESCAPES) + " " * name.endswith("\\")
+
+
+def _field(value: float | str | None) -> str:
+    """Empty if it cannot be stored. All numbers are floats, as a field keeps its first type."""
+    if isinstance(value, str):
+        return '"' + re.sub(r'["\\]', r"\\\g<0>", value) + '"'
+    return "" if value is None or not math.isfinite(value) else str(float(value)).removesuffix(".0")
 
 
 class InfluxFeed:
@@ -152,7 +152,7 @@ class InfluxFeed:
         return True
 
     def _store(self, lines: list[str], again: bool = False) -> None:
-        """Halves them until each line is stored, or refused for a fault of its own."""
+        """Halve the batch until each line is stored, or refused for a fault of its own."""
         size = sum(len(line.encode()) + 1 for line in lines)
         if len(lines) <= 1 or size <= self._most_bytes:
             try:
@@ -172,6 +172,6 @@ class InfluxFeed:
         return self._store(lines[len(lines) // 2 :])
 
     def _prove_server(self, error: InfluxError) -> None:
-        """Raises unless it stores a point that cannot be wrong. A wrong URL refuses them all."""
+        """Raise unless the server stores a point that cannot be wrong: a wrong URL refuses all."""
         probe = Record(datetime.now(UTC), "refusal", "", {"status": error.status})
         self._influx.write(list(to_lines(probe, self._site)))

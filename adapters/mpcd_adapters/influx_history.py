@@ -14,7 +14,7 @@ LAST_NS = 9 * 10**18
 """InfluxDB's time ends in 2262."""
 SHORTEST_WINDOW_NS = 3600 * 10**9
 _FINAL_STATUSES = (401, 403, 404, 429)
-"""A shorter window would not mend these."""
+"""Refusals that a shorter window of time would not mend."""
 
 
 class _Refused(InputError):
@@ -32,8 +32,8 @@ class InfluxHistory:
         InfluxDB 3 Core reads about 72 h of data in one query. So the window of time is halved when
         a query is refused, and doubled when it is empty.
         """
-        select = f"SELECT {_name(field)} FROM {_name(measurement)} WHERE "
-        select += "".join(f"{_name(k)} = {_quoted(v)} AND " for k, v in tags.items())
+        select = f"SELECT {_quoted(field)} FROM {_quoted(measurement)} WHERE "
+        select += "".join(_quoted(k) + " = " + _quoted(v, "'") + " AND " for k, v in tags.items())
         after_ns, window_ns = 0, LAST_NS
         while after_ns < LAST_NS:
             until_ns = min(after_ns + window_ns, LAST_NS)
@@ -72,10 +72,7 @@ class InfluxHistory:
         return f"InfluxDB at {self._url}: {cause}; check [influxdb] in the site file"
 
 
-def _name(text: str) -> str:
-    return _quoted(text, '"')
-
-
-def _quoted(text: str, quote: str = "'") -> str:
+def _quoted(text: str, quote: str = '"') -> str:
+    """InfluxQL has names in double quotes, and values in single ones."""
     escaped = text.replace("\\", "\\\\").replace("\n", "\\n").replace(quote, "\\" + quote)
     return quote + escaped + quote

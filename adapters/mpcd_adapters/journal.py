@@ -17,8 +17,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from pydantic_core import to_json
 
 from mpcd_adapters import journal_file, salvage
-from mpcd_adapters.journal_file import APPLICATION_ID, KINDS, STATE_KINDS
-from mpcd_adapters.journal_file import FORMAT_VERSION as FORMAT_VERSION
+from mpcd_adapters.journal_file import KINDS, STATE_KINDS, scalar
+from mpcd_adapters.salvage import damage_in as damage_in
 from mpcd_models.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -28,13 +28,13 @@ ON_SCHEDULE = AT_START, AT_STEP = "start", "step"
 SLICE = 5000
 """Work that grows with the journal is done so many records at a time."""
 MOST_WAITING = 250_000
-"""Records that the disk does not take. They are three days of 10 tanks and 30 pumps."""
+"""How many records wait in memory for a full disk: three days of 10 tanks and 30 pumps."""
 LOCK_PATIENCE_MS = 50
 """The daemon's records wait in memory while another program holds the file's lock."""
 
 _EVER = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 _SALVAGE = "salvage of "
-"""With a damaged file's name, the reader whose cursor says how far that file has been copied."""
+"""A cursor named by this and a damaged file says how far that file has been copied."""
 _COPY = "INSERT OR IGNORE INTO records VALUES (?, ?, ?, ?, ?)"
 _SET_CURSOR = "REPLACE INTO cursors VALUES (?, ?)"
 _STALE = """
@@ -64,6 +64,8 @@ T = TypeVar("T")
 def _surviving_damage(
     method: "Callable[Concatenate[Journal, P], T]",
 ) -> "Callable[Concatenate[Journal, P], T]":
+    """Hold the journal's lock. At damage, set the file aside and call the method again."""
+
     @wraps(method)
     def call(journal: "Journal", /, *arguments: P.args, **keywords: P.kwargs) -> T:
         with journal._turn:
@@ -80,11 +82,11 @@ def _surviving_damage(
 
 
 class Journal:
-    """With no path it lives in memory.
+    """The records of one site, in the file at `path`, or in memory if there is none.
 
     While the disk takes nothing, records wait in memory, and they and the file can still be read.
-    `mend` is for the daemon: it goes on even without a file, and sets a damaged one aside. The
-    work that this leaves is done by calls of `catch_up`.
+    With `mend`, which is for the daemon, it goes on even without a file, and sets a damaged one
+    aside. The work that this leaves is done by calls of `catch_up`.
     """
 
     def __init__(self, path: Path | None = None, *, mend: bool = False) -> None:
@@ -92,14 +94,14 @@ class Journal:
         self.trouble = ""
         """Why records cannot be written now, if they cannot."""
         self._turn = threading.RLock()
-        """A cycle reads in a thread of its own while the event loop writes."""
+        """Held for each call: a cycle reads in a thread of its own while the event loop writes."""
         self._waiting: list[Record] = []
         self._standing_in = False
         """Whether `_db` only stands in for a file that could not be opened for writing."""
         self._checked_id: int | None = 0
         if path and (path.is_dir() or not path.parent.is_dir()):
             raise InputError(f"{path}: cannot be opened; does its folder exist?")
-        if path and mend and (found := salvage.damage(path)):
+        if path and mend and (found := damage_in(path)):
             self._replace(found)
         else:
             self._open()
@@ -110,14 +112,14 @@ class Journal:
         except (sqlite3.Error, InputError) as error:
             # The header is whole if SQLite has got so far as to find the rest malformed.
             if self._mend and getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_CORRUPT:
-                return self._replace(str(error))
+                self._replace(str(error))
+                return
             raise InputError(f"{self.path}: unusable as a journal: {error}") from None
         if self.path and self._mend:
             self._db.execute(f"PRAGMA busy_timeout = {LOCK_PATIENCE_MS}")
             journal_file.hold_reserve(self.path)
-            if self.damaged_files and not self._value("SELECT count(*) FROM sqlite_sequence"):
+            if self.damaged_files and not scalar(self._db, "SELECT count(*) FROM sqlite_sequence"):
                 self._begin_salvage(self.damaged_files[-1])
-        return None
 
     def _connect(self) -> None:
         try:
@@ -157,7 +159,7 @@ class Journal:
         return self._open()
 
     def _begin_salvage(self, aside: Path) -> None:
-        """Into an empty journal. Records keep their ids, so new ones must get higher ids."""
+        """Copy the newest records. All keep their ids, so new ones must get higher ids."""
         try:
             with closing(salvage.Remains(aside)) as remains, self._db:
                 last_id = remains.last_id()
@@ -196,7 +198,7 @@ class Journal:
 
     @property
     def damaged_files(self) -> list[Path]:
-        """Those that were set aside, and still lie beside it."""
+        """The files that were set aside, and still lie beside the journal."""
         return salvage.set_aside_files(self.path) if self.path else []
 
     @property
@@ -223,11 +225,8 @@ class Journal:
             self._checked_id = salvage.check_records(self._db, self._checked_id, SLICE)
         return self._checked_id is not None
 
-    def _value(self, query: str, *arguments: object) -> Any:
-        return self._db.execute(query, arguments).fetchone()[0]
-
     def close(self) -> None:
-        """With a last attempt at what waits."""
+        """Close the file, after a last attempt to write the records that wait."""
         with self._turn:
             with suppress(InputError):
                 if self._waiting:
@@ -291,7 +290,7 @@ class Journal:
 
     @contextmanager
     def _room(self) -> Iterator[None]:
-        """To delete in, on a disk that may be full."""
+        """Make room to delete in, on a disk that may be full."""
         if not (self.path and self._mend):
             yield
             return
@@ -308,7 +307,7 @@ class Journal:
 
     @_surviving_damage
     def read(self, kinds: Sequence[str], since: datetime, until: datetime) -> list[Record]:
-        """By time and then in the order added; both ends are included."""
+        """The records of these kinds, by time and then as added. Both ends are included."""
         rows = self._db.execute(
             "SELECT time_ms, kind, name, fields FROM records"
             f" WHERE kind IN ({', '.join('?' * len(kinds))}) AND time_ms BETWEEN ? AND ?"
@@ -350,17 +349,15 @@ class Journal:
     def span(self, kind: str, until: datetime = _EVER[1]) -> tuple[datetime, datetime] | None:
         """The times of the first and the last record of this kind."""
         query = "SELECT {}(time_ms) FROM records WHERE kind = ? AND time_ms <= ?"
-        first_ms, last_ms = (self._value(query.format(e), kind, _ms(until)) for e in ("min", "max"))
-        if first_ms is None:
-            return None
-        return datetime.fromtimestamp(first_ms / 1000, UTC), datetime.fromtimestamp(
-            last_ms / 1000, UTC
-        )
+        ends_ms = [scalar(self._db, query.format(end), kind, _ms(until)) for end in ("min", "max")]
+        times = [datetime.fromtimestamp(ms / 1000, UTC) for ms in ends_ms if ms is not None]
+        return (times[0], times[1]) if times else None
 
     @_surviving_damage
     def unsent(self, reader: str, limit: int) -> tuple[list[Record], int]:
         """The next records that `reader` has not confirmed, and the mark to confirm them with."""
-        mark = self._value("SELECT ifnull(max(record_id), 0) FROM cursors WHERE reader = ?", reader)
+        query = "SELECT ifnull(max(record_id), 0) FROM cursors WHERE reader = ?"
+        mark = scalar(self._db, query, reader)
         if self.salvaging:  # the mark would pass records that are yet to be copied
             return [], mark
         rows = self._db.execute(
@@ -371,7 +368,7 @@ class Journal:
 
     @_surviving_damage
     def confirm(self, reader: str, mark: int) -> bool:
-        """False if the disk would not take even this."""
+        """Note that `reader` has the records up to `mark`. False if the disk takes nothing."""
         try:
             with self._db:
                 self._db.execute(_SET_CURSOR, (reader, mark))
@@ -382,11 +379,6 @@ class Journal:
 
 def damaged(damage: str) -> str:
     return f"is damaged ({damage}); `mpcd run` will set it aside, and keep what can be read"
-
-
-def damage_in(path: Path) -> str | None:
-    """Reads a small file whole and samples a large one, and changes nothing."""
-    return salvage.damage(path)
 
 
 def is_journal(path: Path) -> bool:
@@ -403,10 +395,7 @@ def recorded_values(
     """Pages of (ms since 1970, value), oldest first. It only reads, so a daemon may run on."""
     try:
         with closing(salvage.read_only(path)) as db:
-            if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-                raise InputError(f"{path}: another program's database; export it as CSV")
-            if db.execute("PRAGMA user_version").fetchone()[0] > FORMAT_VERSION:
-                raise InputError(f"{path}: has a newer format; upgrade mpcd")
+            journal_file.check_format(db)
             rows = db.execute(
                 "SELECT time_ms, json_extract(fields, ?) FROM records"
                 " WHERE kind = ? AND time_ms BETWEEN ? AND ? AND name = ? ORDER BY time_ms, id",
@@ -414,7 +403,7 @@ def recorded_values(
             )
             while page := rows.fetchmany(100_000):
                 yield page
-    except sqlite3.Error as error:
+    except (sqlite3.Error, InputError) as error:
         raise InputError(f"{path}: unusable as a journal: {error}") from None
 
 

@@ -6,13 +6,14 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from mpcd_models.errors import InputError
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"mpcd")
 MODE = 0o640
-"""SQLite gives the files beside the journal the same."""
+"""The journal's permissions, which SQLite also gives to the files beside it."""
 LOG_BYTES = 4_200_000
 """The size at which SQLite moves its write-ahead log into the file."""
 RESERVE_BYTES = 2 * LOG_BYTES
@@ -75,8 +76,8 @@ SELECT kind FROM kinds WHERE kind NOT NULL
 """
 
 
-def _number(db: sqlite3.Connection, query: str) -> int:
-    return int(db.execute(query).fetchone()[0])
+def scalar(db: sqlite3.Connection, query: str, *arguments: object) -> Any:
+    return db.execute(query, arguments).fetchone()[0]
 
 
 @contextmanager
@@ -89,10 +90,10 @@ def _preparing(db: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
         raise
 
 
-def _check_format(db: sqlite3.Connection) -> None:
-    if _number(db, "PRAGMA application_id") != APPLICATION_ID:
-        raise InputError("it belongs to another program; choose another journal.path")
-    if (version := _number(db, "PRAGMA user_version")) > FORMAT_VERSION:
+def check_format(db: sqlite3.Connection) -> None:
+    if scalar(db, "PRAGMA application_id") != APPLICATION_ID:
+        raise InputError("it is another program's database; name another file")
+    if (version := scalar(db, "PRAGMA user_version")) > FORMAT_VERSION:
         raise InputError(f"it has format {version}, newer than {FORMAT_VERSION}; upgrade mpcd")
 
 
@@ -102,9 +103,9 @@ def writing(path: Path | None, upgrade: bool = False) -> sqlite3.Connection:
         with suppress(OSError):  # it exists, or SQLite will say what is wrong
             path.resolve().touch(MODE, exist_ok=False)
     with _preparing(sqlite3.connect(path or ":memory:", check_same_thread=False)) as db:
-        if new := not _number(db, "SELECT count(*) FROM sqlite_master"):
+        if new := not scalar(db, "SELECT count(*) FROM sqlite_master"):
             db.executescript(_SCHEMA)
-        _check_format(db)
+        check_format(db)
         db.execute("PRAGMA journal_mode = WAL")
         db.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
         if new or upgrade:
@@ -113,8 +114,8 @@ def writing(path: Path | None, upgrade: bool = False) -> sqlite3.Connection:
 
 
 def lists_states(db: sqlite3.Connection) -> bool:
-    trigger = db.execute("SELECT sql FROM sqlite_master WHERE name = 'list_state'").fetchone()
-    return bool(trigger) and str(STATE_KINDS) in trigger[0]
+    query = "SELECT ifnull(max(sql), '') FROM sqlite_master WHERE name = 'list_state'"
+    return str(STATE_KINDS) in scalar(db, query)
 
 
 def list_states(db: sqlite3.Connection) -> None:
@@ -134,56 +135,47 @@ def unshared(path: Path) -> sqlite3.Connection:
 
 
 def stand_in(path: Path) -> sqlite3.Connection | None:
-    """For a file that cannot be opened for writing. None if nothing of it can be read."""
+    """A reader for a file that cannot be opened for writing. None if nothing can be read."""
     with suppress(sqlite3.OperationalError), _preparing(unshared(path)) as db:
-        if _number(db, "SELECT count(*) FROM sqlite_master"):
-            _check_format(db)
+        if scalar(db, "SELECT count(*) FROM sqlite_master"):
+            check_format(db)
             return db
         db.close()
     return None
 
 
-def _reserve(path: Path) -> Path:
-    return path.with_name(f"{path.name}-reserve")
-
-
-def _fill_reserve(path: Path) -> None:
-    with suppress(OSError):
-        _reserve(path).touch(MODE)
-        with _reserve(path).open("r+b") as file:
-            os.posix_fallocate(file.fileno(), 0, RESERVE_BYTES)
-
-
-def hold_reserve(path: Path) -> None:
+def hold_reserve(path: Path, least_free: int = 2 * RESERVE_BYTES) -> None:
     """SQLite needs room to delete, so a file beside the journal keeps some for a full disk."""
     with suppress(OSError):
-        if shutil.disk_usage(path).free > 2 * RESERVE_BYTES:
-            _fill_reserve(path)
+        if shutil.disk_usage(path).free >= least_free:
+            (reserve := Path(f"{path}-reserve")).touch(MODE)
+            with reserve.open("r+b") as file:
+                os.posix_fallocate(file.fileno(), 0, RESERVE_BYTES)
 
 
 @contextmanager
 def reserve_lent(path: Path) -> Iterator[None]:
     with ExitStack() as stack:
         with suppress(OSError):
-            os.truncate(_reserve(path), 0)
-            stack.callback(_fill_reserve, path)
+            os.truncate(f"{path}-reserve", 0)
+            stack.callback(hold_reserve, path, least_free=0)
         yield
 
 
 def empty_log(db: sqlite3.Connection) -> None:
-    """Only then does the file shrink."""
+    """Move the write-ahead log into the file, which only then shrinks."""
     db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
 def should_compact(db: sqlite3.Connection, path: Path) -> bool:
-    """A file from mpcd 0.2 never shrinks by itself. To rewrite it takes two copies of the rest."""
+    """A file from mpcd 0.2 never shrinks by itself. Rewriting it needs room for two copies."""
     size, total, unused = (
-        _number(db, f"PRAGMA {name}") for name in ("page_size", "page_count", "freelist_count")
+        scalar(db, f"PRAGMA {name}") for name in ("page_size", "page_count", "freelist_count")
     )
-    return unused > total / 10 and shutil.disk_usage(path).free > 2 * size * (total - unused)
+    return bool(unused > total / 10 and shutil.disk_usage(path).free > 2 * size * (total - unused))
 
 
 def compact(db: sqlite3.Connection) -> None:
-    """Slow. From then on the file shrinks whenever it is trimmed."""
+    """Rewrite the file, which is slow. From then on it shrinks whenever it is trimmed."""
     db.executescript("PRAGMA auto_vacuum = FULL; VACUUM")
     empty_log(db)

@@ -26,11 +26,7 @@ _GAUGES = {
     ("power_fit", "ratio"): ("station_power_ratio", "station", "Power as a share of the model's."),
     ("savings", "saving"): ("month_saving", None, "In this billing month so far."),
     ("savings", "missed"): ("month_missed_saving", None, "While the PLC had the pumps."),
-    ("forecast", "error"): (
-        "forecast_error_ratio",
-        "zone",
-        "Mean absolute error one step ahead over the last 24 h, as a share of demand.",
-    ),
+    ("forecast", "error"): ("forecast_error_ratio", "zone", "A step ahead, over the last 24 h."),
     ("authority", "in_control"): ("in_control", None, "1 while the PLC follows mpcd."),
     ("plan", "solve_s"): ("solve_duration_seconds", None, "Time taken by the last plan."),
     ("plan", "gap"): ("solve_gap_ratio", None, "Proved distance of the last plan from optimal."),
@@ -88,18 +84,9 @@ class Metrics:
         self._planner = self._gauge("planner_used", "planner", "1 for the last plan's planner.")
         self._connected = self._gauge("connected", "peer", "1 while the peer answers.")
         self._cycles = self._counter("cycles", "result", _RESULTS, "Control cycles.")
-        self._writes = self._counter(
-            "setpoint_writes", "result", _RESULTS, "Setpoints written and read back."
-        )
-        self._fallbacks = self._counter(
-            "fallbacks", "to", _FALLBACKS, "Steps down from the solver."
-        )
-        self._holds = self._counter(
-            "guard_holds",
-            "rule",
-            _GUARD_RULES,
-            "Times that the guard held a pump against the plan.",
-        )
+        self._writes = self._counter("setpoint_writes", "result", _RESULTS, "Setpoints written.")
+        self._fallbacks = self._counter("fallbacks", "to", _FALLBACKS, "Fallbacks from the solver.")
+        self._holds = self._counter("guard_holds", "rule", _GUARD_RULES, "Pumps held by the guard.")
         self._replans = Counter(
             "replans", "Cycles inside a step.", (), "mpcd", registry=self.registry
         )
@@ -107,7 +94,7 @@ class Metrics:
         self.reset_gauges(control)
 
     def reset_gauges(self, control: bool) -> None:
-        """For a new site file, which may lack a tank, a pump or a peer. The counters go on."""
+        """Clear the gauges, since a new site file may lack a tank or a pump. Counters go on."""
         named = (self._gauges[key] for key, (_, label, _) in _GAUGES.items() if label)
         for gauge in (*named, self._connected, self._alarms):
             gauge.clear()

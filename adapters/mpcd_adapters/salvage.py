@@ -1,4 +1,8 @@
-"""Finding damage in a journal's file, and reading what is left of it."""
+"""Finding damage in a journal's file, and reading what is left of it.
+
+SQLite's own `.recover` is only in its shell. Its checks read the whole file at once, which at
+some GB would hold up the heartbeat, so a large file is checked and copied in slices.
+"""
 
 import json
 import os
@@ -15,7 +19,7 @@ from pydantic_core import from_json
 from mpcd_adapters.journal_file import APPLICATION_ID, KINDS, unshared
 
 THOROUGH_UP_TO = 20_000_000
-"""Bytes. Of a larger file, `damage` reads only the newest records and samples of the others."""
+"""The size in bytes beyond which only the newest records, and samples, are checked at once."""
 NEWEST, SAMPLES, PER_SAMPLE = 20_000, 100, 100
 _BYTES_OF_A_KIND = 1_000_000
 _DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB
@@ -35,7 +39,7 @@ Row = tuple[Any, ...]
 
 
 class Unreadable(Exception):
-    """A record on a page that looks whole."""
+    """A record is damaged, though SQLite finds its page whole."""
 
 
 def decoded(time_ms: int, fields: str | bytes) -> tuple[datetime, dict[str, Any]]:
@@ -49,7 +53,7 @@ def decoded(time_ms: int, fields: str | bytes) -> tuple[datetime, dict[str, Any]
 
 
 def is_damage(error: Exception) -> bool:
-    """As opposed to a disk that is full, or a file that is locked or forbidden."""
+    """Whether the file is damaged, as opposed to locked, forbidden, or on a full disk."""
     if isinstance(error, sqlite3.Error):
         code = getattr(error, "sqlite_errorcode", None)
         return "decode" in str(error) if code is None else code & 0xFF in _DAMAGE
@@ -63,14 +67,17 @@ def read_only(path: Path) -> sqlite3.Connection:
     return sqlite3.connect(f"{path.as_uri()}?mode=ro&immutable={archived:d}", uri=True)
 
 
-def damage(path: Path) -> str | None:
+def damage_in(path: Path) -> str | None:
     """What is wrong with the file, if it is a journal and damaged. Nothing is changed."""
     if not _is_own(path):
         return None
     try:
         with closing(read_only(path)) as db:
             if path.stat().st_size > THOROUGH_UP_TO:
-                _check_samples(db)
+                first, last = (number or 0 for number in db.execute(_ENDS).fetchone())
+                check_records(db, last - NEWEST, NEWEST)
+                for sample in range(SAMPLES):
+                    check_records(db, first - 1 + (last - first) * sample // SAMPLES, PER_SAMPLE)
             elif (found := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
                 return str(found).splitlines()[-1]
             else:
@@ -78,13 +85,6 @@ def damage(path: Path) -> str | None:
     except (sqlite3.Error, Unreadable) as error:
         return str(error) if is_damage(error) else None
     return None
-
-
-def _check_samples(db: sqlite3.Connection) -> None:
-    first, last = (number or 0 for number in db.execute(_ENDS).fetchone())
-    check_records(db, last - NEWEST, NEWEST)
-    for sample in range(SAMPLES):
-        check_records(db, first - 1 + (last - first) * sample // SAMPLES, PER_SAMPLE)
 
 
 def check_records(db: sqlite3.Connection, after: int, most: int) -> int | None:
@@ -98,7 +98,7 @@ def check_records(db: sqlite3.Connection, after: int, most: int) -> int | None:
 
 
 def _is_own(path: Path) -> bool:
-    """By its header, or else by its records, since the header too may be damaged."""
+    """Whether the file is a journal: by its header, or, if that is damaged, by its records."""
     try:
         with path.open("rb") as file:
             head = file.read(1 << 20)
@@ -110,7 +110,7 @@ def _is_own(path: Path) -> bool:
 
 
 def set_aside(path: Path) -> Path:
-    """With its write-ahead log, which may hold the newest records."""
+    """Rename the file, with its write-ahead log, which may hold the newest records."""
     aside = path.with_name(f"{path.name}.damaged-{datetime.now(UTC):%Y%m%dT%H%M%S.%f}")
     for suffix in ("-wal", "-shm", ""):
         with suppress(FileNotFoundError):
@@ -148,7 +148,7 @@ class Remains:
         return {r.decode(errors="replace"): n for r, n in rows if _types(r, n) == (bytes, int)}
 
     def last_id(self) -> int:
-        """No record has a higher id. If the end is lost: no record takes less than a byte."""
+        """A bound on the ids. If the last record is lost, each is taken to need a byte."""
         ends, _ = _fetch(self._db, "SELECT ifnull(max(id), 0) FROM records")
         return int(ends[0][0]) if ends else self.after(0, 1)[1] + self._bytes
 
@@ -156,12 +156,12 @@ class Remains:
         """What a daemon needs first: the last records of each kind, and every state."""
         of_kind = f"SELECT {_COLUMNS} FROM records WHERE kind = ? ORDER BY time_ms DESC LIMIT ?"
         states = f"SELECT {_COLUMNS} FROM records WHERE id IN (SELECT record_id FROM states)"
-        yield from filter(None, map(_usable, _fetch(self._db, states)[0]))
+        yield from _usable(_fetch(self._db, states)[0])
         for (kind,) in _fetch(self._db, KINDS)[0]:
             if isinstance(kind, bytes):
                 rows, _ = _fetch(self._db, of_kind, kind.decode(errors="replace"), NEWEST)
                 left = _BYTES_OF_A_KIND
-                for row in filter(None, map(_usable, rows)):
+                for row in _usable(rows):
                     yield row
                     if (left := left - len(row[4])) < 0:
                         break
@@ -174,7 +174,7 @@ class Remains:
         rows, complete = _fetch(self._db, _FORWARDS, last, most)
         if not complete:
             rows += _beyond(self._db, max([last, *(row[0] for row in rows)]))
-        return list(filter(None, map(_usable, rows))), max(last, rows[-1][0]) if rows else last
+        return list(_usable(rows)), max(last, rows[-1][0]) if rows else last
 
 
 def _beyond(db: sqlite3.Connection, reached: int) -> list[Row]:
@@ -202,8 +202,8 @@ def _types(*values: object) -> tuple[type, ...]:
     return tuple(map(type, values))
 
 
-def _usable(row: Row) -> Row | None:
-    with suppress(UnicodeDecodeError, Unreadable):
-        if _types(*row) == (int, int, bytes, bytes, bytes) and decoded(row[1], row[4]):
-            return *row[:2], *(text.decode() for text in row[2:])
-    return None
+def _usable(rows: list[Row]) -> Iterator[Row]:
+    for row in rows:
+        with suppress(UnicodeDecodeError, Unreadable):
+            if _types(*row) == (int, int, bytes, bytes, bytes) and decoded(row[1], row[4]):
+                yield *row[:2], *(text.decode() for text in row[2:])

@@ -19,7 +19,7 @@ class Forced(float):
 
 @dataclass(frozen=True)
 class Bits:
-    """Of a word, whose other bits stay as they are."""
+    """Bits to be written in a word, whose other bits stay as they are."""
 
     mask: int
     ones: int

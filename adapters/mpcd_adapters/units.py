@@ -2,60 +2,11 @@
 
 import math
 import re
-import sys
 from enum import Enum
 from functools import cache
 from itertools import product
 
 from mpcd_models.errors import InputError
-
-# Pint would import these if it found them, and Pyomo then all of SciPy: a second on every command.
-_HIDDEN = [name for name in ("scipy", "dask") if name not in sys.modules]
-sys.modules.update(dict.fromkeys(_HIDDEN))  # type: ignore[arg-type]
-try:
-    import pint
-finally:
-    for _name in _HIDDEN:
-        del sys.modules[_name]
-
-# Pint's own table loads slowly, and reads "mgd" or "ml" as something that no engineer means.
-# Pressures are heads of water.
-_DEFINITIONS = """
-m = [length] = metre = meter = metres = meters
-s = [time] = sec = second = seconds
-kW = [power] = kw = KW
-cm = m / 100
-mm = m / 1000
-ft = 0.3048 m = foot = feet
-inch = ft / 12 = in = inches
-psi = 0.70307 m
-kPa = m / 9.80665
-bar = 100 kPa
-min = 60 s = minute = minutes
-h = 60 min = hr = hour = hours
-d = 24 h = day = days
-m3 = m ** 3
-L = m3 / 1000 = l = litre = liter = litres = liters
-kL = m3 = kl
-ML = 1000 m3 = Ml
-ft3 = ft ** 3 = cf
-gal = 231 inch ** 3 = gallon = gallons
-kgal = 1000 gal
-MG = 1e6 gal = Mgal
-acre_ft = 43560 ft3 = AF
-cmh = m3 / h
-lps = L / s = LPS
-MLD = ML / d = mld
-gpm = gal / min = GPM
-MGD = MG / d = mgd
-cfs = ft3 / s = CFS
-W = kW / 1000
-MW = 1000 kW
-kWh = kW * h = kwh = KWh
-Wh = kWh / 1000
-MWh = 1000 kWh
-hp = 0.745699872 kW = HP
-"""
 
 
 class Kind(Enum):
@@ -69,22 +20,40 @@ class Kind(Enum):
     DURATION = ("s", "min", "h", "d")
 
 
-@cache
-def _registry() -> "pint.UnitRegistry[float]":
-    return pint.UnitRegistry(_DEFINITIONS.splitlines())
+_FOOT_M, _GALLON_M3 = 0.3048, 0.003785411784
+_SIZES: dict[Kind, dict[str, float]] = {
+    # Each spelling of a unit, with its size in the inside unit. Pressures are heads of water.
+    Kind.LENGTH: {"m metre meter": 1, "cm": 0.01, "mm": 0.001, "ft foot feet": _FOOT_M}
+    | {"in inch inches": 0.0254, "psi": 0.70307, "kPa": 1 / 9.80665, "bar": 100 / 9.80665},
+    Kind.VOLUME: {"m3 kL kl": 1, "L l litre liter": 0.001, "ML Ml": 1000, "ft3 cf": _FOOT_M**3}
+    | {"gal gallon": _GALLON_M3, "kgal": 1e3 * _GALLON_M3, "MG Mgal": 1e6 * _GALLON_M3}
+    | {"acre_ft AF": 43560 * _FOOT_M**3},
+    Kind.FLOW: {"cmh": 1, "lps": 3.6, "MLD mld": 1000 / 24, "cfs": 3600 * _FOOT_M**3}
+    | {"gpm": 60 * _GALLON_M3, "MGD mgd": 1e6 * _GALLON_M3 / 24},
+    Kind.POWER: {"kW kw": 1, "W": 0.001, "MW": 1000, "hp": 0.745699872},
+    Kind.ENERGY: {"kWh kwh": 1, "Wh": 0.001, "MWh": 1000},
+    Kind.DURATION: {"s sec second": 1, "min minute": 60, "h hr hour": 3600, "d day": 86400},
+}
+_HOURLY = {Kind.FLOW: Kind.VOLUME, Kind.POWER: Kind.ENERGY}
+
+
+def _size(unit: str, kind: Kind) -> float:
+    """NaN if the unit is not of that kind. A name may be in the plural, but "cfs" is a flow."""
+    amount, _, duration = unit.partition("/")
+    if duration and kind in _HOURLY:
+        return _size(amount, _HOURLY[kind]) * 3600 / _size(duration, Kind.DURATION)
+    spellings = {unit, re.sub(r"(?<=..)(?<!cf)s$", "", unit)}
+    return next((n for names, n in _SIZES[kind].items() if spellings & {*names.split()}), math.nan)
 
 
 @cache
 def factor(unit: str, *kinds: Kind) -> tuple[float, Kind]:
     """What to multiply by for the inside unit, and which of `kinds` the unit measures."""
     spelled = re.sub(r"\^3|³", "3", unit.replace(" ", ""))
-    if re.fullmatch(r"[A-Za-z_]+3?(/[A-Za-z]+)?", spelled):
-        # Historians write "L/S" and "FT". Lower case makes no new unit of "ML" or "MW".
-        for word, kind in product((spelled, spelled.lower()), kinds):
-            try:
-                return float(_registry().convert(1.0, word, kind.value[0])), kind
-            except (pint.PintError, ValueError):
-                continue
+    # Historians write "L/S" and "FT". Lower case makes no new unit of "ML" or "MW".
+    for word, kind in product((spelled, spelled.lower()), kinds):
+        if not math.isnan(size := _size(word, kind)):
+            return float(size), kind
     names = " or ".join(kind.name.lower() for kind in kinds)
     known = ", ".join(unit for kind in kinds for unit in kind.value)
     raise InputError(f'"{unit}" is not a unit of {names}; use one of {known}')

@@ -1,8 +1,8 @@
 import asyncio
+from itertools import count
 
 import pytest
 
-import servers
 from mpcd_adapters.opcua.client import OpcUaClient, OpcUaError
 from mpcd_adapters.opcua.server import OpcUaServer, Variable
 from mpcd_adapters.tag_values import Bad
@@ -78,21 +78,21 @@ def test_a_value_too_large_for_its_tag_fails_alone(node_plc):
     assert [write["tag"] for write in plc.writes()] == ["bool"]
 
 
-def test_the_client_comes_back_after_the_server_does(tmp_path, cleanup):
-    plc = cleanup.enter_context(servers.node_plc(tmp_path, TAGS, free_port()))
+def test_the_client_comes_back_after_the_server_does():
+    state, endpoint = {node("int"): 7}, f"opc.tcp://127.0.0.1:{free_port()}"
+    server = OpcUaServer(endpoint, {node("int"): Variable("int")}, lambda: state, state.__setitem__)
 
     async def talk():
-        client = OpcUaClient(plc.endpoint)
-        await client.read([node("int")])
-        plc.process.kill()
-        plc.process.wait()
-        with pytest.raises(OpcUaError, match=plc.endpoint):
+        client = OpcUaClient(endpoint, elapsed_s=count(step=60).__next__)  # no pause holds it back
+        async with server:
+            await client.read([node("int")])
+        with pytest.raises(OpcUaError, match=endpoint):
             await client.read([node("int")])
         assert not client.connected
-        tags = {"int": {"type": "Int16", "value": 8}}
-        cleanup.enter_context(servers.node_plc(tmp_path, tags, plc.port))
-        assert await client.read([node("int")]) == {node("int"): 8}
-        await client.close()
+        state[node("int")] = 8
+        async with server:
+            assert await client.read([node("int")]) == {node("int"): 8}
+            await client.close()
 
     asyncio.run(talk())
 

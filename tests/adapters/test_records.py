@@ -8,7 +8,8 @@ import pytest
 
 import servers
 from mpcd_adapters.influx import InfluxError, InfluxFeed, InfluxV1, InfluxV2
-from mpcd_adapters.journal import FORMAT_VERSION, Journal, Record
+from mpcd_adapters.journal import Journal, Record
+from mpcd_adapters.journal_file import FORMAT_VERSION
 from mpcd_models.errors import InputError
 
 NOW = datetime.now(UTC).replace(microsecond=0)

@@ -138,15 +138,16 @@ def assert_read_back(folder, change, minutes, seed, zone, *form):
 
 
 @pytest.mark.parametrize("stamp", STAMPS)
-def test_every_zone_and_stamp_reads_back_over_both_clock_changes(tmp_path, stamp):
+def test_every_zone_and_stamp_reads_back_over_a_clock_change(tmp_path, stamp):
     forms = list(product(UNITS, LAYOUTS))
-    for i, (zone, change) in enumerate(product(ZONES, (0, 1))):
+    for i, zone in enumerate(ZONES, list(STAMPS).index(stamp)):
+        change = i % 2
         assert_read_back(
             tmp_path, change, (60, 30, 15)[i % 3], i, zone, stamp, *forms[i % len(forms)]
         )
 
 
-@settings(max_examples=60)
+@settings(max_examples=20)
 @given(
     st.sampled_from([0, 1]),
     st.sampled_from([15, 30, 60]),

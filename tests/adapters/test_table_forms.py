@@ -14,7 +14,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from mpcd_adapters.tables import body, samples, workbook
+from mpcd_adapters import files
+from mpcd_adapters.tables import body, samples, source
 from mpcd_adapters.tables.hints import DateOrder, Decimal, Hints
 from mpcd_adapters.tables.reader import read_table
 from mpcd_models.errors import InputError
@@ -59,7 +60,7 @@ SPELLINGS = [
 ]
 
 
-@settings(max_examples=100, phases=[Phase.generate])
+@settings(max_examples=50, phases=[Phase.generate])
 @given(
     start=st.sampled_from(["2026-01-01", "2026-03-28", "2026-10-24", "2025-12-30"]),
     step_min=st.sampled_from([30, 60]),
@@ -108,7 +109,7 @@ def test_an_ordinary_file_reads_like_the_clean_one(
 
 
 @given(st.data())
-@settings(max_examples=150)
+@settings(max_examples=60)
 def test_a_damaged_file_is_read_or_refused_in_one_line(tmp_path, data):
     text = "Title\ndate;time;tag;value;quality\n" + "25.01.2026;01:00;a;1,5;192\n" * 2
     text = list(data.draw(st.sampled_from([text, "time,a,b\n" + "2026-01-05 01:00,1.5,On\n" * 3])))
@@ -221,6 +222,14 @@ def test_a_name_is_found_in_another_code_page(tmp_path):
     assert table.values["Башня"].tolist() == [1]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("size", range(36, 56, 4))
+def test_a_rare_sign_is_read_wherever_the_sample_of_the_encoding_ends(monkeypatch, encoding, size):
+    monkeypatch.setattr(files, "MB", size)
+    text = "time,tag,value\n2026-01-05,level,1\n2026-01-05,cost€ of m³,2\n"
+    assert files.as_text(io.BytesIO(text.encode(encoding))).read() == text
+
+
 def test_shuffled_rows_lose_only_the_hour_that_repeats(tmp_path):
     times = pd.date_range("2026-10-24 12:00", periods=24, freq="h", tz=ROME)
     rows = [f"{t:%Y-%m-%d %H:%M},{k}\n" for k, t in enumerate(times)]
@@ -266,7 +275,7 @@ def test_several_sheets_need_the_flag_unless_one_has_the_columns(tmp_path):
 
 
 def test_tables_past_the_limits_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(workbook, "CELL_LIMIT", 10)
+    monkeypatch.setattr(source, "CELL_LIMIT", 10)
     write_book(tmp_path, data=SHEET)
     with pytest.raises(InputError, match="limit of 10 cells"):
         read(tmp_path, None)

@@ -48,6 +48,7 @@ def test_the_repeated_autumn_hour_is_two_hours(tmp_path):
         ("", 'headings such as "time,tower"'),
         (CLEAN.replace("tower", "towr"), 'no column or tag "tower"; did you mean "towr"'),
         (CLEAN.replace("72", "7..2"), 'row 3: "7..2" is not a number'),
+        (CLEAN.replace("36", '"36').replace("72", '72"'), 'row 2: "36 2026.* is not a number'),
         (CLEAN.replace("72", "On"), "words for on and off"),
         (CLEAN.replace("72", "72,5"), "row 3: more cells"),
         (CLEAN.replace("72", '"72'), "row 3: a quote is never closed"),
@@ -91,6 +92,8 @@ def test_events_list_switches_and_names_stay_text(tmp_path):
         ("1 mgd", Kind.FLOW, 157.725),
         ("1 cfs", Kind.FLOW, 101.941),
         ("5m³/h", Kind.FLOW, 5),
+        ("2 gallons/min", Kind.FLOW, 0.454249),
+        ("3 kWh/h", Kind.POWER, 3),
         ("1 MG", Kind.VOLUME, 3785.41),
         ("10 ft", Kind.LENGTH, 3.048),
         ("100 hp", Kind.POWER, 74.57),
@@ -104,3 +107,7 @@ def test_units(text, kind, value):
 def test_a_doubtful_quantity_is_refused(text):
     with pytest.raises(InputError, match="m3/h"):
         quantity(text, Kind.FLOW)
+
+
+def test_cubic_feet_a_second_are_no_plural_of_cubic_feet():
+    assert quantity("1 cfs", Kind.VOLUME, Kind.FLOW)[1] is Kind.FLOW

@@ -29,6 +29,9 @@ from mpcd_adapters import feeds
 from mpcd_adapters.journal import Journal
 from mpcd_adapters.opcua.client import OpcUaClient
 from mpcd_adapters.opcua.server import OpcUaServer, Variable
+from mpcd_adapters.tables.hints import Hints
+from mpcd_adapters.tables.json_lists import JsonPaths
+from mpcd_adapters.tables.source import Download
 from mpcd_models.errors import InputError
 from mpcd_models.profile import Profile
 from networks import write_town
@@ -152,10 +155,10 @@ def test_a_feed_is_read_by_its_paths_with_its_token(tmp_path, feed, monkeypatch)
     assert (feed.asked[0]["Authorization"], feed.asked[1]["X-Key"]) == ("Bearer s3cret", "s3cret")
 
 
-def test_local_times_in_a_feed_pass_twice_through_the_repeated_hour(feed):
+def test_local_times_in_a_feed_pass_twice_through_the_repeated_hour():
     rows = [[f"2026-10-25T{hour}:00", i] for i, hour in enumerate(["01", "02", "02", "03"])]
-    feed.body = json.dumps(rows).encode()
-    series = asyncio.run(feeds.JsonFeed(feed.url, "", "0", "1", ZoneInfo("Europe/Rome")).fetch())
+    answer, paths = Download("answer", json.dumps(rows).encode()), JsonPaths("", "0", "1")
+    series = feeds.read_series(answer, ZoneInfo("Europe/Rome"), Hints(), None, paths=paths)
     assert (np.diff(series.edges_s).tolist(), series.values.tolist()) == ([3600] * 4, [0, 1, 2, 3])
 
 

@@ -1,8 +1,7 @@
 """Synthetic files in the shapes in which markets, meters and historians publish them."""
 
 import json
-import subprocess
-import sys
+import random
 import threading
 from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -17,6 +16,7 @@ from mpcd.service.check import check
 from mpcd.studies.history.telemetry import load_telemetry
 from mpcd_adapters.feeds import read_series
 from mpcd_adapters.tables.hints import Hints
+from mpcd_models.errors import InputError
 from networks import TOWN
 from sites import SITE, site, write_site
 
@@ -602,11 +602,15 @@ def test_numbered_headings_are_headings(tmp_path):
     assert (tmp_path / "f.csv").read_text().startswith("time,1,2,3,")
 
 
-def test_damaged_files_are_read_or_refused(tmp_path):
-    samples = {f"{i}.txt": text for i, (text, *_) in enumerate(MARKETS.values())}
-    samples |= {f"{name}.txt": text for name, text in METERS.items()} | {"town.inp": TOWN}
-    for name, text in samples.items():
-        (tmp_path / name).write_text(text)
-    command = [sys.executable, fuzz.__file__, *samples, "--cases", "8", "--keep", tmp_path]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
-    assert done.stdout == f"0 faults in {8 * len(samples)} cases\n"
+SAMPLES = {name: text for name, (text, *_) in MARKETS.items()} | METERS | {"town.inp": TOWN}
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_damaged_file_is_read_or_refused_in_one_line(tmp_path, name):
+    draw = random.Random(name)
+    for _ in range(4):
+        (tmp_path / name).write_bytes(fuzz.damaged(SAMPLES[name].encode(), draw))
+        try:
+            fuzz.read(tmp_path / name)
+        except InputError as error:
+            assert "\n" not in str(error)

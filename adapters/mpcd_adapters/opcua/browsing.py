@@ -115,7 +115,7 @@ async def _whole(session: Session, result: ua.BrowseResult) -> list[ua.Reference
 
 
 async def described(session: Session, tags: Sequence[ServerTag]) -> list[ServerTag]:
-    """With their types, values, units, ranges and access."""
+    """The tags with their types, values, units, ranges and access."""
     found = []
     for batch in session.batches(tags):
         ids = [tag.id for tag in batch]

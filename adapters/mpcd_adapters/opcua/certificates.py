@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from mpcd_adapters.files import read_bytes
+from mpcd_adapters.files import naming, read_bytes
 from mpcd_models.errors import InputError
 
 LIFETIME = timedelta(days=5 * 365)
@@ -99,10 +99,8 @@ def parse_certificate(data: bytes) -> x509.Certificate:
 
 def read_certificate(path: Path) -> x509.Certificate:
     data = read_bytes(path, limit_mb=1)
-    try:
+    with naming(path):
         return parse_certificate(data)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def parse_key(text: str) -> rsa.RSAPrivateKey:
@@ -116,7 +114,7 @@ def parse_key(text: str) -> rsa.RSAPrivateKey:
 
 
 def application_uri(certificate: x509.Certificate) -> str:
-    """A server refuses a client that calls itself anything else."""
+    """The URI in the certificate. A server refuses a client that calls itself anything else."""
     for extension in certificate.extensions:
         if isinstance(names := extension.value, x509.SubjectAlternativeName):
             for uri in names.get_values_for_type(x509.UniformResourceIdentifier):

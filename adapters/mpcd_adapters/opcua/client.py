@@ -44,7 +44,8 @@ class OpcUaClient:
         timeout_s: float = 5,
         read_back_s: float = 15,
     ) -> None:
-        """A gateway shows a written value only after its next poll, hence `read_back_s`."""
+        """`timeout_s` is for each request. A written value may take `read_back_s` to show, as it
+        does at a gateway's next poll. The pauses between attempts are counted by `elapsed_s`."""
         self._read_back_s = read_back_s
         self.endpoints = [Endpoint(e) if isinstance(e, str) else e for e in endpoints]
         self._link = Link(self.endpoints, elapsed_s, timeout_s)
@@ -75,13 +76,13 @@ class OpcUaClient:
             self._link.worked()
 
     def _follow_namespaces(self, session: Session) -> bool:
-        """Whether they have changed, so that an id may have meant another node or none."""
+        """Whether the namespaces have changed, so that an id may have meant another node."""
         if changed := session.namespaces != self.namespaces:
             self.namespaces, self._ids = session.namespaces, {}
         return changed
 
     def _remind_of_expiry(self) -> None:
-        """Daily. A date alone never ends a connection: that is left to the server."""
+        """Warn daily of a certificate near its end. To refuse it is left to the server."""
         if self._elapsed_s() < self._remind_s:
             return
         self._remind_s = self._elapsed_s() + DAY_S
@@ -202,7 +203,7 @@ class OpcUaClient:
     async def wait_until(
         self, nodes: Sequence[str], shows: Callable[[str, Value], bool]
     ) -> dict[str, Bad]:
-        """For as long as a read-back may take. Returns the nodes that never did."""
+        """Poll until each node `shows` its value, for `read_back_s`. Returns those that do not."""
         end_s, pause_s = time.monotonic() + self._read_back_s, POLL_S[0]
         while True:
             wrong = {

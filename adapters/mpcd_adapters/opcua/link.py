@@ -22,10 +22,10 @@ log = logging.getLogger(__name__)
 
 NETWORK_ERRORS = (OSError, TimeoutError, ua.UaError)
 PAUSES_S: Sequence[float] = (0, 1, 2, 5, 10, 30, 60)
-"""After each failure in a row; the last repeats."""
+"""The pause after each failure in a row; the last repeats."""
 PASSWORD_PAUSES_S: Sequence[float] = (900, 1800, 3600)
 COMPARE_EVERY_S = 30
-"""While the server in use is degraded."""
+"""How often the other server is tried, while the one in use is degraded."""
 
 
 @dataclass
@@ -84,7 +84,7 @@ class Link:
         return session
 
     async def changed_to_better(self) -> bool:
-        """By their ServiceLevel. A lone server is used whatever it says of itself."""
+        """Change to the other server if its ServiceLevel is higher. A lone one is always used."""
         present, other, now_s = self.session, self._servers[-1], self._elapsed_s()
         degraded = present and present.service_level < HEALTHY and len(self._servers) > 1
         if not (present and degraded) or now_s < max(self._compare_s, other.due_s):
@@ -108,7 +108,7 @@ class Link:
         return True
 
     def worked(self) -> None:
-        """A login alone proves too little: a server may drop every session at its first use."""
+        """End the back-off. A login is too little: a server may drop each session when used."""
         self._servers[0].failures = self._servers[0].refused_logins = 0
 
     async def failed(self, error: Exception) -> str:

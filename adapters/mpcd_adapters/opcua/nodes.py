@@ -7,11 +7,9 @@ from asyncua.ua.ua_binary import variant_to_binary
 
 from mpcd_models.errors import InputError
 
-FLOAT_TYPES = (ua.VariantType.Float, ua.VariantType.Double)
-INTEGER_TYPES = tuple(
-    ua.VariantType(i) for i in range(ua.VariantType.SByte.value, ua.VariantType.UInt64.value + 1)
-)
-PLAIN_TYPES = (ua.VariantType.Boolean, *INTEGER_TYPES, *FLOAT_TYPES, ua.VariantType.String)
+PLAIN_TYPES = tuple(map(ua.VariantType, range(1, 13)))
+"""Boolean, the eight integers, Float, Double and String."""
+INTEGER_TYPES = PLAIN_TYPES[1:9]
 
 
 def parse_node(text: str) -> ua.NodeId:
@@ -45,7 +43,7 @@ def variant(value: float | str, data_type: ua.VariantType) -> ua.Variant:
 
 
 def fits(value: ua.Variant) -> bool:
-    """Sending one that does not would look like a fault of the connection."""
+    """Whether the value fits its type. Sending one that does not looks like a lost connection."""
     try:
         variant_to_binary(value)
     except ua.UaError:

@@ -28,14 +28,14 @@ _Result = TypeVar("_Result")
 
 
 class Session:
-    """What a server says of itself may differ from the other's, and after a restart."""
+    """Holds the server's limits and namespaces, which may change at a restart or a failover."""
 
     def __init__(self, client: Client) -> None:
         self.client, self._per_request = client, USUAL_PER_REQUEST
         self.namespaces: list[str] = []
         self.service_level = float(HEALTHY)
         self._probes: dict[ua.NodeId, asyncio.Task[list[ua.DataValue] | None]] = {}
-        """For each tag that is left out of the reads until it answers by itself."""
+        """A tag that did not answer is left out of the reads, until its own probe is answered."""
 
     async def introduce(self) -> None:
         for most in map(value_of, await self._own_values(*_LIMITS)):
@@ -70,7 +70,7 @@ class Session:
     async def request(
         self, ids: Sequence[ua.NodeId], attribute: ua.AttributeIds, max_age_s: float = 0
     ) -> list[ua.DataValue]:
-        """With an age of 0, a gateway has to ask its devices."""
+        """One attribute of each node. With `max_age_s` of 0, a gateway has to ask its devices."""
 
         async def send(batch: Sequence[ua.NodeId]) -> list[ua.DataValue]:
             nodes = [ua.ReadValueId(NodeId=node, AttributeId=attribute) for node in batch]
@@ -83,7 +83,7 @@ class Session:
         return await self.request([ua.NodeId(ua.Int32(n)) for n in numbers], ua.AttributeIds.Value)
 
     async def _ask_state(self) -> None:
-        """With every read, because a server takes sessions before it has loaded its namespaces."""
+        """Asked with every read: a server takes sessions before it has loaded its namespaces."""
         level, uris = await self._own_values(_IDS.Server_ServiceLevel, _IDS.Server_NamespaceArray)
         self.service_level = number if isinstance(number := value_of(level), float) else HEALTHY
         if uris.Value and isinstance(uris.Value.Value, list):

@@ -63,7 +63,7 @@ class Endpoint:
 
 
 def cause(error: Exception) -> str:
-    """Only text that is known to hold no secret."""
+    """The error in words that are known to hold no secret."""
     if isinstance(error, TimeoutError):
         return "no answer"
     if isinstance(error, ConnectionRefusedError):
@@ -91,7 +91,7 @@ async def open_session(endpoint: Endpoint, timeout_s: float) -> Client:
 
 
 async def close_session(client: Client, politely: bool) -> None:
-    """A farewell to a silent server would only wait for one more timeout."""
+    """Unless `politely`, cut the socket first: a silent server would cost one more timeout."""
     protocol = client.uaclient.protocol
 
     def cut() -> None:
@@ -111,7 +111,7 @@ async def close_session(client: Client, politely: bool) -> None:
 async def shown_certificate(
     url: str, policy: str, timeout_s: float
 ) -> tuple[x509.Certificate, str]:
-    """What answers at `url` says that this is its certificate. Nothing proves it.
+    """The certificate that the server at `url` shows. Nothing proves that it is its own.
 
     It comes with `policy` if the server offers that, or else with another that mpcd has.
     """

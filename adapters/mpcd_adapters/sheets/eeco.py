@@ -14,22 +14,15 @@ import io
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from mpcd_adapters.sheets.sheet import (
-    DIGITS,
-    GRID,
-    Sheet,
-    above,
-    assemble,
-    by_price,
-    energy_tiers,
-    one_a_month,
-    windows_of,
-)
+from mpcd_adapters.files import naming
+from mpcd_adapters.sheets import sheet
+from mpcd_adapters.sheets.sheet import DIGITS, GRID, Sheet
 from mpcd_models.billing.tariff import FixedRate, PeakRate
 from mpcd_models.errors import InputError, suggest
 from mpcd_models.profile import Floats
@@ -38,10 +31,6 @@ from mpcd_models.windows import BillingPeriod, Window
 LIMIT_ROWS = 1000
 _PER = {"customer": "month", "energy": "kWh", "demand": "kW"}
 _RANGES = {"month": (1, 12), "weekday": (0, 6), "hour": (0, 24)}
-_OTHER_HEADINGS = {
-    "charge (metric)": "charge",
-    "basic_charge_limit (metric)": "basic_charge_limit",
-}
 
 
 @dataclass(frozen=True)
@@ -67,22 +56,20 @@ class _Band:
 def read_eeco(text: str) -> Sheet:
     rows, left_out = [], Counter[str]()
     for line, cells in _records(text):
-        try:
+        with naming(f"line {line}"):
             if _word(cells, "utility", "electric", "gas") == "gas":
                 left_out["gas"] += 1
             elif _word(cells, "type", *_PER, "export") == "export":
                 left_out["export"] += 1
             else:
                 rows.append(_row(line, cells))
-        except InputError as error:
-            raise InputError(f"line {line}: {error}") from None
     if not rows:
         raise InputError("has no electric customer, energy or demand row; add one")
     customer, energy, demand = ([row for row in rows if row.type == kind] for kind in _PER)
     bands = [band for charge in _charges(energy) for band in charge]
-    return assemble(
+    return sheet.assemble(
         _price_at(bands, 0),
-        list(energy_tiers({band.low for band in bands}, partial(_price_at, bands))),
+        list(sheet.energy_tiers({band.low for band in bands}, partial(_price_at, bands))),
         [rate for charge in _charges(demand) for rate in _peaks(charge)],
         [FixedRate(row.name or "customer", row.charge) for row in customer],
         [f"{kind} rows are left out ({count})" for kind, count in left_out.items()],
@@ -102,7 +89,7 @@ def _records(text: str) -> Iterator[tuple[int, dict[str, str]]]:
             if reader.line_num > LIMIT_ROWS:
                 raise InputError(f"longer than the limit of {LIMIT_ROWS} lines")
             cells = dict(zip(headings, map(str.strip, row), strict=False))
-            cells |= {new: cells[old] for old, new in _OTHER_HEADINGS.items() if old in cells}
+            cells |= {k.removesuffix(" (metric)"): v for k, v in cells.items() if "(metric)" in k}
             if any(cells.values()):
                 yield reader.line_num, cells
     except csv.Error as error:
@@ -116,15 +103,10 @@ def _word(cells: dict[str, str], key: str, *known: str) -> str:
 
 
 def _number(cells: dict[str, str], key: str, least: float, most: float = 1e9) -> float:
-    try:
-        number = float(cells.get(key, ""))
-    except ValueError:
-        number = math.nan
-    if not least <= number <= most:
-        raise InputError(
-            f'{key} is "{cells.get(key, "")}"; write a number from {least:g} to {most:g}'
-        )
-    return number
+    with suppress(ValueError):
+        if least <= (number := float(cells.get(key, ""))) <= most:
+            return number
+    raise InputError(f'{key} is "{cells.get(key, "")}"; write a number from {least:g} to {most:g}')
 
 
 def _row(line: int, cells: dict[str, str]) -> _Row:
@@ -185,17 +167,17 @@ def _peaks(bands: list[_Band]) -> Iterator[PeakRate]:
     steps: dict[tuple[float, tuple[Window, ...]], float] = defaultdict(float)
     for band in bands:
         prices = _price_at([band], band.low)
-        if not one_a_month(np.where(prices > 0, prices, prices.max((1, 2), keepdims=True))):
+        if not sheet.one_a_month(np.where(prices > 0, prices, prices.max((1, 2), keepdims=True))):
             raise InputError(
                 f'line {band.rows[0].line}: demand rows named "{first.name}" with two prices in one'
                 " month, or that overlap, are not supported; give each price a name of its own"
             )
-        for price, inside in by_price(prices):
-            windows = windows_of(inside)
+        for price, inside in sheet.by_price(prices):
+            windows = sheet.windows_of(inside)
             steps[band.low, windows] += price
             steps[band.high, windows] -= price
     period = BillingPeriod("day" if first.daily else "month")
     for (limit, windows), step in steps.items():
         if limit < math.inf and (step := round(step, DIGITS)):
-            name = above(first.name, limit, "kW")
+            name = sheet.above(first.name, limit, "kW")
             yield PeakRate(name, step, windows, period=period, above=limit)

@@ -18,15 +18,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, Field, ValidationError
 
-from mpcd_adapters.sheets.sheet import (
-    DIGITS,
-    GRID,
-    Sheet,
-    above,
-    assemble,
-    energy_tiers,
-    windows_of,
-)
+from mpcd_adapters.sheets import sheet
+from mpcd_adapters.sheets.sheet import DIGITS, GRID, Sheet
 from mpcd_models.billing.tariff import FixedRate, PeakRate, Ratchet, Tariff
 from mpcd_models.errors import InputError
 from mpcd_models.profile import Floats, Ints
@@ -109,16 +102,16 @@ def read_urdb(text: str) -> Sheet:
     limits, price_at = _energy_limits(rate), partial(_energy_prices, rate)
     peaks = [peak for kind in _PEAKS for peak in _peaks(rate, kind)]
     notes = [f"{key} is free text, and is not billed" for key in given if key.endswith("attrs")]
-    tiers = list(energy_tiers(limits, price_at))
-    sheet = assemble(price_at(0), tiers, peaks, list(_fixed(rate)), [*notes, *_notes(rate)])
-    tariff = replace(sheet.tariff, ratchet=_ratchet(rate), minimums=tuple(_minimums(rate)))
-    return replace(sheet, tariff=tariff, export=_export(rate))
+    tiers = list(sheet.energy_tiers(limits, price_at))
+    found = sheet.assemble(price_at(0), tiers, peaks, list(_fixed(rate)), [*notes, *_notes(rate)])
+    tariff = replace(found.tariff, ratchet=_ratchet(rate), minimums=tuple(_minimums(rate)))
+    return replace(found, tariff=tariff, export=_export(rate))
 
 
 def _export(rate: _Rate) -> Tariff | None:
     if not any(sells := [tiers[0].sell for tiers in rate.energyratestructure]):
         return None
-    return assemble(np.array(sells)[_periods(rate, "energyrate")], (), (), (), ()).tariff
+    return sheet.assemble(np.array(sells)[_periods(rate, "energyrate")], (), (), (), ()).tariff
 
 
 def _notes(rate: _Rate) -> Iterator[str]:
@@ -187,10 +180,9 @@ def _refuse_unsupported(keys: list[str]) -> None:
 
 def _periods(rate: _Rate, kind: str) -> Ints:
     """The period of the structure that applies, on the grid."""
-    keys = [f"{kind.removesuffix('rate')}{days}schedule" for days in ("weekday", "weekend")]
-    keys = {"flatdemand": ["flatdemandmonths"], "coincidentrate": [f"{kind}schedule"]}.get(
-        kind, keys
-    )
+    by_day = [f"{kind.removesuffix('rate')}{days}schedule" for days in ("weekday", "weekend")]
+    others = {"flatdemand": ["flatdemandmonths"], "coincidentrate": ["coincidentrateschedule"]}
+    keys = others.get(kind, by_day)
     count = len(getattr(rate, f"{kind}structure"))
     if kind == "coincidentrate" and count == 1:  # such rates often have no schedule
         return np.zeros(GRID, int)
@@ -245,10 +237,10 @@ def _peaks(rate: _Rate, kind: str) -> Iterator[PeakRate]:
         raise InputError(f"demandwindow: {minutes:g} min is not supported; it must divide an hour")
     periods = _periods(rate, kind)
     for period in np.unique(periods).tolist():
-        windows, below = windows_of(periods == period), 0.0
+        windows, below = sheet.windows_of(periods == period), 0.0
         for low, price in _bands(structure[period], f"{kind}structure"):
             if step := round(price - below, DIGITS):
-                name = above(f"{word} {period}" if len(structure) > 1 else word, low, unit)
+                name = sheet.above(f"{word} {period}" if len(structure) > 1 else word, low, unit)
                 kva = unit.lower() == "kva"
                 peak = PeakRate(name, step, windows, int(minutes) * 60, kva=kva, above=low)
                 yield replace(peak, ratcheted=kind == "flatdemand")

@@ -1,67 +1,142 @@
-"""A table's clock: its zone, and which end of an interval its times mark."""
+"""From a table's own clock, and the order of its rows, to series by rising UTC time."""
 
-from dataclasses import dataclass, field
+from collections import Counter
+from datetime import datetime
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pandas as pd
 
 from mpcd_adapters.tables import intervals
+from mpcd_adapters.tables.columns import TableLayout
 from mpcd_adapters.tables.hints import Hints, StampedAt
-from mpcd_adapters.tables.series import Sorter, as_index, ms_of
-from mpcd_adapters.tables.zones import NamedZone, given_zone, shown
-from mpcd_models.profile import Floats, Ints
+from mpcd_adapters.tables.series import as_index, counted
+from mpcd_adapters.tables.times import DAY_MS, LOCAL
+from mpcd_adapters.tables.zones import NamedZone, given_zone, shown, zone_in
+from mpcd_models.errors import InputError
+from mpcd_models.profile import Bools, Floats, Ints
+
+_QUARTER_MS = 900_000
+"""Clocks change only on a quarter of an hour, so all its times share an offset."""
+_SKIPPED = "at times that the clocks skip in {}; if the file keeps another clock, give {}"
 
 
-@dataclass
+class Clash(InputError):
+    """Two values for one time."""
+
+
 class TableClock:
-    site: ZoneInfo
-    hints: Hints
-    named: NamedZone | None
-    stamps: StampedAt | None
-    """These two are what the source says of itself."""
-    later_wins: bool = False
-    _remarks: dict[str, None] = field(default_factory=dict)
+    """With `later_wins`, a few times may have two values, as when a pump starts twice in the same
+    second. Many of them mean that the times are misread, or that two series share a name."""
 
-    def __post_init__(self) -> None:
-        given = given_zone(self.hints.file_timezone) if self.hints.file_timezone else None
-        if given and self.named and not self.named.certain:
-            self.named = None
-        self.zone = self.named.zone if self.named else given or self.site
-        self._sorter = Sorter(self.zone, self.later_wins)
+    def __init__(self, site: ZoneInfo, hints: Hints, layout: TableLayout, later_wins: bool) -> None:
+        given = given_zone(hints.file_timezone) if hints.file_timezone else None
+        named = zone_in(layout.zones, site)
+        self.named = named if named and (named.certain or not given) else None
+        """The zone that the file names, unless the user's overrules it."""
+        self.zone = self.named.zone if self.named else given or site
+        self._hints, self._layout, self._later_wins = hints, layout, later_wins
+        self._remark, self._dropped = "", Counter[str]()
 
     def series(
-        self,
-        name: str,
-        times: tuple[Ints, Ints, Ints],
-        values: Floats,
-        over_intervals: bool = True,
+        self, name: str, times: tuple[Ints, Ints, Ints], values: Floats, over_intervals: bool
     ) -> "pd.Series[float]":
-        """By rising UTC time; a value that holds over an interval stands at its start.
-
-        `times` are as `Stamps.clock_times` gives them.
-        """
+        """`times` are from `Stamps.clock_times`. Values `over_intervals` stand at their starts."""
         midnight_ms, ms, offsets_min = times
-        said = self.hints.stamps or self.stamps
-        ends = said is StampedAt.END or (not said and intervals.run_to_24(ms))
+        if self._layout.period is not None:
+            ms = intervals.period_ends_ms(midnight_ms, ms)
         clock_ms: Ints = midnight_ms + ms
-        if ends:
+        said = self._hints.stamps or self._layout.stamps
+        if ends := said is StampedAt.END or (not said and intervals.run_to_24(ms)):
             offsets_min = intervals.counted_on(midnight_ms, ms, offsets_min, self.zone)
             clock_ms = intervals.whole_ends_ms(clock_ms)
-        series = self._sorter.series(name, clock_ms, offsets_min, values, ends)
-        if self._sorter.skipped and self.named and self.named.winter:
-            self.named = NamedZone(self.named.winter, False)
-            self.__post_init__()
+        passes = _in_utc(clock_ms, offsets_min, self.zone)
+        if ends:
+            # An interval that ends as the clocks change may be stamped by the old clock or the new.
+            passes = min(_in_utc(clock_ms - 1, offsets_min, self.zone) + 1, passes, key=_misfits)
+        skipped = int(((passes[0] < 0) & ~np.isnan(values)).sum())
+        if skipped and self.named and (winter := self.named.winter):
+            self.named, self.zone = NamedZone(winter, False), winter
             return self.series(name, times, values, over_intervals)
+        self._dropped[_SKIPPED.format(self.zone.key, "--file-timezone")] += skipped
+        utc_ms, values = self._once_each(name, *self._one_pass(clock_ms, passes, values))
         if ends and over_intervals:
-            series.index = as_index(intervals.starts_ms(ms_of(series)))
-            if not self.hints.stamps:
-                self._remarks["each time is the end of its interval, as the file says"] = None
+            utc_ms = intervals.starts_ms(utc_ms)
+            if not self._hints.stamps:
+                self._remark = "each time is the end of its interval, as the file says"
         elif over_intervals and not said and intervals.look_like_ends(clock_ms):
             doubt = "its times run from a step after midnight to midnight, and are read as starts"
-            self._remarks[f"{doubt}; give --stamps end, or --stamps start"] = None
-        return series
+            self._remark = f"{doubt}; give --stamps end, or --stamps start"
+        return pd.Series(values, as_index(utc_ms), copy=False)
+
+    def _one_pass(self, clock_ms: Ints, passes: Ints, values: Floats) -> tuple[Ints, Floats]:
+        """The order of the rows tells the two passes through a repeated hour apart."""
+        steps = np.diff(clock_ms)
+        forward, back = int((steps > 0).sum()), int((steps < 0).sum())
+        if back > forward:
+            clock_ms, passes, values = clock_ms[::-1], passes[:, ::-1], values[::-1]
+        shuffled = min(forward, back) > max(1, len(steps) / 10)
+        (ms, second), values = passes, values.copy()
+        repeated = np.flatnonzero(ms < second)
+        for day in np.unique(clock_ms[repeated] // DAY_MS):
+            at = repeated[clock_ms[repeated] // DAY_MS == day]
+            late = _second_pass(clock_ms[at], values[at])
+            ms[at[late]] = second[at[late]]
+            if shuffled and late.any() and len(np.unique(values[at])) > 1:
+                values[at] = np.nan
+                why = "in the hour that the clocks repeat, since the rows are in no order"
+                self._dropped[why] += len(at)
+        return ms[ms >= 0], values[ms >= 0]
+
+    def _once_each(self, name: str, ms: Ints, values: Floats) -> tuple[Ints, Floats]:
+        if (np.diff(ms) > 0).all():
+            return ms, values
+        order = np.lexsort((~np.isnan(values), ms))  # a value beats the lack of one
+        ms, values = ms[order], values[order]
+        again = np.diff(ms) == 0
+        clashes = np.flatnonzero(again & (np.abs(np.diff(values)) > 0))
+        if len(clashes) > (max(2, len(ms) / 10) if self._later_wins else 0):
+            i = clashes[0]
+            time = datetime.fromtimestamp(ms[i] / 1000, self.zone)
+            raise Clash(
+                f'{time:%Y-%m-%dT%H:%M:%S} appears twice with different values for "{name}"'
+                f" ({values[i]:g} and {values[i + 1]:g})"
+            )
+        self._dropped["followed by another for the same time"] += len(clashes)
+        self._dropped["that repeat another"] += int(again.sum()) - len(clashes)
+        last = np.append(~again, True)
+        return ms[last], values[last]
 
     @property
     def notes(self) -> list[str]:
-        zone = [f"times are in {shown(self.zone)}, as the file says"] if self.named else []
-        return [*zone, *self._remarks, *self._sorter.notes]
+        zone = f"times are in {shown(self.zone)}, as the file says" if self.named else ""
+        dropped = (f"dropped {counted(n, 'value')} {why}" for why, n in self._dropped.items() if n)
+        return [*filter(None, (zone, self._remark)), *dropped]
+
+
+def _in_utc(clock_ms: Ints, offsets_min: Ints, zone: ZoneInfo) -> Ints:
+    """[pass, time]. The two differ in an hour that repeats, and are negative in a skipped one."""
+    which, quarters = pd.factorize(clock_ms // _QUARTER_MS)
+    local = pd.DatetimeIndex((quarters * _QUARTER_MS).astype("datetime64[ms]"))
+    passes = [local.tz_localize(zone, np.full(len(local), dst), "NaT") for dst in (True, False)]
+    quarters_ms = np.array([own.to_numpy("datetime64[ms]").astype(int) for own in passes])
+    zoned_ms = quarters_ms[:, which] + clock_ms % _QUARTER_MS
+    return np.where(offsets_min == LOCAL, zoned_ms, clock_ms - 60_000 * offsets_min)
+
+
+def _misfits(passes: Ints) -> int:
+    """How many times are skipped by the clocks, or fall on another."""
+    once = passes[0][(passes[0] == passes[1]) & (passes[0] >= 0)]
+    return int((passes[0] < 0).sum()) + len(once) - len(pd.unique(once))
+
+
+def _second_pass(clock_ms: Ints, values: Floats) -> Bools:
+    """Which samples of the repeated hour come after the clocks have gone back."""
+    if len(back := np.flatnonzero(np.diff(clock_ms) < 0)) == 1:
+        return np.asarray(np.arange(len(clock_ms)) > back[0])
+    late = np.zeros(len(clock_ms), bool)
+    for time in np.unique(clock_ms):
+        at = np.flatnonzero(clock_ms == time)
+        late[at] = ~np.isclose(values[at], values[at[0]], 0, 0, equal_nan=True)
+        late[at[-1]] |= len(at) > 1 and not late[at].any()
+    return late

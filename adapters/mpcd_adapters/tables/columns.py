@@ -1,7 +1,8 @@
 """What each column of a table is for: values, or their tag, quality, unit or other label."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from mpcd_adapters.tables.numbers import SWITCH_WORDS, is_number
 from mpcd_models.errors import InputError, suggest
 
 Row = list[str]
+Rows = Iterator[Sequence[str]]
 
 
 class LongColumns(NamedTuple):
@@ -28,7 +30,7 @@ class TableLayout:
 
     separator: str
     skip: int
-    """The rows above the data."""
+    """How many rows are above the data."""
     headings: Row
     units: Row
     sample: list[Row]
@@ -37,7 +39,7 @@ class TableLayout:
     time: tuple[int, ...] = ()
     """The columns that make up the time, date first."""
     joints: str = ""
-    """What goes between them."""
+    """The character that joins each of those columns to the next."""
     period: int | None = None
     """A column that numbers the intervals."""
     ranges: bool = False
@@ -48,15 +50,22 @@ class TableLayout:
     values: tuple[int, ...] = ()
     quality: dict[int, int] = field(default_factory=dict)
     unit: dict[int, int] = field(default_factory=dict)
-    """Both are by column of values."""
+    """For a column of values, the column of its quality and of its unit."""
     tag: int | None = None
     other_types: tuple[int, ...] = ()
     """The columns in which a long table has the values that its column of `values` lacks."""
     labels: tuple[int, ...] = ()
-    """Those of names and ids, which may tell a market's nodes apart."""
+    """The columns of names and ids, which may tell a market's nodes apart."""
+
+    @property
+    def keys(self) -> list[int]:
+        """The columns that say when a value is for, and of which tag."""
+        return [i for i in (*self.time, self.period, self.tag) if i is not None]
 
     def holds(self, column: int, test: heads.Test) -> bool:
-        return sum(bool(test(row[column])) for row in self.sample) > len(self.sample) / 2
+        """Whether most of the column's first cells pass the test."""
+        cells = Counter(row[column] for row in self.sample)
+        return sum(count for cell, count in cells.items() if test(cell)) > len(self.sample) / 2
 
     def column(self, name: str) -> int:
         for i in find(name, self.headings):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from mpcd_adapters.files import naming
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.reader import SeriesTable, read_table
 from mpcd_adapters.units import Kind, factor
@@ -18,10 +19,8 @@ def read_flows(path: Path, names: Sequence[str], zone: ZoneInfo, hints: Hints) -
         raise InputError(f"{path}: has one time only; it needs at least two")
     factors = []
     for name in names:
-        if name in table.switched:
-            raise InputError(f'{path}: "{name}" holds words for on and off; it needs flows')
-        try:
+        with naming(f'{path}: "{name}"'):
+            if name in table.switched:
+                raise InputError("holds words for on and off; it needs flows")
             factors.append(factor(table.units.get(name, "m3/h"), Kind.FLOW)[0])
-        except InputError as error:
-            raise InputError(f'{path}: "{name}": {error}') from None
     return replace(table, values=table.values * factors, units=dict.fromkeys(names, "m3/h"))

@@ -22,7 +22,7 @@ class StampedAt(StrEnum):
 
 @dataclass(frozen=True)
 class Hints:
-    """From the flags of the same names. None leaves it to the file."""
+    """What the user says of a table, by the flags of the same names. None leaves it to the file."""
 
     date_order: DateOrder | None = None
     decimal: Decimal | None = None

@@ -7,13 +7,13 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from pathlib import Path
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
-from mpcd_adapters.files import as_text, read_text
+from mpcd_adapters.files import as_text, naming, read_text
 from mpcd_adapters.tables.headings import ID, stamped_at
 from mpcd_adapters.tables.hints import Decimal, Hints, StampedAt
 from mpcd_adapters.tables.reader import SeriesTable, read_table
@@ -31,7 +31,7 @@ _YEARS_S = range(946_684_800, 4_102_444_800)
 _UNIT_KEY = re.compile(r"(?i)units?|currency")
 
 Entry = dict[str, Any]
-"""By keys joined with dots."""
+"""One item of the list, flattened: its fields by their keys, joined with dots."""
 
 
 class JsonPaths(NamedTuple):
@@ -40,13 +40,6 @@ class JsonPaths(NamedTuple):
     list: str = ""
     time: str = ""
     value: str = ""
-
-
-@dataclass(frozen=True)
-class Pages(Download):
-    """An answer that goes on in further ones."""
-
-    more: Sequence[bytes] = ()
 
 
 def is_json(source: Path | Download) -> bool:
@@ -68,39 +61,30 @@ def read_json_or_table(
     paths: JsonPaths,
     most: int = 1,
 ) -> SeriesTable:
-    """Of JSON, up to `most` series are read if none is named."""
+    """The series named `column`. Without a name: all of a table's, or up to `most` of JSON's."""
     if not is_json(source):
         return read_table(source, zone, hints, [column] if column else None)
     if isinstance(source, Path):
         texts: list[str | bytes] = [read_text(source, LIMIT_MB)]
     else:
-        texts = [source.body, *(source.more if isinstance(source, Pages) else ())]
+        texts = [source.body, *source.more_pages]
     try:
         documents = [json.loads(text) for text in texts]
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source}: is not JSON: {error}") from None
-    try:
-        table, unit, notes = _plain(documents, paths, column, hints.where or (), most)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    text, (headings, _, names) = io.StringIO(), table
-    csv.writer(text).writerows([headings, *table.rows])
+    with naming(source):
+        rows, names, unit, notes = _plain(documents, paths, column, hints.where or (), most)
+    csv.writer(text := io.StringIO()).writerows(rows)
     plain = Download(str(source), text.getvalue().encode(errors="replace"))
     found = read_table(plain, zone, replace(hints, where=None, decimal=Decimal.POINT), names)
     units = {name: unit for name in names if not re.search("(?i)[km]wh", name)}  # or has its own
     return replace(found, units=units, notes=notes + found.notes)
 
 
-class _Table(NamedTuple):
-    headings: list[str]
-    rows: list[list[object]]
-    series: list[str]
-
-
 def _plain(
     documents: list[Any], paths: JsonPaths, column: str | None, where: Sequence[str], most: int
-) -> tuple[_Table, str, list[str]]:
-    """The table, the unit that the document gives, and notes."""
+) -> tuple[list[list[Any]], list[str], str, list[str]]:
+    """The table's rows, the names of its series, the unit that the document gives, and notes."""
     first = documents[0]
     place = paths.list or _the_list(first, paths)
     entries = [entry for page in documents for entry in _entries(follow(page, place), paths)]
@@ -123,7 +107,7 @@ def _plain(
     labels = _telling_apart(entries, time, words[:20])
     around = _around(first, place)
     clock = _offset(around["utc_offset_seconds"]) if "utc_offset_seconds" in around else None
-    rows: list[list[object]] = [
+    rows = [
         [
             _time(entry.get(time), clock).isoformat(),
             *(_number(entry.get(key)) for key in series),
@@ -136,10 +120,11 @@ def _plain(
     notes = [f'read list = "{place}" by time = "{time}"'] * sought
     if len(documents) == 1 and isinstance(first, dict) and first.get("next"):
         notes.append('has more pages; set next = "next"')
-    return _Table([time.rpartition(".")[2], *series, *labels], rows, series), unit, notes
+    return [[time.rpartition(".")[2], *series, *labels], *rows], series, unit, notes
 
 
 def follow(part: Any, path: str) -> Any:
+    """The part of a document to which keys or indexes, joined by dots, lead."""
     for key in path.split(".") if path else ():
         if isinstance(part, list) and key.isdecimal() and int(key[:9]) < len(part):
             part = part[int(key[:9])]

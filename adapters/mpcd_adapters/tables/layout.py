@@ -15,7 +15,7 @@ from mpcd_adapters.tables.columns import LongColumns, Row, TableLayout, with_rol
 from mpcd_adapters.tables.hints import StampedAt
 from mpcd_adapters.tables.names import find, is_unit, split_unit, tidy
 from mpcd_adapters.tables.numbers import is_number
-from mpcd_adapters.tables.spelling import is_clock, is_count, is_date, is_past_midnight
+from mpcd_adapters.tables.times import is_clock, is_count, is_date, is_past_midnight
 from mpcd_adapters.tables.zones import zone_in
 from mpcd_models.errors import InputError
 
@@ -28,7 +28,7 @@ _AEMO_OTHERS = heads.headed("region(id)?|rrp|duid")
 _IsTime = Callable[[str], bool]
 
 
-def grids_of(text: TextIO) -> dict[str, list[Row]]:
+def grids_of(text: TextIO, separators: str = "\t;|, ") -> dict[str, list[Row]]:
     """The first rows, by each separator that splits them."""
     text.seek(0)
     head = text.read(HEAD_CHARACTERS)
@@ -36,7 +36,7 @@ def grids_of(text: TextIO) -> dict[str, list[Row]]:
         raise InputError("not a text file or an .xlsx workbook; save it as CSV")
     if len(head) == HEAD_CHARACTERS:
         head = head.rpartition("\n")[0]
-    return {separator: _rows(head.replace("\0", ""), separator) for separator in "\t;|, "}
+    return {mark: _rows(head.replace("\0", ""), mark) for mark in separators if mark in head}
 
 
 def find_layouts(text: TextIO, wanted: Sequence[str], long: LongColumns) -> list[TableLayout]:

@@ -3,10 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from mpcd_adapters.tables.hints import Decimal
 from mpcd_adapters.tables.names import tidy
@@ -37,10 +37,12 @@ _PLAIN = {
 
 
 def _signed(cell: str) -> str:
+    """With a plain minus in front, where accountants write "(5)" or "5-"."""
     cell = tidy(cell).replace("\u2212", "-")
     return re.sub(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", cell)
 
 
+@lru_cache(maxsize=4096)
 def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(_signed(cell)) for pattern in _NUMBER.values())
 
@@ -62,21 +64,22 @@ def decimal_of(cells: Iterable[str], separator: str) -> tuple[Decimal | None, st
 
 def read_numbers(
     cells: "pd.Series[str]", decimal: Decimal, words: Mapping[str, float]
-) -> tuple[Floats, NDArray[np.bool_], "pd.Series[str]"]:
-    """Values, which cells are filled, and the cells that hold a word, by position.
+) -> tuple[Floats, "pd.Series[str]"]:
+    """The values, and by position the cells that hold a word. The index of `cells` is the row.
 
-    The index of `cells` is the row. A word that is not in `words` gives NaN.
+    A word that is not in `words` gives NaN.
     """
     if cells.dtype.kind in "fiu":
-        values = cells.to_numpy(float, copy=True)
-        filled, said = ~np.isnan(values), pd.Series([], dtype=object)
+        values, said = cells.to_numpy(float, copy=True), pd.Series([], dtype=object)
     else:
         codes, distinct = pd.factorize(cells.to_numpy(object))
-        texts = [*map(str, distinct), ""]  # an empty cell has the code -1
-        numbers, labels = _quick(texts, decimal), np.full(len(texts), "", object)
+        plain = texts = [*map(str, distinct), ""]  # an empty cell has the code -1
+        if decimal is Decimal.COMMA:
+            plain = "\0".join(texts).replace(".", "!").replace(",", ".").split("\0")
+        numbers = np.array(pd.to_numeric(np.array(plain, object), errors="coerce"), float)
+        labels = np.full(len(texts), "", object)
         for i in np.flatnonzero(np.isnan(numbers)):
-            cell = _signed(texts[i])
-            if _NUMBER[decimal].fullmatch(cell):
+            if _NUMBER[decimal].fullmatch(cell := _signed(texts[i])):
                 numbers[i] = float(cell.translate(_PLAIN[decimal]))
             elif re.match(r"[-+.,]*\d(?!\.#)", cell):
                 flag = ", or give --decimal" if is_number(cell) else ""
@@ -86,17 +89,9 @@ def read_numbers(
                 )
             else:
                 numbers[i], labels[i] = words.get(cell.casefold(), np.nan), cell[:40]
-        values, worded = numbers[codes], (labels != "")[codes]
-        filled = worded | ~np.isnan(values)
-        said = pd.Series(labels[codes[worded]], np.flatnonzero(worded), object)
+        values, worded = numbers[codes], np.flatnonzero((labels != "")[codes])
+        said = pd.Series(labels[codes[worded]], worded, object)
     if len(absurd := np.flatnonzero(np.abs(values) > LARGEST)):
         said = pd.concat([said, pd.Series([f"{v:g}" for v in values[absurd]], absurd, object)])
         values[absurd] = np.nan
-    return values, filled, said
-
-
-def _quick(texts: list[str], decimal: Decimal) -> Floats:
-    """The plainly written numbers, and NaN for the rest."""
-    if decimal is Decimal.COMMA:
-        texts = "\0".join(texts).replace(".", "!").replace(",", ".").split("\0")
-    return np.array(pd.to_numeric(np.array(texts, object), errors="coerce"), float)
+    return values, said

@@ -1,6 +1,6 @@
 """Picking the rows of one node, region or meter from a table that has several."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from mpcd_adapters.tables.columns import TableLayout
 from mpcd_adapters.tables.names import folded, tidy
 from mpcd_adapters.tables.numbers import is_number
+from mpcd_adapters.tables.series import some
 from mpcd_models.errors import InputError, suggest
 from mpcd_models.profile import Bools
 
@@ -16,18 +17,17 @@ MOST_REMEMBERED = 20_000
 
 
 class Picker:
+    """Each condition of `where` is COLUMN=VALUE, or a value that any column of labels may hold."""
+
     def __init__(self, layout: TableLayout, where: Sequence[str]) -> None:
-        self._layout = layout
+        self._layout, self._any = layout, not where
         self._wanted: list[tuple[tuple[int, ...], str]] = []
         for condition in where:
-            heading, _, value = (
-                condition.partition("=") if "=" in condition else ("", "", condition)
-            )
+            heading, value = condition.split("=", 1) if "=" in condition else ("", condition)
             among = (layout.column(heading.strip()),) if heading else layout.labels
             self._wanted.append((among, value.strip()))
         self.columns = sorted({i for among, _ in self._wanted for i in among})
         self._seen: dict[int, set[str]] = defaultdict(set)
-        self._any = not where
 
     def rows(self, chunk: pd.DataFrame) -> Bools:
         picked = np.ones(len(chunk), bool)
@@ -52,22 +52,14 @@ class Picker:
             raise InputError("--where: no row has all of these values")
 
     def advice(self, chunks: Iterable[pd.DataFrame]) -> str:
-        """For rows that have the same time: in what else they differ."""
-        layout, differing = self._layout, Counter[int]()
-        keys = [i for i in (*layout.time, layout.period, layout.tag) if i is not None]
-        labels = [i for i in layout.labels if i not in keys]
-        cells = defaultdict[int, list[str]](list)
-        for chunk in chunks:
-            chunk = chunk[self.rows(chunk)]
-            counts = chunk.groupby(keys, dropna=False)[labels].nunique()
-            for i in (i for i in labels if (counts[i] > 1).any()):
-                differing[i] += int(counts[i].sum())
-                cells[i] += [tidy(str(cell)) for cell in chunk[i].dropna().unique()[:5]]
-            if differing:
-                i = max(differing, key=lambda i: (differing[i], not is_number(cells[i][0])))
-                heading, some = layout.headings[i], ", ".join(cells[i][:4])
-                return (
-                    f'its rows differ in "{heading}" ({some}{", ..." * (len(cells[i]) > 4)}),'
-                    f' so pick one with --where "{heading}={cells[i][0]}"'
-                )
+        """The mend for rows that have the same time: the label in which they differ most."""
+        layout = self._layout
+        labels = [i for i in layout.labels if i not in layout.keys]
+        for chunk in (chunk[self.rows(chunk)] for chunk in chunks):
+            counts = chunk.groupby(layout.keys, dropna=False)[labels].nunique()
+            differing = (i for i in labels if (counts[i] > 1).any())
+            if cells := {i: [*map(tidy, chunk[i].dropna().unique())] for i in differing}:
+                i = max(cells, key=lambda i: (counts[i].sum(), not is_number(cells[i][0])))
+                mend = f'so pick one with --where "{layout.headings[i]}={cells[i][0]}"'
+                return f'its rows differ in "{layout.headings[i]}" ({some(cells[i])}), {mend}'
         return "remove one, or give --file-timezone if the clocks went back then"

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from mpcd_adapters.files import naming
 from mpcd_adapters.tables.columns import TableLayout
 from mpcd_adapters.tables.formats import as_plain_table
 from mpcd_adapters.tables.hints import Hints
@@ -32,13 +33,17 @@ class SeriesTable:
     switched: frozenset[str] = frozenset()
     """The columns with a word such as "Running", which reads as 1."""
     zone: ZoneInfo | None = None
-    """If the file names it."""
+    """The time zone, if the file names it."""
 
 
 def read_table(
     path: Path | Download, zone: ZoneInfo, hints: Hints, columns: Sequence[str] | None = None
 ) -> SeriesTable:
-    """Times without an offset are in `zone`. Without `columns`, every one that holds numbers."""
+    """A table's series at common times. Raises `InputError` with the row and the cause.
+
+    `zone` is the site's, which holds where neither the file nor the `hints` give one.
+    `columns` are the headings or tags to read; without them, all that hold numbers.
+    """
     found = read_numeric(path, zone, hints, SeriesRequest(columns))
     names = list(dict.fromkeys(columns or found.series))
     times = found.series[names[0]].index
@@ -76,26 +81,24 @@ def read_samples(
 ) -> Samples:
     """Each series at its own times. One that the file lacks is left out."""
     found = Samples()
-    try:
-        with open_sheets(path, hints.sheet) as sheets:
-            text, layouts = _the_table(sheets, hints, request, found)
-            found.title = layouts[0].title
-            for layout in layouts:
-                Collector(layout, zone, hints, request, found).read(text)
-    except InputError as error:
-        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    with naming(path):
+        try:
+            with open_sheets(path, hints.sheet) as sheets:
+                text, layouts = _the_table(sheets, hints, request, found)
+                found.title = layouts[0].title
+                for layout in layouts:
+                    Collector(layout, zone, hints, request, found).read(text)
+        except OSError as error:
+            raise InputError(f"cannot be read: {error.strerror}") from None
     return found
 
 
 def lacking(name: str, found: Samples) -> str:
-    for label in find(name, list(found.labels)):
-        value, heading = list(found.labels.items())[label]
-        return (
-            f'"{name}" is no column; pick its rows with --where "{heading}={value}",'
-            " and name the column of its values"
-        )
+    """The message for a series that the file does not have."""
+    for value, heading in found.labels.items():
+        if find(name, [value]):
+            mend = f'pick its rows with --where "{heading}={value}"'
+            return f'"{name}" is no column; {mend}, and name the column of its values'
     offered = [split_unit(label)[0] for label in found.offered]
     return f'no column or tag "{name}"; {suggest(name, offered)}'
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TextIO
@@ -13,27 +13,24 @@ import pandas as pd
 
 from mpcd_adapters.tables import headings as heads
 from mpcd_adapters.tables.body import chunks, find_decimal
-from mpcd_adapters.tables.clock import TableClock
+from mpcd_adapters.tables.clock import Clash, TableClock
 from mpcd_adapters.tables.columns import LongColumns, TableLayout
-from mpcd_adapters.tables.electric import as_symbol
 from mpcd_adapters.tables.hints import Decimal, Hints
-from mpcd_adapters.tables.intervals import period_ends_ms
 from mpcd_adapters.tables.layout import RANGE_END
-from mpcd_adapters.tables.names import find, split_unit, tidy
+from mpcd_adapters.tables.names import as_symbol, find, split_unit, tidy
 from mpcd_adapters.tables.numbers import MARKS, NULLS, SWITCH_WORDS, is_number, read_numbers
 from mpcd_adapters.tables.picking import Picker
 from mpcd_adapters.tables.quality import good_marks
-from mpcd_adapters.tables.series import Clash, counted
-from mpcd_adapters.tables.times import NO_TIME, Stamps, plain_time, positions
-from mpcd_adapters.tables.zones import zone_in
+from mpcd_adapters.tables.series import counted, some
+from mpcd_adapters.tables.times import NO_TIME, Stamps, plain_time
 from mpcd_models.errors import InputError
-from mpcd_models.profile import Floats, Ints
+from mpcd_models.profile import Bools, Floats, Ints
 
 VALUE_LIMIT = 60_000_000
 TAG_LIMIT = 20_000
 NO_NUMBERS = "holds no usable number"
 _REPEATED_HOUR = r" - .*|(?<=\d)[ABX*]$"
-"""Its mark, as in 02X. The order of the rows tells the same."""
+"""Marks of the hour that the clocks repeat, as in 02X. The order of the rows tells the same."""
 
 
 @dataclass(frozen=True)
@@ -57,14 +54,14 @@ class Samples:
     """Each by its own rising UTC times, with NaN where a sample is bad."""
     units: dict[str, str] = field(default_factory=dict)
     switched: set[str] = field(default_factory=set)
-    """Those with a word for "on", which reads as 1."""
+    """The series with a word for "on", which reads as 1."""
     offered: list[str] = field(default_factory=list)
     """All that the source has, asked for or not."""
     notes: list[str] = field(default_factory=list)
     labels: dict[str, str] = field(default_factory=dict)
     """Some names that stand in rows, such as those of nodes, with the heading of their column."""
     zone: ZoneInfo | None = None
-    """If the file names it."""
+    """The time zone, if the file names it."""
     title: str = ""
     """The rows above the headings."""
 
@@ -81,8 +78,7 @@ class Collector:
         found: Samples,
     ) -> None:
         self._layout, self._hints, self._request, self._found = layout, hints, request, found
-        named = zone_in(layout.zones, zone)
-        self._clock = TableClock(zone, hints, named, layout.stamps, request.sparse)
+        self._clock = TableClock(zone, hints, layout, later_wins=request.sparse)
         self._picker = Picker(layout, hints.where or ())
         self._words = SWITCH_WORDS | dict(request.words)
         self._stamps = Stamps(self._clock.zone, hints.date_order)
@@ -90,11 +86,11 @@ class Collector:
         """By heading or tag: stamps, values and the numbers of quality marks."""
         self._units: dict[str, set[str]] = defaultdict(set)
         self._said: dict[str, Counter[str]] = defaultdict(Counter)
-        self._marks: dict[str, int] = {"": 0}
-        self._mark_counts: Counter[str] = Counter()
+        self._marks = Counter({"": 0})
+        """How often each mark of quality is seen. A mark's number is its place here."""
         self._tags: dict[str, bool] = {}
-        self._timeless: list[int] = []
-        self._tagless: list[int] = []
+        """Whether each heading or tag is wanted."""
+        self._rows_without: dict[str, list[int]] = {"time": [], "tag": []}
         self._last_date: object = None
         self._size = 0
 
@@ -102,12 +98,12 @@ class Collector:
         layout, picker = self._layout, self._picker
         values = [i for i in layout.values if i not in picker.columns]
         columns = [i for i in values if layout.tag is not None or self._wants(i)]
-        keys = [i for i in (*layout.time, layout.period, layout.tag) if i is not None]
+        keys = [*layout.keys, *picker.columns]
         if columns:
             numbers = [*columns, *layout.other_types]
             decimal = self._hints.decimal or find_decimal(text, layout, numbers)
             about = (of[i] for of in (layout.unit, layout.quality) for i in columns if i in of)
-            for chunk in chunks(text, layout, [*keys, *about, *picker.columns], numbers, decimal):
+            for chunk in chunks(text, layout, [*keys, *about], numbers, decimal):
                 self._read_chunk(chunk, columns, decimal)
             picker.check_found()
         self._found.offered += self._tags
@@ -116,7 +112,7 @@ class Collector:
         try:
             self._finish()
         except Clash as clash:
-            rows = chunks(text, layout, [*keys, *layout.labels, *picker.columns], [], decimal)
+            rows = chunks(text, layout, [*keys, *layout.labels], [], decimal)
             raise InputError(f"{clash}; {picker.advice(rows)}") from None
 
     def _read_chunk(self, chunk: pd.DataFrame, columns: list[int], decimal: Decimal) -> None:
@@ -132,14 +128,14 @@ class Collector:
         if (timeless := stamps == NO_TIME).any():
             self._pass_over(chunk[timeless], columns)
             chunk, stamps = chunk[~timeless], stamps[~timeless]
-        tagged = dict(self._tagged(chunk)) if self._layout.tag is not None else None
-        if tagged is not None and sum(map(len, tagged.values())) < len(chunk):
-            wanted = np.sort(np.concatenate([np.zeros(0, int), *tagged.values()]))
-            chunk, stamps = chunk.iloc[wanted], stamps[wanted]
-            tagged = dict(self._tagged(chunk))
-        for i in columns:
-            cells = self._value_cells(chunk, i, decimal)
-            self._add(chunk, i, stamps, tagged, read_numbers(cells, decimal, self._words))
+        groups: dict[int, dict[str, Ints]]
+        if self._layout.tag is None:
+            groups = {i: {self._layout.headings[i]: np.arange(len(chunk))} for i in columns}
+        else:
+            wanted, tagged = self._by_tag(chunk[self._layout.tag])
+            chunk, stamps, groups = chunk[wanted], stamps[wanted], {columns[0]: tagged}
+        for column, own in groups.items():
+            self._add(chunk, column, stamps, own, decimal)
 
     def _value_cells(self, chunk: pd.DataFrame, column: int, decimal: Decimal) -> "pd.Series[Any]":
         """Of a column for each type of value, the first that holds one. Some exports write 0 in
@@ -199,64 +195,59 @@ class Collector:
             if again and values != headings:
                 raise InputError(f"row {row}: a second table with other headings; move it out")
             if time or any(values):
-                self._timeless.append(row)
+                self._rows_without["time"].append(row)
 
-    def _tagged(self, chunk: pd.DataFrame) -> Iterator[tuple[str, Ints]]:
-        """The positions of each tag that is wanted."""
-        assert self._layout.tag is not None
-        codes, cells = pd.factorize(chunk[self._layout.tag].to_numpy(object))
-        if max(len(cells), len(self._tags)) > TAG_LIMIT:
+    def _by_tag(self, cells: "pd.Series[str]") -> tuple[Bools, dict[str, Ints]]:
+        """The rows of the tags that are wanted, and each tag's positions among those."""
+        codes, distinct = pd.factorize(cells.to_numpy(object))
+        if max(len(distinct), len(self._tags)) > TAG_LIMIT:
             raise InputError(f"has more than the limit of {TAG_LIMIT:,} tags; export fewer")
-        merged, tags = pd.factorize(np.array([*map(tidy, cells), ""], object))
-        for tag, at in zip(tags, positions(merged[codes]), strict=False):
-            if tag and tag not in self._tags:
-                self._tags[tag] = self._is_wanted(tag)
-            if not tag:
-                self._tagless += chunk.index[at].tolist()
-            elif self._tags[tag]:
-                yield tag, at
+        tags = pd.Categorical([*map(tidy, distinct), ""])[codes]
+        for tag in (tag for tag in map(tidy, distinct) if tag and tag not in self._tags):
+            self._tags[tag] = self._is_wanted(tag)
+        self._rows_without["tag"] += cells.index[tags == ""].tolist()
+        wanted = tags.isin([tag for tag, is_wanted in self._tags.items() if is_wanted])
+        at = pd.DataFrame({"tag": tags[wanted]}).groupby("tag").indices
+        return wanted, {tag: np.asarray(at[tag]) for tag in self._tags if tag in at}
 
     def _add(
         self,
         chunk: pd.DataFrame,
         column: int,
         stamps: Ints,
-        tagged: dict[str, Ints] | None,
-        numbers: "tuple[Floats, np.ndarray, pd.Series[str]]",
+        groups: dict[str, Ints],
+        decimal: Decimal,
     ) -> None:
-        layout, (values, filled, said) = self._layout, numbers
+        """`groups` has the positions of each series in the column."""
+        layout, marks = self._layout, self._quality(chunk, column)
+        values, said = read_numbers(self._value_cells(chunk, column, decimal), decimal, self._words)
         self._size += len(values)
         if self._size > VALUE_LIMIT:
             raise InputError(f"has more than the limit of {VALUE_LIMIT:,} values; export fewer")
-        marks = self._quality(chunk, column)
-        groups: Mapping[str, Ints | slice] = {layout.headings[column]: slice(None)}
-        if tagged is not None:
-            groups = tagged
-        elif self._request.sparse and not filled.all():
-            groups = {layout.headings[column]: np.flatnonzero(filled | (marks > 0))}
+        filled = ~np.isnan(values) | (marks > 0)
+        filled[said.index.to_numpy(int)] = True
         for label, at in groups.items():
-            self._parts[label].append((stamps[at], values[at], marks[at]))
-            if len(said):
-                self._said[label].update(
-                    said if isinstance(at, slice) else said.loc[said.index.isin(at)]
-                )
+            at = at[filled[at]] if self._request.sparse and layout.tag is None else at
+            own = stamps if len(at) == len(stamps) else stamps[at]  # columns share their stamps
+            self._parts[label].append((own, values[at], marks[at]))
+            self._said[label].update(said[said.index.isin(at)] if len(said) else ())
             units = {split_unit(layout.headings[column])[1] or layout.units[column]}
             if column in layout.unit:
                 units |= set(map(tidy, chunk[layout.unit[column]].iloc[at].dropna().unique()))
             self._units[label] |= (units | {split_unit(label)[1]}) - {"", "-"}
 
     def _quality(self, chunk: pd.DataFrame, column: int) -> np.ndarray:
+        """The number of each row's mark."""
         if column not in self._layout.quality:
             return np.zeros(len(chunk), np.uint8)
         codes, cells = pd.factorize(chunk[self._layout.quality[column]])
         marks = [tidy(str(cell)) for cell in cells]
-        numbers = [self._marks.setdefault(mark, len(self._marks)) for mark in marks]
-        if len(self._marks) > 256:
+        for mark, count in zip(marks, np.bincount(codes[codes >= 0]).tolist(), strict=True):
+            self._marks[mark] += count
+        if len(known := list(self._marks)) > 256:
             heading = self._layout.headings[self._layout.quality[column]]
             raise InputError(f'"{heading}" has too many values to be a quality; rename it')
-        for mark, count in zip(marks, np.bincount(codes[codes >= 0]).tolist(), strict=True):
-            self._mark_counts[mark] += count
-        return np.asarray(np.array([*numbers, 0], np.uint8)[codes])
+        return np.asarray(np.array([*map(known.index, marks), 0], np.uint8)[codes])
 
     def _names(self) -> dict[str, str]:
         """Each series' heading or tag, by the name that it is to have."""
@@ -276,9 +267,13 @@ class Collector:
         found = self._found
         if not self._parts:
             return
-        found.notes += [*self._stamps.settle(), *self._notes_on_rows()]
+        found.notes += self._stamps.settle()
+        for what, rows in self._rows_without.items():
+            if rows:
+                count = counted(len(rows), "row")
+                found.notes.append(f"dropped {count} with no {what}: {some(rows)}")
         ignition = any(map(heads.IGNITION_QUALITY, self._layout.headings))
-        good, marks = good_marks(self._mark_counts, ignition) | {""}, list(self._marks)
+        good, marks = good_marks(self._marks, ignition), list(self._marks)
         is_bad = np.array([mark not in good for mark in marks])
         names = self._names()
         uses = Counter(names.values())
@@ -286,7 +281,7 @@ class Collector:
             stamps, values, quality = map(np.concatenate, zip(*self._parts[label], strict=True))
             uses[label] -= 1
             if not uses[label]:
-                del self._parts[label]
+                del self._parts[label]  # to halve the peak of memory
             said = self._said[label]
             if any(self._words.get(word.casefold()) for word in said):
                 found.switched.add(name)
@@ -300,7 +295,7 @@ class Collector:
                 found.notes.append(f'dropped "{name}", which {NO_NUMBERS}')
                 continue
             if lost:
-                causes = _some([cause for cause, _ in lost.most_common()])
+                causes = some([cause for cause, _ in lost.most_common()])
                 found.notes.append(f'"{name}": dropped {counted(lost.total(), "value")}: {causes}')
             symbols = (as_symbol(unit.rstrip(".")) for unit in sorted(self._units[label]))
             spelt = {unit.lower(): unit for unit in symbols}
@@ -308,19 +303,11 @@ class Collector:
                 raise InputError(f'"{name}" is in both {units[0]} and {units[1]}; use one unit')
             if units:
                 found.units[name] = units[0]
-            midnight_ms, ms, offsets_min = self._stamps.clock_times(stamps)
-            numbered = self._layout.period is not None
-            times = midnight_ms, period_ends_ms(midnight_ms, ms) if numbered else ms
             over_intervals = not self._request.at_instants(name, found.units.get(name, ""))
-            series = self._clock.series(name, (*times, offsets_min), values, over_intervals)
-            found.series[name] = series
+            times = self._stamps.clock_times(stamps)
+            found.series[name] = self._clock.series(name, times, values, over_intervals)
         found.notes += self._clock.notes
         found.zone = self._clock.zone if self._clock.named else found.zone
-
-    def _notes_on_rows(self) -> Iterator[str]:
-        for what, rows in (("time", self._timeless), ("tag", self._tagless)):
-            if rows:
-                yield f"dropped {counted(len(rows), 'row')} with no {what}: {_some(rows)}"
 
 
 def _each(cells: "pd.Series[str]", change: str | Callable[[str], str]) -> "pd.Series[str]":
@@ -335,7 +322,3 @@ def _as_text(cells: "pd.Series[Any]", decimal: Decimal) -> "pd.Series[str]":
     if cells.dtype.kind == "f":
         cells = cells.map(lambda number: str(number).replace(".", MARKS[decimal]), "ignore")
     return cells.astype(object)
-
-
-def _some(things: Sequence[object]) -> str:
-    return ", ".join(map(str, things[:4])) + ", ..." * (len(things) > 4)

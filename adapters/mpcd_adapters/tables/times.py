@@ -1,203 +1,265 @@
-"""Cells as times. Which number is the day may show only at the file's end, so a cell first becomes
-a stamp: the number of its day as written, and its ms since midnight."""
+"""Cells as dates and times.
+
+A cell is cut into its date, which dateutil reads, and its time of day, which may be 24:00 or the
+25th hour of a market's day. A file has few different ones of either, so each is read only once.
+"""
 
 import re
-from collections.abc import Callable
-from datetime import UTC, date, datetime
-from typing import NamedTuple
+import unicodedata
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+from dateutil import parser
 
 from mpcd_adapters.tables.hints import DateOrder
 from mpcd_adapters.tables.names import tidy
-from mpcd_adapters.tables.spelling import SHAPE, Span, Spelling, count_ms, spelling
-from mpcd_adapters.tables.zones import offset_min
+from mpcd_adapters.tables.zones import OFFSET, offset_min
 from mpcd_models.errors import InputError
-from mpcd_models.profile import Bools, Ints
+from mpcd_models.profile import Ints
 
 HOUR_MS, DAY_MS = 3_600_000, 86_400_000
 NO_TIME = -1
 LOCAL = 9999
-"""In place of an offset."""
+"""Stands for the offset from UTC of a time that has none."""
 _DAY = 2**27
-_EPOCH = date(1970, 1, 1).toordinal()
-_Digits = Callable[[Span | None], Ints]
-"""Reads the number that stands in one place of many cells."""
+"""A stamp is the number of its day times this, plus its ms since midnight."""
+_SHAPE = str.maketrans("123456789", "0" * 9)
+"""Cells that differ only in their digits have one shape, such as "00/00/0000 00:00"."""
+_MONTHS = (
+    "january januar janvier enero gennaio januari janeiro janner",
+    "february februar fevrier febrero febbraio februari fevereiro",
+    "march marz mars marzo maart marco mrz mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio mei maio",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_FILLER = re.compile(
+    r"st|nd|rd|th|at|of|de|um|uhr|[年月日]|(mon|tue|wed|thu|fri|sat|sun)[a-z]*"
+    r"|mo|di|mi|do|fr|sa|so|(diens|donners|frei|sams|sonn)tag|mittwoch"
+)
+_CLOCK = (
+    r"(?P<h>\d\d?)(?:(?P<mark>[:h.-]?)(?P<m>\d\d|(?<=:)\d)"
+    r"(?:(?P=mark)(?P<s>\d\d|(?<=:)\d)(?:[.,:](?P<fraction>\d+))?)?)?"
+    r"\s*(?:h\b|(?P<half>[ap])\.?\s?m\b\.?)?"
+    rf"\s*\(?(?P<zone>z|utc?|gmt|[a-z]{{1,3}}[sd]?t|mes?z)?\)?\s*(?P<offset>{OFFSET})?"
+)
+_WITH_COLON = re.compile(rf"(?:(?<=0)t|(?<!0))(?=0+[:h]0){_CLOCK}(?![0a-z])")
+_AFTER_DATE = re.compile(rf"(?:(?<=0)[\st_]+|(?<=^0{{8}})(?=0000(?:00)?(?!0))){_CLOCK}$")
+_RANGE = re.compile(r"\s(?:[-~]|to|bis)\s|[\u2013\u2014/]|-(?=0+[-./]0+[-./]0)")
 
 
-class _Day(NamedTuple):
-    first: int
-    second: int
-    third: int
-    order: DateOrder | None
-    """Where the spelling leaves no doubt."""
-    offset_min: int
+@lru_cache(maxsize=4096)
+def _cuts(shape: str) -> tuple[int, int, int] | None:
+    """Where the time of day starts and ends, and where the date ends. Of a range, the first."""
+    if len(shape) > 80 or len(text := shape.lower()) != len(shape):
+        return None
+    text = re.sub(r"\[[\w/]+\]$", "", text)  # a zone's name after the offset
+    for dash in _RANGE.finditer(text):
+        first, rest = _cuts(text[: dash.start()]), text[dash.end() :].strip()
+        if first and first[0] < first[1] and (is_clock(rest) or _cuts(rest)):
+            return first
+    clocks = [m.span() for pattern in (_WITH_COLON, _AFTER_DATE) if (m := pattern.search(text))]
+    for start, end in [*clocks, (0, 0)]:
+        if _date_parts(f"{text[:start]} {text[end:]}"):
+            return start, end, len(text)
+    return None
+
+
+def _date_parts(text: str) -> list[str]:
+    """Three numbers, or two and a month in English. Empty if the text is no date."""
+    if re.search(r"[^\w\s./,'()-]|\d,\d|\d\s+\d+\.\d", text):
+        return []
+    parts = [p for p in re.findall(r"[0-9]+|[^\W_0-9]+", text.lower()) if not _FILLER.fullmatch(p)]
+    parts = [part if part.isascii() and part.isdigit() else _month(part) for part in parts]
+    widths = "".join(str(min(len(part), 9)) if part.isdigit() else part[:1] for part in parts)
+    fits = re.fullmatch("8|4[12a-z][12]|([12][12a-z]|[a-z][12])[24]", widths)
+    return parts if fits and all(parts) else []
+
+
+def _month(word: str) -> str:
+    word = unicodedata.normalize("NFKD", word).encode("ascii", "ignore").decode()
+    found = [names.split()[0] for names in _MONTHS if f" {word}" in f" {names}"]
+    return found[0] if len(found) == 1 and len(word) >= 3 else ""
+
+
+@lru_cache(maxsize=4096)
+def _midnight_ms(day: str, order: DateOrder) -> int:
+    """Since 1970, or `NO_TIME`. The order counts only where the spelling leaves it open."""
+    parts = _date_parts(day)
+    numeric = len(parts) == 3 and all(map(str.isdigit, parts))
+    order = DateOrder.YMD if parts[0].isdigit() and len(parts[0]) > 2 else order
+    with suppress(ValueError):
+        date = parser.parse(" ".join(parts), dayfirst=order == "dmy", yearfirst=order == "ymd")
+        # dateutil swaps day and month in silence where the order that it was given fails.
+        kept = not numeric or all(
+            int(part) % 100 == int(date.strftime(f"%{field}"))
+            for part, field in zip(parts, order, strict=True)
+        )
+        if kept and 1971 <= date.year <= 2200:
+            return 1000 * int(date.replace(tzinfo=UTC).timestamp())
+    return NO_TIME
+
+
+@lru_cache(maxsize=100_000)
+def _time_of_day(clock: str) -> tuple[int, str]:
+    """The ms since midnight, or `NO_TIME`, and any offset or abbreviation of a zone."""
+    if not (match := re.search(f"{_CLOCK}$", clock.lower())):
+        return 0, ""
+    hour, minute, second = (int(match[part] or 0) for part in "hms")
+    if match["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (match["half"] == "p")
+    ms = 1000 * (3600 * hour + 60 * minute + second) + int(f"{match['fraction'] or ''}000"[:3])
+    valid = minute < 60 and second <= 60 and ms <= DAY_MS + HOUR_MS * (not match["m"])
+    return ms if valid else NO_TIME, match["offset"] or match["zone"] or ""
+
+
+def clock_in(cell: str) -> tuple[int, str] | None:
+    """The ms since midnight, and any zone, of a cell that has a time of day beside its date."""
+    start, end, _ = _cuts(cell.translate(_SHAPE)) or (0, 0, 0)
+    return _time_of_day(cell[start:end]) if start < end else None
+
+
+@lru_cache(maxsize=4096)
+def is_date(cell: str) -> bool:
+    """With or without a time of day. Digits alone could be any number: see `is_count`."""
+    return not cell.isdigit() and _cuts(cell.translate(_SHAPE)) is not None
+
+
+def is_clock(cell: str) -> bool:
+    return bool(_WITH_COLON.fullmatch(cell.translate(_SHAPE).lower()))
+
+
+def is_past_midnight(cell: str) -> bool:
+    return bool((clock := clock_in(cell) or clock_in(plain_time(cell))) and clock[0])
+
+
+def is_count(cell: str) -> bool:
+    """Whether a number could be a time: as 20260301, a spreadsheet's days, or since 1970."""
+    return bool(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?", cell) or _counted(cell))
+
+
+def plain_time(cell: str) -> str:
+    """The cell tidied, and in ISO 8601 if it is a spreadsheet's days or a count since 1970."""
+    cell = " ".join(tidy(cell).split())
+    return _counted(cell) or cell
+
+
+def _counted(cell: str) -> str:
+    if not re.fullmatch(r"\d{5,20}([.,]\d*)?(e-?\d\d?)?|\d[.,]\d{9,}[eE]\+?\d\d?", cell, re.ASCII):
+        return ""
+    count = float(cell.replace(",", "."))
+    if 30_000 <= count < 80_000:
+        # Days are rounded, to 9 s with four decimals. Within that, a whole minute is meant.
+        seconds, decimals = (count - 25_569) * 86_400, len(re.split("[.,]", cell + ".")[1])
+        minute_s = round(seconds / 60) * 60
+        blur_s = 43_200 / 10 ** max(decimals, 4) if decimals else 0
+        seconds = minute_s if abs(seconds - minute_s) <= blur_s else round(seconds)
+        return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%S}"
+    since_1970_s = (count / per_s for per_s in (1, 1e3, 1e6, 1e9) if 5e8 <= count / per_s < 4e9)
+    return next((datetime.fromtimestamp(round(s, 3), UTC).isoformat() for s in since_1970_s), "")
 
 
 class Stamps:
+    """Reads a column of times in two steps, since only its last row may tell day from month.
+
+    `read` gives each cell a stamp, `settle` decides on the days, and `clock_times` applies that.
+    """
+
     def __init__(self, zone: ZoneInfo, order: DateOrder | None) -> None:
         self._zone, self._order = zone, order
-        self._days: dict[_Day, int] = {}
-        self._examples: list[tuple[int, str]] = []
-        self._clocks: set[int] = set()
+        self._days: dict[tuple[str, str], tuple[int, str]] = {}
+        """By date and zone as they are written: the day's number, and its first row and cell."""
+        self._times_of_day: set[int] = set()
 
     def read(self, cells: "pd.Series[str]") -> Ints:
         """`NO_TIME` for a cell that holds none. The index of `cells` is the row."""
-        texts = cells.to_numpy(object)
-        if len(set(texts[:100])) == 100 and not cells.hasnans:
-            codes = np.arange(len(texts))  # a search for repeats would take longer than it saves
-        else:
-            codes, texts = pd.factorize(texts)
+        codes, texts = pd.factorize(cells.to_numpy(object))
         rows = np.zeros(len(texts) + 1, int)
         rows[codes[::-1]] = cells.index[::-1]
-        stamps = self._read(texts, rows)
-        if len(odd := np.flatnonzero(stamps == NO_TIME)):
-            stamps[odd] = self._read(
-                np.array([plain_time(t) for t in texts[odd]], object), rows[odd]
-            )
-        if len(self._clocks) < 3:
-            self._clocks.update(np.unique(stamps[stamps != NO_TIME] % _DAY)[:3].tolist())
+        stamps = self._stamps(texts, rows)
+        odd = np.flatnonzero(stamps == NO_TIME)
+        stamps[odd] = self._stamps(np.array([*map(plain_time, texts[odd])], object), rows[odd])
         return np.asarray(np.append(stamps, NO_TIME)[codes])
 
-    def _read(self, texts: np.ndarray, rows: Ints) -> Ints:
+    def _stamps(self, texts: np.ndarray, rows: Ints) -> Ints:
         stamps = np.full(len(texts), NO_TIME)
-        if not len(texts):
-            return stamps
-        shapes, first = "\0".join(texts).translate(SHAPE), texts[0].translate(SHAPE)
-        if shapes + "\0" == (first + "\0") * len(texts) and (spelt := spelling(first)):
-            return self._of_one_shape(spelt, texts, rows)
-        codes, distinct = pd.factorize(np.array(shapes.split("\0"), object))
-        for shape, at in zip(distinct, positions(codes), strict=True):
-            if spelt := spelling(shape):
-                stamps[at] = self._of_one_shape(spelt, texts[at], rows[at])
+        which, shapes = _distinct("\0".join(texts).translate(_SHAPE).split("\0"))
+        for i, cuts in enumerate(map(_cuts, shapes)):
+            if cuts:
+                at = np.flatnonzero(which == i)
+                stamps[at] = self._of_one_shape(texts[at], rows[at], *cuts)
         return stamps
 
-    def _of_one_shape(self, spelt: Spelling, texts: np.ndarray, rows: Ints) -> Ints:
-        letters = np.frombuffer("".join(texts).encode("ascii", "replace"), np.uint8)
-        letters = letters.reshape(len(texts), -1)
-
-        def number(span: Span | None) -> Ints:
-            total = np.zeros(len(texts), int)
-            for i in range(*span or (0, 0)):
-                total = total * 10 + (letters[:, i] - ord("0"))
-            return total
-
-        ms, wrong = _ms_of_day(spelt, number)
-        if span := spelt.clock.get("offset"):
-            offset = _offset_min(texts[0], span, number)
-            wrong |= np.abs(offset) > 14 * 60
-        else:
-            offset = np.full(len(texts), self._named_offset(spelt.zone, texts[0], rows[0]))
-        for i in np.flatnonzero(wrong):
+    def _of_one_shape(self, texts: np.ndarray, rows: Ints, start: int, end: int, last: int) -> Ints:
+        clock, clocks = _distinct([text[start:end] for text in texts])
+        ms, zones = map(np.array, zip(*map(_time_of_day, clocks), strict=True))
+        for i in np.flatnonzero(ms[clock] == NO_TIME):
             raise InputError(f'row {rows[i]}: "{texts[i]}" is not a time of day; mend it')
-
-        parts = [number(span) for span in spelt.date]
-        order = DateOrder.YMD if spelt.date[0][1] - spelt.date[0][0] == 4 else None
-        if spelt.month:
-            parts.insert(1, np.full(len(texts), spelt.month))
-            short = spelt.date[1][1] - spelt.date[1][0] == 2
-            order = order or (self._order if short and self._order is DateOrder.YMD else None)
-            order = order or DateOrder.DMY
-        keys = ((parts[0] * 100 + parts[1]) * 10_000 + parts[2]) * 20_000 + offset
-        _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+        self._times_of_day.update(ms[:3].tolist())
+        date, dates = _distinct([f"{text[:start]} {text[end:last]}" for text in texts])
+        pairs = date * len(zones) + pd.factorize(zones)[0][clock]
+        _, firsts, day = np.unique(pairs, return_index=True, return_inverse=True)
         numbers = []
         for i in firsts:
-            day = _Day(int(parts[0][i]), int(parts[1][i]), int(parts[2][i]), order, int(offset[i]))
-            if day not in self._days:
-                self._days[day] = len(self._days)
-                self._examples.append((int(rows[i]), texts[i]))
-            numbers.append(self._days[day])
-        return np.asarray(np.array(numbers)[which] * _DAY + ms)
-
-    def _named_offset(self, name: str, text: str, row: int) -> int:
-        if not name:
-            return LOCAL
-        if (offset := offset_min(name, self._zone)) is None:
-            raise InputError(f'row {row}: "{text}" has an unknown zone; write it like +01:00')
-        return offset
+            new = len(self._days), f'row {rows[i]}: "{texts[i]}"'
+            numbers.append(self._days.setdefault((dates[date[i]], zones[clock[i]]), new)[0])
+        return np.asarray(np.array(numbers)[day] * _DAY + ms[clock])
 
     def settle(self) -> list[str]:
         """Decide what the days are, once all are read. Returns notes."""
-        orders = [self._order] if self._order else list(DateOrder)
-        read = {order: [_days_since_1970(day, order) for day in self._days] for order in orders}
-        faults = {order: days.count(None) for order, days in read.items()}
-        best = min(orders, key=faults.__getitem__)
-        if faults[best]:
-            row, text = min(e for e, d in zip(self._examples, read[best], strict=True) if d is None)
-            said = f" in the order {best}" * any(not day.order for day in self._days)
-            raise InputError(f'row {row}: "{text}" is not a date from 1971 to 2200{said}; mend it')
-        fitting = {order: np.array(read[order], int) for order in orders if not faults[order]}
-        notes = []
-        if any((days != fitting[best]).any() for days in fitting.values()):
-            best = self._unbroken(fitting)
-            notes.append(f"dates are read in the order {best}, the only one in which they run on")
-        self._midnight_ms = fitting[best] * DAY_MS
-        self._offsets_min = np.array([day.offset_min for day in self._days], int)
-        return notes
+        places = [place for _, place in self._days.values()]
+        offsets = [offset_min(zone, self._zone) if zone else LOCAL for _, zone in self._days]
+        if None in offsets:
+            unknown = places[offsets.index(None)]
+            raise InputError(f"{unknown} has an unknown zone; write it like +01:00")
+        self._offsets_min = np.array(offsets, int)
+        read = {
+            order: np.array([_midnight_ms(day, self._own(day, order)) for day, _ in self._days])
+            for order in ([self._order] if self._order else DateOrder)
+        }
+        best = min(read, key=lambda order: (read[order] == NO_TIME).sum())
+        fitting = {order: days for order, days in read.items() if NO_TIME not in days}
+        if not fitting:
+            said = f" in the order {best}" * bool(self._order or np.ptp([*read.values()], 0).any())
+            wrong = places[read[best].argmin()]
+            raise InputError(f"{wrong} is not a date from 1971 to 2200{said}; mend it")
+        if (doubtful := np.ptp([*fitting.values()], axis=0) > 0).any():
+            best = self._unbroken(fitting, places[doubtful.argmax()])
+        self._midnights_ms = fitting[best]
+        note = f"dates are read in the order {best}, the only one in which they run on"
+        return [note] if doubtful.any() else []
 
-    def _unbroken(self, fitting: dict[DateOrder, Ints]) -> DateOrder:
+    def _own(self, day: str, order: DateOrder) -> DateOrder:
+        """Beside a month's name the day comes before the year, unless the user says otherwise."""
+        return order if self._order or all(map(str.isdigit, _date_parts(day))) else DateOrder.DMY
+
+    def _unbroken(self, fitting: dict[DateOrder, Ints], example: str) -> DateOrder:
         """The one order in which most days follow each other. A few dates alone could be months."""
         steps = {order: np.diff(np.unique(days)) for order, days in fitting.items()}
-        unbroken = [order for order, step in steps.items() if (step == 1).sum() > len(step) / 2]
-        if len(unbroken) == 1 and (len(self._clocks) > 2 or len(self._days) > 12):
+        unbroken = [order for order, ms in steps.items() if (ms == DAY_MS).sum() > len(ms) / 2]
+        if len(unbroken) == 1 and (len(self._times_of_day) > 2 or len(self._days) > 12):
             return unbroken[0]
-        differs = np.ptp(list(fitting.values()), axis=0) > 0
-        row, text = min(e for e, doubt in zip(self._examples, differs, strict=True) if doubt)
         raise InputError(
-            f'row {row}: the date "{text}" is ambiguous, and no other row tells day from month;'
+            f"{example} is ambiguous, and no other row tells day from month;"
             f" give --date-order {' or '.join(fitting)}"
         )
 
     def clock_times(self, stamps: Ints) -> tuple[Ints, Ints, Ints]:
-        """On the file's clock, midnight in ms since 1970 and the ms since then. Third is that
+        """Midnight in ms since 1970 and the ms since then, both on the file's clock, and that
         clock's offset in minutes, or `LOCAL`."""
         day, ms = np.divmod(stamps, _DAY)
-        return self._midnight_ms[day], ms, self._offsets_min[day]
+        return self._midnights_ms[day], ms, self._offsets_min[day]
 
 
-def _ms_of_day(spelt: Spelling, number: _Digits) -> tuple[Ints, Bools]:
-    """With the cells that hold no time of day."""
-    hour, minute, second = (number(spelt.clock.get(part)) for part in "hms")
-    if spelt.half:
-        hour = np.where(hour > 12, hour, hour % 12 + 12 * (spelt.half == "p"))
-    ms = ((hour * 60 + minute) * 60 + second) * 1000
-    if span := spelt.clock.get("f"):
-        width = min(span[1] - span[0], 3)
-        ms += number((span[0], span[0] + width)) * 10 ** (3 - width)
-    # Markets number the hours of the longest day up to 25.
-    return ms, (minute > 59) | (second > 60) | (ms > DAY_MS + HOUR_MS * ("m" not in spelt.clock))
-
-
-def _offset_min(example: str, span: Span, number: _Digits) -> Ints:
-    start, end = span
-    hours = re.match(r".\d\d?(?=:|\d\d$|$)", example[start:end])
-    assert hours
-    minutes = number((end - 2, end) if end - start > 3 else None)
-    sign = 1 if example[start] == "+" else -1
-    return sign * (number((start + 1, start + hours.end())) * 60 + minutes)
-
-
-def positions(codes: Ints) -> list[Ints]:
-    """Where each code stands, from 0 to the highest."""
-    small = codes.astype(np.min_scalar_type(codes.max(initial=0)))  # numpy sorts these faster
-    return np.split(np.argsort(small, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-
-
-def plain_time(cell: str) -> str:
-    cell = " ".join(tidy(cell).split())
-    if not (count := count_ms(cell)):
-        return cell
-    time = datetime.fromtimestamp(count[0] / 1000, UTC)
-    return time.isoformat(timespec="milliseconds")[: None if count[1] else -6]
-
-
-def _days_since_1970(day: _Day, order: DateOrder) -> int | None:
-    parts = dict(zip(day.order or order, day[:3], strict=True))
-    year = parts["y"] + (0 if parts["y"] > 99 else 2000 if parts["y"] < 71 else 1900)
-    try:
-        days = date(year, parts["m"], parts["d"]).toordinal() - _EPOCH
-    except ValueError:
-        return None
-    return days if 1971 <= year <= 2200 else None
+def _distinct(texts: list[str]) -> tuple[Ints, np.ndarray]:
+    return pd.factorize(np.array(texts, object))

@@ -36,14 +36,13 @@ _CHANGING = {
 _WINTER_NAMES = "wet", "cet", "mez", "eet"
 _UNEVEN = {210: "Asia/Tehran", 270: "Asia/Kabul", 330: "Asia/Kolkata", 345: "Asia/Kathmandu"}
 _UNEVEN |= {390: "Asia/Yangon", 570: "Australia/Darwin"}
-_MINUTE = timedelta(minutes=1)
-_OFFSET = r"([-+\u2212])\s*(\d\d?)(?::?(\d\d))?(?!\d)"
+OFFSET = r"([-+\u2212])(\d\d?)(?::?(\d\d))?(?!\d)"
 
 
 class NamedZone(NamedTuple):
     zone: ZoneInfo
     certain: bool
-    """An abbreviation is not, and yields to what the user says."""
+    """False for an abbreviation, which yields to the zone that the user gives."""
     winter: ZoneInfo | None = None
     """What the name means in a file that has values in the hour that `zone` skips."""
 
@@ -64,8 +63,8 @@ def shown(zone: ZoneInfo) -> str:
 
 
 def given_zone(name: str) -> ZoneInfo:
-    """From a flag or a key."""
-    if match := re.fullmatch(rf"(?i)(?:utc|gmt)?\s*{_OFFSET}", name):
+    """The zone that a flag or a key names: "Europe/Rome", or an offset such as "UTC+1"."""
+    if match := re.fullmatch(rf"(?i)(?:utc|gmt)?{OFFSET}", name.replace(" ", "")):
         return fixed_zone(_minutes(match))
     try:
         return ZoneInfo(name)
@@ -75,7 +74,9 @@ def given_zone(name: str) -> ZoneInfo:
 
 
 def offset_min(name: str, site: ZoneInfo) -> int | None:
-    """Of an abbreviation in lower case. The site's own come first: CST is also China's."""
+    """Of "+01:00" or an abbreviation in lower case. The site's come first: CST is also China's."""
+    if match := re.fullmatch(OFFSET, name):
+        return _minutes(match) if abs(_minutes(match)) <= 14 * 60 else None
     hours = _OFFSETS_H.get(name)
     return dict(_seasons(site)).get(name, None if hours is None else round(hours * 60))
 
@@ -88,7 +89,7 @@ def _zone_in(text: str, site: ZoneInfo) -> NamedZone | None:
     if place := re.search(r"[A-Z][a-z]+/[A-Z][\w/]+", text):
         with suppress(KeyError, ValueError, OSError):
             return NamedZone(ZoneInfo(place[0]), True)
-    if match := re.search(rf"(?i)(?:utc|gmt)\s*{_OFFSET}(\) [a-z])?", text):
+    if match := re.search(rf"(?i)(?:utc|gmt){OFFSET}(\)[a-z])?", text.replace(" ", "")):
         # Windows writes "(UTC+01:00) Amsterdam" for a zone that has summer time.
         if match[4] and _minutes(match) == min(offset for _, offset in _seasons(site)):
             return NamedZone(site, False)
@@ -112,4 +113,7 @@ def _minutes(match: re.Match[str]) -> int:
 def _seasons(zone: ZoneInfo) -> Iterator[tuple[str, int]]:
     """The name and offset of its clock in January and in July."""
     for time in (datetime(2025, month, 1, tzinfo=zone) for month in (1, 7)):
-        yield (time.tzname() or "").lower(), (time.utcoffset() or timedelta()) // _MINUTE
+        yield (
+            (time.tzname() or "").lower(),
+            (time.utcoffset() or timedelta()) // timedelta(minutes=1),
+        )

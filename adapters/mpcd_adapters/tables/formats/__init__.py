@@ -1,24 +1,21 @@
-"""Published formats that are no plain table. Each is rewritten as one, for the one reader."""
+"""Published formats that are no plain table. Each is rewritten as one, for the one reader.
+
+A module's `rewritten` judges a file by its first rows, and gives None if it is of another format.
+"""
 
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator
 from typing import TextIO
 
 from mpcd_adapters.files import MB
-from mpcd_adapters.tables.formats import (
-    day_rows,
-    entsoe,
-    green_button,
-    nem12,
-    open_meteo,
-    pvgis,
-    sce,
-)
+from mpcd_adapters.tables.columns import Row, Rows
+from mpcd_adapters.tables.formats import day_rows, entsoe, green_button, nem12, weather_services
 from mpcd_adapters.tables.formats.xml import parsed
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.layout import grids_of
+from mpcd_adapters.tables.names import tidy
 from mpcd_models.errors import InputError
 
 LIMIT_MB = 100
@@ -31,20 +28,24 @@ def as_plain_table(text: TextIO, hints: Hints, notes: list[str]) -> TextIO:
     head = text.read(4096).lstrip()
     if re.match(r"<[?!]|<[\w:]+(\s+[\w:]+=|>\s*<)", head):
         return _written(_from_xml(_whole(text), hints, notes))
-    for separator, rows in grids_of(text).items():
-        if separator != " " and (
-            rewrite := nem12.reader_for(rows, hints)
-            or open_meteo.reader_for(rows)
-            or pvgis.reader_for(rows)
-            or sce.reader_for(rows)
-            or day_rows.reader_for(rows)
+    for separator, first in grids_of(text, "\t;|,").items():
+        records = _records(text, separator)
+        if first and (
+            rows := nem12.rewritten(first, records, hints, notes)
+            or weather_services.rewritten(first, records, notes)
+            or green_button.rewritten(first, records)
+            or day_rows.rewritten(first, records)
         ):
-            cells = csv.reader(io.StringIO(_whole(text)), delimiter=separator)
-            try:
-                return _written(rewrite(cells, notes), separator)
-            except csv.Error as error:
-                raise InputError(f"row {cells.line_num}: {error}") from None
+            return _written(rows, separator)
     return text
+
+
+def _records(text: TextIO, separator: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(_whole(text)), delimiter=separator)
+    try:
+        yield from ([*map(tidy, record)] for record in reader)
+    except csv.Error as error:
+        raise InputError(f"row {reader.line_num}: {error}") from None
 
 
 def _whole(text: TextIO) -> str:
@@ -54,7 +55,7 @@ def _whole(text: TextIO) -> str:
     return whole
 
 
-def _from_xml(text: str, hints: Hints, notes: list[str]) -> Iterable[Sequence[str]]:
+def _from_xml(text: str, hints: Hints, notes: list[str]) -> Rows:
     root = parsed(text)
     if root.tag.endswith("_MarketDocument"):
         return entsoe.rows(root, bool(hints.where), notes)
@@ -65,7 +66,7 @@ def _from_xml(text: str, hints: Hints, notes: list[str]) -> Iterable[Sequence[st
     )
 
 
-def _written(rows: Iterable[Sequence[str]], separator: str = ",") -> TextIO:
+def _written(rows: Rows, separator: str = ",") -> TextIO:
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
     for count, row in enumerate(rows):

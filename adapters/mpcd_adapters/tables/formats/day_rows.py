@@ -1,28 +1,26 @@
 """Tables with a row for each day and a column for each hour or period."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterable
 from itertools import islice, takewhile
 
-from mpcd_adapters.tables.columns import Row
+from mpcd_adapters.tables.columns import Row, Rows
 from mpcd_adapters.tables.formats import omie
-from mpcd_adapters.tables.formats.nem12 import Rewriter
 from mpcd_adapters.tables.layout import RANGE_END
-from mpcd_adapters.tables.names import is_unit, tidy
+from mpcd_adapters.tables.names import is_unit
 from mpcd_adapters.tables.numbers import is_number
-from mpcd_adapters.tables.spelling import is_clock, is_count, is_date, is_past_midnight
+from mpcd_adapters.tables.times import is_clock, is_count, is_date, is_past_midnight
 
 _NUMBERED = re.compile(r"(?i)(?:he?|hr|hour|hora|p|period|sp|hh)? ?(\d{1,3})(?:q(\d))?")
 
 
-def reader_for(head: list[Row]) -> Rewriter | None:
-    if head and head[0][0].upper().startswith("MARGINALPDBC"):
-        return omie.marginal_prices
+def rewritten(head: list[Row], records: Iterable[Row]) -> Rows | None:
+    if head[0][0].upper().startswith("MARGINALPDBC"):
+        return omie.marginal_prices(records)
     for top, row in enumerate(head[:30]):
         for first in range(1, min(len(row), 12)):
             if times := _times_of_day(row[first:]):
-                return _reader(head, top, first, times)
+                return _rewritten(head, records, top, first, times)
     return None
 
 
@@ -40,8 +38,10 @@ def _times_of_day(headings: Row) -> list[str]:
     return [*map(str, numbers)] if whole_day and numbers == [*range(1, len(numbers) + 1)] else []
 
 
-def _reader(head: list[Row], top: int, first: int, times: list[str]) -> Rewriter | None:
-    """The day is in one of the columns before the times, or in the title."""
+def _rewritten(
+    head: list[Row], records: Iterable[Row], top: int, first: int, times: list[str]
+) -> Rows | None:
+    """The `times` head the columns from `first` in row `top`. The day is before them, or above."""
     body = [row for row in head[top + 1 :] if any(map(is_number, row[first:]))]
     dated = [i for i in range(first) if body and (is_date(body[0][i]) or is_count(body[0][i]))]
     if any(is_past_midnight(row[i]) for row in body for i in dated[:1]):
@@ -52,24 +52,19 @@ def _reader(head: list[Row], top: int, first: int, times: list[str]) -> Rewriter
     days = [cell for row in head[:top] for cell in row if is_date(cell) and ":" not in cell]
     if any(map(omie.TITLE.search, titles)):
         if days and not dated:
-            return omie.day_tables
+            return omie.day_tables(records)
         titles = [f"Time zone: {omie.ZONE.key}"]
     if not (dated or days):
         return None
     zones = [title for title in titles if re.search("(?i)time|hours", title)]
-    return partial(_rows, zones, head[top][:first], top, times, dated[0] if dated else days[0])
+    body_rows = islice(records, top + 1, None)
+    return _rows(zones, head[top][:first], times, dated[0] if dated else days[0], body_rows)
 
 
 def _rows(
-    titles: list[str],
-    headings: Row,
-    top: int,
-    times: list[str],
-    day: int | str,
-    records: Iterable[Row],
-    notes: list[str],
-) -> Iterator[Sequence[str]]:
-    """`day` is its column, or the one day of the file."""
+    titles: list[str], headings: Row, times: list[str], day: int | str, records: Iterable[Row]
+) -> Rows:
+    """`day` is the column of the dates, or the one date of the file."""
     labels = [i for i in range(len(headings)) if i != day]
     names = [headings[i] or ("name" if i == labels[0] else f"label {i}") for i in labels]
     corner = headings[day] if isinstance(day, int) else ""
@@ -77,8 +72,7 @@ def _rows(
     yield from ([title] for title in titles)
     clock = "period" if times[0] == "1" else "time"
     yield "date", clock, *names, "value" + "".join(f" [{unit}]" for unit in units[:1])
-    for record in islice(records, top + 1, None):
-        cells = [*map(tidy, record), *[""] * len(headings)]
+    for cells in (record + [""] * len(headings) for record in records):
         date, values = cells[day] if isinstance(day, int) else day, cells[len(headings) :]
         if date[:1].isalnum() and (is_date(date) or is_count(date) or date[0].isdigit()):
             own = [cells[i] for i in labels]

@@ -1,10 +1,11 @@
 """The XML documents of the ENTSO-E Transparency Platform."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from xml.etree.ElementTree import Element
 
+from mpcd_adapters.tables.columns import Rows
 from mpcd_adapters.tables.formats.xml import text_of, whole_number
 from mpcd_models.errors import InputError
 
@@ -14,7 +15,7 @@ _EVERY_POINT = "A01"
 """The curve type that lists every position. In the others, a value holds until the next one."""
 
 
-def rows(root: Element, picked: bool, notes: list[str]) -> Iterator[Sequence[str]]:
+def rows(root: Element, picked: bool, notes: list[str]) -> Rows:
     """Unless the user has `picked` rows, only the main day-ahead auction's."""
     if not (found := root.findall("TimeSeries")):
         reason = " ".join(text_of(root, "Reason/text").split())[:200] or "it has no TimeSeries"

@@ -1,23 +1,26 @@
-"""Green Button's XML (NAESB ESPI): an Atom feed whose entries are tied together by their links."""
+"""Green Button, in which North American meters report: its XML (NAESB ESPI), an Atom feed whose
+entries are tied together by their links, and Southern California Edison's CSV."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from math import isnan, nan
 from statistics import median
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
+from mpcd_adapters.tables.columns import Row, Rows
 from mpcd_adapters.tables.formats.registers import Run, summed, the_meter
 from mpcd_adapters.tables.formats.xml import text_of, whole_number
 from mpcd_adapters.tables.hints import Hints
+from mpcd_adapters.tables.names import units_in
 from mpcd_adapters.tables.zones import fixed_zone, shown
 from mpcd_models.errors import InputError
 from mpcd_models.profile import HOUR_S
 
 _UNITS = {72: "kWh", 38: "kW"}
-"""By `uom`, which is Wh or W."""
+"""By the code `uom`, which stands for Wh or W."""
 _FLOWS = {0: "import", 1: "import", 4: "net", 19: "export"}
 _ELECTRICITY = 0, 1, 2
 """Values of `commodity`."""
@@ -27,9 +30,10 @@ _ONE_PHASE = 32, 33, 64, 65, 128, 129
 _ESTIMATED = {"7", "8", "9", "10", "12"}
 """Values of `quality`."""
 _LONGEST_S = 2 * HOUR_S
-"""Of a reading among hourly ones, as at a change of the clocks. A longer one hides the load."""
+"""The longest reading that is kept, as at a change of the clocks. A longer one hides the load."""
 _WITH_SUMMER_TIME = {-210: "St_Johns", -240: "Halifax", -300: "New_York", -360: "Chicago"}
 _WITH_SUMMER_TIME |= {-420: "Denver", -480: "Los_Angeles", -540: "Anchorage"}
+_EDISON = re.compile(r"(?i)energy\s+(consumption|delivered|received)\s+time period")
 
 
 class _Reading(NamedTuple):
@@ -47,7 +51,24 @@ class _Source(NamedTuple):
     runs: list[Run]
 
 
-def rows(root: Element, hints: Hints, notes: list[str]) -> Iterator[Sequence[str]]:
+def rewritten(head: list[Row], records: Iterable[Row]) -> Rows | None:
+    return _edisons(records) if any(_EDISON.fullmatch(row[0]) for row in head[:40]) else None
+
+
+def _edisons(records: Iterable[Row]) -> Rows:
+    """From a table for each day and direction."""
+    name = unit = ""
+    yield "start", "name", "value", "unit"
+    for record in records:
+        period, value, quality, *_ = *record, "", "", ""
+        if heading := _EDISON.fullmatch(period):
+            name = "export" if heading[1].lower() == "received" else "import"
+            unit = "".join(units_in(value))
+        elif name and period[:1].isdigit():
+            yield period, name, "" if quality.lower() == "missing" else value, unit
+
+
+def rows(root: Element, hints: Hints, notes: list[str]) -> Rows:
     for clock in root.findall(".//LocalTimeParameters")[:1]:
         minutes = whole_number(clock, "tzOffset") // 60
         place = whole_number(clock, "dstOffset", 0) and _WITH_SUMMER_TIME.get(minutes)

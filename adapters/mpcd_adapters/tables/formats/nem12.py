@@ -2,27 +2,24 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import partial
 from math import isnan, nan
 from typing import NamedTuple
 
-from mpcd_adapters.tables.columns import Row
+from mpcd_adapters.files import naming
+from mpcd_adapters.tables.columns import Row, Rows
 from mpcd_adapters.tables.formats.registers import Run, summed, the_meter
 from mpcd_adapters.tables.hints import Hints
-from mpcd_adapters.tables.names import tidy
 from mpcd_models.errors import InputError
-
-Rewriter = Callable[[Iterable[Row], list[str]], Iterator[Sequence[str]]]
 
 _NUMBER = re.compile(r"-?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d\d?)?", re.ASCII)
 _UNIT = re.compile(r"([km]?)(wh?|varh?|vah?)")
 _TO_KILO = {"": 1e-3, "k": 1.0, "m": 1e3}
 _SUMS = {"import": "E", "export": "B"}
-"""With the first letter of their channels' suffixes."""
+"""The series that are sums, with the first letter of their channels' suffixes."""
 _WESTERN_NMI = r"80(0[1-9]|1\d|20)\d{6}|WAAA\w{6}"
 
 
@@ -64,17 +61,19 @@ class _Day:
         ]
 
 
-def reader_for(head: list[Row], hints: Hints) -> Rewriter | None:
-    """Retailers often leave out the first record."""
+def rewritten(
+    head: list[Row], records: Iterable[Row], hints: Hints, notes: list[str]
+) -> Rows | None:
     first, second, *_ = [*(row for row in head if any(row)), [""], [""]]
     version = first[1].upper() if first[0] == "100" else ""
     if version == "NEM13":
         raise InputError("is NEM13, which has no intervals; ask the retailer for NEM12")
+    # Retailers often leave out the first record.
     fits = version == "NEM12" or (first[0], second[0]) == ("200", "300")
-    return partial(_rows, hints) if fits else None
+    return _rows(hints, records, notes) if fits else None
 
 
-def _rows(hints: Hints, records: Iterable[Row], notes: list[str]) -> Iterator[Sequence[str]]:
+def _rows(hints: Hints, records: Iterable[Row], notes: list[str]) -> Rows:
     if not (days := _days(records)):
         raise InputError("is NEM12 without a 300 record, so it has no values")
     nmi = the_meter(dict.fromkeys(day.channel.nmi for day in days), "NMI id", hints)
@@ -124,8 +123,8 @@ def _channels(days: list[_Day], notes: list[str]) -> dict[tuple[str, str], list[
 def _days(records: Iterable[Row]) -> list[_Day]:
     channel, days = None, list[_Day]()
     for row, cells in enumerate(records, 1):
-        kind, *fields = [*map(tidy, cells), *[""] * 9]
-        try:
+        kind, *fields = [*cells, *[""] * 9]
+        with naming(f"row {row}"):
             if kind == "200":
                 channel = _channel(fields)
             elif kind == "300" and channel:
@@ -136,8 +135,6 @@ def _days(records: Iterable[Row]) -> list[_Day]:
                 raise InputError(f"a {kind} record needs a {int(kind) - 100} record before it")
             elif kind not in ("100", "500", "900") and sum(map(bool, fields)) > 5:
                 raise InputError(f'"{kind[:20]}" is no kind of record in NEM12')
-        except InputError as error:
-            raise InputError(f"row {row}: {error}") from None
     return days
 
 

@@ -3,12 +3,12 @@ way to quarters and files of both kinds get joined."""
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from mpcd_adapters.tables.columns import Row
-from mpcd_adapters.tables.names import tidy
+from mpcd_adapters.tables.columns import Row, Rows
 from mpcd_models.errors import InputError
 
 TITLE = re.compile(r"(?i)omie|emitido|fecha emisi")
@@ -16,10 +16,10 @@ ZONE = ZoneInfo("Europe/Madrid")
 _LENGTHS = [timedelta(minutes=minutes) for minutes in (60, 30, 15)]
 
 
-def marginal_prices(records: Iterable[Row], notes: list[str]) -> Iterator[Sequence[str]]:
+def marginal_prices(records: Iterable[Row]) -> Rows:
     """The files `marginalpdbc` have a row for each period: year, month, day, period, prices."""
     days = defaultdict[datetime, list[tuple[int, Row]]](list)
-    for row in ([*map(tidy, record)] for record in records if any(record[4:6])):
+    for row in (record for record in records if any(record[4:6])):
         if not re.fullmatch(r"[1-9][0-9]{0,2}", row[3].lstrip("0")):
             raise InputError(f'has "{row[3]:.20}" for a period; it needs a number from 1')
         days[_midnight(*row[:3])].append((int(row[3]), row[4:6]))
@@ -29,11 +29,11 @@ def marginal_prices(records: Iterable[Row], notes: list[str]) -> Iterator[Sequen
         yield from ((starts[number - 1], *prices) for number, prices in periods)
 
 
-def day_tables(records: Iterable[Row], notes: list[str]) -> Iterator[Sequence[str]]:
+def day_tables(records: Iterable[Row]) -> Rows:
     """Each table has its day in the title, a row that numbers the periods, and one by series."""
     yield "start", "name", "value"
     midnight, starts = None, list[str]()
-    for name, *cells in ([*map(tidy, record)] for record in records if record):
+    for name, *cells in filter(None, records):
         days = [cell for cell in cells if re.fullmatch(r"\d\d?[-/.]\d\d?[-/.]\d{4}", cell)]
         if days:
             midnight, starts = _midnight(*re.split(r"\D", days[0])[::-1]), []
@@ -44,11 +44,9 @@ def day_tables(records: Iterable[Row], notes: list[str]) -> Iterator[Sequence[st
 
 
 def _midnight(year: str, month: str, day: str) -> datetime:
-    try:
+    with suppress(ValueError, OverflowError):
         if 1971 <= int(year) <= 2200:
             return datetime(int(year), int(month), int(day), tzinfo=ZONE)
-    except (ValueError, OverflowError):
-        pass
     raise InputError(f'has "{year:.9}-{month:.9}-{day:.9}" for a day; it needs a date')
 
 

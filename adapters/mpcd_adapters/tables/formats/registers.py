@@ -9,6 +9,7 @@ import numpy as np
 
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.names import folded
+from mpcd_adapters.tables.series import some
 from mpcd_models.errors import InputError
 from mpcd_models.profile import Floats
 
@@ -35,10 +36,8 @@ def the_meter(meters: Collection[str], heading: str, hints: Hints) -> str:
     wanted = {folded(condition.rpartition("=")[2]) for condition in hints.where or ()}
     first, *others = [meter for meter in meters if folded(meter) in wanted] or meters
     if others:
-        some = ", ".join([first, *others[:3]]) + ", ..." * (len(others) > 3)
-        raise InputError(
-            f'has {len(meters)} meters ({some}), so pick one with --where "{heading}={first}"'
-        )
+        mend = f'so pick one with --where "{heading}={first}"'
+        raise InputError(f"has {len(meters)} meters ({some([first, *others])}), {mend}")
     return first
 
 
