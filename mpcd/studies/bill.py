@@ -27,7 +27,7 @@ from mpcd_models.windows import BillingPeriod
 if TYPE_CHECKING:
     from mpcd.site.site import Site
 
-AS_THEY_STAND = Calendar(ZoneInfo("UTC"))
+UTC = ZoneInfo("UTC")
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class LoadBill:
 class _Terms:
     tariff: Tariff
     notes: tuple[str, ...]
-    calendar: Calendar = AS_THEY_STAND
+    calendar: Calendar | None = None
     month: BillingPeriod = MONTHLY
     power_factor: float | None = None
     currency: str = ""
@@ -89,33 +89,8 @@ def bill(
         one_period: Whether the whole load is one billing month, as between two meter readings.
     """
     file = source if isinstance(source, Path) else source.path
-    terms = _terms(source, tariff, timezone, power_factor)
-    zone = None if terms.calendar is AS_THEY_STAND else terms.calendar.zone
-    load = read_load(load_file, zone, hints, column)
-    if not zone and (zone := load.zone):
-        terms = replace(terms, calendar=Calendar(zone))
-    duration_s = int(load.power_kw.edges_s[-1])
-    kind = OneMonth if one_period else Span
-    span = kind(terms.calendar, load.start, duration_s, Basis.WHOLE)
-    months = invoice(terms.tariff, span, terms.month, load.power_kw, terms.power_factor or 1.0)
-    if terms.spot is not None:
-        for day, charge in _spot_charges(file, terms.spot, span, terms.month, load):
-            months[day] = [charge, *(c for c in months[day] if c.item != "energy at 0")]
-    for charge in minimum_charges(terms.tariff, span, terms.month, months):
-        months[charge.period].append(charge)
-    notes = [f"{file}: {note}" for note in terms.notes]
-    notes += [f"{load_file}: {note}" for note in (*load.notes, *_cautions(terms, span, load))]
-    times = terms.calendar.local(load.start, np.array([0, duration_s]))
-    start, end = times if zone else times.tz_localize(None)
-    return LoadBill(start, end, terms.currency, months, notes)
-
-
-def _terms(
-    source: "Path | Site", tariff: str | None, timezone: str | None, power_factor: float | None
-) -> _Terms:
     if power_factor is not None and not 0.3 <= power_factor <= 1:
         raise InputError("--power-factor must be from 0.3 to 1")
-    file = source if isinstance(source, Path) else source.path
     if file is not source or file.suffix.lower() == ".toml":
         terms = _of_site(source, tariff)
     elif tariff:
@@ -123,13 +98,29 @@ def _terms(
     else:
         sheet = read_sheet(file)
         terms = _Terms(sheet.tariff, sheet.notes)
-    if timezone:
-        zone = ZoneInfo(known_zone(timezone))
-        terms = replace(terms, calendar=replace(terms.calendar, zone=zone))
-    factor = power_factor or terms.power_factor
-    if factor is None and any(rate.kva for rate in terms.tariff.peak_rates):
+    own_zone = terms.calendar.zone if terms.calendar else None
+    zone = ZoneInfo(known_zone(timezone)) if timezone else own_zone
+    power_factor = power_factor or terms.power_factor
+    if power_factor is None and any(rate.kva for rate in terms.tariff.peak_rates):
         raise InputError(f"{file}: charges for kVA; give the --power-factor")
-    return replace(terms, power_factor=factor)
+    load = read_load(load_file, zone, hints, column)
+    # With no time zone from anywhere, the load's times are taken as they stand.
+    zone = zone or load.zone
+    calendar = replace(terms.calendar or Calendar(UTC), zone=zone or UTC)
+    duration_s = int(load.power_kw.edges_s[-1])
+    kind = OneMonth if one_period else Span
+    span = kind(calendar, load.start, duration_s, Basis.WHOLE)
+    months = invoice(terms.tariff, span, terms.month, load.power_kw, power_factor or 1.0)
+    if terms.spot is not None:
+        for day, charge in _spot_charges(file, terms.spot, span, terms.month, load):
+            months[day] = [charge, *(c for c in months[day] if c.item != "energy at 0")]
+    for charge in minimum_charges(terms.tariff, span, terms.month, months):
+        months[charge.period].append(charge)
+    notes = [f"{file}: {note}" for note in terms.notes]
+    notes += [f"{load_file}: {note}" for note in (*load.notes, *_cautions(terms, span, load))]
+    times = calendar.local(load.start, np.array([0, duration_s]))
+    start, end = times if zone else times.tz_localize(None)
+    return LoadBill(start, end, terms.currency, months, notes)
 
 
 def _of_site(given: "Path | Site", name: str | None) -> _Terms:

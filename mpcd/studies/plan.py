@@ -59,8 +59,11 @@ def plan(site: Site, options: Study, outputs: Outputs, progress: Progress = SILE
 
 
 def _planned(site: Site, options: Study, outputs: Outputs, progress: Progress) -> Comparison:
-    """`--time-limit` is for the whole command. The site's own is for the search alone, as in the
-    daemon, or a report would leave a small site's search no time."""
+    """Searches for a schedule, and shares out the time.
+
+    `--time-limit` is for the whole command. The site's own limit is for the search alone, as in the
+    daemon, since a report would otherwise leave a small site's search no time.
+    """
     problem, note, baseline = study_problem(site, options)
     if cells := site.override_rules(problem.start, 1).area_shares():
         problem, note, baseline = study_problem(site := site.in_service(cells), options)
@@ -116,9 +119,8 @@ def _check_exportable(site: Site, problem: Problem) -> None:
     same_demand = np.allclose(problem.demand_m3h.mean_over(model.edges_s), model.values)
     if not same_demand or not np.allclose(problem.initial_m3, site.network.initial_m3):
         mend = "plan the .inp file itself, or use --events"
-        raise InputError(
-            f"--export-inp: this plan has other demand or levels than the model; {mend}"
-        )
+        cause = "this plan has other demand or levels than the model"
+        raise InputError(f"--export-inp: {cause}; {mend}")
 
 
 def _what_if(site: Site, options: Study) -> Comparison:

@@ -93,9 +93,15 @@ def test_the_loop_saves_on_a_worn_plant_and_its_events_repeat_in_epanet(tmp_path
     assert result["baseline"]["cost_per_day"] == pytest.approx(epanet_cost(plant), abs=0.02)
 
 
-def test_the_controller_knows_nothing_of_the_plants_future(tmp_path):
+@pytest.fixture(scope="module")
+def as_modelled(tmp_path_factory):
+    """Ten hours on a plant that is just like the model."""
+    return replayed(*town(tmp_path_factory.mktemp("town"), plant=()), 10)
+
+
+def test_the_controller_knows_nothing_of_the_plants_future(tmp_path, as_modelled):
     burst = ("1.6 1.5 1.2 1.1 1.1", "2.6 2.5 2.2 1.1 1.1")
-    calm, burst = (replayed(*town(tmp_path, plant=edits), 9)[0] for edits in ((), (burst,)))
+    calm, burst = as_modelled[0], replayed(*town(tmp_path, plant=[burst]), 10)[0]
     before, after = (
         [e for e in r.outcome.schedule.events() if e[0] <= 7 * 3600] for r in (calm, burst)
     )
@@ -179,14 +185,13 @@ LINK gate CLOSED IF NODE well ABOVE 4
     assert {"C", "gate"} < refilled
 
 
-def test_a_tank_with_an_erratic_demand_gets_the_wider_margin(tmp_path):
+def test_a_tank_with_an_erratic_demand_gets_the_wider_margin(tmp_path, as_modelled):
     erratic = (
         ("heights 50 8 day", "heights 50 8 odd"),
         ("[PATTERNS]", "[PATTERNS]\nodd 0.3 1.5 0.6 1.4 0.2"),
     )
     margins = []
-    for edits in ((), erratic):
-        records = replayed(*town(tmp_path, plant=edits), 10)[1]
+    for _, records in (as_modelled, replayed(*town(tmp_path, plant=erratic), 10)):
         margins.append({r.name: r.fields["margin"] for r in records if r.kind == "planned_tank"})
     assert max(margins[0].values()) < 0.04
     assert margins[1]["hill"] > 3 * margins[0]["hill"]

@@ -13,7 +13,7 @@ def test_methods_are_ranked_by_the_cost_that_plan_gives(tmp_path):
     path = write_site(tmp_path, ("tanks.tower", 'tanks."<b>"'), ('to = "tower"', 'to = "<b>"'))
     demand = write_demand(tmp_path, daily_demand(24))
     demand.write_text(demand.read_text().replace("tower", "<b>"))
-    given = path, "--demand", demand, "--time-limit", 120, "--iterations", 1, "--hours", 12, "--json"
+    given = path, "--demand", demand, "--time-limit=120", "--iterations=1", "--hours=12", "--json"
     outputs = "--report", tmp_path / "r.html", "--csv", tmp_path / "r.csv"
     done = mpcd("compare", *given, "--method", "level,milp", *outputs)
     best, other = json.loads(done.stdout)["methods"]

@@ -27,7 +27,8 @@ START = datetime(2026, 1, 30, tzinfo=UTC)
 FIRSTS = [datetime(2025 + m // 12, m % 12 + 1, 1, tzinfo=UTC) for m in range(1, 25)]
 """From February 2025."""
 SHEET = 'price = 0.3\nperiods = [{ hours = "22:00-06:00", price = 0.1 }]', 'file = "rate.json"'
-CONTROL = "[control]", '[control]\nmode = "control"\nforecast = "ndf"\nsample = "5 min"\niterations = 1'
+KEYS = 'mode = "control"\nforecast = "ndf"\nsample = "5 min"\niterations = 1'
+CONTROL = "[control]", f"[control]\n{KEYS}"
 
 
 def ratcheted(folder, share, per_kw, months_kw=()):

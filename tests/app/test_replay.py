@@ -1,12 +1,9 @@
 """Replay of recorded operation, on synthetic records of a plant whose truth is known."""
 
 import json
-import os
 import signal
-import sys
 from datetime import timedelta
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,7 +18,7 @@ from mpcd.studies.replay.recorded import recorded_history
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.profile import Profile
 from networks import write_town
-from servers import MPCD, eventually, free_port, process
+from servers import MPCD, eventually, process
 from sites import MONDAY, SITE, daily_demand, site, write_demand, write_site
 
 START = MONDAY + timedelta(days=7)
@@ -67,7 +64,9 @@ def tabled(folder, every_s, pumps=1.0, metered=True, demand_m3h=None, days_befor
 
 def last_days_kwh(done):
     run = done.trajectory
-    return 24 * Profile(run.edges_s, run.power_kw).mean_over(run.edges_s[-1] - np.r_[86400, 0]).sum()
+    return (
+        24 * Profile(run.edges_s, run.power_kw).mean_over(run.edges_s[-1] - np.r_[86400, 0]).sum()
+    )
 
 
 def derived(path, file, start=START, hours=24):

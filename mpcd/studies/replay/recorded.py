@@ -75,7 +75,7 @@ def recorded_history(
             demand_m3h[steps, z] = np.nan
     taught = ~np.isnan(demand_m3h) & ~bursts
 
-    now = -first_s // step_s
+    now = -first_s // step_s  # the replay's first step, after those of the history
     level_m3 = runs.at(edges_s[now:-1], runs.volume_m3)
     coverage = Coverage(
         step_s,
@@ -84,6 +84,7 @@ def recorded_history(
         np.asarray(((plant.min_m3 <= level_m3) & (level_m3 <= plant.max_m3)).all(axis=1)),
     )
     if not (spans := coverage.stretches()):
+        # The two longest faults are the likely cause.
         faults = sorted(records.faults, key=lambda episode: episode.from_s - episode.until_s)
         causes = " ".join(repairs(site, faults[:2], [(origin_s, origin_s + span_s)]))
         share = f"has good records for {coverage.measured.mean():.0%} of the replay"
@@ -108,10 +109,8 @@ def recorded_history(
     for a, b in now + np.array(spans):
         recorded = rerun(site, runs, start, edges_s[a : b + 1], demand_m3h[a:b])
         stretches.append(replace(recorded, metered_kwh=_metered_kwh(site, telemetry, recorded)))
-    between = np.r_[0, np.ravel(spans), len(times) - now].reshape(-1, 2).tolist()
-    left_out = [
-        ExcludedPeriod(time(a), time(b), coverage.reason(a, b)) for a, b in between if a < b
-    ]
+    ends = np.r_[0, np.ravel(spans), len(times) - now].reshape(-1, 2).tolist()
+    left_out = [ExcludedPeriod(time(a), time(b), coverage.reason(a, b)) for a, b in ends if a < b]
     table = DemandTable(site, telemetry.origin, frame, suspect=untaught)
     return RecordedHistory(table, stretches, left_out, notes)
 

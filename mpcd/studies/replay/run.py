@@ -1,7 +1,7 @@
 """`mpcd replay`: the closed loop, what it is compared with, and the files that it writes."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 
 from mpcd.control.deadline import in_seconds
 from mpcd.control.worker import InProcess
@@ -40,11 +40,9 @@ def replayed(
     influx = None if outputs.influxdb is None else open_other_database(site, outputs.influxdb)
     replay = prepare(site, options)
     site, truths = replay.site, [truth for truth, _ in replay.truths()]
-    with ExitStack() as stack:
-        journal = stack.enter_context(closing(Journal()))
-        # A rule of the user's own may be defined where no other process can import it.
-        plans = None if site.own_rules else SavedPlans(site, truths[0])
-        worker = stack.enter_context(closing(plans or InProcess(site.control.method)))
+    # A rule of the user's own may be defined where no other process can import it.
+    plans = None if site.own_rules else SavedPlans(site, truths[0])
+    with closing(plans or InProcess(site.control.method)) as worker, closing(Journal()) as journal:
         if plans and plans.saved:
             progress.say(f"Resuming, with the {len(plans.saved)} plans made before.")
         with progress.cycles(site, sum(truth.duration_s for truth in truths)) as observer:
