@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from influxdb_client import Point
 
 from mpcd.control.demand.table import DemandTable
 from mpcd.readings import tank_fields
@@ -220,27 +219,23 @@ def test_own_records_from_influxdb_in_pages(tmp_path, influxd, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("keys", "point"),
+    ("keys", "line"),
     [
-        (
-            'measurement = "scada"\ntag = "tag"',
-            lambda name, v: Point("scada").tag("tag", name).field("value", v),
-        ),
-        ('measurement = "fields"', lambda name, v: Point("fields").field(name, v)),
-        ('field = "v"', lambda name, v: Point(name).field("v", v)),
+        ('measurement = "scada"\ntag = "tag"', "scada,tag={key} value={value}"),
+        ('measurement = "fields"', "fields {key}={value}"),
+        ('field = "v"', "{measurement} v={value}"),
     ],
 )
-def test_a_historian_in_influxdb_whose_names_stay_text(tmp_path, influxd, keys, point):
+def test_a_historian_in_influxdb_whose_names_stay_text(tmp_path, influxd, keys, line):
     influxd.query("CREATE DATABASE historian")
-    name = "a\\b' OR 'x' != '; \"--"
-    series = {name: [2.0, 3.0], "run1": [1.0, 0.0], "FT1": [33.0, 0.0]}
-    InfluxV1(influxd.url, "historian").write(
-        [
-            point(tag, v).time(MONDAY + timedelta(hours=h), "ms").to_line_protocol()
-            for tag, values in series.items()
-            for h, v in enumerate(values)
-        ]
-    )
+    name, lines = "a\\b' OR 'x' != '; \"--", []
+    for tag, values in {name: [2.0, 3.0], "run1": [1.0, 0.0], "FT1": [33.0, 0.0]}.items():
+        measurement = tag.replace(" ", r"\ ")
+        key = measurement.replace("=", r"\=")
+        for hour, value in enumerate(values):
+            point = line.format(measurement=measurement, key=key, value=value)
+            lines.append(f"{point} {int(MONDAY.timestamp() + 3600 * hour) * 1000}")
+    InfluxV1(influxd.url, "historian").write(lines)
     more = influx_keys(influxd.url, "unused") + MAP.replace('"LT1"', f"'''{name}'''")
     site = site_with(tmp_path, f'{more}[telemetry.influxdb]\ndatabase = "historian"\n{keys}')
     records = load_telemetry(site, "influxdb", Hints())
