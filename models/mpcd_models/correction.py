@@ -8,7 +8,7 @@ from mpcd_models.problem import Problem
 
 
 def scaled(plant: Plant, ratios: Callable[[Station, State], tuple[float, float]]) -> Plant:
-    """`ratios` gives those of a state's flow and power."""
+    """The plant with each state's flow and power multiplied by its two `ratios`."""
 
     def state(station: Station, own: State) -> State:
         flow, power = ratios(station, own)
@@ -22,7 +22,7 @@ def scaled(plant: Plant, ratios: Callable[[Station, State], tuple[float, float]]
 
 
 def with_power(problem: Problem, ratios: Mapping[str, float]) -> Problem:
-    """`ratios` are by station."""
+    """The problem with each station's power multiplied by its ratio."""
     if not ratios:
         return problem
     if problem.hydraulics:

@@ -31,9 +31,9 @@ class Ends(NamedTuple):
 
     drawn: list[int]
     filled: list[int]
-    """Its water goes on to the next of these when one is full."""
+    """The tanks that it fills. Its water goes on to the next of them when one is full."""
     spilling: list[int]
-    """Those that would overflow, and pass nothing on."""
+    """The filled tanks that would overflow, and so pass nothing on."""
 
 
 class Effects(ABC):
@@ -48,13 +48,13 @@ class Effects(ABC):
     signs: Floats
     """[station, tank]: 1 where it fills the tank, and -1 where it draws it down."""
     ends: list[Ends]
-    """By station."""
+    """The tanks at the two ends of each station."""
     feeders: list[list[str]]
     """By tank: the pumps and valves that fill it."""
     fastest_m3h: Floats
-    """[(into, out of), tank]: by pumps."""
+    """[(into, out of), tank]: the greatest flow that pumps can cause."""
     least_kw: Mapping[str, float]
-    """By pump, where no table gives its power."""
+    """The least power of each pump that has no table."""
     boosters: frozenset[int]
     """Stations that keep up a pressure which no reading shows."""
 
@@ -131,7 +131,7 @@ class ModelEffects(Effects):
         )
 
     def spare_m3h(self, k: int, now: Running, held: Mapping[str, float], filling: bool) -> float:
-        """Any one pump may be enough."""
+        """Infinite if any free pump could help, since a model's pump has no one capacity."""
         for pump, sign in zip(self._pumps, self.signs[:, k].tolist(), strict=True):
             runs = pump in now.pumps
             helps = runs != filling if sign > 0 else sign < 0 and runs and filling

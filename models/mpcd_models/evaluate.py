@@ -40,7 +40,12 @@ class Outcome:
 
 
 def evaluate(problem: Problem, schedule: Schedule) -> Outcome:
-    """Where the problem has an EPANET model, by one continuous run of it."""
+    """Simulate a schedule, and give its levels, its bill and the limits that it breaks.
+
+    Args:
+        problem: The plant, demand, prices and rules. An EPANET model is run once, without a break.
+        schedule: The settings of every pump and valve, from the problem's start.
+    """
     if problem.hydraulics:
         from mpcd_models.hydraulics.run import simulate  # sites without a model need no EPANET
 
@@ -58,7 +63,8 @@ def modelled(problem: Problem, schedule: Schedule) -> Trajectory:
 def judge(
     problem: Problem, schedule: Schedule, run: Trajectory, own_lost_m3: Floats | None = None
 ) -> Outcome:
-    """A caller that knows what a model's own controls would lose saves a run of them."""
+    """Bill and check a run. `own_lost_m3`, what a model's own controls lose, saves a run of
+    them."""
     counts = problem.started(run.running).sum(axis=0).tolist()
     starts = dict(zip(problem.plant.pumps, counts, strict=True))
     broken = tuple(violations(problem, schedule, run))
@@ -104,7 +110,7 @@ def refill_cost(problem: Problem, end_m3: Floats, reference: Outcome) -> float:
 
 
 def mean_cost_per_m3(problem: Problem, reference: Outcome) -> Floats:
-    """A zone's water carries its stations' bills and the value of the water that they drew."""
+    """By zone: the bills of its stations, and the value of the water that they drew, per m3."""
     plant, run = problem.plant, reference.trajectory
     pumped_m3 = run.hours @ run.flow_m3h
     kwh = run.hours @ run.power_kw

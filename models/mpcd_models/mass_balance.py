@@ -68,7 +68,7 @@ def simulate(problem: Problem, schedule: Schedule) -> Trajectory:
 
 
 def unbounded(problem: Problem, schedule: Schedule) -> Trajectory:
-    """With no floor: beside records, a volume below nothing shows how far a table is off."""
+    """Mass balance with no floor, so that a volume below 0 shows how far a table is off."""
     plant = problem.plant
     profiles = (schedule.settings, problem.demand_m3h, problem.prices, problem.area_shares)
     edges_s = np.unique(np.concatenate([problem.edges_s, *(p.edges_s for p in profiles if p)]))

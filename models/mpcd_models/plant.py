@@ -85,9 +85,9 @@ class Source:
     name: str
     max_flow_m3h: float = np.inf
     min_flow_m3h: float = 0.0
-    """This and the next are of the mean flow in a step."""
+    """The least mean flow in a step."""
     max_change_m3h: float = np.inf
-    """From one step to the next."""
+    """The greatest change in the mean flow from one step to the next."""
     cost_per_m3: float = 0.0
 
 
@@ -109,7 +109,7 @@ class DirectZone:
     name: str
     tank: str
     share: float
-    """Of the demand that is counted as the tank's."""
+    """This zone's share of the demand that is counted as the tank's."""
 
 
 @dataclass(frozen=True)
@@ -120,14 +120,14 @@ class State:
     flow_m3h: float
     power_kw: float
     speeds: frozenset[tuple[str, float]] = frozenset()
-    """Of the pumps that run below their full speed."""
+    """The speeds of the pumps that run below their full speed."""
 
     @cached_property
     def settings(self) -> dict[str, float]:
         return dict.fromkeys(self.pumps, 1.0) | dict(self.speeds)
 
     def speed_gap(self, settings: Mapping[str, float]) -> float:
-        """From its speeds to these. A pump that is off or left out counts as at full speed."""
+        """The largest difference from these speeds. A pump that is off counts as at full speed."""
         gaps = (abs((settings.get(pump) or 1.0) - own) for pump, own in self.settings.items())
         return max(gaps, default=0.0)
 
@@ -195,7 +195,7 @@ class Group:
         return np.array([[state.settings.get(p, 0.0) for p in self.pumps] for state in states])
 
     def states_with(self, held: Mapping[str, float]) -> list[State]:
-        """Those that leave held pumps as they are. If none does, the ones held on run alone."""
+        """The states that leave held pumps as they are. If none does, those held on run alone."""
         on = frozenset(pump for pump in self.pumps if held.get(pump))
         states = [state for state in self.states if state.pumps & held.keys() == on]
         if on and self.has_drives:
@@ -210,9 +210,9 @@ class Stage:
     """A step of a station's own level control, which follows the tank that the station feeds."""
 
     turns: tuple[State, ...]
-    """What runs, from one start to the next."""
+    """The states that take turns, from one start of the stage to the next."""
     levels_m3: tuple[float, float]
-    """It starts below the first and stops above the second."""
+    """The volume below which the stage starts, and that above which it stops."""
     periods: tuple[tuple[Window, tuple[float, float]], ...]
     """Other levels by time; the first window that applies counts."""
     calendar: Calendar
@@ -248,11 +248,11 @@ class Station:
 
     @cached_property
     def has_drives(self) -> bool:
-        """In its tables. On a model, see `min_speed`."""
+        """Whether its tables list several speeds. On a model, `min_speed` tells that."""
         return any(group.has_drives for group in self.groups)
 
     def state_of(self, running: Set[str], settings: Mapping[str, float] | None = None) -> State:
-        """All groups together. Its `pumps` leave out any that run in an unlisted combination."""
+        """The state of all groups together. Pumps in an unlisted combination are left out."""
         own = frozenset(running).intersection(self.pumps)
         if settings and self.has_drives:
             return _together([group.state_of(own, settings) for group in self.groups])
@@ -261,12 +261,12 @@ class Station:
         return self._met[own]
 
     def settings_for(self, running: Set[str], flow_m3h: float) -> dict[str, float]:
-        """Under flow control: those of the pumps' listed state that is nearest to this flow."""
+        """Under flow control, the settings of the running pumps' state nearest to this flow."""
         listed = self.groups[0].by_pumps.get(frozenset(running).intersection(self.pumps), [IDLE])
         return min(listed, key=lambda state: abs(state.flow_m3h - flow_m3h)).settings
 
     def at(self, settings: Mapping[str, float]) -> "Station":
-        """As if its drives stood still at the listed speeds that are nearest to these."""
+        """The station with its drives fixed at the listed speeds that are nearest to these."""
         if not self.has_drives:
             return self
         return replace(self, groups=tuple(group.at(settings) for group in self.groups))
@@ -345,7 +345,7 @@ class Plant:
 
     @cached_property
     def min_run_s(self) -> Ints:
-        """By pump, as is the next."""
+        """By pump, like `min_rest_s`."""
         return np.array([s.min_run_s for s in self.stations for _ in s.pumps], dtype=int)
 
     @cached_property
@@ -363,7 +363,7 @@ class Plant:
 
     @cached_property
     def empty_m3(self) -> Floats:
-        """On tables of states. A volume counted from some datum may have a minimum below 0."""
+        """Where a tank on tables is empty. A volume from some datum may have a minimum below 0."""
         return np.minimum(self.min_m3, 0)
 
     @cached_property
@@ -399,7 +399,8 @@ class Plant:
 
     @cached_property
     def into_direct(self) -> Floats:
-        """[station, direct zone], likewise."""
+        """[station, direct zone]: 1 for the zone that a station feeds, -1 for that it draws
+        from."""
         return self._into([zone.name for zone in self.direct_zones])
 
     def _into(self, names: Sequence[str]) -> Floats:
@@ -433,7 +434,7 @@ class Plant:
         return replace(self, stations=tuple(station.at(settings) for station in self.stations))
 
     def has_customers(self, demand: Floats) -> Bools:
-        """By tank, from the demand [time, zone]."""
+        """By tank: whether customers draw on it, from the demand [time, zone]."""
         drawn = self.zone_of_tanks @ demand.sum(axis=0) > 0
         return np.asarray(drawn & [not tank.feeds_only for tank in self.tanks])
 

@@ -34,10 +34,10 @@ class Rules:
     """Tanks may not touch their top."""
     even_wear: bool = False
     pump_max_starts: Mapping[str, int] = field(default_factory=dict, hash=False)
-    """For these pumps, in place of `max_starts`."""
+    """Pumps' own limits, which replace `max_starts`."""
 
     def max_starts_by_pump(self, plant: Plant) -> dict[str, int]:
-        """Of those that have a limit. Transfer valves have none but their own."""
+        """The limits of the pumps that have one. `max_starts` does not apply to transfer valves."""
         pumps = [pump for pump in plant.pumps if pump not in plant.transfer_valves]
         usual = {} if self.max_starts is None else dict.fromkeys(pumps, self.max_starts)
         return usual | dict(self.pump_max_starts)
@@ -96,11 +96,13 @@ class Cycle(NamedTuple):
 
     hours: float
     depth: float
-    """Of the band: how far the tank is drawn down in it."""
+    """How far the tank is drawn down in a cycle, as a share of its band."""
 
 
 @dataclass(frozen=True)
 class Problem:
+    """All that a planner needs to know. Seconds count from `start`."""
+
     plant: Plant
     start: datetime
     edges_s: Ints
@@ -123,9 +125,9 @@ class Problem:
     """The rest of the last plan, which a planner may start from."""
     holds: tuple[Hold, ...] = ()
     meters: tuple[Meter, ...] = ()
-    """Those that charge for more than `prices` says."""
+    """The meters that charge for more than `prices` says, such as for peaks."""
     site_rules: tuple[Rule, ...] = ()
-    """Such as reserves, power caps, abstraction licences and a user's own."""
+    """Further rules, such as reserves, power caps, abstraction licences and a user's own."""
     effort: Effort = Effort()
     fullest_s: int = 6 * HOUR_S
     """A second at which tanks with a least turnover should be high, and again every 24 h."""
@@ -164,7 +166,7 @@ class Problem:
 
     @property
     def counts_starts(self) -> bool:
-        """Whether they have a limit or a price."""
+        """Whether starts have a limit or a price."""
         return bool(np.isfinite(self.max_starts).any() or self.plant.start_costs.any())
 
     @property
@@ -214,7 +216,7 @@ class Problem:
         }
 
     def started(self, running: Bools) -> Bools:
-        """Both are [interval, pump]."""
+        """[interval, pump]: whether the pump starts there, from `running` in the same shape."""
         before = np.concatenate([running[-1:], running[:-1]])
         if self.past:
             before[0] = self.running_before

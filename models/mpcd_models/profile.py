@@ -23,13 +23,13 @@ class Profile:
 
     @classmethod
     def of_changes(cls, edges_s: Ints, values: Floats) -> "Profile":
-        """Only the edges at which something changes are kept."""
+        """A profile that keeps only the edges at which something changes."""
         rows = changed_rows(values)
         return cls(np.r_[edges_s[rows], edges_s[-1]], values[rows].astype(float))
 
     @classmethod
     def window(cls, from_s: int, until_s: int, inside: float, outside: float) -> "Profile":
-        """In one column, with no end."""
+        """One column that is `inside` between the two seconds, and `outside` at all other times."""
         edges_s = np.array([min(from_s, 0) - 1, from_s, until_s, until_s + 1])
         return cls(edges_s, np.c_[[outside, inside, outside]])
 
@@ -43,11 +43,11 @@ class Profile:
 
     def at(self, seconds: Ints | Floats | float) -> Floats:
         """The values in force; the first and last rows extend beyond the edges."""
-        row = np.searchsorted(self.edges_s, seconds, side="right") - 1
-        return np.asarray(self.values[np.clip(row, 0, len(self.values) - 1)])
+        inner_s = self.edges_s[1 : len(self.values)]
+        return np.asarray(self.values[inner_s.searchsorted(seconds, side="right")])
 
     def plus(self, other: "Profile", factor: float = 1.0) -> "Profile":
-        """Over this one's span."""
+        """The sum with `factor` times another profile, over this one's span."""
         edges_s = np.union1d(self.edges_s, other.edges_s.clip(*self.edges_s[[0, -1]]))
         return Profile(edges_s, self.at(edges_s[:-1]) + factor * other.at(edges_s[:-1]))
 

@@ -8,7 +8,7 @@ import numpy as np
 from mpcd_models.profile import HOUR_S, Floats, Ints
 
 LONGEST_HOLD_S = 2 * HOUR_S
-"""It bridges the hour that a table in local time often lacks when the clocks go back."""
+"""A value may hold so long, to bridge the hour that a table lacks when the clocks go back."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,8 @@ class Published:
 
     @classmethod
     def of_samples(cls, times_s: Ints, values: Floats) -> Self:
-        """Each holds until the next. Before a gap or the end, it lasts as the one before did."""
+        """Each value holds until the next. The last before a gap lasts as long as the one
+        before."""
         apart_s = np.diff(times_s, append=2**62)
         close = apart_s <= LONGEST_HOLD_S
         before_s = np.r_[HOUR_S, np.minimum(apart_s, HOUR_S)][:-1]

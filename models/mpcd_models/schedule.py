@@ -23,7 +23,7 @@ class Schedule:
     def from_switches(
         cls, links: Sequence[str], switches: Mapping[int, Mapping[str, float]], duration_s: int
     ) -> "Schedule":
-        """From new settings by second. A link is off until it is first named."""
+        """A schedule from the new settings at each second. A link is off until first named."""
         seconds = sorted({0, *(second for second in switches if second < duration_s)})
         current = dict.fromkeys(links, 0.0)
         rows = []
@@ -47,7 +47,7 @@ class Schedule:
         return Schedule(self.links, Profile(edges_s - second, self.settings.at(edges_s[:-1])))
 
     def extended(self, duration_s: int) -> "Schedule":
-        """With its last day again and again, or all of it if it is shorter."""
+        """The schedule made longer by repeating its last day, or all of it if it is shorter."""
         (edges_s, end_s), period_s = (
             (self.settings.edges_s, self.duration_s),
             min(self.duration_s, DAY_S),

@@ -23,17 +23,18 @@ LEAST_S = 2 * DAY_S
 WORKDAYS = frozenset(range(5))
 LAG_MIN = 5
 OFFERS, BLUR = 201, 0.015
-"""Levels that are tried, and the share of the band by which a record may miss one."""
+"""How many levels are tried, and the share of the band by which a record may miss one."""
 CHANGE_PRICE, AS_GOOD = 1.0, 0.25
-"""In switches, or hours without one, that contradict the levels."""
+"""The price of a change of level in the day, and the misfit that still counts as equally good. Both
+are in switches, or hours without one, that contradict the levels."""
 CHANGE_SHARE = 0.02
 """A change must also explain this share of what one level for all day leaves unexplained."""
 LOOSE = 0.15
 """A level that fits over this share of the band is only bounded by the records."""
 SAME_FLOW, LEAST_SHARE = 0.08, 0.01
-"""States within the first share of flow are one stage, if it ran for the second of the time."""
+"""States whose flows are within `SAME_FLOW` form a stage, if it ran `LEAST_SHARE` of the time."""
 LEAST_TURN = 0.15
-"""Of a stage's time, for a state to take turns in it."""
+"""A state takes turns in a stage if it ran for this share of the stage's time."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class _Rows:
     """[(at its end, a moment before), interval]. A pump shows its switch a little late."""
     workday: Bools
     hours: Floats
-    """Nothing where the interval tells nothing."""
+    """The length of each interval, or 0 where it tells nothing."""
     end_m3: Floats
     ahead_m3: Floats
     """Where the level would have ended without a switch."""
@@ -65,9 +66,10 @@ class _Rows:
 def learn_stages(
     plant: Plant, calendar: Calendar, seconds: Ints, volume_m3: Floats, settings: Floats
 ) -> dict[str, Learnt]:
-    """By station. `seconds` count from 1970, and the other two are [row, tank] and [row, pump].
+    """Learn each station's stages, leaving out those that feed no tank or have few records.
 
-    NaN is what is not known. A station is left out if it feeds no tank, or if little is known.
+    `seconds` count from 1970. `volume_m3` is [row, tank] and `settings` [row, pump], with NaN where
+    a value is not known.
     """
     spans_s, learnt = np.diff(seconds), {}
     bin_min = next((size for size in (10, 15, 30) if np.median(spans_s) <= 60 * size), 60)
@@ -173,7 +175,7 @@ def _learnt(rows: _Rows, turns: list[list[State]], numbers: Ints) -> Learnt:
 def _periods(
     pairs: Floats, usual: tuple[float, ...], bin_min: int
 ) -> Iterator[tuple[Window, tuple[float, float]]]:
-    """`pairs` are [(workdays, other days), bin, (start, stop)]."""
+    """The windows whose levels are not the usual, from `pairs[kind of day, bin, (start, stop)]`."""
     kinds = [EVERY_DAY] if (pairs[0] == pairs[1]).all() else [WORKDAYS, EVERY_DAY - WORKDAYS]
     for days, by_bin in zip(kinds, pairs.tolist(), strict=False):
         minute = 0
@@ -184,7 +186,7 @@ def _periods(
 
 
 def _misfits(rows: _Rows, stayed: Bools, switched: Bools, sign: int) -> Floats:
-    """[(workdays, other days), bin, offer]. `sign` is 1 for starts and -1 for stops."""
+    """[kind of day, bin, level]: the records against it. `sign` is 1 for starts, -1 for stops."""
     offers_m3 = rows.offers_m3
     beyond = sign * (offers_m3 - offers_m3[:, None]) / rows.blur_m3
     misfit = np.zeros((2, 24 * 60 // rows.bin_min, OFFERS))

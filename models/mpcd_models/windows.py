@@ -21,7 +21,7 @@ ALL_YEAR = (101, 1231)
 
 @dataclass(frozen=True)
 class Window:
-    """Hours may run over midnight, a season over New Year."""
+    """A recurring time. Its hours may run over midnight, and its season over New Year."""
 
     days: frozenset[int] = EVERY_DAY
     minutes: tuple[int, int] = ALL_DAY
@@ -81,11 +81,11 @@ def spans_s(edges_s: Ints, inside: Bools) -> list[tuple[int, int]]:
 class BillingPeriod:
     unit: Literal["day", "week", "month", "year"] = "month"
     first_day: int = 1
-    """Of the month, up to 28. A week begins on Monday, and a year on the first of a month."""
+    """The day on which a month begins, up to 28. A week begins on Monday."""
     first_month: int = 1
 
     def edges_s(self, calendar: Calendar, start: datetime, duration_s: int) -> Ints:
-        """Of every period that the span touches, so the first is 0 or less."""
+        """The edges of every period that the span touches, so the first is 0 or less."""
         rule, reach_days = _PERIODS[self.unit]
         today = pd.Timestamp(start.astimezone(calendar.zone).date())
         before, after = (
@@ -102,4 +102,4 @@ class BillingPeriod:
 
 
 _PERIODS = {"day": ("D", 2), "week": ("W-MON", 8), "month": ("MS", 62), "year": ("YS", 732)}
-"""How pandas names each, and how many days away its ends may lie."""
+"""For each unit: its name in pandas, and how many days away a period's ends may lie."""

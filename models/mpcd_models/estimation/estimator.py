@@ -19,7 +19,7 @@ NEW_NORMAL_S = DAY_S
 GLITCH_S = 300
 """The mass balance bridges a wrong level that is back within this time."""
 MODEL_SHARING = 0.03
-"""Of its band: the water that a model may put in the wrong zone in a step."""
+"""A model may put this share of a zone's band in the wrong zone in a step."""
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,9 @@ class Sample:
 @dataclass(frozen=True)
 class Estimate:
     tanks: dict[str, TankEstimate]
-    """Those that have ever had a level."""
+    """The tanks that have ever had a level."""
     settings: dict[str, float]
-    """Those that are known, or were lately."""
+    """The settings of the links whose statuses are known, or were lately."""
     flow_m3h: dict[str, float]
     delivering: frozenset[str]
     """The pumps that give water, by the best evidence so far."""
@@ -88,7 +88,7 @@ class Estimator:
         self._answer = flows.ModelAnswer()
 
     def accept_levels(self) -> None:
-        """Somebody has checked the levels that seemed offset."""
+        """Believe the levels that seemed offset, since somebody has checked them."""
         for name, tank in self._tanks.items():
             if any(sensor.fault in OFFSETS for sensor in tank.sensors.values()):
                 self._outflows[self._zone_of[name]].forget()
@@ -96,7 +96,7 @@ class Estimator:
                 sensor.accept()
 
     def recall(self, doubt: Doubt) -> None:
-        """A level that was disbelieved before a restart is no better for it."""
+        """Restore a doubt from before a restart, which has not made the level any better."""
         if doubt.subject in self._tanks:
             sensor = self._tanks[doubt.subject].sensor(doubt.instrument)
             sensor.blame(doubt.fault, doubt.since_s, doubt.offset_m3)
@@ -104,7 +104,11 @@ class Estimator:
     def take(
         self, sample: Sample, demands: Sequence[Demand], model: flows.Model | None = None
     ) -> Estimate:
-        """`demands` are by zone."""
+        """Judge one set of readings, and give the best estimate of the plant.
+
+        `demands` are what each zone is expected to draw. On a site with an EPANET model, `model`
+        tells each tank's net inflow while its level is in doubt.
+        """
         now_s, doubts = sample.now_s, list[Doubt]()
         hours = (now_s - self._before_s) / HOUR_S if self._before_s > -math.inf else 0.0
         for outflow, demand in zip(self._outflows, demands, strict=True):
@@ -127,14 +131,14 @@ class Estimator:
         return self._before
 
     def take_step(self, zone: int, until_s: float, hours: float, m3h: float, usual: Demand) -> None:
-        """On a model, a zone's outflow is known only for whole steps."""
+        """Watch a model's zone for a burst. Its outflow is known only for whole steps."""
         outflow, plant = self._outflows[zone], self._plant
         outflow.demand, outflow.moving = usual, True
         error_m3 = MODEL_SHARING * float(plant.band_m3 @ plant.zone_of_tanks[:, zone])
         outflow.watch(until_s, hours, max(m3h, 0) * hours, 0.0, error_m3)
 
     def _shown(self, sample: Sample, instrument: Instrument, name: str) -> float | Fault | None:
-        """None for an instrument that the plant does not have, or not just now."""
+        """An instrument's value or fault; None if the plant lacks it, or it has yet to settle."""
         values, key = sample.values.get(instrument), (instrument, name)
         if not values or name not in values:
             return Fault.MISSING if key in self._known and key not in sample.unsettled else None
@@ -156,7 +160,7 @@ class Estimator:
         return settings
 
     def _take_stations(self, sample: Sample, settings: dict[str, float]) -> None:
-        """Corrects `settings`."""
+        """Judge each station's statuses by its meters, and correct `settings` in place."""
         on, commanded = running(settings), running(sample.commanded)
         fine = not self._on_model and sample.now_s - self._before_s <= FINE_S
         for built, station in zip(self._plant.stations, self._stations, strict=True):

@@ -13,9 +13,9 @@ from mpcd_models.profile import HOUR_S
 METER_ERROR, TABLE_ERROR, MODEL_ERROR = 0.025, 0.15, 0.5
 """Shares by which a meter, a station's table of states, and a model's net flow may be out."""
 MODEL_NOISE = 0.1
-"""Of a tank's usual flow: a net flow that a model may show for a tank at rest."""
+"""A model may show this share of a tank's usual flow while the tank is at rest."""
 WANDER = 0.5
-"""Of a tank's usual flow: the standard deviation of its unforeseen change in an hour."""
+"""The standard deviation of a flow's unforeseen change in an hour, as a share of the usual."""
 MODEL_KEPT_S = 300, HOUR_S
 """A model is slow, so its answer is kept for half as long as it has been needed, within these."""
 
@@ -26,7 +26,7 @@ Model = Callable[[Mapping[str, float], Mapping[str, float]], Sequence[float] | N
 class TankFlows(NamedTuple):
     move: Move
     net_m3h: float | None
-    """Now; None where only the level can tell."""
+    """The present net inflow; None where only the level can tell."""
     timing_m3: float
     """How far the move may be out for not knowing just when a pump switched."""
     wander_m3h: float
@@ -36,11 +36,11 @@ class TankFlows(NamedTuple):
     supplied_m3: float | None = None
     """What pumps have put in, less what they have taken out, if that is known."""
     pumped_m3: float = 0.0
-    """The two added up."""
+    """What pumps have put in and what they have taken out, added up."""
 
 
 def fastest_m3h(plant: Plant, model_m3h: Sequence[float] | None) -> Iterator[tuple[float, float]]:
-    """By tank, rising and falling. A burst main takes several times what pumps can bring."""
+    """By tank, the fastest rise and fall. A burst takes several times what pumps can bring."""
     for k, tank in enumerate(plant.tanks):
         if model_m3h is not None:
             m3h = max(3 * model_m3h[k], tank.band_m3 / 2)
@@ -111,7 +111,7 @@ def by_model(
 
 
 class ModelAnswer:
-    """The last that a model has given."""
+    """A model's last answer, which is kept for a while because the model is slow."""
 
     def __init__(self) -> None:
         self._asked_s = -math.inf

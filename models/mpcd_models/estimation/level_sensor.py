@@ -32,7 +32,7 @@ class Move(NamedTuple):
 
     hours: float
     m3: float | None
-    """None where nothing tells."""
+    """The expected change of volume; None where nothing tells it."""
     error_m3: float
     noise_m3: float = 0.0
     """A move so small may be nothing but the error of the meters."""
@@ -56,7 +56,7 @@ class Standstill:
     moved_m3: float = 0.0
     risen_m3: float = 0.0
     fallen_m3: float = 0.0
-    """From its lowest and from its highest, by the least that it should have moved."""
+    """How far it should at least have risen from its lowest, and fallen from its highest."""
     range_m3: float = 0.0
     error_m3: float = 0.0
     beyond_m3: float = 0.0
@@ -75,7 +75,8 @@ class LevelSensor:
         """The last value that was a level at all."""
         self._shown_s = self._changed_s = -math.inf
         self._too_fast = {1: (0.0, 0.0), -1: (0.0, 0.0)}
-        """Up and down: by how much it has lately outrun the fastest flow, and the expected one."""
+        """For rises and for falls: how far the level has outrun the fastest and the expected
+        flow."""
         self._jumping = 0
         """The sign of a jump at the last sample. Damping spreads a jump over several samples."""
         self.still: Standstill | None = None
@@ -213,7 +214,7 @@ class LevelSensor:
             self.fault = None if back else self.fault
 
     def _learn_noise(self, shown_m3: float, now_s: float, move: Move) -> None:
-        """From second differences, which a steady error in the flows does not enter."""
+        """Learn the noise from second differences, which a steady error in flows does not enter."""
         if self.shown_m3 is None or now_s - self._shown_s > FINE_S:
             self._residual_m3 = None
             return

@@ -28,7 +28,7 @@ class PumpMeter:
         self._settings: Mapping[str, float] = {}
         self._ratio, self._samples = 1.0, 0
         self._usual = math.nan
-        """For a model's pump, which has no table."""
+        """The usual value for a model's pump, which has no table."""
         self.value: float | None = None
         self.fault: Fault | None = None
         self.fault_s, self._fault_value = 0.0, 0.0
@@ -72,7 +72,7 @@ class PumpMeter:
             self.fault, self.fault_s = fault, now_s
 
     def is_usual(self, on: Pumps) -> bool:
-        """So near that it can point to no other pumps."""
+        """Whether the value is so near to the usual one that it can point to no other pumps."""
         assert self.value is not None
         return abs(self.value - (usual := self.usual(on))) <= usual / 5
 

@@ -23,10 +23,10 @@ VERDICT_SIGMAS, SHIFT_SIGMAS = 10, 24
 """A change in flow shows once it has moved the level by so much noise: where a meter points to it,
 and where nothing does."""
 VERDICT_S, SHIFT_SPANS_S = 600, (900, HOUR_S)
-"""The least time for the first, and the least and most for the second."""
+"""The least time for a verdict on a meter, and the least and most to notice an unmetered shift."""
 BURST_SIGMAS = 16
 METER_SPANS_S = 1200, HOUR_S
-"""Over these an outflow meter is compared with the mass balance."""
+"""An outflow meter is compared with the mass balance over each of these spans."""
 
 
 class Demand(NamedTuple):
@@ -34,9 +34,9 @@ class Demand(NamedTuple):
 
     now_m3h: float
     mean_m3h: float
-    """Over a day."""
+    """The mean over a day."""
     cold: bool
-    """A guess, from which nothing can be called unusual."""
+    """Whether it is only a guess, beside which no flow can be called unusual."""
     doubt_m3h: float = 0.0
     """How much further it may be out, around a draw that an operator has announced."""
 
@@ -81,7 +81,7 @@ class _Cusum:
 
 
 class _ForecastError:
-    """Its mean size over an hour, as a share of the demand."""
+    """The mean size of the forecast's error over an hour, as a share of the demand."""
 
     def __init__(self) -> None:
         self.share, self._hours_seen = PRESUMED_ERROR, 4
@@ -99,7 +99,7 @@ class _ForecastError:
 
 
 class Outflow:
-    """Of one zone. It is the `Balance` of the stations that feed the zone."""
+    """The outflow of one zone, which is also the `Balance` of the stations that feed it."""
 
     def __init__(self, zone: str) -> None:
         self._zone, self._now_s = zone, -math.inf
@@ -129,7 +129,7 @@ class Outflow:
         return (abs(self.demand.now_m3h) + self.demand.mean_m3h) / 2
 
     def forget(self) -> None:
-        """The levels or flows that it has been given were wrong."""
+        """Drop the recent past, since its levels or flows have turned out to be wrong."""
         self._gone, self._metered = _Total(), _Total()
 
     def read_meter(self, now_s: float, hours: float, shown: float | Fault | None) -> None:
@@ -179,7 +179,7 @@ class Outflow:
     def watch(
         self, now_s: float, hours: float, gone_m3: float, inflow_m3: float, error_m3: float
     ) -> None:
-        """For bursts and for water from nowhere. `gone_m3` may be out by `error_m3`."""
+        """Watch for bursts and for water from nowhere. `gone_m3` may be out by `error_m3`."""
         usual_m3h, mean_m3h, cold, doubt_m3h = self.demand
         began_s = now_s - hours * HOUR_S
         self._burst = self._burst or _Cusum(began_s, LEAST_BURST_S)
@@ -201,7 +201,7 @@ class Outflow:
         self._burst = self._gain = None
 
     def _span_s(self, flow_m3h: float, sigmas: float) -> float:
-        """Until the level shows such a flow. It cannot while an announced draw may hide it."""
+        """The time that the level needs to show such a flow; infinite if a known draw hides it."""
         hidden_m3h = 2 * self.demand.doubt_m3h * (self.meter_m3h is None)
         return (
             sigmas * self.noise_m3 * HOUR_S / abs(flow_m3h)

@@ -12,7 +12,7 @@ from mpcd_models.plant import Tank
 from mpcd_models.profile import HOUR_S
 
 LEVELS_APART, FLOAT_APART = 0.04, 0.03
-"""Of the band: how far healthy instruments may disagree, for their mounting and hysteresis."""
+"""The share of the band by which healthy instruments may disagree, for mounting and hysteresis."""
 DISAGREE_S = 120
 """How long they must disagree, since one may be polled later than the other."""
 DRIFT_HOURS, LEAST_DRIFT = 12, 0.02
@@ -36,7 +36,7 @@ class TankEstimate(NamedTuple):
     measured_m3: float | None
     """What the believed sensors show; None if there is none."""
     blind_s: float
-    """For how long there has been none."""
+    """For how long no sensor has been believed."""
     still_since_s: float | None
     """Since when the level has stood still, if it should have moved."""
 
@@ -173,7 +173,7 @@ class TankEstimator:
     def _compare_with_floats(
         self, now_s: float, floats: Mapping[str, FloatSwitch]
     ) -> list[FloatSwitch]:
-        """Returns those that are believed."""
+        """Judge the levels by the float switches, and return the switches that are believed."""
         believed_floats = []
         for name, switch in floats.items():
             switched, self._wet[name] = self._wet.get(name, switch.wet) != switch.wet, switch.wet

@@ -8,7 +8,7 @@ from mpcd_models.profile import HOUR_S
 SAMPLES = 10
 """A rate is a mean over so many, since the time of each count is known only to a sample."""
 FIRST_INTERVAL_S = 1200
-"""Between two counts, until some have been seen."""
+"""The time that is presumed between two counts, until some have been seen."""
 
 
 class Totaliser:

@@ -13,7 +13,7 @@ class VolumeFilter:
 
     @property
     def error_m3(self) -> float:
-        """A standard deviation, as is the next."""
+        """The standard deviation of the volume."""
         return math.sqrt(max(self._vv, 0))
 
     @property

@@ -54,7 +54,7 @@ def check_suited(name: str, problem: "Problem") -> None:
 
 
 def planner(name: str) -> "Planner":
-    """Keep it from plan to plan: it remembers its Pyomo models, and what it has measured."""
+    """The planner of a method. Keep it between plans, since it remembers its Pyomo models."""
     from mpcd_models.hydraulics.problems import with_boosters_held
     from mpcd_models.planners.even_wear import evened
     from mpcd_models.planners.fallback import no_worse_than_level_control

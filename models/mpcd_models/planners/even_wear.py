@@ -17,11 +17,11 @@ from mpcd_models.schedule import Schedule, running
 DEARER = 0.001
 """In a model, twins differ a little by their pipes. A swap may cost this share more."""
 ROTATED_SHARES = (1.0, 0.4, 0.1)
-"""Of the horizon. The difference adds up, so where it breaks a limit a shorter part is tried."""
+"""Shares of the horizon in which twins are swapped. If that breaks a limit, the next is tried."""
 
 
 def evened(problem: Problem, schedule: Schedule) -> Schedule:
-    """As many of each set of twins run as before. A set stays as it is if a limit would suffer."""
+    """The schedule with twins swapped to even their hours, wherever no limit suffers by it."""
     plant, model, outcome = problem.plant, problem.hydraulics, evaluate(problem, schedule)
     for twins in _twins_in_model(plant, model.network) if model else _twins_in_tables(plant):
         twins = [pump for pump in twins if all(hold.link != pump for hold in problem.holds)]

@@ -13,11 +13,11 @@ from mpcd_models.stages import StageSwitches, stage_levels
 
 SCAN_S = 60
 LOOK_AHEAD = 240
-"""Scans whose volumes are worked out at once."""
+"""How many scans' volumes are worked out at once."""
 DEFAULT_TRIGGERS = (0.6, 0.95)
 LAST_ASSIST = 0.2
 SUCTION_STOP, SUCTION_RESUME = 0.1, 0.25
-"""All as fractions of a tank's band."""
+"""Shares of the band: where pumps stop drawing on a tank, and resume. Triggers are shares too."""
 
 
 class LevelControl:
@@ -112,13 +112,14 @@ class LevelControl:
 
 
 def triggers_m3(tank: Tank) -> tuple[float, float]:
-    """Where its duty pump starts and stops."""
+    """The volumes at which a tank's duty pump starts and stops."""
     start_m3, stop_m3 = (tank.min_m3 + fill * tank.band_m3 for fill in DEFAULT_TRIGGERS)
     return tank.triggers_m3 or (start_m3, stop_m3)
 
 
 def _steady_fills(tank: Tank, active: int, count: int) -> tuple[float, float]:
-    """Below the first, one more of the `count` stages starts. Above the second, one stops."""
+    """The fill below which one more of the `count` stages starts, and that above which one
+    stops."""
     start, stop = ((volume - tank.min_m3) / tank.band_m3 for volume in triggers_m3(tank))
     spacing = (start - min(LAST_ASSIST, start / 2)) / max(count - 1, 1)
     return (
@@ -128,7 +129,7 @@ def _steady_fills(tank: Tank, active: int, count: int) -> tuple[float, float]:
 
 
 def _feeding(plant: Plant, zone: str) -> list[Station]:
-    """Into the zone itself, or through a zone without storage from beyond it."""
+    """The stations that pump into a zone, directly or through a zone without storage."""
     places = [zone, *(direct.name for direct in plant.direct_zones if direct.tank == zone)]
     return [s for s in plant.stations if s.feeds in places and s.draws_from not in places]
 
@@ -167,7 +168,7 @@ def _kwh_per_m3(state: State) -> float:
 
 
 def plan(problem: Problem, deadline: Deadline | None = None) -> Plan:
-    """For mpcd to follow. It leaves out the stations' own stages, which may keep no limit."""
+    """Level control as a plan for mpcd. It leaves out learnt stages, which may keep no limit."""
     return Plan(_schedule(problem, None), "level")
 
 

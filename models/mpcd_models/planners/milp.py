@@ -17,6 +17,14 @@ def plan(
     memory: Memory | None = None,
     solve: linear.Solve = linear.solve,
 ) -> Plan:
+    """The cheapest schedule that keeps the problem's limits, as far as time allows.
+
+    Args:
+        problem: The plant, demand, prices and rules.
+        deadline: Tells the seconds that are left. Without any, the result is level control.
+        memory: What earlier plans for the same site have built, which saves time.
+        solve: The search over the linear plant. Some of the papers' methods give their own.
+    """
     memory = memory or Memory()
     if problem.hydraulics:
         from mpcd_models.planners import network  # sites without a model need no EPANET
@@ -30,8 +38,8 @@ def plan(
 def relaxed_cost(problem: Problem, deadline: Deadline) -> tuple[float, Floats] | None:
     """The cost and the end volumes of the best plan if pumps could run in part.
 
-    It follows a change in the problem smoothly, whereas whole runs and their peaks jump about. On a
-    model it holds near the run of `problem.previous`. None if time runs out.
+    This cost changes smoothly with the problem, whereas that of whole runs jumps about. On a model
+    it is valid near the run of `problem.previous`. Returns None if time runs out.
     """
     found: list[tuple[float, Floats]] = []
 

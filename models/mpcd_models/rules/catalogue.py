@@ -21,7 +21,7 @@ from mpcd_models.trajectory import Trajectory
 
 
 def limits_of(problem: Problem) -> list[MeasuredLimit]:
-    """Of its rules and charges. Starts and run times depend on how a planner groups the pumps."""
+    """The limits of all rules and charges, but for starts and run times, which planners add."""
     rules: list[Rule] = [tank_band, turnover, *problem.meters, source_flow, supply, flow_weight]
     return [limit for rule in (*rules, *problem.site_rules) for limit in rule.limits(problem)]
 

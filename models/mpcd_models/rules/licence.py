@@ -56,7 +56,7 @@ class Licence:
         return m3, self.recorded if self.recorded.since_s == since_s else Abstraction(since_s)
 
     def recording(self, start: datetime, source_m3h: Profile) -> "Licence":
-        """With these flows counted, which have a column for each source."""
+        """The licence with these flows counted as drawn. They have a column for each source."""
         start_s, duration_s = int(start.timestamp()), int(source_m3h.edges_s[-1])
         *_, (begin_s, _) = self._periods_s(start, duration_s)
         since_s, m3, recorded_s = self._account(begin_s, start_s + duration_s)[1]

@@ -25,7 +25,7 @@ UPPER, LOWER = 1, -1
 Series = Literal[
     "power_kw", "flow_m3h", "source_m3h", "inflow_m3h", "volume_m3", "running", "starts"
 ]
-"""The first two are by station, the next by source, then two by tank and two by pump."""
+"""Power and flow are by station, inflow and volume by tank, and running and starts by pump."""
 
 
 class Quantity(NamedTuple):
@@ -89,16 +89,17 @@ class Limit:
     """side * (quantity - bound) <= 0. A rule has a priority, and a charge a price for going on."""
 
     name: str
-    """Of its constraints, and the kind of its violation."""
+    """The name of its constraints, which is also the kind of its violation."""
     quantity: Quantity
     side: int = UPPER
     priority: Priority | None = None
     price: float = 0.0
     title: str = ""
-    """What a method that cannot plan for it calls it."""
+    """Its name in the message of a method that cannot plan for it."""
     subject: str = ""
     message: str = ""
-    """With {subject}, {value}, {bound}, {excess} and {hour}. One without only steers plans."""
+    """The violation's text, with {subject}, {value}, {bound}, {excess} and {hour}. A limit without
+    one only steers plans."""
     tolerance: float = TOLERANCE_M3
 
 
@@ -128,7 +129,7 @@ class MeasuredLimit(Limit, ABC):
         return self.price * float(self.excess(run).sum())
 
     def violation(self, run: Trajectory) -> tuple[float, Violation] | None:
-        """At its worst, with by how much."""
+        """The worst excess in a run and its violation, or None if the limit is kept."""
         values, bounds, seconds = self.measure(run)
         excesses = self.side * (values - bounds)
         if self.priority is None or excesses.max(initial=0) <= self.tolerance:
@@ -142,12 +143,12 @@ class MeasuredLimit(Limit, ABC):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RateLimit(MeasuredLimit):
-    """On a power or a flow, at every moment."""
+    """A limit on a power or a flow, at every moment."""
 
     bound: Profile
-    """Infinite while it does not hold."""
+    """The bound, which is infinite while the limit does not hold."""
     prices: Profile | None = None
-    """A charge's, for each unit over and each hour."""
+    """For a charge: the price of each unit over, for an hour."""
 
     @property
     def edges_s(self) -> Ints:
@@ -183,7 +184,7 @@ class RateLimit(MeasuredLimit):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SumLimit(MeasuredLimit):
-    """On offset + sum_e weights[row, e] Q(seconds[row, e]), where Q is the m3 or kWh so far."""
+    """A limit on offset + sum_e weights[row, e] Q(seconds[row, e]), for the m3 or kWh so far, Q."""
 
     seconds: Ints
     weights: Floats
@@ -233,10 +234,10 @@ class SumLimit(MeasuredLimit):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PeakLimit(SumLimit):
-    """Only the row that is furthest over is paid for. Each is the mean of an interval."""
+    """A peak charge. Each row is the mean of an interval, and only the highest is paid for."""
 
     share: float = 1.0
-    """Of the whole charge for a higher peak, `price` is this share."""
+    """`price` is this share of the whole charge for a higher peak."""
 
     def cost(self, run: Trajectory) -> float:
         return self.price * float(self.excess(run).max())
@@ -260,7 +261,7 @@ class PeakLimit(SumLimit):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VolumeLimit(MeasuredLimit):
-    """On one tank, from `from_s` to `until_s` inclusive. They may be equal."""
+    """A limit on one tank's volume, from `from_s` to `until_s` inclusive. They may be equal."""
 
     bound: float
     from_s: int
@@ -314,6 +315,6 @@ class VolumeLimit(MeasuredLimit):
 
 
 class Rule(Protocol):
-    """A module or an object."""
+    """A module or an object that gives limits for a problem."""
 
     def limits(self, problem: Problem) -> Iterable[MeasuredLimit]: ...

@@ -20,7 +20,7 @@ TOLERANCE_M3, TOLERANCE_SHARE = 0.1, 0.005
 
 
 def excess_m3(run: Trajectory, own_m3: Floats) -> Floats:
-    """By kind."""
+    """The m3 withheld and spilt beyond what the own controls lose."""
     return np.maximum(run.lost_m3 - (1 + TOLERANCE_SHARE) * own_m3 - TOLERANCE_M3, 0)
 
 

@@ -21,7 +21,7 @@ class Priority(IntEnum):
     """The even use of an allowance that outlasts the plan."""
 
     def weight(self, ratio: float) -> float:
-        """Of a penalty, where each priority weighs `ratio` times the one below."""
+        """The weight of a penalty, where each priority weighs `ratio` times the one below."""
         return float(ratio**self.value)
 
 

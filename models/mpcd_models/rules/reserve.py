@@ -15,7 +15,7 @@ MESSAGE = "tank {subject} holds {value:.1f} m3 at hour {hour:.4g}, %s {bound:.1f
 
 @dataclass(frozen=True)
 class TankLimit:
-    """Narrower than the tank's band, from `from_s` to `until_s` inclusive. They may be equal."""
+    """Limits inside a tank's band, from `from_s` to `until_s` inclusive. They may be equal."""
 
     tank: int
     from_s: int

@@ -34,7 +34,7 @@ def switch_edges(problem: Problem, p: int, on: Bools) -> Ints:
 
 
 def runs_and_rests(problem: Problem, p: int, edges_s: Ints, on: Bools) -> Iterator[RunOrRest]:
-    """Those that the schedule both begins and ends."""
+    """The runs and rests of pump `p` that the schedule both begins and ends."""
     edges = switch_edges(problem, p, on).tolist()
     for first, last in zip(edges, edges[1:] + ([] if problem.past else edges[:1]), strict=False):
         length_s = int((edges_s[last] - edges_s[first]) % edges_s[-1])

@@ -19,14 +19,14 @@ from mpcd_models.storage import Storage
 
 NAME = "supply_reserve"
 WORKING_ROOM = 0.15
-"""Of the band: what stays free between the reserve and the upper margin, for pumps to cycle in."""
+"""The share of the band that stays free above the reserve, for pumps to cycle in."""
 STEADY_STEP = 0.02
-"""Of the band: a reserve that the PLC keeps is rounded up to a multiple of this."""
+"""A reserve that the PLC keeps is rounded up to a multiple of this share of the band."""
 
 
 @dataclass(frozen=True, eq=False)
 class SupplyReserve:
-    """Each field but the first is by tank."""
+    """The water that tanks keep against a loss of inflow. Each field but `storage` is by tank."""
 
     storage: Storage
     lasting_s: Floats
@@ -34,7 +34,7 @@ class SupplyReserve:
     """Where today's control starts its duty pump. The hours ask for no more than that."""
     fire_m3: Floats
     suction_m3: Floats
-    """Kept in any case. Below it, a hand-back would stop the pumps that draw from the tank."""
+    """What is kept in any case, since below it the PLC would stop the pumps that draw on it."""
     steady: Bools
     """Whether the PLC keeps it by start levels, which must do for any hour if mpcd dies."""
 

@@ -21,7 +21,7 @@ EVERY = slice(None)
 
 
 class StartLimit:
-    """Of all pumps. The `seconds` of its methods are those at which each interval begins."""
+    """All pumps' limits on starts. Its methods take the `seconds` at which intervals begin."""
 
     def __init__(self, problem: Problem) -> None:
         most, past = problem.max_starts, problem.past

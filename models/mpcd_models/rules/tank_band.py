@@ -45,7 +45,7 @@ def bounds_m3(problem: Problem) -> Floats:
 
 
 def within(problem: Problem, bounds: Floats) -> Iterator[VolumeLimit]:
-    """From `bounds_m3`, or from narrower ones."""
+    """The limits that keep tanks within `bounds`, which are those of `bounds_m3` or narrower."""
     for (name, (side, priority, _)), own_m3 in zip(KINDS.items(), bounds, strict=True):
         for k in np.flatnonzero(np.isfinite(own_m3)).tolist():
             yield VolumeLimit(

@@ -19,14 +19,14 @@ from mpcd_models.rules.tank_band import with_margin
 from mpcd_models.trajectory import Trajectory
 
 FILL_H = 8
-"""From the low target to the high. A stagnant tank is slow to fall, so that gets longer."""
+"""The hours from the low target to the high. A stagnant tank needs the rest to fall."""
 TOLERANCE = 0.0005
 SPARE = 0.005
 """Added to the turnover, and kept from the tank's ends as a share of its band."""
 
 
 def daily_turnover(problem: Problem, run: Trajectory, k: int) -> Floats:
-    """For each whole 24 h from second 0."""
+    """Tank k's turnover in each whole 24 h from second 0."""
     shares = []
     for end_s in range(DAY_S, _cycling_until_s(problem, k) + 1, DAY_S):
         seconds = run.edges_s.clip(end_s - DAY_S, end_s)

@@ -28,7 +28,7 @@ STRAY = 0.25
 
 
 def calibrated(logged: Logged, journal: Journal, first: datetime) -> Calibration:
-    """A model's pumps are as the daemon has fitted them. The journal begins at `first`."""
+    """The measured ratios of flow and power to the site's. The journal begins at `first`."""
     site, stations = logged.site, logged.site.plant.stations
 
     def fitted(kind: str, key: str, before: dict[str, float]) -> dict[str, Ratios]:
@@ -79,7 +79,7 @@ def _drifted(then: ByState, now: ByState) -> ByState:
 def _by_state(
     logged: Logged, station: Station, samples: Samples, column: int, quantity: int
 ) -> Iterator[tuple[frozenset[str], Ratio]]:
-    """The error is the scatter from day to day, since the baseline would have met other days."""
+    """Each state's ratio. Its error is the scatter by day, as the baseline meets other days."""
     plant = logged.site.plant
     if not len(samples.seconds):
         return

@@ -32,7 +32,7 @@ class PumpHealth:
     first_kwh_per_m3: float
     change: float
     error: float
-    """Both are shares of the first."""
+    """The change in kWh per m3 and its error are shares of `first_kwh_per_m3`."""
     power_measured: bool
 
     @property
@@ -41,7 +41,7 @@ class PumpHealth:
 
 
 def pump_health(site: Site, first: datetime, end: datetime) -> Iterator[PumpHealth]:
-    """Of the pumps that have a flow meter, and have run enough in both periods to be told apart."""
+    """The health of each pump that has a flow meter, and ran enough in both periods."""
     if end - first < FIRST_WEEKS + LATELY:
         return
     periods = Logged(site, first, first + FIRST_WEEKS), Logged(site, end - LATELY, end)

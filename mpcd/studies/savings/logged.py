@@ -16,7 +16,7 @@ from mpcd_models.schedule import Schedule
 BRIDGED_S, BRIDGED_LEVEL_S = HOUR_S, 3 * HOUR_S
 """Across a longer gap in the statuses, or in a level, the period is cut."""
 FIRST_WEEKS = timedelta(weeks=3)
-"""Of a journal: what later months are held against."""
+"""Later months are compared with so much of the journal's beginning."""
 
 
 class Samples(NamedTuple):
@@ -44,7 +44,8 @@ class Logged:
 
     @cached_property
     def _levels(self) -> list[Samples]:
-        """As the whole tank would hold them. While a cell is out, only the fill tells that."""
+        """The volumes that whole tanks would hold. While a cell is out, only the fill tells
+        that."""
         levels, cells = [], self.site.override_rules(self.start, self.duration_s).area_shares()
         for tank in self.site.plant.tanks:
             key = "fill" if cells else "volume_m3"
@@ -90,7 +91,7 @@ class Logged:
         return known
 
     def steady(self, samples: Samples, pumps: tuple[str, ...]) -> Samples:
-        """Those for which none of these pumps has just started or stopped, or is about to."""
+        """The samples at which none of these pumps has just switched, or is about to."""
         columns = [self.site.plant.links.index(pump) for pump in pumps]
         switches_s = Profile(
             self.settings.edges_s, 1.0 * (self.settings.values[:, columns] > 0)

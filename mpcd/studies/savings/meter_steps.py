@@ -15,7 +15,7 @@ from mpcd_models.profile import Floats, changed_rows
 AROUND_S = 900
 """The meter is read for so long before and after a switch."""
 PRIOR_ERROR = 0.1
-"""Of the site's figures. A state counts as measured once its error is under a third of that."""
+"""The error presumed of the site's figures. A state counts as measured below a third of it."""
 
 
 def metered_states(logged: Logged) -> Iterator[tuple[str, frozenset[str], float, float]]:

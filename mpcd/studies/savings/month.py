@@ -31,7 +31,7 @@ MEAN_S = 300
 
 @dataclass(frozen=True)
 class Stretch:
-    """Without a gap, and with the pumps either mpcd's or the PLC's throughout."""
+    """A time without a gap, in which either mpcd or the PLC had the pumps throughout."""
 
     in_control: bool
     recorded: Recorded

@@ -39,11 +39,11 @@ from mpcd_models.profile import DAY_S, HOUR_S
 from mpcd_models.windows import BillingPeriod
 
 TELLING_S = 2 * DAY_S
-"""So long under the PLC shows how true the baseline is, and what mpcd would have saved."""
+"""The PLC must have had the pumps so long, to test the baseline and to say what was missed."""
 
 
 def statement(site: Site, month: str | None = None, progress: Progress = SILENT) -> Statement:
-    """`month` is like 2026-03; by default that of the journal's last reading."""
+    """What a `month`, such as 2026-03, has saved; by default that of the last reading."""
     if not site.journal_path.is_file():
         raise InputError(f"{site.journal_path}: no journal yet; `mpcd run` writes it")
     with closing(Journal(site.journal_path)) as journal:

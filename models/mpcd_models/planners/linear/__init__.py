@@ -37,7 +37,7 @@ class Solution(NamedTuple):
     """[slot, tank], at the slot's end."""
     label: str
     gap: float
-    """By how much its cost and penalties are above the bound, as a share of its cost."""
+    """How far the cost and penalties are above the bound, as a share of the cost."""
 
     @classmethod
     def of(cls, linear: LinearProblem, best: Rounded, label: str, bound: float) -> "Solution":
@@ -46,11 +46,11 @@ class Solution(NamedTuple):
 
 
 Solve = Callable[[LinearProblem, KeptModels, Deadline], Solution]
-"""The papers' methods have their own. Each raises `OutOfTime` if it has no plan by the deadline."""
+"""A search over a linear plant. It raises `OutOfTime` if it has no plan by the deadline."""
 
 
 def relaxed(linear: LinearProblem, models: KeptModels, deadline: Deadline) -> Relaxation:
-    """Raises `OutOfTime`."""
+    """Solve the LP, in which pumps may run in part. Raises `OutOfTime`."""
     edges, merged = step_edges(linear.plant, linear.horizon)
     if merged and not affordable(linear.plant, len(edges), deadline()):
         raise OutOfTime
@@ -66,8 +66,11 @@ def relaxed(linear: LinearProblem, models: KeptModels, deadline: Deadline) -> Re
 
 
 def solve(linear: LinearProblem, models: KeptModels, deadline: Deadline) -> Solution:
-    """A plan that is soon replaced, or that EPANET has yet to correct, is good enough if it keeps
-    the limits that the relaxation keeps. Any other must be near the optimum too."""
+    """Solve the LP, round it to whole runs, and give those to HiGHS if they are not good enough.
+
+    A plan that will soon be replaced, or that EPANET has yet to correct, is good enough if it keeps
+    the limits that the LP keeps. Any other plan must also be near the optimum.
+    """
     relaxation, problem = relaxed(linear, models, deadline), linear.horizon.problem
     best = rounded(linear, relaxation, deadline)
     if final := linear.plant.exact and not problem.effort.stop_early:

@@ -24,7 +24,7 @@ class _Tried(NamedTuple):
 
 
 def at_whole_peaks(linear: LinearProblem, edges: Ints, deadline: Deadline) -> Relaxation:
-    """Its bound is that before any peak is fixed. Raises `OutOfTime` if there is not even that."""
+    """The LP with its peaks fixed, and the bound from before that. Raises `OutOfTime`."""
     dive = _Dive(linear.with_room(linear.targets.room_m3), edges)
     if not (solved := dive.pyomo.solve(deadline)):
         raise OutOfTime
@@ -45,7 +45,8 @@ class _Dive:
         self.pyomo = Model(self.model.programme)
 
     def fix(self, p: int, free: Solved, deadline: Deadline) -> Solved:
-        """At the rung below its level, or the first above it that keeps the limits."""
+        """Fix peak `p` at the next whole power below its level, or else at the first safe one
+        above."""
         plant, horizon, *_ = self._linear
         peak, level = horizon.peaks[p], self.model.peaks[[p]]
         q = horizon.quantities.index(peak.quantity)

@@ -1,7 +1,7 @@
-"""A plan in which some groups have whole runs, and what it leaves for the next group to solve.
+"""A plan in which some groups have whole runs, and the task that it leaves for the next group.
 
-The groups that are still to come stand as they were. What they need of a tank is theirs at a low
-price, since they may yet make way. What earlier groups have taken is gone.
+Groups that are not yet rounded keep their shares from the LP. The next group may use water that
+they need, for a small penalty, since they can still adapt. Rounded groups no longer change.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,9 +19,9 @@ from mpcd_models.rules.limits import Limit
 from mpcd_models.rules.priorities import Priority
 
 AFFECTED = 0.5
-"""A group's search follows any other tank that it could move by this share of its band in a day."""
+"""A group's search tracks any other tank that it can move by this share of its band in a day."""
 FORBIDDEN = 1e5
-"""In refused switches: a state that a hold rules out."""
+"""The penalty for a state that a hold rules out, as a multiple of that for a refused switch."""
 
 
 class Draft:
@@ -147,7 +147,8 @@ class Draft:
         return not fills and k in self._tanks[other] and other < g
 
     def _surcharges(self, g: int) -> Iterator[Floats]:
-        """[slot, state], per hour."""
+        """[slot, state]: group g's penalties per hour, for holds, caps and leaving the running
+        plan."""
         (plant, horizon, penalties, _), group = self.linear, self._groups[g]
         yield penalties.move * horizon.soon[:, None] * (1 - group.running)
         yield FORBIDDEN * penalties.refused * ~group.allowed
@@ -176,7 +177,7 @@ class Draft:
 
 
 def _affected(group: Group, band_m3: Floats) -> list[int]:
-    """Its own tanks, and then the others that its search follows."""
+    """The tanks that a group fills, and then the others that its search must track."""
     moved_m3 = np.ptp(group.change[..., :COST], axis=1).mean(axis=0) * DAY_S / HOUR_S
     moved = np.flatnonzero(moved_m3 > AFFECTED * band_m3).tolist()
     return list(dict.fromkeys([*group.tanks, *moved]))

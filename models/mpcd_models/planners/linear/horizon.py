@@ -19,13 +19,15 @@ from mpcd_models.rules.priorities import Priority
 from mpcd_models.rules.run_times import locked_until_s
 
 SLOTS_S = (300, 5400), (900, 12 * HOUR_S), (1800, 24 * HOUR_S)
-"""A controller's pumps switch every so many seconds, until so far ahead; later, with the steps."""
+"""The daemon's slots: each pair is a length, and how far ahead it is used. Then come whole
+steps."""
 FINE_SLOT_S, MOST_FINE_SLOTS = 900, 5000
-"""A plan that is run to its end has slots of one length, up to an hour for so many times tanks."""
+"""An offline plan has slots of 15 min, which double, up to an hour, while slots times tanks exceed
+this count."""
 SOON_S = 8 * HOUR_S
-"""What lies beyond this will be planned many times again before it is run."""
+"""Hours beyond this are planned many times again before they are run, so they count for less."""
 SPARE = 0.02
-"""Of a tank's band: a level so near to a target or to the top may well miss it, or reach it."""
+"""A level within this share of the band of a target or of the top may well miss or reach it."""
 BAND, RULE, INNER_MARGIN, RESERVE, MARGIN = GRAVITIES = range(5)
 """How grave it is for a tank to pass a bound. A margin's outer half may be spent for money."""
 
@@ -108,7 +110,7 @@ def _changes_s(problem: Problem, limits: Sequence[MeasuredLimit]) -> Ints:
 
 
 def _edges_s(problem: Problem, changes_s: Ints) -> Ints:
-    """On the clock, so that the slots of one plan are among those of the next."""
+    """The slots' edges. They follow the clock, so that one plan's are among those of the next."""
     wanted_s, from_s, slots_s = [problem.edges_s, changes_s], 0, SLOTS_S * problem.effort.stop_early
     if not slots_s and (problem.hydraulics or problem.effort.fine):
         count = len(problem.plant.tanks) * problem.duration_s / FINE_SLOT_S

@@ -12,7 +12,7 @@ from mpcd_models.planners.linear.targets import LinearProblem
 from mpcd_models.problem import Deadline
 
 SOLVER_SHARE, CONTROLLER_SHARE = 0.9, 0.1
-"""The time left that HiGHS gets, since it seldom looks at the clock; and that for a controller."""
+"""The share of the time left that HiGHS gets, offline and in the daemon. It often overruns."""
 
 
 class IntegerModel:
@@ -22,7 +22,7 @@ class IntegerModel:
         self._in_state = self._model.add_whole_states()
         self._pyomo = Model(self._model.programme)
         self.solver, self.constant = self._pyomo.solver, self._model.constant
-        """The second is what the solver's objective leaves out."""
+        """`constant` is the part of the cost that the solver's objective leaves out."""
 
     @property
     def by_slot(self) -> list[list[Expression]]:
@@ -30,7 +30,8 @@ class IntegerModel:
         return [[self._pyomo.variables[i] for i in row] for row in np.hstack(self._in_state)]
 
     def result(self, relaxation: Relaxation) -> Rounded:
-        """Of the last solve. The relaxation shows which breaches are nobody's fault."""
+        """The solver's last schedule, scored. Breaches that the relaxation also has are no
+        fault."""
         values = self.solver.values(self._pyomo.variables)
         states = [values[own].argmax(axis=1) for own in self._in_state]
         volume_m3 = self._model.volume_m3(values)

@@ -29,34 +29,34 @@ from mpcd_models.rules.limits import Limit, PeakLimit, RateLimit, SumLimit
 from mpcd_models.rules.starts import StartLimit
 
 COLUMNS_A_SECOND = 5000
-"""States times steps that Pyomo builds and hands to HiGHS."""
+"""How many states times steps Pyomo builds and hands to HiGHS in a second."""
 SLOPES_WEIGH = 5
 """A state of a model's plant takes so many times longer to build and solve than a table's."""
 MOST_COLUMNS, LONGEST_STEPS = 15_000, 6
-"""States times steps that HiGHS solves in a few seconds; and the most steps merged to get there."""
+"""The states times steps that HiGHS solves in a few seconds, and the most steps merged into one."""
 
 
 class Form(Enum):
     GUIDE = auto()
-    """For the rounding."""
+    """The LP that guides the rounding."""
     WHOLE = auto()
-    """For the MILP."""
+    """The MILP, with one state in each slot."""
     BOUND = auto()
-    """It knows only each step's means, and so leaves out no schedule, however often it switches."""
+    """The LP of the steps' means, which bounds every schedule, however often that switches."""
 
 
 class Relaxation(NamedTuple):
     """The best plan if pumps could run in part."""
 
     bound: float
-    """Its cost and penalties."""
+    """The LP's cost and penalties."""
     cost: float
     breaks_limits: bool
     shares: list[Floats]
     """By group: [slot, state]"""
     volume_m3: Floats
     water_value: Floats
-    """Both [slot, tank], at the slot's end."""
+    """`volume_m3` and `water_value` are [slot, tank], at the slot's end."""
     peaks_kw: Floats
     """By peak, above what is free."""
     sum_prices: list[Floats]
@@ -65,7 +65,7 @@ class Relaxation(NamedTuple):
 
 class PlantModel:
     def __init__(self, linear: LinearProblem, edges: Ints, form: Form = Form.GUIDE) -> None:
-        """Its steps lie between these `edges` of the slots."""
+        """`edges` are the numbers of the slots at which the model's steps begin and end."""
         plant, horizon, self._penalties, targets = linear
         self._plant, self._horizon, self._form = plant, horizon, form
         self._edges, self._firsts = edges, edges[:-1]
@@ -97,11 +97,12 @@ class PlantModel:
         return excess
 
     def _total(self, rates: Floats) -> Floats:
-        """By step, of rates by slot."""
+        """The total in each step, from rates by slot."""
         return np.asarray(np.add.reduceat((rates.T * self._horizon.hours).T, self._firsts))
 
     def _mean(self, rates: Floats) -> Floats:
-        """Exactly the rate, where that is steady, so that the model can hold it as a constant."""
+        """The mean in each step. A steady rate comes out exactly, so that it can stay a
+        constant."""
         first = rates[self._firsts]
         return np.asarray(first + (self._total(rates - first[self._steps]).T / self._hours).T)
 
@@ -157,7 +158,8 @@ class PlantModel:
         return volume, np.transpose(rows)
 
     def _passed_on(self, group: Group, i: int) -> Term:
-        """In the steps that the running plan ends with a tank full, it passes water on."""
+        """The water that a full tank passes to others, in steps in which the running plan fills
+        it."""
         plant, k = self._plant, group.tanks[i]
         shut = self._total(np.einsum("js,jsf->jf", group.running, group.when_full[:, :, i]))
         turned_m3 = -shut[:, k].clip(max=0)
@@ -185,7 +187,8 @@ class PlantModel:
                     yield list(kind), counts, group, time
 
     def count_starts(self) -> "PlantModel":
-        """Of the pumps whose starts have a limit or a cost of their own."""
+        """Add the starts of the pumps that have a limit or a cost on them, and limits on
+        changes."""
         problem = self._horizon.problem
         for kind, counts, group, time in self._kinds():
             if np.isfinite(problem.max_starts[kind[0]]) or problem.plant.start_costs[kind[0]]:
@@ -209,16 +212,22 @@ class PlantModel:
                     (np.roll(shares, 1, 0) * later[:, None, None], np.roll(time, 1, 0)[:, None]),
                     least=-before * ~later[:, None],
                 )
-                so_far, zeros = programme.add("changes_so_far", 0 * self._hours), 0 * self._hours
-                added: list[Term] = [(1, so_far), (-1.0 * later, np.roll(so_far, 1)), (-1, rises)]
-                programme.require("changes_added", *added, least=zeros, most=0)
                 made_s = rate_changes.made_s(problem, station)
                 for window_s, most in station.change_limits:
-                    ago = np.searchsorted(seconds, seconds - window_s, "right") - 1
                     left = (most - (made_s > seconds[:, None] - window_s).sum(axis=1)).clip(0)
-                    made = (1, so_far), (-1.0 * (ago >= 0), so_far[ago])
-                    excess = self._excess(None, [self._penalties.refused])
-                    programme.require("max_changes", *made, (-1, excess), most=left)
+                    self._limit_in_any_window("max_changes", rises, window_s, left)
+
+    def _limit_in_any_window(self, name: str, counts: Ints, window_s: int, most: Floats) -> None:
+        """The sum of the variables `counts` over the window before each step is at most `most`."""
+        programme, seconds = self.programme, self._horizon.edges_s[self._firsts]
+        zeros, later = 0 * self._hours, seconds > 0
+        so_far = programme.add(f"{name}_so_far", zeros)
+        added: list[Term] = [(1, so_far), (-1.0 * later, np.roll(so_far, 1)), (-1, counts)]
+        programme.require(f"{name}_added", *added, least=zeros, most=0)
+        ago = np.searchsorted(seconds, seconds - window_s, "right") - 1
+        made = (1, so_far), (-1.0 * (ago >= 0), so_far[ago])
+        excess = self._excess(None, [self._penalties.refused])
+        programme.require(name, *made, (-1, excess), most=most)
 
     def _add_starts(
         self, kind: list[int], counts: Ints, group: Group, time: Ints
@@ -236,14 +245,8 @@ class PlantModel:
         programme.require("starts", *rise, least=-counts[group.before] * ~follows)
         if np.isfinite(problem.max_starts[kind[0]]):
             limit, seconds = StartLimit(problem), self._horizon.edges_s[self._firsts]
-            so_far = programme.add("starts_so_far", zeros)
-            added: list[Term] = [(1, so_far), (-1.0 * later, np.roll(so_far, 1)), (-1, starts)]
-            programme.require("starts_added", *added, least=zeros, most=0)
-            ago = np.searchsorted(seconds, seconds - limit.window_s, "right") - 1
-            made = (1, so_far), (-1.0 * (ago >= 0), so_far[ago])
-            excess = self._excess(None, [self._penalties.refused])
             most = limit.allowed(seconds, kind).sum(axis=1)
-            programme.require("max_starts", *made, (-1, excess), most=most)
+            self._limit_in_any_window("max_starts", starts, limit.window_s, most)
         return running, starts
 
     def add_whole_states(self) -> list[Ints]:

@@ -16,9 +16,9 @@ from mpcd_models.rules.priorities import Priority
 
 class Score(NamedTuple):
     cost: float
-    """Of energy, water and charges."""
+    """The money for energy, water and charges."""
     objective: float
-    """With all penalties."""
+    """The cost with all penalties."""
     at_fault: set[int]
     """The groups that have a part in a broken limit or rule, or that go deep into a margin."""
     breaks: bool
@@ -45,7 +45,7 @@ def score(
         at_fault |= {g} if breaches else set()
 
     def charge(limit: Limit, amount: float, breach: float) -> tuple[float, float]:
-        """As a cost and a penalty."""
+        """What going beyond a limit comes to, as a billed cost and as an unbilled penalty."""
         if limit.priority is None:
             return amount, 0.0
         breach *= limit.priority >= Priority.OPERATING_RULE

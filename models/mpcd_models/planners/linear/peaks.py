@@ -34,7 +34,7 @@ def _between(needs_kw: Floats, rungs_kw: Floats) -> Floats:
 
 
 class PeakSearch:
-    """All powers are those above what is free."""
+    """The search over one group's peak levels. Powers count from what is free of charge."""
 
     def __init__(self, draft: Draft, g: int, paid_kw: Floats, breadth: int) -> None:
         """`paid_kw` is by peak of the horizon: what earlier groups have raised it to."""
@@ -65,7 +65,7 @@ class PeakSearch:
             self._first_kw = np.array([need_kw[taken].max() for need_kw in self._needs_kw])
 
     def best(self, deadline: Deadline, seconds: float) -> tuple[Runs, Floats]:
-        """With the level of each of its `peaks`. Other rungs are tried for so many `seconds`."""
+        """The best runs and their peaks' levels. Other rungs are tried for so many `seconds`."""
         rungs, spared_s = self._rungs_above(self._first_kw), deadline() - seconds
         best = self._at(rungs, deadline)
         with suppress(OutOfTime):
@@ -82,8 +82,8 @@ class PeakSearch:
         return (r for r in self._moves(rungs) if self._at(r, deadline).objective < objective)
 
     def _moves(self, rungs: Rungs) -> Iterator[Rungs]:
-        """To the peaks of these runs or of the running plan, or one peak lower with or without
-        another higher. One goes higher by itself only to mend a breach."""
+        """The rungs to try next: the peaks of these runs or of the running plan, and one peak lower
+        with or without another higher. A peak is raised alone only to mend a breach."""
         if not self.peaks:
             return
         _, peaks_kw, runs = self._tried[rungs]

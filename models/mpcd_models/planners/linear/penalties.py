@@ -11,31 +11,32 @@ from mpcd_models.rules.limits import TOLERANCE_M3, Limit, RateLimit
 from mpcd_models.rules.priorities import Priority
 
 START = 0.0125
-"""One start more a day for every pump has to save this share of the bill."""
+"""To be worth it, one more start a day of every pump must save this share of the bill."""
 TIES = 0.001, 0.05
-"""The share of that which a start costs in a plan that is judged by its bill alone: on tables, and
-on a model, whose linear plant is too rough to tell smaller gains."""
+"""Offline, a start only breaks ties, and costs this share of its usual penalty. The second figure
+is for a model, whose linear plant is too rough to tell smaller gains."""
 MOVE = 0.2
-"""In starts, for an hour in which a group departs from the running plan. It keeps plans stable."""
+"""The penalty, in starts, for an hour in which a group departs from the running plan."""
 FULL_TANK = 8
-"""In starts: what it is worth to a controller to hold a tank's whole band through its horizon."""
+"""The daemon's credit, in starts, for keeping a tank full and not empty through the horizon."""
 LONGER_CYCLE = 1.4
-"""At one price, a tank's cycles are so many times as long as today's. That leaves starts over, for
-filling it before the price rises."""
+"""At one price, a tank's pumping cycles are this much longer than under today's control. The starts
+that this saves can fill the tank before the price rises."""
 BROKEN_RULE = 0.1
-"""In days' bills, beside the dearest peak charge: any breach of an operating rule."""
+"""The penalty for breaking an operating rule, in days' bills. The dearest peak charge is added."""
 REFUSED = 10
-"""In broken rules: a switch that the guard would not let pass, or an hour over a cap."""
+"""The penalty, in broken rules, for a switch that the guard would refuse or an hour over a cap."""
 MARGIN_H = 24
-"""What the guard would refuse also outweighs every margin for so many hours."""
+"""A switch that the guard would refuse costs more than using up every margin for so many hours."""
 RATIO = 2.0
-"""From the penalty of one priority to that of the next."""
+"""Each priority's penalty is this many times that of the next lower one."""
 SHORTEST_PEAK_H = 2
 """The hours of pumping that a higher peak is taken to allow, which gives its price for a m3."""
 HEDGE_H = 4
 """A m3 in the outer half of a margin costs as much as the dearest m3 after so many hours."""
 BAND_HOUR = 0.2
-"""In days' bills: the least that a margin costs, if a tank is a whole band past it for an hour."""
+"""The least penalty, in days' bills, for a tank that is a whole band past its margin for an
+hour."""
 LIMIT_OVER_MARGIN = 100.0
 """A tank's band, and any limit that outranks the margin, counts for so many times more."""
 
@@ -74,9 +75,9 @@ class Penalties:
         per_kwh = per_kw / SHORTEST_PEAK_H + max(charges, default=0.0)
         most_saved = self.dearest_m3 + per_kwh * kwh_per_m3 + plant.flow_weights.max()
         self._most_saved = strict * most_saved
-        """By breaking a limit by a m3."""
+        """The most money that breaking a limit by a m3 could save."""
         self.borrowed_m3h = (self.dearest_m3 if horizon.recedes else most_saved) / HEDGE_H
-        """For an hour: a m3 that a group yet to be planned has to make up, or to do without."""
+        """The penalty per m3 and hour for using water that a group not yet rounded needs."""
         least = BAND_HOUR * day_cost / plant.band_m3
         inner = strict * np.maximum(RATIO**2 * most_saved, least)
         outer = strict * np.maximum(self.dearest_m3 / HEDGE_H, least)
@@ -94,7 +95,7 @@ class Penalties:
         self.end_per_m3 = strict * RATIO * self.dearest_m3
 
     def of(self, limit: Limit) -> float:
-        """For a m3 or a kWh beyond it; a charge's own price."""
+        """The penalty for a m3 or a kWh beyond a rule's limit, or the price of a charge."""
         if limit.priority is None:
             return limit.price
         per_m3 = self._most_saved * RATIO ** (limit.priority - Priority.PACE + 1)
@@ -106,7 +107,7 @@ class Penalties:
         return float(per_m3 / (self._kwh_per_m3 or 1) if in_kw else per_m3)
 
     def per_hour(self, limit: RateLimit) -> Floats:
-        """By slot, for each unit over."""
+        """By slot: the penalty or price for each unit over the limit, for an hour."""
         edges_s, hours = self._horizon.edges_s, self._horizon.hours
         return self.of(limit) * (
             limit.prices.mean_over(edges_s)[:, 0] if limit.prices else np.ones_like(hours)

@@ -20,9 +20,9 @@ from mpcd_models.rules.limits import TOLERANCE_M3
 from mpcd_models.rules.run_times import locked_until_s
 
 COST, HEADROOM = -2, -1
-"""The last two rates. Before them comes each tank's inflow."""
+"""Where cost and headroom stand among the rates. Before them comes each tank's inflow."""
 AMPLE_HEADROOM = 5.0
-"""In metres of pressure: a plant with more to spare is taken to have so much."""
+"""Headroom, in metres of pressure, is capped at this, since more makes no difference."""
 MOST_STATES = 32
 """Pumps that fill the same tanks are planned as one group, up to so many states."""
 
@@ -32,7 +32,7 @@ class Group:
     """Pumps and valves that fill the same tanks, and whose runs are chosen together."""
 
     tanks: tuple[int, ...]
-    """None for pumps that only keep up a pressure."""
+    """The tanks that the group fills. It is empty for pumps that only keep up a pressure."""
     kinds: tuple[tuple[int, ...], ...]
     """Links that stand in for each other. Pumps have their places in `Plant.pumps`."""
     counts: Ints
@@ -49,15 +49,15 @@ class Group:
     """[slot, state, rate]"""
     per_m3: Floats
     when_full: Floats
-    """Both [slot, state, own tank, rate]. The second is the change as the tank shuts its inlet."""
+    """Both [slot, state, own tank, rate]: the change per m3 in the tank, and when it is full."""
     readings: Floats
-    """[slot, state, quantity of the horizon]: likewise a change from the base."""
+    """[slot, state, quantity of the horizon]: what the state adds to each limited quantity."""
     rates: tuple[tuple[Station, Ints], ...] = ()
     """For each of its stations with limits on changes: by state, a number for the rate."""
 
     @cached_property
     def moves(self) -> Bools:
-        """By quantity: whether its state tells on it."""
+        """By quantity of the horizon: whether the group's state changes it."""
         return np.asarray(np.ptp(self.readings, axis=1).max(axis=0) > TOLERANCE_M3)
 
 
@@ -74,11 +74,11 @@ class LinearPlant:
     full_m3: Floats
     """By tank: where it turns water away. It is infinite for a tank that would overflow."""
     fault_price: float = 0.0
-    """For an hour in which a metre of pressure is lacking."""
+    """The penalty for an hour in which a metre of pressure is lacking."""
     reading_error: float = 0.0
     """The share by which a power or a flow may be above what the plant says."""
     lateness: Floats | float = 0.5
-    """By slot: the flows in it are those of the levels at this share of it."""
+    """By slot: how far into it, as a share, the levels are taken that set its flows."""
     exact: bool = False
     """Whether the evaluator will find just what the plant says."""
 

@@ -19,9 +19,9 @@ from mpcd_models.problem import Deadline, OutOfTime
 from mpcd_models.profile import Bools, Floats, Ints
 
 MOST_REPAIRS = 2
-"""Groups at fault that get to choose first. Each repair takes about as long as the rounding."""
+"""How many groups at fault get to choose first. Each such repair takes as long as a rounding."""
 BREADTHS = 1, 4, 16
-"""Of the passes that improve a plan which is run to its end."""
+"""How many times more partial plans each pass that improves an offline plan follows."""
 
 
 class Rounded(NamedTuple):
@@ -41,7 +41,7 @@ def downstream_first(draws_from: Bools) -> Ints:
 
 
 def rounded(linear: LinearProblem, relaxation: Relaxation, deadline: Deadline) -> Rounded:
-    """Raises `OutOfTime` if not even the first pass ends."""
+    """Whole runs near the relaxation. Raises `OutOfTime` if not even the first pass ends."""
     groups, every = linear.plant.groups, range(len(linear.plant.groups))
     draft = Draft(linear, relaxation, relaxation.shares, relaxation.volume_m3)
     # A works that seldom changes its rate cannot follow the others, so they follow it.

@@ -15,12 +15,12 @@ from mpcd_models.rules import rate_changes
 from mpcd_models.rules.starts import StartLimit
 
 VALVE, NEW_STATE, NEW_SPEED, LAST_START = 0.5, 0.05, 0.5, 5.0
-"""In starts: to open a valve, any change of state, a change of speed alone, and a pump's last start
-in 24 h."""
+"""Penalties in starts: for opening a valve, any change of state, a change of speed alone, and a
+pump's last allowed start in 24 h."""
 
 
 class Switching:
-    """Its tables are [state before, state after], and most have a last axis for the timers."""
+    """The prices of a group's switches, in tables of [state before, state after, timer]."""
 
     def __init__(
         self, problem: Problem, penalties: Penalties, group: Group, paced: bool = False
@@ -82,7 +82,7 @@ class Switching:
         self._add_timers(np.tile(expiries_s, (len(spent), 1)), surcharge, spent, restart_s)
 
     def _add_timers(self, first_s: Floats, surcharge: Floats, shift: Ints, restart_s: Ints) -> None:
-        """At a switch they move up by `shift`, and those with a `restart_s` run for so long."""
+        """Add timers. A switch shifts them by `shift`, and restarts those with a `restart_s`."""
         own = np.minimum(np.arange(count := first_s.shape[1]) + shift[..., None], count - 1)
         self._source = np.dstack([self._source, self.first_timers_s.shape[1] + own])
         self._surcharge = np.dstack([self._surcharge, surcharge])
@@ -90,7 +90,7 @@ class Switching:
         self.first_timers_s = np.hstack([self.first_timers_s, first_s])
 
     def costs(self, states: Ints, timers_s: Floats, second: int) -> Floats:
-        """[plan, next state]"""
+        """[plan, next state]: the penalty for each switch that each partial plan could make now."""
         if not timers_s.size:
             return self._price[states]
         running = (timers_s > second).astype(float)[..., None]
@@ -113,7 +113,7 @@ class Switching:
         return float(costs), float(breaches)
 
     def timers_after(self, before: Ints, after: Ints, timers_s: Floats, second: int) -> Floats:
-        """Changes `timers_s` in place."""
+        """The timers after each partial plan's switch. `timers_s` is changed in place."""
         if not timers_s.size:
             return timers_s
         rows = np.flatnonzero(before != after)

@@ -15,21 +15,21 @@ from mpcd_models.planners.linear.plant import COST, LinearPlant
 from mpcd_models.profile import Floats
 
 WIDENING = 1.0
-"""In margins: what is added far ahead, where the forecast's errors have built up."""
+"""Far ahead, where forecast errors have built up, the lower margin grows by this share."""
 LASTING_ERROR = 0.15
 """The share of demand, beyond the forecast, that a tank and its pumps must outlast."""
 
 ROOM = 0.5
-"""In slots of a tank's largest pump: what is left for its whole runs while it has none."""
+"""Until a tank's pumps are rounded, room is kept for this share of a slot of its largest one."""
 NEEDED, WANTED = range(2)
-"""Of the end targets. Only the first is worth a higher peak."""
+"""The two end targets. Only the one that is needed is worth a higher peak."""
 
 
 class Targets:
     def __init__(self, plant: LinearPlant, horizon: Horizon, penalties: Penalties) -> None:
         problem = horizon.problem
         self.bounds_m3 = bounds_m3 = horizon.bounds_m3.copy()
-        """As the horizon's."""
+        """The horizon's bounds on volumes, widened for lasting errors."""
         self.ends_m3 = np.array([horizon.end_m3] * 2)
         self.end_prices = np.full(self.ends_m3.shape, penalties.end_per_m3)
         """Both [(needed, wanted), tank]"""
@@ -69,7 +69,7 @@ class LinearProblem(NamedTuple):
         return 2 * self.targets.room_m3, worth
 
     def with_room(self, room_m3: Floats | float) -> "LinearProblem":
-        """With each tank's limits and end targets so much further in."""
+        """The same problem, with each tank's limits and end targets `room_m3` tighter."""
         roomy = copy(self.targets)
         roomy.bounds_m3, roomy.ends_m3 = roomy.bounds_m3 - room_m3, roomy.ends_m3 + room_m3
         return self._replace(targets=roomy)

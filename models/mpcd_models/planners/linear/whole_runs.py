@@ -20,13 +20,13 @@ from mpcd_models.rules.limits import TOLERANCE_M3
 CELLS = 1, 40, 20, 10, 5
 """Parts into which each tank's volumes are divided, by the number of tanks that a group fills."""
 MOST_PLANS = 300, 100
-"""Partial plans that are followed: at first, and after a day in a plan that will be made again."""
+"""How many partial plans are kept: at first, and after a day if the plan will be made again."""
 MOST_CELLS = 32749
-"""A prime. With many tanks, some cells that are far apart count as one."""
+"""Cells are numbered modulo this prime, so with many tanks some distant cells count as one."""
 OUT_OF_REACH = 1000
-"""In bands: no plan takes a tank so far."""
+"""Penalty curves end so many bands away, which no plan reaches."""
 HEADROOM_KEPT, NEAR_LIMIT = 0.4, 1.0
-"""In metres of pressure: what a controller keeps in hand, and below which it is followed."""
+"""Metres of pressure: the headroom that the daemon keeps, and that below which it is tracked."""
 
 
 class Sums(NamedTuple):
@@ -37,12 +37,12 @@ class Sums(NamedTuple):
     room: Floats
     """What the other groups leave."""
     value: Floats
-    """Of a unit that is left."""
+    """What a unit of that room is worth to the other groups."""
     quantity: Ints
     price: Floats
-    """For each unit over."""
+    """The penalty for each unit over."""
     breach: Floats
-    """For being over at all."""
+    """The penalty for being over at all."""
 
     @classmethod
     def none(cls, slots: int) -> "Sums":
@@ -82,7 +82,7 @@ class Runs(NamedTuple):
     volume_m3: Floats
     """[slot, tank of the task], at the slot's end."""
     cost: float
-    """With all penalties."""
+    """The cost with all penalties."""
 
 
 class WholeRuns:
@@ -118,7 +118,7 @@ class WholeRuns:
         """Both [slot, row of the sums]"""
 
     def search(self, surcharge: Floats, deadline: Deadline) -> Runs:
-        """`surcharge[slot, state]` is added to the task's costs. Raises `OutOfTime`."""
+        """The cheapest runs, with `surcharge[slot, state]` added to costs. Raises `OutOfTime`."""
         task, switching = self._task, self._switching
         repeats, trail = not self._horizon.problem.past, []
         firsts = states = np.arange(surcharge.shape[1]) if repeats else np.r_[task.group.before]
@@ -173,7 +173,7 @@ class WholeRuns:
         return np.asarray(np.minimum(viable_m3, task.bounds_m3[:, 1, :, 0].min(axis=1)))
 
     def breaks(self, runs: Runs) -> bool:
-        """Whether they switch against a rule, or take a tank further than its outer margin."""
+        """Whether these runs switch against a rule, or take a tank beyond its outer margin."""
         bounds_m3 = self._task.bounds_m3[:, :, :MARGIN]
         further = (
             outside_m3(bounds_m3, runs.volume_m3)
@@ -187,7 +187,7 @@ class WholeRuns:
         )
 
     def hedging(self, runs: Runs) -> float:
-        """Their penalties for the outer margins, and for ending lower than is wanted."""
+        """The runs' penalties for the outer margins, and for ending lower than is wanted."""
         task, short_m3 = self._task, (self._task.ends_m3[WANTED] - runs.volume_m3[-1]).clip(0)
         outside_m3h = self._horizon.hours @ outside_m3(task.bounds_m3, runs.volume_m3)[:, MARGIN]
         hedge = outside_m3h @ task.per_m3h[MARGIN] + short_m3 @ task.end_prices[WANTED]
@@ -227,7 +227,7 @@ class WholeRuns:
         return np.asarray(used @ value - (room @ value)[:, None])
 
     def _survivors(self, j: int, ends_m3: Floats, costs: Floats, history: Ints) -> Ints:
-        """Indexes into the flattened costs. Plans whose `history` differs are never alike."""
+        """The partial plans to keep, as flat indexes. Those of unlike `history` never compete."""
         plans, states = costs.shape
         ends_m3 = ends_m3.reshape(len(ends_m3), plans * states)
         score = costs.ravel() - self._task.water_value[j] @ ends_m3
@@ -257,9 +257,8 @@ class WholeRuns:
         cell, so the plans that draw a tank down would otherwise die out, slot by slot.
         """
         for own in places * across:
-            kinds = kinds * (across + self._exact) + (np.ceil(own) if self._exact else own).astype(
-                int
-            )
+            cell = np.ceil(own) if self._exact else own
+            kinds = kinds * (across + self._exact) + cell.astype(int)
         return kinds % MOST_CELLS
 
 

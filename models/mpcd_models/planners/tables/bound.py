@@ -19,7 +19,7 @@ STEERING = "margin", security.NAME, "turnover", "flow_weight", "ratchet"
 
 
 def bound(problem: Problem, deadline: Deadline) -> float | None:
-    """None where it is not proved: on a model, with a rebate or other load, or without time."""
+    """The bound, or None on a model, with a rebate or other load, or without enough time."""
     prices = [
         price
         for meter in problem.meters
@@ -48,7 +48,7 @@ def bound(problem: Problem, deadline: Deadline) -> float | None:
 
 
 def _tolerant(limit: MeasuredLimit) -> MeasuredLimit:
-    """As far out as the evaluator lets a schedule go."""
+    """The limit, widened by the evaluator's tolerance."""
     leeway = 0 if limit.priority is None else limit.side * limit.tolerance
     if isinstance(limit, RateLimit):
         return replace(limit, bound=Profile(limit.bound.edges_s, limit.bound.values + leeway))

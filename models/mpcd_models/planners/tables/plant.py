@@ -134,7 +134,7 @@ def _running(horizon: Horizon, table: StateTable) -> Floats:
 
 
 def _day_cost(horizon: Horizon, tables: list[StateTable]) -> float:
-    """Roughly: that of the mean demand, by the thriftiest states, at the mean price."""
+    """A rough bill for a day: the mean demand, by the thriftiest states, at the mean price."""
     problem, hours = horizon.problem, horizon.hours.sum()
     tank_m3h = np.vstack([table.tank_m3h for table in tables])
     per_hour = np.concatenate([np.abs(table.cost).sum(axis=0) / hours for table in tables])
@@ -148,7 +148,7 @@ def _day_cost(horizon: Horizon, tables: list[StateTable]) -> float:
 
 
 def _kwh_per_m3(problem: Problem) -> float:
-    """Up the chain of stations that takes most."""
+    """The energy that lifts a m3 through the chain of stations that takes most."""
     plant, lifted = problem.plant, dict[str | None, float]()
     for _ in plant.tanks + plant.direct_zones:
         for station in plant.stations:

@@ -42,7 +42,7 @@ class StateTable:
 
     @property
     def station(self) -> int:
-        """The first, where several have been joined."""
+        """The number of the table's station; of the first, where several have been joined."""
         return int(self.flow_m3h.any(axis=0).argmax())
 
     @property
@@ -52,7 +52,7 @@ class StateTable:
         return ((np.flatnonzero(allowed), m3h, kw) for allowed in np.unique(self.allowed, axis=0))
 
     def only(self, kept: Iterable[int]) -> "StateTable":
-        """With those states, and the one that runs at second 0."""
+        """The table with only the `kept` states, and the one that runs at second 0."""
         states = sorted({*kept, self.state_before or 0})
         by_state = "settings", "tank_m3h", "flow_m3h", "power_kw", "source_m3h"
         return replace(
@@ -90,7 +90,7 @@ def state_tables(problem: Problem, every: bool = False) -> list[StateTable]:
 def by_station(
     tables: list[StateTable], fewer: Callable[[StateTable], StateTable]
 ) -> list[StateTable]:
-    """One for each station. `fewer` drops some states as each of its tables joins."""
+    """One table for each station. `fewer` drops states each time that a group is joined."""
     stations = (own for _, own in groupby(tables, lambda table: table.station))
     return [fewer(reduce(lambda a, b: fewer(a).joined(b), own)) for own in stations]
 
@@ -157,7 +157,7 @@ def _undominated(group: Group, before: State | None) -> list[State]:
 
 
 def to_schedule(problem: Problem, groups: list[StateTable], states: Ints) -> Schedule:
-    """From `states[step, group]`."""
+    """The schedule that runs `states[step, group]`."""
     settings = np.zeros((len(states), len(problem.plant.pumps)))
     for g, group in enumerate(groups):
         settings[:, group.pumps] = group.settings[states[:, g]]
