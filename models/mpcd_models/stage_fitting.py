@@ -152,7 +152,7 @@ def _learnt(rows: _Rows, turns: list[list[State]], numbers: Ints) -> Learnt:
             for was, now in zip(on[:, :-1], on[:, 1:], strict=True)
         ]
     ).reshape(2 * len(turns), 2, -1, OFFERS)
-    picked = _centred(misfits, np.array(list(map(_paths, misfits))))
+    picked = _centred(misfits, _midway(misfits, np.array(list(map(_paths, misfits)))))
     stages, later_m3 = list[Stage](), np.full(2, -np.inf)
     for k, states in reversed(list(enumerate(turns))):
         start_m3, stop_m3 = rows.offers_m3[picked[2 * k : 2 * k + 2]]
@@ -223,6 +223,30 @@ def _path(misfit: Floats, price: float) -> tuple[Ints, float]:
     best = np.array(path[::-1][count : 2 * count])
     changes = np.count_nonzero(best != np.roll(best, 1))
     return best, float(misfit[np.arange(count), best].sum() + price * changes)
+
+
+def _midway(misfits: Floats, picked: Ints) -> Ints:
+    """`picked` [level, kind of day, bin], with each change in the middle of the times that fit.
+
+    Once a timer has filled a tank, hours may pass before the records show that it has ended.
+    """
+    moved, (levels, _, count) = picked.copy(), picked.shape
+    alike = (picked[:, 0] == picked[:, 1]).all()
+    for kinds in [[0, 1]] if alike else [[0], [1]]:
+        path, misfit = picked[:, kinds[0]], misfits[:, kinds].sum(axis=1)
+        changes = np.flatnonzero((path != np.roll(path, 1, axis=1)).any(axis=0))
+        for i, since, until in zip(changes, np.roll(changes, 1), np.roll(changes, -1), strict=True):
+            before, after = (misfit[np.arange(levels), :, path[:, b]].sum(0) for b in (i - 1, i))
+            later = (i + np.arange((until - i) % count)) % count
+            sooner = (i - 1 - np.arange((i - since) % count)) % count
+            ahead, behind = (
+                int(np.cumprod(worse[bins].cumsum() <= AS_GOOD).sum())
+                for worse, bins in ((before - after, later), (after - before, sooner))
+            )
+            bins, side = (later, i - 1) if ahead > behind else (sooner, i)
+            for kind in kinds:
+                moved[:, kind, bins[: abs(ahead - behind) // 2]] = path[:, [side]]
+    return moved
 
 
 def _centred(misfits: Floats, picked: Ints) -> Ints:

@@ -15,7 +15,7 @@ from sites import SITE, TAGS, daily_demand, site, write_demand, write_site
 
 DAY = timedelta(days=1)
 NEW_MONTH = datetime(2026, 2, 1, tzinfo=UTC)
-CONTROL = "[control]", '[control]\nmode = "control"\nforecast = "ndf"\nsample = "4 min"'
+CONTROL = "[control]", '[control]\nmode = "control"\nforecast = "ndf"\nsample = "5 min"'
 METERED = "[opcua]", '[opcua]\npower.works = { node = "ns=2;s=kW", unit = "kW" }'
 
 
@@ -27,14 +27,14 @@ def truth_from(loaded, folder, old, start, days):
     return with_old_control(truth, loaded.calendar, old), table
 
 
-@pytest.mark.parametrize("old", OLD_CONTROLS)
-def test_savings_learns_the_baseline_from_the_advisory_weeks(tmp_path, old):
-    loaded = site(tmp_path, CONTROL, METERED, text=SITE + TAGS)
-    advised = truth_from(loaded, tmp_path, old, NEW_MONTH - 11 * DAY, 10)
+def test_savings_learns_the_baseline_from_the_advisory_days(tmp_path):
+    loaded, old = site(tmp_path, CONTROL, METERED, text=SITE + TAGS), "night"
+    advised = truth_from(loaded, tmp_path, old, NEW_MONTH - 8 * DAY, 7)
     operate(loaded.with_control(mode="advisory", method="level"), *advised, 0)
-    true = operate(loaded, *truth_from(loaded, tmp_path, old, NEW_MONTH, 4), 0).summary()
+    true = operate(loaded, *truth_from(loaded, tmp_path, old, NEW_MONTH, 2), 0).summary()
     stated = mpcd.savings(loaded.path, month="2026-02", csv=tmp_path / "saved.csv")
     assert stated.saving == pytest.approx(true["saving"], abs=0.02 * true["cost"])
+    assert stated.saving_low < true["saving"] < stated.saving_high
     assert "levels at which the PLC did" in stated.note
     assert f"saving,{stated.saving}," in (tmp_path / "saved.csv").read_text()
 

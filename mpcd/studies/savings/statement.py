@@ -53,7 +53,7 @@ def statement(site: Site, month: str | None = None, progress: Progress = SILENT)
         logged = Logged(site := told(after_past_months(site, start), journal), start, end)
         calibration = calibrated(logged, journal, span[0])
         held = months.in_control(logged, journal)
-        stages = learnt_stages(site, journal, span[0], end)
+        stages, stages_error = learnt_stages(site, journal, span[0], end)
         demand = history(journal, logged.start, logged.start - timedelta(seconds=HISTORY_S))
     site = site.knowing({key: site.price_sources.on_record(key) for key in site.series})
     site = replace(site, correction=lambda problem: with_stages(calibration(problem), stages))
@@ -69,7 +69,7 @@ def statement(site: Site, month: str | None = None, progress: Progress = SILENT)
     low = high = 0.0
     if ours := [part for stretch, part in pairs if stretch.in_control]:
         low, high = saving_range(parts, calibration)
-        doubt = abs(error or 0) * sum(part.baseline.cost for part in ours)
+        doubt = max(abs(error or 0), stages_error) * sum(part.baseline.cost for part in ours)
         low, high = low - doubt, high + doubt
     seconds = np.concatenate([_seconds(logged, part) for part in parts])
     return Statement(
