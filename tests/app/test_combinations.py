@@ -31,7 +31,7 @@ timezone = "UTC"
 [control]
 mode = "control"
 horizon = "24 h"
-sample = "2 min"
+sample = "5 min"
 stagger = "0 s"
 time_limit = "60 s"
 [tariffs.grid]

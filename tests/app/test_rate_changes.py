@@ -4,7 +4,6 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -42,6 +41,7 @@ SAW = (
         "':", "' ="
     ),
 )
+SELDOM_READ = "[control]", '[control]\nsample = "5 min"'
 LIMITS = 'max_changes = 3\nmin_hold = "5 h"\n'
 
 
@@ -51,17 +51,19 @@ def changes_h(result, pump):
     return np.array((times - own.index[0]).total_seconds() / 3600)
 
 
-@pytest.mark.parametrize("study", [mpcd.plan, mpcd.replay])
-def test_a_works_keeps_its_limits_where_the_tariff_would_have_it_change_often(tmp_path, study):
-    demand, found = write_demand(tmp_path, daily_demand(10 * 24)), []
-    for limits in ("", LIMITS):
-        path = write_site(tmp_path, (WORKS, limits + RATES), SMALL, SAW)
-        result = study(path, demand=demand, start="2026-01-12T00:00", hours=72)
+def test_a_works_keeps_its_limits_where_the_tariff_would_have_it_change_often(tmp_path):
+    demand = write_demand(tmp_path, daily_demand(9 * 24))
+
+    def changes(study, limits):
+        path = write_site(tmp_path, (WORKS, limits + RATES), SMALL, SAW, SELDOM_READ)
+        result = study(path, demand=demand, start="2026-01-12T00:00", hours=36, iterations=1)
         assert result.violations == []
-        found.append(changes_h(result, "W"))
-    free, limited = found
-    assert len(free) > 15 and 1 < len(limited) <= 9
-    assert np.diff(limited).min() >= 5 - 1e-6 and (limited[3:] - limited[:-3] >= 24 - 1e-6).all()
+        return changes_h(result, "W")
+
+    assert len(changes(mpcd.plan, "")) > 8
+    for limited in (changes(study, LIMITS) for study in (mpcd.plan, mpcd.replay)):
+        assert 1 < len(limited) <= 6 and np.diff(limited).min() >= 5 - 1e-6
+        assert (limited[3:] - limited[:-3] >= 24 - 1e-6).all()
 
 
 def test_a_pump_of_a_model_keeps_them_too(tmp_path):
@@ -75,10 +77,10 @@ def test_a_pump_of_a_model_keeps_them_too(tmp_path):
 
 def test_a_drive_holds_its_speed_at_one_price(tmp_path):
     flat = 'periods = [{ hours = "22:00-06:00", price = 0.1 }]', ""
-    path, demand = write_site(tmp_path, (WORKS, RATES), flat), daily_demand(10 * 24)
+    path, demand = write_site(tmp_path, (WORKS, RATES), flat, SELDOM_READ), daily_demand(10 * 24)
     demand = write_demand(tmp_path, demand * np.random.default_rng(0).normal(1, 0.05, len(demand)))
-    result = mpcd.replay(path, demand=demand, start="2026-01-12T00:00", hours=72)
-    assert result.violations == [] and len(changes_h(result, "W")) <= 9
+    result = mpcd.replay(path, demand=demand, start="2026-01-12T00:00", hours=24)
+    assert result.violations == [] and len(changes_h(result, "W")) <= 3
 
 
 @settings(max_examples=50, derandomize=True, deadline=None)

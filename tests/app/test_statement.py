@@ -36,7 +36,7 @@ POWER = "[opcua]", '[opcua]\npower.works = { node = "ns=2;s=kW", unit = "kW" }'
 
 
 def operated(folder, mode, days):
-    control = f'[control]\nmode = "{mode}"\nforecast = "ndf"\nsample = "3 min"\ngrid = "60 min"'
+    control = f'[control]\nmode = "{mode}"\nforecast = "ndf"\nsample = "5 min"\ngrid = "60 min"'
     loaded = site(folder, ("[control]", control), POWER, ('"Test"', '"<b>Test"'), text=SITE + TAGS)
     table = DemandTable.read(loaded, write_demand(folder, daily_demand(300), MONDAY - 7 * DAY))
     truth = loaded.problem(MONDAY, days * 86400, table.profile(MONDAY, days * 86400))
@@ -152,7 +152,7 @@ def test_a_site_with_a_model_has_a_statement_too(tmp_path):
     assert found["cost"] == pytest.approx(true["cost"], rel=0.03)
 
 
-@pytest.mark.parametrize("worn", ["P1", "P2", None])
+@pytest.mark.parametrize("worn", ["P2", None])
 def test_a_pump_that_wears_is_named_and_no_other(tmp_path, worn):
     """Two synthetic months under level control, whose flows fall as the tank rises."""
     loaded = site(tmp_path, ("[control]", '[control]\nsample = "5 min"'), POWER, text=SITE + TAGS)

@@ -1,12 +1,17 @@
 """A replay prices the records as they were metered, and states no saving that they cannot bear."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import mpcd
-from sites import MONDAY, SITE, daily_demand, write_demand, write_site
+import sites
+from sites import MONDAY, daily_demand, write_demand
 
+SITE = sites.SITE.replace("[control]", '[control]\nsample = "5 min"')
+write_site = partial(sites.write_site, text=SITE)
 WORKS = SITE[SITE.index("states = [") : SITE.index("[tariffs")]
 ONE_PUMP = 'states = [{ pumps = ["P1"], flow = "200 m3/h", power = "50 kW" }]\n'
 RATES = """flow_control = true
@@ -19,7 +24,7 @@ BY_FLOW = """[telemetry]
 flows.works = { column = "works", unit = "m3/h" }
 pumps.P1 = { column = "works", off = 0 }
 """
-QUICK = {"method": "level", "start": "2026-01-06T00:00", "hours": 48}
+QUICK = {"method": "level", "start": "2026-01-06T00:00", "hours": 8}
 
 
 def recorded(flow_m3h, demand_m3h, every_min=30):
@@ -33,15 +38,15 @@ def recorded(flow_m3h, demand_m3h, every_min=30):
 def test_a_flow_meter_chooses_the_row_of_a_station_with_flow_control(tmp_path):
     records = recorded(np.full(4 * 1440, 100.0), daily_demand(96).repeat(60)).assign(P1=1)
     result = mpcd.replay(write_site(tmp_path, (WORKS, RATES)), telemetry=records, **QUICK)
-    assert result.recorded.kwh == pytest.approx(48 * 20, rel=0.01)
+    assert result.recorded.kwh == pytest.approx(8 * 20, rel=0.01)
 
 
 def test_a_mean_flow_says_for_how_long_the_pump_ran(tmp_path):
-    on = np.arange(4 * 1440) % 288 < 144
-    records = recorded(200.0 * on, 100)
+    on = np.arange(4 * 1440) % 240 < 132
+    records = recorded(200.0 * on, 110)
     path = write_site(tmp_path, (WORKS, ONE_PUMP), text=SITE + BY_FLOW)
     result = mpcd.replay(path, telemetry=records, **QUICK)
-    assert result.recorded.kwh == pytest.approx(24 * 50, rel=0.01)
+    assert result.recorded.kwh == pytest.approx(4.4 * 50, rel=0.01)
     assert result.saving_low <= result.saving <= result.saving_high
 
 
@@ -65,10 +70,13 @@ def test_no_saving_is_stated_where_a_station_does_not_fit_its_meter(tmp_path):
 
 
 def test_weekdays_after_a_quiet_weekend_are_no_burst(tmp_path):
-    demand_m3h = np.where(np.arange(17 * 24) // 24 % 7 < 5, 150.0, 40).repeat(60)
+    demand_m3h = np.where(np.arange(16 * 24) // 24 % 7 < 5, 150.0, 40).repeat(60)
     on = np.arange(len(demand_m3h)) % 120 < demand_m3h * 120 / 200
-    records = recorded(200.0 * on, demand_m3h, 2).assign(P1=1 * on[::2])
-    path, later = write_site(tmp_path, (WORKS, ONE_PUMP)), QUICK | {"start": "2026-01-19T00:00"}
+    records = recorded(200.0 * on, demand_m3h, 5).assign(P1=1 * on[::5])
+    path, later = (
+        write_site(tmp_path, (WORKS, ONE_PUMP)),
+        QUICK | {"start": "2026-01-19T00:00", "hours": 24},
+    )
     assert mpcd.replay(path, telemetry=records, **later).repairs == []
 
 

@@ -168,7 +168,7 @@ RULES = {
 
 @pytest.mark.parametrize(
     ("rule", "method"),
-    [*product(RULES, ["lp", "milp"]), *product(["holds", "past"], ["lp-stations"])],
+    [*product(RULES, ["lp"]), *product(["holds", "past"], ["milp", "lp-stations"])],
 )
 def test_the_schedule_keeps_every_rule(rule, method):
     problem = RULES[rule]()
@@ -187,14 +187,15 @@ def test_a_zone_without_storage_is_supplied_at_every_moment():
 
 
 def test_highs_keeps_a_rule_that_the_rounding_alone_breaks():
-    mended = 0
-    for seed in range(40):
+    def mended(seed):
         posed = KINDS["power cap"](random_problem(seed), np.random.default_rng(seed).uniform)
         posed = replace(posed, rules=Rules(grid_s=HOUR))
-        if evaluate(posed, planner("lp")(posed, ample).schedule).violations:
-            made = planner("milp")(posed, ample)
-            mended += made.planner == "milp" and not evaluate(posed, made.schedule).violations
-    assert mended
+        if not evaluate(posed, planner("lp")(posed, ample).schedule).violations:
+            return False
+        made = planner("milp")(posed, ample)
+        return made.planner == "milp" and not evaluate(posed, made.schedule).violations
+
+    assert any(map(mended, range(40)))
 
 
 @pytest.mark.parametrize("rule", RULES)

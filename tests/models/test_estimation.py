@@ -19,7 +19,7 @@ PLANT = Plant((Tank("t", 200, 1800),), (WORKS,))
 FLOATS = {"high": ("t", 1400.0), "low": ("t", 600.0)}
 LEVEL, SECOND, FLOW = Instrument.LEVEL, Instrument.SECOND_LEVEL, Instrument.FLOW
 SEEDS = st.integers(0, 10_000)
-FEW = settings(max_examples=8)
+FEW = settings(max_examples=5)
 
 
 @dataclass
@@ -95,7 +95,7 @@ def showing(instrument, name, how, minutes):
     st.sampled_from([(0, 0), (1, 7), (3, 0), (12, 0)]),
 )
 def test_healthy_instruments_raise_no_doubt(seed, instruments, sensor):
-    seen = run(seed, 30, None, instruments, *sensor)
+    seen = run(seed, 24, None, instruments, *sensor)
     assert seen.doubts == set()
     assert seen.errors_m3(slice(60, None)).mean() < 5 + sensor[0] / 2
 

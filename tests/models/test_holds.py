@@ -9,7 +9,7 @@ from mpcd_models.hydraulics.run import Run
 from mpcd_models.planners import level_control, milp
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Hold, Past, Rules
-from networks import BYPASS, day_problem, ticks, unhurried, write_town
+from networks import BYPASS, day_problem, write_town
 from sites import ONE_PUMP, hourly, kinds, problem, station
 
 DAY = 86400
@@ -24,8 +24,8 @@ AND PUMP B STATUS IS OPEN
 
 
 def planned(posed, planner=milp):
-    with unhurried():
-        return evaluate(posed, planner.plan(posed, ticks(3)).schedule)
+    posed = replace(posed, effort=replace(posed.effort, iterations=10))
+    return evaluate(posed, planner.plan(posed, lambda: 600).schedule)
 
 
 def test_a_broken_hold_is_named():

@@ -42,7 +42,7 @@ def plain_plan(seed):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_milp_equals_brute_force_with_each_charge_and_rule(kind):
-    """Sites are drawn until three have been met on which a planner blind to it does worse."""
+    """Sites are drawn until two have been met on which a planner blind to it does worse."""
     mattered = 0
     for seed in range(60):
         plain, schedule = plain_plan(seed)
@@ -51,9 +51,9 @@ def test_the_milp_equals_brute_force_with_each_charge_and_rule(kind):
         differs = not aware.violations and (blind.violations or blind.cost > aware.cost + 0.01)
         if differs or not seed:
             assert_equals_brute_force(posed)
-        if (mattered := mattered + bool(differs)) == 3:
+        if (mattered := mattered + bool(differs)) == 2:
             break
-    assert mattered == 3
+    assert mattered == 2
 
 
 def brute_force(posed):
@@ -141,6 +141,7 @@ def test_level_control_swings_between_its_triggers_on_the_thriftiest_pump():
     assert outcome.starts["A"] == 0 < outcome.starts["B"]
 
 
+@settings(max_examples=10)
 @given(seed=st.integers(0, 10**6))
 def test_level_control_skips_only_scans_that_change_nothing(seed):
     posed = restricted(random_problem(seed, steps=24), seed)

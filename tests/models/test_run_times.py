@@ -11,8 +11,8 @@ from mpcd_models.planners import milp
 from mpcd_models.planners.linear import integer
 from mpcd_models.planners.network.min_times import keep_times
 from mpcd_models.plant import Plant, Tank
-from mpcd_models.problem import Hold, Past
-from networks import day_problem, ticks, write_town
+from mpcd_models.problem import Effort, Hold, Past
+from networks import day_problem, write_town
 from sites import ONE_PUMP, daily_demand, hourly, problem, station, with_times
 
 ROOMY = Plant((Tank("t", -1000, 1000),), ONE_PUMP.stations)
@@ -76,7 +76,7 @@ def test_any_timetable_can_be_made_to_keep_the_times(on, run_h, rest_h, alone):
 @pytest.mark.parametrize(("grid_s", "past"), [(60, None), (3600, None), (60, JUST_STARTED)])
 def test_the_network_planner_keeps_the_times_and_still_saves(tmp_path, grid_s, past):
     free = day_problem(write_town(tmp_path), grid=grid_s)
-    posed = with_times(replace(free, past=past), 3 * 3600, 2 * 3600)
-    outcome = evaluate(posed, milp.plan(posed, ticks(4)).schedule)
+    posed = with_times(replace(free, past=past, effort=Effort(iterations=20)), 3 * 3600, 2 * 3600)
+    outcome = evaluate(posed, milp.plan(posed, lambda: 600).schedule)
     assert {violation.kind for violation in outcome.violations} <= ({"tank_end"} if past else set())
     assert outcome.cost < 0.85 * judge(free, *run_own_controls(free)).cost
