@@ -1,8 +1,10 @@
 """A small made-up EPANET model, and EPANET's own account of any model."""
 
 import re
+import time
 import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import count
 from unittest.mock import patch
 
@@ -105,6 +107,22 @@ def day_problem(path, changes=None, **control):
     site = load_site(path, changes).with_control(**control)
     start = site.model_start
     return site.problem(start, 86400, site.model_demand(start, 86400))
+
+
+def ample():
+    """A deadline that never comes, for a search that ends by itself or by its iterations."""
+    return 600.0
+
+
+def within(seconds):
+    """A true deadline, for claims that hold wherever a search is stopped."""
+    end = time.monotonic() + seconds
+    return lambda: end - time.monotonic()
+
+
+def counted(problem, iterations, seed=0):
+    """With a limit on the search's work, so that its result is the same on any machine."""
+    return replace(problem, effort=replace(problem.effort, iterations=iterations, seed=seed))
 
 
 def ticks(seconds, each=3e-4):

@@ -33,7 +33,16 @@ def planned(path, **flags):
 
 
 def test_a_bare_model_gets_a_result_and_is_told_what_was_assumed(tmp_path):
-    given = "--method", "level", "--min-chlorine", 0.45, "--report", tmp_path / "r.html"
+    given = (
+        "--method",
+        "level",
+        "--iterations",
+        1,
+        "--min-chlorine",
+        0.45,
+        "--report",
+        tmp_path / "r.html",
+    )
     done = mpcd("plan", write_town(tmp_path), *given)
     text = " ".join(done.stdout.split())
     assert done.returncode == 1
@@ -65,7 +74,7 @@ def test_compare_gives_each_methods_chlorine(tmp_path):
 
 
 def test_replay_checks_the_limit(tmp_path):
-    given = "--method", "level", "--hours", 4, "--time-limit", 0.1, "--json"
+    given = "--method", "level", "--hours", 4, "--iterations", 1, "--json"
     done = mpcd("replay", write_town(tmp_path), "--min-chlorine", 0.49, *given)
     result = json.loads(done.stdout)
     assert result["violations"][-1].startswith("chlorine falls to")

@@ -14,21 +14,21 @@ from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.run import run_own_controls
 from mpcd_models.planners import planner
+from mpcd_models.planners.network.joining import limit_starts
 from mpcd_models.planners.network.opening import opened
 from mpcd_models.planners.papers import aefa
 from mpcd_models.planners.papers.aefa.encoding import Encoding
 from mpcd_models.planners.papers.aefa.field import Field, charges
 from mpcd_models.planners.papers.aefa.fitness import Fitness, stored_excess_m3
-from mpcd_models.planners.papers.aefa.switches import limit_starts
 from mpcd_models.problem import Effort, Hold, Past
 from mpcd_models.rules.power_cap import PowerCap
-from networks import BYPASS, DRIVES, LONG_MAIN, day_problem, ticks, write_town
+from networks import BYPASS, DRIVES, LONG_MAIN, day_problem, within, write_town
 from sites import ONE_PUMP, hourly, kinds, problem, with_times
 
 H, DAY = 3600, 86400
 
 
-def planned(posed, iterations=20, seed=0):
+def planned(posed, iterations=10, seed=0):
     made = aefa.plan(replace(posed, effort=Effort(seed, iterations)), lambda: 99)
     return evaluate(posed, made.schedule)
 
@@ -117,7 +117,7 @@ def test_it_beats_the_own_controls_within_every_limit(town, grid_s):
 
 def test_a_seed_repeats_whatever_the_clock_does(town):
     posed = replace(day_problem(town), effort=Effort(1, 4))
-    first, again = (list(aefa.plan(posed, t).schedule.events()) for t in (lambda: 99, ticks(50)))
+    first, again = (list(aefa.plan(posed, t).schedule.events()) for t in (lambda: 99, within(900)))
     assert first == again != list(planned(posed, 4, seed=2).schedule.events())
 
 
@@ -183,10 +183,10 @@ def test_a_controller_stops_early_and_loses_nothing_of_its_last_plan(town, plain
 
 
 @pytest.mark.parametrize("iterations", [None, 10**6])
-@pytest.mark.parametrize("seconds", [0, 0.05, 1])
+@pytest.mark.parametrize("seconds", [0, 0.1])
 def test_it_can_be_stopped_at_any_time(town, seconds, iterations):
     posed = replace(day_problem(town), effort=Effort(0, iterations))
-    assert kinds(evaluate(posed, aefa.plan(posed, ticks(seconds)).schedule)) <= {"tank_end"}
+    assert kinds(evaluate(posed, aefa.plan(posed, within(seconds)).schedule)) <= {"tank_end"}
 
 
 def test_a_limit_that_cannot_be_met_is_named(tmp_path):

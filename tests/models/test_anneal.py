@@ -16,16 +16,15 @@ from mpcd_models.billing.tariff import PeakRate, Tariff
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.formulation.highs import Solver
-from mpcd_models.hydraulics.linearise import linearise
 from mpcd_models.planners import milp, planner
-from mpcd_models.planners.network.opening import calibrated, opened
-from mpcd_models.planners.papers.anneal import cooling
-from mpcd_models.planners.papers.anneal.linear import Linear, Restraint
-from mpcd_models.planners.papers.anneal.model import Carry, Part, slice_edges_s
+from mpcd_models.planners.memory import Memory
+from mpcd_models.planners.network.opening import opened, probed
+from mpcd_models.planners.network.rounds import Rounds
+from mpcd_models.planners.papers.anneal import cooling, tables
+from mpcd_models.planners.papers.anneal.model import Carry, Part
 from mpcd_models.planners.papers.anneal.moves import drawn
-from mpcd_models.planners.papers.anneal.pace import Pace
-from mpcd_models.planners.papers.anneal.tables import Tables
-from mpcd_models.planners.papers.anneal.walk import Walk
+from mpcd_models.planners.papers.anneal.posing import posed_model
+from mpcd_models.planners.papers.anneal.walk import Pace, Walk
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Effort, Hold, Past, Rules
 from network_problems import CHARGES, RULES
@@ -67,9 +66,12 @@ def any_problem(seed, kind):
 
 
 def walk_on(posed, parts, seed=0):
-    tables, pace = Tables(posed, slice_edges_s(posed, parts)), Pace(Effort(seed, 100), lambda: 600)
-    states = tables.model.nearest(pace.random.random(tables.model.allowed.shape))
-    return tables, Walk(tables.model, states, pace)
+    """From a random schedule; and the way from its states to a schedule."""
+    pace, fine = Pace(Effort(seed, 100), lambda: 600), replace(posed, effort=Effort(fine=parts > 1))
+    plant, start = tables._walk(fine, pace, whole_steps=parts == 1)
+    model = start.model
+    walk = Walk(model, model.nearest(pace.random.random(model.allowed.shape)), pace)
+    return lambda states: plant.schedule(list((states - model.firsts[:-1]).T)), walk
 
 
 ANY_KIND = ["plain", "holds and times", *KINDS]
@@ -83,14 +85,14 @@ ANY_KIND = ["plain", "holds and times", *KINDS]
 )
 def test_the_model_agrees_with_the_evaluator_wherever_the_walk_goes(seed, kind, parts):
     posed = any_problem(seed, kind)
-    tables, walk = walk_on(posed, parts, seed)
+    schedule_of, walk = walk_on(posed, parts, seed)
     constant = 0
     if any(meter.other for meter in posed.meters):
         # What the other load costs by itself is no part of the model.
-        constant = evaluate(posed, tables.schedule(walk.states)).cost - walk.parts[Part.COST]
+        constant = evaluate(posed, schedule_of(walk.states)).cost - walk.parts[Part.COST]
     for temperature in (1e9, 0):
         walk.try_drawn(temperature, walk.pace.left() - 0.04)
-        outcome = evaluate(posed, tables.schedule(walk.states))
+        outcome = evaluate(posed, schedule_of(walk.states))
         broken = {violation.kind for violation in outcome.violations} - {"combination"}
         assert walk.parts[Part.COST] + constant == pytest.approx(outcome.cost)
         assert not broken & {"grid", "hold"}
@@ -131,7 +133,7 @@ def test_small_problems_are_solved_as_well_as_by_the_milp(kind):
 @pytest.mark.parametrize("method", METHODS)
 def test_two_days_with_a_cost_per_start_come_near_the_optimum(method):
     posed = tower(2, start_cost=2.0, rules=HOURLY)
-    outcome = planned(method, posed, iterations=30)
+    outcome = planned(method, posed, iterations=80)
     assert not outcome.violations
     assert outcome.cost < 1.02 * evaluate(posed, planner("dp")(posed, lambda: 600).schedule).cost
 
@@ -216,9 +218,10 @@ def test_windows_are_fixed_in_order_while_the_rest_is_relaxed(monkeypatch):
 
 
 @pytest.mark.parametrize("solves", [0, 2])
-def test_progressive_falls_back_on_level_control_when_time_runs_out(solves):
-    seconds = [600] * solves
-    made = planner("progressive")(tower(2), lambda: seconds.pop() if seconds else 0)
+def test_progressive_falls_back_on_level_control_when_time_runs_out(solves, monkeypatch):
+    done, solve = [], Solver.solve
+    monkeypatch.setattr(Solver, "solve", lambda *a, **k: (solve(*a, **k), done.append(1))[0])
+    made = planner("progressive")(tower(2), lambda: 600 * (len(done) < solves))
     assert made.planner == "level"
 
 
@@ -246,26 +249,27 @@ def town(tmp_path_factory):
 def test_the_network_model_is_exact_where_it_was_calibrated_and_close_nearby(town):
     schedule = hourly(A=[1] * 20 + [0] * 4, B=[0, 1] + [0] * 22, C=[1, 0, 0] * 8, bypass=[0] * 24)
     with opened(town(), lambda: 600) as (trials, _):
-        base, edges_s = trials.attempt(trials.timetable(schedule)), trials.problem.edges_s
-        with calibrated(trials, base) as (calibration, groups):
-            steps = linearise(calibration, groups, base)
-        linear = Linear(trials, groups, steps, base, edges_s, Restraint(np.zeros(2)))
-        same, moved = linear.start(), linear.start()
-        moved[[1, 22]] = moved[[22, 1]]
+        base = trials.attempt(trials.timetable(schedule))
+        with probed(trials, base) as calibration:
+            rounds = Rounds(trials, lambda: calibration.probe, Memory(), base.run)
+            model, same = posed_model(rounds.posed(base, move=0), whole_steps=True)
+        moved, ends_s = same.copy(), rounds.horizon.edges_s[1:]
+        moved[np.r_[4:8, 88:92]] = moved[np.r_[88:92, 4:8]]
         for states, error in ((same, 1e-6), (moved, 8)):
-            trial, totals = trials.attempt(linear.timetable(states)), linear.model.totals(states)
-            cost = linear.model.assess(totals[:, :, None])[0][Part.COST, 0]
-            simulated_m3 = trial.run.volume_at(edges_s[1:])
-            assert totals[:, linear.model.signals.volume] == pytest.approx(simulated_m3, abs=error)
+            trial = trials.attempt(rounds.timetable(list((states - model.firsts[:-1]).T)))
+            totals, simulated_m3 = model.totals(states), trial.run.volume_at(ends_s)
+            cost = model.assess(totals[:, :, None])[0][Part.COST, 0]
+            assert totals[:, model.signals.volume] == pytest.approx(simulated_m3, abs=error)
             assert cost == pytest.approx(trial.cost, abs=error / 10)
-    assert np.abs(simulated_m3 - base.run.volume_at(edges_s[1:])).max() > 100
+    assert np.abs(simulated_m3 - base.run.volume_at(ends_s)).max() > 100
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("grid_s", [60, 3600])
+@pytest.mark.parametrize(
+    ("method", "grid_s"), [("anneal", 60), ("anneal", 3600), ("progressive", 3600)]
+)
 def test_a_network_is_planned_below_its_own_controls_within_every_limit(town, method, grid_s):
     posed = town(grid=grid_s, max_starts=3, never_full=True)
-    iterations = 4 if method == "anneal" else 40  # thousands of moves, or hundreds of solves
+    iterations = 4 if method == "anneal" else 20  # thousands of moves, or hundreds of solves
     outcome = planned(method, replace(posed, past=Past(frozenset("A"))), iterations)
     assert not outcome.violations
     assert outcome.cost < 0.95 * planned("level", posed).cost
@@ -296,7 +300,8 @@ def test_annealing_plans_for_each_charge_in_a_network(town, blind):
 def test_a_network_keeps_holds_and_least_times_and_repeats(town, method):
     holds = Hold("A", 0, 0, 9000), Hold("C", 1, 40_000, 45_000)
     posed = with_times(replace(town(), holds=holds, past=Past(frozenset("B"))), 5400, 3600)
-    first, again = planned(method, posed), planned(method, posed, seconds=900)
+    posed = replace(posed, rules=replace(posed.rules, grid_s=1800))
+    first, again = planned(method, posed, 4), planned(method, posed, 4, seconds=900)
     assert not first.violations
     assert list(first.schedule.events()) == list(again.schedule.events())
 
@@ -309,7 +314,7 @@ def test_with_no_time_a_network_keeps_its_own_controls(town, method):
 
 def test_annealing_runs_in_closed_loop(tmp_path):
     site, demand = write_site(tmp_path), write_demand(tmp_path, daily_demand(30))
-    flags = "--method=anneal", "--hours=2", "--iterations=3", "--json"
+    flags = "--method=anneal", "--hours=2", "--iterations=1", "--json"
     done = CliRunner().invoke(app, ["replay", str(site), "--demand", str(demand), *flags])
     result = json.loads(done.stdout)
     assert (result["cycles"], result["failed_cycles"], result["violations"]) == (2, 0, [])

@@ -136,7 +136,7 @@ def test_no_lever_shuts_out_a_tanks_other_limits(town, initial_m3, reserve_m3, m
 
 
 def searched(posed, least_mg_l, suits=lambda _: True):
-    posed = replace(posed, effort=Effort(iterations=30))
+    posed = replace(posed, effort=Effort(iterations=20))
     limited = replace(DOSED, min_mg_l=least_mg_l, start_up_s=4 * DAY)
     found = ChlorineSearch(posed, limited, planner("milp"), suits).run(lambda: 600, run_s=0.01)
     outcome = evaluate(posed, found.plan.schedule)

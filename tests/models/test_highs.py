@@ -6,7 +6,7 @@ import pytest
 
 from mpcd_models.formulation.highs import Solver
 
-SECONDS = 1.0
+SECONDS = 0.1
 
 
 @pytest.fixture
@@ -27,19 +27,27 @@ def spent():
 
 
 def test_a_relaxation_has_its_own_time(spent):
-    assert spent.solve(SECONDS, relaxed=True).objective == pytest.approx(relaxed_anew(spent))
+    before_s = spent._highs._solver_model.getRunTime()
+    assert spent.solve(600, relaxed=True).objective == pytest.approx(relaxed_anew(spent))
+    assert time_limit(spent) == pytest.approx(600 + before_s) != 600
 
 
 def test_so_has_a_model_that_is_left_without_integers(spent):
     for variable in (variables := list(spent.model.taken.values())):
         variable.domain = pyo.UnitInterval
     spent.update(variables)
-    assert spent.solve(SECONDS).objective == pytest.approx(relaxed_anew(spent))
+    before_s = spent._highs._solver_model.getRunTime()
+    assert spent.solve(600).objective == pytest.approx(relaxed_anew(spent))
+    assert time_limit(spent) == pytest.approx(600 + before_s) != 600
 
 
 def test_branching_gets_no_more_than_its_own_time(spent):
     spent.solve(0.01)
-    assert spent._highs._solver_model.getOptions().time_limit == 0.01
+    assert time_limit(spent) == 0.01
+
+
+def time_limit(solver):
+    return solver._highs._solver_model.getOptions().time_limit
 
 
 def relaxed_anew(solver):

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -145,6 +146,23 @@ def test_accents_and_line_ends(encoding, line_end):
     network = read_network(TOWN.replace("hill", "Côté").replace("\n", line_end).encode(encoding))
     assert [tank.name for tank in network.tanks] == ["low", "Côté"]
     assert (network.tanks[1].min_m3, network.tanks[1].max_m3) == pytest.approx((24, 400))
+
+
+@pytest.mark.parametrize("name", ["São_João", "Høyde", "Città", "Forêt", "Straße"])
+def test_western_names_are_not_taken_for_another_code_page(name):
+    assert read_network(TOWN.replace("hill", name).encode("cp1252")).tanks[1].name == name
+
+
+@pytest.mark.parametrize(
+    ("ids", "comments"), [("utf-8", "utf-8"), ("cp1252", "cp1252"), ("utf-8", "cp1252")]
+)
+def test_an_export_keeps_the_bytes_of_ids_and_comments(tmp_path, ids, comments):
+    pump, comment = "Côte".encode(ids), ";Château d'eau\n".encode(comments)
+    (path := tmp_path / "m.inp").write_bytes(comment + re.sub(rb"\bC\b", pump, TOWN.encode()))
+    posed, schedule = day_problem(path), hourly(A=[1] * 24, B=[0] * 24, Côte=[1, 0] * 12)
+    path.write_bytes(exported := scheduled_inp(posed, schedule))
+    assert exported.startswith(comment) and b" LINK " + pump + b" OPEN AT TIME 2 " in exported
+    assert epanet_cost(path) == pytest.approx(evaluate(posed, schedule).cost, abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -14,18 +14,19 @@ from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.run import run_own_controls
 from mpcd_models.planners import planner
-from mpcd_models.planners.network.opening import calibrated, opened
+from mpcd_models.planners.network.feeders import find_kinds
+from mpcd_models.planners.network.opening import opened, probed
 from mpcd_models.planners.papers import ielgp
 from mpcd_models.planners.papers.ielgp import damping, feedback
 from mpcd_models.planners.papers.ielgp.duties import CombinedPumps, DutyShares
 from mpcd_models.planners.papers.ielgp.flows import Survey, relative_power
-from mpcd_models.planners.papers.ielgp.solving import FEW, MixedMatrix
+from mpcd_models.planners.papers.ielgp.solving import FEW, MixedProgramme
 from mpcd_models.plant import Plant, Source, Tank
 from mpcd_models.problem import Hold, Past
 from mpcd_models.rules.power_cap import PowerCap
 from mpcd_models.rules.reserve import TankLimit
 from mpcd_models.rules.source_volume import SourceCap
-from networks import BYPASS, DRIVES, LONG_MAIN, day_problem, write_town
+from networks import BYPASS, DRIVES, LONG_MAIN, day_problem, within, write_town
 from sites import problem, station, with_times
 
 H, DAY = 3600, 86400
@@ -73,8 +74,8 @@ def plain(town):
 def driven(tmp_path, cleanup):
     posed = day_problem(write_town(tmp_path, *LONG_MAIN), DRIVES)
     trials, base = cleanup.enter_context(opened(posed, patient))
-    calibration, groups = cleanup.enter_context(calibrated(trials, base))
-    duties = CombinedPumps(trials, groups)
+    calibration = cleanup.enter_context(probed(trials, base))
+    duties = CombinedPumps(trials, find_kinds(trials, calibration.probe, base.run))
     return trials, duties, Survey(trials, calibration, duties).measure(base)
 
 
@@ -165,14 +166,14 @@ def test_a_tank_may_rest_full_beside_another(tmp_path):
 def test_it_keeps_starts_pressure_and_the_grid(tmp_path, grid_s, starts):
     changes = {("network", "min_pressure_at", "heights"): "31 m"}
     path = write_town(tmp_path, more=BYPASS)
-    posed = day_problem(path, changes, grid=grid_s, max_starts=starts, never_full=True, step=2 * H)
+    posed = day_problem(path, changes, grid=grid_s, max_starts=starts, never_full=True, step=3 * H)
     outcome = planned(posed)
     assert outcome.violations == ()
     assert outcome.cost < 0.85 * own_cost(posed)
 
 
 def test_a_cost_on_starts_makes_them_fewer(town, plain):
-    town = replace(town, edges_s=town.edges_s[::2])
+    town = replace(town, edges_s=town.edges_s[::3])
     stations = tuple(replace(s, start_cost=5.0) for s in town.plant.stations)
     outcome = planned(replace(town, plant=replace(town.plant, stations=stations)))
     assert outcome.violations == ()
@@ -209,7 +210,7 @@ def test_a_controller_keeps_its_margin_and_the_starts_it_has_left(town, plain):
         town,
         rules=replace(town.rules, max_starts=2),
         past=Past(frozenset("A"), {"C": (-23 * H, -22 * H)}),
-        edges_s=town.edges_s[::2],
+        edges_s=town.edges_s[::3],
         margin_m3=margin_m3,
         previous=plain.schedule.after(H),
     )
@@ -237,10 +238,9 @@ def test_a_limit_that_cannot_be_met_is_named(tmp_path):
     assert ("tank_low", "hill") in {(v.kind, v.subject) for v in outcome.violations}
 
 
-@pytest.mark.parametrize("asks", [0, 150, 400, 1200])
-def test_it_can_be_stopped_at_any_time(town, asks):
-    left = iter([600.0] * asks)
-    outcome = evaluate(town, ielgp.plan(town, lambda: next(left, 0.0)).schedule)
+@pytest.mark.parametrize("seconds", [0, 0.05, 0.15])
+def test_it_can_be_stopped_at_any_time(town, seconds):
+    outcome = evaluate(town, ielgp.plan(town, within(seconds)).schedule)
     assert {violation.kind for violation in outcome.violations} <= {"tank_end"}
 
 
@@ -254,13 +254,14 @@ def test_it_repeats_under_an_iteration_limit(tmp_path, caplog):
 
 @pytest.mark.parametrize("count", [5, FEW + 1])
 def test_whole_columns_come_out_whole(count):
-    matrix, least = MixedMatrix(), np.random.default_rng(0).uniform(0.05, 2.95, count)
-    whole, over = matrix.whole_columns(np.zeros(count), 3), matrix.free_columns((count,))
-    matrix.add(matrix.rows(least, least), [whole, over], [[1], [-1]])
-    matrix.add(matrix.rows(np.zeros(count), 0, penalty=1.0), over, 1)
-    values = matrix.optimum(1.0, False, patient, 1)
+    programme, least = MixedProgramme(), np.random.default_rng(0).uniform(0.05, 2.95, count)
+    whole, (over, under) = (
+        programme.add_whole("whole", 0 * least, 3),
+        programme.add("off", np.ones((2, count))),
+    )
+    programme.require("near", (1, whole), (-1, over), (1, under), least=least, most=least)
+    values = programme.optimum(1.0, False, patient, 1)
     assert values[whole] == pytest.approx(least.round())
-    assert values[over].min() < 0
 
 
 def test_it_declines_by_name_what_it_cannot_keep(town):

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 from mpcd_models.formulation import kept
+from mpcd_models.formulation.direct import best_values, loaded
 from mpcd_models.formulation.kept import KeptModels, Programme
 
 
@@ -29,6 +30,7 @@ def test_changed_costs_coefficients_and_bounds_need_few_new_models():
             fresh = linprog([*costs, *[50] * 4], -np.c_[yields, np.eye(4)], -needs)
             assert solved.objective == pytest.approx(fresh.fun)
             assert solved.values == pytest.approx(fresh.x, abs=1e-6)
+            assert best_values(loaded(programme, 7.0), 60) == pytest.approx(fresh.x, abs=1e-6)
             assert solved.prices[rows] == pytest.approx(fresh.ineqlin.marginals, abs=1e-6)
     assert built.call_count <= 4
 

@@ -1,6 +1,7 @@
 from dataclasses import replace
 from datetime import timedelta
 from itertools import count, product
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,26 +10,37 @@ from mpcd.site.load import load_site
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.calibration import Calibration
-from mpcd_models.hydraulics.groups import PumpGroup, find_groups
+from mpcd_models.hydraulics.influence import influence
 from mpcd_models.hydraulics.probe import Probe
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.reader import read_network
 from mpcd_models.hydraulics.run import run_own_controls, run_schedule
 from mpcd_models.hydraulics.sensitivity import sensitivity, switches_of
 from mpcd_models.planners import milp, planner
-from mpcd_models.planners.network.opening import calibrated, opened
+from mpcd_models.planners.network.feeders import Kind, feeders_of, find_kinds
+from mpcd_models.planners.network.opening import opened, probed
 from mpcd_models.planners.network.penalties import Penalties
+from mpcd_models.planners.network.search import Search
 from mpcd_models.planners.network.timing import Timing
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.plant import Source
 from mpcd_models.problem import Effort, Past
-from networks import BYPASS, DRIVES, LONG_MAIN, TOWN, day_problem, ticks, unhurried, write_town
+from networks import (
+    BYPASS,
+    DRIVES,
+    LONG_MAIN,
+    TOWN,
+    ample,
+    counted,
+    day_problem,
+    within,
+    write_town,
+)
 from sites import hourly
 
 
-def planned(posed, seconds=1):
-    with unhurried():
-        return evaluate(posed, milp.plan(posed, ticks(seconds)).schedule)
+def planned(posed, iterations=15):
+    return evaluate(posed, milp.plan(counted(posed, iterations), ample).schedule)
 
 
 @pytest.fixture
@@ -46,14 +58,17 @@ def bench(tmp_path, cleanup):
 
 
 def test_like_pumps_are_merged_and_distant_ones_kept_apart(bench):
-    assert [group.kinds for group in find_groups(bench[1])] == [((0, 1),), ((2,),)]
+    trials, calibration, base = bench
+    kinds = find_kinds(trials, calibration.probe, base.run)
+    feeders = feeders_of(trials.problem.plant, kinds, influence(trials.problem), [])
+    assert [[kind.decisions for kind in own.kinds] for own in feeders] == [[(2,)], [(0, 1)]]
 
 
-def test_a_large_group_does_not_explode():
-    group = PumpGroup(tuple((3 * i, 3 * i + 1, 3 * i + 2) for i in range(6)), (1.0,) * 6)
-    states = group.candidates([((1, 0, 2, 0, 1, 0), 1.0)], {})
-    assert len(states) < 32
-    assert {sum(counts) for counts, _ in states} == set(range(19))
+def test_many_pumps_of_one_zone_are_split_into_groups_of_few_states(bench):
+    problem = bench[0].problem
+    kinds = [Kind((0, 1), 1.0)] * 8
+    feeders = feeders_of(problem.plant, kinds, influence(problem), [])
+    assert [len(own.settings) for own in feeders] == [27, 27, 9]
 
 
 def test_sensitivities_match_a_second_run(bench):
@@ -69,12 +84,12 @@ def test_sensitivities_match_a_second_run(bench):
         assert effect.cost[1, e] / 20 == pytest.approx(moved.cost - base.cost, abs=0.02)
 
 
-@pytest.mark.parametrize(("grid_s", "seconds"), [(60, 3), (900, 3), (3600, 6)])
-def test_it_beats_the_own_controls_within_every_limit(tmp_path, grid_s, seconds):
+@pytest.mark.parametrize(("grid_s", "iterations"), [(60, 30), (900, 30), (3600, 70)])
+def test_it_beats_the_own_controls_within_every_limit(tmp_path, grid_s, iterations):
     changes = {("network", "min_pressure_at", "heights"): "31 m"}
     path = write_town(tmp_path, more=BYPASS)
     posed = day_problem(path, changes, grid=grid_s, max_starts=2, never_full=True)
-    outcome = planned(posed, seconds)
+    outcome = planned(posed, iterations)
     assert outcome.violations == ()
     assert outcome.cost < 0.8 * judge(posed, *run_own_controls(posed)).cost
     settings = dict(zip(outcome.schedule.links, outcome.schedule.settings.values.T, strict=True))
@@ -106,36 +121,28 @@ def test_a_limit_that_cannot_be_met_is_named(tmp_path):
     assert ("tank_low", "hill") in {(v.kind, v.subject) for v in outcome.violations}
 
 
-@pytest.mark.parametrize("seconds", [0, 0.05, 0.3, 1])
-def test_it_can_be_stopped_at_any_time(tmp_path, seconds):
+@pytest.mark.parametrize("iterations", [1, 2, 5, 10])
+def test_it_can_be_stopped_at_any_time(tmp_path, iterations):
     posed = day_problem(write_town(tmp_path))
-    outcome = planned(posed, seconds)
+    outcome = planned(posed, iterations)
     assert {violation.kind for violation in outcome.violations} <= {"tank_end"}
 
 
 @pytest.mark.parametrize("method", ["milp", "ielgp", "aefa", "progressive"])
-@pytest.mark.parametrize("seconds", [0, 0.3])
+@pytest.mark.parametrize("seconds", [0, 0.1])
 def test_a_search_ends_in_time_where_epanet_halts_under_every_schedule(tmp_path, method, seconds):
     posed = day_problem(write_town(tmp_path), step=6 * 3600)
     halting = read_network(f"{TOWN}Trials 1\nUnbalanced STOP".encode())
     posed = replace(posed, hydraulics=replace(posed.hydraulics, network=halting))
-    with unhurried(), pytest.raises(InputError, match="under any schedule that was tried"):
-        planner(method)(posed, ticks(seconds))
+    with pytest.raises(InputError, match="under any schedule that was tried"):
+        planner(method)(posed, within(seconds))
 
 
 def test_a_controller_does_not_toil_over_an_end_target_out_of_reach(tmp_path):
     posed = day_problem(write_town(tmp_path))
-    deadline = ticks(60)
-    plan = milp.plan(
-        replace(
-            posed,
-            past=Past(frozenset()),
-            effort=Effort(stop_early=True),
-            end_m3=2 * posed.plant.max_m3,
-        ),
-        deadline,
-    )
-    assert deadline() > 50
+    early = {"past": Past(frozenset()), "effort": Effort(stop_early=True)}
+    with patch.object(Search, "run", side_effect=AssertionError("the long search began")):
+        plan = milp.plan(replace(posed, **early, end_m3=2 * posed.plant.max_m3), ample)
     assert evaluate(posed, plan.schedule).violations == ()
 
 
@@ -150,33 +157,32 @@ def test_a_tank_may_be_one_that_overflows(tmp_path):
 def test_a_planner_keeps_its_calibration_from_cycle_to_cycle(tmp_path, monkeypatch):
     early = {"past": Past(frozenset("A")), "effort": Effort(stop_early=True)}
     posed, kept = replace(day_problem(write_town(tmp_path)), **early), planner("milp")
-    solves, solve = count(), Calibration._solve
-    monkeypatch.setattr(Calibration, "_solve", lambda *a: (next(solves), solve(*a))[1])
-    again = replace(posed, previous=kept(posed, ticks(60)).schedule)
-    kept(again, ticks(60))
+    solves, solve = count(), Probe._solve
+    monkeypatch.setattr(Probe, "_solve", lambda *a: (next(solves), solve(*a))[1])
+    again = replace(posed, previous=kept(posed, ample).schedule)
+    kept(again, ample)
     counts = [next(solves)]
     for plan in (kept, planner("milp")):
-        plan(again, ticks(60))
+        plan(again, ample)
         counts.append(next(solves))
     warm, cold = np.diff(counts)
     assert warm < 0.7 * cold
 
 
 def test_a_search_repeats_under_an_iteration_limit_however_the_clock_runs(tmp_path):
-    def events(seed, deadline):
-        posed = day_problem(
-            write_town(tmp_path), max_starts=4, seed=seed, iterations=150, step=7200
-        )
-        return list(milp.plan(posed, deadline).schedule.events())
+    posed = day_problem(write_town(tmp_path), max_starts=4, step=7200)
 
-    assert events(1, lambda: 600) == events(1, ticks(900, each=0.01))
-    assert any(events(seed, lambda: 600) != events(1, lambda: 600) for seed in (2, 3, 4))
+    def events(seed, deadline):
+        return list(milp.plan(counted(posed, 20, seed), deadline).schedule.events())
+
+    first = events(1, ample)
+    assert first == events(1, within(900))
+    assert any(events(seed, ample) != first for seed in (2, 3, 4))
 
 
 def test_the_deadline_still_ends_a_search_with_an_iteration_limit(tmp_path):
-    deadline = ticks(1)
-    milp.plan(day_problem(write_town(tmp_path), iterations=10**9), deadline)
-    assert -0.1 < deadline() < 0.5
+    posed = day_problem(write_town(tmp_path), iterations=10**9)
+    assert milp.plan(posed, within(0.2)).schedule.duration_s == posed.duration_s
 
 
 def test_rows_solved_together_equal_those_solved_alone(bench):
@@ -184,7 +190,7 @@ def test_rows_solved_together_equal_those_solved_alone(bench):
     random, plant, probe = np.random.default_rng(0), trials.problem.plant, calibration.probe
     seconds, settings = random.integers(0, 86400, 20), random.integers(0, 2, (20, 3)) * 1.0
     volume_m3 = random.uniform(plant.min_m3, plant.max_m3, (20, len(plant.tanks)))
-    volume_m3[::7, 0], automatic = np.inf, calibration.automatic(0)
+    volume_m3[::7, 0], automatic = np.inf, np.zeros((0, 2))
     solved, together = probe.solve_each(seconds, settings, volume_m3, automatic, lambda: None)
     assert solved.all()
     for i in reversed(range(20)):
@@ -209,7 +215,7 @@ def test_on_a_coarse_grid_it_equals_brute_force(tmp_path):
     assert found.violations == () and found.cost == pytest.approx(min(costs), rel=1e-4)
 
 
-def test_a_valve_that_supplies_a_zone_while_its_pump_is_off_joins_that_pump(tmp_path):
+def test_a_valve_that_supplies_a_zone_while_its_pump_is_off_is_planned_with_it(tmp_path):
     outlet = """
 [PIPES]
 outlet hill heights 4000 110 120
@@ -219,9 +225,7 @@ LINK outlet CLOSED IF NODE hill BELOW 0.4
 """
     only_inwards = "top heights hill 200 200 120", "top heights hill 200 200 120 0 CV"
     posed = day_problem(write_town(tmp_path, only_inwards, more=outlet))
-    with opened(posed, lambda: 99) as (trials, base), calibrated(trials, base) as (_, groups):
-        names = [{trials.decisions[d] for d in group.decisions} for group in groups]
-    assert names == [{"A", "B"}, {"C", "outlet"}]
+    assert planned(posed).violations == ()
 
 
 def test_timing_without_time_still_joins_runs_until_the_starts_keep_their_limit(tmp_path):
@@ -231,7 +235,7 @@ def test_timing_without_time_still_joins_runs_until_the_starts_keep_their_limit(
         timetable[:, 0] = hours % 5 < 2
         chopped = trials.attempt(timetable)
         assert chopped.excess_starts[0] == 3
-        with calibrated(trials, base) as measured:
-            made = Timing(trials, *measured, thorough=False).improve(chopped, until_s=np.inf)
+        with probed(trials, base) as calibration:
+            made = Timing(trials, calibration, [], thorough=False).improve(chopped, until_s=np.inf)
     assert not trials.excess_starts(made.timetable).any()
     assert made.timetable.sum(axis=0).tolist() == timetable.sum(axis=0).tolist()

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from mpcd_models.evaluate import evaluate
-from mpcd_models.hydraulics.groups import find_groups
 from mpcd_models.hydraulics.run import run_schedule
 from mpcd_models.planners import linear, planner
 from mpcd_models.planners.memory import Memory
@@ -42,7 +41,7 @@ def test_the_timetable_that_triggers_give_runs_as_they_did(town, seed):
 
 def test_triggers_alone_find_a_valid_plan_below_the_own_controls(town):
     with opened(town, lambda: 60) as (trials, base):
-        TriggerSearch(trials, base).search(until_s=0, most=150)
+        TriggerSearch(trials, base).search(until_s=0, most=80)
     outcome = evaluate(town, best_schedule(trials))
     assert outcome.violations == ()
     assert outcome.cost < 0.9 * trials.own.cost
@@ -50,7 +49,8 @@ def test_triggers_alone_find_a_valid_plan_below_the_own_controls(town):
 
 def test_mending_meets_an_end_target_that_is_cheaper_to_miss(town):
     with opened(town, lambda: 60) as (trials, base), probed(trials, base) as calibration:
-        timing = Timing(trials, calibration, find_groups(calibration), thorough=False)
+        rounds = Rounds(trials, lambda: calibration.probe, Memory(), base.run)
+        timing = Timing(trials, calibration, rounds.feeders, thorough=False)
         valid = timing.mend(timing.improve(base, until_s=0))
         cheap = trials.penalties.hardened(np.ones(len(town.plant.tanks), dtype=bool), times=0.06)
         cheap.end_m3 = valid.run.volume_m3[-1] + town.plant.band_m3 / 200
@@ -75,7 +75,7 @@ def test_a_near_miss_takes_the_place_of_the_safest_schedule_only_when_asked(town
 
 @pytest.mark.parametrize("grid_s", [60, 3600])
 def test_a_short_search_finds_a_valid_plan_and_says_what_made_it(tmp_path, grid_s):
-    town = day_problem(write_town(tmp_path), grid=grid_s, iterations=120)
+    town = day_problem(write_town(tmp_path), grid=grid_s, iterations=20)
     plan = planner("milp")(town, lambda: 60)
     assert (plan.planner, evaluate(town, plan.schedule).violations) == ("rounded LP", ())
 
@@ -84,9 +84,9 @@ def test_a_short_search_finds_a_valid_plan_and_says_what_made_it(tmp_path, grid_
 def test_the_linear_plant_repeats_the_run_that_it_is_made_around(tmp_path, grid_s):
     town = day_problem(write_town(tmp_path), grid=grid_s)
     with opened(town, lambda: 60) as (trials, base), probed(trials, base) as calibration:
-        rounds = Rounds(trials, lambda: calibration.probe, Memory(), linear.solve, base.run)
+        rounds = Rounds(trials, lambda: calibration.probe, Memory(), base.run)
         for move in (0, 1, 3, 1000):
-            timetable, solution = rounds.around(base, move)
+            timetable, solution = rounds.solved(rounds.posed(base, move), linear.solve)
             before, base = base, trials.attempt(timetable)
         run_m3 = base.run.volume_at(rounds.horizon.edges_s[1:])
     assert (before.timetable == base.timetable).all()

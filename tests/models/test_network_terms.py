@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from mpcd_models.hydraulics.project import Project
 from mpcd_models.planners import milp
 from mpcd_models.planners.even_wear import evened
 from mpcd_models.planners.network.penalties import Penalties
+from mpcd_models.planners.network.search import Search
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.plant import Source
 from mpcd_models.problem import Effort, Past
@@ -19,15 +21,14 @@ from mpcd_models.rules.priorities import severity
 from mpcd_models.rules.reserve import TankLimit
 from mpcd_models.rules.source_volume import SourceCap
 from network_problems import ALL_DAY, CHARGES, DAY, RULES, H, metered, under
-from networks import BYPASS, day_problem, ticks, unhurried, write_town
+from networks import BYPASS, ample, counted, day_problem, write_town
 from sites import hourly, with_times
 
 IN_CLOSED_LOOP = {"past": Past(frozenset()), "effort": Effort(stop_early=True)}
 
 
-def planned(problem, seconds=0.6):
-    with unhurried():
-        return evaluate(problem, milp.plan(problem, ticks(seconds)).schedule)
+def planned(problem, iterations=20):
+    return evaluate(problem, milp.plan(counted(problem, iterations), ample).schedule)
 
 
 @pytest.fixture(scope="module")
@@ -124,17 +125,15 @@ def test_a_rule_gives_way_before_a_tank_runs_empty(town):
 
 def test_a_controller_keeps_its_margin_from_a_reserve(town):
     problem = under(town()[0], **IN_CLOSED_LOOP, margin_m3=np.array([60.0, 20.0]))
-    outcome = planned(under(problem, **RULES["reserve"]), 60)
+    outcome = planned(under(problem, **RULES["reserve"]))
     assert outcome.violations == ()
     assert outcome.trajectory.volume_at(np.arange(18 * H, 21 * H, 60))[:, 0].min() > 755
 
 
 def test_a_controller_does_not_toil_over_a_rule_past_keeping(town):
     limit = TankLimit(0, 0, 6 * H, min_m3=800)
-    problem, deadline = under(town()[0], **IN_CLOSED_LOOP, site_rules=(limit,)), ticks(60)
-    with unhurried():
-        outcome = evaluate(problem, milp.plan(problem, deadline).schedule)
-    assert deadline() > 50
+    with patch.object(Search, "run", side_effect=AssertionError("the long search began")):
+        outcome = planned(under(town()[0], **IN_CLOSED_LOOP, site_rules=(limit,)))
     assert [v.kind for v in outcome.violations if v.kind != "tank_end"] == ["tank_reserve"]
     assert outcome.trajectory.volume_at(np.arange(2 * H, 6 * H, 60))[:, 0].min() > 799.9
 
@@ -158,4 +157,4 @@ def test_a_reserve_is_kept_although_its_last_drop_sets_a_dear_peak(tmp_path):
     one_pump = evaluate(problem, hourly(A=[1] * 24, B=[0] * 24, C=[0] * 24)).trajectory
     reserve = TankLimit(0, 3 * H, 3 * H, min_m3=one_pump.volume_at(np.array([3 * H]))[0, 0] + 1)
     dear = metered((0, 1), peaks=(Peak("peak", ALL_DAY, 20.0),))
-    assert planned(under(problem, site_rules=(reserve,), **dear), 1).violations == ()
+    assert planned(under(problem, site_rules=(reserve,), **dear), 30).violations == ()

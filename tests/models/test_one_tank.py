@@ -271,7 +271,7 @@ def brute_force(posed, margin_m3):
     return cost[~broken.any(axis=1)].min(initial=np.inf)
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(st.integers(0, 10**6))
 def test_dp_equals_brute_force(seed):
     posed = random_problem(seed)

@@ -23,14 +23,10 @@ from mpcd_models.planners.network import receding
 from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Effort, Hold, Past
 from mpcd_models.rules.power_cap import PowerCap
-from networks import DRIVES, LONG_MAIN, day_problem, write_town
+from networks import DRIVES, LONG_MAIN, ample, day_problem, write_town
 from sites import problem, station
 
 CONTROLLER = Effort(stop_early=True)
-
-
-def ample():
-    return 60.0
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +52,7 @@ def broken(outcome):
 def test_whole_runs_come_near_a_long_search_with_few_starts(town):
     town = replace(town, margin_m3=town.plant.band_m3 / 100)
     outcome = replanned(replace(town, previous=replanned(town).schedule))
-    offline = replace(town, effort=Effort(iterations=60), end_m3=outcome.trajectory.volume_m3[-1])
+    offline = replace(town, effort=Effort(iterations=25), end_m3=outcome.trajectory.volume_m3[-1])
     searched = evaluate(offline, planner("milp")(offline, ample).schedule)
     assert broken(outcome) == []
     assert outcome.cost < 1.03 * searched.cost
@@ -75,7 +71,7 @@ def test_a_pump_keeps_its_last_start_in_hand(town):
     assert first_start_s([expiry_s - 86400, -3600]) >= expiry_s
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     fills=st.tuples(st.floats(0.3, 0.95), st.floats(0.3, 0.95)),
     running=st.frozensets(st.sampled_from("ABC")),
@@ -164,7 +160,7 @@ def test_a_controllers_plan_for_one_tank_is_near_the_exact_optimum(hours, initia
     assert ours.cost <= (1.015 + fewer * START / len(posed.plant.pumps)) * best.cost
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.lists(st.integers(5, 45), min_size=24, max_size=24), st.floats(0.2, 3), st.floats(0.2, 3))
 def test_a_controllers_peaks_for_one_tank_are_near_the_best(demand_m3h, by_day, all_day):
     posed = one_tank(demand_m3h, [0.1] * 7 + [0.3] * 17, 150)

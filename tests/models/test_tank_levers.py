@@ -15,15 +15,14 @@ from mpcd_models.plant import Plant, Tank
 from mpcd_models.problem import Past
 from mpcd_models.profile import Profile
 from mpcd_models.rules.turnover import daily_targets, fullest_hour
-from networks import day_problem, ticks, unhurried, write_town
+from networks import ample, counted, day_problem, write_town
 from sites import MONDAY, daily_demand, hourly, problem, site, station
 
 H, DAY = 3600, 86400
 
 
 def planned(posed):
-    with unhurried():
-        return evaluate(posed, milp.plan(posed, ticks(0.5)).schedule)
+    return evaluate(posed, milp.plan(counted(posed, 20 if posed.hydraulics else 1), ample).schedule)
 
 
 def moved_m3(posed, outcome, k=0):

@@ -1,7 +1,6 @@
-"""From limits to mathematical programmes.
+"""Posing and solving linear programmes.
 
-model       the Pyomo model, to which a front end supplies the physics; `highs` solves it
-kept        a Pyomo model that is stated in arrays, and kept from one plan to the next
-matrix      the same constraints as arrays, where Pyomo would take too long
-envelopes   the limits on volume step by step, for searches that need no solver
+kept        a `Programme` states an LP in arrays, and its Pyomo model is kept from plan to plan
+highs       HiGHS behind Pyomo
+direct      a `Programme` that is solved only once goes straight to HiGHS
 """

@@ -84,17 +84,17 @@ class Solver:
         return 0.0 if whole else float(highs.getRunTime())
 
     def update(self, variables: list[Expression]) -> None:
-        """Their bounds or domains have changed."""
+        """Tells HiGHS that these variables' bounds or domains have changed."""
         if self._results:
             self._highs.update_variables(variables)
 
     def update_parameters(self) -> None:
-        """The values of the model's mutable parameters have changed."""
+        """Tells HiGHS that the values of the model's mutable parameters have changed."""
         if self._results:
             self._highs.update_parameters()
 
     def values(self, variables: list[Expression]) -> Floats:
-        """Of all the model's variables. This is far faster than to load them into the model."""
+        """The solution for all the model's variables. This is far faster than loading it."""
         if len(self._columns) != len(variables):
             columns = self._highs._pyomo_var_to_solver_var_map
             self._columns = np.array([columns.get(id(variable), -1) for variable in variables])

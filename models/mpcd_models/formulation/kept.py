@@ -20,7 +20,7 @@ from mpcd_models.profile import Bools, Floats, Ints
 UNBOUNDED = 1e20
 """HiGHS takes this for infinity."""
 MODELS_KEPT = 12
-"""A receding horizon goes through a few shapes each day, as charges and rules enter and leave."""
+"""The most models kept. A day's plans have a few shapes, as charges and rules come and go."""
 
 Term = tuple[ArrayLike, Ints]
 """Coefficients and variables. Their first axes are the constraint's, and the rest are summed."""
@@ -56,7 +56,7 @@ class Programme:
         least: ArrayLike = 0.0,
         most: ArrayLike = np.inf,
     ) -> Ints:
-        """Variables, in the shape of `cost`."""
+        """Adds variables with these costs and bounds. Returns their numbers, shaped as `cost`."""
         first, shape = sum(len(each.cost) for each in self.variables), np.shape(cost)
         flat = (_flat(values, shape) for values in (cost, least, most))
         self.variables.append(_Variables(name, *flat))
@@ -65,7 +65,7 @@ class Programme:
     def require(
         self, name: str, *terms: Term, least: ArrayLike = -np.inf, most: ArrayLike = np.inf
     ) -> Ints:
-        """Constraints, in the shape of their bounds."""
+        """Adds rows: least <= sum of the terms <= most. Returns their numbers, shaped as those."""
         first = sum(len(each.most) for each in self.constraints)
         shape = np.broadcast_shapes(np.shape(least), np.shape(most))
         count, parts = int(np.prod(shape)), []
@@ -121,7 +121,7 @@ class _Data:
         return not ((values != self.values) & ~self.changing).any()
 
     def grown(self, values: Floats) -> "_Data":
-        """An entry that changes at one step of a plan will soon do so at any other."""
+        """With more parameters: an entry that changes in one step soon does so in the others."""
         changing = self.changing | (values != self.values)
         return _Data(values, np.broadcast_to(changing.any(axis=0), values.shape))
 
@@ -171,7 +171,7 @@ class Model:
         return LinearExpression(list(map(MonomialTermExpression, terms)))
 
     def fix(self, numbers: Ints, value: float) -> None:
-        """Those variables, for the solves that follow the first."""
+        """Fixes these variables for the solves that follow. The model must have been solved."""
         self._set_bounds(numbers, [(value, value)] * len(numbers))
 
     @contextmanager
@@ -203,7 +203,7 @@ class KeptModels:
         self._models: dict[int, Model] = {}
 
     def solve(self, programme: Programme, deadline: Deadline) -> Solved | None:
-        """None if time runs out."""
+        """The optimum, from a kept model where one fits; None if time runs out."""
         arrays, key = list(programme.arrays()), programme.structure()
         model, solved = self._models.pop(key, None), None
         if model and all(map(_Data.fits, model.data, arrays)):

@@ -7,7 +7,7 @@ import numpy as np
 from mpcd_models.hydraulics.gauges import Gauges
 from mpcd_models.hydraulics.probe import Probe, Snapshot
 from mpcd_models.hydraulics.project import hydraulics_of
-from mpcd_models.hydraulics.timetable import Simulated, Timetables
+from mpcd_models.hydraulics.timetable import Timetables
 from mpcd_models.profile import Floats
 from mpcd_models.trajectory import Trajectory
 
@@ -17,8 +17,7 @@ NUDGE = 0.04
 """Share of a band over which the effect of a level is measured. Between tanks that stand at the
 same head the true slope is infinite, so a smaller one misleads."""
 LEVELS_KEPT = 4
-STRAIN = 0.6
-"""A start that takes EPANET this share of its allowed trials may make it halt."""
+"""Each step remembers its measurements at this many sets of levels."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Slopes:
     inflow_m3h: Floats
     power_kw: Floats
     water_rate: Floats
-    """In one row."""
+    """Has one row."""
     headroom: Floats
     readings: Floats
 
@@ -37,8 +36,8 @@ class Slopes:
 class _Measurements:
     volume_m3: Floats
     automatic: Floats
-    snapshots: dict[bytes, Snapshot | None] = field(default_factory=dict)
-    slopes: dict[bytes, Slopes] = field(default_factory=dict)
+    snapshots: dict[object, Snapshot | None] = field(default_factory=dict)
+    slopes: dict[object, Slopes] = field(default_factory=dict)
 
     def serves_for(self, other: "_Measurements", band_m3: Floats) -> bool:
         return bool(
@@ -50,10 +49,8 @@ class _Measurements:
 class Calibration:
     def __init__(self, grid: Timetables, gauges: Gauges, probe: Probe) -> None:
         self.grid, self.gauges, self.probe = grid, gauges, probe
-        self.awkward: set[int] = set()
-        """Decisions that are best left off, since EPANET may halt when they start."""
         self.hurried = False
-        """While set, no further effect of levels is measured, and it counts as none."""
+        """While this is set, slopes that are not yet known are taken as 0, to save time."""
         problem = grid.problem
         self.band_m3 = problem.plant.band_m3
         self.top_m3 = np.array([tank.max_m3 for tank in hydraulics_of(problem).network.tanks])
@@ -74,77 +71,38 @@ class Calibration:
             step = next((old for old in known if old.serves_for(step, self.band_m3)), step)
             known[:] = [step, *(old for old in known if old is not step)][:LEVELS_KEPT]
 
-    def blame(self, trial: Simulated) -> None:
-        """Where EPANET failed to balance a run, find the pumps whose start it cannot cope with."""
-        grid, run = self.grid, trial.run
-        assert run.service
-        for second in run.service.halts_s:
-            j = int(np.searchsorted(run.edges_s, second))
-            slot = int(np.searchsorted(grid.slots_s, second))
-            if not slot or grid.slots_s[slot] != second:
-                continue
-            before, after = trial.timetable[slot - 1 : slot + 1]
-            for d in set(np.flatnonzero(after > before).tolist()) - self.awkward:
-                grid.check_time()
-                # Twice, since the strain is that of getting from one solution to the next.
-                for decided in (before, np.where(np.arange(len(after)) == d, after, before)):
-                    settings = grid.link_settings(decided, second)
-                    seen = self.probe.solve(
-                        second, settings, run.volume_m3[j], run.service.automatic[j]
-                    )
-                if seen is None or seen.strain > STRAIN:
-                    self.awkward.add(d)
-
-    def _step(self, t: int) -> _Measurements:
-        return self._known[t][0]
-
-    def volume_m3(self, t: int) -> Floats:
-        return self._step(t).volume_m3
-
-    def automatic(self, t: int) -> Floats:
-        return self._step(t).automatic
-
-    def _key(self, t: int, decided: Floats, full: tuple[int, ...], held: bool = True) -> bytes:
-        """What was measured under one cycle's holds must not be taken for another's."""
-        if held and self.grid.problem.holds:
-            settings = self.grid.link_settings(decided, int(self._middles_s[t]))
-            return b"held" + settings.tobytes() + repr(full).encode()
-        return decided.tobytes() + repr(full).encode()
-
-    def _solve(
-        self, t: int, decided: Floats, volume_m3: Floats, held: bool = True
-    ) -> Snapshot | None:
+    def _solve(self, t: int, decided: Floats, volume_m3: Floats) -> Snapshot | None:
         self.grid.check_time()
-        second = int(self._middles_s[t])
-        settings = self.grid.link_settings(decided, second if held else None)
-        return self.probe.solve(second, settings, volume_m3, self.automatic(t))
+        settings = self.grid.link_settings(decided, second := int(self._middles_s[t]))
+        return self.probe.solve(second, settings, volume_m3, self._known[t][0].automatic)
 
-    def snapshot(
-        self, t: int, decided: Floats, full: tuple[int, ...] = (), held: bool = True
-    ) -> Snapshot | None:
-        """All tanks can take water, except those listed as full. Holds apply if `held`."""
-        step, key = self._step(t), self._key(t, decided, full, held)
-        if key not in step.snapshots:
-            volume_m3 = step.volume_m3.copy()
-            volume_m3[list(full)] = np.inf
-            step.snapshots[key] = self._solve(t, decided, volume_m3, held)
-        return step.snapshots[key]
+    def _volume_m3(self, t: int, full: tuple[int, ...]) -> Floats:
+        volume_m3 = self._known[t][0].volume_m3.copy()
+        volume_m3[list(full)] = np.inf
+        return volume_m3
+
+    def snapshot(self, t: int, decided: Floats, full: tuple[int, ...] = ()) -> Snapshot | None:
+        """Step `t` under these decisions. All tanks can take water, except those in `full`."""
+        known, key = self._known[t][0].snapshots, (decided.tobytes(), full)
+        if key not in known:
+            known[key] = self._solve(t, decided, self._volume_m3(t, full))
+        return known[key]
 
     def slopes(self, t: int, decided: Floats, full: tuple[int, ...] = ()) -> Slopes:
-        step, key = self._step(t), self._key(t, decided, full)
-        if key not in step.slopes and self.hurried:
+        """How the `snapshot` with these arguments changes with each tank's volume."""
+        known, key = self._known[t][0].slopes, (decided.tobytes(), full)
+        if key not in known and self.hurried:
             return self._measure_slopes(t, decided, tuple(range(len(self.band_m3))))
-        if key not in step.slopes:
-            step.slopes[key] = self._measure_slopes(t, decided, full)
-        return step.slopes[key]
+        if key not in known:
+            known[key] = self._measure_slopes(t, decided, full)
+        return known[key]
 
     def rough_slopes(self, t: int, decided: Floats) -> Slopes:
-        """Those of any combination that is known for the step will do."""
-        return next(iter(self._step(t).slopes.values()), None) or self.slopes(t, decided)
+        """As `slopes`, but those of any combination that is known for the step will do."""
+        return next(iter(self._known[t][0].slopes.values()), None) or self.slopes(t, decided)
 
     def _measure_slopes(self, t: int, decided: Floats, full: tuple[int, ...]) -> Slopes:
-        level_m3 = self.volume_m3(t).copy()
-        level_m3[list(full)] = np.inf
+        level_m3 = self._volume_m3(t, full)
         plant, gauges, tanks = self.grid.problem.plant, self.gauges, len(level_m3)
         limits = len(hydraulics_of(self.grid.problem).min_pressure_m) + len(plant.sources)
         rows = tanks, len(plant.pumps), 1, limits, len(gauges.quantities)
@@ -163,7 +121,7 @@ class Calibration:
                 np.full(free.size, second),
                 np.tile(self.grid.link_settings(decided, int(second)), (free.size, 1)),
                 level_m3 + np.diag(nudge_m3)[free],
-                self.automatic(t),
+                self._known[t][0].automatic,
                 self.grid.check_time,
             )
             for own, after, before in zip(slopes, figures(moved), figures(base), strict=True):

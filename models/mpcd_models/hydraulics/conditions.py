@@ -94,7 +94,7 @@ def set_power_ratio(handle: Handle, hydraulics: Hydraulics) -> None:
 
 
 def scale_area(handle: Handle, node: int, factor: float) -> None:
-    """Of a tank. In the middle of a run, the caller then sets its level again."""
+    """Scales a tank's area. In the middle of a run, the caller must then set its level again."""
     if index := en.getnodevalue(handle, node, en.VOLCURVE):
         name = f"~mpcd.a{en.getcount(handle, en.CURVECOUNT)}"
         curve = toolkit.add_curve(handle, name, toolkit.curve(handle, index) * [[1], [factor]])
@@ -171,7 +171,7 @@ def pin(handle: Handle, link: int, setting: float) -> Callable[[], None]:
 
 
 def make_bottomless(handle: Handle, hydraulics: Hydraulics) -> None:
-    """An empty tank says nothing of how much water was lacking; one that carries on down does."""
+    """Deepens the tanks, so that a run shows how much water was lacking below each floor."""
     network, depth = hydraulics.network, DEPTH_M / toolkit.metres_per_unit(handle)
     # A rule measures levels from the tank's bottom, so that must not move.
     in_rules = {

@@ -13,7 +13,7 @@ from mpcd_models.hydraulics.toolkit import Handle, indexes, pattern
 class Action:
     link: int
     opens: bool | None
-    """None where it gives a valve a setting."""
+    """None for an action that gives a valve a setting."""
     trigger: Hashable
     """Equal for actions that happen together."""
     protective: bool
@@ -21,7 +21,7 @@ class Action:
     rule: int = 0
     control: int = 0
     speed: float = 0.0
-    """That it gives a pump. EPANET opens a pump at speed 1."""
+    """The speed that the action gives a pump. EPANET opens a pump at speed 1."""
 
 
 def in_force(handle: Handle, count: int) -> Iterator[int]:
@@ -60,7 +60,7 @@ def actions(handle: Handle) -> Iterator[Action]:
 
 
 def pump_speeds(handle: Handle, pump: int, known: Iterable[Action]) -> tuple[float, float]:
-    """The slowest and the fastest that its pattern, controls and rules give it while it runs.
+    """The slowest and the fastest speed that a pump's pattern, controls and rules give it.
 
     Its first speed counts only where none of them starts it. Of two controls with the same
     trigger the later stands.
@@ -72,13 +72,17 @@ def pump_speeds(handle: Handle, pump: int, known: Iterable[Action]) -> tuple[flo
     return min(speeds), max(speeds)
 
 
-def level_controls(handle: Handle) -> Iterator[tuple[int, int, float, float]]:
-    """Each link that opens below one level of a node and closes above another: the link, the node
-    and those levels, in the model's own unit."""
+def _by_link(handle: Handle) -> dict[int, list[Action]]:
     by_link: dict[int, list[Action]] = defaultdict(list)
     for action in actions(handle):
         by_link[action.link].append(action)
-    for link, own in by_link.items():
+    return by_link
+
+
+def level_controls(handle: Handle) -> Iterator[tuple[int, int, float, float]]:
+    """Each link that opens below one level of a node and closes above another: the link, the node
+    and those levels, in the model's own unit."""
+    for link, own in _by_link(handle).items():
         triggers = {a.opens: en.getcontrol(handle, a.control) for a in own if a.control}
         if len(own) == 2 and triggers.keys() == {True, False}:
             (below, *_, node, low), (above, *_, same, high) = triggers[True], triggers[False]
@@ -92,15 +96,13 @@ def premises(handle: Handle, rule: int) -> Iterator[tuple[int, ...]]:
 
 
 def scheduled_valves(handle: Handle, pumps: Set[int]) -> dict[int, tuple[int | None, bool]]:
-    """For each, the pump that it goes with (if any) and whether it is open while that runs.
+    """The valves to schedule, each with the pump it follows and whether it opens with that pump.
 
     A valve goes with a pump whose controls have the very same triggers. One that levels or the
     clock both open and close is a decision of its own. Regulating and protective valves keep
     their controls, unless they share a rule with a pump.
     """
-    by_link: dict[int, list[Action]] = defaultdict(list)
-    for action in actions(handle):
-        by_link[action.link].append(action)
+    by_link = _by_link(handle)
     moves = {link: {a.trigger: a.opens for a in own} for link, own in by_link.items()}
     switched = [
         link

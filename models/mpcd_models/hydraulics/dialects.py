@@ -7,6 +7,8 @@ import codecs
 import re
 from difflib import get_close_matches
 
+from charset_normalizer import from_bytes
+
 from mpcd_models.errors import InputError
 
 _SECTIONS = re.findall(
@@ -26,51 +28,34 @@ _KEYWORDS = {
     "REPORT": "PAGE|STATUS|SUMM|MESS|ENER|NODE|LINK|FILE|ELEV|DEMAND|HEAD|PRESSURE|QUAL|LENG|DIAM"
     "|FLOW|VELO|STATE|SETT|REACT|F-FA",
 }
-_CODE_PAGES = [
-    "cp1250",
-    "cp1251",
-    "cp1252",
-    "cp1253",
-    "cp1254",
-    "cp932",
-    "gb2312",
-    "big5",
-    "euc_kr",
-]
-_WESTERN = re.compile(r"(?:[\0-\x7f]|[\xc0-\xffœŒšŠžŽ°²³µªº\xa0–—‘’“”€](?![^\0-\x7f]{2}))*")  # noqa: RUF001
+_CODE_PAGES = [*(f"cp{page}" for page in range(1250, 1255)), "cp932", "gb2312", "big5", "euc_kr"]
 
 
 def as_bytes(data: bytes, encoding: str | None) -> tuple[bytes, str]:
-    """With its code page, which stays, because EPANET limits ids and lines by their bytes."""
+    """The file with plain line ends, and its encoding: the one given, or else a guess.
+
+    The bytes are not transcoded, because EPANET limits the length of ids and lines in bytes.
+    """
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data, encoding = data.decode("utf-16", errors="replace").encode(), None
     data = data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\0" in data.partition(b"[END]")[0]:
         raise InputError("not a text file; in EPANET, use File > Export > Network")
-    if encoding and not _decodes(data, encoding):
-        raise InputError(f"is not in {encoding}; correct network.encoding")
-    return data, encoding or ("utf-8" if _decodes(data, "utf-8") else _code_page(data))
-
-
-def _decodes(data: bytes, encoding: str) -> bool:
     try:
-        return data.decode(encoding).encode(encoding) == data
+        data.decode(encoding or "utf-8")
     except UnicodeError:
-        return False
-
-
-def _code_page(data: bytes) -> str:
-    words = b" ".join(dict.fromkeys(word for word in data.split() if not word.isascii()))[:20_000]
-    if _decodes(data, "cp1252") and _WESTERN.fullmatch(words.decode("cp1252")):
-        return "cp1252"
-    from charset_normalizer import from_bytes  # few files need it
-
-    guesses = [match.encoding for match in from_bytes(words, cp_isolation=_CODE_PAGES, threshold=1)]
-    return next(page for page in [*guesses, "cp1252", "latin-1"] if _decodes(data, page))
+        if encoding:
+            raise InputError(f"is not in {encoding}; correct network.encoding") from None
+        words = b" ".join(dict.fromkeys(word for word in data.split() if not word.isascii()))
+        guesses = from_bytes(words, cp_isolation=_CODE_PAGES, threshold=1)
+        # A few names often read well in several code pages. The Western one is the likeliest.
+        western = ("cp1252" for g in guesses if "cp1252" in g.could_be_from_charset and not g.chaos)
+        return data, [*western, *(guess.encoding for guess in guesses), "latin-1"][0]
+    return data, encoding or "utf-8"
 
 
 def standard(inp: bytes, continue_unbalanced: bool) -> tuple[bytes, list[str]]:
-    """With notes on what was changed."""
+    """The file in EPANET 2.3's own form, and notes on what was changed."""
     lines, added, section = inp.decode("latin-1").split("\n"), list[str](), "TITLE"
     skipped: dict[str, None] = {}
     old_pumps = 0
@@ -92,10 +77,11 @@ def standard(inp: bytes, continue_unbalanced: bool) -> tuple[bytes, list[str]]:
             keywords, curve = _old_pump(words[3:], f"mpcd-pump-{old_pumps}", i)
             lines[i], added = " ".join([*words[:3], keywords]), added + curve
     added += ["[OPTIONS]", "Unbalanced Continue 10"] * continue_unbalanced
-    notes = [f"EPANET does not know these, so they are skipped: {_some(list(skipped))}"] * bool(
-        skipped
-    )
-    notes += [f"pump curves in the form of EPANET 1 were converted: {old_pumps}"] * bool(old_pumps)
+    notes = []
+    if skipped:
+        notes.append(f"EPANET does not know these, so they are skipped: {_some(list(skipped))}")
+    if old_pumps:
+        notes.append(f"pump curves in the form of EPANET 1 were converted: {old_pumps}")
     return "\n".join([*lines, *added, "[END]", ""]).encode("latin-1"), notes
 
 
@@ -110,7 +96,10 @@ def _section(word: str, line: int) -> str:
 
 
 def _old_pump(numbers: list[str], name: str, line: int) -> tuple[str, list[str]]:
-    """A power; a head and its flow; or the head at no flow, and two such pairs."""
+    """The keywords and the curve for a pump line of EPANET 1.
+
+    Its numbers are a power; a head and its flow; or the head at no flow and two such pairs.
+    """
     match numbers:
         case [power]:
             return f"POWER {power}", []

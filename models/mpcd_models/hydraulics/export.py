@@ -14,43 +14,48 @@ from mpcd_models.schedule import Schedule
 
 
 def scheduled_inp(problem: Problem, schedule: Schedule) -> bytes:
-    """What the schedule replaces is commented out. The toolkit's own writer would round figures."""
+    """The model's file, with `schedule` in place of the controls and rules that it replaces.
+
+    Those are commented out. The text is edited, because the toolkit's writer would round figures.
+    """
     hydraulics = hydraulics_of(problem)
     network = hydraulics.network
     with toolkit.opened(network.inp, network.encoding) as handle:
         lost_controls, lost_rules = controls.taken_over(handle, network.scheduled_indexes)
         moved, timers = conditions.calendar_timers(handle, hydraulics, problem.duration_s)
         report_s = en.gettimeparam(handle, en.REPORTSTEP)
+        # The toolkit's own ids keep the file's bytes, whatever its encoding.
+        ids = {index: en.getlinkid(handle, index) for index in network.links.values()}
     lines = list(_commented_out(network, lost_controls | moved, lost_rules))
     lines += ["[TIMES]", f" Duration {_hours(problem.duration_s)}"]
     if offset_s := hydraulics.offset_s:
         lines.append(f" Pattern Start {_hours(network.pattern_start_s + offset_s)}")
         lines.append(f" Start ClockTime {_hours((network.clock_s + offset_s) % DAY_S)}")
     lines += ["", "[CONTROLS]"]
-    names = {index: name for name, index in network.links.items()}
     for second, index, setting in timers:
         if index not in network.scheduled_indexes:
             status = {en.SET_CLOSED: "CLOSED", en.SET_OPEN: "OPEN"}.get(setting)
-            lines.append(_time_control(second, names[index], status or f"{setting:.10g}"))
+            lines.append(_time_control(second, ids[index], status or f"{setting:.10g}"))
     lines.append("; The schedule from mpcd")
     valves = {valve.name for valve in network.valves}
     for second, link, setting in schedule.events():
         if second and not setting and link in valves:
             lines.append("; Opened first, or EPANET would not close it at a full or empty tank")
-            lines.append(_time_control(second, link, "OPEN"))
-        lines.append(_time_control(second, link, _action(setting)))
+            lines.append(_time_control(second, ids[network.links[link]], "OPEN"))
+        lines.append(_time_control(second, ids[network.links[link]], _action(setting)))
     if offset_s is not None and network.pattern_start_s + offset_s:
         edges_s = network.periods(offset_s, problem.duration_s)[0][1:-1]
-        lines += _steps_at(edges_s[edges_s % report_s > 0].tolist(), network, schedule)
-    return "\n".join([*lines, "", "[END]", ""]).encode(network.encoding, errors="replace")
+        pump = ids[network.scheduled_indexes[0]]
+        lines += _steps_at(edges_s[edges_s % report_s > 0].tolist(), pump, network, schedule)
+    return "\n".join([*lines, "", "[END]", ""]).encode(errors="surrogateescape")
 
 
-def _steps_at(seconds: list[int], network: Network, schedule: Schedule) -> Iterator[str]:
-    """EPANET ends a step for a control that would change a link, though the next one undoes it."""
+def _steps_at(seconds: list[int], pump: str, network: Network, schedule: Schedule) -> Iterator[str]:
+    """Pairs of controls on the first pump that undo each other, so that EPANET ends a step."""
     if seconds:
         yield "; These pairs change nothing. They make EPANET step on the edges of its patterns"
     for second in seconds:
-        setting = schedule.at(second)[pump := network.pumps[0].name]
+        setting = schedule.at(second)[network.pumps[0].name]
         yield _time_control(second, pump, _action(setting / 2 or 1.0))
         yield _time_control(second, pump, _action(setting))
 
@@ -70,7 +75,7 @@ def _commented_out(
 ) -> Iterator[str]:
     """The lines before [END], with the pumps' speed patterns dropped too."""
     section, control, rule = "", 0, 0
-    for line in network.inp.decode(network.encoding).split("\n"):
+    for line in network.inp.decode(errors="surrogateescape").split("\n"):
         words = line.partition(";")[0].upper().split()
         if words and words[0].startswith("["):
             if (section := words[0]).startswith("[END"):

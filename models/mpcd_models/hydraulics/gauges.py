@@ -17,7 +17,7 @@ from mpcd_models.rules.limits import TOLERANCE_M3, Quantity
 from mpcd_models.trajectory import Trajectory
 
 WORST_LACK_M = 10.0
-"""EPANET gives a node that is cut off a pressure of minus millions."""
+"""The most lack of pressure that counts. EPANET gives minus millions where no water comes."""
 
 
 class Gauges:
@@ -39,11 +39,11 @@ class Gauges:
         self._prices_cut_runs = not np.isin(changes_s, periods_s).all()
 
     def wiring(self, pump: int) -> list[bool]:
-        """Pumps that differ in this cannot stand in for each other."""
+        """Which gauged quantities count a pump. Pumps that differ in this are not identical."""
         return [pump in q.added for q in self.quantities if q.series in ("power_kw", "flow_m3h")]
 
     def readings(self, state: Any) -> Floats:
-        """By quantity, along the last axis."""
+        """The value of each gauged quantity, along the last axis."""
         if not self.quantities:
             return np.asarray(state.power_kw[..., :0])
         return np.stack([quantity.of(state) for quantity in self.quantities], axis=-1)
@@ -58,14 +58,14 @@ class Gauges:
         return np.asarray(np.maximum(state.source_m3h, 0) @ self._water_prices)
 
     def loss_rate(self, state: Any) -> Floats:
-        """Nobody bills water that is withheld or spilt, so a search would save by it."""
+        """The penalty for water that is withheld or spilt. Without one, that would save money."""
         return np.asarray(self._per_lost_m3 * state.lost_m3h.sum(axis=-1))
 
     def water_rate(self, state: Any) -> Floats:
         return self.source_rate(state) + self.loss_rate(state)
 
     def billed(self, run: Trajectory) -> float:
-        """For a whole run's energy and its sources' water."""
+        """The cost of a whole run's energy and of its sources' water."""
         energy = (run.power_kw * self.prices_over(run.edges_s)).sum(axis=-1)
         return float(run.hours @ (energy + self.source_rate(run)))
 
@@ -73,7 +73,7 @@ class Gauges:
         return np.asarray((state.power_kw * prices).sum(axis=-1) + self.water_rate(state))
 
     def fault_rate(self, state: Any, dead_head: Floats | None = None) -> Floats:
-        """For low pressure, an overdrawn source and pumping without flow."""
+        """The penalty for low pressure, an overdrawn source and pumping without flow."""
         lack = -self.headroom(state).min(axis=-1, initial=0)
         dead = (state.dead_head if dead_head is None else dead_head).sum(axis=-1)
         return np.asarray(self.per_fault_hour * (lack + 0.1 * (lack > 0) + dead))

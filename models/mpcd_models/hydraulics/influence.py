@@ -15,9 +15,9 @@ from mpcd_models.problem import Problem
 from mpcd_models.profile import Bools, Floats, Ints
 
 FILL = 0.6
-"""Of each tank's band, while the flows are measured."""
+"""The share of its band to which each tank is filled while the flows are measured."""
 NOTICEABLE = 0.2
-"""Of a link's greatest effect on any tank."""
+"""An effect on a tank counts if it is this share of the link's greatest effect on any."""
 NO_TANK = -1
 
 
@@ -35,7 +35,7 @@ class Influence:
     outlets: Bools
     """[link, tank]: its main tank, and those that take its water once that is full."""
     must_not_fill: Bools | bool = False
-    """By tank: it would overflow."""
+    """By tank: whether it would overflow at its top."""
 
     @cached_property
     def overflows(self) -> Bools:
@@ -54,7 +54,7 @@ class Influence:
 
 
 def influence(problem: Problem) -> Influence:
-    """At the problem's median demand."""
+    """Measures each link's effect on the tanks, at the problem's median demand."""
     grid, plant, network = Timetables(problem), problem.plant, hydraulics_of(problem).network
     t = np.argsort(problem.step_demand_m3.sum(axis=1))[len(problem.step_hours) // 2]
     links, tanks = np.arange(len(grid.decisions)), np.arange(len(plant.tanks))
@@ -62,7 +62,7 @@ def influence(problem: Problem) -> Influence:
         automatic, probe = project.automatic_states(), Probe(project)
 
         def gain_m3h(d: int, pumps_on: bool, full: int = NO_TANK) -> Floats:
-            """Of link d, with the valves open, followed by its power."""
+            """What link d adds to each tank while the valves are open, and then its power."""
             others = np.where(links < len(plant.pumps), float(pumps_on), 1.0)
             volume_m3 = np.where(tanks == full, np.inf, plant.min_m3 + FILL * plant.band_m3)
             off, on = (

@@ -15,7 +15,7 @@ class Pump:
     name: str
     draws_from: str
     feeds: str
-    """Zones; one without a tank has a name that no tank has."""
+    """Both name zones. A zone without a tank has the name of one of its nodes."""
     prices: tuple[float, ...]
     """Per kWh, for each period of the patterns, repeating."""
     speeds: tuple[float, float] = (1.0, 1.0)
@@ -50,7 +50,7 @@ class Network:
     reservoirs: tuple[str, ...]
     nodes: Mapping[str, int]
     links: Mapping[str, int]
-    """EPANET's indexes."""
+    """Both give EPANET's index for each id."""
     customers: tuple[str, ...]
     zones: tuple[Zone, ...]
     zone_junctions: tuple[tuple[int, ...], ...]
@@ -75,7 +75,7 @@ class Network:
     overflows: frozenset[str] = frozenset()
     """Tanks that spill at their top, where others shut their inlets."""
     area_shares: Mapping[str, float] = field(default_factory=dict)
-    """Of the tanks that are smaller than `inp` has them, since a cell is out."""
+    """The share of its area that is left to each tank with a cell out of service."""
 
     def with_area_shares(self, shares: Mapping[str, float]) -> "Network":
         by_tank = [shares.get(tank.name, 1.0) for tank in self.tanks]
@@ -120,7 +120,7 @@ class Network:
 
 @dataclass(frozen=True)
 class Hydraulics:
-    """A network as one problem meets it."""
+    """A network with the limits, the place in time and the corrections of one problem."""
 
     network: Network
     min_pressure_m: Mapping[str, float]
@@ -131,19 +131,19 @@ class Hydraulics:
     """Flow at any head, as a share of the model's."""
     may_empty: frozenset[str] = frozenset()
     dead_head_allowed_s: Mapping[str, float] = field(default_factory=dict)
-    """Both for faults that the model's own controls have already."""
+    """These two excuse faults that the model's own controls have already."""
     power_ratio: Mapping[str, float] = field(default_factory=dict)
     """A pump's measured power, as a share of the model's."""
     brim_full: frozenset[str] = frozenset()
     """Tanks that are at their top at some moment under the model's own controls."""
     must_not_fill: frozenset[str] = frozenset()
-    """Tanks that can overflow, and do not under those controls."""
+    """Tanks that can overflow, and do not under the own controls."""
     cut_off: frozenset[str] = frozenset()
-    """Nodes that lose supply under those controls, so that no pressure limit guards them."""
+    """Nodes that lose supply under the own controls, so that no pressure limit guards them."""
     own_speeds: Profile | None = None
-    """By pump, under those controls and from the model's time 0."""
+    """Each pump's speed under the own controls, from the model's time 0."""
 
     @property
     def can_lose_water(self) -> bool:
-        """Without breaking a limit of pressure."""
+        """Whether water can be withheld or spilt without any pressure limit being broken."""
         return bool(self.network.demand_pressures_m or self.network.overflows or self.cut_off)

@@ -12,8 +12,9 @@ from mpcd_models.hydraulics.toolkit import HydraulicError, indexes
 from mpcd_models.profile import Bools, Floats, Ints
 
 ACCURACY = 1e-4
-"""Differences between two solves need more than the accuracy that models commonly ask for."""
+"""EPANET's accuracy here. Differences between solves need more than models commonly ask for."""
 WORST_ERROR = 0.05
+"""A solve with a greater relative error counts as failed."""
 _PUMPING = en.FLOW, en.ENERGY, en.PUMP_EFFIC
 
 
@@ -30,8 +31,6 @@ class Snapshot:
     source_m3h: Floats
     lost_m3h: Floats
     """[(withheld, spilt)]"""
-    strain: Floats
-    """Share of its allowed trials that EPANET took to get here from the solve before."""
 
 
 class Probe:
@@ -82,18 +81,14 @@ class Probe:
         nodes, pumps = len(self._project.network.nodes), len(self._project.pumps)
         parts = (
             np.reshape([raw[i] for raw in raws if raw], (-1, width))
-            for i, width in enumerate((nodes, nodes, len(_PUMPING) * pumps + 2))
+            for i, width in enumerate((nodes, nodes, len(_PUMPING) * pumps + 1))
         )
         return solved, self._snapshot(settings[solved], *parts)
 
     def _solve(
-        self,
-        second: int,
-        settings: list[float],
-        levels: list[float],
-        automatic: list[list[float]],
+        self, second: int, settings: list[float], levels: list[float], automatic: list[list[float]]
     ) -> tuple[Floats, Floats, list[float]] | None:
-        """Heads, demands, and the pumps' figures followed by withheld demand and the strain."""
+        """Heads, demands, and the pumps' figures followed by the withheld demand."""
         project, handle = self._project, self._project.handle
         en.settimeparam(handle, en.PATTERNSTART, self._start_s + second)
         for i, setting in enumerate(settings):
@@ -115,7 +110,7 @@ class Probe:
             project.solve()
             if en.getstatistic(handle, en.RELATIVEERROR) < WORST_ERROR:
                 pumping = [en.getlinkvalue(handle, p, w) for w in _PUMPING for p in project.pumps]
-                pumping += project.withheld_m3h(), project.strain
+                pumping.append(project.withheld_m3h())
                 return project.node_values(en.HEAD), project.node_values(en.DEMAND), pumping
         self._reset()
         return None
@@ -125,15 +120,14 @@ class Probe:
     ) -> Snapshot:
         project, pumps = self._project, len(self._project.pumps)
         flow = pumping[..., :pumps]
-        inflow_m3h, lost_m3h = project.kept_and_lost_m3h(heads, demands, pumping[..., -2])
+        inflow_m3h, lost_m3h = project.kept_and_lost_m3h(heads, demands, pumping[..., -1])
         return Snapshot(
             inflow_m3h=inflow_m3h,
             flow_m3h=flow * project.m3h,
             power_kw=pumping[..., pumps : 2 * pumps],
-            efficiency=pumping[..., 2 * pumps : -2],
+            efficiency=pumping[..., 2 * pumps : -1],
             dead_head=(settings[..., :pumps] > 0) & (flow <= NO_FLOW) & ~project.boosters,
             pressure_m=project.heights_m(heads, project.watched),
             source_m3h=demands[..., project.sources - 1] * -project.m3h,
             lost_m3h=lost_m3h,
-            strain=pumping[..., -1],
         )

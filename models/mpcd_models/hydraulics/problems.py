@@ -16,11 +16,11 @@ from mpcd_models.trajectory import CUT_OFF_M, Trajectory
 PRESSURE_ALLOWANCE_M = 1.0
 """How much further a node may fall that is below the limit under the model's own controls."""
 DEMAND_ALLOWANCE_M = 0.25
-"""The same, for a node that they leave below the pressure at which it gets all of its demand."""
+"""How much further a node may fall that the own controls leave short of its full demand."""
 
 
 def plant_of(network: Network) -> Plant:
-    """Each pump is a station of its own, since each may have its own price."""
+    """The model's plant. Each pump is a station, since each may have its own price."""
     stations = tuple(
         Station(
             pump.name,
@@ -40,7 +40,14 @@ def plant_of(network: Network) -> Plant:
 def with_pressure_limits(
     hydraulics: Hydraulics, own: Trajectory, everywhere_m: float, named_m: Mapping[str, float]
 ) -> Hydraulics:
-    """`own` is the run under the model's own controls; what that breaks is not held against us."""
+    """With a least pressure at each watched node.
+
+    Args:
+        hydraulics: Its `min_pressure_m` names the watched nodes.
+        own: The run under the model's own controls. A limit that it breaks is lowered.
+        everywhere_m: The limit at all watched nodes.
+        named_m: Limits at single nodes, which are never lowered.
+    """
     assert own.service
     network, nodes = hydraulics.network, list(hydraulics.min_pressure_m)
     lowest_m = own.service.pressure_m.min(axis=0, initial=np.inf)

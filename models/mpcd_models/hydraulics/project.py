@@ -15,9 +15,9 @@ from mpcd_models.profile import Floats, Ints
 from mpcd_models.trajectory import CUT_OFF_M
 
 NO_FLOW = 1e-3
-"""In the model's own unit of flow."""
+"""A pump with less flow, in the model's own unit, delivers nothing."""
 _PATIENCE = {en.TRIALS: 200, en.MAXCHECK: 0, en.DAMPLIMIT: 0.01}
-"""For a second try at a network that would not balance."""
+"""EPANET's options for a second try at a network that would not balance."""
 
 
 def hydraulics_of(problem: Problem) -> Hydraulics:
@@ -26,11 +26,14 @@ def hydraulics_of(problem: Problem) -> Hydraulics:
 
 
 class Project:
-    """With `own_controls` the model runs its pumps itself.
+    """An open EPANET model, set to a problem's time, demand, levels and pumps.
 
-    `for_search` makes tanks bottomless and carries on where EPANET would halt, so that a bad
-    schedule still shows how bad it is. Such a run proves nothing. `keeps_going` does the
-    second alone, for a simulated plant.
+    Args:
+        problem: It must have `hydraulics`.
+        own_controls: The model's controls run the pumps, and no schedule does.
+        for_search: Tanks go on falling below their floors, so that a bad schedule shows how bad it
+            is. Such a run proves nothing. It implies `keeps_going`.
+        keeps_going: The run goes on where EPANET would halt, as a real plant does.
     """
 
     def __init__(
@@ -48,8 +51,6 @@ class Project:
                 toolkit.opened(network.inp, network.encoding)
             )
             self._survey()
-            self._trials, self.strain = en.getoption(handle, en.TRIALS), 0.0
-            """In a search, the share of its allowed trials that the last solve took."""
             conditions.set_time(handle, self.hydraulics, problem.duration_s)
             conditions.set_demand(handle, self.hydraulics, problem.demand_m3h, problem.duration_s)
             conditions.set_pump_strength(handle, self.hydraulics)
@@ -125,7 +126,7 @@ class Project:
         return self._nodes.values.copy()
 
     def toolkit_levels(self, volume_m3: Floats) -> list[list[float]]:
-        """[row, tank]: just inside the tank's ends. An infinite volume stays so, and means full."""
+        """[row, tank]: levels just inside each tank's range. Infinity stays, and means full."""
         tanks, full = zip(self.network.tanks, volume_m3.T, strict=True), np.isposinf(volume_m3)
         levels = np.column_stack([t.shape.level_m(np.minimum(m3, t.max_m3)) for t, m3 in tanks])
         # A tank that would fill in under half a second swallows water for a whole time step.
@@ -133,7 +134,7 @@ class Project:
         return list(np.where(full, np.inf, levels).tolist())
 
     def set_level(self, k: int, level: float) -> None:
-        """One that is full is so exactly at its top that EPANET shuts the inlet."""
+        """Of tank `k`. An infinite level puts it exactly at its top, so that its inlet shuts."""
         node = self._tank_nodes[k]
         if level == np.inf:
             en.setnodevalue(self.handle, node, en.TANKLEVEL, self._level_range[0][k])
@@ -141,24 +142,21 @@ class Project:
         en.setnodevalue(self.handle, node, en.TANKLEVEL, level)
 
     def actual(self, i: int, setting: float) -> float:
-        """A pump without a drive that is simply on runs at its one speed, which may not be 1."""
+        """Link `i`'s setting in EPANET. A fixed-speed pump that is on may have any one speed."""
         return self._on[i] if setting == 1 else setting
 
     def set_link(self, i: int, setting: float) -> None:
-        """By its place among the scheduled links."""
+        """Switches the link that has place `i` among the scheduled links."""
         setting = self.actual(i, setting)
         # A speed of 0 would not close a pump that EPANET has shut for want of head.
         what = en.STATUS if setting in (0, 1) else en.SETTING
         en.setlinkvalue(self.handle, self.links[i], what, setting)
 
     def solve(self) -> bool:
-        """False where the model, as its file sets it up, would have halted."""
+        """Solves the present moment. False if the model's own options would have halted it."""
         try:
             en.runH(self.handle)
-            if not self._persists:
-                return True
-            self.strain = en.getstatistic(self.handle, en.ITERATIONS) / self._trials
-            if self.balanced:
+            if not self._persists or self.balanced:
                 return True
             usual = {option: en.getoption(self.handle, option) for option in _PATIENCE}
             try:

@@ -21,6 +21,13 @@ SWAPPED_DEPTHS = 3
 def read_network(
     data: bytes, encoding: str | None = None, continue_unbalanced: bool = False
 ) -> Network:
+    """Reads an EPANET model. Raises `InputError` if it is broken, or has no pump or no tank.
+
+    Args:
+        data: The bytes of the .inp file.
+        encoding: The file's code page. By default it is UTF-8, or else guessed.
+        continue_unbalanced: Whether to go on where the file tells EPANET to halt.
+    """
     data, code_page = dialects.as_bytes(data, encoding)
     inp, notes = dialects.standard(data, continue_unbalanced)
     with toolkit.opened(inp, code_page) as handle:
@@ -35,7 +42,7 @@ def read_network(
 def _describe(handle: Handle, inp: bytes, encoding: str) -> Network:
     def text(toolkit_id: str) -> str:
         raw = toolkit_id.encode(errors="surrogateescape")
-        # Only a comment may be in the legacy code page.
+        # An id may be UTF-8 although a comment elsewhere in the file is not.
         return toolkit_id if raw.decode(errors="replace") == toolkit_id else raw.decode(encoding)
 
     node = {i: text(en.getnodeid(handle, i)) for i in indexes(handle, en.NODECOUNT)}
@@ -118,7 +125,7 @@ def _describe(handle: Handle, inp: bytes, encoding: str) -> Network:
 
 
 def _demand_pressures_m(handle: Handle) -> tuple[float, float] | None:
-    """This leaves the open model's pressures in metres."""
+    """The least and the required pressure under PDA. It switches the open model to metres."""
     en.setoption(handle, en.PRESS_UNITS, en.METERS)
     model, least, required, _ = en.getdemandmodel(handle)
     return (least, required) if model == en.PDA else None
@@ -145,7 +152,7 @@ def _reaching(handle: Handle, ends: list[int], operated: set[int]) -> set[int]:
 
 
 def _chlorine_mg_l(handle: Handle) -> float | None:
-    """A chemical of another name may be a tracer or a by-product."""
+    """The mg/l in one unit of the model's chemical, if that is chlorine and is dosed."""
     kind, name, unit, _ = en.getqualinfo(handle)
     if kind != en.CHEM or not re.match(r"chem|cl|.*chlorine|.*chloramine", name, re.IGNORECASE):
         return None
@@ -198,7 +205,7 @@ def _zones(handle: Handle, tanks: list[int], pumps: set[int]) -> dict[int, int]:
 
 
 def _loads(handle: Handle, junctions: list[int]) -> tuple[tuple[float, tuple[float, ...]], ...]:
-    """Negative demands are supplies, which do not scale with what customers draw."""
+    """Base demands in m3/h by pattern. Negative ones are supplies, and are left out."""
     m3h = toolkit.m3h_per_flow_unit(handle) * en.getoption(handle, en.DEMANDMULT)
     by_pattern: dict[int, float] = defaultdict(float)
     for junction in junctions:

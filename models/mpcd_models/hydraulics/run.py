@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from epanet import toolkit as en
@@ -16,7 +17,7 @@ from mpcd_models.trajectory import Service, Trajectory
 
 _PUMPING, _STATE = (en.FLOW, en.ENERGY), (en.STATUS, en.SETTING)
 ALMOST_ONE = 0.999999
-"""The setting of a pump that begins at speed 1, where 1 would stand for its other, fixed speed."""
+"""Stands for a true speed of 1, in a pump for which the setting 1 means another fixed speed."""
 
 
 class Run:
@@ -34,12 +35,8 @@ class Run:
         self._step_s = en.gettimeparam(project.handle, en.HYDSTEP)
         self._edges = [0]
         self._halts_s: list[int] = []
-        self._heads: list[Floats] = []
-        self._demands: list[Floats] = []
-        self._withheld_m3h: list[float] = []
-        self._pumping: list[list[float]] = []
-        self._automatic: list[list[float]] = []
-        self._operation: list[Sequence[float]] = []
+        self._records: list[tuple[Any, ...]] = []
+        """One for each solve, as `_record` makes it."""
         self._area: Floats = np.ones(len(project.tanks))
         en.initH(project.handle, en.INITFLOW)
         self._follow_cells()
@@ -55,7 +52,7 @@ class Run:
             project.set_level(k, project.toolkit_levels(volume_m3)[0][k])
 
     def take_over(self) -> None:
-        """From the model's own controls, in the middle of the run."""
+        """Takes the links over from the model's own controls, in the middle of the run."""
         if self._own:
             self._unpin()
             self._asked = ()
@@ -105,16 +102,8 @@ class Run:
 
     def forget(self) -> None:
         """Drop what has been recorded; `result` is then of no use."""
-        for series in (
-            self._edges,
-            self._heads,
-            self._demands,
-            self._withheld_m3h,
-            self._pumping,
-            self._automatic,
-            self._operation,
-        ):
-            series.clear()
+        self._edges.clear()
+        self._records.clear()
 
     def present(self) -> tuple[Floats, Floats, Sequence[float]]:
         """The tanks' volumes, the pumps' flows and the settings."""
@@ -125,7 +114,7 @@ class Run:
         return project.volumes_m3(project.node_values(en.HEAD)), flow * project.m3h, settings
 
     def power_kw(self) -> list[float]:
-        """After `present`, by pump."""
+        """Each pump's power, after a call of `present`."""
         return [en.getlinkvalue(self._project.handle, p, en.ENERGY) for p in self._project.pumps]
 
     def steady_s(self) -> int:
@@ -140,7 +129,7 @@ class Run:
 
     @property
     def _period_left_s(self) -> int:
-        """Until the patterns move on."""
+        """The seconds until the patterns move on."""
         network, offset_s = self._project.network, self._project.hydraulics.offset_s or 0
         into_s = self.second + offset_s + network.pattern_start_s
         return network.pattern_step_s - into_s % network.pattern_step_s
@@ -170,14 +159,11 @@ class Run:
         self._record()
 
     def tanks(self) -> tuple[Floats, Floats]:
-        """Their volumes and net inflows at the last solve."""
-        project = self._project
-        return project.volumes_m3(self._heads[-1]), self._demands[-1][
-            project.tanks - 1
-        ] * project.m3h
+        """The tanks' volumes and net inflows at the last solve."""
+        return self._project.volumes_m3(self._records[-1][0]), self._project.inflows_m3h()
 
     def move_on(self, until_s: int) -> None:
-        """By one step after a solve, and no further than `until_s`."""
+        """Moves on by one step after a solve, and no further than `until_s`."""
         # With a pattern start EPANET steps past the patterns' edges, and draws the demand late.
         # A model on its own time is left so, for anyone to repeat the run from the file.
         if self._project.hydraulics.offset_s is not None:
@@ -195,15 +181,14 @@ class Run:
 
     def _record(self) -> None:
         project, handle, value = self._project, self._project.handle, en.getlinkvalue
-        self._heads.append(project.node_values(en.HEAD))
-        self._demands.append(project.node_values(en.DEMAND))
-        self._withheld_m3h.append(project.withheld_m3h())
-        self._pumping.append([value(handle, p, w) for w in _PUMPING for p in project.pumps])
-        self._automatic.append([value(handle, k, w) for k in project.automatic for w in _STATE])
-        self._operation.append(self._shown_settings() if self._own else self.settings)
+        nodes = project.node_values(en.HEAD), project.node_values(en.DEMAND), project.withheld_m3h()
+        pumping = [value(handle, p, w) for w in _PUMPING for p in project.pumps]
+        automatic = [value(handle, k, w) for k in project.automatic for w in _STATE]
+        settings = self._shown_settings() if self._own else self.settings
+        self._records.append((*nodes, pumping, automatic, settings))
 
     def _step(self, until_s: int) -> int:
-        """Returns the seconds that it took."""
+        """Makes one of EPANET's steps, and returns its length in seconds."""
         handle = self._project.handle
         if until_s - self.second >= self._step_s:
             return int(en.nextH(handle))
@@ -229,24 +214,23 @@ class Run:
     def result(self) -> tuple[Schedule, Trajectory]:
         """What the links did, and what came of it."""
         project, edges_s = self._project, np.array(self._edges)
-        heads = np.array([*self._heads, project.node_values(en.HEAD)])
-        demands, withheld_m3h = np.array(self._demands), np.array(self._withheld_m3h)
-        inflow_m3h, lost_m3h = project.kept_and_lost_m3h(heads[:-1], demands, withheld_m3h)
-        flow, power_kw = np.hsplit(np.array(self._pumping), 2)
-        settings = np.array(self._operation)
+        columns = map(np.array, zip(*self._records, strict=True))
+        heads, demands, withheld_m3h, pumping, automatic, settings = columns
+        inflow_m3h, lost_m3h = project.kept_and_lost_m3h(heads, demands, withheld_m3h)
+        flow, power_kw = np.hsplit(pumping, 2)
         speed = settings[:, : len(project.pumps)]
         running = (flow > NO_FLOW) | (project.boosters & (speed > 0))
         service = Service(
-            pressure_m=project.heights_m(heads[:-1], project.watched),
+            pressure_m=project.heights_m(heads, project.watched),
             dead_head=(speed > 0) & ~running,
             speed=speed,
             inflow_m3h=inflow_m3h,
             lost_m3h=lost_m3h,
-            automatic=np.array(self._automatic).reshape(len(flow), len(project.automatic), 2),
+            automatic=automatic.reshape(len(flow), len(project.automatic), 2),
             halts_s=tuple(self._halts_s),
         )
         source_m3h = demands[:, project.sources - 1] * -project.m3h
-        volume_m3 = project.volumes_m3(heads)
+        volume_m3 = project.volumes_m3(np.vstack([heads, project.node_values(en.HEAD)]))
         return (
             Schedule.from_steps(project.network.scheduled, edges_s, settings),
             Trajectory(
@@ -270,6 +254,7 @@ def run_schedule(
 
 
 def simulate(problem: Problem, schedule: Schedule) -> Trajectory:
+    """What `schedule` leads to, in one continuous run of the problem's model."""
     # A real plant does not halt where a model would, so neither does a controller's copy of it.
     with Project(problem, keeps_going=problem.effort.stop_early) as project:
         return run_schedule(project, schedule)

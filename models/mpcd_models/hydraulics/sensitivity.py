@@ -18,6 +18,7 @@ from mpcd_models.hydraulics.timetable import Simulated
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, changed_rows
 
 FULL = 1e-7
+"""A tank within this share of its band from the top counts as full."""
 TOUCH = 0.002
 """A tank that turns away less than this share of its band has only touched its top."""
 NEAR_LIMIT = 0.5
@@ -26,7 +27,7 @@ NEAR_LIMIT = 0.5
 
 @dataclass(frozen=True)
 class Switches:
-    """In order of time."""
+    """The switches of a timetable, in order of time."""
 
     slot: Ints
     decision: Ints
@@ -40,10 +41,10 @@ class Filling(NamedTuple):
     turned_m3: float
     """The water that it turns away."""
     slopes: Floats
-    """How that changes."""
+    """How that volume changes as each switch is delayed."""
     harmful: bool
     last_edge: int
-    """At which it is still full."""
+    """The last edge of the run at which the tank is still full."""
 
 
 class _Side(NamedTuple):
@@ -52,7 +53,7 @@ class _Side(NamedTuple):
     inflow_m3h: Floats
     power_kw: Floats
     rate: float
-    """Of penalties and the cost of water."""
+    """Penalties and the cost of water, per hour."""
     readings: Floats
 
 
@@ -76,7 +77,7 @@ class Sensitivity:
 
 
 def switches_of(timetable: Floats, random: np.random.Generator) -> Switches:
-    """Those that coincide come in a random order, which lets them part either way in time."""
+    """Switches that coincide come in a random order, so that they can part either way."""
     rows = changed_rows(timetable)[1:]
     which, decision = np.nonzero(timetable[rows] != timetable[rows - 1])
     order = np.lexsort((random.random(len(which)), which))
@@ -109,10 +110,8 @@ class _Sweep:
         self._prices = gauges.prices_over(run.edges_s)
         self._prices_around = np.stack([problem.prices.at(seconds - s) for s in (1, 0)], axis=1)
         self._readings, self._water = gauges.readings(self._states), gauges.water_rate(self._states)
-        self._headroom, self._faults = (
-            gauges.headroom(self._states),
-            gauges.fault_rate(self._states),
-        )
+        self._headroom = gauges.headroom(self._states)
+        self._faults = gauges.fault_rate(self._states)
 
         count, (edges, tanks) = len(switches.slot), self._full.shape
         self._surplus_m3: Floats = np.zeros((tanks, count))
@@ -193,7 +192,7 @@ class _Sweep:
         effect.drift[j] += np.outer(self._readings[j - 1] - self._readings[j], delay_h)
 
     def _carry(self, j: int) -> None:
-        """Through the interval, in which the surplus changes flows, power and pressures."""
+        """Carries the surplus through interval j, where it changes flows, power and pressures."""
         effect, surplus_m3 = self._effect, self._surplus_m3
         slopes, hours, headroom = self._slopes(j), self._hours[j], self._headroom[j]
         per_m3 = self._prices[j] @ slopes.power_kw + slopes.water_rate[0]

@@ -32,7 +32,7 @@ class Timetables:
         self.slots_s = np.r_[0, minutes_s[problem.on_grid(minutes_s)], problem.duration_s]
         self.middles_s = (self.slots_s[:-1] + self.slots_s[1:]) / 2
         self.step_of = np.searchsorted(problem.edges_s, self.middles_s, "right") - 1
-        """Both by slot."""
+        """The problem's step that each slot lies in."""
         valves = hydraulics_of(problem).network.valves
         own = [valve.name for valve in valves if not valve.follows]
         self.decisions = (*plant.pumps, *own)
@@ -42,11 +42,11 @@ class Timetables:
         self.min_speed = np.array([s.min_speed for s in plant.stations] + [1] * len(own))
         self._full_speed = np.array([s.full_speed for s in plant.stations] + [1] * len(own))
         self.was_on = np.array([bool(past and name in past.running) for name in self.decisions])
-        """All by decision."""
+        """By decision: whether it runs as the plan begins."""
         self._held_links = problem.held(self.slots_s)
         self._hold_rows = changed_rows(np.nan_to_num(self._held_links, nan=-1))
         self.held = self._decided(self._held_links[:, self._columns])
-        """[slot, decision]; NaN where it is free."""
+        """[slot, decision]: the value that a hold fixes, or NaN."""
 
     def check_time(self) -> None:
         """Called before each of EPANET's solves, so that a search can give up."""
@@ -56,7 +56,7 @@ class Timetables:
         return self._decided(self.problem.held(edges_s)[:, self._columns])
 
     def _decided(self, settings: Floats) -> Floats:
-        """A setting of 1 is simply on, for a pump without a drive."""
+        """From settings to decisions. For a pump without a drive, a setting of 1 is on."""
         on = (settings == 1) & (self.min_speed == 1)
         return np.where(on, 1, np.minimum(settings / self._full_speed, 1))
 

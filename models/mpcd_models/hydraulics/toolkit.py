@@ -76,7 +76,7 @@ def neighbours(handle: Handle, without: Set[int]) -> dict[int, set[int]]:
 
 
 def pattern(handle: Handle, index: float) -> tuple[float, ...]:
-    """Index 0 is no pattern."""
+    """A pattern's factors. Index 0 stands for no pattern."""
     periods = range(1, en.getpatternlen(handle, int(index)) + 1) if index else ()
     return tuple(en.getpatternvalue(handle, int(index), i) for i in periods) or (1.0,)
 
@@ -89,14 +89,14 @@ def demands(handle: Handle, node: int) -> Iterator[tuple[int, float, int]]:
 
 
 def source_strength(handle: Handle, node: int) -> float:
-    """Of a node's quality source; 0 if it has none."""
+    """The strength of a node's quality source; 0 if it has none."""
     with suppress(Exception):  # the toolkit raises nothing narrower
         return float(en.getnodevalue(handle, node, en.SOURCEQUAL))
     return 0.0
 
 
 def curve(handle: Handle, index: float) -> Floats:
-    """[(x, y), point]"""
+    """A curve's points, as a row of x and a row of y."""
     points = range(1, en.getcurvelen(handle, int(index)) + 1)
     return np.array([en.getcurvevalue(handle, int(index), i) for i in points]).T
 
@@ -128,7 +128,7 @@ def add_pattern(handle: Handle, name: str, factors: Floats) -> int:
 
 @contextmanager
 def _in_memory(content: bytes) -> Iterator[Path]:
-    """EPANET reads only files, and control must go on when the disk is full."""
+    """A file in memory. EPANET reads only files, and control must go on when the disk is full."""
     with os.fdopen(os.memfd_create("epanet"), "wb") as file:
         (path := Path(f"/proc/self/fd/{file.fileno()}")).write_bytes(content)
         yield path

@@ -53,20 +53,20 @@ class _Try:
     levers: dict[int, Levers]
     plan: Plan
     outcome: Outcome
-    """Against the site's own limits, since the levers are only means."""
+    """Judged by the site's own limits, and not by the levers."""
     readings: Readings
     lack_mg_l: Floats
-    """By customer, at its worst."""
+    """By customer: its greatest shortfall of chlorine."""
 
 
 @dataclass
 class _Suspect:
-    """A tank that may be the cause."""
+    """A tank that may cause low chlorine."""
 
     served: Bools
     """The customers whose worst water came through it."""
     ladder: list[Levers]
-    """What is left to try."""
+    """The levers that are left to try."""
     best: _Try
 
     def lack_mg_l(self, tried: _Try) -> float:
@@ -97,7 +97,7 @@ class _Budget:
 
 
 def wanted_s(run_s: float) -> float:
-    """For a whole search, where one run of the quality solver takes `run_s`."""
+    """The time for a whole search, where one run of the quality solver takes `run_s`."""
     return PLANS * RUNS_PER_PLAN * run_s
 
 
@@ -109,7 +109,14 @@ class ChlorineSearch:
         planner: Planner,
         suits: Callable[[Problem], bool],
     ) -> None:
-        """`suits` tells whether the planner takes a problem's levers."""
+        """Plans `problem` under one set of levers after another.
+
+        Args:
+            problem: It must have an EPANET model.
+            chlorination: The doses, the decay and the limit.
+            planner: Makes each plan.
+            suits: Whether `planner` can take a problem with some levers set.
+        """
         self._problem, self._chlorination = problem, chlorination
         self._planner, self._suits = planner, suits
         self._least_mg_l = chlorination.min_mg_l or 0.0
@@ -137,7 +144,7 @@ class ChlorineSearch:
         return {k: s.best.levers[k] for k, s in self._suspects.items() if k in s.best.levers}
 
     def _next_steps(self) -> dict[int, Levers]:
-        """For each tank whose customers still lack chlorine."""
+        """The next levers for each tank whose customers still lack chlorine."""
         return {
             k: s.ladder[0] for k, s in self._suspects.items() if s.ladder and s.lack_mg_l(s.best)
         }
@@ -214,7 +221,7 @@ class ChlorineSearch:
         return bool(kept and suspect.lack_mg_l(tried) < GAIN * suspect.lack_mg_l(suspect.best))
 
     def _findings(self, levers_left: bool) -> Findings:
-        """No chlorine is worth another limit, and no money is worth chlorine."""
+        """Picks the plan with the fewest violations, then the least shortfall, then least cost."""
         tries, names = self._tries, self._problem.plant.tank_names
         fewest = min(len(t.outcome.violations) for t in tries)
         sound = [t for t in tries if len(t.outcome.violations) == fewest]

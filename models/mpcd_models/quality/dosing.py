@@ -43,7 +43,7 @@ def follow_tank(project: Project, k: int) -> None:
 
 
 def _follow(handle: Handle, what: int, traced: str = "") -> None:
-    """The model's own sources and initial values are of something else."""
+    """Sets what the solver follows, and clears the model's own sources and initial values."""
     en.setqualtype(handle, what, "Chlorine", "mg/L", traced)
     for node in indexes(handle, en.NODECOUNT):
         en.setnodevalue(handle, node, en.INITQUAL, 0)
@@ -52,7 +52,7 @@ def _follow(handle: Handle, what: int, traced: str = "") -> None:
 
 
 def _dose(handle: Handle, node: int, amount: float) -> None:
-    """At a reservoir, a set point would give only the difference from its last value."""
+    """A reservoir gets a concentration, since a set point would add only the difference."""
     is_reservoir = en.getnodetype(handle, node) == en.RESERVOIR
     en.setnodevalue(handle, node, en.SOURCEQUAL, amount)
     en.setnodevalue(handle, node, en.SOURCETYPE, en.CONCEN if is_reservoir else en.SETPOINT)

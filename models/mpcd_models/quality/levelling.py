@@ -14,7 +14,7 @@ LEVELLING_S = 10
 HEAD_M, BORE_M, GRAVITY = 1000.0, 1.0, 9.81
 """Under so much head, the tank's own level does not change the flow."""
 NEGLIGIBLE = 1e-4
-"""Share of the band."""
+"""A tank that ends within this share of its band from its start is left as it is."""
 
 
 class Levelling:
@@ -41,7 +41,7 @@ class Levelling:
                 self._valves.append((node, reservoir, valve, 2 * GRAVITY * HEAD_M / speed_m_s**2))
 
     def open(self) -> None:
-        """A new run closes them. What comes in has the tank's own chlorine, and no age."""
+        """Opens the valves until the next run. What comes in has the tank's chlorine, no age."""
         handle = self._handle
         for tank, reservoir, valve, loss in self._valves:
             # A source of 0 would leave the reservoir as it last was.

@@ -12,12 +12,12 @@ from mpcd_models.rules.reserve import TankLimit
 from mpcd_models.rules.turnover import daily_targets
 
 TOPS = (0.55, 0.15)
-"""Of the way from what a tank must be able to hold to the most that it held."""
+"""Lowered tops, as shares of the way from what a tank must hold to the most that it held."""
 TURNOVER = 0.9
-"""Of the greatest that the band allows."""
+"""The turnover to try, as a share of the greatest that the band allows."""
 HEAVIER = 3
 SOONER_S = 5 * HOUR_S
-"""Than its turnover would, a tank that is drained gives up its water."""
+"""A tank that is drained reaches its low level so much sooner than its turnover asks."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,9 @@ def with_levers(problem: Problem, levers: dict[int, Levers]) -> Problem:
 
 
 def ladder(problem: Problem, k: int, volume_m3: Floats, stale: bool, per_m3: float) -> list[Levers]:
-    """`volume_m3` is the tank's course without them, and `per_m3` what a m3 of demand costs.
+    """The levers to try on tank `k`, in order.
+
+    `volume_m3` is the tank's course without levers, and `per_m3` what a m3 of demand costs.
 
     A `stale` tank is short of chlorine itself, and must hold its water for less time. The water of
     any other falls short on its way out, so less of it should pass through the tank at all.

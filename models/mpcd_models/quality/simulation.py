@@ -21,12 +21,13 @@ from mpcd_models.quality.chlorine import Chlorination, Quality, Readings
 from mpcd_models.quality.levelling import LEVELLING_S, Levelling
 
 TRACER_START_UP_S = 3 * DAY_S
-"""With the run that counts. A tracer has only the pipes to fill."""
+"""How long a tracer is run in all. It has only the pipes to fill."""
 MOST_READINGS = 12_000
 """A long replay is read at every few steps, to bound the memory."""
 
 
 def quality(problem: Problem, outcome: Outcome, chlorination: Chlorination) -> Quality:
+    """The chlorine and water age that the schedule of `outcome` gives under `chlorination`."""
     with Project(problem, keeps_going=True) as project:
         dosing.follow_age(project)
         age = _repeated(project, outcome, chlorination)
@@ -36,7 +37,7 @@ def quality(problem: Problem, outcome: Outcome, chlorination: Chlorination) -> Q
 
 
 def chlorine(problem: Problem, outcome: Outcome, chlorination: Chlorination) -> Readings:
-    """In mg/l."""
+    """The chlorine at the customers and in the tanks, in mg/l."""
     with Project(problem, keeps_going=True) as project:
         mg_l = dosing.follow_chlorine(project, chlorination)
         found = _repeated(project, outcome, chlorination)

@@ -1,10 +1,11 @@
-"""The LP that says how far to move each switch. It runs too often to go through Pyomo."""
+"""The LP that says how far to move each switch of a timetable."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd_models.formulation.matrix import Matrix, simplex, solved
+from mpcd_models.formulation.direct import best_values, loaded
+from mpcd_models.formulation.kept import Programme
 from mpcd_models.hydraulics.sensitivity import Sensitivity
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials
@@ -26,15 +27,15 @@ class Clearance:
     """How far inside the limits to aim."""
 
     hours: float
-    """What so long a delay of the switch with most effect would change..."""
+    """The room kept is what this delay of the switch with most effect would change."""
     extra_m3: Floats
-    """...and this, by tank."""
+    """Further room, by tank."""
     only_if_broken: bool = False
-    """A limit that is kept, however narrowly, is then no reason to move anything."""
+    """Whether a limit that is kept, however narrowly, needs no room."""
     at_stops: bool = False
-    """A top that is reached as a pump stops holds that switch back too, not only earlier ones."""
+    """Whether a top that is reached as a pump stops also brings that stop forward."""
     at_starts: bool = False
-    """Likewise, a floor that is broken as a pump starts brings that switch forward."""
+    """Whether a floor that is broken as a pump starts also brings that start forward."""
 
     def need(self, slopes: Floats, room: float, extra: float = 0.0) -> float:
         need = float(self.hours * np.abs(slopes).max() + extra - room)
@@ -50,8 +51,10 @@ def limit_rows(
     clearance: Clearance,
     harmful_tops: Bools,
 ) -> Rows:
-    """For each limit that the switches could reach. `harmful_tops` says by tank whether filling it
-    has been seen to leave a pump without flow."""
+    """A row for each limit on level or pressure that the switches could reach.
+
+    `harmful_tops` says by tank whether filling it has been seen to leave a pump without flow.
+    """
     penalties, run, rows = trials.penalties, base.run, Rows()
 
     def keep(slopes: Floats, need: float, penalty: float) -> None:
@@ -93,8 +96,10 @@ def limit_rows(
 def rule_rows(
     trials: Trials, base: Trial, effect: Sensitivity, moments_s: Floats, clearance: Clearance
 ) -> Rows:
-    """For all other limits on sums and on volumes. `moments_s` lie just to the side on which each
-    switch may move, where that decides whether it counts."""
+    """Rows for the rules and charges on sums and on volumes.
+
+    `moments_s` lie just to the side to which each switch may move, which decides if it counts.
+    """
     penalties, run, rows = trials.penalties, base.run, Rows()
     assert run.service
     for total in penalties.limits.sums:
@@ -134,16 +139,17 @@ def _tight_edges(room: Floats, edges_s: Ints, exempt: Bools) -> list[int]:
 def best_delays(
     cost: Floats, bounds_h: Floats, rows: Rows, typical_cost: float, seconds: float
 ) -> Floats | None:
-    """`cost` and `bounds_h` are [(brought forward, put back), switch]."""
+    """Each switch's delay in hours. `cost` and `bounds_h` are [(earlier, later), switch]."""
     slopes = np.reshape([row[0] for row in rows], (len(rows), cost.shape[1]))
     needs, penalties = (np.array([row[i] for row in rows], dtype=float) for i in (1, 2))
     sizes, soft = np.abs(slopes).max(axis=1, initial=1e-9), np.isfinite(penalties)
     slopes = np.where(np.abs(slopes) > 2e-3 * sizes[:, None], slopes / sizes[:, None], 0)
-    matrix, scale, (r, e) = Matrix(), 1000 / typical_cost, np.nonzero(slopes)
-    moves, kept = matrix.columns(cost * SIGNS * scale, bounds_h), matrix.rows(needs / sizes, np.inf)
-    matrix.add(kept[r], moves[:, e], SIGNS * slopes[r, e])
-    matrix.add(kept[soft], matrix.columns((penalties * sizes)[soft] * scale), 1)
-    highs = simplex(*matrix.arrays, presolve="off")
-    if solved(highs, lambda: max(seconds, 0.01)) is None:
-        return None
-    return np.asarray((SIGNS * np.array(highs.getSolution().col_value)[moves]).sum(axis=0))
+    programme = Programme()
+    earlier, later = programme.add("move_h", cost * SIGNS, most=bounds_h)
+    lack = programme.add(
+        "lack", np.where(soft, penalties * sizes, 0), most=np.where(soft, np.inf, 0)
+    )
+    terms = (-slopes, earlier[None]), (slopes, later[None]), (1, lack)
+    programme.require("limit", *terms, least=needs / sizes)
+    values = best_values(loaded(programme, typical_cost, presolve="off"), max(seconds, 0.01))
+    return None if values is None else values[later] - values[earlier]

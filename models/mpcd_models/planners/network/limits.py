@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from mpcd_models.problem import Problem
-from mpcd_models.profile import HOUR_S, Floats, Ints, Profile
 from mpcd_models.rules import tank_band
 from mpcd_models.rules.catalogue import limits_of
 from mpcd_models.rules.limits import PeakLimit, RateLimit, SumLimit, VolumeLimit
@@ -33,23 +32,3 @@ class NetworkLimits:
         ends = [np.zeros(0, int), *(x.seconds.ravel() for x in self.sums)]
         self.sum_edges_s = np.concatenate([*ends, *(limit.edges_s for limit in self.volumes)])
         """Where water or energy starts or stops counting towards a limit."""
-
-
-def hours_under(limit: RateLimit, edges_s: Ints) -> Floats:
-    """By interval; under a charge, times its price."""
-    return limit.scales(edges_s) if limit.prices else np.diff(edges_s) / HOUR_S
-
-
-def peak_window(peak: PeakLimit) -> Profile:
-    """1 while it counts."""
-    edges_s = np.r_[-1, peak.edges_s, peak.edges_s[-1] + 1]
-    return Profile(edges_s, np.c_[np.arange(len(edges_s) - 1) % 2.0])
-
-
-def as_block(peak: PeakLimit, kw: float, hours: float) -> RateLimit:
-    """As if the meter's power over `kw` for so long in all raised the peak by as much."""
-    most_kw, price = np.maximum(kw, peak.bound).max(), peak.price / hours
-    bound = Profile(peak.others.edges_s, most_kw - peak.others.values)
-    return RateLimit(
-        name="peak", quantity=peak.quantity, bound=bound, price=price, prices=peak_window(peak)
-    )

@@ -9,8 +9,6 @@ import numpy as np
 from mpcd_models.billing.water_contract import WaterContract
 from mpcd_models.evaluate import evaluate, judge
 from mpcd_models.hydraulics.calibration import Calibration
-from mpcd_models.hydraulics.groups import PumpGroup, find_groups
-from mpcd_models.hydraulics.linearise import UnsolvableStep
 from mpcd_models.hydraulics.probe import Probe
 from mpcd_models.hydraulics.project import Project
 from mpcd_models.hydraulics.run import run_own_controls
@@ -24,11 +22,11 @@ from mpcd_models.schedule import Schedule
 from mpcd_models.trajectory import Trajectory
 
 TOKEN_PRICE = 1e-4
-"""Per kWh of free energy, too little to outweigh a real charge."""
+"""The price given to a kWh of free energy. It is too small to outweigh a real charge."""
 
 
 def priced(problem: Problem) -> Problem:
-    """Where power is free, as little of it is to be used as can be."""
+    """Gives free power a price, so that a plan uses as little of it as it can."""
     if (prices := problem.prices).values.any():
         return problem
     token = np.full_like(prices.values, TOKEN_PRICE if _charged(problem) else 1)
@@ -57,35 +55,26 @@ def opened(
 
 @contextmanager
 def probed(trials: Trials, base: Trial) -> Iterator[Calibration]:
-    """Around `base`."""
+    """A calibration around the run of `base`, in a model of its own."""
     with Project(trials.problem, for_search=True) as probe:
         calibration = Calibration(trials, trials.penalties.gauges, Probe(probe))
         calibration.follow(base.run)
         yield calibration
 
 
-@contextmanager
-def calibrated(trials: Trials, base: Trial) -> Iterator[tuple[Calibration, list[PumpGroup]]]:
-    with probed(trials, base) as calibration:
-        yield calibration, [group.parted(trials.held) for group in find_groups(calibration)]
-
-
 def searched(
-    problem: Problem,
-    deadline: Deadline,
-    search: Callable[[Trials, Calibration, list[PumpGroup]], Callable[[Trial], None]],
+    problem: Problem, deadline: Deadline, search: Callable[[Trials, Calibration, Trial], None]
 ) -> Schedule:
-    """The best schedule that was tried, however the search ends. It is made on the calibrated
-    model, and then called with the first trial."""
+    """The best schedule that `search` has tried, however it ends. It gets the first trial."""
     with opened(problem, deadline) as (trials, base):
         if base:
-            with calibrated(trials, base) as (calibration, groups), suppress(UnsolvableStep):
-                search(trials, calibration, groups)(base)
+            with probed(trials, base) as calibration, suppress(HydraulicError):
+                search(trials, calibration, base)
     return best_schedule(trials)
 
 
 def best_schedule(trials: Trials) -> Schedule:
-    """The own controls' very switches, off the grid, where every timetable was less safe."""
+    """The best timetable's schedule, or the own controls' if every timetable was less safe."""
     if not trials.best:
         raise HydraulicError("EPANET cannot balance the network under any schedule that was tried")
     if trials.problem.effort.near_miss:
@@ -99,7 +88,7 @@ def best_schedule(trials: Trials) -> Schedule:
 
 
 def _charged(problem: Problem) -> bool:
-    """For anything but energy at its price."""
+    """Whether anything is charged for besides energy."""
     contracts = problem.rules_of(WaterContract)
     return (
         any(own.limits(problem) for own in problem.meters)
@@ -109,7 +98,7 @@ def _charged(problem: Problem) -> bool:
 
 
 def own_timetable(trials: Trials) -> Floats:
-    """That of the own controls, which `trials` then knows. All is on if EPANET cannot run those."""
+    """Runs the own controls and returns their timetable; all on, if EPANET cannot run them."""
     with suppress(HydraulicError):
         trials.own = judge(trials.problem, *run_own_controls(trials.problem))
         return trials.timetable(trials.own.schedule)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mpcd_models.hydraulics.gauges import Gauges
-from mpcd_models.hydraulics.linearise import LEAST_EFFICIENCY
 from mpcd_models.hydraulics.probe import Probe
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.hydraulics.timetable import Simulated, Timetables
@@ -21,16 +20,18 @@ from mpcd_models.planners.network.feeders import Feeders
 from mpcd_models.profile import Floats, Ints
 
 NUDGE = 0.1
-"""Of a band: the change of level over which its effect is measured."""
+"""The change of level over which its effect is measured, as a share of the band."""
 FAR, FAR_STRENGTH = 0.25, 0.1
 """Shares by which an operating point may differ from a step that it serves: in its demands and
 levels, and in its pumps' strengths."""
+LEAST_EFFICIENCY = 0.5
+"""A pump below this share of its best efficiency counts as harmed."""
 MOST_POINTS = 200
 """Beyond so many operating points, those that have gone unused the longest are forgotten."""
 
 
 class Columns:
-    """Of a row of responses."""
+    """Where each figure stands in a row of responses."""
 
     def __init__(self, tanks: int, pumps: int) -> None:
         self.inflow_m3h, self.power_kw = slice(tanks), slice(tanks, tanks + pumps)
@@ -40,7 +41,7 @@ class Columns:
 
 
 class Response(NamedTuple):
-    """Of one zone's feeders. The last axis of each has the `Columns`."""
+    """What one zone's feeders do. The last axis of each array has the `Columns`."""
 
     usual: Floats
     """[state]"""
@@ -63,7 +64,7 @@ class OperatingPoints:
     def __init__(
         self, grid: Timetables, gauges: Gauges, feeders: list[Feeders], known: list[OperatingPoint]
     ) -> None:
-        """`known` is added to."""
+        """New points are added to `known`, which outlasts this object."""
         self._grid, self._gauges, self.feeders, self._known = grid, gauges, feeders, known
         problem, plant = grid.problem, grid.problem.plant
         hydraulics = hydraulics_of(problem)
@@ -78,7 +79,7 @@ class OperatingPoints:
     def for_steps(
         self, base: Simulated, probe: Callable[[], Probe], may_measure: Callable[[], bool]
     ) -> list[OperatingPoint]:
-        """The nearest to each step of a run, after measuring where that is furthest."""
+        """The nearest point to each step of a run. The furthest steps get new points first."""
         grid, plant, known = self._grid, self._grid.problem.plant, self._known
         volume_m3 = base.run.volume_at(self._middles_s)
         volume_m3 = volume_m3.clip(plant.min_m3, self.top_m3 - plant.band_m3 / 100)
@@ -110,13 +111,13 @@ class OperatingPoints:
         return chosen
 
     def responses(self, points: list[OperatingPoint], f: int) -> Response:
-        """With a leading axis for the points, and rescaled to the pumps' present strengths."""
+        """Those of feeders `f`, [point, ...], rescaled to the pumps' present strengths."""
         feeders = self.feeders[f]
         usual, per_m3, when_full = map(
             np.array, zip(*(p.responses[f] for p in points), strict=True)
         )
-        pumps = [d for d in feeders.group.decisions if d < len(self._strength)]
-        running = feeders.settings[:, np.isin(feeders.group.decisions, pumps)] > 0
+        pumps = [d for d in feeders.decisions if d < len(self._strength)]
+        running = feeders.settings[:, np.isin(feeders.decisions, pumps)] > 0
         gains = np.array([self._strength[pumps] / p.strength[pumps] - 1 for p in points])
         gain = (gains @ running.T / running.sum(axis=1).clip(1))[..., None]
         pumping = np.r_[: self.columns.headroom, self.columns.readings.start : usual.shape[-1]]
@@ -132,11 +133,9 @@ class OperatingPoints:
         decided: Floats,
         automatic: Floats,
     ) -> Response:
-        rows, band_m3 = (
-            np.tile(decided, (len(feeders.settings), 1)),
-            self._grid.problem.plant.band_m3,
-        )
-        rows[:, feeders.group.decisions] = feeders.settings
+        band_m3 = self._grid.problem.plant.band_m3
+        rows = np.tile(decided, (len(feeders.settings), 1))
+        rows[:, feeders.decisions] = feeders.settings
 
         def solved(states: Ints, k: int | None = None, m3: float = 0.0) -> Floats:
             """With so much more in tank k."""
@@ -160,19 +159,12 @@ class OperatingPoints:
         return Response(usual, np.nan_to_num(per_m3), np.nan_to_num(when_full))
 
     def _solved(
-        self,
-        probe: Probe,
-        t: int,
-        decided: Floats,
-        volume_m3: Floats,
-        automatic: Floats,
+        self, probe: Probe, t: int, decided: Floats, volume_m3: Floats, automatic: Floats
     ) -> Floats:
         """A row of responses for each row of decisions; NaN where there is no solution."""
         grid, gauges = self._grid, self._gauges
-        seconds, settings = (
-            np.full(len(decided), self._middles_s[t]),
-            grid.link_settings(decided, None),
-        )
+        seconds = np.full(len(decided), self._middles_s[t])
+        settings = grid.link_settings(decided, None)
         solved, seen = probe.solve_each(seconds, settings, volume_m3, automatic, grid.check_time)
         poor = (seen.power_kw > 0) & (
             seen.efficiency < LEAST_EFFICIENCY * seen.efficiency.max(axis=0, initial=0)

@@ -16,8 +16,8 @@ from mpcd_models.profile import HOUR_S, Profile
 from mpcd_models.rules.priorities import Priority
 
 SHARE = 0.15
-"""Of the time limit, for making a plan valid. While that is less safe than the own controls, each
-gain earns half of the time that is left."""
+"""The share of the time limit for making a plan valid. While the best plan is less safe than the
+own controls, each improvement extends that to half of the time left."""
 TURN = 5
 """So many sets of trigger levels are tried in a row, and then so many retimings."""
 END_SPARES = 0.001, 0.002, 0.004
@@ -47,7 +47,7 @@ def make_valid(
 
 
 def with_ends_met(trials: Trials, calibration: Calibration, trial: Trial) -> Trial:
-    """If it misses only its end targets. Retiming moves switches, but cannot add one."""
+    """Adds switches to a trial that misses only its end targets. Retiming cannot add any."""
     for spare in END_SPARES:
         if trial.keeps(Priority.OPERATING_RULE) and not trial.valid:
             trial = _with_last_minutes(trials, calibration, trial, spare)

@@ -12,7 +12,7 @@ from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.hydraulics.run import own_losses_m3
 from mpcd_models.hydraulics.timetable import Simulated
 from mpcd_models.planners.linear.penalties import BROKEN_RULE
-from mpcd_models.planners.network.limits import NetworkLimits, hours_under
+from mpcd_models.planners.network.limits import NetworkLimits
 from mpcd_models.problem import Problem
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints
 from mpcd_models.rules import losses, security, tank_band
@@ -22,23 +22,23 @@ from mpcd_models.rules.starts import StartLimit
 from mpcd_models.trajectory import Trajectory
 
 EMPTY_M3 = 30.0
-"""A m3 below a tank's minimum, in mean costs of a m3 of demand and in flow weights."""
+"""The penalty for a m3 below a tank's minimum, in mean costs of a m3 of demand."""
 RANK_RATIO = 1.32
-"""From one priority's penalty to the next. It is small because steep penalties stall retiming."""
+"""The factor between priorities' penalties. It is small, as steep penalties stall retiming."""
 HARDEST = 100
-"""Times the first penalty: a limit that is broken even then cannot be kept."""
+"""A penalty is hardened up to this many times. A limit that is broken even then is given up."""
 FAULT_HOUR = 10.0
-"""An hour without flow, or with a metre of pressure lacking, in mean costs of an hour."""
+"""The penalty for an hour without flow, or a metre of pressure short, in mean hourly costs."""
 
 
 @dataclass(frozen=True)
 class Trial(Simulated):
     cost: float
-    """With the tanks' flow weights."""
+    """The bill, and the price of the tanks' flow weights."""
     merit: float
     """Cost and penalties, apart from those for too many starts."""
     breaches: int
-    """Likewise apart from starts."""
+    """The number of broken limits, apart from those on starts."""
     excess_starts: Floats
     """By pump."""
     severity: tuple[int, ...]
@@ -48,7 +48,7 @@ class Trial(Simulated):
         return not any(self.severity)
 
     def keeps(self, priority: Priority) -> bool:
-        """All limits of that priority and above."""
+        """Whether it keeps all limits of that priority and above."""
         return not any(self.severity[: list(Priority).index(priority) + 1])
 
     def __str__(self) -> str:
@@ -78,16 +78,16 @@ class Penalties:
         return own_losses_m3(self._problem)
 
     def size(self, cost: float) -> float:
-        """What to take shares of. Negative prices can leave a cost near nothing."""
+        """The size of a cost, for relative gains. Negative prices can leave the cost near 0."""
         return max(abs(cost), self._least_size)
 
     def per_tank(self, priority: Priority) -> Floats:
-        """For a m3. Where there are only the tanks' own limits, nothing needs ranking."""
+        """By tank: the penalty for a m3 beyond a limit of that priority."""
         ratio = RANK_RATIO if self.limits.ranked else 1.0
         return self.per_m3 * priority.weight(ratio) / Priority.SUPPLY.weight(ratio)
 
     def of(self, limit: Limit) -> float:
-        """For each unit of excess; a charge's own price."""
+        """The penalty for each unit beyond a limit, or a charge's own price."""
         series, (first, *_), _ = limit.quantity
         if limit.priority is None or series == "starts":
             return limit.price or self.per_start
@@ -95,7 +95,7 @@ class Penalties:
         return float(per_m3 * self._m3_per_kwh) if series == "power_kw" else per_m3
 
     def volume_limits(self, top_m3: Floats) -> list[VolumeLimit]:
-        """All, with tops no higher than these."""
+        """All limits on volume, with the tanks' tops no higher than `top_m3`."""
         bounds_m3 = np.array([self.low_m3, np.minimum(self.high_m3, top_m3), self.end_m3])
         return [*tank_band.within(self._problem, bounds_m3), *self.limits.volumes]
 
@@ -103,14 +103,14 @@ class Penalties:
         return self.gauges.quantities.index(limit.quantity)
 
     def over(self, limit: RateLimit, values: Floats, most: Floats | float) -> Floats:
-        """For each of `hours_under` the limit. `most` is its side times its bound."""
+        """The penalty per hour for these values. `most` is the limit's side times its bound."""
         ruled = limit.priority is not None
         over = np.maximum(limit.side * values - most - ruled * limit.tolerance, 0)
         touched: Floats = ruled * BROKEN_RULE * self._typical_kw * (over > 0)
         return np.asarray(self.of(limit) * (over + touched))
 
     def rate(self, limits: list[RateLimit], seconds: Ints | Floats, readings: Floats) -> Floats:
-        """Per hour, from [..., second, gauge]."""
+        """The penalties and charges per hour, from `readings[..., second, gauge]`."""
         rate = np.zeros(readings.shape[:-1])
         for limit in limits:
             most = limit.side * limit.bound.at(seconds)[..., 0]
@@ -118,12 +118,12 @@ class Penalties:
             rate += price * self.over(limit, readings[..., self.gauge(limit)], most)
         return rate
 
-    def hardened(self, tanks: Bools, rules: bool = False, times: float = 4) -> "Penalties":
-        """For tanks, or rules, that were cheaper to break than to keep."""
+    def hardened(self, tanks: Bools, times: float = 4) -> "Penalties":
+        """A copy with higher penalties for tanks whose limits were cheaper to break than keep."""
         harder = copy(self)
         if self.limits.ranked:
             # All together, so that they keep their order.
-            tanks = np.full_like(tanks, rules or tanks.any())
+            tanks = np.full_like(tanks, tanks.any())
         harder.per_m3 = np.minimum(self.per_m3 * np.where(tanks, times, 1), self._hardest)
         return harder
 
@@ -150,11 +150,11 @@ class Penalties:
         return False
 
     def _rules(self, run: Trajectory) -> list[tuple[Limit, float]]:
-        """The penalty for each, which grows with the time too."""
+        """Each rule with its penalty, which grows with the depth and the length of a breach."""
         found: list[tuple[Limit, float]] = []
         for cap in (limit for limit in self.limits.rates if limit.priority is not None):
             rates = self.over(cap, cap.quantity.of(run), cap.tightest(run.edges_s))
-            found.append((cap, float(hours_under(cap, run.edges_s) @ rates)))
+            found.append((cap, float(run.hours @ rates)))
         for total in (limit for limit in self.limits.sums if limit.priority is not None):
             excess = np.maximum(total.excess(run) - total.tolerance, 0)
             found.append((total, self.of(total) * excess.sum()))
@@ -210,12 +210,4 @@ class Penalties:
             broken[Priority.PLANT_LIMIT] += int(lacking[len(lacking) - sources :].sum())
             broken[Priority.DAMAGE] += int(np.count_nonzero(dead))
         severity = tuple(int(broken[priority]) for priority in Priority)
-        return Trial(
-            timetable,
-            run,
-            float(cost),
-            float(merit),
-            int(breaches),
-            excess,
-            severity,
-        )
+        return Trial(timetable, run, float(cost), float(merit), int(breaches), excess, severity)

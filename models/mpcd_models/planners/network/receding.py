@@ -27,13 +27,13 @@ MOST_ROUNDS = 3
 class Replanned(NamedTuple):
     plan: Plan
     safe: bool
-    """For the first hours, as far as the pumps and the time can make it so."""
+    """Whether its first hours are as safe as the pumps and the time limit allow."""
 
 
 def replan(
     problem: Problem, deadline: Deadline, memory: Memory, solve: linear.Solve
 ) -> Replanned | None:
-    """None where EPANET can run none of the timetables."""
+    """A controller's next plan; None if EPANET can run none of the timetables."""
     problem = priced(problem)
     with ExitStack() as stack, suppress(HydraulicError):
         project = stack.enter_context(Project(problem, for_search=True))
@@ -49,13 +49,13 @@ class _Replanning:
     ) -> None:
         self._trials, self._influence = trials, measurements(trials, memory).influence
         self._tried: list[tuple[Simulated, str]] = []
-        """Each with what made it."""
+        """Each run, with the label of what made it."""
         if previous := trials.problem.previous:
             self._try(trials.timetable(previous.extended(trials.problem.duration_s)), "last plan")
         else:
             self._try_level_controls()
         trials.reprice(scaled_penalties(trials, [run := self._tried[-1][0].run]))
-        self._rounds = Rounds(trials, probe, memory, solve, run)
+        self._rounds, self._solve = Rounds(trials, probe, memory, run), solve
         self._review = Review(trials.penalties, self._rounds.horizon, self._rounds.penalties)
 
     def _try(self, timetable: Floats, maker: str) -> Simulated:
@@ -66,7 +66,7 @@ class _Replanning:
         return tried
 
     def _try_level_controls(self) -> None:
-        """However little time is left."""
+        """Tries the own controls, and level control near the tops, even past the deadline."""
         self._trials.opening = True
         own = self._try(own_timetable(self._trials), "level").timetable
         full = kept_full(self._trials, self._influence, own)
@@ -95,7 +95,7 @@ class _Replanning:
     def _search(self, base: Simulated) -> Iterator[Plan]:
         """Each plan whose first hours EPANET bears out, until one holds to its end."""
         for _ in range(MOST_ROUNDS):
-            timetable, solution = self._rounds.around(base)
+            timetable, solution = self._rounds.solved(self._rounds.posed(base), self._solve)
             base = self._try(timetable, solution.label)
             if self._review.bears_out(base.run, solution.volume_m3):
                 yield Plan(self._trials.schedule(base.timetable), solution.label, solution.gap)

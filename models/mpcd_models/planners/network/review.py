@@ -18,7 +18,7 @@ class Review:
         self._caps = [rate for rate in horizon.rates if rate.priority is not None]
 
     def merit(self, run: Trajectory) -> float:
-        """Its cost, starts and breaches. A breach that is far off can still be mended."""
+        """A run's cost, starts and breaches. Later breaches weigh less, as they can be mended."""
         problem, penalties, horizon = self._problem, self._penalties, self._horizon
         breaches = (self._outside_m3(run) * self._scale.per_m3h).sum(axis=(1, 2))
         breaches += self._by_slot(self._faults(run) + self._over_caps(run), run)
@@ -34,7 +34,7 @@ class Review:
         )
 
     def safe(self, run: Trajectory) -> bool:
-        """A tank that is outside a limit already must only get no further."""
+        """Whether the first hours have no fault, and take no tank further outside a limit."""
         outside_m3 = self._outside_m3(run)[self._horizon.soon, :INNER_MARGIN]
         return not ((outside_m3 > outside_m3[0]).any() or self._has_faults(run))
 
@@ -54,7 +54,7 @@ class Review:
         return not (seen & ~predicted).any()
 
     def _has_faults(self, run: Trajectory) -> bool:
-        """Beyond what the next plans will mend unaided."""
+        """Whether it has faults or breaks caps too soon for the next plans to mend."""
         horizon, about_to_run = self._horizon, run.edges_s[:-1] < self._problem.edges_s[:3][-1]
         faults = self._by_slot(self._faults(run), run)[horizon.soon]
         grave = faults > self._gauges.per_fault_hour * HEADROOM_KEPT
@@ -64,7 +64,7 @@ class Review:
         return self._horizon.outside_m3(run.volume_at(self._horizon.edges_s[1:]))
 
     def _faults(self, run: Trajectory) -> Floats:
-        """Per hour and by the run's intervals, as is the next."""
+        """The penalty per hour for faults, in each of the run's intervals."""
         return self._gauges.fault_rate(states_of(run))
 
     def _over_caps(self, run: Trajectory) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpcd_models.hydraulics.groups import PumpGroup
+from mpcd_models.planners.network.feeders import Kind
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import Bools, Floats, Ints, changed_rows
 from mpcd_models.rules.run_times import locked_until_s
@@ -11,9 +11,9 @@ ROTAS_TRIED = 60
 """Random ways of sharing out the starts, until one keeps each pump within its limit."""
 
 
-def staffed(trials: Trials, groups: list[PumpGroup], timetable: Floats) -> Floats:
+def staffed(trials: Trials, kinds: list[Kind], timetable: Floats) -> Floats:
     """The same number of each kind running, with the starts shared among identical pumps."""
-    for kind in (list(kind) for group in groups for kind in group.kinds if len(kind) > 1):
+    for kind in (list(kind.decisions) for kind in kinds if len(kind.decisions) > 1):
         settings = timetable[:, kind]
         on = _rota(trials, kind, np.count_nonzero(settings, axis=1))
         timetable[:, kind] = on * settings.max(axis=1, keepdims=True)

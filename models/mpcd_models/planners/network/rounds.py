@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import count
 
 import numpy as np
 
 from mpcd_models.formulation.kept import KeptModels
-from mpcd_models.hydraulics.calibration import Calibration
-from mpcd_models.hydraulics.groups import PumpGroup, find_groups
 from mpcd_models.hydraulics.influence import Influence, influence
 from mpcd_models.hydraulics.probe import Probe
 from mpcd_models.hydraulics.project import hydraulics_of
@@ -19,12 +18,12 @@ from mpcd_models.planners.linear.horizon import Horizon
 from mpcd_models.planners.linear.penalties import MOVE, Penalties
 from mpcd_models.planners.linear.targets import LinearProblem
 from mpcd_models.planners.memory import Memory
-from mpcd_models.planners.network.feeders import Feeders, feeders_of
+from mpcd_models.planners.network.feeders import Feeders, Kind, feeders_of, find_kinds, parted
 from mpcd_models.planners.network.operating_points import OperatingPoint, OperatingPoints
 from mpcd_models.planners.network.rota import staffed
 from mpcd_models.planners.network.surrogate import Surrogate
 from mpcd_models.planners.network.trials import SOLVES_PER_ITERATION, Trials
-from mpcd_models.profile import DAY_S, Floats
+from mpcd_models.profile import DAY_S, Floats, Ints
 from mpcd_models.trajectory import Trajectory
 
 FIRST_POINTS, LATER_POINTS = 16, 2
@@ -39,7 +38,7 @@ class Measurements:
 
     site: object
     influence: Influence
-    groups: list[PumpGroup] = field(default_factory=list)
+    kinds: list[Kind] = field(default_factory=list)
     feeders: list[Feeders] = field(default_factory=list)
     points: list[OperatingPoint] = field(default_factory=list)
 
@@ -51,13 +50,8 @@ def measurements(trials: Trials, memory: Memory) -> Measurements:
         for s in plant.stations
     ]
     limits = dict(hydraulics.min_pressure_m), plant.sources, problem.rules
-    site = (
-        hydraulics.network.inp,
-        hydraulics.network.tanks,
-        limits,
-        pumps,
-        trials.penalties.gauges.quantities,
-    )
+    network, gauged = hydraulics.network, trials.penalties.gauges.quantities
+    site = network.inp, network.tanks, limits, pumps, gauged
     if not memory.network or memory.network.site != site:
         memory.network = Measurements(site, influence(problem))
     return memory.network
@@ -65,15 +59,10 @@ def measurements(trials: Trials, memory: Memory) -> Measurements:
 
 class Rounds:
     def __init__(
-        self,
-        trials: Trials,
-        probe: Callable[[], Probe],
-        memory: Memory,
-        solve: linear.Solve,
-        first: Trajectory,
+        self, trials: Trials, probe: Callable[[], Probe], memory: Memory, first: Trajectory
     ) -> None:
-        """The `first` run scales the penalties."""
-        self._trials, self._probe, self._solve, self._memory = trials, probe, solve, memory
+        """`probe` opens a model to measure in. The `first` run scales the penalties."""
+        self._trials, self._probe, self._memory, self._first = trials, probe, memory, first
         self._known = measurements(trials, memory)
         penalties = trials.penalties
         top_m3 = np.array([tank.max_m3 for tank in hydraulics_of(trials.problem).network.tanks])
@@ -86,49 +75,52 @@ class Rounds:
         day_cost = cost * DAY_S / trials.problem.duration_s
         self.penalties = Penalties(self.horizon, day_cost, _kwh_per_m3(self._known.influence))
 
-    def groups(self, base: Simulated) -> list[PumpGroup]:
+    @cached_property
+    def feeders(self) -> list[Feeders]:
         trials, known = self._trials, self._known
-        if not known.groups:
-            calibration = Calibration(trials, trials.penalties.gauges, self._probe())
-            calibration.follow(base.run)
-            known.groups = find_groups(calibration)
-        return [group.parted(trials.held) for group in known.groups]
-
-    def around(
-        self,
-        base: Simulated,
-        move: float = MOVE,
-        thrift: float = 1,
-        tilt: Floats | float = 1,
-        room_m3: Floats | float = 0,
-    ) -> tuple[Floats, linear.Solution]:
-        """Raises `OutOfTime`.
-
-        `move` is the price of departing from `base` for an hour, in starts. `thrift` multiplies the
-        worth of a start that is left under a limit, and `tilt` each slot's prices. The plan keeps
-        `room_m3` from each tank's limits.
-        """
-        trials, known, horizon = self._trials, self._known, self.horizon
-        # Under an iteration limit, a round counts as one iteration or more.
-        trials.check_time(max(len(horizon.hours), SOLVES_PER_ITERATION))
-        groups, gauges = self.groups(base), trials.penalties.gauges
-        feeders = feeders_of(trials.problem.plant, groups, known.influence, gauges.quantities)
+        known.kinds = known.kinds or find_kinds(trials, self._probe(), self._first)
+        kinds, gauged = parted(known.kinds, trials.held), trials.penalties.gauges.quantities
+        feeders = feeders_of(trials.problem.plant, kinds, known.influence, gauged)
         if feeders != known.feeders:
             known.feeders, known.points = feeders, []
-        points = OperatingPoints(trials, gauges, known.feeders, known.points)
+        return known.feeders
+
+    def posed(
+        self, base: Simulated, move: float = MOVE, thrift: float = 1, tilt: Floats | float = 1
+    ) -> LinearProblem:
+        """The linear problem around a run. Raises `OutOfTime`.
+
+        Args:
+            base: The run around which the plant is measured.
+            move: The price of departing from `base` for an hour, in starts.
+            thrift: Multiplies the worth of a start that is left unused under a limit.
+            tilt: Multiplies each slot's prices.
+        """
+        trials, horizon, gauges = self._trials, self.horizon, self._trials.penalties.gauges
+        # Under an iteration limit, a round counts as one iteration or more.
+        trials.check_time(max(len(horizon.hours), SOLVES_PER_ITERATION))
+        points = OperatingPoints(trials, gauges, self.feeders, self._known.points)
         by_step = points.for_steps(base, self._probe, self._allowance())
         surrogate = Surrogate(trials, gauges, horizon, base, points, by_step, tilt)
         penalties = copy(self.penalties)
         penalties.move, penalties.unspent = move * penalties.usual_start, thrift * penalties.unspent
-        posed = LinearProblem.of(surrogate.linear_plant(known.influence), horizon, penalties)
+        return LinearProblem.of(surrogate.linear_plant(self._known.influence), horizon, penalties)
+
+    def solved(self, posed: LinearProblem, solve: linear.Solve) -> tuple[Floats, linear.Solution]:
+        """The linear planner's solution, and its timetable. Raises `OutOfTime`."""
         # Far from the last round's run, most of the model is new, and is quicker built anew.
-        models = self._memory.models if horizon.recedes else KeptModels()
-        solution = self._solve(posed.with_room(room_m3), models, trials.solver_s)
-        slots = np.searchsorted(horizon.edges_s, trials.slots_s[:-1], "right") - 1
+        models = self._memory.models if self.horizon.recedes else KeptModels()
+        solution = solve(posed, models, self._trials.solver_s)
+        return self.timetable(solution.states), solution
+
+    def timetable(self, states: list[Ints]) -> Floats:
+        """From the state of each zone's feeders in each slot of the horizon."""
+        trials = self._trials
+        slots = np.searchsorted(self.horizon.edges_s, trials.slots_s[:-1], "right") - 1
         timetable = np.zeros(trials.held.shape)
-        for own, states in zip(known.feeders, solution.states, strict=True):
-            timetable[:, own.group.decisions] = own.settings[states[slots]]
-        return staffed(trials, groups, timetable), solution
+        for feeders, own in zip(self.feeders, states, strict=True):
+            timetable[:, feeders.decisions] = feeders.settings[own[slots]]
+        return staffed(trials, [kind for f in self.feeders for kind in f.kinds], timetable)
 
     def _allowance(self) -> Callable[[], bool]:
         """Whether one more operating point may be measured."""
@@ -141,7 +133,7 @@ class Rounds:
 
 
 def _kwh_per_m3(influence: Influence) -> float:
-    """Into the tank that takes most, by its best pump, and as much again for earlier lifts."""
+    """The energy for a m3 into the dearest tank by its best pump, doubled for earlier lifts."""
     pumping = (influence.inflow_m3h > 0) & (influence.power_kw[:, None] > 0)
     each = np.where(pumping, influence.power_kw[:, None] / influence.inflow_m3h.clip(1e-6), np.inf)
     best = each.min(axis=0)

@@ -19,16 +19,16 @@ from mpcd_models.planners.network.trigger_search import TriggerSearch
 log = logging.getLogger(__name__)
 
 MOVES = 0, 0.1, 0.5, 2
-"""In starts, for an hour in which a group departs from the last run. It rises from round to round,
+"""The price, in starts, of departing from the last run for an hour. It rises from round to round,
 so that the linear plant and EPANET come to agree."""
 AGREEMENT = 0.05
-"""Of each band: retiming can mend a run whose levels are so near to those that were planned."""
+"""Retiming can mend a run whose levels are within this share of each band from the plan's."""
 TILT = 0.03
 """Later passes see prices tilted at random by this share, to reach other local optima."""
 QUICK_RUNS = 1500
-"""With time for fewer runs of EPANET, a valid plan is sought before a cheap one."""
+"""If the time allows fewer EPANET runs than this, a valid plan is sought before a cheap one."""
 SHARE = 0.35
-"""Of the time left: the most that a round may take, and what retiming leaves for mending."""
+"""The share of the time left that a round may take, and that retiming leaves for mending."""
 
 
 class Search:
@@ -51,9 +51,9 @@ class Search:
         triggers = TriggerSearch(trials, base)
         if trials.run_s * QUICK_RUNS > trials.seconds_left():
             make_valid(trials, calibration, triggers, base)
-        rounds = Rounds(trials, lambda: calibration.probe, self._memory, self._solve, base.run)
+        rounds = Rounds(trials, lambda: calibration.probe, self._memory, base.run)
         thorough = trials.run_s * len(calibration.band_m3) < trials.seconds_left() / 100
-        timing = Timing(trials, calibration, rounds.groups(base), thorough)
+        timing = Timing(trials, calibration, rounds.feeders, thorough)
         trial = base
         for i in count():
             if trials.may_stop:
@@ -67,7 +67,7 @@ class Search:
                 triggers.search(2 * trials.seconds_left() - before_s)
 
     def _mended(self, timing: Timing, trial: Trial) -> Trial:
-        """Again under harder penalties, if it breaks limits but would be the best all the same."""
+        """Mends a trial, under ever harder penalties if it would be the best but for a breach."""
         trials, usual = self._trials, None
         while True:
             trial = with_ends_met(trials, self._calibration, timing.mend(trial))
@@ -82,7 +82,7 @@ class Search:
             trial = trials.rescored(trial)
 
     def _pass(self, rounds: Rounds, base: Trial, first: bool) -> Trial:
-        """Where retiming follows, a later pass has one round and leaves the rest to that."""
+        """The best of some rounds from `base`. Later passes have one, if retiming follows."""
         trials, random, tried = self._trials, self._random, list[Trial]()
         tilt = random.normal(1, 0 if first else TILT, len(rounds.horizon.hours))
         thrift = 0.1 if first else 30 ** -random.random()
@@ -90,7 +90,8 @@ class Search:
         room_m3 = 0 * band_m3
         for move in MOVES if first or trials.coarse else [random.choice(MOVES) / 2]:
             before_s = trials.seconds_left()
-            timetable, solution = rounds.around(base, move, thrift, tilt, room_m3)
+            posed = rounds.posed(base, move, thrift, tilt).with_room(room_m3)
+            timetable, solution = rounds.solved(posed, self._solve)
             trials.maker = solution.label
             if not (trial := trials.attempt(timetable)):
                 break

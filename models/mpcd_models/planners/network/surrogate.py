@@ -25,7 +25,7 @@ from mpcd_models.planners.network.operating_points import OperatingPoint, Operat
 from mpcd_models.profile import HOUR_S, Floats, changed_rows
 
 FULL = 1e-5
-"""Of a band: EPANET has shut the inlet of a tank that is so near its top."""
+"""EPANET has shut the inlet of a tank that is within this share of its band from the top."""
 TOP_GAP_S = 240
 """A controller counts a tank as full so many seconds of its strongest pump's flow below its top,
 since the guard would stop its pumps not far above."""
@@ -108,7 +108,10 @@ class Surrogate:
         slight[list(feeders.tanks)] = False
         for rates in (change, per_m3):
             rates[..., np.flatnonzero(slight)] = 0
-        held, kinds = grid.held_over(horizon.edges_s), feeders.group.kinds
+        held, kinds = (
+            grid.held_over(horizon.edges_s),
+            tuple(kind.decisions for kind in feeders.kinds),
+        )
         if grid.problem.grid_lag_s:
             held[0] = np.where(np.isnan(held[0]), grid.was_on, held[0])
         return Group(
@@ -122,7 +125,7 @@ class Surrogate:
             per_m3,
             when_full,
             readings,
-            limited_rates(grid.problem, list(feeders.group.decisions), feeders.settings),
+            limited_rates(grid.problem, feeders.decisions, feeders.settings),
         )
 
     def _priced(self, by_step: Floats) -> Floats:

@@ -6,10 +6,17 @@ from itertools import pairwise
 import numpy as np
 
 from mpcd_models.hydraulics.calibration import Calibration
-from mpcd_models.hydraulics.groups import PumpGroup
 from mpcd_models.hydraulics.sensitivity import Sensitivity, Switches, sensitivity, switches_of
-from mpcd_models.planners.network.delays import Clearance, Row, best_delays, limit_rows, rule_rows
-from mpcd_models.planners.network.joining import joined
+from mpcd_models.planners.network.delays import (
+    SIGNS,
+    Clearance,
+    Row,
+    best_delays,
+    limit_rows,
+    rule_rows,
+)
+from mpcd_models.planners.network.feeders import Feeders
+from mpcd_models.planners.network.joining import within_start_limits
 from mpcd_models.planners.network.overlaps import around, crossings
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials
@@ -21,17 +28,26 @@ MENDING_COSTS = 0.1
 """To mend a slight breach costs about this share of its penalty."""
 ROUNDING = 0.6
 """The room kept from each limit, as a share of what moving one switch by one slot can change."""
-REACH_H, SQUEEZE_H = 0.4, 1.0
-"""How far a switch may move at first. Runs much longer than the second are not squeezed out."""
+REACH_H = 0.4
+"""How far a switch may move in the first LP."""
 TIMING_ROUNDS, MENDING_ROUNDS = 60, 14
-"""The most LPs in a row. After the second number, runs are joined to keep a limit on starts."""
+"""The most LPs in a row, to lower the cost and to mend a breach."""
 FRICTION, MENDING_FRICTION = 0.001, 0.3
 """The price of moving a switch by an hour, as a share of an hour's mean cost."""
 
 
 class Timing:
+    """Retimes trials.
+
+    Args:
+        trials: Runs each retimed timetable, and keeps the best.
+        calibration: Gives the effect of levels on flows.
+        groups: The switches within each keep their order.
+        thorough: Whether that effect is measured for each combination of pumps, or once a step.
+    """
+
     def __init__(
-        self, trials: Trials, calibration: Calibration, groups: list[PumpGroup], thorough: bool
+        self, trials: Trials, calibration: Calibration, groups: list[Feeders], thorough: bool
     ) -> None:
         self._trials, self._calibration, self._thorough = trials, calibration, thorough
         self._group_of = np.arange(len(trials.decisions))
@@ -40,7 +56,7 @@ class Timing:
         self._random = np.random.default_rng(trials.problem.effort.seed)
         self._harmful_tops = np.zeros(len(calibration.band_m3), dtype=bool)
         self._at_stops = False
-        """Set once mending has failed to get a tank off its top."""
+        """The `Clearance.at_stops` in use. It is set once mending has left a tank at its top."""
         problem, prices = trials.problem, trials.problem.prices
         self._slot_h = problem.rules.grid_s / HOUR_S
         limits = trials.penalties.limits
@@ -53,31 +69,21 @@ class Timing:
         self._hour_cost = trials.penalties.typical_cost / problem.step_hours.sum()
 
     def improve(self, trial: Trial, until_s: float) -> Trial:
-        """Until it has settled, or only `until_s` are left.
+        """Lower the cost, until the switches have settled or only `until_s` are left.
 
-        A pump with too many starts has a rising price put on its short runs and rests, until some
-        shrink to nothing. What is still too many after some rounds, or at the end, is joined.
+        A pump with too many starts first has some of its runs joined.
         """
         trials, reach_h = self._trials, max(REACH_H, 2 * self._slot_h)
-        valves = len(trials.decisions) - len(trial.excess_starts)
-        squeeze = np.r_[trials.problem.plant.start_costs, np.zeros(valves)]
+        if trials.excess_starts(trial.timetable).any():
+            trial = trials.attempt(within_start_limits(trials, trial.timetable)) or trial
         no_extra_m3 = np.zeros_like(self._calibration.band_m3)
         clearance = Clearance(ROUNDING * self._slot_h, no_extra_m3, at_stops=self._at_stops)
         anchor, overshot = trial, False
-        for i in range(TIMING_ROUNDS):
-            if i >= MENDING_ROUNDS and (fewer := joined(trials, anchor)) is not anchor:
-                anchor = trial = fewer
-            over = np.flatnonzero(trials.excess_starts(anchor.timetable))
-            if over.size:
-                harder = 1.6 * squeeze[over] + 0.01 * self._hour_cost
-                squeeze[over] = np.minimum(harder, trials.penalties.per_start)
-                reach_h = max(reach_h, REACH_H / 4, 1.5 * self._slot_h)
-            elif reach_h < 1.5 * self._slot_h:
+        for _ in range(TIMING_ROUNDS):
+            if reach_h < 1.5 * self._slot_h or trials.seconds_left() < until_s:
                 break
-            if trials.seconds_left() < until_s:
-                break
-            moved = self._step(trial, reach_h, squeeze, clearance, FRICTION)
-            gain = self._merit(anchor, squeeze) - self._merit(moved, squeeze) if moved else 0
+            moved = self._step(trial, reach_h, clearance, FRICTION)
+            gain = self._merit(anchor) - self._merit(moved) if moved else 0
             if moved and gain > 1e-5 * trials.penalties.size(anchor.cost):
                 reach_h = min(reach_h * (1.0 if overshot else 1.3), 2 * REACH_H)
                 anchor, trial, overshot = moved, moved, False
@@ -86,23 +92,18 @@ class Timing:
                 trial, overshot, reach_h = moved, True, reach_h * 0.6
             else:
                 trial, overshot, reach_h = anchor, False, reach_h * 0.8
-        return joined(trials, min(anchor, trial, key=self._once_mended))
+        return min(anchor, trial, key=self.once_mended)
 
-    def _once_mended(self, trial: Trial) -> float:
+    def once_mended(self, trial: Trial) -> float:
+        """What a trial is likely to cost after `mend`."""
         return self._trials.merit(trial) - (1 - MENDING_COSTS) * (trial.merit - trial.cost)
 
-    def mend(
-        self,
-        trial: Trial,
-        until_s: float = 0.0,
-        rounds: int = MENDING_ROUNDS,
-    ) -> Trial:
+    def mend(self, trial: Trial, until_s: float = 0.0, rounds: int = MENDING_ROUNDS) -> Trial:
         """Bring a timetable inside its limits, aiming further inside after each miss.
 
         It goes on past its `rounds` while each one gains.
         """
         trials, misses, reach_h = self._trials, 0, max(REACH_H / 2, self._slot_h)
-        no_squeeze = np.zeros(len(trials.decisions))
         extra_m3 = np.zeros_like(self._calibration.band_m3)
         nearest, better = trial, False
         for i in range(2 * rounds):
@@ -123,7 +124,7 @@ class Timing:
             clearance = Clearance(
                 hours, extra_m3, only_if_broken=True, at_stops=self._at_stops, at_starts=i >= 2
             )
-            moved = self._step(trial, reach_h, no_squeeze, clearance, MENDING_FRICTION)
+            moved = self._step(trial, reach_h, clearance, MENDING_FRICTION)
             if not moved and breach_m3.any():
                 # No move was worth its cost, so the limits are too cheap to break.
                 trials.reprice(trials.penalties.hardened(breach_m3 > 0))
@@ -152,30 +153,12 @@ class Timing:
                 trial = tried
         return trial
 
-    def _spans(self, switches: Switches) -> list[tuple[int, int, int, float]]:
-        """Each run or rest as its decision, its two switches (-1 at the horizon) and its hours."""
-        times_h = self._trials.slots_s[switches.slot] / HOUR_S
-        end_h = self._trials.problem.duration_s / HOUR_S
-        spans: list[tuple[int, int, int, float]] = []
-        for d in np.unique(switches.decision).tolist():
-            rows = np.flatnonzero(switches.decision == d)
-            on = switches.setting[rows] > 0
-            own = rows[np.r_[True, on[1:] != on[:-1]]].tolist()
-            lengths_h = np.diff(np.r_[0, times_h[own], end_h]).tolist()
-            spans += zip([d] * len(lengths_h), [-1, *own], [*own, -1], lengths_h, strict=True)
-        return spans
-
-    def _merit(self, trial: Trial, squeeze: Floats) -> float:
-        """With a smooth stand-in for the number of starts, which gives that a slope."""
-        spans = self._spans(switches_of(trial.timetable, self._random)) if squeeze.any() else []
-        return (
-            trial.merit
-            + around(self._trials.penalties.limits, trial.run)[1]
-            + sum(float(squeeze[d] * np.sqrt(h / (h + SQUEEZE_H))) for d, *_, h in spans)
-        )
+    def _merit(self, trial: Trial) -> float:
+        """With each peak charge in the smooth form that the LP sees."""
+        return trial.merit + around(self._trials.penalties.limits, trial.run)[1]
 
     def _step(
-        self, base: Trial, reach_h: float, squeeze: Floats, clearance: Clearance, friction: float
+        self, base: Trial, reach_h: float, clearance: Clearance, friction: float
     ) -> Trial | None:
         trials, switches = self._trials, switches_of(base.timetable, self._random)
         if not len(switches.slot):
@@ -187,7 +170,7 @@ class Timing:
             before, after = trials.penalties.rate(rates, seconds - lag_s, effect.readings)
             effect.cost[side] += before - after
         times_h = seconds / HOUR_S
-        cost = self._costs(switches, effect, squeeze, friction)
+        cost = effect.cost + SIGNS * friction * self._hour_cost
         bounds_h, later = self._bounds_h(switches, cost, reach_h, together=bool(rates))
         pairs = crossings(trials.penalties, rates, effect, seconds, bounds_h)
         self._harmful_tops[[k for k, _, _, harmful, _ in effect.fillings if harmful]] = True
@@ -197,7 +180,7 @@ class Timing:
             *rule_rows(trials, base, effect, seconds + np.where(later, 0.5, -0.5), clearance),
             *(_in_order(times_h, a, b, price) for a, b, price in pairs),
             *self._order_rows(switches, times_h, reach_h),
-            *self._least_time_rows(base, switches, squeeze),
+            *self._least_time_rows(base, switches),
         ]
         typical_cost = trials.penalties.typical_cost
         delays_h = best_delays(cost, bounds_h, rows, typical_cost, trials.solver_s())
@@ -208,17 +191,6 @@ class Timing:
         for slot, decision, setting in zip(slots, switches.decision, switches.setting, strict=True):
             timetable[slot:, decision] = setting
         return None if np.array_equal(timetable, base.timetable) else trials.attempt(timetable)
-
-    def _costs(
-        self, switches: Switches, effect: Sensitivity, squeeze: Floats, friction: float
-    ) -> Floats:
-        """[(brought forward, put back), switch], per hour of delay."""
-        cost: Floats = effect.cost + np.array([[-1], [1]]) * friction * self._hour_cost
-        for d, first, last, h in self._spans(switches) if squeeze.any() else ():
-            slope = squeeze[d] * SQUEEZE_H / (2 * np.sqrt(h) * (h + SQUEEZE_H) ** 1.5)
-            cost[:, first] -= slope * (first >= 0)
-            cost[:, last] += slope * (last >= 0)
-        return cost
 
     def _bounds_h(
         self, switches: Switches, cost: Floats, reach_h: float, together: bool
@@ -250,19 +222,17 @@ class Timing:
             room_h.append(np.abs(slots_h[[first, last]] - slots_h[slot]))
         return np.array(room_h).T
 
-    def _least_time_rows(self, base: Trial, switches: Switches, squeeze: Floats) -> Iterator[Row]:
-        """No run or rest shrinks below its least time, unless it is being squeezed out."""
+    def _least_time_rows(self, base: Trial, switches: Switches) -> Iterator[Row]:
+        """No run or rest shrinks below its least time."""
         trials = self._trials
         for p in trials.timed:
-            if base.excess_starts[p] and squeeze[p]:
-                continue
             own = np.where(switches.decision == p, switches.slot, -1)
             for each in runs_and_rests(trials.problem, p, trials.slots_s, base.timetable[:, p] > 0):
                 slopes = 1.0 * (own == each.last) - (own == each.first)
                 yield slopes, min(each.minimum_s - each.length_s, 0) / HOUR_S, np.inf
 
     def _order_rows(self, switches: Switches, times_h: Floats, reach_h: float) -> Iterator[Row]:
-        """Within a group, passing another switch would make a combination that was not measured."""
+        """A group's switches keep their order, or they would make an unmeasured combination."""
         for g in np.unique(self._group_of):
             own = np.flatnonzero(self._group_of[switches.decision] == g).tolist()
             for a, b in pairwise(own):
@@ -276,7 +246,7 @@ class Timing:
         effect: Sensitivity,
         pairs: list[tuple[int, int, float]],
     ) -> Ints:
-        """To the grid, each way so as to cancel the error that rounding has left in the tanks."""
+        """Rounds each time up or down to a slot, whichever leaves the least error in the tanks."""
         slots_h = self._trials.slots_s / HOUR_S
         slots = np.clip(np.searchsorted(slots_h, times_h + 1e-6, "right") - 1, 0, len(slots_h) - 1)
         latest = np.zeros(len(self._group_of), dtype=int)

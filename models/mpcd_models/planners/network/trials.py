@@ -32,6 +32,16 @@ def fingerprint(timetable: Floats) -> int:
 
 
 class Trials(Timetables):
+    """Runs timetables, scores them, and keeps the best.
+
+    Args:
+        search: The model with deepened tanks, in which candidates are scored.
+        proof: The unchanged model. Only a run of it, a true run, makes a timetable the best.
+        penalties: The prices of broken limits.
+        deadline: When it has passed, the next solve raises `OutOfTime`.
+        counted: Whether the problem's iteration limit counts EPANET's solves.
+    """
+
     def __init__(
         self,
         search: Project,
@@ -47,18 +57,17 @@ class Trials(Timetables):
         self.timed: list[int] = np.flatnonzero(problem.plant.min_down_up_s.any(axis=0)).tolist()
         """The pumps that have a least time to run or rest."""
         self._locked = np.zeros(self.held.shape, dtype=bool)
-        self._locked[:, : len(problem.plant.pumps)] = self.slots_s[:-1, None] < locked_until_s(
-            problem
-        )
+        free_s = locked_until_s(problem)
+        self._locked[:, : len(free_s)] = self.slots_s[:-1, None] < free_s
         self.fixed = self._locked | ~np.isnan(self.held)
         """[slot, decision]: by a hold, or by the run or rest that is under way."""
         self._locked[0] |= bool(problem.grid_lag_s)
         self.coarse = problem.rules.grid_s > FINE_SLOT_S
         """Whether the grid is too coarse for retiming."""
         self.run_s = self._proving_s = 0.0
-        """What a run takes."""
+        """The seconds that one run takes."""
         self.opening = True
-        """The first trials outlast the deadline, if they must, to get any schedule at all."""
+        """While this is set and there is no schedule yet, runs go on past the deadline."""
         self.exact = False
         """Whether to search on true runs, wherever they have no empty tank. Where EPANET's results
         jump, the deepened tanks of the search can lead it elsewhere."""
@@ -66,7 +75,7 @@ class Trials(Timetables):
         self.best: Trial | None = None
         self._nearest: Trial | None = None
         self.violations: tuple[Violation, ...] = ()
-        """Of the best, in a true run."""
+        """Those of the best timetable, in its true run."""
         self.maker = self.made_by = "own controls"
         """What makes the timetables that are now tried, and what made the best."""
         self.own: Outcome | None = None
@@ -78,7 +87,7 @@ class Trials(Timetables):
 
     @property
     def own_severity(self) -> tuple[int, ...]:
-        """No timetable can switch off the grid, so that is not held against the own controls."""
+        """How grave the own controls' violations are, apart from switching off the grid."""
         return severity(v for v in (self.own.violations if self.own else ()) if v.kind != "grid")
 
     @property
@@ -94,7 +103,7 @@ class Trials(Timetables):
         return self.problem.effort.stop_early and self.feasibility >= Feasibility.MISSES_TARGETS
 
     def seconds_left(self) -> float:
-        """For searching: what it finds must still be proved, and then judged by the caller."""
+        """The time left for searching, less that for proving and judging the result."""
         return self._clock() - 2.5 * self.run_s
 
     def _clock(self) -> float:
@@ -102,11 +111,11 @@ class Trials(Timetables):
             return self._deadline()
         return (self._iterations * SOLVES_PER_ITERATION - self._solves) * SOLVE_S
 
-    def solver_s(self, wanted_s: float = np.inf) -> float:
-        """A solver that the clock stops would not repeat, so under an iteration limit none is."""
+    def solver_s(self) -> float:
+        """The time that an LP may take. An iteration limit cuts none short, so results repeat."""
         if self._iterations:
             return self._deadline() - self._proving_s
-        return min(wanted_s, self.seconds_left())
+        return self.seconds_left()
 
     def check_time(self, solves: int = 1) -> None:
         self._solves += solves
@@ -128,7 +137,7 @@ class Trials(Timetables):
             keep_times(problem, p, self.slots_s, timetable[:, p], fixed)
 
     def attempt(self, timetable: Floats, run: Trajectory | None = None) -> Trial | None:
-        """None if EPANET cannot run it. It is made to conform first.
+        """Makes a timetable conform, runs it and scores it. None if EPANET cannot run it.
 
         A true `run` that has come of it already is used, if the timetable needed no change.
         """
@@ -144,7 +153,7 @@ class Trials(Timetables):
         return None
 
     def _true_run(self, timetable: Floats, schedule: Schedule) -> Trajectory:
-        """A repair comes back to the same few timetables."""
+        """The latest true runs are remembered, since mending returns to the same timetables."""
         if (key := fingerprint(timetable)) not in self._true_runs:
             latest = list(self._true_runs.items())[-KEPT_RUNS:]
             self._true_runs = {**dict(latest), key: self.run(self.proof, schedule)}
@@ -160,7 +169,7 @@ class Trials(Timetables):
     def _kept(
         self, timetable: Floats, schedule: Schedule, run: Trajectory, true_run: Trajectory | None
     ) -> Trial:
-        """It becomes the best, if it is that by a true run."""
+        """Scores a run. The timetable becomes the best if its true run bears that out."""
         trial = self.penalties.scored(timetable, run)
         self._nearest = min(trial, self._nearest or trial, key=self.merit)
         if self._beats_best(self.rank(trial)) or (true_run and true_run is not run):
@@ -187,18 +196,16 @@ class Trials(Timetables):
         return broken > own, gravest, sum(broken) > sum(own), self.merit(trial)
 
     def excess_starts(self, timetable: Floats) -> Floats:
-        """By pump. A run's own count also has the chatter of a pump at a full tank."""
-        if not self.penalties.start_limit.binds:
-            return np.zeros(len(self.problem.plant.pumps))
+        """By pump: its starts too many, without the chatter that a run shows at a full tank."""
         rows = changed_rows(timetable)
         return self.penalties.excess_starts(timetable[rows], self.slots_s[rows])
 
     def merit(self, trial: Trial) -> float:
-        """With the penalty for too many starts."""
+        """A trial's merit, with the penalty for too many starts."""
         return float(trial.merit + self.penalties.per_start * trial.excess_starts.sum())
 
     def incumbent(self, otherwise: Trial) -> Trial:
-        """To search on from: the best once it is feasible, and until then that with least merit."""
+        """The trial to go on from: the best if it is feasible, or else that of least merit."""
         return self.rescored((self.best if self.feasible else self._nearest) or otherwise)
 
     def rescored(self, trial: Trial) -> Trial:

@@ -18,7 +18,7 @@ FULL_FILLS = (0.6, 0.4), (0.95, 0.8)
 
 @dataclass
 class Triggers:
-    """All by decision. It starts below one volume of its tank, and stops above another."""
+    """For each pump or valve: its tank, and the volumes at which it starts and stops."""
 
     timetable: Floats
     tank: Ints
@@ -51,12 +51,12 @@ class TriggerControl:
         valves = ((0, 0), (0, len(trials.decisions) - len(problem.plant.pumps)))
         prices = problem.prices.at(trials.middles_s)
         self.dear = np.pad(prices > (prices.min(axis=0) + prices.max(axis=0)) / 2, valves, "edge")
-        """[slot, decision]"""
+        """[slot, decision]: whether its price is in the upper half of its range."""
         self._minimum_s = np.pad(problem.plant.min_down_up_s, valves)
         self._step_s = hydraulics_of(problem).network.hydraulic_step_s
 
     def run(self, triggers: Triggers) -> tuple[Floats, Trajectory]:
-        """EPANET takes the very steps that it would take under the timetable which comes of it."""
+        """The timetable that the triggers lead to, and a run that is exactly that timetable's."""
         trials, slots_s = self._trials, self._trials.slots_s
         start_m3, stop_m3 = self._thresholds(triggers)
 
@@ -97,7 +97,7 @@ class TriggerControl:
         return timetable, run.result()[1]
 
     def _thresholds(self, triggers: Triggers) -> tuple[Floats, Floats]:
-        """[slot, decision]. A setting that is given has both at one or the other infinity."""
+        """The start and stop volumes, [slot, decision]. Infinite ones fix the setting."""
         trials = self._trials
         given = np.where(np.isnan(trials.held), triggers.timetable, trials.held)
         start_m3, stop_m3 = (

@@ -36,9 +36,7 @@ class TriggerSearch:
         zones = {zone.name: list(map(plant.tank_names.index, zone.tanks)) for zone in plant.zones}
         valves: list[list[int]] = [[] for _ in range(count - len(plant.pumps))]
         self._fills: list[list[int]] = [zones.get(s.feeds, []) for s in plant.stations] + valves
-        self._draws: list[list[int]] = [
-            zones.get(s.draws_from or "", []) for s in plant.stations
-        ] + valves
+        self._draws = [zones.get(s.draws_from or "", []) for s in plant.stations] + valves
         self._own = self._triggers = _following(base.timetable, np.zeros(count, int))
         for d, name in enumerate(trials.decisions):
             if name in own:
@@ -51,7 +49,7 @@ class TriggerSearch:
         self._best, self._tried, self._together = base, 0, len(self._filling) / 2
 
     def search(self, until_s: float, enough: bool = False, most: float = np.inf) -> None:
-        """Until so many seconds are left; with `enough`, only until a plan keeps every limit."""
+        """Tries up to `most` sets, until `until_s` are left or, with `enough`, one is valid."""
         trials, most = self._trials, self._tried + most
         trials.maker = "trigger levels"
         while self._filling.size and trials.seconds_left() > until_s and self._tried < most:
@@ -66,20 +64,15 @@ class TriggerSearch:
             if better := bool(tried and trials.rank(tried) < trials.rank(self._best)):
                 self._triggers, self._best = triggers, tried or self._best
             if saving:
-                self._together = np.clip(
-                    self._together * (1.5 if better else 0.7), 1, len(self._filling)
-                )
+                factor = 1.5 if better else 0.7
+                self._together = np.clip(self._together * factor, 1, len(self._filling))
 
     def _candidate(self) -> tuple[Triggers, bool]:
-        """A change of the best triggers, and whether it is one that is to save money."""
+        """A change of the best triggers, and whether it aims to save money or to mend a limit."""
         trials, random = self._trials, self._random
         if self._tried < len(TOP_UP_H):
-            self._top_up(
-                triggers := deepcopy(self._own),
-                self._filling,
-                TOP_UP_H[self._tried],
-                SPARE,
-            )
+            triggers = deepcopy(self._own)
+            self._top_up(triggers, self._filling, TOP_UP_H[self._tried], SPARE)
             return triggers, False
         if trials.best and trials.rank(trials.best) < trials.rank(self._best):
             self._best = trials.best
@@ -97,7 +90,9 @@ class TriggerSearch:
             return triggers, True
         return triggers, False
 
-    def _top_up(self, triggers: Triggers, decisions: Ints, hours: float, spare: float) -> None:
+    def _top_up(
+        self, triggers: Triggers, decisions: Ints | int, hours: float, spare: float
+    ) -> None:
         tanks = triggers.tank[decisions]
         triggers.topping_s[decisions] = hours * HOUR_S
         triggers.top_up_m3[decisions] = (
@@ -117,12 +112,7 @@ class TriggerSearch:
         if fill and (not draw or random.random() < 0.6):
             if np.isnan(triggers.start_m3[:, d := random.choice(fill)]).all():
                 triggers.tank[d] = k
-            self._top_up(
-                triggers,
-                np.array([d]),
-                hours,
-                SPARE * 4 ** random.uniform(-2, 1),
-            )
+            self._top_up(triggers, d, hours, SPARE * 4 ** random.uniform(-2, 1))
             triggers.start_m3[:, d] += random.exponential(0.05) * self._band_m3[triggers.tank[d]]
             triggers.stop_m3[:, d] = np.maximum(triggers.stop_m3[:, d], triggers.start_m3[:, d])
         elif draw:
@@ -132,7 +122,7 @@ class TriggerSearch:
             triggers.start_m3[:, d] = triggers.stop_m3[:, d] = np.nan
 
     def _nudge(self, triggers: Triggers, d: int) -> None:
-        """A pump that has no triggers is stopped short of the top, where it may be without flow."""
+        """Widens a pump's triggers a little. One without any gets them just below the top."""
         k, random = triggers.tank[d], self._random
         if np.isnan(triggers.start_m3[:, d]).all() and d in self._filling:
             stop = random.uniform(0.9, 1)
@@ -154,13 +144,8 @@ class TriggerSearch:
             fills = np.array([start, start + random.uniform(0.05, 0.3)])
             hours = DEAR if self._control.dear[:, d].any() else CHEAP
         else:
-            self._top_up(
-                triggers,
-                np.array([d]),
-                2 ** random.uniform(-1, 3.5),
-                SPARE * random.random(),
-            )
+            self._top_up(triggers, d, 2 ** random.uniform(-1, 3.5), SPARE * random.random())
             return
         triggers.start_m3[hours, d], triggers.stop_m3[hours, d] = self._fill_m3(k, fills)
         if not triggers.topping_s[d]:
-            self._top_up(triggers, np.array([d]), TOP_UP_H[-1], SPARE)
+            self._top_up(triggers, d, TOP_UP_H[-1], SPARE)

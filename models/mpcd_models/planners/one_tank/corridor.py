@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from mpcd_models.formulation.envelopes import envelopes
 from mpcd_models.planners.one_tank.table import Table
 from mpcd_models.profile import HOUR_S, Floats
 from mpcd_models.rules.limits import LOWER, UPPER, VolumeLimit
@@ -14,7 +13,8 @@ class Corridor:
 
     def __init__(self, table: Table, tolerance_m3: float = 0.0) -> None:
         problem, edges_s = table.problem, table.edges_s
-        ends_s = [limit.edges_s for limit in table.limits if isinstance(limit, VolumeLimit)]
+        limits = [limit for limit in table.limits if isinstance(limit, VolumeLimit)]
+        ends_s = [limit.edges_s for limit in limits]
         seconds = np.concatenate([edges_s, problem.demand_m3h.edges_s, *ends_s])
         seconds = np.unique(seconds.clip(0, problem.duration_s))
         drawn_m3 = problem.demand_m3h.mean_over(seconds)[:, 0] * np.diff(seconds) / HOUR_S
@@ -24,10 +24,18 @@ class Corridor:
         """The step that each moment lies in, or ends."""
         self.share = (seconds[1:] - edges_s[self.step]) / np.diff(edges_s)[self.step]
         """How far into that step it lies."""
-        found = envelopes(problem, table.limits, seconds, tolerance_m3)
-        self.sides, self.priorities = (np.array([each[i] for each in found]) for i in (0, 1))
-        self.bounds_m3 = np.array([each.volume_m3[:, 0] for each in found]) - self.unpumped_m3
-        """[limit, moment]"""
+        tightest: dict[tuple[int, int], Floats] = {}
+        for limit in limits:
+            if limit.priority is not None:
+                during = (seconds >= limit.from_s) & (seconds <= limit.until_s)
+                most_m3 = np.where(
+                    during, limit.side * limit.bound_at(seconds) + tolerance_m3, np.inf
+                )
+                key = limit.side, limit.priority
+                tightest[key] = np.minimum(tightest.get(key, np.inf), most_m3[1:])
+        self.sides, self.priorities = np.transpose(list(tightest))
+        self.bounds_m3 = self.sides[:, None] * np.array([*tightest.values()]) - self.unpumped_m3
+        """[limit, moment]: the tightest bound for each of those sides and priorities."""
 
     def down_to(self, priority: Priority) -> tuple[Floats, Floats]:
         """By moment, the least and the most that keep all limits of at least that priority."""

@@ -21,7 +21,7 @@ from mpcd_models.schedule import Schedule
 ROUNDING = 1e-6
 """Volumes, flows or costs that differ by less are equal."""
 RATIO = 5.0
-"""From one priority to the next."""
+"""The factor between the penalties of one priority and the next."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Table:
 
     @cached_property
     def flow_m3h(self) -> Floats:
-        """Into the tank, by state."""
+        """Each state's flow into the tank."""
         return self.station_m3h @ self.problem.plant.into_zones[:, 0]
 
     @cached_property
@@ -69,7 +69,7 @@ class Table:
 
     @cached_property
     def cost(self) -> Floats:
-        """[step, state], without starts."""
+        """[step, state]: the cost of energy, water and charges, without that of starts."""
         per_h = self.problem.prices.mean_over(self.edges_s) @ self.station_kw.T + self.water_per_h
         charges = (limit.price * excess for limit, excess in self._excesses() if limit.price)
         return np.asarray(per_h * self.hours[:, None] + sum(charges))
@@ -80,15 +80,15 @@ class Table:
 
     @cached_property
     def switch_cost(self) -> Floats:
-        """[state before, state after]"""
+        """[state before, state after]: the cost of the starts between them."""
         return np.asarray((~self.running * self.start_costs) @ self.running.T)
 
     @cached_property
     def entry_cost(self) -> Floats:
-        """Of the starts at second 0, by state, where the past is known."""
+        """By state: the cost of its starts at second 0, where the past is known."""
         return self.running @ (self.start_costs * ~self.problem.running_before)
 
-    def best_after_switch(self, options: Floats, switch_cost: Floats) -> Floats:
+    def best_after_switch(self, options: Floats) -> Floats:
         """From [state, cell] to the least with the cost of getting there, [state before, cell].
 
         Starts add up over the groups, so the groups choose one by one.
@@ -96,7 +96,7 @@ class Table:
         stride = len(options)
         for count in self.shape:
             stride //= count
-            own = switch_cost[: count * stride : stride, : count * stride : stride]
+            own = self.switch_cost[: count * stride : stride, : count * stride : stride]
             by_state = options.reshape(-1, count, stride * options.shape[1])
             best = by_state[:, :1] + own[:, :1]
             for s in range(1, count):

@@ -108,7 +108,7 @@ class _Allocation:
         return np.asarray(room_m3[::-1][: t + 1, None])
 
     def _least(self, key: Floats, moves: Bools) -> tuple[int, int] | None:
-        """Of equals the latest, which leaves time to think again; then the first in the table."""
+        """The move with the least `key`. Of equals it is the latest, then the first in order."""
         key = np.where(moves, key, np.inf)
         if (least := key.min()) == np.inf:
             return None

@@ -19,7 +19,7 @@ from mpcd_models.problem import Deadline, Effort, Plan, Problem
 from mpcd_models.profile import Floats
 
 CHARGES = 14
-"""Few, since a minute allows only some thousands of runs and many moves gain more."""
+"""The size of the population. With only thousands of runs, more moves gain more than size."""
 EARLY_ITERATIONS = 100
 """A controller carries on from its last plan, and need not use all of its time."""
 JOLTS = 3
@@ -41,7 +41,7 @@ def _search(trials: Trials, base: Trial, effort: Effort) -> None:
     field = Field(encoding.position(base.timetable), CHARGES, np.random.default_rng(effort.seed))
 
     def timetable(charge: int) -> Floats:
-        """On a coarse grid most small moves change nothing, and would teach nothing."""
+        """A charge's timetable. One that was run before is jolted, as it would teach nothing."""
         for _ in range(JOLTS):
             if not fitness.knows(decoded := encoding.timetable(field.positions[charge])):
                 return decoded

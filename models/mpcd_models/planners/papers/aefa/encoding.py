@@ -2,13 +2,14 @@
 
 The paper's particles are one bit for each pump and hour, and it does not say how a real position
 becomes a bit. Here a coordinate is the share of a step for which a pump runs or a valve is open,
-rounded to the switching grid. Where the grid is the step, that is the paper's bit.
+rounded to the switching grid. Where the grid is the step, that is the paper's bit. The limit on
+switches (equation 6) is kept by joining runs before a timetable is simulated.
 """
 
 import numpy as np
 
+from mpcd_models.planners.network.joining import within_start_limits
 from mpcd_models.planners.network.trials import Trials
-from mpcd_models.planners.papers.aefa.switches import limit_starts
 from mpcd_models.profile import Floats
 
 SPEED_DIGITS = 2
@@ -24,7 +25,6 @@ class Encoding:
         self._step = np.repeat(np.arange(len(self._firsts)), np.diff(edges))
         self._driven = np.flatnonzero(trials.min_speed < 1)
         self._slowest = trials.min_speed[self._driven]
-        self._allowed = trials.penalties.start_limit.allowed_so_far(trials.slots_s[:-1]).T
 
     def position(self, timetable: Floats) -> Floats:
         """It keeps the time run in each step, and the mean speed."""
@@ -45,9 +45,7 @@ class Encoding:
         timetable: Floats = ((since >= 0) & (since < slots[self._step])).astype(float)
         if np.isfinite(problem.max_starts).any():
             trials.conform(timetable)
-            for p, allowed in enumerate(self._allowed):
-                before = bool(trials.was_on[p]) if problem.past else None
-                timetable[:, p] = limit_starts(timetable[:, p] > 0, allowed, before)
+            timetable = within_start_limits(trials, timetable)
         speed = (self._slowest + pace * (1 - self._slowest)).round(SPEED_DIGITS)
         timetable[:, self._driven] *= speed.clip(self._slowest, 1)[self._step]
         trials.conform(timetable)

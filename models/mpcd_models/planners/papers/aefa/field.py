@@ -20,13 +20,13 @@ import numpy as np
 from mpcd_models.profile import Floats
 
 LOW, HIGH = -0.3, 1.3
-"""Beyond 0 and 1, so that a small move leaves most steps wholly off or wholly on."""
+"""A coordinate's range. It passes 0 and 1, so that most steps stay wholly off or wholly on."""
 FIRST_STEP = 3.0
 """K0, for each charge and in diagonals of the unit cube."""
 ALPHA = 2.5
 EPSILON = 1e-9
 REDRAWN = 2.0
-"""Coordinates of each charge in the first move. It falls to none."""
+"""So many of each charge's coordinates are drawn afresh in the first move, falling to none."""
 FIRST_STIFFNESS, LAST_STIFFNESS = 0.2, 20.0
 
 

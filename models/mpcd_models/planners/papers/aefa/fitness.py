@@ -35,7 +35,7 @@ def stored_excess_m3(problem: Problem, end_m3: Floats) -> float:
 
 
 class Fitness:
-    """It simulates each timetable once."""
+    """Scores timetables, and simulates each only once."""
 
     def __init__(self, trials: Trials) -> None:
         self._trials = trials

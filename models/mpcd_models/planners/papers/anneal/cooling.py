@@ -7,13 +7,14 @@ from mpcd_models.planners.papers.anneal.peaks import lower_peaks, without_peak_c
 from mpcd_models.planners.papers.anneal.walk import DRAWN, Walk
 
 COOLING, CHAIN, FROZEN = 0.95, 2, 2
-"""The paper's: 5% a chain, of twice the neighbourhood, until two chains change nothing."""
+"""The paper's schedule: 5% cooler after each chain of twice the neighbourhood's size, until two
+chains change nothing."""
 MOST_CHAINS = 70
 COLD, WARMING, MOST_WARMINGS = 0.02, 1.5, 12
 """Warming starts at this share of what a move typically changes the cost by."""
 STIRRED = 0.02
 """With a smaller share of its moves made, a chain is quenched and its mean says nothing."""
-STIFFENING, SOFTEST = 1.15, 1e-7
+STIFFENING, SOFTEST = 1.15, 1e-12
 WORTHWHILE = 1e-3
 """A smaller share of the cost is no reason to anneal again."""
 

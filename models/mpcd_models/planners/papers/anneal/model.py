@@ -19,7 +19,7 @@ MOST_NUMBERS = 5_000_000
 
 
 class Part(IntEnum):
-    """Of the objective: the cost, and penalties that are eased or stiffened together."""
+    """The parts of the objective: the cost, and classes of penalties that stiffen separately."""
 
     COST = 0
     RULES = 1
@@ -28,15 +28,14 @@ class Part(IntEnum):
     SWITCHING = 4
 
 
-OWN = 2
-"""The first signals are what the states add to `COST` and `RULES` by themselves."""
-
-
 class Signals:
-    """Where each stands among all. A kind is a pump, or several that stand in for each other."""
+    """The column of each signal. Column 0 is the cost.
+
+    Gauges are the powers and flows that have limits. A kind is a set of identical pumps.
+    """
 
     def __init__(self, tanks: int, gauges: int, kinds: int) -> None:
-        ends = np.cumsum([OWN, tanks, gauges, kinds, kinds]).tolist()
+        self.headroom, ends = 1, np.cumsum([2, tanks, gauges, kinds, kinds]).tolist()
         self.volume, self.gauge, self.running, self.started = map(slice, ends, ends[1:])
         self.count: int = ends[-1]
 
@@ -58,8 +57,8 @@ class Charges:
     bounds: Floats
     prices: Floats
     """[part, row]"""
-    linear: Floats
-    """[part, slice and signal]: prices without a bound."""
+    cost: Floats
+    """By slice and signal: the price of each unit, without any bound."""
     peaks: list[PeakRows]
 
 
@@ -71,6 +70,8 @@ class Spill:
     top_m3: float
     stored_m3: Floats
     """By tank, for each m3 that it turns away."""
+    price: float
+    """Of each such m3, which is high where it leaves a pump without flow."""
 
 
 class Carry:
@@ -94,7 +95,6 @@ class Carry:
 
 @dataclass(frozen=True)
 class LinearModel:
-    edges_s: Ints
     blocks: Ints
     """The edges, by number, at which pumps may switch; with the first and the last."""
     firsts: Ints
@@ -109,9 +109,11 @@ class LinearModel:
     charges: Charges
     running_before: Floats | None
     """By kind. None for a schedule that repeats."""
-    carry: Carry | None = None
+    carry: Carry | None
     """Where levels affect flows."""
-    spills: tuple[Spill, ...] = ()
+    spills: tuple[Spill, ...]
+    correction_m3: Floats | None = None
+    """[slice, tank, 1]: added to the volumes, so that the model repeats its calibration run."""
 
     @cached_property
     def group_of(self) -> Ints:
@@ -124,34 +126,51 @@ class LinearModel:
 
     @property
     def neighbours(self) -> int:
-        """Equation 13."""
+        """The size of the neighbourhood, by the paper's equation 13."""
         return int(self.block_allows.sum())
 
-    def nearest(self, distance: Floats) -> Ints:
-        """The schedule of allowed states with the least `distance[slice, state]`."""
-        by_block = np.add.reduceat(distance + 1e9 * ~self.allowed, self.blocks[:-1])
-        chosen = [own.argmin(axis=1) for own in np.hsplit(by_block, self.firsts[1:-1])]
-        return np.repeat(np.column_stack(chosen) + self.firsts[:-1], np.diff(self.blocks), axis=0)
+    def nearest(self, hours: Floats) -> Ints:
+        """The schedule that spends about `hours[slice, state]` in each state, by whole blocks.
+
+        What rounding takes from a state in one block is owed to it in the next.
+        """
+        wanted, chosen = np.add.reduceat(hours, self.blocks[:-1]), []
+        owed, groups = np.zeros(wanted.shape[1]), self.firsts[1:-1]
+        for own, allowed in zip(wanted, self.block_allows, strict=True):
+            owed += own
+            claims = np.where(allowed, np.where(own > 0, owed, -1e9), -np.inf)
+            chosen.append(self.firsts[:-1] + [each.argmax() for each in np.split(claims, groups)])
+            owed[chosen[-1]] -= np.add.reduceat(own, self.firsts[:-1])
+        return np.repeat(chosen, np.diff(self.blocks), axis=0)
 
     def totals(self, states: Ints) -> Floats:
         """[slice, signal]"""
         return np.asarray(self.offset + self.effects[np.c_[: len(states)], states].sum(axis=1))
+
+    def fill(self, volume_m3: Floats) -> Floats:
+        """Turns the water stored, [slice, tank, schedule], into volumes in place.
+
+        Returns the price of what full tanks turn away, by schedule.
+        """
+        if self.carry:
+            self.carry.accumulate(volume_m3)
+        else:
+            np.cumsum(volume_m3, axis=0, out=volume_m3)
+        price = np.zeros(volume_m3.shape[-1])
+        for spill in self.spills:
+            turned_m3 = np.maximum.accumulate((volume_m3[:, spill.tank] - spill.top_m3).clip(0))
+            volume_m3 += spill.stored_m3[:, None] * turned_m3[:, None]
+            price += spill.price * turned_m3[-1]
+        if self.correction_m3 is not None:
+            volume_m3 += self.correction_m3
+        return price
 
     def assess(self, totals: Floats) -> tuple[Floats, Floats]:
         """[part, schedule] without the peaks, and [peak, schedule] in kW above what is free.
 
         `totals[slice, signal, schedule]` is left with volumes in place of the water stored.
         """
-        charges, volume_m3 = self.charges, totals[:, self.signals.volume]
-        if self.carry:
-            self.carry.accumulate(volume_m3)
-        else:
-            np.cumsum(volume_m3, axis=0, out=volume_m3)
-        for spill in self.spills:
-            turned_m3 = np.maximum.accumulate(
-                np.maximum(volume_m3[:, spill.tank] - spill.top_m3, 0)
-            )
-            volume_m3 += spill.stored_m3[:, None] * turned_m3[:, None]
+        charges, spilling = self.charges, self.fill(totals[:, self.signals.volume])
         if (running := totals[:, self.signals.running]).size:
             started = totals[:, self.signals.started]
             before = running[-1] if self.running_before is None else self.running_before[:, None]
@@ -164,7 +183,10 @@ class LinearModel:
         peaks_kw = np.empty((len(charges.peaks), flat.shape[1]))
         for kw, peak in zip(peaks_kw, charges.peaks, strict=True):
             excess[peak.rows].max(axis=0, out=kw)
-        return charges.prices @ excess + charges.linear @ flat, peaks_kw
+        parts = charges.prices @ excess
+        parts[Part.COST] += charges.cost @ flat
+        parts[Part.RULES] += spilling
+        return parts, peaks_kw
 
 
 def fits(problem: Problem, parts: int) -> bool:
@@ -173,15 +195,3 @@ def fits(problem: Problem, parts: int) -> bool:
     states = sum(len(group.states) for group in plant.groups)
     signals = len(plant.tanks) + 2 * len(plant.pumps)
     return parts * len(problem.step_hours) * states * signals <= MOST_NUMBERS
-
-
-def slice_edges_s(problem: Problem, parts: int) -> Ints:
-    """Each step in so many parts, at the nearest points of the grid. The steps' own edges stay.
-
-    Where that would make the model too large, the steps are left whole.
-    """
-    edges_s, grid_s, lag_s = problem.edges_s, problem.rules.grid_s, problem.grid_lag_s
-    parts = parts if fits(problem, parts) else 1
-    wanted_s = edges_s[:-1, None] + np.diff(edges_s)[:, None] * np.arange(parts) / parts
-    points_s = np.rint((wanted_s + lag_s) / grid_s).astype(int) * grid_s - lag_s
-    return np.union1d(edges_s, points_s.clip(0, problem.duration_s))

@@ -4,15 +4,35 @@ import numpy as np
 
 from mpcd_models.planners.papers.anneal.model import LinearModel, Part
 from mpcd_models.planners.papers.anneal.moves import Moves, drawn, every_single_change
-from mpcd_models.planners.papers.anneal.pace import Pace
+from mpcd_models.problem import Deadline, Effort
 from mpcd_models.profile import Floats, Ints
 
 DRAWN = 256
 """Moves that are drawn from one schedule."""
 BATCH_NUMBERS = 150_000
-"""In the signals of one batch, so that they stay in the processor's cache."""
+"""The most numbers in the signals of one batch, so that they stay in the processor's cache."""
 ROUNDING = 1e-10
 """Changes below this share of the objective are none."""
+MOVES_PER_ITERATION = 1000
+
+
+class Pace:
+    """What is left to spend: seconds, or under an iteration limit the iterations."""
+
+    def __init__(self, effort: Effort, deadline: Deadline) -> None:
+        self._iterations, self.deadline = effort.iterations, deadline
+        self.random = np.random.default_rng(effort.seed)
+        self.moves = 0
+
+    def left(self) -> float:
+        seconds = self.deadline()
+        if self._iterations is None or seconds <= 0:
+            return max(seconds, 0.0)
+        return max(self._iterations - self.moves / MOVES_PER_ITERATION, 0.0)
+
+    def after(self, share: float, until: float = 0.0) -> float:
+        """What will be left once this share of the way to `until` is spent."""
+        return until + max(self.left() - until, 0) * (1 - share)
 
 
 class Walk:
@@ -33,8 +53,13 @@ class Walk:
 
     @property
     def merit(self) -> float:
-        """Of the best schedule: its cost and penalties."""
+        """The best schedule's cost and penalties."""
         return float(self.best_parts.sum())
+
+    @property
+    def by_group(self) -> list[Ints]:
+        """The best schedule as each group's own state in each slice."""
+        return list((self.best - self.model.firsts[:-1]).T)
 
     def go_to(self, states: Ints) -> None:
         self.states, self.totals = states.copy(), self.model.totals(states)
@@ -87,7 +112,7 @@ class Walk:
         )
 
     def _try(self, moves: Moves, temperature: float, until: float) -> int:
-        """Each in turn. Returns how many changed the objective."""
+        """Tries each move in turn. Returns how many of them changed the objective."""
         tolerated = temperature * self.pace.random.exponential(size=len(moves))
         first, changed = 0, 0
         self.pace.moves += not len(moves)

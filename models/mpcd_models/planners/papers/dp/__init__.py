@@ -50,7 +50,7 @@ def _solve(objective: Objective, deadline: Deadline) -> Path | None:
 
 
 def _bound(table: one_tank.Table, deadline: Deadline) -> float | None:
-    """For every schedule that the evaluator passes, so with its tolerance and with no margin.
+    """A lower bound on the cost of any valid schedule, with the evaluator's tolerance.
 
     Where the grid lets pumps switch inside a step, one that does so may be cheaper.
     """

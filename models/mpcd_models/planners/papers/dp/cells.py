@@ -19,7 +19,7 @@ QUICK_ENTRIES = 30_000_000
 """Steps times states times cells. An exact table with more gets a coarse one first."""
 COARSE_CELLS = 4000
 SPARE_CELLS = 4
-"""What rounding outwards can add to a step."""
+"""The cells that rounding outwards can add to a step."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Cells:
 
 
 def grids(objective: Objective) -> Iterator[Cells]:
-    """The quickest first, so that there is a schedule if time runs out."""
+    """The sets of cells to solve on, the quickest first, in case time runs out."""
     table, (low_m3, high_m3) = objective.table, _reach_m3(objective)
     steps, states = table.cost.shape
     widest_m3 = float((high_m3 - low_m3).max())

@@ -17,7 +17,7 @@ from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, Ints
 
 RESERVE_S = 0.05
-"""For the pass forwards, and for the schedule."""
+"""The time kept for the pass forwards, and for writing the schedule."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def _recurse(
             return None
         options = _options(objective, grid, t, to_go[-1])
         if objective.has_starts:
-            to_go.append(table.best_after_switch(options, table.switch_cost))
+            to_go.append(table.best_after_switch(options))
         else:
             to_go.append(options.min(axis=0)[None])
     return _forwards(objective, grid, to_go[::-1], first)

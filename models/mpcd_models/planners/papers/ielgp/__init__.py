@@ -10,8 +10,6 @@
   a row break a limit, or after 40 iterations.
 """
 
-from functools import partial
-
 import numpy as np
 
 from mpcd_models.planners.network.limits import NetworkLimits
@@ -43,4 +41,4 @@ def objection(problem: Problem) -> str | None:
 
 
 def plan(problem: Problem, deadline: Deadline) -> Plan:
-    return Plan(searched(problem, deadline, lambda *model: partial(iterate, *model)), "ielgp")
+    return Plan(searched(problem, deadline, iterate), "ielgp")

@@ -19,11 +19,11 @@ RISE, STEEP_RISE = 1.3, 2.0
 CUSHION_S = 45
 """A tank keeps from its limits what its pumps bring in this time."""
 MOST_GROWTH = 0.005
-"""Of a cushion in one iteration, as a share of the band."""
+"""The most that a cushion grows in one iteration, as a share of the band."""
 START_BREACH, START_RISE = 10, 4
-"""Times the search's penalty for a start too many; it rises while no tank is at fault."""
+"""The penalty for a start too many, as a multiple of the search's, and its rise each time."""
 MOST_START_BREACH = 100
-"""In typical costs."""
+"""The most that penalty rises to, in typical costs of a plan."""
 
 
 class Damping:

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpcd_models.hydraulics.groups import PumpGroup
+from mpcd_models.planners.network.feeders import Kind
 from mpcd_models.planners.network.rota import staffed
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import Bools, Floats, Ints, Profile
 
 LOWEST_SPEED = 0.7
-"""The power law holds no further down."""
+"""The paper's law for a drive's power holds only above this speed."""
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,12 @@ class DutyShares:
 
 
 class CombinedPumps:
-    def __init__(self, trials: Trials, groups: list[PumpGroup]) -> None:
-        self._trials, self._groups = trials, groups
-        self.kinds = [list(kind) for group in groups for kind in group.kinds]
+    def __init__(self, trials: Trials, kinds: list[Kind]) -> None:
+        self._trials, self._kinds = trials, kinds
+        self.kinds = [list(kind.decisions) for kind in kinds]
         pumps = len(trials.problem.plant.pumps)
         self.pump_kinds = {i: kind for i, kind in enumerate(self.kinds) if kind[0] < pumps}
-        self.least_speeds = [max(m, LOWEST_SPEED) for group in groups for m in group.min_speeds]
+        self.least_speeds = [max(kind.min_speed, LOWEST_SPEED) for kind in kinds]
         rows = [
             (i, count, slow)
             for i, kind in enumerate(self.kinds)
@@ -74,7 +74,7 @@ class CombinedPumps:
         on = np.where(choice.late[step], slots[step] - 1 - place, place) < lengths[step]
         timetable = on * np.clip(speed.round(3), self._trials.min_speed, 1)[step]
         timetable = np.where(np.isnan(self.held[step]), timetable, self.held[step])
-        return staffed(self._trials, self._groups, timetable)
+        return staffed(self._trials, self._kinds, timetable)
 
 
 def _rounded(lengths: Floats, most: Ints) -> Floats:

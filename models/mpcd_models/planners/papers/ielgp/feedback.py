@@ -6,10 +6,8 @@ from contextlib import suppress
 import numpy as np
 
 from mpcd_models.hydraulics.calibration import Calibration
-from mpcd_models.hydraulics.groups import PumpGroup
-from mpcd_models.hydraulics.project import Project
-from mpcd_models.hydraulics.run import run_schedule
 from mpcd_models.hydraulics.toolkit import HydraulicError
+from mpcd_models.planners.network.feeders import find_kinds, parted
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.planners.papers.ielgp.damping import Damping
@@ -28,11 +26,10 @@ STUCK = 4
 """So many agreeing runs in a row end the iteration even though they break a limit."""
 
 
-def iterate(
-    trials: Trials, calibration: Calibration, groups: list[PumpGroup], trial: Trial
-) -> None:
+def iterate(trials: Trials, calibration: Calibration, trial: Trial) -> None:
     """Its result is the best that `trials` has proved when it returns or runs out of time."""
-    duties, iterations = CombinedPumps(trials, groups), trials.problem.effort.iterations
+    kinds = parted(find_kinds(trials, calibration.probe, trial.run), trials.held)
+    duties, iterations = CombinedPumps(trials, kinds), trials.problem.effort.iterations
     survey = Survey(trials, calibration, duties)
     patience, stuck, misled = 1 if iterations else PATIENCE, 0, False
     flows = survey.measure(trial)
@@ -71,8 +68,8 @@ def _disproved(trials: Trials, trial: Trial) -> bool:
 
 
 def _true_run(trials: Trials, trial: Trial) -> Trial:
-    with suppress(HydraulicError), Project(trials.problem) as project:
-        run = run_schedule(project, trials.schedule(trial.timetable), trials.check_time)
+    with suppress(HydraulicError):
+        run = trials.run(trials.proof, trials.schedule(trial.timetable))
         return trials.penalties.scored(trial.timetable, run)
     return trial
 

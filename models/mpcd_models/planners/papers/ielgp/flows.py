@@ -13,18 +13,21 @@ import numpy as np
 
 from mpcd_models.hydraulics.calibration import Calibration
 from mpcd_models.hydraulics.gauges import states_of
-from mpcd_models.hydraulics.linearise import FULL, UnsolvableStep
 from mpcd_models.hydraulics.probe import Snapshot
+from mpcd_models.hydraulics.toolkit import HydraulicError
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.planners.papers.ielgp.duties import CombinedPumps
 from mpcd_models.profile import Bools, Floats, Ints, Profile
 
 SLOPE, INTERCEPT = 2.1850, 1.2176
+"""Of the paper's straight line for a drive's power against its speed."""
+FULL = 1e-4
+"""A tank within this share of its band from the top counts as full."""
 SPEED_STEP = 0.05
 SUBSTEPS = 8
 HEADROOM_KEPT, LEAST_SUPPORT = 0.02, 0.1
-"""A tank holds a pressure up if it has the second's share in what all levels do to it."""
+"""Metres kept above a pressure limit; and the share of the effect of a supporting tank."""
 
 
 def relative_power(speed: float) -> float:
@@ -76,7 +79,6 @@ class Survey:
         trials, calibration, run = self._trials, self._calibration, trial.run
         assert run.service
         calibration.follow(run)
-        calibration.blame(trial)
         full = run.volume_m3 > calibration.top_m3 - FULL * calibration.band_m3
         self._note_full(trial, full)
         headroom = calibration.gauges.headroom(states_of(run))
@@ -160,7 +162,7 @@ class Survey:
         trials, calibration, duties = self._trials, self._calibration, self._duties
         penalties, hours = trials.penalties, trials.problem.step_hours[t]
         if not (centre := calibration.snapshot(t, middle) or calibration.snapshot(t, rows[0])):
-            raise UnsolvableStep
+            raise HydraulicError("EPANET finds no solution for a step")
 
         def rates(snapshot: Snapshot | None) -> tuple[Floats, float, float]:
             seen = snapshot or centre
@@ -182,8 +184,6 @@ class Survey:
                         # Step 8: the power at full speed follows from the affinity laws.
                         by_law_kw = relative_power(speed) * kw / speed**3
                         cost, kw = cost + (by_law_kw - kw) * self._prices[t, kind[0]], by_law_kw
-                    awkward = calibration.awkward.intersection(running)
-                    fault += len(awkward) * penalties.gauges.per_fault_hour
                     added = cost - idle_cost, fault - idle_fault, idle_m3h, inflow_m3h
                     figures.append((speed, flow_m3h, kw, *(rate * hours for rate in added)))
         names = "speeds", "flow_m3h", "power_kw", "cost", "fault", "idle_m3", "change_m3"

@@ -2,18 +2,18 @@
 
 It is written in differences from the last run, whose shares were u0: d[t,k] is what tank k holds
 more at edge t. The paper's demand D is thus whatever the run's volumes leave unexplained. The
-paper's limits are hard; these are soft, so that there is always a plan. A `Matrix` holds it,
-because a week's programme is built anew in each of many iterations.
+paper's limits are hard; these are soft, so that there is always a plan.
 """
 
 import numpy as np
 
+from mpcd_models.formulation.kept import Term
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.planners.papers.ielgp.damping import Damping
 from mpcd_models.planners.papers.ielgp.duties import CombinedPumps, DutyShares
 from mpcd_models.planners.papers.ielgp.flows import DutyFlows
-from mpcd_models.planners.papers.ielgp.solving import MixedMatrix
+from mpcd_models.planners.papers.ielgp.solving import MixedProgramme
 from mpcd_models.planners.papers.ielgp.starts import add_starts, add_switching
 from mpcd_models.profile import Floats, Ints
 from mpcd_models.rules.priorities import Priority
@@ -25,7 +25,7 @@ BEYOND_TARGET = 0.9
 FINEST_ROUNDED_S = 300
 """On a coarser grid, rounding would move too much water, so run times are whole slots."""
 HARDNESS = 10
-"""Times the search's penalty for a m3 outside a limit."""
+"""The penalty for a m3 outside a limit, as a multiple of the search's."""
 PEAK = 0.3
 """Share of that for a m3 outside within a step, which is known less exactly."""
 NEGLIGIBLE = 1e-4
@@ -37,12 +37,12 @@ class GoalProgramme:
     ) -> None:
         self._trials, self._duties, self._flows, self._damping = trials, duties, flows, damping
         self._problem = problem = trials.problem
-        self._base, self._matrix = base, MixedMatrix()
+        self._base, self._programme = base, MixedProgramme()
         self._volume_m3 = base.run.volume_at(problem.edges_s)
         self._u0 = duties.shares(base.timetable, flows.speeds)
-        self._u = self._matrix.columns(flows.fault, 1)
-        at_first = self._matrix.columns(np.zeros(len(problem.plant.tanks)), 0)
-        self._d = np.vstack([at_first, self._matrix.free_columns(self._volume_m3[1:].shape)])
+        self._u = self._programme.add("share", flows.fault, most=1)
+        free = np.where(problem.edges_s > 0, np.inf, 0)[:, None]
+        self._d = self._programme.add("surplus_m3", np.zeros_like(self._volume_m3), -free, free)
         self._running: Ints | None = None
 
         self._add_combined_pumps()
@@ -50,11 +50,10 @@ class GoalProgramme:
         self._add_tank_limits()
         self._add_timed_limits()
         if problem.counts_starts:
-            self._running = e = add_switching(self._matrix, trials, duties, self._u, base.timetable)
+            self._running = add_switching(self._programme, trials, duties, self._u, base.timetable)
             for i, kind in duties.pump_kinds.items():
-                add_starts(
-                    self._matrix, trials, kind, e, damping.spare_starts[i], damping.start_breach
-                )
+                spare, breach = damping.spare_starts[i], damping.start_breach
+                add_starts(self._programme, trials, kind, self._running[:, kind], spare, breach)
 
     def cheapest(self, cost: Floats, patience: float) -> DutyShares | None:
         """Step 4: the least `cost[step, duty]` alone."""
@@ -62,7 +61,7 @@ class GoalProgramme:
         return self._solved(patience)
 
     def nearest_goals(self, target: float, patience: float) -> DutyShares | None:
-        """Step 15."""
+        """Step 15: the shares that come nearest to the cost target and to steady levels."""
         self._add_cost_goal(self._flows.cost, target)
         self._add_flow_goal()
         self._add_move_penalty()
@@ -70,7 +69,7 @@ class GoalProgramme:
 
     def _solved(self, patience: float) -> DutyShares | None:
         trials = self._trials
-        values = self._matrix.optimum(
+        values = self._programme.optimum(
             trials.penalties.typical_cost, self._running is not None, trials.seconds_left, patience
         )
         if values is None:
@@ -82,10 +81,11 @@ class GoalProgramme:
 
     def _add_combined_pumps(self) -> None:
         """Equation 12: one combined pump of a kind at a time. With drives, for the whole step."""
-        matrix, duties, u = self._matrix, self._duties, self._u
+        duties, u = self._duties, self._u
         held = duties.held[:, [kind[0] for kind in duties.kinds]]
         # The sum is 1 if held on, 0 if held off, and between them if `held` is NaN.
-        matrix.add(matrix.rows(held > 0, held != 0)[:, duties.kind], u, 1)
+        of_kind = self._shares(np.eye(len(duties.kinds))[duties.kind])
+        self._programme.require("one_duty", of_kind, least=held > 0, most=held != 0)
         each = np.eye(len(duties.kind))
         self._add_whole(each[:, duties.slow] + each[:, np.roll(duties.slow, -1)], np.ones(len(u)))
         if self._problem.rules.grid_s > FINEST_ROUNDED_S:
@@ -93,15 +93,28 @@ class GoalProgramme:
 
     def _add_whole(self, sums: Floats, parts: Floats | Ints) -> None:
         """Each column of `sums[duty, :]` adds up shares, to a whole number of a step's `parts`."""
-        matrix, parts = self._matrix, parts[:, None]
-        whole = matrix.whole_columns(self._u0 @ sums * parts, parts)
-        rows = matrix.rows(np.zeros(whole.shape), 0)
-        matrix.add(rows[:, None], self._u[:, :, None], sums * parts[:, None])
-        matrix.add(rows, whole, -1)
+        parts = parts[:, None]
+        whole = self._programme.add_whole("parts", self._u0 @ sums * parts, parts)
+        self._equal(
+            "whole", np.zeros(whole.shape), self._shares(sums * parts[:, None]), (-1, whole)
+        )
 
-    def _add_change(self, rows: Ints, m3: Floats) -> None:
-        """Adds sum_j m3[t,j,k] u[t,j] to `rows[t,k]`."""
-        self._matrix.add(rows[:, None], self._u[:, :, None], m3)
+    def _shares(self, weights: Floats) -> Term:
+        """For rows [t,k]: the sum over duties j of weights[t,j,k] u[t,j]."""
+        return weights.mT, self._u[:, None]
+
+    def _equal(self, name: str, value: Floats, *terms: Term) -> None:
+        self._programme.require(name, *terms, least=value, most=value)
+
+    def _near(self, name: str, value: Floats, price: Floats | float, *terms: Term) -> None:
+        """Each unit by which the terms miss `value`, on either side, costs `price`."""
+        over, under = self._programme.add(name, np.broadcast_to(price, (2, *value.shape)))
+        self._equal(name, value, *terms, (-1, over), (1, under))
+
+    def _at_least(self, name: str, least: Floats, price: Floats | float, *terms: Term) -> None:
+        """Each unit by which the terms fall short of `least` costs `price`."""
+        lack = self._programme.add(name, np.broadcast_to(price, least.shape))
+        self._programme.require(name, *terms, (1, lack), least=least)
 
     def _at_u0(self, m3: Floats) -> Floats:
         return np.asarray(np.einsum("tjk,tj->tk", m3, self._u0))
@@ -112,21 +125,10 @@ class GoalProgramme:
 
     def _add_tank_balance(self) -> None:
         """Equation 14: d[t+1] = carry[t] d[t] + sum_j stored[t,j] (u[t,j] - u0[t,j]) + refused."""
-        matrix, flows, d = self._matrix, self._flows, self._d
-        stored_m3 = self._sparse(flows.stored_m3)
-        known_m3 = self._at_u0(stored_m3) - flows.refused_m3
-        rows = matrix.rows(known_m3, known_m3)
-        self._add_change(rows, stored_m3)
+        flows, d, stored_m3 = self._flows, self._d, self._sparse(self._flows.stored_m3)
         carry = np.where(np.abs(flows.carry) > NEGLIGIBLE, flows.carry, 0)
-        matrix.add(rows[:, :, None], d[:-1, None], carry)
-        matrix.add(rows, d[1:], -1)
-
-    def _at_least(self, least: Floats, penalty: Floats | float) -> Ints:
-        """Soft rows, of which those with no finite `least` say nothing."""
-        rows, binding = self._matrix.rows(least, np.inf), np.isfinite(least)
-        lack = self._matrix.columns(np.broadcast_to(penalty, least.shape)[binding])
-        self._matrix.add(rows[binding], lack, 1)
-        return rows
+        terms = self._shares(stored_m3), (carry, d[:-1, None]), (-1, d[1:])
+        self._equal("tank_balance", self._at_u0(stored_m3) - flows.refused_m3, *terms)
 
     def _add_tank_limits(self) -> None:
         """Equations 15 and 16, and the same for raised floors."""
@@ -145,8 +147,8 @@ class GoalProgramme:
         floor_m3 = np.where(floor_m3 > penalties.low_m3, floor_m3 + cushion_m3, -np.inf)
         self._keep(1, floor_m3, penalties.per_m3)
         short_m3 = penalties.end_m3 + ending_m3 - self._volume_m3[-1]
-        rows = self._at_least(short_m3, HARDNESS * penalties.per_tank(Priority.END_TARGET) / 2)
-        self._matrix.add(rows, self._d[-1], 1)
+        penalty = HARDNESS * penalties.per_tank(Priority.END_TARGET) / 2
+        self._at_least("tank_end", short_m3, penalty, (1, self._d[-1]))
 
     def _add_timed_limits(self) -> None:
         """Reserves, ceilings, margins and the targets for turnover, at the edges of the run."""
@@ -156,16 +158,17 @@ class GoalProgramme:
             t = np.minimum(np.searchsorted(edges_s, seconds, "right"), len(self._u)) - 1
             later = (seconds - edges_s[t]) / np.diff(edges_s)[t]
             lack_m3 = self._damping.cushion_m3[k] - limit.room_m3(run, seconds)
-            penalty = HARDNESS * penalties.of(limit)
-            weights = -limit.side * np.array([1 - later, later])
-            self._matrix.add(self._at_least(lack_m3, penalty), self._d[[t, t + 1], k], weights)
+            surplus = -limit.side * np.c_[1 - later, later], self._d[np.c_[t, t + 1], k]
+            self._at_least(limit.name, lack_m3, HARDNESS * penalties.of(limit), surplus)
 
     def _keep(self, sign: int, limit_m3: Floats, penalty: Floats) -> None:
         """sign (volume - limit[t,k]) >= 0 at the end of each step, and at its peak or trough."""
-        matrix, flows, volume_m3 = self._matrix, self._flows, self._volume_m3
+        flows, volume_m3 = self._flows, self._volume_m3
         if not np.isfinite(limit_m3).any():
             return
-        matrix.add(self._at_least(sign * (limit_m3 - volume_m3[1:]), penalty), self._d[1:], sign)
+        self._at_least(
+            "tank_bound", sign * (limit_m3 - volume_m3[1:]), penalty, (sign, self._d[1:])
+        )
 
         worst_m3 = flows.lowest_m3 if sign > 0 else flows.highest_m3
         on_m3, off_m3 = (np.minimum(sign * m3, 0) for m3 in (flows.change_m3, flows.idle_m3))
@@ -174,9 +177,8 @@ class GoalProgramme:
             # A pump that runs first in the step comes too late for the level at its beginning.
             relief_m3[(worst_m3 == volume_m3[:-1])[:, None] & (relief_m3 > 0)] = 0
         need_m3 = sign * (limit_m3 - worst_m3 - flows.refused_m3) + self._at_u0(relief_m3)
-        rows = self._at_least(need_m3, PEAK * penalty)
-        self._add_change(rows, relief_m3 * np.isfinite(need_m3)[:, None])
-        matrix.add(rows, self._d[:-1], sign)
+        terms = self._shares(relief_m3), (sign, self._d[:-1])
+        self._at_least("inside_step", need_m3, PEAK * penalty, *terms)
 
     def _add_cost_goal(self, cost: Floats, target: float) -> None:
         """Equations 2 and 3: EC - PEC + NEC = ECT.
@@ -184,25 +186,19 @@ class GoalProgramme:
         The paper has no NEC, and trusts that the target cannot be met. Where it can, that would
         leave savings untaken, so NEC earns a reward.
         """
-        row = self._matrix.rows(target, target)
-        self._matrix.add(row, self._u, cost)
-        self._matrix.add(row, self._matrix.columns([1, -BEYOND_TARGET]), [-1, 1])
+        over, under = self._programme.add("cost_goal", [1, -BEYOND_TARGET])
+        self._equal("cost_goal", np.array(target), (cost, self._u), (-1, over), (1, under))
 
     def _add_flow_goal(self) -> None:
         """Equation 13: NVC - PVC = VCT - VC, for the tanks that have a weight."""
-        matrix, weights = self._matrix, self._problem.plant.flow_weights
-        tanks = np.flatnonzero(weights)
+        tanks = np.flatnonzero(weights := self._problem.plant.flow_weights)
         short_m3 = CHANGE_TARGET_M3 - np.diff(self._volume_m3[:, tanks], axis=0)
-        rows = matrix.rows(short_m3, short_m3)
-        for sign, d in ((1, self._d[1:]), (-1, self._d[:-1])):
-            matrix.add(rows, d[:, tanks], sign)
-            matrix.add(rows, matrix.columns(np.broadcast_to(weights[tanks], rows.shape)), sign)
+        change = (1, self._d[1:, tanks]), (-1, self._d[:-1, tanks])
+        self._near("flow_goal", short_m3, weights[tanks], *change)
 
     def _add_move_penalty(self) -> None:
         """The price of |x - x0| for each pump's run time, and of a change in its speed."""
-        matrix, duties = self._matrix, self._duties
-        typical = self._trials.penalties.typical_cost / duties.held.size
+        duties = self._duties
+        price = self._damping.move_penalty * self._trials.penalties.typical_cost / duties.held.size
         mix = np.hstack([duties.runs, np.eye(len(duties.slow))[:, duties.slow]])
-        before = self._u0 @ mix
-        rows = matrix.rows(before, before, self._damping.move_penalty * typical)
-        matrix.add(rows[:, None], self._u[:, :, None], mix)
+        self._near("move", self._u0 @ mix, price, self._shares(mix))

@@ -1,16 +1,13 @@
-"""A `Matrix` in which some columns are whole numbers, and some may be negative."""
+"""A `Programme` in which some variables are whole numbers, and how it is solved."""
 
-from typing import Any
-
-import highspy
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mpcd_models.formulation.matrix import Matrix, simplex, solved
+from mpcd_models.formulation.direct import TYPICAL_OBJECTIVE, best_values, loaded
+from mpcd_models.formulation.kept import Programme
 from mpcd_models.problem import Deadline
 from mpcd_models.profile import Floats, Ints
 
-TYPICAL_OBJECTIVE = 1000.0
-"""Costs are scaled to this, which suits the solver's tolerances in any currency."""
 BRANCHING = {
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.002 * TYPICAL_OBJECTIVE,
@@ -21,70 +18,42 @@ BRANCHING = {
     "mip_pscost_minreliable": 0,
 }
 FEW = 200
-"""So many whole numbers are branched on in any case."""
+"""Up to this many integer variables are always solved by branching."""
 WHOLE = 1e-5
+"""A value this near to an integer counts as that integer."""
 
 
-class MixedMatrix(Matrix):
+class MixedProgramme(Programme):
     def __init__(self) -> None:
         super().__init__()
-        self._free = self._whole = np.zeros(0, dtype=int)
-        self._guess = np.zeros(0)
+        self._whole, self._guess = np.zeros(0, dtype=int), np.zeros(0)
 
-    def free_columns(self, shape: tuple[int, ...]) -> Ints:
-        """Of either sign, at no cost."""
-        columns = self.columns(np.zeros(shape))
-        self._free = np.r_[self._free, columns.ravel()]
-        return columns
-
-    def whole_columns(self, guess: Floats, most: Floats | Ints | float) -> Ints:
-        """At no cost. Branching starts from `guess`."""
-        columns = self.columns(np.zeros(guess.shape), most)
-        self._whole = np.r_[self._whole, columns.ravel()]
+    def add_whole(self, name: str, guess: Floats, most: ArrayLike) -> Ints:
+        """Integer variables without a cost. Branching starts from `guess`."""
+        numbers = self.add(name, np.zeros(guess.shape), most=most)
+        self._whole = np.r_[self._whole, numbers.ravel()]
         self._guess = np.r_[self._guess, guess.ravel().round()]
-        return columns
+        return numbers
 
     def optimum(
         self, typical_cost: float, branch: bool, left: Deadline, patience: float
     ) -> Floats | None:
-        """The columns' values; None if none were found in time.
+        """The variables' values; None if none were found in time.
 
-        Without `branch`, many whole numbers are rounded instead. Branching may take the share
-        `patience` of the time that is left.
+        Branching may take the share `patience` of the time that is left. Without `branch`, more
+        than `FEW` integers are rounded instead: the surest third first, with the rest solved again
+        each time. The paper branches on its drives over a whole week, which doubles its time.
         """
-        entries, cost, bounds, rows = self.arrays
-        bounds[0, self._free] = -np.inf
-        highs = simplex(entries, cost * TYPICAL_OBJECTIVE / typical_cost, bounds, rows, **BRANCHING)
-        if branch or 0 < len(self._whole) <= FEW:
-            return self._branched(highs, patience * left())
-        return self._rounded(highs, left)
-
-    def _branched(self, highs: Any, seconds: float) -> Floats | None:
-        whole = self._whole
-        highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
-        highs.setSolution(len(whole), whole, self._guess)
-        return _values(highs, seconds)
-
-    def _rounded(self, highs: Any, left: Deadline) -> Floats | None:
-        """The surest third first, with the rest solved again each time.
-
-        The paper branches on its drives over a whole week, which doubles its time.
-        """
-        values = None
-        while (latest := _values(highs, left())) is not None:
+        highs, whole, values = loaded(self, typical_cost, **BRANCHING), self._whole, None
+        if branch or 0 < len(whole) <= FEW:
+            highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
+            highs.setSolution(len(whole), whole, self._guess)
+            return best_values(highs, patience * left())
+        while (latest := best_values(highs, left())) is not None:
             values = latest
-            off = np.abs(values[self._whole] - values[self._whole].round())
+            off = np.abs(values[whole] - values[whole].round())
             if not (doubts := off[off > WHOLE]).size:
                 break
-            surest = self._whole[(off > WHOLE) & (off <= np.quantile(doubts, 1 / 3))]
+            surest = whole[(off > WHOLE) & (off <= np.quantile(doubts, 1 / 3))]
             highs.changeColsBounds(len(surest), surest, *[values[surest].round()] * 2)
         return values
-
-
-def _values(highs: Any, seconds: float) -> Floats | None:
-    """The best found, which need not be proved the optimum."""
-    if seconds <= 0:
-        return None
-    solved(highs, lambda: seconds)
-    found = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
-    return np.array(highs.getSolution().col_value) if found else None
