@@ -28,5 +28,4 @@ if not TYPE_CHECKING:
         # On first use, since the command line and each child process import this package too.
         if name not in __all__:
             raise AttributeError(f"module 'mpcd' has no attribute {name!r}")
-        home = "mpcd_models.errors" if name == "InputError" else "mpcd.library.functions"
-        return getattr(import_module(home), name)
+        return getattr(import_module("mpcd.library.functions"), name)

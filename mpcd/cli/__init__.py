@@ -3,15 +3,13 @@
 import os
 import sys
 import traceback
-from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 from typer import Option
 
-from mpcd.cli import bill, browse, fit, forecast, override, savings, service, setup, study
-from mpcd.cli.flags import with_flag_groups
+from mpcd.cli import browse, override, records, service, setup, study
 from mpcd.cli.logs import report_fatal, stderr_is_journal
 from mpcd.tuning import tune_process
 from mpcd_models.errors import InputError, TryAgain
@@ -42,28 +40,13 @@ def _common(
     pass
 
 
-def _add(command: Callable[..., None], name: str | None = None, about: str | None = None) -> None:
-    app.command(name, help=about)(with_flag_groups(command))
-
-
-_add(service.demo)
-_add(setup.init)
-_add(browse.browse)
-_add(setup.check)
-_add(setup.certificate)
-_add(service.run)
-_add(override.override)
-_add(override.password)
-_add(service.simulate)
-_add(study.study, "plan", "Make one schedule. --demand is taken as the true future.")
-_add(study.study, "replay", "Run the control cycle over history, blind to the future.")
-_add(study.compare)
-_add(study.sweep)
-_add(savings.savings)
-_add(forecast.forecast)
-_add(fit.fit)
-_add(bill.bill)
-_add(setup.export_plc)
+for _command in (
+    *(service.demo, setup.init, browse.browse, setup.check, setup.certificate),
+    *(service.run, override.override, override.password, service.simulate),
+    *(study.plan, study.replay, study.compare, study.sweep),
+    *(records.savings, records.forecast, records.fit, records.bill, setup.export_plc),
+):
+    app.command()(_command)
 
 
 def main() -> None:

@@ -74,7 +74,7 @@ def browse(
 
 
 def _printable(text: str) -> str:
-    """A server's names must not drive the terminal."""
+    """Replaces control characters, with which a server's names could drive the terminal."""
     return "".join(c if c.isprintable() else "?" for c in text)
 
 

@@ -1,74 +1,98 @@
-"""Arguments and flags that several commands share."""
+"""The flags that commands share, most of which are made from the library's keywords."""
 
+import re
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
-from functools import wraps
-from inspect import Parameter, Signature, signature
+from inspect import Parameter, getdoc, signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
-from typer import Argument, Option
+from typer import Argument, CallbackParam, Option
 
-from mpcd_adapters.tables.hints import DateOrder, Decimal, Hints, StampedAt
+from mpcd.library import functions
+from mpcd.library.keywords import File, PlanKeywords, Repeated, TableKeywords, Time
+from mpcd_models.errors import InputError
 
 SitePath = Annotated[Path, Argument(metavar="SITE", help="The site file.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Report = Annotated[Path | None, Option(metavar="FILE.html", help="Write a report.")]
-Demand = Annotated[
-    Path | None, Option(metavar="FILE", help="A table with a time column, and m3/h for each tank.")
-]
-Start = Annotated[str | None, Option(metavar="LOCAL_TIME", help="Such as 2026-03-01T06:00.")]
-PlantDemand = Annotated[
-    float, Option(metavar="FACTOR", help="The simulated plant's demand, against the given one.")
-]
-PlantPumps = Annotated[
-    float, Option(metavar="FACTOR", help="The simulated pumps' flow, against the site's figures.")
-]
-TelemetryFlag = Annotated[
-    str | None,
-    Option("--telemetry", metavar="FILE", help='SCADA records: a table, a journal, or "influxdb".'),
-]
+Flags = dict[str, Parameter]
+"""As typer reads them from a command's signature, by keyword."""
+Command = TypeVar("Command", bound=Callable[..., None])
+
+_AS_FLAG: dict[object, tuple[object, str]] = {
+    File | None: (Path | None, "FILE"),
+    "Table | None": (Path | None, "FILE"),
+    Time | None: (str | None, "TIME"),
+    Repeated | None: (list[str] | None, "VALUE"),
+}
+"""For the library's types that typer does not know: the flag's type, and its placeholder."""
 
 
-@dataclass(frozen=True)
-class TableFlags(Hints):
-    date_order: Annotated[
-        DateOrder | None, Option(help="For a table whose dates read both ways.")
-    ] = None
-    decimal: Annotated[Decimal | None, Option(help="For a table whose numbers read both ways.")] = (
-        None
-    )
-    sheet: Annotated[
-        str | None, Option(metavar="NAME", help="Of a workbook with several tables.")
-    ] = None
-    file_timezone: Annotated[
-        str | None, Option(metavar="ZONE", help="Of a table's times, if not the site's.")
-    ] = None
-    stamps: Annotated[
-        StampedAt | None, Option(help="Which end of its interval a table's time marks.")
-    ] = None
-    where: Annotated[
-        list[str] | None, Option(metavar="COLUMN=VALUE", help="Read only such rows of a table.")
-    ] = None
+def _flag(name: str, kind: Any, default: object, **option: Any) -> Parameter:
+    spelt = "--for" if name == "lasting" else f"--{name.replace('_', '-')}"
+    annotation = Annotated[kind, Option(spelt, **option)]
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
 
-def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Typer wants a parameter for each flag. This lets `command` take a dataclass of them."""
-    flags: list[Parameter] = []
-    groups: dict[str, Any] = {}
-    for name, parameter in signature(command).parameters.items():
-        if is_dataclass(parameter.annotation):
-            groups[name] = parameter.annotation
-            flags += signature(groups[name]).parameters.values()
-        else:
-            flags.append(parameter)
+def _documented(name: str, kind: Any, default: object, source: object) -> Parameter:
+    """A keyword as a flag. Its help is its entry in the docstring of `source`."""
+    entry = re.search(rf"^    {name}: (.*(\n {{8}}.*)*)", getdoc(source) or "", re.MULTILINE)
+    about = entry and " ".join(entry[1].split())
+    kind, metavar = _AS_FLAG.get(kind, (kind, None))
+    return _flag(name, kind, default, help=about, metavar=metavar, case_sensitive=False)
 
-    @wraps(command)
-    def grouping(**given: Any) -> None:
-        for name, group in groups.items():
-            given[name] = group(**{flag.name: given.pop(flag.name) for flag in fields(group)})
-        command(**given)
 
-    by_name = [flag.replace(kind=Parameter.KEYWORD_ONLY) for flag in flags]
-    grouping.__signature__ = Signature(by_name)  # type: ignore[attr-defined]
-    return grouping
+def _shared(group: type) -> Flags:
+    kinds = group.__annotations__.items()
+    return {
+        name: _documented(name, kind, False if kind is bool else None, group)
+        for name, kind in kinds
+    }
+
+
+def flags_of(function: Callable[..., object]) -> Flags:
+    """A flag for each keyword of a function of the library, but for those that take objects."""
+    return {
+        name: _documented(name, keyword.annotation, keyword.default, function)
+        for name, keyword in signature(function).parameters.items()
+        if keyword.kind is Parameter.KEYWORD_ONLY and name != "rules"
+    }
+
+
+def only(flags: Flags, *names: str) -> Flags:
+    return {name: flags[name] for name in names}
+
+
+def repeated(**flags: tuple[str, str]) -> Flags:
+    """Flags that may be given several times, each from its placeholder and its help."""
+    return {
+        name: _flag(name, list[str] | None, None, metavar=metavar, help=about)
+        for name, (metavar, about) in flags.items()
+    }
+
+
+def refused(flags: Flags, command: str) -> Flags:
+    """The flags of another command, hidden, so that a user who gives one is told where it goes."""
+
+    def refuse(flag: CallbackParam, given: str | None) -> None:
+        if given is not None:
+            raise InputError(f"{flag.opts[0]} is for {command}")
+
+    return {name: _flag(name, str | None, None, hidden=True, callback=refuse) for name in flags}
+
+
+TABLE = _shared(TableKeywords)
+SEARCH = _shared(PlanKeywords) | TABLE
+PLAN, REPLAY = flags_of(functions.plan), flags_of(functions.replay)
+
+
+def with_flags(flags: Flags) -> Callable[[Command], Command]:
+    """Gives a command these flags, as `**keywords`. One that it declares itself stays its own."""
+
+    def add(command: Command) -> Command:
+        own = (declared := signature(command)).parameters
+        named = [p for p in own.values() if p.kind is not Parameter.VAR_KEYWORD]
+        added = [flag for name, flag in flags.items() if name not in own]
+        command.__signature__ = declared.replace(parameters=named + added)  # type: ignore[attr-defined]
+        return command
+
+    return add

@@ -25,7 +25,7 @@ class _CurrentStderr(logging.Handler):
 
 
 def stderr_is_journal() -> bool:
-    """The variable is inherited, so systemd.exec(5) has it compared with the actual stream."""
+    """Whether stderr goes to journald. JOURNAL_STREAM is inherited, so it must match the stream."""
     stream = os.fstat(2)
     return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
 

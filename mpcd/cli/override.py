@@ -5,44 +5,36 @@ import json
 import os
 import sys
 from contextlib import closing
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from mpcd.cli.flags import Json, SitePath
+from mpcd.cli.flags import Json, SitePath, repeated, with_flags
+from mpcd.site.load import load_site
 from mpcd_models.errors import InputError
 
 if TYPE_CHECKING:
     from mpcd.site.overrides import Override
     from mpcd.site.site import Site
 
-Items = list[str] | None
 
-
-@dataclass(frozen=True, kw_only=True)
-class OverrideFlags:
-    pump_out: Annotated[Items, Option(metavar="NAME", help="A pump or valve is out.")] = None
-    hold_on: Annotated[Items, Option(metavar="NAME", help="It is to run, or stay open.")] = None
-    min_level: Annotated[Items, Option(metavar="[TANK=]LEVEL", help='Like "70%" or "4 m".')] = None
-    max_level: Annotated[Items, Option(metavar="[TANK=]LEVEL", help="The greatest level.")] = None
-    level_by: Annotated[Items, Option(metavar="[TANK=]LEVEL", help="By the override's end.")] = None
-    extra_demand: Annotated[
-        Items, Option(metavar="[TANK=]AMOUNT", help='Like "50 L/s" or "300 m3".')
-    ] = None
-    cell_out: Annotated[Items, Option(metavar="[TANK=]SHARE", help='Of its area, like "50%".')] = (
-        None
+@with_flags(
+    repeated(
+        pump_out=("NAME", "This pump or valve is out of service."),
+        hold_on=("NAME", "This pump is to run, or this valve is to stay open."),
+        min_level=("[TANK=]LEVEL", 'The least level, like "70%" or "4 m".'),
+        max_level=("[TANK=]LEVEL", "The greatest level."),
+        level_by=("[TANK=]LEVEL", "The level to reach by the override's end."),
+        extra_demand=("[TANK=]AMOUNT", 'A flow or a volume, like "50 L/s" or "300 m3".'),
+        cell_out=("[TANK=]SHARE", 'This share of its area is out of service, like "50%".'),
+        max_power=("[STATION=]POWER", 'A cap on power, like "60 kW".'),
+        max_flow=("[SOURCE=]FLOW", 'A cap on a source, like "100 m3/h".'),
     )
-    max_power: Annotated[Items, Option(metavar="[STATION=]POWER", help='Like "60 kW".')] = None
-    max_flow: Annotated[Items, Option(metavar="[SOURCE=]FLOW", help='Like "100 m3/h".')] = None
-
-
+)
 def override(
     path: SitePath,
-    *,
-    what: OverrideFlags,
     begins: Annotated[str | None, Option("--from", metavar="LOCAL_TIME", help="Else now.")] = None,
     until: Annotated[str | None, Option(metavar="LOCAL_TIME", help="When it ends.")] = None,
     lasting: Annotated[str | None, Option("--for", metavar="TIME", help='Like "3 h".')] = None,
@@ -52,14 +44,14 @@ def override(
     listing: Annotated[bool, Option("--list", help="Those in force or to come.")] = False,
     cancel: Annotated[str | None, Option(metavar="ID", help="Withdraw one.")] = None,
     as_json: Json = False,
+    **what: list[str] | None,
 ) -> None:
     """Tell the daemon of an outage, a level to keep, extra demand or a cap."""
     from mpcd.control.override_book import told
     from mpcd.service import overriding
-    from mpcd.site.load import load_site
     from mpcd.site.proposals import from_flags, period
 
-    if [any(vars(what).values()), listing, cancel is not None].count(True) != 1:
+    if [any(what.values()), listing, cancel is not None].count(True) != 1:
         raise InputError("give either an override such as --pump-out, or --list, or --cancel")
     site, now, result = load_site(path), datetime.now(UTC), dict[str, Any]()
     if listing:
@@ -72,7 +64,7 @@ def override(
         shown, lead = [own for own in site.overrides if own.id == cancel], "Withdrawn:"
     else:
         ends = period(site, now, {"from": begins, "until": until, "for": lasting}, "--")
-        shown = list(from_flags(site, vars(what), *ends, reason, _author()))
+        shown = list(from_flags(site, what, *ends, reason, _author()))
         result = _propose(site, shown, preview, yes, as_json)
         lead = "Not made:" if preview else "Made. The daemon follows it from its next reading:"
     rows = [overriding.as_json(site, own, now) for own in shown]
@@ -85,7 +77,7 @@ def override(
 def _propose(
     site: "Site", proposed: "list[Override]", preview: bool, yes: bool, as_json: bool
 ) -> dict[str, Any]:
-    """Shows the effect and makes them. On a terminal, it asks in between."""
+    """Shows the overrides' effect, asks for confirmation on a terminal, and then records them."""
     from mpcd.control.override_book import told
     from mpcd.control.preview import from_now
     from mpcd.service.overriding import journal_for_writing, making

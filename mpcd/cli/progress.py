@@ -22,7 +22,7 @@ class TerminalProgress(Progress):
 
     @contextmanager
     def search(self, end: float, news: str | None) -> Iterator[Deadline]:
-        """A second Ctrl-C does what it usually does."""
+        """The search's deadline, which Ctrl-C brings forward. A second Ctrl-C ends the program."""
 
         def stop(*_: object) -> None:
             nonlocal end

@@ -1,7 +1,8 @@
-"""A comparison, a ranking or a statement, as text or JSON."""
+"""A comparison, a ranking, a statement or a bill, as text or JSON."""
 
 import json
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 from rich.table import Table
@@ -18,7 +19,7 @@ CHART_COLUMNS, MOST_VIOLATIONS, MOST_RUNS = 48, 15, 60
 
 
 def deliver(result: Comparison, as_json: bool, report: Path | None) -> int:
-    """Returns the exit status."""
+    """Prints a plan or a replay, and returns the exit status."""
     if as_json:
         print(json.dumps(result.summary() | ({"report": str(report)} if report else {})))
     else:
@@ -27,7 +28,7 @@ def deliver(result: Comparison, as_json: bool, report: Path | None) -> int:
 
 
 def deliver_ranking(ranking: Ranking, as_json: bool, report: Path | None, csv: Path | None) -> int:
-    """Returns the exit status."""
+    """Writes and prints the result of `compare`, and returns the exit status."""
     if csv:
         write_csv(csv, ranking.records())
     if report:
@@ -98,6 +99,22 @@ def show_statement(statement: Statement, report: Path | None) -> None:
         console.print(plain_table(headings, rows))
     if report:
         console.print(f"Report: {report}", soft_wrap=True)
+
+
+def show_bill(result: dict[str, Any]) -> None:
+    headings = "From", "Kind", "Item", "Quantity", "", result["currency"] or "Cost"
+    table = plain_table(headings, [], figures=(3, 5))
+    for period in result["periods"]:
+        for line in period["lines"]:
+            words = line["first_day"], line["kind"], line["item"]
+            table.add_row(*words, f"{line['quantity']:,.1f}", line["unit"], f"{line['cost']:,.2f}")
+        if len(result["periods"]) > 1:
+            table.add_row("", "", "month", "", "", f"{period['total']:,.2f}", style="bold")
+            table.add_row()
+    table.add_row("Total", "", "", "", "", f"{result['total']:,.2f}", style="bold")
+    console = plain_console(200)
+    console.print(f"Bill from {result['start']} until {result['end']}", style="bold")
+    console.print(table)
 
 
 def _show_search(console: Console, result: Comparison, lead: str = "") -> None:

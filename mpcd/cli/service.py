@@ -2,21 +2,16 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
 
-from mpcd.cli.flags import (
-    Demand,
-    Json,
-    PlantDemand,
-    PlantPumps,
-    SitePath,
-    Start,
-    TableFlags,
-)
+from mpcd.cli.flags import REPLAY, TABLE, Json, SitePath, only, with_flags
 from mpcd.cli.logs import start_logging
+from mpcd.library.keywords import hints_of, study_of
+from mpcd.site.load import load_site
+from mpcd.studies.options import Outputs
 from mpcd_models.errors import InputError
 
 
@@ -37,7 +32,6 @@ def demo(
     from mpcd.cli.progress import TerminalProgress
     from mpcd.cli.results import deliver
     from mpcd.studies.demo import demo, live_demo
-    from mpcd.studies.options import Outputs
     from mpcd.studies.outputs import write_files
     from mpcd_adapters.files import check_writable
 
@@ -51,33 +45,29 @@ def demo(
     live_demo(hours, influxdb, TerminalProgress())
 
 
+@with_flags(TABLE)
 def run(
     path: SitePath,
     demand: Annotated[
         Path | None, Option(metavar="FILE", help="A table of past demand to forecast from.")
     ] = None,
-    *,
-    hints: TableFlags,
+    **keywords: Any,
 ) -> None:
     """Run the daemon."""
     from mpcd.service.run import run
-    from mpcd.site.load import load_site
 
     start_logging(logging.INFO)
-    run(load_site(path), demand, hints)
+    run(load_site(path), demand, hints_of(keywords))
 
 
+@with_flags(only(REPLAY, "demand", "plant_demand", "plant_pumps") | TABLE)
 def simulate(
     path: SitePath,
-    demand: Demand = None,
-    start: Start = None,
+    start: Annotated[str | None, Option(metavar="TIME", help="Such as 2026-03-01T06:00.")] = None,
     endpoint: Annotated[
         str | None, Option(metavar="URL", help="Serve here, not at the site's endpoint.")
     ] = None,
-    plant_demand: PlantDemand = 1.0,
-    plant_pumps: PlantPumps = 1.0,
-    *,
-    hints: TableFlags,
+    **keywords: Any,
 ) -> None:
     """Serve a simulated plant over OPC UA, with the site's tags."""
     from mpcd.simulation.run import simulate
@@ -86,4 +76,6 @@ def simulate(
         print(f"# {path} has no tags. Add these to it to try `mpcd run`.\n{tags}", flush=True)
 
     start_logging(logging.INFO)
-    simulate(path, demand, start, endpoint, (plant_demand, plant_pumps), hints, show_tags)
+    options, _ = study_of(keywords)
+    mismatch = options.plant_demand, options.plant_pumps
+    simulate(path, options.demand, start, endpoint, mismatch, options.hints, show_tags)

@@ -5,16 +5,19 @@ import logging
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from mpcd.cli.flags import Json, SitePath, TableFlags
+from mpcd.cli.flags import TABLE, Json, SitePath, with_flags
 from mpcd.cli.logs import start_logging
+from mpcd.library.keywords import hints_of
+from mpcd.site.load import load_site, load_unmapped
 from mpcd_models.errors import InputError
 
 
+@with_flags(TABLE)
 def init(
     model: Annotated[
         Path | None, Argument(metavar="[NETWORK.inp]", help="An EPANET model.")
@@ -23,8 +26,7 @@ def init(
     telemetry: Annotated[
         Path | None, Option(metavar="FILE", help="An export of SCADA's records, to draft it from.")
     ] = None,
-    *,
-    hints: TableFlags,
+    **keywords: Any,
 ) -> None:
     """Write a commented site file to start from."""
     from mpcd.site.starter import write_starter
@@ -34,7 +36,7 @@ def init(
     if telemetry:
         from mpcd.studies.fit.first_draft import write_draft
 
-        blanks = write_draft(telemetry, hints, out)
+        blanks = write_draft(telemetry, hints_of(keywords), out)
         print(
             f"Wrote {out}. Check its guesses, and fill in the {blanks} lines with a question mark."
         )
@@ -47,7 +49,6 @@ def init(
 def check(path: SitePath, as_json: Json = False) -> None:
     """Validate the site file, its connections and every tag, writing nothing."""
     from mpcd.service.check import check
-    from mpcd.site.load import load_site
 
     start_logging(logging.ERROR)
     findings = check(load_site(path))
@@ -63,7 +64,6 @@ def check(path: SitePath, as_json: Json = False) -> None:
 def certificate(path: SitePath) -> None:
     """Make the OPC UA client certificate, and fetch the server's to pin."""
     from mpcd.service.certificate import set_up_certificates
-    from mpcd.site.load import load_unmapped
 
     start_logging(logging.ERROR)
     setup = set_up_certificates(load_unmapped(path))
@@ -80,7 +80,6 @@ def export_plc(
 ) -> None:
     """Write a planner for a one-tank site's PLC, in Structured Text."""
     from mpcd.control.plc.program import program
-    from mpcd.site.load import load_site
     from mpcd_adapters.files import check_apart, check_writable, write_text
 
     check_writable(out)

@@ -1,85 +1,100 @@
-"""The keywords that several functions share, and their conversion to what the flags would give."""
+"""The keywords that several functions share, and their conversion to the options of a study.
 
+The command line makes its flags and their help from these docstrings and those of the functions.
+"""
+
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from datetime import date
+from datetime import date, datetime
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict, TypeVar
 
-import pandas as pd
-from pydantic import TypeAdapter, ValidationError
-
-from mpcd.studies.options import Study
+from mpcd.studies.options import Outputs, Study
 from mpcd_adapters.tables.hints import Hints
 from mpcd_models.errors import InputError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 File: TypeAlias = str | PathLike[str]
 Table: TypeAlias = "File | pd.DataFrame | pd.Series[Any]"
+Time: TypeAlias = str | datetime
 Repeated: TypeAlias = str | float | Sequence[str | float] | Mapping[str, str | float]
+"""For a flag that may be repeated: one value or several. `{"J12": 30}` stands for `"J12=30"`."""
 T = TypeVar("T")
 
 
 class TableKeywords(TypedDict, total=False):
-    """For a table that leaves a doubt. Every function but `load_site` takes them."""
+    """How to read a table that leaves a doubt. Every function that reads a table takes these.
+
+    Attributes:
+        file_timezone: The time zone of the table's times, if it is not the site's.
+        stamps: Which end of its interval a time in the table marks.
+        where: Read only the rows that have this, as COLUMN=VALUE.
+        date_order: For a table whose dates read both ways.
+        decimal: For a table whose numbers read both ways.
+        sheet: The name of the sheet to read, in a workbook with several.
+    """
 
     file_timezone: str | None
-    """The zone of the table's times, if it is not the site's."""
     stamps: Literal["start", "end"] | None
-    """Which end of its interval a time marks."""
     where: Repeated | None
-    """Read only such rows, as in `{"Node": "NORTH"}`."""
     date_order: Literal["dmy", "mdy", "ymd"] | None
-    """For dates that read both ways."""
     decimal: Literal["point", "comma"] | None
-    """For numbers that read both ways."""
     sheet: str | None
-    """Of a workbook with several tables."""
 
 
 class PlanKeywords(TableKeywords, total=False):
-    """The search and its limits, for `plan` and `replay`. They override the site file."""
+    """The search and its limits, for `plan` and `replay`. They override the site file.
+
+    Attributes:
+        method: The planner, such as milp. `mpcd compare --help` lists them all.
+        time_limit: Seconds for each plan.
+        seed: The seed of a random search.
+        iterations: End the search after so many iterations, so that it repeats exactly.
+        grid: Switch only at multiples of so many minutes.
+        max_starts: The most starts of each pump in 24 h.
+        never_full: No tank may reach its top.
+        end: Tanks end no lower than they start, which is the default, or with "own" no lower than
+            they end under today's control if that is lower.
+        tariff: For an .inp file: a tariff sheet, or prices such as 0.2,23:00-07:00=0.08.
+        continue_unbalanced: Go on where the EPANET model would halt.
+        units: For what is shown. JSON, CSV and frames stay metric.
+        min_pressure: Metres at every customer, or at one node as NODE=30.
+        variable_speed: A pump of the model that has a variable-speed drive.
+        min_chlorine: The least chlorine at every customer of a model, in mg/l.
+        dose: Chlorine in mg/l at sources and pump inlets, or at one node as NODE=0.5.
+        bulk_decay: The rate at which chlorine decays in the water, per day.
+    """
 
     method: str | None
-    """The planner, such as `"milp"`."""
     time_limit: float | None
-    """Seconds for each plan."""
     seed: int | None
-    """For a random search."""
     iterations: int | None
-    """End the search after so many, so that it repeats exactly."""
     grid: int | None
-    """Switch only at multiples of so many minutes."""
     max_starts: int | None
-    """For each pump and 24 h."""
     never_full: bool
-    """No tank may reach its top."""
-    end: Literal["start", "own"]
-    """End no lower than the start, or with `"own"` than the baseline ends if that is lower."""
+    end: Literal["start", "own"] | None
     tariff: File | None
-    """For an `.inp` file: a tariff sheet, or prices such as `"0.2,23:00-07:00=0.08"`."""
     continue_unbalanced: bool
-    """Go on where the EPANET model would halt."""
     units: Literal["metric", "US"] | None
-    """For charts and reports. Fields and frames stay metric."""
     min_pressure: Repeated | None
-    """Metres at every customer, or by node as in `{"J12": 30}`."""
-    variable_speed: str | Sequence[str] | None
-    """The pumps of a model that have a drive."""
+    variable_speed: Repeated | None
     min_chlorine: float | None
-    """In mg/l, at every customer of a model."""
     dose: Repeated | None
-    """Chlorine in mg/l at sources and pump inlets, or by node."""
     bulk_decay: float | None
-    """Of chlorine in the water, per day."""
 
 
 _REPEATED = "where", "min_pressure", "variable_speed", "dose", "pump_out", "extra_flow"
 
 
 def checked(name: str, value: object, kind: type[T]) -> T:
-    """Text is taken for a number or a path, as on the command line."""
+    """`value` as a `kind`, or an `InputError` that names it. Text may spell a number or a path."""
+    from pydantic import TypeAdapter, ValidationError
+
     try:
         return TypeAdapter(kind).validate_python(value)
     except ValidationError as invalid:
@@ -88,29 +103,36 @@ def checked(name: str, value: object, kind: type[T]) -> T:
         raise InputError(f"{error['loc'][0] if error['loc'] else name}: {wanted}") from None
 
 
-def as_flag(name: str, value: object) -> object:
-    if value is None:
-        return None
-    if name in _REPEATED:
-        if isinstance(value, Mapping):
+def as_flags(keywords: Mapping[str, object]) -> dict[str, Any]:
+    """The keywords that are set, each as it would be typed on the command line."""
+
+    def typed(name: str, value: object) -> object:
+        if name in _REPEATED and isinstance(value, Mapping):
             return [f"{key}={item}" for key, item in value.items()]
-        return list(map(str, value)) if isinstance(value, list | tuple | set) else [str(value)]
-    if isinstance(value, date):
-        return value.isoformat()
-    return str(value) if isinstance(value, PathLike) or name == "tariff" else value
+        if name in _REPEATED:
+            return list(map(str, value)) if isinstance(value, list | tuple | set) else [str(value)]
+        if isinstance(value, date):
+            return value.isoformat()
+        return str(value) if isinstance(value, PathLike) or name == "tariff" else value
+
+    return {name: typed(name, value) for name, value in keywords.items() if value is not None}
 
 
-def hints_of(keywords: Mapping[str, object], allowed: type = TableKeywords) -> Hints:
-    for name in keywords.keys() - allowed.__annotations__.keys():
+def refuse_unknown(keywords: Mapping[str, object], known: type) -> None:
+    for name in keywords.keys() - known.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {name!r}")
-    given = {k: as_flag(k, v) for k, v in keywords.items() if k in TableKeywords.__annotations__}
-    return checked("", given, Hints)
 
 
-def study_of(keywords: Mapping[str, object], **more: object) -> Study:
-    hints = hints_of(keywords, PlanKeywords)
-    given = {name: as_flag(name, value) for name, value in {**keywords, **more}.items()}
-    return checked("", given | {"hints": hints}, Study)
+def hints_of(keywords: Mapping[str, object]) -> Hints:
+    refuse_unknown(keywords, TableKeywords)
+    return checked("", as_flags(keywords), Hints)
+
+
+def study_of(keywords: Mapping[str, object]) -> tuple[Study, Outputs]:
+    """Sorts the keywords of `plan` or `replay` into what to study and what to write."""
+    given = as_flags(keywords) | {"began": time.monotonic()}
+    options = checked("", given | {"hints": given}, Study)
+    return options, checked("", given | {"inp": given.get("export_inp")}, Outputs)
 
 
 def zone_of(table: "Table") -> str | None:
@@ -120,12 +142,14 @@ def zone_of(table: "Table") -> str | None:
 
 
 class Tables:
-    """Frames are read as the files that they would be saved as, so the same rules hold for both."""
+    """Saves frames as CSV files in a folder, so that one reader serves both frames and files."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
     def path(self, name: str, table: "Table") -> Path:
+        import pandas as pd
+
         if not isinstance(table, pd.DataFrame | pd.Series):
             return checked(name, table, Path)
         frame = table.to_frame(table.name or "value") if isinstance(table, pd.Series) else table
@@ -138,7 +162,7 @@ class Tables:
         return None if table is None else self.path(name, table)
 
     def plain(self, text: str) -> str:
-        """Without the folder, which will be gone."""
+        """A message without the folder's name, which means nothing to the caller."""
         return text.replace(f"{self._folder}/", "")
 
 

@@ -26,18 +26,18 @@ class Fields(dict[str, Any]):
 
 
 def fields_of(summary: Mapping[str, Any], plain: Callable[[str], str]) -> Fields:
-    """Exactly as the command would print them."""
+    """A study's summary as the command would print it, with `plain` applied to its text."""
     found: Fields = json.loads(plain(json.dumps(summary, default=str)), object_hook=Fields)
     return found
 
 
 class Result(Fields):
-    """Of `plan`, `replay` or `savings`. In a notebook it shows its figures and charts.
+    """The result of `plan`, `replay` or `savings`. In a notebook it shows its figures and charts.
 
     Attributes:
         cost (float): Of the whole period, in the site's currency.
-        saving (float): At equal levels, on the recorded operation or else the baseline.
-        saving_percent (float): The same, as a percentage.
+        saving (float): Against the recorded operation or else the baseline, at equal end levels.
+        saving_percent (float): The saving, as a percentage of what that operation costs.
         violations (list[str]): Each limit that is broken. Check that it is empty.
         kwh (float): The energy used.
         peak_kw (float): The highest power.
@@ -86,7 +86,7 @@ class Result(Fields):
 
     @cached_property
     def levels_m(self) -> pd.DataFrame:
-        """The same in metres, for the tanks whose shape is known."""
+        """The level in metres at the times of `levels`, for the tanks whose shape is known."""
         curves = ((tank.name, tank.curve) for tank in self._comparison.problem.plant.tanks)
         metres = {k: curve.level_m(self.levels[k].to_numpy()) for k, curve in curves if curve}
         return pd.DataFrame(metres, self.levels.index)
@@ -106,7 +106,7 @@ class Result(Fields):
 
 
 class Forecast(Fields):
-    """Of `forecast`.
+    """The result of `forecast`.
 
     Attributes:
         frame (pandas.DataFrame): A column for each series, by local time.
@@ -121,7 +121,7 @@ class Forecast(Fields):
 
 
 class Bill(Fields):
-    """Of `bill`.
+    """The result of `bill`.
 
     Attributes:
         total (float): Of all billing months.
@@ -136,7 +136,7 @@ class Bill(Fields):
 
 
 class Fit(Fields):
-    """Of `fit`.
+    """The result of `fit`.
 
     Attributes:
         stations (list[Fields]): Each with its fitted `states`, in m3/h and kW.

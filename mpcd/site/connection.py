@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, StrictBool, model_validator
 
-from mpcd.site.fields import KeyProblem, Name, Seconds, Section
+from mpcd.site.fields import KeyProblem, Name, Seconds, Section, lasting
 from mpcd.site.secret import Secret
 from mpcd_models.errors import InputError
 
@@ -18,18 +18,6 @@ CERTIFICATE_KEYS = (
     "redundant_server_certificate",
     "user_certificate",
 )
-_NEEDS = {
-    "server_certificate": ("certificate", "private_key"),
-    "certificate": ("server_certificate",),
-    "private_key": ("server_certificate",),
-    "security_policy": ("server_certificate",),
-    "redundant_server_certificate": ("redundant_endpoint", "server_certificate"),
-    "username": ("password",),
-    "password": ("username",),
-    "user_certificate": ("user_private_key", "server_certificate"),
-    "user_private_key": ("user_certificate",),
-}
-"""Half a set of keys must not pass for a secured connection."""
 
 
 def check_endpoint(text: str) -> str:
@@ -56,6 +44,20 @@ Policy = Literal["Basic256Sha256", "Aes128_Sha256_RsaOaep", "Aes256_Sha256_RsaPs
 
 
 class ConnectionSection(Section):
+    # Half a set of keys must not pass for a secured connection.
+    needs = {
+        "server_certificate": ("certificate", "private_key"),
+        "certificate": ("server_certificate",),
+        "private_key": ("server_certificate",),
+        "security_policy": ("server_certificate",),
+        "redundant_server_certificate": ("redundant_endpoint", "server_certificate"),
+        "username": ("password",),
+        "password": ("username",),
+        "user_certificate": ("user_private_key", "server_certificate"),
+        "user_private_key": ("user_certificate",),
+    }
+    exclusive = (("user_certificate", "username"),)
+
     endpoint: Url
     redundant_endpoint: Url | None = None
     server_certificate: Path | None = None
@@ -68,31 +70,18 @@ class ConnectionSection(Section):
     user_certificate: Path | None = None
     user_private_key: Secret | None = None
     insecure_control: StrictBool = False
-    timeout: Seconds = 5
-    read_back: Seconds = 15
-    pulse: Seconds = 1
+    timeout: Annotated[Seconds, lasting(None, "60 s")] = 5
+    read_back: Annotated[Seconds, lasting(None, "120 s")] = 15
+    pulse: Annotated[Seconds, lasting(None, "30 s")] = 1
 
     @model_validator(mode="after")
-    def _short_enough(self) -> Self:
-        for key, most_s in (("timeout", 60), ("read_back", 120), ("pulse", 30)):
-            if getattr(self, key) > most_s:
-                raise KeyProblem((key,), f'must be at most "{most_s} s"')
-        return self
-
-    @model_validator(mode="after")
-    def _whole_sets(self) -> Self:
-        for key, needed in _NEEDS.items():
-            for other in needed if key in self.model_fields_set else ():
-                if not getattr(self, other):
-                    raise KeyProblem((other,), f"missing; {key} needs it")
-        if self.username and self.user_certificate:
-            raise KeyProblem(("user_certificate",), "give either this or username, not both")
+    def _safe(self) -> Self:
         if self.redundant_endpoint == self.endpoint:
-            raise KeyProblem(("redundant_endpoint",), "is the same as endpoint; remove it")
+            raise KeyProblem("redundant_endpoint", "is the same as endpoint; remove it")
         local = all(map(is_loopback, self.endpoints.values()))
         if self.password and not self.server_certificate and not local:
             mend = "set up security with `mpcd certificate` before adding the login"
-            raise KeyProblem(("password",), f"would cross the network unprotected; {mend}")
+            raise KeyProblem("password", f"would cross the network unprotected; {mend}")
         return self
 
     @property

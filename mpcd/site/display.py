@@ -18,7 +18,7 @@ def _figure(amount: float, digits: int, unit: str) -> str:
 
 @dataclass(frozen=True)
 class Display:
-    """The site's own units come first. A tank without a shape then shows its volume."""
+    """Words for operators: in `site.units` if those are set, and else in the tags' units."""
 
     site: Site
 
@@ -36,7 +36,7 @@ class Display:
         return tag.in_unit(tag.of_volume(tank, volume_m3)), tag.unit
 
     def _text(self, name: str, amount: float, unit: str) -> str:
-        """To about a thousandth of the tank's band."""
+        """An amount with its unit, to about a thousandth of the tank's band."""
         tank = self._tank(name)
         band = self._level(name, tank.max_m3)[0] - self._level(name, tank.min_m3)[0]
         return _figure(amount, sum(band < limit for limit in (200, 20, 1)), unit)
@@ -57,7 +57,7 @@ class Display:
         return _figure(amount, sum(abs(amount) < limit for limit in (100, 10)), unit)
 
     def time(self, start: datetime, second: float = 0) -> str:
-        """A bare model has no calendar, so its days are counted."""
+        """A local time. A bare model has no calendar, so its days are counted."""
         zone = self.site.calendar.zone
         time = (start + timedelta(seconds=second)).astimezone(zone)
         if self.site.is_bare_model:
@@ -76,7 +76,7 @@ class Display:
         return f"{_HOUR.sub('', text)} ({word} {self.time(start, violation.second)})"
 
     def restated(self, subject: str, text: str) -> str:
-        """The evaluator's words about a tank, which are in m3 or m."""
+        """A message of the evaluator, with its amounts in m3 or m converted for operators."""
         if subject not in self.site.plant.tank_names:
             return self.site.units.restated(text)
 

@@ -1,4 +1,4 @@
-"""Naming the key of the site file that is at fault, for what shows only when it is used."""
+"""Naming the file, key or flag that is at fault in an error."""
 
 import errno
 from collections.abc import Iterator
@@ -9,16 +9,17 @@ from mpcd_models.errors import InputError, TryAgain
 
 
 @contextmanager
-def errors_at(path: Path, key: str) -> Iterator[None]:
+def errors_at(*place: Path | str) -> Iterator[None]:
+    """Begins the message of any `InputError` with its place, such as a file and a key in it."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {key}: {error}") from None
+        raise InputError(": ".join(map(str, (*place, error)))) from None
 
 
 @contextmanager
 def address_errors_at(path: Path, key: str) -> Iterator[None]:
-    """Around the start of a server."""
+    """Names the key whose address a server cannot listen on."""
     try:
         yield
     except OSError as error:

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from mpcd.site.fields import KeyProblem, Name, Section
-from mpcd.site.tanks import LevelOrVolume, TankSection
+from mpcd.site.fields import KeyProblem, LevelOrVolume, Name, Section
+from mpcd.site.tanks import TankSection
 
 PUSH = 0.01
-"""Of the tank's band: how far past the level a setpoint is put, for the PLC to switch."""
+"""How far past the level a setpoint is put to make the PLC switch, as a share of the band."""
 LEVEL_KEYS = "start_level", "stop_level"
-"""Of a pump's tags, in the order of `Levels`."""
+"""The keys of a pump's two setpoint tags, in the order of `Levels`."""
 
 
 class Levels(NamedTuple):
@@ -27,15 +27,15 @@ class SetpointLimits:
     highest: Levels
     push_m3: float
     pumps: tuple[str, ...]
-    """The one whose levels they are or, for a stage such as duty, those that take turns."""
+    """The pump that has these setpoints, or those that take turns in a stage such as duty."""
 
     @property
     def gap_m3(self) -> float:
-        """The least between the two setpoints, which keeps the pump from short cycles."""
+        """The least distance between the two setpoints, which keeps the pump from short cycles."""
         return min(stop - start for start, stop in (self.usual, self.lowest, self.highest))
 
     def keeping(self, reserve_m3: float) -> "SetpointLimits":
-        """With no start level below a reserve, unless the usual one is."""
+        """These limits with no start level below a reserve, unless the usual one is below it."""
         start_m3 = min(max(self.lowest.start_m3, reserve_m3), self.usual.start_m3)
         stop_m3 = max(self.lowest.stop_m3, start_m3 + self.gap_m3)
         return replace(self, lowest=Levels(start_m3, stop_m3))
@@ -53,7 +53,7 @@ class LevelSetpointSection(Section):
     usual: tuple[LevelOrVolume, LevelOrVolume]
     start: tuple[LevelOrVolume, LevelOrVolume]
     stop: tuple[LevelOrVolume, LevelOrVolume]
-    """Each from its lowest to its highest."""
+    """`start` and `stop` each give the lowest and the highest setpoint that mpcd may write."""
 
     def build(self, name: str, tank: TankSection, pumps: tuple[str, ...]) -> SetpointLimits:
         usual, start, stop = (
@@ -65,14 +65,14 @@ class LevelSetpointSection(Section):
             ("start", "stop"), (start, stop), usual, strict=True
         ):
             if not low_m3 < first_m3 < last_m3 < high_m3:
-                raise KeyProblem((key,), f"give the lowest and the highest, inside {name}'s band")
+                raise KeyProblem(key, f"give the lowest and the highest, inside {name}'s band")
             if not first_m3 <= own_m3 <= last_m3:
-                raise KeyProblem(("usual",), f"its {key} level must lie within the limits of {key}")
+                raise KeyProblem("usual", f"its {key} level must lie within the limits of {key}")
         lowest, highest = map(Levels, start, stop)
         limits = SetpointLimits(
             name, Levels(*usual), lowest, highest, PUSH * (high_m3 - low_m3), pumps
         )
         if limits.gap_m3 < 2 * limits.push_m3 - 1e-6:
             mend = f"by at least {2 * PUSH:.0%} of the band, at both limits and as usual"
-            raise KeyProblem(("stop",), f"must be above start, {mend}")
+            raise KeyProblem("stop", f"must be above start, {mend}")
         return limits

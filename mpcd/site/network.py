@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, StrictBool
 
-from mpcd.site.fields import KeyProblem, Length, Number, Section, refer
+from mpcd.site.fields import KeyProblem, Length, NonNegative, Number, Section, refer
 from mpcd.site.rules import PowerFactor, SwitchingKeys
 from mpcd.site.when import Weekday
 from mpcd_adapters.files import read_bytes
@@ -33,11 +33,11 @@ class PumpSection(SwitchingKeys):
     variable_speed: StrictBool | None = None
     min_speed: Annotated[Number, Field(ge=0.2, lt=1)] | None = None
     tariff: str | None = None
-    start_cost: Annotated[Number, Field(ge=0)] = 0.0
+    start_cost: NonNegative = 0.0
     power_factor: PowerFactor | None = None
 
     def applied(self, station: Station, takes_speed: bool) -> Station:
-        """Unless this says otherwise, a pump has the speeds that its model runs it at."""
+        """The pump with these settings. By default it has the speeds that its model runs it at."""
         station = replace(station, start_cost=self.start_cost)
         if self.variable_speed or self.min_speed:
             full = max(station.full_speed, 1.0)
@@ -49,7 +49,7 @@ class PumpSection(SwitchingKeys):
 
 
 def snapped(tank: Tank, built: Tank) -> Tank:
-    """A limit that is the model's own to the centimetre is taken to be exactly that."""
+    """The tank with the model's own limits, where the site file repeats them to the centimetre."""
 
     def limit(given_m3: float, own_m3: float) -> float:
         apart_m = abs(built.shape.level_m(given_m3) - built.shape.level_m(own_m3))
@@ -69,9 +69,8 @@ def load_network(
     try:
         return read_network(data, encoding, continue_unbalanced)
     except LookupError:
-        raise InputError(
-            f'network.encoding: unknown "{encoding}"; write it like "cp1250"'
-        ) from None
+        mend = 'write it like "cp1250"'
+        raise InputError(f'network.encoding: unknown "{encoding}"; {mend}') from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

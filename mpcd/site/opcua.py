@@ -44,7 +44,7 @@ class OpcUaSection(ConnectionSection):
     second_levels: dict[str, TankTag] = {}
     floats: dict[Name, FloatTag] = {}
     flows: dict[str, FlowTag] = {}
-    """By station, or for each of a station's pumps; so is `power`."""
+    """Flow meters, like power meters, are given by station or for each of its pumps."""
     outflows: dict[str, FlowTag] = {}
     power: dict[str, PowerTag] = {}
     meters: dict[str, PowerTag] = {}
@@ -63,7 +63,7 @@ class OpcUaSection(ConnectionSection):
         for node, keys in users.items():
             for first, second in combinations(keys, 2):
                 if not _may_share(first, tags[first], second, tags[second]):
-                    raise KeyProblem((second,), f'"{node}" is also {first}; give each its own tag')
+                    raise KeyProblem(second, f'"{node}" is also {first}; give each its own tag')
         return self
 
     def by_key(self) -> dict[str, Tag]:
@@ -95,12 +95,15 @@ class OpcUaSection(ConnectionSection):
         return {name: pump.speed for name, pump in self.pumps.items() if pump.speed}
 
     def instruments(self) -> Iterator[tuple[Instrument, str, str]]:
-        """With the name of what each measures, and its key."""
+        """Each instrument's kind, the name of what it measures, and its key in this section."""
         for part, instrument in INSTRUMENTS.items():
             named: Mapping[str, Tag] = getattr(self, part)
             yield from ((instrument, name, f"{part}.{name}") for name in named)
         for name in self.links:
             yield Instrument.STATUS, name, f"{self.key_of(name)}.status"
+
+
+TAG_KEYS = OpcUaSection.model_fields.keys() - ConnectionSection.model_fields.keys()
 
 
 def is_written(key: str) -> bool:
@@ -111,6 +114,7 @@ def is_written(key: str) -> bool:
 
 
 def _may_share(key: str, tag: Tag, other_key: str, other: Tag) -> bool:
+    """Whether two keys may name one node without either being misread or overwritten."""
     bits = [getattr(each, "bit", None) for each in (tag, other)]
     if None not in bits and bits[0] != bits[1]:
         return True

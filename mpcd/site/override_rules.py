@@ -20,7 +20,7 @@ from mpcd_models.rules.source_flow import FlowCap
 from mpcd_models.windows import spans_s
 
 LEAST_AREA = 0.1
-"""Of a tank, however many overrides take cells of it out at once."""
+"""The share of a tank's area that stays in service, however many of its cells are out."""
 
 
 class Draw(NamedTuple):
@@ -36,7 +36,7 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class OverrideRules:
-    """For the span of `duration_s` from `start`, in which seconds are counted."""
+    """The overrides that fall within `duration_s` of `start`, with times in seconds from then."""
 
     file: SiteFile
     overrides: Iterable[Override]
@@ -54,7 +54,7 @@ class OverrideRules:
                 yield self.file.plant.tank_names.index(name), override, ends_s[0], ends_s[1]
 
     def holds(self) -> Iterator[Hold]:
-        """Where a link is both out and held on, it is out."""
+        """The links that are out or held on. One that is both at once is out."""
         out, on = (
             [
                 Hold(link, setting, *ends_s)
@@ -91,7 +91,7 @@ class OverrideRules:
                 yield TankLimit(k, until_s, until_s, min_m3=least_m3)
 
     def before_cells_go(self) -> Iterator[TankLimit]:
-        """A tank is to be at today's start level or above when it loses a cell, and its water."""
+        """A cell takes its water with it, so its tank must first be at today's start level."""
         for k, _, from_s, _ in self._tanks("cell_out"):
             if from_s > 0:
                 yield TankLimit(k, from_s, from_s, min_m3=triggers_m3(self.file.plant.tanks[k])[0])
@@ -100,9 +100,8 @@ class OverrideRules:
         names = [station.name for station in self.file.plant.stations]
         for override, from_s, until_s in self._each("max_power"):
             stations = tuple(map(names.index, override.subjects(self.file)))
-            name = (
-                f"{' + '.join(override.applies_to) or 'the site'} in {override.reason or 'a cap'}"
-            )
+            capped = " + ".join(override.applies_to) or "the site"
+            name = f"{capped} in {override.reason or 'a cap'}"
             yield PowerCap(name, stations, from_s, until_s, override.measure[0])
 
     def flow_caps(self) -> Iterator[FlowCap]:

@@ -14,7 +14,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from mpcd.site.fields import KeyProblem, Name, refer
+from mpcd.site.fields import KeyProblem, Name, refer, under
 from mpcd.site.rules import Dated
 from mpcd_adapters.units import Kind, quantity
 from mpcd_models.errors import InputError
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from mpcd.site.schema import SiteFile
 
 FULLEST = 0.95
-"""Of the band. A higher level is taken as this one, since the guard stops pumps near the top."""
+"""The highest level to aim for, as a share of the band: the guard stops pumps near the top."""
 _EARLIEST, _LATEST = (datetime(year, 1, 1, tzinfo=UTC) for year in (1971, 2201))
 
 
@@ -34,7 +34,7 @@ class Form(NamedTuple):
     subject: str
     words: str
     units: tuple[Kind | None, ...] = ()
-    """Of its amount. None stands for a percentage."""
+    """The kinds of unit that its amount may have. None stands for a percentage."""
     example: str = ""
     of_all: str = ""
     """What it applies to if nothing is named; empty where a name is needed."""
@@ -90,21 +90,19 @@ class OverrideRow(Dated):
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
-        refer(("kind",), self.kind, "kind of override", FORMS)
+        refer("kind", self.kind, "kind of override", FORMS)
         if not FORMS[self.kind].units:
             if self.amount:
-                raise KeyProblem(("amount",), f"{self.kind} takes none")
+                raise KeyProblem("amount", f"{self.kind} takes none")
             return self
-        try:
+        with under("amount"):
             value, unit = _measure(self.kind, self.amount)
-        except InputError as error:
-            raise KeyProblem(("amount",), str(error)) from None
         if self.kind == "cell_out" and not 0.05 <= value <= 0.9:
-            raise KeyProblem(("amount",), "must be from 5% to 90% of the tank's area")
+            raise KeyProblem("amount", "must be from 5% to 90% of the tank's area")
         if self.kind == "extra_demand" and not 0 < value < 1e7:
-            raise KeyProblem(("amount",), "must be a flow or a volume above 0")
+            raise KeyProblem("amount", "must be a flow or a volume above 0")
         if unit is not Kind.LENGTH and not 0 <= value <= (1e14 if unit else 1):
-            raise KeyProblem(("amount",), "must be 0 or more" if unit else "must be at most 100%")
+            raise KeyProblem("amount", "must be 0 or more" if unit else "must be at most 100%")
         return self
 
     def build(self, zone: ZoneInfo) -> "Override":
@@ -113,7 +111,7 @@ class OverrideRow(Dated):
 
 
 def span(row: Dated, zone: ZoneInfo) -> tuple[datetime, datetime]:
-    """Its ends in UTC, to the minute."""
+    """A row's beginning and end in UTC, to the minute."""
     ends = (end.replace(tzinfo=end.tzinfo or zone) for end in (row.begins, row.until))
     begins, until = (min(max(end, _EARLIEST), _LATEST).astimezone(UTC) for end in ends)
     return begins.replace(second=0, microsecond=0), until.replace(second=0, microsecond=0)
@@ -134,12 +132,12 @@ class Override:
 
     @cached_property
     def id(self) -> str:
-        """The same for the same override, so one that is sent twice counts once."""
+        """A hash of the definition, so that an override that is sent twice counts once."""
         return hashlib.sha256(repr(self.definition).encode()).hexdigest()[:8]
 
     @property
     def definition(self) -> dict[str, object]:
-        """As an `OverrideRow` reads it."""
+        """The keys of an `OverrideRow` that would build this override."""
         what = {"kind": self.kind, "applies_to": list(self.applies_to), "amount": self.amount}
         when = {"from": self.begins.isoformat(), "until": self.until.isoformat()}
         return {**what, **when, "reason": self.reason, "author": self.author}
@@ -175,25 +173,22 @@ class Override:
     def volume_m3(self, file: "SiteFile", tank: str) -> float:
         """The level that it names. A percentage is one of the tank's band, as on the page."""
         (value, unit), section = self.measure, file.tanks[tank]
-        low_m3, high_m3 = section.mark_m3("min"), section.mark_m3("max")
-        return (
-            section.volume_m3("amount", value, unit)
-            if unit
-            else low_m3 + value * (high_m3 - low_m3)
-        )
+        if unit:
+            return section.volume_m3("amount", value, unit)
+        return section.mark_m3("min") + value * (section.mark_m3("max") - section.mark_m3("min"))
 
     def check(self, file: "SiteFile") -> None:
         """Raises `KeyProblem` unless the site has what it names, and can follow it."""
         form = FORMS[self.kind]
         known = choices(file)[form.subject]
         if not known:
-            raise KeyProblem(("applies_to",), "the site has no sources; add [sources.NAME]")
+            raise KeyProblem("applies_to", "the site has no sources; add [sources.NAME]")
         if not self.applies_to and not form.of_all and len(known) > 1:
-            raise KeyProblem(("applies_to",), f"missing; name the {form.subject}")
+            raise KeyProblem("applies_to", f"missing; name the {form.subject}")
         for name in self.subjects(file):
-            refer(("applies_to",), name, form.subject, known)
+            refer("applies_to", name, form.subject, known)
             for key, fault in self._faults(file, name):
-                raise KeyProblem((key,), fault)
+                raise KeyProblem(key, fault)
 
     def _faults(self, file: "SiteFile", name: str) -> Iterator[tuple[str, str]]:
         plant, model = file.plant, file.model
@@ -225,7 +220,7 @@ def choices(file: "SiteFile") -> Mapping[str, tuple[str, ...]]:
 
 
 def of_file(file: "SiteFile") -> Iterator[Override]:
-    """Its `[[overrides]]`, and the two kinds that have sections of their own."""
+    """A site file's `[[overrides]]`, `[[maintenance]]` and `[[demand_response]]`."""
     zone = file.site.calendar.zone
     yield from (row.build(zone) for row in file.overrides)
     for work in file.maintenance:

@@ -1,4 +1,4 @@
-"""One entry for every pump, station, tank or valve: its key is "{pump}", or the like."""
+"""Patterns: an entry whose key is "{pump}", or the like, stands for one entry for every pump."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +10,7 @@ Names = Mapping[str, Sequence[Mapping[str, str]]]
 def names_of(
     stations: Mapping[str, Sequence[str]], tanks: Sequence[str], valves: Sequence[str]
 ) -> Names:
-    """`stations` gives each one's pumps."""
+    """What each placeholder stands for. `stations` gives each station's pumps."""
     return {
         "{pump}": [{"{pump}": p, "{station}": s} for s, pumps in stations.items() for p in pumps],
         "{station}": [{"{station}": station} for station in stations],
@@ -20,7 +20,7 @@ def names_of(
 
 
 def expanded(table: Any, names: Names) -> Any:
-    """An entry under a thing's own name adds to the pattern's keys, or replaces them."""
+    """The table with its patterns written out. An entry under a real name overrides their keys."""
     if not isinstance(table, dict):
         return table
     own = {key: entry for key, entry in table.items() if key not in names}

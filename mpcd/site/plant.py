@@ -9,33 +9,43 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from mpcd.site.fields import (
+    Count,
     Flow,
     KeyProblem,
     Length,
+    LevelOrVolume,
     Name,
+    NonNegative,
     Number,
     Power,
     Section,
     Volume,
     refer,
+    requiring,
 )
-from mpcd.site.rules import DrawnSection, PowerFactor, Starts, SwitchingKeys
-from mpcd.site.stages import StageRow
-from mpcd.site.when import Month
+from mpcd.site.rules import DrawnSection, PowerFactor, SwitchingKeys
+from mpcd.site.tanks import TankSection
+from mpcd.site.when import Month, When
+from mpcd_models.calendar import Calendar
 from mpcd_models.errors import InputError
-from mpcd_models.plant import IDLE, DirectZone, Group, Source, State, Station
+from mpcd_models.plant import IDLE, DirectZone, Group, Source, Stage, State, Station
 
 EVERY_PUMP, SLOWEST = "", 0.2
 _RUN_FIT = "run `mpcd fit SITE --telemetry FILE --out NEW_SITE`"
 _LICENCES = ("max_daily", "day", 1), ("max_monthly", "month", 31), ("max_yearly", "year", 366)
+_Efficiency = Annotated[
+    Number, requiring(lambda x: 0.1 <= x <= 1, "must be from 0.1 to 1, such as 0.72 for 72%")
+]
 
 
 class TierRow(Section):
     above: Annotated[Volume, Field(gt=0)]
-    cost_per_m3: Annotated[Number, Field(ge=0)]
+    cost_per_m3: NonNegative
 
 
 class SourceSection(Section):
+    needs = {"year_starts": ("max_yearly",), "drawn": ("max_yearly",)}
+
     max_flow: Flow | None = None
     min_flow: Flow = 0.0
     max_change: Flow | None = None
@@ -44,7 +54,7 @@ class SourceSection(Section):
     max_yearly: Volume | None = None
     year_starts: Month = 1
     drawn: DrawnSection | None = None
-    cost_per_m3: Annotated[Number, Field(ge=0)] = 0.0
+    cost_per_m3: NonNegative = 0.0
     take_or_pay: Volume = 0.0
     tiers: list[TierRow] = Field([], max_length=20)
     billed_by: Literal["day", "month"] | None = None
@@ -52,32 +62,29 @@ class SourceSection(Section):
     @model_validator(mode="after")
     def _in_order(self) -> Self:
         if self.max_flow is not None and self.min_flow > self.max_flow:
-            raise KeyProblem(("min_flow",), "must not be above max_flow")
+            raise KeyProblem("min_flow", "must not be above max_flow")
         for key, period, days in _LICENCES:
             if (m3 := getattr(self, key)) is not None and 24 * days * self.min_flow > m3:
-                raise KeyProblem((key,), f"is less than a {period} at min_flow")
-        for key in self.model_fields_set & {"year_starts", "drawn"}:
-            if self.max_yearly is None:
-                raise KeyProblem((key,), "belongs to max_yearly; add that, or remove this")
+                raise KeyProblem(key, f"is less than a {period} at min_flow")
         if bool(self.take_or_pay or self.tiers) != bool(self.billed_by):
             mend = 'goes with take_or_pay or tiers, and says whether those are by "day" or "month"'
-            raise KeyProblem(("billed_by",), mend)
+            raise KeyProblem("billed_by", mend)
         if any(a.above >= b.above for a, b in pairwise(self.tiers)):
-            raise KeyProblem(("tiers",), "each must begin above the one before")
-        if self.take_or_pay < 0 or (self.take_or_pay and not self.owed):
-            raise KeyProblem(("take_or_pay",), "must be more than 0, and needs a cost_per_m3")
+            raise KeyProblem("tiers", "each must begin above the one before")
+        if self.take_or_pay and not self.owed:
+            raise KeyProblem("take_or_pay", "needs a cost_per_m3")
         return self
 
     @property
     def _rises(self) -> list[tuple[float, float]]:
-        """Of the price: above which volume, and by how much."""
+        """Each volume of a period above which the price changes, and by how much."""
         prices = [0.0, self.cost_per_m3, *(tier.cost_per_m3 for tier in self.tiers)]
         rises = (after - before for before, after in pairwise(prices))
         return list(zip([0.0, *(tier.above for tier in self.tiers)], rises, strict=True))
 
     @property
     def owed(self) -> float:
-        """For the volume that is paid for in each period, whether or not it is taken."""
+        """The cost of the volume that is paid for in each period, whether or not it is taken."""
         return sum(rise * max(self.take_or_pay - m3, 0) for m3, rise in self._rises)
 
     @property
@@ -140,7 +147,7 @@ class _Duty(Section):
         if isinstance(data, dict) and data.keys() <= cls.model_fields.keys():
             for key in ("flow", "power"):
                 if key not in data:
-                    raise KeyProblem((key,), f"missing; add it, or {_RUN_FIT}")
+                    raise KeyProblem(key, f"missing; add it, or {_RUN_FIT}")
         return data
 
 
@@ -150,24 +157,66 @@ class StateRow(_Duty):
 
 class PumpRow(_Duty):
     name: Name
-    max_starts: Starts | None = None
+    max_starts: Count | None = None
 
     @property
     def pumps(self) -> list[str]:
         return [self.name]
 
 
+class TurnRow(Section):
+    pumps: list[Name] = Field(min_length=1)
+    flow: Flow | None = None
+    """Chooses among the speeds or rates of those pumps; by default they run at their fastest."""
+
+    def build(self, station: Station) -> State:
+        running = frozenset(self.pumps)
+        for pump in running:
+            refer("pumps", pump, "pump of this station", station.pumps)
+        if not station.allows(running):
+            raise KeyProblem("pumps", "is no state of this station")
+        speeds = (dict.fromkeys(running, percent / 100) for percent in range(100, 0, -1))
+        own = [state.settings for group in station.groups for state in group.states]
+        offers = (station.at(each).state_of(running) for each in (*speeds, *own))
+        return min(offers, key=lambda state: abs(state.flow_m3h - (self.flow or 1e12)))
+
+
+class StagePeriod(When):
+    start: LevelOrVolume
+    stop: LevelOrVolume
+
+
+class StageRow(TurnRow):
+    """A row of a station's `level_control`: when its PLC runs these pumps today."""
+
+    start: LevelOrVolume
+    stop: LevelOrVolume
+    alternates_with: list[TurnRow] = Field([], max_length=30)
+    periods: list[StagePeriod] = Field([], max_length=300)
+
+    def stage(self, station: Station, tank: TankSection, calendar: Calendar) -> Stage:
+        def levels_m3(row: StageRow | StagePeriod) -> tuple[float, float]:
+            start, stop = tank.volume_m3("start", *row.start), tank.volume_m3("stop", *row.stop)
+            if start >= stop:
+                raise KeyProblem("stop", "must be above start, in each of its periods too")
+            return start, stop
+
+        turns = tuple(turn.build(station) for turn in (self, *self.alternates_with))
+        periods = tuple((row.window, levels_m3(row)) for row in self.periods)
+        return Stage(turns, levels_m3(self), periods, calendar)
+
+
 class StationSection(SwitchingKeys):
     draws_from: str | None = Field(None, alias="from")
     to: str
     tariff: str | None = None
-    start_cost: Annotated[Number, Field(ge=0)] = 0.0
+    start_cost: NonNegative = 0.0
     flow_control: StrictBool = False
     """Its PLC holds a flow setpoint, so rows of the same pumps may differ in flow alone."""
-    efficiency: Number | None = None
+    efficiency: _Efficiency | None = None
     lift: Annotated[Length, Field(gt=0)] | None = None
     rated_power: Annotated[dict[str, Annotated[Power, Field(gt=0)]], BeforeValidator(_by_pump)] = {}
-    """`mpcd fit` uses these three where power is not metered."""
+    """`mpcd fit` uses `efficiency`, `lift` and `rated_power` where power is not metered."""
     states: list[StateRow] = Field([], max_length=255)
     pumps: list[PumpRow] = []
     valves: list[ValveRow] = []
@@ -179,15 +228,13 @@ class StationSection(SwitchingKeys):
     def _consistent(self) -> Self:
         if sum(map(bool, (self.states, self.pumps, self.valves))) != 1:
             raise KeyProblem((), "give either states (a table), pumps (independent ones) or valves")
-        if self.efficiency is not None and not 0.1 <= self.efficiency <= 1:
-            raise KeyProblem(("efficiency",), "must be from 0.1 to 1, such as 0.72 for 72%")
         if self.draws_from == self.to:
-            raise KeyProblem(("from",), "a station cannot draw from the tank that it feeds")
+            raise KeyProblem("from", "a station cannot draw from the tank that it feeds")
         key = "states" if self.states else "pumps"
         if self.flow_control and key == "pumps":
-            raise KeyProblem(("flow_control",), "needs a table of states")
+            raise KeyProblem("flow_control", "needs a table of states")
         for pump in self.rated_power.keys() - {EVERY_PUMP}:
-            refer(("rated_power",), pump, "pump", [p for row in self.rows for p in row.pumps])
+            refer("rated_power", pump, "pump", [p for row in self.rows for p in row.pumps])
         listed = [(state.pumps, state.speeds) for state in self._states]
         for i, row in enumerate(self.rows):
             for pump in row.speed.keys() - {EVERY_PUMP}:
@@ -204,16 +251,15 @@ class StationSection(SwitchingKeys):
 
     @property
     def _states(self) -> list[State]:
-        """By row. Under flow control, a share of those pumps' greatest flow stands for a speed."""
+        """A state for each row. Under flow control, its share of the top flow acts as a speed."""
         states = []
         for row in self.rows:
             pumps, share = frozenset(row.pumps), 1.0
             if self.flow_control and not row.speed:
                 share = row.flow / max(r.flow for r in self.rows if frozenset(r.pumps) == pumps)
             speeds = ((pump, round(share * row.speed_of(pump), 6)) for pump in pumps)
-            states.append(
-                State(pumps, row.flow, row.power, frozenset(s for s in speeds if s[1] < 1))
-            )
+            slowed = frozenset((pump, speed) for pump, speed in speeds if speed < 1)
+            states.append(State(pumps, row.flow, row.power, slowed))
         return states
 
     def build(self, name: str) -> Station:
@@ -221,12 +267,7 @@ class StationSection(SwitchingKeys):
         for state in self._states:
             together.setdefault(frozenset() if self.states else state.pumps, []).append(state)
         valves = [[State(frozenset([row.name]), row.flow, 0.0)] for row in self.valves]
-        groups = [Group((IDLE, *states)) for states in (*together.values(), *valves)]
+        groups = tuple(Group((IDLE, *states)) for states in (*together.values(), *valves))
         return Station(
-            name,
-            self.draws_from,
-            self.to,
-            tuple(groups),
-            self.start_cost,
-            of_valves=bool(self.valves),
+            name, self.draws_from, self.to, groups, self.start_cost, of_valves=bool(valves)
         )

@@ -24,7 +24,7 @@ def to_record(key: SeriesKey, news: Published, now: datetime) -> Record:
 def recorded(
     journal: Journal, source: SeriesKey, since: datetime, until: datetime
 ) -> dict[SeriesKey, Published]:
-    """What was learnt from it between the two. A later record corrects an earlier one."""
+    """What the journal has of a source between two times. Later records correct earlier ones."""
     parts = defaultdict(list, {source: [NOTHING]} if source != WEATHER else {})
     for record in journal.read([source.kind], since, until):
         if (key := SeriesKey(record.name, source.kind)).source == source:
@@ -36,7 +36,7 @@ def recorded(
 
 
 def _merged(parts: list[Published]) -> Published:
-    """In pairs, because a tag may have left a record for every minute of a year."""
+    """Merges the parts in pairs, because a tag may leave a record for every minute of a year."""
     while len(parts) > 1:
         pairs = zip(parts[::2], [*parts[1::2], NOTHING], strict=False)
         parts = [older.updated(newer) for older, newer in pairs]

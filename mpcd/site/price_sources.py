@@ -40,7 +40,7 @@ class PriceSources:
     currency: str = ""
 
     def _read(self, key: SeriesKey, source: Path | Download) -> dict[str, Published]:
-        """By the owner of each series' key."""
+        """The series in a file or a download, by their tariff, meter or quantity of weather."""
         section = self.sections[key]
         given = source, self.zone, section.hints(), section.column
         paths = JsonPaths(section.list, section.time_field, section.value)
@@ -107,7 +107,7 @@ class PriceSources:
             return recorded(journal, key, *_EVER)
 
     def on_record(self, key: SeriesKey) -> Published:
-        """Of a source with one series."""
+        """As `all_on_record`, for a source that has one series."""
         return self.all_on_record(key)[key]
 
     def current(self, key: SeriesKey) -> Published:

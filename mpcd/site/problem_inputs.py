@@ -13,7 +13,7 @@ from mpcd_models.billing.block import Block
 from mpcd_models.billing.carbon import carbon_adder
 from mpcd_models.billing.meter import Basis, Meter, Span, meter_under
 from mpcd_models.billing.other_load import OtherLoad
-from mpcd_models.billing.tariff import Tariff
+from mpcd_models.billing.tariff import Tariff, price_profile
 from mpcd_models.billing.water_contract import WaterContract
 from mpcd_models.calendar import Calendar
 from mpcd_models.load_forecast import expected_kw
@@ -40,7 +40,7 @@ def _completed(section: SeriesSection, known: Published, span: Span, plain: floa
 def spot_prices(
     file: SiteFile, span: Span, published: Mapping[SeriesKey, Published]
 ) -> dict[str, Profile]:
-    """By tariff."""
+    """The spot price per kWh of each tariff that has one, forecast where it is not published."""
     return {
         name: _completed(
             t.spot, published.get(SeriesKey(name, "spot"), NOTHING), span, t.price or 0
@@ -53,7 +53,7 @@ def spot_prices(
 def carbon_adders(
     file: SiteFile, span: Span, published: Mapping[SeriesKey, Published]
 ) -> dict[str, Block]:
-    """By tariff."""
+    """The carbon intensity and its cost, for each tariff that counts it."""
     adders: dict[str, Block] = {}
     for name, tariff in file.tariffs.items():
         if carbon := tariff.carbon:
@@ -64,7 +64,7 @@ def carbon_adders(
 
 
 def added(file: SiteFile, prices: Profile, more: Sequence[tuple[str, Profile]]) -> Profile:
-    """Each of `more` goes to the stations under the tariff that it names."""
+    """The stations' prices, with each of `more` added for the stations under its tariff."""
     for tariff, price in more:
         edges_s = np.union1d(prices.edges_s, price.edges_s)
         under = np.array([name == tariff for name in file.station_tariffs])
@@ -78,7 +78,7 @@ def other_loads(
     published: Mapping[SeriesKey, Published],
     spot: Mapping[str, Profile],
 ) -> dict[str, OtherLoad]:
-    """By meter."""
+    """By meter: the load beside the pumps, less generation, and what export earns."""
     parts: dict[str, list[tuple[Profile, Profile]]] = {}
     for key, section in file.series.items():
         if key.kind in OF_METERS:
@@ -88,15 +88,20 @@ def other_loads(
             kw = Profile(kw.edges_s, -kw.values.clip(0)) if generated else kw
             parts.setdefault(key.owner, []).append((kw, worse_kw))
 
-    def export_price(tariff: str | None) -> Profile:
-        price = file.tariffs[tariff].export_price if tariff else 0
-        return spot[tariff or ""] if price is None else Profile.constant(price)
+    others = {}
+    for meter, own in parts.items():
+        net_kw, worse_kw = (reduce(Profile.plus, each) for each in zip(*own, strict=True))
+        price = _export_price(file, file.all_meters[meter].tariff or "", span, spot)
+        others[meter] = OtherLoad(net_kw, price, worse_kw)
+    return others
 
-    return {
-        meter: OtherLoad(net_kw, export_price(file.all_meters[meter].tariff), worse_kw)
-        for meter, own in parts.items()
-        for net_kw, worse_kw in [[reduce(Profile.plus, each) for each in zip(*own, strict=True)]]
-    }
+
+def _export_price(file: SiteFile, tariff: str, span: Span, spot: Mapping[str, Profile]) -> Profile:
+    section = file.tariffs.get(tariff)
+    if section and (export := section.sheet_export):
+        return price_profile([export], span.calendar, span.start, span.duration_s)
+    price = section.export_price if section else 0
+    return spot[tariff] if price is None else Profile.constant(price)
 
 
 def meters(
@@ -122,20 +127,15 @@ def rules(file: SiteFile, span: Span) -> Iterator[Rule]:
 
 
 def power_caps(file: SiteFile, span: Span) -> Iterator[PowerCap]:
-    for name, station in file.stations.items():
-        if station.max_power is not None:
-            yield PowerCap(
-                f"station {name}", _places(file, [name]), 0, span.duration_s, station.max_power
-            )
-    for name, meter in file.meters.items():
-        if meter.max_power is not None:
-            yield PowerCap(
-                f"meter {name}", _places(file, meter.stations), 0, span.duration_s, meter.max_power
-            )
+    caps = [(f"station {name}", [name], own.max_power) for name, own in file.stations.items()]
+    caps += [(f"meter {name}", own.stations, own.max_power) for name, own in file.meters.items()]
+    for title, stations, most_kw in caps:
+        if most_kw is not None:
+            yield PowerCap(title, _places(file, stations), 0, span.duration_s, most_kw)
 
 
 def _source_caps(file: SiteFile, span: Span) -> Iterator[SourceCap]:
-    """A day that the span does not reach the end of gets its share of the volume.
+    """Each source's `max_daily`. A day that the span covers in part gets a share of the volume.
 
     In closed loop, the caller takes off what the first day has given already.
     """
@@ -150,25 +150,23 @@ def _source_caps(file: SiteFile, span: Span) -> Iterator[SourceCap]:
 
 
 def _water_contracts(file: SiteFile, span: Span) -> Iterator[WaterContract]:
-    """In closed loop, the caller adds what has been drawn."""
+    """Take-or-pay volumes and price tiers. In closed loop, the caller adds what has been drawn."""
     for j, source in enumerate(file.sources.values()):
         if source.billed_by:
-            periods_s = BillingPeriod(source.billed_by).edges_s(
-                span.calendar, span.start, span.duration_s
-            )
+            period = BillingPeriod(source.billed_by)
+            periods_s = period.edges_s(span.calendar, span.start, span.duration_s)
             steps = tuple((m3, rise) for m3, rise in source.price_steps.items() if m3)
             yield WaterContract(j, periods_s, steps, source.owed)
 
 
 def licences(file: SiteFile, calendar: Calendar) -> Iterator[Licence]:
-    """In closed loop, the caller adds what has been recorded."""
+    """Abstraction licences. In closed loop, the caller adds what has been recorded."""
     for j, source in enumerate(file.sources.values()):
         if source.max_monthly is not None:
             yield Licence(j, source.max_monthly, BillingPeriod("month"), calendar)
         if source.max_yearly is not None:
-            year = Licence(
-                j, source.max_yearly, BillingPeriod("year", 1, source.year_starts), calendar
-            )
+            period = BillingPeriod("year", 1, source.year_starts)
+            year = Licence(j, source.max_yearly, period, calendar)
             if drawn := source.drawn:
                 until = drawn.until.replace(tzinfo=drawn.until.tzinfo or calendar.zone)
                 year = replace(year, declared=(int(until.timestamp()), drawn.volume))
@@ -176,7 +174,7 @@ def licences(file: SiteFile, calendar: Calendar) -> Iterator[Licence]:
 
 
 def _fire_reserves(file: SiteFile, span: Span) -> Iterator[TankLimit]:
-    """Whatever the demand, and so also in a plan that knows it."""
+    """A fire reserve is kept whatever the demand, and so also in a plan that knows the demand."""
     for k, tank in enumerate(file.tanks.values()):
         if (least_m3 := file.empty_m3[k] + tank.fire_reserve) > file.plant.min_m3[k]:
             yield TankLimit(k, 0, span.duration_s, min_m3=float(least_m3))

@@ -3,10 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 
-from pydantic import ValidationError
-
+from mpcd.site.errors import errors_at
 from mpcd.site.fields import KeyProblem
-from mpcd.site.load import explained
 from mpcd.site.overrides import FORMS, Override, OverrideRow
 from mpcd.site.period import flag_time
 from mpcd.site.site import Site
@@ -16,15 +14,13 @@ from mpcd_models.profile import DAY_S
 
 FURTHEST_DAYS = 366
 _KINDS = {"extra_flow": "extra_demand"}
-"""Of the flags that are not named as their kind of override is."""
+"""The kind of override of each flag that has another name."""
 
 
 def flag_seconds(flag: str, text: object, default_s: int = 0) -> int:
-    """A duration, to the minute."""
-    try:
+    """The duration that a flag gives, rounded to the minute."""
+    with errors_at(flag):
         seconds = 60 * round(quantity(text, Kind.DURATION)[0] / 60) if text else default_s
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
     if not 0 <= seconds <= FURTHEST_DAYS * DAY_S:
         raise InputError(f"{flag}: must be from 0 to {FURTHEST_DAYS} days")
     return seconds
@@ -33,7 +29,7 @@ def flag_seconds(flag: str, text: object, default_s: int = 0) -> int:
 def period(
     site: Site, now: datetime, given: Mapping[str, object], prefix: str = ""
 ) -> tuple[datetime, datetime]:
-    """From the keys `from`, and `until` or `for`. Errors name them after `prefix`."""
+    """An override's ends, from `from` and `until` or `for`. Errors put `prefix` before a key."""
 
     def time(key: str) -> datetime:
         return flag_time(prefix + key, str(given[key]), site.calendar.zone)
@@ -51,12 +47,8 @@ def period(
 
 
 def _checked(site: Site, row: Mapping[str, object], begins: datetime, until: datetime) -> Override:
-    """Raises `KeyProblem`."""
-    try:
-        parsed = OverrideRow.model_validate({**row, "from": begins, "until": until})
-    except ValidationError as error:
-        key, message = explained(error)
-        raise KeyProblem((key,), message) from None
+    """The override that a row states. Raises `KeyProblem` if the site cannot follow it."""
+    parsed = OverrideRow.parsed({**row, "from": begins, "until": until})
     override = parsed.build(site.calendar.zone)
     override.check(site.file)
     return override
@@ -68,7 +60,7 @@ def from_json(site: Site, now: datetime, given: Mapping[str, object], author: st
     try:
         return _checked(site, row, *period(site, now, given))
     except KeyProblem as error:
-        raise InputError(f"{error.path[0]}: {error}") from None
+        raise InputError(f"{error.key}: {error}") from None
 
 
 def from_flags(

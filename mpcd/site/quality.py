@@ -5,15 +5,12 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool
 
-from mpcd.site.fields import KeyProblem, Number, Seconds, Section, refer
-from mpcd_adapters.units import Kind, quantity
+from mpcd.site.fields import Duration, KeyProblem, Number, Seconds, Section, lasting, refer
 from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.network import Network
-from mpcd_models.profile import DAY_S, HOUR_S
 from mpcd_models.quality.chlorine import Chlorination
 
 USUAL_DOSE_MG_L, USUAL_DECAY_PER_DAY = 0.5, 0.5
-MOST_START_UP_D = 60
 
 
 def _mg_l(value: Any) -> Any:
@@ -39,23 +36,15 @@ class QualitySection(Section):
     initial_at: dict[str, Concentration] = {}
     bulk_decay_per_day: Decay | None = None
     wall_decay_m_per_day: Decay | None = None
-    step: Seconds | None = None
-    start_up: Annotated[float, BeforeValidator(lambda text: quantity(text, Kind.DURATION)[0])] = (
-        Chlorination.start_up_s
-    )
+    step: Annotated[Seconds, lasting("10 s", "1 h")] | None = None
+    start_up: Annotated[Duration, lasting("0 d", "60 d")] = Chlorination.start_up_s
 
     def check(self, model: Network | None) -> None:
         if not model:
-            raise KeyProblem(("quality",), "needs an EPANET model; name one in [network]")
+            raise KeyProblem("quality", "needs an EPANET model; name one in [network]")
         for key in ("dose_at", "initial_at"):
             for name in getattr(self, key):
                 refer(("quality", key, name), name, "node of the model", model.nodes)
-        if not 0 <= self.start_up <= MOST_START_UP_D * DAY_S:
-            raise KeyProblem(
-                ("quality", "start_up"), f'must be from "0 d" to "{MOST_START_UP_D} d"'
-            )
-        if self.step is not None and not 10 <= self.step <= HOUR_S:
-            raise KeyProblem(("quality", "step"), 'must be from "10 s" to "1 h"')
 
     def _lacks_dose(self, model: Network) -> bool:
         given = self.dose_at or self.source_dose is not None or self.pump_dose is not None

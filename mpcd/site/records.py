@@ -1,12 +1,20 @@
 """The sections that say where records go: journal, InfluxDB, metrics and the status page."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, BeforeValidator, model_validator
+from pydantic import BeforeValidator, model_validator
 
-from mpcd.site.fields import KeyProblem, Name, Seconds, Section
+from mpcd.site.fields import (
+    URL_HOST,
+    KeyProblem,
+    Name,
+    Seconds,
+    Section,
+    lasting,
+    matching,
+    requiring,
+)
 from mpcd.site.secret import Secret
 from mpcd_models.errors import InputError
 from mpcd_models.profile import DAY_S
@@ -14,25 +22,17 @@ from mpcd_models.profile import DAY_S
 
 class JournalSection(Section):
     path: Path | None = None
-    keep: Seconds = 400 * DAY_S
-
-    @model_validator(mode="after")
-    def _long_enough(self) -> Self:
-        if not 30 * DAY_S <= self.keep <= 36500 * DAY_S:
-            raise KeyProblem(
-                ("keep",), 'must be from "30 d", which the forecast needs, to "36500 d"'
-            )
-        return self
-
-
-def _url(text: str) -> str:
-    if not re.fullmatch(r"https?://(?:[\w.-]+|\[[\da-fA-F:]+\])(:\d{1,5})?(/[\w./-]*)?", text):
-        raise InputError('write it like "http://127.0.0.1:8086", with no login in it')
-    return text
+    keep: Annotated[Seconds, lasting("30 d", "36500 d")] = 400 * DAY_S
+    """The forecast needs at least 30 days."""
 
 
 class InfluxSection(Section):
-    url: Annotated[str, AfterValidator(_url)]
+    url: Annotated[
+        str,
+        matching(
+            rf"{URL_HOST}(/[\w./-]*)?", 'write it like "http://127.0.0.1:8086", with no login in it'
+        ),
+    ]
     bucket: str | None = None
     org: str = "mpcd"
     token: Secret | None = None
@@ -46,9 +46,7 @@ class InfluxSection(Section):
             raise KeyProblem((), "give either bucket (InfluxDB 2 and 3) or database (InfluxDB 1)")
         foreign = {"username", "password"} if self.bucket else {"org", "token"}
         for key in sorted(foreign & self.model_fields_set):
-            raise KeyProblem(
-                (key,), f"goes with {'database' if self.bucket else 'bucket'}; remove it"
-            )
+            raise KeyProblem(key, f"goes with {'database' if self.bucket else 'bucket'}; remove it")
         return self
 
 
@@ -68,22 +66,17 @@ class MetricsSection(Section):
     listen: _Address = ("127.0.0.1", 9847)
 
 
-def _hashed(text: str) -> str:
-    if not re.fullmatch(r"\$argon2id\$v=\d+\$m=\d+,t=\d+,p=\d+\$[\w+/]+\$[\w+/]+", text, re.ASCII):
-        raise InputError("must be the hash that `mpcd password NAME` prints, never a password")
-    return text
+_ARGON2 = matching(
+    r"(?a)\$argon2id\$v=\d+\$m=\d+,t=\d+,p=\d+\$[\w+/]+\$[\w+/]+",
+    "must be the hash that `mpcd password NAME` prints, never a password",
+)
+_IN_A_FILE = requiring(lambda secret: not secret.env, "give a file or a credential")
 
 
 class StatusSection(Section):
-    listen: _Address = ("127.0.0.1", 9848)
-    users: dict[Name, Annotated[str, AfterValidator(_hashed)]] = {}
-    certificate: Path | None = None
-    private_key: Secret | None = None
+    needs = {"certificate": ("private_key",), "private_key": ("certificate",)}
 
-    @model_validator(mode="after")
-    def _whole_tls(self) -> Self:
-        if bool(self.certificate) != bool(self.private_key):
-            raise KeyProblem((), "TLS needs both certificate and private_key")
-        if self.private_key and self.private_key.env:
-            raise KeyProblem(("private_key",), "give a file or a credential")
-        return self
+    listen: _Address = ("127.0.0.1", 9848)
+    users: dict[Name, Annotated[str, _ARGON2]] = {}
+    certificate: Path | None = None
+    private_key: Annotated[Secret, _IN_A_FILE] | None = None

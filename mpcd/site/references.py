@@ -1,12 +1,14 @@
 """The checks that reach across the sections of a site file."""
 
 from collections import Counter
+from collections.abc import Iterator
+from itertools import product
 from typing import TYPE_CHECKING
 
-from mpcd.site.fields import KeyProblem, refer
+from mpcd.site.fields import KeyProblem, refer, under
+from mpcd.site.level_setpoints import LEVEL_KEYS
 from mpcd.site.network import NetworkSection
 from mpcd.site.opcua import OpcUaSection
-from mpcd.site.tag_references import check_tags
 from mpcd.site.telemetry import TelemetrySection
 from mpcd_adapters.units import Kind
 from mpcd_models.hydraulics.network import Network
@@ -29,13 +31,13 @@ def check_references(file: "SiteFile") -> None:
     _check_witnesses(file, "telemetry", file.telemetry)
     _check_level_setpoints(file)
     if file.opcua and file.mapped:
-        check_tags(file, file.opcua)
+        _check_tags(file, file.opcua)
         _check_witnesses(file, "opcua", file.opcua)
 
 
 def _check_against_model(file: "SiteFile", section: NetworkSection, model: Network) -> None:
     if file.stations:
-        raise KeyProblem(("stations",), "come from the model; use [pumps.NAME] to say more")
+        raise KeyProblem("stations", "come from the model; use [pumps.NAME] to say more")
     for name in file.sources:
         refer(("sources", name), name, "reservoir of the model", model.reservoirs)
     for name in section.min_pressure_at:
@@ -58,9 +60,9 @@ def _check_against_model(file: "SiteFile", section: NetworkSection, model: Netwo
 def _check_stations(file: "SiteFile") -> None:
     for key in ("tanks", "stations", "tariffs"):
         if not getattr(file, key):
-            raise KeyProblem((key,), "missing; add one, or name an EPANET model in [network]")
+            raise KeyProblem(key, "missing; add one, or name an EPANET model in [network]")
     if file.pumps:
-        raise KeyProblem(("pumps",), "is for the pumps of an EPANET model; remove it")
+        raise KeyProblem("pumps", "is for the pumps of an EPANET model; remove it")
     for name in file.sources.keys() & file.tanks.keys():
         raise KeyProblem(("sources", name), "a tank has this name too; rename one")
     for name, station in file.stations.items():
@@ -108,7 +110,7 @@ def _check_zones(file: "SiteFile") -> None:
     shares = Counter[str]()
     for name, zone in file.zones.items():
         if file.network:
-            raise KeyProblem(("zones",), "come from the model, with or without storage; remove it")
+            raise KeyProblem("zones", "come from the model, with or without storage; remove it")
         if name in file.tanks or name in file.sources:
             raise KeyProblem(("zones", name), "a tank or source has this name too; rename one")
         refer(("zones", name, "surplus_to"), zone.surplus_to, "tank", file.tanks)
@@ -130,10 +132,8 @@ def _check_dated_rules(file: "SiteFile") -> None:
             known = [station.name for station in file.plant.stations]
             refer(("demand_response", i, "stations"), name, "station", known)
     for i, row in enumerate(file.overrides):
-        try:
+        with under("overrides", i):
             row.build(file.site.calendar.zone).check(file)
-        except KeyProblem as error:
-            raise KeyProblem(("overrides", i, *error.path), str(error)) from None
 
 
 def _check_tariffs(file: "SiteFile") -> None:
@@ -174,11 +174,11 @@ def _check_level_setpoints(file: "SiteFile") -> None:
         "a drive's speed": plant.has_drives or any(s.min_speed < 1 for s in plant.stations),
     }
     for what in (what for what, found in unsteerable.items() if found):
-        raise KeyProblem((key,), f"cannot steer {what}; use commands")
+        raise KeyProblem(key, f"cannot steer {what}; use commands")
 
 
 def _check_witnesses(file: "SiteFile", key: str, section: OpcUaSection | TelemetrySection) -> None:
-    """The instruments that a level is checked against."""
+    """Checks the instruments that vouch for a level: outflows, second levels and floats."""
     if section.outflows and file.network:
         raise KeyProblem((key, "outflows"), "needs tables of states, not a model; remove it")
     for name in section.outflows:
@@ -187,7 +187,85 @@ def _check_witnesses(file: "SiteFile", key: str, section: OpcUaSection | Telemet
     placed += [(("floats", name), f.tank, f.at[1]) for name, f in section.floats.items()]
     for path, tank, kind in placed:
         refer((key, *path), tank, "tank", file.tanks)
-        if kind is Kind.LENGTH and not file.tanks[tank].curve:
-            raise KeyProblem(
-                (key, *path), f"is a level; add diameter or volume_curve to tanks.{tank}"
-            )
+        _check_shape(file, (key, *path), tank, kind)
+
+
+def _check_shape(file: "SiteFile", path: tuple[str, ...], tank: str, kind: Kind) -> None:
+    if kind is Kind.LENGTH and not file.tanks[tank].curve:
+        raise KeyProblem(path, f"is a level; add diameter or volume_curve to tanks.{tank}")
+
+
+def _check_tags(file: "SiteFile", opcua: OpcUaSection) -> None:
+    """[opcua] must have a tag for everything that the site and its mode need."""
+    plant = file.plant
+    for key, what, known in (
+        ("tanks", "tank", plant.tank_names),
+        ("valves", "scheduled valve", plant.valves),
+        ("pumps", "pump", plant.pumps),
+    ):
+        for name in getattr(opcua, key):
+            refer(("opcua", key, name), name, what, known)
+        for name in (name for name in known if name not in getattr(opcua, key)):
+            mend = f"every {what} needs its tag, which `mpcd browse` finds"
+            raise KeyProblem(("opcua", key, name), f"missing; {mend}")
+    for key in ("flows", "power"):
+        _check_meter_tags(file, key, set(getattr(opcua, key)))
+    for name in opcua.flow_setpoints:
+        stations = [name for name, station in file.stations.items() if station.flow_control]
+        refer(("opcua", "flow_setpoints", name), name, "station with flow_control", stations)
+    for path, tank, kind in _levels(file, opcua):
+        _check_shape(file, ("opcua", *path, "unit"), tank, kind)
+    for name in opcua.meters:
+        refer(("opcua", "meters", name), name, "meter", file.all_meters)
+    for path, why in _lacking_for_control(file, opcua) if file.control.mode == "control" else ():
+        raise KeyProblem(("opcua", *path), f"missing; {why}")
+
+
+def _check_meter_tags(file: "SiteFile", key: str, names: set[str]) -> None:
+    plant = file.plant
+    for name in sorted(names):
+        known = [*(station.name for station in plant.stations), *plant.pumps]
+        refer(("opcua", key, name), name, "station or pump", known)
+    for station in plant.stations:
+        if own := names.intersection(station.pumps) - {station.name}:
+            if station.name in names:
+                raise KeyProblem(("opcua", key, min(own)), f"give this or {station.name}, not both")
+            for pump in (pump for pump in station.pumps if pump not in own):
+                mend = f"map every pump of {station.name}, or the station itself"
+                raise KeyProblem(("opcua", key, pump), f"missing; {mend}")
+
+
+def _levels(file: "SiteFile", opcua: OpcUaSection) -> Iterator[tuple[tuple[str, ...], str, Kind]]:
+    """The key, tank and kind of each level and level setpoint."""
+    yield from ((("tanks", name), name, tag.kind) for name, tag in opcua.tanks.items())
+    for part, use in product(("pumps", "stages"), LEVEL_KEYS):
+        for name, tag in ((name, getattr(own, use)) for name, own in getattr(opcua, part).items()):
+            limits = file.setpoint_limits.get(name)
+            if tag and not (limits and file.level_key(name, use).startswith(part)):
+                raise KeyProblem(("opcua", part, name, use), f"needs [level_setpoints.{name}]")
+            if tag and limits:
+                yield (part, name, use), limits.tank, tag.like(opcua.tanks[limits.tank]).kind
+
+
+def _lacking_for_control(
+    file: "SiteFile", opcua: OpcUaSection
+) -> Iterator[tuple[tuple[str, ...], str]]:
+    if file.setpoint_limits:
+        keys = (file.level_key(*own) for own in product(file.setpoint_limits, LEVEL_KEYS))
+        for key in (key for key in keys if key not in opcua.by_key()):
+            yield (key,), "control through level setpoints needs it"
+        return
+    for key in (key for key in ("enable", "heartbeat") if not getattr(opcua, key)):
+        yield (key,), "control needs this tag, and the PLC its logic; or use [level_setpoints]"
+    for name, link in opcua.links.items():
+        if not link.command_for(0):
+            yield (opcua.key_of(name), "command"), "control needs it, or start and stop"
+    for station in file.plant.stations:
+        if (section := file.stations.get(station.name)) and section.flow_control:
+            if station.name not in opcua.flow_setpoints:
+                yield ("flow_setpoints", station.name), "a station with flow_control needs it"
+            continue
+        driven = {p for group in station.groups for state in group.states for p, _ in state.speeds}
+        for pump in station.pumps:
+            if (station.min_speed < 1 or pump in driven) and pump not in opcua.speeds:
+                yield ("pumps", pump, "speed"), "control of a variable-speed pump needs it"

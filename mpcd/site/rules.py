@@ -11,20 +11,20 @@ from mpcd_models.errors import InputError
 from mpcd_models.profile import DAY_S
 
 PowerFactor = Annotated[Number, Field(ge=0.3, le=1)]
-Starts = Count
 
 
 class SwitchingKeys(Section):
-    """What a station with tables and a pump of a model may both say of how often they switch."""
+    """The limits on switching, for a station with tables or a pump of a model."""
 
     min_run: Pause | None = None
     min_rest: Pause | None = None
-    max_starts: Starts | None = None
+    max_starts: Count | None = None
     max_changes: Annotated[Count, Field(ge=1, le=48)] | None = None
     min_hold: Pause = 0
 
     @property
     def change_limits(self) -> tuple[tuple[int, int], ...]:
+        """Each limit is a number of seconds, and the most changes within any such time."""
         limits = (DAY_S, self.max_changes or 0), (round(self.min_hold), 1)
         return tuple(limit for limit in limits if all(limit))
 
@@ -58,7 +58,7 @@ class DrawnSection(Section):
 
 
 class Dated(Section):
-    """Times without an offset are the site's."""
+    """A rule that holds between two times. A time without an offset is on the site's clock."""
 
     begins: LocalTime = Field(alias="from")
     until: LocalTime
@@ -70,7 +70,7 @@ class Dated(Section):
             end.replace(tzinfo=end.tzinfo or zone) for end in (self.begins, self.until)
         )
         if until <= begins:
-            raise KeyProblem(("until",), "must be later than from")
+            raise KeyProblem("until", "must be later than from")
         return self
 
 
@@ -82,4 +82,4 @@ class DemandResponseRow(Dated):
     name: Name = "demand response"
     max_power: Power
     stations: list[str] = []
-    """By default all of them."""
+    """The stations that share the cap; by default, all."""

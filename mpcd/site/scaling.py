@@ -1,11 +1,11 @@
 """From the number in a tag or a column to the quantity that it stands for."""
 
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
 from pydantic import model_validator
 
-from mpcd.site.fields import KeyProblem, Number, Section
+from mpcd.site.fields import KeyProblem, Number, Section, requiring, under
 from mpcd_adapters.units import Kind, factor, quantity
 from mpcd_models.errors import InputError
 from mpcd_models.plant import Amount, Tank
@@ -18,7 +18,7 @@ class Scaled(Section):
 
     kinds: ClassVar[tuple[Kind, ...]]
     unit: str
-    scale: Number = 1.0
+    scale: Annotated[Number, requiring(bool, "must not be 0")] = 1.0
     offset: Number = 0.0
     range: tuple[str, str] | None = None
     """What 0% and 100% stand for."""
@@ -28,13 +28,9 @@ class Scaled(Section):
         if (self.unit == PERCENT) != bool(self.range):
             ends = ", ".join(f'"{amount} {self._kinds[0].value[0]}"' for amount in (0, 7))
             mend = f"missing; say what 0% and 100% stand for, such as [{ends}]"
-            raise KeyProblem(("range",), 'goes with unit = "%"' if self.range else mend)
-        try:
+            raise KeyProblem("range", 'goes with unit = "%"' if self.range else mend)
+        with under("range" if self.range else "unit"):
             _ = self._line
-        except InputError as error:
-            raise KeyProblem(("range" if self.range else "unit",), str(error)) from None
-        if self.scale == 0:
-            raise KeyProblem(("scale",), "must not be 0")
         return self
 
     @property
@@ -43,7 +39,7 @@ class Scaled(Section):
 
     @cached_property
     def _line(self) -> tuple[float, float, Kind]:
-        """The quantity at 0, and for each unit."""
+        """The quantity at a value of 0, its rise for each `unit`, and its kind."""
         if not self.range:
             return 0.0, *factor(self.unit, *self._kinds)
         (zero, kind), (full, other) = (quantity(end, *self._kinds) for end in self.range)
@@ -56,7 +52,7 @@ class Scaled(Section):
         return self._line[2]
 
     def decode(self, raw: Amount) -> Amount:
-        """In m, m3, m3/h, kW or kWh."""
+        """The quantity that a raw value stands for, in m, m3, m3/h, kW or kWh."""
         return self._line[0] + (raw * self.scale + self.offset) * self._line[1]
 
     def in_unit(self, value: float) -> float:

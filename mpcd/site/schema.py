@@ -17,7 +17,20 @@ from pydantic import (
 )
 
 from mpcd.site.calendars import calendar_of, known_zone
-from mpcd.site.fields import Count, KeyProblem, Name, Number, Pause, Seconds, Section, refer
+from mpcd.site.fields import (
+    Count,
+    Duration,
+    KeyProblem,
+    Name,
+    Number,
+    Pause,
+    Seconds,
+    Section,
+    lasting,
+    refer,
+    requiring,
+    under,
+)
 from mpcd.site.level_setpoints import LevelSetpointSection, SetpointLimits
 from mpcd.site.network import NetworkSection, PumpSection, snapped, tanks_from_model
 from mpcd.site.opcua import OpcUaSection
@@ -27,7 +40,7 @@ from mpcd.site.plant import SourceSection, StationSection, ZoneSection
 from mpcd.site.quality import QualitySection
 from mpcd.site.records import InfluxSection, JournalSection, MetricsSection, StatusSection
 from mpcd.site.references import check_references
-from mpcd.site.rules import DemandResponseRow, MaintenanceRow, MeterSection, Starts
+from mpcd.site.rules import DemandResponseRow, MaintenanceRow, MeterSection
 from mpcd.site.series import FROM_THE_METER, OF_METERS, SeriesKey, SeriesSection, WeatherSection
 from mpcd.site.tanks import TankSection
 from mpcd.site.tariffs import TariffSection
@@ -35,7 +48,6 @@ from mpcd.site.telemetry import TelemetrySection
 from mpcd.site.units import Units
 from mpcd_models.billing.tariff import Tariff
 from mpcd_models.calendar import Calendar
-from mpcd_models.errors import InputError
 from mpcd_models.hydraulics.network import Network
 from mpcd_models.hydraulics.problems import plant_of
 from mpcd_models.planners import DEFAULT_METHOD, known_method
@@ -43,7 +55,12 @@ from mpcd_models.planners.level_control import SUCTION_RESUME
 from mpcd_models.plant import Plant, Station, Tank
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
 
-FORMAT_VERSION = 1
+_READABLE = requiring(lambda n: n == 1, "this mpcd reads version 1; a later one needs an upgrade")
+_STEP = requiring(lambda s: s in (900, 1800, 3600), 'must be "15 min", "30 min" or "60 min"')
+_GRID = requiring(
+    lambda s: s % 60 == DAY_S % s == 0, 'must be whole minutes that divide a day, such as "15 min"'
+)
+_RISK = requiring(lambda x: 1e-6 <= x <= 0.1, "must be from 0.000001 to 0.1, such as 0.01")
 
 
 class AboutSection(Section):
@@ -56,10 +73,8 @@ class AboutSection(Section):
 
     @model_validator(mode="after")
     def _known_country(self) -> Self:
-        try:
+        with under("holidays"):
             _ = self.calendar
-        except InputError as error:
-            raise KeyProblem(("holidays",), str(error)) from None
         return self
 
     @cached_property
@@ -70,50 +85,39 @@ class AboutSection(Section):
 class ControlSection(Section):
     mode: Literal["advisory", "control"] = "advisory"
     method: Annotated[str, AfterValidator(known_method)] = DEFAULT_METHOD
-    step: Seconds = HOUR_S
-    horizon: Seconds = 48 * HOUR_S
+    step: Annotated[Seconds, _STEP] = HOUR_S
+    horizon: Annotated[Seconds, lasting("24 h", "168 h")] = 48 * HOUR_S
     time_limit: Seconds = 5
     seed: Count = 0
     iterations: Annotated[Count, Field(ge=1)] | None = None
-    sample: Seconds = 60
-    grid: Seconds = 60
-    max_starts: Starts | None = None
+    sample: Annotated[Seconds, lasting("1 s", "5 min")] = 60
+    grid: Annotated[Seconds, _GRID] = 60
+    max_starts: Count | None = None
     never_full: StrictBool = False
     even_wear: StrictBool = False
     min_run: Pause = 0
     min_rest: Pause = 0
-    stagger: Pause = 10
+    stagger: Annotated[Duration, lasting(None, "5 min")] = 10
     answer_within: Seconds = 120
-    estimate_for: Pause = 1800
+    estimate_for: Annotated[Duration, lasting(None, "4 h")] = 1800
     recovery: Pause = HOUR_S
     settle: Pause = 900
     forecast: Literal["learned", "ndf"] = "learned"
     weather: WeatherSection | None = None
-    risk: Number = 0.01
+    risk: Annotated[Number, _RISK] = 0.01
     supply_for: Pause = 4 * HOUR_S
 
     @model_validator(mode="after")
-    def _in_range(self) -> Self:
-        if self.step not in (900, 1800, 3600):
-            raise KeyProblem(("step",), 'must be "15 min", "30 min" or "60 min"')
-        if not DAY_S <= self.horizon <= 7 * DAY_S or self.horizon % self.step:
-            raise KeyProblem(("horizon",), 'must be whole steps, from "24 h" to "168 h"')
+    def _fits_the_step(self) -> Self:
+        if self.horizon % self.step:
+            raise KeyProblem("horizon", "must be a whole number of steps")
         if self.time_limit > self.step / 2:
-            raise KeyProblem(("time_limit",), "must be at most half a step")
-        if not 1 <= self.sample <= 300:
-            raise KeyProblem(("sample",), 'must be from "1 s" to "5 min"')
-        if self.grid % 60 or DAY_S % self.grid:
-            raise KeyProblem(("grid",), 'must be whole minutes that divide a day, such as "15 min"')
-        if not 1e-6 <= self.risk <= 0.1:
-            raise KeyProblem(("risk",), "must be from 0.000001 to 0.1, such as 0.01")
-        for key, most_s, most in (("stagger", 300, "5 min"), ("estimate_for", 4 * HOUR_S, "4 h")):
-            if getattr(self, key) > most_s:
-                raise KeyProblem((key,), f'must be at most "{most}"')
+            raise KeyProblem("time_limit", "must be at most half a step")
         return self
 
 
 class SiteFile(Section):
-    version: int
+    version: Annotated[int, _READABLE]
     site: AboutSection
     control: ControlSection = ControlSection()
     tanks: dict[Name, TankSection] = {}
@@ -145,7 +149,7 @@ class SiteFile(Section):
         return self._model
 
     def with_area_shares(self, shares: Mapping[str, float]) -> Self:
-        """With only these shares of some tanks' areas in service. Every level stays as it is."""
+        """A copy with only these shares of some tanks' areas in service, at the same levels."""
         tanks = {name: tank.with_area(shares.get(name, 1.0)) for name, tank in self.tanks.items()}
         file = self.model_copy(update={"tanks": tanks})
         for cached in vars(file).keys() - type(self).model_fields.keys():
@@ -171,7 +175,7 @@ class SiteFile(Section):
 
     @cached_property
     def empty_m3(self) -> Floats:
-        """By tank. EPANET takes nothing from a tank below the model's own minimum."""
+        """The volume at which each tank gives no more water. In EPANET that is its minimum."""
         return plant_of(self._model).min_m3 if self._model else self.plant.empty_m3
 
     def _takes_speed(self, pump: str) -> bool:
@@ -182,16 +186,13 @@ class SiteFile(Section):
     def _with_stages(self, station: Station) -> Station:
         stages = []
         for i, row in enumerate(self.stations[station.name].level_control):
-            try:
+            with under("stations", station.name, "level_control", i):
                 refer((), station.feeds, "tank", self.tanks)
                 stages.append(row.stage(station, self.tanks[station.feeds], self.site.calendar))
-            except KeyProblem as error:
-                path = "stations", station.name, "level_control", i, *error.path
-                raise KeyProblem(path, str(error)) from None
         return replace(station, stages=tuple(stages))
 
     def _with_usual_levels(self, tank: Tank, stations: Sequence[Station]) -> Tank:
-        """Those of its duty pump are the baseline's, unless the tank has a `level_control`."""
+        """A tank without a `level_control` takes its duty pump's levels for the baseline."""
         limits = self.setpoint_limits.values()
         usual: list[tuple[float, float]] = [own.usual for own in limits if own.tank == tank.name]
         stages = [stage.levels_m3 for s in stations if s.feeds == tank.name for stage in s.stages]
@@ -201,22 +202,20 @@ class SiteFile(Section):
 
     @cached_property
     def setpoint_limits(self) -> dict[str, SetpointLimits]:
-        """By pump, or by the stage of a rotating duty; empty where pumps are commanded."""
+        """The limits on level setpoints, by pump or by stage. Empty where pumps are commanded."""
         feeds = {p: s.to for name, s in self.stations.items() for p in s.build(name).pumps}
         known, limits = plant_of(self._model).pumps if self._model else feeds, {}
         for name, section in self.level_setpoints.items():
             pumps = tuple(sorted(set(section.pumps))) or (name,)
-            try:
+            with under("level_setpoints", name):
                 for pump in pumps:
-                    refer(("pumps",) if section.pumps else (), pump, "pump", known)
+                    refer("pumps" if section.pumps else (), pump, "pump", known)
                 if section.pumps and (name in known or len(pumps) < 2):
-                    raise KeyProblem(("pumps",), "is for a stage, such as duty, with several pumps")
+                    raise KeyProblem("pumps", "is for a stage, such as duty, with several pumps")
                 if not (tank := section.tank or feeds.get(pumps[0])):
-                    raise KeyProblem(("tank",), "missing; name the tank")
-                refer(("tank",), tank, "tank", self.tanks)
+                    raise KeyProblem("tank", "missing; name the tank")
+                refer("tank", tank, "tank", self.tanks)
                 limits[name] = section.build(tank, self.tanks[tank], pumps)
-            except KeyProblem as error:
-                raise KeyProblem(("level_setpoints", name, *error.path), str(error)) from None
         return limits
 
     @cached_property
@@ -228,7 +227,7 @@ class SiteFile(Section):
         return found
 
     def level_key(self, name: str, use: str) -> str:
-        """In [opcua]: of the "start_level" or "stop_level" of a pump or a stage."""
+        """The key in [opcua] of the "start_level" or "stop_level" of a pump or a stage."""
         section = self.level_setpoints.get(name)
         return f"{'stages' if section and section.pumps else 'pumps'}.{name}.{use}"
 
@@ -242,7 +241,7 @@ class SiteFile(Section):
 
     @cached_property
     def own_max_starts(self) -> dict[str, int]:
-        """Of the pumps that have a limit of their own, or their station's."""
+        """The most starts a day of each pump for which it, or its station, has a limit."""
         stations = self.plant.stations
         most = {pump: self.own_section(s.name).max_starts for s in stations for pump in s.pumps}
         rows = (row for station in self.stations.values() for row in station.pumps)
@@ -258,7 +257,7 @@ class SiteFile(Section):
 
     @property
     def series(self) -> dict[SeriesKey, SeriesSection]:
-        """What has a file, a feed or a tag as its source, or follows from a meter's tag."""
+        """The spot prices, carbon and other loads that come from a file, a feed or a tag."""
         sections: dict[SeriesKey, SeriesSection | None] = {}
         for name, tariff in self.tariffs.items():
             sections |= {
@@ -274,7 +273,7 @@ class SiteFile(Section):
 
     @cached_property
     def all_meters(self) -> dict[str, MeterSection]:
-        """A station that is on none has its own. No tariff means the model's prices."""
+        """Every meter, with one for each station on none. No tariff means the model's prices."""
         only = next(iter(self.tariffs)) if len(self.tariffs) == 1 else None
         usual = self.network.tariff if self.network else only
         meters = dict(self.meters)
@@ -288,7 +287,7 @@ class SiteFile(Section):
 
     @property
     def station_tariffs(self) -> list[str | None]:
-        """None where a pump has the model's prices. Valves use no power, so any will do."""
+        """Each station's tariff, or None for the model's prices. Valves use no power: any does."""
         tariffs = {name: m.tariff for m in self.all_meters.values() for name in m.stations}
         return [tariffs.get(s.name, next(iter(self.tariffs), None)) for s in self.plant.stations]
 
@@ -312,15 +311,6 @@ class SiteFile(Section):
             return {key: expanded(part, names) for key, part in section.items()}
         return expanded(section, names)
 
-    @field_validator("version")
-    @classmethod
-    def _readable(cls, version: int) -> int:
-        if version != FORMAT_VERSION:
-            raise InputError(
-                f"this mpcd reads version {FORMAT_VERSION}; a later one needs an upgrade"
-            )
-        return version
-
     @model_validator(mode="after")
     def _references(self, info: ValidationInfo) -> Self:
         self._model = info.context
@@ -329,6 +319,6 @@ class SiteFile(Section):
 
 
 class UnmappedSiteFile(SiteFile):
-    """For the commands that help to connect, and so come before the tags."""
+    """A site file whose tags may be lacking, for the commands that help to find them."""
 
     mapped = False

@@ -40,7 +40,7 @@ class Secret(Section):
         return value
 
     def path(self, folder: Path) -> Path:
-        """Of one that is kept in a file or as a credential."""
+        """The file of a secret that is kept in one, or as a systemd credential."""
         if self.file:
             return folder / self.file
         if not (credentials := os.environ.get("CREDENTIALS_DIRECTORY")):

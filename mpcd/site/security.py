@@ -36,14 +36,11 @@ def keeps_hours(site: Site) -> bool:
 
 
 def usual_starts(site: Site, problem: Problem) -> Floats:
-    """By pump and day, under today's control: on the problem's demand, or in a model's own run."""
+    """Each pump's starts a day under today's control, on the problem or in a model's own run."""
     if site.network:
         running, span_s = site.own_controls[1].running, site.model_duration_s
     else:
-        running, span_s = (
-            level_control.as_today(problem).settings.values > 0,
-            problem.duration_s,
-        )
+        running, span_s = level_control.as_today(problem).settings.values > 0, problem.duration_s
     # Stops count too, since a short run of level control may end anywhere in a cycle.
     return np.asarray((running[1:] != running[:-1]).sum(axis=0) / 2 * DAY_S / span_s)
 

@@ -6,13 +6,22 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from mpcd.site.fields import KeyProblem, Node, Number, Seconds
+from mpcd.site.fields import (
+    URL_HOST,
+    KeyProblem,
+    Node,
+    NonNegative,
+    Number,
+    Positive,
+    Seconds,
+    lasting,
+    matching,
+)
 from mpcd.site.secret import Secret
 from mpcd.site.table_keys import TableKeys
 from mpcd_models.errors import InputError
-from mpcd_models.profile import DAY_S
 
 OF_METERS = "other_load", "generation"
 
@@ -42,10 +51,9 @@ WEATHER = SeriesKey("", "weather")
 """The one source of all quantities of the weather."""
 
 
-def _url(text: str) -> str:
-    if not re.fullmatch(r"https?://(?:[\w.-]+|\[[\da-fA-F:]+\])(:\d{1,5})?([/?][!-~]*)?", text):
-        raise InputError('write it like "https://host/prices?area=1", with no login in it')
-    return text
+_URL = matching(
+    rf"{URL_HOST}([/?][!-~]*)?", 'write it like "https://host/prices?area=1", with no login in it'
+)
 
 
 def _time_of_day(text: object) -> time | None:
@@ -69,7 +77,7 @@ _KEYS_OF = {
 class SeriesSection(TableKeys):
     file: Path | None = None
     column: str | None = None
-    url: Annotated[str, AfterValidator(_url)] | None = None
+    url: Annotated[str, _URL] | None = None
     list: str = ""
     time_field: str = Field("", alias="time")
     value: str = ""
@@ -77,10 +85,10 @@ class SeriesSection(TableKeys):
     token: Secret | None = None
     token_header: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")] | None = None
     token_parameter: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")] | None = None
-    every: Seconds = 900
+    every: Annotated[Seconds, lasting("1 min", "6 h")] = 900
     node: Node | None = None
     published_at: _TimeOfDay = time(12)
-    factor: Annotated[Number, Field(gt=0)] = 1.0
+    factor: Positive = 1.0
 
     @property
     def source(self) -> str | None:
@@ -88,12 +96,12 @@ class SeriesSection(TableKeys):
 
     @property
     def scale(self) -> float:
-        """From the source's numbers to a price per kWh, to g/kWh or to kW."""
+        """The factor from the source's numbers to a price per kWh, to g/kWh or to kW."""
         return self.factor
 
     @property
     def is_live(self) -> bool:
-        """It tells the present value only."""
+        """Whether the source gives only the present value, and nothing ahead."""
         return bool(self.node) or self.published_at is None
 
     def due_until_s(self, now: datetime, zone: ZoneInfo) -> int:
@@ -108,13 +116,11 @@ class SeriesSection(TableKeys):
         given = self.model_fields_set & SeriesSection.model_fields.keys()
         for key in sorted(given - _KEYS_OF.get(self.source or "", set()) - {self.source}):
             if key in _KEYS_OF:
-                raise KeyProblem((key,), "give one of file, url and node")
+                raise KeyProblem(key, "give one of file, url and node")
             owners = " or ".join(source for source, keys in _KEYS_OF.items() if key in keys)
-            raise KeyProblem((key.removesuffix("_field"),), f"goes with {owners}; remove it")
+            raise KeyProblem(key.removesuffix("_field"), f"goes with {owners}; remove it")
         for key in sorted({"token_header", "token_parameter"} & given) if not self.token else ():
-            raise KeyProblem(("token",), f"missing; {key} needs it")
-        if not 60 <= self.every <= DAY_S / 4:
-            raise KeyProblem(("every",), 'must be from "1 min" to "6 h"')
+            raise KeyProblem("token", f"missing; {key} needs it")
         return self
 
 
@@ -157,7 +163,7 @@ class WeatherSection(SeriesSection):
     @model_validator(mode="after")
     def _from_file_or_url(self) -> Self:
         for key in sorted({"node", "factor", "published_at"} & self.model_fields_set):
-            raise KeyProblem((key,), "does not apply to the weather; remove it")
+            raise KeyProblem(key, "does not apply to the weather; remove it")
         if not self.source:
             raise KeyProblem((), "give one of file and url")
         return self
@@ -165,6 +171,6 @@ class WeatherSection(SeriesSection):
 
 class CarbonSection(SeriesSection):
     intensity: Annotated[Number, Field(ge=0, le=5000)]
-    """In g/kWh. Beside a source, it is the last fallback."""
-    price: Annotated[Number, Field(ge=0)] = 0.0
-    """Per tonne."""
+    """In g/kWh. Where there is a source, this stands in while it has given nothing."""
+    price: NonNegative = 0.0
+    """The cost of a tonne of CO2."""

@@ -24,7 +24,6 @@ from mpcd.site.tags import TankTag
 from mpcd.site.telemetry import TelemetrySection
 from mpcd.site.units import Units
 from mpcd_models.billing.meter import Basis, Span
-from mpcd_models.billing.other_load import OtherLoad
 from mpcd_models.billing.tariff import price_profile
 from mpcd_models.calendar import Calendar
 from mpcd_models.effects import Effects, ModelEffects, TableEffects
@@ -48,7 +47,7 @@ GUESSED_LOAD = 0.4
 """Share of a tank's spare pump capacity that is taken as its demand when nothing is known."""
 A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
 SERVICE_SITES, SERVICE_STATE = Path("/etc/mpcd"), Path("/var/lib/mpcd")
-"""As in deploy/mpcd.service."""
+"""Where deploy/mpcd.service keeps site files and journals."""
 
 
 def _state_directory() -> str:
@@ -57,26 +56,28 @@ def _state_directory() -> str:
 
 @dataclass(frozen=True)
 class Site:
+    """A checked site file, with the EPANET runs and the published prices that it leads to."""
+
     path: Path
     file: SiteFile
     known: Mapping[SeriesKey, Published] | None = None
     """Spot prices, carbon intensity and other load. None reads them when first needed."""
     correction: Callable[[Problem], Problem] | None = None
-    """Of the pumps' figures, by what has been measured."""
+    """Corrects the pumps' figures in each problem by what has been measured."""
     own_rules: tuple[Rule, ...] = ()
-    """A program's own, beside those of the file."""
+    """Rules that a caller of the library adds to those of the file."""
     changes: dict[tuple[str, ...], object] = field(default_factory=dict)
     """The values that were put in place of the file's, by their keys."""
     document: Mapping[str, Any] | None = None
-    """What a program gave in place of a file."""
+    """The mapping that a caller of the library gave in place of a file."""
     told: tuple[Override, ...] | None = None
-    """All of its overrides, where they are not just those of the file."""
+    """All overrides, once operators' have been added to the file's; else None."""
     whole: "Site | None" = None
     """Given while cells of its tanks are out: the same site with all of them in service."""
     area_shares: Mapping[str, float] = field(default_factory=dict)
-    """What is left of the area of each such tank."""
+    """The share of its area that is in service, for each tank with a cell out."""
     past_peaks_kw: Mapping[tuple[str, str, str], float] = field(default_factory=dict)
-    """Of the months before a period that is billed, for a tariff's ratchet."""
+    """The peaks of the months before the one that is billed, for a tariff's ratchet."""
 
     @property
     def name(self) -> str:
@@ -92,7 +93,7 @@ class Site:
 
     @property
     def is_bare_model(self) -> bool:
-        """An .inp file given in place of a site file."""
+        """Whether an .inp file was given in place of a site file."""
         return self.path.suffix.lower() == ".inp"
 
     @property
@@ -127,7 +128,7 @@ class Site:
 
     @cached_property
     def level_setpoint_tags(self) -> dict[str, TankTag]:
-        """By their keys in [opcua]."""
+        """The tags of start and stop levels, by their keys in [opcua]."""
         owners = {**self.opcua.pumps, **self.opcua.stages} if self.file.opcua else {}
         return {
             self.file.level_key(name, use): tag.like(self.opcua.tanks[limits.tank])
@@ -160,7 +161,7 @@ class Site:
 
     @property
     def files(self) -> list[Path]:
-        """Those that its plans are made from."""
+        """The files that plans are made from, which no output may replace."""
         file = self.file
         named = [file.network.file if file.network else None]
         named += [section.file for section in self.price_sources.sections.values()]
@@ -187,7 +188,7 @@ class Site:
 
     @property
     def price_sources(self) -> PriceSources:
-        """Those of `series`, and of the weather, which no bill depends on."""
+        """The sources of `series` and of the weather."""
         sections = self.series | ({WEATHER: self.control.weather} if self.control.weather else {})
         about = self.file.site
         return PriceSources(
@@ -196,7 +197,7 @@ class Site:
 
     @property
     def watched(self) -> dict[SeriesKey, SeriesSection]:
-        """The sources that control goes by."""
+        """The sources that the daemon reads. The naive forecast needs no weather."""
         unused = WEATHER if self.control.forecast == "ndf" else None
         return {key: own for key, own in self.price_sources.sections.items() if key != unused}
 
@@ -207,7 +208,7 @@ class Site:
         return {key: self.price_sources.current(key) for key in self.series}
 
     def knowing(self, published: Mapping[SeriesKey, Published]) -> "Site":
-        """A site that reads no price file or feed by itself."""
+        """A copy that takes these published values, and reads no price file or feed itself."""
         return self._on_same_plant(known=published, published=published) if self.series else self
 
     def _on_same_plant(self, **changes: object) -> "Site":
@@ -221,7 +222,7 @@ class Site:
         return tuple(of_file(self.file)) if self.told is None else self.told
 
     def with_overrides(self, overrides: Iterable[Override]) -> "Site":
-        """In place of its own. Of two with one id, the later counts."""
+        """A copy with these overrides in place of its own. Of two with one id, the later counts."""
         told = tuple({override.id: override for override in overrides}.values())
         return self._on_same_plant(told=told, overrides=told)
 
@@ -229,7 +230,7 @@ class Site:
         return OverrideRules(self.file, self.overrides, start, duration_s)
 
     def in_service(self, shares: Profile | None) -> "Site":
-        """With its tanks as `OverrideRules.area_shares` has them at second 0."""
+        """The site with its tanks as `OverrideRules.area_shares` has them at second 0."""
         by_tank = zip(self.plant.tank_names, shares.at(0).tolist() if shares else (), strict=False)
         if (left := {name: share for name, share in by_tank if share < 1}) == self.area_shares:
             return self
@@ -250,7 +251,7 @@ class Site:
 
     @cached_property
     def typical_demand_m3h(self) -> Floats:
-        """For a site without a model."""
+        """Each tank's `typical_demand`, or a guess from its pumps, for a site without a model."""
         capacity_m3h = np.array([station.capacity_m3h for station in self.plant.stations])
         guess_m3h = GUESSED_LOAD * np.maximum(capacity_m3h @ self.plant.into_zones, 0)
         given = [tank.typical_demand for tank in self.file.tanks.values()]
@@ -281,7 +282,7 @@ class Site:
 
     @property
     def model_duration_s(self) -> int:
-        """A day for a model of a single moment."""
+        """The model's duration in whole minutes, or a day if it simulates a single moment."""
         return self._model.duration_s // 60 * 60 or DAY_S
 
     def _model_seconds(self, times: Sequence[datetime] | pd.DatetimeIndex) -> Ints:
@@ -330,7 +331,7 @@ class Site:
         return unlimited, run_own_controls(own)[1]
 
     def with_pressure_limits(self, unlimited: Hydraulics, own: Trajectory) -> Hydraulics:
-        """They allow for what the own controls do."""
+        """The network with the site's pressure limits, eased where its own controls break them."""
         section = self.file.network
         assert section
         return with_pressure_limits(unlimited, own, section.min_pressure, section.min_pressure_at)
@@ -362,7 +363,7 @@ class Site:
 
     @cached_property
     def storage(self) -> Storage:
-        """A zone's stations share its demand by their capacities, or as in a model's own run."""
+        """Which tanks back which demand. Stations share it by capacity, or as in a model's run."""
         station_m3h = np.array([station.capacity_m3h for station in self.plant.stations])
         if self.network:
             station_m3h = self.own_controls[1].hours @ self.own_controls[1].flow_m3h
@@ -370,12 +371,12 @@ class Site:
 
     @cached_property
     def model_flows_m3h(self) -> Floats:
-        """[(rise, fall), tank]: the fastest under the model's own controls."""
+        """[(rise, fall), tank]: the fastest change of volume under the model's own controls."""
         inflow_m3h = self.own_controls[1].inflow_m3h
         return np.array([inflow_m3h.max(axis=0), -inflow_m3h.min(axis=0)]).clip(0)
 
     def estimator(self, section: OpcUaSection | TelemetrySection | None, gap_s: float) -> Estimator:
-        """For the instruments of that section, whose samples are at most `gap_s` apart."""
+        """An estimator for a section's instruments, whose samples are at most `gap_s` apart."""
         floats = {
             name: (switch.tank, self.file.tanks[switch.tank].volume_m3("at", *switch.at))
             for name, switch in (section.floats if section else {}).items()
@@ -404,7 +405,7 @@ class Site:
             raise InputError(f"{self.path}: {error}") from None
 
     def _prices(self, start: datetime, duration_s: int) -> Profile:
-        """From the site's tariffs, but for spot prices and carbon; else from the model."""
+        """Each station's price by its tariff or else the model, before spot prices and carbon."""
         names = self.file.station_tariffs
         tariffs = {
             name: replace(tariff, price=0.0) if self.file.tariffs[name].spot else tariff
@@ -432,7 +433,16 @@ class Site:
         basis: Basis = Basis.COVERED,
         published: Mapping[SeriesKey, Published] | None = None,
     ) -> Problem:
-        """With demand taken as certain: no margin, and an end no lower than the start."""
+        """A problem with certain demand: no margin, and tanks end no lower than they start.
+
+        Args:
+            start: The moment from which the problem counts its seconds.
+            duration_s: The length of the problem.
+            demand_m3h: The demand of each zone.
+            pump_strength: For a model: each pump's flow as a share of what its curve gives.
+            basis: How much of a billing period's peak and fixed charges the problem bears.
+            published: Spot prices, carbon intensity and other load. By default, the site's.
+        """
         hydraulics = None
         if self.network:
             offset_s = self._model_second(start)
@@ -445,7 +455,7 @@ class Site:
         spot = problem_inputs.spot_prices(file, span, published)
         carbon = problem_inputs.carbon_adders(file, span, published)
         more = [*spot.items(), *((tariff, adder.price) for tariff, adder in carbon.items())]
-        others = self._other_loads(span, published, spot)
+        others = problem_inputs.other_loads(file, span, published, spot)
         told = self.override_rules(start, duration_s)
         problem = replace(
             problem,
@@ -464,22 +474,10 @@ class Site:
         """Other load less generation, of a meter that has either."""
         span = Span(self.calendar, start, duration_s, Basis.COVERED)
         spot = problem_inputs.spot_prices(self.file, span, self.published)
-        return self._other_loads(span, self.published, spot)[meter].net_kw
-
-    def _other_loads(
-        self, span: Span, published: Mapping[SeriesKey, Published], spot: Mapping[str, Profile]
-    ) -> dict[str, OtherLoad]:
-        """By meter."""
-        others = problem_inputs.other_loads(self.file, span, published, spot)
-        for meter, other in others.items():
-            section = self.file.tariffs.get(self.file.all_meters[meter].tariff or "")
-            if section and (export := section.sheet_export):
-                price = price_profile([export], span.calendar, span.start, span.duration_s)
-                others[meter] = replace(other, export_price=price)
-        return others
+        return problem_inputs.other_loads(self.file, span, self.published, spot)[meter].net_kw
 
     def _fullest_s(self, start: datetime) -> int:
-        """By a week of the tariff and not by the horizon, so that all cycles agree on it."""
+        """When tanks that turn over are fullest. A week's prices set it, so all cycles agree."""
         if not any(tank.min_turnover for tank in self.plant.tanks):
             return 0
         midnight = self.calendar.step_start(start, DAY_S)

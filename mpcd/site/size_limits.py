@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpcd_models.errors import InputError
-from mpcd_models.hydraulics.network import Network
+
+if TYPE_CHECKING:
+    from mpcd_models.hydraulics.network import Network
 
 MOST_TOKENS, MOST_LEVELS, MOST_DIGITS, MOST_CHARACTERS = 500_000, 16, 40, 2000
 MOST_ENTRIES = 5000
-"""Of any one table or list."""
+"""The most entries in any one table or list."""
 MOST = {
     "tanks": 250,
     "zones": 250,
@@ -34,7 +36,7 @@ _LONG_NUMBER = re.compile(rf"[-+]?(0[xob]\w{{{MOST_DIGITS + 1}}}|[\d_]{{{MOST_DI
 
 
 def check_text(text: str) -> None:
-    """The parser's time and memory grow with the square of a number's or a key's length."""
+    """Refuses text that would stall the TOML parser, whose work is quadratic in a key's length."""
     depth = dots = 0
     for count, found in enumerate(_TOKEN.finditer(text)):
         token = found[0]
@@ -56,15 +58,15 @@ def check_text(text: str) -> None:
         raise InputError(f"line {line}: {fault}, which is more than mpcd reads")
 
 
-def check_counts(document: dict[str, Any], model: Network | None) -> None:
-    """Parts of the wrong type are left for the validation to name."""
+def check_counts(document: dict[str, Any], model: "Network | None") -> None:
+    """Refuses too large a plant. Parts of the wrong type are left for the schema to name."""
     for key, count, most in (*_plant_counts(document, model), *_entries(document, "")):
         if count > most:
             raise InputError(f"{key}: there are {count:,}, and mpcd takes at most {most:,}")
 
 
 def _plant_counts(
-    document: dict[str, Any], model: Network | None
+    document: dict[str, Any], model: "Network | None"
 ) -> Iterator[tuple[str, int, int]]:
     counts = {key: len(_of(dict, document, key)) for key in MOST}
     if model:
@@ -89,6 +91,4 @@ def _entries(part: object, key: str) -> Iterator[tuple[str, int, int]]:
     if isinstance(part, dict | list):
         yield f"{key.lstrip('.') or 'the file'}: entries", len(part), MOST_ENTRIES
         for name, own in part.items() if isinstance(part, dict) else enumerate(part, 1):
-            yield from _entries(
-                own, f"{key}.{name}" if isinstance(part, dict) else f"{key}[{name}]"
-            )
+            yield from _entries(own, f"{key}[{name}]" if isinstance(name, int) else f"{key}.{name}")

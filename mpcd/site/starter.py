@@ -40,7 +40,7 @@ def _for_model(model: Path, out: Path) -> str:
 
 
 def _max_starts(site: Site) -> int:
-    """More than the model's own controls make in any day, so that its tanks can be kept."""
+    """A limit on starts above what the model's own controls need on any day."""
     run = site.own_controls[1]
     assert run.service
     on = run.running | run.service.dead_head
@@ -51,7 +51,7 @@ def _max_starts(site: Site) -> int:
 
 
 def _reserves_m(site: Site) -> Iterator[float]:
-    """By tank, rounded up to the centimetre. The model must begin well above it."""
+    """A least level for each tank, to the centimetre, and well below where the model begins."""
     for tank, first_m3 in zip(site.plant.tanks, site.marks_m3("initial").tolist(), strict=True):
         floor_m, first_m, top_m = map(tank.shape.level_m, (tank.min_m3, first_m3, tank.max_m3))
         reserve_m = min(RESERVE * (top_m - floor_m), max(first_m - floor_m, 0) / 2)

@@ -3,29 +3,27 @@
 import json
 import re
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator
 
 from mpcd.site.fields import Section
 from mpcd_adapters.tables.hints import DateOrder, Decimal, Hints, StampedAt
 from mpcd_adapters.tables.zones import given_zone
 
 
+def _by_column(where: object) -> object:
+    """A bare value may be in any column."""
+    return {"": where} if isinstance(where, str | int) else where
+
+
 class TableKeys(Section):
     timezone: Annotated[str, AfterValidator(lambda name: given_zone(name).key)] | None = None
     stamps: StampedAt | None = None
-    where: dict[str, str | int] = {}
+    where: Annotated[dict[str, str | int], BeforeValidator(_by_column)] = {}
     date_order: DateOrder | None = None
     decimal: Decimal | None = None
     sheet: str | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _in_any_column(cls, data: Any) -> Any:
-        if isinstance(data, dict) and isinstance(data.get("where"), str | int):
-            return data | {"where": {"": data["where"]}}
-        return data
 
     def hints(self, flags: Hints | None = None) -> Hints:
         where = [f"{column}={value}" for column, value in self.where.items()]
@@ -34,7 +32,7 @@ class TableKeys(Section):
 
 
 def as_keys(message: str) -> str:
-    """The reader names flags. For a source in the site file, these are its keys."""
+    """A message of the table reader, with the site file's keys in place of the flags it names."""
 
     def where(match: re.Match[str]) -> str:
         heading, value = (json.dumps(text, ensure_ascii=False) for text in match.groups())

@@ -3,31 +3,19 @@
 from contextlib import suppress
 from typing import Annotated, Any, NamedTuple, Self
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-    StrictBool,
-    ValidationError,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
-from mpcd.site.fields import Count, KeyProblem, Node, Number, Section
+from mpcd.site.fields import Count, KeyProblem, LevelOrVolume, Node, Number, Positive, Section
 from mpcd.site.scaling import Scaled
-from mpcd.site.tanks import LevelOrVolume
 from mpcd_adapters.tag_values import Bad, Bits, Value, shown
 from mpcd_adapters.units import Kind
 from mpcd_models.errors import InputError
 
 
 class Tag(Section):
-    """A bare node stands for `{ node = … }`."""
+    shorthand = "node"
 
     node: Node
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_node(cls, data: Any) -> Any:
-        return {"node": data} if isinstance(data, str) else data
 
     def meaning(self, raw: Value) -> float | Bad:
         return Bad(f"holds {shown(raw)}, not a number") if isinstance(raw, str) else float(raw)
@@ -47,7 +35,7 @@ class FlowSetpointTag(MeasuredTag):
 
 
 class MeterTag(MeasuredTag):
-    """Its kinds are the rate, and what a totaliser of that rate counts."""
+    """A flow or power meter. Its `kinds` are the rate, and what a totaliser of that rate counts."""
 
     totaliser: StrictBool = False
 
@@ -75,14 +63,14 @@ Codes = Annotated[tuple[Value, ...], BeforeValidator(_codes)]
 
 
 def _plain(code: Value) -> Value:
-    """Case and padding do not count, and "2" is 2."""
+    """A code for comparing: case and padding do not count, and "2" is 2."""
     with suppress(ValueError):
         return float(code)
     return str(code).strip().casefold()
 
 
 class SwitchTag(Tag):
-    """With just one of `on` and `off`, every other value means the opposite."""
+    """A tag with two states. If only `on` or `off` is given, any other value is the opposite."""
 
     bit: Annotated[Count, Field(le=31)] | None = None
     on: Codes = (1.0,)
@@ -91,9 +79,9 @@ class SwitchTag(Tag):
     @model_validator(mode="after")
     def _distinct(self) -> Self:
         if set(map(_plain, self.on)) & set(map(_plain, self.off)):
-            raise KeyProblem(("on",), "must differ from off")
+            raise KeyProblem("on", "must differ from off")
         if self.bit is not None and {*self.on, *self.off} != {0, 1}:
-            raise KeyProblem(("bit",), "is 0 or 1; to invert it, give on = 0 and off = 1")
+            raise KeyProblem("bit", "is 0 or 1; to invert it, give on = 0 and off = 1")
         return self
 
     @property
@@ -129,9 +117,9 @@ class StatusTag(SwitchTag):
     @model_validator(mode="after")
     def _faults_apart(self) -> Self:
         if self.fault and self.bit is not None:
-            raise KeyProblem(("fault",), "goes with a whole word; give the fault bit as tripped")
+            raise KeyProblem("fault", "goes with a whole word; give the fault bit as tripped")
         if any(map(self.is_fault, (*self.on, *self.off))):
-            raise KeyProblem(("fault",), "must differ from on and off")
+            raise KeyProblem("fault", "must differ from on and off")
         return self
 
     @property
@@ -153,7 +141,7 @@ class TripTag(SwitchTag):
 
 
 class FloatTag(SwitchTag):
-    """It is on while the water stands above `at`."""
+    """A float switch, which is on while the water stands above `at`."""
 
     tank: str
     at: LevelOrVolume
@@ -181,13 +169,13 @@ class Command(NamedTuple):
 class SpeedTag(Tag):
     """`full` is the tag's value at full speed, such as 100 (%), 50 (Hz) or 27648."""
 
-    full: Annotated[Number, Field(gt=0)]
+    full: Positive
     actual: Node | None = None
     """The speed that the drive reports, on the same scale."""
 
 
 class LevelSetpointTag(Tag):
-    """Without a unit, it is scaled like its tank's level."""
+    """A start or stop level. Without a unit, it is scaled like its tank's level."""
 
     unit: str | None = None
     scale: Number | None = None
@@ -199,14 +187,11 @@ class LevelSetpointTag(Tag):
         if self.unit:
             self._own_tag()
         elif self.model_fields_set != {"node"}:
-            raise KeyProblem(("unit",), "missing; without it, the tag is scaled like its level")
+            raise KeyProblem("unit", "missing; without it, the tag is scaled like its level")
         return self
 
     def _own_tag(self) -> TankTag:
-        try:
-            return TankTag.model_validate(self.model_dump(exclude_none=True))
-        except ValidationError as error:
-            raise error.errors()[0]["ctx"]["error"] from None
+        return TankTag.parsed(self.model_dump(exclude_none=True))
 
     def like(self, level: TankTag) -> TankTag:
         return self._own_tag() if self.unit else level.model_copy(update={"node": self.node})
@@ -231,13 +216,13 @@ class CommandTags(Section):
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         if self.command and (self.start or self.stop):
-            raise KeyProblem(("command",), "give this, or start and stop, not both")
+            raise KeyProblem("command", "give this, or start and stop, not both")
         if bool(self.start) != bool(self.stop):
-            raise KeyProblem(("stop" if self.start else "start",), "missing; a pulse needs both")
+            raise KeyProblem("stop" if self.start else "start", "missing; a pulse needs both")
         word = self.command if self.command and self.command.self_clearing else None
         if word and {0, ""} & {word.on[0], word.off[0]}:
             mend = "returns to 0, so give other values for on and off; or use start and stop"
-            raise KeyProblem(("command",), mend)
+            raise KeyProblem("command", mend)
         return self
 
     def command_for(self, setting: float) -> Command | None:

@@ -4,30 +4,38 @@ import math
 from itertools import pairwise
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from mpcd.site.fields import (
     Flow,
     KeyProblem,
     Length,
-    Number,
+    LevelOrVolume,
+    NonNegative,
     Pause,
     Section,
     Volume,
+    requiring,
 )
 from mpcd.site.when import TimeOfDay, When
-from mpcd_adapters.units import Kind, quantity
+from mpcd_adapters.units import Kind
 from mpcd_models.plant import Tank, VolumeCurve
 from mpcd_models.windows import Window
 
-LevelOrVolume = Annotated[
-    tuple[float, Kind], BeforeValidator(lambda text: quantity(text, Kind.VOLUME, Kind.LENGTH))
-]
 _NEEDS_SHAPE = "a level needs the tank's diameter or volume_curve; add one, or give a volume"
+_MARKS = "min", "max", "initial", "target"
+_RISING = requiring(
+    lambda points: (
+        len(points) > 1 and all(a[0] < b[0] and a[1] < b[1] for a, b in pairwise(points))
+    ),
+    "give two or more rising [level, volume] pairs",
+)
 
 
 class LimitRow(When):
     """Narrows a tank's band in a window, or `at` one time of day."""
+
+    exclusive = (("at", "hours"),)
 
     at: TimeOfDay | None = None
     min: LevelOrVolume | None = None
@@ -37,8 +45,6 @@ class LimitRow(When):
     def _says_something(self) -> Self:
         if self.min is None and self.max is None:
             raise KeyProblem((), "give min, max or both")
-        if self.at is not None and "hours" in self.model_fields_set:
-            raise KeyProblem(("at",), "give this or hours, not both")
         return self
 
     @property
@@ -48,8 +54,10 @@ class LimitRow(When):
 
 
 class TankSection(Section):
-    diameter: Length | None = None
-    volume_curve: list[tuple[Length, Volume]] | None = None
+    exclusive = (("diameter", "volume_curve"), *((f"{m}_level", f"{m}_volume") for m in _MARKS))
+
+    diameter: Annotated[Length, Field(gt=0)] | None = None
+    volume_curve: Annotated[list[tuple[Length, Volume]], _RISING] | None = None
     min_volume: Volume | None = None
     min_level: Length | None = None
     max_volume: Volume | None = None
@@ -64,55 +72,40 @@ class TankSection(Section):
     supply_for: Pause | None = None
     fire_reserve: Volume = 0.0
     limits: list[LimitRow] = []
-    flow_weight: Annotated[Number, Field(ge=0)] = 0.0
-    min_turnover: Annotated[Number, Field(ge=0)] = 0.0
+    flow_weight: NonNegative = 0.0
+    min_turnover: NonNegative = 0.0
     _area_share: float = PrivateAttr(1.0)
 
     def with_area(self, share: float) -> Self:
-        """While a cell is out. Its volumes in the file then stand for the same levels as before."""
+        """The tank with only a share of its area in service. Its limits keep their levels."""
         tank = self.model_copy()
         tank._area_share = share
         return tank
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self._check_shape()
-        for mark in ("min", "max", "initial", "target"):
-            level, volume = getattr(self, f"{mark}_level"), getattr(self, f"{mark}_volume")
-            if level is not None and volume is not None:
-                raise KeyProblem((f"{mark}_level",), f"give this or {mark}_volume, not both")
-            if level is not None and not self.curve:
-                raise KeyProblem((f"{mark}_level",), _NEEDS_SHAPE)
-            if level is None and volume is None and mark in ("min", "max"):
-                raise KeyProblem((f"{mark}_volume",), f"missing; add it, or {mark}_level")
+        for mark in _MARKS:
+            if mark in ("min", "max") and getattr(self, self._key(mark)) is None:
+                raise KeyProblem(f"{mark}_volume", f"missing; add it, or {mark}_level")
+            self.mark_m3(mark)  # which refuses a level in a tank without a shape
         low, high = self.mark_m3("min"), self.mark_m3("max")
         if low >= high:
             raise KeyProblem((self._key("max"),), f"must be above {self._key('min')}")
         if not low <= self.mark_m3("target") <= high:
             raise KeyProblem((self._key("target"),), "must lie between the minimum and the maximum")
         if not 0 <= (self.margin_m3 or 0) < (high - low) / 2:
-            raise KeyProblem(("margin",), "must be from 0 to less than half of the tank's band")
-        if not 0 <= self.fire_reserve < high:
-            raise KeyProblem(("fire_reserve",), "must be from 0 to less than the tank's maximum")
+            raise KeyProblem("margin", "must be from 0 to less than half of the tank's band")
+        if self.fire_reserve >= high:
+            raise KeyProblem("fire_reserve", "must be less than the tank's maximum")
         if (triggers := self._triggers_m3) and not low <= triggers[0] < triggers[1] <= high:
-            raise KeyProblem(("level_control",), "give start, then a higher stop, inside the band")
+            raise KeyProblem("level_control", "give start, then a higher stop, inside the band")
         if self.min_turnover >= (most := (high - low) / high):
             mend = f"is a share, such as 0.2 for 20%; this tank's band allows less than {most:.2f}"
-            raise KeyProblem(("min_turnover",), mend)
+            raise KeyProblem("min_turnover", mend)
         for i, (least_m3, most_m3) in enumerate(self.limits_m3):
             if not max(least_m3, low) <= min(most_m3, high):
                 raise KeyProblem(("limits", i), "leaves no room inside the tank's band")
         return self
-
-    def _check_shape(self) -> None:
-        if self.diameter is not None and self.volume_curve is not None:
-            raise KeyProblem(("diameter",), "give this or volume_curve, not both")
-        if self.diameter is not None and self.diameter <= 0:
-            raise KeyProblem(("diameter",), "must be more than 0")
-        if (points := self.volume_curve) is not None:
-            rising = all(a[0] < b[0] and a[1] < b[1] for a, b in pairwise(points))
-            if len(points) < 2 or not rising:
-                raise KeyProblem(("volume_curve",), "give two or more rising [level, volume] pairs")
 
     def _key(self, mark: str) -> str:
         return f"{mark}_volume" if getattr(self, f"{mark}_level") is None else f"{mark}_level"
@@ -121,9 +114,9 @@ class TankSection(Section):
     def curve(self) -> VolumeCurve | None:
         if self.volume_curve:
             return VolumeCurve(*zip(*self.volume_curve, strict=True)).scaled(self._area_share)
-        return (
-            VolumeCurve.cylinder(self.diameter).scaled(self._area_share) if self.diameter else None
-        )
+        if self.diameter:
+            return VolumeCurve.cylinder(self.diameter).scaled(self._area_share)
+        return None
 
     def mark_m3(self, mark: str) -> float:
         """The "min", "max", "initial" or "target" volume; the last two default to mid-band."""
@@ -136,7 +129,7 @@ class TankSection(Section):
         if kind is Kind.VOLUME:
             return value * self._area_share
         if not self.curve:
-            raise KeyProblem((key,), _NEEDS_SHAPE)
+            raise KeyProblem(key, _NEEDS_SHAPE)
         return self.curve.volume_m3(value)
 
     @property
@@ -144,12 +137,9 @@ class TankSection(Section):
         if self.margin is None:
             return None
         (size, kind), low = self.margin, self.mark_m3("min")
-        bottom = (
-            self.curve.level_m(low)
-            if self.curve and kind is Kind.LENGTH
-            else low / self._area_share
-        )
-        return self.volume_m3("margin", bottom + size, kind) - low
+        if kind is Kind.VOLUME or not self.curve:
+            return self.volume_m3("margin", size, kind)
+        return self.curve.volume_m3(self.curve.level_m(low) + size) - low
 
     @property
     def _triggers_m3(self) -> tuple[float, float] | None:

@@ -12,7 +12,17 @@ from pydantic import (
     model_validator,
 )
 
-from mpcd.site.fields import Count, KeyProblem, Name, Number, Seconds, Section
+from mpcd.site.fields import (
+    Count,
+    KeyProblem,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    Seconds,
+    Section,
+    requiring,
+)
 from mpcd.site.series import CarbonSection, SpotSection
 from mpcd.site.when import KindOfDay, When
 from mpcd_adapters.sheets.sheet import Sheet
@@ -28,6 +38,9 @@ class PeriodRow(When):
 
 
 _Per = Literal["day", "week", "month", "year"]
+_ON_THE_CLOCK = requiring(
+    lambda s: s % 60 == 3600 % s == 0, 'must be whole minutes that divide an hour, like "15 min"'
+)
 
 
 class _RateRow(When):
@@ -47,32 +60,22 @@ class AdderRow(_RateRow):
 
 class BlockRow(_RateRow):
     above: Annotated[
-        tuple[float, Kind], BeforeValidator(lambda text: quantity(text, Kind.POWER, Kind.ENERGY))
+        tuple[float, Kind],
+        BeforeValidator(lambda text: quantity(text, Kind.POWER, Kind.ENERGY)),
+        requiring(
+            lambda above: above[0] > 0, "must be more than 0; a price on all energy is an adder"
+        ),
     ]
-    extra: Annotated[Number, Field(gt=0)]
+    extra: Positive
     per: _Per = "month"
-
-    @model_validator(mode="after")
-    def _positive(self) -> Self:
-        if self.above[0] <= 0:
-            raise KeyProblem(("above",), "must be more than 0; a price on all energy is an adder")
-        return self
 
 
 class PeakRow(_RateRow):
-    price: Annotated[Number, Field(gt=0)]
+    price: Positive
     unit: Literal["kW", "kVA"] = "kW"
-    interval: Seconds = 900
+    interval: Annotated[Seconds, _ON_THE_CLOCK] = 900
     per: _Per = "month"
-    above: Annotated[Number, Field(ge=0)] = 0.0
-
-    @model_validator(mode="after")
-    def _on_the_clock(self) -> Self:
-        if self.interval % 60 or 3600 % self.interval:
-            raise KeyProblem(
-                ("interval",), 'must be whole minutes that divide an hour, like "15 min"'
-            )
-        return self
+    above: NonNegative = 0.0
 
 
 class FixedRow(Section):
@@ -106,10 +109,10 @@ class TariffSection(Section):
     peaks: list[PeakRow] = []
     fixed: list[FixedRow] = []
     spot: SpotSection | None = None
-    """In place of `price`, which is then the last fallback. Periods or a sheet add to it."""
+    """Replaces `price`, which stands in until one is known. Periods or a sheet add to it."""
     carbon: CarbonSection | None = None
     export_price: Annotated[float | None, PlainValidator(_export_price)] = 0.0
-    """None is the spot price."""
+    """None stands for the spot price."""
 
     @property
     def sheet_export(self) -> Tariff | None:
@@ -121,17 +124,17 @@ class TariffSection(Section):
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if not self.file and self.price is None:
-            raise KeyProblem(("price",), "missing; add it, or name a tariff sheet in file")
+            raise KeyProblem("price", "missing; add it, or name a tariff sheet in file")
         if self.spot and self.price is None:
-            raise KeyProblem(("price",), "missing; it stands in while there is no spot price")
+            raise KeyProblem("price", "missing; it stands in while there is no spot price")
         if self.export_price is None and not self.spot:
-            raise KeyProblem(("export_price",), "the tariff has no spot; give a price per kWh")
+            raise KeyProblem("export_price", "the tariff has no spot; give a price per kWh")
         typed = {"periods"} if self.spot else {"price", "periods"}
         for key in sorted(typed & self.model_fields_set) if self.file else ():
-            raise KeyProblem((key,), "the sheet sets the prices; remove it, or make it an adder")
+            raise KeyProblem(key, "the sheet sets the prices; remove it, or make it an adder")
         if self.file and self.build().holidays_as == HOLIDAY:
             raise KeyProblem(
-                ("holidays_as",), 'a sheet has no prices for "Hol"; name a weekday, like "Sun"'
+                "holidays_as", 'a sheet has no prices for "Hol"; name a weekday, like "Sun"'
             )
         return self
 
@@ -151,7 +154,7 @@ class TariffSection(Section):
         return self
 
     def _base(self) -> Tariff:
-        """Before the rows that add to it."""
+        """The sheet, or the price and its periods, without adders, blocks, peaks and fixed sums."""
         if self.file:
             return self.file.tariff.billed_from(self.billing_day)
         return Tariff(self.price or 0.0, tuple(Period(p.price, p.window) for p in self.periods))

@@ -1,13 +1,12 @@
 """The section that says which column of the site's records holds what."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, model_validator
 
-from mpcd.site.fields import KeyProblem, Name, Number, Seconds, Section
+from mpcd.site.fields import KeyProblem, LevelOrVolume, Name, Positive, Seconds, Section
 from mpcd.site.scaling import Scaled
 from mpcd.site.table_keys import TableKeys
-from mpcd.site.tanks import LevelOrVolume
 from mpcd_adapters.tables.numbers import SWITCH_WORDS
 from mpcd_adapters.units import Kind
 from mpcd_models.errors import InputError
@@ -51,30 +50,26 @@ Code = Annotated[float | str, BeforeValidator(_code)]
 
 
 class StatusColumn(Section):
-    """With only one of `on` and `off`, every other value means the opposite."""
+    """A column of states. If only `on` or `off` is given, any other value is the opposite."""
+
+    shorthand = "column"
+    exclusive = (("full", "on"), ("full", "off"))
 
     column: str
     on: Code | None = None
     off: Code | None = None
-    full: Annotated[Number, Field(gt=0)] | None = None
+    full: Positive | None = None
     """For a speed: the value at the speed of the pump's curve, such as 100 (%) or 50 (Hz)."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_column(cls, data: Any) -> Any:
-        return {"column": data} if isinstance(data, str) else data
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:
         if self.on is not None and self.on == self.off:
-            raise KeyProblem(("on",), "must differ from off")
-        if self.full and (self.on, self.off) != (None, None):
-            raise KeyProblem(("full",), "give this or on and off, not both")
+            raise KeyProblem("on", "must differ from off")
         return self
 
 
 class FloatColumn(StatusColumn):
-    """It is on while the water stands above `at`."""
+    """A float switch, which is on while the water stands above `at`."""
 
     tank: str
     at: LevelOrVolume
@@ -84,16 +79,12 @@ class HistorianSection(Section):
     """A column's name is the value of `tag` in `measurement`; with no `tag`, a field of
     `measurement`; with neither, a measurement."""
 
+    needs = {"tag": ("measurement",)}
+
     database: Name | None = None
     measurement: Name | None = None
     tag: Name | None = None
     field: Name = "value"
-
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if self.tag and not self.measurement:
-            raise KeyProblem(("measurement",), "missing; add the one that has this tag")
-        return self
 
 
 class TelemetrySection(TableKeys):
@@ -117,7 +108,7 @@ class TelemetrySection(TableKeys):
 
     @property
     def entries(self) -> list[tuple[str, str, Column | StatusColumn]]:
-        """The part, the name in it, and the column."""
+        """Each mapped column, after its part of the section and the name of what it measures."""
         parts = (*PARTS, *WITNESSES)
         return [(part, *entry) for part in parts for entry in getattr(self, part).items()]
 
@@ -127,7 +118,7 @@ class TelemetrySection(TableKeys):
 
     @property
     def words(self) -> dict[str, float]:
-        """What words read as. The site's own get codes, as one may be on here and off there."""
+        """The number that each word reads as. The site's own get codes: they may be on or off."""
         statuses = [*self.pumps.values(), *self.valves.values(), *self.floats.values()]
         own = sorted({v.casefold() for s in statuses for v in (s.on, s.off) if isinstance(v, str)})
         return {word: _FIRST_WORD_CODE + i for i, word in enumerate(own)} | SWITCH_WORDS

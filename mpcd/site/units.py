@@ -32,17 +32,17 @@ class Units(Section):
         return _SYSTEMS[data.lower()] if isinstance(data, str) else data
 
     def per(self, quantity: str) -> float:
-        """What to multiply m, m3 or m3/h by."""
+        """The factor from m, m3 or m3/h to the site's unit for a quantity."""
         return 1 / factor(getattr(self, quantity), *Kind)[0]
 
     def figure(self, quantity: str, amount: float) -> str:
-        """To about a centimetre, a m3 or a m3/h."""
+        """An amount in the site's unit, to about a centimetre, a m3 or a m3/h."""
         per, resolution = self.per(quantity), 0.01 if quantity in ("level", "pressure") else 1
         digits = sum(per * resolution < limit for limit in (0.5, 0.05, 0.005, 0.0005))
         return f"{amount * per:z,.{digits}f}"
 
     def restated(self, text: str) -> str:
-        """A sentence whose amounts are in m, m3 and m3/h."""
+        """A sentence with its amounts in m, m3 and m3/h converted to the site's units."""
 
         def shown(match: re.Match[str]) -> str:
             quantity = _QUANTITIES[match[2]]

@@ -88,4 +88,4 @@ class When(Section):
 
 KindOfDay = Annotated[int, BeforeValidator(_day)]
 TimeOfDay = Annotated[int, BeforeValidator(_time_of_day)]
-"""In minutes."""
+"""In minutes from midnight."""

@@ -31,26 +31,33 @@ def test_importing_it_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
-def test_every_flag_is_a_documented_keyword():
-    def keywords(name):
-        function, shared = getattr(mpcd, name), PlanKeywords if name in both else TableKeywords
-        own = set(inspect.signature(function).parameters)
-        assert {each for each in own if f"{each}:" not in function.__doc__} == set()
-        return own | set(shared.__annotations__)
+@pytest.mark.parametrize("name", sorted(set(mpcd.__all__) - {"InputError"}))
+def test_every_parameter_is_documented(name):
+    function = getattr(mpcd, name)
+    assert [
+        p for p in inspect.signature(function).parameters if f"{p}:" not in function.__doc__
+    ] == []
 
-    both = "plan", "replay"
-    for name in ("plan", "replay", "forecast", "bill", "fit"):
-        flags = {o for p in get_command(app).commands[name].params for o in p.opts if "--" in o}
-        flags = {flag[2:].replace("-", "_") for flag in flags} - {"json", "for"}
-        assert flags <= (keywords("plan") | keywords("replay") if name in both else keywords(name))
+
+@pytest.mark.parametrize("name", ["plan", "replay", "forecast", "bill", "fit", "savings"])
+def test_every_flag_is_a_keyword_and_has_help(name):
+    shared = PlanKeywords if name in ("plan", "replay") else TableKeywords
+    keywords = {*inspect.signature(getattr(mpcd, name)).parameters, *shared.__annotations__}
+    flags = [
+        p for p in get_command(app).commands[name].params if "--" in p.opts[0] and not p.hidden
+    ]
+    assert {flag.name for flag in flags} - {"as_json"} <= keywords
+    assert all(flag.help for flag in flags)
 
 
 def test_a_plan_has_the_commands_fields_and_frames_that_agree_with_them(tmp_path):
     path, table = write_site(tmp_path), write_demand(tmp_path, daily_demand(48))
-    flags = "--start", "2026-01-05T06:00", "--hours", 24, "--grid", 60, "--json"
+    flags = "--start", "2026-01-05T06:00", "--hours", 24, "--grid", 60, "--iterations", 1, "--json"
     printed = json.loads(command("plan", path, "--demand", table, *flags).stdout)
     start, sheet = MONDAY + timedelta(hours=6), tmp_path / "steps.csv"
-    result = mpcd.plan(str(path), demand=DEMAND, start=start, hours=24, grid=60, csv=str(sheet))
+    result = mpcd.plan(
+        str(path), demand=DEMAND, start=start, hours=24, grid=60, iterations=1, csv=str(sheet)
+    )
     assert result.keys() == printed.keys() and result.cost == pytest.approx(printed["cost"])
     assert result.baseline.cost == result["baseline"]["cost"] == printed["baseline"]["cost"]
     assert list(result.schedule.index) == list(TIMES[6:30]) and len(result.levels) == 25
@@ -70,6 +77,12 @@ def test_changes_outlast_the_keywords_of_a_later_call(tmp_path):
     assert "<svg" in (page := result._repr_html_()) and "<b>Ours" not in page
 
 
+def test_a_name_with_a_dot_is_changed_by_a_tuple_of_keys(tmp_path):
+    path = write_site(tmp_path, ("tanks.tower", 'tanks."No. 1"'), ('"tower"', '"No. 1"'))
+    site = mpcd.load_site(path, {("tanks", "No. 1", "min_volume"): "300 m3"})
+    assert site.plant.min_m3.tolist() == [300]
+
+
 def test_a_replay_runs_inside_an_event_loop_and_keeps_a_rule_of_ones_own(tmp_path):
     class BothPumps:
         def limits(self, problem):
@@ -83,7 +96,7 @@ def test_a_replay_runs_inside_an_event_loop_and_keeps_a_rule_of_ones_own(tmp_pat
             )
 
     async def as_in_a_notebook(*rules):
-        return mpcd.replay(write_site(tmp_path), demand=DEMAND, hours=1, rules=rules)
+        return mpcd.replay(write_site(tmp_path), demand=DEMAND, hours=1, iterations=1, rules=rules)
 
     free, ruled = asyncio.run(as_in_a_notebook()), asyncio.run(as_in_a_notebook(BothPumps()))
     assert free.kwh < 69 == ruled.kwh

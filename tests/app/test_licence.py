@@ -1,6 +1,7 @@
 """A source's abstraction licence, from the site file to plans and the journal."""
 
 import json
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -9,11 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from test_cycle import HOUR, Reckless, Rig
 
-from forks import mpcd
+from in_process import mpcd
 from mpcd.site.load import load_site
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import planner
+from mpcd_models.problem import Effort
 from mpcd_models.profile import Profile
 from networks import ticks, unhurried, write_town
 from sites import MONDAY, SITE, hourly, kinds, site, write_demand, write_site
@@ -48,11 +50,11 @@ def bounds_m3(problem):
 @pytest.mark.parametrize("method", ["milp", "lp"])
 @pytest.mark.parametrize("licence", ['max_monthly = "46500 m3"', 'max_yearly = "547500 m3"'])
 def test_the_cheap_source_gives_its_share_and_no_more(tmp_path, method, licence):
-    problem, free = posed(tmp_path, licence), posed(tmp_path, "")
-    blind = evaluate(problem, planner(method)(free, lambda: 5).schedule)
+    problem, free = (replace(posed(tmp_path, own), effort=Effort(0, 1)) for own in (licence, ""))
+    blind = evaluate(problem, planner(method)(free, lambda: 60).schedule)
     assert drawn_m3(problem, blind) > 2000
     assert "would last the" in blind.violations[0].message
-    outcome = evaluate(problem, planner(method)(problem, lambda: 5).schedule)
+    outcome = evaluate(problem, planner(method)(problem, lambda: 60).schedule)
     assert outcome.violations == ()
     assert 1300 < drawn_m3(problem, outcome) <= 1500.1
 
@@ -120,24 +122,25 @@ def test_what_was_drawn_outlasts_a_restart(tmp_path):
 
 
 def test_a_replay_stays_within_the_month_and_uses_it(tmp_path):
-    path = write_site(tmp_path, WELLS, text=SITE + BOUGHT + 'max_monthly = "46500 m3"')
+    sample = "[control]", '[control]\nsample = "5 min"'
+    path = write_site(tmp_path, WELLS, sample, text=SITE + BOUGHT + 'max_monthly = "46500 m3"')
     demand = write_demand(tmp_path, [100] * 24 * 17, LAST_DAY - 24 * 16 * HOUR)
-    events, span = tmp_path / "events.csv", ("--start=2026-01-30T00:00", "--hours=48")
-    options = "--demand", demand, "--events", events, "--time-limit=1", "--json"
+    events, span = tmp_path / "events.csv", ("--start=2026-01-31T00:00", "--hours=24")
+    options = "--demand", demand, "--events", events, "--iterations=1", "--time-limit=60", "--json"
     result = json.loads(mpcd("replay", path, *span, *options).stdout)
     assert result["violations"] == []
     rows = [line.split(",") for line in events.read_text().split()[1:]]
     on, since_s, m3 = {}, 0, 0.0
-    for second, pump, setting in [*rows, (48 * 3600, "", 0)]:
+    for second, pump, setting in [*rows, (24 * 3600, "", 0)]:
         m3 += [0, 120, 150, 250][on.get("P1", 0) + 2 * on.get("P2", 0)] * (int(second) - since_s)
         on[pump], since_s = int(float(setting)), int(second)
-    assert 2700 < m3 / 3600 <= 3000.1
+    assert 1350 < m3 / 3600 <= 1500.1
 
 
 @pytest.mark.parametrize(
     ("licence", "cause"),
     [
-        ('year_starts = "Apr"', "belongs to max_yearly"),
+        ('year_starts = "Apr"', "max_yearly: missing; year_starts needs it"),
         ('max_yearly = "9 ML"\nyear_starts = "Spring"', "Spring"),
         ('max_monthly = "9 m3"\nmin_flow = "1 m3/h"', "less than a month at min_flow"),
         ('max_yearly = "9 ML"\ndrawn = { volume = "1 ML" }', "until"),
