@@ -4,8 +4,9 @@ from pathlib import Path
 
 import mpcd
 
-site = mpcd.load_site(Path(__file__).with_name("town.toml"))
-result = mpcd.replay(site, hours=24, plant_demand=1.1, plant_pumps=0.95, time_limit=2)
+site = mpcd.load_site(Path(__file__).with_name("town.toml"), {"control.sample": "5 min"})
+# A search that counts its iterations repeats exactly, however busy the computer is.
+result = mpcd.replay(site, hours=24, plant_demand=1.1, plant_pumps=0.95, iterations=3)
 
 print(f"Simulated saving: {result.saving:.2f} {result.currency} ({result.saving_percent:.0f}%)")
 print("Limits broken:", result.violations)

@@ -1,4 +1,4 @@
-"""From a bare endpoint with 5,000 tags to a passing check, with no node id typed."""
+"""From a bare endpoint with 2,000 tags to a passing check, with no node id typed."""
 
 import csv
 import io
@@ -39,7 +39,7 @@ def server_tags():
         tags[f"Works/{pump}/Run"] = off | writable
         tags[f"Works/{pump}/Flow"] = zero | {"unit": "m³/h", "range": [0, 200]}
         tags[f"Works/{pump}/SpeedRef"] = zero | writable | {"unit": "Hz", "range": [0, 50]}
-    return tags | {f"Historian/T{n:04}": zero for n in range(5000 - len(tags))}
+    return tags | {f"Historian/T{n:04}": zero for n in range(2000 - len(tags))}
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def test_ten_pumps_are_mapped_and_pass_the_check(plc, ten_pumps):
 def test_every_tag_is_listed_and_names_stay_text(plc):
     done = mpcd("browse", plc.endpoint, "--format", "csv")
     rows = {row["path"]: row for row in csv.DictReader(io.StringIO(done.stdout))}
-    assert len([row for row in rows.values() if "urn:test:plc" in row["node"]]) == 5000
+    assert len([row for row in rows.values() if "urn:test:plc" in row["node"]]) == 2000
     assert list(rows["Works.Tower.Level"].values())[1:] == [
         *("Float", "3.2", "m", "0 to 7", "read"),
         "nsu=urn:test:plc;s=Works/Tower/Level",

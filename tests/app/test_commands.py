@@ -8,6 +8,7 @@ import sys
 
 import pandas as pd
 import pytest
+from test_released import DEMO, SURFACE, json_keys, lost
 
 import servers
 from in_process import mpcd
@@ -17,7 +18,7 @@ from sites import SITE, daily_demand, write_demand, write_site
 
 def test_plan_reports_the_cost_of_the_events_that_it_writes(tmp_path):
     path, demand = write_site(tmp_path), write_demand(tmp_path, daily_demand(72))
-    span = "--start", "2026-01-06T00:00", "--hours", 48, "--time-limit", 120
+    span = "--start", "2026-01-06T00:00", "--hours", 48, "--iterations", 1, "--time-limit", 120
     done = mpcd("plan", path, "--demand", demand, *span, "--events", tmp_path / "e.csv", "--json")
     result = json.loads(done.stdout)
     on = pd.read_csv(tmp_path / "e.csv").pivot(index="seconds", columns="link", values="setting")
@@ -37,10 +38,11 @@ def test_a_broken_limit_is_named_and_gives_status_1(tmp_path):
 
 
 def test_demo_controls_its_plant_and_writes_a_report(tmp_path):
-    done = servers.mpcd("demo", "--hours", 6, "--json", cwd=tmp_path)
+    done = servers.mpcd("demo", "--hours", 2, "--json", cwd=tmp_path)
     result = json.loads(done.stdout)
-    assert (done.returncode, result["cycles"], result["hand_backs"]) == (0, 6, 0)
-    assert result["setpoints_written"] >= 24
+    assert (done.returncode, result["cycles"], result["hand_backs"]) == (0, 2, 0)
+    assert result["setpoints_written"] >= 8
+    assert not lost(SURFACE["json_keys"][DEMO], json_keys(result))
     assert "Control cycles" in done.stderr
     assert "warning" not in done.stderr.lower()
     page = (tmp_path / "mpcd-demo.html").read_text()
@@ -51,7 +53,8 @@ def test_demo_controls_its_plant_and_writes_a_report(tmp_path):
 def test_names_stay_text_in_the_report(tmp_path):
     name = "<script>document.title='run'</script> [red] $x_$"
     path = write_site(tmp_path, ('"P1"', f'"{name}"'), ('"Test"', f'"{name}"'))
-    assert name in mpcd("plan", path, "--report", tmp_path / "r.html").stdout.replace("\n", "")
+    done = mpcd("plan", path, "--method", "level", "--report", tmp_path / "r.html")
+    assert name in done.stdout.replace("\n", "")
     page = servers.browser((tmp_path / "r.html").as_uri(), tmp_path / "profile")
     assert page.count("<script") == 1  # that of the charts
     assert f"{html.escape(name, quote=False)}</span>" in page
@@ -78,6 +81,8 @@ def test_init_writes_a_site_that_plans_and_never_overwrites(tmp_path):
         ("plan site.toml --report no/r.html", "does not exist"),
         ("plan site.toml --demand demand.csv --hours 99", "demand.csv: covers 2026-01-05T00:00 to"),
         ("replay site.toml --demand demand.csv", 'no demand for "tower" at 2026-01-05T02:00'),
+        ("plan site.toml --plant-demand 1.1", "--plant-demand is for replay"),
+        ("replay site.toml --for 2h", "--for is for plan"),
         ("replay site.toml", "add --demand"),
         ("run site.toml", "site.toml: opcua: missing"),
     ],

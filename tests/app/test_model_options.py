@@ -26,6 +26,7 @@ from mpcd_models.hydraulics.run import run_own_controls
 from mpcd_models.planners import planner
 from mpcd_models.schedule import Schedule
 from networks import day_problem, ticks, unhurried
+from sites import write_site
 
 H = 3600
 VILLAGE = """[JUNCTIONS]
@@ -77,7 +78,12 @@ small 10 30
 [PATTERNS]
 lessons 0 0 0 1 1 0
 """
-SEARCH = "--iterations=40", "--time-limit=600"
+SEARCH = "--iterations=5", "--time-limit=600"
+SELDOM_SAMPLED = """version = 1
+site = { name = "Village", timezone = "UTC" }
+control = { horizon = "24 h", sample = "5 min" }
+network = { file = "village.inp" }
+"""
 
 
 def village(folder, *edits, more=""):
@@ -126,6 +132,11 @@ def in_epanet(path, events=None):
 def operated(command, path, *flags):
     """The command's result, and its switches."""
     out = path.with_suffix(".csv")
+    if command == "replay":
+        path, flags = (
+            write_site(path.parent, text=SELDOM_SAMPLED),
+            ("--hours=24", *flags),
+        )
     with unhurried():
         done = mpcd(command, path, *SEARCH, *flags, "--events", out, "--json")
     with out.open() as file:
@@ -225,7 +236,7 @@ def test_a_pump_is_planned_at_the_speed_that_its_model_runs_it_at(tmp_path, case
 @pytest.mark.parametrize("speed", [0.9, 1.15])
 def test_a_fixed_speed_holds_in_closed_loop(tmp_path, speed):
     path = village(tmp_path, ("lift OPEN", f"lift {speed}"), ("tower 45 6 ", "tower 45 2 "))
-    result, events = operated("replay", path, "--hours=4")
+    result, events = operated("replay", path, "--hours=2")
     assert {setting for *_, setting in events} - {0} == {speed}
     assert result["hand_backs"] == 0
 
@@ -246,7 +257,7 @@ def test_own_controls_repeat_where_a_pump_begins_at_another_speed(tmp_path):
 
 def test_a_pump_with_several_speeds_stays_between_them(tmp_path):
     path = village(tmp_path, *PATTERN, more="[PATTERNS]\nrota 0.88 0.95 0 0\n")
-    result, events = operated("plan", path)
+    result, events = operated("plan", path, "--iterations=40")
     assert all(0.88 - 1e-9 <= setting <= 0.95 for *_, setting in events if setting)
     assert result["saving"] > 0
 

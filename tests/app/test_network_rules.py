@@ -2,7 +2,7 @@
 
 import json
 
-from forks import mpcd
+from in_process import mpcd
 from networks import write_town
 from sites import write_site
 
@@ -38,7 +38,7 @@ until = 2026-01-05T03:00:00
 
 def test_a_replay_keeps_the_rules_and_bills_every_charge(tmp_path):
     write_town(tmp_path, ("low 45 3 ", "low 45 2.9 "))
-    span = "--start=2026-01-05T00:00", "--hours=5", "--time-limit=1"
+    span = "--start=2026-01-05T00:00", "--hours=5", "--iterations=3", "--time-limit=60"
     done = mpcd("replay", write_site(tmp_path, text=RULED), *span, "--json")
     result = json.loads(done.stdout)
     assert (result["cycles"], result["failed_cycles"], result["violations"]) == (5, 0, [])

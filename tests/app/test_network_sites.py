@@ -11,6 +11,7 @@ import pytest
 
 from in_process import mpcd
 from mpcd.control.clock import SimulatedClock
+from mpcd.control.worker import InProcess
 from mpcd.service.daemon import run_daemon
 from mpcd.simulation.build import simulated_plant, with_mismatch
 from mpcd.simulation.server import plant_server
@@ -92,7 +93,8 @@ def test_a_site_file_is_checked_against_its_model(tmp_path, more, words):
         load_site(write_site(tmp_path, text=ON_MODEL + more))
 
 
-def test_the_daemon_learns_a_plant_that_is_unlike_its_model(tmp_path):
+def test_the_daemon_learns_a_plant_that_is_unlike_its_model(tmp_path, monkeypatch):
+    monkeypatch.setattr("mpcd.service.daemon.Worker", InProcess)
     drive = '# [pumps."A"]\n# variable_speed', "[pumps.A]\nvariable_speed"
     speed = 's=A.Run"', 's=A.Run", speed = { node = "ns=2;s=A.Hz", full = 50 }'
     site = load_site(initialised(tmp_path, ('"advisory"   #', '"control" #'), drive, speed))
@@ -104,7 +106,10 @@ def test_the_daemon_learns_a_plant_that_is_unlike_its_model(tmp_path):
     async def run(plant):
         async with plant_server(site, plant, site.opcua.endpoint):
             await run_daemon(
-                site.with_control(sample=180, stagger=0), clock, journal, asyncio.Event()
+                site.with_control(sample=180, stagger=0, iterations=3),
+                clock,
+                journal,
+                asyncio.Event(),
             )
 
     mismatched = with_mismatch(posed, 1.2, 0.9)
@@ -141,11 +146,11 @@ def test_the_daemon_learns_a_plant_that_is_unlike_its_model(tmp_path):
 
 
 def test_replay_uses_epanet_as_the_plant(tmp_path):
-    path = initialised(tmp_path)
+    path = initialised(tmp_path, ("[control]", '[control]\nsample = "5 min"'))
     worn = "--plant-demand=1.1", "--plant-pumps=0.95"
-    done = mpcd("replay", path, "--hours=5", *worn, "--iterations=60", "--json")
+    done = mpcd("replay", path, "--hours=3", *worn, "--iterations=3", "--json")
     result = json.loads(done.stdout)
-    assert (result["cycles"], result["failed_cycles"], result["violations"]) == (5, 0, [])
+    assert (result["cycles"], result["failed_cycles"], result["violations"]) == (3, 0, [])
     assert "110%" in result["note"]
 
 

@@ -47,6 +47,8 @@ SURFACE = json.loads((RELEASED / "surface.json").read_text())
 EVER = datetime(2000, 1, 1, tzinfo=UTC), datetime(2100, 1, 1, tzinfo=UTC)
 RESTART = datetime(2026, 1, 12, 4, tzinfo=UTC)
 """When each released daemon stopped, after four hours in control of `daemon.toml`."""
+DEMO = "demo --hours 1"
+"""test_commands.py runs the demo anyway, and checks its keys."""
 
 
 def site_keys(annotation, prefix=""):
@@ -110,10 +112,10 @@ def test_a_function_of_the_library_takes_the_same_arguments(name):
 
 @pytest.mark.parametrize("name", ["own_rule.py", "replay.py", "notebook.ipynb"])
 def test_an_example_runs(name, monkeypatch):
-    """For two hours and with no search: test_examples.py checks the results of today's."""
+    """For an hour and with no search: test_examples.py checks the results of today's."""
 
     def briefly(study, *arguments, **keywords):
-        return study(*arguments, **keywords | {"hours": 2, "method": "level"})
+        return study(*arguments, **keywords | {"hours": 1, "method": "level", "iterations": 1})
 
     for study in (library.plan, library.replay):
         monkeypatch.setattr(library, study.__name__, partial(briefly, study))
@@ -145,10 +147,11 @@ def test_a_site_file_from_init_loads(folder, name, tanks, pumps):
     assert (list(plant.tank_names), list(plant.pumps)) == (tanks.split(), pumps.split())
 
 
-@pytest.mark.parametrize("command", SURFACE["json_keys"])
+@pytest.mark.parametrize("command", [own for own in SURFACE["json_keys"] if own != DEMO])
 def test_a_command_prints_the_same_json_keys(command, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    done = mpcd(*command.split(), "--json", cwd=unpack(tmp_path))
+    effort = ["--iterations=1"] * command.startswith(("plan", "replay", "compare"))
+    done = mpcd(*command.split(), *effort, "--json", cwd=unpack(tmp_path))
     assert done.returncode in (0, 1), done.stderr
     assert not lost(SURFACE["json_keys"][command], json_keys(json.loads(done.stdout)))
 
@@ -194,7 +197,8 @@ def run_for_an_hour(site, journal, start, volume_m3):
 
 def on_free_ports(path):
     changes = {(key, "listen"): f"127.0.0.1:{free_port()}" for key in ("status", "metrics")}
-    return load_site(path, changes | {("opcua", "endpoint"): f"opc.tcp://127.0.0.1:{free_port()}"})
+    changes["opcua", "endpoint"] = f"opc.tcp://127.0.0.1:{free_port()}"
+    return load_site(path, changes).with_control(iterations=1)
 
 
 @pytest.fixture(scope="module", params=RELEASES)

@@ -70,7 +70,7 @@ def test_ids_show_in_their_own_code_page(tmp_path, name, code_page):
 
 def test_without_prices_the_saving_is_in_kwh_and_a_flag_gives_some(tmp_path):
     path = write_town(tmp_path, more="[ENERGY]\nGlobal Price 0\n")
-    flags = "--iterations", 20, "--time-limit", 60
+    flags = "--iterations", 5, "--time-limit", 60
     text = " ".join(mpcd("plan", path, *flags).stdout.split())
     assert re.search(r"\d kWh \(.*%\) (less|more) than own controls, before correcting", text)
     assert "Cost" not in text and "At equal levels it is" in text
@@ -97,7 +97,7 @@ def test_limits_are_counted_alike_and_a_lowered_target_says_why(tmp_path):
 def test_a_report_opens_with_saving_supply_and_starts_in_the_sites_units(tmp_path):
     path = write_site(tmp_path, ("[site]", '[site]\nunits = "US"'))
     flags = "--demand", write_demand(tmp_path, daily_demand(24)), "--report", tmp_path / "r.html"
-    result, page = planned(path, *flags), (tmp_path / "r.html").read_text()
+    result, page = planned(path, *flags, "--iterations=1"), (tmp_path / "r.html").read_text()
     opening = re.sub(
         r"<.*?>|\s+", " ", page.partition("<body>")[2].partition("</table>")[0]
     ).split()

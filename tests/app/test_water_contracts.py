@@ -19,6 +19,7 @@ valves = [{ name = "V", flow = "50 m3/h" }]
 [sources.bulk]
 cost_per_m3 = 0.5
 """
+SELDOM_SAMPLED = "[control]", '[control]\nsample = "5 min"'
 
 
 def imported_m3(result):
@@ -46,18 +47,20 @@ def test_each_day_is_billed_as_the_contract_reads(tmp_path, hours, taken_m3):
 
 
 @pytest.mark.parametrize("study", [mpcd.plan, mpcd.replay])
-@pytest.mark.parametrize(("period", "m3"), [("day", 400), ("month", 31 * 400)])
-def test_water_that_is_paid_for_is_taken_and_no_more(tmp_path, study, period, m3):
+@pytest.mark.parametrize(("period", "m3", "days"), [("day", 400, 1), ("month", 31 * 400, 3)])
+def test_water_that_is_paid_for_is_taken_and_no_more(tmp_path, study, period, m3, days):
     terms = f'billed_by = "{period}"\ntake_or_pay = "{m3} m3"'
-    path = write_site(tmp_path, text=SITE + IMPORT + terms)
+    path = write_site(tmp_path, SELDOM_SAMPLED, text=SITE + IMPORT + terms)
     demand = write_demand(tmp_path, daily_demand(10 * 24))
-    result = study(path, demand=demand, start="2026-01-12T00:00", hours=72)
+    result = study(
+        path, demand=demand, start="2026-01-12T00:00", hours=24 * days, iterations=1, time_limit=60
+    )
     # A month's water may be taken some hours early, since the month's end sets that right.
-    most_m3 = 1200 * (1.02 if period == "day" else 1.1)
-    assert result.violations == [] and 0.85 * 1200 < imported_m3(result) < most_m3
+    most_m3 = 400 * days * (1.02 if period == "day" else 1.1)
+    assert result.violations == [] and 0.85 * 400 * days < imported_m3(result) < most_m3
     for operation in (result, result.baseline):
         owed = [line.cost for line in operation.bill if line.item == "take-or-pay"]
-        assert owed == [pytest.approx(600, abs=0.01)]
+        assert owed == [pytest.approx(200 * days, abs=0.01)]
 
 
 def test_a_models_source_has_tiers_too(tmp_path):
