@@ -18,7 +18,7 @@ from typing import Any
 from mpcd.tuning import tune_process
 from mpcd_models.errors import InputError
 
-_PROGRAM = "import sys; sys.path[:] = sys.argv[2:]; from mpcd.child import main; main()"
+_PROGRAM = "import sys; sys.path[:] = sys.argv[2:]; import mpcd.child as c; c.serve(sys.argv[1])"
 
 
 class ChildError(Exception):
@@ -38,11 +38,7 @@ class Child:
         self.pipe, far_end = Pipe()
         self._unanswered = 0
         with far_end:
-            self.process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _PROGRAM, str(far_end.fileno()), *map(str, sys.path)],
-                stdin=subprocess.DEVNULL,
-                pass_fds=[far_end.fileno()],
-            )
+            self.process = _start(far_end)
         if niceness:
             with suppress(OSError):
                 os.setpriority(os.PRIO_PROCESS, self.process.pid, niceness)
@@ -83,11 +79,17 @@ class Child:
         self.pipe.close()
 
 
-def main() -> None:
+def _start(pipe: Connection) -> "subprocess.Popen[bytes]":
+    command = [sys.executable, "-P", "-c", _PROGRAM, str(pipe.fileno()), *map(str, sys.path)]
+    return subprocess.Popen(command, stdin=subprocess.DEVNULL, pass_fds=[pipe.fileno()])
+
+
+def serve(handle: str) -> None:
+    """In the child process: answer the calls that come through this pipe, until it closes."""
     # Ctrl-C reaches the whole process group, but only the parent decides when to stop.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     tune_process()
-    with suppress(EOFError, ConnectionError), Connection(int(sys.argv[1])) as pipe:
+    with suppress(EOFError, ConnectionError), Connection(int(handle)) as pipe:
         while True:
             pipe.send(_outcome(*pipe.recv()))
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Protocol
 
-from mpcd.site.level_setpoints import Levels
+from mpcd.site.level_setpoints import LEVEL_KEYS, Levels
 from mpcd.site.series import SeriesKey
+from mpcd.site.site import Site
+from mpcd.site.tags import TankTag
 from mpcd_adapters.journal import Journal
 from mpcd_models.estimation.faults import Instrument
 from mpcd_models.plant import Plant, Tank
@@ -14,14 +16,14 @@ from mpcd_models.plant import Plant, Tank
 LONGEST_GAP_S = 660
 """Across a longer gap between readings, pumps may have switched unseen."""
 LEAST_COVERAGE = 0.5
-"""A step's demand counts if readings cover this share of it."""
+"""A step's demand is derived only if readings cover at least this share of the step."""
 UNCONFIRMED = "may not be available: a tag is not good"
 """The reason in `Reading.unavailable` where nothing is known against a pump or valve."""
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A value that could not be read is left out."""
+    """The plant's instruments at one time. A value that could not be read is left out."""
 
     time: datetime
     volume_m3: dict[str, float] = field(default_factory=dict)
@@ -29,8 +31,8 @@ class Reading:
     """By station that has a meter."""
     settings: dict[str, float] = field(default_factory=dict)
     """By pump or valve."""
-    enabled: bool = False
-    """Whether the operator lets the daemon have the pumps."""
+    enabled: bool | None = False
+    """Whether the operator lets the daemon have the pumps; None while that tag is not good."""
     unavailable: dict[str, str] = field(default_factory=dict)
     """Why a pump or valve must not be commanded, such as "is tripped"."""
     prices: dict[SeriesKey, float | str] = field(default_factory=dict)
@@ -50,7 +52,6 @@ class Reading:
     """By tank: the number that SCADA shows."""
     remote: bool | None = None
     """Whether the PLC follows the setpoints, where a tag tells."""
-    enable_known: bool = True
     unsettled: frozenset[tuple[Instrument, str]] = frozenset()
     """Totalisers that are good, but have counted too little to give a rate."""
     level_setpoints: dict[str, Levels] = field(default_factory=dict)
@@ -62,7 +63,7 @@ class Reading:
     """By link with a maintained command: whether the PLC holds a start, a stop, or neither."""
 
     def scaled(self, factors: Mapping[str, float]) -> "Reading":
-        """With the volumes of these tanks multiplied, as for one that has a cell out."""
+        """Multiply the volumes of these tanks, as when a cell is out of service."""
         first, second = (
             {tank: m3 * factors.get(tank, 1.0) for tank, m3 in own.items()}
             for own in (self.volume_m3, self.second_m3)
@@ -97,7 +98,7 @@ class PlantLink(Protocol):
         """Returns the reason for each setting that did not arrive."""
 
     async def advise(self, settings: Mapping[str, float]) -> dict[str, str]:
-        """The same for the advice tags, which nothing follows."""
+        """Write the advice tags, which command nothing. Returns the reason for each failure."""
 
     async def beat(self, count: int) -> str | None:
         """Write the heartbeat. Returns the reason if it did not arrive."""
@@ -108,7 +109,7 @@ LevelMoves = Mapping[str, tuple[float | None, float | None]]
 
 
 class LevelLink(PlantLink, Protocol):
-    """To a plant that is steered through level setpoints."""
+    """The link to a plant that is steered through level setpoints."""
 
     async def read_levels(self) -> dict[str, Levels]:
         """By pump whose tags are good: what the PLC holds this moment, not a cached value."""
@@ -117,13 +118,32 @@ class LevelLink(PlantLink, Protocol):
         """Returns the reason for each pump whose levels did not arrive."""
 
 
+@dataclass(frozen=True)
+class LevelTag:
+    """The tag of a start or stop level, with the tank whose volumes it stands for."""
+
+    node: str
+    tag: TankTag
+    tank: Tank
+
+    def raw(self, volume_m3: float) -> float:
+        return self.tag.encode(self.tag.of_volume(self.tank, volume_m3))
+
+
+def level_tags(site: Site, pump: str) -> dict[int, LevelTag]:
+    """The tags that a pump or stage has, by their place in `Levels`."""
+    tank = site.plant.tanks[site.plant.tank_names.index(site.file.setpoint_limits[pump].tank)]
+    tags = (site.level_setpoint_tags.get(site.file.level_key(pump, use)) for use in LEVEL_KEYS)
+    return {i: LevelTag(tag.node, tag, tank) for i, tag in enumerate(tags) if tag}
+
+
 def tank_fields(tank: Tank, volume_m3: float) -> dict[str, float]:
     fields = {"volume_m3": volume_m3, "fill": (volume_m3 - tank.min_m3) / tank.band_m3}
     return fields | ({"level_m": tank.curve.level_m(volume_m3)} if tank.curve else {})
 
 
 def recorded(journal: Journal, since: datetime, until: datetime) -> list[Reading]:
-    """The readings just before and after a write may share a time, and stay two readings."""
+    """The journal's readings. Those just before and after a write may have the same time."""
     places = {
         "tank": ("volume_m3", "volume_m3"),
         "station": ("flow_m3h", "flow_m3h"),

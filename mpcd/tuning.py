@@ -1,4 +1,4 @@
-"""Python and NumPy, set for mpcd's work."""
+"""Settings of the garbage collector, the allocator and NumPy that suit repeated planning."""
 
 import atexit
 import ctypes
@@ -7,13 +7,13 @@ import os
 from contextlib import suppress
 
 YOUNG_OBJECTS = 50_000
-"""Between collections of garbage. Python's 700 suit programs that build no large models."""
+"""New objects between garbage collections. Python's default of 700 slows the building of models."""
 KEPT_BYTES = 16_000_000
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def tune_process() -> None:
-    """The limit on threads holds where NumPy is imported later, and in child processes."""
+    """Call it before NumPy is imported, or the limit on its threads has no effect."""
     # The matrices are small, and idle threads spin on the core that the planner needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(YOUNG_OBJECTS)
@@ -25,7 +25,7 @@ def tune_process() -> None:
 
 
 def release_memory() -> None:
-    """Before a long wait. Otherwise a process stays as large as its hardest plan has made it."""
+    """Return free memory to the system, or a process stays as large as its hardest plan made it."""
     gc.collect()
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)

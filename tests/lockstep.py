@@ -50,7 +50,11 @@ class Lockstep:
             entry = min(self._jobs, key=lambda entry: entry[0])
             due_s, period_s, job = entry
             if due_s > self.true_s:
-                await self._pass_time(due_s)
+                passing = asyncio.ensure_future(self._pass_time(due_s))
+                try:
+                    await asyncio.shield(passing)
+                finally:
+                    await passing  # or after a reload, each answer would be to the last question
                 continue
             entry[0] += period_s
             if not period_s:

@@ -12,6 +12,7 @@ from mpcd.control.clock import SimulatedClock
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import InProcess
 from mpcd.service.health import Health
+from mpcd.service.status.logins import Logins
 from mpcd.service.status.server import StatusPage
 from mpcd_adapters.journal import Journal
 from mpcd_models.profile import Profile
@@ -50,7 +51,7 @@ def serve(folder, visit, *edits, port=None, status="", method="level", text=SITE
     demand = Profile(np.array([0, 86400]), own.typical_demand_m3h[None])
     plant = AuditedPlant(own, own.problem(MONDAY, 86400, demand), clock)
     health = Health(own, clock)
-    page = StatusPage(own, clock, journal, health)
+    page = StatusPage(own, clock, journal, health, Logins())
 
     def observe(records):
         health.observe(records)

@@ -17,15 +17,15 @@ from mpcd_models.schedule import Schedule
 
 DEVIATION_MARGINS = 0.6
 DEVIATION_SHARES = (0.02, 0.08)
-"""A level is off its path by so much of its margin and all the room that the plan has to spare,
-within these shares of its band."""
+"""A level has left its planned path when it is off by `DEVIATION_MARGINS` times its margin, plus
+the room that the plan has to spare. That distance is kept within these shares of the band."""
 SHORTEST_LOSS_S = 300
-"""Over less time, a sensor's noise would pass for a burst."""
+"""A loss of water is averaged over at least this time, or noise would look like a burst."""
 
 
 @dataclass(frozen=True)
 class ActivePlan:
-    """It runs on a clock's `elapsed_s`, so that setting the clock switches no pump."""
+    """Its times are the clock's `elapsed_s`, so that setting the system clock switches no pump."""
 
     problem: Problem
     plan: Plan
@@ -46,9 +46,8 @@ class ActivePlan:
         return dict(zip(schedule.links, schedule.settings.values[row].tolist(), strict=True))
 
     def next_switch_s(self, now_s: float) -> float:
-        return next(
-            (s for edge_s in self._edges_s if (s := self.origin_s + edge_s) > now_s), math.inf
-        )
+        times_s = (self.origin_s + edge_s for edge_s in self._edges_s)
+        return next((time_s for time_s in times_s if time_s > now_s), math.inf)
 
     @cached_property
     def _edges_s(self) -> list[int]:
@@ -75,7 +74,7 @@ class ActivePlan:
 
     @cached_property
     def _allowed_m3(self) -> list[list[float]]:
-        """[tank, (above, below) its path]"""
+        """[tank, (above, below)]: how far its volume may be from the planned path."""
         problem, run = self.problem, self.outcome.trajectory
         spare_m3 = np.full((2, len(problem.plant.tanks)), np.inf)
         for limit in (limit for limit in limits_of(problem) if isinstance(limit, VolumeLimit)):
@@ -83,7 +82,7 @@ class ActivePlan:
             room_m3 = limit.room_m3(run, seconds[seconds <= problem.edges_s[:3][-1]])
             spare_m3[at] = room_m3.min(initial=spare_m3[at])
         least_m3, most_m3 = np.outer(DEVIATION_SHARES, problem.plant.band_m3)
-        # A small margin must not be spent unnoticed; none at all must not cause a plan each time.
+        # A small margin must not be used up unnoticed, but no margin must not mean endless plans.
         least_m3 = np.clip(problem.margin_m3, least_m3 / 2, least_m3)
         allowed_m3 = DEVIATION_MARGINS * problem.margin_m3 + spare_m3.clip(0)
         return list(allowed_m3.clip(least_m3, most_m3).T.tolist())

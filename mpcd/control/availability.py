@@ -15,7 +15,7 @@ RETRIES_S = 600, 1800, 5400, 14400
 
 class _Failure(NamedTuple):
     setting: float
-    """What it is taken to stay at."""
+    """The setting that the link is taken to stay at."""
     no_flow: bool
     retry_s: float
 
@@ -26,7 +26,7 @@ class Availability:
         self.held: dict[str, float] = {}
         """Links that no plan may change, with their settings."""
         self.to_stop: set[str] = set()
-        """Of those, the pumps whose setpoint is to be 0. The others get no setpoint at all."""
+        """The held pumps that are told to stop. Other held links get no setpoint at all."""
         self.in_manual: set[str] = set()
         self._discrepancy_s: dict[str, float] = {}
         self._failures: dict[str, _Failure] = {}
@@ -40,7 +40,7 @@ class Availability:
         self._with_auto = {name for name, link in links.items() if link.auto}
 
     def release(self) -> None:
-        """The PLC has the pumps."""
+        """Forget what was commanded, since the PLC has the pumps."""
         self._discrepancy_s, self._awaited, self.obeyed, self.overridden = {}, set(), False, False
 
     @property
@@ -110,9 +110,8 @@ class Availability:
             if self._still_failing(link, failure, reading, now_s, no_flow)
         }
         for link, since_s in self._discrepancy_s.items():
-            known = link in self._failures and bool(self._failures[link].setting) == bool(
-                settings[link]
-            )
+            failure = self._failures.get(link)
+            known = failure and bool(failure.setting) == bool(settings[link])
             if now_s - since_s >= self._site.control.answer_within and not known:
                 self._fail(link, settings[link], False, now_s)
                 self._awaited.discard(link)

@@ -40,7 +40,7 @@ _NEVER_S = 2**62
 _PaidKw = dict[tuple[str, str, str], float]
 MEAN_S = 300
 CATCH_UP = timedelta(days=1)
-"""Of readings that a daemon which was stopped had not yet accounted for."""
+"""How far back a daemon that starts looks for readings that have not been accounted for."""
 WEAR_KEPT = timedelta(days=30)
 
 
@@ -69,15 +69,14 @@ class BillingState:
             self._licences = [self._recalled(licence, latest) for licence in self._licences]
 
     def _keys(self, licence: Licence) -> tuple[str, list[str]]:
-        """The name and the fields of its part of a record."""
+        """The name of a licence's `abstraction` record, and the licence's fields in it."""
         source = self._site.plant.sources[licence.source].name
         return source, [f"{licence.period.unit}_{field}" for field in Abstraction._fields]
 
     def _recalled(self, licence: Licence, latest: Mapping[str, Mapping[str, Any]]) -> Licence:
         source, keys = self._keys(licence)
-        return replace(
-            licence, recorded=Abstraction(*(latest.get(source, {}).get(k, 0) for k in keys))
-        )
+        fields = latest.get(source, {})
+        return replace(licence, recorded=Abstraction(*(fields.get(key, 0) for key in keys)))
 
     def _take(self, records: list[Record]) -> list[Record]:
         for record in records:
@@ -97,11 +96,8 @@ class BillingState:
         since, self._until = min(max(self._until, now - CATCH_UP), now), now
         links, records = set(self._site.plant.links), []
         readings = [r for r in recorded(self._journal, since, now) if r.settings.keys() >= links]
-        gaps = [
-            i
-            for i in range(1, len(readings))
-            if _apart_s(readings[i - 1], readings[i]) > LONGEST_GAP_S
-        ]
+        pairs = enumerate(pairwise(readings), start=1)
+        gaps = [i for i, pair in pairs if _apart_s(*pair) > LONGEST_GAP_S]
         for first, last in pairwise([0, *gaps, len(readings)]):
             if last - first > 1 and _apart_s(readings[first], readings[last - 1]):
                 records += self._accounts(readings[first:last])
@@ -113,14 +109,13 @@ class BillingState:
         return records
 
     def _imports(self, since: datetime, now: datetime) -> Iterator[Record]:
-        """Means over five minutes of the clock, of which the usual intervals of a peak are made."""
+        """Each meter's import, as means over 5 min, from which any peak interval can be made up."""
         since_s, now_s = int(since.timestamp()), int(now.timestamp())
         samples: dict[str, dict[int, float]] = {}
         for r in self._journal.read(["meter"], since - timedelta(seconds=LONGEST_GAP_S), now):
             samples.setdefault(r.name, {})[int(r.time.timestamp())] = max(r.fields["power_kw"], 0)
-        edges_s = np.r_[
-            since_s, np.arange(since_s - since_s % MEAN_S + MEAN_S, now_s, MEAN_S), now_s
-        ]
+        inner_s = np.arange(since_s - since_s % MEAN_S + MEAN_S, now_s, MEAN_S)
+        edges_s = np.r_[since_s, inner_s, now_s]
         for name, own in samples.items() if since_s < now_s else ():
             ends = {
                 s + LONGEST_GAP_S: 0.0
@@ -144,9 +139,8 @@ class BillingState:
         """With tables of states, a licence goes by the stations' measured flows."""
         plant, first = self._site.plant, readings[0]
         source_m3h = Profile(run.edges_s, run.source_m3h)
-        flows_m3h = np.array(
-            [[r.flow_m3h.get(s.name, np.nan) for s in plant.stations] for r in readings]
-        )
+        names = [station.name for station in plant.stations]
+        flows_m3h = np.array([[r.flow_m3h.get(name, np.nan) for name in names] for r in readings])
         if not self._site.network and not np.isnan(flows_m3h).any():
             seconds = np.array([_apart_s(first, reading) for reading in readings])
             source_m3h = Profile(seconds, (flows_m3h[1:] + flows_m3h[:-1]) / 2 @ plant.from_sources)
@@ -172,9 +166,8 @@ class BillingState:
                 }
                 yield Record(begin, kind, name, series)
         for pump, hours in zip(plant.pumps, (run.hours @ run.running).tolist(), strict=True):
-            yield Record(
-                readings[-1].time, "wear", pump, {"run_h": self._run_h.get(pump, 0) + hours}
-            )
+            run_h = self._run_h.get(pump, 0) + hours
+            yield Record(readings[-1].time, "wear", pump, {"run_h": run_h})
 
     def _rerun(self, readings: list[Reading]) -> Trajectory | None:
         site, first = self._site, readings[0]
@@ -207,6 +200,7 @@ class BillingState:
         return float(np.diff(drawn.edges_s) @ drawn.values[:, 0]) / HOUR_S if back_s else 0.0
 
     def carried_into(self, problem: Problem) -> Problem:
+        """The problem with the peaks paid, and the energy, water and running hours used so far."""
         if not self._needed or not problem.past:
             return problem
         site, start = self._site, problem.start
@@ -215,9 +209,8 @@ class BillingState:
         source_m3h = {name: self._drawn_m3(name, start, site.step_s) / step_h for name in seen}
         past = replace(problem.past, source_m3h=source_m3h, run_h=dict(self._run_h))
         # To the end of the hour, or the first minutes of an interval would pass for all of it.
-        back_s = (
-            int(self._kept.total_seconds()) + -site.calendar.into_step_s(start, HOUR_S) % HOUR_S
-        )
+        rest_of_hour_s = -site.calendar.into_step_s(start, HOUR_S) % HOUR_S
+        back_s = int(self._kept.total_seconds()) + rest_of_hour_s
         span = Span(site.calendar, start - self._kept, back_s, Basis.WHOLE)
         before = {meter.name: meter for meter in problem_inputs.meters(site.file, span)}
         months_kw = self._past_months.peaks_kw(start)
@@ -242,20 +235,19 @@ class BillingState:
         return replace(rule, max_m3=max(rule.max_m3 - drawn_m3, 0))
 
     def import_kw(self, meter: Meter, span: Span) -> Profile:
-        """As measured, and before that by the site's figures."""
+        """A meter's import: as measured, and by the site's figures before measurements began."""
         names = [self._site.plant.stations[i].name for i in meter.stations]
         power_kw = self._series("power", names, span.start, span.duration_s)
         if imports := self._steps.get(("import", meter.name)):
             measured = self._series("import", [meter.name], span.start, span.duration_s)
             edges_s = power_kw.plus(measured).edges_s
             since = edges_s[:-1, None] >= min(imports) - span.start.timestamp()
-            power_kw = Profile(
-                edges_s, np.where(since, *(p.at(edges_s[:-1]) for p in (measured, power_kw)))
-            )
+            both_kw = (profile.at(edges_s[:-1]) for profile in (measured, power_kw))
+            power_kw = Profile(edges_s, np.where(since, *both_kw))
         return power_kw
 
     def _paid(self, meter: Meter, before: Meter, span: Span, months_kw: _PaidKw) -> Meter:
-        """`before` is the same meter over the `span` of the past."""
+        """The meter with its peaks paid and blocks used. `before` is it over the past `span`."""
         power_kw = self.import_kw(meter, span)
         used_kwh = {(t.name, t.counted.period): t.counted.kwh(power_kw).sum() for t in before.tiers}
         tiers = (
@@ -302,11 +294,9 @@ class PastMonths:
 
 
 def after_past_months(site: Site, start: datetime) -> Site:
-    """With the peaks that its journal has for the months before `start`, if it has a ratchet."""
-    if (
-        not any(t.ratchet for t in site.file.built_tariffs.values())
-        or not site.journal_path.exists()
-    ):
+    """The site with its journal's peaks of the months before `start`, if a tariff has a ratchet."""
+    has_ratchet = any(tariff.ratchet for tariff in site.file.built_tariffs.values())
+    if not has_ratchet or not site.journal_path.exists():
         return site
     with closing(Journal(site.journal_path)) as journal:
         return replace(site, past_peaks_kw=PastMonths(site, journal).peaks_kw(start))

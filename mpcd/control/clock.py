@@ -6,7 +6,6 @@ import signal
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from functools import partial
 from itertools import count
 from time import monotonic
 from typing import Protocol
@@ -22,14 +21,14 @@ class Clock(Protocol):
     def now(self) -> datetime: ...
 
     def elapsed_s(self) -> float:
-        """From any origin. Unlike `now`, it does not jump when the clock is set."""
+        """Seconds from any origin. Unlike `now`, it does not jump when the clock is set."""
 
     def at(self, time: datetime, job: Job) -> None: ...
 
     def every(self, period_s: float, first: datetime, job: Job) -> None: ...
 
     async def run(self, stop: asyncio.Event) -> None:
-        """Run the jobs until `stop` is set."""
+        """Run the jobs until `stop` is set. Cancelling this also cancels the jobs under way."""
 
 
 def stop_event() -> asyncio.Event:
@@ -76,70 +75,36 @@ class WallClock:
         task = asyncio.ensure_future(job())
         self._running.add(task)
         task.add_done_callback(self._running.discard)
-        await task
+        with suppress(asyncio.CancelledError):  # APScheduler would log it as an error
+            await task
 
     async def run(self, stop: asyncio.Event) -> None:
         self._scheduler.start()
         jumps = JumpWatch(self)
-        while not stop.is_set():
-            with suppress(TimeoutError):
-                await asyncio.wait_for(stop.wait(), 1)
-            if jump_s := jumps.jump_s():
-                self._follow_jump(timedelta(seconds=jump_s))
-        # APScheduler would cancel a job halfway through its writes.
-        self._scheduler.pause()
-        await asyncio.gather(*self._running, return_exceptions=True)
-        self._scheduler.shutdown(wait=False)
+        try:
+            while not stop.is_set():
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(1):
+                        await stop.wait()
+                if jump_s := jumps.jump_s():
+                    self._follow_jump(timedelta(seconds=jump_s))
+            # A shutdown would cancel a job halfway through its writes, so they finish first.
+            self._scheduler.pause()
+            await asyncio.gather(*self._running, return_exceptions=True)
+        finally:
+            self._scheduler.shutdown(wait=False)
+            for task in self._running:
+                task.cancel()
+            await asyncio.gather(*self._running, return_exceptions=True)
 
     def _follow_jump(self, jump: timedelta) -> None:
-        """APScheduler would wait for the old times to come round again, with no heartbeat."""
+        """Reschedule the jobs, or after a jump back the heartbeat would wait for the old time."""
         for job in self._scheduler.get_jobs():
             if period := getattr(job.trigger, "interval", None):
                 first = self.now() + (job.trigger.start_date - self.now()) % period
                 job.reschedule("interval", seconds=period.total_seconds(), start_date=first)
             else:
                 job.reschedule("date", run_date=job.next_run_time + min(jump, timedelta(0)))
-
-
-class CancellingClock:
-    """Another clock, whose jobs can be ended halfway."""
-
-    def __init__(self, clock: Clock) -> None:
-        self._clock, self._cancelled = clock, False
-        self._running: set[asyncio.Future[object]] = set()
-
-    def now(self) -> datetime:
-        return self._clock.now()
-
-    def elapsed_s(self) -> float:
-        return self._clock.elapsed_s()
-
-    def at(self, time: datetime, job: Job) -> None:
-        self._clock.at(time, partial(self._run_job, job))
-
-    def every(self, period_s: float, first: datetime, job: Job) -> None:
-        self._clock.every(period_s, first, partial(self._run_job, job))
-
-    async def run(self, stop: asyncio.Event) -> None:
-        await self._clock.run(stop)
-
-    async def _run_job(self, job: Job) -> None:
-        if self._cancelled:
-            return
-        self._running.add(task := asyncio.ensure_future(job()))
-        try:
-            await task
-        except asyncio.CancelledError:
-            if not self._cancelled:
-                raise
-        finally:
-            self._running.discard(task)
-
-    def cancel_jobs(self) -> None:
-        """Those that are running, and all that are to come."""
-        self._cancelled = True
-        for task in self._running:
-            task.cancel()
 
 
 class SimulatedClock:

@@ -9,7 +9,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -22,6 +22,7 @@ from mpcd.control.active_plan import ActivePlan
 from mpcd.control.alarms import Alarms
 from mpcd.control.billing_state import BillingState
 from mpcd.control.clock import Clock
+from mpcd.control.context import Context
 from mpcd.control.demand.balance import new_demand
 from mpcd.control.demand.forecaster import Forecaster
 from mpcd.control.fallbacks import NoPlan, best_plan
@@ -32,8 +33,7 @@ from mpcd.control.prices import KnownPrices
 from mpcd.control.problem import build_problem
 from mpcd.control.reserves import with_spare_starts
 from mpcd.control.rotation import as_rotated
-from mpcd.control.supervisor import Cause, Mode, Veto
-from mpcd.control.suspension import Suspension
+from mpcd.control.supervisor import Cause, Mode, Suspension, Veto
 from mpcd.control.worker import Planning
 from mpcd.readings import PlantError, PlantLink, Reading
 from mpcd.site.display import Display
@@ -55,6 +55,19 @@ _STAND_INS = {"last_plan": "the last plan", "heuristic": "a heuristic"}
 
 
 class Controller:
+    """Plans and controls one site. `schedule` puts its jobs on the clock, which then runs them.
+
+    Args:
+        site: The site to control.
+        plant: The link to the real or simulated plant.
+        clock: Real or simulated time.
+        journal: Holds the history, and all state that outlasts a restart.
+        worker: Makes the plans.
+        observer: Is given each record too.
+        grid_origin: From when the switching grid counts; by default the site's midnight.
+        background: In real time, fits the forecast's models so that no cycle waits for them.
+    """
+
     def __init__(
         self,
         site: Site,
@@ -66,34 +79,34 @@ class Controller:
         grid_origin: datetime | None = None,
         background: Executor | None = None,
     ) -> None:
-        """The switching grid counts from `grid_origin`, by default the site's midnight.
-
-        `background` is for real time only; see `Forecaster`.
-        """
-        # A replay's site holds the future, and a daemon's would wait for its files and feeds.
+        # Prices come only through `self.prices`: a replay's site also holds the future ones.
         site = site.knowing({})
-        self._site, self._clock, self._grid_origin = site, clock, grid_origin
+        self._clock, self._grid_origin = clock, grid_origin
         self._journal, self._worker, self._observer = journal, worker, observer
         self._forecaster = Forecaster(site, journal, background)
         self.alarms = Alarms(clock, self._record)
         self.alarms.recall(journal.latest("alarm"))
+        self._context = Context(site, plant, clock, journal, self._record, self.alarms)
         self.prices = KnownPrices(site, journal, clock, self._record, self.alarms)
         self._book = OverrideBook(site, journal, self.alarms)
-        suspension = Suspension(site, clock, self._record, self.alarms)
-        lasting = self._record, self.alarms, self.prices, self._book, suspension, asyncio.Lock()
-        self._inner_loop_for: Callable[[Site], InnerLoop] = lambda site: InnerLoop(
-            site, plant, clock, *lasting
-        )
-        self._book.see(clock.now())
-        self._site = site = site.in_service(self._book.rules(clock.now()).area_shares())
-        self._billing = BillingState(site, journal, clock.now())
-        self._inner_loop = self._inner_loop_for(site)
-        # The guard and the heartbeat go on while a plan is being made.
-        self._planning = asyncio.Lock()
+        self._suspension = Suspension(self._context)
+        self._set_up(self._in_service(site))
+        # There are two locks, since the guard and the heartbeat go on while a plan is being made.
+        self._scanning, self._planning = asyncio.Lock(), asyncio.Lock()
         self._readings_lost = self._cycle_requested = False
         self._planned_under: dict[str, object] = {}
         self._overruled: set[str] = set()
         self._wake_s = -math.inf
+
+    def _in_service(self, site: Site) -> Site:
+        """The site without the cells of tanks that overrides have out of service now."""
+        self._book.see(now := self._clock.now())
+        return site.in_service(self._book.rules(now).area_shares())
+
+    def _set_up(self, site: Site) -> None:
+        self._site, context = site, replace(self._context, site=site)
+        self._billing = BillingState(site, self._journal, self._clock.now())
+        self._inner_loop = InnerLoop(context, self.prices, self._book, self._suspension)
 
     @property
     def active_plan(self) -> ActivePlan | None:
@@ -101,7 +114,7 @@ class Controller:
 
     @property
     def site(self) -> Site:
-        """With the overrides that it knows, and its tanks as they are in service."""
+        """The site with the known overrides, and its tanks as they are in service."""
         return self._site.with_overrides(self._book.known)
 
     def tell(self, record: Record) -> None:
@@ -112,12 +125,11 @@ class Controller:
         self._clock.at(self._clock.now(), self.watch)
 
     def schedule(self, predecessor: "Controller | None" = None) -> None:
-        """A cycle now and on every step boundary, and readings in between.
+        """Schedule a cycle now and on every step boundary, and readings in between.
 
         If a `predecessor` has stopped without handing back, its heartbeat goes on at once.
         """
         site, clock, now = self._site, self._clock, self._clock.now()
-        self._inner_loop.recall(self._journal)
         boundary = site.calendar.step_start(now, site.step_s) + timedelta(seconds=site.step_s)
         if predecessor:
             self._inner_loop.succeed(predecessor._inner_loop)
@@ -129,38 +141,32 @@ class Controller:
         clock.every(site.control.sample, now + timedelta(seconds=site.control.sample), self.watch)
 
     async def stop(self, reason: str | None = "shutting down") -> None:
-        """Hands back, unless there is no reason, and never writes again."""
-        await self._inner_loop.stop(reason)
+        """Hand back and never write again. With None, leave the pumps to a successor instead."""
+        self._inner_loop.supervisor.stopping = True
+        async with self._scanning:
+            await self._inner_loop.supervisor.stop(reason)
 
     def _record(self, records: Sequence[Record]) -> None:
         self._journal.add(records)
         self._observer(records)
 
     async def watch(self) -> None:
-        async with self._inner_loop.lock:
+        """Take a reading, pass the plan through the guard, and call for a new plan if need be."""
+        async with self._scanning:
             try:
-                reading = await self._scan()
+                reading = await self._inner_loop.scan()
             except PlantError:
+                self._readings_lost = True
                 return
             if fault := await self._apply_plan(reading, new_plan=False):
                 log.error("%s", fault)
-        if (
-            not self._planning.locked()
-            and not self._cycle_requested
-            and (trigger := self._trigger(reading))
-        ):
+        busy = self._planning.locked() or self._cycle_requested
+        if not busy and (trigger := self._trigger(reading)):
             self._cycle_requested = True
             self._clock.at(self._clock.now(), partial(self.cycle, trigger))
 
-    async def _scan(self) -> Reading:
-        try:
-            return await self._inner_loop.scan()
-        except PlantError:
-            self._readings_lost = True
-            raise
-
     async def _apply_plan(self, reading: Reading, new_plan: bool) -> str | None:
-        """Also sees to it that the plant is looked at when the next switch is due."""
+        """Apply the plan, and schedule a reading for when the next switch is due."""
         fault = await self._inner_loop.apply_plan(reading, new_plan)
         if (active_plan := self.active_plan) and self._inner_loop.supervisor.held:
             now_s = self._clock.elapsed_s()
@@ -172,7 +178,7 @@ class Controller:
         return fault
 
     def _assumptions(self) -> dict[str, object]:
-        """What a plan takes as given, by the words for a change in it."""
+        """What a plan takes as given. Each key is the reason to plan again if its value changes."""
         held = self._inner_loop.dispatcher.availability.held
         return {
             "the available pumps have changed": {link: bool(s) for link, s in held.items()},
@@ -183,11 +189,8 @@ class Controller:
 
     def _trigger(self, reading: Reading) -> str | None:
         """Why a new plan is needed now, if it is."""
-        before, now, supervisor = (
-            self._planned_under,
-            self._assumptions(),
-            self._inner_loop.supervisor,
-        )
+        before, now = self._planned_under, self._assumptions()
+        supervisor = self._inner_loop.supervisor
         if self._readings_lost:
             return "readings are back"
         if supervisor.mode is Mode.READY:
@@ -220,24 +223,22 @@ class Controller:
             try:
                 fault = await self._cycle()
             except PlantError as error:
-                fault = f"no plan and no write: {error}"
+                self._readings_lost, fault = True, f"no plan and no write: {error}"
             except (InputError, NoPlan) as error:
                 fault = f"no plan and no write: {error}"
-                async with self._inner_loop.lock:
-                    await self._inner_loop.supervisor.hand_back(
-                        Veto(Cause.PLANT, fault), attempt=True
-                    )
+                veto = Veto(Cause.PLANT, fault)
+                async with self._scanning:
+                    await self._inner_loop.supervisor.hand_back(veto, attempt=True)
             if fault:
                 log.error("cycle failed: %s", fault)
-            fields = {"ok": not fault, "error": fault, "trigger": trigger}
-            self._record([Record(self._clock.now(), "cycle", "", fields)])
+            self._context.note("cycle", ok=not fault, error=fault, trigger=trigger)
 
     async def _cycle(self) -> str | None:
         """Returns what went wrong, if anything."""
         await self._follow_cells()
         site, inner_loop = self._site, self._inner_loop
-        async with inner_loop.lock:
-            reading = await self._scan()
+        async with self._scanning:
+            reading = await self._inner_loop.scan()
         self._planned_under, self._overruled = self._assumptions(), inner_loop.dispatcher.overruled
         # All that may run EPANET or read far back is done in a thread, so the heartbeat goes on.
         steps = new_demand(site, self._journal, reading.time, inner_loop.monitor.still_since())
@@ -253,31 +254,28 @@ class Controller:
         solve_s, fault = time.monotonic() - began, None
         if found.fallback:
             fault = f"{found.fault}; {_STAND_INS[found.fallback]} stands in"
-            self._record([Record(self._clock.now(), "fallback", found.fallback, {"reason": fault})])
+            self._context.note("fallback", found.fallback, reason=fault)
         self.alarms.set("fallback", {"": fault} if fault else {})
         self._record(list(plan_records(site, problem, found.plan, found.outcome, solve_s)))
         log_plan(site, found.plan, found.outcome, solve_s)
-        async with inner_loop.lock:
+        async with self._scanning:
             inner_loop.follow(ActivePlan(problem, found.plan, found.outcome, origin_s, excess_m3h))
             # Planning takes a while, and the guard needs the plant as it is now.
-            return await self._apply_plan(await self._scan(), new_plan=True) or fault
+            return await self._apply_plan(await self._inner_loop.scan(), new_plan=True) or fault
 
     async def _follow_cells(self) -> None:
         """When a cell goes out or comes back, a new inner loop takes over, as after a reload."""
-        self._book.see(now := self._clock.now())
-        if (site := self._site.in_service(self._book.rules(now).area_shares())) is self._site:
+        if (site := self._in_service(self._site)) is self._site:
             return
         await asyncio.to_thread(site.prepare)
-        async with self._inner_loop.lock:
+        async with self._scanning:
             if not (old := self._inner_loop).supervisor.stopping:
                 await old.supervisor.stop(None)
-                self._site, self._inner_loop = site, self._inner_loop_for(site)
-                self._billing = BillingState(site, self._journal, now)
-                self._inner_loop.recall(self._journal)
+                self._set_up(site)
                 self._inner_loop.succeed(old)
 
     def _excess_m3h(self, reading: Reading) -> Floats:
-        """By zone. The forecast does not learn from a burst, so each plan has to be told of it."""
+        """By zone: the loss of water that the next plan must add, since forecasts ignore bursts."""
         outlook, active_plan = self._inner_loop.outlook, self.active_plan
         excess_m3h, now_s = np.array(outlook.burst_m3h), self._clock.elapsed_s()
         if active_plan and self._inner_loop.supervisor.held:
@@ -295,16 +293,9 @@ class Controller:
         duration_s = int(site.control.horizon) - late_s
         held, past = inner_loop.dispatcher.availability.held, self._past(reading, start, origin_s)
         await self._forecaster.demand_history.read_ahead(start)
+        known = excess_m3h, self._forecaster, self.prices.published
         built = await asyncio.to_thread(
-            build_problem,
-            site,
-            self._journal,
-            start,
-            duration_s,
-            excess_m3h,
-            self._forecaster,
-            dict(self.prices.published),
-            dict(inner_loop.meters.fit.ratios),
+            build_problem, site, self._journal, start, duration_s, *known
         )
         self._record(built.records)
         inner_loop.monitor.expected.follow(built.forecasts, origin_s - late_s)
@@ -330,9 +321,7 @@ class Controller:
     def _past(self, reading: Reading, start: datetime, origin_s: float) -> Past:
         site, dispatcher = self._site, self._inner_loop.dispatcher
         on, now_s = running(dispatcher.present(reading)), self._clock.elapsed_s()
-        past, grid_s = (
-            dispatcher.runs.past(site.plant.pumps, on, now_s, origin_s),
-            int(site.control.grid),
-        )
+        past = dispatcher.runs.past(site.plant.pumps, on, now_s, origin_s)
+        grid_s = int(site.control.grid)
         grid_origin = self._grid_origin or site.calendar.step_start(start, grid_s)
         return replace(past, grid_lag_s=int((start - grid_origin).total_seconds()) % grid_s)

@@ -3,13 +3,12 @@
 import logging
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from datetime import timedelta
-from typing import cast
 
 from mpcd.control.active_plan import ActivePlan
-from mpcd.control.alarms import Alarms
 from mpcd.control.availability import Availability
-from mpcd.control.clock import Clock
+from mpcd.control.context import Context
 from mpcd.control.guard.lineup import Objection
 from mpcd.control.guard.moment import Moment
 from mpcd.control.guard.peak_watch import PeakWatch
@@ -21,11 +20,11 @@ from mpcd.control.outlook import Outlook
 from mpcd.control.override_book import OverrideBook
 from mpcd.control.reserves import setpoint_limits
 from mpcd.control.rotation import Rotation
-from mpcd.control.suspension import Suspension
-from mpcd.readings import LevelLink, PlantLink, Reading
+from mpcd.control.supervisor import Suspension
+from mpcd.readings import Reading, recorded
+from mpcd.site.override_rules import OverrideRules
 from mpcd.site.problem_inputs import power_caps
-from mpcd.site.site import Site
-from mpcd_adapters.journal import Journal, Record, Recorder
+from mpcd_adapters.journal import Journal
 from mpcd_models.billing.meter import Basis, Span
 from mpcd_models.estimation.estimator import Estimate
 from mpcd_models.estimation.faults import Fault
@@ -44,30 +43,33 @@ class Unsupplied(Exception):
     """Nothing that the guard may pass would supply a zone without storage."""
 
 
+def maybe_started(journal: Journal) -> set[str]:
+    """The links whose last setpoint was a start, or failed and may have left a start in place."""
+    return {r.name for r in journal.latest("write") if r.fields["setting"] or not r.fields["ok"]}
+
+
 class Dispatcher:
+    """Passes settings through the guard, writes them, and keeps track of those in force."""
+
     def __init__(
-        self,
-        site: Site,
-        plant: PlantLink,
-        clock: Clock,
-        record: Recorder,
-        alarms: Alarms,
-        suspension: Suspension,
-        outlook: Outlook,
-        book: OverrideBook,
+        self, context: Context, suspension: Suspension, outlook: Outlook, book: OverrideBook
     ) -> None:
-        self._site, self._plant, self._clock, self._outlook = site, plant, clock, outlook
-        self._record, self._alarms, self._book = record, alarms, book
+        site, journal = context.site, context.journal
+        self._context, self._outlook, self._book = context, outlook, book
+        self._site, self._clock, self._alarms = site, context.clock, context.alarms
         # The PLC's levels mean the same whatever cells are out, so they go by the whole tanks.
-        by_levels = (site.whole or site, cast(LevelLink, plant), clock, record, alarms, suspension)
-        self.steering = LevelSteering(*by_levels) if site.file.setpoint_limits else None
-        self.runs, self.availability = RunLog(), Availability(site, alarms)
+        whole = replace(context, site=site.whole or site)
+        self.steering = LevelSteering(whole, suspension) if site.file.setpoint_limits else None
+        self.runs, self.availability = RunLog(), Availability(site, context.alarms)
+        now, now_s = self._clock.now(), self._clock.elapsed_s()
+        for reading in recorded(journal, now - timedelta(days=1, minutes=5), now):
+            self.runs.see(reading.settings, now_s - (now - reading.time).total_seconds())
         self.guard, self._rotation = Guard(site, self.runs), Rotation(site, self.runs)
         self._level_limits = site.file.setpoint_limits
         self.peaks = PeakWatch(site.control.sample)
         self.commanded: dict[str, float] = {}
         """Setpoints that have arrived, and that the PLC is following."""
-        self._started: set[str] = set()
+        self._started = maybe_started(journal)
         """Pumps whose last setpoint was a start, which the PLC keeps even while it ignores it."""
         self._resent_s: dict[str, float] = {}
         self._objections: dict[str, Objection] = {}
@@ -82,25 +84,18 @@ class Dispatcher:
 
     @property
     def overruled(self) -> set[str]:
-        """The links that the guard keeps from the plan for a peak's sake, or a tank's."""
+        """The links that the guard holds against the plan because of a peak or a tank."""
         return {link for link, o in self._objections.items() if o.rule.endswith((PEAK, "_tank"))}
 
-    def recall(self, journal: Journal) -> None:
-        """A write that failed may have arrived all the same."""
-        writes = journal.latest("write")
-        self._started = {r.name for r in writes if r.fields["setting"] or not r.fields["ok"]}
-        if self.steering:
-            self.steering.ownership.recall(journal)
-
     def succeed(self, old: "Dispatcher") -> None:
-        """The setpoints that were in force before a reload still are."""
+        """Take over the setpoints that were in force before a reload."""
         self.commanded, self._needs = dict(old.commanded), old._needs
         self.availability.obeyed = old.availability.obeyed
         if self.steering and old.steering:
             self.steering.pending = dict(old.steering.pending)
 
     async def release(self) -> None:
-        """The PLC has the pumps."""
+        """Forget the setpoints and restore the usual levels, since the PLC has the pumps."""
         self.commanded = {}
         self.availability.release()
         self._note_objections({})
@@ -109,7 +104,7 @@ class Dispatcher:
             await self.steering.restore()
 
     def present(self, reading: Reading) -> dict[str, float]:
-        """A status lags behind its command, so a command counts until it has been disobeyed."""
+        """Each link's setting. Statuses lag, so a command counts until it has been disobeyed."""
         held = self.availability.held
         return reading.settings | {k: s for k, s in self.commanded.items() if held.get(k, s) == s}
 
@@ -135,7 +130,7 @@ class Dispatcher:
         self.runs.see(self._logged(self.present(reading), reading), now_s)
 
     def _logged(self, settings: Mapping[str, float], reading: Reading) -> dict[str, float]:
-        """Under a rotating duty, only a pump's status tells that it was the one to switch."""
+        """Settings for the run log. Under a rotating duty, only statuses tell which pump runs."""
         rotating = self._rotation.rotating
         shown = {pump: s for pump, s in reading.settings.items() if pump in rotating}
         return {link: s for link, s in settings.items() if link not in rotating} | shown
@@ -154,38 +149,36 @@ class Dispatcher:
                 self._resent_s[link] = now_s
                 del self.commanded[link]
 
-    def in_maintenance(self, reading: Reading) -> set[str]:
-        out = {hold.link for hold in self._book.rules(reading.time).holds() if not hold.setting}
+    def in_maintenance(self, reading: Reading, told: OverrideRules) -> set[str]:
+        out = {hold.link for hold in told.holds() if not hold.setting}
         return self._rotation.stopped_first(out, self.present(reading))
 
     def _review(self, wanted: Mapping[str, float], reading: Reading, stagger_s: float) -> Verdict:
-        moment = self._moment(reading)
+        now_s, held = self._clock.elapsed_s(), self.availability.held
+        now = Span(self._site.calendar, reading.time, 1, Basis.WHOLE)
+        told = self._book.rules(reading.time)
+        moment = Moment(
+            now_s,
+            self.present(reading) | held,
+            reading.volume_m3,
+            held.keys(),
+            self.in_maintenance(reading, told),
+            [*power_caps(self._site.file, now), *told.power_caps()],
+            self._needs,
+            self._outlook,
+            list(self.peaks.caps(now_s)),
+            list(self.peaks.paid_caps(now_s)),
+            list(told.flow_caps()),
+        )
         turns = moment.settings, {*moment.unavailable, *moment.in_maintenance}
         stages = self._rotation.stage_of(*turns)
         self.guard.setpoint_limits = {p: self._level_limits[stage] for p, stage in stages.items()}
         return self.guard.review(self._rotation.in_turn(wanted, *turns), moment, stagger_s)
 
-    def _moment(self, reading: Reading) -> Moment:
-        file, now = self._site.file, Span(self._site.calendar, reading.time, 1, Basis.WHOLE)
-        told = self._book.rules(reading.time)
-        return Moment(
-            self._clock.elapsed_s(),
-            self.present(reading) | self.availability.held,
-            reading.volume_m3,
-            self.availability.held.keys(),
-            self.in_maintenance(reading),
-            [*power_caps(file, now), *told.power_caps()],
-            self._needs,
-            self._outlook,
-            list(self.peaks.caps(self._clock.elapsed_s())),
-            list(self.peaks.paid_caps(self._clock.elapsed_s())),
-            list(told.flow_caps()),
-        )
-
     def changes(
         self, wanted: Mapping[str, float], reading: Reading, resend: bool
     ) -> dict[str, float]:
-        """What the guard lets through and is not in place yet; `resend`, also what is.
+        """The settings that the guard passes and that are not in place yet; with `resend`, all.
 
         Raises `Unsupplied` if nothing should be written at all.
         """
@@ -205,7 +198,7 @@ class Dispatcher:
     async def send(
         self, settings: Mapping[str, float], reading: Reading, allowed: Callable[[], bool]
     ) -> str | None:
-        """In stages, and none unless all before it arrived. Returns what went wrong, if any."""
+        """Write in stages, each only if all before it have arrived. Returns any fault."""
         valves = self._site.plant.valves
         for stage in _STOP_PUMPS, _OPEN_VALVES, _CLOSE_VALVES, _START_PUMPS:
             batch = {k: s for k, s in settings.items() if (k in valves, bool(s)) == stage}
@@ -226,7 +219,7 @@ class Dispatcher:
 
     async def _write(self, batch: Mapping[str, float], reading: Reading) -> dict[str, str]:
         if not self.steering:
-            return await self._plant.write(batch)
+            return await self._context.plant.write(batch)
         present = self.present(reading)
         if any(batch[pump] > present[pump] for pump in batch.keys() & self._rotation.rotating):
             self.runs.called_s = self._clock.elapsed_s()
@@ -240,7 +233,7 @@ class Dispatcher:
         passed = self._review(wanted, reading, stagger_s=0).settings
         advice = {link: (self.availability.held | passed)[link] for link in tagged}
         if due := {k: s for k, s in advice.items() if self._advised.get(k) != s}:
-            failed = await self._plant.advise(due)
+            failed = await self._context.plant.advise(due)
             self._advised |= {k: s for k, s in due.items() if k not in failed}
             self._record_sent("advice", due, failed)
             self._alarms.set("advice", {k: f"gets no advice: {why}" for k, why in failed.items()})
@@ -259,18 +252,14 @@ class Dispatcher:
         self._advised = {}
 
     def _record_sent(self, kind: str, sent: Mapping[str, float], failed: Mapping[str, str]) -> None:
-        now = self._clock.now()
-        self._record(
-            [
-                Record(now, kind, k, {"setting": s, "ok": k not in failed, "error": failed.get(k)})
-                for k, s in sent.items()
-            ]
-        )
+        for link, setting in sent.items():
+            error = failed.get(link)
+            self._context.note(kind, link, setting=setting, ok=link not in failed, error=error)
 
     def _note_objections(self, objections: dict[str, Objection]) -> None:
         before, self._objections, now = self._objections, objections, self._clock.now()
         for pump in before.keys() - objections.keys():
-            self._record([Record(now, "guard", pump, {"rule": "", "text": ""})])
+            self._context.note("guard", pump, rule="", text="")
         for pump, objection in objections.items():
             if pump in before and before[pump].rule == objection.rule:
                 continue
@@ -280,4 +269,4 @@ class Dispatcher:
                     end = (now + timedelta(seconds=wait_s)).astimezone(self._site.calendar.zone)
                     text += f" until {end:%H:%M}"
                 log.warning("the guard holds %s against the plan: %s", pump, text)
-            self._record([Record(now, "guard", pump, {"rule": objection.rule, "text": text})])
+            self._context.note("guard", pump, rule=objection.rule, text=text)

@@ -44,28 +44,23 @@ class Found:
 
 
 async def best_plan(problem: Problem, worker: Planning, time_limit_s: float) -> Found:
-    answer: Plan | PlannerError
-    try:
-        answer = await worker.plan(problem, time_limit_s)
-    except PlannerError as error:
-        answer = error
-    # To judge a plan may take an EPANET run, which must not hold up the heartbeat.
-    return await asyncio.to_thread(_best, problem, answer, worker.method)
-
-
-def _best(problem: Problem, answer: Plan | PlannerError, method: str) -> Found:
+    """The worker's plan, or else the best that can stand in. Raises `NoPlan` if none can."""
     level = partial(level_control.plan, problem)
     try:
-        if isinstance(answer, PlannerError):
-            raise answer
-        plan, outcome = _judged(problem, lambda: answer)
+        answer = await worker.plan(problem, time_limit_s)
+        # To judge a plan may take an EPANET run, which must not hold up the heartbeat.
+        plan, outcome = await asyncio.to_thread(_judged, problem, lambda: answer)
     except (PlannerError, NoPlan) as error:
         fault = str(error)
     else:
-        if plan.planner != "level" or method == "level":
+        if plan.planner != "level" or worker.method == "level":
             return Found(plan, outcome)
         fault = "the solver found nothing as safe as level control in its time"
         level = partial(replace, plan)
+    return await asyncio.to_thread(_stand_in, problem, level, fault)
+
+
+def _stand_in(problem: Problem, level: Callable[[], Plan], fault: str) -> Found:
     for fallback, rung in (("last_plan", _rest_of_last_plan), ("heuristic", _allocated)):
         try:
             return Found(*rung(problem), fallback, fault)
@@ -82,12 +77,14 @@ def _judged(problem: Problem, make: Callable[[], Plan]) -> tuple[Plan, Outcome]:
         plan = make()
         if not np.isfinite(plan.schedule.settings.values).all():
             raise ValueError("a setting is not a number")
-        outcome = evaluate(problem, plan.schedule)
-        # A horizon's end never comes, so to miss its target is no fault.
-        broken = (v for v in outcome.violations if v.kind != "tank_end")
-        return plan, replace(outcome, violations=tuple(broken))
+        return plan, without_end_targets(evaluate(problem, plan.schedule))
     except Exception as error:  # whatever is wrong with one plan, the next may do
         raise NoPlan(f"the plan is unusable ({type(error).__name__}: {error})") from None
+
+
+def without_end_targets(outcome: Outcome) -> Outcome:
+    """A controller never reaches the end of its horizon, so a missed end target is no fault."""
+    return replace(outcome, violations=tuple(v for v in outcome.violations if v.kind != "tank_end"))
 
 
 def _allocated(problem: Problem) -> tuple[Plan, Outcome]:
@@ -116,7 +113,7 @@ def _rest_of_last_plan(problem: Problem) -> tuple[Plan, Outcome]:
 
 
 def _nears_a_limit(problem: Problem, outcome: Outcome) -> bool:
-    """Soon, and with a tank's reserves and ceilings among the limits."""
+    """Whether a tank nears its band, a reserve or a ceiling within `SAFE_FOR_S`."""
     run = outcome.trajectory
     if run.unserved_m3h is not None and run.unserved_m3h[run.edges_s[:-1] < SAFE_FOR_S].any():
         return True

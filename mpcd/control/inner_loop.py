@@ -1,71 +1,49 @@
 """The loop that runs at each reading: read, ask whether mpcd may control, and apply the plan."""
 
-import asyncio
 import logging
 from contextlib import suppress
-from datetime import timedelta
 
 from mpcd.control.active_plan import ActivePlan
-from mpcd.control.alarms import Alarms
-from mpcd.control.clock import Clock
+from mpcd.control.context import Context
 from mpcd.control.dispatch import Dispatcher, Unsupplied
 from mpcd.control.metering.meters import PowerMeters
 from mpcd.control.monitor import PlantMonitor
 from mpcd.control.outlook import Outlook
 from mpcd.control.override_book import OverrideBook
 from mpcd.control.prices import KnownPrices
-from mpcd.control.supervisor import HANDED_BACK, NOT_FOLLOWING, Cause, Mode, Supervisor, Veto
-from mpcd.control.suspension import Suspension
+from mpcd.control.supervisor import (
+    HANDED_BACK,
+    NOT_FOLLOWING,
+    Cause,
+    Mode,
+    Supervisor,
+    Suspension,
+    Veto,
+)
 from mpcd.control.tank_risks import TankRisks
 from mpcd.control.worker import longest_wait_s
-from mpcd.readings import PlantError, PlantLink, Reading, recorded
-from mpcd.site.site import Site
-from mpcd_adapters.journal import Journal, Recorder
+from mpcd.readings import PlantError, Reading
 
 log = logging.getLogger(__name__)
 
 CLEAR_OF_RISK = 1.5
-"""To be taken over, tanks must be safe for this many times as long as to be kept."""
+"""To take control, the tanks must be safe for this many times `control.recovery`."""
 
 
 class InnerLoop:
-    """It needs no solver. The caller holds `lock` around `scan` and `apply_plan`."""
+    """Estimator, guard and supervisor, which need no solver. Calls must not overlap."""
 
     def __init__(
-        self,
-        site: Site,
-        plant: PlantLink,
-        clock: Clock,
-        record: Recorder,
-        alarms: Alarms,
-        prices: KnownPrices,
-        book: OverrideBook,
-        suspension: Suspension,
-        lock: asyncio.Lock,
+        self, context: Context, prices: KnownPrices, book: OverrideBook, suspension: Suspension
     ) -> None:
-        self._book, self._suspension, self.lock = book, suspension, lock
-        self._site, self._clock, self._alarms, self._prices = site, clock, alarms, prices
-        self.meters = PowerMeters(site, clock, record, prices)
-        self.monitor = PlantMonitor(site, plant, clock, record, alarms, book)
-        self.outlook = Outlook(site, self.monitor.expected)
-        self.dispatcher = Dispatcher(
-            site, plant, clock, record, alarms, self._suspension, self.outlook, book
-        )
-        self.supervisor = Supervisor(
-            site.control, plant, clock, record, alarms, self.dispatcher.release
-        )
-        self._risks = TankRisks(site, self.outlook)
+        self._site, self._clock, self._alarms = context.site, context.clock, context.alarms
+        self._prices, self._book, self._suspension = prices, book, suspension
+        self.meters, self.monitor = PowerMeters(context, prices), PlantMonitor(context, book)
+        self.outlook = Outlook(self._site, self.monitor.expected)
+        self.dispatcher = Dispatcher(context, suspension, self.outlook, book)
+        self.supervisor = Supervisor(context, self.dispatcher.release)
+        self._risks = TankRisks(self._site, self.outlook)
         self.active_plan: ActivePlan | None = None
-
-    def recall(self, journal: Journal) -> None:
-        """Starts, runs and rests, setpoints and failed sensors carry over a restart."""
-        now, now_s = self._clock.now(), self._clock.elapsed_s()
-        for reading in recorded(journal, now - timedelta(days=1, minutes=5), now):
-            self.dispatcher.runs.see(reading.settings, now_s - (now - reading.time).total_seconds())
-        self._suspension.recall(journal)
-        self.dispatcher.recall(journal)
-        self.monitor.recall(journal)
-        self.meters.recall(journal)
 
     def succeed(self, old: "InnerLoop") -> None:
         self.supervisor.succeed(old.supervisor)
@@ -78,7 +56,7 @@ class InnerLoop:
         self.meters.follow(active_plan)
 
     async def scan(self) -> Reading:
-        """Hands back unless the reading allows control. Raises `PlantError` if it is incomplete."""
+        """Read the plant, and hand back if need be. An incomplete reading is a `PlantError`."""
         supervisor = self.supervisor
         self._book.see(self._clock.now())
         if supervisor.lapsed:
@@ -112,7 +90,7 @@ class InnerLoop:
         availability, at_risk = self.dispatcher.availability, self._at_risk(reading)
         if self._site.control.mode != "control":
             return Veto(Cause.OPERATOR, "the mode is advisory")
-        if not reading.enable_known:
+        if reading.enabled is None:
             return Veto(Cause.LINK, "the enable tag is not good")
         if not reading.enabled:
             return Veto(Cause.OPERATOR, "the enable tag is off")
@@ -129,7 +107,8 @@ class InnerLoop:
 
     def _at_risk(self, reading: Reading) -> str:
         dispatcher = self.dispatcher
-        held = dict.fromkeys(dispatcher.in_maintenance(reading), 0.0) | dispatcher.availability.held
+        out = dispatcher.in_maintenance(reading, self._book.rules(reading.time))
+        held = dict.fromkeys(out, 0.0) | dispatcher.availability.held
         lead_s = self._site.control.recovery * (1 if self.supervisor.held else CLEAR_OF_RISK)
         risks = self._risks.find(self._clock.elapsed_s(), held, lead_s)
         for cause, low in (("running_empty", True), ("overflowing", False)):
@@ -137,7 +116,7 @@ class InnerLoop:
         return "; ".join(f"{risk.tank} {risk.text}" for risk in risks if risk.plc_may_help)
 
     async def apply_plan(self, reading: Reading, new_plan: bool) -> str | None:
-        """Only a new plan takes control. Returns what went wrong, if anything."""
+        """Write the plan's settings, and beat. Only a new plan takes control. Returns any fault."""
         active_plan, dispatcher, supervisor = self.active_plan, self.dispatcher, self.supervisor
         if supervisor.stopping or not (active_plan or supervisor.held):
             return None
@@ -155,13 +134,11 @@ class InnerLoop:
         except Unsupplied as error:
             fault = str(error)
         if active_plan and new_plan:
-            supervisor.follow(
-                active_plan.step_end_s + longest_wait_s(self._site.control.time_limit)
-            )
-        # If a setpoint fails, the PLC gets no half of a plan.
-        veto = (
-            Veto(Cause.PLANT, fault) if fault else await supervisor.beat(reading.remote is not None)
-        )
+            next_plan_s = longest_wait_s(self._site.control.time_limit)
+            supervisor.follow(active_plan.step_end_s + next_plan_s)
+        # No heartbeat follows a setpoint that has failed, so the PLC never runs half a plan.
+        confirmable = reading.remote is not None
+        veto = Veto(Cause.PLANT, fault) if fault else await supervisor.beat(confirmable)
         if veto:
             await supervisor.hand_back(veto, attempt=True)
         if changes and not supervisor.stopping:
@@ -169,8 +146,3 @@ class InnerLoop:
             with suppress(PlantError):
                 await self.scan()
         return veto.reason if veto else None
-
-    async def stop(self, reason: str | None) -> None:
-        self.supervisor.stopping = True
-        async with self.lock:
-            await self.supervisor.stop(reason)

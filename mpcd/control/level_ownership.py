@@ -5,10 +5,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mpcd.control.clock import Clock
-from mpcd.site.level_setpoints import LEVEL_KEYS, Levels
-from mpcd.site.site import Site
-from mpcd_adapters.journal import Journal, Record, Recorder
+from mpcd.control.context import Context
+from mpcd.readings import level_tags
+from mpcd.site.level_setpoints import Levels
 
 
 @dataclass
@@ -47,17 +46,15 @@ class Level:
 class LevelOwnership:
     """The journal keeps what mpcd has written, so that a successor can tell its own levels."""
 
-    def __init__(self, site: Site, clock: Clock, record: Recorder) -> None:
-        self._site, self._clock, self._record = site, clock, record
+    def __init__(self, context: Context) -> None:
+        self._site, self._context = context.site, context
         self.pairs = {
             pump: [Level(usual_m3, limits.push_m3) for usual_m3 in limits.usual]
-            for pump, limits in site.file.setpoint_limits.items()
+            for pump, limits in self._site.file.setpoint_limits.items()
         }
         """By pump: its start level and its stop level."""
         self._noted: dict[str, list[list[float]]] = {pump: [[], []] for pump in self.pairs}
-
-    def recall(self, journal: Journal) -> None:
-        for record in journal.latest("level_setpoints"):
+        for record in context.journal.latest("level_setpoints"):
             fields = record.fields
             if record.name in self.pairs and not fields["restored"]:
                 last = [[fields["start_m3"]], [fields["stop_m3"]]]
@@ -95,14 +92,13 @@ class LevelOwnership:
             level.foreign = False
 
     def note(self) -> None:
-        """Journals each pump for which a successor would miss one of mpcd's levels, or any."""
+        """Journal each pump whose last record no longer tells a successor what mpcd has written."""
         for pump, pair in self.pairs.items():
             written = [list(level.written_m3) for level in pair]
             both = zip(written, self._noted[pump], strict=True)
             if any(bool(now) != bool(then) or not set(now) <= set(then) for now, then in both):
                 self._noted[pump] = written
-                fields = dict(self._fields(pump))
-                self._record([Record(self._clock.now(), "level_setpoints", pump, fields)])
+                self._context.note("level_setpoints", pump, **dict(self._fields(pump)))
 
     def _fields(self, pump: str) -> Iterator[tuple[str, Any]]:
         pair, opcua = self.pairs[pump], self._site.file.opcua
@@ -115,12 +111,10 @@ class LevelOwnership:
             yield "tags", json.dumps(list(self._in_tags(pump)))
 
     def _in_tags(self, pump: str) -> Iterator[dict[str, Any]]:
-        """In the tags' own numbers, which still serve when the pump has left the site file."""
-        site = self._site
-        tank = site.plant.tanks[site.plant.tank_names.index(site.file.setpoint_limits[pump].tank)]
-        for key, level in zip(LEVEL_KEYS, self.pairs[pump], strict=True):
-            if tag := site.level_setpoint_tags.get(site.file.level_key(pump, key)):
-                marks_m3 = level.usual_m3, level.usual_m3 + level.tolerance_m3, *level.written_m3
-                usual, off, *written = (tag.encode(tag.of_volume(tank, m3)) for m3 in marks_m3)
-                tolerance = abs(off - usual)
-                yield {"node": tag.node, "usual": usual, "tolerance": tolerance, "written": written}
+        """The levels in the tags' own numbers, which still serve if the pump leaves the file."""
+        for i, tag in level_tags(self._site, pump).items():
+            level = self.pairs[pump][i]
+            marks_m3 = level.usual_m3, level.usual_m3 + level.tolerance_m3, *level.written_m3
+            usual, off, *written = map(tag.raw, marks_m3)
+            tolerance = abs(off - usual)
+            yield {"node": tag.node, "usual": usual, "tolerance": tolerance, "written": written}

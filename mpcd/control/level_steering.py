@@ -9,18 +9,16 @@ Under a rotating duty, a "pump" here is a stage such as duty or assist; see `rot
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from typing import cast
 
-from mpcd.control.alarms import Alarms
-from mpcd.control.clock import Clock
+from mpcd.control.context import Context
 from mpcd.control.level_ownership import Level, LevelOwnership
 from mpcd.control.outlook import reach_m3
 from mpcd.control.reserves import STAGE
-from mpcd.control.suspension import Suspension
+from mpcd.control.supervisor import Suspension
 from mpcd.readings import LevelLink, PlantError, Reading
 from mpcd.site.display import Display
 from mpcd.site.level_setpoints import Levels, SetpointLimits
-from mpcd.site.site import Site
-from mpcd_adapters.journal import Recorder
 
 STEP = 0.1
 """Of the band. The setpoints follow the level in such steps, and keep two of them away."""
@@ -37,20 +35,13 @@ class _Refusal(str):
 
 
 class LevelSteering:
-    def __init__(
-        self,
-        site: Site,
-        plant: LevelLink,
-        clock: Clock,
-        record: Recorder,
-        alarms: Alarms,
-        suspension: Suspension,
-    ) -> None:
-        self._site, self._plant, self._clock = site, plant, clock
-        self._alarms, self._suspension = alarms, suspension
+    def __init__(self, context: Context, suspension: Suspension) -> None:
+        self._site = site = context.site
+        self._plant, self._clock = cast(LevelLink, context.plant), context.clock
+        self._alarms, self._suspension = context.alarms, suspension
         self.limits = site.file.setpoint_limits
         """Narrowed by each plan, so that they keep its reserves."""
-        self.ownership = LevelOwnership(site, clock, record)
+        self.ownership = LevelOwnership(context)
         steps_m3 = (2 * reach_m3(site)[0]).clip(STEP * site.plant.band_m3)
         self._step_m3 = dict(zip(site.plant.tank_names, steps_m3.tolist(), strict=True))
         self._stage_m3 = {tank.name: STAGE * tank.band_m3 for tank in site.plant.tanks}
@@ -65,7 +56,7 @@ class LevelSteering:
         """Switches that have not shown yet. Any other switch is the PLC's own."""
 
     async def see(self, best: Reading, raw: Reading, enabled_anew: bool) -> None:
-        """The PLC goes by the level that its sensor shows, believed or not."""
+        """Take in a reading. The raw level counts, since the PLC goes by it even if it is wrong."""
         self._volume_m3 = best.volume_m3 | raw.volume_m3
         for tank, m3 in self._volume_m3.items():
             if abs(m3 - self._stepped_m3.setdefault(tank, m3)) > self._step_m3[tank]:
@@ -79,7 +70,7 @@ class LevelSteering:
         if enabled_anew:
             self.ownership.accept()
             self._refused = {}
-        self._enabled = raw.enabled and self._site.control.mode == "control"
+        self._enabled = bool(raw.enabled) and self._site.control.mode == "control"
         self._raise_alarms()
 
     async def _read_levels(self) -> Mapping[str, Levels]:
@@ -93,7 +84,7 @@ class LevelSteering:
         return shown
 
     def _raise_alarms(self) -> None:
-        """Also suspends control, if someone else has set a level."""
+        """Raise the alarms about levels, and suspend control if someone else has set one."""
         foreign = {pump: " and ".join(self._foreign_words(pump)) for pump in self.ownership.foreign}
         if foreign and self._enabled:
             self._suspension.begin(f"someone else has set the levels of {', '.join(foreign)}")
@@ -117,13 +108,13 @@ class LevelSteering:
         }
 
     async def write(self, settings: Mapping[str, float]) -> dict[str, str]:
-        """As `PlantLink.write`."""
+        """Switch pumps through their levels. Returns the reason for each that failed."""
         self._await(self.pending | {pump: bool(s) for pump, s in settings.items()}, but_for={})
         failed = await self.keep()
         return dict.fromkeys(settings, failed) if failed else {}
 
     async def keep(self) -> str | None:
-        """With each reading in control. Returns why a setpoint did not arrive, if one did not."""
+        """Move the levels with the water, at each reading. Returns why any did not arrive."""
         due = [pump for pump in self.limits if self._moves(pump)]
         failed = await self._place(self._moves)
         self._refused = {pump: text for pump, text in self._refused.items() if pump not in due}
@@ -135,7 +126,7 @@ class LevelSteering:
         return fault or self._suspension.reason or None
 
     async def restore(self) -> None:
-        """Only the levels that are still mpcd's: any other is the operators' to keep."""
+        """Put the usual levels back, but leave alone any that someone else has set."""
         self.pending = {}
         failed = await self._place(self._moves_back)
         self._written_s = {}
@@ -187,7 +178,7 @@ class LevelSteering:
         return middle_m3 - clear_m3 - ahead * stage_m3, middle_m3 + clear_m3 + behind * stage_m3
 
     async def _place(self, wanted: Callable[[str], Moves]) -> dict[str, str]:
-        """Apart first and then together, so that each pair on the way is a sound one too.
+        """Write the levels: first those that widen a pair, so that every pair on the way is safe.
 
         The levels are read just before each write, or it could undo what someone has just set.
         Returns why each pump's levels did not arrive.
@@ -232,7 +223,7 @@ class LevelSteering:
         return failed
 
     def _refusal(self, pump: str, i: int, sent_m3: float, shown_m3: float, why: str) -> str:
-        """In words. A level that stops short of the one sent is clamped, and so is mpcd's own."""
+        """Describe what the PLC did with a level. One that it has clamped counts as mpcd's own."""
         level = self.ownership.pairs[pump][i]
         sent = f"a {_WORDS[i]} level of {self._shown(pump, sent_m3)}"
         if level.held_m3 is None or level.near(shown_m3, level.held_m3):

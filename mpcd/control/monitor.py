@@ -10,15 +10,14 @@ from datetime import datetime, timedelta
 from functools import partial
 
 from mpcd.control.active_plan import ActivePlan
-from mpcd.control.alarms import Alarms
-from mpcd.control.clock import Clock, JumpWatch
+from mpcd.control.clock import JumpWatch
+from mpcd.control.context import Context
 from mpcd.control.demand import model_balance
 from mpcd.control.demand.expected import OFF_TIME_S, ExpectedDemand
 from mpcd.control.instrument_faults import InstrumentFaultLog
 from mpcd.control.override_book import REMEMBERED, OverrideBook
-from mpcd.readings import LONGEST_GAP_S, PlantError, PlantLink, Reading, tank_fields
-from mpcd.site.site import Site
-from mpcd_adapters.journal import Journal, Record, Recorder
+from mpcd.readings import LONGEST_GAP_S, PlantError, Reading, tank_fields
+from mpcd_adapters.journal import Record
 from mpcd_models.estimation.estimator import Estimate, Sample
 from mpcd_models.estimation.faults import Fault, Suspect
 from mpcd_models.estimation.outflow import Demand
@@ -30,26 +29,16 @@ log = logging.getLogger(__name__)
 MODEL_PATIENCE = 0.25
 """The share of a sample for which a reading waits for the net flows of an EPANET model."""
 IN_BAND, IN_BAND_AGAIN = (0.0, 1.01), (0.01, 1.005)
-"""As shares of a tank's band. They differ, so that a level's noise does not repeat an alarm."""
+"""The fills outside which an alarm begins, and inside which it ends; noise cannot repeat it."""
 
 
 class PlantMonitor:
-    def __init__(
-        self,
-        site: Site,
-        plant: PlantLink,
-        clock: Clock,
-        record: Recorder,
-        alarms: Alarms,
-        book: OverrideBook,
-    ) -> None:
-        self._book, self._alarms = book, alarms
-        self._site, self._plant, self._clock, self._record = site, plant, clock, record
+    def __init__(self, context: Context, book: OverrideBook) -> None:
+        site, clock = context.site, context.clock
+        self._context, self._book = context, book
+        self._site, self._clock, self._alarms = site, clock, context.alarms
         self._estimator = site.estimator(site.file.opcua, LONGEST_GAP_S)
-        self._faults, self._jumps = (
-            InstrumentFaultLog(site, clock, record, alarms),
-            JumpWatch(clock),
-        )
+        self._faults, self._jumps = InstrumentFaultLog(context), JumpWatch(clock)
         self._reachable, self._switched_off = True, False
         self.expected = ExpectedDemand(site)
         self.estimate: Estimate | None = None
@@ -59,28 +48,29 @@ class PlantMonitor:
         """Whether the last reading was the first with the enable tag on after it was off."""
         self._model_runner = ThreadPoolExecutor(1)
         self._model_run: Future[list[float] | None] | None = None
-
-    def recall(self, journal: Journal) -> None:
-        for doubt in self._faults.recall(journal):
+        for doubt in self._faults.recall():
             self._estimator.recall(doubt)
-        since = self._clock.now() - timedelta(seconds=LONGEST_GAP_S)
-        last = {record.name: record.fields for record in journal.latest("tank", since)}
-        for tank, zones in zip(self._site.plant.tanks, self._site.plant.zone_of_tanks, strict=True):
+        self._mark_reshaped_tanks()
+
+    def _mark_reshaped_tanks(self) -> None:
+        """A volume that jumps because the site file has changed must not be learnt as demand."""
+        plant, since = self._site.plant, self._clock.now() - timedelta(seconds=LONGEST_GAP_S)
+        since_s = self._clock.elapsed_s() - LONGEST_GAP_S
+        last = {r.name: r.fields for r in self._context.journal.latest("tank", since)}
+        for tank, zones in zip(plant.tanks, plant.zone_of_tanks, strict=True):
             if tank.name in last and _reshaped(tank, last[tank.name]):
-                zone = self._site.plant.zone_names[zones.argmax()]
-                self._faults.mark(
-                    Suspect(zone, Fault.RESHAPED, self._clock.elapsed_s() - LONGEST_GAP_S)
-                )
+                zone = plant.zone_names[zones.argmax()]
+                self._faults.mark(Suspect(zone, Fault.RESHAPED, since_s))
 
     async def scan(
         self, active_plan: ActivePlan | None, commanded: Mapping[str, float]
     ) -> tuple[Reading, Estimate]:
-        """The reading holds the best estimates, and lacks what has been unknown for too long."""
+        """Read the plant. The reading has the best estimates, and lacks what is long unknown."""
         self.raw = raw = await self._read()
-        self.enabled_anew = raw.enabled and self._switched_off
+        self.enabled_anew = bool(raw.enabled) and self._switched_off
         if self.enabled_anew:
             self._estimator.accept_levels()
-        self._switched_off = not raw.enabled and (raw.enable_known or self._switched_off)
+        self._switched_off = self._switched_off if raw.enabled is None else not raw.enabled
         now_s = self._clock.elapsed_s()
         announced = self._announce(raw.time, now_s)
         demands = self.expected.at(now_s, raw.time)
@@ -103,7 +93,7 @@ class PlantMonitor:
         best = replace(
             raw, volume_m3=volume_m3, flow_m3h=estimate.flow_m3h, settings=estimate.settings
         )
-        self._record(list(self._records(raw, best, estimate)))
+        self._context.record(list(self._records(raw, best, estimate)))
         self._faults.note(estimate)
         for suspect in announced:
             self._faults.mark(suspect)
@@ -130,9 +120,8 @@ class PlantMonitor:
             if tank.name in volume_m3:
                 fill = (volume_m3[tank.name] - tank.min_m3) / tank.band_m3
                 low, high = IN_BAND_AGAIN if text else IN_BAND
-                text = "is below its minimum" * (fill < low) + "is above its maximum" * (
-                    fill > high
-                )
+                side = "below its minimum" if fill < low else "above its maximum"
+                text = "" if low <= fill <= high else f"is {side}"
             texts |= {tank.name: text} if text else {}
         self._alarms.set("out_of_band", texts)
 
@@ -144,7 +133,7 @@ class PlantMonitor:
         volume_m3: Mapping[str, float],
         settings: Mapping[str, float],
     ) -> list[float] | None:
-        """By the model. None if EPANET takes so long that the heartbeat would be late."""
+        """Each tank's net inflow by the EPANET model; None if waiting would delay the heartbeat."""
         if self._model_run and not self._model_run.done():
             return None
         now = Reading(time, dict(volume_m3), settings=dict(settings))
@@ -160,9 +149,9 @@ class PlantMonitor:
         if jump_s := self._jumps.jump_s():
             log.warning("the clock has jumped by %+.0f s", jump_s)
             self.clock_jumps += 1
-            self._record([Record(now, "clock", "", {"jump_s": jump_s})])
+            self._context.note("clock", jump_s=jump_s)
         try:
-            raw = await self._plant.read(now)
+            raw = await self._context.plant.read(now)
         except PlantError as error:
             if self._reachable:
                 self._alarms.set("scada", {"": f"cannot read the plant: {error}"})
@@ -194,7 +183,7 @@ class PlantMonitor:
             yield Record(now, "valve" if link in plant.valves else "pump", link, fields)
 
     def still_since(self) -> dict[str, datetime]:
-        """For each level that may yet turn out to be stuck."""
+        """Since when each level has stood still, if it may yet turn out to be stuck."""
         now, now_s = self._clock.now(), self._clock.elapsed_s()
         return {
             name: now - timedelta(seconds=now_s - tank.still_since_s)

@@ -20,9 +20,9 @@ from mpcd_models.profile import HOUR_S, Floats
 LATE_LOOK = 1.2
 """The next reading may take this many samples to come."""
 PLANT_LAG_S = 60
-"""From the true level to its tag, and from a command to a change of flow, together."""
+"""The lag from the true level to its tag, plus that from a command to a change of flow."""
 REACH_SHARES = 0.002, 0.1
-"""Of the band. The least is for a sensor's noise."""
+"""The least and most of `reach_m3`, as shares of the band. The least allows for noise."""
 BURST_LASTS_H = 2
 """Water that is being lost beyond the forecast is expected to go on being lost for so long."""
 
@@ -32,17 +32,17 @@ def next_scan_h(site: Site) -> float:
 
 
 def reaction_h(site: Site) -> float:
-    """To see a low level, and for a pump that fails to start to be followed by the next."""
+    """The time to see a low level, find that a pump does not start, and start the next."""
     return stopping_h(site) + site.control.answer_within / HOUR_S
 
 
 def stopping_h(site: Site) -> float:
-    """Until a stop at the next reading tells."""
+    """The time until a stop that is made at the next reading shows in the level."""
     return next_scan_h(site) + PLANT_LAG_S / HOUR_S
 
 
 def reach_m3(site: Site) -> Floats:
-    """[(into, out of), tank]: what pumps can move in that time."""
+    """[(into, out of), tank]: the volume that pumps can move within `stopping_h`."""
     least_m3, most_m3 = np.outer(REACH_SHARES, site.plant.band_m3)
     return np.asarray((site.effects.fastest_m3h * stopping_h(site)).clip(least_m3, most_m3))
 
@@ -50,7 +50,7 @@ def reach_m3(site: Site) -> Floats:
 def hours_to_limit(
     room_m3: float, outward_m3h: float, relief_m3: Callable[[float], float] | None = None
 ) -> float:
-    """`relief_m3(hours)` is by how much the forecast eases the present flow in that time."""
+    """When a flow uses up the room. `relief_m3(hours)` is how much of it the forecast takes off."""
     if outward_m3h <= 0:
         return math.inf if room_m3 > 0 else 0.0
     hours = max(room_m3, 0) / outward_m3h
@@ -62,7 +62,7 @@ def hours_to_limit(
 
 
 class Outlook:
-    """By the last reading."""
+    """The tanks' net flows and any bursts, as of the last reading."""
 
     estimate: Estimate
 
@@ -71,7 +71,7 @@ class Outlook:
         plant = site.plant
         self._zone_of: list[int] = plant.zone_of_tanks.argmax(axis=1).tolist()
         self.burst_m3h = [0.0] * len(plant.zones)
-        """By zone: its outflow beyond the forecast, while that is surely far beyond it."""
+        """By zone: its outflow beyond the forecast during a burst, and else 0."""
         self.switching: Set[str] = frozenset()
         """The links whose last switch may not show yet."""
 
@@ -82,7 +82,7 @@ class Outlook:
             self.burst_m3h = [self._burst_m3h(z) for z in range(len(self.burst_m3h))]
 
     def _burst_m3h(self, z: int) -> float:
-        """One reading is enough, where the alarm waits for half an hour of evidence."""
+        """Judged by one reading, so the guard acts at once. The alarm waits for more evidence."""
         estimate, usual = self.estimate, self._expected.step(self._now_s, z)
         tanks = [estimate.tanks[name] for name in self._site.plant.zones[z].tanks]
         if not usual or usual.cold or any(tank.measured_m3 is None for tank in tanks):
@@ -90,9 +90,8 @@ class Outlook:
         excess_m3h = -usual.now_m3h - sum(tank.net_m3h for tank in tanks)
         for station, sign in self._site.plant.zone_stations[z]:
             if not estimate.delivering.isdisjoint(station.pumps):
-                excess_m3h += sign * estimate.flow_m3h.get(
-                    station.name, 0 if sign > 0 else math.inf
-                )
+                unknown_m3h = 0 if sign > 0 else math.inf  # an unknown flow never suggests a burst
+                excess_m3h += sign * estimate.flow_m3h.get(station.name, unknown_m3h)
         slack_m3h = BURST_SLACK * (abs(usual.now_m3h) + usual.mean_m3h) / 2
         slack_m3h += sum(tank.net_error_m3h for tank in tanks)
         return excess_m3h if excess_m3h > slack_m3h / (2 if self.burst_m3h[z] else 1) else 0.0
@@ -105,7 +104,7 @@ class Outlook:
         return Running(self.estimate.delivering, self.estimate.settings)
 
     def net_m3h(self, k: int, then: Running) -> float:
-        """Into tank k, at the least, if those pumps ran."""
+        """The least net flow into tank k, if the pumps of `then` ran."""
         return self.tank(k).net_m3h + self._site.effects.change_m3h(k, self.running, then)
 
     def has_burst(self, k: int) -> bool:

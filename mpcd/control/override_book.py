@@ -45,7 +45,7 @@ def override_in(record: Record) -> Override:
 
 
 def unusable(site: Site, override: Override) -> str:
-    """Why it cannot be followed, as when its pump has left the site file; else empty."""
+    """Why an override cannot be followed, as when its pump has left the site file; else empty."""
     try:
         override.check(site.file)
     except InputError as error:
@@ -65,7 +65,7 @@ def told(site: Site, journal: Journal | None = None) -> Site:
 
 
 class OverrideBook:
-    """What a controller knows of them at its last reading."""
+    """The overrides that a controller knows of, as of its last reading."""
 
     def __init__(self, site: Site, journal: Journal, alarms: Alarms) -> None:
         self._site, self._journal, self._alarms = site, journal, alarms
@@ -75,7 +75,7 @@ class OverrideBook:
         """By the id of each that has not ended: whether it has begun."""
 
     def see(self, now: datetime) -> None:
-        """A replay's site holds its future too, so each counts only from when it was told."""
+        """Read the overrides again. In a replay, each counts only from the time it was made."""
         recorded = {record.name: override_in(record) for record in self._journal.latest(KIND)}
         self.known, faults = [], {}
         for override in ({o.id: o for o in self._site.overrides} | recorded).values():

@@ -11,6 +11,7 @@ import numpy as np
 from mpcd.control.billing_state import BillingState
 from mpcd.control.deadline import in_seconds
 from mpcd.control.demand.forecaster import Forecaster
+from mpcd.control.fallbacks import without_end_targets
 from mpcd.control.guard.run_log import RunLog
 from mpcd.control.problem import build_problem
 from mpcd.readings import LONGEST_GAP_S, recorded
@@ -27,9 +28,9 @@ from mpcd_models.rules.priorities import Violation, severity
 from mpcd_models.schedule import running
 
 PATIENCE_S = 60
-"""For each plan, whatever the site's time limit. A plan ends sooner, once it is good enough."""
+"""The least time limit of a preview's plans. A plan ends sooner once it is good enough."""
 AFTERMATH_S = 24 * HOUR_S
-"""The plans go on for so long after an override, so that they pay for the water that it took."""
+"""The plans go on for this long after an override, so that they pay for the water it took."""
 _BY_LEVELS = "mpcd found no plan as safe as level control, so the levels are those of that."
 _OUT_OF_BAND = "tank_low", "tank_high"
 _KEPT_OUT = "unavailable", "not_following", "no_flow"
@@ -43,9 +44,8 @@ class Present:
         self.start = now.replace(second=0, microsecond=0)
         recent = now - timedelta(seconds=LONGEST_GAP_S)
         levels = [*journal.latest("estimate", recent), *journal.latest("tank", recent)]
-        self._volume_m3 = {
-            r.name: r.fields["volume_m3"] for r in sorted(levels, key=lambda r: r.time)
-        }
+        levels.sort(key=lambda record: record.time)
+        self._volume_m3 = {record.name: record.fields["volume_m3"] for record in levels}
         self.known = self._volume_m3.keys() >= set(site.plant.tank_names)
         self._band_m3 = site.in_service(site.override_rules(now, 1).area_shares()).plant.band_m3
 
@@ -117,9 +117,7 @@ def _planned(site: Site, problem: Problem) -> Planned:
         mended = planner(site.control.method)(whole, in_seconds(patience_s / 3))
         both = (plan, outcome), (mended, evaluate(problem, mended.schedule))
         plan, outcome = min(both, key=lambda each: severity(each[1].violations))
-    # A horizon's end never comes, so to miss its target is no fault.
-    broken = tuple(v for v in outcome.violations if v.kind != "tank_end")
-    return Planned(site, problem, replace(outcome, violations=broken), plan.planner)
+    return Planned(site, problem, without_end_targets(outcome), plan.planner)
 
 
 @dataclass(frozen=True)
@@ -135,17 +133,15 @@ class Preview:
         pose: Callable[[Site], Problem],
         proposed: Sequence[Override],
     ) -> "Preview":
-        """`pose` gives the problem from `start`. A cell is taken as out throughout."""
+        """Plan both. `pose` gives a site's problem from `start`. A cell is out throughout."""
         cells = [replace(o, begins=start) for o in proposed if o.kind == "cell_out"]
         before, after = (
             site.in_service(own.override_rules(start, 1).area_shares())
             for own in (site, site.with_overrides([*site.overrides, *cells]))
         )
         usual = pose(before)
-        problem, span_s = (
-            usual if after.area_shares == before.area_shares else pose(after),
-            usual.duration_s,
-        )
+        problem = usual if after.area_shares == before.area_shares else pose(after)
+        span_s = usual.duration_s
         more = after.with_overrides(proposed).override_rules(start, span_s)
         out = {hold.link for hold in more.holds() if not hold.setting}
         known = set(site.override_rules(start, span_s).holds())
@@ -161,8 +157,10 @@ class Preview:
 
     @cached_property
     def extra_cost(self) -> float | None:
-        """At equal levels, between the two relaxations. The plans' own bills would mostly show how
-        each happened to be rounded to whole runs."""
+        """The difference in cost between the two linear relaxations, at equal final levels.
+
+        The plans' own bills would mostly show how each happened to be rounded to whole runs.
+        """
         from mpcd_models.planners.milp import relaxed_cost  # the daemon's process needs no Pyomo
 
         costs, usual = [], self.usual.outcome
@@ -182,7 +180,7 @@ class Preview:
     def figures(self) -> dict[str, Any]:
         changed, first, cost = self.changed, self._out_of_band, self.extra_cost
         hold_s = first.second or 0 if first else changed.problem.duration_s
-        display = Display(changed.site)
+        display, start = Display(changed.site), changed.problem.start
         return {
             "tanks_hold": not first,
             "hold_hours": round(hold_s / HOUR_S, 2),
@@ -190,9 +188,7 @@ class Preview:
             "extra_cost": None if cost is None else round(cost, 2),
             "supply_hours": changed.supply_h,
             "usual_supply_hours": self.usual.supply_h,
-            "broken": [
-                display.broken(changed.problem.start, v) for v in changed.outcome.violations
-            ],
+            "broken": [display.broken(start, v) for v in changed.outcome.violations],
             "answer": self.answer,
         }
 
@@ -232,8 +228,7 @@ def from_now(
     if not any(override.seconds(present.start, whole_s) for override in proposed):
         return {"answer": "It begins over a week from now, so its effect cannot be told yet."}
     preview = Preview.of(site, present.start, lambda s: present.problem(s, whole_s), proposed)
-    cell = " The cell is taken as out from now until the plan ends."
-    return preview.figures() | {
-        "note": present.note
-        + cell * (preview.changed.site.area_shares != preview.usual.site.area_shares)
-    }
+    note = present.note
+    if preview.changed.site.area_shares != preview.usual.site.area_shares:
+        note += " The cell is taken as out from now until the plan ends."
+    return preview.figures() | {"note": note}

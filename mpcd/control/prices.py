@@ -19,7 +19,7 @@ from mpcd_models.published import NOTHING, Published
 
 AHEAD_S = 14 * DAY_S
 GRACE_S = 2 * HOUR_S
-"""By which a source may be late. Also by which a market's midnight may precede the site's."""
+"""How late a source may be, and how far a market's midnight may precede the site's."""
 NOTABLE, CALM_S = 0.1, 300
 """A tag calls for a new plan if it moves by this share, and not twice within these seconds."""
 WEATHER_JOURNALLED_S = DAY_S
@@ -32,7 +32,7 @@ WEATHER_STALE_S = 2 * DAY_S
 def lateness(
     section: SeriesSection, known: Iterable[Published], site: Site, now: datetime
 ) -> str | None:
-    """`known` are the series of one source."""
+    """What a source lacks that it should have by `now`, in words. `known` are its series."""
     now_s, zone = int(now.timestamp()), site.calendar.zone
     if section.is_live:
         recent = any(len(series.between(now_s - GRACE_S, now_s + 1)) for series in known)
@@ -47,7 +47,7 @@ def lateness(
 
 
 def _kept_s(key: SeriesKey) -> int:
-    """How much of the past its forecast needs."""
+    """How much of a series' past is kept for its forecast."""
     return LEARNT_S if key.source == WEATHER else HISTORY_S
 
 
@@ -102,13 +102,13 @@ class KnownPrices:
         return news
 
     def take_present(self, key: SeriesKey, value: float) -> None:
-        """It is taken to hold for the rest of the step."""
+        """Learn a live value, which is taken to hold for the rest of the step."""
         site, now, now_s = self._site, self._clock.now(), self._clock.elapsed_s()
         end_s = int(site.calendar.step_start(now, site.step_s).timestamp()) + site.step_s
         minute_s = int(now.timestamp()) // 60 * 60
         self._learn(key, Published(np.array([minute_s]), np.array([end_s]), np.array([value])))
         if key.kind in OF_METERS:
-            return  # it moves all the time, and the guard asks for a plan where that matters
+            return  # other load always moves, and the guard asks for a plan where that matters
         noted, noted_s = self._noted.get(key, (math.inf, -math.inf))
         if not math.isclose(value, noted, rel_tol=NOTABLE) and now_s - noted_s >= CALM_S:
             self._noted[key] = value, now_s

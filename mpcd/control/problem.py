@@ -26,7 +26,7 @@ from mpcd_models.published import Published
 from mpcd_models.rules.power_cap import PowerCap
 
 DIRECT_HEADROOM = 1.3
-"""A zone without storage has no margin but in its pumps, and demand swings within a step."""
+"""A zone without storage is planned for this many times its forecast, for peaks within a step."""
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,12 @@ def build_problem(
     excess_m3h: Floats | None = None,
     forecaster: Forecaster | None = None,
     published: Mapping[SeriesKey, Published] | None = None,
-    power_ratios: Mapping[str, float] | None = None,
 ) -> ForecastProblem:
-    """From the site's initial volumes, which the caller replaces with measured ones.
+    """The problem from `start`, with the site's initial volumes in place of measured ones.
 
     `excess_m3h` is by zone, and is added to the first hours of the forecast. A `forecaster` that
     is kept from call to call saves reading the history and learning from it each time.
+    `published` are the prices known by now; by default the site reads its own.
 
     The end target is fixed. One tied to the present level would let every error accumulate,
     and no target would drain the tanks at the end of each horizon.
@@ -87,15 +87,15 @@ def build_problem(
         plant = replace(plant, direct_zones=tuple(zones))
     rules = (*problem.site_rules, *told.before_cells_go(), supply_reserve(site))
     problem = replace(problem, plant=plant, end_m3=end_m3, margin_m3=margin_m3, site_rules=rules)
-    ratios = recorded_ratios(site, journal) if power_ratios is None else power_ratios
-    # The guard goes by the site's own figures, and would refuse what only a lower one lets pass.
+    ratios = recorded_ratios(site, journal)
+    # The guard checks caps by the site's own figures, so a capped station's power is not lowered.
     capped = {plant.stations[i].name for cap in problem.rules_of(PowerCap) for i in cap.stations}
     ratios = {name: ratio for name, ratio in ratios.items() if ratio > 1 or name not in capped}
     return ForecastProblem(with_power(problem, ratios), forecasts, records)
 
 
 def _steerable(site: Site) -> Plant:
-    """With each tank's band narrowed to where level setpoints leave the PLC nothing to do."""
+    """The plant with each tank's band narrowed to the levels that setpoints can steer between."""
 
     def narrowed(tank: Tank) -> Tank:
         own = [each for each in site.file.setpoint_limits.values() if each.tank == tank.name]
@@ -109,7 +109,7 @@ def _steerable(site: Site) -> Plant:
 
 
 def _targets_m3(site: Site) -> Floats:
-    """Mid-band, unless the site file says otherwise.
+    """Each tank's volume at the horizon's end: mid-band, unless the site file says otherwise.
 
     The tanks of a model's zone stand at nearly one head, so to have each half full could take the
     zone nearly full. There it is the zone that is to be half full, shared as its own controls do.
@@ -136,7 +136,7 @@ def _error(steps: pd.DataFrame) -> float | None:
 def _profile(
     site: Site, start: datetime, edges_s: Ints, times: pd.DatetimeIndex, by_step: Floats
 ) -> Profile:
-    """A model's demand keeps its shape inside each step."""
+    """The forecast as a profile. On a model it keeps the model's shape inside each step."""
     if not site.network:
         return Profile(edges_s, by_step)
     usual_m3h, model = site.usual_demand_m3h(times), site.model_demand(start, int(edges_s[-1]))

@@ -18,15 +18,15 @@ from mpcd_models.profile import DAY_S, HOUR_S, Floats
 from mpcd_models.rules.security import SupplyReserve
 
 MARGIN_SHARES = (0.01, 0.25)
-"""Of the tank's band. A cold start takes the most."""
+"""The least and most automatic margin, as shares of the band. Without history it is the most."""
 STAGE = 0.02
-"""Of the band: between the levels of two pumps, so that the PLC would switch them one by one."""
+"""The share of the band between two pumps' levels, so that the PLC switches them one by one."""
 
 
 def margins(
     site: Site, demand_history: DemandHistory, forecasts: list[Forecast], errors_m3: list[Floats]
 ) -> Floats:
-    """By tank, for its fastest net flow.
+    """Each tank's margin, for the forecast's error and for the guard's time to react.
 
     `errors_m3` are a model's, by tank: it also errs in how a zone's tanks share their water.
     """
@@ -54,7 +54,7 @@ def margins(
 
 
 def with_spare_starts(site: Site, problem: Problem) -> Problem:
-    """Starts may keep the tanks fuller, as far as their limits go, or else today's control does."""
+    """Let the plan spend starts on fuller tanks: up to `max_starts`, or as many as today's."""
     (reserve,), tanks = problem.rules_of(SupplyReserve), problem.plant.tanks
     if not reserve.lasting_s.any():
         return problem
@@ -69,13 +69,14 @@ def with_spare_starts(site: Site, problem: Problem) -> Problem:
 
 
 def setpoint_limits(site: Site, problem: Problem) -> dict[str, SetpointLimits]:
-    """The site's, with each duty pump's start level at its tank's reserve or above, and the other
-    pumps' in their usual order just below it. So the PLC keeps the reserve if mpcd dies."""
+    """The limits on level setpoints, narrowed so that the PLC keeps the reserve if mpcd dies.
+
+    A duty pump starts at its tank's reserve or above, and the others in order just below that.
+    """
     (reserve,), given, kept = problem.rules_of(SupplyReserve), site.file.setpoint_limits, {}
     for tank, m3 in zip(site.plant.tanks, reserve.volume_m3(problem).max(axis=0), strict=True):
-        pumps = sorted(
-            (p for p in given if given[p].tank == tank.name), key=lambda p: given[p].usual
-        )
+        pumps = [pump for pump in given if given[pump].tank == tank.name]
+        pumps.sort(key=lambda pump: given[pump].usual)
         for ahead, pump in enumerate(reversed(pumps)):
             kept[pump] = given[pump].keeping(float(m3) - ahead * STAGE * tank.band_m3)
     return {pump: kept[pump] for pump in given}
@@ -93,9 +94,7 @@ def _exposure(
 def exposed_steps(site: Site, z: int, demand_m3h: Floats) -> int:
     """For how long an error builds up before a zone's pumps can answer it; at most a day."""
     plant = site.plant
-    feeders = [
-        s for s, sign in zip(plant.stations, plant.into_zones[:, z], strict=True) if sign > 0
-    ]
+    feeders = [station for station, sign in plant.zone_stations[z] if sign > 0]
     bound_s = max((max(s.min_run_s, s.min_rest_s) for s in feeders), default=0)
     steps = math.ceil(max(site.step_s, site.control.grid, bound_s) / site.step_s)
     # While demand outruns the pumps they cannot answer at all.

@@ -35,7 +35,7 @@ class Rotation:
         return ((sorted(pumps, key=place), stages) for pumps, stages in self._rotas.items())
 
     def stage_of(self, present: _Settings, out: Set[str]) -> dict[str, str]:
-        """By pump. A standby pump has the last stage."""
+        """The stage that each pump serves. A standby pump has the last."""
         return {
             pump: stages[min(i, len(stages) - 1)]
             for pumps, stages in self._turns(present, out)
@@ -77,9 +77,8 @@ class Rotation:
         for pumps, stages in self._rotas.items():
             whys = [reading.unavailable[pump] for pump in pumps if pump in reading.unavailable]
             unavailable |= dict(zip(stages[len(pumps) - len(whys) :], whys, strict=False))
-        return replace(
-            reading, settings=self.of_stages(reading.settings, {}), unavailable=unavailable
-        )
+        settings = self.of_stages(reading.settings, {})
+        return replace(reading, settings=settings, unavailable=unavailable)
 
     def in_force(
         self, commanded: _Settings, pending: Mapping[str, bool], reading: Reading
@@ -96,8 +95,8 @@ class Rotation:
 
 
 def as_rotated(site: Site, problem: Problem) -> Problem:
-    """For a plan that cannot choose its pumps: states of as many pumps have their mean figures,
-    and the pumps beyond the last stage stand by."""
+    """The problem where the PLC chooses the pumps: states with equally many pumps have their mean
+    flow and power, and the pumps beyond the last stage are held off."""
     rotas = {pumps: stages for pumps, stages in site.file.rotas.items() if len(pumps) > 1}
     holds, running = list(problem.holds), problem.past.running if problem.past else frozenset()
     for pumps, stages in rotas.items():

@@ -13,12 +13,9 @@ from collections.abc import Awaitable, Callable
 from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
-from mpcd.control.alarms import Alarms
-from mpcd.control.clock import Clock
-from mpcd.readings import PlantLink
-from mpcd.site.schema import ControlSection
-from mpcd_adapters.journal import Record, Recorder
-from mpcd_models.profile import HOUR_S
+from mpcd.control.context import Context
+from mpcd.readings import Reading
+from mpcd_models.profile import DAY_S, HOUR_S
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +26,9 @@ MISSED_BEATS, SHORTEST_TIMEOUT_S = 3, 30
 STABLE_S = 2 * HOUR_S
 """Control that fails again sooner than this doubles the wait before the next attempt."""
 LONGEST_WAIT_S, LONGEST_RETRY_S = 4 * HOUR_S, HOUR_S
-"""After control was lost, and after an attempt that never moved a pump."""
+"""The longest waits: after control was lost, and after an attempt that the PLC never followed."""
+MOST_FAILURES = 3
+"""Control is suspended after this many failures in a day, since each attempt moves pumps."""
 NOT_FOLLOWING = "the PLC does not follow the setpoints"
 
 
@@ -65,20 +64,12 @@ class Veto(NamedTuple):
 
 
 class Supervisor:
-    """Times are the clock's `elapsed_s`."""
+    """Decides whether mpcd has the pumps, and writes the heartbeat. Times are `Clock.elapsed_s`."""
 
-    def __init__(
-        self,
-        control: ControlSection,
-        plant: PlantLink,
-        clock: Clock,
-        record: Recorder,
-        alarms: Alarms,
-        on_release: Callable[[], Awaitable[None]],
-    ) -> None:
-        self._control, self._plant, self._clock = control, plant, clock
-        self._record, self._alarms, self._on_release = record, alarms, on_release
-        self.mode, self._reason, self._entered_s = Mode.READY, "", clock.elapsed_s()
+    def __init__(self, context: Context, on_release: Callable[[], Awaitable[None]]) -> None:
+        self._context, self._on_release = context, on_release
+        self._control, self._clock = context.site.control, context.clock
+        self.mode, self._reason, self._entered_s = Mode.READY, "", self._clock.elapsed_s()
         self._count, self._beat_s, self._plan_ends_s = HANDED_BACK, -math.inf, -math.inf
         self._failures, self._wait_s = 0, 0.0
         self._tried, self._stopped_in = False, Mode.READY
@@ -101,7 +92,7 @@ class Supervisor:
         return self.held and silent_s > plc_timeout_s(self._control.sample)
 
     async def review(self, veto: Veto | None, remote: bool | None) -> None:
-        """With each reading. `remote` is the PLC's word on whether it follows, if it gives one."""
+        """Move on after a reading. `remote` is whether the PLC follows, if a tag tells."""
         waited_s = self._clock.elapsed_s() - self._entered_s
         overdue = self.mode is Mode.IN_CONTROL or waited_s >= self._control.answer_within
         if not veto and self.held and remote is False and overdue:
@@ -111,10 +102,8 @@ class Supervisor:
         elif self.mode is Mode.REQUESTED and remote:
             self._confirm()
         elif self.mode is Mode.BLOCKED and self._wait_s:
-            minutes = f"{self._wait_s / 60:.3g} min"
-            self._enter(
-                Mode.SETTLING, f"waiting for {minutes} without a fault, after: {self._reason}"
-            )
+            wait = f"waiting for {self._wait_s / 60:.3g} min without a fault"
+            self._enter(Mode.SETTLING, f"{wait}, after: {self._reason}")
         elif self.mode is Mode.BLOCKED or (self.mode is Mode.SETTLING and waited_s >= self._wait_s):
             self._wait_s = 0.0
             self._enter(Mode.READY, "a new plan is being made")
@@ -124,7 +113,7 @@ class Supervisor:
         self._plan_ends_s = plan_ends_s
 
     async def beat(self, confirmable: bool) -> Veto | None:
-        """Returns what went wrong, if anything."""
+        """Write the heartbeat, or return why not. `confirmable`: the PLC has a `remote` tag."""
         if not self.may_write:
             return None
         if self._clock.elapsed_s() > self._plan_ends_s:
@@ -133,7 +122,7 @@ class Supervisor:
             self._tried = True
             self._enter(Mode.REQUESTED, "waiting for the PLC to follow")
         self._count, self._beat_s = self._count % LAST_BEAT + 1, self._clock.elapsed_s()
-        if fault := await self._plant.beat(self._count):
+        if fault := await self._context.plant.beat(self._count):
             return Veto(Cause.PLANT, f"heartbeat: {fault}")
         if self.mode is Mode.REQUESTED and not confirmable:
             self._confirm()
@@ -141,11 +130,11 @@ class Supervisor:
 
     def _confirm(self) -> None:
         log.info("taking control")
-        self._note(True, "setpoints are in place")
+        self._context.note("authority", in_control=True, reason="setpoints are in place")
         self._enter(Mode.IN_CONTROL, "")
 
     async def hand_back(self, veto: Veto, attempt: bool = False) -> None:
-        """If the PLC cannot be told, it takes over when it misses the heartbeat.
+        """Give the pumps to the PLC. If it cannot be told, it will miss the heartbeat.
 
         With `attempt`, control was being taken, and that counts as a failure too.
         """
@@ -154,16 +143,16 @@ class Supervisor:
         held, (cause, reason) = self.held, veto
         self._wait_s = self._wait_after(cause, failed=held or (attempt and self.mode is Mode.READY))
         if self.mode is Mode.IN_CONTROL:
-            self._note(False, reason)
+            self._context.note("authority", in_control=False, reason=reason)
         self._enter(Mode.BLOCKED, reason)
         if reason == NOT_FOLLOWING:
-            self._alarms.set("plc", {"": reason})
+            self._context.alarms.set("plc", {"": reason})
         if held:
             level = logging.INFO if cause is Cause.OPERATOR else logging.WARNING
             log.log(level, "handing control back to the PLC: %s", reason)
             if cause is not Cause.OPERATOR:
-                self._record([Record(self._clock.now(), "fallback", "plc", {"reason": reason})])
-            await self._plant.beat(HANDED_BACK)
+                self._context.note("fallback", "plc", reason=reason)
+            await self._context.plant.beat(HANDED_BACK)
         await self._on_release()
 
     def _wait_after(self, cause: Cause, failed: bool) -> float:
@@ -196,16 +185,54 @@ class Supervisor:
             self._enter(old._stopped_in, old._reason)
             self._entered_s = old._entered_s
             if self.mode is Mode.IN_CONTROL:
-                self._note(True, "it carries on with the changed site")
+                reason = "it carries on with the changed site"
+                self._context.note("authority", in_control=True, reason=reason)
 
     def _enter(self, mode: Mode, reason: str) -> None:
         if (mode, reason) != (self.mode, self._reason) and self._control.mode == "control":
-            fields = {"state": mode.value, "reason": reason}
-            self._record([Record(self._clock.now(), "supervisor", "", fields)])
+            self._context.note("supervisor", state=mode.value, reason=reason)
         if mode is not self.mode:
             self._entered_s = self._clock.elapsed_s()
         self.mode, self._reason = mode, reason
 
-    def _note(self, held: bool, reason: str) -> None:
-        fields = {"in_control": held, "reason": reason}
-        self._record([Record(self._clock.now(), "authority", "", fields)])
+
+class Suspension:
+    """A hand-back that lasts until an operator turns the enable tag off and on.
+
+    On a site without that tag, a reload or a restart ends it.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self._context, tags = context, context.site.file.opcua
+        self._has_enable = not tags or bool(tags.enable)
+        self._failures_s: list[float] = []
+        before = context.journal.latest("suspension") if self._has_enable else []
+        self.reason: str = before[0].fields["reason"] if before else ""
+        """Empty while control is not suspended."""
+
+    def see(self, reading: Reading) -> None:
+        if reading.enabled is False:
+            self._failures_s = []
+            self._set("")
+        self._raise_alarm()
+
+    def begin(self, reason: str) -> None:
+        self._set(self.reason or reason)
+        self._raise_alarm()
+
+    def count_failure(self, reason: str) -> None:
+        """Control was lost because the plant did not do as it was told."""
+        now_s = self._context.clock.elapsed_s()
+        self._failures_s = [*(s for s in self._failures_s if now_s - s < DAY_S), now_s]
+        if len(self._failures_s) >= MOST_FAILURES:
+            self.begin(f"control has failed {MOST_FAILURES} times in a day, last because {reason}")
+
+    def _set(self, reason: str) -> None:
+        if reason != self.reason:
+            self.reason = reason
+            self._context.note("suspension", reason=reason)
+
+    def _raise_alarm(self) -> None:
+        until = "the enable tag is turned off and on" if self._has_enable else "mpcd is reloaded"
+        text = f"{self.reason}; the PLC has the pumps until {until}"
+        self._context.alarms.set("suspended", {"": text} if self.reason else {})

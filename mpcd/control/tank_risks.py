@@ -37,16 +37,13 @@ class TankRisks:
             # Where the guard can give a tank all that the PLC could, to hand back would only take
             # every other tank off its plan.
             in_hand = effects.complete and feeders and commanded and seen.measured_m3 is not None
-            harmless_top = effects.rests_full and not any(
-                map(held.get, self._pumps[k] & {*feeders})
-            )
+            held_on = any(map(held.get, self._pumps[k] & {*feeders}))
+            harmless_top = effects.rests_full and not held_on
             lead_h = min(lead_s / HOUR_S, effects.foresight_h) if commanded else lead_s / HOUR_S
             settled = self._outlook.switching.isdisjoint(self._pumps[k])
             for low in (True,) if harmless_top else (True, False):
-                side, helps = (
-                    "below its minimum" if low else "above its maximum",
-                    not (low and in_hand),
-                )
+                side = "below its minimum" if low else "above its maximum"
+                helps = not (low and in_hand)
                 if settled and (words := self._at_once(k, low)):
                     risks.append(Risk(name, low, f"{words} {side}", helps))
                 elif self._within(k, low, held, lead_h):

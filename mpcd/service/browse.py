@@ -35,7 +35,7 @@ def connect(target: str, endpoint: str | None) -> tuple[Site | None, OpcUaClient
 def chosen_tags(
     client: OpcUaClient, under: str, choose: Callable[[list[ServerTag]], dict[_Key, ServerTag]]
 ) -> dict[_Key, ServerTag]:
-    """Only those that are chosen are read. Nothing is written."""
+    """List the tags under a path, and read those that `choose` picks. Nothing is written."""
 
     async def ask() -> dict[_Key, ServerTag]:
         try:
@@ -51,13 +51,13 @@ def chosen_tags(
 
 
 def names_of(tag: ServerTag) -> list[str]:
-    """Its path, and the text of its node id if it has one."""
+    """A tag's path, and the text of its node id if it has one."""
     texts = (text for text in (tag.path, tag.id.Identifier) if isinstance(text, str))
     return [as_path(text) for text in texts]
 
 
 def as_path(text: str) -> str:
-    """Siemens puts each part of a name in quotes."""
+    """A name with dots between its parts, and without the quotes that Siemens puts around them."""
     return text.translate(_SEPARATORS).replace('"', "")
 
 

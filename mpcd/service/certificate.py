@@ -31,6 +31,7 @@ class CertificateSetup:
 
 
 def set_up_certificates(site: Site) -> CertificateSetup:
+    """Make mpcd's certificate if it is missing, and fetch each server's. Nothing is replaced."""
     setup = CertificateSetup()
     _prepare_own(site, setup)
     for name, url in site.opcua.endpoints.items():
@@ -57,9 +58,8 @@ def _fetch_pin(site: Site, pin: str, url: str, setup: CertificateSetup) -> None:
     section, folder = site.opcua, site.path.parent
     pinned = getattr(section, pin) or section.server_certificate
     try:
-        shown, policy = asyncio.run(
-            shown_certificate(url, section.security_policy, section.timeout)
-        )
+        asking = shown_certificate(url, section.security_policy, section.timeout)
+        shown, policy = asyncio.run(asking)
     except OpcUaError as error:
         setup.done.append(f"No certificate from {url}: {error}")
         if not pinned:
@@ -67,10 +67,8 @@ def _fetch_pin(site: Site, pin: str, url: str, setup: CertificateSetup) -> None:
             setup.keys.append(f'{pin} = "THE EXPORTED FILE"')
         return
     setup.fetched = True
-    if (
-        policy != section.security_policy
-        and (line := f'security_policy = "{policy}"') not in setup.keys
-    ):
+    line = f'security_policy = "{policy}"'
+    if policy != section.security_policy and line not in setup.keys:
         setup.keys.append(line)
     if pinned and _holds(folder / pinned, shown):
         setup.done.append(_described(f"{url} shows the pinned certificate", shown))

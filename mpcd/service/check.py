@@ -19,9 +19,8 @@ from mpcd.site.site import Site
 from mpcd_adapters.influx import InfluxError
 from mpcd_adapters.journal import Journal, damage_in, damaged
 from mpcd_adapters.opcua.certificates import thumbprint, validity
-from mpcd_adapters.opcua.client import OpcUaClient, OpcUaError
+from mpcd_adapters.opcua.client import OpcUaError
 from mpcd_adapters.opcua.nodes import parse_node
-from mpcd_adapters.opcua.session import Endpoint
 from mpcd_adapters.tag_values import Bad
 from mpcd_models.errors import InputError
 from mpcd_models.profile import HOUR_S
@@ -38,18 +37,17 @@ class Finding:
 
 
 def check(site: Site) -> list[Finding]:
+    """Check the site file, its journal, model, servers and price sources, in that order."""
     site.try_method(datetime.now(UTC))
     tls_context(site)
     plant = site.plant
-    counts = (
-        f"tanks: {len(plant.tanks)}, stations: {len(plant.stations)}, pumps: {len(plant.pumps)}"
-    )
-    findings = [
-        Finding(str(site.path), True, f"{counts}; {site.control.mode} mode"),
-        _journal(site),
-    ]
+    counts = f"tanks: {len(plant.tanks)}, stations: {len(plant.stations)}"
+    summary = f"{counts}, pumps: {len(plant.pumps)}; {site.control.mode} mode"
+    findings = [Finding(str(site.path), True, summary), _journal(site)]
     if site.network:
-        findings.append(_model(site))
+        site.try_model()
+        zones = ", ".join(plant.zone_names)
+        findings.append(Finding("network", True, f"runs in EPANET; zones: {zones}"))
     if site.file.opcua:
         findings += asyncio.run(_opcua(site))
     elif site.control.mode == "control":
@@ -61,11 +59,6 @@ def check(site: Site) -> list[Finding]:
     findings += (Finding(key, True, note) for key, note in site.file_notes)
     findings += _influx(site)
     return findings
-
-
-def _model(site: Site) -> Finding:
-    site.try_model()
-    return Finding("network", True, f"runs in EPANET; zones: {', '.join(site.plant.zone_names)}")
 
 
 def _journal(site: Site) -> Finding:
@@ -95,9 +88,8 @@ def _series(site: Site, key: SeriesKey) -> Finding:
     except InputError as error:
         return Finding(str(key), False, str(error))
     edges_s = np.concatenate([series.edges_s for series in found.values()])
-    first, last = (
-        datetime.fromtimestamp(int(s), site.calendar.zone) for s in (edges_s.min(), edges_s.max())
-    )
+    first = datetime.fromtimestamp(int(edges_s.min()), site.calendar.zone)
+    last = datetime.fromtimestamp(int(edges_s.max()), site.calendar.zone)
     span, (series, *_) = f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}", found.values()
     if key == WEATHER:
         parts = [", ".join([*(own.owner for own in found), span])]
@@ -113,7 +105,7 @@ def _series(site: Site, key: SeriesKey) -> Finding:
 
 
 def _next_hours(site: Site, key: SeriesKey, found: Published) -> str:
-    """For a person to hold against the publisher's page. Of a source that is over, its last."""
+    """The coming hours' values, or the last ones, for a person to compare with the publisher's."""
     now_s = int(datetime.now(UTC).timestamp())
     first_s = max(min(now_s, int(found.until_s[-1]) - HOURS_SHOWN * HOUR_S), int(found.from_s[0]))
     zone, scale = site.calendar.zone, site.series[key].scale
@@ -143,11 +135,14 @@ def _influx(site: Site) -> Iterator[Finding]:
 async def _opcua(site: Site) -> list[Finding]:
     """Tags are listed from the first server that answers; the other is compared with it."""
     client = open_client(site)
-    findings = list(_certificates(site))
+    findings = []
+    for key, certificate in certificates(site).items():
+        ok, words = validity(certificate)
+        findings.append(Finding(f"opcua.{key}", ok, f"{thumbprint(certificate)}, {words}"))
     first: Answer | None = None
     for key, endpoint in zip(site.opcua.endpoints, client.endpoints, strict=True):
         try:
-            answer = await _ask(site, endpoint)
+            answer = await Answer.of(site, endpoint)
         except OpcUaError as error:
             findings.append(Finding(f"opcua.{key}", False, str(error)))
             continue
@@ -157,20 +152,6 @@ async def _opcua(site: Site) -> list[Finding]:
         findings.append(Finding(f"opcua.{key}", not faults, detail))
         first = first or answer
     return findings + (_tags(site, first) if first else [])
-
-
-def _certificates(site: Site) -> Iterator[Finding]:
-    for key, certificate in certificates(site).items():
-        ok, words = validity(certificate)
-        yield Finding(f"opcua.{key}", ok, f"{thumbprint(certificate)}, {words}")
-
-
-async def _ask(site: Site, endpoint: Endpoint) -> Answer:
-    client = OpcUaClient(endpoint, timeout_s=site.opcua.timeout)
-    try:
-        return await Answer.of(site, client)
-    finally:
-        await client.close()
 
 
 def _differences(site: Site, first: Answer, second: Answer) -> Iterator[str]:

@@ -13,13 +13,13 @@ NOT_TAKEN = "the PLC has not cleared the command, so it is withdrawn"
 
 
 async def send(client: OpcUaClient, writes: Writes, read_back: bool = True) -> dict[str, str]:
-    """Returns the reason for each name that failed. Bits of one word go in one write."""
+    """Write, and return the reason for each name that failed. Bits of a word go together."""
     writes, by_node = list(writes), dict[str, Setpoint]()
     for _, node, value in writes:
         other = by_node.get(node)
-        by_node[node] = (
-            other | value if isinstance(other, Bits) and isinstance(value, Bits) else value
-        )
+        if isinstance(other, Bits) and isinstance(value, Bits):
+            value = other | value
+        by_node[node] = value
     try:
         failed = await client.write(by_node, read_back) if writes else {}
     except OpcUaError as error:
@@ -33,7 +33,7 @@ async def command(
     settings: Mapping[str, float],
     pulse_s: float,
 ) -> dict[str, str]:
-    """Returns the reason for each link that failed."""
+    """Start or stop each link in the form that it takes. Returns the reason for each failure."""
     commands = {k: own for k, s in settings.items() if (own := links[k].command_for(s))}
     momentary = {name: own for name, own in commands.items() if own.at_rest is not None}
     kept = ((k, own.tag.node, own.value) for k, own in commands.items() if k not in momentary)
@@ -41,9 +41,8 @@ async def command(
     try:
         failed |= await _clear(client, {name: links[name] for name in momentary})
         due = {name: own for name, own in momentary.items() if name not in failed}
-        failed |= await _pulse(
-            client, {k: c for k, c in due.items() if not c.tag.self_clearing}, pulse_s
-        )
+        pulses = {name: own for name, own in due.items() if not own.tag.self_clearing}
+        failed |= await _pulse(client, pulses, pulse_s)
         # They may share a word, so each waits until the last has been taken.
         for name in (name for name, own in due.items() if own.tag.self_clearing):
             failed |= await _hand_over(client, name, due[name], pulse_s)
@@ -57,7 +56,7 @@ def _at_rest(commands: Iterable[tuple[str, Command]]) -> Writes:
 
 
 async def _clear(client: OpcUaClient, links: Mapping[str, CommandTags]) -> dict[str, str]:
-    """A pulse that was left on would give no new edge, or hold the pump against the other."""
+    """Reset any pulse that was left on. It would give no new edge, or block the opposite one."""
     both = [(k, own) for k, link in links.items() for s in (0, 1) if (own := link.command_for(s))]
     values = await client.read(list(dict.fromkeys(own.tag.node for _, own in both)))
     left_on = (
@@ -79,7 +78,7 @@ async def _pulse(
 async def _hand_over(
     client: OpcUaClient, name: str, command: Command, pulse_s: float
 ) -> dict[str, str]:
-    """It may be gone before it could be read back, so the pump's status is the only proof."""
+    """Send a self-clearing command. It is not read back, since the PLC may clear it at once."""
     node = command.tag.node
     if failed := await send(client, [(name, node, command.value)], read_back=False):
         return failed

@@ -4,16 +4,15 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import partial
 
-from mpcd.control.clock import CancellingClock, Clock, WallClock
+from mpcd.control.clock import Clock, WallClock
 from mpcd.control.cycle import Controller
 from mpcd.control.worker import Worker
-from mpcd.service.dropped import DroppedPumps
-from mpcd.service.dropped_levels import DroppedLevels
+from mpcd.service.dropped import DroppedLevels, DroppedPumps
 from mpcd.service.health import Health
 from mpcd.service.housekeeping import keep_journal
 from mpcd.service.influx import open_influx
@@ -56,18 +55,35 @@ async def run_daemon(
     observer: Recorder | None = None,
     lasting: Lasting | None = None,
 ) -> Site | None:
-    """Runs until `stop`, or until a hangup brings a usable site file, which it returns."""
-    real_time, clock = isinstance(clock, WallClock), CancellingClock(clock)
+    """Control a site over OPC UA, and serve its status page and metrics.
+
+    Args:
+        site: The site to control.
+        clock: Real or simulated time.
+        journal: The site's journal, which the caller closes.
+        stop: Ends the run, after a hand-back.
+        observer: Is given each record too.
+        lasting: Carried from one call to the next across a reload.
+
+    Returns:
+        The new site, if a reload has ended the run; else None.
+    """
+    real_time = isinstance(clock, WallClock)
     client = open_client(site, clock.elapsed_s)
     scada = Scada(site, client, DroppedPumps(site, client, journal, clock).stop, clock.elapsed_s)
     lasting = lasting or Lasting()
     metrics = lasting.metrics
     metrics.reset_gauges(control=site.control.mode == "control")
-    metrics.watch("opcua", lambda: scada.client.connected)
+    metrics.watch("opcua", lambda: client.connected)
     metrics.watch("journal", lambda: journal.writable)
     health = Health(site, clock)
     status = StatusPage(site, clock, journal, health, lasting.logins)
-    _keep_house(site, clock, journal, metrics, health)
+    if patience_s := watchdog_s():
+        clock.every(patience_s / 4, clock.now() + timedelta(seconds=patience_s / 4), health.report)
+    if influx := open_influx(site):
+        feed = InfluxFeed(journal, influx, site.name)
+        metrics.watch("influxdb", lambda: feed.connected)
+        clock.every(FEED_EVERY_S, clock.now() + timedelta(seconds=1), feed.send)
 
     def observe(records: Sequence[Record]) -> None:
         metrics.observe(records)
@@ -81,7 +97,7 @@ async def run_daemon(
             with address_errors_at(site.path, "metrics.listen"):
                 stack.enter_context(metrics.served(*address))
             log.info("metrics at http://%s:%d/metrics", *address)
-        stack.push_async_callback(scada.client.close)
+        stack.push_async_callback(client.close)
         worker = stack.enter_context(closing(Worker(site.control.method)))
         log.info("%s in %s mode", site.name, site.control.mode)
         # Any other clock waits for the forecast's models, so that a run repeats.
@@ -106,26 +122,14 @@ async def run_daemon(
         return await _run(site, clock, controller, stop, reload)
 
 
-def _keep_house(
-    site: Site, clock: Clock, journal: Journal, metrics: Metrics, health: Health
-) -> None:
-    """Schedule the jobs beside the control cycle: the watchdog, and the copy to InfluxDB."""
-    if patience_s := watchdog_s():
-        clock.every(patience_s / 4, clock.now() + timedelta(seconds=patience_s / 4), health.report)
-    if influx := open_influx(site):
-        feed = InfluxFeed(journal, influx, site.name)
-        metrics.watch("influxdb", lambda: feed.connected)
-        clock.every(FEED_EVERY_S, clock.now() + timedelta(seconds=1), feed.send)
-
-
 async def _run(
     site: Site,
-    clock: CancellingClock,
+    clock: Clock,
     controller: Controller,
     stop: asyncio.Event,
     reload: Awaitable[Site],
 ) -> Site | None:
-    """The pumps are handed back first. Nothing waits for a plan, a feed or InfluxDB."""
+    """Run the clock until a stop or a reload. Neither waits for a plan, a feed or InfluxDB."""
     ending = asyncio.Event()
     reloaded, stopped = asyncio.ensure_future(reload), asyncio.ensure_future(stop.wait())
     ticking = asyncio.ensure_future(clock.run(ending))
@@ -140,13 +144,14 @@ async def _run(
         await controller.stop(_why_hand_back(site, successor))
         if not successor:
             notify(STOPPING=1)
-        clock.cancel_jobs()
-        await ticking
+        ticking.cancel()
+        with suppress(asyncio.CancelledError):
+            await ticking
     return successor
 
 
 def _why_hand_back(site: Site, successor: Site | None) -> str | None:
-    """A successor with the same tags and mode takes the pumps over as they are."""
+    """None if the successor has the same tags and mode, and so takes the pumps as they are."""
     if not successor:
         return "shutting down"
     old, new = (

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Mapping
 from datetime import datetime
 
-from mpcd.readings import UNCONFIRMED, Reading
+from mpcd.readings import UNCONFIRMED, Reading, level_tags
 from mpcd.site.level_setpoints import LEVEL_KEYS, Levels
 from mpcd.site.opcua import is_written
 from mpcd.site.site import Site
@@ -38,6 +38,7 @@ class Decoder:
         }
         self._speeds: dict[str, list[float]] = {}
         """By station, at the last reading."""
+        self._levels = {pump: level_tags(site, pump) for pump in site.file.setpoint_limits}
         self._maintained = {
             name: link.command
             for name, link in site.opcua.links.items()
@@ -49,7 +50,7 @@ class Decoder:
         self.nodes = list(dict.fromkeys([*(tag.node for tag in tags), *self._prices.values()]))
 
     def meanings(self, values: Values) -> dict[str, float | Bad]:
-        """By key, of each tag that is read."""
+        """What each tag that is read means, by its key in [opcua]."""
         found = ((key, tag, values[tag.node]) for key, tag in self._tags.items())
         return {key: raw if isinstance(raw, Bad) else tag.meaning(raw) for key, tag, raw in found}
 
@@ -61,8 +62,9 @@ class Decoder:
         forced, instruments = set(), [own for own in section.instruments() if own[2] in good]
         for instrument, name, key in instruments:
             tag, value = self._tags[key], good[key]
-            is_level = isinstance(tag, TankTag)
-            shown[instrument][name] = self._volume_m3(key, name, value) if is_level else value
+            if isinstance(tag, TankTag):
+                value = tag.volume_m3(self._tanks[name], value)
+            shown[instrument][name] = value
             if key in forced_keys:
                 forced.add((instrument, name))
         self._add_speeds(settings := shown[Instrument.STATUS], good)
@@ -77,17 +79,16 @@ class Decoder:
         for station in self._site.plant.stations:
             for instrument in _METERS:
                 _sum_pumps(station, instrument, shown, forced, unsettled)
-        meter_kw = {
-            name: self._meter_kw(f"meters.{name}", good, forced_keys) for name in section.meters
-        }
+        meter_kw = {k: self._meter_kw(f"meters.{k}", good, forced_keys) for k in section.meters}
         levels = ((name, values[tag.node]) for name, tag in section.tanks.items())
+        # Level setpoints need no logic in the PLC, so they may do without an enable tag too.
+        enabled = good.get("enable") if section.enable else self._site.file.setpoint_limits
         return Reading(
             now,
             shown[Instrument.LEVEL],
             shown[Instrument.FLOW],
             settings,
-            # Level setpoints need no logic in the PLC, so they may do without this tag too.
-            bool(good.get("enable") if section.enable else self._site.file.setpoint_limits),
+            None if enabled is None else bool(enabled),
             self._unavailable(values, good, forced_keys),
             {key: _price(node, values[node]) for key, node in self._prices.items()},
             second_m3=shown[Instrument.SECOND_LEVEL],
@@ -97,7 +98,6 @@ class Decoder:
             forced=frozenset(forced),
             level_tags={name: float(raw) for name, raw in levels if isinstance(raw, float)},
             remote=bool(good.get("remote")) if section.remote else None,
-            enable_known=not section.enable or "enable" in good,
             unsettled=frozenset(unsettled),
             level_setpoints=self.level_setpoints(values),
             meter_kw={name: kw for name, kw in meter_kw.items() if kw is not None},
@@ -111,13 +111,8 @@ class Decoder:
         totaliser = self._totalisers.get(key)
         return totaliser.per_hour(self._elapsed_s(), good[key]) if totaliser else good[key]
 
-    def _volume_m3(self, key: str, tank: str, value: float) -> float:
-        tag = self._tags[key]
-        assert isinstance(tag, TankTag)
-        return tag.volume_m3(self._tanks[tank], value)
-
     def _add_speeds(self, settings: dict[str, float], good: Mapping[str, float]) -> None:
-        """Any change in a station's settings also ends the mean that its totalisers give."""
+        """Give running pumps their speeds, and restart the totalisers of a station that changes."""
         for station in self._site.plant.stations:
             on = running(settings).intersection(station.pumps)
             if on and (m3h := good.get(f"flow_setpoints.{station.name}")) is not None:
@@ -140,7 +135,7 @@ class Decoder:
     def _unavailable(
         self, values: Values, good: Mapping[str, float], forced: set[str]
     ) -> dict[str, str]:
-        """A tag that is forced can rule a pump out, but not in."""
+        """Why links may not be commanded. A forced tag can rule a pump out, but never in."""
         reasons: dict[str, str] = {}
         for name, link in self._section.links.items():
             if not isinstance(raw := values[link.status.node], Bad) and link.status.is_fault(raw):
@@ -156,20 +151,15 @@ class Decoder:
 
     def level_setpoints(self, values: Values) -> dict[str, Levels]:
         found = {}
-        for pump, limits in self._site.file.setpoint_limits.items():
-            keys = [
-                key
-                for use in LEVEL_KEYS
-                if (key := self._site.file.level_key(pump, use)) in self._tags
-            ]
-            numbers = {key: _number(self._tags[key], values) for key in keys}
-            good = [self._volume_m3(k, limits.tank, n) for k, n in numbers.items() if n is not None]
+        for pump, tags in self._levels.items():
+            numbers = ((own, _number(own.tag, values)) for own in tags.values())
+            good = [own.tag.volume_m3(own.tank, n) for own, n in numbers if n is not None]
             if len(good) == len(LEVEL_KEYS):
                 found[pump] = Levels(*good)
         return found
 
     def _commands(self, values: Values, good: Mapping[str, float]) -> dict[str, bool | None]:
-        """A start at a speed or a flow of 0 is neither a start nor a stop."""
+        """The maintained commands. A start at a speed or a flow of 0 is neither start nor stop."""
         found = {}
         stations = {pump: s.name for s in self._site.plant.stations for pump in s.pumps}
         for name, tag in self._maintained.items():
@@ -194,7 +184,7 @@ def _sum_pumps(
     forced: set[tuple[Instrument, str]],
     unsettled: set[tuple[Instrument, str]],
 ) -> None:
-    """Meters on its pumps become the station's. A pump at rest needs no good value."""
+    """Add up the meters on a station's pumps as its own. A pump at rest needs no good value."""
     values, statuses = shown[instrument], shown[Instrument.STATUS]
     pumps = [pump for pump in station.pumps if pump != station.name]
     parts = {pump: values.pop(pump) for pump in pumps if pump in values}
@@ -208,7 +198,7 @@ def _sum_pumps(
 
 
 def _price(node: str, raw: Value | Bad) -> float | str:
-    """Or else why there is none."""
+    """A price tag's value, or else why it has none."""
     value = raw if isinstance(raw, Bad) else Tag(node=node).meaning(raw)
     if isinstance(value, Bad):
         return f"{node}: {value.reason}"

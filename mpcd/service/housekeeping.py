@@ -20,7 +20,7 @@ from mpcd_models.profile import DAY_S, HOUR_S
 log = logging.getLogger(__name__)
 
 MENDING_PAUSE_S, CHECKING_PAUSE_S = 0.05, 1
-"""Between two slices. With nothing to do, the journal is looked at once each `control.sample`."""
+"""The pauses between slices of work. With nothing to do, the pause is `control.sample`."""
 
 
 def keep_journal(site: Site, clock: Clock, journal: Journal, alarms: Alarms) -> None:
@@ -69,7 +69,7 @@ class _Keeper:
 
 
 def oldest_kept(journal: Journal, now: datetime, keep_s: float) -> datetime:
-    """Days without a cycle do not count, or a clock set years ahead would wipe the journal."""
+    """The age limit. Days with no cycle do not count, or a wrong clock could wipe the journal."""
     day = timedelta(days=1)
     while keep_s >= DAY_S and (cycles := journal.span("cycle", now)):
         now, keep_s = (now if now - cycles[1] < day else cycles[1]) - day, keep_s - DAY_S
@@ -77,7 +77,7 @@ def oldest_kept(journal: Journal, now: datetime, keep_s: float) -> datetime:
 
 
 async def _compact(path: Path) -> None:
-    """In a thread, while new records wait in memory. A stop or a reload breaks it off."""
+    """Rewrite the file in a thread, while new records wait. A stop or a reload breaks it off."""
     db = sqlite3.connect(path, check_same_thread=False)
     log.info("rewriting the journal, to give its unused room back to the disk")
     try:

@@ -16,19 +16,18 @@ MOST_STANDING = 200
 
 
 def standing(site: Site, now: datetime) -> list[Override]:
-    """Those in force or to come, by when they begin."""
+    """The overrides that are in force or to come, by when they begin."""
     return sorted((o for o in site.overrides if now < o.ends), key=lambda o: o.begins)
 
 
 def as_json(site: Site, override: Override, now: datetime) -> dict[str, Any]:
-    ends = (
-        end.astimezone(site.calendar.zone).isoformat() for end in (override.begins, override.until)
-    )
+    zone = site.calendar.zone
     return {
         "id": override.id,
         "text": override.text,
         **override.definition,
-        **dict(zip(("from", "until"), ends, strict=True)),
+        "from": override.begins.astimezone(zone).isoformat(),
+        "until": override.until.astimezone(zone).isoformat(),
         "in_force": override.in_force(now),
         "in_site_file": override.made is None,
     }
@@ -51,7 +50,7 @@ def withdrawal(site: Site, override_id: str, by: str, now: datetime) -> Record:
 
 @contextmanager
 def journal_for_writing(site: Site) -> Iterator[Journal]:
-    """The one that the daemon reads. To be allowed to write its folder is the command's login."""
+    """The daemon's journal. The right to write in its folder is the only login needed."""
     path, service_path = site.journal_path, site.service_journal_path
     path = service_path if service_path and not path.exists() else path
     if not os.access(path.parent, os.W_OK):

@@ -25,7 +25,7 @@ class _WatchedFile:
         self._job: asyncio.Future[Found] | None = None
 
     async def fetch(self) -> Found:
-        """A share that hangs ties up one thread, and not one more at each look."""
+        """Read the file if it has changed. A network share that hangs ties up only one thread."""
         self._job = job = self._job or asyncio.ensure_future(asyncio.to_thread(self._read))
         await asyncio.wait([job], timeout=TIMEOUT_S)
         if not job.done():

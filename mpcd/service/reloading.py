@@ -13,7 +13,7 @@ from mpcd_models.errors import InputError
 
 
 def _fixed(site: Site) -> dict[str, object]:
-    """What the running process holds on to."""
+    """The keys that change only with a restart."""
     return {
         "site.name": site.name,
         "opcua.endpoint": site.opcua.endpoint,

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def run(site: Site, demand: Path | None, hints: Hints) -> None:
+    """Run the daemon until a signal stops it. `demand` is a table of history for the forecast."""
     prepare(site)
     table = DemandTable.read(site, demand, hints) if demand else None
 

@@ -5,10 +5,10 @@ import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from datetime import datetime
 
-from mpcd.readings import LevelMoves, PlantError, Reading
+from mpcd.readings import LevelMoves, PlantError, Reading, level_tags
 from mpcd.service.commands import NOT_TAKEN, command, send
-from mpcd.service.decoding import Decoder
-from mpcd.site.level_setpoints import LEVEL_KEYS, Levels
+from mpcd.service.decoding import Decoder, Values
+from mpcd.site.level_setpoints import Levels
 from mpcd.site.site import Site
 from mpcd_adapters.opcua.client import OpcUaClient, OpcUaError
 from mpcd_adapters.tag_values import Analog, Bad, Setpoint
@@ -17,7 +17,7 @@ from mpcd_models.schedule import running
 log = logging.getLogger(__name__)
 
 READ_BACK_SHARE = 0.005
-"""Of its full value: by how much an analogue setpoint may read back off."""
+"""The share of its full value by which an analogue setpoint may differ when read back."""
 
 
 class Scada:
@@ -28,7 +28,7 @@ class Scada:
         prepare: Callable[[], Awaitable[str | None]] | None = None,
         elapsed_s: Callable[[], float] = time.monotonic,
     ) -> None:
-        """`prepare` comes before any setpoints, and forbids them by returning a reason."""
+        """`prepare` is called before any setpoints, and forbids them by returning a reason."""
         self._site, self._tags, self._decoder = site, site.opcua, Decoder(site, elapsed_s)
         self.client, self._prepare = client, prepare
         self._bad: dict[str, Bad] = {}
@@ -37,15 +37,16 @@ class Scada:
         """The settings that have been written since the last hand-back."""
         self._beating = False
         stops = {name: link.command_for(0) for name, link in self._tags.links.items()}
-        self._momentary = {
-            name for name, stop in stops.items() if stop and stop.at_rest is not None
-        }
+        self._momentary = {k for k, stop in stops.items() if stop and stop.at_rest is not None}
 
-    async def read(self, now: datetime) -> Reading:
+    async def _values(self, nodes: list[str], max_age_s: float = 0) -> Values:
         try:
-            values = await self.client.read(self._decoder.nodes, self._site.control.sample)
+            return await self.client.read(nodes, max_age_s)
         except OpcUaError as error:
             raise PlantError(str(error)) from None
+
+    async def read(self, now: datetime) -> Reading:
+        values = await self._values(self._decoder.nodes, self._site.control.sample)
         meanings, reading = self._decoder.meanings(values), self._decoder.reading(now, values)
         self._log_changes({key: m for key, m in meanings.items() if isinstance(m, Bad)})
         self._shown = reading.settings
@@ -81,11 +82,8 @@ class Scada:
     def _drives(self, settings: Mapping[str, float]) -> Iterator[tuple[str, str, Setpoint]]:
         for pump, speed in self._tags.speeds.items():
             if settings.get(pump):
-                yield (
-                    pump,
-                    speed.node,
-                    Analog(speed.full * settings[pump], READ_BACK_SHARE * speed.full),
-                )
+                setpoint = Analog(speed.full * settings[pump], READ_BACK_SHARE * speed.full)
+                yield pump, speed.node, setpoint
         after = self._shown | self._sent | dict(settings)
         for station in self._site.plant.stations:
             if tag := self._tags.flow_setpoints.get(station.name):
@@ -96,30 +94,17 @@ class Scada:
 
     async def read_levels(self) -> dict[str, Levels]:
         nodes = [tag.node for tag in self._site.level_setpoint_tags.values()]
-        try:
-            return self._decoder.level_setpoints(await self.client.read(nodes))
-        except OpcUaError as error:
-            raise PlantError(str(error)) from None
+        return self._decoder.level_setpoints(await self._values(nodes))
 
     async def write_levels(self, moves: LevelMoves) -> dict[str, str]:
-        site, writes = self._site, []
+        writes = []
         for pump, levels in moves.items():
-            limits = site.file.setpoint_limits[pump]
-            tank = site.plant.tanks[site.plant.tank_names.index(limits.tank)]
-            for i, use in enumerate(LEVEL_KEYS):
+            limits = self._site.file.setpoint_limits[pump]
+            for i, tag in level_tags(self._site, pump).items():
                 if (volume_m3 := levels[i]) is not None:
-                    tag = site.level_setpoint_tags[site.file.level_key(pump, use)]
-                    marks_m3 = (
-                        volume_m3,
-                        limits.lowest[i],
-                        limits.highest[i],
-                        tank.min_m3,
-                        tank.max_m3,
-                    )
-                    raw, low, high, empty, full = (
-                        tag.encode(tag.of_volume(tank, m3)) for m3 in marks_m3
-                    )
-                    setpoint = Analog(raw, READ_BACK_SHARE * abs(full - empty), (low, high))
+                    span = abs(tag.raw(tag.tank.max_m3) - tag.raw(tag.tank.min_m3))
+                    allowed = tag.raw(limits.lowest[i]), tag.raw(limits.highest[i])
+                    setpoint = Analog(tag.raw(volume_m3), READ_BACK_SHARE * span, allowed)
                     writes.append((pump, tag.node, setpoint))
         return await send(self.client, writes)
 
@@ -136,11 +121,8 @@ class Scada:
         self._sent = self._sent if count else {}
         failed = await send(self.client, [("", tag.node, float(count))])
         if first and not failed:
-            ignored = {
-                name: setting
-                for name, setting in self._sent.items()
-                if name in self._momentary and not self._needless(name, setting)
-            }
+            pulsed = {name: s for name, s in self._sent.items() if name in self._momentary}
+            ignored = {name: s for name, s in pulsed.items() if not self._needless(name, s)}
             for on in (False, True):
                 batch = {name: setting for name, setting in ignored.items() if bool(setting) == on}
                 failed = failed or await self._command(batch)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from asyncua import ua
 
 from mpcd.control.supervisor import LAST_BEAT
+from mpcd.readings import level_tags
 from mpcd.service.decoding import Decoder
 from mpcd.site.display import Display
 from mpcd.site.opcua import is_written
@@ -16,6 +17,7 @@ from mpcd.site.site import Site
 from mpcd.site.tags import CONDITIONS, MeterTag, SpeedTag, SwitchTag, Tag
 from mpcd_adapters.opcua.client import OpcUaClient
 from mpcd_adapters.opcua.nodes import INTEGER_TYPES
+from mpcd_adapters.opcua.session import Endpoint
 from mpcd_adapters.opcua.values import encoded
 from mpcd_adapters.tag_values import Bad, Forced, Setpoint, Value
 from mpcd_models.estimation.level_sensor import possible_volume
@@ -26,7 +28,7 @@ from mpcd_models.schedule import running
 FLOW_RATIOS = 0.5, 1.6
 """A flow outside these shares of its state's points to other pumps, or to a wrong scale."""
 LEAST_FLOW_M3H = 2.0
-"""For a model's pump, which has no figure."""
+"""The least flow that shows a pump running, where a model's pump has no rated flow."""
 _WRONG_SCALE = "; that cannot be right: check unit and scale"
 
 
@@ -45,13 +47,16 @@ class Answer:
     namespaces: list[str]
 
     @classmethod
-    async def of(cls, site: Site, client: OpcUaClient) -> "Answer":
-        nodes = site.opcua.nodes()
+    async def of(cls, site: Site, endpoint: Endpoint) -> "Answer":
+        nodes, client = site.opcua.nodes(), OpcUaClient(endpoint, timeout_s=site.opcua.timeout)
         prices = (part.node for part in site.series.values() if part.node)
         written = list(dict.fromkeys(node for key, node in nodes.items() if is_written(key)))
-        values = await client.read(list(dict.fromkeys([*nodes.values(), *prices])))
-        writable, types = await client.writable(written), await client.types(written)
-        return cls(values, writable, types, client.namespaces)
+        try:
+            values = await client.read(list(dict.fromkeys([*nodes.values(), *prices])))
+            writable, types = await client.writable(written), await client.types(written)
+            return cls(values, writable, types, client.namespaces)
+        finally:
+            await client.close()
 
 
 class TagCheck:
@@ -64,7 +69,7 @@ class TagCheck:
         self._in_control = site.control.mode == "control"
 
     def verdicts(self) -> Iterator[tuple[str, Verdict]]:
-        """By key in [opcua]."""
+        """The verdict on each tag, by its key in [opcua]."""
         read = dict([*self._levels(), *self._meters(), *self._switches(), *self._setpoints()])
         for key, tag in self._tags.items():
             raw, meaning = self._answer.values[tag.node], self._meanings.get(key)
@@ -103,20 +108,16 @@ class TagCheck:
         return Verdict(True, "writable")
 
     def _range(self, key: str, tag: Tag) -> tuple[list[Setpoint], float | None]:
-        """The raw values that it has to take, and the least step between them that counts."""
+        """The raw values that a written tag must take, and the least step that it must resolve."""
         site, (name, _, use) = self._site, key.partition(".")[2].rpartition(".")
         if isinstance(tag, SwitchTag):
             return [tag.encode(0), tag.encode(1)], None
         if isinstance(tag, SpeedTag):
             return [tag.full], tag.full / 50
-        if level := site.level_setpoint_tags.get(key):
+        if key in site.level_setpoint_tags:
             limits, i = site.file.setpoint_limits[name], int(use == "stop_level")
-            tank, low_m3 = (
-                site.plant.tanks[site.plant.tank_names.index(limits.tank)],
-                limits.lowest[i],
-            )
-            marks_m3 = low_m3, limits.highest[i], low_m3 + 2 * limits.push_m3
-            low, high, pushed = (level.encode(level.of_volume(tank, m3)) for m3 in marks_m3)
+            marks_m3 = limits.lowest[i], limits.highest[i], limits.lowest[i] + 2 * limits.push_m3
+            low, high, pushed = map(level_tags(site, name)[i].raw, marks_m3)
             return [low, high], abs(pushed - low)
         for station in site.plant.stations:
             if key == f"flow_setpoints.{station.name}":
@@ -162,7 +163,7 @@ class TagCheck:
         return ((key, Verdict(True, text)) for key, text in texts.items())
 
     def _setpoints(self) -> Iterator[tuple[str, Verdict]]:
-        """What the PLC holds is what a hand-back would overwrite."""
+        """The PLC's levels must be the usual ones, since a hand-back would overwrite others."""
         level = Display(self._site).level
         for pump, shown in self.reading.level_setpoints.items():
             limits = self._site.file.setpoint_limits[pump]

@@ -31,7 +31,7 @@ MEASURED = {
     "power": ("power", "station"),
     "flow_setpoint": ("flow_setpoints", "station"),
 }
-"""The part of [opcua], and what it is usually by."""
+"""By use: its table in [opcua], and what that table's keys usually name."""
 OF_SITE = "enable", "heartbeat", "remote"
 _PLACEHOLDER = re.compile(r"\{(pump|station|tank|valve)\}")
 
@@ -40,7 +40,7 @@ _PLACEHOLDER = re.compile(r"\{(pump|station|tank|valve)\}")
 class Pattern:
     use: str
     name: str | None
-    """Where it is for just one tank, station or pump."""
+    """The one tank, station or pump that the pattern is for, if it is not for all."""
     text: str
 
     @classmethod
@@ -67,11 +67,10 @@ class Pattern:
         return (self.use,) if self.use in OF_SITE else (part, name, self.use)
 
     def regex(self, name: str | None) -> re.Pattern[str]:
-        """For the end of a path. Without a name, it captures one."""
+        """Matches the end of a tag's path. Without a name, it captures one."""
         own = re.escape(as_path(name)) if name else "([^.]+)"
-        parts = (
-            re.escape(part).replace(r"\*", ".*") for part in _PLACEHOLDER.split(self.text)[::2]
-        )
+        around = _PLACEHOLDER.split(self.text)[::2]
+        parts = (re.escape(part).replace(r"\*", ".*") for part in around)
         return re.compile(rf"(?:^|\.){own.join(parts)}$", re.IGNORECASE)
 
 
@@ -114,7 +113,7 @@ class TagMap:
 def map_tags(
     site: Site | None, client: OpcUaClient, under: str, flags: Sequence[str], units: Sequence[str]
 ) -> TagMap:
-    """Without a site, the names are whatever fits the patterns."""
+    """Find tags by the patterns of `--map`. Without a site, the names are whatever fits them."""
     patterns, notes = sorted(map(Pattern.parse, flags), key=lambda p: bool(p.name)), list[str]()
     given = {use: unit for use, _, unit in (flag.partition("=") for flag in units)}
     for use in given.keys() - {pattern.use for pattern in patterns}:
@@ -126,7 +125,7 @@ def map_tags(
             for name, tag in _matches(site, pattern, tags):
                 found[pattern.key(name, site.plant.valves if site else ()), pattern.use] = tag
         notes.extend(
-            f"{'.'.join(key)}: {why}" for (key, _), why in found.items() if isinstance(why, str)
+            f"{'.'.join(k)}: {why}" for (k, _), why in found.items() if isinstance(why, str)
         )
         return {key: tag for key, tag in found.items() if isinstance(tag, ServerTag)}
 
@@ -171,7 +170,7 @@ def _names(site: Site | None, pattern: Pattern, tags: Sequence[ServerTag]) -> Se
 
 
 def _entry(use: str, tag: ServerTag, given: Mapping[str, str]) -> tuple[Any, str | None]:
-    """With what the server does not say of it."""
+    """A tag's entry in the site file, and a note on what the server does not say of it."""
     if use == "speed":
         with suppress(KeyError, ValueError):
             return {"node": tag.node, "full": float(given[use])}, None
@@ -189,6 +188,6 @@ def _entry(use: str, tag: ServerTag, given: Mapping[str, str]) -> tuple[Any, str
         counts = factor(unit, *Kind)[1] in (Kind.VOLUME, Kind.ENERGY)
     except InputError:
         return entry, f"has no unit that mpcd knows; give it with --unit {use}=UNIT"
-    return entry | (
-        {"totaliser": True} if counts and use in ("flow", "outflow", "power") else {}
-    ), None
+    if counts and use in ("flow", "outflow", "power"):
+        entry["totaliser"] = True
+    return entry, None

@@ -14,7 +14,7 @@ from mpcd_models.profile import Profile
 def simulated_plant(
     site: Site, problem: Problem, clock: Clock, remember: bool = True
 ) -> SimulatedPlant:
-    """Without `remember`, for a plant that runs for weeks, `operation` is not available."""
+    """The site's plant. Without `remember` a model's uses no more memory, but has no history."""
     plant: SimulatedPlant
     if problem.hydraulics:
         from mpcd.simulation.network import NetworkPlant  # other sites need no EPANET
@@ -27,8 +27,10 @@ def simulated_plant(
 
 
 def with_overrides(site: Site, problem: Problem, has_draws: bool) -> Problem:
-    """The plant lives through what the overrides announce: its cells go out, and the extra demand
-    is drawn. A measured demand `has_draws` of its own, to which nothing is added."""
+    """The problem with the overrides' cells out and their extra demand drawn.
+
+    A measured demand `has_draws` of its own, so nothing is added to it.
+    """
     told = site.override_rules(problem.start, problem.duration_s)
     demand_m3h = problem.demand_m3h if has_draws else told.with_extra_demand(problem.demand_m3h)
     return replace(problem, demand_m3h=demand_m3h, area_shares=told.area_shares())
@@ -41,7 +43,7 @@ def check_mismatch(demand: float, pumps: float) -> None:
 
 
 def with_mismatch(problem: Problem, demand: float, pumps: float) -> Problem:
-    """The same site with so many times the demand, and pumps that give so much of their flow."""
+    """The problem with its demand and its pumps' flows multiplied by these factors."""
     profile, plant = problem.demand_m3h, problem.plant
     problem = replace(problem, demand_m3h=Profile(profile.edges_s, profile.values * demand))
     if pumps == 1:

@@ -39,18 +39,17 @@ class LevelPlc:
             own_m3 = sorted((self.levels[stage].start_m3 for stage in called), reverse=True)
             if not own_m3 and self._running.intersection(pumps):
                 turns.rotate(-1)
-            free = sorted(
-                (p for p in turns if held.get(p, 1)), key=lambda p: p not in self._running
-            )
+            free = [pump for pump in turns if held.get(pump, 1)]
+            free.sort(key=lambda pump: pump not in self._running)
             starts_m3 |= dict(zip(free, own_m3, strict=False))
 
         def rank(pumps: frozenset[str]) -> tuple[int, int, float]:
             return len(pumps), len(pumps & self._running), sum(map(starts_m3.__getitem__, pumps))
 
-        offers = ([s.pumps for s in group.states_with(held)] for group in self._plant.groups)
-        chosen = (
-            max((p for p in own if p <= starts_m3.keys()), key=rank, default=frozenset())
-            for own in offers
-        )
-        self._running = frozenset().union(*chosen)
+        chosen = frozenset[str]()
+        for group in self._plant.groups:
+            offers = (s.pumps for s in group.states_with(held) if s.pumps <= starts_m3.keys())
+            best = max(offers, key=rank, default=frozenset[str]())
+            chosen |= best
+        self._running = chosen
         return {pump: float(pump in self._running) for pump in self._plant.pumps}

@@ -25,7 +25,7 @@ Present = tuple[Floats, Floats, Sequence[float]]
 
 
 class SimulatedPlant(ABC):
-    """With the PLC's side: it follows the setpoints only while it is enabled and the heartbeat
+    """A plant and its PLC, which follows the setpoints while it is enabled and the heartbeat
     advances, and otherwise runs local control. With a `level_plc`, that alone runs the pumps."""
 
     def __init__(self, problem: Problem, clock: Clock, sample_s: float) -> None:
@@ -40,7 +40,7 @@ class SimulatedPlant(ABC):
         self.level_plc: LevelPlc | None = None
         self._scanned_s = 0
         self.found_running: frozenset[str] | None = None
-        """At the first reading. Nobody knows since when."""
+        """The pumps that were running at the first reading, since an unknown time."""
 
     @abstractmethod
     def _advance(self, until_s: int) -> None: ...
@@ -78,7 +78,7 @@ class SimulatedPlant(ABC):
         self._follow(self.setpoints | self._held)
 
     def steer_by(self, limits: Mapping[str, SetpointLimits]) -> None:
-        """From the start, in place of local control."""
+        """Let a PLC with these level setpoints run the pumps, in place of local control."""
         if limits:
             self.level_plc = LevelPlc(self.problem.plant, limits)
             self._follow(self.setpoints)
@@ -141,14 +141,14 @@ class SimulatedPlant(ABC):
             self._follow(self.setpoints | self._held)
 
     def hold(self, link: str, setting: float, why: str | None) -> None:
-        """It obeys neither the daemon nor the PLC. Without `why`, no tag says so."""
+        """Make a link obey neither the daemon nor the PLC. Without `why`, no tag says so."""
         self._catch_up()
         self._held[link] = setting
         self.unavailable |= {link: why} if why else {}
         self._holds_changed()
 
     def release(self, link: str) -> None:
-        """Back in auto, it carries on as it is until it is told otherwise."""
+        """Put a held link back in auto, where it carries on as it is until told otherwise."""
         self._catch_up()
         setting = self._held.pop(link)
         if self.unavailable.pop(link, None):
@@ -206,15 +206,14 @@ class SimulatedPlant(ABC):
 
 
 class TablePlant(SimulatedPlant):
-    """Local control is level control. Demand repeats at its end."""
+    """A plant with tables of states. Local control is level control, and the demand repeats."""
 
     def __init__(self, problem: Problem, clock: Clock, sample_s: float) -> None:
         super().__init__(problem, clock, sample_s)
         self._plant, self._second, self._volume_m3 = problem.plant, 0, problem.initial_m3
         self._own_levels = stage_levels(problem)
-        self._level_control: LevelControl | None = LevelControl(
-            problem.plant, own_levels=self._own_levels
-        )
+        self._level_control: LevelControl | None
+        self._level_control = LevelControl(problem.plant, own_levels=self._own_levels)
         self._settings = dict.fromkeys(problem.plant.pumps, 0.0)
         self._flow_m3h = np.zeros(len(problem.plant.stations))
         self._demand_edges_s: list[int] = problem.demand_m3h.edges_s[1:-1].tolist()
@@ -226,7 +225,7 @@ class TablePlant(SimulatedPlant):
         self._switches.clear()
 
     def live_through(self, problem: Problem) -> None:
-        """From now on, with this problem's demand and cells."""
+        """From now on, use this problem's demand and cells."""
         self._catch_up()
         self.problem, self._demand_edges_s = problem, problem.demand_m3h.edges_s[1:-1].tolist()
 
@@ -265,9 +264,8 @@ class TablePlant(SimulatedPlant):
 
     def _go_local(self) -> None:
         self._set(self._held)
-        self._level_control = LevelControl(
-            self._plant, running(self._settings), self._held, self._own_levels
-        )
+        on = running(self._settings)
+        self._level_control = LevelControl(self._plant, on, self._held, self._own_levels)
 
     def _result(self) -> tuple[Schedule, Trajectory]:
         schedule = Schedule.from_switches(self._plant.pumps, self._switches, self._second)

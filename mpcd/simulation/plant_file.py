@@ -17,13 +17,12 @@ SAME_SIZE = 0.01
 
 
 def load_plant(site: Site, path: Path) -> Network:
-    """With its tanks, pumps and zones in the model's order."""
+    """Read the plant's file, and put its tanks, pumps and zones in the order of the model's."""
     if not (model := site.network):
         raise InputError(f"--plant: needs a site with an EPANET model, and {site.path} has none")
     keys = site.file.network
-    plant = (
-        load_network(path, keys.encoding, keys.continue_unbalanced) if keys else load_network(path)
-    )
+    assert keys
+    plant = load_network(path, keys.encoding, keys.continue_unbalanced)
 
     def check_same(what: str, ours: Collection[str], theirs: Collection[str]) -> None:
         if lacking := [name for name in ours if name not in theirs]:
@@ -36,7 +35,7 @@ def load_plant(site: Site, path: Path) -> Network:
     check_same("pump", site.plant.pumps, pumps)
     valves, sources = [v.name for v in model.valves], [s.name for s in site.plant.sources]
     check_same("link", valves, plant.links.keys() & valves)
-    nodes = [*sources, *(site.file.network.min_pressure_at if site.file.network else ())]
+    nodes = [*sources, *keys.min_pressure_at]
     check_same("node", nodes, plant.nodes.keys() & nodes)
     zones = {" + ".join(sorted(zone.tanks)): z for z, zone in enumerate(plant.zones)}
     check_same("the zone of", own := [" + ".join(sorted(z.tanks)) for z in model.zones], zones)
@@ -63,7 +62,6 @@ def load_plant(site: Site, path: Path) -> Network:
 
 def on_plant(site: Site, problem: Problem, plant: Network) -> Problem:
     """From the file's own time 0, with its demand and levels. Prices and rules are the site's."""
-    problem = replace(
-        problem, demand_m3h=plant.demand_m3h(0, problem.duration_s), initial_m3=plant.initial_m3
-    )
+    demand_m3h = plant.demand_m3h(0, problem.duration_s)
+    problem = replace(problem, demand_m3h=demand_m3h, initial_m3=plant.initial_m3)
     return replace(problem, hydraulics=site.with_pressure_limits(*site.own_run(problem, plant, 0)))

@@ -36,7 +36,7 @@ def simulate(
     hints: Hints,
     show_tags: Callable[[str], None],
 ) -> None:
-    """A site without tags is served with placeholders, whose TOML goes to `show_tags`."""
+    """Serve until a signal comes. A site without tags gets placeholders, given to `show_tags`."""
     check_mismatch(*mismatch)
     site, clock = load_site(path), WallClock()
     endpoint = _endpoint(site, endpoint)
@@ -82,7 +82,7 @@ def _truth(
 
 
 def _endpoint(site: Site, given: str | None) -> str:
-    """The server has no login, so it leaves this machine only when told to."""
+    """Where to listen. The server has no login, so it stays on loopback unless told otherwise."""
     if site.file.opcua and site.opcua.server_certificate:
         raise InputError(
             f"{site.path}: opcua.server_certificate: the simulated plant cannot pass for the "

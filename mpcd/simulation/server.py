@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import reduce
 from typing import Literal
 
-from mpcd.readings import UNCONFIRMED, Reading
+from mpcd.readings import UNCONFIRMED, Reading, level_tags
 from mpcd.simulation.plant import SimulatedPlant
 from mpcd.site.level_setpoints import LEVEL_KEYS
 from mpcd.site.opcua import is_written
@@ -24,7 +24,7 @@ def plant_server(
     endpoint: str,
     refuses: Callable[[str], bool] = lambda _: False,
 ) -> OpcUaServer:
-    """A client may also write the tags for enable, auto, trip and lock-out, to try them."""
+    """An OPC UA server for the plant. A client may also write enable, auto, trip and lock-out."""
     panel, variables = _Panel(site, plant), dict[str, Variable]()
     for key, tag in site.opcua.by_key().items():
         writable = is_written(key) or key == "enable" or key.rpartition(".")[2] in CONDITIONS
@@ -54,7 +54,7 @@ def _word(switches: Sequence[tuple[SwitchTag, bool]]) -> Value:
 
 
 class _Panel:
-    """Between the tags' raw values and the plant."""
+    """Translates between the tags' raw values and the plant."""
 
     def __init__(self, site: Site, plant: SimulatedPlant) -> None:
         self._site, self._section, self._plant = site, site.opcua, plant
@@ -68,7 +68,7 @@ class _Panel:
         """By totaliser: its count, with the time and the rate of the last look."""
 
     def values(self) -> dict[str, Value | None]:
-        """None is for a tag that is Bad."""
+        """Each node's value, or None for a tag that is Bad."""
         reading = self._completed(self._plant.reading())
         shown: dict[str, Value | None] = dict(self._numbers(reading))
         switches: dict[str, list[tuple[SwitchTag, bool]]] = {}
@@ -95,9 +95,8 @@ class _Panel:
         for name, link in section.links.items():
             yield link.status, reading.settings.get(name)
             yield from ((link.command, plant.setpoints[name]), (link.advice, plant.advice[name]))
-            yield from (
-                (tag, (name, on) in self._pulsed) for on, tag in enumerate((link.stop, link.start))
-            )
+            yield link.stop, (name, 0) in self._pulsed
+            yield link.start, (name, 1) in self._pulsed
             why = reading.unavailable.get(name)
             for switch, when, words in link.conditions():
                 yield switch, None if why == UNCONFIRMED else (why == words) == when
@@ -122,10 +121,8 @@ class _Panel:
         for station, setpoint in section.flow_setpoints.items():
             yield setpoint.node, setpoint.encode(self._flows_m3h[station])
         for pump, levels in reading.level_setpoints.items():
-            tank = self._tanks[self._site.file.setpoint_limits[pump].tank]
-            for use, volume_m3 in zip(LEVEL_KEYS, levels, strict=True):
-                if own := self._site.level_setpoint_tags.get(self._site.file.level_key(pump, use)):
-                    yield own.node, own.encode(own.of_volume(tank, volume_m3))
+            for i, own in level_tags(self._site, pump).items():
+                yield own.node, own.raw(levels[i])
         if section.heartbeat:
             yield section.heartbeat.node, self._plant.heartbeat
 
@@ -133,7 +130,11 @@ class _Panel:
         self, key: str, tag: MeasuredTag, reading: Reading, value: float | None
     ) -> float | None:
         if value is not None and isinstance(tag, MeterTag) and tag.totaliser:
-            return int(tag.encode(self._counted(key, reading, value)))
+            now_s = reading.time.timestamp()
+            total, then_s, rate = self._totals.get(key, (0.0, now_s, value))
+            total += rate * (now_s - then_s) / HOUR_S
+            self._totals[key] = total, now_s, value
+            return int(tag.encode(total))
         return None if value is None else tag.encode(value)
 
     def _measured(self, reading: Reading, instrument: Instrument, name: str) -> float | None:
@@ -144,12 +145,6 @@ class _Panel:
         station = next((s for s in stations if name in s.pumps and s.name in values), None)
         on = running(reading.settings).intersection(station.pumps if station else ())
         return values[station.name] * (name in on) / max(len(on), 1) if station else None
-
-    def _counted(self, key: str, reading: Reading, rate: float) -> float:
-        now_s = reading.time.timestamp()
-        total, then_s, before = self._totals.get(key, (0.0, now_s, rate))
-        self._totals[key] = total + before * (now_s - then_s) / HOUR_S, now_s, rate
-        return self._totals[key][0]
 
     def _completed(self, reading: Reading) -> Reading:
         """Instruments that the plant does not simulate show what its own figures give."""
@@ -181,16 +176,16 @@ class _Panel:
                     self._flows_m3h[rest] = value
                     self._command({})
                 elif use in LEVEL_KEYS:
-                    self._set_level(key, name, use, value)
+                    self._set_level(name, LEVEL_KEYS.index(use), value)
                 elif use in CONDITIONS:
                     self._set_condition(name, use, bool(value))
                 elif is_written(key):
                     self._set_link(name, use, value, raw)
 
-    def _set_level(self, key: str, name: str, use: str, value: float) -> None:
-        tank = self._tanks[self._site.file.setpoint_limits[name].tank]
-        m3 = self._site.level_setpoint_tags[key].volume_m3(tank, value)
-        self._plant.move_levels({name: (m3, None) if use == "start_level" else (None, m3)})
+    def _set_level(self, name: str, i: int, value: float) -> None:
+        own = level_tags(self._site, name)[i]
+        m3 = own.tag.volume_m3(own.tank, value)
+        self._plant.move_levels({name: (None, m3) if i else (m3, None)})
 
     def _set_link(self, name: str, use: str, value: float, raw: Value) -> None:
         plant, link = self._plant, self._section.links[name]

@@ -1,6 +1,6 @@
 """Demand by mass balance over the journal's readings, and its history."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 
@@ -16,8 +16,9 @@ from mpcd_models.plant import Plant
 from mpcd_models.profile import HOUR_S, Floats, Ints
 
 LONGEST_STILL = timedelta(hours=6)
+"""How long a step's demand may wait for a level that stands still, and may be stuck, to move."""
 LOOK_BACK = timedelta(weeks=4)
-"""Of the history that a cycle consults."""
+"""How much history a cycle consults."""
 CATCH_UP = timedelta(days=1)
 """Older readings yield no demand, so that a cycle never has to read weeks of them."""
 MEASURED = "burst", "announced"
@@ -28,15 +29,8 @@ def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Int
     """Mean demand [step, tank] on tables of states; NaN where unknown."""
     demand_m3h = np.full((len(edges_s) - 1, len(plant.tanks)), np.nan)
     all_s = np.array([(reading.time - start).total_seconds() for reading in readings])
-    volume_m3, flow_m3h = (
-        np.reshape(
-            [[getattr(r, part).get(n, np.nan) for n in names] for r in readings], (-1, len(names))
-        )
-        for part, names in (
-            ("volume_m3", plant.tank_names),
-            ("flow_m3h", [s.name for s in plant.stations]),
-        )
-    )
+    volume_m3 = _table([reading.volume_m3 for reading in readings], plant.tank_names)
+    flow_m3h = _table([reading.flow_m3h for reading in readings], [s.name for s in plant.stations])
     # Each tank has its own readings in which its level and all of its flows are known.
     for k, rows in enumerate(~np.isnan(mass_balance.demand(plant, flow_m3h, volume_m3)).T):
         spans_s = np.diff(seconds := all_s[rows])
@@ -51,6 +45,10 @@ def balance(plant: Plant, readings: list[Reading], start: datetime, edges_s: Int
             known = step_s >= LEAST_COVERAGE * np.diff(edges_s)
             demand_m3h[known, k] = step_m3[known] / step_s[known] * HOUR_S
     return demand_m3h
+
+
+def _table(rows: list[dict[str, float]], names: Sequence[str]) -> Floats:
+    return np.reshape([[row.get(name, np.nan) for name in names] for row in rows], (-1, len(names)))
 
 
 def new_demand(

@@ -10,9 +10,9 @@ from mpcd_models.forecast import Forecast
 from mpcd_models.profile import DAY_S, HOUR_S
 
 OFF_TIME_S = 1800
-"""An announced draw may begin so much early, and end so much late."""
+"""An announced draw may begin this much early, and end this much late."""
 UNEVEN = 3
-"""A volume may be drawn faster than evenly, by so many times its mean flow."""
+"""A draw that is announced as a volume may exceed its mean flow by this many times that flow."""
 
 
 class ExpectedDemand:
@@ -45,7 +45,7 @@ class ExpectedDemand:
         return [self.announced(usual, z, time_s, time_s + 1) for z, usual in enumerate(zones)]
 
     def follow(self, forecasts: Sequence[Forecast], origin_s: float) -> None:
-        """Their first step begins at `origin_s`."""
+        """Expect these forecasts, by zone, whose first step begins at `origin_s`."""
         day, self._origin_s = DAY_S // self._site.step_s, origin_s
         zones = [
             [Demand(m3h, mean_m3h, forecast.cold) for m3h in forecast.demand_m3h.tolist()]
@@ -55,7 +55,7 @@ class ExpectedDemand:
         self._steps = [list(step) for step in zip(*zones, strict=True)]
 
     def at(self, now_s: float, now: datetime) -> list[Demand]:
-        """By zone. Before the first forecast it is the site's own guess."""
+        """Each zone's expected demand. Before the first forecast it is the site's own guess."""
         if not self._steps:
             site = self._site
             guess = site.usual_demand_m3h([now])[0] if site.network else site.typical_demand_m3h

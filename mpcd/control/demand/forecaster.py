@@ -4,11 +4,10 @@ A model depends only on the journal and the time, so a restart or a resumed repl
 """
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor, Future
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -29,33 +28,27 @@ from mpcd_models.published import Published
 log = logging.getLogger(__name__)
 
 YOUNG_WEEKS = 8
-"""A model is fitted every week while it has under so many to go by."""
+"""A model is fitted every week until it has this many weeks of history."""
 SETTLED = 2 * LONGEST_STILL
 """By this age a step has its record, if it is to have one."""
 
-T = TypeVar("T")
 Timed = TypeVar("Timed", "pd.Series[float]", pd.DataFrame)
 
 
 class Forecaster:
     def __init__(self, site: Site, journal: Journal, background: Executor | None = None) -> None:
-        """`background` is for real time. No cycle then waits for a model, and the weather is what
-        the daemon has been told. Otherwise it is what is on record, with the future hidden.
+        """In real time, models are fitted in the `background` and the weather is the daemon's.
+
+        Without it, cycles wait for each fit, and the weather is that on record up to the present.
         """
         self._site, self._background = site, background
         span = timedelta(weeks=REFIT_WEEKS, seconds=HISTORY_S) + SETTLED
         self.demand_history = DemandHistory(site, journal, span)
         self._models: dict[int, Model | None] = {}
-        self._fits: dict[int, tuple[tuple[datetime, int], Future[Model | None]]] = {}
+        self._bases: dict[int, tuple[datetime, int]] = {}
+        self._fits: dict[int, Future[Model | None]] = {}
         reads = WEATHER in site.watched and not background
         self._weather_on_record = site.price_sources.all_on_record(WEATHER) if reads else {}
-
-    def _start(self, job: Callable[[], T]) -> Future[T]:
-        if self._background:
-            return self._background.submit(job)
-        done = Future[T]()
-        done.set_result(job())
-        return done
 
     def forecasts(
         self,
@@ -89,19 +82,21 @@ class Forecaster:
         return forecast(self._model(z, now, inputs), inputs, times, guess)
 
     def _model(self, z: int, now: datetime, inputs: Inputs) -> Model | None:
-        """The last that has been fitted. Weather of the past that arrives later, as a feed's does
-        after a start, calls for a new fit."""
+        """The zone's last fitted model. Past weather that arrives late calls for a new fit."""
         site, week = self._site, int((now - SETTLED).timestamp()) // WEEK_S
         until = datetime.fromtimestamp((week - week % REFIT_WEEKS) * WEEK_S, UTC)
         if len(_before(inputs.history, until)) * site.step_s < YOUNG_WEEKS * WEEK_S:
             until = datetime.fromtimestamp(week * WEEK_S, UTC)
         weather = _before(inputs.weather, until).dropna(axis=1, how="all")
         basis = until, int(weather.count().sum())
-        if z not in self._fits or self._fits[z][0] != basis:
-            job = self._start(partial(self._fit, z, replace(inputs, weather=weather), until))
-            self._fits[z] = basis, job
-        if (job := self._fits[z][1]).done():
-            self._models[z] = job.result()
+        if self._bases.get(z) != basis:
+            self._bases[z], job = basis, (z, replace(inputs, weather=weather), until)
+            if self._background:
+                self._fits[z] = self._background.submit(self._fit, *job)
+            else:
+                self._models[z] = self._fit(*job)
+        if z in self._fits and self._fits[z].done():
+            self._models[z] = self._fits.pop(z).result()
         return self._models.get(z)
 
     def _fit(self, z: int, inputs: Inputs, until: datetime) -> Model | None:
@@ -116,7 +111,7 @@ class Forecaster:
     def _weather(
         self, now: datetime, times: pd.DatetimeIndex, published: Mapping[SeriesKey, Published]
     ) -> pd.DataFrame:
-        """By step, to the last of `times`."""
+        """The weather of each step, up to the last of `times`."""
         known = {k.owner: own for k, own in published.items() if k.source == WEATHER}
         known = {key.owner: own for key, own in self._weather_on_record.items()} | known
         if not known:

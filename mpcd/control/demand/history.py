@@ -14,13 +14,13 @@ from mpcd_models.forecast.naive import COLD
 from mpcd_models.profile import DAY_S, HOUR_S, Floats
 
 JUDGED = timedelta(days=28)
-"""Forecasts are judged over so long."""
+"""The time over which the forecast's errors are measured."""
 _SLICE = timedelta(weeks=2)
 _NEVER = datetime.fromtimestamp(0, UTC)
 
 
 class DemandHistory:
-    """Only a copy: a new one on the same journal holds the same."""
+    """A cache with no state of its own: a new one on the same journal holds the same."""
 
     def __init__(self, site: Site, journal: Journal, span: timedelta) -> None:
         self._site, self._journal, self._span = site, journal, span

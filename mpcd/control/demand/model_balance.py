@@ -30,14 +30,14 @@ FIRST_GAIN, GAIN = 0.8, 0.25
 """Share of an hour's error in a pump's flow that goes into its strength: at first, and later, when
 it is mostly noise. Friction damps the effect."""
 STRENGTHS = (0.5, 1.3)
-"""Beyond these the meter or the model is wrong, not the pump worn."""
+"""A fitted strength is kept within these. Beyond them, the meter or the model must be wrong."""
 MODEL_RATIOS = (0.2, 5.0)
-"""Measured demand scales a model's within these."""
+"""The least and most by which measured demand may scale the model's."""
 LEAST_RUN_H = 0.2
 FIT_LASTS = timedelta(weeks=4)
 ERRORS_JUDGED = timedelta(weeks=1)
 NET_FLOW_S = 600
-"""A net flow is a mean over so long."""
+"""The time over which a tank's net flow in the model is averaged."""
 SLACK_S = 30
 """A cycle's reading comes a moment after the boundary."""
 
@@ -54,7 +54,7 @@ def rerun(
     demand_m3h: Profile,
     strength: Mapping[str, float],
 ) -> Trajectory:
-    """The model from a reading on, for as long as the demand is given. Tables of states will do."""
+    """Run the site's model or tables from a reading on, for as long as the demand is given."""
     plant, span_s = site.plant, int(demand_m3h.edges_s[-1])
     problem = site.problem(first.time.replace(microsecond=0), span_s, demand_m3h, strength)
     problem = replace(problem, initial_m3=plant.per_tank(first.volume_m3))
@@ -109,10 +109,9 @@ def compare(
     metered_m3 = np.asarray(np.trapezoid(flows_m3h, seconds / HOUR_S, axis=0))
     risen_m3 = plant.per_tank(usable[-1].volume_m3) - plant.per_tank(usable[0].volume_m3)
     errors_m3 = risen_m3 - (run.volume_m3[-1] - run.volume_m3[0])
-    unexplained_m3 = mass_balance.unexplained_m3(
-        plant, run, np.array([0, span_s]), metered_m3, risen_m3
-    )[0]
-    demand_m3h = assumed.mean_over(np.array([0, span_s]))[0] + unexplained_m3 / span_s * HOUR_S
+    ends_s = np.array([0, span_s])
+    unexplained_m3 = mass_balance.unexplained_m3(plant, run, ends_s, metered_m3, risen_m3)[0]
+    demand_m3h = assumed.mean_over(ends_s)[0] + unexplained_m3 / span_s * HOUR_S
     fits = _refitted(plant, strength, run, metered_m3)
     records = [Record(start, "pump_fit", pump, {"strength": fit}) for pump, fit in fits]
     highest_m3 = np.max([plant.per_tank(r.volume_m3) for r in usable] + [*run.volume_m3], axis=0)
@@ -163,7 +162,7 @@ def _refitted(
 
 
 def _forecast_ratio(site: Site, journal: Journal, start: datetime) -> Floats:
-    """Of the step's forecast to the model's own demand, by zone; 1 where there was none."""
+    """By zone: the ratio of the step's forecast to the model's own demand; 1 with no forecast."""
     made = {r.name: r.fields["demand_m3h"][0] for r in journal.read(["forecast"], start, start)}
     usual = zip(site.plant.zone_names, site.usual_demand_m3h([start])[0], strict=True)
     ratios = np.array([made.get(zone, m3h) / m3h if m3h > 0 else 1.0 for zone, m3h in usual])

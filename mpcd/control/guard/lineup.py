@@ -52,7 +52,7 @@ class GroupOptions:
         return sum((pump, False) in self._bars for pump in self.free - pumps)
 
     def nearest(self, wanted: frozenset[str], may_start: bool = True) -> frozenset[str]:
-        """Nearest in flow, so that a pump runs on while its relief may not start."""
+        """The open state nearest in flow, so that a pump runs on while its relief may not start."""
         wanted = wanted & self.free | self._stuck_on
         if wanted == self.present and wanted in self.open:
             return wanted
@@ -68,7 +68,7 @@ class GroupOptions:
         return min((p for p in self.open if p <= within), key=rank, default=self._stuck_on)
 
     def towards(self, aim: frozenset[str], may_start: bool) -> frozenset[str]:
-        """With as few starts as the table of states allows, or with none."""
+        """The next state on the way to `aim`, with as few starts as the table allows, or none."""
         if not may_start:
             return self.nearest(aim, may_start=False)
         kept = aim & self.present
@@ -76,7 +76,7 @@ class GroupOptions:
         return min(steps, key=len)
 
     def why(self, pump: str, wanted: frozenset[str]) -> Objection:
-        """The pump's own bar, or else that of a pump which it goes with."""
+        """Why a pump is not as wanted: its own objection, or that to another of its group."""
         for other in (pump, *sorted(self.free)):
             if bar := self._bars.get((other, other in wanted)):
                 text = bar.text if other == pump else f"waits for {other}: {bar.text}"
@@ -96,8 +96,8 @@ class Lineup:
         needed: Collection[int],
         steady: Collection[int] = (),
     ) -> None:
-        """The stations of `dry_zones` may pass any ceiling, and those `needed` a peak too. Those
-        that are to stay `steady` are the last to be shed."""
+        """The stations in `dry_zones` may exceed any ceiling, and the `needed` ones a peak.
+        The `steady` stations, whose changes of rate are limited, are the last to be shed."""
         self._needed, self._steady = needed, steady
         self._asked, self._limits, self._dry_zones = asked, limits, dry_zones
         self._chosen = {choice: choice.nearest(asked) for choice in choices}

@@ -23,7 +23,9 @@ class Moment:
     outlook: Outlook | None = None
     """Without it, the volumes count as exact and no tank is refilled."""
     peak_caps: Sequence[PowerCap] = ()
+    """What live meters leave for the pumps in the present interval of a peak charge."""
     paid_caps: Sequence[PowerCap] = ()
+    """The peaks that are paid or planned. They bind only departures from the plan."""
     flow_caps: Sequence[FlowCap] = ()
 
     def bounds_m3(self, tank: str) -> tuple[float, float]:

@@ -15,10 +15,10 @@ from mpcd_models.profile import HOUR_S, Profile
 from mpcd_models.rules.power_cap import PowerCap
 
 TOLERANCE = 0.015
-"""Of the peak. Less is within a meter's noise, and not worth a stop and a start."""
+"""The share by which a peak may be exceeded. Less is noise, and not worth a stop and a start."""
 WHILE_RAISING = 0.05
-"""Of the pumps' power. A plan that pays for a higher peak needs the water, and one pump that is
-shed for a passing cloud would call for a far higher peak later."""
+"""The leeway, as a share of the pumps' power, where the plan pays for a higher peak. Such a plan
+needs the water, so to shed a pump for a brief rise in load would force a higher peak later."""
 RECENT_S = 180
 """What the meter has drawn beside the pumps for so long is expected to go on."""
 
@@ -54,7 +54,7 @@ class PeakWatch:
                 seen.popleft()
 
     def paid_caps(self, now_s: float) -> Iterator[PowerCap]:
-        """What the pumps may draw for good within each peak that is paid or planned."""
+        """What the pumps may draw steadily within each peak that is paid or planned."""
         second = now_s - self._origin_s
         for meter, counted, most_kw in self._chosen:
             if ((counted.from_s <= second) & (second < counted.until_s)).any():
@@ -62,7 +62,7 @@ class PeakWatch:
                 yield PowerCap(f"meter {meter.name}", meter.stations, 0, 1, kw)
 
     def caps(self, now_s: float) -> Iterator[PowerCap]:
-        """On the pumps of live meters, by the running mean and the site's own figures."""
+        """What the pumps of each live meter may draw for the rest of the present interval."""
         second = now_s - self._origin_s
         # A saving is no reason to break the site's grid.
         may_switch = (second + self._lag_s) % self._grid_s < self._sample_s

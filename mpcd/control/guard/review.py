@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from mpcd.control.guard.lineup import GroupOptions, Lineup, Objection
 from mpcd.control.guard.moment import Moment
 from mpcd.control.guard.run_log import RunLog
-from mpcd.control.guard.shared_limits import SharedLimits, filled_zone, flow_ceiling
+from mpcd.control.guard.shared_limits import SharedLimits, filled_zone
 from mpcd.control.guard.tanks import TankRules
 from mpcd.site.level_setpoints import SetpointLimits
 from mpcd.site.site import Site
@@ -17,7 +17,7 @@ from mpcd_models.rules.rate_changes import NEW_SPEED
 from mpcd_models.schedule import running
 
 LOW_FILLS = 0.25, 0.35
-"""Of the band. For a tank below the first a ceiling gives way, until it is above the second."""
+"""Ceilings give way to a tank whose fill is below the first, until it is above the second."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class Guard:
         self.setpoint_limits: Mapping[str, SetpointLimits] = site.file.setpoint_limits
 
     def review(self, wanted: Mapping[str, float], moment: Moment, stagger_s: float) -> Verdict:
+        """The settings nearest to `wanted` that the rules allow, with starts `stagger_s` apart."""
         plant, present = self._plant, moment.settings
         wanted = {
             link: wish if math.isfinite(wish := wanted.get(link, math.nan)) else present[link]
@@ -53,10 +54,8 @@ class Guard:
         planned = running(wanted)
         choices = self._watched_choices(planned, moment, wanted)
         plant = plant.at(self._tanks.speeds)
-        limits = SharedLimits(plant, moment.power_caps, moment.needs, moment.peak_caps)
-        limits.ceilings += [
-            flow_ceiling(plant, cap.source, cap.max_m3h) for cap in moment.flow_caps
-        ]
+        caps = moment.power_caps, moment.peak_caps, moment.flow_caps
+        limits = SharedLimits(plant, moment.needs, *caps)
         limits.keep_to_paid(moment.paid_caps, planned)
         asked, refilled = planned, dict[str, str]()
         if outlook := moment.outlook:
@@ -68,9 +67,8 @@ class Guard:
         lineup.shed()
         if stagger_s:
             starts_s = (s for pump in plant.pumps for s in self._runs.starts_s(pump, moment.now_s))
-            lineup.stagger(
-                moment.now_s, max([self._runs.called_s, *starts_s]) + stagger_s, stagger_s
-            )
+            free_at_s = max([self._runs.called_s, *starts_s]) + stagger_s
+            lineup.stagger(moment.now_s, free_at_s, stagger_s)
         lineup.supply([zone.name for zone in plant.direct_zones])
         lineup.shed()
         on, objections = lineup.on, steady
@@ -103,7 +101,7 @@ class Guard:
                         yield pump, Objection("rate_changes", "has changed its rate lately", end_s)
 
     def _speeds(self, wanted: Mapping[str, float], moment: Moment) -> dict[str, float]:
-        """For tables with drives. Those that refill a tank run at full speed."""
+        """The speeds of pumps with drives. Those that refill a tank run at full speed."""
         if not self._plant.has_drives:
             return {}
         present, stations = moment.settings, self._plant.stations
@@ -131,9 +129,8 @@ class Guard:
         choices, on = [], running(moment.settings)
         for i, station in enumerate(self._plant.stations):
             by_tanks = self._tanks.objections(i, moment, planned)
-            bars = dict(
-                self._bars(station, moment, by_tanks, {} if i in needed else self._max_starts)
-            )
+            max_starts = {} if i in needed else self._max_starts
+            bars = dict(self._bars(station, moment, by_tanks, max_starts))
             groups = station.at(self._tanks.speeds).groups
             choices += [GroupOptions(i, group, on, moment.unavailable, bars) for group in groups]
         return choices
@@ -194,7 +191,7 @@ class Guard:
                 yield (pump, True), Objection("min_rest", "resting", end_s)
 
     def _beyond_setpoints(self, pump: str, is_on: bool, moment: Moment) -> Objection | None:
-        """To a switch that no level setpoint within its limits could bring about."""
+        """The objection to a switch that no level setpoint within its limits could bring about."""
         if limits := self.setpoint_limits.get(pump):
             volume_m3 = moment.volume_m3[limits.tank]
             if is_on and not limits.can_stop(volume_m3):

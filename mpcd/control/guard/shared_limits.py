@@ -18,7 +18,7 @@ PEAK = "peak"
 
 @dataclass(frozen=True)
 class Ceiling:
-    """On the power or the flow of these stations together."""
+    """A limit on the power or the flow of these stations together."""
 
     rule: str
     name: str
@@ -42,16 +42,15 @@ def _of_power(cap: PowerCap, rule: str = "power_cap") -> Ceiling:
     return Ceiling(rule, cap.name, cap.stations, cap.max_kw, "kW")
 
 
-def flow_ceiling(plant: Plant, source: int, most_m3h: float) -> Ceiling:
+def _of_flow(plant: Plant, source: int, most_m3h: float) -> Ceiling:
     stations = tuple(np.flatnonzero(plant.from_sources[:, source]).tolist())
-    return Ceiling(
-        "source_flow", f"source {plant.sources[source].name}", stations, most_m3h, "m3/h"
-    )
+    name = f"source {plant.sources[source].name}"
+    return Ceiling("source_flow", name, stations, most_m3h, "m3/h")
 
 
 def _of_sources(plant: Plant) -> Iterator[Ceiling]:
     for j in np.flatnonzero(np.isfinite(plant.max_source_m3h)).tolist():
-        yield flow_ceiling(plant, j, plant.sources[j].max_flow_m3h)
+        yield _of_flow(plant, j, plant.sources[j].max_flow_m3h)
 
 
 def filled_zone(plant: Plant, station: Station) -> str:
@@ -61,18 +60,18 @@ def filled_zone(plant: Plant, station: Station) -> str:
 
 @dataclass(frozen=True)
 class Needs:
-    """What no reading shows. It comes from the forecast and the evaluator, not from a planner."""
+    """What the guard needs and no reading shows. It comes from the forecast and the evaluator."""
 
     direct_m3h: Sequence[float] = ()
     """What the customers of each zone without storage draw."""
     dry_zones: Set[str] = frozenset()
-    """They would run dry without the water that the plan pumps above a ceiling."""
+    """The zones that would run dry without the water that the plan pumps above a ceiling."""
     least_kw: Mapping[str, float] = field(default_factory=dict)
-    """By station, for a model's pumps."""
+    """By station: the least power that a model's pump has drawn in a plan."""
 
 
 def needs_of(plant: Plant, active_plan: ActivePlan, before: Needs) -> Needs:
-    """For the plan's first step."""
+    """The needs in the plan's first step."""
     problem, run = active_plan.problem, active_plan.outcome.trajectory
     m3h = problem.demand_m3h.mean_over(problem.edges_s[:2])[0]
     direct_m3h = [z.share * m3h[plant.zone_names.index(z.tank)] for z in plant.direct_zones]
@@ -91,7 +90,7 @@ def _dry_zones(plant: Plant, active_plan: ActivePlan) -> set[str]:
     spans = [(_of_power(cap), cap.from_s, cap.until_s) for cap in problem.rules_of(PowerCap)]
     spans += [(ceiling, 0, problem.duration_s) for ceiling in _of_sources(plant)]
     for cap in problem.rules_of(FlowCap):
-        spans.append((flow_ceiling(plant, cap.source, cap.max_m3h), cap.from_s, cap.until_s))
+        spans.append((_of_flow(plant, cap.source, cap.max_m3h), cap.from_s, cap.until_s))
     above = np.zeros(run.flow_m3h.shape, dtype=bool)
     for ceiling, from_s, until_s in spans:
         during = (run.edges_s[:-1] < until_s) & (run.edges_s[1:] > from_s)
@@ -106,14 +105,20 @@ def _dry_zones(plant: Plant, active_plan: ActivePlan) -> set[str]:
 
 
 class SharedLimits:
-    """How far a set of running pumps is from each of them, at one moment."""
+    """How far a set of running pumps exceeds each ceiling, or leaves a zone short, right now."""
 
     def __init__(
-        self, plant: Plant, caps: Sequence[PowerCap], needs: Needs, peaks: Sequence[PowerCap] = ()
+        self,
+        plant: Plant,
+        needs: Needs,
+        caps: Sequence[PowerCap],
+        peaks: Sequence[PowerCap],
+        flows: Sequence[FlowCap],
     ) -> None:
         self._plant, self._needs = plant, needs
         self.ceilings = [*map(_of_power, caps), *_of_sources(plant)]
         self.ceilings += [_of_power(cap, PEAK) for cap in peaks]
+        self.ceilings += [_of_flow(plant, cap.source, cap.max_m3h) for cap in flows]
 
     def keep_to_paid(self, caps: Sequence[PowerCap], planned: Set[str]) -> None:
         """Add ceilings that bind only departures from the plan, which has weighed its own pumps."""

@@ -25,7 +25,7 @@ from mpcd_models.profile import HOUR_S
 from mpcd_models.schedule import running
 
 REFILLED = 0.05
-"""Of the band: how far a low tank is raised from its lowest, before the plan has it again."""
+"""A low tank is raised by this share of its band before its pumps follow the plan again."""
 
 Chosen = dict[GroupOptions, frozenset[str]]
 
@@ -38,9 +38,9 @@ class TankRules:
         self._reaction_h, self._stopping_h = reaction_h(site), stopping_h(site)
         self._signs = site.effects.signs.T.tolist()
         self.speeds: Mapping[str, float] = {}
-        """Those at which a table's drives are to run."""
+        """The speeds at which pumps with drives are to run."""
         self._until_m3: dict[int, float] = {}
-        """By tank that is being refilled."""
+        """By tank that is being refilled: the volume at which that ends."""
         self._stopped_full: set[int] = set()
         """The stations that are held off for a full tank."""
 
@@ -57,8 +57,10 @@ class TankRules:
         return {link: tank for link, tank in pairs if link in plant.valves}
 
     def objections(self, i: int, moment: Moment, planned: frozenset[str]) -> list[Objection | None]:
-        """To a start at station i, and to running on: all that it draws from is empty, or all that
-        it fills is full. A start needs twice the time, or the pump would chatter at the limit."""
+        """The objections to a start at station i and to running on, if its tanks are empty or full.
+
+        A start needs twice the time to the limit, or the pump would chatter there.
+        """
         names, (drawn, filled, spilling) = self._plant.tank_names, self._effects.ends[i]
         stopped = i in self._stopped_full
         empty_h = max((self._hours_to_empty(k, i, moment) for k in drawn), default=math.inf)
@@ -99,40 +101,28 @@ class TankRules:
         return hours_to_limit(room_m3, self._out_m3[k] / self._stopping_h)
 
     def _hours_to_top(self, k: int, moment: Moment, planned: frozenset[str] | None) -> float:
-        """By the net flow that the `planned` pumps would give. Without them, or where that is not
-        known beforehand, by all that the pumps can bring."""
-        tank, outlook, in_m3h = (
-            self._plant.tanks[k],
-            moment.outlook,
-            self._in_m3[k] / self._stopping_h,
-        )
+        """Until tank k is full, at the net flow that the `planned` pumps would give. Without them,
+        or where that flow is not known beforehand, at all that the pumps can bring."""
+        tank, outlook = self._plant.tanks[k], moment.outlook
+        in_m3h = self._in_m3[k] / self._stopping_h
         room_m3 = tank.max_m3 - moment.bounds_m3(tank.name)[1]
-        if (
-            outlook
-            and planned is not None
-            and self._effects.exact
-            and room_m3 <= 2 * self._in_m3[k]
-        ):
+        near = room_m3 <= 2 * self._in_m3[k]
+        if near and outlook and planned is not None and self._effects.exact:
             # A pump that is only planned to draw on the tank may yet be kept from starting.
-            drawing = (
-                s for s, sign in zip(self._plant.stations, self._signs[k], strict=True) if sign < 0
-            )
-            standing = {pump for s in drawing for pump in s.pumps if not moment.settings[pump]}
+            signs = zip(self._plant.stations, self._signs[k], strict=True)
+            drawing = (pump for station, sign in signs if sign < 0 for pump in station.pumps)
+            standing = {pump for pump in drawing if not moment.settings[pump]}
             rise_m3h = self._net_m3h(k, outlook, planned - standing | self._bound_to_run(moment))
             rise_m3h = max(rise_m3h + outlook.tank(k).net_error_m3h, 0)
             in_m3h = min(in_m3h, rise_m3h + REACH_SHARES[0] * tank.band_m3 / self._stopping_h)
         return hours_to_limit(room_m3, in_m3h)
 
     def _bound_to_run(self, moment: Moment) -> set[str]:
-        return {
-            pump
-            for pump, least_s in zip(self._plant.pumps, self._plant.min_run_s, strict=True)
-            if moment.settings[pump] > 0
-            and (
-                pump in moment.unavailable
-                or moment.now_s < self._runs.switched_s.get(pump, -math.inf) + least_s
-            )
-        }
+        """The running pumps that cannot be stopped, or are in their minimum run time."""
+        plant, switched_s = self._plant, self._runs.switched_s
+        runs = zip(plant.pumps, plant.min_run_s, strict=True)
+        early = {p for p, least_s in runs if moment.now_s < switched_s.get(p, -math.inf) + least_s}
+        return {p for p in plant.pumps if moment.settings[p] > 0} & {*early, *moment.unavailable}
 
     def _fills_too_soon(self, i: int, moment: Moment, planned: frozenset[str]) -> bool:
         """Whether a pump whose flow the plan could only estimate would be stopped in its least run.
@@ -144,9 +134,8 @@ class TankRules:
         if self._effects.exact or not outlook or (planned - on).isdisjoint(station.pumps):
             return False
         net_m3h = sum(self._net_m3h(k, outlook, planned) for k in filled)
-        room_m3 = (
-            (plant.max_m3 - plant.per_tank(moment.volume_m3) - self._in_m3)[filled].clip(0).sum()
-        )
+        rooms_m3 = plant.max_m3 - plant.per_tank(moment.volume_m3) - self._in_m3
+        room_m3 = rooms_m3[filled].clip(0).sum()
         short = hours_to_limit(room_m3, net_m3h) < station.min_run_s / HOUR_S
         return bool(short and room_m3 < plant.band_m3[filled].sum() / 2)
 
@@ -218,19 +207,18 @@ class TankRules:
         now_s: float,
         limits: SharedLimits,
     ) -> None:
-        """The least that is enough, within the limits on starts and peaks; or else the most."""
+        """Add the least pumping that stops tank k falling, sparing starts and peaks; else most."""
         moves = []
         for choice in feeders:
             now = chosen[choice]
             for pumps in choice.open:
                 if pumps > now or choice.flow_m3h(pumps) > choice.flow_m3h(now):
-                    short_m3h = max(
-                        -self._net_m3h(k, outlook, on := _union(chosen) - now | pumps), 0
-                    )
+                    on = _union(chosen) - now | pumps
+                    short_m3h = max(-self._net_m3h(k, outlook, on), 0)
                     starts = {p: len(self._runs.starts_s(p, now_s)) for p in pumps - choice.present}
                     spent = sum(n >= self._max_starts.get(p, math.inf) for p, n in starts.items())
                     rank = (
-                        # Pumps that are alike differ by a little in a model, which is no reason.
+                        # Rounded, since pumps that are alike differ slightly in a model.
                         round(short_m3h / self._in_m3[k] * self._stopping_h, 1),
                         short_m3h > 0,
                         choice.cut_short(pumps),

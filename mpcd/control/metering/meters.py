@@ -12,29 +12,28 @@ from statistics import median
 from typing import NamedTuple
 
 from mpcd.control.active_plan import ActivePlan
-from mpcd.control.clock import Clock
+from mpcd.control.context import Context
 from mpcd.control.metering.power_fit import PowerFit, measured_stations, recorded_ratios
 from mpcd.control.prices import KnownPrices
 from mpcd.readings import Reading
 from mpcd.site.series import FROM_THE_METER, OF_METERS, SeriesKey
-from mpcd.site.site import Site
-from mpcd_adapters.journal import Journal, Record, Recorder
+from mpcd_adapters.journal import Record
 from mpcd_models.estimation.estimator import Estimate
 from mpcd_models.estimation.faults import Instrument
 from mpcd_models.schedule import running
 from mpcd_models.trajectory import Trajectory
 
 HELD_S = 1200
-"""A totaliser needs ten samples after a switch."""
+"""How long the last believed reading of a meter stands. A totaliser needs ten samples."""
 SLOT_S = 300
 """Other load is kept for the forecast at this interval."""
 STEP_WEIGHT = 0.5
-"""Of a meter's step at a switch, as an observation of that station's power."""
+"""The weight of a meter's step at a switch, as an observation of that station's power."""
 LARGEST_KW = 1e6
 
 
 class Draw(NamedTuple):
-    """Of one meter, now."""
+    """What one meter draws now."""
 
     net_kw: float
     modelled_kw: float
@@ -56,15 +55,16 @@ class _Meter:
     steady: _Steady | None = None
     """The last sample of its tag that was believed."""
     rest_kw: deque[float] = field(default_factory=lambda: deque(maxlen=3))
-    """Their median ignores a spike."""
+    """The last values of its load beside the pumps. Their median ignores a spike."""
     slot: int = 0
 
 
 class PowerMeters:
-    """Only of meters that have a tag, a station with one, or other load."""
+    """Follows the meters that have a tag, a station with a tag, or other load."""
 
-    def __init__(self, site: Site, clock: Clock, record: Recorder, known: KnownPrices) -> None:
-        self._site, self._clock, self._record, self._known = site, clock, record, known
+    def __init__(self, context: Context, known: KnownPrices) -> None:
+        self._site = site = context.site
+        self._clock, self._record, self._known = context.clock, context.record, known
         self._stations = {station.name: station for station in site.plant.stations}
         loaded = {key.owner for key in site.series if key.kind in OF_METERS}
         self._meters = {
@@ -75,19 +75,16 @@ class PowerMeters:
         self._typical_kw: dict[str, float] = {}
         if site.network and self._meters:
             self._see_run(site.own_controls[1], {})
-        self._seen_s = clock.elapsed_s()
-        self.fit = PowerFit({})
+        self._seen_s = self._clock.elapsed_s()
+        self.fit = PowerFit(recorded_ratios(site, context.journal))
         self.draws: dict[str, Draw] = {}
-
-    def recall(self, journal: Journal) -> None:
-        self.fit = PowerFit(recorded_ratios(self._site, journal))
 
     def follow(self, active_plan: ActivePlan) -> None:
         if (hydraulics := active_plan.problem.hydraulics) and self._meters:
             self._see_run(active_plan.outcome.trajectory, hydraulics.power_ratio)
 
     def _see_run(self, run: Trajectory, ratios: Mapping[str, float]) -> None:
-        """A model's pump has no figure but what it draws in a run."""
+        """Take each pump's mean power from an EPANET run, since a model has no table of it."""
         totals = run.hours @ run.power_kw, run.hours @ (run.power_kw > 0)
         for name, kwh, hours in zip(self._stations, *totals, strict=True):
             if hours:
@@ -105,9 +102,8 @@ class PowerMeters:
         doubted |= {name for instrument, name in reading.forced if instrument is Instrument.POWER}
         power_kw = {k: kw for k, kw in reading.power_kw.items() if k not in doubted}
         power_kw = {k: kw for k, kw in power_kw.items() if 0 <= kw < LARGEST_KW}
-        records = [
-            Record(reading.time, "station_power", k, {"power_kw": v}) for k, v in power_kw.items()
-        ]
+        now = reading.time
+        records = [Record(now, "station_power", k, {"power_kw": v}) for k, v in power_kw.items()]
         self.draws = {}
         for name, meter in self._meters.items():
             if all(link in reading.settings for link in meter.links):
@@ -166,6 +162,7 @@ def _switched(before: _Steady, after: _Steady) -> dict[str, float]:
 
 
 def _frozen(before: _Steady | None, after: _Steady) -> bool:
+    """Whether a meter's tag has kept its value across a large switch of its pumps."""
     if not before or before.metered_kw != after.metered_kw:
         return False
     return abs(sum(_switched(before, after).values())) > 0.2 * sum(after.modelled_kw.values())
@@ -173,9 +170,6 @@ def _frozen(before: _Steady | None, after: _Steady) -> bool:
 
 def _step_ratios(before: _Steady | None, after: _Steady) -> Iterator[tuple[str, float]]:
     """Other load changes little while one station switches, so the meter's step is its own."""
-    if (
-        before
-        and after.at_s - before.at_s <= HELD_S
-        and len(changes := _switched(before, after)) == 1
-    ):
+    recent = before and after.at_s - before.at_s <= HELD_S
+    if before and recent and len(changes := _switched(before, after)) == 1:
         yield from ((s, (after.metered_kw - before.metered_kw) / kw) for s, kw in changes.items())

@@ -1,21 +1,20 @@
 """Each station's measured power as a share of the model's."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from datetime import datetime
 
 from mpcd.site.site import Site
 from mpcd_adapters.journal import Journal, Record
 
 RATIOS = 0.6, 1.5
-"""Beyond these the tag or the status is wrong, not the model."""
+"""A ratio outside these means that the tag or the status is wrong, and not the site's figure."""
 FIRST_WEIGHT, MOST_WEIGHT = 2.0, 50.0
-"""In observations. One is a quarter of an hour on a station's own tag."""
+"""The weight of the mean so far. A quarter of an hour on a station's own tag has a weight of 1."""
 RESOLUTION = 0.005
 
 
 def measured_stations(site: Site) -> set[str]:
-    """Those with a tag of their own, or on a meter that has one."""
+    """The stations that have a power tag of their own, or are on a meter that has one."""
     if not (tags := site.file.opcua):
         return set()
     own = {s.name for s in site.plant.stations if {s.name, *s.pumps} & tags.power.keys()}
@@ -27,14 +26,12 @@ def recorded_ratios(site: Site, journal: Journal) -> dict[str, float]:
     return {r.name: r.fields["ratio"] for r in journal.latest("power_fit") if r.name in measured}
 
 
-@dataclass
 class PowerFit:
-    """A running mean, which forgets."""
+    """A running mean of each station's ratio, which gradually forgets."""
 
-    ratios: dict[str, float]
-    """As last recorded, so that plans do not change with every sample."""
-
-    def __post_init__(self) -> None:
+    def __init__(self, ratios: dict[str, float]) -> None:
+        self.ratios = ratios
+        """As last recorded, so that plans do not change with every sample."""
         self._means: dict[str, tuple[float, float]] = {}
 
     def learn(self, station: str, ratio: float, weight: float, now: datetime) -> Iterator[Record]:

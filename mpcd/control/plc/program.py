@@ -1,5 +1,6 @@
 """The figures that `templates/station.st` is filled with. Its logic is the same for every site."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from math import gcd
@@ -8,9 +9,10 @@ from zlib import crc32
 
 import numpy as np
 
-from mpcd.control.plc.refusals import refusals
 from mpcd.control.plc.text import rendered
 from mpcd.control.reserves import MARGIN_SHARES
+from mpcd.site.overrides import span
+from mpcd.site.series import OF_METERS
 from mpcd.site.site import Site
 from mpcd_models.billing.tariff import Tariff
 from mpcd_models.errors import InputError
@@ -22,11 +24,13 @@ from mpcd_models.profile import DAY_S, Profile
 from mpcd_models.windows import ALWAYS, HOLIDAY
 
 USUAL_MARGIN, LEAST_MARGIN, DOUBT = 0.1, 0.02, 0.05
-"""Of the tank's band. A level that jumps or lags by `DOUBT` is not believed."""
+"""Shares of the tank's band. A level that jumps or lags by `DOUBT` is not believed."""
 HOLIDAY_YEARS, LAST_CLOCK_YEAR = 10, 2099
 WORK_PER_SCAN = 4000
-"""Roughly in statements. The slice of planning that passes it is the scan's last."""
+"""A scan stops planning once it has run about this many statements."""
 PHASES = ("RESTING", "RECALL", "FORECAST", "PRICING", "CHECKING", "SEARCHING", "MOVING")
+MOST_STEPS, MOST_PUMPS, MOST_WINDOWS, MOST_POINTS = 192, 16, 200, 100
+"""These bound the work of a scan, and the number of scans that a plan takes."""
 
 Figures = dict[str, Any]
 
@@ -45,6 +49,7 @@ class Program:
 
 
 def program(site: Site, now: datetime) -> Program:
+    """The site's function block. Raises `InputError` for a site that it cannot follow."""
     table, tank = _table(site, now), site.plant.tanks[0]
     names = list(dict.fromkeys(filter(None, site.file.station_tariffs)))
     tariffs = [site.file.built_tariffs[name] for name in names]
@@ -99,7 +104,7 @@ def program(site: Site, now: datetime) -> Program:
 
 
 def _table(site: Site, now: datetime) -> Table:
-    if refused := list(refusals(site, now)):
+    if refused := list(_refusals(site, now)):
         raise InputError(f"{site.path}: the PLC's program cannot follow {', '.join(refused)}")
     idle = Profile(np.array([0, DAY_S]), np.zeros((1, 1)))
     timeless = site.with_overrides(())
@@ -180,3 +185,47 @@ def _holidays(site: Site, first_year: int, last_year: int) -> list[int]:
     days = (first + timedelta(i) for i in range(366 * (last_year + 1 - first_year)))
     known = (day for day in days if day.year <= last_year and day in site.calendar.holidays)
     return [int(f"{day:%Y%m%d}") for day in known] or [0]
+
+
+def _refusals(site: Site, now: datetime) -> Iterator[str]:
+    """The keys in the site file that the program cannot follow, but for rules that have ended."""
+    file, control, plant = site.file, site.control, site.plant
+    if file.network:
+        yield "network (it needs tables of states)"
+        return
+    if len(plant.tanks) > 1:
+        yield f"tanks (it plans one, not {len(plant.tanks)})"
+    if len(plant.pumps) > MOST_PUMPS:
+        yield f"stations (more than {MOST_PUMPS} pumps)"
+    if control.horizon > MOST_STEPS * control.step:
+        yield f"control.horizon (more than {MOST_STEPS} steps)"
+    tariffs = {name: file.built_tariffs[name] for name in file.station_tariffs if name}
+    windows = (1 + len(t.periods) + sum(len(a.windows) for a in t.adders) for t in tariffs.values())
+    if sum(windows) > MOST_WINDOWS:
+        yield f"tariffs (more than {MOST_WINDOWS} windows)"
+    asked = {
+        "zones": file.zones,
+        "stations (speeds)": plant.has_drives,
+        "control.max_starts": control.max_starts is not None,
+        "stations (max_starts)": file.own_max_starts,
+        "control.even_wear": control.even_wear,
+        "control.grid (it switches at every step)": control.step % control.grid,
+    }
+    for key in ("overrides", "maintenance", "demand_response"):
+        asked[key] = any(span(row, site.calendar.zone)[1] > now for row in getattr(file, key))
+    for name, tank in file.tanks.items():
+        asked[f"tanks.{name}.limits"] = tank.limits
+        asked[f"tanks.{name}.flow_weight"] = tank.flow_weight
+        points = len(tank.volume_curve or ())
+        asked[f"tanks.{name}.volume_curve (more than {MOST_POINTS} points)"] = points > MOST_POINTS
+    for name, source in file.sources.items():
+        asked[f"sources.{name}.min_flow"] = source.min_flow
+        for key in ("max_change", "max_daily", "max_monthly", "max_yearly"):
+            asked[f"sources.{name}.{key}"] = getattr(source, key) is not None
+    asked |= {str(key): True for key in file.series if key.kind in OF_METERS}
+    for name, tariff in tariffs.items():
+        asked[f"tariffs.{name}.spot"] = file.tariffs[name].spot
+        asked[f"tariffs.{name}.carbon"] = file.tariffs[name].carbon
+        asked[f"tariffs.{name}.peaks"] = tariff.peak_rates
+        asked[f"tariffs.{name}.blocks"] = len(tariff.energy_rates) > len(tariff.adders)
+    yield from (key for key, value in asked.items() if value)

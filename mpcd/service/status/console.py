@@ -30,7 +30,7 @@ _Route = Callable[[web.Request], Awaitable[Json]]
 
 
 class Console:
-    """It writes only to the journal. The controller plans, and the guard passes each setpoint."""
+    """Writes only to the journal. The controller plans, and the guard passes each setpoint."""
 
     def __init__(
         self, controller: Controller, clock: Clock, journal: Journal, logins: Logins
@@ -41,7 +41,7 @@ class Console:
 
     @property
     def _site(self) -> Site:
-        """With whole tanks, as the site file has them."""
+        """The controller's site with whole tanks, as the site file has them."""
         site = self._controller.site
         return (site.whole or site).with_overrides(site.overrides)
 
@@ -55,7 +55,7 @@ class Console:
         ]
 
     async def forms(self, request: web.Request) -> Json:
-        """What the page needs to show them to this client."""
+        """What the page needs to show the forms for overrides to this client."""
         closed, site = self._logins.closed_to(request), self._site
         return {
             "closed": closed,

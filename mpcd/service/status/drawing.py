@@ -1,8 +1,10 @@
 """The page's charts: what was measured, and the plan ahead."""
 
+import asyncio
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import islice
 
 import numpy as np
@@ -22,18 +24,57 @@ from mpcd.report.charts import (
     override_marks,
 )
 from mpcd.service.status.events import Event
-from mpcd.service.status.trends import PAST, Series
 from mpcd.site.site import Site
+from mpcd_adapters.journal import Journal
 from mpcd_models.profile import DAY_S, Floats, Profile
 
 _COLOURS = {"alarm": RED, "hand_back": AMBER, "control": BLUE, "start": GREY, "reload": GREY}
-"""Of the kinds of event that are marked."""
+"""By kind of event that is marked on the charts."""
 MOST_MARKS = 60
+PAST = timedelta(hours=12)
+SAMPLES_AT_ONCE = 20
+_READINGS = "tank", "estimate", "pump"
+_VALUES = "setting", "level_m", "volume_m3"
+"""The first of these that a record has is drawn. Unlike a volume, a level ignores cells."""
+
+Series = dict[tuple[str, str], list[tuple[float, float]]]
+"""Timestamps and values, by kind and name."""
+
+
+class Trends:
+    """The last hours of the journal, thinned to a point a minute, and read between heartbeats."""
+
+    def __init__(self, journal: Journal, sample_s: float) -> None:
+        self._journal, self._slice = journal, timedelta(seconds=SAMPLES_AT_ONCE * sample_s)
+        self._by_minute: dict[tuple[int, str, str], tuple[float, float]] = {}
+        self._read_until: datetime | None = None
+
+    async def until(self, now: datetime) -> Series:
+        first = now - PAST
+        # A reading is stamped before it is taken, so the newest are read once more.
+        since = max(first, min(self._read_until or first, now) - self._slice)
+        while since < now:
+            for record in self._journal.read(_READINGS, since, since + self._slice):
+                stamp = record.time.timestamp()
+                value = next(record.fields[key] for key in _VALUES if key in record.fields)
+                self._by_minute[int(stamp // 60), record.kind, record.name] = stamp, value
+            since += self._slice
+            await asyncio.sleep(0)
+        self._read_until, begin, end = now, first.timestamp(), now.timestamp()
+        self._by_minute = {k: p for k, p in self._by_minute.items() if begin <= p[0] <= end}
+        series: Series = defaultdict(list)
+        for (_, kind, name), point in self._by_minute.items():
+            series[kind, name].append(point)
+        for record in self._journal.read(["demand", "price"], first - timedelta(hours=1), now):
+            fields = record.fields
+            value = fields["demand_m3h"] if record.kind == "demand" else fields["per_kwh"][0]
+            series[record.kind, record.name].append((record.time.timestamp(), value))
+        return series
 
 
 @dataclass(frozen=True)
 class Drawing:
-    """Seconds count from `now`."""
+    """The charts at one moment. Their seconds count from `now`."""
 
     site: Site
     active_plan: ActivePlan | None
@@ -53,16 +94,15 @@ class Drawing:
         }
 
     def _marks(self) -> Iterator[Mark]:
-        yield from override_marks(
-            self.site, self.now - PAST, int(PAST.total_seconds()) + DAY_S, self.now
-        )
+        span_s = int(PAST.total_seconds()) + DAY_S
+        yield from override_marks(self.site, self.now - PAST, span_s, self.now)
         for event in self.events:
             if event.kind in _COLOURS and event.time > self.now - PAST:
                 second = (event.time - self.now).total_seconds()
                 yield Mark(second, second, event.text, _COLOURS[event.kind])
 
     def _points(self, kind: str, name: str, longest_s: float) -> tuple[Floats, Floats]:
-        """With NaN where the next point is more than `longest_s` away, or none has come since."""
+        """Seconds and values, with NaN in each gap of more than `longest_s`."""
         stamps, values = np.array(sorted(self.series.get((kind, name), []))).reshape(-1, 2).T
         seconds = stamps - self.now.timestamp()
         gaps = np.flatnonzero(np.diff(np.r_[seconds, 0]) > longest_s)
@@ -83,17 +123,11 @@ class Drawing:
         for k, tank in enumerate(self.site.plant.tanks):
             traces, margin_m3 = [], 0.0
             if self.active_plan:
-                run, margin_m3 = (
-                    self.active_plan.outcome.trajectory,
-                    self.active_plan.problem.margin_m3[k],
-                )
-                traces.append(
-                    Trace("plan", SKY, run.edges_s - self.plan_age_s, run.volume_m3[:, k])
-                )
-            for label, colour, kind in (
-                ("measured", BLUE, "tank"),
-                ("estimate", AMBER, "estimate"),
-            ):
+                run = self.active_plan.outcome.trajectory
+                margin_m3 = self.active_plan.problem.margin_m3[k]
+                seconds = run.edges_s - self.plan_age_s
+                traces.append(Trace("plan", SKY, seconds, run.volume_m3[:, k]))
+            for label, colour, kind in ("measured", BLUE, "tank"), ("estimate", AMBER, "estimate"):
                 if (kind, tank.name) in self.series:
                     seconds, values = self._points(kind, tank.name, LONGEST_GAP_S)
                     volume_m3 = tank.curve.volume_m3(values) if tank.curve else values
@@ -109,11 +143,8 @@ class Drawing:
             station = problem.plant.stations[column].name
             past = self._steps("", AMBER, "price", station, self.site.step_s + LONGEST_GAP_S)
             ahead = self._ahead("price", AMBER, problem.prices, column)
-            prices = replace(
-                ahead,
-                seconds=np.r_[past.seconds[:-1], ahead.seconds],
-                values=np.r_[past.values, ahead.values],
-            )
+            seconds = np.r_[past.seconds[:-1], ahead.seconds]
+            prices = replace(ahead, seconds=seconds, values=np.r_[past.values, ahead.values])
             settings = {
                 pump: [
                     self._steps("ran", BLUE, "pump", pump, LONGEST_GAP_S),

@@ -23,17 +23,16 @@ class Event(NamedTuple):
 
 
 def site_record(site: Site, before: Site | None, now: datetime) -> Record:
-    """Of a start, or of a reload and the sections that it has changed."""
+    """The record of a start, or of a reload and the sections that it has changed."""
+    old = dict(before.file if before else site.file)
     keys = type(site.file).model_fields
-    changed = [
-        k for k in keys if before and repr(getattr(site.file, k)) != repr(getattr(before.file, k))
-    ]
+    changed = [key for key in keys if repr(getattr(site.file, key)) != repr(old[key])]
     action = "reloaded" if before else "started"
     return Record(now, "site_file", "", {"action": action, "changed": ", ".join(changed)})
 
 
 def history(site: Site, journal: Journal, now: datetime, days: float = 7) -> list[Event]:
-    """The newest first."""
+    """The events of the last days, the newest first."""
     since = now - timedelta(days=days)
     told = {record.name: override_in(record) for record in journal.latest("override")}
     overrides = {override.id: override for override in site.overrides} | told
@@ -76,7 +75,7 @@ def _told(site: Site, record: Record) -> str:
 
 
 def _timed(overrides: Iterable[Override]) -> Iterator[Event]:
-    """What overrides do by the clock, of which there is no record."""
+    """The beginnings and ends of overrides, which have no record of their own."""
     for own in (own for own in overrides if own.begins < own.ends):
         if not own.made or own.made < own.begins:
             yield Event(own.begins, "override", f"Override began: {own.text}")

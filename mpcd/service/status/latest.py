@@ -1,4 +1,4 @@
-"""What the records have last said."""
+"""The newest record of each kind and name, from which the status page is built."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -47,25 +47,22 @@ class Latest:
             levels.popleft()
 
     def fills_an_hour(self, tank: str) -> float | None:
-        """How fast it has lately risen, in bands. None until its readings span some minutes."""
+        """A tank's recent rise, in bands an hour. None until its readings span some minutes."""
         seconds, fills = np.reshape(self._levels.get(tank, ()), (-1, 2)).T
         if len(seconds) < 2 or np.ptp(seconds) < TREND_S / 3:
             return None
         return float(np.polyfit((seconds - seconds[0]) / HOUR_S, fills, 1)[0])
 
     def of(self, name: str, *kinds: str) -> Record | None:
-        """The newest of these kinds."""
+        """The newest record of this name among these kinds."""
         found = (self._records[kind, name] for kind in kinds if (kind, name) in self._records)
         return max(found, key=lambda record: record.time, default=None)
 
     def alarms(self, *causes: str) -> list[Record]:
-        """Those that are active, newest first; by default of any cause."""
-        active = (
-            record
-            for (cause, _), record in self._alarms.items()
-            if record.fields["active"] and (cause in causes or not causes)
-        )
-        return sorted(active, key=onset, reverse=True)
+        """The active alarms, newest first; by default of any cause."""
+        active = [record for record in self._alarms.values() if record.fields["active"]]
+        chosen = (record for record in active if not causes or record.fields["cause"] in causes)
+        return sorted(chosen, key=onset, reverse=True)
 
 
 def _troubled(record: Record) -> bool:

@@ -5,7 +5,7 @@ import hashlib
 import logging
 import secrets
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
 from ipaddress import ip_address
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 SESSION_S = 12 * 3600
 SHORTEST_PASSWORD = 12
 GUESSES_S, MOST_FOR_NAME, MOST_FROM_ADDRESS = 300, 5, 20
-"""Within so many seconds, only so many wrong passwords are tried at all."""
+"""Within this time, only this many wrong passwords are checked for a name or from an address."""
 _HASHER = PasswordHasher()
 _PROXIED = "Forwarded", "X-Forwarded-For", "X-Real-IP", "Via"
 
@@ -37,7 +37,7 @@ class Refused(Exception):
 
 
 def user_line(name: str, password: str) -> str:
-    """For `[status.users]`."""
+    """A line for `[status.users]`, with the password's hash."""
     if len(password) < SHORTEST_PASSWORD:
         raise InputError(f"a password needs at least {SHORTEST_PASSWORD} characters")
     return tomlkit.dumps({name: _HASHER.hash(password)}).strip()
@@ -49,14 +49,14 @@ def _decoy() -> str:
 
 
 def _matches(hashed: str | None, password: str) -> bool:
-    """An unknown user takes as long as a known one, so the time tells no names."""
+    """Check a password. An unknown user takes as long as a known one, so timing reveals no name."""
     with suppress(VerificationError, InvalidHashError, UnicodeError):
         return _HASHER.verify(hashed or _decoy(), password)
     return False
 
 
 def in_the_clear(request: web.Request) -> bool:
-    """Whether it may have crossed a network without TLS, as through a proxy on this machine."""
+    """Whether a request may have crossed a network without TLS, as through a local proxy."""
     local = False
     with suppress(ValueError):
         local = is_loopback(f"//{request.host}") and ip_address(request.remote or "").is_loopback
@@ -64,12 +64,12 @@ def in_the_clear(request: web.Request) -> bool:
 
 
 class Logins:
-    """It outlives a reload, so that sessions and the count of wrong passwords do too."""
+    """Users and their sessions. It outlives a reload, and so does its count of wrong passwords."""
 
-    def __init__(self, elapsed_s: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self) -> None:
         self.users: Mapping[str, str] = {}
         """Each name, with the hash of its password."""
-        self._key, self._elapsed_s = secrets.token_bytes(32), elapsed_s
+        self._key = secrets.token_bytes(32)
         self._guesses: list[tuple[float, str, str | None]] = []
         self._logged_out: set[str] = set()
         self._hashing = asyncio.Lock()
@@ -100,13 +100,11 @@ class Logins:
             raise Refused(415, "Send JSON, with the Content-Type application/json.")
 
     async def _check_password(self, request: web.Request, name: str, password: str) -> None:
-        now_s = self._elapsed_s()
+        now_s = time.monotonic()
         self._guesses = [guess for guess in self._guesses if now_s - guess[0] < GUESSES_S]
-        names, addresses = ([guess[i] for guess in self._guesses] for i in (1, 2))
-        if (
-            names.count(name) >= MOST_FOR_NAME
-            or addresses.count(request.remote) >= MOST_FROM_ADDRESS
-        ):
+        for_name = sum(tried == name for _, tried, _ in self._guesses)
+        from_address = sum(address == request.remote for *_, address in self._guesses)
+        if for_name >= MOST_FOR_NAME or from_address >= MOST_FROM_ADDRESS:
             raise Refused(429, f"Too many wrong passwords. Wait {GUESSES_S // 60} minutes.")
         # It counts as wrong until it is known to be right, or guesses could be sent side by side.
         self._guesses.append(guess := (now_s, name, request.remote))
@@ -142,7 +140,7 @@ class Logins:
         return name if live and session["stamp"] == self._stamp(name) else ""
 
     async def author(self, request: web.Request) -> str:
-        """Of a write, by a session or by HTTP Basic authentication. Raises `Refused`."""
+        """The user who writes, by a session or HTTP Basic authentication. Raises `Refused`."""
         self.admit(request)
         if name := await self.in_session(request):
             return name

@@ -25,12 +25,10 @@ NEAR = 0.05
 class Reasons:
     active_plan: ActivePlan
     now_s: float
-    """Since the plan's start."""
+    """Seconds since the plan's start."""
     volume_m3: Mapping[str, float]
     """Of the tanks whose level is known."""
     zone: tzinfo
-    by_level: bool = False
-    """Whether level control has made the plan, with no regard to price."""
     currency: str = ""
 
     @property
@@ -39,9 +37,8 @@ class Reasons:
 
     def when(self, second: float) -> str:
         start = self.active_plan.problem.start
-        now, time = (
-            (start + timedelta(seconds=s)).astimezone(self.zone) for s in (self.now_s, second)
-        )
+        now = (start + timedelta(seconds=self.now_s)).astimezone(self.zone)
+        time = (start + timedelta(seconds=second)).astimezone(self.zone)
         return f"{time:%H:%M}" if time.date() == now.date() else f"{time:%a %H:%M}"
 
     def _per_kwh(self, price: float) -> str:
@@ -53,17 +50,15 @@ class Reasons:
     def switch_s(self, link: str) -> int | None:
         """When the plan next starts or stops it."""
         on, events = self.wanted(link), self.active_plan.plan.schedule.events()
-        due = (
-            t for t, k, setting in events if k == link and t > self.now_s and bool(setting) != on
-        )
-        return next(due, None)
+        switches_s = (t for t, name, setting in events if name == link and bool(setting) != on)
+        return next((t for t in switches_s if t > self.now_s), None)
 
     def why(self, link: str) -> str:
         on = self.wanted(link)
         if link in self._plant.valves:
             return f"The plan has it {'open' if on else 'closed'}."
         i, station = next((i, s) for i, s in enumerate(self._plant.stations) if link in s.pumps)
-        if self.by_level:
+        if self.active_plan.plan.planner == "level":
             return f"It follows the level of {self._names(station.feeds)}, whatever the price."
         return self._why_on(i, station) if on else self._why_off(i, station, link)
 
@@ -81,10 +76,8 @@ class Reasons:
             lack = f"Without pumping, {tanks} would fall to the low margin"
             return f"{lack} before the price drops at {self.when(cheaper[0])}."
         if changes and changes[0][1] > price:
-            rise = (
-                f"from {price:.4g} to {self._per_kwh(changes[0][1])} at {self.when(changes[0][0])}"
-            )
-            return f"The price rises {rise}."
+            when, higher = self.when(changes[0][0]), self._per_kwh(changes[0][1])
+            return f"The price rises from {price:.4g} to {higher} at {when}."
         return f"The plan runs it to supply {tanks}."
 
     def _why_off(self, i: int, station: Station, pump: str) -> str:
@@ -94,22 +87,17 @@ class Reasons:
         if low := self._near(station.draws_from, high=False):
             return f"It draws from {', '.join(low)}, near or under the low margin."
         on = running(settings := self.active_plan.plan.schedule.at(self.now_s))
-        others = [
-            other
-            for s in self._plant.stations
-            if (s.draws_from, s.feeds) == (station.draws_from, station.feeds)
-            for other in s.pumps
-            if other in on
-        ]
+        ends = station.draws_from, station.feeds
+        alike = (s for s in self._plant.stations if (s.draws_from, s.feeds) == ends)
+        others = [other for s in alike for other in s.pumps if other in on]
         ours, theirs = (_kwh_per_m3(station.state_of(own, settings)) for own in ({pump}, on))
         if round(theirs, 3) < round(ours, 3):
             names = ", ".join(sorted(station.state_of(on).pumps))
             return f"The plan prefers {names}: {theirs:.3f} kWh per m³, against {ours:.3f}."
         price, start_s = self._price(i, self.now_s), self.switch_s(pump)
         if start_s is not None and (then := self._price(i, start_s)) < price:
-            return (
-                f"The price will be lower at its start: {self._per_kwh(then)}, against {price:.4g}."
-            )
+            lower = self._per_kwh(then)
+            return f"The price will be lower at its start: {lower}, against {price:.4g}."
         tanks = self._names(station.feeds)
         if others:
             return f"The plan supplies {tanks} with {', '.join(others)}."

@@ -18,11 +18,10 @@ from mpcd.report.templates import TEMPLATES
 from mpcd.service.health import Health
 from mpcd.service.status import events, timetable
 from mpcd.service.status.console import Console, Json
-from mpcd.service.status.drawing import Drawing
+from mpcd.service.status.drawing import Drawing, Trends
 from mpcd.service.status.latest import Latest
 from mpcd.service.status.logins import Logins
 from mpcd.service.status.tls import tls_context
-from mpcd.service.status.trends import Trends
 from mpcd.service.status.view import View
 from mpcd.site.errors import address_errors_at
 from mpcd.site.site import Site
@@ -43,18 +42,13 @@ _POLICY = "default-src 'none'; connect-src 'self'; img-src data:; style-src 'uns
 
 class StatusPage:
     def __init__(
-        self,
-        site: Site,
-        clock: Clock,
-        journal: Journal,
-        health: Health,
-        logins: Logins | None = None,
+        self, site: Site, clock: Clock, journal: Journal, health: Health, logins: Logins
     ) -> None:
         self._site, self._clock, self._journal, self._health = site, clock, journal, health
         self._latest, self._trends = Latest(), Trends(journal, site.control.sample)
         # An alarm from before a restart stands until the controller has judged it again.
         self._latest.observe(journal.latest("alarm"))
-        self._logins = logins or Logins()
+        self._logins = logins
         self._logins.users = site.file.status.users
         self._drawing = asyncio.Lock()
         self._drawn: tuple[float, Json] | None = None
@@ -92,9 +86,8 @@ class StatusPage:
 
     def _view(self) -> View:
         controller, now, now_s = self._controller, self._clock.now(), self._clock.elapsed_s()
-        return View(
-            controller.site, self._latest, controller.active_plan, now, now_s, self._health.alive
-        )
+        alive = self._health.alive
+        return View(controller.site, self._latest, controller.active_plan, now, now_s, alive)
 
     def _html(self, page: str, nonce: str = "") -> web.Response:
         # A page that can write must not be clicked through another site's frame.

@@ -11,11 +11,9 @@ from mpcd.site.site import Site
 
 
 def render(site: Site, active_plan: ActivePlan | None, now: datetime, in_control: bool) -> str:
-    page, zone, display = (
-        TEMPLATES.get_template("timetable.html"),
-        site.calendar.zone,
-        Display(site),
-    )
+    page = TEMPLATES.get_template("timetable.html")
+    zone = site.calendar.zone
+    display = Display(site)
     if not active_plan:
         return page.render(site=site.name, notes=["There is no plan yet."], days=[])
     problem, outcome, days = active_plan.problem, active_plan.outcome, []
@@ -30,11 +28,8 @@ def render(site: Site, active_plan: ActivePlan | None, now: datetime, in_control
             days.append((f"{name}, {day:%A %d %B}", rows, levels))
     made, ends = (display.time(problem.start, second) for second in (0, problem.duration_s))
     notes = [f"Planned on {made}, until {ends}. Each new plan may move the later runs."]
-    notes += (
-        [] if in_control else ["This is advice: the PLC has the pumps, and does not follow it."]
-    )
-    notes += [
-        f"Override: {own.text}, {display.period(own.begins, own.until)}."
-        for own in standing(site, now)
-    ]
+    if not in_control:
+        notes.append("This is advice: the PLC has the pumps, and does not follow it.")
+    for own in standing(site, now):
+        notes.append(f"Override: {own.text}, {display.period(own.begins, own.until)}.")
     return page.render(site=site.name, notes=notes, days=days)

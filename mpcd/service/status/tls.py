@@ -14,12 +14,10 @@ def tls_context(site: Site) -> ssl.SSLContext | None:
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     with errors_at(site.path, "status.certificate"):
         try:
-            context.load_cert_chain(
-                folder / section.certificate, section.private_key.path(folder), ""
-            )
+            key_path = section.private_key.path(folder)
+            context.load_cert_chain(folder / section.certificate, key_path, password="")
         except OSError as error:
+            fault = f"cannot be used with private_key ({error.strerror})"
             mend = "both must be readable PEM files that belong together, and the key not encrypted"
-            raise InputError(
-                f"cannot be used with private_key ({error.strerror}); {mend}"
-            ) from None
+            raise InputError(f"{fault}; {mend}") from None
     return context

@@ -12,7 +12,6 @@ from mpcd.control.supervisor import plc_timeout_s
 from mpcd.control.worker import longest_wait_s
 from mpcd.readings import UNCONFIRMED
 from mpcd.service.overriding import as_json, standing
-from mpcd.service.status.advice import CHECK_DAEMON, CHECKS, without_mpcd
 from mpcd.service.status.events import Event
 from mpcd.service.status.latest import Latest, onset, words
 from mpcd.service.status.reasons import Reasons
@@ -23,7 +22,35 @@ from mpcd_models.plant import Tank
 
 Json = dict[str, Any]
 STEADY = 0.005
-"""Of its band in an hour: a tank that moves less is called steady."""
+"""A tank that moves by less than this share of its band in an hour is called steady."""
+CHECKS = {
+    "scada": "Check that the OPC UA server is running, and the network to it.",
+    "out_of_band": "Check the level on site, and that the tank's pumps are in auto and healthy.",
+    "running_empty": "Look for a burst, and put back any pump that is out, tripped or in manual.",
+    "overflowing": "Check for a pump that is in manual, held on, or does not stop.",
+    "bad_reading": "Compare the instrument with the plant. Once a level is right, turn the enable"
+    " tag off and on.",
+    "not_following": "Check that it is in auto, and that no interlock holds it.",
+    "no_flow": "Check the pump, its valves and its flow meter.",
+    "burst": "Look for a burst. If the draw is known, make an override for extra demand.",
+    "plc": "Check the PLC's remote switch, and its program for the heartbeat.",
+    "site_file": "Run mpcd check on the site file, mend it, and reload.",
+    "journal": "Check the free space on the daemon's disk.",
+    "prices": "Check the source of the prices.",
+}
+"""What an operator should check, by an alarm's cause. docs/runbook.md says more."""
+CHECK_DAEMON = 'On the daemon\'s machine, run "systemctl status mpcd" and "journalctl -u mpcd".'
+
+
+def without_mpcd(site: Site) -> str:
+    """Who has the pumps when mpcd falls silent."""
+    if site.control.mode != "control":
+        return "The PLC has the pumps, as before."
+    if site.file.setpoint_limits:
+        return "The PLC runs the pumps by the start and stop levels that it was last given."
+    seconds = plc_timeout_s(site.control.sample)
+    wait = f"{seconds // 60} min" if seconds % 60 == 0 else f"{seconds} s"
+    return f"The PLC takes the pumps back {wait} after mpcd's last heartbeat."
 
 
 def _warning(fill: float, margin: float) -> str | None:
@@ -120,7 +147,7 @@ class View:
         }[self.mode]
 
     def _alarms(self) -> list[Json]:
-        """Those of the daemon, and what it records in other ways."""
+        """The daemon's alarms, a cycle that has failed, and the limits that the plan breaks."""
         latest, onsets = self.latest, self.latest.onsets
         found = [(r.fields["cause"], words(r), onset(r)) for r in latest.alarms()]
         cycle = latest.of("", "cycle")
@@ -152,20 +179,17 @@ class View:
         shown = self._recent(tank.name, "shown", "tank", "estimate")
         shown = None if shown and shown.kind == "estimate" else shown
         margin = self.active_plan and float(self.active_plan.problem.margin_m3[k]) / tank.band_m3
+        recent, month = self._recent(tank.name, "tank"), self.latest.of(tank.name, "month_supply")
         return {
             "name": tank.name,
             **{key: fields.get(key) for key in ("level_m", "volume_m3", "fill")},
             "margin": margin,
             "min_level": level(tank.name, tank.min_m3),
             "max_level": level(tank.name, tank.max_m3),
-            "trend": self._trend(tank, fields["volume_m3"])
-            if self._recent(tank.name, "tank")
-            else None,
+            "trend": recent and self._trend(tank, fields["volume_m3"]),
             "warning": _warning(fields["fill"], margin or 0) if record else None,
             "supply_hours": self._supply_hours(k, fields["volume_m3"]) if record else None,
-            "month_supply": month.fields
-            if (month := self.latest.of(tank.name, "month_supply"))
-            else None,
+            "month_supply": month and month.fields,
             "estimated": record is not None and record.kind == "estimate",
             "stale": not self._fresh(record),
             "level": record and level(tank.name, fields["volume_m3"]),
@@ -182,7 +206,7 @@ class View:
         return f"{'rising' if fills > 0 else 'falling'} {change} an hour"
 
     def _supply_hours(self, k: int, volume_m3: float) -> float | None:
-        """By the last forecast. None for a tank without customers."""
+        """Hours of supply by the last forecast. None for a tank without customers."""
         if not (active_plan := self.active_plan):
             return None
         problem, now_s = active_plan.problem, np.array([self.elapsed_s - active_plan.origin_s])
@@ -203,7 +227,7 @@ class View:
 
     @cached_property
     def _reasons(self) -> Reasons | None:
-        """None once the plan is out of date."""
+        """The reasons for the plan; None once it is out of date."""
         active_plan, wait_s = self.active_plan, longest_wait_s(self.site.control.time_limit)
         if not active_plan or self.elapsed_s > active_plan.step_end_s + wait_s:
             return None
@@ -211,15 +235,8 @@ class View:
         volume_m3 = {r.name: r.fields["volume_m3"] for r in levels if r and self._fresh(r)}
         # Until the next plan has come, the pumps stay as the first step left them.
         now_s = min(self.elapsed_s, active_plan.step_end_s - 1) - active_plan.origin_s
-        by_level = active_plan.plan.planner == "level"
-        return Reasons(
-            active_plan,
-            now_s,
-            volume_m3,
-            self.site.calendar.zone,
-            by_level,
-            self.site.file.site.currency,
-        )
+        zone, currency = self.site.calendar.zone, self.site.file.site.currency
+        return Reasons(active_plan, now_s, volume_m3, zone, currency)
 
     def _link(self, name: str) -> Json:
         record, reasons = self._recent(name, "pump", "valve"), self._reasons
