@@ -10,6 +10,7 @@ from hypothesis.internal.conjecture import providers
 
 import forks
 import servers
+from mpcd import child
 from mpcd.tuning import tune_process
 
 tune_process()
@@ -34,6 +35,15 @@ def _usual_log_levels():
     for name in ("mpcd", "mpcd_adapters"):
         logging.getLogger(name).setLevel(logging.NOTSET)
     logging.getLogger().setLevel(logging.WARNING)
+
+
+_start_fresh, child._start = child._start, forks.ForkedChild
+
+
+@pytest.fixture
+def fresh_children(monkeypatch):
+    """Each `Child` is a new interpreter, as it is outside the tests."""
+    monkeypatch.setattr(child, "_start", _start_fresh)
 
 
 def pytest_sessionfinish():

@@ -1,4 +1,7 @@
-"""A fault drill: the daemon in a process of its own, controlling an audited plant over OPC UA."""
+"""A fault drill: the daemon in a process of its own, controlling an audited plant over OPC UA.
+
+Where the fault is in the plant alone, a `DirectDrill` does without the process and the server.
+"""
 
 import asyncio
 import inspect
@@ -15,14 +18,17 @@ import pytest
 import lockstep
 from audited_plant import PERFECT, AuditedPlant
 from forks import forked
+from level_loop import seed_history
+from mpcd.control.clock import SimulatedClock
+from mpcd.control.cycle import Controller
 from mpcd.control.demand.balance import history
-from mpcd.control.demand.table import DemandTable
+from mpcd.control.worker import InProcess
 from mpcd.simulation.server import plant_server
 from mpcd_adapters.journal import Journal
 from mpcd_models.profile import Profile
 from opcua_peers import Wire, secure
 from servers import free_port
-from sites import MONDAY, SITE, TAGS, site, write_demand
+from sites import MONDAY, SITE, TAGS, site
 
 HOUR = timedelta(hours=1)
 EVENING = MONDAY + 17 * HOUR
@@ -60,8 +66,7 @@ class Drill:
         past_m3h, self.demand_m3h = np.split(usual_demand(local.hour), [168])
         self.demand_m3h = self.demand_m3h * demand_factor
         with closing(Journal(self.site.journal_path)) as journal:
-            past = write_demand(folder, past_m3h, start - 168 * HOUR)
-            DemandTable.read(self.site, past).seed(journal, start)
+            seed_history(self.site, journal, past_m3h, start)
         demand = Profile(np.arange(hours + 1) * 3600, self.demand_m3h[:, None])
         truth = self.site.problem(start, hours * 3600, demand)
         self.plant = AuditedPlant(self.site, truth, self, flaws)
@@ -191,3 +196,24 @@ class Drill:
         # A switch by the PLC is seen up to a sample late.
         values = [record.fields["demand_m3h"] for record in derived]
         assert values == pytest.approx(self.demand_m3h[hours], abs=8)
+
+
+class DirectDrill(Drill):
+    """The controller in this process, linked straight to the plant."""
+
+    def __init__(self, folder, hours, *edits, start=EVENING, **more):
+        self.clock = SimulatedClock(start, start + hours * HOUR + timedelta(seconds=1))
+        self.now, self.elapsed_s = self.clock.now, self.clock.elapsed_s
+        super().__init__(folder, hours, *edits, start=start, **more)
+
+    def run(self, events=None):
+        async def happen(event):
+            event()
+
+        for minute, event in (events or {}).items():
+            self.clock.at(self.start + timedelta(minutes=minute), partial(happen, event))
+        with closing(Journal(self.site.journal_path)) as journal:
+            planning = InProcess(self.site.control.method)
+            Controller(self.site, self.plant, self.clock, journal, planning, list).schedule()
+            asyncio.run(self.clock.run(asyncio.Event()))
+        return self

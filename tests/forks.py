@@ -1,6 +1,7 @@
 """The real command in a process of its own, forked from one that has done the imports.
 
-That saves two seconds a start. Where the start itself is the subject, see `servers.MPCD`.
+That saves some seconds a start, and each `Child` of the tests is forked likewise. Where the start
+itself is the subject, see `servers.MPCD` and the fixture `fresh_children`.
 """
 
 import gc
@@ -14,6 +15,7 @@ from subprocess import CompletedProcess
 from tempfile import TemporaryDirectory
 
 from mpcd import cli
+from mpcd.child import serve
 
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
@@ -24,13 +26,41 @@ _FORKS.set_forkserver_preload(
         "mpcd.service.run",
         "mpcd.simulation.run",
         "mpcd_models.planners.milp",
+        "mpcd_models.planners.tables.planning",
+        "mpcd.studies.replay.parallel",
+        "charset_normalizer",
     ]
 )
 
 
 def stop():
     """Wait for the parent of the forks, or `time` would not count the processor time of any."""
+    for child in multiprocessing.active_children():
+        child.kill()
     forkserver._forkserver._stop()
+
+
+class ForkedChild:
+    """Stands in for the `Popen` of a `Child`."""
+
+    def __init__(self, pipe):
+        self._process = _FORKS.Process(target=_serve, args=(pipe, dict(os.environ)))
+        self._process.start()
+        self.pid, self.kill, self.wait = self._process.pid, self._process.kill, self._process.join
+
+    def poll(self):
+        return self._process.exitcode
+
+
+def _serve(pipe, environment):
+    _settle_in(environment)
+    serve(os.dup(pipe.fileno()))
+
+
+def _settle_in(environment):
+    gc.freeze()  # a collection would copy every page that is shared with the parent
+    os.environ.clear()
+    os.environ.update(environment)
 
 
 def plan_in_process():
@@ -42,12 +72,10 @@ def plan_in_process():
 
 
 def _main(arguments, outputs, environment, prepare):
-    gc.freeze()  # a collection would copy every page that is shared with the parent
+    _settle_in(environment)
     for stream, path in zip((sys.stdout, sys.stderr), outputs, strict=True):
         with path.open("a") as file:
             os.dup2(file.fileno(), stream.fileno())
-    os.environ.clear()
-    os.environ.update(environment)
     if prepare:
         prepare()
     sys.argv = ["mpcd", *map(str, arguments)]

@@ -5,6 +5,7 @@ import copy
 from datetime import timedelta
 
 import numpy as np
+import pandas as pd
 
 from audited_plant import PERFECT, AuditedPlant
 from mpcd.control.clock import SimulatedClock
@@ -13,7 +14,7 @@ from mpcd.control.demand.table import DemandTable
 from mpcd.control.worker import InProcess
 from mpcd_adapters.journal import Journal
 from mpcd_models.profile import Profile
-from sites import MONDAY, SITE, daily_demand, site, write_demand
+from sites import MONDAY, SITE, daily_demand, site
 
 HOUR = timedelta(hours=1)
 LEVELS = """
@@ -26,6 +27,7 @@ stop = ["320 m3", "1760 m3"]
 usual = ["700 m3", "1300 m3"]
 """
 CONTROL = "[control]", '[control]\nmode = "control"\nmin_run = "10 min"\nmin_rest = "10 min"'
+FAST = 'mode = "control"', 'mode = "control"\nmethod = "dp"'
 TAG_EDITS = [
     ('heartbeat = "nsu=urn:test:plc;s=Beat"', ""),
     *(
@@ -38,6 +40,12 @@ TAG_EDITS = [
 ]
 
 
+def seed_history(loaded, journal, m3h, now):
+    """The tower's hourly demand up to `now`."""
+    times = pd.date_range(end=now - HOUR, periods=len(m3h), freq="h")
+    DemandTable(loaded, "history", pd.DataFrame({"tower": m3h.round(2)}, times)).seed(journal, now)
+
+
 class Loop:
     """The controller on an audited plant, whose PLC is noted after each single setpoint."""
 
@@ -46,8 +54,7 @@ class Loop:
         self.clock, self.journal = SimulatedClock(MONDAY, MONDAY + hours * HOUR), Journal()
         demand = Profile(np.arange(hours + 169) * 3600, daily_demand(hours + 168)[:, None])
         truth = self.site.problem(MONDAY, (hours + 168) * 3600, demand)
-        past = write_demand(folder, daily_demand(168), MONDAY - 168 * HOUR)
-        DemandTable.read(self.site, past).seed(self.journal, MONDAY)
+        seed_history(self.site, self.journal, daily_demand(168), MONDAY)
         self.plant = AuditedPlant(self.site, truth, self.clock, flaws)
         self.plant.steer_by(self.site.file.setpoint_limits)
         self.plant.write_levels, self.left, self.refusing = self._write_levels, [], False
@@ -56,9 +63,8 @@ class Loop:
         self.controller = self.started()
 
     def started(self):
-        controller = Controller(
-            self.site, self.plant, self.clock, self.journal, InProcess("milp"), list
-        )
+        planning = InProcess(self.site.control.method)
+        controller = Controller(self.site, self.plant, self.clock, self.journal, planning, list)
         controller.schedule()
         return controller
 

@@ -27,7 +27,7 @@ PASSWORD = "correct horse ë"
 USERS = f"[status.users]\n{user_line('duty', PASSWORD)}\n"
 OUT = {"kind": "pump_out", "applies_to": ["P2"], "for": "3 h", "reason": "seal"}
 MARKUP = """<img src=x onerror="document.title='run'">"""
-SCREENS = {"phone": (390, 844), "laptop": (1280, 800)}
+SCREENS = {"laptop": (1280, 800), "phone": (390, 844)}
 expect.set_options(timeout=120_000)
 
 
@@ -178,13 +178,13 @@ def test_no_override_gets_past_the_guard(tmp_path):
 
 
 @asynccontextmanager
-async def opened(url, screen):
+async def opened(url):
     async with async_playwright() as playwright:
         only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
         chromium = await playwright.chromium.launch(
             executable_path=program("chromium"), args=[only_loopback]
         )
-        width, height = SCREENS[screen]
+        width, height = SCREENS["phone"]
         page, errors = await chromium.new_page(viewport={"width": width, "height": height}), []
         page.on("pageerror", errors.append)
         page.on("dialog", lambda dialog: dialog.accept())
@@ -194,7 +194,13 @@ async def opened(url, screen):
     assert errors == []
 
 
-async def assert_fits(page, name):
+async def assert_fits(page, name, screens=SCREENS):
+    for screen, (width, height) in screens.items():
+        await page.set_viewport_size({"width": width, "height": height})
+        await assert_nothing_is_cut(page, f"{name}-{screen}")
+
+
+async def assert_nothing_is_cut(page, name):
     """SCREENSHOTS names a folder for looking at them."""
     if folder := os.environ.get("SCREENSHOTS"):
         await page.screenshot(path=Path(folder, f"{name}.png"), full_page=True)
@@ -213,13 +219,12 @@ async def assert_fits(page, name):
     assert (width, hidden) == (page.viewport_size["width"], []) and smallest >= 9.5
 
 
-@pytest.mark.parametrize("screen", SCREENS)
-def test_an_operator_logs_in_previews_confirms_and_withdraws(tmp_path, screen):
+def test_an_operator_logs_in_previews_confirms_and_withdraws(tmp_path):
     async def visit(daemon):
         daemon.controller.schedule()
         await daemon.wait(minutes=90)
         assert daemon.plant.true_settings()["P1"] == 1
-        async with opened(daemon.url, screen) as page:
+        async with opened(daemon.url) as page:
             await page.get_by_text("Log in to make an override").click()
             await page.get_by_label("User").fill("duty")
             for password in ("wrong", PASSWORD):
@@ -237,7 +242,7 @@ def test_an_operator_logs_in_previews_confirms_and_withdraws(tmp_path, screen):
             for words in ("The tanks hold", "least supply in store", "EUR more", "present levels"):
                 await expect(page.locator("#effect")).to_contain_text(words)
             assert await made(daemon) == []
-            await assert_fits(page, f"preview-{screen}")
+            await assert_fits(page, "preview")
 
             await page.get_by_role("button", name="Confirm").click()
             await expect(page.locator("#overrides")).to_contain_text(f"duty: {MARKUP}")
@@ -257,7 +262,7 @@ def test_an_operator_logs_in_previews_confirms_and_withdraws(tmp_path, screen):
             run = daemon.controller.active_plan.outcome.trajectory
             planned_m = run.volume_at([2 * 3600])[0, 0] / 314.16
             assert float(tip.split("plan: ")[1].split()[0]) == pytest.approx(planned_m, abs=0.05)
-            await assert_fits(page, f"confirmed-{screen}")
+            await assert_fits(page, "confirmed")
 
             await page.get_by_role("button", name="Withdraw").click()
             await expect(page.locator("#history")).to_contain_text("Override withdrawn")
@@ -266,13 +271,12 @@ def test_an_operator_logs_in_previews_confirms_and_withdraws(tmp_path, screen):
             assert await page.locator("img").count() == 0 and await page.title() != "run"
             await page.get_by_role("link", name="Timetable").click()
             await expect(page.locator("body")).to_contain_text("Tomorrow, Tuesday 06 January")
-            await assert_fits(page, f"timetable-{screen}")
+            await assert_fits(page, "timetable")
 
     serve(tmp_path, visit, ('"24 h"', '"48 h"'), status=USERS, method="milp")
 
 
-@pytest.mark.parametrize("screen", SCREENS)
-def test_a_hand_back_and_a_lost_server_say_who_has_the_pumps(tmp_path, screen):
+def test_a_hand_back_and_a_lost_server_say_who_has_the_pumps(tmp_path):
     clients = []
 
     def over_opcua(own, _, clock):
@@ -287,7 +291,7 @@ def test_a_hand_back_and_a_lost_server_say_who_has_the_pumps(tmp_path, screen):
             for each in words:
                 await expect(page.locator(part)).to_contain_text(each)
 
-        async with opened(daemon.url, screen) as page:
+        async with opened(daemon.url) as page:
             async with plant_server(own, daemon.plant, own.opcua.endpoint):
                 daemon.controller.schedule()
                 await daemon.wait(minutes=20)
@@ -298,7 +302,7 @@ def test_a_hand_back_and_a_lost_server_say_who_has_the_pumps(tmp_path, screen):
                 await shows("#head", "The PLC has the pumps", "the enable tag is off")
                 await shows("#pumps", "Advice: ", "advice: ")
                 await shows("#history", "The PLC got the pumps back: the enable tag is off")
-                await assert_fits(page, f"hand-back-{screen}")
+                await assert_fits(page, "hand-back")
                 daemon.plant.set_enabled(True)
                 await daemon.wait(minutes=5)
                 await shows("#head", "mpcd is in control")
@@ -310,7 +314,7 @@ def test_a_hand_back_and_a_lost_server_say_who_has_the_pumps(tmp_path, screen):
                 "Check that the OPC UA server",
             )
             await expect(page.get_by_text("No alarms")).to_have_count(0)
-            await assert_fits(page, f"lost-{screen}")
+            await assert_fits(page, "lost")
             await page.route("**/*", lambda route: route.abort())
             await shows("#lost", "No answer from mpcd", "The PLC takes the pumps", "systemctl")
             await expect(page.locator(".mode")).to_be_hidden()
@@ -340,14 +344,13 @@ def large_site():
     return "".join(parts)
 
 
-@pytest.mark.parametrize("screen", SCREENS)
-def test_thirty_pumps_with_long_names_fit(tmp_path, screen):
+def test_thirty_pumps_with_long_names_fit(tmp_path):
     async def visit(daemon):
         daemon.controller.schedule()
         await daemon.wait(minutes=30)
-        async with opened(daemon.url, screen) as page:
+        async with opened(daemon.url) as page:
             await expect(page.locator(".next")).to_have_count(30)
-            await assert_fits(page, f"large-{screen}")
+            await assert_fits(page, "large")
 
     serve(tmp_path, visit, text=large_site(), status=USERS)
 
@@ -356,16 +359,16 @@ def test_thirty_pumps_with_long_names_fit(tmp_path, screen):
 def test_a_report_fits_a_phone_and_paper(tmp_path, command):
     path, report = write_site(tmp_path), tmp_path / "report.html"
     demand = write_demand(tmp_path, daily_demand(24))
-    mpcd(command, path, "--demand", demand, "--time-limit=2", "--report", report)
+    hours = 24 if command == "plan" else 4
+    mpcd(command, path, "--demand", demand, "--hours", hours, "--time-limit=1", "--report", report)
 
     async def look():
-        async with opened(report.as_uri(), "phone") as page:
-            await assert_fits(page, f"{command}-phone")
+        async with opened(report.as_uri()) as page:
+            await assert_fits(page, command)
             await expect(page.locator(".total")).to_contain_text("Total, EUR")
             await expect(page.locator(".timetable")).to_have_count(int(command == "plan"))
             await page.emulate_media(media="print")
-            for paper, width in {"A4": 680, "Letter": 702}.items():  # inside margins of 15 mm
-                await page.set_viewport_size({"width": width, "height": 1000})
-                await assert_fits(page, f"{command}-{paper}")
+            papers = {"A4": (680, 1000), "Letter": (702, 1000)}  # inside margins of 15 mm
+            await assert_fits(page, command, papers)
 
     asyncio.run(look())

@@ -59,11 +59,11 @@ class Rig:
 
 
 def test_the_closed_loop_neither_drains_nor_ratchets(tmp_path, worker):
-    rig = Rig(tmp_path, worker, 4 * 24, sample=300)
+    rig = Rig(tmp_path, worker, 3 * 24, sample=600)
     past = write_demand(tmp_path, daily_demand(168), MONDAY - 168 * HOUR)
     DemandTable.read(rig.site, past).seed(rig.journal, MONDAY)
     outcome = rig.run()
-    midnights = outcome.trajectory.volume_at(np.arange(1, 5) * 86400)
+    midnights = outcome.trajectory.volume_at(np.arange(1, 4) * 86400)
     assert outcome.violations == ()
     assert np.ptp(midnights) < 250
     assert rig.of("forecast")[-1].fields["error"] < 0.001
@@ -72,7 +72,9 @@ def test_the_closed_loop_neither_drains_nor_ratchets(tmp_path, worker):
 @pytest.mark.parametrize("step", ["15 min", "60 min"])
 def test_a_cold_start_keeps_the_tank_in_its_band(tmp_path, worker, step):
     wrong_guess = '"100 m3/h"', '"10 m3/h"'
-    rig = Rig(tmp_path, worker, 14, wrong_guess, ("[control]", f'[control]\nstep = "{step}"'))
+    rig = Rig(
+        tmp_path, worker, 14, wrong_guess, ("[control]", f'[control]\nstep = "{step}"'), sample=300
+    )
     assert rig.run().violations == ()
 
 
@@ -211,7 +213,7 @@ class Reckless:
 )
 def test_a_reckless_planner_cannot_harm_the_plant(tmp_path, setting_at):
     rules = "[control]", '[control]\nmin_run = "10 min"\nmin_rest = "15 min"'
-    rig = Rig(tmp_path, Reckless(setting_at), 16, rules, stagger=10, max_starts=3)
+    rig = Rig(tmp_path, Reckless(setting_at), 12, rules, stagger=10, max_starts=3)
     rig.plant = AuditedPlant(rig.site, rig.problem, rig.clock)
     volume_m3 = rig.run().trajectory.volume_m3
     assert 200 <= volume_m3.min() <= volume_m3.max() <= 1800
@@ -243,8 +245,8 @@ def test_the_guard_refills_a_models_tanks_too(tmp_path):
 
     town = load_site(write_town(tmp_path)).with_control(mode="control", stagger=0)
     start, records = town.model_start, []
-    posed = town.problem(start, 86400, town.model_demand(start, 86400))
-    clock = SimulatedClock(start, start + 24 * HOUR)
+    posed = town.problem(start, 12 * 3600, town.model_demand(start, 12 * 3600))
+    clock = SimulatedClock(start, start + 12 * HOUR)
     with closing(simulated_plant(town, posed, clock)) as plant:
         Controller(town, plant, clock, Journal(), Idle(), records.extend).schedule()
         asyncio.run(clock.run(asyncio.Event()))
@@ -378,9 +380,10 @@ def test_a_hung_or_dead_worker_is_replaced(monkeypatch):
             asyncio.run(own.plan(replace(posed, demand_m3h=too_wide), 60))
 
 
-def test_a_killed_worker_leaves_no_semaphore_behind(worker):
-    asyncio.run(worker.plan(problem(ONE_PUMP, [20], [1], 50), 60))
-    mapped = Path(f"/proc/{worker.pid}/maps").read_text().splitlines()
+def test_a_killed_worker_leaves_no_semaphore_behind(fresh_children):
+    with closing(Worker("milp")) as own:
+        asyncio.run(own.plan(problem(ONE_PUMP, [20], [1], 50), 60))
+        mapped = Path(f"/proc/{own.pid}/maps").read_text().splitlines()
     inodes = {int(line.split()[4]) for line in mapped if "/sem." in line}
     assert not inodes & {entry.inode() for entry in os.scandir("/dev/shm")}
 

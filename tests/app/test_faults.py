@@ -11,13 +11,13 @@ from functools import partial
 import numpy as np
 import pytest
 
-from drills import NO_RESERVE, Drill
+from drills import NO_RESERVE, DirectDrill, Drill
 from opcua_peers import PASSWORD, security_keys
 from servers import free_port, influxd
 
 
 def test_server_restart(tmp_path):
-    drill = Drill(tmp_path, 5)
+    drill = Drill(tmp_path, 3)
     drill.run({51: drill.stop_server, 131: drill.start_server})
     drill.assert_plant_was_kept()
     drill.assert_records_are_whole(blind=(51, 134), no_demand=[1])
@@ -34,7 +34,7 @@ def test_silent_connection(tmp_path):
 
 @pytest.mark.parametrize("tags", [{"P1.Run", "P2.Run", "Beat"}, {"P2.Run"}], ids=["all", "part"])
 def test_refused_write(tmp_path, tags):
-    drill = Drill(tmp_path, 5)
+    drill = Drill(tmp_path, 4)
     drill.run({59: lambda: drill.refused.update(tags), 179: drill.refused.clear})
     drill.assert_plant_was_kept()
     drill.assert_records_are_whole()
@@ -46,7 +46,7 @@ def test_refused_write(tmp_path, tags):
 
 
 def test_stuck_sensor(tmp_path):
-    drill = Drill(tmp_path, 8, ('"380 m3"', '"900 m3"'))
+    drill = DirectDrill(tmp_path, 8, ('"380 m3"', '"900 m3"'))
 
     def stick():
         shown_m3 = drill.plant.true_m3("tower")
@@ -63,7 +63,7 @@ def test_stuck_sensor(tmp_path):
 
 
 def test_a_sensor_that_fails_briefly_is_bridged(tmp_path):
-    drill = Drill(tmp_path, 4)
+    drill = DirectDrill(tmp_path, 4)
     shows = {11: lambda _: math.nan, 51: lambda m3: m3 + 900, 111: lambda _: 1e5}
     events = {m: lambda s=s: drill.plant.sensors.update(tower=s) for m, s in shows.items()}
     drill.run(events | {minute + 20: drill.plant.sensors.clear for minute in shows})
@@ -75,7 +75,7 @@ def test_a_sensor_that_fails_briefly_is_bridged(tmp_path):
 
 @pytest.mark.parametrize("why", ["is tripped", None], ids=["with its tag", "untold"])
 def test_pump_trip(tmp_path, why):
-    drill = Drill(tmp_path, 4, ('"380 m3"', '"270 m3"'), NO_RESERVE)
+    drill = (Drill if why else DirectDrill)(tmp_path, 4, ('"380 m3"', '"270 m3"'), NO_RESERVE)
     tripped = []
 
     def trip():
@@ -97,7 +97,7 @@ def test_pump_trip(tmp_path, why):
 
 
 def test_demand_doubling(tmp_path):
-    drill = Drill(tmp_path, 7, demand_factor=np.array([1, 1, 2, 2, 2, 2, 2])).run()
+    drill = DirectDrill(tmp_path, 7, demand_factor=np.array([1, 1, 2, 2, 2, 2, 2])).run()
     drill.assert_plant_was_kept()
     drill.assert_records_are_whole()
     early = next(r for r in drill.of("cycle") if "is leaving tower" in r.fields["trigger"])
@@ -153,18 +153,18 @@ def test_kill_9_between_two_setpoints(tmp_path):
     }
 
 
-def test_influxdb_down_for_a_day(tmp_path):
+def test_influxdb_down_for_hours(tmp_path):
     port = free_port()
     more = f'[influxdb]\nurl = "http://127.0.0.1:{port}"\ndatabase = "d"'
-    drill = Drill(tmp_path, 27, ('"2 min"', '"4 min"'), more=more)
+    drill = Drill(tmp_path, 6, ('"2 min"', '"4 min"'), more=more)
     with ExitStack() as running:
         server = running.enter_context(influxd(tmp_path, port))
         server.query("CREATE DATABASE d")
         drill.run(
-            {70: running.close, 70 + 1440: lambda: running.enter_context(influxd(tmp_path, port))}
+            {70: running.close, 70 + 180: lambda: running.enter_context(influxd(tmp_path, port))}
         )
         assert "will catch up" in drill.log
-        last_s = drill.start.timestamp() + 26 * 3600
+        last_s = drill.start.timestamp() + 5 * 3600
         for kind, field in (("tank", "volume_m3"), ("demand", "demand_m3h"), ("plan", "cost")):
             query = f"SELECT {field} FROM {kind} WHERE time >= '{drill.start:%FT%TZ}'"
             points = [(p["time"], p[field]) for p in server.query(query, "d") if p["time"] < last_s]
@@ -199,7 +199,7 @@ def test_clock_jump(tmp_path, jump_min, hours):
     ids=["spring", "autumn"],
 )
 def test_clock_change(tmp_path, start, cheap_hours):
-    drill = Drill(tmp_path, 6, ('"UTC"', '"Europe/Rome"'), start=start).run()
+    drill = DirectDrill(tmp_path, 6, ('"UTC"', '"Europe/Rome"'), start=start).run()
     drill.assert_plant_was_kept()
     drill.assert_records_are_whole()
     assert drill.of("price")[0].fields["per_kwh"].index(0.3) == cheap_hours

@@ -12,10 +12,9 @@ from hypothesis import strategies as st
 
 from audited_plant import FIELD
 from drills import Drill
-from level_loop import LEVELS, TAG_EDITS, Loop
+from level_loop import FAST, LEVELS, TAG_EDITS, Loop
 from mpcd_adapters.journal import Journal
 
-FAST = 'mode = "control"', 'mode = "control"\nmethod = "dp"'
 NO_ENABLE = 'enable = "nsu=urn:test:plc;s=Enable"', ""
 DEAR = '"22:00-06:00"', '"04:00-12:00"'
 LOW = 'diameter = "20 m"', 'diameter = "20 m"\ninitial_volume = "800 m3"'
@@ -131,7 +130,7 @@ def level_drill(folder, hours, *edits):
 
 
 def test_over_opc_ua_without_an_enable_tag_a_reload_does_not_undo_a_change(tmp_path):
-    drill = level_drill(tmp_path, 8, NO_ENABLE)
+    drill = level_drill(tmp_path, 2, NO_ENABLE)
 
     async def reload():
         os.kill(drill.daemon.pid, signal.SIGHUP)

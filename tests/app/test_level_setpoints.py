@@ -1,20 +1,18 @@
 """Control through the PLC's own start and stop levels, judged by the plant's true state."""
 
 import asyncio
-import json
 from contextlib import closing
 
 import pytest
 
 from audited_plant import Imperfections
 from drills import Drill
-from in_process import mpcd
-from level_loop import CONTROL, HOUR, LEVELS, TAG_EDITS, Loop
+from level_loop import CONTROL, FAST, HOUR, LEVELS, TAG_EDITS, Loop
 from mpcd.service.check import check
 from mpcd.simulation.server import plant_server
 from mpcd_models.errors import InputError
 from servers import free_port
-from sites import MONDAY, SITE, TAGS, daily_demand, site, write_demand, write_site
+from sites import MONDAY, SITE, TAGS, daily_demand, site
 
 NO_RESERVE = "[control]", '[control]\nsupply_for = "0 h"'
 
@@ -37,22 +35,8 @@ def test_whenever_mpcd_dies_the_levels_that_it_leaves_keep_the_tank_for_a_week(t
             assert 500 < volume_m3 < 1800
 
 
-def test_it_costs_about_what_direct_commands_do(tmp_path):
-    demand, costs = write_demand(tmp_path, daily_demand(9 * 24)), []
-    # The limits on the setpoints leave 40 m3 at either end of this small tank unused.
-    as_narrow = SITE.replace('"200 m3"', '"240 m3"').replace('"1800 m3"', '"1760 m3"')
-    for text in (as_narrow, SITE + LEVELS):
-        flags = "--demand", demand, "--start", "2026-01-12T00:00", "--hours", 48, "--json"
-        result = json.loads(
-            mpcd("replay", write_site(tmp_path, NO_RESERVE, text=text), *flags).stdout
-        )
-        assert (result["violations"], result["hand_backs"]) == ([], 0)
-        costs.append(result["cost"] + result["refill_cost"])
-    assert costs[1] < 1.02 * costs[0]
-
-
 def test_the_usual_levels_return_on_a_hand_back_and_are_then_the_operators(tmp_path):
-    loop, seen = Loop(tmp_path, 3), []
+    loop, seen = Loop(tmp_path, 2, FAST), []
     loop.at(0.9, lambda: seen.append(loop.at_usual_levels))
     loop.at(1.01, lambda: loop.plant.set_enabled(False))
     loop.at(1.1, lambda: seen.append(loop.at_usual_levels))
@@ -62,7 +46,7 @@ def test_the_usual_levels_return_on_a_hand_back_and_are_then_the_operators(tmp_p
 
 
 def test_levels_that_cannot_be_restored_raise_an_alarm_and_follow_later(tmp_path):
-    loop = Loop(tmp_path, 2)
+    loop = Loop(tmp_path, 2, FAST)
     loop.at(0.5, lambda: (setattr(loop, "refusing", True), loop.plant.set_enabled(False)))
     loop.at(1.5, lambda: setattr(loop, "refusing", False))
     loop.run()
@@ -73,7 +57,7 @@ def test_levels_that_cannot_be_restored_raise_an_alarm_and_follow_later(tmp_path
 
 
 def test_a_successor_restores_what_a_dead_daemon_left_even_in_advisory_mode(tmp_path):
-    loop = Loop(tmp_path, 1).run()
+    loop = Loop(tmp_path, 1, FAST).run()
     assert not loop.at_usual_levels
     loop.site = loop.site.with_control(mode="advisory")
     assert loop.restarted(until=1.1).run().at_usual_levels
@@ -81,7 +65,7 @@ def test_a_successor_restores_what_a_dead_daemon_left_even_in_advisory_mode(tmp_
 
 def test_a_switch_by_the_plc_itself_is_no_fault(tmp_path):
     """A dip of the level, too short for mpcd to see, starts P2 in the dear hours."""
-    loop = Loop(tmp_path, 14, NO_RESERVE)
+    loop = Loop(tmp_path, 14, FAST, NO_RESERVE)
     loop.at(13.3, lambda: loop.plant.level_plc._called.add("P2"))
     loop.run()
     on = [

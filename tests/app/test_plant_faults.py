@@ -1,4 +1,4 @@
-"""`mpcd run` on a plant with noise, lag and a PLC, when the plant itself fails. Times are minutes.
+"""Control of a plant with noise, lag and a PLC, when the plant itself fails. Times are minutes.
 
 Each drill is judged by the plant's true level and by the writes that it receives.
 """
@@ -11,7 +11,7 @@ from datetime import timedelta
 import pytest
 
 from audited_plant import FIELD
-from drills import EVENING, NO_RESERVE, Drill
+from drills import EVENING, NO_RESERVE, DirectDrill, Drill
 from mpcd.readings import UNCONFIRMED
 from mpcd_models.estimation.faults import Instrument
 
@@ -25,10 +25,10 @@ REMOTE = "[opcua]\n", '[opcua]\nremote = "ns=2;s=Remote"\n'
 METRE_M3 = 314.16
 
 
-def field_drill(folder, hours, m3, *edits, start=NIGHT, **more):
+def field_drill(folder, hours, m3, *edits, start=NIGHT, kind=DirectDrill, **more):
     level = '"380 m3"', f'"{m3} m3"'
     edits = FAST, NO_START_LIMIT, NO_LEAST_TIMES, level, *edits
-    return Drill(folder, hours, *edits, start=start, flaws=FIELD, **more)
+    return kind(folder, hours, *edits, start=start, flaws=FIELD, **more)
 
 
 def a_running_pump(drill):
@@ -43,7 +43,7 @@ def assert_nothing_false_is_learnt(drill):
 
 
 def test_a_calm_day_raises_no_alarm_and_keeps_control(tmp_path):
-    drill = Drill(tmp_path, 24, REMOTE, flaws=FIELD).run()
+    drill = DirectDrill(tmp_path, 24, REMOTE, flaws=FIELD).run()
     drill.assert_plant_was_kept()
     assert (drill.raised(), drill.spells()) == ({}, [(0, True)])
     assert list(drill.learnt()) == list(range(24))
@@ -80,7 +80,7 @@ def test_a_pump_in_manual_that_overfills_the_tank_sends_it_to_the_plc_early(tmp_
 
 @pytest.mark.parametrize("how", ["reload", "restart"])
 def test_a_running_pump_that_leaves_the_site_file_is_stopped(tmp_path, how):
-    drill, dropped = field_drill(tmp_path, 10, 600), []
+    drill, dropped = field_drill(tmp_path, 2, 600, kind=Drill), []
 
     async def drop():
         dropped.append(pump := a_running_pump(drill))
@@ -115,7 +115,8 @@ def test_a_level_that_sticks_with_noise_is_found_before_the_tank_overfills(tmp_p
 
 @pytest.mark.parametrize("edits", [(), (NO_METER,)], ids=["metered", "unmetered"])
 def test_a_pump_without_flow_is_relieved_and_teaches_nothing(tmp_path, edits):
-    drill, dry = field_drill(tmp_path, 5, 270, NO_RESERVE, *edits, start=EVENING), []
+    kind = DirectDrill if edits else Drill
+    drill, dry = field_drill(tmp_path, 3, 270, NO_RESERVE, *edits, start=EVENING, kind=kind), []
 
     def run_dry():
         dry.append(a_running_pump(drill))
@@ -153,7 +154,7 @@ def test_after_an_interlock_the_plc_has_the_pumps_until_all_has_settled(tmp_path
 
 
 def test_a_level_that_jumps_stays_in_doubt_until_an_operator_accepts_it(tmp_path):
-    drill = field_drill(tmp_path, 7, 700)
+    drill = field_drill(tmp_path, 7, 700, kind=Drill)
 
     def restart():
         drill.down_s = 60
@@ -182,7 +183,7 @@ def test_a_level_that_jumps_stays_in_doubt_until_an_operator_accepts_it(tmp_path
 
 
 def test_a_forced_level_is_not_believed(tmp_path):
-    drill = field_drill(tmp_path, 1, 700)
+    drill = field_drill(tmp_path, 1, 700, kind=Drill)
     drill.run({11: lambda: drill.plant.forced.add((Instrument.LEVEL, "tower"))})
     assert drill.raised() == {"bad_reading tower": "has a level that is forced to a value"}
     assert drill.spells() == [(0, True), (42, False)]
@@ -199,7 +200,9 @@ def test_a_burst_raises_an_alarm_and_is_not_learnt(tmp_path):
 
 @pytest.mark.parametrize("edits", [(REMOTE,), ()], ids=["with its tag", "untold"])
 def test_a_plc_that_never_goes_remote_is_noticed(tmp_path, edits):
-    drill = field_drill(tmp_path, 2, 900, *edits, start=EVENING)
+    drill = field_drill(
+        tmp_path, 2, 900, *edits, start=EVENING, kind=Drill if edits else DirectDrill
+    )
     drill.plant.deaf = True
     drill.run()
     drill.assert_plant_was_kept()

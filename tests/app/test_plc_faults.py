@@ -5,7 +5,7 @@ from datetime import timedelta
 import pytest
 
 from audited_plant import FIELD
-from drills import EVENING, Drill
+from drills import EVENING, DirectDrill, Drill
 
 NIGHT = EVENING + timedelta(hours=5)
 FAST = 'mode = "control"', 'mode = "control"\nmethod = "dp"'
@@ -51,7 +51,7 @@ def test_after_a_restart_of_the_plc_no_pump_is_stopped_or_benched(
 @pytest.mark.parametrize("edits", [(), (REMOTE, *THIRD_PUMP)], ids=["two pumps", "three pumps"])
 def test_swapped_status_tags_end_in_a_hand_back_that_lasts(tmp_path, edits):
     edits = FAST, NO_START_LIMIT, NO_LEAST_TIMES, *edits
-    drill = Drill(tmp_path, 7, *edits, flaws=FIELD)
+    drill = DirectDrill(tmp_path, 7, *edits, flaws=FIELD)
     drill.plant.status_of = {"P1": "P2", "P2": "P1"}
     off, on = (lambda: drill.plant.set_enabled(False)), (lambda: drill.plant.set_enabled(True))
     drill.run({401: off, 405: on})

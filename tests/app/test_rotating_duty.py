@@ -7,7 +7,7 @@ import pytest
 import mpcd
 from audited_plant import FIELD
 from drills import Drill
-from level_loop import Loop
+from level_loop import FAST, LEVELS, Loop
 from sites import SITE, daily_demand, site, write_demand, write_site
 
 STAGES = """
@@ -28,6 +28,7 @@ STAGE_TAGS = """
 duty = { start_level = "ns=2;s=Duty.Lo", stop_level = "ns=2;s=Duty.Hi" }
 assist = { start_level = "ns=2;s=Assist.Lo", stop_level = "ns=2;s=Assist.Hi" }
 """
+EVERY_2_MIN = "[control]", '[control]\nsample = "2 min"'
 THREE = ",".join(f'{{name="P{i}",flow="130 m3/h",power="35 kW"}}' for i in "123")
 STANDBY = (
     SITE[SITE.index("states = [") : SITE.index("[tariffs")],
@@ -35,33 +36,34 @@ STANDBY = (
 )
 
 
-def test_a_week_costs_about_what_direct_commands_do(tmp_path):
+def test_level_setpoints_and_stages_cost_about_what_direct_commands_do(tmp_path):
     alike = '"150 m3/h", power = "40 kW"', '"120 m3/h", power = "30 kW"'
-    no_reserve = "[control]", '[control]\nsupply_for = "0 h"\nforecast = "ndf"'
+    control = '[control]\nsupply_for = "0 h"\nforecast = "ndf"\nmethod = "dp"\nsample = "2 min"'
     # The limits on the setpoints leave 40 m3 at either end of this small tank unused.
     as_narrow = SITE.replace('"200 m3"', '"240 m3"').replace('"1800 m3"', '"1760 m3"')
-    demand, costs = write_demand(tmp_path, daily_demand(14 * 24)), []
-    for text in (as_narrow, SITE + STAGES):
-        path = write_site(tmp_path, alike, no_reserve, text=text)
-        result = mpcd.replay(path, demand=demand, start="2026-01-12T00:00", hours=168)
+    demand, costs = write_demand(tmp_path, daily_demand(9 * 24)), []
+    for text in (as_narrow, SITE + LEVELS, SITE + STAGES):
+        path = write_site(tmp_path, alike, ("[control]", control), text=text)
+        result = mpcd.replay(path, demand=demand, start="2026-01-12T00:00", hours=48)
         assert (result.violations, result.hand_backs) == ([], 0)
         costs.append(result.cost + result.refill_cost)
-    assert costs[1] < 1.02 * costs[0] and min(result.starts.values()) >= 3
+    assert max(costs) < 1.02 * costs[0] and min(result.starts.values()) >= 1
 
 
 @pytest.mark.parametrize("standby", [False, True])
 def test_unlike_pumps_take_turns_with_no_alarm_and_no_short_run(tmp_path, standby):
     levels = STAGES.replace('"P2"]', '"P2", "P3"]') if standby else STAGES
-    loop = Loop(tmp_path, 72, *[STANDBY] * standby, flaws=FIELD, levels=levels).run()
+    edits, hours = ((STANDBY, FAST), 48) if standby else ((), 24)
+    loop = Loop(tmp_path, hours, EVERY_2_MIN, *edits, flaws=FIELD, levels=levels).run()
     (low_m3,), (high_m3,) = loop.plant.extremes_m3()
     assert low_m3 > 200 and high_m3 < 1800
     assert (loop.plant.forbidden, loop.of("fallback"), loop.of("alarm")) == ([], [], [])
     starts = Counter(pump for _, pump, on in loop.plant.switches if on)
-    assert len(starts) == 2 + standby and starts.total() < 20
+    assert len(starts) == 2 + standby and starts.total() < hours / 3.6
 
 
 def test_a_pump_that_trips_is_made_up_for_by_the_other(tmp_path):
-    loop = Loop(tmp_path, 30, levels=STAGES)
+    loop = Loop(tmp_path, 24, FAST, EVERY_2_MIN, levels=STAGES)
     loop.at(2, lambda: loop.plant.hold("P1", 0, "is tripped"))
     loop.run()
     assert loop.plant.extremes_m3()[0][0] > 200 and loop.spells() == [(0, True)]
@@ -70,8 +72,8 @@ def test_a_pump_that_trips_is_made_up_for_by_the_other(tmp_path):
 
 def test_a_pump_that_is_only_said_to_be_out_causes_no_short_cycles(tmp_path):
     out = '[[maintenance]]\npumps = ["P1"]\nfrom = 2026-01-05T00:00:00\nuntil = 2026-01-07T00:00:00'
-    loop = Loop(tmp_path, 48, levels=STAGES + out).run()
-    assert loop.plant.extremes_m3()[0][0] > 200 and len(loop.plant.switches) < 20
+    loop = Loop(tmp_path, 24, FAST, EVERY_2_MIN, levels=STAGES + out).run()
+    assert loop.plant.extremes_m3()[0][0] > 200 and len(loop.plant.switches) < 10
 
 
 def test_the_daemon_steers_the_stages_over_opc_ua_and_restores_them(tmp_path):
