@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from concurrent.futures import Executor, Future
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -90,11 +91,12 @@ class Forecaster:
         weather = _before(inputs.weather, until).dropna(axis=1, how="all")
         basis = until, int(weather.count().sum())
         if self._bases.get(z) != basis:
-            self._bases[z], job = basis, (z, replace(inputs, weather=weather), until)
+            self._bases[z] = basis
+            job = partial(self._fit, z, replace(inputs, weather=weather), until)
             if self._background:
-                self._fits[z] = self._background.submit(self._fit, *job)
+                self._fits[z] = self._background.submit(job)
             else:
-                self._models[z] = self._fit(*job)
+                self._models[z] = job()
         if z in self._fits and self._fits[z].done():
             self._models[z] = self._fits.pop(z).result()
         return self._models.get(z)
