@@ -86,8 +86,8 @@ class Feed:
         return self.url.partition("?")[0]  # the query may hold a key
 
     async def read(self, reader: Reader, now: datetime) -> dict[str, Published]:
-        """Of a source with one answer a day, some days may be missing, as tomorrow is until noon.
-        Whether they are due is for the caller to judge."""
+        """The feed's series by name. Where it has an answer for each day, some days may be
+        missing, as tomorrow is until noon. The caller judges whether they are due."""
         found: dict[str, Published] = {}
         faults: dict[str, str] = {}
         for url, day in _urls(self.url, now).items():
@@ -147,8 +147,8 @@ class Feed:
 
 
 def _urls(url: str, now: datetime) -> dict[str, str]:
-    """With a date for each field such as {from:%Y%m%d}. A URL that names a single day is asked
-    for the three days that the site's today and tomorrow lie in; each comes with its day's name."""
+    """The URL with a date in each field such as {from:%Y%m%d}, and the name of its day. One that
+    names a single day is asked for three UTC days, which cover the site's today and tomorrow."""
     midnight = now.astimezone(UTC).replace(hour=0, minute=0, second=0, microsecond=0)
 
     def dated(days: Mapping[str, int]) -> str:

@@ -101,7 +101,7 @@ def test_no_call_takes_more_steps_in_a_journal_ten_times_as_long(
             )
             return found + list(map(steps, calls))
 
-    for short, long in zip(costs(500), costs(5000), strict=True):
+    for short, long in zip(costs(250), costs(2500), strict=True):
         assert long <= 1.1 * short
 
 

@@ -217,6 +217,20 @@ def test_tags_that_are_numbers_and_rows_without_one(tmp_path):
     assert (table.values["007"].tolist(), table.notes) == ([1], ["dropped 1 row with no tag: 4"])
 
 
+def test_an_accent_is_the_same_however_it_is_stored(tmp_path):
+    text = "time,tag,value\n2026-01-05,Château,1\n2026-01-06,Cha\u0302teau,2\n"
+    assert read(tmp_path, text).values.to_dict("list") == {"Château": [1, 2]}
+
+
+def test_a_column_of_names_may_have_one_that_begins_with_a_digit(tmp_path):
+    rows = "2026-01-05,Mill Lane,1,€5\n2026-01-06,1st Street,2,€6\n2026-01-07,Hill,3,€7\n"
+    table = read(tmp_path, "time,place,v,cost\n" + rows)
+    assert table.values.to_dict("list") == {"v": [1, 2, 3]}
+    assert 'dropped "cost" (such as "€5")' in table.notes[1]
+    table = read(tmp_path, "time,area,p\n2026-01-05,10YDK-1,1\n2026-01-06,10YDK-1,2\n")
+    assert table.values.to_dict("list") == {"p": [1, 2]}
+
+
 def test_a_name_is_found_in_another_code_page(tmp_path):
     table = read(tmp_path, "time;Башня\n2026-01-05;1\n".encode("cp1251"), ["Башня"])
     assert table.values["Башня"].tolist() == [1]

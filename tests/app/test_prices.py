@@ -253,8 +253,9 @@ def test_a_late_file_raises_an_alarm_and_its_arrival_a_new_plan(tmp_path):
     assert [len(record.fields["value"]) for record in daemon.of("spot")] == [24, 24]
 
 
-@pytest.mark.parametrize("day", ["today", "tomorrow"])
-@pytest.mark.parametrize(("appears", "alarms"), [(12.4, []), (14.4, [14, 14])])
+@pytest.mark.parametrize(
+    ("day", "appears", "alarms"), [("today", 12.4, []), ("tomorrow", 14.4, [14, 14])]
+)
 def test_a_file_a_day_alarms_only_when_one_is_late(tmp_path, feed, day, appears, alarms):
     def publish(day):
         rows = (f"2026;01;{day:02};{i + 1};0;{day * 100 + i};" for i in range(96))

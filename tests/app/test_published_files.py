@@ -330,6 +330,8 @@ def test_a_market_file_gives_the_price_of_the_hour(tmp_path, market):
         (json.dumps({"a": nord_pool(), "b": nord_pool()}), "", "MWh", 'list = "a.multiAreaE'),
         (json.dumps(nord_pool())[:-9], "", "MWh", "is not JSON"),
         (json.dumps(nord_pool() | {"unit": "EUR/MWh"}), "", "kWh", 'per MWh, but per = "kWh"'),
+        (json.dumps(nord_pool()).replace(": 200}", ': "n/a"}'), "", "MWh", "'n/a' is no usable"),
+        (json.dumps(nord_pool()).replace(": 200}", ": NaN}"), "", "MWh", "nan is no usable"),
         (aemo(30), 'column = "RRP"', "MWh", 'where = { "REGIONID" = "NSW1" }'),
         (aemo(30), 'column = "RRP", where = "SA"', "MWh", 'no entry has "SA"; did you mean "SA1"'),
     ],

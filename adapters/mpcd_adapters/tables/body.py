@@ -1,9 +1,10 @@
-"""The rows under the headings, in chunks, so that a large file never stands in memory as text."""
+"""The rows under the headings, read in chunks to spare memory, and picked by `--where`."""
 
 import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TextIO
 
 import numpy as np
@@ -11,10 +12,15 @@ import pandas as pd
 
 from mpcd_adapters.tables.columns import TableLayout
 from mpcd_adapters.tables.hints import Decimal
-from mpcd_adapters.tables.numbers import MARKS, decimal_of
-from mpcd_models.errors import InputError
+from mpcd_adapters.tables.names import folded, tidy
+from mpcd_adapters.tables.numbers import MARKS, decimal_of, is_number
+from mpcd_adapters.tables.series import some
+from mpcd_models.errors import InputError, suggest
+from mpcd_models.profile import Bools
 
 CHUNK_CELLS, CHUNK_ROWS = 2_000_000, 50_000
+MOST_REMEMBERED = 20_000
+"""How many labels are kept, to suggest one where `--where` finds none."""
 
 
 class _Body(io.TextIOBase):
@@ -42,7 +48,7 @@ def chunks(
     numbers: Sequence[int],
     decimal: Decimal,
 ) -> Iterator[pd.DataFrame]:
-    """By row and column. A column in `numbers` comes as text if any of its cells is not plain."""
+    """Frames by row and column number. Of `numbers`, a column with any odd cell comes as text."""
     width = len(layout.headings)
     last = max(i for i, heading in enumerate(layout.headings) if heading or i in layout.time)
     spare = last + 1 if layout.separator == "," else width
@@ -81,7 +87,7 @@ def chunks(
 
 
 def find_decimal(text: TextIO, layout: TableLayout, columns: Sequence[int]) -> Decimal:
-    """From the first rows if they tell, and else from as many as it takes."""
+    """The decimal mark, from as many rows as it takes to tell."""
     for among in (columns, layout.values):
         cells = (row[i] for row in layout.sample for i in among)
         if decimal := decimal_of(cells, layout.separator)[0]:
@@ -101,3 +107,52 @@ def find_decimal(text: TextIO, layout: TableLayout, columns: Sequence[int]) -> D
             " give --decimal point or comma"
         )
     return Decimal.POINT
+
+
+class Picker:
+    """Each condition of `where` is COLUMN=VALUE, or a value that any column of labels may hold."""
+
+    def __init__(self, layout: TableLayout, where: Sequence[str]) -> None:
+        self._layout, self._any = layout, not where
+        self._wanted: list[tuple[tuple[int, ...], str]] = []
+        for condition in where:
+            heading, value = condition.split("=", 1) if "=" in condition else ("", condition)
+            among = (layout.column(heading.strip()),) if heading else layout.labels
+            self._wanted.append((among, value.strip()))
+        self.columns = sorted({i for among, _ in self._wanted for i in among})
+        self._seen: dict[int, set[str]] = defaultdict(set)
+
+    def rows(self, chunk: pd.DataFrame) -> Bools:
+        picked = np.ones(len(chunk), bool)
+        for among, value in self._wanted:
+            fits = np.zeros(len(chunk), bool)
+            for i in among:
+                codes, cells = pd.factorize(chunk[i].to_numpy(object))
+                texts = [tidy(str(cell)) for cell in cells]
+                if len(self._seen[i]) < MOST_REMEMBERED:
+                    self._seen[i].update(texts)
+                fits |= np.array([*(folded(t) == folded(value) for t in texts), False])[codes]
+            picked &= fits
+        self._any |= bool(picked.any())
+        return picked
+
+    def check_found(self) -> None:
+        for among, value in () if self._any else self._wanted:
+            seen = sorted({cell for i in among for cell in self._seen[i]})
+            if folded(value) not in map(folded, seen):
+                raise InputError(f'--where: no row has "{value}"; {suggest(value, seen):.300}')
+        if not self._any:
+            raise InputError("--where: no row has all of these values")
+
+    def advice(self, chunks: Iterable[pd.DataFrame]) -> str:
+        """The mend for rows that have the same time: the label in which they differ most."""
+        layout = self._layout
+        labels = [i for i in layout.labels if i not in layout.keys]
+        for chunk in (chunk[self.rows(chunk)] for chunk in chunks):
+            counts = chunk.groupby(layout.keys, dropna=False)[labels].nunique()
+            differing = (i for i in labels if (counts[i] > 1).any())
+            if cells := {i: [*map(tidy, chunk[i].dropna().unique())] for i in differing}:
+                i = max(cells, key=lambda i: (counts[i].sum(), not is_number(cells[i][0])))
+                mend = f'so pick one with --where "{layout.headings[i]}={cells[i][0]}"'
+                return f'its rows differ in "{layout.headings[i]}" ({some(cells[i])}), {mend}'
+        return "remove one, or give --file-timezone if the clocks went back then"

@@ -146,8 +146,8 @@ def _wide(layout: TableLayout) -> TableLayout:
 
 
 def _unit_columns(layout: TableLayout, values: list[int]) -> dict[int, int]:
-    """For the values that have no unit in their heading, and are no money. Of several columns of
-    units, each stands on the same side of its values."""
+    """The column of units for each column of values that has none in its heading, and is not
+    money. Where there are several, each stands on the same side of its values."""
     headings = layout.headings
     units = [i for i in values if heads.headed(".*units?")(headings[i]) or heads.UNIT(headings[i])]
     if len(values) == 2 and len(units) == 1 and heads.UNIT(headings[units[0]]):

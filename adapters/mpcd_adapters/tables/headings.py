@@ -9,7 +9,7 @@ Test = Callable[[str], object]
 
 
 def headed(pattern: str) -> Test:
-    """Case, spaces and punctuation do not count."""
+    """A test of whether a heading fits the pattern, ignoring case, spaces and punctuation."""
     return lambda heading: re.fullmatch(pattern, re.sub(r"[\W_]", "", heading), re.IGNORECASE)
 
 
@@ -47,7 +47,7 @@ QUALITIES = [
     headed(pattern)
     for pattern in ("opcquality|dataintegrity", QUALITY_WORDS, "q|status(code)?|flag|validity")
 ]
-"""Of a long table, the surest first."""
+"""The headings of a long table's column of quality, the surest first."""
 IGNITION_QUALITY = headed("dataintegrity")
 UNIT = headed(r"(eng(ineering)?)?units?|unitofmeasure(ment)?|uom|eu|einheit|unité|unidad")
 REMARK = headed(r"notes?|remarks?|comments?|description|address")
@@ -59,13 +59,11 @@ _RUN_TOGETHER = {
     StampedAt.START: headed(r"(interval|period|hour)?(start|begin).*"),
     StampedAt.END: headed(r"(interval|period|hour)?end(ing|time|date).*|(interval|period|hour)end"),
 }
-
-
 _NEW_WORD = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})"
 
 
 def words_of(heading: str) -> list[str]:
-    """In lower case. "HourUTC" and "hour_utc" have two each."""
+    """The words in lower case. "HourUTC" and "hour_utc" have two each."""
     return re.findall(r"[^\W\d_]+", re.sub(_NEW_WORD, " ", heading).lower())
 
 

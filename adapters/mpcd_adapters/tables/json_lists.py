@@ -90,7 +90,7 @@ def _plain(
     entries = [entry for page in documents for entry in _entries(follow(page, place), paths)]
     for key, value in (condition.split("=", 1) for condition in where):
         entries = _picked(entries, key, value)
-    if not (seen := _first_values(entries)):
+    if not (seen := _examples(entries)):
         raise InputError("the list holds no value")
     clocks = [key for key, cell in seen.items() if _reads(_time, cell)]
     keys = list(dict.fromkeys(key for entry in entries for key in entry))
@@ -180,7 +180,7 @@ def _the_list(document: Any, paths: JsonPaths) -> str:
         path, part = waiting.pop()
         with suppress(InputError):
             entries = _entries(part, paths)
-            seen = _first_values(entries)
+            seen = _examples(entries)
             if not path and {paths.time or "time", paths.value or "value"} <= seen.keys():
                 return path
             if all(any(_reads(kind, cell) for cell in seen.values()) for kind in (_time, _number)):
@@ -230,11 +230,14 @@ def _telling_apart(entries: list[Entry], time: str, keys: list[str]) -> list[str
     return [key for key in keys if ID(key) or count(time, key) > times]
 
 
-def _first_values(entries: list[Entry]) -> Entry:
+def _examples(entries: list[Entry]) -> Entry:
+    """For each key, its first number, or else its first value."""
     seen: Entry = {}
-    for entry in entries:
-        seen |= {key: cell for key, cell in entry.items() if cell is not None and key not in seen}
-    return seen
+    for key, cell in (field for entry in entries for field in entry.items()):
+        first = seen.get(key)
+        if first is None or (isinstance(cell, int | float) and not _reads(_number, first)):
+            seen[key] = cell
+    return {key: cell for key, cell in seen.items() if cell is not None}
 
 
 def _around(document: Any, place: str) -> Entry:

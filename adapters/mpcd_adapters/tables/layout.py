@@ -40,7 +40,7 @@ def grids_of(text: TextIO, separators: str = "\t;|, ") -> dict[str, list[Row]]:
 
 
 def find_layouts(text: TextIO, wanted: Sequence[str], long: LongColumns) -> list[TableLayout]:
-    """One for each group of columns with times of its own; none if this is no table over time."""
+    """A layout for each group of columns with times of its own; none if there is no table."""
     grids, best = grids_of(text), list[TableLayout]()
     named = [*wanted, *filter(None, long)]
     for is_time in (is_date, is_count, _is_year):
@@ -101,7 +101,7 @@ def _layouts(
 
 
 def _time_column(rows: list[Row], counts: Counter[int], is_time: _IsTime) -> int:
-    """The first that has many times. `counts` has the number of them in each column."""
+    """The first column with many times. `counts` has their number in each column."""
     with_numbers = [row for row in rows if any(map(is_number, row))]
     counts = Counter(i for row in with_numbers for i in counts if is_time(row[i])) or counts
     most = max(counts.values())
@@ -109,7 +109,7 @@ def _time_column(rows: list[Row], counts: Counter[int], is_time: _IsTime) -> int
 
 
 def _first_data_row(rows: list[Row], timed: list[bool], at: int) -> int:
-    """A date in the title stands alone, with no numbers beside it."""
+    """The first row with a time, but for a date in the title, which has no numbers beside it."""
     starts = (
         r
         for r, row in enumerate(rows)
@@ -193,7 +193,7 @@ def _by_time(whole: TableLayout, dates: list[int], in_parts: bool) -> Iterator[T
 
 
 def _surest(layout: TableLayout, dates: list[int]) -> int:
-    """Of several clocks for the same rows, one in UTC has no hour that is skipped or repeated."""
+    """The best of several columns of times. One in UTC has no hour that is skipped or repeated."""
 
     def doubts(i: int) -> tuple[bool, ...]:
         named = zone_in([layout.headings[i]], ZoneInfo("UTC"))
@@ -234,7 +234,7 @@ def _clock_columns(layout: TableLayout, date: int, columns: list[int]) -> list[i
 
 
 def _period_column(layout: TableLayout, time: tuple[int, ...], columns: list[int]) -> int | None:
-    """One that numbers the intervals of each day, or of each numbered hour, from 1."""
+    """A column that numbers the intervals of each day, or of each numbered hour, from 1."""
     if any(is_past_midnight(row[i]) or ":" in row[i] for row in layout.sample for i in time[1:]):
         return None
     if any(is_past_midnight(row[time[0]]) for row in layout.sample):

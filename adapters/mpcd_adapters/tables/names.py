@@ -33,7 +33,7 @@ _RUN_TOGETHER = re.compile(
 def tidy(cell: str) -> str:
     """The cell without what a spreadsheet adds to keep a cell as text, and what cannot be seen."""
     if not (cell.isascii() and cell.isprintable()):
-        cell = cell.translate(_FULL_WIDTH | _UNSEEN)
+        cell = unicodedata.normalize("NFC", cell).translate(_FULL_WIDTH | _UNSEEN)
     cell = cell.strip()
     if cell.startswith(("=", '"', "'")):
         cell = re.sub(r'^=?"(.*)"$|^\'(.*?)\'?$', r"\1\2", cell).strip()

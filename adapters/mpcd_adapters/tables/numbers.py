@@ -63,11 +63,11 @@ def decimal_of(cells: Iterable[str], separator: str) -> tuple[Decimal | None, st
 
 
 def read_numbers(
-    cells: "pd.Series[str]", decimal: Decimal, words: Mapping[str, float]
+    cells: "pd.Series[str]", decimal: Decimal, words: Mapping[str, float], strict: bool = True
 ) -> tuple[Floats, "pd.Series[str]"]:
     """The values, and by position the cells that hold a word. The index of `cells` is the row.
 
-    A word that is not in `words` gives NaN.
+    A word that is not in `words` gives NaN. If `strict`, one that begins like a number is refused.
     """
     if cells.dtype.kind in "fiu":
         values, said = cells.to_numpy(float, copy=True), pd.Series([], dtype=object)
@@ -81,7 +81,7 @@ def read_numbers(
         for i in np.flatnonzero(np.isnan(numbers)):
             if _NUMBER[decimal].fullmatch(cell := _signed(texts[i])):
                 numbers[i] = float(cell.translate(_PLAIN[decimal]))
-            elif re.match(r"[-+.,]*\d(?!\.#)", cell):
+            elif strict and re.match(r"[-+.,]*\d(?!\.#)", cell):
                 flag = ", or give --decimal" if is_number(cell) else ""
                 raise InputError(
                     f'row {cells.index[codes == i][0]}: "{cell[:40]}" is not a number'

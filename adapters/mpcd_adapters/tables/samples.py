@@ -12,14 +12,13 @@ import numpy as np
 import pandas as pd
 
 from mpcd_adapters.tables import headings as heads
-from mpcd_adapters.tables.body import chunks, find_decimal
+from mpcd_adapters.tables.body import Picker, chunks, find_decimal
 from mpcd_adapters.tables.clock import Clash, TableClock
 from mpcd_adapters.tables.columns import LongColumns, TableLayout
 from mpcd_adapters.tables.hints import Decimal, Hints
 from mpcd_adapters.tables.layout import RANGE_END
 from mpcd_adapters.tables.names import as_symbol, find, split_unit, tidy
 from mpcd_adapters.tables.numbers import MARKS, NULLS, SWITCH_WORDS, is_number, read_numbers
-from mpcd_adapters.tables.picking import Picker
 from mpcd_adapters.tables.quality import good_marks
 from mpcd_adapters.tables.series import counted, some
 from mpcd_adapters.tables.times import NO_TIME, Stamps, plain_time
@@ -138,8 +137,8 @@ class Collector:
             self._add(chunk, column, stamps, own, decimal)
 
     def _value_cells(self, chunk: pd.DataFrame, column: int, decimal: Decimal) -> "pd.Series[Any]":
-        """Of a column for each type of value, the first that holds one. Some exports write 0 in
-        the columns of numbers that a tag does not use."""
+        """Where each type of value has a column, the first cell that holds one. Some exports
+        write 0 in the columns of numbers that a tag does not use."""
         cells = chunk[column]
         for i in self._layout.other_types:
             unused = cells.isna() | cells.isin(NULLS)
@@ -220,7 +219,12 @@ class Collector:
     ) -> None:
         """`groups` has the positions of each series in the column."""
         layout, marks = self._layout, self._quality(chunk, column)
-        values, said = read_numbers(self._value_cells(chunk, column, decimal), decimal, self._words)
+        # In a column of names or of one code, "1st Street" or "10YDK-1" is no mistyped number.
+        code = column in layout.labels and len({row[column] for row in layout.sample}) == 1
+        names = code or layout.holds(column, lambda cell: cell[:1].isalpha())
+        cells = self._value_cells(chunk, column, decimal)
+        strict = self._request.names is not None or layout.tag is not None or not names
+        values, said = read_numbers(cells, decimal, self._words, strict)
         self._size += len(values)
         if self._size > VALUE_LIMIT:
             raise InputError(f"has more than the limit of {VALUE_LIMIT:,} values; export fewer")
@@ -292,7 +296,8 @@ class Collector:
             lost.update(f'quality "{marks[k]}"' for k in quality[bad].tolist())
             values[bad] = np.nan
             if self._request.names is None and np.isnan(values).all():
-                found.notes.append(f'dropped "{name}", which {NO_NUMBERS}')
+                example = f" (such as {next(iter(lost))})" if lost else ""
+                found.notes.append(f'dropped "{name}"{example}, which {NO_NUMBERS}')
                 continue
             if lost:
                 causes = some([cause for cause, _ in lost.most_common()])
