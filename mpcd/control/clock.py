@@ -128,7 +128,7 @@ class SimulatedClock:
         heapq.heappush(self._due, (first, next(self._order), period_s, job))
 
     async def run(self, stop: asyncio.Event) -> None:
-        """Also ends at the clock's end, without running what is due just then."""
+        """Run the jobs until `stop` is set or the clock ends. A job due at the end does not run."""
         while self._due and self._due[0][0] < self._end:
             if stop.is_set():
                 return

@@ -15,7 +15,7 @@ class Context:
     plant: PlantLink
     clock: Clock
     journal: Journal
-    """For reading. Each part reads its state from before a restart when it is made."""
+    """Each part reads its state from before a restart here, when it is made."""
     record: Recorder
     """Writes to the journal, and tells the metrics and the status page."""
     alarms: Alarms

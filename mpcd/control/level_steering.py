@@ -21,7 +21,7 @@ from mpcd.site.display import Display
 from mpcd.site.level_setpoints import Levels, SetpointLimits
 
 STEP = 0.1
-"""Of the band. The setpoints follow the level in such steps, and keep two of them away."""
+"""The setpoints follow the water in steps of this share of the band, two steps away from it."""
 SHORT_LIVED_SAMPLES = 3
 """Levels that return to the usual ones so soon after a write were rejected by the PLC."""
 _WORDS = "start", "stop"
@@ -140,7 +140,7 @@ class LevelSteering:
         return {i: m3 for i, m3 in enumerate(self._levels(pump)) if m3 != pair[i].held_m3}
 
     def _moves_back(self, pump: str) -> Moves:
-        """To the usual levels, or as near as keeps the gap to a level that someone else has set."""
+        """The moves to the usual levels, stopping a gap short of one that someone else has set."""
         limits, (start, stop) = self.limits[pump], self.ownership.pairs[pump]
         start_m3, stop_m3 = limits.usual
         if stop.held_m3 is not None and stop.held_m3 != stop.usual_m3 and not stop.written_m3:
@@ -169,7 +169,7 @@ class LevelSteering:
         return Levels(start_m3, stop_m3)
 
     def _clear_m3(self, pump: str, limits: SetpointLimits) -> tuple[float, float]:
-        """Well below and above the level, with the tank's pumps in their usual order."""
+        """Volumes safely below and above the water, with the tank's pumps in their usual order."""
         own = [other for other, each in self.limits.items() if each.tank == limits.tank]
         own.sort(key=lambda other: -self.limits[other].usual.start_m3)
         middle_m3, clear_m3 = self._stepped_m3[limits.tank], 2 * self._step_m3[limits.tank]

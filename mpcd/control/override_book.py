@@ -70,7 +70,7 @@ class OverrideBook:
     def __init__(self, site: Site, journal: Journal, alarms: Alarms) -> None:
         self._site, self._journal, self._alarms = site, journal, alarms
         self.known: list[Override] = []
-        """Those to come, in force, or lately ended."""
+        """The overrides that are to come, are in force, or have lately ended."""
         self.standing: dict[str, bool] = {}
         """By the id of each that has not ended: whether it has begun."""
 

@@ -43,7 +43,7 @@ class Rotation:
         }
 
     def in_turn(self, wanted: _Settings, present: _Settings, out: Set[str]) -> dict[str, float]:
-        """As many pumps of each rota as are wanted, but those whose turn it is."""
+        """Settings that run as many pumps of each rota as are wanted: those whose turn it is."""
         settings = dict(wanted)
         for pumps, stages in (own for own in self._turns(present, out) if len(own[0]) > 1):
             count = min(sum(wanted.get(pump, present[pump]) > 0 for pump in pumps), len(stages))
@@ -51,7 +51,7 @@ class Rotation:
         return settings
 
     def stopped_first(self, out: Set[str], present: _Settings) -> set[str]:
-        """As many pumps of each rota as are `out`, but running ones only if too few stand.
+        """The pumps to keep off: as many of each rota as are `out`, stopped ones first.
 
         No level setpoint can make the PLC change one pump for another.
         """
@@ -72,7 +72,7 @@ class Rotation:
         }
 
     def by_stage(self, reading: Reading) -> Reading:
-        """With the statuses of stages in place of those of pumps."""
+        """The reading with the statuses of stages in place of those of pumps."""
         unavailable: dict[str, str] = {}
         for pumps, stages in self._rotas.items():
             whys = [reading.unavailable[pump] for pump in pumps if pump in reading.unavailable]

@@ -172,7 +172,7 @@ class Supervisor:
         return float(min(settle_s * 2 ** min(doublings, 20), max(longest_s, settle_s)))
 
     async def stop(self, reason: str | None) -> None:
-        """With no reason the pumps are left as they are, for a successor to carry on."""
+        """Hand back for good. With no reason, leave the pumps as they are for a successor."""
         if reason:
             await self.hand_back(Veto(Cause.OPERATOR, reason))
         self._stopped_in, self.mode = self.mode, Mode.STOPPED

@@ -8,7 +8,7 @@ from mpcd_adapters.opcua.client import OpcUaClient, OpcUaError
 from mpcd_adapters.tag_values import Bad, Bits, Setpoint
 
 Writes = Iterable[tuple[str, str, Setpoint]]
-"""Each has a name, such as its pump's, a node and a value."""
+"""Each write has a name, such as its pump's, a node and a value."""
 NOT_TAKEN = "the PLC has not cleared the command, so it is withdrawn"
 
 

@@ -84,7 +84,7 @@ def _stop(tags: CommandTags) -> Command:
 
 
 def _records(section: OpcUaSection, now: datetime) -> Iterator[Record]:
-    """Each is named by its node, and by its bit or its code where the node may be shared."""
+    """A record of each pump's stop, named by its node and, if that is shared, its bit or code."""
     for pump, link in section.pumps.items():
         if stop := link.command_for(0):
             name = stop.tag.node

@@ -49,7 +49,7 @@ def pin_key(endpoint_key: str) -> str:
 
 
 def certificates(site: Site) -> dict[str, x509.Certificate]:
-    """Each one that [opcua] names, by its key."""
+    """Each certificate that [opcua] names, by its key."""
     found = {}
     for key in CERTIFICATE_KEYS:
         if path := getattr(site.opcua, key):

@@ -22,7 +22,7 @@ from mpcd_adapters.units import Kind, factor
 from mpcd_models.errors import InputError, suggest
 
 Key = tuple[str, ...]
-"""Its path in [opcua]."""
+"""An entry's path in [opcua]."""
 MEASURED = {
     "level": ("tanks", "tank"),
     "second_level": ("second_levels", "tank"),
@@ -80,7 +80,7 @@ class TagMap:
     notes: list[str]
 
     def text(self) -> str:
-        """As lines for a site file."""
+        """The entries as lines for a site file."""
         document = tomlkit.document()
         self._add_to(document)
         return tomlkit.dumps(document)

@@ -9,7 +9,7 @@ from mpcd_models.plant import Plant
 
 
 class LevelPlc:
-    """It checks no setpoint and has no timers. Its one interlock is the table of states.
+    """A PLC that checks no setpoint and has no timers. Its one interlock is the table of states.
 
     Pumps that share their stages take turns: the duty passes on whenever all of them have stopped.
     """

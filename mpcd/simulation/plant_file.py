@@ -61,7 +61,7 @@ def load_plant(site: Site, path: Path) -> Network:
 
 
 def on_plant(site: Site, problem: Problem, plant: Network) -> Problem:
-    """From the file's own time 0, with its demand and levels. Prices and rules are the site's."""
+    """The problem on the plant's file, from its time 0. Prices and rules stay the site's."""
     demand_m3h = plant.demand_m3h(0, problem.duration_s)
     problem = replace(problem, demand_m3h=demand_m3h, initial_m3=plant.initial_m3)
     return replace(problem, hydraulics=site.with_pressure_limits(*site.own_run(problem, plant, 0)))

@@ -28,7 +28,7 @@ class ExpectedDemand:
         self._draws, self._draws_origin_s = list(draws), origin_s
 
     def announced(self, usual: Demand, zone: int, from_s: float, until_s: float) -> Demand:
-        """With the zone's announced draws added, as their mean between these times."""
+        """The usual demand plus the zone's announced draws, averaged between these times."""
         from_s, until_s = from_s - self._draws_origin_s, until_s - self._draws_origin_s
         for draw in (draw for draw in self._draws if draw.zone == zone):
             shared_s = min(until_s, draw.until_s) - max(from_s, draw.from_s)
@@ -67,7 +67,7 @@ class ExpectedDemand:
         return self._with_draws(self._steps[min(max(step, 0), len(self._steps) - 1)], time_s)
 
     def step(self, now_s: float, zone: int) -> Demand | None:
-        """None before the first forecast."""
+        """One zone's expected demand; None before the first forecast."""
         return self._step(now_s)[zone] if self._steps else None
 
     def relief_m3(self, now_s: float, zone: int, hours: float) -> float:

@@ -23,7 +23,7 @@ LONGEST_BRIDGE_S = 3 * HOUR_S
 
 @dataclass(frozen=True)
 class DemandTable:
-    """Each row holds until the next, but no longer than an hour or the usual spacing."""
+    """Demand by zone. A row holds until the next, but at most an hour or the usual spacing."""
 
     site: Site
     origin: str
@@ -69,7 +69,7 @@ class DemandTable:
 
     @cached_property
     def _epoch(self) -> Profile:
-        """In seconds since 1970, with NaN in the gaps."""
+        """The demand by seconds since 1970, with NaN in the gaps."""
         seconds = ms_of(self.m3h) // 1000
         usual_s = int(np.median(np.diff(seconds)))
         gaps = np.flatnonzero(np.diff(seconds) > max(usual_s, HOUR_S)) + 1
@@ -89,7 +89,7 @@ class DemandTable:
         return f"{time.astimezone(self.site.calendar.zone):%Y-%m-%dT%H:%M}"
 
     def profile(self, start: datetime, duration_s: int) -> Profile:
-        """In seconds from `start`. The span must be complete."""
+        """The demand by seconds from `start`. A gap in that span is an `InputError`."""
         end = start + timedelta(seconds=duration_s)
         if start < self.first or end > self.end:
             raise InputError(

@@ -21,7 +21,7 @@ class Moment:
     power_caps: Sequence[PowerCap] = ()
     needs: Needs = field(default_factory=Needs)
     outlook: Outlook | None = None
-    """Without it, the volumes count as exact and no tank is refilled."""
+    """The tanks' trends. Without it, the volumes count as exact and no tank is refilled."""
     peak_caps: Sequence[PowerCap] = ()
     """What live meters leave for the pumps in the present interval of a peak charge."""
     paid_caps: Sequence[PowerCap] = ()

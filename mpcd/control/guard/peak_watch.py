@@ -33,7 +33,7 @@ class PeakWatch:
         self._chosen: list[tuple[Meter, Counted, float]] = []
         """Each peak charge, with the kW that the plan allows it."""
         self._caps_kw: dict[tuple[int, int], float] = {}
-        """By the place in `_chosen`, and the end of the interval."""
+        """The tightest cap so far, by the charge's place in `_chosen` and the interval's end."""
 
     def follow(self, active_plan: ActivePlan) -> None:
         run, self._origin_s = active_plan.outcome.trajectory, active_plan.origin_s

@@ -23,9 +23,9 @@ LOW_FILLS = 0.25, 0.35
 @dataclass(frozen=True)
 class Verdict:
     settings: dict[str, float]
-    """For each link that may be commanded."""
+    """The setting of each link that may be commanded."""
     objections: dict[str, Objection]
-    """For each pump that is not to do as the plan says."""
+    """The reason for each pump that is not to do as the plan says."""
     exceeded: dict[str, str]
     """Each power cap or source that these settings exceed, and why."""
     unsupplied: list[str]

@@ -15,7 +15,7 @@ class RunLog:
 
     def __init__(self) -> None:
         self._settings: dict[str, float] = {}
-        """As they were at the last change."""
+        """Each link's setting as of its last change."""
         self._changes_s: dict[str, deque[float]] = {}
         self._starts_s: dict[str, deque[float]] = {}
         self.switched_s: dict[str, float] = {}
@@ -35,7 +35,7 @@ class RunLog:
                     self._starts_s.setdefault(link, deque()).append(now_s)
 
     def starts_s(self, pump: str, now_s: float) -> list[float]:
-        """Those of the last 24 h, oldest first."""
+        """A pump's starts in the last 24 h, oldest first."""
         return _recent(self._starts_s.get(pump, deque()), now_s)
 
     def may_change_s(self, station: Station, now_s: float) -> float:
@@ -47,7 +47,7 @@ class RunLog:
         return max([now_s, *(made_s[-n] + span_s for span_s, n in limits if len(made_s) >= n)])
 
     def past(self, pumps: Iterable[str], on: frozenset[str], now_s: float, origin_s: float) -> Past:
-        """For a problem whose second 0 is at `origin_s`. What came after that counts from then."""
+        """The past of a problem whose second 0 is `origin_s`. Later switches count as at 0."""
 
         def second(time_s: float) -> int:
             return min(math.ceil(round(time_s - origin_s, 3)), 0)
@@ -62,7 +62,7 @@ class RunLog:
 
 
 def _recent(times_s: deque[float], now_s: float) -> list[float]:
-    """Drops those that are over 24 h old."""
+    """The times of the last 24 h. Older ones are dropped from the queue."""
     while times_s and times_s[0] <= now_s - DAY_S:
         times_s.popleft()
     return list(times_s)

@@ -83,7 +83,7 @@ class TankRules:
         ]
 
     def _hours_to_empty(self, k: int, i: int, moment: Moment) -> float:
-        """Until station i may draw no more from tank k, if pumps drew all that they can.
+        """The time until station i may draw no more from tank k, if pumps drew all that they can.
 
         That is at its minimum. But water below it goes to customers whose own tank is below its
         minimum, and would last for less time than this one does for its own. A start needs a
@@ -101,8 +101,8 @@ class TankRules:
         return hours_to_limit(room_m3, self._out_m3[k] / self._stopping_h)
 
     def _hours_to_top(self, k: int, moment: Moment, planned: frozenset[str] | None) -> float:
-        """Until tank k is full, at the net flow that the `planned` pumps would give. Without them,
-        or where that flow is not known beforehand, at all that the pumps can bring."""
+        """The time until tank k is full, at the net flow of the `planned` pumps. Without them, or
+        where that flow is not known beforehand, it is at all that the pumps can bring."""
         tank, outlook = self._plant.tanks[k], moment.outlook
         in_m3h = self._in_m3[k] / self._stopping_h
         room_m3 = tank.max_m3 - moment.bounds_m3(tank.name)[1]

@@ -31,7 +31,7 @@ class PowerFit:
 
     def __init__(self, ratios: dict[str, float]) -> None:
         self.ratios = ratios
-        """As last recorded, so that plans do not change with every sample."""
+        """The means as last recorded, so that plans do not change with every sample."""
         self._means: dict[str, tuple[float, float]] = {}
 
     def learn(self, station: str, ratio: float, weight: float, now: datetime) -> Iterator[Record]:

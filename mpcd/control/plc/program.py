@@ -39,7 +39,7 @@ Figures = dict[str, Any]
 class Program:
     text: str
     pumps: tuple[str, ...]
-    """In the order of the program's arrays."""
+    """The pumps in the order of the program's arrays."""
     states: int
     steps: int
     level_unit: str

@@ -13,7 +13,7 @@ _WIDTH = 92
 
 
 def remark(name: str) -> str:
-    """In ASCII, with nothing that could end a comment or begin another, a pragma or a string."""
+    """A name in ASCII, with nothing that could end or begin a comment, a pragma or a string."""
     return "".join(c if c in _HARMLESS else f"<U+{ord(c):04X}>" for c in name)
 
 

@@ -27,7 +27,7 @@ class Reasons:
     now_s: float
     """Seconds since the plan's start."""
     volume_m3: Mapping[str, float]
-    """Of the tanks whose level is known."""
+    """The volume of each tank whose level is known."""
     zone: tzinfo
     currency: str = ""
 
