@@ -18,6 +18,7 @@ from mpcd_models.planners import planner
 from mpcd_models.problem import Effort
 from mpcd_models.profile import Profile
 from networks import ticks, unhurried, write_town
+from one_process import plans_in_process  # noqa: F401
 from sites import MONDAY, SITE, hourly, kinds, site, write_demand, write_site
 
 WELLS = 'to = "tower"', 'to = "tower"\nfrom = "wells"'

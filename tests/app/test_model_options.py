@@ -26,6 +26,7 @@ from mpcd_models.hydraulics.run import run_own_controls
 from mpcd_models.planners import planner
 from mpcd_models.schedule import Schedule
 from networks import day_problem, ticks, unhurried
+from one_process import plans_in_process  # noqa: F401
 from sites import write_site
 
 H = 3600

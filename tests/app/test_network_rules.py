@@ -4,6 +4,7 @@ import json
 
 from in_process import mpcd
 from networks import write_town
+from one_process import plans_in_process  # noqa: F401
 from sites import write_site
 
 RULED = """
