@@ -1,7 +1,6 @@
 """A source's abstraction licence, from the site file to plans and the journal."""
 
 import json
-from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -15,9 +14,8 @@ from mpcd.site.load import load_site
 from mpcd_models.errors import InputError
 from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import planner
-from mpcd_models.problem import Effort
 from mpcd_models.profile import Profile
-from networks import ticks, unhurried, write_town
+from networks import ample, counted, write_town
 from one_process import plans_in_process  # noqa: F401
 from sites import MONDAY, SITE, hourly, kinds, site, write_demand, write_site
 
@@ -51,11 +49,11 @@ def bounds_m3(problem):
 @pytest.mark.parametrize("method", ["milp", "lp"])
 @pytest.mark.parametrize("licence", ['max_monthly = "46500 m3"', 'max_yearly = "547500 m3"'])
 def test_the_cheap_source_gives_its_share_and_no_more(tmp_path, method, licence):
-    problem, free = (replace(posed(tmp_path, own), effort=Effort(0, 1)) for own in (licence, ""))
-    blind = evaluate(problem, planner(method)(free, lambda: 60).schedule)
+    problem, free = (counted(posed(tmp_path, own), 1) for own in (licence, ""))
+    blind = evaluate(problem, planner(method)(free, ample).schedule)
     assert drawn_m3(problem, blind) > 2000
     assert "would last the" in blind.violations[0].message
-    outcome = evaluate(problem, planner(method)(problem, lambda: 60).schedule)
+    outcome = evaluate(problem, planner(method)(problem, ample).schedule)
     assert outcome.violations == ()
     assert 1300 < drawn_m3(problem, outcome) <= 1500.1
 
@@ -68,8 +66,7 @@ def test_a_model_takes_the_rest_from_a_dearer_source(tmp_path):
         write_site(tmp_path, text=text + '[sources.river]\nmax_monthly = "24800 m3"')
     )
     problem = loaded.problem(MONDAY, 86400, loaded.model_demand(MONDAY, 86400))
-    with unhurried():
-        outcome = evaluate(problem, planner("milp")(problem, ticks(0.6)).schedule)
+    outcome = evaluate(problem, planner("milp")(counted(problem, 18), ample).schedule)
     assert outcome.violations == ()
     assert 600 < drawn_m3(problem, outcome, "river") <= 800.1
 

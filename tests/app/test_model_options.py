@@ -25,7 +25,7 @@ from mpcd_models.hydraulics.reader import read_network
 from mpcd_models.hydraulics.run import run_own_controls
 from mpcd_models.planners import planner
 from mpcd_models.schedule import Schedule
-from networks import day_problem, ticks, unhurried
+from networks import ample, day_problem
 from one_process import plans_in_process  # noqa: F401
 from sites import write_site
 
@@ -138,8 +138,7 @@ def operated(command, path, *flags):
             write_site(path.parent, text=SELDOM_SAMPLED),
             ("--hours=24", *flags),
         )
-    with unhurried():
-        done = mpcd(command, path, *SEARCH, *flags, "--events", out, "--json")
+    done = mpcd(command, path, *SEARCH, *flags, "--events", out, "--json")
     with out.open() as file:
         rows = [(int(r["seconds"]), r["link"], float(r["setting"])) for r in csv.DictReader(file)]
     return json.loads(done.stdout), rows
@@ -286,7 +285,7 @@ def test_a_booster_keeps_its_own_hours_from_any_start(tmp_path):
     site = load_site(village(tmp_path, more=more)).with_control(iterations=3)
     start = site.model_start + timedelta(hours=12)
     problem = site.problem(start, 24 * H, site.model_demand(start, 24 * H))
-    schedule = planner("milp")(problem, ticks(60)).schedule
+    schedule = planner("milp")(problem, ample).schedule
     idle_s = [0, H, 11 * H + 1700, 14 * H, 19 * H]
     assert [schedule.at(second)["boost"] for second in idle_s] == [1] * len(idle_s)
 
