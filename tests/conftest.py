@@ -46,6 +46,12 @@ def fresh_children(monkeypatch):
     monkeypatch.setattr(child, "_start", _start_fresh)
 
 
+@pytest.fixture
+def plans_in_process(monkeypatch):
+    """A replay plans in the test's own process, which is quicker and sees the test's patches."""
+    monkeypatch.setattr("mpcd.studies.replay.run.SavedPlans", lambda *_: None)
+
+
 def pytest_sessionfinish():
     forks.stop()
 

@@ -57,9 +57,6 @@ def load_site(
     return site_from(file, document, by_keys)
 
 
-site_of_mapping = load_site
-
-
 def _copied(part: Any) -> Any:
     """A deep copy, in the types that a TOML file would give."""
     if isinstance(part, Mapping):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from mpcd.control.override_book import told
-from mpcd.site.load import load_site, site_of_mapping
+from mpcd.site.load import load_site
 from mpcd.site.site import Site
 from mpcd.studies.options import Study
 from mpcd_adapters.files import check_apart, check_writable
@@ -36,7 +36,7 @@ def studied_site(
     if isinstance(given, Site) and not changes:
         site = given
     elif isinstance(given, Site) and given.document:
-        site = site_of_mapping(given.document, earlier | changes)
+        site = load_site(given.document, earlier | changes)
     else:
         site = load_site(path, earlier | changes)
     records = Path(options.telemetry) if options.telemetry else None

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import mpcd
-from journal import RELEASED_SCHEMA
+from journal_schema import RELEASED_SCHEMA
 from mpcd.control.demand.history import DemandHistory
 from mpcd.service.housekeeping import oldest_kept
 from mpcd_adapters import journal as module

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import sheets
-from bill import SPANS, eeco_by_month, eeco_cost, random_load
+from eeco_bills import SPANS, eeco_by_month, eeco_cost, random_load
 from in_process import mpcd
 from mpcd.cli import app
 from mpcd.site.load import load_site

@@ -11,7 +11,7 @@ from datetime import timedelta
 import pytest
 
 from drills import EVENING, Drill
-from journal import RELEASED_SCHEMA
+from journal_schema import RELEASED_SCHEMA
 from mpcd.control.alarms import Alarms
 from mpcd.control.clock import SimulatedClock
 from mpcd.service.housekeeping import keep_journal

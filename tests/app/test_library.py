@@ -20,8 +20,9 @@ from mpcd_models.profile import Profile
 from mpcd_models.rules.limits import LOWER, Quantity, RateLimit
 from mpcd_models.rules.priorities import Priority
 from networks import write_town
-from one_process import plans_in_process  # noqa: F401
 from sites import MONDAY, SITE, daily_demand, write_demand, write_site
+
+pytestmark = pytest.mark.usefixtures("plans_in_process")
 
 TIMES = pd.date_range(MONDAY, periods=48, freq="h")
 DEMAND = pd.DataFrame({"tower": daily_demand(48)}, TIMES)

@@ -16,8 +16,9 @@ from mpcd_models.evaluate import evaluate
 from mpcd_models.planners import planner
 from mpcd_models.profile import Profile
 from networks import ample, counted, write_town
-from one_process import plans_in_process  # noqa: F401
 from sites import MONDAY, SITE, hourly, kinds, site, write_demand, write_site
+
+pytestmark = pytest.mark.usefixtures("plans_in_process")
 
 WELLS = 'to = "tower"', 'to = "tower"\nfrom = "wells"'
 BOUGHT = """

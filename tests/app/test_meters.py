@@ -26,7 +26,7 @@ from mpcd_models.planners import level_control
 from mpcd_models.problem import Past
 from mpcd_models.profile import Profile
 from networks import day_problem, write_town
-from savings import operate
+from operated import operate
 from sites import MONDAY, SITE, TAGS, daily_demand, hourly, site, write_demand, write_site
 
 HOUR = timedelta(hours=1)

@@ -26,8 +26,9 @@ from mpcd_models.hydraulics.run import run_own_controls
 from mpcd_models.planners import planner
 from mpcd_models.schedule import Schedule
 from networks import ample, day_problem
-from one_process import plans_in_process  # noqa: F401
 from sites import write_site
+
+pytestmark = pytest.mark.usefixtures("plans_in_process")
 
 H = 3600
 VILLAGE = """[JUNCTIONS]

@@ -2,10 +2,13 @@
 
 import json
 
+import pytest
+
 from in_process import mpcd
 from networks import write_town
-from one_process import plans_in_process  # noqa: F401
 from sites import write_site
+
+pytestmark = pytest.mark.usefixtures("plans_in_process")
 
 RULED = """
 version = 1

@@ -19,9 +19,10 @@ from mpcd.site.load import load_site
 from mpcd_adapters.journal import Journal
 from mpcd_models.errors import InputError
 from networks import BYPASS, epanet_cost, write_town
-from one_process import plans_in_process  # noqa: F401
 from servers import MPCD, eventually, free_port, process
 from sites import write_site
+
+pytestmark = pytest.mark.usefixtures("plans_in_process")
 
 ON_MODEL = """
 version = 1

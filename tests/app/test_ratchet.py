@@ -18,7 +18,7 @@ from mpcd_models.billing.tariff import MONTHLY
 from mpcd_models.evaluate import evaluate
 from mpcd_models.profile import Profile
 from mpcd_models.schedule import Schedule
-from savings import operate
+from operated import operate
 from sites import SITE, TAGS, site, write_demand
 
 DAY = timedelta(days=1)

@@ -39,8 +39,9 @@ from mpcd.site.schema import SiteFile
 from mpcd_adapters.journal import Journal
 from mpcd_models.planners import METHODS
 from mpcd_models.profile import Profile
-from one_process import plans_in_process  # noqa: F401
 from servers import free_port
+
+pytestmark = pytest.mark.usefixtures("plans_in_process")
 
 RELEASED = Path(__file__).parents[1] / "released"
 RELEASES = "ad94ea1", "cfe2f51"

@@ -28,7 +28,7 @@ from mpcd_adapters.journal import Journal, Record
 from mpcd_adapters.metrics import Metrics
 from mpcd_models.profile import Profile
 from networks import write_town
-from savings import operate, unlike
+from operated import operate, unlike
 from sites import MONDAY, SITE, TAGS, daily_demand, site, write_demand, write_site
 
 HOUR, DAY = timedelta(hours=1), timedelta(days=1)

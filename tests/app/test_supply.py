@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from audited_plant import FIELD, PERFECT, AuditedPlant
-from drills import Drill
+from drills import DirectDrill
 from in_process import mpcd
 from level_loop import Loop
 from mpcd import InputError, load_site, replay
@@ -28,7 +28,7 @@ FLAT = 'periods = [{ hours = "22:00-06:00", price = 0.1 }]', ""
 
 
 def at_its_low(folder, hours, flaws=FIELD):
-    return Drill(folder, hours, BAND, AT_ITS_LOW, start=LATE_EVENING, flaws=flaws)
+    return DirectDrill(folder, hours, BAND, AT_ITS_LOW, start=LATE_EVENING, flaws=flaws)
 
 
 @pytest.mark.parametrize(("flaws", "readings"), [(PERFECT, 1), (FIELD, 3)], ids=["exact", "noisy"])
@@ -62,7 +62,7 @@ def test_a_power_cut_at_the_planned_low_leaves_nothing_unserved(tmp_path):
 
 
 def test_a_level_that_drifts_up_by_a_metre_leaves_nothing_unserved(tmp_path):
-    drill = Drill(
+    drill = DirectDrill(
         tmp_path,
         12,
         BAND,

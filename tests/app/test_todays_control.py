@@ -10,7 +10,7 @@ import pytest
 import mpcd
 from mpcd.control.demand.table import DemandTable
 from mpcd.studies.baseline import under_level_control
-from savings import OLD_CONTROLS, operate, with_old_control
+from operated import OLD_CONTROLS, operate, with_old_control
 from sites import SITE, TAGS, daily_demand, site, write_demand, write_site
 
 DAY = timedelta(days=1)

@@ -9,8 +9,9 @@ import mpcd
 from mpcd_models.evaluate import evaluate
 from mpcd_models.profile import Profile
 from networks import write_town
-from one_process import plans_in_process  # noqa: F401
 from sites import MONDAY, SITE, daily_demand, hourly, site, write_demand, write_site
+
+pytestmark = pytest.mark.usefixtures("plans_in_process")
 
 IMPORT = """
 [stations.import]
