@@ -265,10 +265,10 @@ def test_the_network_model_is_exact_where_it_was_calibrated_and_close_nearby(tow
 
 
 @pytest.mark.parametrize(
-    ("method", "grid_s"), [("anneal", 60), ("anneal", 3600), ("progressive", 3600)]
+    ("method", "grid_s"), [("anneal", 60), ("anneal", 3600), ("progressive", 7200)]
 )
 def test_a_network_is_planned_below_its_own_controls_within_every_limit(town, method, grid_s):
-    posed = town(grid=grid_s, max_starts=3, never_full=True)
+    posed = town(grid=grid_s, step=max(grid_s, 3600), max_starts=3, never_full=True)
     iterations = 4 if method == "anneal" else 20  # thousands of moves, or hundreds of solves
     outcome = planned(method, replace(posed, past=Past(frozenset("A"))), iterations)
     assert not outcome.violations
