@@ -74,7 +74,7 @@ def test_many_pumps_of_one_zone_are_split_into_groups_of_few_states(bench):
 def test_sensitivities_match_a_second_run(bench):
     trials, calibration, base = bench
     switches = switches_of(base.timetable, np.random.default_rng(0))
-    effect = sensitivity(calibration, base, switches, thorough=True)
+    effect = sensitivity(calibration, base, switches)
     for e in (0, 3, len(switches.slot) - 3):
         later, slot, decision = base.timetable.copy(), switches.slot[e], switches.decision[e]
         later[slot : slot + 3, decision] = later[slot - 1, decision]
@@ -236,6 +236,6 @@ def test_timing_without_time_still_joins_runs_until_the_starts_keep_their_limit(
         chopped = trials.attempt(timetable)
         assert chopped.excess_starts[0] == 3
         with probed(trials, base) as calibration:
-            made = Timing(trials, calibration, [], thorough=False).improve(chopped, until_s=np.inf)
+            made = Timing(trials, calibration, []).improve(chopped, until_s=np.inf)
     assert not trials.excess_starts(made.timetable).any()
     assert made.timetable.sum(axis=0).tolist() == timetable.sum(axis=0).tolist()

@@ -50,7 +50,7 @@ def test_triggers_alone_find_a_valid_plan_below_the_own_controls(town):
 def test_mending_meets_an_end_target_that_is_cheaper_to_miss(town):
     with opened(town, lambda: 60) as (trials, base), probed(trials, base) as calibration:
         rounds = Rounds(trials, lambda: calibration.probe, Memory(), base.run)
-        timing = Timing(trials, calibration, rounds.feeders, thorough=False)
+        timing = Timing(trials, calibration, rounds.feeders)
         valid = timing.mend(timing.improve(base, until_s=0))
         cheap = trials.penalties.hardened(np.ones(len(town.plant.tanks), dtype=bool), times=0.06)
         cheap.end_m3 = valid.run.volume_m3[-1] + town.plant.band_m3 / 200

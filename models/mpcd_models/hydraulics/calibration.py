@@ -37,7 +37,7 @@ class _Measurements:
     volume_m3: Floats
     automatic: Floats
     snapshots: dict[object, Snapshot | None] = field(default_factory=dict)
-    slopes: dict[object, Slopes] = field(default_factory=dict)
+    slopes: Slopes | None = None
 
     def serves_for(self, other: "_Measurements", band_m3: Floats) -> bool:
         return bool(
@@ -71,38 +71,25 @@ class Calibration:
             step = next((old for old in known if old.serves_for(step, self.band_m3)), step)
             known[:] = [step, *(old for old in known if old is not step)][:LEVELS_KEPT]
 
-    def _solve(self, t: int, decided: Floats, volume_m3: Floats) -> Snapshot | None:
-        self.grid.check_time()
-        settings = self.grid.link_settings(decided, second := int(self._middles_s[t]))
-        return self.probe.solve(second, settings, volume_m3, self._known[t][0].automatic)
-
-    def _volume_m3(self, t: int, full: tuple[int, ...]) -> Floats:
-        volume_m3 = self._known[t][0].volume_m3.copy()
-        volume_m3[list(full)] = np.inf
-        return volume_m3
-
     def snapshot(self, t: int, decided: Floats, full: tuple[int, ...] = ()) -> Snapshot | None:
         """Step `t` under these decisions. All tanks can take water, except those in `full`."""
-        known, key = self._known[t][0].snapshots, (decided.tobytes(), full)
-        if key not in known:
-            known[key] = self._solve(t, decided, self._volume_m3(t, full))
-        return known[key]
+        step, key, second = self._known[t][0], (decided.tobytes(), full), int(self._middles_s[t])
+        if key not in step.snapshots:
+            self.grid.check_time()
+            volume_m3, settings = step.volume_m3.copy(), self.grid.link_settings(decided, second)
+            volume_m3[list(full)] = np.inf
+            step.snapshots[key] = self.probe.solve(second, settings, volume_m3, step.automatic)
+        return step.snapshots[key]
 
-    def slopes(self, t: int, decided: Floats, full: tuple[int, ...] = ()) -> Slopes:
-        """How the `snapshot` with these arguments changes with each tank's volume."""
-        known, key = self._known[t][0].slopes, (decided.tobytes(), full)
-        if key not in known and self.hurried:
-            return self._measure_slopes(t, decided, tuple(range(len(self.band_m3))))
-        if key not in known:
-            known[key] = self._measure_slopes(t, decided, full)
-        return known[key]
+    def slopes(self, t: int, decided: Floats) -> Slopes:
+        """The effect of levels in step `t`. It is measured once, under the first `decided`."""
+        step = self._known[t][0]
+        if not step.slopes and not self.hurried:
+            step.slopes = self._measure_slopes(t, decided)
+        return step.slopes or self._measure_slopes(t, decided)
 
-    def rough_slopes(self, t: int, decided: Floats) -> Slopes:
-        """As `slopes`, but those of any combination that is known for the step will do."""
-        return next(iter(self._known[t][0].slopes.values()), None) or self.slopes(t, decided)
-
-    def _measure_slopes(self, t: int, decided: Floats, full: tuple[int, ...]) -> Slopes:
-        level_m3 = self._volume_m3(t, full)
+    def _measure_slopes(self, t: int, decided: Floats) -> Slopes:
+        level_m3 = self._known[t][0].volume_m3
         plant, gauges, tanks = self.grid.problem.plant, self.gauges, len(level_m3)
         limits = len(hydraulics_of(self.grid.problem).min_pressure_m) + len(plant.sources)
         rows = tanks, len(plant.pumps), 1, limits, len(gauges.quantities)
@@ -112,18 +99,17 @@ class Calibration:
             water_rate = gauges.water_rate(s)[..., None]
             return s.inflow_m3h, s.power_kw, water_rate, gauges.headroom(s), gauges.readings(s)
 
-        free = np.setdiff1d(np.arange(tanks), full)
-        if free.size and (base := self.snapshot(t, decided, full)):
+        if not self.hurried and (base := self.snapshot(t, decided)):
             nudge_m3 = NUDGE * self.band_m3
             nudge_m3[level_m3 + nudge_m3 >= self.top_m3] *= -1
             second = self._middles_s[t]
             solved, moved = self.probe.solve_each(
-                np.full(free.size, second),
-                np.tile(self.grid.link_settings(decided, int(second)), (free.size, 1)),
-                level_m3 + np.diag(nudge_m3)[free],
+                np.full(tanks, second),
+                np.tile(self.grid.link_settings(decided, int(second)), (tanks, 1)),
+                level_m3 + np.diag(nudge_m3),
                 self._known[t][0].automatic,
                 self.grid.check_time,
             )
             for own, after, before in zip(slopes, figures(moved), figures(base), strict=True):
-                own[:, free[solved]] = (after - before).T / nudge_m3[free[solved]]
+                own[:, solved] = (after - before).T / nudge_m3[solved]
         return Slopes(*slopes)

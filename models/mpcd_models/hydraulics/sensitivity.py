@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpcd_models.hydraulics.calibration import Calibration, Slopes
+from mpcd_models.hydraulics.calibration import Calibration
 from mpcd_models.hydraulics.gauges import states_of
 from mpcd_models.hydraulics.project import hydraulics_of
 from mpcd_models.hydraulics.timetable import Simulated
@@ -85,23 +85,19 @@ def switches_of(timetable: Floats, random: np.random.Generator) -> Switches:
     return Switches(slot, decision, timetable[slot, decision])
 
 
-def sensitivity(
-    calibration: Calibration, base: Simulated, switches: Switches, thorough: bool
-) -> Sensitivity:
-    """With `thorough` the effect of levels is measured for each combination, not once a step."""
+def sensitivity(calibration: Calibration, base: Simulated, switches: Switches) -> Sensitivity:
+    """How the run of `base` would change for each hour that each of its `switches` is delayed."""
     calibration.follow(base.run)
-    return _Sweep(calibration, base, switches, thorough).through_run()
+    return _Sweep(calibration, base, switches).through_run()
 
 
 class _Sweep:
     """Takes the surplus that each switch's delay leaves through the intervals j of a run."""
 
-    def __init__(
-        self, calibration: Calibration, base: Simulated, switches: Switches, thorough: bool
-    ) -> None:
+    def __init__(self, calibration: Calibration, base: Simulated, switches: Switches) -> None:
         grid, gauges, run = calibration.grid, calibration.gauges, base.run
         self._grid, self._calibration, self._switches = grid, calibration, switches
-        self._run, self._gauges, self._thorough, problem = run, gauges, thorough, grid.problem
+        self._run, self._gauges, problem = run, gauges, grid.problem
         self._states, self._hours, seconds = states_of(run), run.hours, run.edges_s[:-1]
         self._full = run.volume_m3 > calibration.top_m3 - FULL * calibration.band_m3
         self._decided = base.timetable[np.searchsorted(grid.slots_s, seconds, "right") - 1]
@@ -194,7 +190,8 @@ class _Sweep:
     def _carry(self, j: int) -> None:
         """Carries the surplus through interval j, where it changes flows, power and pressures."""
         effect, surplus_m3 = self._effect, self._surplus_m3
-        slopes, hours, headroom = self._slopes(j), self._hours[j], self._headroom[j]
+        slopes = self._calibration.slopes(self._steps[j], self._decided[j])
+        hours, headroom = self._hours[j], self._headroom[j]
         per_m3 = self._prices[j] @ slopes.power_kw + slopes.water_rate[0]
         effect.cost[:] += hours * per_m3 @ surplus_m3
         effect.drift[j] += hours * slopes.readings @ surplus_m3
@@ -203,9 +200,3 @@ class _Sweep:
         shut, eye = self._full[j] & (self._states.inflow_m3h[j] == 0), np.eye(len(surplus_m3))
         implicit = eye - slopes.inflow_m3h * hours * ~shut[:, None] + 1e-12 * eye
         effect.volume_m3[j + 1] = self._surplus_m3 = np.linalg.inv(implicit) @ surplus_m3
-
-    def _slopes(self, j: int) -> Slopes:
-        t, decided = self._steps[j], self._decided[j]
-        if not self._thorough:
-            return self._calibration.rough_slopes(t, decided)
-        return self._calibration.slopes(t, decided, tuple(np.flatnonzero(self._full[j]).tolist()))

@@ -27,7 +27,7 @@ END_SPARES = 0.001, 0.002, 0.004
 def make_valid(
     trials: Trials, calibration: Calibration, triggers: TriggerSearch, base: Trial
 ) -> None:
-    budget_s, timing = trials.seconds_left(), Timing(trials, calibration, [], thorough=False)
+    budget_s, timing = trials.seconds_left(), Timing(trials, calibration, [])
     probes = len(trials.problem.step_hours) * len(calibration.band_m3)
     calibration.hurried = trials.run_s * probes / len(base.run.hours) > SHARE * budget_s
     trials.exact, mended, onward = True, base, False

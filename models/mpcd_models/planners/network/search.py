@@ -52,8 +52,7 @@ class Search:
         if trials.run_s * QUICK_RUNS > trials.seconds_left():
             make_valid(trials, calibration, triggers, base)
         rounds = Rounds(trials, lambda: calibration.probe, self._memory, base.run)
-        thorough = trials.run_s * len(calibration.band_m3) < trials.seconds_left() / 100
-        timing = Timing(trials, calibration, rounds.feeders, thorough)
+        timing = Timing(trials, calibration, rounds.feeders)
         trial = base
         for i in count():
             if trials.may_stop:

@@ -43,13 +43,10 @@ class Timing:
         trials: Runs each retimed timetable, and keeps the best.
         calibration: Gives the effect of levels on flows.
         groups: The switches within each keep their order.
-        thorough: Whether that effect is measured for each combination of pumps, or once a step.
     """
 
-    def __init__(
-        self, trials: Trials, calibration: Calibration, groups: list[Feeders], thorough: bool
-    ) -> None:
-        self._trials, self._calibration, self._thorough = trials, calibration, thorough
+    def __init__(self, trials: Trials, calibration: Calibration, groups: list[Feeders]) -> None:
+        self._trials, self._calibration = trials, calibration
         self._group_of = np.arange(len(trials.decisions))
         for g, group in enumerate(groups):
             self._group_of[group.decisions] = g
@@ -164,7 +161,7 @@ class Timing:
         if not len(switches.slot):
             return None
         rates = around(trials.penalties.limits, base.run)[0]
-        effect = sensitivity(self._calibration, base, switches, self._thorough)
+        effect = sensitivity(self._calibration, base, switches)
         seconds = trials.slots_s[switches.slot]
         for side, lag_s in enumerate((1, 0)):
             before, after = trials.penalties.rate(rates, seconds - lag_s, effect.readings)

@@ -27,7 +27,7 @@ class Annealing:
     def __init__(self, trials: Trials, calibration: Calibration, base: Trial) -> None:
         self._trials, self._base = trials, base
         self._rounds = Rounds(trials, lambda: calibration.probe, Memory(), base.run)
-        self._timing = Timing(trials, calibration, self._rounds.feeders, thorough=False)
+        self._timing = Timing(trials, calibration, self._rounds.feeders)
         self._pace = Pace(trials.problem.effort, trials.seconds_left)
         self._budget = self._pace.left()
 

@@ -104,7 +104,7 @@ class Survey:
         rows = trial.timetable[_reaching(trials.slots_s, begin_s, end_s)]
         middle, during = rows[len(rows) // 2], _reaching(run.edges_s, begin_s, end_s)
         step = self._duty_figures(t, rows, middle)
-        slopes = calibration.rough_slopes(t, middle)
+        slopes = calibration.slopes(t, middle)
         half = _evening_out(slopes.inflow_m3h * hours / 2)
 
         passing, refused_m3 = self._at_tops(t, trial, full, during)
