@@ -76,11 +76,17 @@ class Sensitivity:
     """[interval, gauge, switch]: what the levels add to each gauge's sum."""
 
 
-def switches_of(timetable: Floats, random: np.random.Generator) -> Switches:
-    """Switches that coincide come in a random order, so that they can part either way."""
+def switches_of(
+    timetable: Floats, random: np.random.Generator, stops_first: bool = False
+) -> Switches:
+    """Switches that coincide come in a random order, so that they can part either way.
+
+    With `stops_first`, a stop comes before any start at the same time.
+    """
     rows = changed_rows(timetable)[1:]
     which, decision = np.nonzero(timetable[rows] != timetable[rows - 1])
-    order = np.lexsort((random.random(len(which)), which))
+    starts = timetable[rows[which], decision] > 0
+    order = np.lexsort((random.random(len(which)), starts & stops_first, which))
     slot, decision = rows[which[order]], decision[order]
     return Switches(slot, decision, timetable[slot, decision])
 

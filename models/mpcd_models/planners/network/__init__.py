@@ -10,8 +10,7 @@ So the plant is measured around a run, its plan is run in EPANET, and that is re
                `rota` shares the starts among identical pumps
     Receding   `receding` ends at the first plan that its `review` finds safe for some hours
     To the end `own_controls` gives a slow model a valid plan first
-               `search` goes on: `timing` moves the switches as far as `delays` says, minding their
-               `overlaps`
+               `search` goes on: `timing` moves the switches as far as `delays` says
                `trigger_search` moves `trigger_levels` where the rounds do not suit
 
 The papers' methods share the judging.

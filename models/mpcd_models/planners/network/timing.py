@@ -17,7 +17,6 @@ from mpcd_models.planners.network.delays import (
 )
 from mpcd_models.planners.network.feeders import Feeders
 from mpcd_models.planners.network.joining import within_start_limits
-from mpcd_models.planners.network.overlaps import around, crossings
 from mpcd_models.planners.network.penalties import Trial
 from mpcd_models.planners.network.trials import Trials
 from mpcd_models.profile import HOUR_S, Bools, Floats, Ints, changed_rows
@@ -57,6 +56,10 @@ class Timing:
         problem, prices = trials.problem, trials.problem.prices
         self._slot_h = problem.rules.grid_s / HOUR_S
         limits = trials.penalties.limits
+        self._capped = bool(limits.rates or limits.peaks)
+        """Whether running together has a price. No switch then passes another, in any group."""
+        if self._capped:
+            self._group_of[:] = 0
         self._sum_edges_s = limits.sum_edges_s
         windows_s = [x.edges_s for x in limits.rates + limits.peaks]
         edges_s = np.concatenate(
@@ -80,7 +83,7 @@ class Timing:
             if reach_h < 1.5 * self._slot_h or trials.seconds_left() < until_s:
                 break
             moved = self._step(trial, reach_h, clearance, FRICTION)
-            gain = self._merit(anchor) - self._merit(moved) if moved else 0
+            gain = anchor.merit - moved.merit if moved else 0
             if moved and gain > 1e-5 * trials.penalties.size(anchor.cost):
                 reach_h = min(reach_h * (1.0 if overshot else 1.3), 2 * REACH_H)
                 anchor, trial, overshot = moved, moved, False
@@ -150,32 +153,27 @@ class Timing:
                 trial = tried
         return trial
 
-    def _merit(self, trial: Trial) -> float:
-        """With each peak charge in the smooth form that the LP sees."""
-        return trial.merit + around(self._trials.penalties.limits, trial.run)[1]
-
     def _step(
         self, base: Trial, reach_h: float, clearance: Clearance, friction: float
     ) -> Trial | None:
-        trials, switches = self._trials, switches_of(base.timetable, self._random)
+        trials, switches = self._trials, switches_of(base.timetable, self._random, self._capped)
         if not len(switches.slot):
             return None
-        rates = around(trials.penalties.limits, base.run)[0]
         effect = sensitivity(self._calibration, base, switches)
         seconds = trials.slots_s[switches.slot]
         for side, lag_s in enumerate((1, 0)):
-            before, after = trials.penalties.rate(rates, seconds - lag_s, effect.readings)
+            before, after = trials.penalties.rate(
+                trials.penalties.limits.rates, seconds - lag_s, effect.readings
+            )
             effect.cost[side] += before - after
         times_h = seconds / HOUR_S
         cost = effect.cost + SIGNS * friction * self._hour_cost
-        bounds_h, later = self._bounds_h(switches, cost, reach_h, together=bool(rates))
-        pairs = crossings(trials.penalties, rates, effect, seconds, bounds_h)
+        bounds_h, later = self._bounds_h(switches, cost, reach_h)
         self._harmful_tops[[k for k, _, _, harmful, _ in effect.fillings if harmful]] = True
         top_m3, harmful = self._calibration.top_m3, self._harmful_tops
         rows = [
             *limit_rows(trials, top_m3, base, effect, bounds_h.max(0), clearance, harmful),
             *rule_rows(trials, base, effect, seconds + np.where(later, 0.5, -0.5), clearance),
-            *(_in_order(times_h, a, b, price) for a, b, price in pairs),
             *self._order_rows(switches, times_h, reach_h),
             *self._least_time_rows(base, switches),
         ]
@@ -183,15 +181,13 @@ class Timing:
         delays_h = best_delays(cost, bounds_h, rows, typical_cost, trials.solver_s())
         if delays_h is None:
             return None
-        slots = self._rounded(switches, times_h + delays_h, effect, pairs)
+        slots = self._rounded(switches, times_h + delays_h, effect)
         timetable = np.repeat(base.timetable[:1], len(base.timetable), axis=0)
         for slot, decision, setting in zip(slots, switches.decision, switches.setting, strict=True):
             timetable[slot:, decision] = setting
         return None if np.array_equal(timetable, base.timetable) else trials.attempt(timetable)
 
-    def _bounds_h(
-        self, switches: Switches, cost: Floats, reach_h: float, together: bool
-    ) -> tuple[Floats, Bools]:
+    def _bounds_h(self, switches: Switches, cost: Floats, reach_h: float) -> tuple[Floats, Bools]:
         """[(earlier, later), switch], and by switch whether it has picked the later side.
 
         No switch crosses a change of price, and one that sits on a ridge moves to its side only.
@@ -201,7 +197,7 @@ class Timing:
         earlier_h = times_h - edges_h[np.searchsorted(edges_h, times_h - 1e-9) - 1]
         later_h = edges_h[np.searchsorted(edges_h, times_h + 1e-9)] - times_h
         ridge, later = cost[0] > cost[1], self._random.random(len(times_h)) < 0.5
-        if (kinked := np.isin(seconds, self._sum_edges_s)).any() or together:
+        if (kinked := np.isin(seconds, self._sum_edges_s)).any() or self._capped:
             # Switches that coincide may have to move together.
             ridge, later = ridge | kinked, later[np.searchsorted(seconds, seconds)]
         bounds_h = np.minimum([earlier_h * ~(ridge & later), later_h * ~(ridge & ~later)], reach_h)
@@ -234,15 +230,11 @@ class Timing:
             own = np.flatnonzero(self._group_of[switches.decision] == g).tolist()
             for a, b in pairwise(own):
                 if times_h[b] - times_h[a] < 2 * reach_h:
-                    yield _in_order(times_h, a, b, np.inf)
+                    slopes = np.zeros(len(times_h))
+                    slopes[[a, b]] = -1, 1
+                    yield slopes, times_h[a] - times_h[b], np.inf
 
-    def _rounded(
-        self,
-        switches: Switches,
-        times_h: Floats,
-        effect: Sensitivity,
-        pairs: list[tuple[int, int, float]],
-    ) -> Ints:
+    def _rounded(self, switches: Switches, times_h: Floats, effect: Sensitivity) -> Ints:
         """Rounds each time up or down to a slot, whichever leaves the least error in the tanks."""
         slots_h = self._trials.slots_s / HOUR_S
         slots = np.clip(np.searchsorted(slots_h, times_h + 1e-6, "right") - 1, 0, len(slots_h) - 1)
@@ -256,20 +248,7 @@ class Timing:
                     slots_h[slot : slot + 2] - times_h[e], slopes[:, e]
                 )
                 slot += int(np.square(either).sum(axis=1).argmin())
-            # Rounding must not make an overlap.
-            for a in (a for a, b, _ in pairs if b == e):
-                if times_h[e] > times_h[a] - 1e-5:
-                    slot = max(slot, slots[a])
-                if times_h[e] < times_h[a] + 1e-5:
-                    slot = min(slot, slots[a])
             g = self._group_of[switches.decision[e]]
             slots[e] = latest[g] = max(slot, latest[g])
             errors_h[e] = slots_h[slots[e]] - times_h[e]
         return np.asarray(slots)
-
-
-def _in_order(times_h: Floats, a: int, b: int, price: float) -> Row:
-    """Switch b comes no sooner than a."""
-    slopes = np.zeros(len(times_h))
-    slopes[[a, b]] = -1, 1
-    return slopes, times_h[a] - times_h[b], price
