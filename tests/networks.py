@@ -3,16 +3,11 @@
 import re
 import time
 import warnings
-from contextlib import contextmanager
 from dataclasses import replace
-from itertools import count
-from unittest.mock import patch
 
 from epanet import toolkit as en
 
 from mpcd.site.load import load_site
-from mpcd_models.formulation.highs import Solver
-from mpcd_models.planners.network import timing
 
 # Two like pumps lift from a river to a low zone; a booster lifts on to a hill.
 TOWN = """[TITLE]
@@ -123,23 +118,6 @@ def within(seconds):
 def counted(problem, iterations, seed=0):
     """With a limit on the search's work, so that its result is the same on any machine."""
     return replace(problem, effort=replace(problem.effort, iterations=iterations, seed=seed))
-
-
-def ticks(seconds, each=3e-4):
-    """A deadline that runs down as it is asked, so the work done is the same on any machine."""
-    asked = count()
-    return lambda: seconds - next(asked) * each
-
-
-@contextmanager
-def unhurried():
-    """HiGHS reads the wall clock, and not `ticks`. Here it finishes whatever it begins."""
-    solve, best_delays = Solver.solve, timing.best_delays
-    with (
-        patch.object(Solver, "solve", lambda s, seconds, **k: solve(s, 600 * (seconds > 0), **k)),
-        patch.object(timing, "best_delays", lambda *given: best_delays(*given[:-1], 600)),
-    ):
-        yield
 
 
 def epanet_cost(path):
