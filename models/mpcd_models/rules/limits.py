@@ -7,7 +7,6 @@ constraints. A planner that handles these forms handles every rule and charge.
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -241,16 +240,6 @@ class PeakLimit(SumLimit):
 
     def cost(self, run: Trajectory) -> float:
         return self.price * float(self.excess(run).max())
-
-    @cached_property
-    def others(self) -> Profile:
-        """The offsets over time: what the meter draws beside the pumps."""
-        offsets_kw = np.broadcast_to(self.offset, len(self.seconds))[:, None]
-        return Profile.of_changes(np.r_[self.seconds[:, 0], self.seconds[-1, 1]], offsets_kw)
-
-    def others_kw(self, edges_s: Ints) -> Floats:
-        """The most, by interval."""
-        return -Profile(self.others.edges_s, -self.others.values).least_over(edges_s)[:, 0]
 
     def constraint(self, problem: Problem, edges_s: Ints) -> Constraint:
         """Intervals within one step share a row."""
