@@ -35,7 +35,7 @@ OTHER_FAULTS = {
     "interlock": ("not_following", *_RISKS),
     "deaf PLC": ("plc",),
     "double demand": ("burst", "over_limit", *_RISKS),
-    "server down": (),
+    "server down": ("scada",),
     "refused write": (),
     "enable off": (),
     "hung solver": ("fallback",),
