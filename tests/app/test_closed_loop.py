@@ -53,10 +53,7 @@ WORN = (
 )
 
 
-@pytest.fixture(autouse=True)
-def _planned_in_process(monkeypatch):
-    """Without saved plans, a replay need not start a process for its planner."""
-    monkeypatch.setattr("mpcd.studies.replay.run.SavedPlans", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("plans_in_process")
 
 
 def town(folder, *site_edits, model=(), plant=WORN, more=""):

@@ -107,7 +107,7 @@ def test_demand_doubling(tmp_path):
 
 @pytest.mark.parametrize("fault", ["hung", "crashed"])
 def test_solver_fault(tmp_path, fault):
-    drill = Drill(tmp_path, 3)
+    drill = Drill(tmp_path, 3, ('"30 s"', '"5 s"'))
     drill.planner_process = True
 
     def strike():

@@ -77,8 +77,7 @@ def near(duties):
     return {state: pytest.approx(duty, rel=0.01) for state, duty in duties.items() if state}
 
 
-def test_a_site_that_only_names_its_pumps_can_plan_after_a_fit(tmp_path, monkeypatch):
-    monkeypatch.setattr("mpcd.studies.replay.run.SavedPlans", lambda *_: None)  # no second process
+def test_a_site_that_only_names_its_pumps_can_plan_after_a_fit(tmp_path, plans_in_process):
     record(tmp_path)
     names = '# duty\npumps = [\n  "P1", # rebuilt\n  "P2",\n] # in the old house\n\n# Prices'
     site = write_site(tmp_path, (STATES, names), text=SITE + STATUS + FLOW + POWER)

@@ -68,8 +68,7 @@ def test_the_bill_is_on_the_net_power(tmp_path):
     assert outcome.cost == pytest.approx(50 * 0.1 - 3 + lines["demand"][1])
 
 
-def test_plans_and_replays_pump_on_the_sun(tmp_path, monkeypatch):
-    monkeypatch.setattr("mpcd.studies.replay.run.SavedPlans", lambda *_: None)  # no second process
+def test_plans_and_replays_pump_on_the_sun(tmp_path, plans_in_process):
     sun = ([0] * 10 + [90] * 6 + [0] * 8) * 9
     write_beside(tmp_path, [10] * len(sun), sun)
     demand = write_demand(tmp_path, daily_demand(len(sun)))

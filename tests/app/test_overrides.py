@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from audited_plant import FIELD, AuditedPlant
-from drills import DirectDrill, Drill
+from drills import Drill
 from in_process import mpcd
 from level_loop import Loop
 from mpcd.control.clock import SimulatedClock
@@ -231,9 +231,9 @@ def test_epanet_keeps_the_level_of_a_tank_that_loses_a_cell_and_balances_its_wat
 
 @pytest.mark.parametrize("announced", [False, True])
 def test_a_late_and_uneven_draw_stops_no_healthy_pump_once_it_is_announced(tmp_path, announced):
-    """With noise and lag, and with no flow meter to say that the pump delivers."""
+    """Over OPC UA, with noise and lag, and with no flow meter to say that the pump delivers."""
     no_meter = 'works = { node = "nsu=urn:test:plc;s=Flow", unit = "L/s", scale = 0.1 }', ""
-    drill = DirectDrill(tmp_path, 7, no_meter, start=MONDAY + 22 * HOUR, flaws=FIELD)
+    drill = Drill(tmp_path, 7, no_meter, start=MONDAY + 22 * HOUR, flaws=FIELD)
     truth, draw = drill.plant.problem, Profile.window(8400, 8400 + 7200, 150, 0)
     truth = replace(truth, demand_m3h=truth.demand_m3h.plus(draw))
     drill.plant = AuditedPlant(drill.site, truth, drill, FIELD)

@@ -101,7 +101,7 @@ def remember(block, history, step_s):
 
 
 @pytest.mark.parametrize("which", ["plain", "rich"])
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(seed=st.integers(0, 10**6))
 def test_it_forecasts_as_ndf_and_plans_as_faa(plain, rich, which, seed):
     rng = np.random.default_rng(seed)

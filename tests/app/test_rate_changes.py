@@ -4,6 +4,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -25,6 +26,8 @@ from sites import (
     write_demand,
     write_site,
 )
+
+pytestmark = pytest.mark.usefixtures("plans_in_process")
 
 WORKS = SITE[SITE.index("states = [") : SITE.index("[tariffs")]
 RATES = """flow_control = true

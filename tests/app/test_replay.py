@@ -25,10 +25,7 @@ START = MONDAY + timedelta(days=7)
 COARSE = "[control]", '[control]\nsample = "5 min"\niterations = 1'
 
 
-@pytest.fixture(autouse=True)
-def _planned_in_process(monkeypatch):
-    """Without saved plans, a replay need not start a process for its planner."""
-    monkeypatch.setattr("mpcd.studies.replay.run.SavedPlans", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("plans_in_process")
 
 
 def record(folder, problem, every_s, metered=True):

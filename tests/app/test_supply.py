@@ -18,6 +18,8 @@ from mpcd.site.starter import EXAMPLE
 from mpcd_models.profile import Profile
 from sites import MONDAY, SITE, daily_demand, write_demand, write_site
 
+pytestmark = pytest.mark.usefixtures("plans_in_process")
+
 METRE_M3, PUMPS_M3H = 314.16, 250
 BAND = 'min_volume = "200 m3"\nmax_volume = "1800 m3"', 'min_level = "1.5 m"\nmax_level = "5.5 m"'
 AT_ITS_LOW = '"380 m3"', '"700 m3"'

@@ -10,6 +10,8 @@ import mpcd
 import sites
 from sites import MONDAY, daily_demand, write_demand
 
+pytestmark = pytest.mark.usefixtures("plans_in_process")
+
 SITE = sites.SITE.replace("[control]", '[control]\nsample = "5 min"')
 write_site = partial(sites.write_site, text=SITE)
 WORKS = SITE[SITE.index("states = [") : SITE.index("[tariffs")]

@@ -55,7 +55,13 @@ def test_water_that_is_paid_for_is_taken_and_no_more(tmp_path, study, period, m3
     path = write_site(tmp_path, SELDOM_SAMPLED, text=SITE + IMPORT + terms)
     demand = write_demand(tmp_path, daily_demand(10 * 24))
     result = study(
-        path, demand=demand, start="2026-01-12T00:00", hours=24 * days, iterations=1, time_limit=60
+        path,
+        demand=demand,
+        start="2026-01-12T00:00",
+        hours=24 * days,
+        iterations=1,
+        time_limit=60,
+        grid=15,
     )
     # A month's water may be taken some hours early, since the month's end sets that right.
     most_m3 = 400 * days * (1.02 if period == "day" else 1.1)
