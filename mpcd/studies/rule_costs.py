@@ -41,7 +41,7 @@ def _cap_note(result: Comparison, problem: Problem, free: Outcome, deadline: Dea
     cap = PowerCap("the site", stations, 0, problem.duration_s, result.reference.outcome.peak_kw)
     if not (capped := _planned(problem, (*problem.site_rules, cap), free, deadline)):
         return "No plan was found that keeps such a cap and every limit."
-    return _in_words(result, problem, "such a cap costs", free, capped)
+    return _in_words(result, problem, "Such a cap costs", free, capped)
 
 
 def _security_note(result: Comparison, problem: Problem, made: Outcome, deadline: Deadline) -> str:
@@ -53,9 +53,9 @@ def _security_note(result: Comparison, problem: Problem, made: Outcome, deadline
     if not (other := _planned(problem, rules, made, deadline)):
         return "What the hours of supply cost is not known: no plan to compare was found in time."
     free, bound = (other, made) if kept else (made, other)
-    note = _in_words(result, problem, "to keep the hours of supply_for costs about", free, bound)
+    note = _in_words(result, problem, "Keeping the hours of supply costs about", free, bound)
     if not (kept or result.problem.past):
-        note += " This plan knows its demand, and does not keep them."
+        note += " The plan shown knows its demand, so it keeps no such reserve."
     return note
 
 
@@ -82,4 +82,4 @@ def _in_words(
     )
     more = max(after - before, 0)
     cost = f"{result.money(more)} ({more / abs(before or 1):.1%})"
-    return f"In a plan for {problem.duration_s / HOUR_S:g} h, {what} {cost}."
+    return f"{what} {cost} over {problem.duration_s / HOUR_S:g} h."

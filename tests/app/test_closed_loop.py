@@ -227,5 +227,5 @@ def test_the_report_prices_a_cap_on_a_peak_that_is_not_charged(tmp_path):
     result = json.loads(done.stdout)
     assert result["peak_kw"] > 1.2 * result["baseline"]["peak_kw"]
     assert f"against {result['baseline']['peak_kw']:.0f} kW under own controls" in result["note"]
-    cost = float(re.search(r"such a cap costs ([\d.]+)", report.read_text())[1])
+    cost = float(re.search(r"Such a cap costs ([\d.]+)", report.read_text())[1])
     assert 0 < cost < result["saving"]

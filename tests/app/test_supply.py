@@ -165,7 +165,7 @@ def test_a_report_says_what_the_hours_cost(tmp_path):
     for hours in (4, 12):
         path = write_site(tmp_path, LOW_MINIMUM, setting("control", f'supply_for = "{hours} h"'))
         mpcd("plan", path, "--demand", demand, "--report", report, "--time-limit", "60")
-        costs += re.findall(r"supply_for costs about ([\d.]+) EUR", report.read_text())
+        costs += re.findall(r"hours of supply costs about ([\d.]+) EUR", report.read_text())
     assert float(costs[0]) + 1 < float(costs[1])
     assert "Hours of supply in tower, lowest" in report.read_text()
 
