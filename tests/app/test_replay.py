@@ -182,6 +182,15 @@ def test_bad_readings_in_the_records_are_repaired_and_named(tmp_path):
     assert run.hours @ run.power_kw.sum(axis=1) == pytest.approx(last_days_kwh(done), rel=0.01)
 
 
+def test_the_leap_that_ends_a_stuck_level_is_no_demand(tmp_path):
+    _, file, path = tabled(tmp_path, 120, days_before=7)
+    spoilt(file, ("V tower", "12 05:00", "12 08:00", lambda m3: m3.iloc[0]))
+    history = derived(path, file)
+    assert "The level of tower was stuck once" in " ".join(history.notes)
+    demand_m3h = history.demand.profile(START, 86400).values[:, 0]
+    assert demand_m3h == pytest.approx(daily_demand(24), abs=10)
+
+
 def test_records_with_long_gaps_are_replayed_in_stretches(tmp_path):
     _, file, path = tabled(tmp_path, 300, days_before=7)
     path.write_text(path.read_text().replace("[control]", '[control]\nsupply_for = "0 h"'))

@@ -216,11 +216,15 @@ def _estimated(site: Site, seconds: Ints, samples: Iterator[Sample], levels_m3: 
 
 
 def _merely_still(shown_m3: Floats, stuck: Bools) -> bool:
-    """In hindsight. A stuck level repeats one value, or leaps to the truth when it comes free."""
+    """Whether a level that seemed stuck was true, in hindsight.
+
+    A stuck level repeats one value, or leaps to the truth when it comes free. The leap may fall
+    within the episode, which ends only when the level moves on from there.
+    """
     rows, changes_m3 = np.flatnonzero(stuck & ~np.isnan(shown_m3)), np.abs(np.diff(shown_m3))
     if len(rows) < 2 or rows[-1] + 3 > len(changes_m3) or not np.ptp(shown_m3[rows[1:]]):
         return False
-    return bool(changes_m3[rows[-1] : rows[-1] + 3].max() <= np.nanquantile(changes_m3, 0.99))
+    return bool(np.nanmax(changes_m3[rows[0] : rows[-1] + 3]) <= np.nanquantile(changes_m3, 0.99))
 
 
 def _part_of(suspect: Episode, fault: Episode) -> bool:
