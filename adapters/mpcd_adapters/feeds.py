@@ -65,7 +65,8 @@ def _check_units(said: list[str], per: str | None, currency: str, path: Path | D
     if per and energy and energy[1].lower() != per.lower():
         raise InputError(f'{path}: its prices are per {energy[1]}, but per = "{per}"; correct that')
     ours = currencies_in(currency) or set(re.findall("^[A-Z]{3}$", currency))
-    text = next((text for text in said if len(text) > 1 and currencies_in(text)), "")
+    # A lone letter, such as the heading "p", names no currency.
+    text = next((t for t in said if not re.fullmatch(r"\w", t) and currencies_in(t)), "")
     if ours and text and ours.isdisjoint(currencies_in(text)):
         raise InputError(
             f'{path}: its prices are in "{text:.60}", but site.currency is "{currency}";'

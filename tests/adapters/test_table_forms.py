@@ -226,7 +226,7 @@ def test_a_column_of_names_may_have_one_that_begins_with_a_digit(tmp_path):
     rows = "2026-01-05,Mill Lane,1,€5\n2026-01-06,1st Street,2,€6\n2026-01-07,Hill,3,€7\n"
     table = read(tmp_path, "time,place,v,cost\n" + rows)
     assert table.values.to_dict("list") == {"v": [1, 2, 3]}
-    assert 'dropped "cost" (such as "€5")' in table.notes[1]
+    assert 'dropped "cost", which holds money' in table.notes
     table = read(tmp_path, "time,area,p\n2026-01-05,10YDK-1,1\n2026-01-06,10YDK-1,2\n")
     assert table.values.to_dict("list") == {"p": [1, 2]}
 

@@ -356,6 +356,9 @@ def headed(heading):
         (headed("price [GEL/MWh]"), "MWh", "GEL", "AMD"),
         (headed("Preis (ct/kWh)"), "kWh", "ct", "EUR"),
         (headed("rate (p/kWh)"), "kWh", "pence", "£"),
+        (lines("time,price", lambda t, p: f"{t},${p}.00"), "MWh", "USD", "EUR"),
+        (lines("Zeit;Preis", lambda t, p: f"{t};{p},00 €"), "MWh", "EUR", "GBP"),
+        (lines("time,GBP,fee", lambda t, p: f"{t},{p},£1.50"), "MWh", "£", "€"),
     ],
     ids=lambda part: part[:20],
 )

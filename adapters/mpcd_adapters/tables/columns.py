@@ -9,7 +9,7 @@ from typing import NamedTuple
 from mpcd_adapters.tables import headings as heads
 from mpcd_adapters.tables.hints import StampedAt
 from mpcd_adapters.tables.names import find, is_unit, split_unit
-from mpcd_adapters.tables.numbers import SWITCH_WORDS, is_number
+from mpcd_adapters.tables.numbers import CURRENCY_SIGN, SWITCH_WORDS, is_number
 from mpcd_models.errors import InputError, suggest
 
 Row = list[str]
@@ -56,6 +56,8 @@ class TableLayout:
     """The columns in which a long table has the values that its column of `values` lacks."""
     labels: tuple[int, ...] = ()
     """The columns of names and ids, which may tell a market's nodes apart."""
+    costs: tuple[int, ...] = ()
+    """The columns of money that are not read."""
 
     @property
     def keys(self) -> list[int]:
@@ -78,8 +80,25 @@ def with_roles(layout: TableLayout, wanted: Sequence[str], long: LongColumns) ->
         return bool(cell) and not is_number(cell) and cell.casefold() not in SWITCH_WORDS
 
     labels = (i for i in layout.values if heads.ID(layout.headings[i]) or layout.holds(i, is_word))
-    layout = replace(layout, labels=tuple(labels))
+    layout = _with_money(replace(layout, labels=tuple(labels)), wanted)
     return _long(layout, wanted, long) or _wide(layout)
+
+
+def _with_money(layout: TableLayout, wanted: Sequence[str]) -> TableLayout:
+    """A currency sign in a column's cells is its unit.
+
+    Such a column beside plain numbers, like a cost beside the energy, is read only if `wanted`.
+    """
+    units, unwanted = list(layout.units), set[int]()
+    numeric = {i for i in layout.values if i not in layout.labels and layout.holds(i, is_number)}
+    for i in numeric:
+        if sign := CURRENCY_SIGN.search("".join(row[i] for row in layout.sample)):
+            units[i] = units[i] or split_unit(layout.headings[i])[1] or sign[1]
+            if not any(find(name, [layout.headings[i]]) for name in wanted):
+                unwanted.add(i)
+    costs = tuple(sorted(unwanted)) if unwanted < numeric else ()
+    values = tuple(i for i in layout.values if i not in costs)
+    return replace(layout, units=units, values=values, costs=costs)
 
 
 def _long(layout: TableLayout, wanted: Sequence[str], long: LongColumns) -> TableLayout | None:

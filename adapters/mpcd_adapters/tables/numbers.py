@@ -21,6 +21,8 @@ _OFF = "off false no stop stopped inactive closed close aus zu arrêt uit apagad
 SWITCH_WORDS = dict.fromkeys(_ON.split(), 1.0) | dict.fromkeys(_OFF.split(), 0.0)
 NULLS = ["NULL", "null", "Null", "None", "\\N", "(null)", "[NULL]", "<null>", "NaN", "nan"]
 """How exports of a database write a cell that holds nothing."""
+CURRENCY_SIGN = re.compile(r"\s?([$€£¥₹])\s?")
+"""A spreadsheet writes it into each cell of a column that is formatted as money."""
 _GROUPING = " '\u2019\xa0\u202f\u2009"
 _NUMBER = {
     decimal: re.compile(
@@ -37,8 +39,8 @@ _PLAIN = {
 
 
 def _signed(cell: str) -> str:
-    """With a plain minus in front, where accountants write "(5)" or "5-"."""
-    cell = tidy(cell).replace("\u2212", "-")
+    """The cell without a currency sign, and with "-5" where accountants write "(5)" or "5-"."""
+    cell = CURRENCY_SIGN.sub("", tidy(cell), count=1).replace("\u2212", "-")
     return re.sub(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", cell)
 
 

@@ -98,6 +98,8 @@ class Collector:
         values = [i for i in layout.values if i not in picker.columns]
         columns = [i for i in values if layout.tag is not None or self._wants(i)]
         keys = [*layout.keys, *picker.columns]
+        for i in layout.costs if self._request.names is None else ():
+            self._found.notes.append(f'dropped "{layout.headings[i]}", which holds money')
         if columns:
             numbers = [*columns, *layout.other_types]
             decimal = self._hints.decimal or find_decimal(text, layout, numbers)
