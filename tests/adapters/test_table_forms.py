@@ -300,3 +300,10 @@ def test_tables_past_the_limits_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(samples, "VALUE_LIMIT", 3)
     with pytest.raises(InputError, match="limit of 3 values"):
         read(tmp_path, "time,a,b\n2026-01-05,1,2\n2026-01-06,1,2\n")
+
+
+def test_a_currency_sign_stands_before_or_after_a_number_but_not_inside_it(tmp_path):
+    rows = "time,price\n2026-01-05,-$5.50\n2026-01-06,($6.25)\n2026-01-07,7.75 $\n"
+    assert read(tmp_path, rows).values["price"].tolist() == [-5.5, -6.25, 7.75]
+    with pytest.raises(InputError, match="is not a number"):
+        read(tmp_path, rows + "2026-01-08,1$2\n")

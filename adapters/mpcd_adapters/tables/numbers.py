@@ -21,7 +21,7 @@ _OFF = "off false no stop stopped inactive closed close aus zu arrêt uit apagad
 SWITCH_WORDS = dict.fromkeys(_ON.split(), 1.0) | dict.fromkeys(_OFF.split(), 0.0)
 NULLS = ["NULL", "null", "Null", "None", "\\N", "(null)", "[NULL]", "<null>", "NaN", "nan"]
 """How exports of a database write a cell that holds nothing."""
-CURRENCY_SIGN = re.compile(r"\s?([$€£¥₹])\s?")
+CURRENCY_SIGN = re.compile(r"[$€£¥₹]")
 """A spreadsheet writes it into each cell of a column that is formatted as money."""
 _GROUPING = " '\u2019\xa0\u202f\u2009"
 _NUMBER = {
@@ -40,7 +40,8 @@ _PLAIN = {
 
 def _signed(cell: str) -> str:
     """The cell without a currency sign, and with "-5" where accountants write "(5)" or "5-"."""
-    cell = CURRENCY_SIGN.sub("", tidy(cell), count=1).replace("\u2212", "-")
+    cell, sign = tidy(cell).replace("\u2212", "-"), CURRENCY_SIGN.pattern
+    cell = re.sub(rf"^([-(]?){sign}\s?|\s?{sign}$", r"\1", cell, count=1)
     return re.sub(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", cell)
 
 
