@@ -93,7 +93,7 @@ def _with_money(layout: TableLayout, wanted: Sequence[str]) -> TableLayout:
     numeric = {i for i in layout.values if i not in layout.labels and layout.holds(i, is_number)}
     for i in numeric:
         if sign := CURRENCY_SIGN.search("".join(row[i] for row in layout.sample)):
-            units[i] = units[i] or split_unit(layout.headings[i])[1] or sign[0]
+            units[i] = units[i] or sign[0]
             if not any(find(name, [layout.headings[i]]) for name in wanted):
                 unwanted.add(i)
     costs = tuple(sorted(unwanted)) if unwanted < numeric else ()

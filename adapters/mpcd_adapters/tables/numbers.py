@@ -23,6 +23,7 @@ NULLS = ["NULL", "null", "Null", "None", "\\N", "(null)", "[NULL]", "<null>", "N
 """How exports of a database write a cell that holds nothing."""
 CURRENCY_SIGN = re.compile(r"[$€£¥₹]")
 """A spreadsheet writes it into each cell of a column that is formatted as money."""
+_SIGN_AT_AN_END = re.compile(rf"^([-(]?){CURRENCY_SIGN.pattern}\s?|\s?{CURRENCY_SIGN.pattern}$")
 _GROUPING = " '\u2019\xa0\u202f\u2009"
 _NUMBER = {
     decimal: re.compile(
@@ -40,8 +41,7 @@ _PLAIN = {
 
 def _signed(cell: str) -> str:
     """The cell without a currency sign, and with "-5" where accountants write "(5)" or "5-"."""
-    cell, sign = tidy(cell).replace("\u2212", "-"), CURRENCY_SIGN.pattern
-    cell = re.sub(rf"^([-(]?){sign}\s?|\s?{sign}$", r"\1", cell, count=1)
+    cell = _SIGN_AT_AN_END.sub(r"\1", tidy(cell).replace("\u2212", "-"), count=1)
     return re.sub(r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2", cell)
 
 
