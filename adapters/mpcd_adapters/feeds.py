@@ -12,11 +12,11 @@ from zoneinfo import ZoneInfo
 
 from mpcd_adapters.currencies import currencies_in
 from mpcd_adapters.files import MB
-from mpcd_adapters.tables.headings import ID
+from mpcd_adapters.tables.headings import ID, MONEY
 from mpcd_adapters.tables.hints import Hints
 from mpcd_adapters.tables.json_lists import LARGEST as LARGEST
 from mpcd_adapters.tables.json_lists import JsonPaths, follow, is_json, read_json_or_table
-from mpcd_adapters.tables.samples import NO_NUMBERS
+from mpcd_adapters.tables.samples import HOLDS_MONEY, NO_NUMBERS
 from mpcd_adapters.tables.series import ms_of
 from mpcd_adapters.tables.source import Download
 from mpcd_models.errors import InputError, suggest
@@ -52,7 +52,13 @@ def read_series(
     if others:
         names = suggest("", [str(name) for name in table.values])
         raise InputError(f'{path}: has several series; name one, like column = "{name}": {names}')
-    _check_units([table.units.get(str(name), ""), str(name)], per, currency, path)
+    said = [table.units.get(str(name), ""), str(name)]
+    dropped = [note for note in table.notes if note.endswith(HOLDS_MONEY)]
+    if per and dropped and not (MONEY(str(name)) or any(map(currencies_in, said))):
+        raise InputError(
+            f'{path}: "{name}" may be no price ({dropped[0]}); name the price\'s column'
+        )
+    _check_units(said, per, currency, path)
     if ((series := table.values[name]).abs() > LARGEST).any():
         raise InputError(f"{path}: has a value beyond {LARGEST:g}; remove it")
     found = Published.of_samples(ms_of(series) // 1000, series.to_numpy())

@@ -369,6 +369,12 @@ def test_prices_in_another_currency_need_a_factor(tmp_path, text, per, same, oth
     assert from_file(tmp_path, text, "Europe/Rome", "factor = 2", per, other) == 2 * total
 
 
+def test_a_volume_beside_prices_with_signs_is_not_taken_for_the_price(tmp_path):
+    text = lines("time,volume,price", lambda t, p: f"{t},500,${p}.00")
+    assert '"volume" may be no price' in from_file(tmp_path, text, "Europe/Rome")
+    assert from_file(tmp_path, text, "Europe/Rome", 'column = "price"') == 209
+
+
 @pytest.mark.parametrize("file", [marginal, omie_table])
 @pytest.mark.parametrize("per_hour", [1, 4])
 @pytest.mark.parametrize(("day", "hours"), [("2025-03-30", 23), ("2025-10-26", 25)])

@@ -27,7 +27,7 @@ from mpcd_models.profile import Bools, Floats, Ints
 
 VALUE_LIMIT = 60_000_000
 TAG_LIMIT = 20_000
-NO_NUMBERS = "holds no usable number"
+NO_NUMBERS, HOLDS_MONEY = "holds no usable number", "holds money"
 _REPEATED_HOUR = r" - .*|(?<=\d)[ABX*]$"
 """Marks of the hour that the clocks repeat, as in 02X. The order of the rows tells the same."""
 
@@ -99,7 +99,7 @@ class Collector:
         columns = [i for i in values if layout.tag is not None or self._wants(i)]
         keys = [*layout.keys, *picker.columns]
         for i in layout.costs if self._request.names is None else ():
-            self._found.notes.append(f'dropped "{layout.headings[i]}", which holds money')
+            self._found.notes.append(f'dropped "{layout.headings[i]}", which {HOLDS_MONEY}')
         if columns:
             numbers = [*columns, *layout.other_types]
             decimal = self._hints.decimal or find_decimal(text, layout, numbers)
