@@ -99,7 +99,8 @@ def test_from_no_certificate_to_a_passed_check(tmp_path, plc):
     store = plc.log.parent / "server"
     (rejected,) = (store / "rejected").iterdir()
     rejected.rename(store / "trusted/certs" / rejected.name)
-    eventually(lambda: not failures(path))
+    plc.change(reread=True)
+    assert not failures(path)
     done = mpcd("check", path)
     assert done.returncode == 0 and "signed and encrypted" in done.stdout
 

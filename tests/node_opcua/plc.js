@@ -1,7 +1,8 @@
 // A strict PLC: node plc.js PORT FOLDER OPTIONS_JSON
 // A JSON line on its standard input gives all of its `tags` anew, or changes some values (`set`),
-// the `pollMs` of some, or its `serviceLevel`. It prints one JSON line when that is done, and one
-// for each write and password that it is sent, and for each poll of a device.
+// the `pollMs` of some, or its `serviceLevel`, or has it `reread` its clients' certificates. It
+// prints one JSON line when that is done, and one for each write and password that it is sent,
+// and for each poll of a device.
 // With the option `password` it demands security and a login, and trusts only the certificates
 // in FOLDER/server/trusted/certs and FOLDER/users/trusted/certs.
 const readline = require("node:readline");
@@ -16,6 +17,8 @@ const certificates = (name) =>
   new ua.OPCUACertificateManager({
     rootFolder: `${folder}/${name}`,
     automaticallyAcceptUnknownCertificate: false,
+    // A certificate that leaves the rejected folder before the watcher sees it stays rejected.
+    disableFileWatchers: true,
   });
 
 const secured = {
@@ -118,7 +121,8 @@ async function main() {
     return folders.get(path);
   };
   for await (const line of readline.createInterface({ input: process.stdin })) {
-    const { set, pollMs, serviceLevel, tags } = JSON.parse(line);
+    const { set, pollMs, serviceLevel, tags, reread } = JSON.parse(line);
+    if (reread) await server.serverCertificateManager.reloadCertificates();
     for (const [name, value] of Object.entries(set ?? {})) nodes.get(name).show(value);
     for (const [name, ms] of Object.entries(pollMs ?? {})) nodes.get(name).pollMs = ms;
     if (serviceLevel !== undefined) {
