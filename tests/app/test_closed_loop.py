@@ -182,6 +182,11 @@ LINK gate CLOSED IF NODE well ABOVE 4
     assert {"C", "gate"} < refilled
 
 
+def test_the_guard_alone_refills_the_tank_that_a_booster_waits_for(tmp_path):
+    result, _ = replayed(*town(tmp_path), 10, Idle())
+    assert (result.outcome.trajectory.volume_m3 >= result.problem.plant.min_m3).all()
+
+
 def test_a_tank_with_an_erratic_demand_gets_the_wider_margin(tmp_path, as_modelled):
     erratic = (
         ("heights 50 8 day", "heights 50 8 odd"),

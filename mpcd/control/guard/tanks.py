@@ -37,6 +37,9 @@ class TankRules:
         self._in_m3, self._out_m3 = reach_m3(site).tolist()
         self._reaction_h, self._stopping_h = reaction_h(site), stopping_h(site)
         self._signs = site.effects.signs.T.tolist()
+        drawn = {k for ends in site.effects.ends for k in ends.drawn}
+        self._sources_last = sorted(range(len(site.plant.tanks)), key=drawn.__contains__)
+        """The tanks, in an order in which each source knows what is to be drawn from it."""
         self.speeds: Mapping[str, float] = {}
         """The speeds at which pumps with drives are to run."""
         self._until_m3: dict[int, float] = {}
@@ -142,20 +145,30 @@ class TankRules:
     def _net_m3h(self, k: int, outlook: Outlook, on: Set[str]) -> float:
         return outlook.net_m3h(k, Running(on, self.speeds))
 
+    def _draws_for_refill(self, k: int) -> bool:
+        """Whether a station needs water from tank k to refill another."""
+        return any(k in self._effects.ends[i].drawn for i in self.refilling)
+
+    def _floor_m3(self, k: int) -> float:
+        """What tank k is to keep. With less, a station that draws on it may not run, or start."""
+        reaches = 2 if self._draws_for_refill(k) else 1
+        return self._plant.tanks[k].min_m3 + reaches * float(self._out_m3[k])
+
     def _is_low(self, k: int, outlook: Outlook, on: Set[str]) -> bool:
         """Whether it could reach its minimum before the guard reacts, or while a burst lasts."""
-        room_m3 = outlook.tank(k).low_m3 - self._plant.tanks[k].min_m3 - self._out_m3[k]
+        room_m3 = outlook.tank(k).low_m3 - self._floor_m3(k)
         lead_h = BURST_LASTS_H if outlook.has_burst(k) else self._reaction_h
         return hours_to_limit(room_m3, -self._net_m3h(k, outlook, on)) <= lead_h
 
     def watch(self, outlook: Outlook, planned: Set[str]) -> None:
         """Finds the tanks to refill. `planned` are the pumps that would run otherwise."""
-        for k, tank in enumerate(self._plant.tanks):
-            low_m3 = outlook.tank(k).low_m3
-            if low_m3 >= self._until_m3.get(k, math.inf):
+        for k in self._sources_last:
+            tank, low_m3 = self._plant.tanks[k], outlook.tank(k).low_m3
+            passed_on_m3 = self._draws_for_refill(k) * REFILLED * tank.band_m3
+            if low_m3 >= self._until_m3.get(k, math.inf) + passed_on_m3:
                 del self._until_m3[k]
             if k in self._until_m3 or self._is_low(k, outlook, planned):
-                until_m3 = max(low_m3, tank.min_m3 + self._out_m3[k]) + REFILLED * tank.band_m3
+                until_m3 = max(low_m3, self._floor_m3(k)) + REFILLED * tank.band_m3
                 self._until_m3[k] = min(until_m3, self._until_m3.get(k, math.inf))
 
     def refilled(
@@ -168,10 +181,13 @@ class TankRules:
     ) -> tuple[frozenset[str], dict[str, str]]:
         """The pumps to ask for instead, and the tank for whose sake each was changed."""
         sakes: dict[str, str] = {}
-        for k in self._until_m3:
+        for k in (k for k in self._sources_last if k in self._until_m3):
             chosen = {choice: choice.nearest(asked) for choice in choices}
             feeders = [choice for choice in choices if self._signs[k][choice.station] > 0]
-            if self._net_m3h(k, outlook, _union(chosen)) > outlook.tank(k).net_error_m3h:
+            # A slow rise is not enough while another low tank has to wait for this one.
+            awaited = self._draws_for_refill(k) and outlook.tank(k).low_m3 < self._floor_m3(k)
+            rising = self._net_m3h(k, outlook, _union(chosen)) > outlook.tank(k).net_error_m3h
+            if rising and not awaited:
                 continue
             for choice in feeders:
                 # No less is pumped than now. The comparison is false where flows are not known.
@@ -180,7 +196,7 @@ class TankRules:
             for _ in range(sum(len(choice.pumps) for choice in feeders)):
                 on = _union(chosen)
                 enough = not self._is_low(k, outlook, on) or self._net_m3h(k, outlook, on) > 0
-                if enough or self._awaits_level(feeders, chosen, now_s):
+                if (enough and not awaited) or self._awaits_level(feeders, chosen, now_s):
                     break
                 self._add(k, feeders, chosen, outlook, now_s, limits)
             own = frozenset().union(*(choice.free for choice in feeders))
